@@ -1,0 +1,152 @@
+/*
+ * client.h: the filesystem by inode number, as FUSE, the simulator and librfs use it.
+ *
+ * Calls wait, so they need a fiber. They return 0, a count or a negative errno: -EINTR if the fiber
+ * is interrupted, -ETIMEDOUT after the configured timeout, -ESTALE for an inode that is gone.
+ * Permissions are the caller's to check; on a mount the kernel does so.
+ */
+#pragma once
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+
+#include "base/config/config.h"
+#include "base/fiber.h"
+
+struct client;
+struct client_file;    /* an open file */
+struct client_listing; /* an open directory */
+
+struct client_user {
+    uint32_t uid, gid, umask;
+};
+
+struct client_attr {
+    struct stat stat;        /* with what this client has written and not yet committed */
+    uint64_t parent;         /* of a directory */
+    uint64_t valid_until_ns; /* a cache above may keep the attributes so long; 0 for not at all */
+};
+
+struct client_entry {
+    struct client_attr attr;
+    uint64_t valid_until_ns; /* the same for the name */
+};
+
+/* How the client empties a cache above it. Both run in a fiber, and return once that cache can no
+ * longer serve the old state, by `until_ns` at the latest. */
+struct client_cache_above {
+    void (*drop_name)(void *context, uint64_t directory, struct span name, uint64_t until_ns);
+    void (*drop_inode)(void *context, uint64_t ino, bool pages_too, uint64_t until_ns);
+    void *context;
+};
+
+/* `config` and `node` must outlive it; `above` may be NULL. Does not wait. */
+struct client *client_create(struct env *env, const struct config *config,
+                             const struct node_config *node,
+                             const struct client_cache_above *above);
+/* Commits what is buffered, and tells the servers that its locks and leases are free. */
+int client_leave(struct client *client);
+void client_destroy(struct client *client); /* after env_stop(); frees open handles too */
+
+struct rpc *client_rpc(struct client *client);
+struct router *client_router(struct client *client);
+
+/* ---- Names ---- */
+
+int client_lookup(struct client *client, uint64_t directory, struct span name,
+                  struct client_entry *out);
+
+struct client_new_inode {
+    uint32_t mode; /* with the type: any, a directory too */
+    uint64_t rdev;
+    struct span target; /* of a symlink */
+};
+
+/* Exclusive: a name in use gives -EEXIST. */
+int client_make(struct client *client, const struct client_user *user, uint64_t directory,
+                struct span name, const struct client_new_inode *what, struct client_entry *out);
+int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
+                struct client_entry *out);
+int client_unlink(struct client *client, uint64_t directory, struct span name);
+int client_rmdir(struct client *client, uint64_t directory, struct span name);
+/* `flags` may be RENAME_NOREPLACE or RENAME_EXCHANGE. */
+int client_rename(struct client *client, uint64_t from_directory, struct span from_name,
+                  uint64_t to_directory, struct span to_name, unsigned flags);
+
+struct client_dirent {
+    struct span name;
+    uint64_t ino, cookie;
+    uint32_t type;                    /* the S_IFMT bits */
+    const struct client_entry *entry; /* if asked for and at hand, else NULL */
+};
+
+/* Returns false if it has no room for this entry. Must not wait. */
+typedef bool client_dirent_visitor(void *context, const struct client_dirent *dirent);
+
+int client_opendir(struct client *client, uint64_t directory, struct client_listing **out);
+/* Visits some of the entries after the cookie, "." and ".." first; none only at the end. */
+int client_readdir(struct client_listing *listing, uint64_t after_cookie, bool with_attrs,
+                   client_dirent_visitor *visit, void *context);
+void client_closedir(struct client_listing *listing);
+
+/* ---- Attributes ---- */
+
+int client_getattr(struct client *client, uint64_t ino, struct client_attr *out);
+int client_readlink(struct client *client, uint64_t ino, GBytes **out);
+
+struct client_setattr {
+    bool set_mode, set_uid, set_gid, set_size, set_atime, set_mtime;
+    uint32_t mode, uid, gid;
+    uint64_t size;
+    struct timespec atime, mtime; /* tv_nsec may be UTIME_NOW */
+};
+
+int client_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
+                   struct client_attr *out);
+
+enum { CLIENT_XATTR_CLEAR_SETGID = 0x100 }; /* beside XATTR_CREATE and XATTR_REPLACE */
+
+int client_getxattr(struct client *client, uint64_t ino, struct span name, GBytes **out);
+int client_listxattr(struct client *client, uint64_t ino, GBytes **out); /* each ends in a NUL */
+int client_setxattr(struct client *client, uint64_t ino, struct span name, struct span value,
+                    int flags);
+int client_removexattr(struct client *client, uint64_t ino, struct span name);
+
+/* ---- File data ---- */
+
+/* Heeds O_ACCMODE, O_APPEND, O_TRUNC, O_SYNC and O_DSYNC. *keep_pages, unless NULL, says whether
+ * a cache above may keep the pages that it has of this file. */
+int client_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
+                bool *keep_pages);
+/* Gives fewer bytes than asked only at the end of the file. */
+int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out);
+/* Writes all of it, or returns an error. CLIENT_APPEND as the offset writes at the end. */
+#define CLIENT_APPEND UINT64_MAX
+int client_write(struct client_file *file, uint64_t offset, struct span data);
+/* What close() promises: all that was written is on every copy, and seen by other clients. */
+int client_flush(struct client_file *file);
+int client_fsync(struct client_file *file);
+int client_fsyncdir(struct client *client, uint64_t directory);
+/* `mode` as for fallocate(2). */
+int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size);
+/* `whence` is SEEK_DATA or SEEK_HOLE. Returns the offset. */
+int64_t client_seek(struct client_file *file, uint64_t offset, int whence);
+/* Flushes, drops the handle's flock, and frees it whatever the result. */
+int client_close(struct client_file *file);
+
+int client_statfs(struct client *client, struct statvfs *out);
+
+/* ---- Locks ---- */
+
+struct client_lock {
+    uint64_t owner;
+    bool is_flock;       /* flock(2) locks and byte ranges never conflict with each other */
+    int type;            /* F_RDLCK, F_WRLCK or F_UNLCK */
+    uint64_t start, end; /* inclusive; INT64_MAX for the end of the file */
+    uint32_t pid;
+};
+
+/* Takes, changes or drops a lock. A conflict gives -EAGAIN unless `wait` is set. Dropping one that
+ * is not held sends nothing. */
+int client_setlock(struct client_file *file, const struct client_lock *lock, bool wait);
+/* Replaces *lock by one that is in its way, or sets its type to F_UNLCK. */
+int client_getlock(struct client_file *file, struct client_lock *lock);

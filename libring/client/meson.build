@@ -1,0 +1,4 @@
+client_sources = files('router.c')
+subdir('slice')
+subdir('file')
+subdir('session')

@@ -1,0 +1,58 @@
+/*
+ * router.h: holds the cluster map, and takes a request to its partition's primary, through any
+ * failover. Clients, commands and servers all use it.
+ */
+#pragma once
+#include "base/config/config.h"
+#include "ring/map.h"
+#include "wire/rpc.h"
+
+struct router;
+
+/* `config` and `rpc` must outlive it. Its client id is random. */
+struct router *router_create(struct env *env, struct rpc *rpc, const struct config *config);
+void router_destroy(struct router *router); /* after env_stop() */
+
+uint64_t router_client_id(const struct router *router);
+
+/* The newest map seen, or NULL before the first. Valid until the next wait; map_ref() keeps it. */
+struct map *router_map(const struct router *router);
+
+/* Adopts the map if it is this cluster's and newer, and then calls the watchers. */
+void router_offer_map(struct router *router, struct map *map);
+
+/* Notes that some peer has this version, and fetches it in the background if it is newer. */
+void router_heard_of(struct router *router, uint64_t version);
+
+/* Asks the metaservers once, in the background, whether there is a newer map. */
+void router_refresh(struct router *router);
+
+/* Waits for a map of at least this version; 1 is any. Returns 0 or a wait's error. */
+int router_await_map(struct router *router, uint64_t version, uint64_t deadline_ns);
+
+/* Called at each new map, in the order of registration. `old` may be NULL. Must not wait. */
+typedef void map_watcher(void *context, const struct map *old, struct map *new);
+void router_watch(struct router *router, map_watcher *watcher, void *context);
+
+struct routed_request {
+    const struct rpc_method *method;
+    uint32_t partition;
+    const void *body;
+    GBytes *data;
+    uint64_t timeout_ns; /* or NEVER */
+
+    uint32_t uid, gid;
+    bool wants_leases;
+    const uint64_t *own_leases; /* see envelope.proto; only for a method that is `once` */
+    size_t own_lease_count;
+};
+
+/*
+ * Returns the handler's result, or a wait's error: then the request may or may not take effect,
+ * and is cancelled in the background. It is sent again as often as needed, so a method that is not
+ * `once` must bear repeating. A partition that does not exist gives -ESTALE. `reply` may be NULL.
+ */
+int router_call(struct router *router, const struct routed_request *request, rpc_reply *reply);
+
+/* Is this among the own_leases of a request that was given up, but may still take effect? */
+bool router_lease_in_doubt(const struct router *router, uint64_t key);

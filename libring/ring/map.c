@@ -1,0 +1,101 @@
+#include "ring/map.h"
+
+#include <stdlib.h>
+
+#include "wire/limits.h"
+
+static int compare_ids(uint64_t a, uint64_t b)
+{
+    return (a > b) - (a < b);
+}
+
+static int find_metaserver(const void *id, const void *item)
+{
+    return compare_ids(*(const uint64_t *)id, (*(Pb__Metaserver *const *)item)->id);
+}
+
+static int find_chunkserver(const void *id, const void *item)
+{
+    return compare_ids(*(const uint64_t *)id, (*(Pb__Chunkserver *const *)item)->id);
+}
+
+const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id)
+{
+    if (!map->pb->n_metaservers)
+        return NULL;
+    Pb__Metaserver **found =
+        bsearch(&id, map->pb->metaservers, map->pb->n_metaservers, sizeof(void *), find_metaserver);
+    return found ? *found : NULL;
+}
+
+const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id)
+{
+    if (!map->pb->n_chunkservers)
+        return NULL;
+    Pb__Chunkserver **found = bsearch(&id, map->pb->chunkservers, map->pb->n_chunkservers,
+                                      sizeof(void *), find_chunkserver);
+    return found ? *found : NULL;
+}
+
+const Pb__Partition *map_partition(const struct map *map, uint32_t index)
+{
+    return index < map->pb->n_partitions ? map->pb->partitions[index] : NULL;
+}
+
+const Pb__Metaserver *map_primary(const struct map *map, uint32_t index)
+{
+    const Pb__Partition *partition = map_partition(map, index);
+    return partition && partition->n_copies ? map_metaserver(map, partition->copies[0]) : NULL;
+}
+
+const char *map_setting(const struct map *map, const char *key)
+{
+    for (size_t i = 0; i < map->pb->n_settings; i++)
+        if (strcmp(map->pb->settings[i]->key, key) == 0)
+            return map->pb->settings[i]->value;
+    return NULL;
+}
+
+static bool well_formed(const struct map *map)
+{
+    const Pb__Map *pb = map->pb;
+    if (!pb || pb->n_partitions < PARTITIONS_MIN || pb->n_partitions > PARTITIONS_MAX)
+        return false;
+    for (size_t i = 1; i < pb->n_metaservers; i++)
+        if (pb->metaservers[i - 1]->id >= pb->metaservers[i]->id)
+            return false;
+    for (size_t i = 1; i < pb->n_chunkservers; i++)
+        if (pb->chunkservers[i - 1]->id >= pb->chunkservers[i]->id)
+            return false;
+    for (size_t i = 0; i < pb->n_partitions; i++)
+        for (size_t copy = 0; copy < pb->partitions[i]->n_copies; copy++)
+            if (!map_metaserver(map, pb->partitions[i]->copies[copy]))
+                return false;
+    return true;
+}
+
+struct map *map_decode(GBytes *packed)
+{
+    g_autoptr(cluster_map) map = g_rc_box_new(struct map);
+    map->pb = message_unpack(&pb__map__descriptor, span_of_bytes(packed));
+    map->packed = g_bytes_ref(packed);
+    return well_formed(map) ? g_steal_pointer(&map) : NULL;
+}
+
+struct map *map_ref(struct map *map)
+{
+    return g_rc_box_acquire(map);
+}
+
+static void map_clear(void *argument)
+{
+    struct map *map = argument;
+    message_free((void *)map->pb);
+    g_bytes_unref(map->packed);
+}
+
+void map_unref(struct map *map)
+{
+    if (map)
+        g_rc_box_release_full(map, map_clear);
+}

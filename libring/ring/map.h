@@ -1,0 +1,23 @@
+/* map.h: one version of the cluster map. It never changes; a holder keeps a reference. */
+#pragma once
+#include "wire/map.pb-c.h"
+#include "wire/message.h"
+
+typedef struct map {
+    const Pb__Map *pb;
+    GBytes *packed;
+} cluster_map;
+
+/* Returns NULL unless the bytes are a well-formed map. Takes a reference to them. */
+struct map *map_decode(GBytes *packed);
+
+struct map *map_ref(struct map *map);
+void map_unref(struct map *map);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(cluster_map, map_unref)
+
+/* Each gives NULL if there is none. */
+const Pb__Partition *map_partition(const struct map *map, uint32_t index);
+const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id);
+const Pb__Metaserver *map_primary(const struct map *map, uint32_t index);
+const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id);
+const char *map_setting(const struct map *map, const char *key);

@@ -1,0 +1,1 @@
+ring_sources = files('map.c')

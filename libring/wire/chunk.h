@@ -1,0 +1,3 @@
+#pragma once
+#include "wire/chunk.pb-c.h"
+#include "wire/rpc.h"

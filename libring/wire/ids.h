@@ -1,0 +1,56 @@
+/* ids.h: what inode numbers, slice ids, lease keys and listing cookies are made of. */
+#pragma once
+#include "base/checksum.h"
+#include "base/span.h"
+
+#define ROOT_INO 1
+
+/* An inode number or a slice id: a counter above 16 bits that name its partition. */
+static inline uint64_t id_make(uint32_t partition, uint64_t counter)
+{
+    return counter << 16 | partition;
+}
+
+static inline uint32_t id_partition(uint64_t id)
+{
+    return id & 0xffff;
+}
+
+/* A path's hash is chained from its names, from 0 for the root. */
+static inline uint64_t path_hash_extend(uint64_t parent_hash, struct span name)
+{
+    return checksum_seeded(name.data, name.size, parent_hash);
+}
+
+/* Partitions are equal ranges of the hash space. */
+static inline uint32_t path_hash_partition(uint64_t hash, uint32_t partitions)
+{
+    return (uint32_t)((hash >> 32) * partitions >> 32);
+}
+
+/* The cookies of "." and "..". A listing starts after cookie 0. */
+enum { COOKIE_DOT = 1, COOKIE_DOT_DOT = 2 };
+
+/* A name's place in its directory's listing: 63 bits. */
+static inline uint64_t name_cookie(uint64_t directory, struct span name)
+{
+    return MAX(checksum_seeded(name.data, name.size, directory) >> 1, COOKIE_DOT_DOT + 1);
+}
+
+/* Covers an inode's attributes, xattrs, extents and inline content. */
+static inline uint64_t lease_key_inode(uint64_t ino)
+{
+    return checksum_seeded("/inode", 6, ino);
+}
+
+/* Covers what one name of a directory leads to, or its absence. */
+static inline uint64_t lease_key_name(uint64_t directory, struct span name)
+{
+    return checksum_seeded(name.data, name.size, directory);
+}
+
+/* Covers the whole set of a directory's entries. */
+static inline uint64_t lease_key_listing(uint64_t directory)
+{
+    return checksum_seeded("/listing", 8, directory);
+}

@@ -1,0 +1,26 @@
+/* limits.h: the bounds that every program enforces. docs/limits.md lists them for users. */
+#pragma once
+#include "base/units.h"
+
+#define PROTOCOL_VERSION 1
+#define FORMAT_VERSION 1
+
+#define HEAD_BYTES_MAX (16 * MIB) /* of a message */
+#define DATA_BYTES_MAX (16 * MIB)
+
+#define PARTITIONS_MIN 2
+#define PARTITIONS_MAX 65536
+#define COPIES_MAX 8
+
+#define NAME_BYTES_MAX 255
+#define SYMLINK_BYTES_MAX 4095
+#define LINKS_MAX 65000      /* names of one file */
+#define MOVE_DEPTH_MAX 16384 /* directories above one that another is moved into */
+#define XATTR_NAME_BYTES_MAX 255
+#define XATTR_VALUE_BYTES_MAX (64 * KIB)
+#define XATTR_LIST_BYTES_MAX (64 * KIB)   /* the names of one inode */
+#define XATTR_TOTAL_BYTES_MAX (256 * KIB) /* the names and values of one inode */
+#define FILE_BYTES_MAX ((uint64_t)INT64_MAX)
+#define INLINE_BYTES_MAX (64 * KIB)
+#define SLICE_BYTES_MAX (64 * MIB)
+#define RETRY_SLOTS_MAX 4096 /* changes that one client may have under way */

@@ -1,0 +1,3 @@
+#pragma once
+#include "wire/membership.pb-c.h"
+#include "wire/rpc.h"

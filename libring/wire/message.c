@@ -1,0 +1,28 @@
+#include "wire/message.h"
+
+GBytes *message_pack(const void *message)
+{
+    uint8_t *packed = g_malloc(protobuf_c_message_get_packed_size(message) + 1);
+    size_t size = protobuf_c_message_pack(message, packed);
+    return g_bytes_new_take(packed, size);
+}
+
+void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed)
+{
+    return protobuf_c_message_unpack(type, NULL, packed.size, packed.data);
+}
+
+void *message_copy(const void *message)
+{
+    g_autoptr(GBytes) packed = message_pack(message);
+    const ProtobufCMessage *base = message;
+    void *copy = message_unpack(base->descriptor, span_of_bytes(packed));
+    g_assert(copy);
+    return copy;
+}
+
+void message_free(void *message)
+{
+    if (message)
+        protobuf_c_message_free_unpacked(message, NULL);
+}

@@ -1,0 +1,16 @@
+/* namespace.h: the methods on names and attributes, numbers 100 to 199. */
+#pragma once
+#include "wire/namespace.pb-c.h"
+#include "wire/rpc.h"
+
+/* A call on an inode that is gone gives -ESTALE. */
+extern const struct rpc_method method_lookup, method_getattr, method_list, method_getxattrs;
+extern const struct rpc_method method_create, method_link, method_remove, method_rename;
+extern const struct rpc_method method_setattr, method_setxattr;
+
+/* Between metaservers. */
+extern const struct rpc_method method_prepare, method_finish, method_outcome, method_settle;
+extern const struct rpc_method method_forget, method_intents;
+
+/* Pages through every key of a partition. */
+extern const struct rpc_method method_dump;

@@ -1,0 +1,3 @@
+#pragma once
+#include "wire/rpc.h"
+#include "wire/session.pb-c.h"

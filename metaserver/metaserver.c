@@ -1,0 +1,64 @@
+#include "metaserver/metaserver.h"
+
+#include <errno.h>
+
+#include "metaserver/cell/cell.h"
+#include "metaserver/content/content.h"
+#include "metaserver/membership/membership.h"
+#include "metaserver/namespace/namespace.h"
+#include "metaserver/replication/replication.h"
+#include "metaserver/sessions/sessions.h"
+
+static void start(void *argument)
+{
+    struct metaserver *server = argument;
+    int error = membership_open(server);
+    if (!error)
+        error = replication_open(server);
+    if (!error) {
+        namespace_start(server);
+        sessions_start(server);
+        cell_start(server);
+        content_start(server);
+        membership_join(server->membership);
+    }
+    if (error != -ECANCELED && server->started)
+        server->started(server->started_context, error);
+}
+
+struct metaserver *metaserver_create(struct env *env, const struct config *config,
+                                     const struct node_config *node, metaserver_started *started,
+                                     void *context)
+{
+    struct metaserver *server = g_new(struct metaserver, 1);
+    *server = (struct metaserver){
+        .env = env,
+        .config = config,
+        .node = node,
+        .rpc = rpc_create(env, node->address),
+        .started = started,
+        .started_context = context,
+    };
+    server->router = router_create(env, server->rpc, config);
+    fiber_spawn(env, start, server);
+    return server;
+}
+
+void metaserver_leave(struct metaserver *server, uint64_t timeout_ns)
+{
+    if (server->content)
+        replication_leave(server->replication, env_after(server->env, timeout_ns));
+}
+
+void metaserver_destroy(struct metaserver *server)
+{
+    g_clear_pointer(&server->content, content_destroy);
+    g_clear_pointer(&server->cell, cell_destroy);
+    g_clear_pointer(&server->sessions, sessions_destroy);
+    namespace_destroy(server);
+    g_clear_pointer(&server->replication, replication_destroy);
+    g_clear_pointer(&server->membership, membership_destroy);
+    router_destroy(server->router);
+    rpc_destroy(server->rpc);
+    g_free(server);
+}

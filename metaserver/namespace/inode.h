@@ -1,0 +1,21 @@
+/* inode.h: an inode's record, within an op. */
+#pragma once
+#include "metaserver/namespace/op.h"
+
+/* Gives -ESTALE if it is gone or of another partition. Waits for a transaction that has it. */
+int inode_load(struct op *op, uint64_t ino, Pb__Inode **out);
+
+/* Stages it under a new version, and has the leases on it recalled. */
+void inode_save(struct op *op, Pb__Inode *inode);
+
+enum { INODE_ATIME = 1, INODE_MTIME = 2, INODE_CTIME = 4 };
+
+/* Sets these times to the op's. */
+void inode_touch(struct op *op, Pb__Inode *inode, unsigned times);
+
+/* Makes the inode's part of a reply, with a lease if one can be had. */
+int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out);
+
+/* Removes a bounded part of an orphan, and says whether it is gone now. One that is gone already,
+ * or is no orphan, is left alone and counts as done. */
+int inode_reap(struct op *op, uint64_t ino, bool *done);

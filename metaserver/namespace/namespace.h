@@ -1,0 +1,6 @@
+/* namespace.h: serves the methods of wire/namespace.h. */
+#pragma once
+#include "metaserver/metaserver.h"
+
+void namespace_start(struct metaserver *server); /* sets server->ops and server->transactions */
+void namespace_destroy(struct metaserver *server);

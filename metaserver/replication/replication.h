@@ -1,0 +1,67 @@
+/*
+ * replication.h: each partition as a key-value store whose changes reach all its copies in order.
+ *
+ * A *term* is an unbroken run of this server as a partition's primary. Within it, what was
+ * submitted stays, and positions only grow. Calls that name a term give -EREMCHG once it is over;
+ * its last batches may or may not live on.
+ */
+#pragma once
+#include "base/overlay.h"
+#include "metaserver/metaserver.h"
+
+struct partition; /* lives as long as the server */
+
+/* Opens the store, replays the log and sets server->replication, or logs why not. Waits. */
+int replication_open(struct metaserver *server);
+void replication_leave(struct replication *replication, uint64_t deadline_ns);
+void replication_destroy(struct replication *replication);
+
+/* NULL before the first map, or if there is no such partition. */
+struct partition *replication_partition(struct replication *replication, uint32_t index);
+
+/* Any may be NULL. Watchers are called in the order of registration. */
+struct partition_watcher {
+    /* A term has begun: the copies agree, and all that they hold is on disk. Must not wait. */
+    void (*opened)(void *context, struct partition *partition);
+    /* Before a handover, once nothing more is served. Returns 0 when no client holds a lease. */
+    int (*yielding)(void *context, struct partition *partition);
+    /* The term is over. Must not wait. Not called when the env stops. */
+    void (*closed)(void *context, struct partition *partition);
+    void *context;
+};
+
+void replication_watch(struct replication *replication, const struct partition_watcher *watcher);
+
+/* Until when, by env_now(), no other server can begin to serve a partition that this one serves. */
+uint64_t replication_lease_end_ns(struct replication *replication);
+
+uint32_t partition_index(const struct partition *partition);
+uint64_t partition_term(const struct partition *partition); /* 0 while there is none */
+uint64_t partition_epoch(const struct partition *partition);
+uint64_t partition_position(const struct partition *partition); /* of the last batch submitted */
+uint64_t partition_durable(const struct partition *partition);  /* the last on every copy's disk */
+
+/* Is the disk so nearly full that only changes which free space should be made? */
+bool replication_short_of_space(const struct replication *replication);
+
+/*
+ * Waits until this server may read the partition or, with `to_change`, submit to it. That holds
+ * until the caller's next wait; if it holds already, this does not wait. Returns -EREMCHG when the
+ * map names another primary.
+ */
+int partition_await(struct partition *partition, bool to_change);
+
+/* These see every batch submitted, replicated or not, and do not wait. */
+int partition_get(struct partition *partition, struct span key, GBytes **out); /* or -ENOENT */
+int partition_scan(struct partition *partition, struct span from, struct span to,
+                   scan_visitor *visit, void *context);
+
+/* Applies the changes as one batch, sends it on its way, and returns its position: the last plus
+ * one. Does not wait. */
+uint64_t partition_submit(struct partition *partition, const struct overlay *changes);
+
+/* Wait until every in-sync copy has the position: in its log, or on its disk. A sync is asked for
+ * only with `hurry`; otherwise the periodic one is awaited. */
+int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position);
+int partition_await_durable(struct partition *partition, uint64_t term, uint64_t position,
+                            bool hurry);
