@@ -1,3 +1,11 @@
+/* replication.h: the methods that keep the copies of a partition alike, numbers 300 to 399. */
 #pragma once
 #include "wire/replication.pb-c.h"
 #include "wire/rpc.h"
+
+/* For commands. These are not routed: dial the metaserver that is meant. */
+
+/* Reads the copies through, so allow for their size. If partitions are being changed, ask all the
+ * servers at once, and again for those whose positions differ. A damaged store gives -EIO. */
+extern const struct rpc_method method_digest;
+extern const struct rpc_method method_replication_status;
