@@ -1,0 +1,81 @@
+/*
+ * session.h: what the file data code (client/file/) gets from the rest of the client: inodes under
+ * leases, requests that keep the cache right, and handles that the servers know to be open.
+ */
+#pragma once
+#include "client/client.h"
+#include "client/router.h"
+#include "wire/ids.h"
+#include "wire/inode.pb-c.h"
+
+struct client {
+    struct env *env;
+    const struct config *config;
+    const struct node_config *node;
+    struct client_cache_above above; /* its functions are NULL if there is none */
+    struct rpc *rpc;
+    struct router *router;
+
+    struct cache *cache;
+    struct peers *peers;
+    struct handles *handles;
+    struct files *files;
+};
+
+/* ---- Inodes ---- */
+
+/* An inode as committed. Declare as g_auto(inode_view) view = {0}; filling it clears it first. */
+typedef struct {
+    const Pb__Inode *inode; /* never changes; lives as long as the view */
+    GBytes *content;        /* all its inline bytes, if asked for: empty if there are none */
+    uint64_t valid_until_ns; /* of its lease when the view was made, or 0 */
+} inode_view;
+
+void inode_view_clear(inode_view *view);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(inode_view, inode_view_clear)
+
+/* Gives the inode as it was at some moment of this call. Under a lease it neither sends nor waits,
+ * so call it for each read, and keep anything derived from it under its data_version. */
+int session_inode(struct client *client, uint64_t ino, bool with_content, inode_view *out);
+
+/* Says what the inline bytes are at this data_version, so that they need not be fetched. */
+void session_set_content(struct client *client, uint64_t ino, uint64_t data_version,
+                         GBytes *content);
+
+struct session_request {
+    const struct rpc_method *method;
+    uint64_t ino; /* picks the partition */
+    const void *body;
+    GBytes *data;
+    bool changes_inode; /* sets the lease on `ino` aside; the method must be `once` */
+    bool patient;       /* waits without the configured timeout */
+};
+
+/* router_call(), and then each Attr among the reply's own fields goes into the cache. */
+int session_call(struct client *client, const struct session_request *request, rpc_reply *reply);
+
+/* ---- Open files ---- */
+
+/* The first member of struct client_file. */
+struct handle {
+    struct client *client;
+    uint64_t ino;
+    uint64_t fence;
+    uint64_t flock_owner;
+    bool has_flock;
+};
+
+/* Keeps the inode alive, even without a name, until handle_close(). Gives its state with the inline
+ * content, and client_open()'s *keep_pages; either may be NULL. After an error it is not open. */
+int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_view *out,
+                bool *keep_pages);
+
+/* Drops the handle's flock, which may wait, and lets go of the inode. Flush first. */
+int handle_close(struct handle *handle);
+
+/* Returns -EIO if this client has been taken for dead since the handle was opened, else 0. */
+int handle_check(const struct handle *handle);
+
+/* Does this client have a lock on the inode? What is written meanwhile must be committed on the
+ * condition that it still has: see locks_check_held(). */
+bool handle_is_locked(const struct handle *handle);
