@@ -1,0 +1,1 @@
+libhost = libring

@@ -1,0 +1,55 @@
+/* cli.h: what the subcommands of `rfs` share. Each is a file, listed in main.c and meson.build. */
+#pragma once
+#include "client/router.h"
+#include "host/host.h"
+
+enum { EXIT_USAGE = 2 }; /* beside EXIT_SUCCESS and EXIT_FAILURE */
+
+struct command {
+    const char *name;      /* "status" */
+    const char *arguments; /* "[--json] [--wait SECONDS]"; a line for each form */
+    const char *summary;   /* one line, for `rfs --help` */
+    const char *details;   /* more for `rfs NAME --help`, or NULL */
+    const char *example;   /* "rfs status -c /srv/rfs/rfs.conf --wait 30" */
+    /* argv[0] is the command's name. Returns the exit status. */
+    int (*run)(const struct command *command, int argc, char **argv);
+};
+
+/* Defines command_NAME: COMMAND(status, .summary = "...", .run = run); */
+#define COMMAND(name_, ...)                                                                        \
+    extern const struct command command_##name_;                                                   \
+    const struct command command_##name_ = {.name = #name_, __VA_ARGS__}
+
+/*
+ * Takes the options (`entries` may be NULL) out of argv, which keeps the command's name and its
+ * other arguments. Unless `conf` is NULL it takes -c too: *conf is that path or NULL, and the
+ * caller frees it. Exits after --help, and with EXIT_USAGE after a wrong option. Use
+ * G_OPTION_ARG_FILENAME for any text, since that keeps its bytes.
+ */
+void cli_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
+               char **conf);
+
+/* Print "rfs: ..." to standard error, and return EXIT_FAILURE, or the usage and EXIT_USAGE. */
+int cli_fail(const char *format, ...) G_GNUC_PRINTF(1, 2);
+int cli_misuse(const struct command *command, const char *format, ...) G_GNUC_PRINTF(2, 3);
+
+/* A command's way to the cluster. */
+struct cli_cluster {
+    struct host *host;
+    struct env *env;
+    const struct config *config;
+    const struct setup *setup;
+    struct rpc *rpc;
+    struct router *router; /* has no map yet: see cli_await_map() */
+};
+
+/* Runs in a fiber, and returns the exit status. SIGINT and SIGTERM interrupt it. */
+typedef int cli_task(struct cli_cluster *cluster, void *context);
+
+/* Loads `conf` (from cli_parse) and the admin key, runs the task, and stops the env. Returns the
+ * task's exit status, or says why it could not run and returns EXIT_FAILURE. */
+int cli_run(const char *conf, cli_task *task, void *context);
+
+/* Waits for a first map. Returns 0; or says what became of each metaserver, and returns the wait's
+ * error. Gives up early, with -EACCES, if all of them deny us. */
+int cli_await_map(struct cli_cluster *cluster, uint64_t timeout_ns);

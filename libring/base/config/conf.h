@@ -1,0 +1,48 @@
+/*
+ * conf.h: reads the text of rfs.conf. Does no I/O. docs/configuration.md describes the file.
+ *
+ * A call that fails sets *why to a sentence for the user, which the caller frees with g_free().
+ */
+#pragma once
+#include "base/config/config.h"
+
+#define CONF_BYTES_MAX (4 * MIB)
+
+enum encryption { ENCRYPTION_AUTO, ENCRYPTION_ALWAYS, ENCRYPTION_NEVER };
+enum daemon_kind { DAEMON_METASERVER, DAEMON_CHUNKSERVER };
+
+#define CORE_ANY UINT32_MAX
+
+/* A [metaserver NAME] or [chunkserver NAME] section. Paths are as written. */
+struct conf_daemon {
+    enum daemon_kind kind;
+    struct node_config node; /* `host` is NULL unless it is given */
+    char *listen;            /* where it binds, or NULL: at node.address */
+    char *data;              /* its data folder, or NULL: NAME/data */
+    uint32_t core;           /* that its loop is pinned to, or CORE_ANY */
+};
+
+struct conf {
+    struct config config; /* with no token_secret */
+    char *keys;           /* the folder of the key files, or NULL: keys */
+    enum encryption encryption;
+    bool debug;
+    GPtrArray *daemons; /* of struct conf_daemon, in the file's order */
+};
+
+/* Returns NULL for a wrong file; *why then starts with "`file_name`:LINE: ". */
+struct conf *conf_parse(struct span text, const char *file_name, char **why);
+void conf_destroy(struct conf *conf);
+
+/* Gives the section of that name, or NULL. */
+struct conf_daemon *conf_find_daemon(const struct conf *conf, const char *name);
+
+/* Changes one key of [cluster], as a mount option does. Returns 0, -ENOENT or -EINVAL. */
+int conf_set(struct conf *conf, const char *key, const char *value, char **why);
+
+/* "64KiB", "1.5 G"; "250ms", "5 min", or a bare number of seconds. Return 0 or -EINVAL. */
+int conf_parse_size(const char *text, uint64_t *bytes);
+int conf_parse_duration(const char *text, uint64_t *duration_ns);
+
+/* Splits "host:port" or "[v6]:port". `host` may be NULL; the caller frees it. 0 or -EINVAL. */
+int conf_parse_address(const char *text, char **host, uint16_t *port);

@@ -1,0 +1,31 @@
+/*
+ * keys.h: the cluster's three keys. docs/trust.md says what each allows.
+ *
+ * The admin key is a hash of the server key, and the client key a hash of the admin key, so each
+ * also gives those below it. Errors are told as in setup.h.
+ */
+#pragma once
+#include "base/config/config.h"
+
+enum { CURVE_KEY_BYTES = 32 };
+
+struct keys {
+    enum role role;                                 /* the highest that is held */
+    uint8_t secrets[ROLE_SERVER + 1][SECRET_BYTES]; /* by role, up to `role` */
+    uint8_t server_public[CURVE_KEY_BYTES];         /* proves that a peer is a server */
+};
+
+/* Makes `folder` with client.key, admin.key and server.key, and syncs them. */
+bool keys_generate(const char *folder, char **why);
+
+/* Loads the key of `role` from `folder`, or else derives it from a higher one that is there. */
+bool keys_load(const char *folder, enum role role, struct keys *keys, char **why);
+
+/* Reads the text of one key file. */
+bool keys_parse(struct span text, struct keys *keys);
+
+/* Gives a secret of its own for each `purpose`, from the key of a role that is held. */
+void keys_derive(const struct keys *keys, enum role role, const char *purpose,
+                 uint8_t secret[SECRET_BYTES]);
+
+const char *role_name(enum role role);

@@ -1,0 +1,35 @@
+/*
+ * setup.h: what one process takes from rfs.conf and the key files.
+ *
+ * A call that fails sets *why to a sentence for the user, which the caller frees with g_free().
+ */
+#pragma once
+#include "base/config/conf.h"
+#include "host/keys.h"
+
+struct setup {
+    char *path;              /* of rfs.conf, absolute */
+    struct conf *conf;       /* conf_set() may change it before host_create() */
+    struct config *config;   /* within `conf`; a server's has the token secret */
+    struct node_config node; /* a client has only `host` */
+    struct keys keys;
+
+    char *listen; /* "host:port", or NULL for a client */
+    char *data;   /* the data folder, absolute, or NULL for a client */
+    uint32_t core;
+};
+
+/* `path` is that of -c, or NULL for $RFS_CONF and then /etc/rfs/rfs.conf. Loads the role's key. */
+struct setup *setup_load_client(const char *path, enum role role, char **why);
+
+/* A NULL `name` means the only section of that kind whose address is this machine's. */
+struct setup *setup_load_daemon(const char *path, enum daemon_kind kind, const char *name,
+                                char **why);
+
+void setup_destroy(struct setup *setup);
+
+/* Applies the default above, and makes the path absolute. The caller frees it. */
+char *setup_conf_path(const char *path);
+
+/* Reads and parses rfs.conf alone. */
+struct conf *setup_read_conf(const char *path, char **why);
