@@ -1,0 +1,28 @@
+/*
+ * file.h: file data, as the rest of the client sees it. This folder also implements the "File data"
+ * calls of client/client.h. docs/file-data.md says how it all works.
+ */
+#pragma once
+#include "client/client.h"
+#include "wire/inode.pb-c.h"
+
+struct files;
+
+/* Needs the client's env, config, node, rpc and router. Does not wait. */
+struct files *files_create(struct client *client);
+void files_destroy(struct files *files); /* after env_stop(); frees the open client_files too */
+
+/* Commits all that is buffered, and gives back the slices that this client may still write. */
+int files_leave(struct files *files);
+
+/* Waits until what has been written to the inode so far is committed: for locking and unlocking.
+ * If that fails in the background, the handles that wrote are told; this gives a wait's error. */
+int files_flush_inode(struct files *files, uint64_t ino);
+
+/* Lays what this client has written over a regular file's attributes: size, stored_bytes and times.
+ * Pass a shallow copy, right before it is used; no pointer in it is touched. Does not wait. */
+void files_adjust(struct files *files, Pb__Inode *inode);
+
+/* Call before sending a setattr. It may commit buffered writes first, and it takes out of `change`
+ * the times that the next commit will carry. If nothing is left, nothing need be sent. */
+int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change);
