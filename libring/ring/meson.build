@@ -1,1 +1,1 @@
-ring_sources = files('map.c')
+ring_sources = files('map.c', 'ring.c')

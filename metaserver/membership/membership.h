@@ -1,6 +1,8 @@
 /* membership.h: who this server is, and its part in agreeing on the cluster map. */
 #pragma once
 #include "metaserver/metaserver.h"
+#include "ring/ring.h"
+#include "wire/membership.h"
 
 /* Checks the data folder, or formats an empty one, and sets server->membership. A folder of another
  * cluster or a newer format is refused untouched, with the reason logged. Waits. */
@@ -15,3 +17,21 @@ uint64_t membership_id(const struct membership *membership);
 
 /* Does the current map show this run of this server? */
 bool membership_registered(const struct membership *membership);
+
+/* The ring of the current map, or NULL before the first. Valid until the next wait. */
+struct ring *membership_ring(struct membership *membership);
+
+/*
+ * Has the voters apply the command, trying again through elections, and waits until router_map()
+ * shows the outcome. Fills in SetCopies' `server` and `incarnation`. Returns 0, the reason why the
+ * command was refused, or a wait's error: then it may still take effect, at any later time.
+ */
+int membership_propose(struct membership *membership, const Pb__Command *command,
+                       uint64_t deadline_ns);
+
+/* Has this server marked down because of its disk, until NULL takes that back. Does not wait. */
+void membership_report_trouble(struct membership *membership, const char *why);
+
+/* Records that this run has synced all that it acknowledged, and will acknowledge nothing more, so
+ * that a reboot from here on loses nothing. Waits. */
+int membership_mark_clean_stop(struct membership *membership);
