@@ -1,6 +1,34 @@
 /* cell.h: the chunkservers that report to this metaserver, and where new slices go. */
 #pragma once
 #include "metaserver/metaserver.h"
+#include "wire/limits.h"
 
 void cell_start(struct metaserver *server); /* sets server->cell */
 void cell_destroy(struct cell *cell);
+
+struct placement {
+    uint32_t copies;         /* wanted in all, `held` included */
+    const char *writer_host; /* or NULL */
+    bool spread;             /* of a large file or directory: use the whole cluster */
+
+    const uint64_t *avoid; /* servers that the writer could not use */
+    size_t avoid_count;
+    const uint64_t *held; /* for a repair or a move: the copies that stay, whose racks count */
+    size_t held_count;
+};
+
+/*
+ * Chooses servers for the copies that are not yet held, in the order of their chain. Does not wait,
+ * and changes nothing. Returns how many: fewer than wanted if no more can be had, but enough for
+ * min(2, copies) in all, and at least one; a cluster of one chunkserver gives one. Otherwise:
+ *   -ENOSPC  too few have room
+ *   -EAGAIN  too few are up, writable and not avoided just now
+ */
+int cell_place(struct cell *cell, const struct placement *placement, uint64_t chosen[COPIES_MAX]);
+
+/* The last figures from any cell's chunkserver. Returns false if there are none. */
+bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
+                uint64_t *free_bytes);
+
+/* The share of their space that the writable chunkservers use, from 0 to 1. */
+double cell_mean_fullness(const struct cell *cell);

@@ -1,0 +1,36 @@
+/* chunkserver.h: one chunkserver's logic. It stores slices, and knows nothing of files. */
+#pragma once
+#include "base/config/config.h"
+#include "client/router.h"
+
+/* Called once: with 0 when the disks are open and requests are taken, or with the reason why this
+ * server cannot run, which has been logged. */
+typedef void chunkserver_started(void *context, int error);
+
+struct chunkserver {
+    struct env *env;
+    const struct config *config;
+    const struct node_config *node;
+    struct rpc *rpc;
+    struct router *router;
+    struct slice_client *peers;
+
+    uint64_t id; /* 0 until the data folder has been read */
+    struct store *store;
+    struct copier *copier;
+    struct reporter *reporter;
+    struct scrubber *scrubber;
+
+    chunkserver_started *started;
+    void *started_context;
+};
+
+/* `config` and `node` must outlive it. Does not wait. */
+struct chunkserver *chunkserver_create(struct env *env, const struct config *config,
+                                       const struct node_config *node, chunkserver_started *started,
+                                       void *context);
+
+/* Puts all that it holds on disk, as far as that is possible within the time. Waits. */
+void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns);
+
+void chunkserver_destroy(struct chunkserver *server); /* after env_stop() */
