@@ -1,0 +1,2 @@
+unit_sources = files('world.c')
+unit_needs = [libsimenv]
