@@ -1,1 +1,2 @@
 subdir('env')
+subdir('cluster')
