@@ -1,4 +1,12 @@
 #include "wire/replication.h"
 
+#include "wire/envelope.pb-c.h"
+
+RPC_METHOD(ask_lease, 300, peer_lease, empty, .role = ROLE_SERVER);
+RPC_METHOD(grant_lease, 301, peer_lease, empty, .role = ROLE_SERVER);
+RPC_METHOD(append, 302, append, empty, .role = ROLE_SERVER, .lane = LANE_BULK);
+RPC_METHOD(ack, 303, ack, empty, .role = ROLE_SERVER, .lane = LANE_BULK);
+RPC_METHOD(copy_step, 304, copy_step, empty, .role = ROLE_SERVER, .lane = LANE_BULK);
+
 RPC_METHOD(digest, 350, digest_request, digest_reply, .role = ROLE_ADMIN);
-RPC_METHOD(replication_status, 351, empty, replication_status, .role = ROLE_ADMIN);
+RPC_METHOD(replication_status, 351, empty, replication_status, .role = ROLE_CLIENT);

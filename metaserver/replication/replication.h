@@ -11,10 +11,13 @@
 
 struct partition; /* lives as long as the server */
 
-/* Opens the store, replays the log and sets server->replication, or logs why not. Waits. */
+/* Opens the store, replays the journal and sets server->replication, or logs why not. Waits. */
 int replication_open(struct metaserver *server);
+
+/* Hands over what it can, stops taking changes, and syncs. Waits. */
 void replication_leave(struct replication *replication, uint64_t deadline_ns);
-void replication_destroy(struct replication *replication);
+
+void replication_destroy(struct replication *replication); /* after env_stop() */
 
 /* NULL before the first map, or if there is no such partition. */
 struct partition *replication_partition(struct replication *replication, uint32_t index);
@@ -41,7 +44,8 @@ uint64_t partition_epoch(const struct partition *partition);
 uint64_t partition_position(const struct partition *partition); /* of the last batch submitted */
 uint64_t partition_durable(const struct partition *partition);  /* the last on every copy's disk */
 
-/* Is the disk so nearly full that only changes which free space should be made? */
+/* Is its disk, or a successor's, so nearly full that only changes which free space should be
+ * made? */
 bool replication_short_of_space(const struct replication *replication);
 
 /*
@@ -51,7 +55,8 @@ bool replication_short_of_space(const struct replication *replication);
  */
 int partition_await(struct partition *partition, bool to_change);
 
-/* These see every batch submitted, replicated or not, and do not wait. */
+/* These see every batch submitted, replicated or not, and do not wait. A damaged store gives -EIO
+ * if this is the last copy, and otherwise -ERESTART: begin again at partition_await(). */
 int partition_get(struct partition *partition, struct span key, GBytes **out); /* or -ENOENT */
 int partition_scan(struct partition *partition, struct span from, struct span to,
                    scan_visitor *visit, void *context);
@@ -60,8 +65,12 @@ int partition_scan(struct partition *partition, struct span from, struct span to
  * one. Does not wait. */
 uint64_t partition_submit(struct partition *partition, const struct overlay *changes);
 
-/* Wait until every in-sync copy has the position: in its log, or on its disk. A sync is asked for
+/* Wait until every in-sync copy has the position: in its journal, or on its disk. A sync is asked for
  * only with `hurry`; otherwise the periodic one is awaited. */
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position);
 int partition_await_durable(struct partition *partition, uint64_t term, uint64_t position,
                             bool hurry);
+
+/* "Every in-sync copy" may have come to mean this one alone. That will do for a read; before a
+ * change is acknowledged, this waits until there are two, unless the cluster keeps only one. */
+int partition_await_copies(struct partition *partition, uint64_t term);
