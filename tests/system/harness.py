@@ -17,6 +17,7 @@ import tempfile
 import time
 import traceback
 from pathlib import Path
+from typing import ClassVar
 
 BUILD = Path(os.environ.get("RFS_BUILD", Path(__file__).parents[2] / "build")).resolve()
 RFS = BUILD / "cli" / "rfs"
@@ -60,6 +61,8 @@ def wait_until(condition, timeout=30, what=None):
 class Child:
     """Calls a function in a forked process. result() gives its value, or raises its exception."""
 
+    running: ClassVar[set] = set()  # those that are left are killed after each test
+
     def __init__(self, function, *arguments):
         reader, writer = os.pipe()
         self.pid = os.fork()
@@ -74,16 +77,14 @@ class Child:
         self._reader = reader
         Child.running.add(self)
 
-    running = set()  # those that are left are killed after each test
-
     @staticmethod
     def _outcome(function, arguments):
         try:
             return function(*arguments), None, None
-        except Exception as error:
-            return None, error, traceback.format_exc()
-        except BaseException as error:  # pytest's own failures do not survive pickling
-            return None, AssertionError(str(error)), traceback.format_exc()
+        except BaseException as error:  # noqa: BLE001
+            # pytest's own failures are no Exception, and do not survive pickling.
+            portable = error if isinstance(error, Exception) else AssertionError(str(error))
+            return None, portable, traceback.format_exc()
 
     def result(self):
         with open(self._reader, "rb", closefd=False) as pipe:
@@ -242,6 +243,32 @@ def force_unmount(path):
     libc.umount2(os.fsencode(path), MNT_FORCE | MNT_DETACH)
 
 
+class Disk:
+    """A filesystem in memory, under one daemon's data, that goes wrong on request."""
+
+    def __init__(self, path):
+        self.path = path
+        path.mkdir()
+        self._process = subprocess.Popen([program("rfs-test-disk"), path])
+        wait_until(path.is_mount, what="the test disk")
+
+    def cut_power(self, seed):
+        """Seed 0 loses all that is unsynced; others keep torn parts. Kill the daemon first."""
+        os.setxattr(self.path, "user.cut", str(seed).encode())
+
+    def set_state(self, state):
+        """Writes and syncs are "ok", or "fail", or "hang"; with "lie", syncs save nothing."""
+        os.setxattr(self.path, "user.state", state.encode())
+
+    def set_size(self, size):
+        os.setxattr(self.path, "user.size", str(size).encode())
+
+    def destroy(self):
+        force_unmount(self.path)
+        self._process.kill()
+        self._process.wait()
+
+
 class Cluster:
     """`settings` are for `rfs up --set`; `env` is added to every process's environment."""
 
@@ -252,11 +279,19 @@ class Cluster:
         self.conf = self.folder / "rfs.conf"
         self.env = {**os.environ, **(env or {})}
         self.mounts = []
+        self.disks = {}
         self._daemons = {}
         self._first_up = ["--meta", meta, "--chunk", chunk, *arguments]
         self._first_up += ["--witness", witness] if witness else []
         for key, value in (settings or {}).items():
             self._first_up += ["--set", f"{key}={value}"]
+
+    def add_disk(self, name):
+        """Puts that daemon's data on a Disk. Call it before the first up()."""
+        disk = self.disks[name] = Disk(self.root / f"disk-of-{name}")
+        self[name].data = disk.path / "data"
+        self._first_up += ["--set", f"{name}.data={self[name].data}"]
+        return disk
 
     def up(self, *arguments, check=True):
         """Makes the cluster, or starts the daemons that are missing; waits until it serves."""
@@ -324,7 +359,8 @@ class Cluster:
     def abort(self):
         """Frees whoever hangs in a call on one of the mounts, those made by hand included."""
         for line in Path("/proc/self/mounts").read_text().splitlines():
-            if (path := line.split()[1]).startswith(f"{self.root}/"):
+            path = line.split()[1]
+            if path.startswith(f"{self.root}/") and not path.startswith(f"{self.root}/disk-of-"):
                 force_unmount(path)
 
     def problems(self):
@@ -354,6 +390,8 @@ class Cluster:
         try:
             for process in everyone:
                 process.thaw()
+            for disk in self.disks.values():
+                disk.set_state("ok")
             self.abort()
             self._end(self.mounts, signal.SIGCONT)
             self._end(self.daemons, signal.SIGTERM)
@@ -361,6 +399,8 @@ class Cluster:
         finally:
             for process in everyone:
                 process.signal(signal.SIGKILL)
+            for disk in self.disks.values():
+                disk.destroy()
             if os.environ.get("RFS_KEEP"):
                 print(f"kept {self.root}")
             else:

@@ -1,0 +1,7 @@
+executable('rfs-test-disk', 'disk/main.c', 'disk/node.c',
+  c_args: '-DFUSE_USE_VERSION=35',
+  include_directories: includes,
+  dependencies: [
+    dependency('glib-2.0', include_type: 'system'),
+    dependency('fuse3', include_type: 'system'),
+  ])
