@@ -17,9 +17,9 @@ struct metaserver {
 
     struct membership *membership;
     struct replication *replication;
-    struct ops *ops;
+    struct terms *terms;
+    struct intents *intents;
     struct sessions *sessions;
-    struct transactions *transactions;
     struct cell *cell;
     struct content *content;
 

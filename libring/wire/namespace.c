@@ -13,10 +13,9 @@ RPC_METHOD(setattr, 114, set_attr_request, change_reply, .role = ROLE_CLIENT, .o
 RPC_METHOD(setxattr, 115, set_xattr_request, change_reply, .role = ROLE_CLIENT, .once = true);
 
 RPC_METHOD(prepare, 130, prepare_request, prepare_reply, .role = ROLE_SERVER);
-RPC_METHOD(finish, 131, finish_request, empty, .role = ROLE_SERVER);
-RPC_METHOD(outcome, 132, transaction_ids, outcome_reply, .role = ROLE_SERVER);
-RPC_METHOD(settle, 133, transaction_ids, transaction_ids, .role = ROLE_SERVER);
-RPC_METHOD(forget, 134, transaction_ids, empty, .role = ROLE_SERVER);
-RPC_METHOD(intents, 135, intents_request, intents_reply, .role = ROLE_SERVER);
+RPC_METHOD(finish, 131, outcome, empty, .role = ROLE_SERVER);
+RPC_METHOD(outcome, 132, outcome_request, outcome, .role = ROLE_SERVER);
+RPC_METHOD(settle, 133, settle_request, settle_reply, .role = ROLE_SERVER);
+RPC_METHOD(intents, 134, intents_request, intents_reply, .role = ROLE_SERVER);
 
 RPC_METHOD(dump, 150, dump_request, dump_reply, .role = ROLE_ADMIN, .lane = LANE_BULK);

@@ -10,7 +10,7 @@ extern const struct rpc_method method_setattr, method_setxattr;
 
 /* Between metaservers. */
 extern const struct rpc_method method_prepare, method_finish, method_outcome, method_settle;
-extern const struct rpc_method method_forget, method_intents;
+extern const struct rpc_method method_intents;
 
 /* Pages through every key of a partition. */
 extern const struct rpc_method method_dump;

@@ -19,3 +19,12 @@ int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr 
 /* Removes a bounded part of an orphan, and says whether it is gone now. One that is gone already,
  * or is no orphan, is left alone and counts as done. */
 int inode_reap(struct op *op, uint64_t ino, bool *done);
+
+/* inode_load() for a directory: -ENOTDIR if it is none, -ENOENT if it has been removed. */
+int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out);
+
+/* Gives an empty list if it has none. */
+int inode_load_xattrs(struct op *op, const Pb__Inode *inode, Pb__Xattrs **out);
+
+/* Stages them and updates `inode`, which the caller then saves. */
+void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs);

@@ -75,5 +75,43 @@ void op_on_submit(struct op *op, void (*function)(void *argument), void *argumen
 /* Says that the op changes what the key covers, so that other clients' leases are recalled. */
 void op_changes(struct op *op, uint64_t lease_key);
 
-/* Tries to grant the calling client a lease, and returns whether it did. */
+/* Tries to grant the calling client a lease, and returns whether it did. For something that the op
+ * changes, call op_changes() first. */
 bool op_grant(struct op *op, uint64_t lease_key);
+
+/* ---- For transactions ---- */
+
+/* Returns -ERESTART, and has `function` called before the next run. It may wait. An error from it
+ * ends the op. `argument` must outlive this run. */
+int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
+
+/* Lets the op through this transaction's locks, and makes it give way to an older one's with
+ * -EAGAIN; but if `began_ns` is 0 it holds no lock anywhere, and waits for all. */
+void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns);
+
+/* For what is decided already: no lock is in the op's way, and no lease is recalled. */
+void op_force(struct op *op);
+
+/* Recalls spare these leases of this client, instead of those that the route names. */
+void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count);
+
+/* Throws away the staged keys, but not the leases to recall or the marks built on. */
+void op_unstage(struct op *op);
+
+/* Returns 0 unless another transaction has locked the inode. */
+int op_check_lock(struct op *op, uint64_t ino);
+bool op_is_locked(struct op *op, uint64_t ino);
+
+/* Marks (term.h) say what the op changes and what it builds on. */
+void op_marks(struct op *op, uint64_t mark);
+void op_builds_on(struct op *op, uint64_t mark);
+uint64_t op_foundation(struct op *op); /* the position that holds all that it builds on */
+
+struct term *op_term(struct op *op);
+
+/* Like op_run(), while the partition is not yet open to others. Waits for the disk. */
+int op_run_first(struct metaserver *server, uint32_t partition, op_handler *handler,
+                 const void *request);
+
+/* Moves the next id past all that a lost tail may have given out. */
+int op_skip_ids(struct op *op);

@@ -1,0 +1,429 @@
+#include "metaserver/namespace/change.h"
+
+#include "metaserver/namespace/inode.h"
+#include "metaserver/namespace/intent.h"
+#include "metaserver/namespace/retry.h"
+
+#define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
+#define FINISH_TIMEOUT_NS SECONDS(1)  /* then the participant asks by itself */
+#define BACKOFF_FIRST_NS MICROSECONDS(500)
+#define BACKOFF_LAST_NS MILLISECONDS(100)
+
+struct participant {
+    struct change *change;
+    Pb__Part *part;
+    int result;
+    rpc_reply reply;
+};
+
+/* One request, through all the runs of its op. */
+struct change {
+    struct metaserver *server;
+    const struct rpc_call *call;
+    planner *planner;
+    struct survey survey;
+    int64_t began_ns;
+    uint64_t backoff_ns;
+
+    /* The transaction being tried: NULL, or locked here and with the others' parts. */
+    struct term *term;
+    Pb__Transaction *proposal;
+    struct participant *participants;
+    bool has_foundation;
+    int refusal; /* why some participant did not prepare */
+
+    bool needs_disk;
+    Pb__Outcome *decision; /* once the batch that commits it is submitted */
+};
+
+static const Pb__PrepareReply *prepared(const struct participant *participant)
+{
+    return participant->reply.body;
+}
+
+/* ---- Telling the participants ---- */
+
+struct notice {
+    struct metaserver *server;
+    uint32_t partition;
+    Pb__Outcome *outcome;
+};
+
+static void send_notice(void *argument)
+{
+    g_autofree struct notice *notice = argument;
+    struct routed_request request = {
+        .method = &method_finish,
+        .partition = notice->partition,
+        .body = notice->outcome,
+        .timeout_ns = FINISH_TIMEOUT_NS,
+    };
+    router_call(notice->server->router, &request, NULL);
+    message_free(notice->outcome);
+}
+
+/* Ends the try. With no `outcome`, the participants are left to ask for it. */
+static void conclude(struct change *change, const Pb__Outcome *outcome)
+{
+    Pb__Transaction *proposal = change->proposal;
+    for (size_t i = 0; i < proposal->n_parts; i++) {
+        struct participant *participant = &change->participants[i];
+        if (outcome && (!participant->result || !participant->reply.answered)) {
+            struct notice notice = {change->server, participant->part->partition,
+                                    message_copy(outcome)};
+            fiber_spawn(change->server->env, send_notice, g_memdup2(&notice, sizeof notice));
+        }
+        rpc_reply_clear(&participant->reply);
+    }
+    term_unlock(change->term, proposal->id);
+    g_hash_table_remove(change->server->intents->undecided, &proposal->id);
+    g_clear_pointer(&change->participants, g_free);
+    g_clear_pointer(&change->proposal, message_free);
+    change->refusal = 0;
+}
+
+static void give_up(struct change *change)
+{
+    Pb__Outcome aborted = PB__OUTCOME__INIT;
+    aborted.id = change->proposal->id;
+    conclude(change, &aborted);
+}
+
+static int give_way(void *argument)
+{
+    struct change *change = argument;
+    struct env *env = change->server->env;
+    give_up(change);
+    change->backoff_ns = CLAMP(2 * change->backoff_ns, BACKOFF_FIRST_NS, BACKOFF_LAST_NS);
+    return fiber_sleep(env, env_random(env) % change->backoff_ns);
+}
+
+static void forget_survey(struct survey *survey)
+{
+    if (survey->learnt)
+        survey->forget(survey->learnt);
+    survey->learnt = NULL;
+}
+
+static int survey_again(void *argument)
+{
+    struct change *change = argument;
+    forget_survey(&change->survey);
+    change->survey.mismatches++;
+    if (change->proposal)
+        return give_way(change);
+    return fiber_sleep(change->server->env, BACKOFF_FIRST_NS);
+}
+
+/* ---- Preparing ---- */
+
+static void ask_to_prepare(void *argument)
+{
+    struct participant *participant = argument;
+    const struct change *change = participant->change;
+    Pb__Transaction share = *change->proposal;
+    share.parts = &participant->part;
+    share.n_parts = 1;
+    Pb__PrepareRequest body = PB__PREPARE_REQUEST__INIT;
+    body.transaction = &share;
+    body.own_leases = change->call->route->own_leases;
+    body.n_own_leases = change->call->route->n_own_leases;
+
+    struct routed_request request = {
+        .method = &method_prepare,
+        .partition = participant->part->partition,
+        .body = &body,
+        .timeout_ns = PREPARE_TIMEOUT_NS,
+    };
+    participant->result = router_call(change->server->router, &request, &participant->reply);
+    if (!participant->result && (!prepared(participant)->part ||
+                                 prepared(participant)->part->n_steps != share.parts[0]->n_steps))
+        participant->result = -EPROTO;
+}
+
+/* A refusal is the call's result only if no step went untried and nothing was guessed wrong. */
+static int weigh_refusals(const struct change *change)
+{
+    int refusal = 0;
+    for (size_t i = 0; i < change->proposal->n_parts; i++) {
+        const struct participant *participant = &change->participants[i];
+        if (participant->result == STEP_MISMATCH)
+            return STEP_MISMATCH;
+        if (participant->result == -EAGAIN || (participant->result && !participant->reply.answered))
+            refusal = -EAGAIN;
+        else if (!refusal)
+            refusal = participant->result;
+    }
+    return refusal;
+}
+
+static int prepare_all(void *argument)
+{
+    struct change *change = argument;
+    struct partition *own = change->term->partition;
+    struct fiber_group group = {0};
+    for (size_t i = 0; i < change->proposal->n_parts; i++)
+        fiber_group_spawn(change->server->env, &group, ask_to_prepare, &change->participants[i]);
+
+    /* A redo must find what it builds on. The locks keep that from changing again. */
+    int error = change->has_foundation ? partition_await_durable(own, change->term->number,
+                                                                 partition_position(own), true)
+                                       : 0;
+    fiber_group_join(change->server->env, &group);
+    change->refusal = weigh_refusals(change);
+    return error;
+}
+
+/* The plan's steps in one partition, in order. */
+static Pb__Part *part_of_plan(const struct plan *plan, uint32_t partition)
+{
+    Pb__Part *part = op_alloc(plan->op, sizeof *part);
+    pb__part__init(part);
+    part->partition = partition;
+    part->steps = op_alloc(plan->op, plan->steps->len * sizeof(Pb__Step *));
+    for (guint i = 0; i < plan->steps->len; i++)
+        if (id_partition(step_ino(plan->steps->pdata[i])) == partition)
+            part->steps[part->n_steps++] = plan->steps->pdata[i];
+    return part;
+}
+
+static int propose(struct change *change, const struct plan *plan, const Pb__Part *own)
+{
+    struct op *op = plan->op;
+    Pb__Transaction proposal = PB__TRANSACTION__INIT;
+    proposal.id = env_random(op->server->env) | 1;
+    proposal.coordinator = op->partition;
+    proposal.time_ns = op->time_ns;
+    proposal.began_ns = change->began_ns;
+    proposal.client = op->route->client;
+    proposal.slot = op->route->slot;
+    proposal.parts = op_alloc(op, plan->steps->len * sizeof(Pb__Part *));
+    for (guint i = 0; i < plan->steps->len; i++) {
+        uint32_t partition = id_partition(step_ino(plan->steps->pdata[i]));
+        if (partition != op->partition && !transaction_part(&proposal, partition))
+            proposal.parts[proposal.n_parts++] = part_of_plan(plan, partition);
+    }
+
+    change->term = op_term(op);
+    change->proposal = message_copy(&proposal);
+    change->has_foundation = proposal.n_parts && op_foundation(op);
+    change->participants = g_new0(struct participant, proposal.n_parts + 1);
+    for (size_t i = 0; i < proposal.n_parts; i++)
+        change->participants[i] = (struct participant){change, change->proposal->parts[i]};
+    g_hash_table_add(op->server->intents->undecided, &change->proposal->id);
+    for (size_t i = 0; i < own->n_steps; i++) {
+        struct inode_lock lock = {step_ino(own->steps[i]), proposal.id, proposal.began_ns};
+        term_lock(change->term, &lock);
+    }
+    return op_wait_for(op, prepare_all, change);
+}
+
+/* ---- Committing ---- */
+
+/* Replaces the stand-in number of an inode that a participant makes. */
+static void learn_new_numbers(const struct plan *plan, const struct participant *participant)
+{
+    for (size_t i = 0; i < participant->part->n_steps; i++) {
+        uint64_t stand_in = step_ino(participant->part->steps[i]);
+        uint64_t real = step_ino(prepared(participant)->part->steps[i]);
+        for (guint s = 0; real != stand_in && s < plan->steps->len; s++) {
+            Pb__Step *step = plan->steps->pdata[s];
+            if (step->kind_case == PB__STEP__KIND_SET_ENTRY &&
+                step->set_entry->new_entry->ino == stand_in)
+                step->set_entry->new_entry->ino = real;
+        }
+    }
+}
+
+static void list_entries(const struct plan *plan, Pb__ChangeReply *reply)
+{
+    struct op *op = plan->op;
+    reply->entries = op_alloc(op, plan->steps->len * sizeof(Pb__Dirent *));
+    for (guint i = 0; i < plan->steps->len; i++) {
+        const Pb__Step *step = plan->steps->pdata[i];
+        if (step->kind_case != PB__STEP__KIND_SET_ENTRY)
+            continue;
+        const Pb__SetEntryStep *set = step->set_entry;
+        Pb__Dirent *entry = reply->entries[reply->n_entries++] = op_alloc(op, sizeof *entry);
+        pb__dirent__init(entry);
+        entry->name = set->name;
+        entry->ino = set->new_entry->ino;
+        entry->type = set->new_entry->type;
+        entry->leased = id_partition(set->directory) == op->partition &&
+                        op_grant(op, lease_key_name(set->directory, span_of_field(set->name)));
+    }
+}
+
+static int describe(const struct change *change, const struct plan *plan, const Pb__Part *own,
+                    Pb__ChangeReply *reply)
+{
+    struct op *op = plan->op;
+    pb__change_reply__init(reply);
+    list_entries(plan, reply);
+    if (plan->check_only)
+        return 0;
+
+    Pb__Inode **inodes;
+    size_t count;
+    int error = steps_changed_inodes(op, own->steps, own->n_steps, &inodes, &count);
+    reply->attrs = op_alloc(op, plan->steps->len * sizeof(Pb__Attr *));
+    for (size_t i = 0; !error && i < count; i++)
+        error = inode_describe(op, inodes[i], false, &reply->attrs[reply->n_attrs++]);
+
+    for (size_t p = 0; change->proposal && p < change->proposal->n_parts; p++) {
+        const Pb__PrepareReply *theirs = prepared(&change->participants[p]);
+        for (size_t i = 0; i < theirs->n_inodes && reply->n_attrs < plan->steps->len; i++) {
+            Pb__Attr *attr = reply->attrs[reply->n_attrs++] = op_alloc(op, sizeof *attr);
+            pb__attr__init(attr);
+            attr->inode = theirs->inodes[i];
+        }
+    }
+    return error;
+}
+
+struct decision {
+    struct change *change;
+    Pb__Outcome outcome;
+    Pb__Transaction transaction;
+    Pb__RetryRecord retry;
+};
+
+static void on_decided(void *argument)
+{
+    struct decision *decision = argument;
+    struct change *change = decision->change;
+    change->decision = message_copy(&decision->outcome);
+    if (!change->needs_disk)
+        term_unlock(change->term, change->proposal->id);
+}
+
+static void stage_decision(struct change *change, struct op *op, Pb__Part *own,
+                           const Pb__ChangeReply *reply)
+{
+    const Pb__Transaction *proposal = change->proposal;
+    struct partition *partition = change->term->partition;
+    own->epoch = partition_epoch(partition);
+    own->position = partition_position(partition) + 1;
+
+    g_autoptr(GBytes) packed = message_pack(reply);
+    struct decision *decision = op_alloc(op, sizeof *decision);
+    *decision = (struct decision){
+        change,
+        PB__OUTCOME__INIT,
+        *proposal,
+        retry_record(op, 0, op_copy(op, span_of_bytes(packed))),
+    };
+    Pb__Transaction *transaction = &decision->transaction;
+    transaction->retry = &decision->retry;
+    transaction->parts = op_alloc(op, (proposal->n_parts + 1) * sizeof(Pb__Part *));
+    for (size_t i = 0; i < proposal->n_parts; i++)
+        transaction->parts[i] = prepared(&change->participants[i])->part;
+    transaction->parts[transaction->n_parts++] = own;
+    decision->outcome.id = transaction->id;
+    decision->outcome.committed = transaction;
+    decision->outcome.coordinator_epoch = own->epoch;
+
+    if (proposal->n_parts)
+        intent_stage_committed(op, transaction);
+    op_on_submit(op, on_decided, decision);
+}
+
+/* A participant that may have lost its prepare has dropped its locks with it. */
+static bool prepares_still_hold(const struct change *change)
+{
+    const struct map *map = router_map(change->server->router);
+    for (size_t i = 0; i < change->proposal->n_parts; i++) {
+        const Pb__Part *part = prepared(&change->participants[i])->part;
+        const Pb__Partition *partition = map_partition(map, part->partition);
+        if (!partition || partition->cut_epoch > part->epoch)
+            return false;
+    }
+    return true;
+}
+
+static int carry_out(struct change *change, struct plan *plan)
+{
+    struct op *op = plan->op;
+    if (change->proposal) {
+        if (change->refusal)
+            return change->refusal;
+        if (!prepares_still_hold(change))
+            return -EAGAIN;
+        for (size_t i = 0; i < change->proposal->n_parts; i++)
+            learn_new_numbers(plan, &change->participants[i]);
+    }
+
+    Pb__Part *own = part_of_plan(plan, op->partition);
+    int error = steps_apply(op, own->steps, own->n_steps);
+    if (error)
+        return error;
+    if (!change->proposal && (own->n_steps < plan->steps->len || plan->needs_disk))
+        return propose(change, plan, own);
+
+    Pb__ChangeReply reply;
+    error = plan->verdict ? plan->verdict : describe(change, plan, own, &reply);
+    if (error)
+        return error;
+    op_reply(op, &reply);
+    change->needs_disk = plan->needs_disk;
+    if (plan->needs_disk)
+        op_need_disk(op);
+    if (change->proposal && !plan->check_only)
+        stage_decision(change, op, own, &reply);
+    return 0;
+}
+
+static int run_change(struct op *op, const void *argument)
+{
+    struct change *change = (struct change *)argument;
+    if (change->proposal) {
+        op_act_for(op, change->proposal->id, change->began_ns);
+        op->time_ns = change->proposal->time_ns;
+    }
+
+    g_autoptr(GPtrArray) steps = g_ptr_array_new();
+    struct plan plan = {.op = op, .steps = steps};
+    int error = change->planner(&plan, change->call->body, &change->survey);
+    if (!error)
+        error = carry_out(change, &plan);
+
+    if (error == -EAGAIN && change->proposal)
+        return op_wait_for(op, give_way, change);
+    if (error == STEP_MISMATCH)
+        return plan.mismatch_result ? plan.mismatch_result : op_wait_for(op, survey_again, change);
+    return error;
+}
+
+struct change_service {
+    struct metaserver *server;
+    planner *planner;
+};
+
+static int serve_change(void *context, struct rpc_call *call)
+{
+    const struct change_service *service = context;
+    struct change change = {
+        .server = service->server,
+        .call = call,
+        .planner = service->planner,
+        .survey = {.server = service->server, .request = call->body},
+        .began_ns = MAX(env_wall(service->server->env), 1),
+    };
+    int result = op_answer(service->server, call, run_change, &change);
+
+    /* A decision that was submitted but not replicated may or may not live on. */
+    if (change.decision)
+        conclude(&change, result ? NULL : change.decision);
+    else if (change.proposal)
+        give_up(&change);
+    message_free(change.decision);
+    forget_survey(&change.survey);
+    return result;
+}
+
+void change_serve(struct metaserver *server, const struct rpc_method *method, planner *make_plan)
+{
+    struct change_service *service = terms_alloc(server->terms, sizeof *service);
+    *service = (struct change_service){server, make_plan};
+    rpc_serve(server->rpc, method, serve_change, service);
+}

@@ -1,0 +1,124 @@
+#include "metaserver/namespace/inode.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+
+#include "metaserver/content/content.h"
+#include "metaserver/sessions/sessions.h"
+
+int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
+{
+    if (id_partition(ino) != op->partition)
+        return -ESTALE;
+    int error = op_check_lock(op, ino);
+    if (error)
+        return error;
+
+    struct key key = key_record(KEY_INODE, ino);
+    error = op_get_message(op, &key, &pb__inode__descriptor, out);
+    if (!error && (*out)->nlink == 0 && op->route->client)
+        orphans_note(op->server->sessions, ino);
+    return error == -ENOENT ? -ESTALE : error;
+}
+
+int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out)
+{
+    int error = inode_load(op, ino, out);
+    if (error)
+        return error;
+    if (!S_ISDIR((*out)->mode))
+        return -ENOTDIR;
+    return (*out)->nlink ? 0 : -ENOENT;
+}
+
+void inode_save(struct op *op, Pb__Inode *inode)
+{
+    struct key key = key_record(KEY_INODE, inode->ino);
+    inode->version++;
+    op_put_message(op, &key, inode);
+    op_changes(op, lease_key_inode(inode->ino));
+}
+
+void inode_touch(struct op *op, Pb__Inode *inode, unsigned times)
+{
+    int64_t sec = op->time_ns / (int64_t)SECONDS(1);
+    uint32_t nsec = (uint64_t)op->time_ns % SECONDS(1);
+    if (times & INODE_ATIME) {
+        inode->atime_sec = sec;
+        inode->atime_nsec = nsec;
+    }
+    if (times & INODE_MTIME) {
+        inode->mtime_sec = sec;
+        inode->mtime_nsec = nsec;
+    }
+    if (times & INODE_CTIME) {
+        inode->ctime_sec = sec;
+        inode->ctime_nsec = nsec;
+    }
+}
+
+int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out)
+{
+    Pb__Attr *attr = op_alloc(op, sizeof *attr);
+    pb__attr__init(attr);
+    attr->inode = inode;
+    attr->has_content = with_content || !inode->inline_size;
+    if (with_content && inode->inline_size) {
+        struct key key = key_plain(KEY_INODE, inode->ino, SUBKEY_INLINE);
+        struct span content;
+        int error = op_get(op, &key, &content);
+        if (error)
+            return error == -ENOENT ? -EIO : error;
+        attr->content = field_of_span(content);
+    }
+    /* A client that goes on using an orphan must keep saying so. */
+    attr->leased = inode->nlink && op_grant(op, lease_key_inode(inode->ino));
+    *out = attr;
+    return 0;
+}
+
+int inode_load_xattrs(struct op *op, const Pb__Inode *inode, Pb__Xattrs **out)
+{
+    if (!inode->xattr_count) {
+        *out = op_alloc(op, sizeof **out);
+        pb__xattrs__init(*out);
+        return 0;
+    }
+    struct key key = key_plain(KEY_INODE, inode->ino, SUBKEY_XATTRS);
+    int error = op_get_message(op, &key, &pb__xattrs__descriptor, out);
+    return error == -ENOENT ? -EIO : error;
+}
+
+void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs)
+{
+    struct key key = key_plain(KEY_INODE, inode->ino, SUBKEY_XATTRS);
+    if (xattrs && xattrs->n_items)
+        op_put_message(op, &key, xattrs);
+    else if (inode->xattr_count)
+        op_delete(op, &key);
+    inode->xattr_count = xattrs ? xattrs->n_items : 0;
+}
+
+int inode_reap(struct op *op, uint64_t ino, bool *done)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, ino, &inode);
+    *done = true;
+    if (error || inode->nlink)
+        return error == -ESTALE ? 0 : error;
+
+    if (S_ISREG(inode->mode))
+        error = content_release(op, inode, done);
+    if (error)
+        return error;
+    if (!*done) {
+        inode_save(op, inode);
+        return 0;
+    }
+
+    struct key record = key_record(KEY_INODE, ino), orphan = key_record(KEY_ORPHAN, ino);
+    inode_save_xattrs(op, inode, NULL);
+    op_delete(op, &record);
+    op_delete(op, &orphan);
+    return 0;
+}

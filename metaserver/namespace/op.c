@@ -1,0 +1,367 @@
+#include <errno.h>
+
+#include "base/log.h"
+#include "metaserver/namespace/run.h"
+
+/* A tail that a power cut can lose holds fewer ids than the product of these two. */
+#define IDS_PER_OP_MAX 256
+#define UNSYNCED_BATCHES_MAX 65536
+
+static struct run *run_of(struct op *op)
+{
+    return (struct run *)op;
+}
+
+void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data)
+{
+    *run = (struct run){
+        .op = {.server = term->server, .partition = term->index, .route = route, .data = data},
+        .term = term,
+        .staged = overlay_create(),
+        .lease_changes = g_array_new(FALSE, FALSE, sizeof(struct lease_change)),
+        .marks = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+        .on_submit = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+        .on_clear = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+    };
+}
+
+void run_reset(struct run *run)
+{
+    for (guint i = 0; i < run->on_clear->len; i++) {
+        struct callback *callback = &g_array_index(run->on_clear, struct callback, i);
+        callback->function(callback->argument);
+    }
+    g_array_set_size(run->on_clear, 0);
+    g_array_set_size(run->on_submit, 0);
+    g_array_set_size(run->lease_changes, 0);
+    op_unstage(&run->op);
+    g_clear_pointer(&run->found.reply, g_bytes_unref);
+    run->found = (struct findings){
+        .spared_client = run->op.route->client,
+        .spared_keys = run->op.route->own_leases,
+        .spared_count = run->op.route->n_own_leases,
+    };
+}
+
+void run_destroy(struct run *run)
+{
+    run_reset(run);
+    overlay_destroy(run->staged);
+    g_array_unref(run->lease_changes);
+    g_array_unref(run->marks);
+    g_array_unref(run->on_submit);
+    g_array_unref(run->on_clear);
+}
+
+/* ---- Memory ---- */
+
+static void *keep(struct op *op, void *memory, void (*release)(void *))
+{
+    struct callback callback = {release, memory};
+    g_array_append_val(run_of(op)->on_clear, callback);
+    return memory;
+}
+
+void *op_alloc(struct op *op, size_t size)
+{
+    return keep(op, g_malloc0(size + 1), g_free);
+}
+
+struct span op_copy(struct op *op, struct span bytes)
+{
+    return span_of(keep(op, g_memdup2(bytes.data, bytes.size), g_free), bytes.size);
+}
+
+static void *allocate_for_message(void *op, size_t size)
+{
+    return keep(op, g_malloc(size + 1), g_free);
+}
+
+static void leave_to_the_op(void *op, void *memory)
+{
+}
+
+/* The op owns each piece, so a handler may point the message's fields anywhere. */
+void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed)
+{
+    ProtobufCAllocator allocator = {allocate_for_message, leave_to_the_op, op};
+    return protobuf_c_message_unpack(type, &allocator, packed.size, packed.data);
+}
+
+/* ---- Keys ---- */
+
+static void release_bytes(void *bytes)
+{
+    g_bytes_unref(bytes);
+}
+
+int op_get(struct op *op, const struct key *key, struct span *out)
+{
+    struct run *run = run_of(op);
+    enum overlay_answer staged = overlay_get(run->staged, key_span(key), out);
+    if (staged == OVERLAY_DELETED)
+        return -ENOENT;
+    if (staged == OVERLAY_PUT) {
+        *out = op_copy(op, *out);
+        return 0;
+    }
+
+    GBytes *value;
+    int error = partition_get(run->term->partition, key_span(key), &value);
+    if (!error)
+        *out = span_of_bytes(keep(op, value, release_bytes));
+    return error;
+}
+
+int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageDescriptor *type,
+                   void *out)
+{
+    struct span packed;
+    int error = op_get(op, key, &packed);
+    if (error)
+        return error;
+    void *message = op_unpack(op, type, packed);
+    if (!message) {
+        log_error(op->server->env, "partition %u holds a damaged %s record", op->partition,
+                  type->short_name);
+        return -EIO;
+    }
+    *(void **)out = message;
+    return 0;
+}
+
+static int scan_partition(void *partition, struct span from, struct span to, scan_visitor *visit,
+                          void *context)
+{
+    return partition_scan(partition, from, to, visit, context);
+}
+
+int op_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
+            void *context)
+{
+    struct run *run = run_of(op);
+    return overlay_scan(run->staged, scan_partition, run->term->partition, key_span(from),
+                        key_span(to), visit, context);
+}
+
+void op_put(struct op *op, const struct key *key, struct span value)
+{
+    overlay_put(run_of(op)->staged, key_span(key), value);
+}
+
+void op_put_message(struct op *op, const struct key *key, const void *message)
+{
+    g_autoptr(GBytes) packed = message_pack(message);
+    op_put(op, key, span_of_bytes(packed));
+}
+
+void op_delete(struct op *op, const struct key *key)
+{
+    overlay_delete(run_of(op)->staged, key_span(key));
+}
+
+void op_unstage(struct op *op)
+{
+    overlay_clear(run_of(op)->staged);
+    g_array_set_size(run_of(op)->marks, 0);
+}
+
+/* ---- Ids ---- */
+
+static int load_next_id(struct run *run)
+{
+    if (run->found.next_id)
+        return 0;
+    struct key key = key_record(KEY_NUMBER, NUMBER_NEXT_ID);
+    struct span stored;
+    int error = op_get(&run->op, &key, &stored);
+    if (error == -ENOENT) {
+        run->found.next_id = 1;
+        return 0;
+    }
+    if (error || stored.size != 8)
+        return error ? error : -EIO;
+    run->found.next_id = get_big_endian(stored.data, 8);
+    return 0;
+}
+
+static int await_disk(void *argument)
+{
+    struct run *run = argument;
+    struct partition *partition = run->term->partition;
+    return partition_await_durable(partition, run->term_number, partition_position(partition),
+                                   true);
+}
+
+int op_new_id(struct op *op, uint64_t *out)
+{
+    struct run *run = run_of(op);
+    struct partition *partition = run->term->partition;
+    if (partition_position(partition) - partition_durable(partition) >= UNSYNCED_BATCHES_MAX)
+        return op_wait_for(op, await_disk, run);
+    if (run->found.ids_taken >= IDS_PER_OP_MAX)
+        return -E2BIG;
+    int error = load_next_id(run);
+    if (error)
+        return error;
+    if (run->found.next_id >> 48)
+        return -ENOSPC;
+    run->found.ids_taken++;
+    *out = id_make(op->partition, run->found.next_id++);
+    return 0;
+}
+
+int op_skip_ids(struct op *op)
+{
+    struct run *run = run_of(op);
+    int error = load_next_id(run);
+    run->found.next_id += (uint64_t)IDS_PER_OP_MAX * UNSYNCED_BATCHES_MAX;
+    run->found.ids_taken++;
+    return error;
+}
+
+void run_stage_ids(struct run *run)
+{
+    if (!run->found.ids_taken)
+        return;
+    uint8_t stored[8];
+    put_big_endian(stored, run->found.next_id, sizeof stored);
+    struct key key = key_record(KEY_NUMBER, NUMBER_NEXT_ID);
+    op_put(&run->op, &key, span_of(stored, sizeof stored));
+}
+
+/* ---- The answer ---- */
+
+void op_reply(struct op *op, const void *message)
+{
+    struct findings *found = &run_of(op)->found;
+    g_clear_pointer(&found->reply, g_bytes_unref);
+    found->reply = message_pack(message);
+}
+
+void op_need_disk(struct op *op)
+{
+    run_of(op)->found.needs_disk = true;
+}
+
+void op_on_submit(struct op *op, void (*function)(void *argument), void *argument)
+{
+    struct callback callback = {function, argument};
+    g_array_append_val(run_of(op)->on_submit, callback);
+}
+
+/* ---- Leases ---- */
+
+static struct lease_change *find_change(struct run *run, uint64_t key)
+{
+    for (guint i = 0; i < run->lease_changes->len; i++)
+        if (g_array_index(run->lease_changes, struct lease_change, i).key == key)
+            return &g_array_index(run->lease_changes, struct lease_change, i);
+    return NULL;
+}
+
+void op_changes(struct op *op, uint64_t lease_key)
+{
+    struct run *run = run_of(op);
+    if (run->found.forced || find_change(run, lease_key))
+        return;
+    struct lease_change change = {.key = lease_key};
+    for (size_t i = 0; i < run->found.spared_count; i++)
+        if (run->found.spared_keys[i] == lease_key)
+            change.spared_client = run->found.spared_client;
+    g_array_append_val(run->lease_changes, change);
+}
+
+bool op_grant(struct op *op, uint64_t lease_key)
+{
+    struct run *run = run_of(op);
+    struct sessions *sessions = op->server->sessions;
+    /* A run that will be thrown away grants nothing, or the next would have to recall it. */
+    if (!op->route->wants_leases ||
+        leases_in_the_way(sessions, (void *)run->lease_changes->data, run->lease_changes->len))
+        return false;
+
+    uint64_t generation = leases_grant(sessions, op->partition, op->route->client, lease_key);
+    if (!generation)
+        return false;
+    run->found.lease_generation = generation;
+    struct lease_change *change = find_change(run, lease_key);
+    if (change)
+        change->spared_client = op->route->client;
+    return true;
+}
+
+void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count)
+{
+    struct findings *found = &run_of(op)->found;
+    found->spared_client = client;
+    found->spared_keys = keys;
+    found->spared_count = count;
+}
+
+/* ---- For transactions ---- */
+
+int op_wait_for(struct op *op, int (*function)(void *argument), void *argument)
+{
+    run_of(op)->found.wait = function;
+    run_of(op)->found.wait_argument = argument;
+    return -ERESTART;
+}
+
+void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns)
+{
+    run_of(op)->found.transaction = transaction;
+    run_of(op)->found.began_ns = began_ns;
+}
+
+void op_force(struct op *op)
+{
+    run_of(op)->found.forced = true;
+}
+
+struct term *op_term(struct op *op)
+{
+    return run_of(op)->term;
+}
+
+bool op_is_locked(struct op *op, uint64_t ino)
+{
+    struct run *run = run_of(op);
+    const struct inode_lock *lock = term_lock_on(run->term, ino);
+    return lock && lock->transaction != run->found.transaction && !run->found.forced;
+}
+
+static int await_unlock(void *argument)
+{
+    struct term *term = argument;
+    return waitq_wait(term->server->env, &term->changed, NEVER);
+}
+
+int op_check_lock(struct op *op, uint64_t ino)
+{
+    struct run *run = run_of(op);
+    if (!op_is_locked(op, ino))
+        return 0;
+    const struct inode_lock *lock = term_lock_on(run->term, ino);
+    const struct findings *ours = &run->found;
+    bool younger = ours->began_ns != lock->began_ns ? ours->began_ns > lock->began_ns
+                                                    : ours->transaction > lock->transaction;
+    return ours->began_ns && younger ? -EAGAIN : op_wait_for(op, await_unlock, run->term);
+}
+
+void op_marks(struct op *op, uint64_t mark)
+{
+    g_array_append_val(run_of(op)->marks, mark);
+}
+
+void op_builds_on(struct op *op, uint64_t mark)
+{
+    struct run *run = run_of(op);
+    uint64_t position = term_marked_at(run->term, mark);
+    run->found.foundation = MAX(run->found.foundation, position);
+}
+
+uint64_t op_foundation(struct op *op)
+{
+    return run_of(op)->found.foundation;
+}

@@ -1,0 +1,137 @@
+/* A partition's side of a transaction that another one coordinates. */
+#include "base/log.h"
+#include "metaserver/namespace/inode.h"
+#include "metaserver/namespace/intent.h"
+#include "metaserver/namespace/step.h"
+
+static int await_disk(void *argument)
+{
+    struct term *term = argument;
+    return partition_await_durable(term->partition, term->number,
+                                   partition_position(term->partition), true);
+}
+
+static int number_new_inodes(struct op *op, const Pb__Part *part)
+{
+    for (size_t i = 0; i < part->n_steps; i++) {
+        Pb__Step *step = part->steps[i];
+        if (step->kind_case != PB__STEP__KIND_MAKE || !step->make->inode)
+            continue;
+        if (replication_short_of_space(op->server->replication))
+            return -ENOSPC;
+        int error = op_new_id(op, &step->make->inode->ino);
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/* Tries the steps, to learn whether they can be taken and which leases they need back. */
+static int rehearse(struct op *op, const Pb__Transaction *transaction)
+{
+    Pb__PrepareReply reply = PB__PREPARE_REPLY__INIT;
+    Pb__Part *part = reply.part = transaction->parts[0];
+    op->time_ns = transaction->time_ns;
+    int error = steps_apply(op, part->steps, part->n_steps);
+    if (!error)
+        error =
+            steps_changed_inodes(op, part->steps, part->n_steps, &reply.inodes, &reply.n_inodes);
+    op_reply(op, &reply);
+    op_unstage(op);
+    return error;
+}
+
+static int prepare(struct op *op, const void *body)
+{
+    const Pb__PrepareRequest *request = body;
+    struct term *term = op_term(op);
+    if (!request->transaction || request->transaction->n_parts != 1 ||
+        request->transaction->parts[0]->partition != op->partition)
+        return -EINVAL;
+    uint64_t id = request->transaction->id;
+    if (g_tree_lookup(term->committed, &id))
+        return -EALREADY;
+
+    op_act_for(op, id, request->transaction->began_ns);
+    op_spare(op, request->transaction->client, request->own_leases, request->n_own_leases);
+    const struct intent *prepared = g_tree_lookup(term->prepared, &id);
+    if (prepared)
+        return rehearse(op, prepared->transaction);
+
+    g_autoptr(GBytes) packed = message_pack(request->transaction);
+    Pb__Transaction *own = op_unpack(op, &pb__transaction__descriptor, span_of_bytes(packed));
+    own->parts[0]->epoch = partition_epoch(term->partition);
+    own->parts[0]->position = partition_position(term->partition) + 1;
+    int error = number_new_inodes(op, own->parts[0]);
+    if (!error)
+        error = rehearse(op, own);
+    if (error)
+        return error;
+    /* A redo must find what it builds on. */
+    if (op_foundation(op))
+        return op_wait_for(op, await_disk, term);
+    intent_stage_prepared(op, own);
+    return 0;
+}
+
+/* A late copy of a prepare can make a second record, which is not the one that was committed. */
+static bool is_the_one_prepared(const Pb__Transaction *committed, const struct intent *prepared,
+                                uint32_t partition)
+{
+    const Pb__Part *theirs = transaction_part(committed, partition);
+    const Pb__Part *ours = transaction_part(prepared->transaction, partition);
+    return theirs && ours && theirs->epoch == ours->epoch && theirs->position == ours->position;
+}
+
+int participant_finish(struct op *op, const void *body)
+{
+    const Pb__Outcome *outcome = body;
+    const struct intent *prepared = g_tree_lookup(op_term(op)->prepared, &outcome->id);
+    if (!prepared || outcome->undecided)
+        return 0;
+
+    const Pb__Transaction *committed = outcome->committed;
+    if (committed && committed->id == outcome->id &&
+        is_the_one_prepared(committed, prepared, op->partition)) {
+        /* The coordinator may have lost this decision since, and found no trace of it here. */
+        const Pb__Partition *coordinator =
+            map_partition(router_map(op->server->router), committed->coordinator);
+        if (!coordinator || coordinator->cut_epoch > outcome->coordinator_epoch)
+            return -ESTALE;
+
+        const Pb__Part *part = transaction_part(committed, op->partition);
+        op_force(op);
+        op->time_ns = committed->time_ns;
+        int error = steps_apply(op, part->steps, part->n_steps);
+        if (error) {
+            log_error(op->server->env, "partition %u cannot apply a committed transaction: %s",
+                      op->partition, g_strerror(-error));
+            return error;
+        }
+        intent_stage_committed(op, committed);
+    }
+    intent_stage_unprepared(op, outcome->id);
+    return 0;
+}
+
+/* At the coordinator. What it has no record of, and is not working on, can never commit. */
+static int tell_outcome(struct op *op, const void *body)
+{
+    const Pb__OutcomeRequest *request = body;
+    struct term *term = op_term(op);
+    const struct intent *committed = g_tree_lookup(term->committed, &request->id);
+    Pb__Outcome outcome = PB__OUTCOME__INIT;
+    outcome.id = request->id;
+    outcome.undecided = g_hash_table_contains(op->server->intents->undecided, &request->id);
+    outcome.committed = committed ? committed->transaction : NULL;
+    outcome.coordinator_epoch = partition_epoch(term->partition);
+    op_reply(op, &outcome);
+    return 0;
+}
+
+void participant_start(struct metaserver *server)
+{
+    op_serve(server, &method_prepare, prepare);
+    op_serve(server, &method_finish, participant_finish);
+    op_serve(server, &method_outcome, tell_outcome);
+}

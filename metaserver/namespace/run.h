@@ -1,0 +1,46 @@
+/* run.h: the inside of an op, shared by op.c (what a handler calls) and run.c (what calls it). */
+#pragma once
+#include "metaserver/namespace/op.h"
+#include "metaserver/namespace/term.h"
+#include "metaserver/sessions/sessions.h"
+
+struct callback {
+    void (*function)(void *argument);
+    void *argument;
+};
+
+/* What one run of the handler has found. */
+struct findings {
+    uint64_t transaction;
+    int64_t began_ns;
+    bool forced, needs_disk;
+    uint64_t spared_client;
+    const uint64_t *spared_keys;
+    size_t spared_count;
+
+    uint64_t next_id, ids_taken;
+    uint64_t foundation;
+    uint64_t lease_generation;
+    GBytes *reply;
+    int (*wait)(void *argument);
+    void *wait_argument;
+};
+
+struct run {
+    struct op op; /* first, so that a handler's pointer leads here */
+    struct term *term;
+    uint64_t term_number; /* of the first run; the op ends with that term */
+
+    struct overlay *staged;
+    GArray *lease_changes; /* struct lease_change */
+    GArray *marks;
+    GArray *on_submit, *on_clear; /* struct callback */
+    struct findings found;
+};
+
+void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data);
+void run_reset(struct run *run);
+void run_destroy(struct run *run);
+
+/* Stages the id counter, if ids were taken. */
+void run_stage_ids(struct run *run);

@@ -1,0 +1,310 @@
+#include "metaserver/namespace/step.h"
+
+#include <sys/stat.h>
+
+#include "metaserver/namespace/inode.h"
+#include "metaserver/sessions/sessions.h"
+
+/* ---- Marks. The lease keys serve, being hashes of the same things. ---- */
+
+static uint64_t mark_of_name(uint64_t directory, struct span name)
+{
+    return lease_key_name(directory, name);
+}
+
+static uint64_t mark_of_entries(uint64_t directory)
+{
+    return lease_key_listing(directory);
+}
+
+/* That the inode exists, and its names; but none of its other attributes. */
+static uint64_t mark_of_links(uint64_t ino)
+{
+    return lease_key_inode(ino);
+}
+
+/* ---- Entries ---- */
+
+int name_check(struct span name)
+{
+    if (name.size > NAME_BYTES_MAX)
+        return -ENAMETOOLONG;
+    if (!name.size || memchr(name.data, '/', name.size) || memchr(name.data, 0, name.size) ||
+        span_equal(name, span_of_text(".")) || span_equal(name, span_of_text("..")))
+        return -EINVAL;
+    return 0;
+}
+
+static struct key entry_key(uint64_t directory, struct span name)
+{
+    return key_named(directory, SUBKEY_ENTRY, name_cookie(directory, name), name);
+}
+
+int entry_load(struct op *op, uint64_t directory, struct span name, Pb__Entry *out)
+{
+    pb__entry__init(out);
+    int error = name_check(name);
+    if (error)
+        return error;
+
+    struct key key = entry_key(directory, name);
+    Pb__Entry *stored;
+    error = op_get_message(op, &key, &pb__entry__descriptor, &stored);
+    if (!error)
+        *out = *stored;
+    return error == -ENOENT ? 0 : error;
+}
+
+static bool same_entry(const Pb__Entry *a, const Pb__Entry *b)
+{
+    return a->ino == b->ino && a->type == b->type;
+}
+
+static int set_entry(struct op *op, const Pb__SetEntryStep *step)
+{
+    struct span name = span_of_field(step->name);
+    Pb__Inode *directory;
+    Pb__Entry old;
+    int error = inode_load_directory(op, step->directory, &directory);
+    if (!error)
+        error = entry_load(op, step->directory, name, &old);
+    if (error)
+        return error;
+    if (!same_entry(&old, step->old_entry))
+        return STEP_MISMATCH;
+
+    const Pb__Entry *new = step->new_entry;
+    if (same_entry(&old, new))
+        return 0;
+    op_builds_on(op, mark_of_links(directory->ino));
+    op_builds_on(op, mark_of_name(directory->ino, name));
+
+    struct key key = entry_key(directory->ino, name);
+    if (new->ino)
+        op_put_message(op, &key, new);
+    else
+        op_delete(op, &key);
+    op_marks(op, mark_of_name(directory->ino, name));
+    op_marks(op, mark_of_entries(directory->ino));
+    op_changes(op, lease_key_name(directory->ino, name));
+    op_changes(op, lease_key_listing(directory->ino));
+
+    /* Only sums change here, so that redoing steps on different names works in any order. */
+    directory->entry_count += (new->ino != 0) - (old.ino != 0);
+    directory->nlink += S_ISDIR(new->type) - S_ISDIR(old.type);
+    inode_touch(op, directory, INODE_MTIME | INODE_CTIME);
+    inode_save(op, directory);
+    return 0;
+}
+
+/* ---- An inode's names: one in its record, and any others as keys ---- */
+
+struct other_name {
+    struct op *op;
+    struct key_fields fields;
+};
+
+static bool take_first_name(void *context, struct span key, struct span value)
+{
+    struct other_name *found = context;
+    key_parse(op_copy(found->op, key), &found->fields);
+    return false;
+}
+
+static int promote_other_name(struct op *op, Pb__Inode *inode)
+{
+    struct other_name found = {.op = op};
+    struct key from = key_plain(KEY_INODE, inode->ino, SUBKEY_PARENT);
+    struct key to = key_subkind_end(KEY_INODE, inode->ino, SUBKEY_PARENT);
+    int error = op_scan(op, &from, &to, take_first_name, &found);
+    if (error || !found.fields.number)
+        return error ? error : -EIO;
+
+    struct key key = key_named(inode->ino, SUBKEY_PARENT, found.fields.number, found.fields.name);
+    op_delete(op, &key);
+    inode->parent = found.fields.number;
+    inode->name = field_of_span(found.fields.name);
+    return 0;
+}
+
+static int drop_name(struct op *op, Pb__Inode *inode, uint64_t directory, struct span name)
+{
+    if (inode->parent == directory && span_equal(span_of_field(inode->name), name)) {
+        inode->parent = 0;
+        inode->name.len = 0;
+        return 0;
+    }
+    struct key key = key_named(inode->ino, SUBKEY_PARENT, directory, name);
+    struct span unused;
+    int error = op_get(op, &key, &unused);
+    op_delete(op, &key);
+    return error == -ENOENT ? STEP_MISMATCH : error;
+}
+
+static void add_name(struct op *op, Pb__Inode *inode, uint64_t directory, struct span name)
+{
+    if (inode->parent) {
+        struct key key = key_named(inode->ino, SUBKEY_PARENT, directory, name);
+        op_put(op, &key, span_of(NULL, 0));
+    } else {
+        inode->parent = directory;
+        inode->name = field_of_span(name);
+    }
+}
+
+struct orphan {
+    struct sessions *sessions;
+    uint64_t ino;
+};
+
+static void note_orphan(void *argument)
+{
+    const struct orphan *orphan = argument;
+    orphans_note(orphan->sessions, orphan->ino);
+}
+
+static void make_orphan(struct op *op, Pb__Inode *inode)
+{
+    struct key key = key_record(KEY_ORPHAN, inode->ino);
+    struct orphan *orphan = op_alloc(op, sizeof *orphan);
+    *orphan = (struct orphan){op->server->sessions, inode->ino};
+    inode->nlink = 0;
+    op_put(op, &key, span_of(NULL, 0));
+    op_on_submit(op, note_orphan, orphan);
+}
+
+static int gain_link(Pb__Inode *inode)
+{
+    if (S_ISDIR(inode->mode))
+        return -EPERM;
+    if (!inode->nlink)
+        return -ENOENT;
+    if (inode->nlink >= LINKS_MAX)
+        return -EMLINK;
+    inode->nlink++;
+    return 0;
+}
+
+static int lose_link(struct op *op, Pb__Inode *inode)
+{
+    if (S_ISDIR(inode->mode)) {
+        if (inode->entry_count)
+            return -ENOTEMPTY;
+        op_builds_on(op, mark_of_entries(inode->ino));
+        op_changes(op, lease_key_listing(inode->ino));
+    } else if (--inode->nlink) {
+        return inode->parent ? 0 : promote_other_name(op, inode);
+    }
+    make_orphan(op, inode);
+    return 0;
+}
+
+static int relink(struct op *op, const Pb__RelinkStep *step)
+{
+    struct span old_name = span_of_field(step->old_name), new_name = span_of_field(step->new_name);
+    Pb__Inode *inode;
+    int error = inode_load(op, step->ino, &inode);
+    if (error == -ESTALE && step->old_directory)
+        return STEP_MISMATCH;
+    if (!error)
+        error = step->old_directory ? drop_name(op, inode, step->old_directory, old_name)
+                                    : gain_link(inode);
+    if (!error && !step->new_directory)
+        error = lose_link(op, inode);
+    if (error)
+        return error;
+
+    if (step->new_directory)
+        add_name(op, inode, step->new_directory, new_name);
+    if (step->new_directory && S_ISDIR(inode->mode))
+        inode->path_hash = step->new_path_hash;
+    op_builds_on(op, mark_of_links(inode->ino));
+    op_marks(op, mark_of_links(inode->ino));
+    inode_touch(op, inode, INODE_CTIME);
+    inode_save(op, inode);
+    return 0;
+}
+
+static int make(struct op *op, const Pb__MakeStep *step)
+{
+    Pb__Inode inode = *step->inode;
+    inode_save_xattrs(op, &inode, step->xattrs);
+    inode_save(op, &inode);
+    op_marks(op, mark_of_links(inode.ino));
+    return 0;
+}
+
+static int pin(struct op *op, const Pb__PinStep *step)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, step->ino, &inode);
+    if (error == -ESTALE)
+        return step->parent ? STEP_MISMATCH : 0;
+    if (error)
+        return error;
+    op_builds_on(op, mark_of_links(inode->ino));
+    return inode->parent == step->parent ? 0 : STEP_MISMATCH;
+}
+
+uint64_t step_ino(const Pb__Step *step)
+{
+    switch (step->kind_case) {
+    case PB__STEP__KIND_SET_ENTRY:
+        return step->set_entry->old_entry && step->set_entry->new_entry ? step->set_entry->directory
+                                                                        : 0;
+    case PB__STEP__KIND_RELINK:
+        return MAX(step->relink->old_name.len, step->relink->new_name.len) <= NAME_BYTES_MAX
+                   ? step->relink->ino
+                   : 0;
+    case PB__STEP__KIND_MAKE:
+        return step->make->inode ? step->make->inode->ino : 0;
+    case PB__STEP__KIND_PIN:
+        return step->pin->ino;
+    default:
+        return 0;
+    }
+}
+
+static int step_apply(struct op *op, const Pb__Step *step)
+{
+    uint64_t ino = step_ino(step);
+    if (!ino || id_partition(ino) != op->partition)
+        return -EINVAL;
+    switch (step->kind_case) {
+    case PB__STEP__KIND_SET_ENTRY:
+        return set_entry(op, step->set_entry);
+    case PB__STEP__KIND_RELINK:
+        return relink(op, step->relink);
+    case PB__STEP__KIND_MAKE:
+        return make(op, step->make);
+    default:
+        return pin(op, step->pin);
+    }
+}
+
+int steps_apply(struct op *op, Pb__Step *const *steps, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        int error = step_apply(op, steps[i]);
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+int steps_changed_inodes(struct op *op, Pb__Step *const *steps, size_t count, Pb__Inode ***out,
+                         size_t *out_count)
+{
+    Pb__Inode **inodes = *out = op_alloc(op, count * sizeof(Pb__Inode *));
+    *out_count = 0;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t ino = step_ino(steps[i]);
+        bool wanted = steps[i]->kind_case != PB__STEP__KIND_PIN;
+        for (size_t seen = 0; wanted && seen < *out_count; seen++)
+            wanted = inodes[seen]->ino != ino;
+        int error = wanted ? inode_load(op, ino, &inodes[(*out_count)++]) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
