@@ -6,7 +6,7 @@
 #include "metaserver/content/content.h"
 #include "metaserver/sessions/sessions.h"
 
-int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
+static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 {
     if (id_partition(ino) != op->partition)
         return -ESTALE;
@@ -16,9 +16,17 @@ int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
 
     struct key key = key_record(KEY_INODE, ino);
     error = op_get_message(op, &key, &pb__inode__descriptor, out);
-    if (!error && (*out)->nlink == 0 && op->route->client)
-        orphans_note(op->server->sessions, ino);
     return error == -ENOENT ? -ESTALE : error;
+}
+
+int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
+{
+    int error = load_record(op, ino, out);
+    if (error || (*out)->reaping)
+        return error ? error : -ESTALE;
+    if (!(*out)->nlink && op->route->client)
+        orphans_note(op->server->sessions, ino);
+    return 0;
 }
 
 int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out)
@@ -102,7 +110,7 @@ void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs
 int inode_reap(struct op *op, uint64_t ino, bool *done)
 {
     Pb__Inode *inode;
-    int error = inode_load(op, ino, &inode);
+    int error = load_record(op, ino, &inode);
     *done = true;
     if (error || inode->nlink)
         return error == -ESTALE ? 0 : error;
@@ -112,6 +120,7 @@ int inode_reap(struct op *op, uint64_t ino, bool *done)
     if (error)
         return error;
     if (!*done) {
+        inode->reaping = true;
         inode_save(op, inode);
         return 0;
     }

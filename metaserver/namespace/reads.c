@@ -43,6 +43,7 @@ struct page {
     struct op *op;
     Pb__Listing *listing;
     size_t limit;
+    uint64_t last_cookie;
     int error;
 };
 
@@ -50,16 +51,20 @@ static bool add_to_page(void *context, struct span key, struct span value)
 {
     struct page *page = context;
     Pb__Listing *listing = page->listing;
-    if (listing->n_entries == page->limit) {
-        listing->at_end = false;
-        return false;
-    }
     struct key_fields fields;
     const Pb__Entry *entry = op_unpack(page->op, &pb__entry__descriptor, value);
     if (!key_parse(key, &fields) || !entry) {
         page->error = -EIO;
         return false;
     }
+    if (listing->n_entries == page->limit) {
+        /* The next page starts after a cookie, so names that share one must stay together. */
+        if (fields.number == page->last_cookie && listing->n_entries > 1)
+            listing->n_entries--;
+        listing->at_end = false;
+        return false;
+    }
+    page->last_cookie = fields.number;
     listing->entries[listing->n_entries++] =
         new_dirent(page->op, op_copy(page->op, fields.name), entry);
     return listing->n_entries < page->listing->directory->inode->entry_count;
@@ -77,7 +82,7 @@ static int read_page(struct op *op, Pb__Inode *directory, uint64_t after_cookie,
     if (error || !directory->entry_count || after_cookie >= INT64_MAX)
         return error;
 
-    struct page page = {op, listing, limit, 0};
+    struct page page = {.op = op, .listing = listing, .limit = limit};
     struct key from = key_numbered(KEY_INODE, directory->ino, SUBKEY_ENTRY, after_cookie + 1);
     struct key to = key_subkind_end(KEY_INODE, directory->ino, SUBKEY_ENTRY);
     error = op_scan(op, &from, &to, add_to_page, &page);
@@ -100,7 +105,8 @@ int handle_lookup(struct op *op, const void *body)
     reply.entry = new_dirent(op, name, &entry);
     error = fill_dirent(op, directory->ino, reply.entry, request->with_content);
     if (!error && !entry.ino &&
-        directory->entry_count < MIN(request->listing_below, PAGE_ENTRIES_MAX))
+        directory->entry_count < MIN(request->listing_below, PAGE_ENTRIES_MAX) &&
+        op_grant(op, lease_key_listing(directory->ino)))
         error = read_page(op, directory, 0, directory->entry_count, &reply.listing);
     if (!error)
         op_reply(op, &reply);

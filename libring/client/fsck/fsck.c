@@ -1,0 +1,167 @@
+#include <errno.h>
+#include <inttypes.h>
+
+#include "base/log.h"
+#include "client/fsck/pass.h"
+#include "wire/ids.h"
+#include "wire/namespace.h"
+
+/* A finding stands once it has been made so often in a row: with its inode unchanged, or at all. */
+#define PASSES_IF_UNCHANGED 3
+#define PASSES_MAX 10
+#define PAUSE_NS MILLISECONDS(400)
+#define PATH_DEPTH_MAX 4096
+
+static int compare_findings(gconstpointer left, gconstpointer right, gpointer unused)
+{
+    const struct finding *a = left, *b = right;
+    return a->ino != b->ino ? (a->ino > b->ino) - (a->ino < b->ino) : strcmp(a->text, b->text);
+}
+
+void pass_report(struct pass *pass, uint64_t ino, uint64_t version, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *text = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+
+    struct finding *finding = g_malloc(sizeof *finding + strlen(text) + 1);
+    *finding = (struct finding){ino, version};
+    memcpy(finding->text, text, strlen(text) + 1);
+    g_tree_replace(pass->findings, finding, finding);
+}
+
+/* ---- One pass ---- */
+
+static int read_partition(struct pass *pass, uint32_t partition, struct tree_check *tree)
+{
+    g_autoptr(GByteArray) from = g_byte_array_new();
+    for (bool at_end = false; !at_end;) {
+        Pb__DumpRequest body = PB__DUMP_REQUEST__INIT;
+        body.from_key = field_of_span(span_of(from->data, from->len));
+        struct routed_request request = {
+            .method = &method_dump,
+            .partition = partition,
+            .body = &body,
+            .timeout_ns = FSCK_CALL_TIMEOUT_NS,
+        };
+        g_auto(rpc_reply) reply = {0};
+        int error = router_call(pass->router, &request, &reply);
+        if (error)
+            return error;
+
+        const Pb__DumpReply *page = reply.body;
+        for (size_t i = 0; i < page->n_items; i++) {
+            struct span key = span_of_field(page->items[i]->key);
+            struct key_fields fields;
+            if (key_parse(key, &fields))
+                tree_check_key(tree, &fields, span_of_field(page->items[i]->value));
+            else
+                pass_report(pass, 0, 0, "partition %u holds a damaged key", partition);
+            g_byte_array_set_size(from, 0);
+            g_byte_array_append(from, key.data, key.size);
+        }
+        g_byte_array_append(from, (const uint8_t *)"", 1);
+        at_end = page->at_end || !page->n_items;
+    }
+    tree_check_end_partition(tree, partition);
+    return 0;
+}
+
+static int make_pass(struct pass *pass)
+{
+    struct tree_check *tree = tree_check_create(pass);
+    int error = 0;
+    pass->counts = (struct fsck_report){0};
+    for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
+        error = read_partition(pass, index, tree);
+    if (!error)
+        tree_check_end(tree);
+    tree_check_destroy(tree);
+    return error ? error : copies_check(pass);
+}
+
+/* ---- The report ---- */
+
+/* One of the inode's paths, as far up as it can be followed. */
+static char *describe_inode(struct router *router, uint64_t ino)
+{
+    g_autoptr(GString) path = g_string_new(NULL);
+    for (int depth = 0; ino != ROOT_INO; depth++) {
+        Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
+        body.ino = ino;
+        struct routed_request request = {
+            .method = &method_getattr,
+            .partition = id_partition(ino),
+            .body = &body,
+            .timeout_ns = SECONDS(2),
+        };
+        g_auto(rpc_reply) reply = {0};
+        const Pb__Inode *inode =
+            router_call(router, &request, &reply) ? NULL : ((Pb__Attr *)reply.body)->inode;
+        if (!inode || !inode->parent || depth == PATH_DEPTH_MAX)
+            return g_strdup_printf("(inode %" PRIu64 ")%s", ino, path->str);
+        g_autofree char *name = text_escape(span_of_field(inode->name));
+        g_string_prepend_c(g_string_prepend(path, name), '/');
+        ino = inode->parent;
+    }
+    return g_strdup(path->len ? path->str : "/");
+}
+
+static GPtrArray *write_problems(struct router *router, GTree *findings)
+{
+    GPtrArray *problems = g_ptr_array_new_with_free_func(g_free);
+    for (GTreeNode *at = g_tree_node_first(findings); at; at = g_tree_node_next(at)) {
+        const struct finding *finding = g_tree_node_value(at);
+        g_autofree char *path = finding->ino ? describe_inode(router, finding->ino) : NULL;
+        g_ptr_array_add(problems, path ? g_strdup_printf("%s %s", path, finding->text)
+                                       : g_strdup(finding->text));
+    }
+    return problems;
+}
+
+/* Keeps the findings that were made before too. Returns whether none of their inodes changed. */
+static bool keep_repeated(GTree *findings, GTree *before)
+{
+    g_autoptr(GPtrArray) passing = g_ptr_array_new();
+    bool unchanged = true;
+    for (GTreeNode *at = g_tree_node_first(findings); at; at = g_tree_node_next(at)) {
+        struct finding *finding = g_tree_node_value(at);
+        const struct finding *earlier = g_tree_lookup(before, finding);
+        if (earlier)
+            unchanged &= earlier->version == finding->version;
+        else
+            g_ptr_array_add(passing, finding);
+    }
+    for (guint i = 0; i < passing->len; i++)
+        g_tree_remove(findings, passing->pdata[i]);
+    return unchanged;
+}
+
+int fsck_run(struct env *env, struct rpc *rpc, struct router *router, struct fsck_report *out)
+{
+    struct pass pass = {.env = env, .rpc = rpc, .router = router};
+    g_autoptr(GTree) standing = NULL;
+    int error = router_await_map(router, 1, env_after(env, FSCK_CALL_TIMEOUT_NS));
+    for (int passes = 1, unchanged = 1; !error; passes++) {
+        g_autoptr(GTree) before = standing;
+        standing = pass.findings = g_tree_new_full(compare_findings, NULL, NULL, g_free);
+        error = make_pass(&pass);
+        if (before)
+            unchanged = keep_repeated(standing, before) ? unchanged + 1 : 1;
+        if (error || !g_tree_nnodes(standing) || unchanged == PASSES_IF_UNCHANGED ||
+            passes == PASSES_MAX)
+            break;
+        error = fiber_sleep(env, PAUSE_NS);
+    }
+    if (error)
+        return error;
+    *out = pass.counts;
+    out->problems = write_problems(router, standing);
+    return 0;
+}
+
+void fsck_report_free(struct fsck_report *report)
+{
+    g_clear_pointer(&report->problems, g_ptr_array_unref);
+}
