@@ -20,7 +20,7 @@ struct placement {
 /*
  * Chooses servers for the copies that are not yet held, in the order of their chain. Does not wait,
  * and changes nothing. Returns how many: fewer than wanted if no more can be had, but enough for
- * min(2, copies) in all, and at least one; a cluster of one chunkserver gives one. Otherwise:
+ * min(2, copies) in all, and at least one. Otherwise:
  *   -ENOSPC  too few have room
  *   -EAGAIN  too few are up, writable and not avoided just now
  */

@@ -1,0 +1,1 @@
+client_sources += files('block.c', 'call.c', 'reader.c', 'writer.c')

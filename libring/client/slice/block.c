@@ -1,0 +1,64 @@
+#include "client/slice/block.h"
+
+#include <isa-l/crc64.h>
+
+#include "base/checksum.h"
+#include "wire/chunk.h"
+
+enum { CRC_AT = 8, SIZE_AT = 16 };
+
+/* The seed makes a good block bad anywhere but in its own place. */
+static uint64_t block_checksum(uint64_t slice, uint64_t offset, const uint8_t *block, size_t size)
+{
+    uint8_t place[16];
+    put_big_endian(place, slice, 8);
+    put_big_endian(place + 8, offset, 8);
+    return checksum_seeded(block + CRC_AT, BLOCK_HEADER_BYTES - CRC_AT + size,
+                           checksum(place, sizeof place));
+}
+
+GBytes *run_make(uint64_t slice, uint64_t offset, struct span bytes)
+{
+    uint8_t *run = g_malloc(run_size(bytes.size));
+    for (size_t done = 0; done < bytes.size; done += BLOCK_BYTES) {
+        uint8_t *block = run + run_size(done);
+        uint8_t *payload = block + BLOCK_HEADER_BYTES;
+        size_t size = MIN(BLOCK_BYTES, bytes.size - done);
+        memcpy(payload, bytes.data + done, size);
+        put_big_endian(block + CRC_AT, crc64_ecma_refl(0, payload, size), 8);
+        put_big_endian(block + SIZE_AT, size, 4);
+        put_big_endian(block, block_checksum(slice, offset + done, block, size), 8);
+    }
+    return g_bytes_new_take(run, run_size(bytes.size));
+}
+
+size_t run_check(uint64_t slice, uint64_t offset, struct span frame)
+{
+    struct block_cursor cursor = {slice, offset, frame};
+    struct block block;
+    while (cursor.offset - offset < CHUNK_IO_BYTES_MAX && block_next(&cursor, &block) &&
+           block.payload.size == BLOCK_BYTES)
+        ;
+    return cursor.offset - offset;
+}
+
+bool block_next(struct block_cursor *cursor, struct block *out)
+{
+    const uint8_t *block = cursor->rest.data;
+    if (cursor->rest.size < BLOCK_HEADER_BYTES)
+        return false;
+    size_t size = get_big_endian(block + SIZE_AT, 4);
+    if (size == 0 || size > BLOCK_BYTES || size > cursor->rest.size - BLOCK_HEADER_BYTES ||
+        get_big_endian(block, 8) != block_checksum(cursor->slice, cursor->offset, block, size))
+        return false;
+
+    *out = (struct block){
+        .offset = cursor->offset,
+        .crc = get_big_endian(block + CRC_AT, 8),
+        .payload = span_of(block + BLOCK_HEADER_BYTES, size),
+        .whole = span_of(block, BLOCK_HEADER_BYTES + size),
+    };
+    cursor->offset += size;
+    cursor->rest = span_of(block + out->whole.size, cursor->rest.size - out->whole.size);
+    return true;
+}
