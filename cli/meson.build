@@ -1,0 +1,16 @@
+cli_sources = files(
+  'cli.c',
+  'down.c',
+  'fsck.c',
+  'keygen.c',
+  'layout.c',
+  'local.c',
+  'main.c',
+  'mount.c',
+  'mounts.c',
+  'programs.c',
+  'up.c',
+)
+cli_needs = [libhost, dependency('libcjson')]
+
+executable('rfs', cli_sources, dependencies: cli_needs, install: true)

@@ -37,7 +37,8 @@ void host_quit(struct host *host);
 void host_watch(struct host *host, int fd, host_callback *readable, void *context);
 void host_unwatch(struct host *host, int fd);
 
-/* Calls back on the loop, outside any fiber. SIGPIPE is ignored; other signals keep their way. */
+/* Blocks the signal, and calls back on the loop, outside any fiber. Call it before host_run(), and
+ * before making threads. SIGPIPE is always ignored. */
 void host_on_signal(struct host *host, int number, host_callback *caught, void *context);
 
 /*

@@ -15,7 +15,17 @@ struct keys {
     uint8_t server_public[CURVE_KEY_BYTES];         /* proves that a peer is a server */
 };
 
-/* Makes `folder` with client.key, admin.key and server.key, and syncs them. */
+struct key_pair {
+    uint8_t public[CURVE_KEY_BYTES], secret[CURVE_KEY_BYTES];
+};
+
+/* Makes the keys of a new cluster. */
+void keys_random(struct keys *keys);
+
+/* Forgets the keys above `role`. */
+void keys_lower(struct keys *keys, enum role role);
+
+/* Makes `folder` with client.key, admin.key and server.key, and syncs them. Replaces none. */
 bool keys_generate(const char *folder, char **why);
 
 /* Loads the key of `role` from `folder`, or else derives it from a higher one that is there. */
@@ -27,5 +37,8 @@ bool keys_parse(struct span text, struct keys *keys);
 /* Gives a secret of its own for each `purpose`, from the key of a role that is held. */
 void keys_derive(const struct keys *keys, enum role role, const char *purpose,
                  uint8_t secret[SECRET_BYTES]);
+
+/* Gives the Curve25519 pair of a role that is held. */
+void keys_pair(const struct keys *keys, enum role role, struct key_pair *pair);
 
 const char *role_name(enum role role);

@@ -22,7 +22,8 @@ struct setup {
 /* `path` is that of -c, or NULL for $RFS_CONF and then /etc/rfs/rfs.conf. Loads the role's key. */
 struct setup *setup_load_client(const char *path, enum role role, char **why);
 
-/* A NULL `name` means the only section of that kind whose address is this machine's. */
+/* A NULL `name` means the only section of that kind, or the only one with this machine's name
+ * as its own name, `host` or address. */
 struct setup *setup_load_daemon(const char *path, enum daemon_kind kind, const char *name,
                                 char **why);
 
@@ -31,5 +32,12 @@ void setup_destroy(struct setup *setup);
 /* Applies the default above, and makes the path absolute. The caller frees it. */
 char *setup_conf_path(const char *path);
 
-/* Reads and parses rfs.conf alone. */
+/* Read rfs.conf alone. */
+GBytes *setup_read_text(const char *path, char **why);
 struct conf *setup_read_conf(const char *path, char **why);
+
+/* Give absolute paths, which the caller frees. */
+char *setup_keys_folder(const char *conf_path, const struct conf *conf);
+char *setup_data_folder(const char *conf_path, const struct conf_daemon *daemon);
+
+uint64_t setup_new_cluster_id(void);

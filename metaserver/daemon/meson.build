@@ -1,0 +1,1 @@
+executable('rfs-metaserver', 'main.c', dependencies: [libmetaserver, libhost], install: true)

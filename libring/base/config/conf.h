@@ -22,17 +22,31 @@ struct conf_daemon {
     uint32_t core;           /* that its loop is pinned to, or CORE_ANY */
 };
 
-struct conf {
+typedef struct conf {
     struct config config; /* with no token_secret */
     char *keys;           /* the folder of the key files, or NULL: keys */
     enum encryption encryption;
     bool debug;
     GPtrArray *daemons; /* of struct conf_daemon, in the file's order */
-};
+} conf_file;
 
 /* Returns NULL for a wrong file; *why then starts with "`file_name`:LINE: ". */
 struct conf *conf_parse(struct span text, const char *file_name, char **why);
 void conf_destroy(struct conf *conf);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(conf_file, conf_destroy)
+
+/* Undoes what editors and word processors do: UTF-16, byte order marks, other line ends, spaces
+ * that do not break, curly quotes. Returns NULL for what is no text at all. The caller frees it. */
+char *conf_plain_text(struct span text);
+
+struct conf_change {
+    const char *daemon; /* or NULL for [cluster] */
+    const char *key, *value;
+};
+
+/* Returns the text with one key set and the other lines kept, or NULL. The caller frees it. */
+char *conf_edit(struct span text, const char *file_name, const struct conf_change *change,
+                char **why);
 
 /* Gives the section of that name, or NULL. */
 struct conf_daemon *conf_find_daemon(const struct conf *conf, const char *name);
@@ -46,3 +60,7 @@ int conf_parse_duration(const char *text, uint64_t *duration_ns);
 
 /* Splits "host:port" or "[v6]:port". `host` may be NULL; the caller frees it. 0 or -EINVAL. */
 int conf_parse_address(const char *text, char **host, uint16_t *port);
+
+/* What the text of an address says, with no lookup. "localhost" is loopback. */
+enum host_kind { HOST_NAME, HOST_NUMERIC, HOST_LOOPBACK, HOST_WILDCARD };
+enum host_kind conf_host_kind(const char *address);

@@ -22,6 +22,7 @@ struct config {
     uint64_t reboot_wait_ns;    /* 30 s for the one copy that may not have rebooted */
     uint64_t client_timeout_ns; /* 30 s of silence, and a client loses its locks and open files */
     uint64_t sync_period_ns;    /* 1 s: the longest that a change stays off the disk */
+    uint64_t journal_bytes;     /* 16 MiB that a metaserver journals between two checkpoints */
 
     uint64_t call_timeout_ns;    /* 5 min, or NEVER: how long a mount's call waits for servers */
     uint64_t client_cache_bytes; /* 256 MiB */

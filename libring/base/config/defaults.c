@@ -13,6 +13,7 @@ struct config config_defaults(void)
         .reboot_wait_ns = SECONDS(30),
         .client_timeout_ns = SECONDS(30),
         .sync_period_ns = SECONDS(1),
+        .journal_bytes = 16 * MIB,
         .call_timeout_ns = SECONDS(300),
         .client_cache_bytes = 256 * MIB,
         .scrub_bytes_per_second = 16 * MIB,

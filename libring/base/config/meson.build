@@ -1,1 +1,1 @@
-base_sources += files('defaults.c')
+base_sources += files('conf.c', 'defaults.c', 'settings.c', 'values.c')

@@ -1,0 +1,1 @@
+executable('rfs-chunkserver', 'main.c', dependencies: [libchunkserver, libhost], install: true)

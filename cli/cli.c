@@ -1,0 +1,205 @@
+#include "cli/cli.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+
+#define LOOK_GAP_NS MILLISECONDS(100)
+
+/* ---- Arguments and complaints ---- */
+
+G_GNUC_PRINTF(1, 0) static void complain(const char *format, va_list arguments)
+{
+    g_autofree char *message = g_strdup_vprintf(format, arguments);
+    (void)fflush(stdout);
+    (void)fprintf(stderr, "rfs: %s\n", message);
+}
+
+int cli_fail(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    complain(format, arguments);
+    va_end(arguments);
+    return EXIT_FAILURE;
+}
+
+static void print_usage(FILE *to, const struct command *command)
+{
+    g_auto(GStrv) forms = g_strsplit(command->arguments ?: "", "\n", -1);
+    (void)fprintf(to, "usage: rfs %s %s\n", command->name, forms[0] ?: "");
+    for (size_t i = 1; forms[0] && forms[i]; i++)
+        (void)fprintf(to, "       rfs %s %s\n", command->name, forms[i]);
+}
+
+int cli_misuse(const struct command *command, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    complain(format, arguments);
+    va_end(arguments);
+    print_usage(stderr, command);
+    return EXIT_USAGE;
+}
+
+static void print_options(const GOptionEntry *entries)
+{
+    for (const GOptionEntry *entry = entries; entry && entry->long_name; entry++) {
+        g_autofree char *letter =
+            entry->short_name ? g_strdup_printf("-%c, ", entry->short_name) : g_strdup("");
+        g_autofree char *form =
+            g_strconcat(letter, "--", entry->long_name, " ", entry->arg_description, NULL);
+        if (entry->description)
+            printf("  %-24s %s\n", form, entry->description);
+    }
+}
+
+static void print_help(const struct command *command, const GOptionEntry *entries,
+                       const GOptionEntry *common)
+{
+    print_usage(stdout, command);
+    printf("\n%s\n\n", command->summary);
+    if (command->details) {
+        g_autofree char *details = g_strchomp(g_strdup(command->details));
+        printf("%s\n\n", details);
+    }
+    print_options(entries);
+    print_options(common);
+    printf("\nExample:\n  %s\n", command->example);
+}
+
+/* GLib leaves "--" in place if an argument after it starts with a dash. */
+static void drop_separator(int *argc, char **argv)
+{
+    for (int i = 1; i < *argc; i++) {
+        if (strcmp(argv[i], "--") == 0) {
+            memmove(argv + i, argv + i + 1, (size_t)(--*argc - i) * sizeof *argv);
+            argv[*argc] = NULL;
+            return;
+        }
+    }
+}
+
+void cli_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
+               char **conf)
+{
+    gboolean help = FALSE;
+    const GOptionEntry all_common[] = {
+        {"conf", 'c', 0, G_OPTION_ARG_FILENAME, conf,
+         "The configuration (default: $RFS_CONF, then /etc/rfs/rfs.conf)", "CONF"},
+        {"help", 'h', 0, G_OPTION_ARG_NONE, &help, "Print this"},
+        {0},
+    };
+    const GOptionEntry *common = conf ? all_common : all_common + 1;
+    if (conf)
+        *conf = NULL;
+
+    g_autoptr(GOptionContext) options = g_option_context_new(NULL);
+    g_option_context_set_help_enabled(options, FALSE);
+    g_option_context_add_main_entries(options, common, NULL);
+    if (entries)
+        g_option_context_add_main_entries(options, entries, NULL);
+
+    g_autoptr(GError) error = NULL;
+    if (!g_option_context_parse(options, argc, argv, &error))
+        exit(cli_misuse(command, "%s", error->message));
+    if (help) {
+        print_help(command, entries, common);
+        exit(EXIT_SUCCESS);
+    }
+    drop_separator(argc, *argv);
+}
+
+/* ---- Talking to the cluster ---- */
+
+struct job {
+    struct cli_cluster cluster;
+    cli_task *task;
+    void *context;
+    struct fiber *fiber; /* NULL once it is interrupted or over */
+    int status;
+};
+
+static void run_task(void *argument)
+{
+    struct job *job = argument;
+    job->status = job->task(&job->cluster, job->context);
+    job->fiber = NULL;
+    host_quit(job->cluster.host);
+}
+
+static void interrupt(void *context)
+{
+    struct job *job = context;
+    if (job->fiber)
+        fiber_interrupt(g_steal_pointer(&job->fiber));
+    else
+        host_quit(job->cluster.host);
+}
+
+static int run_on(struct host *host, const struct setup *setup, cli_task *task, void *context)
+{
+    struct env *env = host_env(host);
+    struct rpc *rpc = rpc_create(env, NULL);
+    struct router *router = router_create(env, rpc, setup->config);
+    struct job job = {
+        .cluster = {host, env, setup->config, setup, rpc, router},
+        .task = task,
+        .context = context,
+        .status = EXIT_FAILURE,
+    };
+    if (!setup->conf->debug)
+        host_log_from(host, LOG_LEVEL_ERROR);
+    host_on_signal(host, SIGINT, interrupt, &job);
+    host_on_signal(host, SIGTERM, interrupt, &job);
+    job.fiber = fiber_spawn(env, run_task, &job);
+    host_run(host);
+    router_destroy(router);
+    rpc_destroy(rpc);
+    return job.status;
+}
+
+int cli_run(const char *conf, cli_task *task, void *context)
+{
+    g_autofree char *why = NULL;
+    struct setup *setup = setup_load_client(conf, ROLE_ADMIN, &why);
+    struct host *host = setup ? host_create(setup, &why) : NULL;
+    int status = host ? run_on(host, setup, task, context) : cli_fail("%s", why);
+    g_clear_pointer(&host, host_destroy);
+    setup_destroy(setup);
+    return status;
+}
+
+static enum link_state state_of(struct cli_cluster *cluster, const char *address, const char **why)
+{
+    return rpc_link_state(cluster->rpc, rpc_dial(cluster->rpc, address, LANE_CONTROL), why);
+}
+
+static bool all_deny_us(struct cli_cluster *cluster)
+{
+    bool denied = true;
+    for (char **address = cluster->config->metaservers; *address; address++)
+        denied &= state_of(cluster, *address, NULL) == LINK_DENIED;
+    return denied;
+}
+
+int cli_await_map(struct cli_cluster *cluster, uint64_t timeout_ns)
+{
+    uint64_t deadline_ns = env_after(cluster->env, timeout_ns);
+    int error;
+    do {
+        uint64_t until_ns = MIN(deadline_ns, env_after(cluster->env, LOOK_GAP_NS));
+        error = all_deny_us(cluster) ? -EACCES : router_await_map(cluster->router, 1, until_ns);
+    } while (error == -ETIMEDOUT && env_now(cluster->env) < deadline_ns);
+    if (!error)
+        return 0;
+
+    cli_fail("no metaserver gave the cluster map");
+    for (char **address = cluster->config->metaservers; *address; address++) {
+        const char *why;
+        if (state_of(cluster, *address, &why) == LINK_UP)
+            why = "it runs, but has no map: it needs a majority of the voters";
+        (void)fprintf(stderr, "  %s: %s\n", *address, why);
+    }
+    return error;
+}

@@ -1,0 +1,228 @@
+/* rfs up: makes or restarts a cluster on this machine. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include "cli/cli.h"
+#include "cli/local.h"
+#include "cli/programs.h"
+#include "host/files.h"
+#include "host/why.h"
+
+#define DAEMONS_MAX 1000 /* of each kind */
+#define WAIT_SECONDS 100
+#define LOOK_GAP_NS MILLISECONDS(25)
+#define LOG_TAIL_BYTES 2000
+
+struct member {
+    const struct conf_daemon *daemon;
+    bool tried;
+    GPid child;      /* 0 unless we started it */
+    off_t log_start; /* where this run's lines begin */
+};
+
+struct launch {
+    const struct local *local;
+    struct member *members;
+    size_t count;
+    int wait_seconds;
+};
+
+static char *last_words(const struct launch *launch, const struct member *member)
+{
+    g_autofree char *path = local_path(launch->local, member->daemon->node.name, "log");
+    g_autoptr(GMappedFile) log = g_mapped_file_new(path, FALSE, NULL);
+    off_t size = log ? (off_t)g_mapped_file_get_length(log) : 0;
+    off_t from = MAX(member->log_start, size - LOG_TAIL_BYTES);
+    if (from >= size)
+        return g_strdup("(nothing)");
+    return g_strchomp(g_strndup(g_mapped_file_get_contents(log) + from, size - from));
+}
+
+/* Starts the daemon if it is missing, but only once. One that was being killed as we came is
+ * found missing at a later look. */
+static bool keep_running(const struct launch *launch, struct member *member, char **why)
+{
+    const char *name = member->daemon->node.name;
+    if (member->child && waitpid(member->child, NULL, WNOHANG) != 0) {
+        g_autofree char *words = last_words(launch, member);
+        return explain(why, "%s did not start. Its log says:\n%s", name, words);
+    }
+    if (member->tried || local_runs(launch->local, member->daemon))
+        return true;
+
+    g_autofree char *log = local_path(launch->local, name, "log");
+    struct stat status;
+    member->log_start = stat(log, &status) == 0 ? status.st_size : 0;
+    member->tried = true;
+    return local_start(launch->local, member->daemon, &member->child, why);
+}
+
+static bool keep_all_running(const struct launch *launch, char **why)
+{
+    for (size_t i = 0; i < launch->count; i++)
+        if (!keep_running(launch, &launch->members[i], why))
+            return false;
+    return true;
+}
+
+static bool is_up_in(const struct map *map, const char *address)
+{
+    for (size_t i = 0; map && i < map->pb->n_metaservers; i++)
+        if (map->pb->metaservers[i]->up && strcmp(map->pb->metaservers[i]->address, address) == 0)
+            return true;
+    for (size_t i = 0; map && i < map->pb->n_chunkservers; i++)
+        if (map->pb->chunkservers[i]->up && strcmp(map->pb->chunkservers[i]->address, address) == 0)
+            return true;
+    return false;
+}
+
+/* Names each daemon that does not answer or has not joined, a line for each. */
+static char *find_absent(struct cli_cluster *cluster, const struct launch *launch)
+{
+    GString *absent = g_string_new(NULL);
+    for (size_t i = 0; i < launch->count; i++) {
+        const struct node_config *node = &launch->members[i].daemon->node;
+        link_id link = rpc_dial(cluster->rpc, node->address, LANE_CONTROL);
+        const char *why;
+        if (rpc_link_state(cluster->rpc, link, &why) != LINK_UP)
+            g_string_append_printf(absent, "\n  %s: %s", node->name, why);
+        else if (!is_up_in(router_map(cluster->router), node->address))
+            g_string_append_printf(absent, "\n  %s: it runs, but is not up in the cluster map",
+                                   node->name);
+    }
+    return g_string_free(absent, !absent->len);
+}
+
+static int await_daemons(struct cli_cluster *cluster, void *context)
+{
+    const struct launch *launch = context;
+    uint64_t deadline_ns = env_after(cluster->env, SECONDS(launch->wait_seconds));
+    do {
+        g_autofree char *why = NULL;
+        if (!keep_all_running(launch, &why))
+            return cli_fail("%s", why);
+        g_autofree char *absent = find_absent(cluster, launch);
+        if (!absent)
+            return EXIT_SUCCESS;
+        if (env_now(cluster->env) >= deadline_ns)
+            return cli_fail("the cluster is not up after %d s; see the logs in %s%s",
+                            launch->wait_seconds, launch->local->folder, absent);
+        router_refresh(cluster->router);
+    } while (fiber_sleep(cluster->env, LOOK_GAP_NS) == 0);
+    return cli_fail("interrupted; the daemons go on running");
+}
+
+static int launch_daemons(const struct local *local, int wait_seconds)
+{
+    const GPtrArray *daemons = local->conf->daemons;
+    g_autofree struct member *members = g_new0(struct member, daemons->len + 1);
+    for (guint i = 0; i < daemons->len; i++)
+        members[i].daemon = daemons->pdata[i];
+    struct launch launch = {local, members, daemons->len, wait_seconds};
+    return cli_run(local->conf_path, await_daemons, &launch);
+}
+
+static int await_copies(const struct local *local, gint64 deadline_us)
+{
+    gint64 left = MAX((deadline_us - g_get_monotonic_time()) / G_TIME_SPAN_SECOND, 1);
+    g_autofree char *seconds = g_strdup_printf("%" PRId64, left);
+    g_autofree char *why = NULL;
+    const char *argv[] = {"/proc/self/exe", "status", "-c", local->conf_path,
+                          "--wait",         seconds,  NULL};
+    if (program_run(argv, &why))
+        return EXIT_SUCCESS;
+    return cli_fail("the daemons run, but the cluster is not whole:\n%s", why);
+}
+
+static void report(const struct local *local, const char *mount_point)
+{
+    const struct config *config = &local->conf->config;
+    printf("The cluster is up, with %u daemons. Its configuration is %s\n",
+           local->conf->daemons->len, local->conf_path);
+    if (config->meta_copies == 1 || config->copies == 1)
+        printf("It keeps one copy only of %s.\n",
+               config->meta_copies == 1 ? "its names" : "file data");
+    if (mount_point)
+        printf("It is mounted at %s\n", mount_point);
+}
+
+static int bring_up(struct local *local, const struct layout *layout, const char *mount_point,
+                    int wait_seconds)
+{
+    gint64 deadline_us = g_get_monotonic_time() + wait_seconds * G_TIME_SPAN_SECOND;
+    g_autofree char *why = NULL;
+    if (!layout_apply(local, layout, &why))
+        return cli_fail("%s", why);
+    int status = launch_daemons(local, wait_seconds) ?: await_copies(local, deadline_us);
+    if (status != EXIT_SUCCESS)
+        return status;
+    if (!mounts_bring_up(local, mount_point, &why))
+        return cli_fail("the cluster is up, but the mount failed: %s", why);
+    report(local, mount_point);
+    return EXIT_SUCCESS;
+}
+
+/* Leaves *number as it is if the option was not given. */
+static bool take_number(const char *option, char *given, int least, int most, int *number,
+                        char **why)
+{
+    g_autofree char *text = given;
+    gint64 value = *number;
+    if (text && !g_ascii_string_to_signed(text, 10, least, most, &value, NULL)) {
+        g_free(*why);
+        return explain(why, "%s takes a number from %d to %d, and not \"%s\"", option, least, most,
+                       text);
+    }
+    *number = (int)value;
+    return true;
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+    char *meta = NULL, *chunk = NULL, *witness = NULL, *racks = NULL, *wait = NULL;
+    g_autofree char *mount_point = NULL, *why = NULL;
+    g_auto(GStrv) changes = NULL;
+    const GOptionEntry options[] = {
+        {"meta", 0, 0, G_OPTION_ARG_FILENAME, &meta, "Metaservers (3)", "N"},
+        {"chunk", 0, 0, G_OPTION_ARG_FILENAME, &chunk, "Chunkservers (3)", "N"},
+        {"witness", 0, 0, G_OPTION_ARG_FILENAME, &witness, "Metaservers that only vote (0)", "N"},
+        {"mount", 0, 0, G_OPTION_ARG_FILENAME, &mount_point, "Mount the cluster there", "PATH"},
+        {"racks", 0, 0, G_OPTION_ARG_FILENAME, &racks, "Deal new daemons into racks", "N"},
+        {"set", 0, 0, G_OPTION_ARG_FILENAME_ARRAY, &changes,
+         "Set a key of [cluster], or DAEMON.KEY, in rfs.conf", "KEY=VALUE"},
+        {"wait", 0, 0, G_OPTION_ARG_FILENAME, &wait, "Give up after this long (100)", "SECONDS"},
+        {0},
+    };
+    cli_parse(command, options, &argc, &argv, NULL);
+
+    struct layout layout = {AS_BEFORE, AS_BEFORE, AS_BEFORE, AS_BEFORE, changes};
+    int wait_seconds = WAIT_SECONDS;
+    take_number("--meta", meta, 1, DAEMONS_MAX, &layout.metaservers, &why);
+    take_number("--chunk", chunk, 1, DAEMONS_MAX, &layout.chunkservers, &why);
+    take_number("--witness", witness, 0, DAEMONS_MAX, &layout.witnesses, &why);
+    take_number("--racks", racks, 0, DAEMONS_MAX, &layout.racks, &why);
+    take_number("--wait", wait, 1, 1000000, &wait_seconds, &why);
+    if (why || argc != 2 || !*argv[1])
+        return cli_misuse(command, "%s", why ?: "name one folder for the cluster");
+
+    g_autofree char *folder = g_canonicalize_filename(argv[1], NULL);
+    int error = files_make_folders(folder, 0755);
+    if (error)
+        return cli_fail("cannot make the folder %s: %s", folder, g_strerror(-error));
+    struct local local;
+    int status = local_open(&local, folder, &why)
+                     ? bring_up(&local, &layout, mount_point, wait_seconds)
+                     : cli_fail("%s", why);
+    local_close(&local);
+    return status;
+}
+
+COMMAND(up, .arguments = "DIR [--meta N] [--chunk N] [--witness N] [--mount PATH]",
+        .summary = "Make or restart a cluster on this machine",
+        .details =
+            "Returns when the cluster serves, with all its copies. Run again, it starts the\n"
+            "daemons that are missing, and adds more if a number grew. It never removes one.",
+        .example = "rfs up /srv/rfs --mount /mnt/rfs", .run = run);

@@ -1,0 +1,76 @@
+/*
+ * channel.h: a ZeroMQ socket on the loop.
+ *
+ * A socket's descriptor tells only of changes, and any call on the socket may use one up. So a
+ * channel counts as unread after every send too, and stays so until a read finds it empty.
+ */
+#pragma once
+#include <czmq.h>
+
+#include "host/parts.h"
+
+#define FRAMES_MAX 8
+
+struct frames {
+    size_t count; /* may be above FRAMES_MAX; the rest were dropped */
+    zmq_msg_t parts[FRAMES_MAX];
+};
+
+struct span frame_span(struct frames *frames, size_t index);
+
+/* Takes one message. It must not close its own channel. */
+typedef void channel_reader(void *context, struct frames *frames);
+
+struct channel {
+    void *socket; /* NULL while it is closed */
+    struct host *host;
+    int fd;
+    channel_reader *reader;
+    void *context;
+    GList in_unread; /* its `data` is set while it is in host->unread */
+};
+
+/* Returns 0 or a negative errno. */
+int channel_open(struct channel *channel, struct host *host, int type, channel_reader *reader,
+                 void *context);
+
+/* Opens `monitor` to take the `events` of another channel; see monitor_event(). */
+int channel_monitor(struct channel *monitor, struct channel *watched, int events,
+                    channel_reader *reader, void *context);
+int monitor_event(struct frames *frames, uint32_t *value);
+
+/* Sets the limits and timeouts of a socket that speaks TCP. */
+void channel_tune(struct channel *channel);
+
+/* Close a monitor after the channel that it watches. One that is closed already is left alone. */
+void channel_close(struct channel *channel);
+
+void channel_mark_unread(struct channel *channel);
+
+/* Reads a bounded number of messages. Returns whether there were any. */
+bool channel_read(struct channel *channel);
+
+/* Reads each unread channel of the host. Returns whether there were any messages. */
+bool channels_read(struct host *host);
+
+/* Counts the bytes that ZeroMQ holds for one peer, since its own limits count messages. */
+struct backlog *backlog_create(void);
+void backlog_release(struct backlog *backlog);
+
+struct outgoing {
+    struct span route; /* for a ROUTER, and else empty */
+    GBytes *head, *data;
+};
+
+/* Sends, or drops the message and gives -ENOBUFS, -EMSGSIZE or -EHOSTUNREACH. */
+int channel_send(struct channel *channel, struct backlog *backlog, const struct outgoing *message);
+
+/* Hands the frames from `first` on to the logic, as a head and its data. */
+void channel_deliver(struct host *host, link_id link, enum role role, struct frames *frames,
+                     size_t first);
+
+/* Is a connection to this address encrypted? Both ends go by its text, so that they agree. */
+bool channel_is_encrypted(const struct host *host, const char *address);
+
+/* Gives "tcp://..." for a numeric host, and sets the socket's family. The caller frees it. */
+char *channel_endpoint(struct channel *channel, const char *numeric_host, uint16_t port);

@@ -1,0 +1,15 @@
+/* files.h: the env's files, and the blocking helpers that they share with the commands. */
+#pragma once
+#include <sys/types.h>
+
+#include "base/env.h"
+
+/* Fills in the calls on files. */
+void files_provide(struct env_ops *ops);
+
+/* These block, and return 0 or a negative errno. */
+int files_sync_folder(const char *path);
+int files_make_folders(const char *path, mode_t mode); /* with those above it, and on disk */
+
+/* Replaces a file, whole or not at all, and on disk. Errors are told as in setup.h. */
+bool files_replace(const char *path, const char *text, mode_t mode, char **why);

@@ -1,0 +1,12 @@
+/* listener.h: a daemon's port, and the links that others dial to it. Each connection is a link. */
+#pragma once
+#include "host/parts.h"
+
+/* Binds setup->listen. Errors are told as in setup.h. */
+struct listener *listener_create(struct host *host, char **why);
+void listener_destroy(struct listener *listener);
+
+/* Drops the message if the link has closed. */
+void listener_send(struct listener *listener, link_id link, GBytes *head, GBytes *data);
+
+bool listener_has(const struct listener *listener, link_id link);

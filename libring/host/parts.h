@@ -1,0 +1,37 @@
+/* parts.h: what a host is made of. For the files of this folder. */
+#pragma once
+#include "base/fiber.h"
+#include "base/log.h"
+#include "host/host.h"
+#include "host/workers.h"
+
+struct host {
+    struct env env; /* first, so that an env leads to its host */
+    struct env_ops ops;
+    const struct setup *setup;
+    bool quitting;
+
+    struct loop *loop;
+    struct workers *workers;
+
+    void *zmq;
+    GQueue unread; /* the channels that may have messages */
+    link_id last_link;
+    struct dialer *dialer;
+    struct listener *listener; /* NULL for a client */
+
+    int data_lock;        /* the data folder, locked; -1 for a client */
+    unsigned quick_reads; /* counts the reads that were tried on the loop */
+    struct database *store;
+
+    uint64_t boot_id;
+    uint64_t random[32];
+    size_t random_left;
+    bool to_syslog;
+    enum log_level log_from;
+};
+
+static inline struct host *host_of(struct env *env)
+{
+    return (struct host *)env;
+}

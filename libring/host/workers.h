@@ -1,0 +1,28 @@
+/* workers.h: runs blocking calls on other threads, in pools that cannot starve one another. */
+#pragma once
+#include "base/env.h"
+#include "host/loop.h"
+
+struct workers;
+struct pool;
+typedef int64_t work_function(void *argument);
+
+/* Workers may run on the cores that the calling thread may use now. */
+struct workers *workers_create(struct env *env, struct loop *loop);
+void workers_destroy(struct workers *workers); /* waits for all work */
+
+/* Gives the same pool for the same name. */
+struct pool *workers_pool(struct workers *workers, const char *name);
+
+/* Waits, in a fiber, until `work` has returned. Gives its result, or -ECANCELED without running it
+ * if the env is stopping. */
+int64_t pool_run(struct pool *pool, work_function *work, void *argument);
+
+/* The same, but gives -ECANCELED also if the env began to stop meanwhile, as env.h promises. */
+int64_t pool_run_for_env(struct pool *pool, work_function *work, void *argument);
+
+/* Does not wait, and drops the result. */
+void pool_start(struct pool *pool, work_function *work, void *argument);
+
+/* Waits, outside any fiber, until some work has ended, and wakes its fiber. */
+void workers_await_one(struct workers *workers);
