@@ -65,8 +65,8 @@ int partition_scan(struct partition *partition, struct span from, struct span to
  * one. Does not wait. */
 uint64_t partition_submit(struct partition *partition, const struct overlay *changes);
 
-/* Wait until every in-sync copy has the position: in its journal, or on its disk. A sync is asked for
- * only with `hurry`; otherwise the periodic one is awaited. */
+/* Wait until every in-sync copy has the position: in its journal, or on its disk. A sync is asked
+ * for only with `hurry`; otherwise the periodic one is awaited. */
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position);
 int partition_await_durable(struct partition *partition, uint64_t term, uint64_t position,
                             bool hurry);

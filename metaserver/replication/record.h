@@ -1,0 +1,21 @@
+/* record.h: makes and checks the records that the journal keeps and the primary sends. */
+#pragma once
+#include "base/overlay.h"
+#include "wire/message.h"
+#include "wire/replication.pb-c.h"
+
+/* A record in both of its forms. Declare as g_auto(record) record = {0}. */
+typedef struct {
+    Pb__Record *fields;
+    GBytes *packed;
+    bool made; /* `fields` came from record_make(), and borrows the changes' bytes */
+} record;
+
+/* From the fields of `head`, and changes (or NULL) that must outlive the record. */
+void record_make(record *out, const Pb__Record *head, const struct overlay *changes);
+
+/* Copies the bytes. Gives -EBADMSG unless they are a record that a store can apply. */
+int record_decode(record *out, struct span packed);
+
+void record_clear(record *entry);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(record, record_clear)

@@ -1,0 +1,305 @@
+/*
+ * state.h: what the files of this folder share. docs/replication.md explains the protocol.
+ *
+ *   replication.c  opening, following the map, leaving     peers.c      who is who, and leases
+ *   partition.c    the calls of replication.h              primary.c    batches out, acks in
+ *   successor.c    batches in, acks out                    copier.c     copying a partition afresh
+ *   steward.c      what a primary does about its copies    proposer.c   asks the voters for that
+ *   eraser.c       copies that are no longer wanted        inspect.c    digests and figures
+ */
+#pragma once
+#include "metaserver/membership/membership.h"
+#include "metaserver/replication/replication.h"
+#include "metaserver/replication/store.h"
+#include "wire/replication.h"
+
+/* A place in one list, which knows whether it is taken. All zeros is a free one. */
+struct slot {
+    GList link;
+};
+
+static inline void slot_enter(GQueue *list, struct slot *slot, void *owner)
+{
+    if (!slot->link.data) {
+        slot->link.data = owner;
+        g_queue_push_tail_link(list, &slot->link);
+    }
+}
+
+static inline void slot_leave(GQueue *list, struct slot *slot)
+{
+    if (slot->link.data)
+        g_queue_unlink(list, &slot->link);
+    slot->link.data = NULL;
+}
+
+/* Takes the first owner off the list, or gives NULL. */
+static inline void *slot_pop(GQueue *list)
+{
+    GList *link = g_queue_pop_head_link(list);
+    return link ? g_steal_pointer(&link->data) : NULL;
+}
+
+/* Another metaserver. Lives as long as this one. */
+struct peer {
+    struct replication *replication;
+    uint64_t id;
+    const Pb__Metaserver *entry; /* in the current map, or NULL */
+    uint64_t incarnation;
+    link_id control, bulk; /* 0 until first used */
+    bool stopping, short_of_space;
+
+    /* As a copy of partitions that this server leads. */
+    uint32_t followers, required;
+    uint64_t lease_end_ns;
+    uint64_t silent_ns; /* since it last granted one, counted in ticks */
+    uint64_t shunned_until_ns;
+    GQueue outbox, to_copy; /* of followers */
+    bool copying;           /* a fiber works through `to_copy` */
+
+    /* As a primary. */
+    uint64_t granted_until_ns;
+    link_id ack_link;
+    GQueue acks; /* of partitions */
+
+    struct slot in_mail;
+};
+
+enum follower_stage {
+    FOLLOWER_ASKED,     /* has not said yet where it stands */
+    FOLLOWER_STREAMING, /* its history is a prefix of ours, and it is sent the rest */
+    FOLLOWER_COPYING,   /* it is being copied afresh */
+    FOLLOWER_ASTRAY,    /* it cannot be brought up, and is to be dropped */
+};
+
+/* Where a copy stands. */
+struct report {
+    bool partial;
+    uint64_t epoch, position;
+};
+
+/* A primary's view of one other copy, for one epoch. A member is in the map's in-sync set; a
+ * learner is being brought up to join it. */
+struct follower {
+    struct partition *partition;
+    struct peer *peer;
+    uint64_t token;
+    enum follower_stage stage;
+    bool member;
+    bool required; /* nothing is replicated, or served, without its ack and its lease */
+
+    struct report report; /* from its first ack */
+    uint64_t sent, acked, synced;
+    bool unsettled;
+    uint64_t joined_at; /* the position at which a learner became required */
+
+    uint64_t stalled_ns; /* for how long it has owed an answer, counted in ticks */
+    struct slot in_outbox, in_owing, in_to_copy;
+};
+
+struct copy_set {
+    size_t count;
+    uint64_t ids[COPIES_MAX]; /* the primary first */
+};
+
+/* A change of the map that a primary has decided on. It stands until the epoch is over. */
+struct plan {
+    struct copy_set copies;
+    bool handed_over, confirm;
+    uint64_t map_version;
+};
+
+enum yield_stage { YIELD_NONE, YIELD_RECALLING, YIELD_DONE };
+
+struct partition {
+    struct replication *replication;
+    uint32_t index;
+    struct copy *copy;
+
+    /* From the map. */
+    uint64_t epoch, primary_since;
+    struct copy_set copies;
+    uint32_t rebooted;
+    bool handed_over;
+    uint64_t epoch_began_ns;
+    bool leading;
+
+    /* Until then an earlier primary, or its clients, may still count on a lease. */
+    uint64_t quiet_until_ns;
+
+    /* While leading. */
+    uint64_t term;
+    bool active; /* the copies agreed at this epoch */
+    enum yield_stage yield;
+    bool leases_recalled;
+    struct follower *followers[COPIES_MAX];
+    size_t follower_count;
+    struct follower *learner; /* the last of them, or NULL */
+    uint64_t written, replicated, durable, sync_to;
+    uint64_t backlog_bytes; /* roughly, of the batches not yet replicated */
+    struct waitq replication_waiters, disk_waiters;
+    bool planned;
+    struct plan plan;
+    struct slot in_unwritten, in_reviews, in_later, in_proposals;
+
+    /* While following: as a member, or as a learner. */
+    struct peer *leader; /* NULL until it has spoken at this epoch */
+    uint64_t token;
+    int step_result; /* of the copy step with that token */
+    bool missing;
+    struct slot in_acks, in_held_up;
+};
+
+struct replication {
+    struct metaserver *server;
+    struct env *env;
+    const struct config *config;
+    struct store *store;
+    uint64_t id, incarnation;
+    struct map *map; /* the last that showed this run of this server, or NULL */
+
+    struct partition *partitions; /* NULL before the first map */
+    uint32_t partition_count;
+    GArray *watchers;
+    struct waitq changed; /* for partition_await(), and others that wait for the unusual */
+    uint64_t last_token, last_term;
+    uint64_t started_quiet_ns;
+    uint64_t backlog_bytes;
+    bool stopping, stopped;
+    bool in_trouble;
+
+    GPtrArray *peers;
+    GHashTable *peer_by_id;
+    GQueue owing; /* followers */
+
+    struct waitq flusher;
+    GQueue unwritten; /* partitions */
+    GQueue held_up;   /* partitions that turned batches away while the store was congested */
+    GQueue mail;      /* peers with something in `outbox` or `acks` */
+
+    struct waitq steward, proposer, eraser;
+    GQueue reviews, later, proposals; /* partitions */
+    uint64_t later_ns, erase_ns;
+};
+
+/* Gives the place of `id` in the set, or -1. */
+static inline int copy_set_find(const struct copy_set *set, uint64_t id)
+{
+    for (size_t i = 0; i < set->count; i++)
+        if (set->ids[i] == id)
+            return (int)i;
+    return -1;
+}
+
+static inline bool copy_set_has(const struct copy_set *set, uint64_t id)
+{
+    return copy_set_find(set, id) >= 0;
+}
+
+/* Adds it at the end, unless it is there. */
+static inline void copy_set_add(struct copy_set *set, uint64_t id)
+{
+    if (!copy_set_has(set, id) && set->count < COPIES_MAX)
+        set->ids[set->count++] = id;
+}
+
+/* Leases are renewed, and silence is counted, at this period. */
+static inline uint64_t tick_ns(const struct replication *replication)
+{
+    return replication->config->lease_ns / 5;
+}
+
+/* A little longer than the voters wait, so that they deal with a dead server first. */
+static inline uint64_t patience_ns(const struct replication *replication)
+{
+    return replication->config->dead_after_ns + 3 * tick_ns(replication);
+}
+
+/* ---- replication.c ---- */
+
+/* Has the flusher run at the end of this turn: one message for each peer, one journal write. */
+void replication_flush_soon(struct replication *replication, struct peer *peer);
+
+/* The partition, if the peer is its primary at that epoch; else NULL. */
+struct partition *replication_followed(struct replication *replication, const struct peer *peer,
+                                       uint32_t index, uint64_t epoch);
+
+struct copy_set partition_wanted(const struct partition *partition);
+
+/* ---- peers.c ---- */
+
+void peers_start(struct replication *replication);
+void peers_follow_map(struct replication *replication);
+void peers_tick(struct replication *replication);
+struct peer *peer_of(struct replication *replication, uint64_t id);
+
+bool peer_is_up(const struct peer *peer);
+bool peer_has_leased(const struct peer *peer);
+void peer_ask_lease(struct peer *peer);
+
+Pb__PeerHeader peer_header(const struct peer *peer);
+link_id peer_link(struct peer *peer, enum lane lane); /* 0 if it is not in the map */
+void peer_notify(struct peer *peer, const struct rpc_method *method, const void *body);
+
+/* The sender, or NULL if the message is from or to another run of a server. Waits for the sender's
+ * map, if that is newer. */
+struct peer *peer_admit(struct replication *replication, const Pb__PeerHeader *header);
+
+/* ---- partition.c ---- */
+
+void partition_open_term(struct partition *partition);
+void partition_close_term(struct partition *partition);
+bool partition_may_read(const struct partition *partition);
+bool partition_has_copies(const struct partition *partition); /* enough to take changes */
+
+/* Works out anew what is replicated and what is durable, and wakes who waits for it. */
+void partition_advance(struct partition *partition);
+
+/* Asks every copy to sync up to the position. */
+void partition_hurry(struct partition *partition, uint64_t position);
+
+/* ---- primary.c ---- */
+
+void primary_start(struct replication *replication);
+void primary_tick(struct replication *replication);
+void primary_send(struct peer *peer);
+
+struct follower *follower_add(struct partition *partition, struct peer *peer, bool member);
+void follower_remove_last(struct partition *partition);
+void follower_ask(struct follower *follower); /* starts afresh, under a new token */
+void follower_queue(struct follower *follower);
+bool follower_is_silent(const struct follower *follower);
+
+/* ---- successor.c ---- */
+
+void successor_start(struct replication *replication);
+void successor_queue_ack(struct partition *partition);
+void successor_resume(struct replication *replication); /* asks for what it turned away */
+void successor_send(struct peer *peer);
+
+/* ---- copier.c ---- */
+
+void copier_queue(struct follower *learner);
+
+/* ---- steward.c ---- */
+
+void steward_start(struct replication *replication);
+void steward_review_soon(struct partition *partition);
+
+/* The successor that a server which is stopping would hand the partition to, or NULL. */
+struct peer *steward_heir(const struct partition *partition);
+
+/* ---- proposer.c ---- */
+
+void proposer_start(struct replication *replication);
+void proposer_submit(struct partition *partition, const struct plan *plan);
+
+/* ---- eraser.c ---- */
+
+void eraser_start(struct replication *replication);
+void eraser_follow_map(struct replication *replication);
+bool partition_is_extra(const struct partition *partition);
+
+/* ---- inspect.c ---- */
+
+void inspect_start(struct replication *replication);

@@ -1,0 +1,457 @@
+/*
+ * Decides what a primary does about its copies. A review looks at one partition as it stands and
+ * takes the next step, if there is one; it is repeated whenever something may have changed.
+ *
+ *   new epoch --> activate: hear the copies, make them agree, outwait old leases
+ *             --> reconcile: drop the failed, add the wanted, hand over, drop the extra
+ *
+ * Either may end in a plan, and the plan in a new epoch.
+ */
+#include "base/log.h"
+#include "metaserver/replication/state.h"
+
+void steward_review_soon(struct partition *partition)
+{
+    if (!partition->leading)
+        return;
+    slot_enter(&partition->replication->reviews, &partition->in_reviews, partition);
+    waitq_wake_all(&partition->replication->steward);
+}
+
+static void review_at(struct partition *partition, uint64_t when_ns)
+{
+    struct replication *replication = partition->replication;
+    slot_enter(&replication->later, &partition->in_later, partition);
+    replication->later_ns = MIN(replication->later_ns, when_ns);
+}
+
+static size_t member_count(const struct partition *partition)
+{
+    return partition->copies.count - 1; /* followers[i] is copies.ids[i + 1] */
+}
+
+static bool has_failed(const struct follower *follower)
+{
+    return follower->stage == FOLLOWER_ASTRAY || follower_is_silent(follower);
+}
+
+/* `first`, and then the set's ids: the wanted ones in their order, the others in theirs. */
+static struct copy_set arrange(const struct partition *partition, uint64_t first,
+                               const struct copy_set *set)
+{
+    struct copy_set wanted = partition_wanted(partition), arranged = {1, {first}};
+    for (size_t i = 0; i < wanted.count; i++)
+        if (copy_set_has(set, wanted.ids[i]))
+            copy_set_add(&arranged, wanted.ids[i]);
+    for (size_t i = 0; i < set->count; i++)
+        copy_set_add(&arranged, set->ids[i]);
+    return arranged;
+}
+
+static void pass_on(struct partition *partition, const struct peer *to, bool handed_over)
+{
+    struct plan plan = {{1, {to->id}}, handed_over};
+    for (size_t i = 1; i < partition->copies.count; i++)
+        copy_set_add(&plan.copies, partition->copies.ids[i]);
+    copy_set_add(&plan.copies, partition->replication->id);
+    proposer_submit(partition, &plan);
+}
+
+/* ---- Failed copies ---- */
+
+/* A primary that hears none of several successors is more likely cut off than they are. It lets one
+ * of them try, and stays a copy in case they are dead after all. */
+static bool step_aside_if_cut_off(struct partition *partition)
+{
+    const struct peer *next = NULL;
+    size_t up = 0;
+    for (size_t i = 0; i < member_count(partition); i++) {
+        const struct follower *follower = partition->followers[i];
+        if (!follower_is_silent(follower))
+            return false;
+        if (peer_is_up(follower->peer) && up++ == 0)
+            next = follower->peer;
+    }
+    if (up < 2)
+        return false;
+    log_warning(partition->replication->env, "no successor answers; passing partitions on to %s",
+                next->entry->name);
+    pass_on(partition, next, false);
+    return true;
+}
+
+static bool drop_failed(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    struct plan plan = {{1, {replication->id}}, .confirm = partition->rebooted != 0};
+    for (size_t i = 0; i < member_count(partition); i++) {
+        struct follower *follower = partition->followers[i];
+        if (!has_failed(follower)) {
+            copy_set_add(&plan.copies, follower->peer->id);
+            continue;
+        }
+        bool silent = follower_is_silent(follower);
+        if (silent)
+            follower->peer->shunned_until_ns =
+                env_after(replication->env, patience_ns(replication));
+        log_warning(replication->env, "dropping copies on %s, which %s",
+                    follower->peer->entry->name,
+                    silent ? "does not answer" : "lacks more than the journal's tail holds");
+    }
+    if (plan.copies.count == partition->copies.count && !plan.confirm)
+        return false;
+    proposer_submit(partition, &plan);
+    return true;
+}
+
+/* ---- Activation ---- */
+
+static bool is_ahead(struct report a, struct report b)
+{
+    if (a.partial || b.partial)
+        return !a.partial;
+    return a.epoch != b.epoch ? a.epoch > b.epoch : a.position > b.position;
+}
+
+/* The member that has more than this server and all others, or NULL. */
+static const struct follower *furthest_ahead(const struct partition *partition)
+{
+    const struct copy *copy = partition->copy;
+    struct report best = {copy->partial, copy->epoch, copy->position};
+    const struct follower *furthest = NULL;
+    for (size_t i = 0; i < member_count(partition); i++) {
+        const struct follower *follower = partition->followers[i];
+        if (follower->stage != FOLLOWER_ASKED && is_ahead(follower->report, best)) {
+            best = follower->report;
+            furthest = follower;
+        }
+    }
+    return furthest;
+}
+
+/* If every copy that was heard may have lost its tail, a member that cannot have; else NULL. */
+static const struct follower *unheard_survivor(const struct partition *partition)
+{
+    const struct follower *survivor = NULL;
+    if (!(partition->rebooted & 1) && !partition->copy->partial)
+        return NULL;
+    for (size_t i = 0; i < member_count(partition); i++) {
+        const struct follower *follower = partition->followers[i];
+        if (partition->rebooted & (2u << i))
+            continue;
+        if (follower->stage == FOLLOWER_ASKED)
+            survivor = follower;
+        else if (!follower->report.partial)
+            return NULL;
+    }
+    return survivor;
+}
+
+static bool outwaited(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    uint64_t until_ns =
+        MAX(replication->started_quiet_ns, partition->handed_over ? 0 : partition->quiet_until_ns);
+    if (partition->term || env_now(replication->env) >= until_ns)
+        return true;
+    review_at(partition, until_ns);
+    return false;
+}
+
+static bool all_heard(const struct partition *partition)
+{
+    for (size_t i = 0; i < member_count(partition); i++)
+        if (partition->followers[i]->stage == FOLLOWER_ASKED &&
+            !follower_is_silent(partition->followers[i]))
+            return false;
+    return true;
+}
+
+/* Do the members that have not failed hold all that this copy does: on disk, if need be? */
+static bool all_agree(struct partition *partition)
+{
+    const struct copy *copy = partition->copy;
+    bool on_disk = !partition->term || partition->rebooted;
+    if (on_disk && (copy->synced < copy->position || copy->unsettled))
+        return false;
+    for (size_t i = 0; i < member_count(partition); i++) {
+        const struct follower *follower = partition->followers[i];
+        if (!has_failed(follower) &&
+            (on_disk ? follower->synced : follower->acked) < copy->position)
+            return false;
+    }
+    return true;
+}
+
+/* Only a rebuild leaves a partition nothing but a partial copy: it was told to make do. */
+static void make_do(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    if (member_count(partition) || !partition->rebooted) {
+        log_error(replication->env, "partition %u has no whole copy among those that answer",
+                  partition->index);
+        return;
+    }
+    log_warning(replication->env, "partition %u has only part of a copy left; going on with that",
+                partition->index);
+    store_mark(replication->store, partition->copy, PB__RECORD_KIND__RECORD_WHOLE, partition->epoch,
+               1);
+    store_hurry(replication->store, partition->copy, 1);
+}
+
+static void activate(struct partition *partition)
+{
+    if (!all_heard(partition))
+        return;
+    const struct follower *better = furthest_ahead(partition);
+    if (!better)
+        better = unheard_survivor(partition);
+    if (better) {
+        /* With the old leases outwaited and none granted since, the next need not wait again. */
+        if (peer_is_up(better->peer) && outwaited(partition))
+            pass_on(partition, better->peer, !partition->term);
+        return;
+    }
+    if (partition->copy->partial) {
+        make_do(partition);
+        return;
+    }
+    if (step_aside_if_cut_off(partition) || !all_agree(partition) || drop_failed(partition) ||
+        !outwaited(partition))
+        return;
+
+    partition->active = true;
+    waitq_wake_all(&partition->replication->changed);
+    if (!partition->term)
+        partition_open_term(partition);
+    partition_advance(partition);
+}
+
+/* ---- Adding copies ---- */
+
+static bool could_learn(struct partition *partition, uint64_t id)
+{
+    struct replication *replication = partition->replication;
+    if (copy_set_has(&partition->copies, id))
+        return false;
+    const struct peer *peer = peer_of(replication, id);
+    if (!peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping)
+        return false;
+    if (env_now(replication->env) >= peer->shunned_until_ns)
+        return true;
+    review_at(partition, peer->shunned_until_ns);
+    return false;
+}
+
+/* A wanted server that lacks a copy; or, while changes wait for a second copy, any that can. */
+static struct peer *choose_learner(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    struct copy_set wanted = partition_wanted(partition);
+    for (size_t i = 0; i < wanted.count; i++)
+        if (could_learn(partition, wanted.ids[i]))
+            return peer_of(replication, wanted.ids[i]);
+
+    const Pb__Map *map = replication->map->pb;
+    for (size_t i = 0; !partition_has_copies(partition) && i < map->n_metaservers; i++) {
+        uint64_t id = map->metaservers[(partition->index + i) % map->n_metaservers]->id;
+        if (could_learn(partition, id))
+            return peer_of(replication, id);
+    }
+    return NULL;
+}
+
+/* With no room in the set, a successor that is not wanted gives way to the learner. */
+static struct copy_set with_learner(const struct partition *partition)
+{
+    struct copy_set wanted = partition_wanted(partition), set = partition->copies;
+    for (size_t i = set.count - 1; set.count == COPIES_MAX && i > 0; i--)
+        if (!copy_set_has(&wanted, set.ids[i]))
+            set.ids[i] = set.ids[--set.count];
+    copy_set_add(&set, partition->learner->peer->id);
+    return arrange(partition, partition->replication->id, &set);
+}
+
+static void tend_learner(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    struct follower *learner = partition->learner;
+    struct peer *peer = learner->peer;
+    if (has_failed(learner) || !peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping ||
+        replication->stopping) {
+        if (has_failed(learner))
+            peer->shunned_until_ns = env_after(replication->env, patience_ns(replication));
+        follower_remove_last(partition);
+        waitq_wake_all(&replication->changed);
+        partition_advance(partition);
+        steward_review_soon(partition);
+    } else if (learner->required && !learner->unsettled && learner->synced >= learner->joined_at) {
+        proposer_submit(partition, &(struct plan){with_learner(partition)});
+    }
+}
+
+/* ---- Handing over ---- */
+
+static struct peer *fit_to_lead(const struct partition *partition, uint64_t id)
+{
+    int place = copy_set_find(&partition->copies, id);
+    if (place < 1)
+        return NULL;
+    struct peer *peer = partition->followers[place - 1]->peer;
+    return peer_is_up(peer) && !peer->stopping && peer->silent_ns <= 2 * tick_ns(peer->replication)
+               ? peer
+               : NULL;
+}
+
+struct peer *steward_heir(const struct partition *partition)
+{
+    struct copy_set order = arrange(partition, partition->replication->id, &partition->copies);
+    struct peer *heir = NULL;
+    for (size_t i = 1; !heir && i < order.count; i++)
+        heir = fit_to_lead(partition, order.ids[i]);
+    return heir;
+}
+
+/* The successor that should lead in this server's place, or NULL. */
+static struct peer *rightful_primary(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    if (replication->stopping)
+        return steward_heir(partition);
+    struct copy_set wanted = partition_wanted(partition);
+    for (size_t i = 0; i < wanted.count && wanted.ids[i] != replication->id; i++) {
+        struct peer *peer = fit_to_lead(partition, wanted.ids[i]);
+        if (peer)
+            return peer;
+        if (copy_set_has(&partition->copies, wanted.ids[i]))
+            review_at(partition, env_after(replication->env, replication->config->lease_ns));
+    }
+    return NULL;
+}
+
+struct yielding {
+    struct partition *partition;
+    uint64_t epoch;
+};
+
+static void recall_leases(void *argument)
+{
+    g_autofree struct yielding *yielding = argument;
+    struct partition *partition = yielding->partition;
+    struct replication *replication = partition->replication;
+    int error = 0;
+    for (guint i = 0; !error && i < replication->watchers->len; i++) {
+        struct partition_watcher watcher =
+            g_array_index(replication->watchers, struct partition_watcher, i);
+        if (watcher.yielding && partition->epoch == yielding->epoch)
+            error = watcher.yielding(watcher.context, partition);
+    }
+    if (partition->epoch != yielding->epoch)
+        return;
+    partition->yield = YIELD_DONE;
+    partition->leases_recalled = !error;
+    steward_review_soon(partition);
+}
+
+static void begin_yielding(struct partition *partition)
+{
+    struct yielding *yielding = g_new(struct yielding, 1);
+    *yielding = (struct yielding){partition, partition->epoch};
+    partition->yield = YIELD_RECALLING;
+    fiber_spawn(partition->replication->env, recall_leases, yielding);
+}
+
+/* The wanted copies, once all of them are in sync; until then, those that there are. */
+static struct copy_set copies_to_keep(const struct partition *partition)
+{
+    struct copy_set wanted = partition_wanted(partition);
+    for (size_t i = 0; i < wanted.count; i++)
+        if (!copy_set_has(&partition->copies, wanted.ids[i]))
+            return partition->copies;
+    /* A ring that has lost servers for good wants fewer copies; that is no reason to drop one. */
+    bool enough = wanted.count >= MIN(2, partition->replication->map->pb->meta_copies);
+    return enough ? wanted : partition->copies;
+}
+
+static void end_yielding(struct partition *partition)
+{
+    const struct peer *next = rightful_primary(partition);
+    if (!next) {
+        partition->yield = YIELD_NONE;
+        waitq_wake_all(&partition->replication->changed);
+        steward_review_soon(partition);
+    } else if (partition->replicated == partition->copy->position) {
+        struct copy_set keep = copies_to_keep(partition);
+        struct plan plan = {arrange(partition, next->id, &keep), partition->leases_recalled};
+        proposer_submit(partition, &plan);
+    }
+}
+
+/* ---- Reviews ---- */
+
+static void tidy(struct partition *partition)
+{
+    struct copy_set keep = copies_to_keep(partition);
+    struct plan plan = {arrange(partition, partition->replication->id, &keep)};
+    if (plan.copies.count != partition->copies.count ||
+        memcmp(plan.copies.ids, partition->copies.ids, plan.copies.count * sizeof(uint64_t)) != 0)
+        proposer_submit(partition, &plan);
+}
+
+static void reconcile(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    if (step_aside_if_cut_off(partition) || drop_failed(partition) ||
+        partition->yield == YIELD_RECALLING)
+        return;
+    if (partition->yield == YIELD_DONE) {
+        end_yielding(partition);
+        return;
+    }
+    if (partition->learner) {
+        tend_learner(partition);
+        return;
+    }
+
+    struct peer *learner = replication->stopping ? NULL : choose_learner(partition);
+    if (learner)
+        follower_add(partition, learner, false);
+    else if (rightful_primary(partition))
+        begin_yielding(partition);
+    else if (!replication->stopping)
+        tidy(partition);
+}
+
+static void review(struct partition *partition)
+{
+    const struct replication *replication = partition->replication;
+    if (!partition->leading || partition->planned || !replication->map ||
+        replication->store->trouble || replication->stopped)
+        return;
+    if (!partition->active)
+        activate(partition);
+    if (partition->active)
+        reconcile(partition);
+}
+
+static void run_steward(void *argument)
+{
+    struct replication *replication = argument;
+    struct partition *partition;
+    while (!env_stopping(replication->env)) {
+        if (env_now(replication->env) >= replication->later_ns) {
+            replication->later_ns = NEVER;
+            while ((partition = slot_pop(&replication->later)))
+                steward_review_soon(partition);
+        }
+        while ((partition = slot_pop(&replication->reviews)))
+            review(partition);
+        waitq_wait(replication->env, &replication->steward, replication->later_ns);
+    }
+}
+
+void steward_start(struct replication *replication)
+{
+    replication->later_ns = NEVER;
+    fiber_spawn(replication->env, run_steward, replication);
+}

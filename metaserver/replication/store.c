@@ -1,0 +1,303 @@
+#include "metaserver/replication/store.h"
+
+#include <errno.h>
+
+#define PAGE_KEYS 1024 /* read or erased in one turn of the loop */
+
+/* What a walk needs to see a copy as it was: the older values of the keys changed since. */
+struct snapshot {
+    GList link;
+    struct overlay *older;
+    int error;
+};
+
+struct copy *store_copy(struct store *store, uint32_t index)
+{
+    if (index >= store->copies->len)
+        g_ptr_array_set_size(store->copies, (gint)index + 1);
+    if (!store->copies->pdata[index]) {
+        struct copy *copy = g_new0(struct copy, 1);
+        copy->index = index;
+        store->copies->pdata[index] = copy;
+    }
+    return store->copies->pdata[index];
+}
+
+bool copy_continues(const struct copy *copy, uint64_t epoch, uint64_t position)
+{
+    if (position == copy->position)
+        return epoch == copy->epoch;
+    const struct batch *next = tail_find(&copy->tail, position + 1);
+    return next && next->previous_epoch == epoch;
+}
+
+struct span stored_key(struct stored_key *room, uint8_t kind, uint32_t index, struct span key)
+{
+    g_assert(key.size <= sizeof room->bytes - STORED_PREFIX_BYTES);
+    room->bytes[0] = kind;
+    put_big_endian(room->bytes + 1, index, 2);
+    if (key.size)
+        memcpy(room->bytes + STORED_PREFIX_BYTES, key.data, key.size);
+    room->size = STORED_PREFIX_BYTES + key.size;
+    return span_of(room->bytes, room->size);
+}
+
+/* ---- Reading ---- */
+
+static int fail_to_read(struct store *store, struct span key, int error)
+{
+    if (error == -ECANCELED)
+        return error;
+    if (!store->unreadable)
+        store->unreadable = g_bytes_new(key.data, key.size);
+    store_fail(store, "read the store", error);
+    return -EIO;
+}
+
+int store_get(struct store *store, const struct copy *copy, struct span key, GBytes **out)
+{
+    struct stored_key room;
+    struct span full = stored_key(&room, STORED_KEY, copy->index, key), value;
+    enum overlay_answer answer = overlay_get(store->active, full, &value);
+    if (answer == OVERLAY_UNTOUCHED && store->frozen)
+        answer = overlay_get(store->frozen, full, &value);
+    if (answer == OVERLAY_DELETED)
+        return -ENOENT;
+    if (answer == OVERLAY_PUT) {
+        *out = g_bytes_new(value.data, value.size);
+        return 0;
+    }
+    int error = store->env->ops->store_get(store->env, full, out);
+    return error && error != -ENOENT ? fail_to_read(store, full, error) : error;
+}
+
+static int scan_disk(void *argument, struct span from, struct span to, scan_visitor *visit,
+                     void *context)
+{
+    struct store *store = argument;
+    return store->env->ops->store_scan(store->env, from, to, visit, context);
+}
+
+static int scan_frozen(void *argument, struct span from, struct span to, scan_visitor *visit,
+                       void *context)
+{
+    struct store *store = argument;
+    if (!store->frozen)
+        return scan_disk(store, from, to, visit, context);
+    return overlay_scan(store->frozen, scan_disk, store, from, to, visit, context);
+}
+
+struct scan {
+    scan_visitor *visit;
+    void *context;
+    struct stored_key reached;
+};
+
+static bool visit_stored(void *context, struct span full, struct span value)
+{
+    struct scan *scan = context;
+    scan->reached.size = MIN(full.size, sizeof scan->reached.bytes);
+    memcpy(scan->reached.bytes, full.data, scan->reached.size);
+    struct span key = span_of(full.data + STORED_PREFIX_BYTES, full.size - STORED_PREFIX_BYTES);
+    return scan->visit(scan->context, key, value);
+}
+
+int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
+               scan_visitor *visit, void *context)
+{
+    struct stored_key from_room, to_room;
+    struct span first = stored_key(&from_room, STORED_KEY, copy->index, from), end;
+    if (to.data)
+        end = stored_key(&to_room, STORED_KEY, copy->index, to);
+    else if (copy->index + 1 < PARTITIONS_MAX)
+        end = stored_key(&to_room, STORED_KEY, copy->index + 1, to);
+    else
+        end = stored_key(&to_room, STORED_KEY + 1, 0, to);
+
+    struct scan scan = {visit, context, from_room};
+    int error = overlay_scan(store->active, scan_frozen, store, first, end, visit_stored, &scan);
+    return error ? fail_to_read(store, span_of(scan.reached.bytes, scan.reached.size), error) : 0;
+}
+
+/* ---- Walking ---- */
+
+struct walk {
+    struct store *store;
+    const struct copy *copy;
+    scan_visitor *visit;
+    void *context;
+    size_t keys;
+    GBytes *next; /* where the next page begins; NULL after the last */
+};
+
+static int scan_for_walk(void *argument, struct span from, struct span to, scan_visitor *visit,
+                         void *context)
+{
+    struct walk *walk = argument;
+    return store_scan(walk->store, walk->copy, from, STORE_END, visit, context);
+}
+
+static bool visit_for_walk(void *context, struct span key, struct span value)
+{
+    struct walk *walk = context;
+    if (walk->keys++ < PAGE_KEYS)
+        return walk->visit(walk->context, key, value);
+    walk->next = g_bytes_new(key.data, key.size);
+    return false;
+}
+
+int store_walk(struct store *store, struct copy *copy, scan_visitor *visit, void *context)
+{
+    uint8_t beyond[KEY_BYTES_MAX + 1];
+    memset(beyond, 0xff, sizeof beyond);
+    struct snapshot snapshot = {.link.data = &snapshot, .older = overlay_create()};
+    g_queue_push_tail_link(&copy->snapshots, &snapshot.link);
+
+    struct walk walk = {store, copy, visit, context};
+    int error;
+    do {
+        g_autoptr(GBytes) from = g_steal_pointer(&walk.next);
+        walk.keys = 0;
+        error = overlay_scan(snapshot.older, scan_for_walk, &walk, span_of_bytes(from),
+                             span_of(beyond, sizeof beyond), visit_for_walk, &walk);
+        if (!error && walk.next)
+            error = fiber_yield(store->env);
+        if (!error)
+            error = snapshot.error;
+    } while (!error && walk.next);
+
+    g_clear_pointer(&walk.next, g_bytes_unref);
+    g_queue_unlink(&copy->snapshots, &snapshot.link);
+    overlay_destroy(snapshot.older);
+    return error;
+}
+
+static void keep_older_values(struct store *store, const struct copy *copy,
+                              struct snapshot *snapshot, const Pb__Record *fields)
+{
+    if (fields->kind != PB__RECORD_KIND__RECORD_BATCH)
+        snapshot->error = -ESTALE;
+    for (size_t i = 0; !snapshot->error && i < fields->n_changes; i++) {
+        struct span key = span_of_field(fields->changes[i]->key), kept;
+        if (overlay_get(snapshot->older, key, &kept) != OVERLAY_UNTOUCHED)
+            continue;
+        g_autoptr(GBytes) value = NULL;
+        int error = store_get(store, copy, key, &value);
+        if (error == -ENOENT)
+            overlay_delete(snapshot->older, key);
+        else if (error)
+            snapshot->error = error;
+        else
+            overlay_put(snapshot->older, key, span_of_bytes(value));
+    }
+}
+
+/* ---- Writing ---- */
+
+void store_keep_in_tail(struct store *store, const record *entry)
+{
+    const Pb__Record *fields = entry->fields;
+    struct batch batch = {fields->epoch, fields->position, fields->previous_epoch, entry->packed};
+    tail_push(&store->tails, &store_copy(store, fields->partition)->tail, &batch);
+}
+
+static void move_copy(struct store *store, struct copy *copy, const record *entry)
+{
+    const Pb__Record *fields = entry->fields;
+    if (fields->kind != PB__RECORD_KIND__RECORD_BATCH) {
+        tail_clear(&store->tails, &copy->tail);
+        copy->partial = fields->kind == PB__RECORD_KIND__RECORD_PART;
+        copy->synced = copy->syncing = 0;
+        copy->unsettled = true;
+        copy->rewrites++;
+    } else if (!copy->partial) {
+        store_keep_in_tail(store, entry);
+        store->batches++;
+    }
+    copy->epoch = copy->partial ? 0 : fields->epoch;
+    copy->position = copy->partial ? 0 : fields->position;
+}
+
+void store_apply(struct store *store, const record *entry)
+{
+    const Pb__Record *fields = entry->fields;
+    struct copy *copy = store_copy(store, fields->partition);
+    for (GList *link = copy->snapshots.head; link; link = link->next)
+        keep_older_values(store, copy, link->data, fields);
+    g_clear_pointer(&copy->erased_to, g_bytes_unref);
+
+    for (size_t i = 0; i < fields->n_changes; i++) {
+        const Pb__KeyChange *change = fields->changes[i];
+        struct stored_key room;
+        struct span key = stored_key(&room, STORED_KEY, copy->index, span_of_field(change->key));
+        if (change->deleted)
+            overlay_delete(store->active, key);
+        else
+            overlay_put(store->active, key, span_of_field(change->value));
+    }
+    move_copy(store, copy, entry);
+
+    if (!store->unstored->len)
+        store->unstored_since_ns = env_now(store->env);
+    if (!copy->in_unstored)
+        g_ptr_array_add(store->unstored, copy);
+    copy->in_unstored = true;
+}
+
+void store_write(struct store *store, const record *entry)
+{
+    journal_append(store->journal, span_of_bytes(entry->packed));
+    store_apply(store, entry);
+    store_note_unsynced(store, store_copy(store, entry->fields->partition));
+}
+
+static void write_made(struct store *store, const Pb__Record *head, const struct overlay *changes)
+{
+    g_auto(record) entry = {0};
+    record_make(&entry, head, changes);
+    store_write(store, &entry);
+}
+
+void store_mark(struct store *store, struct copy *copy, Pb__RecordKind kind, uint64_t epoch,
+                uint64_t position)
+{
+    Pb__Record head = PB__RECORD__INIT;
+    head.partition = copy->index;
+    head.kind = kind;
+    head.epoch = epoch;
+    head.position = position;
+    write_made(store, &head, NULL);
+}
+
+struct erasure {
+    struct overlay *deletes;
+    GBytes *next;
+};
+
+static bool erase_key(void *context, struct span key, struct span value)
+{
+    struct erasure *erasure = context;
+    if (overlay_count(erasure->deletes) < PAGE_KEYS)
+        overlay_delete(erasure->deletes, key);
+    else
+        erasure->next = g_bytes_new(key.data, key.size);
+    return !erasure->next;
+}
+
+int store_erase_some(struct store *store, struct copy *copy)
+{
+    struct erasure erasure = {overlay_create(), NULL};
+    int error =
+        store_scan(store, copy, span_of_bytes(copy->erased_to), STORE_END, erase_key, &erasure);
+    if (!error) {
+        Pb__Record head = PB__RECORD__INIT;
+        head.partition = copy->index;
+        head.kind = PB__RECORD_KIND__RECORD_PART;
+        write_made(store, &head, erasure.deletes);
+        copy->erased_to = g_steal_pointer(&erasure.next);
+        error = copy->erased_to ? -EAGAIN : 0;
+    }
+    g_clear_pointer(&erasure.next, g_bytes_unref);
+    overlay_destroy(erasure.deletes);
+    return error;
+}

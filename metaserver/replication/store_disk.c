@@ -1,0 +1,360 @@
+/*
+ * Two fibers do the store's waiting. The syncer syncs the journal. The keeper makes checkpoints,
+ * watches the free space, and finds the way out of trouble.
+ *
+ * After a failed write or sync the journal cannot be trusted, but memory still has every record.
+ * So the way out is a checkpoint, which needs nothing of the journal, and then a trial write.
+ */
+#include <errno.h>
+
+#include "base/log.h"
+#include "metaserver/replication/store.h"
+
+#define KEEPER_PERIOD_NS SECONDS(1)
+#define CHECKPOINT_SYNC_PERIODS 10 /* the age at which records are checkpointed, however few */
+#define RETRY_LAST_NS SECONDS(16)
+#define RELAPSE_NS SECONDS(60) /* trouble that is back this soon doubles the time out */
+#define TRIAL_KEYS 3
+
+static void announce(struct store *store)
+{
+    if (store->events.changed)
+        store->events.changed(store->events.context);
+}
+
+static void begin_trouble(struct store *store, const char *why)
+{
+    store->failures++;
+    if (store->trouble)
+        return;
+    store->trouble = g_strdup(why);
+    log_error(store->env, "disk trouble: %s; acknowledging nothing until that is over", why);
+    waitq_wake_all(&store->keeper);
+    waitq_wake_all(&store->sync_ended);
+    announce(store);
+}
+
+void store_fail(struct store *store, const char *what, int error)
+{
+    if (error == -ECANCELED)
+        return;
+    g_autofree char *why = g_strdup_printf("cannot %s: %s", what, g_strerror(-error));
+    begin_trouble(store, why);
+}
+
+/* How many times over the records since the last checkpoint call for the next. */
+static uint64_t checkpoints_owed(const struct store *store)
+{
+    uint64_t bytes = MAX(2 * overlay_bytes(store->active), journal_segment_bytes(store->journal));
+    return bytes / store->config->journal_bytes;
+}
+
+bool store_congested(const struct store *store)
+{
+    return store->trouble || checkpoints_owed(store) >= 2;
+}
+
+bool store_flush(struct store *store)
+{
+    int error = journal_flush(store->journal);
+    if (error)
+        store_fail(store, "write the journal", error);
+    return !error && !store->trouble;
+}
+
+/* ---- Syncing ---- */
+
+struct covered {
+    struct copy *copy;
+    uint64_t position, rewrites;
+};
+
+static void sync_by(struct store *store, uint64_t due_ns)
+{
+    if (due_ns < store->sync_due_ns) {
+        store->sync_due_ns = due_ns;
+        waitq_wake_all(&store->syncer);
+    }
+}
+
+static void list_unsynced(struct store *store, struct copy *copy)
+{
+    if (!copy->in_unsynced)
+        g_ptr_array_add(store->unsynced, copy);
+    copy->in_unsynced = true;
+    if (store->sync_due_ns == NEVER)
+        sync_by(store, env_after(store->env, store->config->sync_period_ns));
+}
+
+void store_note_unsynced(struct store *store, struct copy *copy)
+{
+    list_unsynced(store, copy);
+    if (!store->frozen && checkpoints_owed(store))
+        waitq_wake_all(&store->keeper);
+}
+
+void store_hurry(struct store *store, const struct copy *copy, uint64_t position)
+{
+    if (copy->in_unsynced && (MIN(position, copy->position) > copy->syncing || copy->unsettled))
+        sync_by(store, 0);
+}
+
+static GArray *take_unsynced(struct store *store)
+{
+    GArray *taken = g_array_sized_new(FALSE, FALSE, sizeof(struct covered), store->unsynced->len);
+    for (guint i = 0; i < store->unsynced->len; i++) {
+        struct copy *copy = store->unsynced->pdata[i];
+        struct covered covered = {copy, copy->position, copy->rewrites};
+        g_array_append_val(taken, covered);
+        copy->in_unsynced = false;
+        copy->syncing = copy->position;
+    }
+    g_ptr_array_set_size(store->unsynced, 0);
+    store->sync_due_ns = NEVER;
+    return taken;
+}
+
+static void sync_once(struct store *store)
+{
+    g_autoptr(GArray) taken = take_unsynced(store);
+    store->sync_job = (struct disk_job){.under_way = true};
+    int error = store_flush(store) ? journal_sync(store->journal) : -EIO;
+    store->sync_job.under_way = false;
+    store->syncs++;
+    if (error)
+        store_fail(store, "sync the journal", error);
+
+    for (guint i = 0; i < taken->len; i++) {
+        struct covered covered = g_array_index(taken, struct covered, i);
+        if (error || store->trouble) {
+            list_unsynced(store, covered.copy);
+        } else if (covered.rewrites == covered.copy->rewrites) {
+            covered.copy->synced = covered.position;
+            covered.copy->unsettled = false;
+            store->events.synced(store->events.context, covered.copy);
+        }
+    }
+    waitq_wake_all(&store->sync_ended);
+}
+
+static void run_syncer(void *argument)
+{
+    struct store *store = argument;
+    while (!env_stopping(store->env)) {
+        uint64_t due_ns = store->trouble ? NEVER : store->sync_due_ns;
+        if (due_ns <= env_now(store->env))
+            sync_once(store);
+        else
+            waitq_wait(store->env, &store->syncer, due_ns);
+    }
+}
+
+int store_sync(struct store *store, uint64_t deadline_ns)
+{
+    while (!store->trouble && (store->unsynced->len || store->sync_job.under_way)) {
+        if (store->unsynced->len)
+            sync_by(store, 0);
+        int error = waitq_wait(store->env, &store->sync_ended, deadline_ns);
+        if (error)
+            return error;
+    }
+    return store->trouble ? -EIO : 0;
+}
+
+/* ---- Checkpoints ---- */
+
+static void put_message(struct overlay *overlay, struct span key, const void *message)
+{
+    g_autoptr(GBytes) packed = message_pack(message);
+    overlay_put(overlay, key, span_of_bytes(packed));
+}
+
+static void freeze(struct store *store)
+{
+    store->frozen = store->active;
+    store->active = overlay_create();
+    for (guint i = 0; i < store->unstored->len; i++) {
+        struct copy *copy = store->unstored->pdata[i];
+        Pb__StoredCopy stored = PB__STORED_COPY__INIT;
+        stored.partial = copy->partial;
+        stored.epoch = copy->epoch;
+        stored.position = copy->position;
+        struct stored_key room;
+        put_message(store->frozen, stored_key(&room, STORED_COPY, copy->index, STORE_END), &stored);
+        copy->in_unstored = false;
+    }
+    g_ptr_array_set_size(store->unstored, 0);
+
+    static const uint8_t key = STORED_CHECKPOINT;
+    Pb__Checkpoint checkpoint = PB__CHECKPOINT__INIT;
+    checkpoint.format = FORMAT_VERSION;
+    checkpoint.salt = store->salt;
+    checkpoint.segment = journal_segment(store->journal);
+    put_message(store->frozen, span_of(&key, 1), &checkpoint);
+}
+
+/* After a failure the overlay stays frozen, for another try. */
+static int write_frozen(struct store *store)
+{
+    store->checkpoint_job = (struct disk_job){.under_way = true};
+    int error = store->env->ops->store_write(store->env, store->frozen);
+    store->checkpoint_job.under_way = false;
+    if (error) {
+        store_fail(store, "write the store", error);
+        return error;
+    }
+    g_clear_pointer(&store->frozen, overlay_destroy);
+    journal_release(store->journal);
+    store->checkpoints++;
+    return 0;
+}
+
+int store_checkpoint_here(struct store *store)
+{
+    freeze(store);
+    return write_frozen(store);
+}
+
+static int checkpoint(struct store *store)
+{
+    bool congested = store_congested(store);
+    store_flush(store);
+    journal_switch(store->journal);
+    freeze(store);
+    if (congested)
+        announce(store);
+    return write_frozen(store);
+}
+
+static bool checkpoint_is_due(const struct store *store)
+{
+    uint64_t age_ns = env_now(store->env) - store->unstored_since_ns;
+    return checkpoints_owed(store) ||
+           (store->unstored->len &&
+            age_ns >= CHECKPOINT_SYNC_PERIODS * store->config->sync_period_ns);
+}
+
+/* ---- Trouble ---- */
+
+static uint64_t hung_after_ns(const struct store *store)
+{
+    return 2 * store->config->dead_after_ns;
+}
+
+static bool job_hangs(struct disk_job *job, uint64_t period_ns, uint64_t limit_ns)
+{
+    job->age_ns += period_ns;
+    return job->under_way && job->age_ns > limit_ns;
+}
+
+void store_tick(struct store *store, uint64_t period_ns)
+{
+    if (job_hangs(&store->sync_job, period_ns, hung_after_ns(store)))
+        begin_trouble(store, "the disk hangs: a sync of the journal does not end");
+    /* A slow checkpoint is no trouble until it holds writers up. */
+    if (store_congested(store) &&
+        job_hangs(&store->checkpoint_job, period_ns, hung_after_ns(store)))
+        begin_trouble(store, "the disk hangs: a write to the store does not end");
+}
+
+static bool count_key(void *context, struct span key, struct span value)
+{
+    size_t *keys = context;
+    return ++*keys < TRIAL_KEYS;
+}
+
+static int try_reading(struct store *store)
+{
+    if (!store->unreadable)
+        return 0;
+    static const uint8_t end = STORED_KEY + 1;
+    struct env *env = store->env;
+    struct span key = span_of_bytes(store->unreadable);
+    g_autoptr(GBytes) value = NULL;
+    size_t keys = 0;
+    int error = env->ops->store_get(env, key, &value);
+    if (!error || error == -ENOENT)
+        error = env->ops->store_scan(env, key, span_of(&end, 1), count_key, &keys);
+    if (!error)
+        g_clear_pointer(&store->unreadable, g_bytes_unref);
+    return error;
+}
+
+/* An empty record changes nothing. A disk that takes long over it is not well yet. */
+static int try_writing(struct store *store)
+{
+    uint64_t deadline_ns = env_after(store->env, hung_after_ns(store) / 4);
+    journal_append(store->journal, span_of("", 0));
+    int error = journal_flush(store->journal);
+    if (!error)
+        error = journal_sync(store->journal);
+    return !error && env_now(store->env) > deadline_ns ? -ETIMEDOUT : error;
+}
+
+static void try_recovery(struct store *store)
+{
+    uint64_t failures = store->failures;
+    if (store->sync_job.under_way || try_reading(store) != 0 ||
+        (store->frozen && write_frozen(store) != 0) || checkpoint(store) != 0 ||
+        try_writing(store) != 0 || store->failures != failures)
+        return;
+
+    log_info(store->env, "the disk works again");
+    g_clear_pointer(&store->trouble, g_free);
+    store->sync_due_ns = NEVER;
+    sync_by(store, 0);
+    announce(store);
+}
+
+static void check_space(struct store *store)
+{
+    struct env_space space;
+    if (store->env->ops->space(store->env, ".", &space) != 0)
+        return;
+    bool is_short = space.free_bytes < store->config->reserve_bytes;
+    if (is_short == store->short_of_space)
+        return;
+    store->short_of_space = is_short;
+    if (is_short)
+        log_warning(store->env, "the disk is nearly full: only changes that free space are taken");
+    else
+        log_info(store->env, "the disk has room again");
+    announce(store);
+}
+
+static void keep_house(struct store *store)
+{
+    check_space(store);
+    int error = journal_sync_mark(store->journal);
+    if (error)
+        store_fail(store, "sync the journal", error);
+}
+
+static void run_keeper(void *argument)
+{
+    struct store *store = argument;
+    struct env *env = store->env;
+    uint64_t housekeeping_ns = 0, relapse_ns = 0, retry_ns = 0;
+    while (!env_stopping(env)) {
+        if (store->trouble) {
+            retry_ns = env_now(env) < relapse_ns ? MIN(2 * retry_ns, RETRY_LAST_NS) : SECONDS(1);
+            for (uint64_t delay_ns = retry_ns; store->trouble && fiber_sleep(env, delay_ns) == 0;
+                 delay_ns = KEEPER_PERIOD_NS)
+                try_recovery(store);
+            relapse_ns = env_after(env, RELAPSE_NS);
+        } else if (env_now(env) >= housekeeping_ns) {
+            keep_house(store);
+            housekeeping_ns = env_after(env, KEEPER_PERIOD_NS);
+        } else if (checkpoint_is_due(store)) {
+            checkpoint(store);
+        } else {
+            waitq_wait(env, &store->keeper, housekeeping_ns);
+        }
+    }
+}
+
+void store_start(struct store *store)
+{
+    fiber_spawn(store->env, run_syncer, store);
+    fiber_spawn(store->env, run_keeper, store);
+}
