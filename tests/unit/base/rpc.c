@@ -1,0 +1,111 @@
+#include <criterion/criterion.h>
+#include <errno.h>
+
+#include "sim/env/world.h"
+#include "wire/namespace.h"
+
+static struct world *world;
+static struct machine *server, *caller;
+static struct rpc *server_rpc, *caller_rpc;
+static int handled;
+
+static int slowly_echo_ino(void *context, struct rpc_call *call)
+{
+    Pb__Inode inode = PB__INODE__INIT;
+    Pb__Attr attr = PB__ATTR__INIT;
+    inode.ino = ((const Pb__GetAttrRequest *)call->body)->ino;
+    attr.inode = &inode;
+    handled++;
+    fiber_sleep(machine_env(server), MILLISECONDS(100));
+    return rpc_respond(call, &attr, NULL);
+}
+
+static struct rpc *start_rpc(struct machine *machine, const char *address)
+{
+    struct rpc *rpc = rpc_create(machine_start(machine), address);
+    machine_on_exit(machine, (world_action *)rpc_destroy, rpc);
+    return rpc;
+}
+
+static void set_up(void)
+{
+    world = world_create(1);
+    server = machine_create(world, "server", "server:1", ROLE_SERVER);
+    caller = machine_create(world, "caller", NULL, ROLE_CLIENT);
+    server_rpc = start_rpc(server, "server:1");
+    caller_rpc = start_rpc(caller, NULL);
+    rpc_serve(server_rpc, &method_getattr, slowly_echo_ino, NULL);
+    rpc_serve(server_rpc, &method_prepare, slowly_echo_ino, NULL);
+}
+
+static void tear_down(void)
+{
+    world_destroy(world);
+}
+
+TestSuite(rpc, .init = set_up, .fini = tear_down);
+
+struct errand {
+    struct rpc_request request;
+    int result;
+    uint64_t ino;
+};
+
+static void call_twice_at_once(void *argument)
+{
+    struct errand *errand = argument;
+    g_auto(rpc_reply) reply = {0};
+    struct rpc_pending *pending =
+        rpc_start(caller_rpc, rpc_dial(caller_rpc, "server:1", LANE_CONTROL), &errand->request);
+    rpc_resend(pending);
+    rpc_await(pending, env_after(machine_env(caller), SECONDS(1)));
+    errand->result = rpc_end(pending, &reply);
+    errand->ino = reply.body ? ((Pb__Attr *)reply.body)->inode->ino : 0;
+}
+
+static struct errand call(const struct rpc_method *method, const void *body)
+{
+    struct errand errand = {.request = {.method = method, .body = body}};
+    cr_assert(machine_call(caller, call_twice_at_once, &errand, SECONDS(10)));
+    return errand;
+}
+
+Test(rpc, a_repeat_of_a_request_being_served_is_ignored)
+{
+    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
+    body.ino = 77;
+    cr_assert_eq(call(&method_getattr, &body).ino, 77);
+    cr_assert_eq(handled, 1);
+}
+
+Test(rpc, a_client_key_cannot_call_a_server_method)
+{
+    cr_assert_eq(call(&method_prepare, NULL).result, -EACCES);
+    cr_assert_eq(handled, 0);
+}
+
+Test(rpc, a_method_that_is_not_served_is_refused)
+{
+    cr_assert_eq(call(&method_lookup, NULL).result, -EOPNOTSUPP);
+}
+
+static bool flip_a_bit(void *context, struct machine *from, struct machine *to, GBytes *head,
+                       GBytes *data)
+{
+    struct span bytes = span_of_bytes(head);
+    uint8_t *copy = g_memdup2(bytes.data, bytes.size);
+    copy[bytes.size - 1] ^= 1;
+    g_autoptr(GBytes) damaged = g_bytes_new_take(copy, bytes.size);
+    env_deliver(machine_env(to), 1, ROLE_CLIENT, damaged, NULL);
+    machine_wake(to);
+    return false;
+}
+
+Test(rpc, a_damaged_head_reaches_no_handler)
+{
+    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
+    body.ino = 77;
+    world_set_filter(world, flip_a_bit, NULL);
+    cr_assert_eq(call(&method_getattr, &body).result, -ECONNABORTED);
+    cr_assert_eq(handled, 0);
+}
