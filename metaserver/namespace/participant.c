@@ -103,11 +103,11 @@ int participant_finish(struct op *op, const void *body)
         op_force(op);
         op->time_ns = committed->time_ns;
         int error = steps_apply(op, part->steps, part->n_steps);
-        if (error) {
+        if (error && error != -ERESTART)
             log_error(op->server->env, "partition %u cannot apply a committed transaction: %s",
                       op->partition, g_strerror(-error));
+        if (error)
             return error;
-        }
         intent_stage_committed(op, committed);
     }
     intent_stage_unprepared(op, outcome->id);

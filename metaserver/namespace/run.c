@@ -48,11 +48,6 @@ static int recall_leases(void *argument)
                          run->lease_changes->len);
 }
 
-static int go_straight_on(void *argument)
-{
-    return 0;
-}
-
 /* A refusal is kept too: a late copy of the request must not succeed after it. */
 static void stage_retry_record(struct run *run, int result)
 {
@@ -91,7 +86,7 @@ static bool replay(struct run *run, int *result)
     return true;
 }
 
-/* One run. Does not wait. Gives -ERESTART when run->found.wait is to be called first. */
+/* One run. Does not wait. Gives -ERESTART to run again, after run->found.wait if it is set. */
 static int attempt(struct run *run, struct job *job)
 {
     struct op *op = &run->op;
@@ -102,17 +97,15 @@ static int attempt(struct run *run, struct job *job)
         return result;
 
     result = job->handler(op, job->request);
-    if (result == -ERESTART) {
-        g_assert(run->found.wait);
+    if (result == -ERESTART)
         return result;
-    }
     if (result) {
         run_reset(run);
     } else {
         run_stage_ids(run);
         if (overlay_count(run->staged) && !job->to_change) {
             job->to_change = true;
-            return op_wait_for(op, go_straight_on, NULL);
+            return -ERESTART;
         }
         if (leases_in_the_way(op->server->sessions, (void *)run->lease_changes->data,
                               run->lease_changes->len))
@@ -135,7 +128,7 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
         *result = attempt(run, &job);
         if (*result != -ERESTART)
             break;
-        error = run->found.wait(run->found.wait_argument);
+        error = run->found.wait ? run->found.wait(run->found.wait_argument) : 0;
         if (error)
             return error;
     }
@@ -144,9 +137,10 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;
     stamp->map_version = router_map(run->op.server->router)->pb->version;
-    if (run->found.needs_disk || job.first)
-        return partition_await_durable(partition, run->term_number, stamp->position, true);
-    return partition_await_replicated(partition, run->term_number, stamp->position);
+    int error = run->found.needs_disk || job.first
+                    ? partition_await_durable(partition, run->term_number, stamp->position, true)
+                    : partition_await_replicated(partition, run->term_number, stamp->position);
+    return error || !job.to_change ? error : partition_await_copies(partition, run->term_number);
 }
 
 static int run_own_job(struct metaserver *server, uint32_t partition, struct job job)
