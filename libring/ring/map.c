@@ -56,6 +56,14 @@ const char *map_setting(const struct map *map, const char *key)
     return NULL;
 }
 
+static bool partition_well_formed(const struct map *map, const Pb__Partition *partition)
+{
+    for (size_t i = 0; i < partition->n_copies; i++)
+        if (!map_metaserver(map, partition->copies[i]))
+            return false;
+    return partition->n_copies <= COPIES_MAX;
+}
+
 static bool well_formed(const struct map *map)
 {
     const Pb__Map *pb = map->pb;
@@ -67,10 +75,14 @@ static bool well_formed(const struct map *map)
     for (size_t i = 1; i < pb->n_chunkservers; i++)
         if (pb->chunkservers[i - 1]->id >= pb->chunkservers[i]->id)
             return false;
+    size_t voters = 0;
+    for (size_t i = 0; i < pb->n_metaservers; i++)
+        voters += pb->metaservers[i]->voter;
+    if (voters > VOTERS_MAX || (pb->n_metaservers && !pb->metaservers[0]->id))
+        return false;
     for (size_t i = 0; i < pb->n_partitions; i++)
-        for (size_t copy = 0; copy < pb->partitions[i]->n_copies; copy++)
-            if (!map_metaserver(map, pb->partitions[i]->copies[copy]))
-                return false;
+        if (!partition_well_formed(map, pb->partitions[i]))
+            return false;
     return true;
 }
 

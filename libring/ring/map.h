@@ -3,6 +3,8 @@
 #include "wire/map.pb-c.h"
 #include "wire/message.h"
 
+enum { VOTERS_MAX = 5 };
+
 typedef struct map {
     const Pb__Map *pb;
     GBytes *packed;

@@ -10,6 +10,9 @@ struct config {
     uint64_t cluster_id;
     /* Metaservers to ask for the map. At format they are the founders, and the first five vote. */
     char **metaservers; /* "host:port", ended by NULL */
+    /* The address of every metaserver's section, likewise; or NULL. A cluster is founded only when
+     * none of these belongs to one. */
+    char **all_metaservers;
 
     uint32_t partitions;   /* 1,024; fixed at format */
     uint32_t meta_copies;  /* 3 */

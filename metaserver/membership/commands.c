@@ -1,0 +1,269 @@
+/* The changes that primaries, cells and operators ask for. */
+#include <errno.h>
+
+#include "metaserver/membership/draft.h"
+#include "wire/limits.h"
+
+#define SETTINGS_MAX 256
+#define SETTING_BYTES_MAX 1024
+
+G_GNUC_PRINTF(3, 4) static int refuse(char **why, int error, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    *why = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    return error;
+}
+
+/* ---- Copies ---- */
+
+static bool may_join(const Pb__Metaserver *server, uint64_t map_version)
+{
+    return server && server->up && !server->witness && !server->leaving && server->run &&
+           server->run_since <= map_version;
+}
+
+static bool may_change(const Pb__Map *map, const Pb__PartitionChange *change, uint64_t map_version)
+{
+    const Pb__Partition *partition = map->partitions[change->partition];
+    if (!change->n_copies || change->n_copies > COPIES_MAX)
+        return false;
+    int primary = partition_find_copy(partition, change->copies[0]);
+    if (primary < 0 || (primary > 0 && !draft_metaserver(map, change->copies[0])->up))
+        return false;
+
+    uint32_t staying = 0;
+    for (size_t i = 0; i < change->n_copies; i++) {
+        for (size_t earlier = 0; earlier < i; earlier++)
+            if (change->copies[earlier] == change->copies[i])
+                return false;
+        int index = partition_find_copy(partition, change->copies[i]);
+        if (index >= 0)
+            staying |= 1U << index;
+        else if (!may_join(draft_metaserver(map, change->copies[i]), map_version))
+            return false;
+    }
+    bool keeps_an_intact_copy = staying & ~partition->rebooted;
+    return keeps_an_intact_copy || change->confirm || partition_all_rebooted(partition);
+}
+
+static void change_copies(Pb__Map *draft, const Pb__PartitionChange *change, uint64_t map_version)
+{
+    Pb__Partition *partition = draft->partitions[change->partition];
+    if (!may_change(draft, change, map_version)) {
+        partition->epoch++;
+        return;
+    }
+    bool new_primary = partition->copies[0] != change->copies[0];
+    if (change->confirm)
+        partition->rebooted = 0;
+    partition_set_copies(partition, change->copies, change->n_copies);
+    if (new_primary)
+        partition->handed_over = change->handed_over;
+}
+
+static int set_copies(Pb__Map *draft, const Pb__SetCopies *command, char **why)
+{
+    const Pb__Metaserver *proposer = draft_metaserver(draft, command->server);
+    if (!proposer || proposer->incarnation != command->incarnation)
+        return refuse(why, -ESTALE, "the map does not show this run of the server");
+    for (size_t i = 0; i < command->n_changes; i++)
+        if (command->changes[i]->partition >= draft->n_partitions)
+            return refuse(why, -EINVAL, "there is no partition %u", command->changes[i]->partition);
+
+    for (size_t i = 0; i < command->n_changes; i++) {
+        const Pb__PartitionChange *change = command->changes[i];
+        const Pb__Partition *partition = draft->partitions[change->partition];
+        if (partition->epoch == change->epoch && partition_find_copy(partition, proposer->id) == 0)
+            change_copies(draft, change, command->map_version);
+    }
+    return 0;
+}
+
+/* ---- Chunkservers ---- */
+
+static int compare_chunkservers(const void *left, const void *right)
+{
+    const Pb__Chunkserver *a = left, *b = right;
+    return (a->id > b->id) - (a->id < b->id);
+}
+
+static Pb__Chunkserver *draft_chunkserver(const Pb__Map *map, uint64_t id)
+{
+    return (Pb__Chunkserver *)map_chunkserver(&(struct map){.pb = map}, id);
+}
+
+static bool delete_chunkserver(Pb__Map *draft, uint64_t id)
+{
+    for (size_t i = 0; i < draft->n_chunkservers; i++) {
+        if (draft->chunkservers[i]->id == id) {
+            list_delete(draft->chunkservers, &draft->n_chunkservers, i);
+            return true;
+        }
+    }
+    return false;
+}
+
+static int put_chunkservers(Pb__Map *draft, const Pb__PutChunkservers *command)
+{
+    for (size_t i = 0; i < command->n_chunkservers; i++) {
+        uint64_t id = command->chunkservers[i]->id;
+        if (!id || draft_is_removed(draft, id) || draft_metaserver(draft, id))
+            continue;
+        Pb__Chunkserver *entry = message_copy(command->chunkservers[i]);
+        const Pb__Chunkserver *old = draft_chunkserver(draft, id);
+        entry->mode = old ? old->mode : PB__CHUNKSERVER_MODE__READ_WRITE;
+        delete_chunkserver(draft, id);
+        list_insert(&draft->chunkservers, &draft->n_chunkservers, entry, compare_chunkservers);
+    }
+    return 0;
+}
+
+static int remove_chunkservers(Pb__Map *draft, const Pb__ServerIds *command, bool for_good)
+{
+    for (size_t i = 0; i < command->n_ids; i++)
+        if (delete_chunkserver(draft, command->ids[i]) && for_good)
+            draft_note_removed(draft, command->ids[i]);
+    return 0;
+}
+
+static int set_mode(Pb__Map *draft, const Pb__SetMode *command, char **why)
+{
+    Pb__Chunkserver *server = draft_chunkserver(draft, command->id);
+    if (!server)
+        return refuse(why, -ENOENT, "there is no such chunkserver");
+    if (!protobuf_c_enum_descriptor_get_value(&pb__chunkserver_mode__descriptor, command->mode))
+        return refuse(why, -EINVAL, "there is no mode %d", (int)command->mode);
+    server->mode = command->mode;
+    return 0;
+}
+
+/* ---- Settings ---- */
+
+static int compare_settings(const void *left, const void *right)
+{
+    return strcmp(((const Pb__Setting *)left)->key, ((const Pb__Setting *)right)->key);
+}
+
+static int set_setting(Pb__Map *draft, const Pb__Setting *setting, char **why)
+{
+    if (!*setting->key || strlen(setting->key) + strlen(setting->value) > SETTING_BYTES_MAX)
+        return refuse(why, -EINVAL, "a setting needs a key, and may take up to %d bytes",
+                      SETTING_BYTES_MAX);
+    for (size_t i = 0; i < draft->n_settings; i++)
+        if (compare_settings(draft->settings[i], setting) == 0)
+            list_delete(draft->settings, &draft->n_settings, i);
+    if (!*setting->value)
+        return 0;
+    if (draft->n_settings >= SETTINGS_MAX)
+        return refuse(why, -ENOSPC, "the map has %d settings already", SETTINGS_MAX);
+    list_insert(&draft->settings, &draft->n_settings, message_copy(setting), compare_settings);
+    return 0;
+}
+
+/* ---- Metaservers ---- */
+
+static bool another_may_vote(const Pb__Map *map, const Pb__Metaserver *server)
+{
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        const Pb__Metaserver *other = map->metaservers[i];
+        if (other != server && !other->leaving && other->vote_wish != PB__VOTE_WISH__VOTE_NEVER)
+            return true;
+    }
+    return false;
+}
+
+static size_t count_last_copies(const Pb__Map *map, uint64_t id)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < map->n_partitions; i++)
+        count += map->partitions[i]->n_copies == 1 && map->partitions[i]->copies[0] == id;
+    return count;
+}
+
+static int check_removal(const Pb__Map *map, const Pb__Metaserver *server, bool force, char **why)
+{
+    bool holder = !server->witness && !server->leaving;
+    size_t left = draft_count_holders(map) - holder;
+    size_t last_copies = server->up ? 0 : count_last_copies(map, server->id);
+    if (!left || (holder && left < MIN(2, map->meta_copies)))
+        return refuse(why, -EPERM,
+                      "too few metaservers would be left to take changes; add one first");
+    if (!another_may_vote(map, server))
+        return refuse(why, -EPERM, "no other server may vote");
+    if (!force && last_copies)
+        return refuse(why, -EBUSY,
+                      "it is down and has the only copy of %zu partitions; start it, or give up "
+                      "the files and directories in them with --force",
+                      last_copies);
+    if (!force && holder && left < map->meta_copies)
+        return refuse(why, -EBUSY,
+                      "%zu metaservers would be left for %u copies; add one first, or use --force",
+                      left, map->meta_copies);
+    return 0;
+}
+
+static void abandon_copies(Pb__Map *draft, const Pb__Metaserver *server)
+{
+    g_autofree uint64_t *others = g_new(uint64_t, draft->n_metaservers);
+    size_t count = 0;
+    for (size_t i = 0; i < draft->n_metaservers; i++)
+        if (draft->metaservers[i] != server)
+            others[count++] = draft->metaservers[i]->id;
+    draft_keep_only_copies_of(draft, others, count);
+}
+
+static int set_leaving(Pb__Map *draft, const Pb__SetLeaving *command, char **why)
+{
+    Pb__Metaserver *server = draft_metaserver(draft, command->id);
+    if (command->leaving && draft_is_removed(draft, command->id))
+        return 0;
+    if (!server || (server->replaced && !command->leaving))
+        return refuse(why, -ENOENT, "there is no such metaserver");
+    int error = command->leaving ? check_removal(draft, server, command->force, why) : 0;
+    if (error)
+        return error;
+
+    server->leaving = command->leaving;
+    if (command->leaving && command->force && !server->up)
+        abandon_copies(draft, server);
+    return 0;
+}
+
+static int set_vote_wish(Pb__Map *draft, const Pb__SetVoteWish *command, char **why)
+{
+    Pb__Metaserver *server = draft_metaserver(draft, command->id);
+    if (!server)
+        return refuse(why, -ENOENT, "there is no such metaserver");
+    if (!protobuf_c_enum_descriptor_get_value(&pb__vote_wish__descriptor, command->wish))
+        return refuse(why, -EINVAL, "there is no wish %d", (int)command->wish);
+    if (command->wish == PB__VOTE_WISH__VOTE_NEVER && !another_may_vote(draft, server))
+        return refuse(why, -EPERM, "no other server may vote");
+    server->vote_wish = command->wish;
+    return 0;
+}
+
+int draft_apply(Pb__Map *draft, const Pb__Command *command, char **why)
+{
+    switch (command->kind_case) {
+    case PB__COMMAND__KIND_SET_COPIES:
+        return set_copies(draft, command->set_copies, why);
+    case PB__COMMAND__KIND_PUT_CHUNKSERVERS:
+        return put_chunkservers(draft, command->put_chunkservers);
+    case PB__COMMAND__KIND_SET_MODE:
+        return set_mode(draft, command->set_mode, why);
+    case PB__COMMAND__KIND_REMOVE_CHUNKSERVERS:
+        return remove_chunkservers(draft, command->remove_chunkservers, true);
+    case PB__COMMAND__KIND_FORGET_CHUNKSERVERS:
+        return remove_chunkservers(draft, command->forget_chunkservers, false);
+    case PB__COMMAND__KIND_SET_SETTING:
+        return set_setting(draft, command->set_setting, why);
+    case PB__COMMAND__KIND_SET_LEAVING:
+        return set_leaving(draft, command->set_leaving, why);
+    case PB__COMMAND__KIND_SET_VOTE_WISH:
+        return set_vote_wish(draft, command->set_vote_wish, why);
+    default:
+        return refuse(why, -EINVAL, "the leader does not know this kind of change");
+    }
+}

@@ -1,0 +1,463 @@
+/* What becomes of servers and their partitions as they start, fail and leave. */
+#include "metaserver/membership/draft.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "ring/ring.h"
+#include "wire/limits.h"
+
+/* ---- Editing in place. GLib allocates with malloc(), as protobuf-c does. ---- */
+
+void list_insert(void *list, size_t *count, void *item, GCompareFunc compare)
+{
+    void **items;
+    memcpy(&items, list, sizeof items);
+    items = g_renew(void *, items, *count + 1);
+    size_t index = (*count)++;
+    for (; compare && index > 0 && compare(items[index - 1], item) > 0; index--)
+        items[index] = items[index - 1];
+    items[index] = item;
+    memcpy(list, &items, sizeof items);
+}
+
+void list_delete(void *list, size_t *count, size_t index)
+{
+    void **items = list;
+    message_free(items[index]);
+    memmove(&items[index], &items[index + 1], (--*count - index) * sizeof *items);
+}
+
+void draft_set_text(char **field, const char *text)
+{
+    char *copy = g_strdup(text);
+    if (*field != protobuf_c_empty_string)
+        g_free(*field);
+    *field = copy;
+}
+
+static int compare_metaservers(const void *left, const void *right)
+{
+    const Pb__Metaserver *a = left, *b = right;
+    return (a->id > b->id) - (a->id < b->id);
+}
+
+Pb__Metaserver *draft_metaserver(const Pb__Map *map, uint64_t id)
+{
+    return (Pb__Metaserver *)map_metaserver(&(struct map){.pb = map}, id);
+}
+
+bool draft_is_removed(const Pb__Map *map, uint64_t id)
+{
+    for (size_t i = 0; i < map->n_removed; i++)
+        if (map->removed[i] == id)
+            return true;
+    return false;
+}
+
+void draft_note_removed(Pb__Map *draft, uint64_t id)
+{
+    draft->removed = g_renew(uint64_t, draft->removed, draft->n_removed + 1);
+    draft->removed[draft->n_removed++] = id;
+}
+
+size_t draft_count_holders(const Pb__Map *map)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < map->n_metaservers; i++)
+        count += !map->metaservers[i]->witness && !map->metaservers[i]->leaving;
+    return count;
+}
+
+Pb__Map *draft_begin(const Pb__Map *map)
+{
+    Pb__Map *draft = message_copy(map);
+    draft->version++;
+    return draft;
+}
+
+struct map *draft_finish(Pb__Map *draft, const struct map *before)
+{
+    if (before) {
+        Pb__Map same_version = *draft;
+        same_version.version = before->pb->version;
+        g_autoptr(GBytes) compared = message_pack(&same_version);
+        if (g_bytes_equal(compared, before->packed))
+            return NULL;
+    }
+    g_autoptr(GBytes) packed = message_pack(draft);
+    struct map *map = map_decode(packed);
+    g_assert(map);
+    return map;
+}
+
+/* ---- Partitions ---- */
+
+int partition_find_copy(const Pb__Partition *partition, uint64_t id)
+{
+    for (size_t i = 0; i < partition->n_copies; i++)
+        if (partition->copies[i] == id)
+            return (int)i;
+    return -1;
+}
+
+static bool has_rebooted(const Pb__Partition *partition, size_t index)
+{
+    return partition->rebooted >> index & 1;
+}
+
+bool partition_all_rebooted(const Pb__Partition *partition)
+{
+    return partition->rebooted == (1U << partition->n_copies) - 1;
+}
+
+static void begin_term(Pb__Partition *partition)
+{
+    partition->primary_since = partition->epoch;
+    partition->handed_over = false;
+}
+
+void partition_set_copies(Pb__Partition *partition, const uint64_t *copies, size_t count)
+{
+    uint32_t rebooted = 0;
+    for (size_t i = 0; i < count; i++) {
+        int old = partition_find_copy(partition, copies[i]);
+        rebooted |= (uint32_t)(old >= 0 && has_rebooted(partition, old)) << i;
+    }
+    partition->epoch++;
+    if (partition_find_copy(partition, copies[0]) != 0)
+        begin_term(partition);
+
+    bool was_cut = partition_all_rebooted(partition);
+    uint64_t *fresh = g_memdup2(copies, count * sizeof *copies);
+    g_free(partition->copies);
+    partition->copies = fresh;
+    partition->n_copies = count;
+    partition->rebooted = rebooted;
+    if (!was_cut && partition_all_rebooted(partition))
+        partition->cut_epoch = partition->epoch;
+}
+
+static void restart_copy(Pb__Partition *partition, size_t index, bool rebooted)
+{
+    partition->epoch++;
+    if (index == 0)
+        begin_term(partition);
+    partition->rebooted |= (uint32_t)rebooted << index;
+    if (rebooted && partition_all_rebooted(partition))
+        partition->cut_epoch = partition->epoch;
+}
+
+/* Whether the partition can do without the copies that are down. */
+enum prospect { NONE_UP, ONLY_REBOOTED_UP, INTACT_UP };
+
+static enum prospect prospect_of(const Pb__Map *map, const Pb__Partition *partition)
+{
+    enum prospect best = NONE_UP;
+    for (size_t i = 0; i < partition->n_copies; i++)
+        if (draft_metaserver(map, partition->copies[i])->up)
+            best = MAX(best, has_rebooted(partition, i) ? ONLY_REBOOTED_UP : INTACT_UP);
+    return best;
+}
+
+/* The last copies are never dropped; nor, while `patient`, the last that have not rebooted. */
+static void drop_copies_that_are_down(const Pb__Map *map, Pb__Partition *partition, bool patient)
+{
+    enum prospect prospect = prospect_of(map, partition);
+    uint64_t kept[COPIES_MAX];
+    size_t count = 0;
+    for (size_t i = 0; i < partition->n_copies; i++) {
+        const Pb__Metaserver *server = draft_metaserver(map, partition->copies[i]);
+        bool needed = prospect == NONE_UP ||
+                      (prospect == ONLY_REBOOTED_UP && patient && !has_rebooted(partition, i));
+        if (server->up || (needed && !server->replaced))
+            kept[count++] = server->id;
+    }
+    if (count && count < partition->n_copies)
+        partition_set_copies(partition, kept, count);
+}
+
+bool draft_awaits_unrebooted(const Pb__Map *map)
+{
+    for (size_t i = 0; i < map->n_partitions; i++) {
+        const Pb__Partition *partition = map->partitions[i];
+        if (partition->rebooted && !partition_all_rebooted(partition) &&
+            prospect_of(map, partition) == ONLY_REBOOTED_UP)
+            return true;
+    }
+    return false;
+}
+
+void draft_stop_awaiting(Pb__Map *draft)
+{
+    for (size_t i = 0; i < draft->n_partitions; i++)
+        drop_copies_that_are_down(draft, draft->partitions[i], false);
+}
+
+static bool is_among(uint64_t id, const uint64_t *ids, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (ids[i] == id)
+            return true;
+    return false;
+}
+
+static size_t copies_among(const Pb__Partition *partition, const uint64_t *ids, size_t id_count,
+                           uint64_t *copies)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < partition->n_copies; i++)
+        if (is_among(partition->copies[i], ids, id_count))
+            copies[count++] = partition->copies[i];
+    return count;
+}
+
+void draft_keep_only_copies_of(Pb__Map *draft, const uint64_t *kept, size_t kept_count)
+{
+    g_autoptr(GArray) heirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (int pass = 0; pass < 2 && !heirs->len; pass++) {
+        for (size_t i = 0; i < kept_count; i++) {
+            const Pb__Metaserver *server = draft_metaserver(draft, kept[i]);
+            if (!server->witness && (pass || (server->up && !server->leaving)))
+                g_array_append_val(heirs, kept[i]);
+        }
+    }
+    g_assert(heirs->len);
+
+    for (size_t i = 0; i < draft->n_partitions; i++) {
+        Pb__Partition *partition = draft->partitions[i];
+        uint64_t copies[COPIES_MAX];
+        size_t count = copies_among(partition, kept, kept_count, copies);
+        if (!count) {
+            partition_set_copies(partition, &g_array_index(heirs, uint64_t, i % heirs->len), 1);
+            restart_copy(partition, 0, true);
+        } else if (count < partition->n_copies) {
+            partition_set_copies(partition, copies, count);
+        }
+    }
+}
+
+/* ---- Metaservers ---- */
+
+static Pb__Metaserver *namesake_of(const Pb__Map *map, const Pb__Metaserver *server)
+{
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        Pb__Metaserver *other = map->metaservers[i];
+        if (other->id != server->id && !other->replaced && strcmp(other->name, server->name) == 0)
+            return other;
+    }
+    return NULL;
+}
+
+bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char **why)
+{
+    const Pb__Metaserver *known = draft_metaserver(map, server->id);
+    const Pb__Metaserver *namesake = namesake_of(map, server);
+    *why = NULL;
+    if (!server->id || (known && known->run >= server->run))
+        return false;
+    if (draft_is_removed(map, server->id))
+        *why = "it was removed from the cluster";
+    else if (known && known->replaced)
+        *why = "a server with another id has replaced it";
+    else if (known && known->witness != server->witness)
+        *why = "a server cannot become or cease to be a witness";
+    else if (namesake && known)
+        *why = "its data folder belongs to a server with another name";
+    else if (namesake && namesake->up && strcmp(namesake->address, server->address) != 0)
+        *why = "another server with its name is up";
+    return !*why;
+}
+
+static void describe_server(Pb__Metaserver *entry, const Pb__Metaserver *server)
+{
+    draft_set_text(&entry->name, server->name);
+    draft_set_text(&entry->address, server->address);
+    draft_set_text(&entry->host, server->host);
+    draft_set_text(&entry->rack, server->rack);
+}
+
+static Pb__Metaserver *add_metaserver(Pb__Map *draft, const Pb__Metaserver *server)
+{
+    Pb__Metaserver *entry = g_new(Pb__Metaserver, 1);
+    pb__metaserver__init(entry);
+    entry->id = server->id;
+    entry->witness = server->witness;
+    entry->up = true;
+    describe_server(entry, server);
+    list_insert(&draft->metaservers, &draft->n_metaservers, entry, compare_metaservers);
+    return entry;
+}
+
+static Pb__Metaserver *add_newcomer(Pb__Map *draft, const Pb__Metaserver *server)
+{
+    Pb__Metaserver *namesake = namesake_of(draft, server);
+    Pb__Metaserver *entry = add_metaserver(draft, server);
+    if (namesake) {
+        namesake->up = false;
+        namesake->leaving = namesake->replaced = true;
+        entry->vote_wish = namesake->vote_wish;
+    }
+    return entry;
+}
+
+void draft_register(Pb__Map *draft, const Pb__Metaserver *server, uint64_t clean_incarnation)
+{
+    const char *why;
+    if (!draft_admits(draft, server, &why))
+        return;
+    Pb__Metaserver *entry = draft_metaserver(draft, server->id);
+    if (!entry)
+        entry = add_newcomer(draft, server);
+
+    /* After a failed sync, what was written may be lost without any reboot. */
+    bool rebooted =
+        (entry->boot != server->boot || *entry->trouble) && entry->incarnation != clean_incarnation;
+    for (size_t i = 0; entry->run && i < draft->n_partitions; i++) {
+        int index = partition_find_copy(draft->partitions[i], entry->id);
+        if (index >= 0)
+            restart_copy(draft->partitions[i], index, rebooted);
+    }
+    describe_server(entry, server);
+    entry->run = server->run;
+    entry->run_since = draft->version;
+    entry->incarnation = server->incarnation;
+    entry->boot = server->boot;
+    draft_mark_up(draft, entry->id);
+}
+
+void draft_mark_up(Pb__Map *draft, uint64_t id)
+{
+    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    if (entry && !entry->replaced) {
+        entry->up = true;
+        entry->out = false;
+        draft_set_text(&entry->trouble, "");
+    }
+}
+
+void draft_mark_down(Pb__Map *draft, uint64_t id, const char *trouble)
+{
+    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    if (entry) {
+        entry->up = false;
+        draft_set_text(&entry->trouble, trouble);
+    }
+}
+
+void draft_mark_out(Pb__Map *draft, uint64_t id)
+{
+    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    if (entry && !entry->up)
+        entry->out = true;
+}
+
+static bool holds_a_copy(const Pb__Map *map, uint64_t id)
+{
+    for (size_t i = 0; i < map->n_partitions; i++)
+        if (partition_find_copy(map->partitions[i], id) >= 0)
+            return true;
+    return false;
+}
+
+static void remove_metaserver(Pb__Map *draft, size_t index)
+{
+    draft_note_removed(draft, draft->metaservers[index]->id);
+    list_delete(draft->metaservers, &draft->n_metaservers, index);
+}
+
+void draft_settle(Pb__Map *draft, uint32_t meta_copies)
+{
+    for (size_t i = 0; i < draft->n_partitions; i++)
+        drop_copies_that_are_down(draft, draft->partitions[i], true);
+    draft_choose_voters(draft);
+    for (size_t i = draft->n_metaservers; i-- > 0;) {
+        const Pb__Metaserver *server = draft->metaservers[i];
+        if (server->leaving && !server->voter && !holds_a_copy(draft, server->id))
+            remove_metaserver(draft, i);
+    }
+    draft->meta_copies = MIN(meta_copies, MAX(draft->meta_copies, draft_count_holders(draft)));
+}
+
+/* ---- Beginnings ---- */
+
+Pb__Map *draft_found(const struct founding *founding)
+{
+    Pb__Map *draft = g_new(Pb__Map, 1);
+    pb__map__init(draft);
+    draft->cluster_id = founding->cluster_id;
+    draft->founding = founding->founding;
+    draft->version = 1;
+    for (size_t i = 0; i < founding->founder_count; i++)
+        add_metaserver(draft, founding->founders[i]);
+    draft_settle(draft, founding->meta_copies);
+
+    draft->n_partitions = founding->partitions;
+    draft->partitions = g_new(Pb__Partition *, founding->partitions);
+    struct ring *ring = NULL;
+    ring_update(&ring, draft);
+    for (uint32_t i = 0; i < founding->partitions; i++) {
+        const uint64_t *wanted;
+        size_t count = ring_wanted(ring, i, &wanted);
+        draft->partitions[i] = g_new(Pb__Partition, 1);
+        pb__partition__init(draft->partitions[i]);
+        partition_set_copies(draft->partitions[i], wanted, count);
+    }
+    ring_destroy(ring);
+    return draft;
+}
+
+static int check_rebuild(const Pb__Map *map, const Pb__RebuildRequest *request, char **why)
+{
+    bool has_holder = false;
+    for (size_t i = 0; i < request->n_survivors; i++) {
+        const Pb__Metaserver *server = draft_metaserver(map, request->survivors[i]);
+        if (!server || server->replaced) {
+            *why = g_strdup("a survivor is no member of the cluster");
+            return -ENOENT;
+        }
+        has_holder |= !server->witness;
+    }
+    if (!has_holder) {
+        *why = g_strdup("only witnesses survive, and they hold no metadata");
+        return -ENODATA;
+    }
+
+    size_t lost = 0;
+    uint64_t copies[COPIES_MAX];
+    for (size_t i = 0; i < map->n_partitions; i++)
+        lost += !copies_among(map->partitions[i], request->survivors, request->n_survivors, copies);
+    if (lost && !request->accept_loss) {
+        *why = g_strdup_printf("no survivor has an in-sync copy of %zu of the %zu partitions", lost,
+                               map->n_partitions);
+        return -ENODATA;
+    }
+    return 0;
+}
+
+int draft_rebuild(Pb__Map *draft, const Pb__RebuildRequest *request, char **why)
+{
+    int error = check_rebuild(draft, request, why);
+    if (error)
+        return error;
+
+    draft->version += REBUILD_LEAP;
+    draft->generation += REBUILD_LEAP;
+    draft_keep_only_copies_of(draft, request->survivors, request->n_survivors);
+    for (size_t i = draft->n_metaservers; i-- > 0;) {
+        Pb__Metaserver *server = draft->metaservers[i];
+        server->voter = server->leaving = false;
+        draft_mark_up(draft, server->id);
+        if (!is_among(server->id, request->survivors, request->n_survivors))
+            remove_metaserver(draft, i);
+    }
+    draft_choose_voters(draft);
+
+    /* The lost servers may have gone on without the survivors, so any tail may be missing. */
+    for (size_t i = 0; i < draft->n_partitions; i++) {
+        draft->partitions[i]->epoch += REBUILD_LEAP;
+        for (size_t copy = 0; copy < draft->partitions[i]->n_copies; copy++)
+            restart_copy(draft->partitions[i], copy, true);
+    }
+    return 0;
+}

@@ -1,0 +1,210 @@
+/* The leader has one map under way at a time. All that comes up meanwhile goes into the next. */
+#include <errno.h>
+
+#include "base/log.h"
+#include "metaserver/membership/draft.h"
+#include "metaserver/membership/member.h"
+
+/* The next map, begun only when there is something to put in it. */
+struct agenda {
+    struct membership *membership;
+    Pb__Map *draft;
+};
+
+static Pb__Map *draft_of(struct agenda *agenda)
+{
+    if (!agenda->draft)
+        agenda->draft = draft_begin(agenda->membership->map->pb);
+    return agenda->draft;
+}
+
+/* ---- Office ---- */
+
+/* Members greet only the leader, so their silence until now means nothing. The leader before is the
+ * exception; and even that one gets a moment to answer, unless its process is gone. */
+void leader_begin(struct membership *membership, uint64_t predecessor)
+{
+    const Pb__Map *map = membership->map->pb;
+    int64_t now_ns = (int64_t)env_now(membership->env);
+    int64_t patience_ns = (int64_t)(membership->config->dead_after_ns - REFUSED_AFTER_NS);
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        struct peer *peer = peer_get(membership, map->metaservers[i]->id);
+        peer->down_since_ns = 0;
+        if (!map->metaservers[i]->up)
+            continue;
+        if (peer->id != predecessor)
+            peer_heard(membership, peer);
+        else if (!peer_refuses(membership, peer->id))
+            peer->heard_ns = MAX(peer->heard_ns, now_ns - MAX(patience_ns, 0));
+    }
+    membership->leading = membership->map_unchecked = true;
+    membership->leading_term = voter_state(membership)->term;
+    membership->awaiting_since_ns = membership->awaiting_version = 0;
+    log_info(membership->env, "leading the voters");
+    waitq_wake_all(&membership->leader_changed);
+    waitq_wake_all(&membership->greeter);
+}
+
+static void end_proposals(GQueue *queue)
+{
+    while (queue->head) {
+        struct proposal *proposal = queue->head->data;
+        proposal->result = -EREMCHG;
+        proposal_move(proposal, NULL);
+    }
+}
+
+void leader_end(struct membership *membership)
+{
+    membership->leading = false;
+    end_proposals(&membership->waiting);
+    end_proposals(&membership->proposed);
+}
+
+/* ---- Observations ---- */
+
+/* A new run is shown only once its server has seen the run before, and so checked its folder. */
+static bool asks_to_register(const struct map *map, const Pb__Greeting *greeting)
+{
+    const Pb__Metaserver *entry = map_metaserver(map, greeting->sender->id);
+    const char *why;
+    return greeting->standing == PB__STANDING__STANDING_READY &&
+           (!entry || greeting->map_version >= entry->run_since) &&
+           draft_admits(map->pb, greeting->sender, &why);
+}
+
+static bool shows_wrong_health(const Pb__Metaserver *entry, const Pb__Metaserver *server)
+{
+    return entry && !entry->replaced && entry->incarnation == server->incarnation &&
+           (entry->up != !*server->trouble || strcmp(entry->trouble, server->trouble) != 0);
+}
+
+bool leader_has_news(const struct membership *membership, const Pb__Greeting *greeting)
+{
+    return asks_to_register(membership->map, greeting) ||
+           shows_wrong_health(map_metaserver(membership->map, greeting->sender->id),
+                              greeting->sender);
+}
+
+static void take_in_greeting(struct agenda *agenda, const Pb__Greeting *greeting)
+{
+    if (!leader_has_news(agenda->membership, greeting))
+        return;
+    const Pb__Metaserver *server = greeting->sender;
+    draft_register(draft_of(agenda), server, greeting->clean_incarnation);
+    if (!shows_wrong_health(draft_metaserver(agenda->draft, server->id), server))
+        return;
+    if (*server->trouble)
+        draft_mark_down(agenda->draft, server->id, server->trouble);
+    else
+        draft_mark_up(agenda->draft, server->id);
+}
+
+static void observe_self(struct agenda *agenda)
+{
+    Pb__Metaserver self = member_self(agenda->membership);
+    Pb__Greeting greeting = PB__GREETING__INIT;
+    greeting.sender = &self;
+    greeting.standing = agenda->membership->standing;
+    greeting.map_version = agenda->membership->map->pb->version;
+    greeting.clean_incarnation = agenda->membership->record->clean_incarnation;
+    take_in_greeting(agenda, &greeting);
+}
+
+static void observe_the_living(struct agenda *agenda)
+{
+    struct membership *membership = agenda->membership;
+    for (GTreeNode *node = g_tree_node_first(membership->peers); node;
+         node = g_tree_node_next(node)) {
+        struct peer *peer = g_tree_node_value(node);
+        if (peer->fresh && peer_silence_ns(membership, peer) < REFUSED_AFTER_NS)
+            take_in_greeting(agenda, peer->greeting);
+        peer->fresh = false;
+    }
+}
+
+static bool seems_dead(struct membership *membership, const struct peer *peer)
+{
+    uint64_t silence_ns = peer_silence_ns(membership, peer);
+    return silence_ns >= membership->config->dead_after_ns ||
+           (silence_ns >= REFUSED_AFTER_NS && peer_refuses(membership, peer->id));
+}
+
+static void observe_the_silent(struct agenda *agenda)
+{
+    struct membership *membership = agenda->membership;
+    const Pb__Map *map = membership->map->pb;
+    uint64_t now_ns = env_now(membership->env);
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        const Pb__Metaserver *entry = map->metaservers[i];
+        struct peer *peer = peer_get(membership, entry->id);
+        if (entry->up)
+            peer->down_since_ns = 0;
+        else if (!peer->down_since_ns)
+            peer->down_since_ns = now_ns;
+
+        if (entry->up && entry->id != membership_id(membership) && seems_dead(membership, peer))
+            draft_mark_down(draft_of(agenda), entry->id, "");
+        else if (!entry->up && !entry->out &&
+                 now_ns - peer->down_since_ns >= membership->config->replace_after_ns)
+            draft_mark_out(draft_of(agenda), entry->id);
+    }
+}
+
+static void observe_the_awaited(struct agenda *agenda)
+{
+    struct membership *membership = agenda->membership;
+    uint64_t now_ns = env_now(membership->env);
+    if (membership->awaiting_version != membership->map->pb->version) {
+        membership->awaiting_version = membership->map->pb->version;
+        if (!draft_awaits_unrebooted(membership->map->pb))
+            membership->awaiting_since_ns = 0;
+        else if (!membership->awaiting_since_ns)
+            membership->awaiting_since_ns = now_ns;
+    }
+    if (membership->awaiting_since_ns &&
+        now_ns - membership->awaiting_since_ns >= membership->config->reboot_wait_ns) {
+        log_warning(membership->env, "going on without the copies that had not rebooted; changes "
+                                     "that were never synced may be lost");
+        draft_stop_awaiting(draft_of(agenda));
+        membership->awaiting_since_ns = 0;
+    }
+}
+
+/* ---- Proposing ---- */
+
+void leader_answer(struct membership *membership)
+{
+    while (membership->proposed.head) {
+        struct proposal *proposal = membership->proposed.head->data;
+        proposal->map_version = membership->map->pb->version;
+        proposal_move(proposal, NULL);
+    }
+}
+
+bool leader_propose(struct membership *membership)
+{
+    struct agenda agenda = {membership};
+    if (membership->map_unchecked)
+        draft_of(&agenda);
+    membership->map_unchecked = false;
+    observe_self(&agenda);
+    observe_the_living(&agenda);
+    observe_the_silent(&agenda);
+    observe_the_awaited(&agenda);
+    while (membership->waiting.head) {
+        struct proposal *proposal = membership->waiting.head->data;
+        proposal->result = draft_apply(draft_of(&agenda), proposal->command, &proposal->why);
+        proposal_move(proposal, &membership->proposed);
+    }
+    if (!agenda.draft)
+        return false;
+
+    draft_settle(agenda.draft, membership->config->meta_copies);
+    g_autoptr(cluster_map) next = draft_finish(agenda.draft, membership->map);
+    message_free(agenda.draft);
+    if (!next && !membership->proposed.head)
+        return false;
+    consensus_propose(membership->consensus, next);
+    return true;
+}

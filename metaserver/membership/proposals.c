@@ -1,0 +1,153 @@
+/* A command goes to whoever leads, and again after any doubt, until the leader has answered. */
+#include <errno.h>
+
+#include "metaserver/membership/member.h"
+#include "metaserver/membership/record.h"
+
+#define LOOK_NS MILLISECONDS(50) /* how often a waiting proposal looks for a new leader */
+#define RESEND_NS MILLISECONDS(400)
+#define CHANGE_TIMEOUT_NS SECONDS(5) /* for an operator, who then asks again */
+
+struct outcome {
+    uint64_t map_version;
+    char *why;
+};
+
+void proposal_move(struct proposal *proposal, GQueue *queue)
+{
+    if (proposal->queue)
+        g_queue_unlink(proposal->queue, &proposal->link);
+    proposal->queue = queue;
+    if (queue)
+        g_queue_push_tail_link(queue, &proposal->link);
+    else
+        waitq_wake_all(&proposal->done);
+}
+
+static int serve_propose(void *context, struct rpc_call *call)
+{
+    struct membership *membership = context;
+    if (!membership->leading)
+        return -EREMCHG;
+
+    struct proposal proposal = {.link.data = &proposal, .command = call->body};
+    proposal_move(&proposal, &membership->waiting);
+    voter_wake(membership);
+    uint64_t deadline_ns = env_after(membership->env, CHANGE_TIMEOUT_NS);
+    int error = 0;
+    while (proposal.queue && !error)
+        error = waitq_wait(membership->env, &proposal.done, deadline_ns);
+    proposal_move(&proposal, NULL);
+
+    g_autofree char *why = proposal.why;
+    if (error || proposal.result == -EREMCHG)
+        return -EREMCHG;
+    if (proposal.result)
+        return rpc_refuse(call, proposal.result, "%s", why);
+    Pb__ProposeReply reply = PB__PROPOSE_REPLY__INIT;
+    reply.map_version = proposal.map_version;
+    return rpc_respond(call, &reply, NULL);
+}
+
+/* Returns 0 when the reply is here or `leader` leads no longer, or a wait's error. */
+static int await_leader(struct membership *membership, struct rpc_pending *pending, uint64_t leader,
+                        uint64_t deadline_ns)
+{
+    uint64_t resend_ns = env_after(membership->env, RESEND_NS);
+    while (peers_leader(membership) == leader) {
+        uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, LOOK_NS));
+        int error = rpc_await(pending, until_ns);
+        if (error != -ETIMEDOUT || until_ns == deadline_ns)
+            return error;
+        if (until_ns >= resend_ns) {
+            rpc_resend(pending);
+            resend_ns = until_ns + RESEND_NS;
+        }
+    }
+    return 0;
+}
+
+/* Returns -EREMCHG to try again. */
+static int try_leader(struct membership *membership, const Pb__Command *command,
+                      uint64_t deadline_ns, struct outcome *outcome)
+{
+    uint64_t leader = peers_leader(membership);
+    struct rpc *rpc = membership->server->rpc;
+    link_id link = membership->leading
+                       ? rpc_dial(rpc, membership->server->node->address, LANE_CONTROL)
+                       : peer_link(membership, leader);
+    if (!leader || !link || membership->standing == PB__STANDING__STANDING_RETIRED)
+        return -EREMCHG;
+
+    g_auto(rpc_reply) reply = {0};
+    struct rpc_pending *pending =
+        rpc_start(rpc, link, &(struct rpc_request){.method = &method_propose, .body = command});
+    int error = await_leader(membership, pending, leader, deadline_ns);
+    int result = rpc_end(pending, &reply);
+    if (error)
+        return error;
+    if (!reply.answered || result == -EOPNOTSUPP || result == -EUSERS || result == -ECANCELED)
+        return -EREMCHG;
+    outcome->why = g_steal_pointer(&reply.why);
+    outcome->map_version = result ? 0 : ((Pb__ProposeReply *)reply.body)->map_version;
+    return result;
+}
+
+static int propose(struct membership *membership, const Pb__Command *command, uint64_t deadline_ns,
+                   struct outcome *outcome)
+{
+    for (;;) {
+        int error = try_leader(membership, command, deadline_ns, outcome);
+        if (error != -EREMCHG)
+            return error;
+        uint64_t gap_ns = peers_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
+        uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, gap_ns));
+        error = waitq_wait(membership->env, &membership->leader_changed, until_ns);
+        if (error && (error != -ETIMEDOUT || until_ns == deadline_ns))
+            return error;
+    }
+}
+
+int membership_propose(struct membership *membership, const Pb__Command *command,
+                       uint64_t deadline_ns)
+{
+    Pb__Command signed_command = *command;
+    Pb__SetCopies set_copies;
+    if (command->kind_case == PB__COMMAND__KIND_SET_COPIES) {
+        set_copies = *command->set_copies;
+        set_copies.server = membership_id(membership);
+        set_copies.incarnation = record_incarnation(membership->record);
+        signed_command.set_copies = &set_copies;
+    }
+    struct outcome outcome = {0};
+    int error = propose(membership, &signed_command, deadline_ns, &outcome);
+    g_free(outcome.why);
+    return error ? error
+                 : router_await_map(membership->server->router, outcome.map_version, deadline_ns);
+}
+
+static int serve_change_map(void *context, struct rpc_call *call)
+{
+    struct membership *membership = context;
+    const Pb__Command *command = call->body;
+    if (command->kind_case == PB__COMMAND__KIND_SET_COPIES && call->role < ROLE_SERVER)
+        return rpc_refuse(call, -EACCES, "only a partition's primary may set its copies");
+    if (!peers_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
+        return -ETIMEDOUT;
+
+    struct outcome outcome = {0};
+    int error =
+        propose(membership, command, env_after(membership->env, CHANGE_TIMEOUT_NS), &outcome);
+    g_autofree char *why = outcome.why;
+    if (error)
+        return why ? rpc_refuse(call, error, "%s", why) : error;
+    Pb__ProposeReply reply = PB__PROPOSE_REPLY__INIT;
+    reply.map_version = outcome.map_version;
+    return rpc_respond(call, &reply, NULL);
+}
+
+void proposals_start(struct membership *membership)
+{
+    rpc_serve(membership->server->rpc, &method_propose, serve_propose, membership);
+    rpc_serve(membership->server->rpc, &method_change_map, serve_change_map, membership);
+}
