@@ -15,7 +15,8 @@ struct chunkserver {
     struct router *router;
     struct slice_client *peers;
 
-    uint64_t id; /* 0 until the data folder has been read */
+    uint64_t id;       /* 0 until the data folder has been read */
+    uint64_t founding; /* that of the first map that it ever saw, or 0 */
     struct store *store;
     struct copier *copier;
     struct reporter *reporter;
@@ -29,6 +30,9 @@ struct chunkserver {
 struct chunkserver *chunkserver_create(struct env *env, const struct config *config,
                                        const struct node_config *node, chunkserver_started *started,
                                        void *context);
+
+/* Is the current map of the cluster that this server's data belongs to? */
+bool chunkserver_belongs(const struct chunkserver *server);
 
 /* Puts all that it holds on disk, as far as that is possible within the time. Waits. */
 void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns);

@@ -1,0 +1,1 @@
+metaserver_sources += files('cell.c', 'placement.c', 'space.c', 'watch.c')

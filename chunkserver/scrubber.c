@@ -1,0 +1,174 @@
+#include "chunkserver/scrubber.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#include "base/log.h"
+#include "chunkserver/reporter.h"
+#include "chunkserver/service.h"
+#include "chunkserver/stamp.h"
+#include "chunkserver/store/store.h"
+#include "chunkserver/throttle.h"
+
+#define PROGRESS_FILE "scrub"
+#define SAVE_PERIOD_NS SECONDS(10)
+#define PERIOD_MIN_NS SECONDS(1)
+#define LOOK_AGAIN_NS SECONDS(600) /* since the wall clock may jump */
+#define PAGE_SLICES 256
+#define SEEK_BYTES (16 * KIB) /* the least that one read is charged */
+
+/* The fields of the progress file. */
+enum { BEGAN_WALL_NS, RUNNING, NEXT_RANK };
+
+struct scrubber {
+    struct chunkserver *server;
+    struct throttle throttle;
+    uint64_t progress[STAMP_FIELDS];
+    uint64_t saved_ns;
+
+    Pb__ChunkScrubReply figures; /* of the last pass that was asked for */
+    bool asked;                  /* and has not yet begun */
+    struct waitq wake;
+};
+
+/* Returns -EIO for a damaged copy. Adds what it read to *bytes. */
+static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, uint64_t *bytes)
+{
+    struct chunkserver *server = scrubber->server;
+    int error = 0;
+    for (uint64_t offset = 0; !error;) {
+        uint64_t before = offset;
+        error = store_check(server->store, slice, &offset);
+        *bytes += offset - before;
+        if (!error && paced && !scrubber->figures.running)
+            error = throttle_take(&scrubber->throttle, MAX(offset - before, SEEK_BYTES));
+    }
+    Pb__ChunkState state = store_state(server->store, slice);
+    if (error == -EIO && state.present && !state.damaged) {
+        log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
+        store_set_damaged(server->store, slice, true);
+    }
+    return error == -ENODATA ? 0 : error;
+}
+
+void scrubber_check(struct scrubber *scrubber, uint64_t slice)
+{
+    uint64_t bytes = 0;
+    check_slice(scrubber, slice, false, &bytes);
+}
+
+/* If this fails, a restart only repeats some work. */
+static void save_progress(struct scrubber *scrubber)
+{
+    struct chunkserver *server = scrubber->server;
+    scrubber->saved_ns = env_now(server->env);
+    stamp_save(server->env, server->config, PROGRESS_FILE, STAMP_SCRUB, scrubber->progress);
+}
+
+static void scrub_page(struct scrubber *scrubber)
+{
+    struct chunkserver *server = scrubber->server;
+    g_autoptr(GArray) page = store_list(server->store, scrubber->progress[NEXT_RANK], PAGE_SLICES);
+    for (guint i = 0; i < page->len; i++) {
+        uint64_t slice = g_array_index(page, uint64_t, i), bytes = 0;
+        int error = check_slice(scrubber, slice, true, &bytes);
+        if (error == -EIO)
+            reporter_suspect(server->reporter, slice);
+        if (error == -ECANCELED || scrubber->asked)
+            return;
+        if (scrubber->figures.running) {
+            scrubber->figures.checked_bytes += bytes;
+            scrubber->figures.checked_slices += !error || error == -EIO;
+            scrubber->figures.damaged_slices += error == -EIO;
+            scrubber->figures.skipped_slices += error && error != -EIO;
+        }
+        scrubber->progress[NEXT_RANK] = slice_rank(slice) + 1;
+        if (env_now(server->env) - scrubber->saved_ns >= SAVE_PERIOD_NS)
+            save_progress(scrubber);
+    }
+    if (!scrubber->asked && (page->len < PAGE_SLICES || !scrubber->progress[NEXT_RANK])) {
+        scrubber->figures.running = false;
+        scrubber->progress[RUNNING] = false;
+        save_progress(scrubber);
+    }
+}
+
+static uint64_t time_to_next_pass_ns(const struct scrubber *scrubber)
+{
+    const struct chunkserver *server = scrubber->server;
+    uint64_t period_ns =
+        live_setting(server, SETTING_SCRUB_PERIOD, server->config->scrub_period_ns);
+    uint64_t since_ns = (uint64_t)env_wall(server->env) - scrubber->progress[BEGAN_WALL_NS];
+    period_ns = MAX(period_ns, PERIOD_MIN_NS);
+    return period_ns - MIN(since_ns, period_ns);
+}
+
+static void begin_pass(struct scrubber *scrubber)
+{
+    scrubber->progress[BEGAN_WALL_NS] = (uint64_t)env_wall(scrubber->server->env);
+    scrubber->progress[RUNNING] = true;
+    scrubber->progress[NEXT_RANK] = 0;
+}
+
+static void scrub(void *argument)
+{
+    struct scrubber *scrubber = argument;
+    struct env *env = scrubber->server->env;
+    g_autofree char *why = NULL;
+    if (stamp_load(env, scrubber->server->config, PROGRESS_FILE, STAMP_SCRUB, scrubber->progress,
+                   &why) != 0)
+        begin_pass(scrubber);
+
+    while (fiber_yield(env) == 0) {
+        uint64_t rest_ns = time_to_next_pass_ns(scrubber);
+        if (scrubber->asked || (!scrubber->progress[RUNNING] && !rest_ns))
+            begin_pass(scrubber);
+        scrubber->asked = false;
+        if (scrubber->progress[RUNNING])
+            scrub_page(scrubber);
+        else
+            waitq_wait(env, &scrubber->wake, env_after(env, MIN(rest_ns, LOOK_AGAIN_NS)));
+    }
+}
+
+static int serve_scrub(void *context, struct rpc_call *call)
+{
+    struct scrubber *scrubber = context;
+    const Pb__ChunkScrubRequest *request = call->body;
+    int error = service_check_id(scrubber->server, call, request->server);
+    if (error)
+        return error;
+    if (request->pass && request->pass != scrubber->figures.pass) {
+        pb__chunk_scrub_reply__init(&scrubber->figures);
+        scrubber->figures.pass = request->pass;
+        scrubber->figures.running = scrubber->asked = true;
+        waitq_wake_all(&scrubber->wake);
+    }
+    return rpc_respond(call, &scrubber->figures, NULL);
+}
+
+static void on_map(void *context, const struct map *old, struct map *new)
+{
+    struct scrubber *scrubber = context;
+    waitq_wake_all(&scrubber->wake);
+}
+
+struct scrubber *scrubber_start(struct chunkserver *server)
+{
+    struct scrubber *scrubber = g_new(struct scrubber, 1);
+    *scrubber = (struct scrubber){
+        .server = server,
+        .throttle = {server, SETTING_SCRUB_RATE, server->config->scrub_bytes_per_second},
+        .saved_ns = env_now(server->env),
+        .figures = PB__CHUNK_SCRUB_REPLY__INIT,
+    };
+    rpc_serve(server->rpc, &method_chunk_scrub, serve_scrub, scrubber);
+    router_watch(server->router, on_map, scrubber);
+    fiber_spawn(server->env, scrub, scrubber);
+    return scrubber;
+}
+
+void scrubber_destroy(struct scrubber *scrubber)
+{
+    g_free(scrubber);
+}

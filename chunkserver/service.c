@@ -1,0 +1,216 @@
+#include "chunkserver/service.h"
+
+#include <errno.h>
+
+#include "chunkserver/reporter.h"
+#include "chunkserver/store/store.h"
+#include "client/slice/call.h"
+
+#define GAP_PATIENCE_NS SECONDS(2) /* for a write that was lost or overtaken; the writer resends   \
+                                    */
+
+int service_check_id(struct chunkserver *server, struct rpc_call *call, uint64_t id)
+{
+    if (id == server->id)
+        return 0;
+    return rpc_refuse(call, -ENXIO, "%s is not the chunkserver that was meant", server->node->name);
+}
+
+static int check_token(struct chunkserver *server, struct rpc_call *call, ProtobufCBinaryData token,
+                       uint64_t slice, enum token_right right)
+{
+    int error =
+        token_check(server->config, span_of_field(token), slice, right, env_wall(server->env));
+    if (!error)
+        return 0;
+    return rpc_refuse(call, error, "the slice's token %s",
+                      error == -EKEYEXPIRED ? "has expired" : "does not allow this");
+}
+
+/* ---- The write chain ---- */
+
+/* The rest of the chain, which works while this server writes. */
+struct relay {
+    struct chunkserver *server;
+    Pb__ChunkWriteRequest body;
+    struct rpc_request request;
+    struct call call;
+    int error;
+    uint64_t failed;
+};
+
+static void await_relay(void *argument)
+{
+    struct relay *relay = argument;
+    relay->error = chain_end(&relay->call, &relay->failed);
+}
+
+static void start_relay(struct relay *relay, struct rpc_call *call, struct fiber_group *group)
+{
+    relay->body = *(const Pb__ChunkWriteRequest *)call->body;
+    relay->body.chain++;
+    relay->body.n_chain--;
+    relay->request = (struct rpc_request){&method_chunk_write, &relay->body, call->data};
+    call_start(&relay->call, relay->server->peers, relay->body.chain[0], &relay->request,
+               chain_patience_ns(relay->body.n_chain));
+    fiber_group_spawn(relay->server->env, group, await_relay, relay);
+}
+
+static int write_here(struct chunkserver *server, const Pb__ChunkWriteRequest *request,
+                      struct span run, uint64_t length)
+{
+    /* If bytes that it once acknowledged are gone, they will not be sent again. */
+    bool overtook = request->stored < request->offset &&
+                    store_state(server->store, request->slice).length >= request->stored;
+    struct append append = {
+        .slice = request->slice,
+        .offset = request->offset,
+        .length = length,
+        .run = run,
+        .deadline_ns = env_after(server->env, overtook ? GAP_PATIENCE_NS : 0),
+    };
+    int error = length ? store_append(server->store, &append) : 0;
+    if (!error && request->sync)
+        error = store_sync(server->store, request->slice, request->offset + length);
+    return error;
+}
+
+static int admit_write(struct chunkserver *server, struct rpc_call *call, uint64_t *length)
+{
+    const Pb__ChunkWriteRequest *request = call->body;
+    struct span run = span_of_bytes(call->data);
+    if (!request->n_chain || request->n_chain > COPIES_MAX || (!run.size && !request->sync))
+        return rpc_refuse(call, -EINVAL, "a write needs bytes, and a chain of 1 to %d", COPIES_MAX);
+    int error = service_check_id(server, call, request->chain[0]);
+    if (!error)
+        error = check_token(server, call, request->token, request->slice,
+                            run.size ? TOKEN_WRITE : TOKEN_READ);
+    if (error)
+        return error;
+
+    *length = run_check(request->slice, request->offset, run);
+    if (run_size(*length) != run.size)
+        return rpc_refuse(call, -EBADMSG, "the blocks of the write are malformed or damaged");
+    if (request->offset > SLICE_BYTES_MAX - *length)
+        return rpc_refuse(call, -EFBIG, "the write ends beyond the largest slice");
+    return 0;
+}
+
+static int serve_write(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkWriteRequest *request = call->body;
+    uint64_t length = 0;
+    int error = admit_write(server, call, &length);
+    if (error)
+        return error;
+
+    struct relay relay = {server};
+    struct fiber_group group = {0};
+    if (request->n_chain > 1)
+        start_relay(&relay, call, &group);
+    error = write_here(server, request, span_of_bytes(call->data), length);
+    if (error)
+        fiber_group_interrupt(&group);
+    fiber_group_join(server->env, &group);
+    if (error)
+        return error;
+
+    Pb__ChunkWriteReply reply = PB__CHUNK_WRITE_REPLY__INIT;
+    reply.error = -relay.error;
+    reply.failed = relay.error ? relay.failed : 0;
+    return rpc_respond(call, &reply, NULL);
+}
+
+/* ---- Reading ---- */
+
+static int serve_read(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkReadRequest *request = call->body;
+    int error = service_check_id(server, call, request->server);
+    if (!error)
+        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+    if (error)
+        return error;
+    if (!request->size || request->size > CHUNK_IO_BYTES_MAX)
+        return rpc_refuse(call, -EINVAL, "a read takes from 1 byte to 1 MiB");
+
+    Pb__ChunkReadReply reply = PB__CHUNK_READ_REPLY__INIT;
+    g_autoptr(GBytes) frame = NULL;
+    error = store_read(server->store, request->slice, request->offset, request->size, &reply.offset,
+                       &frame);
+    return error ? error : rpc_respond(call, &reply, frame);
+}
+
+static int serve_suspect(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkSuspectRequest *request = call->body;
+    int error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+    if (!error)
+        reporter_suspect(server->reporter, request->slice);
+    return error;
+}
+
+/* ---- For primaries ---- */
+
+static int check_batch(struct chunkserver *server, struct rpc_call *call, uint64_t id, size_t count)
+{
+    if (count > CHUNK_BATCH_MAX)
+        return rpc_refuse(call, -E2BIG, "a request names at most %d slices", CHUNK_BATCH_MAX);
+    return service_check_id(server, call, id);
+}
+
+static int serve_state(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkStateRequest *request = call->body;
+    int error = check_batch(server, call, request->server, request->n_slices);
+    if (error)
+        return error;
+
+    /* A sync that fails shows in the states. */
+    for (size_t i = 0; request->sync && i < request->n_slices; i++) {
+        uint64_t slice = request->slices[i];
+        if (store_sync(server->store, slice, store_state(server->store, slice).length) ==
+            -ECANCELED)
+            return -ECANCELED;
+    }
+    g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, request->n_slices);
+    g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, request->n_slices);
+    for (size_t i = 0; i < request->n_slices; i++) {
+        states[i] = store_state(server->store, request->slices[i]);
+        pointers[i] = &states[i];
+    }
+    Pb__ChunkStateReply reply = PB__CHUNK_STATE_REPLY__INIT;
+    reply.states = pointers;
+    reply.n_states = request->n_slices;
+    return rpc_respond(call, &reply, NULL);
+}
+
+static int serve_delete(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkDeleteRequest *request = call->body;
+    int error = check_batch(server, call, request->server, request->n_deletions);
+    for (size_t i = 0; i < request->n_deletions && !error; i++)
+        if (!request->deletions[i]->order)
+            error = rpc_refuse(call, -EINVAL, "a delete needs an order");
+    for (size_t i = 0; i < request->n_deletions && !error; i++) {
+        const Pb__ChunkDeletion *deletion = request->deletions[i];
+        error = store_delete(server->store, deletion->slice, order_of(deletion->order));
+        if (!error && i % 256 == 255)
+            error = fiber_yield(server->env);
+    }
+    return error ? error : store_commit(server->store, env_after(server->env, COMMIT_PATIENCE_NS));
+}
+
+void service_start(struct chunkserver *server)
+{
+    rpc_serve(server->rpc, &method_chunk_write, serve_write, server);
+    rpc_serve(server->rpc, &method_chunk_read, serve_read, server);
+    rpc_serve(server->rpc, &method_chunk_suspect, serve_suspect, server);
+    rpc_serve(server->rpc, &method_chunk_state, serve_state, server);
+    rpc_serve(server->rpc, &method_chunk_delete, serve_delete, server);
+}

@@ -1,0 +1,19 @@
+/* stamp.h: the small files that say whose a folder is, and others of the same simple form. */
+#pragma once
+#include "base/config/config.h"
+
+#define STAMP_FIELDS 3
+
+/* Each is eight bytes of text that say what a file is. */
+#define STAMP_SERVER "RFSCHUNK"
+#define STAMP_DISK "RFS-DISK"
+#define STAMP_SCRUB "RFSSCRUB"
+
+/* Waits. Returns -ENOENT if there is no such file. For any other error, *why says what is wrong
+ * (damage, another cluster, a newer format), and the caller frees it. */
+int stamp_load(struct env *env, const struct config *config, const char *path, const char *kind,
+               uint64_t fields[STAMP_FIELDS], char **why);
+
+/* Waits until the file is on disk. */
+int stamp_save(struct env *env, const struct config *config, const char *path, const char *kind,
+               const uint64_t fields[STAMP_FIELDS]);

@@ -1,0 +1,250 @@
+#include "chunkserver/store/disk.h"
+
+#include <errno.h>
+
+#include "base/log.h"
+
+#define STUCK_NS SECONDS(5)
+#define WRITE_NOW_BYTES_MAX (128 * KIB)
+/* A checkpoint is called for at these sizes, and writes wait for it at twice as much. They bound
+ * memory, and the log that a start has to replay. */
+#define FRESH_LOG_BYTES (128 * MIB)
+#define FRESH_INDEX_BYTES (8 * MIB)
+
+/* A record that extends a slice. */
+struct unsynced {
+    uint64_t address, slice, end;
+};
+
+struct growing {
+    uint64_t slice, durable, length;
+    uint64_t since; /* records before this address are of a copy that was deleted */
+};
+
+struct disk *disk_create(struct env *env, const struct config *config,
+                         const struct node_config *node, const char *folder)
+{
+    g_autofree char *log = g_build_filename(folder, "slices", NULL);
+    struct disk *disk = g_new(struct disk, 1);
+    *disk = (struct disk){
+        .env = env,
+        .config = config,
+        .node = node,
+        .folder = g_strdup(folder),
+        .segments = segments_create(env, g_str_has_prefix(log, "./") ? log + 2 : log),
+        .growing = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
+    };
+    return disk;
+}
+
+void disk_destroy(struct disk *disk)
+{
+    segments_destroy(disk->segments);
+    index_clear(&disk->index);
+    g_queue_clear_full(&disk->unsynced, g_free);
+    g_hash_table_destroy(disk->growing);
+    g_free(disk->failure);
+    g_free(disk->folder);
+    g_free(disk);
+}
+
+int disk_must(struct disk *disk, int error, const char *doing)
+{
+    if (!error || error == -ECANCELED)
+        return error;
+    if (!disk->failure) {
+        disk->failure = g_strdup_printf("cannot %s: %s", doing, g_strerror(-error));
+        log_error(disk->env, "disk \"%s\" has failed: %s", disk->folder, disk->failure);
+        waitq_wake_all(&disk->writers);
+        waitq_wake_all(&disk->progress);
+    }
+    return -EIO;
+}
+
+bool disk_stuck(const struct disk *disk)
+{
+    return segments_delay_ns(disk->segments) >= STUCK_NS;
+}
+
+static uint64_t less(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
+
+uint64_t disk_pool_free_bytes(const struct disk *disk)
+{
+    return less(disk->space.free_bytes, disk->config->reserve_bytes);
+}
+
+uint64_t disk_free_bytes(const struct disk *disk)
+{
+    uint64_t capacity = disk->node->capacity_bytes;
+    return MIN(disk_pool_free_bytes(disk),
+               capacity ? less(capacity, disk->used_bytes) : UINT64_MAX);
+}
+
+/* Waits to be woken, but not for ever on a stuck disk. */
+static int await(struct disk *disk, struct waitq *queue)
+{
+    if (disk_stuck(disk))
+        return -EBUSY;
+    int error = waitq_wait(disk->env, queue, env_after(disk->env, STUCK_NS));
+    if (!error && disk->failure)
+        return -EIO;
+    return error == -ETIMEDOUT ? -EBUSY : error;
+}
+
+/* ---- Syncing ---- */
+
+static void note_unsynced(struct disk *disk, const struct record *record)
+{
+    struct growing *growing = g_hash_table_lookup(disk->growing, &record->slice);
+    if (!growing) {
+        growing = g_new0(struct growing, 1);
+        growing->slice = record->slice;
+        g_hash_table_insert(disk->growing, &growing->slice, growing);
+    }
+    if (!growing->length || record->offset == 0) {
+        growing->durable = record->offset;
+        growing->since = record->address;
+    }
+    growing->length = record->offset + record->length;
+    struct unsynced unsynced = {record->address, record->slice, growing->length};
+    g_queue_push_tail(&disk->unsynced, g_memdup2(&unsynced, sizeof unsynced));
+}
+
+static void note_synced(struct disk *disk, uint64_t address)
+{
+    disk->synced = address;
+    const struct unsynced *next;
+    while ((next = g_queue_peek_head(&disk->unsynced)) && next->address < address) {
+        struct growing *growing = g_hash_table_lookup(disk->growing, &next->slice);
+        if (growing && next->address >= growing->since) {
+            growing->durable = next->end;
+            if (growing->durable == growing->length)
+                g_hash_table_remove(disk->growing, &next->slice);
+        }
+        g_free(g_queue_pop_head(&disk->unsynced));
+    }
+}
+
+uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t length)
+{
+    const struct growing *growing = g_hash_table_lookup(disk->growing, &slice);
+    return growing ? MIN(growing->durable, length) : length;
+}
+
+/* One sync serves all who came before it began. */
+int disk_sync(struct disk *disk, uint64_t address)
+{
+    int error = disk->failure ? -EIO : 0;
+    while (!error && disk->synced < address) {
+        if (disk->syncing) {
+            error = await(disk, &disk->progress);
+            continue;
+        }
+        uint64_t end = disk->end;
+        disk->syncing = true;
+        error = disk_must(disk, segments_sync(disk->segments, disk->synced, end), "sync");
+        disk->syncing = false;
+        if (!error)
+            note_synced(disk, end);
+        waitq_wake_all(&disk->progress);
+    }
+    return error;
+}
+
+/* ---- Appending ---- */
+
+static bool fresh_exceeds(const struct disk *disk, uint64_t factor)
+{
+    return disk->fresh_bytes > factor * FRESH_LOG_BYTES ||
+           index_fresh_bytes(&disk->index) > factor * FRESH_INDEX_BYTES;
+}
+
+static int await_turn(struct disk *disk)
+{
+    int error = 0;
+    while (!error && (disk->writing || fresh_exceeds(disk, 2)))
+        error = await(disk, disk->writing ? &disk->writers : &disk->progress);
+    return error;
+}
+
+/* A hand-off to another thread costs more than a small write. With several disks it is worth it,
+ * so that one that hangs does not take the others with it. */
+static bool writes_now(const struct disk *disk, uint64_t size)
+{
+    char **disks = disk->node->disks;
+    return size <= WRITE_NOW_BYTES_MAX && (!disks || g_strv_length(disks) <= 1) &&
+           !disk_stuck(disk);
+}
+
+static void start_segment(struct disk *disk)
+{
+    uint64_t next = address_make(address_segment(disk->end) + 1, 0);
+    catalog_mark_dead(disk, disk->end, next);
+    disk->end = next;
+}
+
+static int write_record(struct disk *disk, struct record *record, struct span run, bool extends)
+{
+    uint64_t size = record_size(record->length);
+    if (size > disk_free_bytes(disk))
+        return -ENOSPC;
+    if (address_position(disk->end) + size > SEGMENT_BYTES_MAX)
+        start_segment(disk);
+
+    record->address = disk->end;
+    record->synced = disk->synced;
+    uint8_t header[RECORD_HEADER_BYTES];
+    record_make_header(disk->id, record, header);
+    struct span parts[] = {span_of(header, sizeof header), run};
+    int error = segments_write(disk->segments, disk->end, parts, 2, writes_now(disk, size));
+    if (error == -ENOSPC || error == -EDQUOT) {
+        disk->space.free_bytes = 0;
+        return -ENOSPC;
+    }
+    if (error)
+        return disk_must(disk, error, "write");
+
+    disk->end += size;
+    disk->fresh_bytes += size;
+    disk->space.free_bytes = less(disk->space.free_bytes, size);
+    error = catalog_add(disk, record, false);
+    if (error)
+        catalog_mark_dead(disk, record->address, disk->end);
+    else if (extends)
+        note_unsynced(disk, record);
+    return error;
+}
+
+static int append_in_turn(struct disk *disk, struct record *record, struct span run, bool mend)
+{
+    struct slice_row row = {0};
+    int error = catalog_get(disk, record->slice, &row);
+    if (error && error != -ENOENT)
+        return error;
+    if (!mend && record->offset + record->length <= row.length)
+        return 0;
+    if (!mend && record->offset != row.length)
+        return record->offset > row.length ? -ENODATA : -EINVAL;
+    return write_record(disk, record, run, !mend);
+}
+
+int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t length,
+                struct span run, bool mend)
+{
+    int error = await_turn(disk);
+    if (error)
+        return error;
+    disk->writing = true;
+    struct record record = {.slice = slice, .offset = offset, .length = length};
+    error = append_in_turn(disk, &record, run, mend);
+    disk->writing = false;
+    waitq_wake_all(&disk->writers);
+    if (fresh_exceeds(disk, 1)) {
+        disk->checkpoint_wanted = true;
+        waitq_wake_all(&disk->keeper);
+    }
+    return error;
+}

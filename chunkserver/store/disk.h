@@ -1,0 +1,142 @@
+/*
+ * disk.h: the slices on one disk. Their bytes are records in the disk's log, and the index says
+ * where. A checkpoint syncs the log and then writes the index, so the stored index never points at
+ * bytes that a power cut can take; a start replays the log from the last checkpoint.
+ *
+ * After any error that leaves its state in doubt a disk has *failed*, until the next start.
+ */
+#pragma once
+#include "base/fiber.h"
+#include "chunkserver/store/index.h"
+#include "chunkserver/store/record.h"
+#include "chunkserver/store/segments.h"
+#include "wire/chunk.h"
+
+struct disk {
+    struct env *env;
+    const struct config *config;
+    const struct node_config *node;
+    char *folder;
+    uint64_t id;
+    char *failure; /* why it cannot be used, or NULL */
+    struct segments *segments;
+    struct index index;
+
+    /* checkpointed <= synced <= end, and all records before `end` are in the index. */
+    uint64_t end, synced, checkpointed;
+    uint64_t freezes, checkpoints; /* how many have begun, and how many are on disk */
+    uint64_t frozen_end, sync_due_ns;
+    bool writing, syncing, checkpoint_wanted, garbage_left;
+    struct waitq writers, progress, keeper;
+
+    GQueue unsynced;      /* a struct unsynced for each record from `synced` on */
+    GHashTable *growing;  /* slice id -> struct growing, for the slices that those extend */
+    uint64_t fresh_bytes; /* written since the last freeze */
+    unsigned read_errors; /* in a row */
+
+    uint64_t drops; /* counts deleted slices */
+
+    uint64_t used_bytes, slices;
+    struct env_space space; /* as last measured, less what was written since */
+};
+
+/* A ChunkOrder. */
+struct order {
+    uint64_t epoch, position;
+};
+
+static inline bool order_before(struct order a, struct order b)
+{
+    return a.epoch != b.epoch ? a.epoch < b.epoch : a.position < b.position;
+}
+
+struct slice_row {
+    uint64_t length;
+    bool damaged;
+    struct order order; /* of the last copy request */
+};
+
+/* The index sorts slices by this, so that those of a partition are adjacent. */
+static inline uint64_t slice_rank(uint64_t slice)
+{
+    return slice << 48 | slice >> 16;
+}
+
+static inline uint64_t slice_of_rank(uint64_t rank)
+{
+    return rank << 16 | rank >> 48;
+}
+
+/* ---- disk.c: its life, and writing ---- */
+
+struct disk *disk_create(struct env *env, const struct config *config,
+                         const struct node_config *node, const char *folder);
+void disk_destroy(struct disk *disk);
+
+/* Fails the disk for any error but 0 and -ECANCELED. Returns 0, -ECANCELED or -EIO. */
+int disk_must(struct disk *disk, int error, const char *doing);
+
+bool disk_stuck(const struct disk *disk);
+uint64_t disk_pool_free_bytes(const struct disk *disk);
+uint64_t disk_free_bytes(const struct disk *disk);
+
+/* Stores a checked run of `length` bytes at the slice's end, and ignores one that it has. With
+ * `mend`, the run replaces a piece or fills a hole instead. Waits. */
+int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t length,
+                struct span run, bool mend);
+
+/* Waits until the log is on disk up to `address`. */
+int disk_sync(struct disk *disk, uint64_t address);
+
+uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t length);
+
+/* ---- catalog.c: slices in the index. These do not wait. ---- */
+
+/* Each returns 0, -ENOENT, or -EIO from a failed disk. */
+int catalog_get(struct disk *disk, uint64_t slice, struct slice_row *out);
+int catalog_tombstone(struct disk *disk, uint64_t slice, struct order *out);
+
+void catalog_put(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new);
+
+/* Makes the record a piece of its slice, or returns -ESTALE or -EINVAL if the slice is deleted or
+ * the record does not fit. A `proven` record is known to have been on disk: any damage in it, or
+ * gap before it, is then rot and not the end of the log. */
+int catalog_add(struct disk *disk, const struct record *record, bool proven);
+
+/* Marks a range of one segment as worth a look when space is reclaimed. */
+void catalog_mark_dead(struct disk *disk, uint64_t from, uint64_t to);
+
+/* Removes the slice, if it is here, and leaves a tombstone. */
+int catalog_delete(struct disk *disk, uint64_t slice, struct order order);
+
+/* ---- reading.c ---- */
+
+/* Gives the blocks, unchecked, that cover a first part of the range, and the offset of the first.
+ * Waits. Returns -ENODATA or -EIO as a read does (wire/chunk.h). */
+int disk_read(struct disk *disk, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
+              GBytes **out);
+
+/* The range of the piece, or of the hole, that has this offset. */
+int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *start, uint64_t *end);
+
+/* ---- recovery.c ---- */
+
+/* Reads the folder's stamp, or formats an empty folder. A stranger's fails, untouched. Waits. */
+int disk_identify(struct disk *disk, uint64_t server);
+
+/* Brings the index up to date with the log. Waits. */
+int disk_recover(struct disk *disk);
+
+/* ---- keeper.c: the work that a disk does by itself ---- */
+
+/* A fiber_function that runs until the disk fails or the env stops. */
+void disk_keep(void *disk);
+
+/* Tells the keeper that the index is about to change. */
+void disk_touch(struct disk *disk);
+
+/* Waits until all changes so far are on disk. Gives -EBUSY at the deadline. */
+int disk_await_checkpoint(struct disk *disk, uint64_t deadline_ns);
+
+/* Only for the keeper, and for recovery before it. Waits. */
+int disk_checkpoint(struct disk *disk);

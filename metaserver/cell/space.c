@@ -1,0 +1,159 @@
+/* How much users can store, for `df` and `rfs status`. */
+#include <errno.h>
+
+#include "metaserver/cell/members.h"
+
+#define REPORTS_PATIENCE_NS MILLISECONDS(1500)
+
+/* Disks that share their free space. */
+struct pool {
+    uint64_t id;
+    uint64_t free_bytes;
+    double claimed_bytes; /* the sum of its disks' free space */
+};
+
+static GHashTable *find_pools(const GPtrArray *members)
+{
+    GHashTable *pools = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    for (guint i = 0; i < members->len; i++) {
+        const Pb__ChunkserverUsage *usage = ((struct member *)members->pdata[i])->usage;
+        for (size_t d = 0; d < usage->n_disks; d++) {
+            const Pb__DiskUsage *disk = usage->disks[d];
+            struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
+            if (!pool) {
+                pool = g_new(struct pool, 1);
+                *pool = (struct pool){disk->pool, UINT64_MAX};
+                g_hash_table_insert(pools, &pool->id, pool);
+            }
+            pool->free_bytes = MIN(pool->free_bytes, disk->pool_free_bytes);
+            pool->claimed_bytes += (double)disk->free_bytes;
+        }
+    }
+    return pools;
+}
+
+/* Its free space, with that of a pool shared out among the disks that claim it. */
+static double share_of(const struct member *member, GHashTable *pools)
+{
+    double bytes = 0;
+    for (size_t d = 0; d < member->usage->n_disks; d++) {
+        const Pb__DiskUsage *disk = member->usage->disks[d];
+        const struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
+        if (disk->free_bytes)
+            bytes +=
+                (double)disk->free_bytes * MIN(1, (double)pool->free_bytes / pool->claimed_bytes);
+    }
+    return bytes;
+}
+
+static int larger_first(const void *left, const void *right)
+{
+    double a = *(const double *)left, b = *(const double *)right;
+    return (a < b) - (a > b);
+}
+
+/* A server holds one copy at most, so room that the others cannot match is of no use. */
+static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
+{
+    g_autoptr(GHashTable) pools = find_pools(writable);
+    g_autoptr(GArray) shares = g_array_new(FALSE, FALSE, sizeof(double));
+    double total = 0;
+    for (guint i = 0; i < writable->len; i++) {
+        double share = share_of(writable->pdata[i], pools);
+        g_array_append_val(shares, share);
+        total += share;
+    }
+    g_array_sort(shares, larger_first);
+
+    copies = MIN(copies, shares->len);
+    for (guint i = 0; copies > 1 && g_array_index(shares, double, i) * (double)copies > total;
+         i++) {
+        total -= g_array_index(shares, double, i);
+        copies--;
+    }
+    return copies && total > 0 ? (uint64_t)(total / (double)copies) : 0;
+}
+
+static Pb__CellSpace space_of(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    g_autoptr(GPtrArray) writable = g_ptr_array_new();
+    uint64_t used_bytes = 0, holders = 0;
+    for (guint i = 0; i < cell->listed->len; i++) {
+        struct member *member = cell->listed->pdata[i];
+        const Pb__Chunkserver *entry = map->pb->chunkservers[i];
+        if (!member->usage || entry->out)
+            continue;
+        used_bytes += member->used_bytes;
+        holders++;
+        if (entry_writable(entry))
+            g_ptr_array_add(writable, member);
+    }
+    uint32_t copies = MAX(cell->server->config->copies, 1);
+    Pb__CellSpace space = PB__CELL_SPACE__INIT;
+    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
+    space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
+    return space;
+}
+
+static bool lacks_reports(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    for (guint i = 0; i < cell->listed->len; i++)
+        if (map->pb->chunkservers[i]->up && !((struct member *)cell->listed->pdata[i])->usage)
+            return true;
+    return !map;
+}
+
+/* A metaserver that has just started would otherwise show a cluster that has shrunk. */
+static int await_reports(struct cell *cell)
+{
+    uint64_t deadline_ns = env_after(cell->server->env, REPORTS_PATIENCE_NS);
+    int error = 0;
+    while (!error && lacks_reports(cell))
+        error = waitq_wait(cell->server->env, &cell->reported, deadline_ns);
+    return error == -ETIMEDOUT ? 0 : error;
+}
+
+static int serve_space(void *context, struct rpc_call *call)
+{
+    int error = await_reports(context);
+    if (error)
+        return error;
+    Pb__CellSpace space = space_of(context);
+    return rpc_respond(call, &space, NULL);
+}
+
+static int serve_status(void *context, struct rpc_call *call)
+{
+    struct cell *cell = context;
+    int error = await_reports(cell);
+    if (error)
+        return error;
+
+    g_autoptr(GPtrArray) rows = g_ptr_array_new_with_free_func(g_free);
+    for (guint i = 0; i < cell->listed->len; i++) {
+        const struct member *member = cell->listed->pdata[i];
+        Pb__ChunkserverStatus *row = g_new(Pb__ChunkserverStatus, 1);
+        pb__chunkserver_status__init(row);
+        row->id = member->id;
+        row->cell = member->cell;
+        row->reported = member->usage != NULL;
+        row->used_bytes = member->used_bytes;
+        row->free_bytes = member->free_bytes;
+        row->slices = member->usage ? member->usage->slices : 0;
+        g_ptr_array_add(rows, row);
+    }
+    Pb__CellSpace space = space_of(cell);
+    Pb__CellStatus status = PB__CELL_STATUS__INIT;
+    status.space = &space;
+    status.chunkservers = (Pb__ChunkserverStatus **)rows->pdata;
+    status.n_chunkservers = rows->len;
+    return rpc_respond(call, &status, NULL);
+}
+
+void cell_serve_space(struct cell *cell)
+{
+    rpc_serve(cell->server->rpc, &method_cell_space, serve_space, cell);
+    rpc_serve(cell->server->rpc, &method_cell_status, serve_status, cell);
+}
