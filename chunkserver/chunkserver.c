@@ -95,6 +95,7 @@ static void start(void *argument)
         server->reporter = reporter_start(server);
         server->scrubber = scrubber_start(server);
         service_start(server);
+        rpc_serve_counters(server->rpc);
     }
     if (error != -ECANCELED && server->started)
         server->started(server->started_context, error);

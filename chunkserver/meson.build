@@ -8,3 +8,4 @@ libchunkserver = declare_dependency(
   link_with: static_library('chunkserver', chunkserver_sources, dependencies: libring),
   dependencies: libring)
 
+subdir('daemon')

@@ -130,8 +130,8 @@ static int look_around(struct cell *cell)
     } else if (replaced->len) {
         ids.ids = (uint64_t *)(void *)replaced->data;
         ids.n_ids = replaced->len;
-        command.kind_case = PB__COMMAND__KIND_REMOVE_CHUNKSERVERS;
-        command.remove_chunkservers = &ids;
+        command.kind_case = PB__COMMAND__KIND_FORGET_CHUNKSERVERS;
+        command.forget_chunkservers = &ids;
     } else {
         return 0;
     }
