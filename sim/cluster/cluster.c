@@ -119,7 +119,7 @@ void sim_cut_all_power(struct sim *sim)
         sim_cut_power(sim->mounts->pdata[i]);
 }
 
-static void start_if_down(struct sim_node *node)
+void sim_start_if_down(struct sim_node *node)
 {
     if (!node->retired && !machine_env(node->machine))
         sim_restart(node);
@@ -127,7 +127,7 @@ static void start_if_down(struct sim_node *node)
 
 void sim_restart_servers(struct sim *sim)
 {
-    for_each_server(sim, start_if_down);
+    for_each_server(sim, sim_start_if_down);
 }
 
 void sim_advance(struct sim *sim, uint64_t delay_ns)

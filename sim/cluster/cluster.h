@@ -79,7 +79,8 @@ struct sim_node *sim_mount(struct sim *sim);
 
 void sim_advance(struct sim *sim, uint64_t delay_ns);
 
-void sim_restart(struct sim_node *node); /* crashes it first, if it runs */
+void sim_restart(struct sim_node *node);       /* crashes it first, if it runs */
+void sim_start_if_down(struct sim_node *node); /* unless it is retired */
 void sim_crash(struct sim_node *node);
 void sim_cut_power(struct sim_node *node);
 void sim_stop(struct sim_node *node);       /* in good order, as by SIGTERM or umount; takes time */

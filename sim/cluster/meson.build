@@ -1,4 +1,4 @@
-cluster_needs = [libsimenv, libmetaserver, get_variable('libchunkserver', [])]
+cluster_needs = [libsimenv, libmetaserver, libchunkserver]
 libsim = declare_dependency(
   link_with: static_library('sim', files('cluster.c', 'paths.c', 'verbs.c'),
     dependencies: cluster_needs),

@@ -115,7 +115,7 @@ int path_open(struct client *client, const char *path, int flags, struct client_
     return error;
 }
 
-int handle_close(struct client_file *file, int error)
+int opened_close(struct client_file *file, int error)
 {
     int closing = client_close(file);
     return error ? error : closing;
@@ -133,10 +133,10 @@ int path_write(struct client *client, const char *path, struct span data, int fl
                              span_of(data.data + at, MIN(MIB, data.size - at)));
     if (!error && flags & O_SYNC)
         error = client_fsync(file);
-    return handle_close(file, error);
+    return opened_close(file, error);
 }
 
-int handle_read_all(struct client_file *file, GBytes **out)
+int opened_read_all(struct client_file *file, GBytes **out)
 {
     g_autoptr(GByteArray) all = g_byte_array_new();
     for (size_t got = READ_BYTES; got == READ_BYTES;) {
@@ -159,7 +159,7 @@ int path_read(struct client *client, const char *path, GBytes **out)
     g_autoptr(GBytes) content = NULL;
     int error = path_open(client, path, O_RDONLY, &file);
     if (!error)
-        error = handle_close(file, handle_read_all(file, &content));
+        error = opened_close(file, opened_read_all(file, &content));
     if (!error)
         *out = g_steal_pointer(&content);
     return error;

@@ -23,10 +23,10 @@ int path_write(struct client *client, const char *path, struct span data, int fl
 int path_read(struct client *client, const char *path, GBytes **out);
 
 /* From offset 0 to the end. */
-int handle_read_all(struct client_file *file, GBytes **out);
+int opened_read_all(struct client_file *file, GBytes **out);
 
 /* Closes it. Returns `error` if that is one, else the result of closing. */
-int handle_close(struct client_file *file, int error);
+int opened_close(struct client_file *file, int error);
 
 struct listed {
     uint64_t ino;

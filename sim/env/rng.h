@@ -43,3 +43,8 @@ static inline bool rng_chance(struct rng *rng, double probability)
 {
     return probability > 0 && rng_fraction(rng) < probability;
 }
+
+/* One of the numbers listed. */
+#define RNG_PICK(rng, ...)                                                                         \
+    (((const uint64_t[]){                                                                          \
+        __VA_ARGS__})[rng_below(rng, sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t))])

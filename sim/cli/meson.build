@@ -1,0 +1,1 @@
+executable('rfs-sim', files('main.c', 'run.c'), dependencies: libsimrun, install: true)

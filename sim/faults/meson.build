@@ -1,0 +1,1 @@
+fault_sources = files('faults.c', 'members.c', 'network.c', 'process.c', 'storage.c')

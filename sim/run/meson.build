@@ -1,0 +1,1 @@
+run_sources = files('audit.c', 'run.c')

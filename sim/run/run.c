@@ -1,0 +1,168 @@
+#include "sim/run/run.h"
+
+#include <inttypes.h>
+
+#include "sim/faults/faults.h"
+#include "sim/run/audit.h"
+#include "sim/workload/workload.h"
+
+#define WHOLE_WITHIN_NS SECONDS(90)
+
+void run_note(struct run *run, enum line_kind kind, const char *who, const char *format, ...)
+{
+    if (!run->options->write || run->failure)
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *what = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    g_autofree char *line =
+        g_strdup_printf("%11.6f %-10s %s", (double)world_now(run->sim->world) / 1e9, who, what);
+    run->options->write(run->options->write_context, kind, line);
+}
+
+void run_fail(struct run *run, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *what = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    if (!run->failure)
+        run->failure =
+            g_strdup_printf("at %.6f s, %s", (double)world_now(run->sim->world) / 1e9, what);
+}
+
+static void note_log(void *context, struct machine *machine, enum log_level level, const char *line)
+{
+    run_note(context, LINE_LOG, machine_name(machine), "log: %s", line);
+}
+
+/* ---- The cluster ---- */
+
+static struct config draw_settings(struct rng *rng)
+{
+    struct config settings = config_defaults();
+    settings.copies = RNG_PICK(rng, 3, 3, 2);
+    settings.inline_bytes = RNG_PICK(rng, 4096, 4096, 200, 0);
+    settings.dead_after_ns = MILLISECONDS(RNG_PICK(rng, 1500, 2000, 3000));
+    settings.replace_after_ns = SECONDS(RNG_PICK(rng, 3, 5, 20));
+    settings.client_timeout_ns = SECONDS(RNG_PICK(rng, 5, 8));
+    settings.sync_period_ns = MILLISECONDS(RNG_PICK(rng, 300, 1000, 1000, 3000));
+    settings.client_cache_bytes = RNG_PICK(rng, 256, 256, 16) * MIB;
+    settings.scrub_period_ns = SECONDS(RNG_PICK(rng, 20, 3600));
+    settings.journal_bytes = RNG_PICK(rng, 4, 16, 128, 16384) * KIB;
+    return settings;
+}
+
+static void make_cluster(struct run *run)
+{
+    struct rng *rng = &run->rng;
+    struct config settings = draw_settings(rng);
+    struct sim_config shape = {.seed = rng_next(rng), .settings = &settings};
+    shape.metaservers = RNG_PICK(rng, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 6, 2, 1);
+    shape.witnesses = shape.metaservers == 2   ? 1
+                      : shape.metaservers == 3 ? RNG_PICK(rng, 0, 0, 2)
+                                               : 0;
+    shape.chunkservers = RNG_PICK(rng, 3, 3, 4, 5);
+    shape.racks = RNG_PICK(rng, 0, 0, 2, 3);
+    shape.disks = RNG_PICK(rng, 0, 0, 2);
+    shape.partitions = RNG_PICK(rng, 2, 4, 4, 8, 8, 16, 32);
+
+    run->sim = sim_create(&shape);
+    world_set_logger(run->sim->world, note_log, run, run->options->debug);
+    run->auditor = sim_add(run->sim, SIM_ADMIN);
+    run_note(run, LINE_EVENT, "cluster",
+             "%u metaservers, %u witnesses, %u chunkservers, %u racks, %u partitions, %u copies, "
+             "inline up to %" PRIu64 " bytes",
+             shape.metaservers, shape.witnesses, shape.chunkservers, shape.racks, shape.partitions,
+             settings.copies, settings.inline_bytes);
+    run_note(run, LINE_EVENT, "cluster",
+             "dead after %.1f s, replaced after %.0f s, synced every %.1f s, clients time out "
+             "after %.0f s",
+             (double)settings.dead_after_ns / 1e9, (double)settings.replace_after_ns / 1e9,
+             (double)settings.sync_period_ns / 1e9, (double)settings.client_timeout_ns / 1e9);
+}
+
+static void await_whole(struct run *run)
+{
+    if (run->failure || sim_await_whole(run->sim, WHOLE_WITHIN_NS)) {
+        run_note(run, LINE_EVENT, "cluster", "is whole");
+        return;
+    }
+    g_autofree char *why = sim_why_not_whole(run->sim);
+    run_fail(run, "the cluster did not become whole after the faults stopped: %s", why);
+}
+
+/* ---- Rounds ---- */
+
+/* Work comes in bursts from all clients at once, so that calls collide, and faults strike within a
+ * burst, so that they find something half done. */
+static void play_bursts(struct run *run)
+{
+    struct rng *rng = &run->rng;
+    for (uint64_t left = rng_between(rng, 6, 20); left > 0 && !run->failure; left--) {
+        workload_burst(run->workload);
+        sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 3, 10, 30))));
+        faults_strike(run->faults);
+        if (left > 1)
+            sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 20, 400, 1000, 1500))));
+    }
+}
+
+static void play_round(struct run *run, uint64_t number)
+{
+    run_note(run, LINE_EVENT, "round", "%" PRIu64 " begins", number);
+    run->space_ran_out = false;
+    workload_prepare(run->workload);
+    play_bursts(run);
+
+    bool power_cut = faults_finish(run->faults);
+    workload_await_idle(run->workload);
+    await_whole(run);
+    faults_drain(run->faults);
+
+    /* It starts afresh, so that it sees the servers and not a cache. */
+    sim_stop(run->auditor);
+    sim_restart(run->auditor);
+    workload_verify(run->workload, power_cut);
+    audit_cluster(run);
+}
+
+static void give_verdict(struct run *run)
+{
+    g_autofree char *verdict =
+        run->failure
+            ? g_strdup_printf("FAILED %s", run->failure)
+            : g_strdup_printf("ok: %" PRIu64 " calls, %" PRIu64 " faults, %.1f s simulated, "
+                              "digest %016" PRIx64,
+                              run->calls, run->faults_begun,
+                              (double)world_now(run->sim->world) / 1e9,
+                              world_digest(run->sim->world));
+    if (run->options->write)
+        run->options->write(run->options->write_context, LINE_VERDICT, verdict);
+}
+
+bool run_seed(const struct run_options *options)
+{
+    struct run run = {.options = options, .rng = {options->seed}};
+    run.rng = rng_split(&run.rng);
+    make_cluster(&run);
+    run.workload = workload_create(&run);
+    run.faults = faults_create(&run);
+    sim_restart_servers(run.sim);
+    await_whole(&run);
+    sim_restart(run.auditor);
+
+    uint64_t rounds = RNG_PICK(&run.rng, 1, 1, 2, 2, 3);
+    for (uint64_t number = 1; number <= rounds && !run.failure; number++)
+        play_round(&run, number);
+    give_verdict(&run);
+
+    bool passed = !run.failure;
+    run_fail(&run, "the run is over"); /* so that the calls cut short below leave no trace */
+    sim_destroy(run.sim);
+    faults_destroy(run.faults);
+    workload_destroy(run.workload);
+    g_free(run.failure);
+    return passed;
+}

@@ -1,0 +1,58 @@
+/* activity.h: one kind of work, with the checker that goes with it. */
+#pragma once
+#include <errno.h>
+#include <inttypes.h>
+
+#include "sim/run/run.h"
+
+/* Stands for a process on a mount. */
+struct worker {
+    struct run *run;
+    struct sim_node *mount;
+    char name[16];
+    uint32_t number; /* among the run's workers, from 1 */
+    struct rng rng;
+
+    struct fiber *fiber;  /* while it is busy */
+    const char *activity; /* what it is busy with */
+    bool interruptible, interrupted;
+    bool only_reads;    /* so that some calls go on while every change waits */
+    uint64_t absent_ns; /* how long its mount has been out of touch */
+    struct client_file *kept_open;
+};
+
+/* All but create and destroy run in the worker's fiber. */
+struct activity {
+    const char *name, *summary;
+    void *(*create)(struct run *run);
+    void (*destroy)(void *state);
+    void (*prepare)(void *state, struct worker *auditor); /* before each round */
+    void (*step)(void *state, struct worker *worker);
+    void (*verify)(void *state, struct worker *auditor, bool after_power_cut);
+};
+
+extern const struct activity activity_names, activity_overwrites, activity_appends,
+    activity_counter, activity_replace, activity_keepsakes;
+
+static inline struct client *worker_client(const struct worker *worker)
+{
+    return worker->mount->client;
+}
+
+/* Is its mount being killed? Then no result means anything. */
+bool worker_dying(const struct worker *worker);
+
+/* May the servers have taken its mount for dead, so that its locks and handles are void? */
+bool worker_may_be_fenced(const struct worker *worker);
+
+/* Notes a call and says whether it succeeded. An error that no fault excuses fails the run. */
+bool worker_did(struct worker *worker, int result, const char *format, ...) G_GNUC_PRINTF(3, 4);
+
+/* Waits for a random time, up to `longest_ns`. */
+void worker_pause(struct worker *worker, uint64_t longest_ns);
+
+/* A size for a write: mostly small, often about the inline limit, now and then many blocks. */
+size_t worker_draw_size(struct worker *worker);
+
+/* For the auditor: makes a directory or an empty file unless it is there, and syncs it. */
+bool worker_ensure(struct worker *worker, const char *path, uint32_t type);

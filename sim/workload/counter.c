@@ -1,0 +1,145 @@
+/* Workers keep a file open and loop: lock, read a number, write it back plus one, unlock. Nothing
+ * but the lock makes them see each other's writes. */
+#include "sim/workload/activity.h"
+
+#define PATH "/counter/value"
+
+struct counter {
+    bool is_flock;
+    uint64_t offset;      /* of the number: within the inline limit, or beyond it */
+    uint64_t sure, tried; /* the highest that was unlocked with success, and that was written */
+    struct worker *holder;
+    GHashTable *counted; /* the numbers unlocked with success in this round */
+};
+
+static void *create(struct run *run)
+{
+    struct counter *counter = g_new0(struct counter, 1);
+    counter->is_flock = rng_chance(&run->rng, 0.5);
+    counter->offset = RNG_PICK(&run->rng, 0, 10000);
+    counter->counted = g_hash_table_new(NULL, NULL);
+    return counter;
+}
+
+static void destroy(void *state)
+{
+    struct counter *counter = state;
+    g_hash_table_destroy(counter->counted);
+    g_free(counter);
+}
+
+static bool read_number(struct counter *counter, struct worker *worker, struct client_file *file,
+                        uint64_t *out)
+{
+    g_autoptr(GBytes) bytes = NULL;
+    int error = client_read(file, counter->offset, sizeof *out, &bytes);
+    struct span number = span_of_bytes(bytes);
+    *out = get_big_endian(number.data, number.size);
+    return worker_did(worker, error, "read %" PRIu64 " from " PATH, *out);
+}
+
+static bool read_afresh(struct counter *counter, struct worker *auditor, uint64_t *out)
+{
+    struct client_file *file;
+    if (!worker_did(auditor, path_open(worker_client(auditor), PATH, O_RDONLY, &file),
+                    "open " PATH))
+        return false;
+    bool good = read_number(counter, auditor, file, out);
+    client_close(file);
+    return good;
+}
+
+static void prepare(void *state, struct worker *auditor)
+{
+    struct counter *counter = state;
+    if (worker_ensure(auditor, "/counter", S_IFDIR) && worker_ensure(auditor, PATH, S_IFREG))
+        read_afresh(counter, auditor, &counter->sure);
+    counter->tried = counter->sure;
+    g_hash_table_remove_all(counter->counted);
+}
+
+static void check_number(struct counter *counter, struct worker *worker, uint64_t number,
+                         uint64_t least)
+{
+    if (number < least || number > counter->tried)
+        run_fail(worker->run,
+                 "a lock's holder sees wrong data: %s read %" PRIu64 ", and not %" PRIu64
+                 " to %" PRIu64,
+                 worker->name, number, least, counter->tried);
+}
+
+static bool set_lock(struct counter *counter, struct worker *worker, int type)
+{
+    struct client_lock lock = {worker->number, counter->is_flock, type, 0,
+                               INT64_MAX,      worker->number};
+    return worker_did(worker, client_setlock(worker->kept_open, &lock, true), "%s " PATH,
+                      type == F_UNLCK ? "unlock" : "lock");
+}
+
+/* Returns the number that it wrote, or 0. */
+static uint64_t increment(struct counter *counter, struct worker *worker)
+{
+    uint64_t number, least = counter->sure;
+    if (!read_number(counter, worker, worker->kept_open, &number))
+        return 0;
+    if (!worker_may_be_fenced(worker))
+        check_number(counter, worker, number, least);
+    worker_pause(worker, MILLISECONDS(RNG_PICK(&worker->rng, 1, 1, 20, 300)));
+
+    uint8_t bytes[sizeof number];
+    put_big_endian(bytes, ++number, sizeof bytes);
+    counter->tried = MAX(counter->tried, number);
+    int error = client_write(worker->kept_open, counter->offset, span_of(bytes, sizeof bytes));
+    return worker_did(worker, error, "write %" PRIu64 " to " PATH, number) ? number : 0;
+}
+
+static uint64_t hold(struct counter *counter, struct worker *worker)
+{
+    struct worker *other = counter->holder;
+    if (other && !worker_may_be_fenced(other) && !worker_may_be_fenced(worker))
+        run_fail(worker->run, "a lock has two holders: %s and %s", other->name, worker->name);
+    counter->holder = worker;
+    uint64_t number = increment(counter, worker);
+    if (counter->holder == worker)
+        counter->holder = NULL;
+    return number;
+}
+
+static void step(void *state, struct worker *worker)
+{
+    struct counter *counter = state;
+    if (worker->only_reads)
+        return;
+    if (!worker->kept_open &&
+        !worker_did(worker, path_open(worker_client(worker), PATH, O_RDWR, &worker->kept_open),
+                    "open " PATH))
+        return;
+
+    uint64_t number = set_lock(counter, worker, F_WRLCK) ? hold(counter, worker) : 0;
+    /* An unlock need not report a write that was lost; the next flush does. */
+    bool good = set_lock(counter, worker, F_UNLCK) && number &&
+                worker_did(worker, client_flush(worker->kept_open), "flush " PATH);
+    if (!good) {
+        client_close(g_steal_pointer(&worker->kept_open));
+        return;
+    }
+    if (!g_hash_table_add(counter->counted, GSIZE_TO_POINTER(number)))
+        run_fail(worker->run, "a count under a lock was lost: %s wrote %" PRIu64 " again",
+                 worker->name, number);
+    counter->sure = MAX(counter->sure, number);
+}
+
+static void verify(void *state, struct worker *auditor, bool after_power_cut)
+{
+    struct counter *counter = state;
+    uint64_t number;
+    if (read_afresh(counter, auditor, &number))
+        check_number(counter, auditor, number, after_power_cut ? 0 : counter->sure);
+}
+
+const struct activity activity_counter = {
+    "counter", "a lock must have one holder, who sees what the last one wrote",
+    create,    destroy,
+    prepare,   step,
+    verify,
+};

@@ -1,0 +1,307 @@
+#include "sim/workload/workload.h"
+
+#include "sim/workload/activity.h"
+
+#define WORKERS_MAX 12
+
+static const struct activity *const activities[] = {
+    &activity_names,   &activity_overwrites, &activity_appends,
+    &activity_counter, &activity_replace,    &activity_keepsakes,
+};
+enum { ACTIVITIES = G_N_ELEMENTS(activities) };
+
+struct workload {
+    struct run *run;
+    void *states[ACTIVITIES];
+    uint64_t weights[ACTIVITIES], total_weight; /* 0 for one that this run leaves out */
+    struct worker workers[WORKERS_MAX], auditor;
+    size_t worker_count;
+    bool after_power_cut;
+};
+
+const char *workload_activity_name(size_t index)
+{
+    return index < ACTIVITIES ? activities[index]->name : NULL;
+}
+
+const char *workload_activity_summary(size_t index)
+{
+    return activities[index]->summary;
+}
+
+/* ---- For activities ---- */
+
+bool worker_dying(const struct worker *worker)
+{
+    return env_stopping(machine_env(worker->mount->machine));
+}
+
+bool worker_may_be_fenced(const struct worker *worker)
+{
+    return worker->absent_ns > worker->mount->config.client_timeout_ns / 2;
+}
+
+static bool is_excused(const struct worker *worker, int error)
+{
+    if (error == -ENOSPC)
+        return worker->run->space_ran_out;
+    if (error == -EINTR)
+        return worker->interrupted;
+    return (error == -EIO || error == -ESTALE) && worker_may_be_fenced(worker);
+}
+
+bool worker_did(struct worker *worker, int result, const char *format, ...)
+{
+    if (worker_dying(worker))
+        return false;
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *what = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+
+    worker->run->calls++;
+    run_note(worker->run, LINE_CALL, worker->name, "%s: %s", what, sim_result_name(result));
+    if (result < 0 && !is_excused(worker, result))
+        run_fail(worker->run, "a call failed: %s got %s from: %s", worker->name,
+                 sim_result_name(result), what);
+    return result >= 0;
+}
+
+void worker_pause(struct worker *worker, uint64_t longest_ns)
+{
+    fiber_sleep(machine_env(worker->mount->machine), rng_below(&worker->rng, longest_ns));
+}
+
+size_t worker_draw_size(struct worker *worker)
+{
+    uint64_t most = RNG_PICK(&worker->rng, 40, 40, 300, 300, 3000, 3000, 9000, 9000, 9000, 150000);
+    return rng_between(&worker->rng, 1, most);
+}
+
+bool worker_ensure(struct worker *worker, const char *path, uint32_t type)
+{
+    struct client *client = worker_client(worker);
+    struct client_file *file;
+    struct stat found;
+    int error = path_make(client, path, type | 0755);
+    if (!worker_did(worker, error == -EEXIST ? 0 : error, "make %s", path))
+        return false;
+    if (S_ISDIR(type) && !(error = path_stat(client, path, &found)))
+        error = client_fsyncdir(client, found.st_ino);
+    else if (!S_ISDIR(type) && !(error = path_open(client, path, O_RDWR, &file)))
+        error = opened_close(file, client_fsync(file));
+    return worker_did(worker, error, "fsync %s", path);
+}
+
+/* ---- Making it ---- */
+
+static void draw_activities(struct workload *workload)
+{
+    struct run *run = workload->run;
+    while (!workload->total_weight) {
+        for (size_t i = 0; i < ACTIVITIES; i++) {
+            uint64_t weight = activities[i] == &activity_names ? RNG_PICK(&run->rng, 0, 4, 8, 16)
+                                                               : RNG_PICK(&run->rng, 0, 0, 1, 2);
+            workload->weights[i] = run->options->activities >> i & 1 ? weight : 0;
+            workload->total_weight += workload->weights[i];
+        }
+    }
+    g_autoptr(GString) names = g_string_new(NULL);
+    for (size_t i = 0; i < ACTIVITIES; i++) {
+        if (workload->weights[i]) {
+            workload->states[i] = activities[i]->create(run);
+            g_string_append_printf(names, " %s", activities[i]->name);
+        }
+    }
+    run_note(run, LINE_EVENT, "workload", "%zu workers on:%s", workload->worker_count, names->str);
+}
+
+static void add_mount(struct workload *workload)
+{
+    struct run *run = workload->run;
+    struct sim_node *mount = sim_add(run->sim, SIM_MOUNT);
+    uint64_t count = rng_between(&run->rng, 2, 3);
+    for (uint64_t i = 0; i < count; i++) {
+        struct worker *worker = &workload->workers[workload->worker_count++];
+        *worker = (struct worker){
+            .run = run,
+            .mount = mount,
+            .number = workload->worker_count,
+            .rng = rng_split(&run->rng),
+            .only_reads = i == count - 1,
+        };
+        g_snprintf(worker->name, sizeof worker->name, "%s.%c", mount->node.name, (int)('a' + i));
+    }
+}
+
+struct workload *workload_create(struct run *run)
+{
+    struct workload *workload = g_new0(struct workload, 1);
+    workload->run = run;
+    workload->auditor = (struct worker){run, run->auditor, "auditor", .rng = rng_split(&run->rng)};
+    for (uint64_t mounts = rng_between(&run->rng, 2, 4); mounts > 0; mounts--)
+        add_mount(workload);
+    draw_activities(workload);
+    return workload;
+}
+
+void workload_destroy(struct workload *workload)
+{
+    for (size_t i = 0; i < ACTIVITIES; i++)
+        if (workload->states[i])
+            activities[i]->destroy(workload->states[i]);
+    g_free(workload);
+}
+
+/* ---- Bursts ---- */
+
+static size_t draw_activity(struct workload *workload, struct worker *worker)
+{
+    size_t index = 0;
+    for (uint64_t left = rng_below(&worker->rng, workload->total_weight);
+         left >= workload->weights[index]; index++)
+        left -= workload->weights[index];
+    return index;
+}
+
+static void work(void *argument)
+{
+    struct worker *worker = argument;
+    struct workload *workload = worker->run->workload;
+    for (uint64_t steps = rng_between(&worker->rng, 1, 6); steps > 0; steps--) {
+        worker_pause(worker, MICROSECONDS(RNG_PICK(&worker->rng, 10, 1000, 1000, 20000)));
+        if (worker_dying(worker) || worker->interrupted || worker->run->failure)
+            break;
+        size_t index = draw_activity(workload, worker);
+        worker->activity = activities[index]->name;
+        activities[index]->step(workload->states[index], worker);
+    }
+    worker->fiber = NULL;
+    worker->interrupted = false;
+}
+
+static void remount(struct workload *workload, struct sim_node *mount)
+{
+    sim_restart(mount);
+    for (size_t i = 0; i < workload->worker_count; i++) {
+        if (workload->workers[i].mount == mount) {
+            workload->workers[i].kept_open = NULL;
+            workload->workers[i].absent_ns = 0;
+        }
+    }
+}
+
+void workload_burst(struct workload *workload)
+{
+    for (size_t i = 0; i < workload->worker_count; i++) {
+        struct worker *worker = &workload->workers[i];
+        if (!worker->mount->client) {
+            uint64_t absent_ns = worker->absent_ns; /* what kept it away may go on */
+            remount(workload, worker->mount);
+            workload_note_absence(workload, worker->mount, absent_ns);
+        }
+        if (!worker->fiber && rng_chance(&worker->rng, 0.8))
+            worker->fiber = machine_spawn(worker->mount->machine, work, worker);
+    }
+}
+
+const char *workload_interrupt(struct workload *workload)
+{
+    size_t first = rng_below(&workload->run->rng, workload->worker_count);
+    for (size_t i = 0; i < workload->worker_count; i++) {
+        struct worker *worker = &workload->workers[(first + i) % workload->worker_count];
+        if (worker->interruptible && !worker->interrupted) {
+            worker->interrupted = true;
+            fiber_interrupt(worker->fiber);
+            machine_wake(worker->mount->machine);
+            return worker->name;
+        }
+    }
+    return NULL;
+}
+
+void workload_note_absence(struct workload *workload, struct sim_node *mount, uint64_t time_ns)
+{
+    for (size_t i = 0; i < workload->worker_count; i++)
+        if (workload->workers[i].mount == mount)
+            workload->workers[i].absent_ns += time_ns;
+}
+
+/* ---- Around a round ---- */
+
+static struct worker *first_busy(struct workload *workload)
+{
+    for (size_t i = 0; i < workload->worker_count; i++)
+        if (workload->workers[i].fiber)
+            return &workload->workers[i];
+    return NULL;
+}
+
+static bool is_idle(void *context)
+{
+    struct workload *workload = context;
+    return workload->run->failure || !first_busy(workload);
+}
+
+void workload_await_idle(struct workload *workload)
+{
+    struct run *run = workload->run;
+    if (world_run_until(run->sim->world, is_idle, workload, SIM_PATIENCE_NS))
+        return;
+    g_autofree char *why = sim_why_not_whole(run->sim);
+    struct worker *worker = first_busy(workload);
+    run_fail(run, "a call hangs long after the faults stopped: %s is stuck in \"%s\" (%s)",
+             worker->name, worker->activity, why ? why : "the cluster is whole");
+}
+
+static void prepare_all(void *argument)
+{
+    struct workload *workload = argument;
+    for (size_t i = 0; i < ACTIVITIES && !workload->run->failure; i++) {
+        workload->auditor.activity = activities[i]->name;
+        if (workload->states[i])
+            activities[i]->prepare(workload->states[i], &workload->auditor);
+    }
+}
+
+static void verify_all(void *argument)
+{
+    struct workload *workload = argument;
+    for (size_t i = 0; i < ACTIVITIES && !workload->run->failure; i++) {
+        workload->auditor.activity = activities[i]->name;
+        if (workload->states[i])
+            activities[i]->verify(workload->states[i], &workload->auditor,
+                                  workload->after_power_cut);
+    }
+}
+
+static void give_up(struct workload *workload)
+{
+    run_fail(workload->run, "a call hangs in a whole cluster: the auditor is stuck in \"%s\"",
+             workload->auditor.activity);
+}
+
+static void audit(struct workload *workload, fiber_function *function)
+{
+    workload->auditor.interrupted = true; /* the only signal that it gets ends the run */
+    if (!workload->run->failure &&
+        !machine_call(workload->auditor.mount->machine, function, workload, SIM_PATIENCE_NS))
+        give_up(workload);
+}
+
+void workload_prepare(struct workload *workload)
+{
+    for (size_t i = 0; i < workload->worker_count; i++) {
+        struct worker *worker = &workload->workers[i];
+        if (!worker->mount->client || worker_may_be_fenced(worker))
+            remount(workload, worker->mount);
+        worker->absent_ns = 0;
+    }
+    audit(workload, prepare_all);
+}
+
+void workload_verify(struct workload *workload, bool after_power_cut)
+{
+    workload->after_power_cut = after_power_cut;
+    audit(workload, verify_all);
+}
