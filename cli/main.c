@@ -11,6 +11,7 @@
     X(down)                                                                                        \
     X(mount)                                                                                       \
     X(fsck)                                                                                        \
+    X(scrub)                                                                                       \
     X(keygen)
 
 #define DECLARE(name) extern const struct command command_##name;

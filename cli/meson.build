@@ -9,6 +9,7 @@ cli_sources = files(
   'mount.c',
   'mounts.c',
   'programs.c',
+  'scrub.c',
   'up.c',
 )
 cli_needs = [libhost, dependency('libcjson')]

@@ -135,7 +135,7 @@ uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t l
 }
 
 /* One sync serves all who came before it began. */
-int disk_sync(struct disk *disk, uint64_t address)
+int disk_sync_log(struct disk *disk, uint64_t address)
 {
     int error = disk->failure ? -EIO : 0;
     while (!error && disk->synced < address) {

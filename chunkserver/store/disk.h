@@ -86,7 +86,7 @@ int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t len
                 struct span run, bool mend);
 
 /* Waits until the log is on disk up to `address`. */
-int disk_sync(struct disk *disk, uint64_t address);
+int disk_sync_log(struct disk *disk, uint64_t address);
 
 uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t length);
 
@@ -113,8 +113,8 @@ int catalog_delete(struct disk *disk, uint64_t slice, struct order order);
 
 /* Gives the blocks, unchecked, that cover a first part of the range, and the offset of the first.
  * Waits. Returns -ENODATA or -EIO as a read does (wire/chunk.h). */
-int disk_read(struct disk *disk, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
-              GBytes **out);
+int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
+                     uint64_t *start, GBytes **out);
 
 /* The range of the piece, or of the hole, that has this offset. */
 int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *start, uint64_t *end);

@@ -32,7 +32,7 @@ int disk_checkpoint(struct disk *disk)
         disk->checkpoint_wanted = false;
         waitq_wake_all(&disk->progress);
     }
-    int error = disk_sync(disk, disk->frozen_end);
+    int error = disk_sync_log(disk, disk->frozen_end);
     if (error)
         return error;
     error = index_flush(&disk->index);

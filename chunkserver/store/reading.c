@@ -100,8 +100,8 @@ static int read_parts(struct disk *disk, const struct part *parts, size_t count,
     return 0;
 }
 
-int disk_read(struct disk *disk, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
-              GBytes **out)
+int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
+                     uint64_t *start, GBytes **out)
 {
     if (disk_stuck(disk))
         return -EBUSY;

@@ -191,7 +191,7 @@ int store_sync(struct store *store, uint64_t slice, uint64_t length)
         return -ENODATA;
     if (!disk || disk_durable_length(disk, slice, row.length) >= length)
         return 0;
-    return disk_sync(disk, disk->end);
+    return disk_sync_log(disk, disk->end);
 }
 
 int store_commit_slice(struct store *store, uint64_t slice, uint64_t deadline_ns)
@@ -217,7 +217,7 @@ int store_read(struct store *store, uint64_t slice, uint64_t offset, size_t size
 {
     struct slice_row row;
     struct disk *disk = holder_of(store, slice, &row);
-    return offset < row.length ? disk_read(disk, slice, offset, size, start, out) : -ENODATA;
+    return offset < row.length ? disk_read_blocks(disk, slice, offset, size, start, out) : -ENODATA;
 }
 
 int store_check(struct store *store, uint64_t slice, uint64_t *offset)

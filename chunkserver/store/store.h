@@ -34,7 +34,7 @@ int store_sync(struct store *store, uint64_t slice, uint64_t length);
 int store_commit_slice(struct store *store, uint64_t slice, uint64_t deadline_ns);
 int store_commit(struct store *store, uint64_t deadline_ns);
 
-/* See disk_read(). */
+/* See disk_read_blocks(). */
 int store_read(struct store *store, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
                GBytes **out);
 

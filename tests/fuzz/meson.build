@@ -7,6 +7,7 @@ fuzzers = {
   'conf': [libring],
   'handshake': [libhost],
   'rpc': [libring],
+  'segment': [libchunkserver],
 }
 foreach name, needs : fuzzers
   executable('fuzz-' + name, name + '.c',

@@ -1,0 +1,179 @@
+/* `rfs scrub`: has every chunkserver check all its copies now, and waits for the outcome. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include <cjson/cJSON.h>
+
+#include "cli/cli.h"
+#include "client/slice/slice.h"
+
+#define MAP_TIMEOUT_NS SECONDS(10)
+#define POLL_NS MILLISECONDS(250)
+
+struct scrub {
+    struct cli_cluster *cluster;
+    struct slice_client *client;
+    gboolean json;
+    uint64_t id;
+};
+
+/* One chunkserver's part. */
+struct pass {
+    struct scrub *scrub;
+    const Pb__Chunkserver *server;
+    Pb__ChunkScrubReply figures;
+    int error;
+    bool over;
+};
+
+static void run_pass(void *argument)
+{
+    struct pass *pass = argument;
+    Pb__ChunkScrubRequest body = PB__CHUNK_SCRUB_REQUEST__INIT;
+    body.server = pass->server->id;
+    body.pass = pass->scrub->id;
+    struct rpc_request request = {&method_chunk_scrub, &body};
+    g_auto(rpc_reply) reply = {0};
+    while (!(pass->error =
+                 slice_call(pass->scrub->client, body.server, &request, SECONDS(10), &reply))) {
+        pass->figures = *(Pb__ChunkScrubReply *)reply.body;
+        /* Following another `rfs scrub` that took over will do; a restart calls for a new pass. */
+        body.pass = pass->figures.pass ? 0 : pass->scrub->id;
+        if (pass->figures.pass && !pass->figures.running)
+            break;
+        if ((pass->error = fiber_sleep(pass->scrub->cluster->env, POLL_NS)))
+            break;
+    }
+    pass->over = true;
+}
+
+static void show_progress(struct env *env, const struct pass *passes, size_t count)
+{
+    for (size_t running = count; running && fiber_sleep(env, POLL_NS) == 0;) {
+        uint64_t bytes = 0;
+        running = 0;
+        for (size_t i = 0; i < count; i++) {
+            bytes += passes[i].figures.checked_bytes;
+            running += !passes[i].over;
+        }
+        g_autofree char *size = g_format_size_full(bytes, G_FORMAT_SIZE_IEC_UNITS);
+        fprintf(stderr, "\r\033[K%s checked; %zu of %zu chunkservers at work", size, running,
+                count);
+    }
+    fputs("\r\033[K", stderr);
+}
+
+/* NULL if it checked everything. */
+static const char *why_incomplete(const struct pass *pass)
+{
+    if (pass->error)
+        return pass->error == -EHOSTUNREACH ? "it does not answer" : g_strerror(-pass->error);
+    return pass->figures.skipped_slices ? "a disk is stuck" : NULL;
+}
+
+static void print_text(const struct pass *passes, size_t count)
+{
+    for (const struct pass *pass = passes; pass < passes + count; pass++) {
+        g_autofree char *size =
+            g_format_size_full(pass->figures.checked_bytes, G_FORMAT_SIZE_IEC_UNITS);
+        printf("%s: checked %" PRIu64 " slices, %s; %" PRIu64 " damaged", pass->server->name,
+               pass->figures.checked_slices, size, pass->figures.damaged_slices);
+        if (why_incomplete(pass))
+            printf("; not finished: %s", why_incomplete(pass));
+        putchar('\n');
+    }
+}
+
+static void print_json(const struct pass *passes, size_t count)
+{
+    cJSON *root = cJSON_CreateObject(), *rows = cJSON_AddArrayToObject(root, "chunkservers");
+    for (const struct pass *pass = passes; pass < passes + count; pass++) {
+        cJSON *row = cJSON_CreateObject();
+        cJSON_AddItemToArray(rows, row);
+        cJSON_AddStringToObject(row, "name", pass->server->name);
+        cJSON_AddNumberToObject(row, "checked_slices", (double)pass->figures.checked_slices);
+        cJSON_AddNumberToObject(row, "checked_bytes", (double)pass->figures.checked_bytes);
+        cJSON_AddNumberToObject(row, "damaged_slices", (double)pass->figures.damaged_slices);
+        if (why_incomplete(pass))
+            cJSON_AddStringToObject(row, "error", why_incomplete(pass));
+    }
+    char *text = cJSON_Print(root);
+    puts(text);
+    cJSON_free(text);
+    cJSON_Delete(root);
+}
+
+static int conclude(const struct scrub *scrub, const struct pass *passes, size_t count)
+{
+    (scrub->json ? print_json : print_text)(passes, count);
+    uint64_t damaged = 0;
+    size_t incomplete = 0;
+    for (size_t i = 0; i < count; i++) {
+        damaged += passes[i].figures.damaged_slices;
+        incomplete += why_incomplete(&passes[i]) != NULL;
+    }
+    if (damaged && !scrub->json)
+        puts("Damaged copies are being mended from good ones. `rfs fsck` names any file that stays "
+             "short of copies.");
+    fflush(stdout);
+    if (incomplete)
+        return cli_fail("%zu of %zu chunkservers did not finish the pass", incomplete, count);
+    return EXIT_SUCCESS;
+}
+
+static int by_name(const void *left, const void *right)
+{
+    const struct pass *a = left, *b = right;
+    return strverscmp(a->server->name, b->server->name);
+}
+
+static int scrub_all(struct cli_cluster *cluster, void *context)
+{
+    struct scrub *scrub = context;
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS) != 0)
+        return EXIT_FAILURE;
+    g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
+    size_t count = map->pb->n_chunkservers;
+    if (!count)
+        return cli_fail("the cluster has no chunkservers");
+    scrub->cluster = cluster;
+    scrub->client = slice_client_create(cluster->env, cluster->rpc, cluster->router, NULL);
+    scrub->id = env_random(cluster->env) | 1;
+
+    g_autofree struct pass *passes = g_new(struct pass, count);
+    for (size_t i = 0; i < count; i++)
+        passes[i] = (struct pass){scrub, map->pb->chunkservers[i]};
+    qsort(passes, count, sizeof *passes, by_name);
+    struct fiber_group group = {0};
+    for (size_t i = 0; i < count; i++)
+        fiber_group_spawn(cluster->env, &group, run_pass, &passes[i]);
+    if (isatty(STDERR_FILENO))
+        show_progress(cluster->env, passes, count);
+    fiber_group_join(cluster->env, &group);
+    slice_client_destroy(scrub->client);
+    return conclude(scrub, passes, count);
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+    struct scrub scrub = {0};
+    const GOptionEntry entries[] = {
+        {"json", 0, 0, G_OPTION_ARG_NONE, &scrub.json, "Print the figures as JSON", NULL},
+        {NULL},
+    };
+    g_autofree char *conf = NULL;
+    cli_parse(command, entries, &argc, &argv, &conf);
+    if (argc > 1)
+        return cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
+    return cli_run(conf, scrub_all, &scrub);
+}
+
+COMMAND(scrub, .arguments = "[-c CONF] [--json]",
+        .summary = "Check every copy of every file's data now",
+        .details = "The pass runs at full speed, and goes on if this command is interrupted.\n"
+                   "Damaged copies are mended by themselves. Exits 0 when every chunkserver\n"
+                   "has finished, whatever it found.",
+        .example = "rfs scrub -c /srv/rfs/rfs.conf", .run = run);
