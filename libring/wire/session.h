@@ -1,3 +1,25 @@
+/* session.h: the methods on clients' sessions, leases and locks, numbers 400 to 499. */
 #pragma once
 #include "wire/rpc.h"
 #include "wire/session.pb-c.h"
+
+#define LOCK_RANGES_MAX 16384 /* of one inode, over all owners */
+
+/* A waiting client asks again this often, or loses its place in the queue. */
+#define LOCK_RETRY_NS MILLISECONDS(500)
+
+/* From a client to each metaserver. method_recalled wants no reply. */
+extern const struct rpc_method method_heartbeat, method_recalled, method_goodbye;
+
+/* Routed. method_set_locks gives -ENOLCK for locks that were lost, -EKEYEXPIRED in a life that is
+ * over, and -ENOSPC beyond LOCK_RANGES_MAX. */
+extern const struct rpc_method method_set_locks, method_test_locks;
+
+/* From a client to the primary, with no reply. */
+extern const struct rpc_method method_withdraw_ticket;
+
+/* From a metaserver to a client, with no reply. */
+extern const struct rpc_method method_recall, method_call_ticket, method_restate_locks;
+
+/* From a command to each metaserver. Evicting an unknown client gives -ENOENT. */
+extern const struct rpc_method method_list_clients, method_evict;

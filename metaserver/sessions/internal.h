@@ -1,0 +1,91 @@
+/* internal.h: what the files of this folder share. */
+#pragma once
+#include <sys/queue.h>
+
+#include "metaserver/replication/replication.h"
+#include "metaserver/sessions/sessions.h"
+#include "wire/session.h"
+
+TAILQ_HEAD(lease_list, lease);
+
+/* One client, as this server knows it. It is freed only long after it expired, with no leases. */
+struct session {
+    uint64_t client;
+    uint64_t life; /* 0 until the client has said */
+    bool expired;
+    char *host;
+    link_id link;      /* of its last heartbeat, or 0 */
+    uint64_t heard_ns; /* by the listening clock */
+
+    uint64_t generation;
+    uint64_t lease_end_ns; /* of the last renewal */
+    struct lease_list leases;
+    size_t lease_count;
+    GQueue recalls; /* of struct recall: sent, and not confirmed */
+    size_t recalled_keys;
+
+    uint64_t reported_round; /* the last in which it said what it holds open */
+};
+
+struct sessions {
+    struct metaserver *server;
+    struct env *env;
+    GHashTable *by_client;
+    GQueue all; /* oldest first */
+    size_t open_terms;
+
+    /* The listening clock: it runs only while this server serves, so an outage is no silence. */
+    uint64_t listened_ns;
+
+    struct leases *leases;
+    struct orphans *orphans;
+    struct locks *locks;
+};
+
+struct session *session_find(struct sessions *sessions, uint64_t client);
+
+/* Starts a session for a client that has none, whose silence then counts from now. */
+struct session *session_of(struct sessions *sessions, uint64_t client);
+
+/* Notes a sign of this life of the client. Returns NULL if that life is over. */
+struct session *session_hear(struct sessions *sessions, uint64_t client, uint64_t life);
+
+bool session_life_is_over(struct sessions *sessions, uint64_t client, uint64_t life);
+
+/* Sends a message that wants no reply, if a way to the client is known. */
+void session_notify(struct sessions *sessions, uint64_t client, const struct rpc_method *method,
+                    const void *body);
+
+/* Has this server been listening for a whole client timeout, so that it knows every live client? */
+bool sessions_all_known(const struct sessions *sessions);
+
+/* ---- leases.c ---- */
+
+struct leases *leases_create(struct sessions *sessions);
+void leases_destroy(struct leases *leases); /* once each session's are forgotten */
+void leases_open_session(struct leases *leases, struct session *session);
+/* Forgets all of a client's leases. They must have run out, or have been given up. */
+void leases_forget(struct leases *leases, struct session *session);
+/* Renews them, and answers the heartbeat. */
+int leases_renew(struct leases *leases, struct session *session, struct rpc_call *call,
+                 Pb__HeartbeatReply *reply);
+int leases_recall_partition(struct leases *leases, uint32_t partition);
+
+/* ---- orphans.c ---- */
+
+struct orphans *orphans_create(struct sessions *sessions);
+void orphans_destroy(struct orphans *orphans);
+void orphans_look_in(struct orphans *orphans, uint32_t partition);
+/* Takes a heartbeat's report, which may be NULL. Returns the round for which one is wanted, or 0. */
+uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
+                             const Pb__Holds *holds);
+
+/* ---- locks.c ---- */
+
+struct locks *locks_create(struct sessions *sessions);
+void locks_destroy(struct locks *locks);
+void locks_look_in(struct locks *locks, uint32_t partition);
+void locks_client_died(struct locks *locks);
+/* Appends a Pb__InodeLocks, for message_free(), for each locked inode. Returns false if there
+ * are too many. */
+bool locks_list(struct locks *locks, GPtrArray *out);
