@@ -55,6 +55,9 @@ struct router *client_router(struct client *client);
 int client_lookup(struct client *client, uint64_t directory, struct span name,
                   struct client_entry *out);
 
+/* Until when a cache above may keep a name that it has moved there by itself, or 0. Does not wait. */
+uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name);
+
 struct client_new_inode {
     uint32_t mode; /* with the type: any, a directory too */
     uint64_t rdev;
@@ -105,6 +108,10 @@ int client_setattr(struct client *client, uint64_t ino, const struct client_seta
 
 enum { CLIENT_XATTR_CLEAR_SETGID = 0x100 }; /* beside XATTR_CREATE and XATTR_REPLACE */
 
+/* Not stored and not listed: on any inode, this client's id, cache size and requests, as lines of
+ * a name and a value. */
+#define CLIENT_COUNTERS_XATTR "rfs.counters"
+
 int client_getxattr(struct client *client, uint64_t ino, struct span name, GBytes **out);
 int client_listxattr(struct client *client, uint64_t ino, GBytes **out); /* each ends in a NUL */
 int client_setxattr(struct client *client, uint64_t ino, struct span name, struct span value,
@@ -130,7 +137,8 @@ int client_fsyncdir(struct client *client, uint64_t directory);
 int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size);
 /* `whence` is SEEK_DATA or SEEK_HOLE. Returns the offset. */
 int64_t client_seek(struct client_file *file, uint64_t offset, int whence);
-/* Flushes, drops the handle's flock, and frees it whatever the result. */
+/* Flushes, drops the locks of each owner that last locked through this handle, and frees it
+ * whatever the result. */
 int client_close(struct client_file *file);
 
 int client_statfs(struct client *client, struct statvfs *out);

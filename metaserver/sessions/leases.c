@@ -13,10 +13,11 @@
 #define RECALL_KEYS_MAX 4096
 #define UNCONFIRMED_KEYS_MAX 32768 /* with more, a client gets no renewal */
 
-/* A key that is recalled again and again gets no leases until it has been quiet for a while. */
+/* A key that is recalled again and again gets no leases for a while after each further recall. */
 #define CONTENTION_SLOTS 4096
 #define CONTENTION_STRIKES 3
-#define CONTENTION_QUIET_NS MILLISECONDS(300)
+#define CONTENTION_MEMORY_NS SECONDS(2)
+#define CONTENTION_PAUSE_NS MILLISECONDS(300)
 
 struct lease {
     uint64_t key; /* first, so that the table can hash a lease */
@@ -34,7 +35,7 @@ struct recall {
 };
 
 struct contention {
-    uint64_t key, changed_ns;
+    uint64_t key, recalled_ns;
     unsigned strikes;
 };
 
@@ -254,23 +255,21 @@ static struct contention *contention_slot(struct leases *leases, uint64_t key)
     return &leases->contention[key % CONTENTION_SLOTS];
 }
 
-static bool is_restless(struct leases *leases, uint64_t key)
+static unsigned strikes_within(struct leases *leases, uint64_t key, uint64_t time_ns)
 {
     const struct contention *slot = contention_slot(leases, key);
-    return slot->key == key && env_now(leases->env) - slot->changed_ns < CONTENTION_QUIET_NS;
+    return slot->key == key && env_now(leases->env) - slot->recalled_ns < time_ns ? slot->strikes : 0;
 }
 
 static bool is_contended(struct leases *leases, uint64_t key)
 {
-    return is_restless(leases, key) && contention_slot(leases, key)->strikes >= CONTENTION_STRIKES;
+    return strikes_within(leases, key, CONTENTION_PAUSE_NS) >= CONTENTION_STRIKES;
 }
 
-/* Only a recall prolongs it, so a key that one client now has to itself is soon leased again. */
 static void note_contention(struct leases *leases, uint64_t key)
 {
-    struct contention *slot = contention_slot(leases, key);
-    unsigned strikes = is_restless(leases, key) ? slot->strikes + 1 : 1;
-    *slot = (struct contention){key, env_now(leases->env), strikes};
+    unsigned strikes = MIN(strikes_within(leases, key, CONTENTION_MEMORY_NS) + 1, CONTENTION_STRIKES);
+    *contention_slot(leases, key) = (struct contention){key, env_now(leases->env), strikes};
 }
 
 static void bar(struct leases *leases, uint64_t key, int step)

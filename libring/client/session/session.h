@@ -20,6 +20,10 @@ struct client {
     struct peers *peers;
     struct handles *handles;
     struct files *files;
+    GQueue listings; /* that are open */
+
+    /* When an open last found its inode cached, but not the content; or 0. */
+    uint64_t content_missed_ns;
 };
 
 /* ---- Inodes ---- */
@@ -28,7 +32,6 @@ struct client {
 typedef struct {
     const Pb__Inode *inode; /* never changes; lives as long as the view */
     GBytes *content;        /* all its inline bytes, if asked for: empty if there are none */
-    uint64_t valid_until_ns; /* of its lease when the view was made, or 0 */
 } inode_view;
 
 void inode_view_clear(inode_view *view);
@@ -60,9 +63,7 @@ int session_call(struct client *client, const struct session_request *request, r
 struct handle {
     struct client *client;
     uint64_t ino;
-    uint64_t fence;
-    uint64_t flock_owner;
-    bool has_flock;
+    uint64_t serial; /* grows with each handle */
 };
 
 /* Keeps the inode alive, even without a name, until handle_close(). Gives its state with the inline
@@ -70,10 +71,11 @@ struct handle {
 int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_view *out,
                 bool *keep_pages);
 
-/* Drops the handle's flock, which may wait, and lets go of the inode. Flush first. */
+/* Drops the handle's locks, which may wait, and lets go of the inode. Flush first. */
 int handle_close(struct handle *handle);
 
-/* Returns -EIO if this client has been taken for dead since the handle was opened, else 0. */
+/* Returns -EIO if, since the handle was opened, this client has been taken for dead or has lost a
+ * lock on the file; else 0. */
 int handle_check(const struct handle *handle);
 
 /* Does this client have a lock on the inode? What is written meanwhile must be committed on the

@@ -1,0 +1,69 @@
+/*
+ * handles.h: the inodes that this client has open. The servers ask for them before they free an
+ * orphan. For each, this also knows what the pages in the cache above are worth.
+ */
+#pragma once
+#include "client/session/session.h"
+
+/* One inode that is open, any number of times. */
+struct hold {
+    uint64_t ino;
+    size_t users;
+    GList link;
+    GQueue lock_owners;   /* see locks.c; each is one of the users */
+    uint64_t lost_serial; /* handles up to this one were open when a lock was lost */
+
+    bool has_pages;          /* it is a regular file, and has been opened */
+    uint64_t pages_version;  /* the data_version that the pages above show, or PAGES_UNKNOWN */
+    uint64_t reopen_cold_ns; /* until then, an open may not have dropped the older pages yet */
+    bool polling;
+};
+
+struct handles {
+    struct client *client;
+    GHashTable *by_ino;
+    GQueue holds;
+    uint64_t last_serial;
+    uint64_t life;
+    uint64_t fenced_serial; /* handles up to this one are of earlier lives */
+
+    bool watching_pages;
+    size_t polls;
+
+    GQueue lock_waits;
+    uint64_t last_ticket;
+};
+
+struct handles *handles_create(struct client *client);
+void handles_destroy(struct handles *handles);
+
+struct hold *hold_find(const struct handles *handles, uint64_t ino); /* or NULL */
+struct hold *hold_take(struct handles *handles, uint64_t ino);
+void hold_release(struct handles *handles, struct hold *hold);
+
+/* The open inodes whose primary is this server. The caller frees the array. */
+GArray *handles_held_at(const struct handles *handles, uint64_t server);
+
+/* Ends this life, unless that is over already: its locks are forgotten and its handles fail. */
+void handles_fence(struct handles *handles, uint64_t life);
+
+/* ---- Pages ---- */
+
+bool handles_pages_are_stale(const struct handles *handles, const Pb__Inode *inode);
+
+/* Has the pages of an open file dropped if they are stale, and waits for that. Never call it for a
+ * read or a write, during which the kernel has pages locked. */
+void handles_freshen_pages(struct handles *handles, const Pb__Inode *inode);
+
+/* The same after finding out the inode's state. If that takes too long they are dropped anyway. */
+void handles_check_pages(struct handles *handles, struct hold *hold);
+
+/* Only this client's own writes, which went through the pages, lie between the two versions. */
+void handles_note_own_write(struct handles *handles, uint64_t ino, uint64_t from_version,
+                            uint64_t to_version);
+
+/* ---- locks.c ---- */
+
+void locks_start(struct client *client);
+int locks_drop_of_handle(const struct handle *handle);
+void locks_forget(struct handles *handles, struct hold *hold); /* may free the hold */

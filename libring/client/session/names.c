@@ -1,0 +1,230 @@
+/* names.c: looking names up, and making, removing and moving them. */
+#include <errno.h>
+#include <stdio.h>
+
+#include "client/session/attributes.h"
+#include "client/session/exchange.h"
+#include "client/session/handles.h"
+
+/* A miss in a smaller directory brings its listing, which answers all further misses. */
+#define LISTING_BELOW 256
+#define LOOKUP_TRIES 8
+
+uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name)
+{
+    struct item *item = cache_get(client->cache, subject_name(directory, name));
+    return item && item->target ? cache_hand_up(client->cache, item) : 0;
+}
+
+static void entry_hand_up(struct client *client, uint64_t directory, struct span name,
+                          const Pb__Inode *inode, struct client_entry *out)
+{
+    attributes_hand_up(client, inode, &out->attr);
+    struct item *item = cache_get(client->cache, subject_name(directory, name));
+    out->valid_until_ns =
+        item && item->target == inode->ino ? cache_hand_up(client->cache, item) : 0;
+}
+
+/* Returns false unless the cache can answer. *ino is 0 for a name that is absent. */
+static bool name_from_cache(struct client *client, uint64_t directory, struct span name,
+                            uint64_t *ino)
+{
+    const struct item *item = cache_get(client->cache, subject_name(directory, name));
+    *ino = item ? item->target : 0;
+    if (item)
+        return true;
+    item = cache_get(client->cache, subject_listing(directory));
+    return item && dirents_rule_out(item->dirents, name);
+}
+
+/* Fills the view too, if the inode is in the directory's partition. */
+static int fetch_name(struct client *client, uint64_t directory, struct span name, uint64_t *ino,
+                      inode_view *view)
+{
+    Pb__LookupRequest request = PB__LOOKUP_REQUEST__INIT;
+    request.directory = directory;
+    request.name = field_of_span(name);
+    request.with_content = true;
+    request.listing_below = LISTING_BELOW;
+    g_auto(scoped_exchange) exchange = {.client = client};
+    int error = exchange_send(&exchange, &method_lookup, directory, &request);
+    if (error)
+        return error;
+
+    const Pb__LookupReply *reply = exchange.reply.body;
+    if (!reply->entry)
+        return -EPROTO;
+    exchange_take_listing(&exchange, directory, 0, reply->listing);
+    exchange_take_name(&exchange, directory, name, reply->entry);
+    *ino = reply->entry->ino;
+    return reply->entry->attr ? exchange_view(reply->entry->attr, *ino, view) : 0;
+}
+
+/* Gives -EAGAIN if the name led to an inode that has lost it since. */
+static int try_lookup(struct client *client, uint64_t directory, struct span name, inode_view *view)
+{
+    uint64_t ino;
+    inode_view_clear(view);
+    if (!name_from_cache(client, directory, name, &ino)) {
+        int error = fetch_name(client, directory, name, &ino, view);
+        if (error)
+            return error;
+    }
+    if (!ino)
+        return -ENOENT;
+    if (view->inode || attributes_from_cache(client, ino, false, view))
+        return 0;
+    int error = attributes_fetch(client, ino, true, 0, view);
+    return error == -ESTALE || (!error && !view->inode->nlink) ? -EAGAIN : error;
+}
+
+int client_lookup(struct client *client, uint64_t directory, struct span name,
+                  struct client_entry *out)
+{
+    g_auto(inode_view) view = {0};
+    int error = -EAGAIN;
+    for (int tries = 0; error == -EAGAIN && tries < LOOKUP_TRIES; tries++)
+        error = try_lookup(client, directory, name, &view);
+    if (error == -EAGAIN)
+        error = view.inode ? 0 : -ESTALE;
+    if (error)
+        return error;
+    handles_freshen_pages(client->handles, view.inode);
+    entry_hand_up(client, directory, name, view.inode, out);
+    return 0;
+}
+
+/* ---- Changes ---- */
+
+/* Returns what the name led to when it was last seen, or NULL. */
+static const struct item *touch_name(struct exchange *exchange, uint64_t directory,
+                                     struct span name)
+{
+    struct subject subject = subject_name(directory, name);
+    exchange_touch(exchange, subject);
+    exchange_touch(exchange, subject_listing(directory));
+    exchange_touch(exchange, subject_inode(directory));
+    const struct item *item = cache_find(exchange->client->cache, subject);
+    return item && item->target ? item : NULL;
+}
+
+static const struct item *touch_name_and_inode(struct exchange *exchange, uint64_t directory,
+                                               struct span name)
+{
+    const struct item *item = touch_name(exchange, directory, name);
+    if (item)
+        exchange_touch(exchange, subject_inode(item->target));
+    return item;
+}
+
+static int change_name(struct exchange *exchange, const struct rpc_method *method,
+                       uint64_t directory, struct span name, const void *request)
+{
+    int error = exchange_send(exchange, method, directory, request);
+    if (error)
+        return error;
+    const Pb__ChangeReply *reply = exchange->reply.body;
+    if (!reply->n_entries)
+        return -EPROTO;
+    exchange_take_name(exchange, directory, name, reply->entries[0]);
+    exchange_take_changed_attrs(exchange);
+    return 0;
+}
+
+static int add_name(struct exchange *exchange, const struct rpc_method *method, uint64_t directory,
+                    struct span name, const void *request, struct client_entry *out)
+{
+    touch_name(exchange, directory, name);
+    int error = change_name(exchange, method, directory, name, request);
+    if (error)
+        return error;
+    const Pb__ChangeReply *reply = exchange->reply.body;
+    g_auto(inode_view) view = {0};
+    error = exchange_view_changed(exchange, reply->entries[0]->ino, &view);
+    exchange_end(exchange);
+    if (!error)
+        entry_hand_up(exchange->client, directory, name, view.inode, out);
+    return error;
+}
+
+int client_make(struct client *client, const struct client_user *user, uint64_t directory,
+                struct span name, const struct client_new_inode *what, struct client_entry *out)
+{
+    Pb__CreateRequest request = PB__CREATE_REQUEST__INIT;
+    request.directory = directory;
+    request.name = field_of_span(name);
+    request.mode = what->mode;
+    request.umask = user->umask;
+    request.rdev = what->rdev;
+    request.target = field_of_span(what->target);
+    g_auto(scoped_exchange) exchange = {.client = client, .user = user};
+    return add_name(&exchange, &method_create, directory, name, &request, out);
+}
+
+int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
+                struct client_entry *out)
+{
+    Pb__LinkRequest request = PB__LINK_REQUEST__INIT;
+    request.directory = directory;
+    request.name = field_of_span(name);
+    request.ino = ino;
+    g_auto(scoped_exchange) exchange = {.client = client};
+    exchange_touch(&exchange, subject_inode(ino));
+    return add_name(&exchange, &method_link, directory, name, &request, out);
+}
+
+static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
+{
+    Pb__RemoveRequest request = PB__REMOVE_REQUEST__INIT;
+    request.directory = directory;
+    request.name = field_of_span(name);
+    request.is_rmdir = is_rmdir;
+    g_auto(scoped_exchange) exchange = {.client = client};
+    touch_name_and_inode(&exchange, directory, name);
+    return change_name(&exchange, &method_remove, directory, name, &request);
+}
+
+int client_unlink(struct client *client, uint64_t directory, struct span name)
+{
+    return remove_name(client, directory, name, false);
+}
+
+int client_rmdir(struct client *client, uint64_t directory, struct span name)
+{
+    return remove_name(client, directory, name, true);
+}
+
+int client_rename(struct client *client, uint64_t from_directory, struct span from_name,
+                  uint64_t to_directory, struct span to_name, unsigned flags)
+{
+    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+        return -EINVAL;
+    Pb__RenameRequest request = PB__RENAME_REQUEST__INIT;
+    request.from_directory = from_directory;
+    request.from_name = field_of_span(from_name);
+    request.to_directory = to_directory;
+    request.to_name = field_of_span(to_name);
+    request.no_replace = flags == RENAME_NOREPLACE;
+    request.exchange = flags == RENAME_EXCHANGE;
+
+    g_auto(scoped_exchange) exchange = {.client = client};
+    touch_name_and_inode(&exchange, from_directory, from_name);
+    const struct item *replaced = touch_name_and_inode(&exchange, to_directory, to_name);
+    Pb__Entry guess = PB__ENTRY__INIT;
+    if (replaced) {
+        guess.ino = replaced->target;
+        guess.type = replaced->type;
+        request.to_guess = &guess;
+    }
+    int error = exchange_send(&exchange, &method_rename, from_directory, &request);
+    if (error)
+        return error;
+
+    const Pb__ChangeReply *reply = exchange.reply.body;
+    if (reply->n_entries == 2) {
+        exchange_take_name(&exchange, from_directory, from_name, reply->entries[0]);
+        exchange_take_name(&exchange, to_directory, to_name, reply->entries[1]);
+    }
+    exchange_take_changed_attrs(&exchange);
+    return 0;
+}

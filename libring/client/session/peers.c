@@ -1,0 +1,273 @@
+#include "client/session/peers.h"
+
+#include <errno.h>
+
+#include "client/session/cache.h"
+#include "client/session/handles.h"
+#include "wire/session.h"
+
+#define BEATS_PER_LEASE 4
+#define BEAT_TRIES 8
+#define GOODBYE_TRIES 4
+/* The part of a lease that is left unused: for clocks that drift, and the kernel's coarse timers. */
+#define MARGIN_DIVISOR 16
+
+struct peer {
+    struct peers *peers;
+    uint64_t id;
+    uint64_t generation, lease_end_ns;
+    uint64_t holds_round; /* of the report that it wants */
+};
+
+struct term {
+    const struct peer *primary;
+    uint64_t since_epoch;
+};
+
+struct peers {
+    struct client *client;
+    GPtrArray *all;     /* each with a fiber that takes it out when it ends */
+    struct term *terms; /* by partition, after the newest map */
+    size_t term_count;
+    bool left;
+};
+
+uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease)
+{
+    if (!lease->generation || lease->partition >= peers->term_count || peers->left)
+        return 0;
+    const struct term *term = &peers->terms[lease->partition];
+    if (!term->primary || term->primary->generation != lease->generation ||
+        lease->epoch < term->since_epoch)
+        return 0;
+    return term->primary->lease_end_ns > env_now(peers->client->env) ? term->primary->lease_end_ns
+                                                                     : 0;
+}
+
+/* ---- Recalls ---- */
+
+static void confirm_recall(struct client *client, link_id link, const Pb__Recall *recall)
+{
+    cache_drop_above(client->cache, recall->keys, recall->n_keys);
+    Pb__Recalled recalled = PB__RECALLED__INIT;
+    recalled.client = router_client_id(client->router);
+    recalled.id = recall->id;
+    rpc_notify(client->rpc, link, &(struct rpc_request){&method_recalled, &recalled});
+}
+
+static int serve_recall(void *context, struct rpc_call *call)
+{
+    struct client *client = context;
+    const Pb__Recall *recall = call->body;
+    cache_recall(client->cache, recall->keys, recall->n_keys);
+    confirm_recall(client, call->link, recall);
+    return 0;
+}
+
+struct repeated_recall {
+    struct client *client;
+    link_id link;
+    Pb__Recall *recall;
+};
+
+static void confirm_repeated_recall(void *argument)
+{
+    g_autofree struct repeated_recall *repeated = argument;
+    confirm_recall(repeated->client, repeated->link, repeated->recall);
+    message_free(repeated->recall);
+}
+
+/* ---- Heartbeats ---- */
+
+static uint64_t beat_gap_ns(const struct client *client)
+{
+    return client->config->lease_ns / BEATS_PER_LEASE;
+}
+
+/* 0 for a server that is no longer in the map. */
+static link_id link_to(const struct peer *peer)
+{
+    struct client *client = peer->peers->client;
+    const Pb__Metaserver *server = map_metaserver(router_map(client->router), peer->id);
+    return server && !server->witness ? rpc_dial(client->rpc, server->address, LANE_CONTROL) : 0;
+}
+
+static int call_patiently(struct client *client, link_id link, const struct rpc_request *request,
+                          unsigned tries, rpc_reply *reply)
+{
+    struct rpc_pending *pending = rpc_start(client->rpc, link, request);
+    int error;
+    while ((error = rpc_await(pending, env_after(client->env, beat_gap_ns(client)))) ==
+               -ETIMEDOUT &&
+           --tries && rpc_link_state(client->rpc, link, NULL) != LINK_REFUSED)
+        rpc_resend(pending);
+    int result = rpc_end(pending, reply);
+    return error ? error : result;
+}
+
+static int send_heartbeat(struct peer *peer, link_id link, uint64_t life, rpc_reply *reply)
+{
+    struct client *client = peer->peers->client;
+    Pb__HeartbeatRequest body = PB__HEARTBEAT_REQUEST__INIT;
+    body.client = router_client_id(client->router);
+    body.life = life;
+    if (client->node->host)
+        body.host = client->node->host;
+
+    Pb__Holds holds = PB__HOLDS__INIT;
+    g_autoptr(GArray) inos = NULL;
+    if (peer->holds_round) {
+        inos = handles_held_at(client->handles, peer->id);
+        holds.round = peer->holds_round;
+        holds.map_version = router_map(client->router)->pb->version;
+        holds.inos = (uint64_t *)(void *)inos->data;
+        holds.n_inos = inos->len;
+        body.holds = &holds;
+    }
+    struct rpc_request request = {&method_heartbeat, &body};
+    return call_patiently(client, link, &request, BEAT_TRIES, reply);
+}
+
+static void take_renewal(struct peer *peer, link_id link, const Pb__HeartbeatReply *renewal,
+                         uint64_t asked_ns)
+{
+    struct client *client = peer->peers->client;
+    for (size_t i = 0; i < renewal->n_recalls; i++) {
+        const Pb__Recall *recall = renewal->recalls[i];
+        cache_recall(client->cache, recall->keys, recall->n_keys);
+        struct repeated_recall repeated = {client, link, message_copy(recall)};
+        fiber_spawn(client->env, confirm_repeated_recall, g_memdup2(&repeated, sizeof repeated));
+    }
+    peer->holds_round = renewal->holds_round;
+
+    /* A renewal speaks only of the partitions that the server's own map gives it. */
+    if (router_await_map(client->router, renewal->map_version, asked_ns + beat_gap_ns(client)))
+        return;
+    uint64_t lease_ns = MIN(renewal->lease_ns, client->config->lease_ns);
+    uint64_t end_ns = asked_ns + lease_ns - lease_ns / MARGIN_DIVISOR;
+    bool same_leases = peer->generation == renewal->lease_generation;
+    peer->lease_end_ns = same_leases ? MAX(peer->lease_end_ns, end_ns) : end_ns;
+    peer->generation = renewal->lease_generation;
+}
+
+static void beat(struct peer *peer, link_id link)
+{
+    struct client *client = peer->peers->client;
+    uint64_t asked_ns = env_now(client->env), life = client->handles->life;
+    g_auto(rpc_reply) reply = {0};
+    if (send_heartbeat(peer, link, life, &reply) != 0) {
+        router_refresh(client->router);
+        return;
+    }
+    const Pb__HeartbeatReply *renewal = reply.body;
+    if (!renewal->expired)
+        take_renewal(peer, link, renewal, asked_ns);
+    else if (!peer->peers->left)
+        handles_fence(client->handles, life);
+}
+
+static void keep_beating(void *argument)
+{
+    struct peer *peer = argument;
+    struct peers *peers = peer->peers;
+    struct client *client = peers->client;
+    for (link_id link; !peers->left && (link = link_to(peer));) {
+        uint64_t next_ns = env_after(client->env, beat_gap_ns(client));
+        uint64_t life = client->handles->life;
+        beat(peer, link);
+        if (life == client->handles->life &&
+            waitq_wait(client->env, NULL, next_ns) == -ECANCELED)
+            break;
+    }
+    for (size_t i = 0; i < peers->term_count; i++)
+        if (peers->terms[i].primary == peer)
+            peers->terms[i].primary = NULL;
+    g_ptr_array_remove(peers->all, peer);
+    g_free(peer);
+}
+
+/* ---- The map ---- */
+
+static struct peer *find_peer(const struct peers *peers, uint64_t id)
+{
+    for (guint i = 0; i < peers->all->len; i++)
+        if (((struct peer *)peers->all->pdata[i])->id == id)
+            return peers->all->pdata[i];
+    return NULL;
+}
+
+/* Every metaserver hears from every client, since any of them may come to hold its locks. */
+static void follow_map(void *context, const struct map *old, struct map *new)
+{
+    struct peers *peers = context;
+    for (size_t i = 0; i < new->pb->n_metaservers; i++) {
+        const Pb__Metaserver *server = new->pb->metaservers[i];
+        if (server->witness || find_peer(peers, server->id))
+            continue;
+        struct peer *peer = g_new(struct peer, 1);
+        *peer = (struct peer){.peers = peers, .id = server->id};
+        g_ptr_array_add(peers->all, peer);
+        fiber_spawn(peers->client->env, keep_beating, peer);
+    }
+
+    peers->term_count = new->pb->n_partitions;
+    peers->terms = g_renew(struct term, peers->terms, peers->term_count);
+    for (size_t i = 0; i < peers->term_count; i++) {
+        const Pb__Partition *partition = new->pb->partitions[i];
+        peers->terms[i] = (struct term){
+            .primary = partition->n_copies ? find_peer(peers, partition->copies[0]) : NULL,
+            .since_epoch = partition->primary_since,
+        };
+    }
+}
+
+struct goodbye {
+    struct client *client;
+    link_id link;
+};
+
+static void say_goodbye(void *argument)
+{
+    g_autofree struct goodbye *goodbye = argument;
+    Pb__ClientId body = PB__CLIENT_ID__INIT;
+    body.client = router_client_id(goodbye->client->router);
+    struct rpc_request request = {&method_goodbye, &body};
+    call_patiently(goodbye->client, goodbye->link, &request, GOODBYE_TRIES, NULL);
+}
+
+void peers_leave(struct peers *peers)
+{
+    struct client *client = peers->client;
+    g_autoptr(GArray) links = g_array_new(FALSE, FALSE, sizeof(link_id));
+    for (guint i = 0; i < peers->all->len; i++) {
+        link_id link = link_to(peers->all->pdata[i]);
+        if (link)
+            g_array_append_val(links, link);
+    }
+    peers->left = true;
+    cache_drop_all_above(client->cache);
+
+    struct fiber_group group = {0};
+    for (guint i = 0; i < links->len; i++) {
+        struct goodbye goodbye = {client, g_array_index(links, link_id, i)};
+        fiber_group_spawn(client->env, &group, say_goodbye, g_memdup2(&goodbye, sizeof goodbye));
+    }
+    fiber_group_join(client->env, &group);
+}
+
+struct peers *peers_create(struct client *client)
+{
+    struct peers *peers = g_new0(struct peers, 1);
+    peers->client = client;
+    peers->all = g_ptr_array_new();
+    router_watch(client->router, follow_map, peers);
+    rpc_serve(client->rpc, &method_recall, serve_recall, client);
+    return peers;
+}
+
+void peers_destroy(struct peers *peers)
+{
+    g_ptr_array_unref(peers->all);
+    g_free(peers->terms);
+    g_free(peers);
+}
