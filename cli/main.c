@@ -10,6 +10,7 @@
     X(up)                                                                                          \
     X(down)                                                                                        \
     X(mount)                                                                                       \
+    X(clients)                                                                                     \
     X(fsck)                                                                                        \
     X(scrub)                                                                                       \
     X(keygen)

@@ -1,5 +1,6 @@
 cli_sources = files(
   'cli.c',
+  'clients.c',
   'down.c',
   'fsck.c',
   'keygen.c',

@@ -55,7 +55,8 @@ struct router *client_router(struct client *client);
 int client_lookup(struct client *client, uint64_t directory, struct span name,
                   struct client_entry *out);
 
-/* Until when a cache above may keep a name that it has moved there by itself, or 0. Does not wait. */
+/* Until when a cache above may keep a name that it has moved there by itself, or 0. Does not wait.
+ */
 uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name);
 
 struct client_new_inode {

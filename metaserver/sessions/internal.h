@@ -76,7 +76,8 @@ int leases_recall_partition(struct leases *leases, uint32_t partition);
 struct orphans *orphans_create(struct sessions *sessions);
 void orphans_destroy(struct orphans *orphans);
 void orphans_look_in(struct orphans *orphans, uint32_t partition);
-/* Takes a heartbeat's report, which may be NULL. Returns the round for which one is wanted, or 0. */
+/* Takes a heartbeat's report, which may be NULL. Returns the round for which one is wanted, or 0.
+ */
 uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
                              const Pb__Holds *holds);
 

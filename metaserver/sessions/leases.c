@@ -258,7 +258,8 @@ static struct contention *contention_slot(struct leases *leases, uint64_t key)
 static unsigned strikes_within(struct leases *leases, uint64_t key, uint64_t time_ns)
 {
     const struct contention *slot = contention_slot(leases, key);
-    return slot->key == key && env_now(leases->env) - slot->recalled_ns < time_ns ? slot->strikes : 0;
+    return slot->key == key && env_now(leases->env) - slot->recalled_ns < time_ns ? slot->strikes
+                                                                                  : 0;
 }
 
 static bool is_contended(struct leases *leases, uint64_t key)
@@ -268,7 +269,8 @@ static bool is_contended(struct leases *leases, uint64_t key)
 
 static void note_contention(struct leases *leases, uint64_t key)
 {
-    unsigned strikes = MIN(strikes_within(leases, key, CONTENTION_MEMORY_NS) + 1, CONTENTION_STRIKES);
+    unsigned strikes =
+        MIN(strikes_within(leases, key, CONTENTION_MEMORY_NS) + 1, CONTENTION_STRIKES);
     *contention_slot(leases, key) = (struct contention){key, env_now(leases->env), strikes};
 }
 

@@ -160,8 +160,8 @@ static int store_set(struct op *op, const Pb__SetLocksRequest *request, Pb__Lock
     save_table(op, request->ino, table);
 
     struct grant *grant = op_alloc(op, sizeof *grant);
-    *grant = (struct grant){
-        locks, {.client = set.client, .ino = request->ino, .ticket = request->ticket}};
+    *grant = (struct grant){locks,
+                            {.client = set.client, .ino = request->ino, .ticket = request->ticket}};
     op_on_submit(op, note_grant, grant);
     return 0;
 }
@@ -377,8 +377,8 @@ bool locks_list(struct locks *locks, GPtrArray *out)
          node = g_tree_node_next(node)) {
         struct partition *partition =
             served_partition(locks, GPOINTER_TO_UINT(g_tree_node_key(node)));
-        if (partition &&
-            (scan_tables(partition, list_table, &listing) != 0 || listing.bytes >= LISTED_BYTES_MAX))
+        if (partition && (scan_tables(partition, list_table, &listing) != 0 ||
+                          listing.bytes >= LISTED_BYTES_MAX))
             return false;
     }
     return true;

@@ -29,6 +29,7 @@ struct config {
 
     uint64_t call_timeout_ns;    /* 5 min, or NEVER: how long a mount's call waits for servers */
     uint64_t client_cache_bytes; /* 256 MiB */
+    uint32_t leases_max;         /* 524,288 in one metaserver's table */
 
     uint64_t repair_bytes_per_second; /* 0 for no limit */
     uint64_t scrub_bytes_per_second;  /* 16 MiB */

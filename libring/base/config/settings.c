@@ -213,6 +213,8 @@ static const struct setting settings[] = {
      parse_timeout, "a time from 100ms to 365d, or never", MILLISECONDS(100), DAYS(365)},
     {"client_cache", CLUSTER(config.client_cache_bytes),
      parse_size, "a size from 4MiB to 1TiB", 4 * MIB, KIB * GIB},
+    {"leases_max", CLUSTER(config.leases_max),
+     parse_count, "a number from 16 to 1000000000", 16, 1000000000},
     {"repair_rate", CLUSTER(config.repair_bytes_per_second),
      parse_rate, "a rate up to 1TiB/s, or unlimited", 0, KIB * GIB},
     {"scrub_rate", CLUSTER(config.scrub_bytes_per_second),

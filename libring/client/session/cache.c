@@ -172,7 +172,8 @@ struct item *cache_claim(struct cache *cache, struct subject subject)
     }
     item = g_malloc0(sizeof *item + subject.name.size);
     item->subject = subject;
-    item->subject.name = span_of_field(copy_field((uint8_t *)(item + 1), field_of_span(subject.name)));
+    item->subject.name =
+        span_of_field(copy_field((uint8_t *)(item + 1), field_of_span(subject.name)));
     g_hash_table_add(cache->items, item);
     TAILQ_INSERT_TAIL(&cache->by_use, item, by_use);
     return item;

@@ -57,7 +57,8 @@ struct doubt {
     uint64_t keys[TOUCHED_MAX];
 };
 
-/* A change that was given up may yet happen, with no recall. Its keys stay aside until it cannot. */
+/* A change that was given up may yet happen, with no recall. Its keys stay aside until it cannot.
+ */
 static void outwait_doubt(void *argument)
 {
     g_autofree struct doubt *doubt = argument;
@@ -106,7 +107,8 @@ void exchange_end(struct exchange *exchange)
 /* ---- Learning ---- */
 
 /* The lease that the reply grants on the subject, unless something has overtaken it. */
-static struct lease granted_lease(const struct exchange *exchange, struct subject subject, bool leased)
+static struct lease granted_lease(const struct exchange *exchange, struct subject subject,
+                                  bool leased)
 {
     struct cache *cache = exchange->client->cache;
     bool stands = touched_index(exchange, subject.key) >= 0
@@ -144,7 +146,8 @@ static void replace_inode(const struct exchange *exchange, struct item *item, co
     /* Versions may repeat after a power cut, which begins an epoch. */
     bool comparable = old && item->lease.epoch == lease->epoch;
     bool by_us = touched_index(exchange, item->subject.key) >= 0 && !exchange->changes_xattrs;
-    if (!comparable || !(new->version == old->version || (by_us && new->version == old->version + 1)))
+    if (!comparable ||
+        !(new->version == old->version || (by_us && new->version == old->version + 1)))
         g_clear_pointer(&item->xattrs, message_free);
     if (!comparable || new->data_version != old->data_version)
         g_clear_pointer(&item->content, g_bytes_unref);
@@ -160,7 +163,8 @@ static void replace_inode(const struct exchange *exchange, struct item *item, co
 
 /* Replies to our own changes of one inode may come in any order. Returns whether this is the last
  * state so far. */
-static bool note_own_change(struct exchange *exchange, struct subject subject, const Pb__Inode *inode)
+static bool note_own_change(struct exchange *exchange, struct subject subject,
+                            const Pb__Inode *inode)
 {
     struct client *client = exchange->client;
     struct aside *aside = cache_aside(client->cache, subject.key);
@@ -263,9 +267,9 @@ static void extend_listing(struct exchange *exchange, uint64_t directory, uint64
         return;
 
     struct item *item = cache_find(cache, subject);
-    bool goes_on = item && (cache_get_leased(cache, subject) ||
-                            (item->lease.generation == lease.generation &&
-                             item->lease.epoch == lease.epoch));
+    bool goes_on =
+        item && (cache_get_leased(cache, subject) ||
+                 (item->lease.generation == lease.generation && item->lease.epoch == lease.epoch));
     if (!goes_on) {
         cache_drop(cache, subject.key);
         item = after_cookie <= COOKIE_DOT_DOT ? cache_claim(cache, subject) : NULL;

@@ -42,7 +42,8 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
 
 /* Each ignores NULL. */
 void exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr);
-void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr, const Pb__Xattrs *xattrs);
+void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr,
+                          const Pb__Xattrs *xattrs);
 void exchange_take_name(struct exchange *exchange, uint64_t directory, struct span name,
                         const Pb__Dirent *dirent);
 void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64_t after_cookie,

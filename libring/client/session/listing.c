@@ -115,7 +115,8 @@ static int fetch_page(const struct client_listing *listing, uint64_t after_cooki
     for (size_t i = 0; i < reply->n_entries; i++) {
         const Pb__Dirent *dirent = reply->entries[i];
         struct span name = span_of_field(dirent->name);
-        if (!name.size || name.size > NAME_BYTES_MAX || name_cookie(directory, name) <= after_cookie)
+        if (!name.size || name.size > NAME_BYTES_MAX ||
+            name_cookie(directory, name) <= after_cookie)
             return -EPROTO;
         g_ptr_array_add(page->records,
                         dirent_record_create(directory, name, dirent->ino, dirent->type));
@@ -207,7 +208,8 @@ static bool visit_record(const struct client_listing *listing, const struct dire
     struct client_dirent dirent = {record->name, record->ino, record->cookie, record->type};
     struct client_entry entry;
     if (with_attrs) {
-        struct item *name = cache_get(client->cache, subject_name(listing->directory, record->name));
+        struct item *name =
+            cache_get(client->cache, subject_name(listing->directory, record->name));
         const struct item *inode = cache_get(client->cache, subject_inode(record->ino));
         if (name && name->target == record->ino && inode) {
             attributes_hand_up(client, inode->inode, &entry.attr);

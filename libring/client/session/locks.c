@@ -253,7 +253,8 @@ static void run_attempt(void *argument)
 static struct attempt *start_attempt(const struct handle *handle, const struct client_lock *lock)
 {
     struct attempt *attempt = g_new(struct attempt, 1);
-    *attempt = (struct attempt){*handle, owner_of(handle->client->handles, handle->ino, lock), *lock};
+    *attempt =
+        (struct attempt){*handle, owner_of(handle->client->handles, handle->ino, lock), *lock};
     attempt->owner->attempts++;
     fiber_spawn(handle->client->env, run_attempt, attempt);
     return attempt;
@@ -399,7 +400,8 @@ int client_getlock(struct client_file *file, struct client_lock *lock)
         lock->start = held->ranges[0]->start;
         lock->end = held->ranges[0]->end;
         lock->owner = held->owner;
-        lock->pid = held->client == set.client ? held->pid : 0; /* another machine's means nothing */
+        lock->pid =
+            held->client == set.client ? held->pid : 0; /* another machine's means nothing */
     }
     return 0;
 }

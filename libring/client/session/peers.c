@@ -9,7 +9,8 @@
 #define BEATS_PER_LEASE 4
 #define BEAT_TRIES 8
 #define GOODBYE_TRIES 4
-/* The part of a lease that is left unused: for clocks that drift, and the kernel's coarse timers. */
+/* The part of a lease that is left unused: for clocks that drift, and the kernel's coarse timers.
+ */
 #define MARGIN_DIVISOR 16
 
 struct peer {
@@ -175,8 +176,7 @@ static void keep_beating(void *argument)
         uint64_t next_ns = env_after(client->env, beat_gap_ns(client));
         uint64_t life = client->handles->life;
         beat(peer, link);
-        if (life == client->handles->life &&
-            waitq_wait(client->env, NULL, next_ns) == -ECANCELED)
+        if (life == client->handles->life && waitq_wait(client->env, NULL, next_ns) == -ECANCELED)
             break;
     }
     for (size_t i = 0; i < peers->term_count; i++)

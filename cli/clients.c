@@ -1,0 +1,264 @@
+#include <cjson/cJSON.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/log.h"
+#include "cli/cli.h"
+#include "wire/session.h"
+
+#define ANSWER_TIMEOUT_NS SECONDS(5)
+#define RESEND_NS MILLISECONDS(500)
+
+struct options {
+    gboolean as_json;
+    uint64_t evicted; /* or 0, to list */
+};
+
+/* ---- Asking every metaserver ---- */
+
+struct answer {
+    const Pb__Metaserver *server;
+    struct rpc_pending *pending;
+    int result;
+    rpc_reply reply;
+};
+
+static void answer_clear(void *answer)
+{
+    rpc_reply_clear(&((struct answer *)answer)->reply);
+}
+
+/* Gives a struct answer for each server that is up, and warns of those that gave none. */
+static GArray *ask_all(struct cli_cluster *cluster, const struct map *map,
+                       const struct rpc_request *request)
+{
+    GArray *answers = g_array_new(FALSE, FALSE, sizeof(struct answer));
+    g_array_set_clear_func(answers, answer_clear);
+    for (size_t i = 0; i < map->pb->n_metaservers; i++) {
+        struct answer answer = {map->pb->metaservers[i]};
+        if (!answer.server->up || answer.server->witness)
+            continue;
+        link_id link = rpc_dial(cluster->rpc, answer.server->address, LANE_CONTROL);
+        answer.pending = rpc_start(cluster->rpc, link, request);
+        g_array_append_val(answers, answer);
+    }
+
+    uint64_t deadline_ns = env_after(cluster->env, ANSWER_TIMEOUT_NS);
+    for (guint i = 0; i < answers->len; i++) {
+        struct answer *answer = &g_array_index(answers, struct answer, i);
+        while (rpc_await(answer->pending, env_after(cluster->env, RESEND_NS)) == -ETIMEDOUT &&
+               env_now(cluster->env) < deadline_ns)
+            rpc_resend(answer->pending);
+        answer->result = rpc_end(answer->pending, &answer->reply);
+        if (answer->result && answer->result != -ENOENT) {
+            g_autofree char *name = text_escape(span_of_text(answer->server->name));
+            cli_fail("%s: %s", name,
+                     answer->reply.answered ? g_strerror(-answer->result) : "no answer");
+        }
+    }
+    return answers;
+}
+
+static size_t count_results(const GArray *answers, int result)
+{
+    size_t count = 0;
+    for (guint i = 0; i < answers->len; i++)
+        count += g_array_index(answers, struct answer, i).result == result;
+    return count;
+}
+
+/* ---- Listing ---- */
+
+struct held_lock {
+    uint64_t ino;
+    const Pb__LockSet *set;
+    const Pb__LockRange *range;
+};
+
+/* One client, over all servers. */
+struct row {
+    uint64_t client, silent_ns, leases;
+    char *host;
+    GArray *locks;
+};
+
+static void row_clear(void *pointer)
+{
+    struct row *row = pointer;
+    g_free(row->host);
+    g_array_unref(row->locks);
+}
+
+static struct row *row_of(GArray *rows, uint64_t client)
+{
+    guint i = 0;
+    while (i < rows->len && g_array_index(rows, struct row, i).client < client)
+        i++;
+    if (i == rows->len || g_array_index(rows, struct row, i).client != client) {
+        struct row row = {client, NEVER, .host = g_strdup(""),
+                          .locks = g_array_new(FALSE, FALSE, sizeof(struct held_lock))};
+        g_array_insert_val(rows, i, row);
+    }
+    return &g_array_index(rows, struct row, i);
+}
+
+static void add_locks(GArray *rows, const Pb__InodeLocks *locked)
+{
+    for (size_t i = 0; locked->table && i < locked->table->n_sets; i++) {
+        const Pb__LockSet *set = locked->table->sets[i];
+        for (size_t j = 0; j < set->n_ranges; j++) {
+            struct held_lock lock = {locked->ino, set, set->ranges[j]};
+            g_array_append_val(row_of(rows, set->client)->locks, lock);
+        }
+    }
+}
+
+static void add_answer(GArray *rows, const Pb__ClientList *list)
+{
+    for (size_t i = 0; i < list->n_clients; i++) {
+        const Pb__ClientInfo *info = list->clients[i];
+        struct row *row = row_of(rows, info->client);
+        row->silent_ns = MIN(row->silent_ns, info->silent_ns);
+        row->leases += info->leases;
+        if (*info->host) {
+            g_free(row->host);
+            row->host = text_escape(span_of_text(info->host));
+        }
+    }
+    for (size_t i = 0; i < list->n_locks; i++)
+        add_locks(rows, list->locks[i]);
+}
+
+/* Inode numbers and offsets do not fit a double. */
+static void add_integer(cJSON *object, const char *name, uint64_t value)
+{
+    g_autofree char *digits = g_strdup_printf("%" PRIu64, value);
+    cJSON_AddRawToObject(object, name, digits);
+}
+
+static cJSON *lock_json(const struct held_lock *lock)
+{
+    cJSON *object = cJSON_CreateObject();
+    add_integer(object, "inode", lock->ino);
+    cJSON_AddStringToObject(object, "kind", lock->set->is_flock ? "flock" : "range");
+    cJSON_AddBoolToObject(object, "exclusive", lock->range->exclusive);
+    add_integer(object, "start", lock->range->start);
+    add_integer(object, "end", lock->range->end);
+    add_integer(object, "pid", lock->set->pid);
+    return object;
+}
+
+static void print_json(const GArray *rows)
+{
+    cJSON *clients = cJSON_CreateArray();
+    for (guint i = 0; i < rows->len; i++) {
+        const struct row *row = &g_array_index(rows, struct row, i);
+        g_autofree char *id = g_strdup_printf("%016" PRIx64, row->client);
+        cJSON *object = cJSON_CreateObject();
+        cJSON_AddStringToObject(object, "id", id);
+        cJSON_AddStringToObject(object, "host", row->host);
+        add_integer(object, "silent_seconds", row->silent_ns / SECONDS(1));
+        add_integer(object, "leases", row->leases);
+        cJSON *locks = cJSON_AddArrayToObject(object, "locks");
+        for (guint j = 0; j < row->locks->len; j++)
+            cJSON_AddItemToArray(locks, lock_json(&g_array_index(row->locks, struct held_lock, j)));
+        cJSON_AddItemToArray(clients, object);
+    }
+    char *text = cJSON_Print(clients);
+    puts(text);
+    cJSON_free(text);
+    cJSON_Delete(clients);
+}
+
+static void print_lock(const struct held_lock *lock)
+{
+    printf("    inode %" PRIu64 ": %s ", lock->ino,
+           lock->range->exclusive ? "exclusive" : "shared");
+    if (lock->set->is_flock)
+        printf("flock");
+    else if (lock->range->end == INT64_MAX)
+        printf("bytes %" PRIu64 " to the end", lock->range->start);
+    else
+        printf("bytes %" PRIu64 " to %" PRIu64, lock->range->start, lock->range->end);
+    printf(", pid %u\n", lock->set->pid);
+}
+
+static void print_text(const GArray *rows)
+{
+    printf("%-16s  %-24s %7s %9s %6s\n", "CLIENT", "HOST", "SILENT", "LEASES", "LOCKS");
+    for (guint i = 0; i < rows->len; i++) {
+        const struct row *row = &g_array_index(rows, struct row, i);
+        printf("%016" PRIx64 "  %-24s %5" PRIu64 " s %9" PRIu64 " %6u\n", row->client,
+               *row->host ? row->host : "?", row->silent_ns / SECONDS(1), row->leases,
+               row->locks->len);
+        for (guint j = 0; j < row->locks->len; j++)
+            print_lock(&g_array_index(row->locks, struct held_lock, j));
+    }
+}
+
+static int list(struct cli_cluster *cluster, const struct map *map, bool as_json)
+{
+    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_list_clients});
+    g_autoptr(GArray) rows = g_array_new(FALSE, FALSE, sizeof(struct row));
+    g_array_set_clear_func(rows, row_clear);
+    bool cut_short = false;
+    for (guint i = 0; i < answers->len; i++) {
+        const Pb__ClientList *reply = g_array_index(answers, struct answer, i).reply.body;
+        if (reply)
+            add_answer(rows, reply);
+        cut_short = cut_short || (reply && reply->locks_cut_short);
+    }
+    (as_json ? print_json : print_text)(rows);
+    if (cut_short || !answers->len || count_results(answers, 0) < answers->len)
+        return cli_fail("the list is not complete");
+    return EXIT_SUCCESS;
+}
+
+/* ---- Evicting ---- */
+
+static int evict(struct cli_cluster *cluster, const struct map *map, uint64_t client)
+{
+    Pb__ClientId body = PB__CLIENT_ID__INIT;
+    body.client = client;
+    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_evict, &body});
+    size_t evicted = count_results(answers, 0);
+    if (!answers->len || evicted + count_results(answers, -ENOENT) < answers->len)
+        return cli_fail("not every metaserver has heard of it; try again");
+    if (!evicted)
+        return cli_fail("there is no client %016" PRIx64 "; see rfs clients", client);
+    printf("evicted %016" PRIx64 "\n", client);
+    return EXIT_SUCCESS;
+}
+
+static int ask(struct cli_cluster *cluster, void *context)
+{
+    const struct options *options = context;
+    if (cli_await_map(cluster, SECONDS(10)))
+        return EXIT_FAILURE;
+    g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
+    return options->evicted ? evict(cluster, map, options->evicted)
+                            : list(cluster, map, options->as_json);
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+    struct options options = {0};
+    g_autofree char *conf = NULL;
+    const GOptionEntry entries[] = {
+        {"json", 0, 0, G_OPTION_ARG_NONE, &options.as_json, "Print JSON", NULL},
+        {NULL},
+    };
+    cli_parse(command, entries, &argc, &argv, &conf);
+    if (argc > 1 && (argc != 3 || strcmp(argv[1], "evict") != 0))
+        return cli_misuse(command, "give nothing, or evict and a client's id");
+    if (argc > 1 && !g_ascii_string_to_unsigned(argv[2], 16, 1, UINT64_MAX, &options.evicted, NULL))
+        return cli_misuse(command, "a client's id is up to 16 hexadecimal digits");
+    return cli_run(conf, ask, &options);
+}
+
+COMMAND(clients, .arguments = "[--json]\nevict ID",
+        .summary = "List the mounts with their locks, or evict one",
+        .details = "An evicted mount loses its locks at once, and the files that it has open fail. "
+                   "It stays mounted, and can open them again.",
+        .example = "rfs clients -c /srv/rfs/rfs.conf evict 3f9c0a51d2e47b01", .run = run);
