@@ -1,0 +1,16 @@
+rfs_fuse = executable('rfs-fuse',
+  'attributes.c', 'channel.c', 'directories.c', 'files.c', 'kernel_cache.c', 'locks.c', 'main.c',
+  'names.c', 'operations.c', 'options.c', 'privileges.c', 'xattrs.c',
+  c_args: '-DFUSE_USE_VERSION=35',
+  dependencies: [libhost, dependency('fuse3', include_type: 'system')],
+  install: true)
+
+# mount(8) runs the same program under this name.
+custom_target('mount.rfs',
+  output: 'mount.rfs',
+  command: ['ln', '-sf', 'rfs-fuse', '@OUTPUT@'],
+  depends: rfs_fuse,
+  build_by_default: true)
+install_symlink('mount.rfs',
+  pointing_to: '..' / get_option('bindir') / 'rfs-fuse',
+  install_dir: get_option('sbindir'))

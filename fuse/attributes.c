@@ -1,0 +1,90 @@
+/* attributes.c: what stat, readlink and statfs tell, and the calls that change it. */
+#include "fuse/channel.h"
+#include "fuse/kernel_cache.h"
+#include "fuse/operations.h"
+#include "fuse/privileges.h"
+
+static void reply_attr(fuse_req_t request, int result, const struct client_attr *attr)
+{
+    if (result < 0)
+        reply_result(request, result);
+    else
+        fuse_reply_attr(request, &attr->stat,
+                        kernel_cache_give_attr(mount_of(request)->cache, attr));
+}
+
+void handle_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    struct client_attr attr;
+    reply_attr(request, client_getattr(mount_of(request)->client, ino, &attr), &attr);
+}
+
+static struct client_setattr change_of(const struct stat *wanted, int fields)
+{
+    const struct timespec now = {.tv_nsec = UTIME_NOW};
+    return (struct client_setattr){
+        .set_mode = fields & FUSE_SET_ATTR_MODE,
+        .set_uid = fields & FUSE_SET_ATTR_UID,
+        .set_gid = fields & FUSE_SET_ATTR_GID,
+        .set_size = fields & FUSE_SET_ATTR_SIZE,
+        .set_atime = fields & FUSE_SET_ATTR_ATIME,
+        .set_mtime = fields & FUSE_SET_ATTR_MTIME,
+        .mode = wanted->st_mode & ALLPERMS,
+        .uid = wanted->st_uid,
+        .gid = wanted->st_gid,
+        .size = (uint64_t)wanted->st_size,
+        .atime = fields & FUSE_SET_ATTR_ATIME_NOW ? now : wanted->st_atim,
+        .mtime = fields & FUSE_SET_ATTR_MTIME_NOW ? now : wanted->st_mtim,
+    };
+}
+
+/* The kernel sends a change of nothing for chown(-1, -1), which only the owner may use to clear
+ * the bits, and before a write to a privileged file, which clears them by itself. */
+static int also_clear_setid(fuse_req_t request, uint64_t ino, bool only_for_owner,
+                            struct client_setattr *change)
+{
+    struct client_attr attr;
+    int result = client_getattr(mount_of(request)->client, ino, &attr);
+    uid_t uid = fuse_req_ctx(request)->uid;
+    if (result == 0 && (!only_for_owner || uid == 0 || uid == attr.stat.st_uid))
+        privileges_clear_setid(request, &attr.stat, change);
+    return result;
+}
+
+void handle_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fields,
+                    struct fuse_file_info *info)
+{
+    struct mount *mount = mount_of(request);
+    struct client_setattr change = change_of(wanted, fields);
+    struct client_attr attr;
+    int result = 0;
+
+    if (fields == 0 || (!change.set_mode && channel_asks_to_clear_setid(mount->channel)))
+        result = also_clear_setid(request, ino, fields == 0, &change);
+    if (result == 0)
+        result = client_setattr(mount->client, ino, &change, &attr);
+    if (fields == 0 || (change.mode & (S_ISUID | S_ISGID)))
+        mount->privilege_changes++;
+    reply_attr(request, result, &attr);
+}
+
+void handle_readlink(fuse_req_t request, fuse_ino_t ino)
+{
+    g_autoptr(GBytes) target = NULL;
+    int result = client_readlink(mount_of(request)->client, ino, &target);
+    struct span bytes = span_of_bytes(target);
+    if (result < 0)
+        reply_result(request, result);
+    else
+        fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
+}
+
+void handle_statfs(fuse_req_t request, fuse_ino_t ino)
+{
+    struct statvfs space;
+    int result = client_statfs(mount_of(request)->client, &space);
+    if (result < 0)
+        reply_result(request, result);
+    else
+        fuse_reply_statfs(request, &space);
+}

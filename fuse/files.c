@@ -1,0 +1,182 @@
+/* files.c: open files. */
+#include "fuse/channel.h"
+#include "fuse/kernel_cache.h"
+#include "fuse/locks.h"
+#include "fuse/operations.h"
+#include "fuse/privileges.h"
+
+/* Fills in `info`. */
+static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse_file_info *info)
+{
+    struct client_file *file;
+    bool keep_pages = false;
+    int result = client_open(mount->client, ino, flags, &file, &keep_pages);
+    if (result < 0)
+        return result;
+
+    bool read_only = (flags & O_ACCMODE) == O_RDONLY;
+    struct handle *handle = g_new0(struct handle, 1);
+    handle->file = file;
+    handle->ino = ino;
+    handle->direct = (flags & O_APPEND) && !read_only; /* the kernel's size may be old */
+    g_hash_table_add(mount->handles, handle);
+
+    info->fh = (uintptr_t)handle;
+    info->direct_io = handle->direct;
+    info->keep_cache = keep_pages;
+    info->noflush = read_only && !locks_in_use(mount->locks, ino);
+    return 0;
+}
+
+static void close_handle(struct mount *mount, struct handle *handle)
+{
+    locks_on_release(mount, handle);
+    client_close(handle->file);
+    g_hash_table_remove(mount->handles, handle);
+}
+
+void handle_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    struct mount *mount = mount_of(request);
+    int result = privileges_before_write(request, &(struct handle){.ino = ino},
+                                         channel_asks_to_clear_setid(mount->channel));
+    if (result == 0)
+        result = open_handle(mount, ino, info->flags, info);
+    if (result < 0)
+        reply_result(request, result);
+    else if (fuse_reply_open(request, info) != 0)
+        close_handle(mount, handle_of(info));
+}
+
+/* Is it clear from the mode alone that the caller may open this file in any way? */
+static bool plainly_allowed(fuse_req_t request, const struct stat *file)
+{
+    return file->st_uid == fuse_req_ctx(request)->uid &&
+           (file->st_mode & (S_IFMT | S_ISUID | S_ISGID | S_IRUSR | S_IWUSR)) ==
+               (S_IFREG | S_IRUSR | S_IWUSR);
+}
+
+/*
+ * Another mount may make the name after the kernel found it missing. The kernel checks no rights
+ * on a file that it thinks it has made, so then ESTALE has it start over and open the file in the
+ * usual way. It does that only once, so we spare it the cases that need no check.
+ */
+static int make_or_find(fuse_req_t request, uint64_t directory, const char *name, mode_t mode,
+                        int *flags, struct client_entry *out)
+{
+    int result;
+    do {
+        result = names_make(request, directory, name, &(struct client_new_inode){mode}, out);
+        if (result == 0)
+            *flags &= ~O_TRUNC;
+        if (result != -EEXIST || (*flags & O_EXCL))
+            return result;
+        result = client_lookup(mount_of(request)->client, directory, span_of_text(name), out);
+    } while (result == -ENOENT);
+    return result == 0 && !plainly_allowed(request, &out->attr.stat) ? -ESTALE : result;
+}
+
+void handle_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
+                   struct fuse_file_info *info)
+{
+    struct mount *mount = mount_of(request);
+    struct client_entry entry;
+    int flags = info->flags;
+    int result = make_or_find(request, directory, name, mode, &flags, &entry);
+    if (result == 0)
+        result = open_handle(mount, entry.attr.stat.st_ino, flags, info);
+    if (result < 0) {
+        reply_result(request, result);
+        return;
+    }
+
+    /* The open may have truncated the file, or waited while a lease was recalled. */
+    struct client_attr attr;
+    if (entry.attr.valid_until_ns || (flags & O_TRUNC)) {
+        entry.attr.valid_until_ns = 0;
+        if (client_getattr(mount->client, entry.attr.stat.st_ino, &attr) == 0)
+            entry.attr = attr;
+    }
+    if (!client_name_valid_until(mount->client, directory, span_of_text(name)))
+        entry.valid_until_ns = 0;
+
+    struct fuse_entry_param reply =
+        kernel_cache_give_entry(mount->cache, directory, span_of_text(name), &entry);
+    if (fuse_reply_create(request, &reply, info) != 0)
+        close_handle(mount, handle_of(info));
+}
+
+void handle_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
+                 struct fuse_file_info *info)
+{
+    g_autoptr(GBytes) data = NULL;
+    int result = client_read(handle_of(info)->file, (uint64_t)offset, size, &data);
+    struct span bytes = span_of_bytes(data);
+    if (result < 0)
+        reply_result(request, result);
+    else
+        fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
+}
+
+void handle_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size, off_t offset,
+                  struct fuse_file_info *info)
+{
+    struct handle *handle = handle_of(info);
+    bool mapped = info->writepage, appends = !mapped && (info->flags & O_APPEND);
+    bool clear_setid = channel_asks_to_clear_setid(mount_of(request)->channel);
+
+    int result = mapped ? 0 : privileges_before_write(request, handle, clear_setid);
+    if (result == 0)
+        result = client_write(handle->file, appends ? CLIENT_APPEND : (uint64_t)offset,
+                              span_of(data, size));
+    /* A mapping can outlive its descriptor, and then only munmap() waits for these bytes. */
+    if (result >= 0 && mapped && handle->flushed)
+        result = client_flush(handle->file);
+    if (result < 0)
+        reply_result(request, result);
+    else
+        fuse_reply_write(request, size);
+}
+
+void handle_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
+                      struct fuse_file_info *info)
+{
+    struct handle *handle = handle_of(info);
+    int result = privileges_before_write(request, handle, fuse_req_ctx(request)->uid != 0);
+    if (result == 0)
+        result = client_fallocate(handle->file, mode, (uint64_t)offset, (uint64_t)size);
+    reply_result(request, result);
+}
+
+void handle_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
+                  struct fuse_file_info *info)
+{
+    int64_t found = offset < 0 ? -ENXIO : client_seek(handle_of(info)->file, offset, whence);
+    if (found < 0)
+        reply_result(request, (int)found);
+    else
+        fuse_reply_lseek(request, found);
+}
+
+void handle_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    struct mount *mount = mount_of(request);
+    struct handle *handle = handle_of(info);
+    handle->flushed = true;
+    int result = client_flush(handle->file);
+    int unlocked = locks_on_close(mount, handle, info->lock_owner);
+    reply_result(request, result < 0 ? result : unlocked);
+}
+
+void handle_fsync(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+{
+    reply_result(request, client_fsync(handle_of(info)->file));
+}
+
+/* The answer comes first: nobody waits for it, and it frees a place for read-ahead. */
+void handle_release(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    struct mount *mount = mount_of(request);
+    reply_result(request, 0);
+    close_handle(mount, handle_of(info));
+}

@@ -1,0 +1,39 @@
+/*
+ * kernel_cache.h: keeps the kernel's names, attributes and pages under the client's leases. It
+ * remembers what the kernel may still use, so that a recall of anything else costs nothing.
+ */
+#pragma once
+#include "fuse/mount.h"
+#include "host/host.h"
+
+struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session);
+/* After env_stop(), and after the unmount, which frees threads that the kernel holds up. */
+void kernel_cache_destroy(struct kernel_cache *cache);
+
+/* For client_create(). Lasts as long as the cache. */
+const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache);
+
+/* These give what to tell the kernel, which must be done before the next wait. */
+struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint64_t directory,
+                                                struct span name, const struct client_entry *entry);
+double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_attr *attr);
+
+/* The kernel has let go of this inode. */
+void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino);
+
+struct kernel_name {
+    uint64_t directory;
+    struct span name;
+    uint64_t leased_until_ns;
+};
+
+/* A call on this mount has removed the name, or renamed it. These do not wait. */
+void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct span name);
+void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *from,
+                          const struct kernel_name *to, bool exchanged);
+
+/* Makes the kernel ask for the attributes again. Does not wait. */
+void kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
+
+/* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
+void kernel_cache_drain(struct kernel_cache *cache);

@@ -1,0 +1,315 @@
+/* main.c: rfs-fuse, from the command line to the unmount. */
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "client/router.h"
+#include "fuse/channel.h"
+#include "fuse/kernel_cache.h"
+#include "fuse/locks.h"
+#include "fuse/operations.h"
+#include "fuse/options.h"
+#include "wire/ids.h"
+
+#define READ_AHEAD_KIB 2048
+
+struct daemon {
+    struct options options;
+    struct setup *setup;
+    char *path;    /* of the mount point, resolved */
+    int log_fd;    /* or -1 */
+    int parent_fd; /* a byte written here lets the command succeed; or -1 */
+
+    struct host *host;
+    struct fuse_session *session;
+    struct mount mount;
+    struct fiber *fiber;
+    bool ending;
+    struct waitq wake;
+    int status;
+};
+
+/* Returns false. */
+G_GNUC_PRINTF(1, 2) static bool fail(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *text = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    fprintf(stderr, "rfs-fuse: %s\n", text);
+    return false;
+}
+
+/* ---- Before anything waits ---- */
+
+static bool load_setup(struct daemon *daemon)
+{
+    g_autofree char *why = NULL;
+    daemon->setup = setup_load_client(daemon->options.conf, ROLE_CLIENT, &why);
+    if (!daemon->setup)
+        return fail("%s", why);
+    const GPtrArray *settings = daemon->options.settings;
+    for (unsigned i = 0; i < settings->len; i += 2) {
+        if (conf_set(daemon->setup->conf, settings->pdata[i], settings->pdata[i + 1], &why) < 0)
+            return fail("wrong mount option: %s", why);
+    }
+    return true;
+}
+
+static bool check_mount_point(struct daemon *daemon)
+{
+    const char *path = daemon->options.path;
+    struct stat found;
+    if (access("/dev/fuse", F_OK) != 0)
+        return fail(
+            "/dev/fuse is missing: run `modprobe fuse`, or pass the device to the container");
+    if (stat(path, &found) != 0 || !(daemon->path = realpath(path, NULL)))
+        return fail("cannot mount on %s: %s%s", path, g_strerror(errno),
+                    errno == ENOTCONN ? " (its daemon is gone: unmount it first)" : "");
+    return S_ISDIR(found.st_mode) || fail("cannot mount on %s: %s", path, g_strerror(ENOTDIR));
+}
+
+static bool open_log(struct daemon *daemon)
+{
+    const char *log = daemon->options.log;
+    if (log && (daemon->log_fd = open(log, O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0644)) < 0)
+        return fail("cannot log to %s: %s", log, g_strerror(errno));
+    return true;
+}
+
+static bool create_session(struct daemon *daemon)
+{
+    g_autofree char *source = g_strconcat("fsname=", daemon->setup->path, NULL);
+    char *list = NULL;
+    fuse_opt_add_opt(&list, "default_permissions,subtype=rfs");
+    fuse_opt_add_opt_escaped(&list, source);
+    for (unsigned i = 0; i < daemon->options.for_fuse->len; i++)
+        fuse_opt_add_opt_escaped(&list, daemon->options.for_fuse->pdata[i]);
+
+    char *words[] = {"rfs-fuse", "-o", list};
+    struct fuse_args arguments = FUSE_ARGS_INIT(G_N_ELEMENTS(words), words);
+    daemon->session = fuse_session_new(&arguments, &operations, sizeof operations, &daemon->mount);
+    fuse_opt_free_args(&arguments);
+    free(list);
+    return daemon->session != NULL; /* libfuse has said why not */
+}
+
+/* The parent stays until the child has mounted or given up. Until then the child remains in its
+ * process group and writes to its terminal. */
+static bool fork_daemon(struct daemon *daemon)
+{
+    int ends[2];
+    pid_t child = pipe2(ends, O_CLOEXEC) == 0 ? fork() : -1;
+    if (child < 0)
+        return fail("cannot start the daemon: %s", g_strerror(errno));
+    if (child > 0) {
+        char mounted;
+        close(ends[1]);
+        _exit(read(ends[0], &mounted, 1) == 1 ? EXIT_SUCCESS : EXIT_FAILURE);
+    }
+    close(ends[0]);
+    daemon->parent_fd = ends[1];
+    return true;
+}
+
+/* ---- Mounting ---- */
+
+/* Returns how many of the metaservers refuse our key; `states` gets a line for each. */
+static unsigned describe_metaservers(struct daemon *daemon, GString *states)
+{
+    struct env *env = daemon->mount.env;
+    unsigned denials = 0;
+    for (char **address = daemon->setup->config->metaservers; *address; address++) {
+        const char *why = NULL;
+        link_id link = env->ops->dial(env, *address, LANE_CONTROL);
+        enum link_state state = env->ops->link_state(env, link, &why);
+        denials += state == LINK_DENIED;
+        if (state == LINK_UP)
+            why = "connected, but the cluster does not serve";
+        g_string_append_printf(states, "\n  %s: %s", *address, why ? why : "no answer");
+    }
+    return denials;
+}
+
+static bool await_cluster(struct daemon *daemon)
+{
+    struct mount *mount = &daemon->mount;
+    const struct config *config = daemon->setup->config;
+    uint64_t deadline_ns = env_after(mount->env, config->call_timeout_ns);
+    g_autoptr(GString) states = g_string_new(NULL);
+    int result;
+    do {
+        uint64_t next_look_ns = MIN(deadline_ns, env_after(mount->env, MILLISECONDS(250)));
+        result = router_await_map(client_router(mount->client), 1, next_look_ns);
+        g_string_truncate(states, 0);
+        if (describe_metaservers(daemon, states) == g_strv_length(config->metaservers))
+            result = -EACCES;
+    } while (result == -ETIMEDOUT && env_now(mount->env) < deadline_ns);
+
+    struct client_attr root;
+    if (result == 0)
+        result = client_getattr(mount->client, ROOT_INO, &root);
+    return result == 0 || fail("cannot reach the cluster: %s%s", g_strerror(-result), states->str);
+}
+
+/* The kernel reads ahead 128 KiB unless root tells it otherwise. This statx() sends no request. */
+static void widen_read_ahead(const char *path)
+{
+    struct statx mounted;
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &mounted) != 0)
+        return;
+    g_autofree char *setting = g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb",
+                                               mounted.stx_dev_major, mounted.stx_dev_minor);
+    int fd = open(setting, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        dprintf(fd, "%d\n", READ_AHEAD_KIB);
+        close(fd);
+    }
+}
+
+static bool write_pid(const char *path)
+{
+    g_autofree char *text = g_strdup_printf("%d\n", getpid());
+    g_autoptr(GError) error = NULL;
+    return !path ||
+           g_file_set_contents_full(path, text, -1, G_FILE_SET_CONTENTS_NONE, 0644, &error) ||
+           fail("cannot write the pid: %s", error->message);
+}
+
+static void on_unmount(void *context)
+{
+    struct daemon *daemon = context;
+    daemon->ending = true;
+    waitq_wake_all(&daemon->wake);
+}
+
+static bool mount_session(struct daemon *daemon)
+{
+    if (!write_pid(daemon->options.pid))
+        return false;
+    if (fuse_session_mount(daemon->session, daemon->path) != 0)
+        return fail("cannot mount on %s", daemon->path);
+    daemon->mount.channel = channel_create(daemon->host, daemon->session, on_unmount, daemon);
+    int result = channel_await_start(daemon->mount.channel);
+    if (result < 0)
+        return fail("the kernel did not start the mount: %s", g_strerror(-result));
+    widen_read_ahead(daemon->path);
+    return true;
+}
+
+/* Lets the command return. Fails if that was killed meanwhile. */
+static bool detach(struct daemon *daemon)
+{
+    if (daemon->log_fd >= 0)
+        dup2(daemon->log_fd, STDERR_FILENO);
+    if (daemon->parent_fd < 0)
+        return true;
+
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    if (null < 0 || setsid() < 0 || chdir("/") != 0)
+        return fail("cannot detach: %s", g_strerror(errno));
+    dup2(null, STDIN_FILENO);
+    dup2(null, STDOUT_FILENO);
+    if (daemon->log_fd < 0) {
+        host_log_to_syslog(daemon->host, "rfs-fuse");
+        dup2(null, STDERR_FILENO);
+    }
+    close(null);
+    bool told = write(daemon->parent_fd, "", 1) == 1;
+    close(daemon->parent_fd);
+    return told;
+}
+
+/* ---- Running ---- */
+
+/* The first signal ends a mount in good order. Any other gives up what is being waited for. */
+static void on_signal(void *context)
+{
+    struct daemon *daemon = context;
+    if (daemon->mount.channel && !daemon->ending)
+        on_unmount(daemon);
+    else if (daemon->fiber)
+        fiber_interrupt(daemon->fiber);
+}
+
+static bool leave(struct daemon *daemon)
+{
+    struct mount *mount = &daemon->mount;
+    channel_close(mount->channel);
+    int result = client_leave(mount->client);
+    kernel_cache_drain(mount->cache);
+    if (result < 0)
+        log_error(mount->env, "unmounted %s without taking leave of the cluster: %s", daemon->path,
+                  g_strerror(-result));
+    else
+        log_info(mount->env, "unmounted %s", daemon->path);
+    return result == 0;
+}
+
+static void run(void *argument)
+{
+    struct daemon *daemon = argument;
+    bool mounted = await_cluster(daemon) && mount_session(daemon) && detach(daemon);
+    if (mounted)
+        log_info(daemon->mount.env, "mounted %s", daemon->path);
+    while (mounted && !daemon->ending && waitq_wait(daemon->mount.env, &daemon->wake, NEVER) == 0)
+        ;
+    if (daemon->mount.channel && leave(daemon) && mounted)
+        daemon->status = EXIT_SUCCESS;
+    daemon->fiber = NULL;
+    host_quit(daemon->host);
+}
+
+static void serve(struct daemon *daemon)
+{
+    g_autofree char *why = NULL;
+    daemon->host = host_create(daemon->setup, &why);
+    if (!daemon->host) {
+        fail("%s", why);
+        return;
+    }
+    struct mount *mount = &daemon->mount;
+    mount->env = host_env(daemon->host);
+    mount->locks = locks_create();
+    mount->handles = g_hash_table_new_full(NULL, NULL, g_free, NULL);
+    mount->cache = kernel_cache_create(daemon->host, daemon->session);
+    mount->client = client_create(mount->env, daemon->setup->config, &daemon->setup->node,
+                                  kernel_cache_above(mount->cache));
+    host_on_signal(daemon->host, SIGTERM, on_signal, daemon);
+    host_on_signal(daemon->host, SIGINT, on_signal, daemon);
+    host_on_signal(daemon->host, SIGHUP, on_signal, daemon);
+    daemon->fiber = fiber_spawn(mount->env, run, daemon);
+    host_run(daemon->host);
+
+    fuse_session_unmount(daemon->session);
+    client_destroy(mount->client);
+    kernel_cache_destroy(mount->cache);
+    g_clear_pointer(&mount->channel, channel_destroy);
+    g_hash_table_destroy(mount->handles);
+    locks_destroy(mount->locks);
+    host_destroy(daemon->host);
+}
+
+int main(int argc, char **argv)
+{
+    struct daemon daemon = {.options = options_parse(argc, argv),
+                            .log_fd = -1,
+                            .parent_fd = -1,
+                            .status = EXIT_FAILURE};
+
+    if (load_setup(&daemon) && check_mount_point(&daemon) && open_log(&daemon) &&
+        create_session(&daemon)) {
+        if (daemon.options.fake)
+            daemon.status = EXIT_SUCCESS;
+        else if (daemon.options.foreground || fork_daemon(&daemon))
+            serve(&daemon);
+    }
+
+    g_clear_pointer(&daemon.session, fuse_session_destroy);
+    g_clear_pointer(&daemon.setup, setup_destroy);
+    free(daemon.path);
+    options_clear(&daemon.options);
+    return daemon.status;
+}

@@ -1,0 +1,55 @@
+/*
+ * mount.h: what the handlers of kernel requests share. Each handler runs in a fiber of its own,
+ * calls the client, and replies. The kernel's node ids are the cluster's inode numbers.
+ */
+#pragma once
+#include <errno.h>
+#include <fuse_lowlevel.h>
+
+#include "client/client.h"
+
+struct mount {
+    struct env *env;
+    struct client *client;
+    struct channel *channel;
+    struct kernel_cache *cache;
+    struct locks *locks;
+    GHashTable *handles;        /* owns those that are open */
+    uint64_t privilege_changes; /* counts the calls that may have made some file privileged */
+};
+
+/* An open file. */
+struct handle {
+    struct client_file *file;
+    uint64_t ino;
+    bool direct;  /* its reads and writes pass the page cache by */
+    bool flushed; /* a descriptor of it was closed, so the last close() may be over */
+
+    /* The file had no setuid bit or the like, which holds until either of these has passed. */
+    uint64_t plain_until_ns, plain_at_change;
+};
+
+static inline struct mount *mount_of(fuse_req_t request)
+{
+    return fuse_req_userdata(request);
+}
+
+static inline void *pointer_of(const struct fuse_file_info *info)
+{
+    return (void *)(uintptr_t)info->fh; /* NOLINT(performance-no-int-to-ptr) */
+}
+
+static inline struct handle *handle_of(const struct fuse_file_info *info)
+{
+    return pointer_of(info);
+}
+
+/* Answers with 0 or a negative errno. */
+static inline void reply_result(fuse_req_t request, int result)
+{
+    if (result == -ECANCELED)
+        result = -ENOTCONN; /* what every call gets once the daemon is gone */
+    if (result == -ENOSYS)
+        result = -EOPNOTSUPP; /* or the kernel would never ask again, and take fsync for done */
+    fuse_reply_err(request, -result);
+}
