@@ -5,8 +5,8 @@
 
 static void handle_init(void *context, struct fuse_conn_info *connection)
 {
-    /* AUTO_INVAL_DATA makes each read check the attributes' timeout. So an open file follows other
-     * mounts' changes even while there is no lease on it to recall. */
+    /* AUTO_INVAL_DATA drops a file's pages when its mtime moves. Without it, a page read while an
+     * append goes past the page cache would keep zeros where that append's bytes are. */
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                       FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_POSIX_ACL | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |

@@ -37,7 +37,7 @@ static void reply_value(fuse_req_t request, int result, struct span value, size_
 void handle_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t room)
 {
     g_autoptr(GBytes) value = NULL;
-    int result = check_name(name);
+    int result = g_str_equal(name, CLIENT_COUNTERS_XATTR) ? 0 : check_name(name);
     if (result == 0)
         result = client_getxattr(mount_of(request)->client, ino, span_of_text(name), &value);
     reply_value(request, result, span_of_bytes(value), room);

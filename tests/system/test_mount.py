@@ -13,7 +13,9 @@ from harness import KIB, MIB, Child, program, run
 
 
 def flags_of(path):
-    return set(run("findmnt", "--noheadings", "--output", "OPTIONS", path).stdout.strip().split(","))
+    return set(
+        run("findmnt", "--noheadings", "--output", "OPTIONS", path).stdout.strip().split(",")
+    )
 
 
 def test_the_options_of_an_fstab_line_take_effect(shared_cluster, folder):
@@ -54,7 +56,14 @@ def test_a_refused_mount_names_the_cause(shared_cluster, tmp_path, where, option
 
 
 def test_a_missing_fuse_device_is_named(shared_cluster, tmp_path):
-    without_devices = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /dev && exec "$@"', "-"]
+    without_devices = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount -t tmpfs none /dev && exec "$@"',
+        "-",
+    ]
     done = run(*without_devices, program("rfs-fuse"), shared_cluster.conf, tmp_path, check=False)
     assert done.returncode != 0
     assert "/dev/fuse is missing" in done.stderr

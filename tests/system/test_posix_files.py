@@ -9,7 +9,7 @@ import time
 
 import pytest
 from calls import COLLAPSE_RANGE, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate, opened, refused
-from harness import GIB, KIB, MIB, Child, run
+from harness import GIB, KIB, MIB, Child, as_user, run
 
 
 def noise(size, seed=0):
@@ -279,3 +279,20 @@ class Exerciser:
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_random_reads_writes_and_mappings_match_a_model(folder, other_folder, seed, steps):
     Child(lambda: Exerciser(folder / "file", other_folder / "file", seed).run(steps)).result()
+
+
+def test_small_writes_do_not_each_cost_a_request(folder):
+    def requests_sent():
+        lines = os.getxattr(folder, "rfs.counters").decode().splitlines()
+        return sum(int(line.split()[1]) for line in lines if line.startswith("sent."))
+
+    def write(count):
+        with opened(folder / "file") as fd:
+            for _ in range(count):
+                os.write(fd, b"x" * 4 * KIB)
+
+    before = requests_sent()
+    as_user(2001, write, 100_000)
+    assert requests_sent() - before < 100_000 / 20
+    assert (folder / "file").stat().st_size == 100_000 * 4 * KIB
+    (folder / "file").unlink()
