@@ -47,6 +47,8 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
     if (error == -EIO && state.present && !state.damaged) {
         log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
         store_set_damaged(server->store, slice, true);
+        /* The mark must reach the disk before the scrub's progress does. */
+        store_commit_slice(server->store, slice, env_after(server->env, COMMIT_PATIENCE_NS));
     }
     return error == -ENODATA ? 0 : error;
 }
