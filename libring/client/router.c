@@ -111,6 +111,10 @@ void router_offer_map(struct router *router, struct map *map)
         log_warning(router->env, "ignored the map of another cluster");
         return;
     }
+    if (router->map && map->pb->founding != router->map->pb->founding) {
+        log_warning(router->env, "ignored the map of a cluster that was founded anew");
+        return;
+    }
     if (map->pb->version <= known_version(router))
         return;
 
