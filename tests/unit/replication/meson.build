@@ -1,0 +1,2 @@
+unit_sources = files('journal.c', 'store.c', 'rig.c', 'failover.c', 'disks.c', 'storm.c')
+unit_needs = [libmetaserver, libsimenv]
