@@ -92,7 +92,7 @@ bool partition_may_read(const struct partition *partition)
     uint64_t now_ns = env_now(replication->env);
     for (size_t i = 0; i < partition->follower_count; i++)
         if (partition->followers[i]->required &&
-            now_ns >= partition->followers[i]->peer->lease_end_ns)
+            now_ns >= partition->followers[i]->partner->lease_end_ns)
             return false;
     return true;
 }

@@ -15,23 +15,23 @@
 static void require(struct follower *follower)
 {
     follower->required = true;
-    follower->peer->required++;
+    follower->partner->required++;
 }
 
-struct follower *follower_add(struct partition *partition, struct peer *peer, bool member)
+struct follower *follower_add(struct partition *partition, struct partner *partner, bool member)
 {
     g_assert(partition->follower_count < COPIES_MAX && !partition->learner);
     struct follower *follower = g_new0(struct follower, 1);
     follower->partition = partition;
-    follower->peer = peer;
+    follower->partner = partner;
     follower->member = member;
     partition->followers[partition->follower_count++] = follower;
     if (member)
         require(follower);
     else
         partition->learner = follower;
-    if (peer->followers++ == 0)
-        peer_ask_lease(peer);
+    if (partner->followers++ == 0)
+        partner_ask_lease(partner);
     follower_ask(follower);
     return follower;
 }
@@ -39,12 +39,12 @@ struct follower *follower_add(struct partition *partition, struct peer *peer, bo
 void follower_remove_last(struct partition *partition)
 {
     struct follower *follower = partition->followers[--partition->follower_count];
-    struct peer *peer = follower->peer;
-    slot_leave(&peer->outbox, &follower->in_outbox);
-    slot_leave(&peer->to_copy, &follower->in_to_copy);
+    struct partner *partner = follower->partner;
+    slot_leave(&partner->outbox, &follower->in_outbox);
+    slot_leave(&partner->to_copy, &follower->in_to_copy);
     slot_leave(&partition->replication->owing, &follower->in_owing);
-    peer->followers--;
-    peer->required -= follower->required;
+    partner->followers--;
+    partner->required -= follower->required;
     partition->learner = NULL;
     g_free(follower);
 }
@@ -62,22 +62,22 @@ void follower_queue(struct follower *follower)
     struct replication *replication = follower->partition->replication;
     if (follower->stage != FOLLOWER_ASKED && follower->stage != FOLLOWER_STREAMING)
         return;
-    slot_enter(&follower->peer->outbox, &follower->in_outbox, follower);
+    slot_enter(&follower->partner->outbox, &follower->in_outbox, follower);
     slot_enter(&replication->owing, &follower->in_owing, follower);
-    replication_flush_soon(replication, follower->peer);
+    replication_flush_soon(replication, follower->partner);
 }
 
 bool follower_is_silent(const struct follower *follower)
 {
     uint64_t limit_ns = patience_ns(follower->partition->replication);
-    return follower->stalled_ns >= limit_ns || follower->peer->silent_ns >= limit_ns;
+    return follower->stalled_ns >= limit_ns || follower->partner->silent_ns >= limit_ns;
 }
 
 /* The tail cannot give the follower what it lacks. */
 static void lose_track(struct follower *follower)
 {
     struct partition *partition = follower->partition;
-    slot_leave(&follower->peer->outbox, &follower->in_outbox);
+    slot_leave(&follower->partner->outbox, &follower->in_outbox);
     slot_leave(&partition->replication->owing, &follower->in_owing);
     follower->stalled_ns = 0;
     if (follower->required) {
@@ -95,7 +95,7 @@ struct parcel {
     size_t bytes;
 };
 
-static void send_parcel(struct peer *peer, struct parcel *parcel)
+static void send_parcel(struct partner *partner, struct parcel *parcel)
 {
     if (!parcel->parts->len)
         return;
@@ -107,12 +107,12 @@ static void send_parcel(struct peer *peer, struct parcel *parcel)
             parts[i]->batches = &g_array_index(parcel->batches, ProtobufCBinaryData, first);
         first += parts[i]->n_batches;
     }
-    Pb__PeerHeader header = peer_header(peer);
+    Pb__PeerHeader header = partner_header(partner);
     Pb__Append append = PB__APPEND__INIT;
     append.header = &header;
     append.parts = parts;
     append.n_parts = parcel->parts->len;
-    peer_notify(peer, &method_append, &append);
+    partner_notify(partner, &method_append, &append);
 
     g_array_set_size(parcel->parts, 0);
     g_array_set_size(parcel->batches, 0);
@@ -147,7 +147,7 @@ static void join_if_caught_up(struct follower *follower)
 {
     struct partition *partition = follower->partition;
     if (follower->required || follower->stage != FOLLOWER_STREAMING ||
-        follower->sent < partition->copy->position || !peer_has_leased(follower->peer))
+        follower->sent < partition->copy->position || !partner_has_leased(follower->partner))
         return;
     require(follower);
     follower->joined_at = follower->sent;
@@ -170,33 +170,33 @@ static void pack_part(struct follower *follower, struct parcel *parcel)
 
     if (follower->required && follower->stage == FOLLOWER_STREAMING &&
         follower->sent < partition->copy->position)
-        slot_enter(&follower->peer->outbox, &follower->in_outbox, follower);
+        slot_enter(&follower->partner->outbox, &follower->in_outbox, follower);
 }
 
-void primary_send(struct peer *peer)
+void primary_send(struct partner *partner)
 {
-    if (!peer->outbox.head)
+    if (!partner->outbox.head)
         return;
     g_autoptr(GArray) parts = g_array_new(FALSE, FALSE, sizeof(Pb__AppendPart));
     g_autoptr(GArray) batches = g_array_new(FALSE, FALSE, sizeof(ProtobufCBinaryData));
     struct parcel parcel = {parts, batches};
-    for (struct follower *follower; (follower = slot_pop(&peer->outbox));) {
+    for (struct follower *follower; (follower = slot_pop(&partner->outbox));) {
         pack_part(follower, &parcel);
         if (parcel.bytes >= MESSAGE_BYTES)
-            send_parcel(peer, &parcel);
+            send_parcel(partner, &parcel);
     }
-    send_parcel(peer, &parcel);
+    send_parcel(partner, &parcel);
 }
 
 /* ---- Acks ---- */
 
-static struct follower *find_follower(struct replication *replication, const struct peer *peer,
-                                      const Pb__AckPart *ack)
+static struct follower *find_follower(struct replication *replication,
+                                      const struct partner *partner, const Pb__AckPart *ack)
 {
     const struct partition *partition = replication_partition(replication, ack->partition);
     for (size_t i = 0; partition && i < partition->follower_count; i++) {
         struct follower *follower = partition->followers[i];
-        if (follower->peer == peer && follower->token == ack->token)
+        if (follower->partner == partner && follower->token == ack->token)
             return follower;
     }
     return NULL;
@@ -234,7 +234,7 @@ static void take_ack(struct follower *follower, const Pb__AckPart *ack)
         follower->sent = follower->acked;
     follower->sent = MAX(follower->sent, follower->acked);
 
-    bool joining = !follower->required && peer_has_leased(follower->peer);
+    bool joining = !follower->required && partner_has_leased(follower->partner);
     if ((follower->sent < position || joining) &&
         (follower->required || follower->acked == follower->sent))
         follower_queue(follower);
@@ -250,9 +250,9 @@ static int handle_ack(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Ack *ack = call->body;
-    struct peer *peer = peer_admit(replication, ack->header);
-    for (size_t i = 0; peer && i < ack->n_parts; i++) {
-        struct follower *follower = find_follower(replication, peer, ack->parts[i]);
+    struct partner *partner = partner_admit(replication, ack->header);
+    for (size_t i = 0; partner && i < ack->n_parts; i++) {
+        struct follower *follower = find_follower(replication, partner, ack->parts[i]);
         if (follower)
             take_ack(follower, ack->parts[i]);
     }
@@ -282,12 +282,12 @@ void primary_tick(struct replication *replication)
             steward_review_soon(follower->partition);
     }
 
-    /* A peer that falls silent matters to idle partitions too. */
+    /* A partner that falls silent matters to idle partitions too. */
     bool fell_silent = false;
-    for (guint i = 0; i < replication->peers->len; i++) {
-        const struct peer *peer = replication->peers->pdata[i];
-        fell_silent |= peer->silent_ns >= patience_ns(replication) &&
-                       peer->silent_ns - period_ns < patience_ns(replication);
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        fell_silent |= partner->silent_ns >= patience_ns(replication) &&
+                       partner->silent_ns - period_ns < patience_ns(replication);
     }
     for (uint32_t i = 0; fell_silent && i < replication->partition_count; i++)
         steward_review_soon(&replication->partitions[i]);

@@ -46,7 +46,7 @@ static bool well_formed(const Pb__Record *fields)
     return true;
 }
 
-int record_decode(record *out, struct span packed)
+int record_unpack(record *out, struct span packed)
 {
     Pb__Record *fields = message_unpack(&pb__record__descriptor, packed);
     if (!fields || !well_formed(fields)) {

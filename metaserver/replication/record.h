@@ -15,7 +15,7 @@ typedef struct {
 void record_make(record *out, const Pb__Record *head, const struct overlay *changes);
 
 /* Copies the bytes. Gives -EBADMSG unless they are a record that a store can apply. */
-int record_decode(record *out, struct span packed);
+int record_unpack(record *out, struct span packed);
 
 void record_clear(record *entry);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(record, record_clear)

@@ -16,12 +16,13 @@ void replication_watch(struct replication *replication, const struct partition_w
     g_array_append_val(replication->watchers, *watcher);
 }
 
-struct partition *replication_followed(struct replication *replication, const struct peer *peer,
-                                       uint32_t index, uint64_t epoch)
+struct partition *replication_followed(struct replication *replication,
+                                       const struct partner *partner, uint32_t index,
+                                       uint64_t epoch)
 {
     struct partition *partition = replication_partition(replication, index);
     return partition && partition->epoch == epoch &&
-                   copy_set_find(&partition->copies, peer->id) == 0
+                   copy_set_find(&partition->copies, partner->id) == 0
                ? partition
                : NULL;
 }
@@ -73,7 +74,7 @@ static void note_old_leases(struct partition *partition, const struct copy_set *
     if (place < 0 ? copy_set_has(copies, replication->id) : new_primary && partition->term)
         until_ns = env_after(replication->env, replication->config->lease_ns);
     else if (place > 0 && new_primary)
-        until_ns = peer_of(replication, partition->copies.ids[0])->granted_until_ns;
+        until_ns = partner_of(replication, partition->copies.ids[0])->granted_until_ns;
     partition->quiet_until_ns = MAX(partition->quiet_until_ns, until_ns);
 }
 
@@ -82,7 +83,7 @@ static void lead(struct partition *partition)
     struct replication *replication = partition->replication;
     partition->leading = true;
     for (size_t i = 1; i < partition->copies.count; i++)
-        follower_add(partition, peer_of(replication, partition->copies.ids[i]), true);
+        follower_add(partition, partner_of(replication, partition->copies.ids[i]), true);
     if (!partition->term)
         partition->sync_to = 0;
     if (!partition->term || partition->rebooted)
@@ -115,8 +116,8 @@ static void forget_restarted_learner(struct partition *partition, const struct m
     const struct follower *learner = partition->learner;
     if (!learner || partition->planned || !old)
         return;
-    const Pb__Metaserver *before = map_metaserver(old, learner->peer->id);
-    if (before && before->incarnation == learner->peer->incarnation)
+    const Pb__Metaserver *before = map_metaserver(old, learner->partner->id);
+    if (before && before->incarnation == learner->partner->incarnation)
         return;
     follower_remove_last(partition);
     partition_advance(partition);
@@ -145,7 +146,7 @@ static void withdraw(struct replication *replication)
         if (partition->term)
             partition_close_term(partition);
     }
-    peers_follow_map(replication);
+    partners_follow_map(replication);
 }
 
 static void follow_map(void *context, const struct map *unused, struct map *map)
@@ -164,7 +165,7 @@ static void follow_map(void *context, const struct map *unused, struct map *map)
 
     replication->map = map_ref(map);
     replication->incarnation = map_metaserver(map, replication->id)->incarnation;
-    peers_follow_map(replication);
+    partners_follow_map(replication);
     for (uint32_t i = 0; i < replication->partition_count; i++) {
         struct partition *partition = &replication->partitions[i];
         if (map->pb->partitions[i]->epoch != partition->epoch)
@@ -208,10 +209,10 @@ static void on_store_changed(void *context)
 
 /* ---- The end of each turn, and each tick ---- */
 
-void replication_flush_soon(struct replication *replication, struct peer *peer)
+void replication_flush_soon(struct replication *replication, struct partner *partner)
 {
-    if (peer)
-        slot_enter(&replication->mail, &peer->in_mail, peer);
+    if (partner)
+        slot_enter(&replication->mail, &partner->in_mail, partner);
     waitq_wake_all(&replication->flusher);
 }
 
@@ -227,8 +228,8 @@ static void flush(struct replication *replication)
             partition->written = partition->copy->position;
         partition_advance(partition);
     }
-    for (struct peer *peer; (peer = slot_pop(&replication->mail));)
-        successor_send(peer);
+    for (struct partner *partner; (partner = slot_pop(&replication->mail));)
+        successor_send(partner);
 }
 
 static void run_flusher(void *argument)
@@ -246,7 +247,7 @@ static void run_ticks(void *argument)
     struct replication *replication = argument;
     while (fiber_sleep(replication->env, tick_ns(replication)) == 0) {
         store_tick(replication->store, tick_ns(replication));
-        peers_tick(replication);
+        partners_tick(replication);
         primary_tick(replication);
     }
 }
@@ -268,13 +269,13 @@ int replication_open(struct metaserver *server)
     replication->config = server->config;
     replication->id = membership_id(server->membership);
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
-    replication->peers = g_ptr_array_new_with_free_func(g_free);
-    replication->peer_by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
+    replication->partners = g_ptr_array_new_with_free_func(g_free);
+    replication->partner_by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
     if (!replication->store->fresh) /* the last run may have just granted a lease */
         replication->started_quiet_ns = began_ns + server->config->lease_ns;
     server->replication = replication;
 
-    peers_start(replication);
+    partners_start(replication);
     primary_start(replication);
     successor_start(replication);
     steward_start(replication);
@@ -305,8 +306,8 @@ void replication_leave(struct replication *replication, uint64_t deadline_ns)
     uint64_t handover_ns =
         now_ns + MIN(left_ns / 2, HANDOVER_LEASES * replication->config->lease_ns);
     replication->stopping = true;
-    for (guint i = 0; replication->map && i < replication->peers->len; i++)
-        peer_ask_lease(replication->peers->pdata[i]); /* its header tells them */
+    for (guint i = 0; replication->map && i < replication->partners->len; i++)
+        partner_ask_lease(replication->partners->pdata[i]); /* its header tells them */
     for (uint32_t i = 0; i < replication->partition_count; i++)
         steward_review_soon(&replication->partitions[i]);
     while (can_hand_over(replication) && env_now(env) < handover_ns &&
@@ -326,8 +327,8 @@ void replication_destroy(struct replication *replication)
     for (uint32_t i = 0; i < replication->partition_count; i++)
         end_epoch(&replication->partitions[i]);
     g_free(replication->partitions);
-    g_hash_table_destroy(replication->peer_by_id);
-    g_ptr_array_unref(replication->peers);
+    g_hash_table_destroy(replication->partner_by_id);
+    g_ptr_array_unref(replication->partners);
     g_array_unref(replication->watchers);
     map_unref(replication->map);
     store_destroy(replication->store);

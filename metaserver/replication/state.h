@@ -1,7 +1,7 @@
 /*
  * state.h: what the files of this folder share. docs/replication.md explains the protocol.
  *
- *   replication.c  opening, following the map, leaving     peers.c      who is who, and leases
+ *   replication.c  opening, following the map, leaving     partners.c      who is who, and leases
  *   partition.c    the calls of replication.h              primary.c    batches out, acks in
  *   successor.c    batches in, acks out                    copier.c     copying a partition afresh
  *   steward.c      what a primary does about its copies    proposer.c   asks the voters for that
@@ -41,7 +41,7 @@ static inline void *slot_pop(GQueue *list)
 }
 
 /* Another metaserver. Lives as long as this one. */
-struct peer {
+struct partner {
     struct replication *replication;
     uint64_t id;
     const Pb__Metaserver *entry; /* in the current map, or NULL */
@@ -82,7 +82,7 @@ struct report {
  * learner is being brought up to join it. */
 struct follower {
     struct partition *partition;
-    struct peer *peer;
+    struct partner *partner;
     uint64_t token;
     enum follower_stage stage;
     bool member;
@@ -143,7 +143,7 @@ struct partition {
     struct slot in_unwritten, in_reviews, in_later, in_proposals;
 
     /* While following: as a member, or as a learner. */
-    struct peer *leader; /* NULL until it has spoken at this epoch */
+    struct partner *leader; /* NULL until it has spoken at this epoch */
     uint64_t token;
     int step_result; /* of the copy step with that token */
     bool missing;
@@ -168,14 +168,14 @@ struct replication {
     bool stopping, stopped;
     bool in_trouble;
 
-    GPtrArray *peers;
-    GHashTable *peer_by_id;
+    GPtrArray *partners;
+    GHashTable *partner_by_id;
     GQueue owing; /* followers */
 
     struct waitq flusher;
     GQueue unwritten; /* partitions */
     GQueue held_up;   /* partitions that turned batches away while the store was congested */
-    GQueue mail;      /* peers with something in `outbox` or `acks` */
+    GQueue mail;      /* partners with something in `outbox` or `acks` */
 
     struct waitq steward, proposer, eraser;
     GQueue reviews, later, proposals; /* partitions */
@@ -217,33 +217,34 @@ static inline uint64_t patience_ns(const struct replication *replication)
 
 /* ---- replication.c ---- */
 
-/* Has the flusher run at the end of this turn: one message for each peer, one journal write. */
-void replication_flush_soon(struct replication *replication, struct peer *peer);
+/* Has the flusher run at the end of this turn: one message for each partner, one journal write. */
+void replication_flush_soon(struct replication *replication, struct partner *partner);
 
-/* The partition, if the peer is its primary at that epoch; else NULL. */
-struct partition *replication_followed(struct replication *replication, const struct peer *peer,
-                                       uint32_t index, uint64_t epoch);
+/* The partition, if the partner is its primary at that epoch; else NULL. */
+struct partition *replication_followed(struct replication *replication,
+                                       const struct partner *partner, uint32_t index,
+                                       uint64_t epoch);
 
 struct copy_set partition_wanted(const struct partition *partition);
 
-/* ---- peers.c ---- */
+/* ---- partners.c ---- */
 
-void peers_start(struct replication *replication);
-void peers_follow_map(struct replication *replication);
-void peers_tick(struct replication *replication);
-struct peer *peer_of(struct replication *replication, uint64_t id);
+void partners_start(struct replication *replication);
+void partners_follow_map(struct replication *replication);
+void partners_tick(struct replication *replication);
+struct partner *partner_of(struct replication *replication, uint64_t id);
 
-bool peer_is_up(const struct peer *peer);
-bool peer_has_leased(const struct peer *peer);
-void peer_ask_lease(struct peer *peer);
+bool partner_is_up(const struct partner *partner);
+bool partner_has_leased(const struct partner *partner);
+void partner_ask_lease(struct partner *partner);
 
-Pb__PeerHeader peer_header(const struct peer *peer);
-link_id peer_link(struct peer *peer, enum lane lane); /* 0 if it is not in the map */
-void peer_notify(struct peer *peer, const struct rpc_method *method, const void *body);
+Pb__PeerHeader partner_header(const struct partner *partner);
+link_id partner_link(struct partner *partner, enum lane lane); /* 0 if it is not in the map */
+void partner_notify(struct partner *partner, const struct rpc_method *method, const void *body);
 
 /* The sender, or NULL if the message is from or to another run of a server. Waits for the sender's
  * map, if that is newer. */
-struct peer *peer_admit(struct replication *replication, const Pb__PeerHeader *header);
+struct partner *partner_admit(struct replication *replication, const Pb__PeerHeader *header);
 
 /* ---- partition.c ---- */
 
@@ -262,9 +263,9 @@ void partition_hurry(struct partition *partition, uint64_t position);
 
 void primary_start(struct replication *replication);
 void primary_tick(struct replication *replication);
-void primary_send(struct peer *peer);
+void primary_send(struct partner *partner);
 
-struct follower *follower_add(struct partition *partition, struct peer *peer, bool member);
+struct follower *follower_add(struct partition *partition, struct partner *partner, bool member);
 void follower_remove_last(struct partition *partition);
 void follower_ask(struct follower *follower); /* starts afresh, under a new token */
 void follower_queue(struct follower *follower);
@@ -275,7 +276,7 @@ bool follower_is_silent(const struct follower *follower);
 void successor_start(struct replication *replication);
 void successor_queue_ack(struct partition *partition);
 void successor_resume(struct replication *replication); /* asks for what it turned away */
-void successor_send(struct peer *peer);
+void successor_send(struct partner *partner);
 
 /* ---- copier.c ---- */
 
@@ -287,7 +288,7 @@ void steward_start(struct replication *replication);
 void steward_review_soon(struct partition *partition);
 
 /* The successor that a server which is stopping would hand the partition to, or NULL. */
-struct peer *steward_heir(const struct partition *partition);
+struct partner *steward_heir(const struct partition *partition);
 
 /* ---- proposer.c ---- */
 

@@ -48,7 +48,7 @@ static struct copy_set arrange(const struct partition *partition, uint64_t first
     return arranged;
 }
 
-static void pass_on(struct partition *partition, const struct peer *to, bool handed_over)
+static void pass_on(struct partition *partition, const struct partner *to, bool handed_over)
 {
     struct plan plan = {{1, {to->id}}, handed_over};
     for (size_t i = 1; i < partition->copies.count; i++)
@@ -63,14 +63,14 @@ static void pass_on(struct partition *partition, const struct peer *to, bool han
  * of them try, and stays a copy in case they are dead after all. */
 static bool step_aside_if_cut_off(struct partition *partition)
 {
-    const struct peer *next = NULL;
+    const struct partner *next = NULL;
     size_t up = 0;
     for (size_t i = 0; i < member_count(partition); i++) {
         const struct follower *follower = partition->followers[i];
         if (!follower_is_silent(follower))
             return false;
-        if (peer_is_up(follower->peer) && up++ == 0)
-            next = follower->peer;
+        if (partner_is_up(follower->partner) && up++ == 0)
+            next = follower->partner;
     }
     if (up < 2)
         return false;
@@ -87,15 +87,15 @@ static bool drop_failed(struct partition *partition)
     for (size_t i = 0; i < member_count(partition); i++) {
         struct follower *follower = partition->followers[i];
         if (!has_failed(follower)) {
-            copy_set_add(&plan.copies, follower->peer->id);
+            copy_set_add(&plan.copies, follower->partner->id);
             continue;
         }
         bool silent = follower_is_silent(follower);
         if (silent)
-            follower->peer->shunned_until_ns =
+            follower->partner->shunned_until_ns =
                 env_after(replication->env, patience_ns(replication));
         log_warning(replication->env, "dropping copies on %s, which %s",
-                    follower->peer->entry->name,
+                    follower->partner->entry->name,
                     silent ? "does not answer" : "lacks more than the journal's tail holds");
     }
     if (plan.copies.count == partition->copies.count && !plan.confirm)
@@ -208,8 +208,8 @@ static void activate(struct partition *partition)
         better = unheard_survivor(partition);
     if (better) {
         /* With the old leases outwaited and none granted since, the next need not wait again. */
-        if (peer_is_up(better->peer) && outwaited(partition))
-            pass_on(partition, better->peer, !partition->term);
+        if (partner_is_up(better->partner) && outwaited(partition))
+            pass_on(partition, better->partner, !partition->term);
         return;
     }
     if (partition->copy->partial) {
@@ -234,29 +234,29 @@ static bool could_learn(struct partition *partition, uint64_t id)
     struct replication *replication = partition->replication;
     if (copy_set_has(&partition->copies, id))
         return false;
-    const struct peer *peer = peer_of(replication, id);
-    if (!peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping)
+    const struct partner *partner = partner_of(replication, id);
+    if (!partner_is_up(partner) || !ring_holds(partner->entry) || partner->stopping)
         return false;
-    if (env_now(replication->env) >= peer->shunned_until_ns)
+    if (env_now(replication->env) >= partner->shunned_until_ns)
         return true;
-    review_at(partition, peer->shunned_until_ns);
+    review_at(partition, partner->shunned_until_ns);
     return false;
 }
 
 /* A wanted server that lacks a copy; or, while changes wait for a second copy, any that can. */
-static struct peer *choose_learner(struct partition *partition)
+static struct partner *choose_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct copy_set wanted = partition_wanted(partition);
     for (size_t i = 0; i < wanted.count; i++)
         if (could_learn(partition, wanted.ids[i]))
-            return peer_of(replication, wanted.ids[i]);
+            return partner_of(replication, wanted.ids[i]);
 
     const Pb__Map *map = replication->map->pb;
     for (size_t i = 0; !partition_has_copies(partition) && i < map->n_metaservers; i++) {
         uint64_t id = map->metaservers[(partition->index + i) % map->n_metaservers]->id;
         if (could_learn(partition, id))
-            return peer_of(replication, id);
+            return partner_of(replication, id);
     }
     return NULL;
 }
@@ -268,7 +268,7 @@ static struct copy_set with_learner(const struct partition *partition)
     for (size_t i = set.count - 1; set.count == COPIES_MAX && i > 0; i--)
         if (!copy_set_has(&wanted, set.ids[i]))
             set.ids[i] = set.ids[--set.count];
-    copy_set_add(&set, partition->learner->peer->id);
+    copy_set_add(&set, partition->learner->partner->id);
     return arrange(partition, partition->replication->id, &set);
 }
 
@@ -276,11 +276,11 @@ static void tend_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct follower *learner = partition->learner;
-    struct peer *peer = learner->peer;
-    if (has_failed(learner) || !peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping ||
-        replication->stopping) {
+    struct partner *partner = learner->partner;
+    if (has_failed(learner) || !partner_is_up(partner) || !ring_holds(partner->entry) ||
+        partner->stopping || replication->stopping) {
         if (has_failed(learner))
-            peer->shunned_until_ns = env_after(replication->env, patience_ns(replication));
+            partner->shunned_until_ns = env_after(replication->env, patience_ns(replication));
         follower_remove_last(partition);
         waitq_wake_all(&replication->changed);
         partition_advance(partition);
@@ -292,37 +292,38 @@ static void tend_learner(struct partition *partition)
 
 /* ---- Handing over ---- */
 
-static struct peer *fit_to_lead(const struct partition *partition, uint64_t id)
+static struct partner *fit_to_lead(const struct partition *partition, uint64_t id)
 {
     int place = copy_set_find(&partition->copies, id);
     if (place < 1)
         return NULL;
-    struct peer *peer = partition->followers[place - 1]->peer;
-    return peer_is_up(peer) && !peer->stopping && peer->silent_ns <= 2 * tick_ns(peer->replication)
-               ? peer
+    struct partner *partner = partition->followers[place - 1]->partner;
+    return partner_is_up(partner) && !partner->stopping &&
+                   partner->silent_ns <= 2 * tick_ns(partner->replication)
+               ? partner
                : NULL;
 }
 
-struct peer *steward_heir(const struct partition *partition)
+struct partner *steward_heir(const struct partition *partition)
 {
     struct copy_set order = arrange(partition, partition->replication->id, &partition->copies);
-    struct peer *heir = NULL;
+    struct partner *heir = NULL;
     for (size_t i = 1; !heir && i < order.count; i++)
         heir = fit_to_lead(partition, order.ids[i]);
     return heir;
 }
 
 /* The successor that should lead in this server's place, or NULL. */
-static struct peer *rightful_primary(struct partition *partition)
+static struct partner *rightful_primary(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     if (replication->stopping)
         return steward_heir(partition);
     struct copy_set wanted = partition_wanted(partition);
     for (size_t i = 0; i < wanted.count && wanted.ids[i] != replication->id; i++) {
-        struct peer *peer = fit_to_lead(partition, wanted.ids[i]);
-        if (peer)
-            return peer;
+        struct partner *partner = fit_to_lead(partition, wanted.ids[i]);
+        if (partner)
+            return partner;
         if (copy_set_has(&partition->copies, wanted.ids[i]))
             review_at(partition, env_after(replication->env, replication->config->lease_ns));
     }
@@ -375,7 +376,7 @@ static struct copy_set copies_to_keep(const struct partition *partition)
 
 static void end_yielding(struct partition *partition)
 {
-    const struct peer *next = rightful_primary(partition);
+    const struct partner *next = rightful_primary(partition);
     if (!next) {
         partition->yield = YIELD_NONE;
         waitq_wake_all(&partition->replication->changed);
@@ -413,7 +414,7 @@ static void reconcile(struct partition *partition)
         return;
     }
 
-    struct peer *learner = replication->stopping ? NULL : choose_learner(partition);
+    struct partner *learner = replication->stopping ? NULL : choose_learner(partition);
     if (learner)
         follower_add(partition, learner, false);
     else if (rightful_primary(partition))

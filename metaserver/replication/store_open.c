@@ -69,7 +69,7 @@ static int load_copies(struct store *store)
 static int recall_record(void *context, struct span packed)
 {
     g_auto(record) entry = {0};
-    if (packed.size && record_decode(&entry, packed) == 0 &&
+    if (packed.size && record_unpack(&entry, packed) == 0 &&
         entry.fields->kind == PB__RECORD_KIND__RECORD_BATCH)
         store_keep_in_tail(context, &entry);
     return 0;
@@ -94,7 +94,7 @@ static int replay_record(void *context, struct span packed)
     if (!packed.size)
         return 0; /* a trial of the disk */
     g_auto(record) entry = {0};
-    int error = record_decode(&entry, packed);
+    int error = record_unpack(&entry, packed);
     if (error)
         return error;
     const Pb__Record *fields = entry.fields;

@@ -8,22 +8,22 @@
 #include "metaserver/replication/state.h"
 
 /* The partition, unless the message is void. */
-static struct partition *heed(struct replication *replication, struct peer *peer, uint32_t index,
-                              uint64_t epoch, uint64_t token)
+static struct partition *heed(struct replication *replication, struct partner *partner,
+                              uint32_t index, uint64_t epoch, uint64_t token)
 {
-    struct partition *partition = replication_followed(replication, peer, index, epoch);
+    struct partition *partition = replication_followed(replication, partner, index, epoch);
     if (!partition || token < partition->token || replication->stopped)
         return NULL;
     /* The primary may have promised its clients a lease before it counted on ours. */
     if (!partition->leader)
         partition->quiet_until_ns = env_after(replication->env, replication->config->lease_ns);
-    partition->leader = peer;
+    partition->leader = partner;
     return partition;
 }
 
 static int decode(struct partition *partition, ProtobufCBinaryData packed, record *out)
 {
-    if (record_decode(out, span_of_field(packed)) == 0 &&
+    if (record_unpack(out, span_of_field(packed)) == 0 &&
         out->fields->partition == partition->index)
         return 0;
     log_warning(partition->replication->env, "refused a malformed record of partition %u",
@@ -52,15 +52,15 @@ static int handle_append(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Append *append = call->body;
-    struct peer *peer = peer_admit(replication, append->header);
-    if (!peer)
+    struct partner *partner = partner_admit(replication, append->header);
+    if (!partner)
         return 0;
 
-    peer->ack_link = call->link;
+    partner->ack_link = call->link;
     for (size_t i = 0; i < append->n_parts; i++) {
         const Pb__AppendPart *part = append->parts[i];
         struct partition *partition =
-            heed(replication, peer, part->partition, part->epoch, part->token);
+            heed(replication, partner, part->partition, part->epoch, part->token);
         if (!partition)
             continue;
         partition->token = part->token;
@@ -90,16 +90,16 @@ void successor_resume(struct replication *replication)
     }
 }
 
-void successor_send(struct peer *peer)
+void successor_send(struct partner *partner)
 {
-    struct replication *replication = peer->replication;
-    size_t count = peer->acks.length;
+    struct replication *replication = partner->replication;
+    size_t count = partner->acks.length;
     if (!count)
         return;
     g_autofree Pb__AckPart *parts = g_new(Pb__AckPart, count);
     g_autofree Pb__AckPart **pointers = g_new(Pb__AckPart *, count);
     for (size_t i = 0; i < count; i++) {
-        struct partition *partition = slot_pop(&peer->acks);
+        struct partition *partition = slot_pop(&partner->acks);
         const struct copy *copy = partition->copy;
         Pb__AckPart *part = pointers[i] = &parts[i];
         pb__ack_part__init(part);
@@ -117,12 +117,13 @@ void successor_send(struct peer *peer)
     if (replication->store->trouble || !replication->map)
         return;
 
-    Pb__PeerHeader header = peer_header(peer);
+    Pb__PeerHeader header = partner_header(partner);
     Pb__Ack ack = PB__ACK__INIT;
     ack.header = &header;
     ack.parts = pointers;
     ack.n_parts = count;
-    rpc_notify(replication->server->rpc, peer->ack_link, &(struct rpc_request){&method_ack, &ack});
+    rpc_notify(replication->server->rpc, partner->ack_link,
+               &(struct rpc_request){&method_ack, &ack});
 }
 
 /* ---- Being copied afresh ---- */
@@ -153,9 +154,9 @@ static int handle_copy_step(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__CopyStep *step = call->body;
-    struct peer *peer = peer_admit(replication, step->header);
+    struct partner *partner = partner_admit(replication, step->header);
     struct partition *partition =
-        peer ? heed(replication, peer, step->partition, step->epoch, step->token) : NULL;
+        partner ? heed(replication, partner, step->partition, step->epoch, step->token) : NULL;
     if (!partition || copy_set_has(&partition->copies, replication->id))
         return -ESTALE;
     return step->token == partition->token ? partition->step_result : take_step(partition, step);

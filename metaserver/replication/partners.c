@@ -1,0 +1,197 @@
+/*
+ * A lease is a successor's promise to let no other primary begin for lease_ns. One covers all the
+ * partitions of a pair of servers. It is granted under the granter's map, and counts only once the
+ * asker has that map too: so it never covers a partition that the granter knows to have moved.
+ */
+#include "metaserver/replication/state.h"
+
+#define DRIFT_MARGIN 16 /* a holder gives up a 16th of its lease, for clocks that run apart */
+
+static void read_entry(struct partner *partner)
+{
+    const struct map *map = partner->replication->map;
+    partner->entry = map ? map_metaserver(map, partner->id) : NULL;
+    partner->control = partner->bulk = 0;
+    uint64_t incarnation = partner->entry ? partner->entry->incarnation : 0;
+    if (incarnation == partner->incarnation)
+        return;
+    partner->incarnation = incarnation;
+    partner->stopping = partner->short_of_space = false;
+    partner->silent_ns = partner->shunned_until_ns = 0;
+    if (partner->followers)
+        partner_ask_lease(partner);
+}
+
+struct partner *partner_of(struct replication *replication, uint64_t id)
+{
+    struct partner *partner = g_hash_table_lookup(replication->partner_by_id, &id);
+    if (partner)
+        return partner;
+    partner = g_new0(struct partner, 1);
+    partner->replication = replication;
+    partner->id = id;
+    read_entry(partner);
+    g_ptr_array_add(replication->partners, partner);
+    g_hash_table_insert(replication->partner_by_id, &partner->id, partner);
+    return partner;
+}
+
+void partners_follow_map(struct replication *replication)
+{
+    for (guint i = 0; i < replication->partners->len; i++)
+        read_entry(replication->partners->pdata[i]);
+}
+
+bool partner_is_up(const struct partner *partner)
+{
+    return partner->entry && partner->entry->up;
+}
+
+/* ---- Messages ---- */
+
+Pb__PeerHeader partner_header(const struct partner *partner)
+{
+    const struct replication *replication = partner->replication;
+    Pb__PeerHeader header = PB__PEER_HEADER__INIT;
+    header.from = replication->id;
+    header.from_incarnation = replication->incarnation;
+    header.to_incarnation = partner->incarnation;
+    header.map_version = replication->map->pb->version;
+    header.stopping = replication->stopping;
+    header.short_of_space = replication->store->short_of_space;
+    return header;
+}
+
+link_id partner_link(struct partner *partner, enum lane lane)
+{
+    link_id *link = lane == LANE_BULK ? &partner->bulk : &partner->control;
+    if (!*link && partner->entry && partner->incarnation)
+        *link = rpc_dial(partner->replication->server->rpc, partner->entry->address, lane);
+    return *link;
+}
+
+void partner_notify(struct partner *partner, const struct rpc_method *method, const void *body)
+{
+    link_id link = partner_link(partner, method->lane);
+    if (link)
+        rpc_notify(partner->replication->server->rpc, link, &(struct rpc_request){method, body});
+}
+
+struct partner *partner_admit(struct replication *replication, const Pb__PeerHeader *header)
+{
+    if (!header || header->from == replication->id)
+        return NULL;
+    struct router *router = replication->server->router;
+    if (!replication->map || header->map_version > replication->map->pb->version) {
+        router_heard_of(router, header->map_version);
+        router_await_map(router, header->map_version,
+                         env_after(replication->env, replication->config->lease_ns));
+    }
+    const struct map *map = replication->map;
+    if (!map || header->map_version > map->pb->version || env_stopping(replication->env) ||
+        header->to_incarnation != replication->incarnation || !map_metaserver(map, header->from))
+        return NULL;
+
+    struct partner *partner = partner_of(replication, header->from);
+    if (header->from_incarnation != partner->incarnation)
+        return NULL;
+    partner->stopping |= header->stopping;
+    partner->short_of_space = header->short_of_space;
+    return partner;
+}
+
+/* ---- Leases ---- */
+
+bool partner_has_leased(const struct partner *partner)
+{
+    return env_now(partner->replication->env) < partner->lease_end_ns;
+}
+
+void partner_ask_lease(struct partner *partner)
+{
+    Pb__PeerHeader header = partner_header(partner);
+    Pb__PeerLease lease = PB__PEER_LEASE__INIT;
+    lease.header = &header;
+    lease.asked_ns = env_now(partner->replication->env);
+    partner_notify(partner, &method_ask_lease, &lease);
+}
+
+static int handle_ask(void *context, struct rpc_call *call)
+{
+    struct replication *replication = context;
+    const Pb__PeerLease *request = call->body;
+    struct partner *partner = partner_admit(replication, request->header);
+    if (!partner)
+        return 0;
+
+    partner->granted_until_ns = env_after(replication->env, replication->config->lease_ns);
+    Pb__PeerHeader header = partner_header(partner);
+    Pb__PeerLease lease = PB__PEER_LEASE__INIT;
+    lease.header = &header;
+    lease.asked_ns = request->asked_ns;
+    rpc_notify(replication->server->rpc, call->link,
+               &(struct rpc_request){&method_grant_lease, &lease});
+    return 0;
+}
+
+static uint64_t held_lease_ns(const struct replication *replication)
+{
+    return replication->config->lease_ns - replication->config->lease_ns / DRIFT_MARGIN;
+}
+
+static int handle_grant(void *context, struct rpc_call *call)
+{
+    struct replication *replication = context;
+    const Pb__PeerLease *grant = call->body;
+    struct partner *partner = partner_admit(replication, grant->header);
+    if (!partner || grant->asked_ns > env_now(replication->env))
+        return 0;
+
+    bool had_lapsed = !partner_has_leased(partner);
+    partner->lease_end_ns =
+        MAX(partner->lease_end_ns, grant->asked_ns + held_lease_ns(replication));
+    if (partner_has_leased(partner))
+        partner->silent_ns = 0;
+    if (had_lapsed)
+        waitq_wake_all(&replication->changed);
+    return 0;
+}
+
+uint64_t replication_lease_end_ns(struct replication *replication)
+{
+    if (!replication->map)
+        return 0;
+    uint64_t end_ns = env_after(replication->env, held_lease_ns(replication));
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        if (partner->required)
+            end_ns = MIN(end_ns, partner->lease_end_ns);
+    }
+    return end_ns;
+}
+
+bool replication_short_of_space(const struct replication *replication)
+{
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        if (partner->required && partner->short_of_space)
+            return true;
+    }
+    return replication->store->short_of_space;
+}
+
+void partners_tick(struct replication *replication)
+{
+    for (guint i = 0; i < replication->partners->len; i++) {
+        struct partner *partner = replication->partners->pdata[i];
+        partner->silent_ns = partner->followers ? partner->silent_ns + tick_ns(replication) : 0;
+        if (partner->followers)
+            partner_ask_lease(partner);
+    }
+}
+
+void partners_start(struct replication *replication)
+{
+    rpc_serve(replication->server->rpc, &method_ask_lease, handle_ask, replication);
+    rpc_serve(replication->server->rpc, &method_grant_lease, handle_grant, replication);
+}
