@@ -196,8 +196,9 @@ def test_a_create_is_one_request(folder):
 def test_shared_log(folder, other_folder):
     def append(path, writer):
         with open(path, "ab", buffering=0) as file:
-            for number in range(500):
-                file.write(b"%d %d %s\n" % (writer, number, b"x" * (number % 40)))
+            file.writelines(
+                b"%d %d %s\n" % (writer, number, b"x" * (number % 40)) for number in range(500)
+            )
 
     (folder / "log").touch()
     places = [folder, other_folder] * 2
@@ -377,8 +378,7 @@ def test_streaming_a_file_larger_than_the_cache(make_cluster, cache, size):
     writer, reader = cluster.mount(), cluster.mount()
     idle = writer.memory()
     with open(writer / "large", "wb") as file:
-        for number in range(size):
-            file.write(pattern(number, MIB))
+        file.writelines(pattern(number, MIB) for number in range(size))
     with open(reader / "large", "rb") as file:
         for number in range(size):
             assert file.read(MIB) == pattern(number, MIB)
