@@ -180,7 +180,7 @@ static GBytes *take_challenge(struct handshake *handshake, const struct identity
     record_challenge(handshake, challenge);
     prove(handshake, shared, proof);
     if (!agreed || !has_proof(challenge, proof))
-        return refuse(handshake, "the server's key and the caller's are of different clusters");
+        return refuse(handshake, "the server and the caller have keys of different clusters");
 
     prove_role(handshake, self->keys, self->keys->role, proof);
     Pb__Greeting answer = PB__GREETING__INIT;

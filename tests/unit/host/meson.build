@@ -1,0 +1,3 @@
+unit_sources = files('rig.c', 'test_conf.c', 'test_files.c', 'test_handshake.c', 'test_links.c',
+  'test_store.c')
+unit_needs = [libhost]
