@@ -98,7 +98,7 @@ static void learn_from_old(struct draft *draft)
         draft->racks = (int)g_hash_table_size(racks);
 }
 
-static char *new_cluster_section(const struct draft *draft, int metaservers, int chunkservers)
+static char *new_cluster_section(const struct draft *draft, int chunkservers)
 {
     GString *text = g_string_new(NULL);
     g_string_printf(text,
@@ -107,8 +107,6 @@ static char *new_cluster_section(const struct draft *draft, int metaservers, int
                     "# The founders. A metaserver that is added later needs only its section.\n"
                     "metaservers = %s\n",
                     setup_new_cluster_id(), draft->addresses->str);
-    if (metaservers < USUAL_COUNT)
-        g_string_append_printf(text, "meta_copies = %d\n", metaservers);
     if (chunkservers < USUAL_COUNT)
         g_string_append_printf(text, "copies = %d\n", chunkservers);
     return g_string_free(text, FALSE);
@@ -139,7 +137,7 @@ static char *add_daemons(const struct local *local, const char *old_text,
             return NULL;
     if (old_text)
         return g_strconcat(old_text, sections->str, NULL);
-    g_autofree char *head = new_cluster_section(&draft, groups[0].wanted, groups[2].wanted);
+    g_autofree char *head = new_cluster_section(&draft, groups[2].wanted);
     return g_strconcat(head, sections->str, NULL);
 }
 
@@ -175,10 +173,9 @@ static bool check_unused(const struct local *local, char **why)
 
 static bool check_fixed(const struct config *old, const struct config *new, char **why)
 {
-    if (old->cluster_id == new->cluster_id && old->partitions == new->partitions &&
-        old->meta_copies == new->meta_copies)
+    if (old->cluster_id == new->cluster_id && old->partitions == new->partitions)
         return true;
-    return explain(why, "id, partitions and meta_copies are fixed when a cluster is made");
+    return explain(why, "id and partitions are fixed when a cluster is made");
 }
 
 static bool make_keys(const struct local *local, char **why)

@@ -142,9 +142,9 @@ static void report(const struct local *local, const char *mount_point)
     const struct config *config = &local->conf->config;
     printf("The cluster is up, with %u daemons. Its configuration is %s\n",
            local->conf->daemons->len, local->conf_path);
-    if (config->meta_copies == 1 || config->copies == 1)
-        printf("It keeps one copy only of %s.\n",
-               config->meta_copies == 1 ? "its names" : "file data");
+    if (config->copies < config_defaults().copies)
+        printf("It keeps %u %s of file data, as `copies` in that file says.\n", config->copies,
+               config->copies == 1 ? "copy" : "copies");
     if (mount_point)
         printf("It is mounted at %s\n", mount_point);
 }

@@ -1,8 +1,9 @@
 /*
  * LevelDB cannot tell a write that a power cut tore, which it should drop, from one that rotted
  * after it was acknowledged, and it does not notice a log that is cut short or gone. So writes are
- * numbered. Each puts a hidden key with its number and deletes that of the one before, and the
- * number is then noted in a file. A whole store has one such key, and it is not behind the file.
+ * numbered. Each puts a hidden key, its mark, and deletes that of the one before, and the
+ * number is then noted in a file. Mark 0 stays for ever. A whole store has that and one more,
+ * which is not behind the file.
  */
 #include "host/database.h"
 
@@ -132,9 +133,23 @@ static int write_note(const struct database *store)
     return pwrite(store->note_fd, note, sizeof note, 0) < 0 ? -errno : 0;
 }
 
+static void put_first_marks(struct database *store, char **problem)
+{
+    leveldb_writebatch_t *batch = leveldb_writebatch_create();
+    char mark[MARK_BYTES];
+    for (uint64_t number = 0; number <= 1; number++) {
+        make_mark(mark, number);
+        leveldb_writebatch_put(batch, mark, MARK_BYTES, "", 0);
+    }
+    leveldb_write(store->db, store->writing, batch, problem);
+    leveldb_writebatch_destroy(batch);
+    store->writes = 1;
+}
+
 static void check_marks(struct database *store, uint64_t noted, char **problem)
 {
     size_t marks = 0;
+    bool has_origin = false;
     leveldb_iterator_t *at = leveldb_create_iterator(store->db, store->reading);
     for (leveldb_iter_seek(at, MARK_PREFIX, MARK_PREFIX_BYTES); leveldb_iter_valid(at);
          leveldb_iter_next(at)) {
@@ -143,17 +158,17 @@ static void check_marks(struct database *store, uint64_t noted, char **problem)
         if (!is_mark(key))
             break;
         store->writes = get_big_endian(key.data + MARK_PREFIX_BYTES, 8);
+        has_origin |= store->writes == 0;
         marks++;
     }
     leveldb_iter_get_error(at, problem);
     leveldb_iter_destroy(at);
-    if (!*problem && (marks > 1 || store->writes < noted))
+    if (*problem)
+        return;
+    if (!marks && !noted)
+        put_first_marks(store, problem);
+    else if (marks != 2 || !has_origin || store->writes < noted)
         *problem = strdup("it is damaged, and has lost writes that were on disk");
-    if (!*problem && !marks) {
-        char mark[MARK_BYTES];
-        make_mark(mark, 0);
-        leveldb_put(store->db, store->writing, mark, MARK_BYTES, "", 0, problem);
-    }
 }
 
 /* ---- Opening and writing, on a worker ---- */

@@ -49,6 +49,7 @@ struct dialed {
     struct waitq keeper;
     uint64_t pause_ns, next_attempt_ns;
     unsigned failures; /* picks among a name's addresses */
+    unsigned hang_ups; /* in a row, during ZeroMQ's handshake */
 
     struct attempt attempt;
     struct backlog *backlog;
@@ -161,6 +162,7 @@ static void on_event(void *context, struct frames *frames)
         break;
     case ZMQ_EVENT_HANDSHAKE_SUCCEEDED:
         link->attempt.framed = true;
+        link->hang_ups = 0;
         break;
     case ZMQ_EVENT_HANDSHAKE_FAILED_AUTH:
         end_attempt(link, LINK_DENIED, "the caller's key is not this cluster's");
@@ -170,17 +172,19 @@ static void on_event(void *context, struct frames *frames)
                     "it has another encryption setting than this side, or is no RFS server");
         break;
     case ZMQ_EVENT_CLOSED:
+        link->hang_ups = 0;
         end_attempt(link, LINK_REFUSED, "the connection was refused, or there is no route");
         break;
     default:
         channel_read(&link->attempt.channel);
-        /* A server that cannot open our CURVE hello hangs up, as does one that is just dying. */
-        if (!link->attempt.framed)
-            end_attempt(link, LINK_REFUSED,
-                        "it hung up in the handshake: it has another cluster's keys or another "
-                        "encryption setting, or is stopping");
-        else
+        if (link->attempt.framed)
             end_attempt(link, LINK_UNKNOWN, "the connection was lost");
+        else if (!link->hang_ups++)
+            end_attempt(link, LINK_REFUSED, "it hung up"); /* as a server does that is just dying */
+        else
+            end_attempt(link, LINK_DENIED,
+                        "it keeps hanging up: it has another cluster's keys or another encryption "
+                        "setting, or is no RFS server");
     }
 }
 

@@ -58,6 +58,7 @@ void conf_destroy(struct conf *conf)
     if (!conf)
         return;
     g_strfreev(conf->config.metaservers);
+    g_strfreev(conf->config.all_metaservers);
     g_free(conf->keys);
     g_ptr_array_unref(conf->daemons);
     g_free(conf);
@@ -289,6 +290,17 @@ static bool take_text(struct parser *parser, struct span text)
     return parser->cluster_line || fail(parser, "there is no [cluster] section");
 }
 
+static char **list_metaservers(const struct conf *conf)
+{
+    g_autoptr(GStrvBuilder) addresses = g_strv_builder_new();
+    for (guint i = 0; i < conf->daemons->len; i++) {
+        const struct conf_daemon *daemon = conf->daemons->pdata[i];
+        if (daemon->kind == DAEMON_METASERVER)
+            g_strv_builder_add(addresses, daemon->node.address);
+    }
+    return g_strv_builder_end(addresses);
+}
+
 static struct conf *parse(struct span text, const char *file_name, struct place *place, char **why)
 {
     struct conf *conf = g_new0(struct conf, 1);
@@ -306,8 +318,10 @@ static struct conf *parse(struct span text, const char *file_name, struct place 
         .address_owner = address_owner,
         .place = place,
     };
-    if (take_text(&parser, text))
+    if (take_text(&parser, text)) {
+        conf->config.all_metaservers = list_metaservers(conf);
         return conf;
+    }
 
     g_autofree char *escaped = text_escape(span_of_text(parser.why));
     *why = g_strdup_printf("%s:%u: %s", file_name, parser.line, escaped);
