@@ -10,6 +10,9 @@
     X(up)                                                                                          \
     X(down)                                                                                        \
     X(mount)                                                                                       \
+    X(status)                                                                                      \
+    X(node)                                                                                        \
+    X(rebuild)                                                                                     \
     X(clients)                                                                                     \
     X(fsck)                                                                                        \
     X(scrub)                                                                                       \

@@ -1,0 +1,45 @@
+/* health.h: one look at the whole cluster, and what is wrong with it. */
+#pragma once
+#include "cli/cli.h"
+#include "client/admin/survey.h"
+#include "wire/chunk.h"
+#include "wire/replication.h"
+
+/* What the map gives one metaserver. */
+struct share {
+    uint32_t primaries, copies;
+    uint32_t last_copies; /* partitions that no other server has */
+    uint32_t moving;      /* partitions that it is still to take, lead or give up */
+};
+
+struct health {
+    struct survey survey;
+    const struct map *map; /* the survey's; NULL if nobody gave one */
+    GArray *inquiries;     /* the further questions, to the servers that are there */
+    struct share *shares;  /* in the order of the map's metaservers */
+    uint32_t short_partitions, moving_partitions;
+    const Pb__CellStatus *cells; /* or NULL */
+
+    /* Sentences. The cluster is whole if there are no problems. */
+    GPtrArray *problems, *notes;
+};
+
+struct admin admin_of(const struct cli_cluster *cluster);
+
+/* Returns 0 or a wait's error. Clear the health whatever the result. */
+int health_check(const struct admin *admin, struct health *health);
+void health_clear(struct health *health);
+
+/* The body of that server's reply to one of the further questions, or NULL. */
+const void *health_reply(const struct health *health, const char *address,
+                         const struct rpc_method *method);
+const Pb__ChunkserverStatus *health_chunkserver(const struct health *health, uint64_t id);
+const struct share *health_share(const struct health *health, uint64_t id);
+
+/* Fills in an array like health->shares. Returns the partitions that are not where they belong. */
+uint32_t shares_count(const struct map *map, struct share *shares);
+
+/* "up", "down", "out", ... */
+const char *metaserver_state(const struct health *health, const Pb__Metaserver *server);
+const char *chunkserver_state(const Pb__Chunkserver *server);
+const char *chunkserver_mode(Pb__ChunkserverMode mode);
