@@ -12,9 +12,9 @@ static bool is_own(const struct membership *membership, const char *address)
 
 static bool is_blank_at(struct membership *membership, const char *address)
 {
-    const struct peer *peer = peer_at(membership, address);
-    return peer && !peer->greeting->map_version &&
-           peer_silence_ns(membership, peer) < 2 * membership->heartbeat_ns;
+    const struct contact *contact = contact_at(membership, address);
+    return contact && !contact->greeting->map_version &&
+           contact_silence_ns(membership, contact) < 2 * membership->heartbeat_ns;
 }
 
 static void list_missing(struct membership *membership, char **addresses, GPtrArray *missing)
@@ -69,7 +69,7 @@ struct map *founding_map(struct membership *membership)
     for (char **address = config->metaservers; *address; address++)
         g_ptr_array_add(founders, is_own(membership, *address)
                                       ? &self
-                                      : peer_at(membership, *address)->greeting->sender);
+                                      : contact_at(membership, *address)->greeting->sender);
     why = check_founders(founders);
     if (why) {
         member_explain(membership, why);

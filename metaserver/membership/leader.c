@@ -28,14 +28,14 @@ void leader_begin(struct membership *membership, uint64_t predecessor)
     int64_t now_ns = (int64_t)env_now(membership->env);
     int64_t patience_ns = (int64_t)(membership->config->dead_after_ns - REFUSED_AFTER_NS);
     for (size_t i = 0; i < map->n_metaservers; i++) {
-        struct peer *peer = peer_get(membership, map->metaservers[i]->id);
-        peer->down_since_ns = 0;
+        struct contact *contact = contact_get(membership, map->metaservers[i]->id);
+        contact->down_since_ns = 0;
         if (!map->metaservers[i]->up)
             continue;
-        if (peer->id != predecessor)
-            peer_heard(membership, peer);
-        else if (!peer_refuses(membership, peer->id))
-            peer->heard_ns = MAX(peer->heard_ns, now_ns - MAX(patience_ns, 0));
+        if (contact->id != predecessor)
+            contact_heard(membership, contact);
+        else if (!contact_refuses(membership, contact->id))
+            contact->heard_ns = MAX(contact->heard_ns, now_ns - MAX(patience_ns, 0));
     }
     membership->leading = membership->map_unchecked = true;
     membership->leading_term = voter_state(membership)->term;
@@ -64,7 +64,7 @@ void leader_end(struct membership *membership)
 /* ---- Observations ---- */
 
 /* A new run is shown only once its server has seen the run before, and so checked its folder. */
-static bool asks_to_register(const struct map *map, const Pb__Greeting *greeting)
+static bool asks_to_register(const struct map *map, const Pb__MemberGreeting *greeting)
 {
     const Pb__Metaserver *entry = map_metaserver(map, greeting->sender->id);
     const char *why;
@@ -79,14 +79,14 @@ static bool shows_wrong_health(const Pb__Metaserver *entry, const Pb__Metaserver
            (entry->up != !*server->trouble || strcmp(entry->trouble, server->trouble) != 0);
 }
 
-bool leader_has_news(const struct membership *membership, const Pb__Greeting *greeting)
+bool leader_has_news(const struct membership *membership, const Pb__MemberGreeting *greeting)
 {
     return asks_to_register(membership->map, greeting) ||
            shows_wrong_health(map_metaserver(membership->map, greeting->sender->id),
                               greeting->sender);
 }
 
-static void take_in_greeting(struct agenda *agenda, const Pb__Greeting *greeting)
+static void take_in_greeting(struct agenda *agenda, const Pb__MemberGreeting *greeting)
 {
     if (!leader_has_news(agenda->membership, greeting))
         return;
@@ -103,7 +103,7 @@ static void take_in_greeting(struct agenda *agenda, const Pb__Greeting *greeting
 static void observe_self(struct agenda *agenda)
 {
     Pb__Metaserver self = member_self(agenda->membership);
-    Pb__Greeting greeting = PB__GREETING__INIT;
+    Pb__MemberGreeting greeting = PB__MEMBER_GREETING__INIT;
     greeting.sender = &self;
     greeting.standing = agenda->membership->standing;
     greeting.map_version = agenda->membership->map->pb->version;
@@ -114,20 +114,20 @@ static void observe_self(struct agenda *agenda)
 static void observe_the_living(struct agenda *agenda)
 {
     struct membership *membership = agenda->membership;
-    for (GTreeNode *node = g_tree_node_first(membership->peers); node;
+    for (GTreeNode *node = g_tree_node_first(membership->contacts); node;
          node = g_tree_node_next(node)) {
-        struct peer *peer = g_tree_node_value(node);
-        if (peer->fresh && peer_silence_ns(membership, peer) < REFUSED_AFTER_NS)
-            take_in_greeting(agenda, peer->greeting);
-        peer->fresh = false;
+        struct contact *contact = g_tree_node_value(node);
+        if (contact->fresh && contact_silence_ns(membership, contact) < REFUSED_AFTER_NS)
+            take_in_greeting(agenda, contact->greeting);
+        contact->fresh = false;
     }
 }
 
-static bool seems_dead(struct membership *membership, const struct peer *peer)
+static bool seems_dead(struct membership *membership, const struct contact *contact)
 {
-    uint64_t silence_ns = peer_silence_ns(membership, peer);
+    uint64_t silence_ns = contact_silence_ns(membership, contact);
     return silence_ns >= membership->config->dead_after_ns ||
-           (silence_ns >= REFUSED_AFTER_NS && peer_refuses(membership, peer->id));
+           (silence_ns >= REFUSED_AFTER_NS && contact_refuses(membership, contact->id));
 }
 
 static void observe_the_silent(struct agenda *agenda)
@@ -137,16 +137,16 @@ static void observe_the_silent(struct agenda *agenda)
     uint64_t now_ns = env_now(membership->env);
     for (size_t i = 0; i < map->n_metaservers; i++) {
         const Pb__Metaserver *entry = map->metaservers[i];
-        struct peer *peer = peer_get(membership, entry->id);
+        struct contact *contact = contact_get(membership, entry->id);
         if (entry->up)
-            peer->down_since_ns = 0;
-        else if (!peer->down_since_ns)
-            peer->down_since_ns = now_ns;
+            contact->down_since_ns = 0;
+        else if (!contact->down_since_ns)
+            contact->down_since_ns = now_ns;
 
-        if (entry->up && entry->id != membership_id(membership) && seems_dead(membership, peer))
+        if (entry->up && entry->id != membership_id(membership) && seems_dead(membership, contact))
             draft_mark_down(draft_of(agenda), entry->id, "");
         else if (!entry->up && !entry->out &&
-                 now_ns - peer->down_since_ns >= membership->config->replace_after_ns)
+                 now_ns - contact->down_since_ns >= membership->config->replace_after_ns)
             draft_mark_out(draft_of(agenda), entry->id);
     }
 }

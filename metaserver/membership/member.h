@@ -2,7 +2,7 @@
  * member.h: the state that this folder's files share.
  *
  *   membership.c  identity, the current map, and what operators may ask
- *   peers.c       greetings: who is alive, who leads, and passing maps on
+ *   contacts.c    greetings: who is alive, who leads, and passing maps on
  *   founding.c    the first map
  *   voter.c       the one fiber that runs Raft and writes the record
  *   leader.c      turns what the leader observes, and the proposals, into the next map
@@ -18,11 +18,11 @@
 /* Ends the reason why a server has retired. */
 #define EMPTY_IT "; empty its data folder to have it join as a new server"
 
-struct peer {
+struct contact {
     uint64_t id;
-    Pb__Greeting *greeting; /* its latest, or NULL */
-    uint64_t greeted_ns;    /* when that came */
-    bool fresh;             /* the leader has yet to look at that greeting */
+    Pb__MemberGreeting *greeting; /* its latest, or NULL */
+    uint64_t greeted_ns;          /* when that came */
+    bool fresh;                   /* the leader has yet to look at that greeting */
     int64_t heard_ns;  /* its last sign of life, moved on by our stalls and on taking the lead */
     uint64_t promises; /* the most that it has told of */
     uint64_t sent_version, sent_ns; /* the last map sent to it */
@@ -55,8 +55,8 @@ struct membership {
     struct ring *ring;
     uint64_t ring_version;
 
-    /* peers.c */
-    GTree *peers; /* by id */
+    /* contacts.c */
+    GTree *contacts; /* by id */
     struct waitq greeter;
     uint64_t awake_ns; /* when this process last saw itself running */
     struct {
@@ -98,21 +98,22 @@ void member_update_standing(struct membership *membership);
 void member_retire(struct membership *membership, char *why);
 void member_explain(struct membership *membership, char *why);
 
-/* ---- peers.c ---- */
+/* ---- contacts.c ---- */
 
-void peers_start(struct membership *membership);
-void peer_free(void *peer);
-struct peer *peer_find(const struct membership *membership, uint64_t id);
-struct peer *peer_get(struct membership *membership, uint64_t id);
-struct peer *peer_at(const struct membership *membership, const char *address); /* heard last */
-link_id peer_link(struct membership *membership, uint64_t id); /* 0 if its address is unknown */
-bool peer_refuses(struct membership *membership, uint64_t id);
-uint64_t peer_silence_ns(struct membership *membership, const struct peer *peer);
-void peer_heard(struct membership *membership, struct peer *peer);
-void peers_greet_members(struct membership *membership, const struct map *map);
-void peers_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
-                       uint64_t term);
-uint64_t peers_leader(const struct membership *membership); /* one heard from lately, or 0 */
+void contacts_start(struct membership *membership);
+void contact_free(void *contact);
+struct contact *contact_find(const struct membership *membership, uint64_t id);
+struct contact *contact_get(struct membership *membership, uint64_t id);
+struct contact *contact_at(const struct membership *membership,
+                           const char *address);                  /* heard last */
+link_id contact_link(struct membership *membership, uint64_t id); /* 0 if its address is unknown */
+bool contact_refuses(struct membership *membership, uint64_t id);
+uint64_t contact_silence_ns(struct membership *membership, const struct contact *contact);
+void contact_heard(struct membership *membership, struct contact *contact);
+void contacts_greet_members(struct membership *membership, const struct map *map);
+void contacts_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
+                          uint64_t term);
+uint64_t contacts_leader(const struct membership *membership); /* one heard from lately, or 0 */
 
 /* ---- founding.c ---- */
 
@@ -136,7 +137,7 @@ void leader_answer(struct membership *membership);
 bool leader_propose(struct membership *membership); /* returns whether there was anything to */
 
 /* Has this greeting anything to say that the map does not? */
-bool leader_has_news(const struct membership *membership, const Pb__Greeting *greeting);
+bool leader_has_news(const struct membership *membership, const Pb__MemberGreeting *greeting);
 
 /* ---- proposals.c ---- */
 

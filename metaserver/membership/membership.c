@@ -4,7 +4,7 @@
 #include "base/log.h"
 #include "metaserver/membership/draft.h"
 #include "metaserver/membership/member.h"
-#include "metaserver/membership/record.h"
+#include "metaserver/membership/member_file.h"
 
 #define HEARTBEAT_NS MILLISECONDS(250)
 #define SAVE_TIMEOUT_NS SECONDS(10)
@@ -87,12 +87,12 @@ static bool has_heard_enough(const struct membership *membership)
     size_t voters = 0, heard = 0;
     for (size_t i = 0; i < map->n_metaservers; i++) {
         const Pb__Metaserver *server = map->metaservers[i];
-        const struct peer *peer = peer_find(membership, server->id);
+        const struct contact *contact = contact_find(membership, server->id);
         voters += server->voter;
-        heard +=
-            server->voter && (server->id == membership_id(membership) || (peer && peer->greeting));
+        heard += server->voter &&
+                 (server->id == membership_id(membership) || (contact && contact->greeting));
     }
-    return 2 * heard > voters || peers_leader(membership);
+    return 2 * heard > voters || contacts_leader(membership);
 }
 
 void member_update_standing(struct membership *membership)
@@ -246,7 +246,7 @@ static int serve_describe(void *context, struct rpc_call *call)
     reply.self = &self;
     reply.standing = membership->standing;
     reply.why = text_or_empty(membership->why);
-    reply.leader = peers_leader(membership);
+    reply.leader = contacts_leader(membership);
     reply.map_version = proposed ? membership->map->pb->version : 0;
     reply.proposed_version = proposed ? proposed->pb->version : 0;
     return rpc_respond(call, &reply, proposed ? membership->map->packed : NULL);
@@ -257,7 +257,7 @@ static int decree_rebuild(struct membership *membership, struct rpc_call *call)
     const Pb__RebuildRequest *request = call->body;
     if (request->generation != membership->map->pb->generation)
         return rpc_refuse(call, -ESTALE, "the voters have changed meanwhile");
-    if (peers_leader(membership))
+    if (contacts_leader(membership))
         return rpc_refuse(call, -EBUSY, "the cluster has a leader, and needs no rebuild");
 
     g_autofree char *why = NULL;
@@ -313,11 +313,11 @@ int membership_open(struct metaserver *server)
 {
     struct env *env = server->env;
     autofree_message(Pb__MemberRecord) record = NULL;
-    int error = record_open(env, server->config->cluster_id, &record);
+    int error = member_file_open(env, server->config->cluster_id, &record);
     if (error)
         return error;
     record_begin_run(record, env_random(env) | 1);
-    error = record_save(env, record);
+    error = member_file_save(env, record);
     if (error) {
         if (error != -ECANCELED)
             log_error(env, "cannot write to the data folder: %s", g_strerror(-error));
@@ -334,7 +334,7 @@ int membership_open(struct metaserver *server)
         .record = g_steal_pointer(&record),
         .map = map,
         .saved_version = map ? map->pb->version : 0,
-        .peers = g_tree_new_full(compare_ids, NULL, NULL, peer_free),
+        .contacts = g_tree_new_full(compare_ids, NULL, NULL, contact_free),
     };
     router_watch(server->router, on_router_map, server->membership);
     return 0;
@@ -350,7 +350,7 @@ void membership_join(struct membership *membership)
     rpc_serve_counters(rpc);
     proposals_start(membership);
     voter_start(membership);
-    peers_start(membership);
+    contacts_start(membership);
     if (membership->map) {
         check_own_entry(membership);
         member_update_standing(membership);
@@ -362,7 +362,7 @@ void membership_destroy(struct membership *membership)
 {
     g_clear_pointer(&membership->consensus, consensus_destroy);
     g_queue_clear_full(&membership->inbox, message_free);
-    g_tree_destroy(membership->peers);
+    g_tree_destroy(membership->contacts);
     ring_destroy(membership->ring);
     map_unref(membership->map);
     map_unref(membership->decree);

@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "metaserver/membership/member.h"
-#include "metaserver/membership/record.h"
+#include "metaserver/membership/member_file.h"
 
 #define LOOK_NS MILLISECONDS(50) /* how often a waiting proposal looks for a new leader */
 #define RESEND_NS MILLISECONDS(400)
@@ -54,7 +54,7 @@ static int await_leader(struct membership *membership, struct rpc_pending *pendi
                         uint64_t deadline_ns)
 {
     uint64_t resend_ns = env_after(membership->env, RESEND_NS);
-    while (peers_leader(membership) == leader) {
+    while (contacts_leader(membership) == leader) {
         uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, LOOK_NS));
         int error = rpc_await(pending, until_ns);
         if (error != -ETIMEDOUT || until_ns == deadline_ns)
@@ -71,11 +71,11 @@ static int await_leader(struct membership *membership, struct rpc_pending *pendi
 static int try_leader(struct membership *membership, const Pb__Command *command,
                       uint64_t deadline_ns, struct outcome *outcome)
 {
-    uint64_t leader = peers_leader(membership);
+    uint64_t leader = contacts_leader(membership);
     struct rpc *rpc = membership->server->rpc;
     link_id link = membership->leading
                        ? rpc_dial(rpc, membership->server->node->address, LANE_CONTROL)
-                       : peer_link(membership, leader);
+                       : contact_link(membership, leader);
     if (!leader || !link || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -EREMCHG;
 
@@ -100,7 +100,7 @@ static int propose(struct membership *membership, const Pb__Command *command, ui
         int error = try_leader(membership, command, deadline_ns, outcome);
         if (error != -EREMCHG)
             return error;
-        uint64_t gap_ns = peers_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
+        uint64_t gap_ns = contacts_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
         uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, gap_ns));
         error = waitq_wait(membership->env, &membership->leader_changed, until_ns);
         if (error && (error != -ETIMEDOUT || until_ns == deadline_ns))
@@ -132,7 +132,7 @@ static int serve_change_map(void *context, struct rpc_call *call)
     const Pb__Command *command = call->body;
     if (command->kind_case == PB__COMMAND__KIND_SET_COPIES && call->role < ROLE_SERVER)
         return rpc_refuse(call, -EACCES, "only a partition's primary may set its copies");
-    if (!peers_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
+    if (!contacts_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -ETIMEDOUT;
 
     struct outcome outcome = {0};

@@ -7,7 +7,7 @@
 
 #include "base/log.h"
 #include "metaserver/membership/member.h"
-#include "metaserver/membership/record.h"
+#include "metaserver/membership/member_file.h"
 
 #define INBOX_MAX 64
 #define LAZY_SAVE_NS SECONDS(1) /* for a map that this server has promised nothing about */
@@ -65,7 +65,7 @@ static int save(struct membership *membership, bool promise)
     record.raft = (Pb__RaftState *)voter_state(membership);
 
     int error;
-    while ((error = record_save(membership->env, &record)) != 0) {
+    while ((error = member_file_save(membership->env, &record)) != 0) {
         if (error == -ECANCELED)
             return error;
         note_save_result(membership, error);
@@ -137,7 +137,7 @@ static void consider_campaign(struct membership *membership)
         return;
     if (leader && leader != membership_id(membership) &&
         now_ns - membership->led_ns < membership->config->dead_after_ns / 2 &&
-        !peer_refuses(membership, leader)) {
+        !contact_refuses(membership, leader)) {
         membership->campaign_ns = now_ns + SUSPICION_NS + jitter(membership, SUSPICION_NS);
         return;
     }
@@ -198,7 +198,7 @@ static void feed_consensus(struct membership *membership)
 static void send_messages(struct membership *membership)
 {
     for (Pb__RaftMessage *message; (message = consensus_next_message(membership->consensus));) {
-        link_id link = peer_link(membership, message->to);
+        link_id link = contact_link(membership, message->to);
         bool snapshot = message->kind == PB__RAFT_KIND__RAFT_KIND_SNAPSHOT;
         message->promises = membership->record->promises;
         struct rpc_request request = {&method_raft, message,
@@ -228,7 +228,7 @@ static void publish(struct membership *membership, struct map *map, bool tell)
     g_autoptr(cluster_map) old = membership->map ? map_ref(membership->map) : NULL;
     member_adopt(membership, map);
     if (tell)
-        peers_greet_members(membership, old ? old : map);
+        contacts_greet_members(membership, old ? old : map);
 }
 
 static void release_effects(struct membership *membership)
@@ -315,8 +315,8 @@ static int serve_raft(void *context, struct rpc_call *call)
         message->to != membership_id(membership) || !map_metaserver(membership->map, message->from))
         return 0;
 
-    struct peer *peer = peer_get(membership, message->from);
-    peer->promises = MAX(peer->promises, message->promises);
+    struct contact *contact = contact_get(membership, message->from);
+    contact->promises = MAX(contact->promises, message->promises);
     if (message->kind == PB__RAFT_KIND__RAFT_KIND_SNAPSHOT) {
         g_autoptr(cluster_map) map = call->data ? map_decode(call->data) : NULL;
         if (!map)

@@ -15,53 +15,53 @@
 
 /* ---- What is known of the others ---- */
 
-void peer_free(void *peer)
+void contact_free(void *contact)
 {
-    message_free(((struct peer *)peer)->greeting);
-    g_free(peer);
+    message_free(((struct contact *)contact)->greeting);
+    g_free(contact);
 }
 
-struct peer *peer_find(const struct membership *membership, uint64_t id)
+struct contact *contact_find(const struct membership *membership, uint64_t id)
 {
-    return g_tree_lookup(membership->peers, &id);
+    return g_tree_lookup(membership->contacts, &id);
 }
 
-struct peer *peer_get(struct membership *membership, uint64_t id)
+struct contact *contact_get(struct membership *membership, uint64_t id)
 {
-    struct peer *peer = peer_find(membership, id);
-    if (!peer) {
-        peer = g_new(struct peer, 1);
-        *peer = (struct peer){.id = id, .heard_ns = (int64_t)env_now(membership->env)};
-        g_tree_insert(membership->peers, &peer->id, peer);
+    struct contact *contact = contact_find(membership, id);
+    if (!contact) {
+        contact = g_new(struct contact, 1);
+        *contact = (struct contact){.id = id, .heard_ns = (int64_t)env_now(membership->env)};
+        g_tree_insert(membership->contacts, &contact->id, contact);
     }
-    return peer;
+    return contact;
 }
 
-struct peer *peer_at(const struct membership *membership, const char *address)
+struct contact *contact_at(const struct membership *membership, const char *address)
 {
-    struct peer *latest = NULL;
-    for (GTreeNode *node = g_tree_node_first(membership->peers); node;
+    struct contact *latest = NULL;
+    for (GTreeNode *node = g_tree_node_first(membership->contacts); node;
          node = g_tree_node_next(node)) {
-        struct peer *peer = g_tree_node_value(node);
-        if (peer->greeting && strcmp(peer->greeting->sender->address, address) == 0 &&
-            (!latest || peer->greeted_ns > latest->greeted_ns))
-            latest = peer;
+        struct contact *contact = g_tree_node_value(node);
+        if (contact->greeting && strcmp(contact->greeting->sender->address, address) == 0 &&
+            (!latest || contact->greeted_ns > latest->greeted_ns))
+            latest = contact;
     }
     return latest;
 }
 
-link_id peer_link(struct membership *membership, uint64_t id)
+link_id contact_link(struct membership *membership, uint64_t id)
 {
-    const struct peer *peer = peer_find(membership, id);
+    const struct contact *contact = contact_find(membership, id);
     const Pb__Metaserver *server = membership->map ? map_metaserver(membership->map, id) : NULL;
-    if (peer && peer->greeting && (!server || peer->greeting->sender->run >= server->run))
-        server = peer->greeting->sender;
+    if (contact && contact->greeting && (!server || contact->greeting->sender->run >= server->run))
+        server = contact->greeting->sender;
     return server ? rpc_dial(membership->server->rpc, server->address, LANE_CONTROL) : 0;
 }
 
-bool peer_refuses(struct membership *membership, uint64_t id)
+bool contact_refuses(struct membership *membership, uint64_t id)
 {
-    link_id link = peer_link(membership, id);
+    link_id link = contact_link(membership, id);
     return link && rpc_link_state(membership->server->rpc, link, NULL) == LINK_REFUSED;
 }
 
@@ -73,26 +73,26 @@ static void discount_stall(struct membership *membership)
     membership->awake_ns = now_ns;
     if (gap_ns <= membership->heartbeat_ns * 3 / 2)
         return;
-    for (GTreeNode *node = g_tree_node_first(membership->peers); node;
+    for (GTreeNode *node = g_tree_node_first(membership->contacts); node;
          node = g_tree_node_next(node)) {
-        struct peer *peer = g_tree_node_value(node);
-        peer->heard_ns = MIN((int64_t)now_ns, peer->heard_ns + (int64_t)gap_ns);
+        struct contact *contact = g_tree_node_value(node);
+        contact->heard_ns = MIN((int64_t)now_ns, contact->heard_ns + (int64_t)gap_ns);
     }
 }
 
-uint64_t peer_silence_ns(struct membership *membership, const struct peer *peer)
+uint64_t contact_silence_ns(struct membership *membership, const struct contact *contact)
 {
     discount_stall(membership);
-    return (uint64_t)MAX(0, (int64_t)membership->awake_ns - peer->heard_ns);
+    return (uint64_t)MAX(0, (int64_t)membership->awake_ns - contact->heard_ns);
 }
 
-void peer_heard(struct membership *membership, struct peer *peer)
+void contact_heard(struct membership *membership, struct contact *contact)
 {
     discount_stall(membership);
-    peer->heard_ns = (int64_t)membership->awake_ns;
+    contact->heard_ns = (int64_t)membership->awake_ns;
 }
 
-uint64_t peers_leader(const struct membership *membership)
+uint64_t contacts_leader(const struct membership *membership)
 {
     if (membership->leading)
         return membership_id(membership);
@@ -100,8 +100,8 @@ uint64_t peers_leader(const struct membership *membership)
     return silence_ns < LEADER_HEARTBEATS * membership->heartbeat_ns ? membership->leader.id : 0;
 }
 
-void peers_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
-                       uint64_t term)
+void contacts_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
+                          uint64_t term)
 {
     bool outdated = generation < membership->leader.generation ||
                     (generation == membership->leader.generation && term < membership->leader.term);
@@ -110,7 +110,7 @@ void peers_note_leader(struct membership *membership, uint64_t id, uint64_t gene
         return;
     if (membership->leading && generation >= voter_state(membership)->generation)
         leader_end(membership); /* Raft would say so too, unless the disk is holding it up */
-    if (id != peers_leader(membership))
+    if (id != contacts_leader(membership))
         waitq_wake_all(&membership->leader_changed);
     membership->leader.id = id;
     membership->leader.generation = generation;
@@ -120,12 +120,12 @@ void peers_note_leader(struct membership *membership, uint64_t id, uint64_t gene
 
 static void forget_a_stranger(struct membership *membership)
 {
-    for (GTreeNode *node = g_tree_node_first(membership->peers); node;
+    for (GTreeNode *node = g_tree_node_first(membership->contacts); node;
          node = g_tree_node_next(node)) {
-        const struct peer *peer = g_tree_node_value(node);
-        if (peer_silence_ns(membership, peer) > STRANGER_KEPT_NS &&
-            !(membership->map && map_metaserver(membership->map, peer->id))) {
-            g_tree_remove(membership->peers, &peer->id);
+        const struct contact *contact = g_tree_node_value(node);
+        if (contact_silence_ns(membership, contact) > STRANGER_KEPT_NS &&
+            !(membership->map && map_metaserver(membership->map, contact->id))) {
+            g_tree_remove(membership->contacts, &contact->id);
             return;
         }
     }
@@ -133,26 +133,30 @@ static void forget_a_stranger(struct membership *membership)
 
 /* ---- Greeting ---- */
 
-/* A map goes to a peer known to lack it; again only after a while, and only if it still says so. */
-static GBytes *map_for(struct membership *membership, struct peer *peer)
+/* A map goes to a contact known to lack it; again only after a while, and only if it still says so.
+ */
+static GBytes *map_for(struct membership *membership, struct contact *contact)
 {
     const struct map *map = membership->map;
     uint64_t now_ns = env_now(membership->env);
-    if (!map || !peer || !peer->greeting || peer->greeting->map_version >= map->pb->version ||
-        now_ns - peer->greeted_ns > LEADER_HEARTBEATS * membership->heartbeat_ns)
+    if (!map || !contact || !contact->greeting ||
+        contact->greeting->map_version >= map->pb->version ||
+        now_ns - contact->greeted_ns > LEADER_HEARTBEATS * membership->heartbeat_ns)
         return NULL;
-    if (peer->sent_version == map->pb->version && now_ns - peer->sent_ns < membership->heartbeat_ns)
+    if (contact->sent_version == map->pb->version &&
+        now_ns - contact->sent_ns < membership->heartbeat_ns)
         return NULL;
-    peer->sent_version = map->pb->version;
-    peer->sent_ns = now_ns;
+    contact->sent_version = map->pb->version;
+    contact->sent_ns = now_ns;
     return map->packed;
 }
 
-/* `peer` is NULL if nobody is known to be at the other end. */
-static void greet(struct membership *membership, link_id link, struct peer *peer, bool wants_answer)
+/* `contact` is NULL if nobody is known to be at the other end. */
+static void greet(struct membership *membership, link_id link, struct contact *contact,
+                  bool wants_answer)
 {
     Pb__Metaserver self = member_self(membership);
-    Pb__Greeting greeting = PB__GREETING__INIT;
+    Pb__MemberGreeting greeting = PB__MEMBER_GREETING__INIT;
     greeting.cluster_id = membership->config->cluster_id;
     greeting.sender = &self;
     greeting.standing = membership->standing;
@@ -168,22 +172,22 @@ static void greet(struct membership *membership, link_id link, struct peer *peer
         greeting.generation = voter_state(membership)->generation;
         greeting.term = membership->leading_term;
     }
-    if (peer) {
-        greeting.addressee = peer->id;
-        greeting.addressee_promises = peer->promises;
+    if (contact) {
+        greeting.addressee = contact->id;
+        greeting.addressee_promises = contact->promises;
     }
     rpc_notify(membership->server->rpc, link,
-               &(struct rpc_request){&method_greet, &greeting, map_for(membership, peer)});
+               &(struct rpc_request){&method_greet, &greeting, map_for(membership, contact)});
 }
 
 static void greet_member(struct membership *membership, uint64_t id)
 {
-    link_id link = id == membership_id(membership) ? 0 : peer_link(membership, id);
+    link_id link = id == membership_id(membership) ? 0 : contact_link(membership, id);
     if (link)
-        greet(membership, link, peer_get(membership, id), true);
+        greet(membership, link, contact_get(membership, id), true);
 }
 
-void peers_greet_members(struct membership *membership, const struct map *map)
+void contacts_greet_members(struct membership *membership, const struct map *map)
 {
     for (size_t i = 0; i < map->pb->n_metaservers; i++)
         greet_member(membership, map->pb->metaservers[i]->id);
@@ -206,7 +210,7 @@ static void greet_addresses(struct membership *membership, char **addresses, cha
             (skipped && g_strv_contains((const char *const *)skipped, *addresses)))
             continue;
         link_id link = rpc_dial(membership->server->rpc, *addresses, LANE_CONTROL);
-        greet(membership, link, peer_at(membership, *addresses), true);
+        greet(membership, link, contact_at(membership, *addresses), true);
     }
 }
 
@@ -239,7 +243,7 @@ static void explain_standing(struct membership *membership)
         return; /* founding_map() knows */
     if (!membership_registered(membership) &&
         (draft_admits(membership->map->pb, &self, &why) || !why))
-        why = peers_leader(membership) ? NULL : "it waits for a majority of the voters";
+        why = contacts_leader(membership) ? NULL : "it waits for a majority of the voters";
     member_explain(membership, g_strdup(why));
 }
 
@@ -249,9 +253,9 @@ static void run_greeter(void *argument)
     uint64_t gap_ns = SEARCH_FIRST_NS;
     for (unsigned round = 0; membership->standing != PB__STANDING__STANDING_RETIRED;) {
         discount_stall(membership);
-        uint64_t leader = peers_leader(membership);
+        uint64_t leader = contacts_leader(membership);
         if (membership->leading)
-            peers_greet_members(membership, membership->map);
+            contacts_greet_members(membership, membership->map);
         else if (!leader)
             search(membership, round++);
         else if (!map_shows_us_rightly(membership))
@@ -272,7 +276,7 @@ static void run_greeter(void *argument)
 
 /* ---- Being greeted ---- */
 
-static bool is_of_this_cluster(struct membership *membership, const Pb__Greeting *greeting)
+static bool is_of_this_cluster(struct membership *membership, const Pb__MemberGreeting *greeting)
 {
     const Pb__Metaserver *sender = greeting->sender;
     if (greeting->cluster_id != membership->config->cluster_id) {
@@ -301,27 +305,27 @@ static bool is_sign_of_life(const struct map *map, const Pb__Metaserver *sender)
 }
 
 /* Returns whether it is the first greeting of that run. A late one of an earlier run is ignored. */
-static bool note_greeting(struct membership *membership, struct peer *peer,
-                          const Pb__Greeting *greeting)
+static bool note_greeting(struct membership *membership, struct contact *contact,
+                          const Pb__MemberGreeting *greeting)
 {
-    const Pb__Greeting *last = peer->greeting;
+    const Pb__MemberGreeting *last = contact->greeting;
     bool first = !last || last->sender->incarnation != greeting->sender->incarnation;
     if (last && first && greeting->sender->run <= last->sender->run &&
-        env_now(membership->env) - peer->greeted_ns < membership->config->dead_after_ns)
+        env_now(membership->env) - contact->greeted_ns < membership->config->dead_after_ns)
         return false;
 
     if (is_sign_of_life(membership->map, greeting->sender))
-        peer_heard(membership, peer);
-    peer->greeted_ns = env_now(membership->env);
-    message_free(peer->greeting);
-    peer->greeting = message_copy(greeting);
-    peer->fresh = true;
-    peer->promises = MAX(peer->promises, greeting->promises);
-    peer->sent_version = first ? 0 : peer->sent_version;
+        contact_heard(membership, contact);
+    contact->greeted_ns = env_now(membership->env);
+    message_free(contact->greeting);
+    contact->greeting = message_copy(greeting);
+    contact->fresh = true;
+    contact->promises = MAX(contact->promises, greeting->promises);
+    contact->sent_version = first ? 0 : contact->sent_version;
     return first;
 }
 
-static void check_own_promises(struct membership *membership, const Pb__Greeting *greeting)
+static void check_own_promises(struct membership *membership, const Pb__MemberGreeting *greeting)
 {
     if (greeting->addressee == membership_id(membership) &&
         greeting->addressee_promises > membership->record->promises)
@@ -331,22 +335,22 @@ static void check_own_promises(struct membership *membership, const Pb__Greeting
                                       greeting->sender->name));
 }
 
-static void answer(struct membership *membership, const Pb__Greeting *greeting, bool first)
+static void answer(struct membership *membership, const Pb__MemberGreeting *greeting, bool first)
 {
-    struct peer *peer = peer_get(membership, greeting->sender->id);
+    struct contact *contact = contact_get(membership, greeting->sender->id);
     uint64_t version = membership->map ? membership->map->pb->version : 0;
     if (!greeting->wants_answer && !first && greeting->map_version >= version)
         return;
-    if (!greeting->wants_answer && !first && peer->sent_version == version)
+    if (!greeting->wants_answer && !first && contact->sent_version == version)
         return; /* or two servers that cannot agree would answer each other without end */
     link_id link = rpc_dial(membership->server->rpc, greeting->sender->address, LANE_CONTROL);
-    greet(membership, link, peer, false);
+    greet(membership, link, contact, false);
 }
 
 static int serve_greet(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
-    const Pb__Greeting *greeting = call->body;
+    const Pb__MemberGreeting *greeting = call->body;
     if (!greeting->sender || !greeting->sender->id ||
         greeting->sender->id == membership_id(membership) ||
         membership->standing == PB__STANDING__STANDING_RETIRED ||
@@ -356,9 +360,10 @@ static int serve_greet(void *context, struct rpc_call *call)
     if (call->data && (!membership->map || greeting->map_version > membership->map->pb->version))
         member_adopt_packed(membership, call->data);
     check_own_promises(membership, greeting);
-    bool first = note_greeting(membership, peer_get(membership, greeting->sender->id), greeting);
+    bool first = note_greeting(membership, contact_get(membership, greeting->sender->id), greeting);
     if (greeting->leading)
-        peers_note_leader(membership, greeting->sender->id, greeting->generation, greeting->term);
+        contacts_note_leader(membership, greeting->sender->id, greeting->generation,
+                             greeting->term);
     member_update_standing(membership);
     if (!membership->map || (membership->leading && leader_has_news(membership, greeting)))
         voter_wake(membership);
@@ -367,7 +372,7 @@ static int serve_greet(void *context, struct rpc_call *call)
     return 0;
 }
 
-void peers_start(struct membership *membership)
+void contacts_start(struct membership *membership)
 {
     rpc_serve(membership->server->rpc, &method_greet, serve_greet, membership);
     fiber_spawn(membership->env, run_greeter, membership);

@@ -1,4 +1,4 @@
-#include "metaserver/membership/record.h"
+#include "metaserver/membership/member_file.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -15,7 +15,7 @@
 static const char magic[8] = "RFS-META";
 enum { CHECKSUM_AT = 8, FORMAT_AT = 16, RECORD_AT = 20 };
 
-GBytes *record_encode(const Pb__MemberRecord *record)
+GBytes *member_file_encode(const Pb__MemberRecord *record)
 {
     size_t size = RECORD_AT + pb__member_record__get_packed_size(record);
     uint8_t *file = g_malloc(size);
@@ -45,7 +45,7 @@ static bool is_sound(const Pb__MemberRecord *record)
     return !record->map.len || (map && map->pb->cluster_id == record->cluster_id);
 }
 
-Pb__MemberRecord *record_decode(struct span file, int *error, char **why)
+Pb__MemberRecord *member_file_decode(struct span file, int *error, char **why)
 {
     *error = -EIO;
     if (file.size < RECORD_AT || memcmp(file.data, magic, sizeof magic) != 0) {
@@ -107,7 +107,7 @@ static int make_record(struct env *env, uint64_t cluster_id, Pb__MemberRecord **
     return 0;
 }
 
-int record_open(struct env *env, uint64_t cluster_id, Pb__MemberRecord **out)
+int member_file_open(struct env *env, uint64_t cluster_id, Pb__MemberRecord **out)
 {
     g_autoptr(GBytes) file = NULL;
     int error = env_load(env, RECORD_FILE, &file);
@@ -120,7 +120,8 @@ int record_open(struct env *env, uint64_t cluster_id, Pb__MemberRecord **out)
     }
 
     g_autofree char *why = NULL;
-    autofree_message(Pb__MemberRecord) record = record_decode(span_of_bytes(file), &error, &why);
+    autofree_message(Pb__MemberRecord) record =
+        member_file_decode(span_of_bytes(file), &error, &why);
     if (!record) {
         log_error(env, "the file \"%s\" in the data folder %s", RECORD_FILE, why);
         return error;
@@ -136,9 +137,9 @@ int record_open(struct env *env, uint64_t cluster_id, Pb__MemberRecord **out)
     return 0;
 }
 
-int record_save(struct env *env, const Pb__MemberRecord *record)
+int member_file_save(struct env *env, const Pb__MemberRecord *record)
 {
-    g_autoptr(GBytes) file = record_encode(record);
+    g_autoptr(GBytes) file = member_file_encode(record);
     return env_save(env, RECORD_FILE, span_of_bytes(file));
 }
 
