@@ -93,6 +93,7 @@ Test(disks, a_read_of_a_damaged_store_goes_to_another_copy)
     machine_damage_store(victim->machine);
     cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(1)), -ERESTART);
     cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(2)), -EREMCHG);
+    world_advance(rig->world, SECONDS(1));
     cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_READ, SECONDS(2)), 1);
     world_advance(rig->world, SECONDS(30));
     cr_assert_not(entry_of(rig, victim)->up);

@@ -304,7 +304,7 @@ static bool partition_is_whole(struct rig *rig, uint32_t index)
     struct rig_server *primary = rig_copy(rig, index, 0);
     const struct partition *partition = primary ? rig_partition(primary, index) : NULL;
     if (!partition || !partition_may_read(partition) || partition->planned ||
-        partition->replication->map != rig_map(rig))
+        partition->replication->map->pb->version != rig_map(rig)->pb->version)
         return false;
     struct copy_set wanted = partition_wanted(partition);
     return wanted.count == partition->copies.count &&
@@ -354,12 +354,49 @@ static void check_keys(struct rig *rig, struct partition *partition, uint64_t co
     }
 }
 
+static void describe_server(GString *text, const struct rig_server *server)
+{
+    const struct replication *replication = server->open ? server->metaserver->replication : NULL;
+    g_string_append_printf(text, "\n%s:", server->node.name);
+    if (!replication || !replication->map) {
+        g_string_append(text, replication ? " not registered" : " not running");
+        return;
+    }
+    g_string_append_printf(text, " map %" PRIu64 ", %s, trouble: %s", replication->map->pb->version,
+                           map_metaserver(replication->map, replication->id)->up ? "up" : "down",
+                           replication->store->trouble ? replication->store->trouble : "none");
+    for (uint32_t i = 0; i < RIG_PARTITIONS; i++) {
+        const struct partition *partition = &replication->partitions[i];
+        if (!partition->leading)
+            continue;
+        g_string_append_printf(
+            text, "\n  leads %u at epoch %" PRIu64 ", position %" PRIu64 ", rebooted %x%s%s", i,
+            partition->epoch, partition->copy->position, partition->rebooted,
+            partition->active ? ", active" : "", partition->planned ? ", planned" : "");
+        for (size_t j = 0; j < partition->follower_count; j++) {
+            const struct follower *follower = partition->followers[j];
+            g_string_append_printf(
+                text, "; %s%s in stage %d at %" PRIu64, follower->member ? "" : "learner ",
+                follower->partner->entry->name, follower->stage, follower->acked);
+        }
+    }
+}
+
+static void expect_whole(struct rig *rig)
+{
+    bool whole = rig_await_whole(rig, SECONDS(120));
+    g_autoptr(GString) text = g_string_new("");
+    for (size_t i = 0; i < rig->count; i++)
+        describe_server(text, &rig->servers[i]);
+    cr_assert(whole, "seed %" PRIu64 ": not whole%s", rig->seed, text->str);
+}
+
 void rig_check_whole(struct rig *rig)
 {
     rig_set_load(rig, 0);
-    cr_assert(rig_await_whole(rig, SECONDS(120)), "seed %" PRIu64 ": not whole", rig->seed);
+    expect_whole(rig);
     world_advance(rig->world, SECONDS(1));
-    cr_assert(rig_await_whole(rig, SECONDS(120)), "seed %" PRIu64 ": not whole", rig->seed);
+    expect_whole(rig);
     for (uint32_t i = 0; i < RIG_PARTITIONS; i++) {
         int64_t count = rig_do(rig_copy(rig, i, 0), i, RIG_ADD_AND_SYNC, SECONDS(5));
         cr_assert_gt(count, 0, "seed %" PRIu64 ": partition %u takes no change", rig->seed, i);

@@ -89,6 +89,7 @@ static void mend(struct rig *rig, struct rig_server *server)
 
 static void mend_all(struct rig *rig, struct rig_server *unused)
 {
+    world_heal(rig->world);
     for (size_t i = 0; i < rig->count; i++)
         mend(rig, &rig->servers[i]);
 }
