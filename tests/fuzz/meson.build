@@ -6,6 +6,7 @@ endif
 fuzzers = {
   'conf': [libring],
   'handshake': [libhost],
+  'journal': [libmetaserver],
   'rpc': [libring],
   'segment': [libchunkserver],
 }
