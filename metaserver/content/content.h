@@ -1,13 +1,18 @@
 /* content.h: what files hold: inline bytes, extents, and the records of their slices. */
 #pragma once
 #include "metaserver/namespace/op.h"
+#include "wire/content.h"
 
 void content_start(struct metaserver *server); /* sets server->content */
 void content_destroy(struct content *content);
 
+/* What method_data_health answers. */
+Pb__DataHealth content_health(const struct content *content);
+
 /* These serve the namespace's handlers. They update `inode`, which the caller then saves. */
 
-/* Gives a regular file this size. Sets no time. */
+/* Gives a regular file this size. Sets no time. Gives -EINPROGRESS if the file cannot grow until an
+ * earlier truncation is finished. */
 int content_truncate(struct op *op, Pb__Inode *inode, uint64_t size);
 
 /* Frees a bounded part of what an orphan holds, and says whether that was the last. */

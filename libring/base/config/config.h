@@ -35,6 +35,7 @@ struct config {
     uint64_t scrub_bytes_per_second;  /* 16 MiB */
     uint64_t scrub_period_ns;         /* 14 days */
     uint64_t reserve_bytes;           /* 256 MiB that a server leaves free on each disk */
+    uint64_t stray_grace_ns;          /* 7 days before a slice with no record is deleted */
 
     /* Signs slice tokens. Comes from the server key, so clients have zeros. */
     uint8_t token_secret[SECRET_BYTES];

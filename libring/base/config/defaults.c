@@ -20,5 +20,6 @@ struct config config_defaults(void)
         .scrub_bytes_per_second = 16 * MIB,
         .scrub_period_ns = SECONDS(14) * 24 * 3600,
         .reserve_bytes = 256 * MIB,
+        .stray_grace_ns = SECONDS(7) * 24 * 3600,
     };
 }

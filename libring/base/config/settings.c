@@ -223,6 +223,8 @@ static const struct setting settings[] = {
      parse_time, "a time from 1s to 365d", SECONDS(1), DAYS(365)},
     {"reserve", CLUSTER(config.reserve_bytes),
      parse_size, "a size from 0 to 1PiB", 0, MIB * GIB},
+    {"stray_grace", CLUSTER(config.stray_grace_ns),
+     parse_time, "a time from 1s to 365d", SECONDS(1), DAYS(365)},
     {"encryption", CLUSTER(encryption), parse_encryption, "auto, always or never"},
     {"keys", CLUSTER(keys), A_PATH},
     {"debug", CLUSTER(debug), A_SWITCH},

@@ -1,0 +1,437 @@
+#include "client/file/file.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "client/file/ahead.h"
+#include "client/file/batch.h"
+#include "client/file/layout.h"
+#include "client/file/supply.h"
+
+#define TIDY_PERIOD_NS MILLISECONDS(250)
+#define PAUSE_NS MILLISECONDS(50)
+#define WHOLE_WRITE_BYTES_MAX (16 * MIB)
+#define BLOCK_BYTES 4096
+#define BYTES_PER_FILE (16 * KIB) /* for df -i; there is no table of inodes to fill */
+
+struct files *files_create(struct client *client)
+{
+    struct files *files = g_new0(struct files, 1);
+    files->client = client;
+    files->env = client->env;
+    files->slices =
+        slice_client_create(client->env, client->rpc, client->router, client->node->host);
+    files->supply = supply_create(files);
+    files->nodes = g_hash_table_new(g_int64_hash, g_int64_equal);
+    return files;
+}
+
+static void file_free(struct client_file *file)
+{
+    ahead_forget(file);
+    g_queue_unlink(&file->node->files->open, &file->open_link);
+    node_release(file->node);
+    g_free(file);
+}
+
+void files_destroy(struct files *files)
+{
+    for (GList *link = files->recent.head; link; link = link->next)
+        node_ref(link->data); /* They all go below, whatever they hold. */
+    while (files->open.length)
+        file_free(g_queue_peek_head(&files->open));
+    while (files->recent.length)
+        node_free(g_queue_peek_head(&files->recent));
+    g_hash_table_unref(files->nodes);
+    supply_destroy(files->supply);
+    slice_client_destroy(files->slices);
+    g_free(files);
+}
+
+static void tidy(void *argument)
+{
+    struct files *files = argument;
+    for (bool more = true; more && fiber_sleep(files->env, TIDY_PERIOD_NS) == 0;) {
+        more = batches_tidy(files);
+        more |= ahead_tidy(files);
+        more |= supply_tidy(files->supply);
+    }
+    files->tidying = false;
+}
+
+void files_tidy_later(struct files *files)
+{
+    if (!files->tidying && !env_stopping(files->env)) {
+        files->tidying = true;
+        fiber_spawn(files->env, tidy, files);
+    }
+}
+
+int files_pause(struct files *files, uint64_t deadline_ns)
+{
+    return env_now(files->env) < deadline_ns ? fiber_sleep(files->env, PAUSE_NS) : -ETIMEDOUT;
+}
+
+/* ---- Flushing ---- */
+
+/* Flushes, and is done with the node's slice: the last commit seals it, if it can. */
+static int flush_last(struct node *node)
+{
+    struct batch *batch = batches_close(node);
+    if (batch)
+        batch->last = true;
+    int error = batches_flush(node);
+    if (!node->batches.length) {
+        g_clear_pointer(&node->outlet, outlet_unref);
+        batches_rest(node);
+    }
+    return error;
+}
+
+int files_flush_inode(struct files *files, uint64_t ino)
+{
+    struct node *node = node_find(files, ino);
+    if (!node || !node->batches.length)
+        return 0;
+    int error = batches_flush(node_ref(node));
+    node_release(node);
+    return error;
+}
+
+int files_leave(struct files *files)
+{
+    for (GList *link = files->writing.head; link; link = link->next)
+        batches_close(link->data);
+    int result = 0;
+    while (files->writing.length) {
+        struct node *node = node_ref(g_queue_peek_head(&files->writing));
+        uint64_t errors_before = node->error_count;
+        int error = flush_last(node);
+        if (node->error_count != errors_before)
+            result = node->error;
+        node_release(node);
+        if (error)
+            return error;
+    }
+    supply_leave(files->supply);
+    return result;
+}
+
+static bool time_is_valid(bool set, struct timespec time)
+{
+    return !set || time.tv_nsec == UTIME_NOW || (uint64_t)time.tv_nsec < SECONDS(1);
+}
+
+int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change)
+{
+    struct node *node = node_find(files, ino);
+    if (!node || (!change->set_size && !change->set_mtime && !change->set_atime))
+        return 0;
+    if (change->set_size || !time_is_valid(change->set_mtime, change->mtime) ||
+        !time_is_valid(change->set_atime, change->atime) || !batches_take_times(node, change))
+        return files_flush_inode(files, ino);
+    change->set_mtime = change->set_atime = false;
+    return 0;
+}
+
+static bool may_write(const struct client_file *file)
+{
+    return (file->flags & O_ACCMODE) != O_RDONLY;
+}
+
+/* Tells each writing handle once that buffered writes were dropped. */
+static int take_error(struct client_file *file)
+{
+    int error = handle_check(&file->handle);
+    if (error || !may_write(file) || file->errors_seen == file->node->error_count)
+        return error;
+    file->errors_seen = file->node->error_count;
+    return file->node->error;
+}
+
+int client_flush(struct client_file *file)
+{
+    if (!may_write(file))
+        return 0;
+    int error = flush_last(file->node);
+    return error ? error : take_error(file);
+}
+
+static int sync_committed(struct node *node)
+{
+    uint64_t deadline_ns = files_deadline(node->files), covered = node->batches_ended;
+    int error;
+    while ((error = layout_settle(node, true)) == -EAGAIN)
+        if ((error = files_pause(node->files, deadline_ns)))
+            break;
+    if (!error && node->batches_made == covered)
+        node->unsynced = false;
+    return error;
+}
+
+int client_fsync(struct client_file *file)
+{
+    struct node *node = file->node;
+    struct batch *batch = batches_close(node);
+    uint64_t number = batch ? batch->number : UINT64_MAX;
+    if (batch)
+        batch->fsync = true;
+    int error = batches_flush(node);
+    if (!error)
+        error = take_error(file);
+    if (!error && node->last_fsynced_batch < number)
+        error = sync_committed(node);
+    if (!error && node->lost) {
+        node->lost = false;
+        return -EIO;
+    }
+    return error;
+}
+
+int client_fsyncdir(struct client *client, uint64_t directory)
+{
+    struct node *node = node_acquire(client->files, directory);
+    int error = sync_committed(node);
+    node_release(node);
+    return error;
+}
+
+/* ---- Handles ---- */
+
+static int prepare(struct client_file *file, const Pb__Inode *inode, bool *keep_pages)
+{
+    if (!S_ISREG(inode->mode))
+        return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    Pb__Inode seen = *inode;
+    files_adjust(file->node->files, &seen);
+    if (!(file->flags & O_TRUNC))
+        return 0;
+    if (keep_pages)
+        *keep_pages = false;
+    struct client_setattr change = {
+        .set_size = true, .set_mtime = true, .mtime.tv_nsec = UTIME_NOW};
+    struct client_attr attr;
+    return client_setattr(file->handle.client, inode->ino, &change, &attr);
+}
+
+int client_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
+                bool *keep_pages)
+{
+    struct client_file *file = g_new0(struct client_file, 1);
+    g_auto(inode_view) view = {0};
+    int error = handle_open(client, ino, &file->handle, &view, keep_pages);
+    if (error) {
+        g_free(file);
+        return error;
+    }
+    file->flags = flags;
+    file->node = node_acquire(client->files, ino);
+    file->open_link.data = file->reading_link.data = file;
+    g_queue_push_tail_link(&client->files->open, &file->open_link);
+
+    error = prepare(file, view.inode, keep_pages);
+    if (error) {
+        handle_close(&file->handle);
+        file_free(file);
+        return error;
+    }
+    file->errors_seen = file->node->error_count;
+    *out = file;
+    return 0;
+}
+
+int client_close(struct client_file *file)
+{
+    bool shielded = fiber_shield(true); /* Its locks must not go before what was written. */
+    int error = client_flush(file);
+    fiber_shield(shielded);
+    int closing = handle_close(&file->handle);
+    file_free(file);
+    return error ? error : closing;
+}
+
+/* ---- Reading and writing ---- */
+
+static int read_committed(struct client_file *file, const inode_view *view, uint64_t offset,
+                          size_t size, GBytes **out)
+{
+    size = offset < view->inode->size ? MIN(size, view->inode->size - offset) : 0;
+    if (size && view->inode->extent_count)
+        return ahead_read(file, view->inode, offset, size, out);
+
+    struct span content = span_of_bytes(view->content);
+    if (!size) {
+        *out = g_bytes_new(NULL, 0);
+    } else if (offset + size <= content.size) {
+        *out = g_bytes_new_from_bytes(view->content, offset, size);
+    } else {
+        uint8_t *bytes = g_malloc(size);
+        layout_fill(bytes, offset, size, content);
+        *out = g_bytes_new_take(bytes, size);
+    }
+    return 0;
+}
+
+static GBytes *lay_buffered(GBytes *committed, const batch_excerpt *buffered, uint64_t offset,
+                            size_t size)
+{
+    struct span below = span_of_bytes(committed);
+    size = MAX(below.size, offset < buffered->end ? MIN(size, buffered->end - offset) : 0);
+    if (!buffered->runs && size == below.size)
+        return g_bytes_ref(committed);
+    uint8_t *bytes = g_malloc(size);
+    layout_fill(bytes, 0, size, below);
+    for (guint i = 0; buffered->runs && i < buffered->runs->len; i++) {
+        struct extent run = extent_at(buffered->runs, i);
+        memcpy(bytes + (run.offset - offset), buffered->bytes->data + run.slice_offset, run.size);
+    }
+    return g_bytes_new_take(bytes, size);
+}
+
+int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out)
+{
+    if (offset > FILE_BYTES_MAX)
+        return -EINVAL;
+    size = MIN(size, FILE_BYTES_MAX - offset);
+    int error = handle_check(&file->handle);
+    if (!error && batches_have_appends(file->node)) /* Only their commit says where they are. */
+        error = batches_flush(file->node);
+    if (error)
+        return error;
+
+    /* The buffers first: whatever leaves them from now on is in the inode, or in the excerpt. */
+    g_auto(batch_excerpt) buffered = {0};
+    batches_excerpt(file->node, offset, offset + size, &buffered);
+    g_autoptr(GBytes) committed = NULL;
+    if (buffered.runs && extent_at(buffered.runs, 0).size == size) {
+        committed = g_bytes_new(NULL, 0);
+    } else {
+        g_auto(inode_view) view = {0};
+        error = session_inode(file->handle.client, file->node->ino, true, &view);
+        if (!error)
+            error = read_committed(file, &view, offset, size, &committed);
+    }
+    if (!error)
+        *out = lay_buffered(committed, &buffered, offset, size);
+    return error;
+}
+
+int client_write(struct client_file *file, uint64_t offset, struct span data)
+{
+    if (!may_write(file))
+        return -EBADF;
+    bool append = offset == CLIENT_APPEND;
+    if (data.size > FILE_BYTES_MAX || (!append && offset > FILE_BYTES_MAX - data.size))
+        return -EFBIG;
+
+    int error = take_error(file);
+    bool shielded = fiber_shield(false);
+    fiber_shield(shielded);
+    for (size_t done = 0, size; done < data.size && !error; done += size) {
+        size = MIN(data.size - done, WHOLE_WRITE_BYTES_MAX);
+        error =
+            batches_write(file, append ? offset : offset + done, span_of(data.data + done, size));
+        fiber_shield(true); /* From here on, -EINTR would hide that it has taken effect. */
+    }
+    if (!error && file->flags & (O_SYNC | O_DSYNC))
+        error = client_fsync(file);
+    fiber_shield(shielded);
+    return error;
+}
+
+/* ---- Holes and space ---- */
+
+/* Does a first part of the range, and moves `from` past it. */
+static int fallocate_some(struct node *node, Pb__FallocateRequest *request)
+{
+    struct session_request call = {
+        .method = &method_fallocate, .ino = node->ino, .body = request, .changes_inode = true};
+    g_auto(rpc_reply) reply = {0};
+    int error = session_call(node->files->client, &call, &reply);
+    if (error)
+        return error;
+    const Pb__FallocateReply *answer = reply.body;
+    if (!attr_inode(answer->attr) || answer->done_to <= request->from)
+        return -EPROTO;
+    node_observe(node, answer->attr->inode);
+    request->from = answer->done_to;
+    return 0;
+}
+
+int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size)
+{
+    int kind = mode & ~FALLOC_FL_KEEP_SIZE;
+    bool keep_size = mode & FALLOC_FL_KEEP_SIZE;
+    if (!size || size > FILE_BYTES_MAX || offset > FILE_BYTES_MAX)
+        return -EINVAL;
+    if (kind && kind != FALLOC_FL_ZERO_RANGE && (kind != FALLOC_FL_PUNCH_HOLE || !keep_size))
+        return -EOPNOTSUPP;
+    if (!may_write(file))
+        return -EBADF;
+    if (offset > FILE_BYTES_MAX - size)
+        return -EFBIG;
+    if (!kind && keep_size) /* Space cannot be set aside, since every write takes new space. */
+        return handle_check(&file->handle);
+
+    Pb__FallocateRequest request = PB__FALLOCATE_REQUEST__INIT;
+    request.ino = file->node->ino;
+    request.from = offset;
+    request.to = offset + size;
+    request.punch = kind != 0;
+    request.grow = !keep_size;
+    uint64_t deadline_ns = files_deadline(file->node->files);
+    int error = batches_flush(file->node);
+    while (!error && request.from < request.to) {
+        error = handle_check(&file->handle);
+        if (!error)
+            error = fallocate_some(file->node, &request);
+        if (error == -EINPROGRESS)
+            error = files_pause(file->node->files, deadline_ns);
+    }
+    return error;
+}
+
+int64_t client_seek(struct client_file *file, uint64_t offset, int whence)
+{
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return -EINVAL;
+    g_auto(inode_view) view = {0};
+    int error = handle_check(&file->handle);
+    if (!error)
+        error = batches_flush(file->node);
+    if (!error)
+        error = session_inode(file->handle.client, file->node->ino, false, &view);
+    if (error)
+        return error;
+    if (offset >= view.inode->size)
+        return -ENXIO;
+    int64_t found = layout_seek(file->node, view.inode, offset, whence == SEEK_DATA);
+    return whence == SEEK_DATA && found == (int64_t)view.inode->size ? -ENXIO : found;
+}
+
+int client_statfs(struct client *client, struct statvfs *out)
+{
+    struct routed_request request = {
+        .method = &method_cell_space,
+        .partition = id_partition(ROOT_INO),
+        .timeout_ns = client->config->call_timeout_ns,
+    };
+    g_auto(rpc_reply) reply = {0};
+    int error = router_call(client->router, &request, &reply);
+    if (error)
+        return error;
+    const Pb__CellSpace *space = reply.body;
+    uint64_t free_bytes = MIN(space->free_bytes, space->total_bytes);
+    *out = (struct statvfs){
+        .f_bsize = BLOCK_BYTES,
+        .f_frsize = BLOCK_BYTES,
+        .f_blocks = space->total_bytes / BLOCK_BYTES,
+        .f_bfree = free_bytes / BLOCK_BYTES,
+        .f_bavail = free_bytes / BLOCK_BYTES,
+        .f_files = space->total_bytes / BYTES_PER_FILE,
+        .f_ffree = free_bytes / BYTES_PER_FILE,
+        .f_favail = free_bytes / BYTES_PER_FILE,
+        .f_namemax = NAME_BYTES_MAX,
+    };
+    return 0;
+}

@@ -1,0 +1,306 @@
+#include "client/file/layout.h"
+
+#include "base/log.h"
+
+#define WINDOWS_PER_NODE 256
+#define READERS_MAX 8 /* extents that one read asks for at a time */
+
+struct window {
+    Pb__ExtentsReply *reply;
+    GArray *extents;
+    uint64_t edition, weight_bytes;
+};
+
+static void window_clear(gpointer data)
+{
+    struct window *window = data;
+    message_free(window->reply);
+    g_array_unref(window->extents);
+}
+
+static void window_unref(struct window *window)
+{
+    g_rc_box_release_full(window, window_clear);
+}
+
+typedef struct window layout_window;
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(layout_window, window_unref)
+
+uint64_t layout_edition(const Pb__Inode *inode)
+{
+    uint64_t marks[] = {inode->data_version, inode->size,      inode->mtime_sec,
+                        inode->mtime_nsec,   inode->ctime_sec, inode->ctime_nsec};
+    return checksum(marks, sizeof marks);
+}
+
+/* ---- Windows ---- */
+
+static void forget_oldest(struct node *node)
+{
+    g_autoptr(layout_window) window = g_ptr_array_steal_index(node->windows, 0);
+    node->files->kept_bytes -= window->weight_bytes;
+}
+
+void layout_forget(struct node *node)
+{
+    while (node->windows && node->windows->len)
+        forget_oldest(node);
+    g_clear_pointer(&node->windows, g_ptr_array_unref);
+}
+
+static void keep(struct node *node, struct window *window)
+{
+    if (node->edition != window->edition)
+        layout_forget(node);
+    if (!node->windows)
+        node->windows = g_ptr_array_new();
+    if (node->windows->len == WINDOWS_PER_NODE)
+        forget_oldest(node);
+    node->edition = window->edition;
+    g_ptr_array_add(node->windows, g_rc_box_acquire(window));
+    node->files->kept_bytes += window->weight_bytes;
+    node_touch(node);
+}
+
+/* Takes the reply. Returns NULL unless it is well-formed and shows `offset`. */
+static struct window *window_make(Pb__ExtentsReply *reply, uint64_t offset)
+{
+    g_autoptr(layout_window) window = g_rc_box_new0(struct window);
+    window->reply = reply;
+    window->extents = extent_list_new();
+    if (!attr_inode(reply->attr) || reply->from > offset || reply->to <= offset)
+        return NULL;
+    for (uint64_t i = 0, end = 0; i < reply->n_extents; i++) {
+        struct extent extent;
+        if (!extent_decode(reply->extents[i], &extent) || extent.offset < end)
+            return NULL;
+        g_array_append_val(window->extents, extent);
+        end = extent_end(extent);
+    }
+    window->edition = layout_edition(reply->attr->inode);
+    window->weight_bytes =
+        KIB + reply->attr->content.len + 128 * reply->n_extents + 256 * reply->n_slices;
+    return g_steal_pointer(&window);
+}
+
+static int get_window(struct node *node, uint64_t edition, uint64_t offset, struct window **out)
+{
+    Pb__ExtentsRequest request = PB__EXTENTS_REQUEST__INIT;
+    request.ino = node->ino;
+    request.from = offset;
+    request.to = UINT64_MAX;
+    for (guint i = 0; node->windows && node->edition == edition && i < node->windows->len; i++) {
+        struct window *window = node->windows->pdata[i];
+        if (window->reply->from > offset) {
+            request.to = MIN(request.to, window->reply->from);
+        } else if (offset < window->reply->to) {
+            *out = g_rc_box_acquire(window);
+            return 0;
+        }
+    }
+    struct session_request call = {.method = &method_extents, .ino = node->ino, .body = &request};
+    g_auto(rpc_reply) reply = {0};
+    int error = session_call(node->files->client, &call, &reply);
+    if (error)
+        return error;
+    *out = window_make(g_steal_pointer(&reply.body), offset);
+    if (!*out)
+        return -EPROTO;
+    keep(node, *out);
+    return 0;
+}
+
+int layout_settle(struct node *node, bool fsync)
+{
+    Pb__SettleFileRequest request = PB__SETTLE_FILE_REQUEST__INIT;
+    request.ino = node->ino;
+    request.fsync = fsync;
+    struct session_request call = {
+        .method = &method_settle_file, .ino = node->ino, .body = &request};
+    g_auto(rpc_reply) reply = {0};
+    int error = session_call(node->files->client, &call, &reply);
+    if (error)
+        return error;
+    const Pb__Inode *inode = attr_inode(((Pb__SettleFileReply *)reply.body)->attr);
+    if (inode && node->unsynced)
+        node_confirm(node, inode, 0);
+    return inode ? 0 : -EPROTO;
+}
+
+/* ---- Reading ---- */
+
+void layout_fill(uint8_t *to, uint64_t offset, size_t size, struct span content)
+{
+    size_t copied = offset < content.size ? MIN(size, content.size - offset) : 0;
+    if (copied)
+        memcpy(to, content.data + offset, copied);
+    memset(to + copied, 0, size - copied);
+}
+
+static int compare_grant(const void *id, const void *grant)
+{
+    uint64_t a = *(const uint64_t *)id, b = (*(Pb__SliceGrant *const *)grant)->id;
+    return (a > b) - (a < b);
+}
+
+static int read_extent(struct files *files, const struct window *window, struct extent extent,
+                       uint8_t *to)
+{
+    const Pb__ExtentsReply *reply = window->reply;
+    Pb__SliceGrant **found =
+        reply->n_slices
+            ? bsearch(&extent.slice, reply->slices, reply->n_slices, sizeof(void *), compare_grant)
+            : NULL;
+    if (!found || !(*found)->n_servers)
+        return -ENODATA;
+    const Pb__SliceGrant *grant = *found;
+    struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
+                            MIN(grant->n_servers, COPIES_MAX)};
+    memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
+    return slice_read(files->slices, &ref, extent.slice_offset, to, extent.size);
+}
+
+/* A range within one window, whose extents several fibers take in turn. */
+struct gathering {
+    struct files *files;
+    const struct window *window;
+    uint64_t from, to;
+    uint8_t *bytes;
+    guint next, end; /* of the window's extents */
+
+    int error;
+    uint64_t failed_slice;
+};
+
+static void gather_extents(void *argument)
+{
+    struct gathering *gathering = argument;
+    while (gathering->next < gathering->end && !gathering->error) {
+        struct extent extent = extent_clip(extent_at(gathering->window->extents, gathering->next++),
+                                           gathering->from, gathering->to);
+        int error = read_extent(gathering->files, gathering->window, extent,
+                                gathering->bytes + (extent.offset - gathering->from));
+        if (error && !gathering->error) {
+            gathering->error = error;
+            gathering->failed_slice = extent.slice;
+        }
+    }
+}
+
+static void fill_gap(const struct gathering *gathering, uint64_t from, uint64_t to)
+{
+    if (from < to)
+        layout_fill(gathering->bytes + (from - gathering->from), from, to - from,
+                    span_of_field(gathering->window->reply->attr->content));
+}
+
+static void gather(struct gathering *gathering)
+{
+    const GArray *extents = gathering->window->extents;
+    gathering->next = gathering->end = extent_list_find(extents, gathering->from);
+    uint64_t covered = gathering->from;
+    for (; gathering->end < extents->len; gathering->end++) {
+        struct extent extent = extent_at(extents, gathering->end);
+        if (extent.offset >= gathering->to)
+            break;
+        fill_gap(gathering, covered, extent.offset);
+        covered = extent_end(extent);
+    }
+    fill_gap(gathering, covered, gathering->to);
+
+    struct fiber_group helpers = {0};
+    for (guint i = 1; i < MIN(gathering->end - gathering->next, READERS_MAX); i++)
+        fiber_group_spawn(gathering->files->env, &helpers, gather_extents, gathering);
+    gather_extents(gathering);
+    fiber_group_join(gathering->files->env, &helpers);
+}
+
+/* The tries to read from one slice. It may have moved, been rewritten, or lost its tail. */
+struct trouble {
+    uint64_t deadline_ns;
+    uint64_t slice;
+    unsigned failures;
+    bool settled;
+};
+
+/* Returns 0 when it is worth asking for the extents again. */
+static int weigh_failure(struct node *node, struct trouble *trouble, uint64_t slice, int error)
+{
+    if (error == -EINTR || error == -ECANCELED)
+        return error;
+    layout_forget(node);
+    if (trouble->slice != slice)
+        *trouble = (struct trouble){.deadline_ns = trouble->deadline_ns, .slice = slice};
+    if (!trouble->failures++)
+        return env_now(node->files->env) < trouble->deadline_ns ? 0 : -ETIMEDOUT;
+    if (error == -EHOSTUNREACH)
+        return files_pause(node->files, trouble->deadline_ns);
+    if (trouble->settled) {
+        log_error(node->files->env,
+                  "cannot read inode %" G_GUINT64_FORMAT ": no copy of slice %" G_GUINT64_FORMAT
+                  " is good (%s); rfs fsck names the files",
+                  node->ino, slice, g_strerror(-error));
+        return -EIO;
+    }
+    int result = error == -ENODATA || error == -EIO ? layout_settle(node, false) : 0;
+    trouble->settled = !result || error == -EIO;
+    return result == -EAGAIN ? files_pause(node->files, trouble->deadline_ns) : result;
+}
+
+int layout_read(struct node *node, struct layout_read *read)
+{
+    struct trouble trouble = {.deadline_ns = files_deadline(node->files)};
+    uint64_t end = read->offset + read->size, edition = read->edition;
+    for (uint64_t at = read->offset; at < end;) {
+        g_autoptr(layout_window) window = NULL;
+        int error = get_window(node, edition, at, &window);
+        if (error)
+            return error;
+        edition = window->edition;
+        read->changed |= edition != read->edition;
+        read->file_size = MIN(read->file_size, window->reply->attr->inode->size);
+
+        struct gathering gathering = {node->files, window, at, MIN(end, window->reply->to),
+                                      read->to + (at - read->offset)};
+        gather(&gathering);
+        if (!gathering.error)
+            at = gathering.to;
+        else if ((error = weigh_failure(node, &trouble, gathering.failed_slice, gathering.error)))
+            return error;
+    }
+    return 0;
+}
+
+/* ---- Seeking ---- */
+
+/* Returns the first such offset in the window, or one at or past its end. */
+static uint64_t seek_within(const struct window *window, uint64_t offset, bool data)
+{
+    const GArray *extents = window->extents;
+    guint index = extent_list_find(extents, offset);
+    if (data)
+        return index < extents->len ? MAX(offset, extent_at(extents, index).offset)
+                                    : window->reply->to;
+    while (index < extents->len && extent_at(extents, index).offset <= offset)
+        offset = extent_end(extent_at(extents, index++));
+    return offset;
+}
+
+int64_t layout_seek(struct node *node, const Pb__Inode *inode, uint64_t offset, bool data)
+{
+    if (offset < inode->inline_size && data)
+        return (int64_t)offset;
+    offset = MAX(offset, inode->inline_size);
+    if (!inode->extent_count && data)
+        offset = inode->size;
+    while (inode->extent_count && offset < inode->size) {
+        g_autoptr(layout_window) window = NULL;
+        int error = get_window(node, layout_edition(inode), offset, &window);
+        if (error)
+            return error;
+        offset = seek_within(window, offset, data);
+        if (offset < window->reply->to)
+            break;
+    }
+    return (int64_t)MIN(offset, inode->size);
+}

@@ -1,0 +1,260 @@
+#include "client/file/pump.h"
+
+#include "base/log.h"
+#include "client/file/batch.h"
+#include "client/file/supply.h"
+
+/* A lock that the server does not know is being released, or this client is about to learn that it
+ * was taken for dead. Either shows within this many leases. */
+#define LOCK_DOUBT_LEASES 10
+
+/* ---- Sending ---- */
+
+static bool goes_inline(const struct node *node, const struct batch *batch)
+{
+    uint64_t limit = MIN(node->files->client->config->inline_bytes, INLINE_BYTES_MAX);
+    uint64_t end = batch->append ? node->size + batch->bytes->len : batch_end_offset(batch);
+    return !batch->outlet && !batch->not_inline && MAX(end, node->size) <= limit;
+}
+
+static bool outlet_takes(const struct outlet *outlet, const struct batch *batch)
+{
+    return !slice_writer_error(outlet->writer, NULL) &&
+           slice_writer_length(outlet->writer) + batch->bytes->len <= SLICE_BYTES_MAX;
+}
+
+static int send_batch(struct node *node, struct batch *batch, uint64_t deadline_ns)
+{
+    if (node->outlet && !outlet_takes(node->outlet, batch))
+        g_clear_pointer(&node->outlet, outlet_unref);
+    if (!node->outlet) {
+        struct outlet *fresh;
+        int error = supply_take(node->files->supply, node, deadline_ns, &fresh);
+        if (error)
+            return error;
+        node->outlet = fresh;
+    }
+    batch->outlet = outlet_ref(node->outlet);
+    batch->outlet->used_ns = env_now(node->files->env);
+    batch->synced = batch->fsync;
+    batch->slice_offset = slice_writer_append(
+        batch->outlet->writer, span_of(batch->bytes->data, batch->bytes->len), batch->synced);
+    if (batch->last)
+        g_clear_pointer(&node->outlet, outlet_unref);
+    return 0;
+}
+
+/* Sends every closed batch, so that the chain has work while the first is committed. Only the
+ * first one's failure counts now. */
+static int send_closed(struct node *node, uint64_t deadline_ns)
+{
+    for (GList *link = node->batches.head; link; link = link->next) {
+        struct batch *batch = link->data;
+        if (!batch->closed || goes_inline(node, batch))
+            break;
+        int error = batch->outlet ? 0 : send_batch(node, batch, deadline_ns);
+        if (error)
+            return link == node->batches.head ? error : 0;
+    }
+    return 0;
+}
+
+/* The batches that went to this slice will go to another. */
+static void abandon(struct node *node, struct outlet *outlet)
+{
+    outlet_ref(outlet);
+    for (GList *link = node->batches.head; link; link = link->next) {
+        struct batch *batch = link->data;
+        if (batch->outlet == outlet)
+            g_clear_pointer(&batch->outlet, outlet_unref);
+    }
+    if (node->outlet == outlet)
+        g_clear_pointer(&node->outlet, outlet_unref);
+    outlet_unref(outlet);
+}
+
+/* Gives -EAGAIN if the batch must be sent again. */
+static int await_stored(struct node *node, struct batch *batch)
+{
+    struct slice_writer *writer = batch->outlet->writer;
+    int error = slice_writer_wait(writer, batch->slice_offset + batch->bytes->len);
+    if (!error || error == -ECANCELED)
+        return error;
+    uint64_t server = 0;
+    slice_writer_error(writer, &server);
+    if (error != -ESTALE && error != -EKEYEXPIRED)
+        supply_avoid(node->files->supply, server, error);
+    abandon(node, batch->outlet);
+    batch->not_inline = true;
+    return -EAGAIN;
+}
+
+/* ---- Committing ---- */
+
+static Pb__Time time_encode(struct timespec time)
+{
+    Pb__Time encoded = PB__TIME__INIT;
+    encoded.sec = time.tv_sec;
+    encoded.nsec = time.tv_nsec;
+    return encoded;
+}
+
+static int send_commit(struct node *node, const struct batch *batch, bool seal, rpc_reply *reply)
+{
+    guint count = batch->runs->len;
+    g_autofree uint64_t *numbers = g_new(uint64_t, 2 * (size_t)count);
+    Pb__CommitRequest request = PB__COMMIT_REQUEST__INIT;
+    request.ino = node->ino;
+    request.offsets = numbers;
+    request.sizes = numbers + count;
+    request.n_offsets = request.n_sizes = count;
+    for (guint i = 0; i < count; i++) {
+        request.offsets[i] = extent_at(batch->runs, i).offset;
+        request.sizes[i] = extent_at(batch->runs, i).size;
+    }
+    request.append = batch->append;
+    request.done_bytes = batch->done_bytes;
+    if (batch->outlet) {
+        request.slice = batch->outlet->id;
+        request.slice_offset = batch->slice_offset;
+        request.synced = batch->synced;
+        request.seal = seal;
+    } else {
+        request.inline_bytes = field_of_span(span_of(batch->bytes->data, batch->bytes->len));
+    }
+    Pb__Time mtime = time_encode(batch->mtime), ctime = time_encode(batch->ctime);
+    Pb__Time atime = time_encode(batch->atime);
+    request.mtime = &mtime;
+    request.ctime = &ctime;
+    request.atime = batch->set_atime ? &atime : NULL;
+    request.locked = batch->locked;
+    request.fsync = batch->fsync;
+
+    struct session_request call = {
+        .method = &method_commit, .ino = node->ino, .body = &request, .changes_inode = true};
+    return session_call(node->files->client, &call, reply);
+}
+
+/* Spares the next read a request. */
+static void offer_content(struct node *node, const struct batch *batch, const Pb__Inode *inode)
+{
+    if (batch->outlet || batch->bytes->len != inode->inline_size ||
+        (batch->append && inode->size != inode->inline_size))
+        return;
+    g_autoptr(GBytes) content = g_bytes_new(batch->bytes->data, batch->bytes->len);
+    session_set_content(node->files->client, node->ino, inode->data_version, content);
+}
+
+/* Commits as much of the batch as the server takes at once. */
+static int commit(struct node *node, struct batch *batch)
+{
+    bool seal = batch->outlet && batch->outlet->users == 1;
+    batch->committing = true;
+    batch->size_before = node->size;
+    g_auto(rpc_reply) reply = {0};
+    int error = send_commit(node, batch, seal, &reply);
+    if (error)
+        return error;
+    const Pb__CommitReply *answer = reply.body;
+    const Pb__Inode *inode = attr_inode(answer->attr);
+    if (!inode || answer->done_bytes <= batch->done_bytes || answer->done_bytes > batch->bytes->len)
+        return -EPROTO;
+
+    node_confirm(node, inode, 1);
+    node->unsynced = !answer->fsynced;
+    if (answer->fsynced)
+        node->last_fsynced_batch = batch->number;
+    if (!batch->done_bytes && answer->done_bytes == batch->bytes->len)
+        offer_content(node, batch, inode);
+    batch->done_bytes = answer->done_bytes;
+    if (seal && batch->done_bytes == batch->bytes->len)
+        batch->outlet->sealed = true;
+    return 0;
+}
+
+/* Gives -EAGAIN for a refusal that another try can get past. */
+static int mend_refusal(struct node *node, struct batch *batch, int error, uint64_t *doubt_end_ns)
+{
+    struct files *files = node->files;
+    switch (error) {
+    case -EIDRM:
+        supply_distrust(files->supply, id_partition(node->ino));
+        if (batch->outlet)
+            abandon(node, batch->outlet);
+        batch->not_inline = true;
+        return -EAGAIN;
+    case -EMSGSIZE:
+        batch->not_inline = true;
+        return -EAGAIN;
+    case -ENOLCK:
+        *doubt_end_ns =
+            MIN(*doubt_end_ns,
+                env_after(files->env, LOCK_DOUBT_LEASES * files->client->config->lease_ns));
+        batch->locked = handle_is_locked(&batch->writer);
+        return env_now(files->env) < *doubt_end_ns ? -EAGAIN : -EIO;
+    case -EINPROGRESS:
+        return -EAGAIN;
+    default:
+        return error;
+    }
+}
+
+static int deliver(struct node *node, struct batch *batch)
+{
+    uint64_t deadline_ns = files_deadline(node->files), doubt_end_ns = NEVER;
+    for (unsigned failures = 0; batch->done_bytes < batch->bytes->len;) {
+        int error = handle_check(&batch->writer);
+        if (!error)
+            error = send_closed(node, deadline_ns);
+        if (!error && batch->outlet)
+            error = await_stored(node, batch);
+        if (!error)
+            error = handle_check(&batch->writer);
+        if (!error)
+            error = mend_refusal(node, batch, commit(node, batch), &doubt_end_ns);
+        if (error == -EAGAIN)
+            error = failures++ ? files_pause(node->files, deadline_ns) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/* What follows a failed batch is dropped with it, so that the file has no gap. */
+static void drop_batches(struct node *node, int error)
+{
+    const struct batch *batch = g_queue_peek_head(&node->batches);
+    int fence = handle_check(&batch->writer);
+    if (!fence) { /* A fenced handle fails by itself. */
+        node->error = error;
+        node->error_count++;
+    }
+    if (error != -ECANCELED && error != -ESTALE)
+        log_warning(node->files->env, "dropped buffered writes: %s", g_strerror(-error));
+    while ((batch = g_queue_peek_head(&node->batches)) && handle_check(&batch->writer) == fence)
+        batch_end(node);
+}
+
+static void pump(void *argument)
+{
+    struct node *node = argument;
+    struct batch *batch;
+    while ((batch = g_queue_peek_head(&node->batches)) && batch->closed) {
+        int error = deliver(node, batch);
+        if (error)
+            drop_batches(node, error);
+        else
+            batch_end(node);
+    }
+    node->pumping = false;
+    batches_rest(node);
+    node_release(node);
+}
+
+void pump_start(struct node *node)
+{
+    if (node->pumping || env_stopping(node->files->env))
+        return;
+    node->pumping = true;
+    fiber_spawn(node->files->env, pump, node_ref(node));
+}

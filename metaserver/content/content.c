@@ -1,0 +1,178 @@
+#include "metaserver/content/content.h"
+
+#include <sys/stat.h>
+
+#include "metaserver/content/balance.h"
+#include "metaserver/content/chores.h"
+#include "metaserver/content/commit.h"
+#include "metaserver/content/compact.h"
+#include "metaserver/content/garbage.h"
+#include "metaserver/content/repair.h"
+#include "metaserver/content/settle.h"
+#include "metaserver/content/survey.h"
+#include "metaserver/content/writers.h"
+#include "metaserver/replication/replication.h"
+
+static const struct {
+    patrol_visitor *visit;
+    uint64_t period_ns;
+} duties[DUTY_COUNT] = {
+    [DUTY_SETTLE] = {settle_visit, SECONDS(1)},
+    [DUTY_CHORES] = {chores_visit, MILLISECONDS(200)},
+    [DUTY_WRITERS] = {writers_visit, SECONDS(4)},
+    [DUTY_GARBAGE] = {garbage_visit, SECONDS(2)},
+    [DUTY_STRAYS] = {garbage_visit_strays}, /* by the grace */
+    [DUTY_SURVEY] = {survey_visit, MILLISECONDS(200)},
+};
+
+struct summons {
+    struct patrol *patrol;
+    uint32_t partition;
+};
+
+static void summon(void *argument)
+{
+    const struct summons *summons = argument;
+    patrol_call(summons->patrol, summons->partition);
+}
+
+void duty_call(struct op *op, enum duty duty)
+{
+    struct summons *summons = op_alloc(op, sizeof *summons);
+    *summons = (struct summons){op->server->content->patrols[duty], op->partition};
+    op_on_submit(op, summon, summons);
+}
+
+int file_load(struct op *op, uint64_t ino, Pb__Inode **out)
+{
+    int error = inode_load(op, ino, out);
+    if (error || S_ISREG((*out)->mode))
+        return error;
+    return S_ISDIR((*out)->mode) ? -EISDIR : -EINVAL;
+}
+
+Pb__ChunkOrder order_now(struct op *op)
+{
+    const struct partition *partition =
+        replication_partition(op->server->replication, op->partition);
+    Pb__ChunkOrder order = PB__CHUNK_ORDER__INIT;
+    order.epoch = partition_epoch(partition);
+    order.position = partition_position(partition);
+    return order;
+}
+
+bool content_leads(struct content *content, uint32_t index)
+{
+    const struct partition *partition = replication_partition(content->server->replication, index);
+    return partition && partition_term(partition);
+}
+
+Pb__DataHealth content_health(const struct content *content)
+{
+    const struct map *map = router_map(content->server->router);
+    Pb__DataHealth health = PB__DATA_HEALTH__INIT;
+    health.map_version = map ? map->pb->version : 0;
+    health.surveying = !map || patrol_is_busy(content->patrols[DUTY_SURVEY]);
+    repair_count(content->repair, &health);
+    return health;
+}
+
+static int handle_data_health(void *context, struct rpc_call *call)
+{
+    Pb__DataHealth health = content_health(context);
+    return rpc_respond(call, &health, NULL);
+}
+
+/* ---- Changes of the cluster ---- */
+
+static void term_opened(void *context, struct partition *partition)
+{
+    struct content *content = context;
+    for (int duty = 0; duty < DUTY_COUNT; duty++)
+        patrol_call(content->patrols[duty], partition_index(partition));
+}
+
+static void term_closed(void *context, struct partition *partition)
+{
+    repair_close(((struct content *)context)->repair, partition_index(partition));
+}
+
+static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
+{
+    return a->n_disks == b->n_disks &&
+           (!a->n_disks || memcmp(a->disks, b->disks, a->n_disks * sizeof *a->disks) == 0);
+}
+
+/* A server that only went down changes nothing yet: its copies still count. */
+static bool calls_for_survey(const Pb__Map *old, const Pb__Map *new)
+{
+    if (old->n_chunkservers != new->n_chunkservers)
+        return true;
+    for (size_t i = 0; i < new->n_chunkservers; i++) {
+        const Pb__Chunkserver *a = old->chunkservers[i], *b = new->chunkservers[i];
+        if (a->id != b->id || (b->up && !a->up) || a->out != b->out || a->mode != b->mode ||
+            !same_disks(a, b))
+            return true;
+    }
+    return false;
+}
+
+static void map_changed(void *context, const struct map *old, struct map *new)
+{
+    struct content *content = context;
+    content->present_servers = content->staying_servers = 0;
+    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = new->pb->chunkservers[i];
+        content->present_servers += !server->out;
+        content->staying_servers += !server->out && server->mode != PB__CHUNKSERVER_MODE__DRAINING;
+    }
+    if (!old || !calls_for_survey(old->pb, new->pb))
+        return;
+    for (uint32_t partition = 0; partition < new->pb->n_partitions; partition++)
+        if (content_leads(content, partition)) {
+            patrol_call(content->patrols[DUTY_SURVEY], partition);
+            patrol_call(content->patrols[DUTY_GARBAGE], partition);
+        }
+    repair_retry(content->repair);
+}
+
+void content_start(struct metaserver *server)
+{
+    struct content *content = g_new0(struct content, 1);
+    server->content = content;
+    content->server = server;
+    content->env = server->env;
+    content->slices =
+        slice_client_create(server->env, server->rpc, server->router, server->node->host);
+    for (int duty = 0; duty < DUTY_COUNT; duty++) {
+        uint64_t period_ns = duty == DUTY_STRAYS ? CLAMP(server->config->stray_grace_ns / 4,
+                                                         SECONDS(1), SECONDS(3600))
+                                                 : duties[duty].period_ns;
+        content->patrols[duty] = patrol_create(server->env, period_ns, duties[duty].visit, content);
+    }
+    content->repair = repair_create(content);
+    content->compactor = compactor_create(content);
+
+    writers_serve(server);
+    commit_serve(server);
+    settle_serve(content);
+    survey_serve(server);
+    rpc_serve(server->rpc, &method_data_health, handle_data_health, content);
+    struct partition_watcher watcher = {
+        .opened = term_opened, .closed = term_closed, .context = content};
+    replication_watch(server->replication, &watcher);
+    router_watch(server->router, map_changed, content);
+    if (router_map(server->router))
+        map_changed(content, NULL, router_map(server->router));
+    fiber_spawn(server->env, balance_run, content);
+}
+
+void content_destroy(struct content *content)
+{
+    compactor_destroy(content->compactor);
+    repair_destroy(content->repair);
+    for (int duty = 0; duty < DUTY_COUNT; duty++)
+        patrol_destroy(content->patrols[duty]);
+    slice_client_destroy(content->slices);
+    g_free(content);
+}

@@ -1,0 +1,63 @@
+/* state.h: what the files of this folder share. None of it is needed after a restart. */
+#pragma once
+#include <errno.h>
+
+#include "base/log.h"
+#include "client/slice/slice.h"
+#include "metaserver/content/content.h"
+#include "metaserver/content/patrol.h"
+#include "metaserver/namespace/inode.h"
+#include "wire/content.h"
+
+enum duty {
+    DUTY_SETTLE,  /* settle.h */
+    DUTY_CHORES,  /* chores.h */
+    DUTY_WRITERS, /* writers.h */
+    DUTY_GARBAGE, /* garbage.h */
+    DUTY_STRAYS,
+    DUTY_SURVEY, /* survey.h */
+    DUTY_COUNT,
+};
+
+struct content {
+    struct metaserver *server;
+    struct env *env;
+    struct slice_client *slices;
+    struct patrol *patrols[DUTY_COUNT];
+    struct repair *repair;
+    struct compactor *compactor;
+    uint32_t present_servers; /* chunkservers that are not out */
+    uint32_t staying_servers; /* nor draining */
+};
+
+/* Has the op's partition visited for this duty, if the op takes effect. */
+void duty_call(struct op *op, enum duty duty);
+
+/* Loads a regular file; another type gives -EISDIR or -EINVAL. */
+int file_load(struct op *op, uint64_t ino, Pb__Inode **out);
+
+/* The partition's epoch and position as of now, for a chunkserver. */
+Pb__ChunkOrder order_now(struct op *op);
+
+/* Is this server the partition's primary, with a term under way? */
+bool content_leads(struct content *content, uint32_t partition);
+
+static inline bool ids_have(const uint64_t *ids, size_t count, uint64_t id)
+{
+    for (size_t i = 0; i < count; i++)
+        if (ids[i] == id)
+            return true;
+    return false;
+}
+
+static inline gint ids_compare(gconstpointer a, gconstpointer b)
+{
+    uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
+    return (x > y) - (x < y);
+}
+
+/* ids_compare() for a GTree. */
+static inline gint ids_order(gconstpointer a, gconstpointer b, gpointer unused)
+{
+    return ids_compare(a, b);
+}
