@@ -24,7 +24,7 @@ static void piece_clear(gpointer data)
     struct piece *piece = data;
     piece->node->files->ahead_bytes -= piece->size;
     g_clear_pointer(&piece->bytes, g_bytes_unref);
-    node_release(piece->node);
+    node_unref(piece->node);
 }
 
 static void piece_unref(struct piece *piece)

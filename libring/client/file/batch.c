@@ -205,7 +205,7 @@ void batches_rest(struct node *node)
         return;
     g_queue_unlink(&node->files->writing, &node->writing_link);
     node->writing_link.data = NULL;
-    node_release(node);
+    node_unref(node);
 }
 
 /* ---- Seeing one's own writes ---- */

@@ -30,7 +30,7 @@ static void file_free(struct client_file *file)
 {
     ahead_forget(file);
     g_queue_unlink(&file->node->files->open, &file->open_link);
-    node_release(file->node);
+    node_unref(file->node);
     g_free(file);
 }
 
@@ -94,7 +94,7 @@ int files_flush_inode(struct files *files, uint64_t ino)
     if (!node || !node->batches.length)
         return 0;
     int error = batches_flush(node_ref(node));
-    node_release(node);
+    node_unref(node);
     return error;
 }
 
@@ -109,7 +109,7 @@ int files_leave(struct files *files)
         int error = flush_last(node);
         if (node->error_count != errors_before)
             result = node->error;
-        node_release(node);
+        node_unref(node);
         if (error)
             return error;
     }
@@ -192,7 +192,7 @@ int client_fsyncdir(struct client *client, uint64_t directory)
 {
     struct node *node = node_acquire(client->files, directory);
     int error = sync_committed(node);
-    node_release(node);
+    node_unref(node);
     return error;
 }
 

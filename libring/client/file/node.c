@@ -46,7 +46,7 @@ void node_free(struct node *node)
     g_free(node);
 }
 
-void node_release(struct node *node)
+void node_unref(struct node *node)
 {
     if (--node->users)
         return;

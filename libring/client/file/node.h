@@ -70,10 +70,10 @@ struct client_file {
     uint64_t next_offset, streak_bytes, read_ns;
 };
 
-/* Finds or makes the node, and keeps it until node_release(). */
+/* Finds or makes the node, and keeps it until node_unref(). */
 struct node *node_acquire(struct files *files, uint64_t ino);
 struct node *node_ref(struct node *node);
-void node_release(struct node *node);
+void node_unref(struct node *node);
 
 /* NULL if there is none. Valid until the next wait. */
 struct node *node_find(struct files *files, uint64_t ino);

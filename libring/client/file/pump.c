@@ -248,7 +248,7 @@ static void pump(void *argument)
     }
     node->pumping = false;
     batches_rest(node);
-    node_release(node);
+    node_unref(node);
 }
 
 void pump_start(struct node *node)
