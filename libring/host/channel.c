@@ -111,7 +111,7 @@ void channel_tune(struct channel *channel)
     zsock_set_tcp_keepalive_intvl(socket, 1);
 }
 
-void channel_close(struct channel *channel)
+void channel_clear(struct channel *channel)
 {
     if (!channel->socket)
         return;

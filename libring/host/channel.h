@@ -43,7 +43,7 @@ int monitor_event(struct frames *frames, uint32_t *value);
 void channel_tune(struct channel *channel);
 
 /* Close a monitor after the channel that it watches. One that is closed already is left alone. */
-void channel_close(struct channel *channel);
+void channel_clear(struct channel *channel);
 
 void channel_mark_unread(struct channel *channel);
 

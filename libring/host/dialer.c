@@ -280,8 +280,8 @@ static void close_connection(struct dialed *link)
     if (link->attempt.channel.socket &&
         (link->state == LINK_UP || link->attempt.handshake.stage == HANDSHAKE_REFUSED))
         zsock_set_linger(link->attempt.channel.socket, LINGER_MS);
-    channel_close(&link->attempt.channel);
-    channel_close(&link->attempt.monitor);
+    channel_clear(&link->attempt.channel);
+    channel_clear(&link->attempt.monitor);
 }
 
 static void await_outcome(struct dialed *link)

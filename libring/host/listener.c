@@ -244,9 +244,9 @@ struct listener *listener_create(struct host *host, char **why)
 
 void listener_destroy(struct listener *listener)
 {
-    channel_close(&listener->channel);
-    channel_close(&listener->monitor);
-    channel_close(&listener->gate);
+    channel_clear(&listener->channel);
+    channel_clear(&listener->monitor);
+    channel_clear(&listener->gate);
     g_hash_table_destroy(listener->by_route);
     g_hash_table_destroy(listener->by_link);
     g_free(listener);
