@@ -9,7 +9,7 @@
 
 enum key_kind {
     KEY_COMMITTED = 'C',   /* transaction id */
-    KEY_GARBAGE = 'G',     /* slice id */
+    KEY_GARBAGE = 'G',     /* chunkserver id, then the slice id */
     KEY_INODE = 'I',       /* inode number; all that belongs to one inode is adjacent */
     KEY_LOCKS = 'L',       /* inode number */
     KEY_NUMBER = 'N',      /* enum key_number */
@@ -31,7 +31,7 @@ enum key_subkind {
     SUBKEY_EXTENT = 'x', /* the offset at which it ends */
 };
 
-enum key_number { NUMBER_NEXT_ID = 1, NUMBER_RECOVERED_EPOCH = 2 };
+enum key_number { NUMBER_NEXT_INO = 1, NUMBER_RECOVERED_EPOCH = 2, NUMBER_NEXT_SLICE = 3 };
 
 #define KEY_PREFIX_BYTES 10
 #define KEY_VERSION_BYTES 4

@@ -160,15 +160,12 @@ static int weigh_refusals(const struct change *change)
 static int prepare_all(void *argument)
 {
     struct change *change = argument;
-    struct partition *own = change->term->partition;
     struct fiber_group group = {0};
     for (size_t i = 0; i < change->proposal->n_parts; i++)
         fiber_group_spawn(change->server->env, &group, ask_to_prepare, &change->participants[i]);
 
     /* A redo must find what it builds on. The locks keep that from changing again. */
-    int error = change->has_foundation ? partition_await_durable(own, change->term->number,
-                                                                 partition_position(own), true)
-                                       : 0;
+    int error = change->has_foundation ? term_sync(change->term) : 0;
     fiber_group_join(change->server->env, &group);
     change->refusal = weigh_refusals(change);
     return error;

@@ -3,10 +3,6 @@
 #include "base/log.h"
 #include "metaserver/namespace/run.h"
 
-/* A tail that a power cut can lose holds fewer ids than the product of these two. */
-#define IDS_PER_OP_MAX 256
-#define UNSYNCED_BATCHES_MAX 65536
-
 static struct run *run_of(struct op *op)
 {
     return (struct run *)op;
@@ -164,70 +160,6 @@ void op_unstage(struct op *op)
 {
     overlay_clear(run_of(op)->staged);
     g_array_set_size(run_of(op)->marks, 0);
-}
-
-/* ---- Ids ---- */
-
-static int load_next_id(struct run *run)
-{
-    if (run->found.next_id)
-        return 0;
-    struct key key = key_record(KEY_NUMBER, NUMBER_NEXT_ID);
-    struct span stored;
-    int error = op_get(&run->op, &key, &stored);
-    if (error == -ENOENT) {
-        run->found.next_id = 1;
-        return 0;
-    }
-    if (error || stored.size != 8)
-        return error ? error : -EIO;
-    run->found.next_id = get_big_endian(stored.data, 8);
-    return 0;
-}
-
-static int await_disk(void *argument)
-{
-    struct run *run = argument;
-    struct partition *partition = run->term->partition;
-    return partition_await_durable(partition, run->term_number, partition_position(partition),
-                                   true);
-}
-
-int op_new_id(struct op *op, uint64_t *out)
-{
-    struct run *run = run_of(op);
-    struct partition *partition = run->term->partition;
-    if (partition_position(partition) - partition_durable(partition) >= UNSYNCED_BATCHES_MAX)
-        return op_wait_for(op, await_disk, run);
-    if (run->found.ids_taken >= IDS_PER_OP_MAX)
-        return -E2BIG;
-    int error = load_next_id(run);
-    if (error)
-        return error;
-    if (run->found.next_id >> 48)
-        return -ENOSPC;
-    run->found.ids_taken++;
-    *out = id_make(op->partition, run->found.next_id++);
-    return 0;
-}
-
-int op_skip_ids(struct op *op)
-{
-    struct run *run = run_of(op);
-    int error = load_next_id(run);
-    run->found.next_id += (uint64_t)IDS_PER_OP_MAX * UNSYNCED_BATCHES_MAX;
-    run->found.ids_taken++;
-    return error;
-}
-
-void run_stage_ids(struct run *run)
-{
-    if (!run->found.ids_taken)
-        return;
-    uint8_t stored[8];
-    put_big_endian(stored, run->found.next_id, sizeof stored);
-    struct key key = key_record(KEY_NUMBER, NUMBER_NEXT_ID);
-    op_put(&run->op, &key, span_of(stored, sizeof stored));
 }
 
 /* ---- The answer ---- */

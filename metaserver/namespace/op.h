@@ -56,7 +56,9 @@ struct span op_copy(struct op *op, struct span bytes);
 /* NULL if the bytes are no such message. */
 void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed);
 
-/* An inode number or slice id that this partition has never given out. */
+/* An inode number, or a slice id, that this partition has never given out. Slice ids keep up with
+ * the wall clock, so that even a store restored from an old copy does not repeat one. */
+int op_new_ino(struct op *op, uint64_t *out);
 int op_new_id(struct op *op, uint64_t *out);
 
 /* ---- The answer ---- */
@@ -113,5 +115,5 @@ struct term *op_term(struct op *op);
 int op_run_first(struct metaserver *server, uint32_t partition, op_handler *handler,
                  const void *request);
 
-/* Moves the next id past all that a lost tail may have given out. */
+/* Moves both counters past all that a lost tail may have given out. */
 int op_skip_ids(struct op *op);

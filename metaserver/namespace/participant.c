@@ -4,13 +4,6 @@
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/step.h"
 
-static int await_disk(void *argument)
-{
-    struct term *term = argument;
-    return partition_await_durable(term->partition, term->number,
-                                   partition_position(term->partition), true);
-}
-
 static int number_new_inodes(struct op *op, const Pb__Part *part)
 {
     for (size_t i = 0; i < part->n_steps; i++) {
@@ -19,7 +12,7 @@ static int number_new_inodes(struct op *op, const Pb__Part *part)
             continue;
         if (replication_short_of_space(op->server->replication))
             return -ENOSPC;
-        int error = op_new_id(op, &step->make->inode->ino);
+        int error = op_new_ino(op, &step->make->inode->ino);
         if (error)
             return error;
     }
@@ -69,7 +62,7 @@ static int prepare(struct op *op, const void *body)
         return error;
     /* A redo must find what it builds on. */
     if (op_foundation(op))
-        return op_wait_for(op, await_disk, term);
+        return op_wait_for(op, term_sync, term);
     intent_stage_prepared(op, own);
     return 0;
 }

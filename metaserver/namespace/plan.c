@@ -50,7 +50,7 @@ int plan_make(struct plan *plan, uint32_t partition, Pb__Inode *inode, Pb__Xattr
     step.xattrs = xattrs;
     add_step(plan, PB__STEP__KIND_MAKE)->make = op_dup(plan->op, &step, sizeof step);
     inode->ino = id_make(partition, STAND_IN_COUNTER);
-    return partition == plan->op->partition ? op_new_id(plan->op, &inode->ino) : 0;
+    return partition == plan->op->partition ? op_new_ino(plan->op, &inode->ino) : 0;
 }
 
 int survey_ask(struct survey *survey, const struct rpc_method *method, uint64_t ino,

@@ -9,6 +9,11 @@ struct callback {
     void *argument;
 };
 
+struct counter {
+    uint64_t next; /* 0 until it is loaded */
+    unsigned taken;
+};
+
 /* What one run of the handler has found. */
 struct findings {
     uint64_t transaction;
@@ -18,7 +23,7 @@ struct findings {
     const uint64_t *spared_keys;
     size_t spared_count;
 
-    uint64_t next_id, ids_taken;
+    struct counter inodes, slices;
     uint64_t foundation;
     uint64_t lease_generation;
     GBytes *reply;
@@ -42,5 +47,5 @@ void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes
 void run_reset(struct run *run);
 void run_destroy(struct run *run);
 
-/* Stages the id counter, if ids were taken. */
+/* Stages the counters from which ids were taken. */
 void run_stage_ids(struct run *run);

@@ -110,6 +110,13 @@ void term_end(struct term *term)
     waitq_wake_all(&term->changed);
 }
 
+int term_sync(void *argument)
+{
+    struct term *term = argument;
+    return partition_await_durable(term->partition, term->number,
+                                   partition_position(term->partition), true);
+}
+
 const struct inode_lock *term_lock_on(const struct term *term, uint64_t ino)
 {
     return g_hash_table_lookup(term->locks, &ino);

@@ -42,6 +42,9 @@ void term_begin(struct term *term);
 void term_open(struct term *term);
 void term_end(struct term *term);
 
+/* Has all that was submitted put on every copy's disk, and waits. Takes a struct term. */
+int term_sync(void *term);
+
 const struct inode_lock *term_lock_on(const struct term *term, uint64_t ino);
 void term_lock(struct term *term, const struct inode_lock *lock);
 void term_unlock(struct term *term, uint64_t transaction);

@@ -186,7 +186,7 @@ void tree_check_key(struct tree_check *check, const struct key_fields *key, stru
         add_inode_key(check, key, value);
     else if (key->kind == KEY_ORPHAN && !g_hash_table_remove(check->nameless, &key->id))
         pass_report(check->pass, key->id, 0, "is listed for removal, but is in use or gone");
-    else if (key->kind == KEY_NUMBER && key->id == NUMBER_NEXT_ID && value.size == 8)
+    else if (key->kind == KEY_NUMBER && key->id == NUMBER_NEXT_INO && value.size == 8)
         check->next_id = get_big_endian(value.data, 8);
     else if (key->kind == KEY_PREPARED)
         pass_report(check->pass, 0, 0, "transaction %016" PRIx64 " is left undecided", key->id);

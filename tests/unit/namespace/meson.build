@@ -1,0 +1,2 @@
+unit_sources += files('story.c', 'fsck.c', 'names.c', 'transactions.c')
+unit_needs += libsim
