@@ -33,9 +33,21 @@ static void note_start(void *context, int error)
         world_after(node->sim->world, 0, exit_if_refused, node);
 }
 
+/* A process reads its configuration when it starts, and so knows the servers added until then. */
+static void read_configuration(struct sim_node *node)
+{
+    const GPtrArray *servers = node->sim->metaservers;
+    g_strfreev(node->config.all_metaservers);
+    char **next = node->config.all_metaservers = g_new0(char *, servers->len + 1);
+    for (guint i = 0; i < servers->len; i++)
+        if (!sim_metaserver(node->sim, i)->retired)
+            *next++ = g_strdup(sim_metaserver(node->sim, i)->node.address);
+}
+
 void sim_restart(struct sim_node *node)
 {
     sim_crash(node);
+    read_configuration(node);
     for (char **disk = node->node.disks; disk && *disk; disk++)
         machine_make_folder(node->machine, *disk);
     struct env *env = machine_start(node->machine);
@@ -191,6 +203,7 @@ static void node_free(void *item)
     g_free(node->node.rack);
     g_free(node->node.cell);
     g_strfreev(node->node.disks);
+    g_strfreev(node->config.all_metaservers);
     g_free(node->text);
     g_free(node);
 }
