@@ -118,11 +118,11 @@ int disk_open(struct env *env, const char *path, int flags, struct env_file **ou
         error = tree_open(tree, path, create, &node);
     error = finish(env, path, error);
     if (error) {
-        g_clear_pointer(&node, node_release);
+        g_clear_pointer(&node, tree_node_release);
         return error;
     }
     struct env_file *file = *out = g_new(struct env_file, 1);
-    *file = (struct env_file){node, node_content(node), g_strdup(path), {.data = file}};
+    *file = (struct env_file){node, tree_node_content(node), g_strdup(path), {.data = file}};
     g_queue_push_tail_link(&process_of(env)->files, &file->in_process);
     return 0;
 }
@@ -130,7 +130,7 @@ int disk_open(struct env *env, const char *path, int flags, struct env_file **ou
 void disk_close(struct env *env, struct env_file *file)
 {
     g_queue_unlink(&process_of(env)->files, &file->in_process);
-    node_release(file->node);
+    tree_node_release(file->node);
     g_free(file->path);
     g_free(file);
 }
@@ -370,8 +370,8 @@ static struct file_content *content_at(struct machine *machine, const char *path
     struct node *node;
     if (tree_open(machine->disk.tree, path, false, &node) != 0)
         return NULL;
-    struct file_content *content = node_content(node);
-    node_release(node);
+    struct file_content *content = tree_node_content(node);
+    tree_node_release(node);
     return content;
 }
 

@@ -38,7 +38,7 @@ static void naming_free(void *item)
     struct naming *naming = item;
     g_free(naming->gone);
     g_free(naming->come);
-    g_clear_pointer(&naming->node, node_release);
+    g_clear_pointer(&naming->node, tree_node_release);
     g_free(naming);
 }
 
@@ -51,14 +51,14 @@ static void node_clear(void *item)
     g_queue_clear_full(&node->unsynced, naming_free);
 }
 
-void node_release(struct node *node)
+void tree_node_release(struct node *node)
 {
     g_rc_box_release_full(node, node_clear);
 }
 
 static void release_item(void *item)
 {
-    node_release(item);
+    tree_node_release(item);
 }
 
 static int compare_names(gconstpointer a, gconstpointer b, gpointer unused)
@@ -74,7 +74,7 @@ static struct node *folder_create(void)
     return node;
 }
 
-struct file_content *node_content(struct node *node)
+struct file_content *tree_node_content(struct node *node)
 {
     return node->content;
 }
@@ -146,7 +146,7 @@ struct tree *tree_create(void)
 
 void tree_destroy(struct tree *tree)
 {
-    node_release(tree->root);
+    tree_node_release(tree->root);
     g_free(tree);
 }
 
@@ -189,7 +189,7 @@ int tree_make_folder(struct tree *tree, const char *path)
         return at.node->content ? -EEXIST : 0;
     struct node *folder = folder_create();
     change_names(at.folder, NULL, at.name, folder);
-    node_release(folder);
+    tree_node_release(folder);
     return 0;
 }
 

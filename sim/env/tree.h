@@ -14,8 +14,8 @@ uint64_t tree_used_bytes(const struct tree *tree);
 
 /* The caller releases *out. */
 int tree_open(struct tree *tree, const char *path, bool create, struct node **out);
-struct file_content *node_content(struct node *node);
-void node_release(struct node *node);
+struct file_content *tree_node_content(struct node *node);
+void tree_node_release(struct node *node);
 
 bool tree_has(struct tree *tree, const char *path);
 int tree_make_folder(struct tree *tree, const char *path);

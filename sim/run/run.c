@@ -48,7 +48,9 @@ static struct config draw_settings(struct rng *rng)
     settings.replace_after_ns = SECONDS(RNG_PICK(rng, 3, 5, 20));
     settings.client_timeout_ns = SECONDS(RNG_PICK(rng, 5, 8));
     settings.sync_period_ns = MILLISECONDS(RNG_PICK(rng, 300, 1000, 1000, 3000));
-    settings.client_cache_bytes = RNG_PICK(rng, 256, 256, 16) * MIB;
+    settings.client_cache_bytes = RNG_PICK(rng, 256 * MIB, 256 * MIB, MIB, 16 * KIB);
+    settings.leases_max = RNG_PICK(rng, settings.leases_max, settings.leases_max, 16);
+    settings.stray_grace_ns = SECONDS(10);
     settings.scrub_period_ns = SECONDS(RNG_PICK(rng, 20, 3600));
     settings.journal_bytes = RNG_PICK(rng, 4, 16, 128, 16384) * KIB;
     return settings;
