@@ -13,7 +13,7 @@ static void reply_attr(fuse_req_t request, int result, const struct client_attr 
                         kernel_cache_give_attr(mount_of(request)->cache, attr));
 }
 
-void handle_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct client_attr attr;
     reply_attr(request, client_getattr(mount_of(request)->client, ino, &attr), &attr);
@@ -51,8 +51,8 @@ static int also_clear_setid(fuse_req_t request, uint64_t ino, bool only_for_owne
     return result;
 }
 
-void handle_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fields,
-                    struct fuse_file_info *info)
+void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fields,
+                struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct client_setattr change = change_of(wanted, fields);
@@ -68,7 +68,7 @@ void handle_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int
     reply_attr(request, result, &attr);
 }
 
-void handle_readlink(fuse_req_t request, fuse_ino_t ino)
+void on_readlink(fuse_req_t request, fuse_ino_t ino)
 {
     g_autoptr(GBytes) target = NULL;
     int result = client_readlink(mount_of(request)->client, ino, &target);
@@ -79,7 +79,7 @@ void handle_readlink(fuse_req_t request, fuse_ino_t ino)
         fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
 }
 
-void handle_statfs(fuse_req_t request, fuse_ino_t ino)
+void on_statfs(fuse_req_t request, fuse_ino_t ino)
 {
     struct statvfs space;
     int result = client_statfs(mount_of(request)->client, &space);

@@ -11,7 +11,7 @@ struct page {
     size_t size, used;
 };
 
-void handle_opendir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_opendir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct client_listing *listing;
     int result = client_opendir(mount_of(request)->client, ino, &listing);
@@ -43,8 +43,8 @@ static bool add_dirent(void *context, const struct client_dirent *dirent)
     return true;
 }
 
-void handle_readdirplus(fuse_req_t request, fuse_ino_t ino, size_t size, off_t cookie,
-                        struct fuse_file_info *info)
+void on_readdirplus(fuse_req_t request, fuse_ino_t ino, size_t size, off_t cookie,
+                    struct fuse_file_info *info)
 {
     struct page page = {request, ino, g_malloc(size), size};
     int result = client_readdir(pointer_of(info), (uint64_t)cookie, true, add_dirent, &page);
@@ -55,12 +55,12 @@ void handle_readdirplus(fuse_req_t request, fuse_ino_t ino, size_t size, off_t c
     g_free(page.bytes);
 }
 
-void handle_fsyncdir(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+void on_fsyncdir(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
 {
     reply_result(request, client_fsyncdir(mount_of(request)->client, ino));
 }
 
-void handle_releasedir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_releasedir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     client_closedir(pointer_of(info));
     reply_result(request, 0);

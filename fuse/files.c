@@ -35,7 +35,7 @@ static void close_handle(struct mount *mount, struct handle *handle)
     g_hash_table_remove(mount->handles, handle);
 }
 
-void handle_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     int result = privileges_before_write(request, &(struct handle){.ino = ino},
@@ -76,8 +76,8 @@ static int make_or_find(fuse_req_t request, uint64_t directory, const char *name
     return result == 0 && !plainly_allowed(request, &out->attr.stat) ? -ESTALE : result;
 }
 
-void handle_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
-                   struct fuse_file_info *info)
+void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
+               struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct client_entry entry;
@@ -106,8 +106,8 @@ void handle_create(fuse_req_t request, fuse_ino_t directory, const char *name, m
         close_handle(mount, handle_of(info));
 }
 
-void handle_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
-                 struct fuse_file_info *info)
+void on_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
+             struct fuse_file_info *info)
 {
     g_autoptr(GBytes) data = NULL;
     int result = client_read(handle_of(info)->file, (uint64_t)offset, size, &data);
@@ -118,8 +118,8 @@ void handle_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
         fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
 }
 
-void handle_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size, off_t offset,
-                  struct fuse_file_info *info)
+void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size, off_t offset,
+              struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
     bool mapped = info->writepage, appends = !mapped && (info->flags & O_APPEND);
@@ -138,8 +138,8 @@ void handle_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t s
         fuse_reply_write(request, size);
 }
 
-void handle_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
-                      struct fuse_file_info *info)
+void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
+                  struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
     int result = privileges_before_write(request, handle, fuse_req_ctx(request)->uid != 0);
@@ -148,8 +148,8 @@ void handle_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset
     reply_result(request, result);
 }
 
-void handle_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
-                  struct fuse_file_info *info)
+void on_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
+              struct fuse_file_info *info)
 {
     int64_t found = offset < 0 ? -ENXIO : client_seek(handle_of(info)->file, offset, whence);
     if (found < 0)
@@ -158,7 +158,7 @@ void handle_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
         fuse_reply_lseek(request, found);
 }
 
-void handle_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct handle *handle = handle_of(info);
@@ -168,13 +168,13 @@ void handle_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *inf
     reply_result(request, result < 0 ? result : unlocked);
 }
 
-void handle_fsync(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+void on_fsync(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
 {
     reply_result(request, client_fsync(handle_of(info)->file));
 }
 
 /* The answer comes first: nobody waits for it, and it frees a place for read-ahead. */
-void handle_release(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+void on_release(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     reply_result(request, 0);

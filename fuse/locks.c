@@ -152,8 +152,7 @@ static struct client_lock lock_of(const struct flock *range, uint64_t owner)
     };
 }
 
-void handle_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info,
-                  struct flock *range)
+void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range)
 {
     struct client_lock lock = lock_of(range, info->lock_owner);
     int result = await_releases(mount_of(request), ino);
@@ -189,14 +188,14 @@ static int set_lock(struct mount *mount, struct handle *handle, const struct cli
     return result;
 }
 
-void handle_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info,
-                  struct flock *range, int wait)
+void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range,
+              int wait)
 {
     struct client_lock lock = lock_of(range, info->lock_owner);
     reply_result(request, set_lock(mount_of(request), handle_of(info), &lock, wait));
 }
 
-void handle_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
+void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
 {
     struct client_lock lock = {
         .owner = info->lock_owner,

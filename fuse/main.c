@@ -11,6 +11,7 @@
 #include "fuse/locks.h"
 #include "fuse/operations.h"
 #include "fuse/options.h"
+#include "fuse/virtual.h"
 #include "wire/ids.h"
 
 #define READ_AHEAD_KIB 2048
@@ -274,6 +275,7 @@ static void serve(struct daemon *daemon)
     mount->env = host_env(daemon->host);
     mount->locks = locks_create();
     mount->handles = g_hash_table_new_full(NULL, NULL, g_free, NULL);
+    mount->marks = virtual_marks_create();
     mount->cache = kernel_cache_create(daemon->host, daemon->session);
     mount->client = client_create(mount->env, daemon->setup->config, &daemon->setup->node,
                                   kernel_cache_above(mount->cache));
@@ -288,6 +290,7 @@ static void serve(struct daemon *daemon)
     kernel_cache_destroy(mount->cache);
     g_clear_pointer(&mount->channel, channel_destroy);
     g_hash_table_destroy(mount->handles);
+    g_hash_table_destroy(mount->marks);
     locks_destroy(mount->locks);
     host_destroy(daemon->host);
 }

@@ -15,6 +15,7 @@ struct mount {
     struct kernel_cache *cache;
     struct locks *locks;
     GHashTable *handles;        /* owns those that are open */
+    GHashTable *marks;          /* see virtual.h */
     uint64_t privilege_changes; /* counts the calls that may have made some file privileged */
 };
 

@@ -3,6 +3,7 @@
 
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
+#include "fuse/virtual.h"
 #include "wire/limits.h"
 
 /* A missing name is an error, not a negative entry: only the client caches those. */
@@ -19,7 +20,7 @@ static void reply_entry(fuse_req_t request, int result, uint64_t directory, cons
 }
 
 /* The kernel looks every name up before it uses it, so this one check of its length does. */
-void handle_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
+void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     struct client_entry entry;
     int result = -ENAMETOOLONG;
@@ -28,13 +29,13 @@ void handle_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
     reply_entry(request, result, directory, name, &entry);
 }
 
-void handle_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
+void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
 {
     kernel_cache_forget(mount_of(request)->cache, ino);
     fuse_reply_none(request);
 }
 
-void handle_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
+void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
 {
     for (size_t i = 0; i < count; i++)
         kernel_cache_forget(mount_of(request)->cache, forgets[i].ino);
@@ -57,24 +58,23 @@ static void make_and_reply(fuse_req_t request, uint64_t directory, const char *n
     reply_entry(request, result, directory, name, &entry);
 }
 
-void handle_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
-                  dev_t rdev)
+void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode, dev_t rdev)
 {
     make_and_reply(request, directory, name, (struct client_new_inode){mode, rdev});
 }
 
-void handle_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
+void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
 {
     make_and_reply(request, directory, name, (struct client_new_inode){S_IFDIR | mode});
 }
 
-void handle_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, const char *name)
+void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, const char *name)
 {
     make_and_reply(request, directory, name,
                    (struct client_new_inode){S_IFLNK | 0777, .target = span_of_text(target)});
 }
 
-void handle_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)
+void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)
 {
     struct client_entry entry;
     int result = client_link(mount_of(request)->client, ino, directory, span_of_text(name), &entry);
@@ -88,29 +88,33 @@ static void reply_removed(fuse_req_t request, int result, uint64_t directory, co
     reply_result(request, result);
 }
 
-void handle_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)
+void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     int result = client_unlink(mount_of(request)->client, directory, span_of_text(name));
     reply_removed(request, result, directory, name);
 }
 
-void handle_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name)
+void on_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     int result = client_rmdir(mount_of(request)->client, directory, span_of_text(name));
     reply_removed(request, result, directory, name);
 }
 
-void handle_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
-                   fuse_ino_t to_directory, const char *to_name, unsigned flags)
+void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
+               fuse_ino_t to_directory, const char *to_name, unsigned flags)
 {
     struct mount *mount = mount_of(request);
     struct kernel_name from = {from_directory, span_of_text(from_name)};
     struct kernel_name to = {to_directory, span_of_text(to_name)};
 
+    if (flags == 0 && virtual_is_marked(request))
+        flags = RENAME_NOREPLACE;
     int result = -EINVAL;
     if (flags == 0 || flags == RENAME_NOREPLACE || flags == RENAME_EXCHANGE)
         result =
             client_rename(mount->client, from.directory, from.name, to.directory, to.name, flags);
+    if (result != -ESTALE) /* after which the kernel tries again */
+        virtual_unmark(request);
     if (result == 0) {
         from.leased_until_ns = client_name_valid_until(mount->client, from.directory, from.name);
         to.leased_until_ns = client_name_valid_until(mount->client, to.directory, to.name);

@@ -3,7 +3,7 @@
 /* Read-ahead, writeback and releases under way at once. Each may hold a whole request's bytes. */
 #define BACKGROUND_MAX 64
 
-static void handle_init(void *context, struct fuse_conn_info *connection)
+static void on_init(void *context, struct fuse_conn_info *connection)
 {
     /* AUTO_INVAL_DATA drops a file's pages when its mtime moves. Without it, a page read while an
      * append goes past the page cache would keep zeros where that append's bytes are. */
@@ -17,45 +17,45 @@ static void handle_init(void *context, struct fuse_conn_info *connection)
 }
 
 const struct fuse_lowlevel_ops operations = {
-    .init = handle_init,
+    .init = on_init,
 
-    .lookup = handle_lookup,
-    .forget = handle_forget,
-    .forget_multi = handle_forget_multi,
-    .mknod = handle_mknod,
-    .mkdir = handle_mkdir,
-    .symlink = handle_symlink,
-    .link = handle_link,
-    .unlink = handle_unlink,
-    .rmdir = handle_rmdir,
-    .rename = handle_rename,
+    .lookup = on_lookup,
+    .forget = on_forget,
+    .forget_multi = on_forget_multi,
+    .mknod = on_mknod,
+    .mkdir = on_mkdir,
+    .symlink = on_symlink,
+    .link = on_link,
+    .unlink = on_unlink,
+    .rmdir = on_rmdir,
+    .rename = on_rename,
 
-    .opendir = handle_opendir,
-    .readdirplus = handle_readdirplus,
-    .fsyncdir = handle_fsyncdir,
-    .releasedir = handle_releasedir,
+    .opendir = on_opendir,
+    .readdirplus = on_readdirplus,
+    .fsyncdir = on_fsyncdir,
+    .releasedir = on_releasedir,
 
-    .getattr = handle_getattr,
-    .setattr = handle_setattr,
-    .readlink = handle_readlink,
-    .statfs = handle_statfs,
+    .getattr = on_getattr,
+    .setattr = on_setattr,
+    .readlink = on_readlink,
+    .statfs = on_statfs,
 
-    .getxattr = handle_getxattr,
-    .listxattr = handle_listxattr,
-    .setxattr = handle_setxattr,
-    .removexattr = handle_removexattr,
+    .getxattr = on_getxattr,
+    .listxattr = on_listxattr,
+    .setxattr = on_setxattr,
+    .removexattr = on_removexattr,
 
-    .create = handle_create,
-    .open = handle_open,
-    .read = handle_read,
-    .write = handle_write,
-    .fallocate = handle_fallocate,
-    .lseek = handle_lseek,
-    .flush = handle_flush,
-    .fsync = handle_fsync,
-    .release = handle_release,
+    .create = on_create,
+    .open = on_open,
+    .read = on_read,
+    .write = on_write,
+    .fallocate = on_fallocate,
+    .lseek = on_lseek,
+    .flush = on_flush,
+    .fsync = on_fsync,
+    .release = on_release,
 
-    .getlk = handle_getlk,
-    .setlk = handle_setlk,
-    .flock = handle_flock,
+    .getlk = on_getlk,
+    .setlk = on_setlk,
+    .flock = on_flock,
 };

@@ -3,11 +3,18 @@
 
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
+#include "fuse/virtual.h"
 
 static bool is_acl(const char *name)
 {
     return g_str_equal(name, XATTR_NAME_POSIX_ACL_ACCESS) ||
            g_str_equal(name, XATTR_NAME_POSIX_ACL_DEFAULT);
+}
+
+/* Gives what follows the prefix, or NULL for a name that is stored. */
+static const char *virtual_name(const char *name)
+{
+    return g_str_has_prefix(name, VIRTUAL_PREFIX) ? name + strlen(VIRTUAL_PREFIX) : NULL;
 }
 
 static int check_name(const char *name)
@@ -34,11 +41,13 @@ static void reply_value(fuse_req_t request, int result, struct span value, size_
         fuse_reply_buf(request, (const char *)value.data, value.size);
 }
 
-void handle_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t room)
+void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t room)
 {
     g_autoptr(GBytes) value = NULL;
     int result = g_str_equal(name, CLIENT_COUNTERS_XATTR) ? 0 : check_name(name);
-    if (result == 0)
+    if (virtual_name(name))
+        result = virtual_get(request, ino, virtual_name(name), &value);
+    else if (result == 0)
         result = client_getxattr(mount_of(request)->client, ino, span_of_text(name), &value);
     reply_value(request, result, span_of_bytes(value), room);
 }
@@ -57,7 +66,7 @@ static GString *names_for(uid_t uid, struct span names)
     return shown;
 }
 
-void handle_listxattr(fuse_req_t request, fuse_ino_t ino, size_t room)
+void on_listxattr(fuse_req_t request, fuse_ino_t ino, size_t room)
 {
     g_autoptr(GBytes) names = NULL;
     int result = client_listxattr(mount_of(request)->client, ino, &names);
@@ -76,14 +85,16 @@ static int add_acl_flags(fuse_req_t request, uint64_t ino, int *flags)
     return result;
 }
 
-void handle_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const char *value,
-                     size_t size, int flags)
+void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const char *value,
+                 size_t size, int flags)
 {
     struct mount *mount = mount_of(request);
     int result = check_name(name);
     if (g_str_equal(name, XATTR_NAME_POSIX_ACL_ACCESS))
         result = add_acl_flags(request, ino, &flags);
-    if (result == 0)
+    if (virtual_name(name))
+        result = virtual_set(request, ino, virtual_name(name), span_of(value, size));
+    else if (result == 0)
         result =
             client_setxattr(mount->client, ino, span_of_text(name), span_of(value, size), flags);
     if (g_str_equal(name, XATTR_NAME_CAPS))
@@ -91,9 +102,9 @@ void handle_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const
     reply_result(request, result);
 }
 
-void handle_removexattr(fuse_req_t request, fuse_ino_t ino, const char *name)
+void on_removexattr(fuse_req_t request, fuse_ino_t ino, const char *name)
 {
-    int result = check_name(name);
+    int result = virtual_name(name) ? -EPERM : check_name(name);
     if (result == 0)
         result = client_removexattr(mount_of(request)->client, ino, span_of_text(name));
     reply_result(request, result == -ENODATA && is_acl(name) ? 0 : result);

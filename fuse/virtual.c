@@ -1,0 +1,96 @@
+#include "fuse/virtual.h"
+
+#include <inttypes.h>
+
+#include "client/router.h"
+
+#define MARKS_MAX 4096
+#define MARK_LIFE_NS                                                                               \
+    SECONDS(3600) /* for threads that died; one that lives may wait out an outage */
+
+struct mark {
+    uint64_t caller; /* first, as the key of its table */
+    uint64_t until_ns;
+};
+
+/* ---- Marks ---- */
+
+/* With the user in it, a thread's id that is used again passes no mark to somebody else. */
+static uint64_t caller_of(fuse_req_t request)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+    return (uint64_t)caller->uid << 32 | (uint32_t)caller->pid;
+}
+
+GHashTable *virtual_marks_create(void)
+{
+    return g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+}
+
+static gboolean has_expired(void *key, void *mark, void *env)
+{
+    return ((struct mark *)mark)->until_ns <= env_now(env);
+}
+
+bool virtual_is_marked(fuse_req_t request)
+{
+    struct mount *mount = mount_of(request);
+    uint64_t caller = caller_of(request);
+    struct mark *mark = g_hash_table_lookup(mount->marks, &caller);
+    return mark && !has_expired(NULL, mark, mount->env);
+}
+
+void virtual_unmark(fuse_req_t request)
+{
+    uint64_t caller = caller_of(request);
+    g_hash_table_remove(mount_of(request)->marks, &caller);
+}
+
+static int add_mark(fuse_req_t request)
+{
+    struct mount *mount = mount_of(request);
+    if (fuse_req_ctx(request)->pid == 0)
+        return -ESRCH; /* from a pid namespace that we cannot see into */
+    virtual_unmark(request);
+    if (g_hash_table_size(mount->marks) >= MARKS_MAX &&
+        g_hash_table_foreach_remove(mount->marks, has_expired, mount->env) == 0)
+        return -ENOBUFS;
+    struct mark mark = {caller_of(request), env_after(mount->env, MARK_LIFE_NS)};
+    g_hash_table_add(mount->marks, g_memdup2(&mark, sizeof mark));
+    return 0;
+}
+
+/* ---- The attributes ---- */
+
+static unsigned count_chunkservers(const struct map *map)
+{
+    unsigned count = 0;
+    for (size_t i = 0; i < map->pb->n_chunkservers; i++)
+        count += !map->pb->chunkservers[i]->out &&
+                 map->pb->chunkservers[i]->mode != PB__CHUNKSERVER_MODE__DRAINING;
+    return count;
+}
+
+int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out)
+{
+    const struct map *map = router_map(client_router(mount_of(request)->client));
+    GString *text = g_string_new(NULL);
+    int result = 0;
+    if (g_str_equal(name, "cluster"))
+        g_string_printf(text, "%016" PRIx64, map->pb->cluster_id);
+    else if (g_str_equal(name, "chunkservers"))
+        g_string_printf(text, "%u", count_chunkservers(map));
+    else if (g_str_equal(name, "noreplace"))
+        result = add_mark(request);
+    else if (g_str_equal(name, "replace"))
+        virtual_unmark(request);
+    else
+        result = -ENODATA;
+    *out = g_string_free_to_bytes(text);
+    return result;
+}
+
+int virtual_set(fuse_req_t request, uint64_t ino, const char *name, struct span value)
+{
+    return -EPERM;
+}
