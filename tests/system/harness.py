@@ -358,6 +358,8 @@ class Cluster:
 
     def abort(self):
         """Frees whoever hangs in a call on one of the mounts, those made by hand included."""
+        for mount in self.mounts:
+            mount.expected_alive = mount.expected_alive and not mount.alive()
         for line in Path("/proc/self/mounts").read_text().splitlines():
             path = line.split()[1]
             if path.startswith(f"{self.root}/") and not path.startswith(f"{self.root}/disk-of-"):
