@@ -16,6 +16,7 @@
     X(clients)                                                                                     \
     X(fsck)                                                                                        \
     X(scrub)                                                                                       \
+    X(tune)                                                                                        \
     X(keygen)
 
 #define DECLARE(name) extern const struct command command_##name;

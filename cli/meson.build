@@ -17,6 +17,7 @@ cli_sources = files(
   'status_json.c',
   'status_text.c',
   'scrub.c',
+  'tune.c',
   'up.c',
 )
 cli_needs = [libhost, dependency('libcjson')]
