@@ -9,7 +9,7 @@
 #include "chunkserver/scrubber.h"
 #include "chunkserver/service.h"
 #include "chunkserver/stamp.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "client/slice/slice.h"
 #include "wire/membership.h"
 
@@ -89,7 +89,7 @@ static void start(void *argument)
     struct chunkserver *server = argument;
     int error = identify(server);
     if (!error)
-        error = store_open(server->store, server->id);
+        error = depot_open(server->depot, server->id);
     if (!error) {
         server->copier = copier_start(server);
         server->reporter = reporter_start(server);
@@ -113,7 +113,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
         .config = config,
         .node = node,
         .rpc = rpc_create(env, node->address),
-        .store = store_create(env, config, node),
+        .depot = depot_create(env, config, node),
         .started = started,
         .started_context = context,
     };
@@ -126,7 +126,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
 void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns)
 {
     if (server->scrubber)
-        store_commit(server->store, env_after(server->env, timeout_ns));
+        depot_commit(server->depot, env_after(server->env, timeout_ns));
 }
 
 void chunkserver_destroy(struct chunkserver *server)
@@ -134,7 +134,7 @@ void chunkserver_destroy(struct chunkserver *server)
     g_clear_pointer(&server->scrubber, scrubber_destroy);
     g_clear_pointer(&server->reporter, reporter_destroy);
     g_clear_pointer(&server->copier, copier_destroy);
-    store_destroy(server->store);
+    depot_destroy(server->depot);
     slice_client_destroy(server->peers);
     router_destroy(server->router);
     rpc_destroy(server->rpc);

@@ -17,7 +17,7 @@ struct chunkserver {
 
     uint64_t id;       /* 0 until the data folder has been read */
     uint64_t founding; /* that of the first map that it ever saw, or 0 */
-    struct store *store;
+    struct depot *depot;
     struct copier *copier;
     struct reporter *reporter;
     struct scrubber *scrubber;

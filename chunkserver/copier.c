@@ -5,7 +5,7 @@
 
 #include "base/log.h"
 #include "chunkserver/service.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
 #include "client/slice/slice.h"
 
@@ -28,7 +28,7 @@ static int store_frame(struct copier *copier, uint64_t slice, uint64_t *offset, 
             return -EIO;
         struct span run = span_of(frame.data, run_size(length));
         struct append append = {slice, *offset, length, run, .mend = mend};
-        int error = store_append(copier->server->store, &append);
+        int error = depot_append(copier->server->depot, &append);
         if (error)
             return error;
         *offset += length;
@@ -62,19 +62,19 @@ static int mend_piece(struct copier *copier, struct slice_ref sources, uint64_t 
     struct chunkserver *server = copier->server;
     if (sources.copy_count < COPIES_MAX)
         sources.copies[sources.copy_count++] = server->id;
-    store_set_damaged(server->store, sources.id, true);
+    depot_set_damaged(server->depot, sources.id, true);
     uint64_t end;
-    int error = store_piece(server->store, sources.id, *offset, offset, &end);
+    int error = depot_piece(server->depot, sources.id, *offset, offset, &end);
     return error ? error : fetch(copier, &sources, offset, end, true);
 }
 
 static int complete(struct copier *copier, const struct slice_ref *sources, uint64_t length)
 {
-    struct store *store = copier->server->store;
-    bool was_damaged = store_state(store, sources->id).damaged;
+    struct depot *depot = copier->server->depot;
+    bool was_damaged = depot_state(depot, sources->id).damaged;
     int error = 0;
     for (uint64_t offset = 0; !error && offset < length;) {
-        error = store_check(store, sources->id, &offset);
+        error = depot_check(depot, sources->id, &offset);
         if (error == -ENODATA)
             error = fetch(copier, sources, &offset, length, false);
         else if (error == -EIO)
@@ -84,7 +84,7 @@ static int complete(struct copier *copier, const struct slice_ref *sources, uint
         return error;
     if (was_damaged)
         log_info(copier->server->env, "mended slice %" PRIx64, sources->id);
-    store_set_damaged(store, sources->id, false);
+    depot_set_damaged(depot, sources->id, false);
     return 0;
 }
 
@@ -122,13 +122,13 @@ static int serve_copy(void *context, struct rpc_call *call)
         if (request->sources[i] != server->id)
             sources.copies[sources.copy_count++] = request->sources[i];
 
-    error = store_claim(server->store, request->slice, order_of(request->order));
+    error = depot_claim(server->depot, request->slice, order_of(request->order));
     if (!error)
         error = complete_in_turn(copier, &sources, request->length);
     if (!error)
-        error = store_commit_slice(server->store, request->slice,
+        error = depot_commit_slice(server->depot, request->slice,
                                    env_after(server->env, COMMIT_PATIENCE_NS));
-    if (!error && store_state(server->store, request->slice).durable < request->length)
+    if (!error && depot_state(server->depot, request->slice).durable < request->length)
         error = -ESTALE; /* deleted meanwhile */
     return error;
 }

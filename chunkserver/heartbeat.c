@@ -4,7 +4,7 @@
 
 #include "base/checksum.h"
 #include "base/log.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "ring/ring.h"
 
 #define PERIOD_NS MILLISECONDS(500)
@@ -64,8 +64,8 @@ static int send_heartbeat(struct chunkserver *server, link_id link, rpc_reply *r
     struct survey survey = {ids, figures, trouble, PB__CHUNKSERVER_USAGE__INIT};
     survey.usage.id = server->id;
     survey.usage.stuck = true;
-    for (guint i = 0; i < server->store->disks->len; i++)
-        survey_disk(&survey, server->store->disks->pdata[i]);
+    for (guint i = 0; i < server->depot->disks->len; i++)
+        survey_disk(&survey, server->depot->disks->pdata[i]);
     survey.usage.disks = (Pb__DiskUsage **)figures->pdata;
     survey.usage.n_disks = figures->len;
 

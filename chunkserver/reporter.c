@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "chunkserver/scrubber.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
 #include "wire/ids.h"
 
@@ -41,7 +41,7 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, count);
     g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, count);
     for (size_t i = 0; i < count; i++) {
-        states[i] = store_state(server->store, slices[i]);
+        states[i] = depot_state(server->depot, slices[i]);
         pointers[i] = &states[i];
     }
     Pb__ChunkReport body = PB__CHUNK_REPORT__INIT;
@@ -61,7 +61,7 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
 static void review_reported(struct reporter *reporter)
 {
     for (uint64_t *id; (id = g_queue_pop_head(&reporter->reported));) {
-        if (store_state(reporter->server->store, *id).damaged)
+        if (depot_state(reporter->server->depot, *id).damaged)
             g_queue_push_tail(&reporter->unchecked, id);
         else
             g_hash_table_remove(reporter->suspects, id);
@@ -83,7 +83,7 @@ static void report_suspects(void *argument)
             waitq_wait(server->env, &reporter->wake, review_ns);
             continue;
         }
-        if (!store_state(server->store, *id).damaged)
+        if (!depot_state(server->depot, *id).damaged)
             scrubber_check(server->scrubber, *id);
         report(server, id, 1, false);
         g_queue_push_tail(&reporter->reported, id);
@@ -95,7 +95,7 @@ static void report_suspects(void *argument)
 static int send_inventory(struct chunkserver *server, uint64_t *rank)
 {
     for (;;) {
-        g_autoptr(GArray) page = store_list(server->store, *rank, PAGE_SLICES);
+        g_autoptr(GArray) page = depot_list(server->depot, *rank, PAGE_SLICES);
         const uint64_t *slices = (const uint64_t *)(void *)page->data;
         for (guint i = 0, count; i < page->len; i += count) {
             for (count = 1; i + count < page->len; count++)

@@ -7,7 +7,7 @@
 #include "chunkserver/reporter.h"
 #include "chunkserver/service.h"
 #include "chunkserver/stamp.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
 
 #define PROGRESS_FILE "scrub"
@@ -38,17 +38,17 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
     int error = 0;
     for (uint64_t offset = 0; !error;) {
         uint64_t before = offset;
-        error = store_check(server->store, slice, &offset);
+        error = depot_check(server->depot, slice, &offset);
         *bytes += offset - before;
         if (!error && paced && !scrubber->figures.running)
             error = throttle_take(&scrubber->throttle, MAX(offset - before, SEEK_BYTES));
     }
-    Pb__ChunkState state = store_state(server->store, slice);
+    Pb__ChunkState state = depot_state(server->depot, slice);
     if (error == -EIO && state.present && !state.damaged) {
         log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
-        store_set_damaged(server->store, slice, true);
+        depot_set_damaged(server->depot, slice, true);
         /* The mark must reach the disk before the scrub's progress does. */
-        store_commit_slice(server->store, slice, env_after(server->env, COMMIT_PATIENCE_NS));
+        depot_commit_slice(server->depot, slice, env_after(server->env, COMMIT_PATIENCE_NS));
     }
     return error == -ENODATA ? 0 : error;
 }
@@ -70,7 +70,7 @@ static void save_progress(struct scrubber *scrubber)
 static void scrub_page(struct scrubber *scrubber)
 {
     struct chunkserver *server = scrubber->server;
-    g_autoptr(GArray) page = store_list(server->store, scrubber->progress[NEXT_RANK], PAGE_SLICES);
+    g_autoptr(GArray) page = depot_list(server->depot, scrubber->progress[NEXT_RANK], PAGE_SLICES);
     for (guint i = 0; i < page->len; i++) {
         uint64_t slice = g_array_index(page, uint64_t, i), bytes = 0;
         int error = check_slice(scrubber, slice, true, &bytes);

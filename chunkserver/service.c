@@ -3,11 +3,12 @@
 #include <errno.h>
 
 #include "chunkserver/reporter.h"
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 #include "client/slice/call.h"
 
-#define GAP_PATIENCE_NS SECONDS(2) /* for a write that was lost or overtaken; the writer resends   \
-                                    */
+#define GAP_PATIENCE_NS                                                                            \
+    SECONDS(2) /* for a write that was lost or overtaken; the writer resends                       \
+                */
 
 int service_check_id(struct chunkserver *server, struct rpc_call *call, uint64_t id)
 {
@@ -61,7 +62,7 @@ static int write_here(struct chunkserver *server, const Pb__ChunkWriteRequest *r
 {
     /* If bytes that it once acknowledged are gone, they will not be sent again. */
     bool overtook = request->stored < request->offset &&
-                    store_state(server->store, request->slice).length >= request->stored;
+                    depot_state(server->depot, request->slice).length >= request->stored;
     struct append append = {
         .slice = request->slice,
         .offset = request->offset,
@@ -69,9 +70,9 @@ static int write_here(struct chunkserver *server, const Pb__ChunkWriteRequest *r
         .run = run,
         .deadline_ns = env_after(server->env, overtook ? GAP_PATIENCE_NS : 0),
     };
-    int error = length ? store_append(server->store, &append) : 0;
+    int error = length ? depot_append(server->depot, &append) : 0;
     if (!error && request->sync)
-        error = store_sync(server->store, request->slice, request->offset + length);
+        error = depot_sync(server->depot, request->slice, request->offset + length);
     return error;
 }
 
@@ -138,7 +139,7 @@ static int serve_read(void *context, struct rpc_call *call)
 
     Pb__ChunkReadReply reply = PB__CHUNK_READ_REPLY__INIT;
     g_autoptr(GBytes) frame = NULL;
-    error = store_read(server->store, request->slice, request->offset, request->size, &reply.offset,
+    error = depot_read(server->depot, request->slice, request->offset, request->size, &reply.offset,
                        &frame);
     return error ? error : rpc_respond(call, &reply, frame);
 }
@@ -173,14 +174,14 @@ static int serve_state(void *context, struct rpc_call *call)
     /* A sync that fails shows in the states. */
     for (size_t i = 0; request->sync && i < request->n_slices; i++) {
         uint64_t slice = request->slices[i];
-        if (store_sync(server->store, slice, store_state(server->store, slice).length) ==
+        if (depot_sync(server->depot, slice, depot_state(server->depot, slice).length) ==
             -ECANCELED)
             return -ECANCELED;
     }
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, request->n_slices);
     g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, request->n_slices);
     for (size_t i = 0; i < request->n_slices; i++) {
-        states[i] = store_state(server->store, request->slices[i]);
+        states[i] = depot_state(server->depot, request->slices[i]);
         pointers[i] = &states[i];
     }
     Pb__ChunkStateReply reply = PB__CHUNK_STATE_REPLY__INIT;
@@ -199,11 +200,11 @@ static int serve_delete(void *context, struct rpc_call *call)
             error = rpc_refuse(call, -EINVAL, "a delete needs an order");
     for (size_t i = 0; i < request->n_deletions && !error; i++) {
         const Pb__ChunkDeletion *deletion = request->deletions[i];
-        error = store_delete(server->store, deletion->slice, order_of(deletion->order));
+        error = depot_delete(server->depot, deletion->slice, order_of(deletion->order));
         if (!error && i % 256 == 255)
             error = fiber_yield(server->env);
     }
-    return error ? error : store_commit(server->store, env_after(server->env, COMMIT_PATIENCE_NS));
+    return error ? error : depot_commit(server->depot, env_after(server->env, COMMIT_PATIENCE_NS));
 }
 
 void service_start(struct chunkserver *server)

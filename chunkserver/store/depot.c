@@ -1,4 +1,4 @@
-#include "chunkserver/store/store.h"
+#include "chunkserver/store/depot.h"
 
 #include <errno.h>
 
@@ -14,101 +14,101 @@ struct appending {
     struct waitq grown;
 };
 
-struct store *store_create(struct env *env, const struct config *config,
+struct depot *depot_create(struct env *env, const struct config *config,
                            const struct node_config *node)
 {
-    struct store *store = g_new(struct store, 1);
-    *store = (struct store){
+    struct depot *depot = g_new(struct depot, 1);
+    *depot = (struct depot){
         .env = env,
         .disks = g_ptr_array_new_with_free_func((GDestroyNotify)disk_destroy),
         .appending = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
     };
     for (char **folder = node->disks; folder && *folder; folder++)
-        g_ptr_array_add(store->disks, disk_create(env, config, node, *folder));
-    if (!store->disks->len)
-        g_ptr_array_add(store->disks, disk_create(env, config, node, "."));
-    return store;
+        g_ptr_array_add(depot->disks, disk_create(env, config, node, *folder));
+    if (!depot->disks->len)
+        g_ptr_array_add(depot->disks, disk_create(env, config, node, "."));
+    return depot;
 }
 
-void store_destroy(struct store *store)
+void depot_destroy(struct depot *depot)
 {
-    g_ptr_array_unref(store->disks);
-    g_hash_table_destroy(store->appending);
-    g_free(store);
+    g_ptr_array_unref(depot->disks);
+    g_hash_table_destroy(depot->appending);
+    g_free(depot);
 }
 
-static int need_a_disk(struct store *store)
+static int need_a_disk(struct depot *depot)
 {
-    if (env_stopping(store->env))
+    if (env_stopping(depot->env))
         return -ECANCELED;
-    for (guint i = 0; i < store->disks->len; i++)
-        if (!((struct disk *)store->disks->pdata[i])->failure)
+    for (guint i = 0; i < depot->disks->len; i++)
+        if (!((struct disk *)depot->disks->pdata[i])->failure)
             return 0;
-    log_error(store->env, "there is no disk that this chunkserver can use");
+    log_error(depot->env, "there is no disk that this chunkserver can use");
     return -EMEDIUMTYPE;
 }
 
-static void identify(struct store *store, guint index, uint64_t server)
+static void identify(struct depot *depot, guint index, uint64_t server)
 {
-    struct disk *disk = store->disks->pdata[index];
+    struct disk *disk = depot->disks->pdata[index];
     if (disk_identify(disk, server) != 0)
         return;
     for (guint i = 0; i < index && !disk->failure; i++) {
-        const struct disk *other = store->disks->pdata[i];
+        const struct disk *other = depot->disks->pdata[i];
         if (other->id == disk->id) {
             disk->failure = g_strdup_printf("it is the same as \"%s\"", other->folder);
-            log_error(store->env, "disk \"%s\" is left untouched: %s", disk->folder, disk->failure);
+            log_error(depot->env, "disk \"%s\" is left untouched: %s", disk->folder, disk->failure);
         }
     }
 }
 
-int store_open(struct store *store, uint64_t server)
+int depot_open(struct depot *depot, uint64_t server)
 {
-    for (guint i = 0; i < store->disks->len; i++)
-        identify(store, i, server);
-    int error = need_a_disk(store);
+    for (guint i = 0; i < depot->disks->len; i++)
+        identify(depot, i, server);
+    int error = need_a_disk(depot);
     if (error)
         return error;
 
-    error = store->env->ops->store_open(store->env, INDEX_FOLDER);
+    error = depot->env->ops->store_open(depot->env, INDEX_FOLDER);
     if (error && error != -ECANCELED)
-        log_error(store->env,
+        log_error(depot->env,
                   "cannot open the folder \"" INDEX_FOLDER "\": %s. If it is damaged, remove it, "
                   "and the next start rebuilds it from the disks",
                   g_strerror(-error));
-    for (guint i = 0; i < store->disks->len && !error; i++) {
-        struct disk *disk = store->disks->pdata[i];
+    for (guint i = 0; i < depot->disks->len && !error; i++) {
+        struct disk *disk = depot->disks->pdata[i];
         if (!disk->failure && disk_recover(disk) == 0)
-            fiber_spawn(store->env, disk_keep, disk);
+            fiber_spawn(depot->env, disk_keep, disk);
     }
-    return error ? error : need_a_disk(store);
+    return error ? error : need_a_disk(depot);
 }
 
 /* A disk that was away may hold a slice that has since been copied to another: the better wins. */
-static struct disk *holder_of(struct store *store, uint64_t slice, struct slice_row *out)
+static struct disk *holder_of(struct depot *depot, uint64_t slice, struct slice_row *out)
 {
     struct disk *best = NULL;
     *out = (struct slice_row){0};
-    for (guint i = 0; i < store->disks->len; i++) {
+    for (guint i = 0; i < depot->disks->len; i++) {
         struct slice_row row;
-        if (catalog_get(store->disks->pdata[i], slice, &row) != 0)
+        if (catalog_get(depot->disks->pdata[i], slice, &row) != 0)
             continue;
         if (!best || order_before(out->order, row.order) ||
             (!order_before(row.order, out->order) && row.length > out->length)) {
-            best = store->disks->pdata[i];
+            best = depot->disks->pdata[i];
             *out = row;
         }
     }
     return best;
 }
 
-static bool was_deleted(struct store *store, uint64_t slice, struct order *latest)
+static bool was_deleted(struct depot *depot, uint64_t slice, struct order *latest)
 {
     bool found = false;
     *latest = (struct order){0};
-    for (guint i = 0; i < store->disks->len; i++) {
+    for (guint i = 0; i < depot->disks->len; i++) {
         struct order order;
-        if (catalog_tombstone(store->disks->pdata[i], slice, &order) == 0) {
+        if (catalog_tombstone(depot->disks->pdata[i], slice, &order) == 0) {
             found = true;
             *latest = order_before(*latest, order) ? order : *latest;
         }
@@ -117,17 +117,17 @@ static bool was_deleted(struct store *store, uint64_t slice, struct order *lates
 }
 
 /* Draws a disk for a new slice, by lot in proportion to the free space. */
-static int choose_disk(struct store *store, struct disk **out)
+static int choose_disk(struct depot *depot, struct disk **out)
 {
     uint64_t total = 0;
     int error = -EIO;
-    for (guint i = 0; i < store->disks->len; i++) {
-        struct disk *disk = store->disks->pdata[i];
+    for (guint i = 0; i < depot->disks->len; i++) {
+        struct disk *disk = depot->disks->pdata[i];
         if (disk->failure)
             continue;
         uint64_t room = disk_stuck(disk) ? 0 : disk_free_bytes(disk);
         total += room;
-        if (room && env_random(store->env) % total < room)
+        if (room && env_random(depot->env) % total < room)
             *out = disk;
         if (error != -EBUSY)
             error = disk_stuck(disk) ? -EBUSY : -ENOSPC;
@@ -135,27 +135,27 @@ static int choose_disk(struct store *store, struct disk **out)
     return total ? 0 : error;
 }
 
-static int append_in_order(struct store *store, struct appending *appending,
+static int append_in_order(struct depot *depot, struct appending *appending,
                            const struct append *append)
 {
     struct slice_row row;
     struct order deleted;
     for (;;) {
-        struct disk *holder = holder_of(store, append->slice, &row);
+        struct disk *holder = holder_of(depot, append->slice, &row);
         if (holder)
             appending->disk = holder;
-        else if (was_deleted(store, append->slice, &deleted))
+        else if (was_deleted(depot, append->slice, &deleted))
             return -ESTALE;
         if (append->offset <= row.length)
             break;
         /* A write that is with the disk may be the one that this one waits for. */
-        int error = waitq_wait(store->env, &appending->grown,
+        int error = waitq_wait(depot->env, &appending->grown,
                                appending->writers ? NEVER : append->deadline_ns);
         if (error && (error != -ETIMEDOUT || !appending->writers))
             return error == -ETIMEDOUT ? -ENODATA : error;
     }
 
-    int error = appending->disk ? 0 : choose_disk(store, &appending->disk);
+    int error = appending->disk ? 0 : choose_disk(depot, &appending->disk);
     if (error)
         return error;
     appending->writers++;
@@ -166,27 +166,27 @@ static int append_in_order(struct store *store, struct appending *appending,
     return error;
 }
 
-int store_append(struct store *store, const struct append *append)
+int depot_append(struct depot *depot, const struct append *append)
 {
-    struct appending *appending = g_hash_table_lookup(store->appending, &append->slice);
+    struct appending *appending = g_hash_table_lookup(depot->appending, &append->slice);
     if (!appending) {
         appending = g_new0(struct appending, 1);
         appending->slice = append->slice;
-        g_hash_table_insert(store->appending, &appending->slice, appending);
+        g_hash_table_insert(depot->appending, &appending->slice, appending);
     }
     if (appending->disk && disk_stuck(appending->disk))
         return -EBUSY;
     appending->users++;
-    int error = append_in_order(store, appending, append);
+    int error = append_in_order(depot, appending, append);
     if (--appending->users == 0)
-        g_hash_table_remove(store->appending, &append->slice);
+        g_hash_table_remove(depot->appending, &append->slice);
     return error;
 }
 
-int store_sync(struct store *store, uint64_t slice, uint64_t length)
+int depot_sync(struct depot *depot, uint64_t slice, uint64_t length)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     if (row.length < length)
         return -ENODATA;
     if (!disk || disk_durable_length(disk, slice, row.length) >= length)
@@ -194,37 +194,37 @@ int store_sync(struct store *store, uint64_t slice, uint64_t length)
     return disk_sync_log(disk, disk->end);
 }
 
-int store_commit_slice(struct store *store, uint64_t slice, uint64_t deadline_ns)
+int depot_commit_slice(struct depot *depot, uint64_t slice, uint64_t deadline_ns)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     return disk ? disk_await_checkpoint(disk, deadline_ns) : -ESTALE;
 }
 
-int store_commit(struct store *store, uint64_t deadline_ns)
+int depot_commit(struct depot *depot, uint64_t deadline_ns)
 {
     int first = 0;
-    for (guint i = 0; i < store->disks->len; i++) {
-        struct disk *disk = store->disks->pdata[i];
+    for (guint i = 0; i < depot->disks->len; i++) {
+        struct disk *disk = depot->disks->pdata[i];
         int error = disk->failure ? 0 : disk_await_checkpoint(disk, deadline_ns);
         first = first ? first : error;
     }
     return first;
 }
 
-int store_read(struct store *store, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
+int depot_read(struct depot *depot, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,
                GBytes **out)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     return offset < row.length ? disk_read_blocks(disk, slice, offset, size, start, out) : -ENODATA;
 }
 
-int store_check(struct store *store, uint64_t slice, uint64_t *offset)
+int depot_check(struct depot *depot, uint64_t slice, uint64_t *offset)
 {
     struct block_cursor cursor = {slice};
     g_autoptr(GBytes) frame = NULL;
-    int error = store_read(store, slice, *offset, CHUNK_IO_BYTES_MAX, &cursor.offset, &frame);
+    int error = depot_read(depot, slice, *offset, CHUNK_IO_BYTES_MAX, &cursor.offset, &frame);
     if (error)
         return error;
     cursor.rest = span_of_bytes(frame);
@@ -233,10 +233,10 @@ int store_check(struct store *store, uint64_t slice, uint64_t *offset)
     return cursor.rest.size ? -EIO : 0;
 }
 
-Pb__ChunkState store_state(struct store *store, uint64_t slice)
+Pb__ChunkState depot_state(struct depot *depot, uint64_t slice)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     Pb__ChunkState state = PB__CHUNK_STATE__INIT;
     state.slice = slice;
     state.present = disk != NULL;
@@ -246,52 +246,52 @@ Pb__ChunkState store_state(struct store *store, uint64_t slice)
     return state;
 }
 
-int store_piece(struct store *store, uint64_t slice, uint64_t offset, uint64_t *start,
+int depot_piece(struct depot *depot, uint64_t slice, uint64_t offset, uint64_t *start,
                 uint64_t *end)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     return disk ? disk_piece(disk, slice, offset, start, end) : -ENODATA;
 }
 
-void store_set_damaged(struct store *store, uint64_t slice, bool damaged)
+void depot_set_damaged(struct depot *depot, uint64_t slice, bool damaged)
 {
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     if (disk && row.damaged != damaged) {
         row.damaged = damaged;
         catalog_put(disk, slice, &row, false);
     }
 }
 
-int store_delete(struct store *store, uint64_t slice, struct order order)
+int depot_delete(struct depot *depot, uint64_t slice, struct order order)
 {
     struct slice_row row;
-    bool claimed = holder_of(store, slice, &row) && (row.order.epoch || row.order.position);
+    bool claimed = holder_of(depot, slice, &row) && (row.order.epoch || row.order.position);
     if (claimed && !order_before(row.order, order))
         return 0;
     int first = 0;
-    for (guint i = 0; i < store->disks->len; i++) {
-        struct disk *disk = store->disks->pdata[i];
+    for (guint i = 0; i < depot->disks->len; i++) {
+        struct disk *disk = depot->disks->pdata[i];
         int error = disk->failure ? 0 : catalog_delete(disk, slice, order);
         first = first ? first : error;
     }
     return first;
 }
 
-int store_claim(struct store *store, uint64_t slice, struct order order)
+int depot_claim(struct depot *depot, uint64_t slice, struct order order)
 {
     struct order deleted;
-    if (was_deleted(store, slice, &deleted) && order_before(order, deleted))
+    if (was_deleted(depot, slice, &deleted) && order_before(order, deleted))
         return -ESTALE;
 
     struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
+    struct disk *disk = holder_of(depot, slice, &row);
     bool is_new = !disk;
-    const struct appending *appending = g_hash_table_lookup(store->appending, &slice);
+    const struct appending *appending = g_hash_table_lookup(depot->appending, &slice);
     if (!disk && appending && appending->disk && !appending->disk->failure)
         disk = appending->disk;
-    int error = disk ? 0 : choose_disk(store, &disk);
+    int error = disk ? 0 : choose_disk(depot, &disk);
     if (error)
         return error;
     row.order = order_before(row.order, order) ? order : row.order;
@@ -305,13 +305,13 @@ static int compare_ranks(const void *left, const void *right)
     return (a > b) - (a < b);
 }
 
-GArray *store_list(struct store *store, uint64_t rank, size_t limit)
+GArray *depot_list(struct depot *depot, uint64_t rank, size_t limit)
 {
     g_autoptr(GArray) all = rows_new();
     g_autoptr(GArray) rows = rows_new();
     struct row_range range = {{ROW_SLICE, rank}, UINT64_MAX, limit};
-    for (guint i = 0; i < store->disks->len; i++) {
-        struct disk *disk = store->disks->pdata[i];
+    for (guint i = 0; i < depot->disks->len; i++) {
+        struct disk *disk = depot->disks->pdata[i];
         if (!disk->failure &&
             disk_must(disk, index_scan(&disk->index, &range, rows), "read the index") == 0)
             g_array_append_vals(all, rows->data, rows->len);
