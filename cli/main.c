@@ -15,6 +15,8 @@
     X(rebuild)                                                                                     \
     X(clients)                                                                                     \
     X(fsck)                                                                                        \
+    X(copies)                                                                                      \
+    X(locate)                                                                                      \
     X(scrub)                                                                                       \
     X(tune)                                                                                        \
     X(keygen)
