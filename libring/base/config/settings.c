@@ -151,7 +151,7 @@ static bool parse_list(const struct setting *setting, const char *text, const ch
         at = end;
         if (bare && !*bare)
             continue;
-        if (!bare || !parse_item(setting, bare, &item) ||
+        if (!bare || strchr(bare, ',') || !parse_item(setting, bare, &item) ||
             g_ptr_array_find_with_equal_func(items, item, g_str_equal, NULL))
             return false;
         g_ptr_array_add(items, g_steal_pointer(&item));
@@ -166,8 +166,7 @@ static bool parse_list(const struct setting *setting, const char *text, const ch
 
 static bool parse_addresses(const struct setting *setting, const char *text, void *field)
 {
-    g_autofree char *whole = setting_unquote(text);
-    return parse_list(setting, whole ? whole : text, ", \t", parse_address, field);
+    return parse_list(setting, text, ", \t", parse_address, field);
 }
 
 static bool parse_paths(const struct setting *setting, const char *text, void *field)
@@ -324,7 +323,9 @@ char *setting_unquote(const char *text)
 bool setting_apply(const struct setting *setting, void *target, const char *value, char **why)
 {
     bool is_list = setting->parse == parse_addresses || setting->parse == parse_paths;
-    g_autofree char *bare = is_list ? g_strstrip(g_strdup(value)) : setting_unquote(value);
+    g_autofree char *bare = setting_unquote(value);
+    if (!bare && is_list) /* the quotes may be those of its items */
+        bare = g_strstrip(g_strdup(value));
     if (!bare) {
         *why = g_strdup_printf("the quotes in the value of %s do not match", setting->key);
         return false;

@@ -48,11 +48,18 @@ Test(conf, paths_keep_their_letters)
 {
     g_autoptr(conf_file) conf =
         parse(span_of_text(HEAD "[chunkserver c]\naddress = c:1\ndata = \"/a #1\" # note\n"
-                                "disks = /Bob's disk, \"/b,c\", /d#1\n"));
+                                "disks = /Bob's disk, \"/b #c\", /d#1\n"));
     const struct conf_daemon *daemon = conf_find_daemon(conf, "c");
     cr_assert_str_eq(daemon->data, "/a #1");
     cr_assert(g_strv_equal((const char **)daemon->node.disks,
-                           (const char *[]){"/Bob's disk", "/b,c", "/d#1", NULL}));
+                           (const char *[]){"/Bob's disk", "/b #c", "/d#1", NULL}));
+}
+
+Test(conf, quotes_around_a_whole_list_do_not_make_it_one_item)
+{
+    g_autoptr(conf_file) conf =
+        parse(span_of_text(HEAD "[chunkserver c]\naddress = c:1\ndisks = \"/a, /b\""));
+    cr_assert_eq(g_strv_length(conf_find_daemon(conf, "c")->node.disks), 2);
 }
 
 Test(conf, each_mistake_is_named_with_its_line)
