@@ -10,9 +10,9 @@ import pytest
 from harness import RFS, program, run, wait_until
 
 DAEMONS = [("meta-1", "rfs-metaserver"), ("chunk-1", "rfs-chunkserver")]
-# ZMTP 3.0 with no encryption, as a DEALER whose routing id has 16 bytes.
+# ZMTP 3.0 with no encryption, as a DEALER whose routing id of 16 bytes is to follow.
 ZMTP_GREETING = b"\xff" + bytes(8) + b"\x7f\x03\x00" + b"NULL".ljust(52, b"\0")
-ZMTP_READY = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER\x08Identity\0\0\0\x10" + b"i" * 16
+ZMTP_READY = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER\x08Identity\0\0\0\x10"
 
 
 def port_of(cluster, name):
@@ -104,20 +104,31 @@ def frame(content, flags=0):
     return bytes([flags, len(content)]) + content
 
 
+def zeromq_connection(address):
+    connection = socket.create_connection(address, timeout=30)
+    connection.sendall(ZMTP_GREETING + frame(ZMTP_READY + os.urandom(16), flags=4))
+    heard = b""
+    while b"ROUTER" not in heard:
+        heard += connection.recv(1000)
+    return connection
+
+
 def test_malformed_messages(shared_cluster, folder):
     noise = random.Random(1).randbytes
-    opening = ZMTP_GREETING + frame(ZMTP_READY, flags=4)
+    too_large = b"\x02" + (1 << 40).to_bytes(8, "big")
+    many_frames = frame(b"x", flags=1) * 100 + frame(b"")
     for name, _ in DAEMONS:
         daemon = shared_cluster[name]
         address = ("127.0.0.1", port_of(shared_cluster, name))
-        with socket.create_connection(address) as connection:
-            connection.sendall(opening + frame(b"\xff" * 40))
-            wait_until(lambda d=daemon: "a malformed message came in place of" in d.log)
-        too_large = opening + b"\x02" + (1 << 40).to_bytes(8, "big")
-        many_frames = opening + frame(b"x", flags=1) * 100 + frame(b"")
-        for junk in (b"GET / HTTP/1.1\r\n\r\n", noise(5000), too_large, many_frames, opening[:70]):
+        for junk in (b"GET / HTTP/1.1\r\n\r\n", noise(5000), ZMTP_GREETING[:40]):
             with socket.create_connection(address) as connection:
                 connection.sendall(junk)
+        for junk in (too_large, many_frames, frame(b""), noise(5000)):
+            with zeromq_connection(address) as connection:
+                connection.sendall(junk)
+        with zeromq_connection(address) as connection:
+            connection.sendall(frame(b"\xff" * 40))
+            wait_until(lambda d=daemon: "a malformed message came in place of" in d.log)
     (folder / "file").write_bytes(noise(100_000))
     shared_cluster.await_whole()
 
