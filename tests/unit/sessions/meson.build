@@ -1,2 +1,2 @@
-unit_sources = files('lock_table.c', 'lock_queue.c', 'dirents.c')
-unit_needs = [libmetaserver]
+unit_sources = files('lock_table.c', 'lock_queue.c', 'dirents.c', 'leases.c', 'locks.c')
+unit_needs = [libsim]
