@@ -339,6 +339,10 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
         g_hash_table_contains(leases->barred, &key))
         return 0;
 
+    /* The running renewal may be from before this server had the partition, and reach too far. */
+    if (session->lease_end_ns > replication_lease_end_ns(sessions->server->replication))
+        return 0;
+
     struct lease *lease = lease_find(leases, key, client);
     if (lease && (lease->recall_id || lease->partition != partition))
         return 0;

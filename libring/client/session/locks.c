@@ -24,7 +24,7 @@ struct lock_owner {
     GArray *ranges;
     size_t attempts; /* under way or waiting */
     bool busy;
-    bool letting_go; /* the server may have dropped its last range already */
+    bool letting_go; /* of its last range */
     struct waitq idle;
 };
 
@@ -156,6 +156,16 @@ static int send_empty_set(const struct attempt *attempt)
     return error == -ECANCELED ? error : 0;
 }
 
+/* What others on this client write meanwhile must not be committed under a lock that is going. */
+static int let_go(const struct attempt *attempt)
+{
+    attempt->owner->letting_go = true;
+    files_flush_inode(attempt->handle.client->files, attempt->handle.ino);
+    int error = send_empty_set(attempt);
+    attempt->owner->letting_go = false;
+    return error;
+}
+
 /* A power cut has taken locks that the owner believes it has. */
 static void lose_locks(const struct attempt *attempt)
 {
@@ -171,9 +181,7 @@ static void lose_locks(const struct attempt *attempt)
 static int store_ranges(const struct attempt *attempt, GArray *ranges, uint64_t ticket)
 {
     struct lock_owner *owner = attempt->owner;
-    owner->letting_go = !ranges->len;
-    int error = ranges->len ? send_set(attempt, ranges, ticket) : send_empty_set(attempt);
-    owner->letting_go = false;
+    int error = ranges->len ? send_set(attempt, ranges, ticket) : let_go(attempt);
     if (!error) {
         g_array_set_size(owner->ranges, 0);
         g_array_append_vals(owner->ranges, ranges->data, ranges->len);
