@@ -16,7 +16,7 @@ static void read_entry(struct partner *partner)
     if (incarnation == partner->incarnation)
         return;
     partner->incarnation = incarnation;
-    partner->stopping = partner->short_of_space = false;
+    partner->stopping = partner->short_of_space = partner->slow_disk = false;
     partner->silent_ns = partner->shunned_until_ns = 0;
     if (partner->followers)
         partner_ask_lease(partner);
@@ -59,6 +59,7 @@ Pb__PeerHeader partner_header(const struct partner *partner)
     header.map_version = replication->map->pb->version;
     header.stopping = replication->stopping;
     header.short_of_space = replication->store->short_of_space;
+    header.slow_disk = replication->store->slow;
     return header;
 }
 
@@ -97,6 +98,7 @@ struct partner *partner_admit(struct replication *replication, const Pb__PeerHea
         return NULL;
     partner->stopping |= header->stopping;
     partner->short_of_space = header->short_of_space;
+    partner->slow_disk = header->slow_disk;
     return partner;
 }
 
@@ -178,6 +180,18 @@ bool replication_short_of_space(const struct replication *replication)
             return true;
     }
     return replication->store->short_of_space;
+}
+
+bool partners_are_well(const struct replication *replication)
+{
+    size_t up = 0, well = 0;
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        bool in_touch = partner->required || env_now(replication->env) < partner->granted_until_ns;
+        up += in_touch && partner_is_up(partner);
+        well += in_touch && partner_is_up(partner) && !partner->slow_disk;
+    }
+    return well >= MIN(2, up);
 }
 
 void partners_tick(struct replication *replication)

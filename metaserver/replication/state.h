@@ -47,7 +47,7 @@ struct partner {
     const Pb__Metaserver *entry; /* in the current map, or NULL */
     uint64_t incarnation;
     link_id control, bulk; /* 0 until first used */
-    bool stopping, short_of_space;
+    bool stopping, short_of_space, slow_disk;
 
     /* As a copy of partitions that this server leads. */
     uint32_t followers, required;
@@ -232,6 +232,10 @@ struct copy_set partition_wanted(const struct partition *partition);
 void partners_start(struct replication *replication);
 void partners_follow_map(struct replication *replication);
 void partners_tick(struct replication *replication);
+
+/* Are there enough servers whose disks are not slow to go on without this one? */
+bool partners_are_well(const struct replication *replication);
+
 struct partner *partner_of(struct replication *replication, uint64_t id);
 
 bool partner_is_up(const struct partner *partner);

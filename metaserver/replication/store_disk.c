@@ -14,6 +14,7 @@
 #define CHECKPOINT_SYNC_PERIODS 10 /* the age at which records are checkpointed, however few */
 #define RETRY_LAST_NS SECONDS(16)
 #define RELAPSE_NS SECONDS(60) /* trouble that is back this soon doubles the time out */
+#define HUNG_AFTER_MIN_NS SECONDS(5)
 #define TRIAL_KEYS 3
 
 static void announce(struct store *store)
@@ -238,22 +239,32 @@ static bool checkpoint_is_due(const struct store *store)
 
 static uint64_t hung_after_ns(const struct store *store)
 {
-    return 2 * store->config->dead_after_ns;
+    return MAX(2 * store->config->dead_after_ns, HUNG_AFTER_MIN_NS);
 }
 
-static bool job_hangs(struct disk_job *job, uint64_t period_ns, uint64_t limit_ns)
+static uint64_t slow_after_ns(const struct store *store)
 {
+    return hung_after_ns(store) / 4;
+}
+
+/* Gives the age that it has at least. */
+static uint64_t age_job(struct disk_job *job, uint64_t period_ns)
+{
+    uint64_t age_ns = job->under_way ? job->age_ns : 0;
     job->age_ns += period_ns;
-    return job->under_way && job->age_ns > limit_ns;
+    return age_ns;
 }
 
-void store_tick(struct store *store, uint64_t period_ns)
+void store_tick(struct store *store, uint64_t period_ns, bool better_off)
 {
-    if (job_hangs(&store->sync_job, period_ns, hung_after_ns(store)))
+    uint64_t sync_ns = age_job(&store->sync_job, period_ns);
+    /* A slow checkpoint is no matter until it holds writers up. */
+    uint64_t checkpoint_ns =
+        store_congested(store) ? age_job(&store->checkpoint_job, period_ns) : 0;
+    store->slow = MAX(sync_ns, checkpoint_ns) > slow_after_ns(store);
+    if (better_off && sync_ns > hung_after_ns(store))
         begin_trouble(store, "the disk hangs: a sync of the journal does not end");
-    /* A slow checkpoint is no trouble until it holds writers up. */
-    if (store_congested(store) &&
-        job_hangs(&store->checkpoint_job, period_ns, hung_after_ns(store)))
+    if (better_off && checkpoint_ns > hung_after_ns(store))
         begin_trouble(store, "the disk hangs: a write to the store does not end");
 }
 
@@ -283,7 +294,7 @@ static int try_reading(struct store *store)
 /* An empty record changes nothing. A disk that takes long over it is not well yet. */
 static int try_writing(struct store *store)
 {
-    uint64_t deadline_ns = env_after(store->env, hung_after_ns(store) / 4);
+    uint64_t deadline_ns = env_after(store->env, slow_after_ns(store));
     journal_append(store->journal, span_of("", 0));
     int error = journal_flush(store->journal);
     if (!error)

@@ -58,6 +58,16 @@ Test(disks, a_server_whose_syncs_crawl_is_left_out)
     cr_assert_str_not_empty(entry_of(rig, victim)->trouble);
 }
 
+Test(disks, nobody_is_left_out_when_every_disk_crawls)
+{
+    g_autoptr(test_rig) rig = rig_start(3, 0);
+    uint64_t version = rig_map(rig)->pb->version;
+    for (size_t i = 0; i < 3; i++)
+        machine_disk(rig->servers[i].machine)->sync_ns = SECONDS(20);
+    cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD_AND_SYNC, SECONDS(60)), 1);
+    cr_assert_eq(rig_map(rig)->pb->version, version);
+}
+
 Test(disks, nothing_is_acknowledged_that_a_copy_did_not_store)
 {
     for (size_t place = 0; place < 2; place++) {
