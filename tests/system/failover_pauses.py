@@ -38,7 +38,7 @@ def report(cluster, network, rounds):
     for failure, limit in LIMITS_S.items():
         for leader in (False, True):
             runs = [measure(cluster, mount, network, failure, leader) for _ in range(rounds)]
-            failing, returning = (max(column) for column in zip(*runs))
+            failing, returning = (max(column) for column in zip(*runs, strict=True))
             role = "leader" if leader else "follower"
             print(f"{failure:10} {role:9} {failing:10.2f} s {limit:4} s {returning:12.2f} s")
             within_limits &= max(failing, returning) <= limit

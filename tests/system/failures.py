@@ -69,7 +69,7 @@ class Load:
             for child in self.children:
                 if os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
                     child.result()
-            return all(done >= goal for done, goal in zip(self._steps(), goals))
+            return all(done >= goal for done, goal in zip(self._steps(), goals, strict=True))
 
         wait_until(reached, 60, "the load to go on")
 
@@ -81,7 +81,7 @@ class Load:
         return max(longest for _, longest in self.results)
 
     def check(self, mount):
-        for top, (steps, _) in zip(self.tops, self.results):
+        for top, (steps, _) in zip(self.tops, self.results, strict=True):
             top = mount / top.name
             assert set(os.listdir(top)) == {"log", *(f"file-{step}" for step in range(steps))}
             assert (top / "log").read_text().split() == [str(step) for step in range(steps)]
