@@ -261,6 +261,46 @@ static void check_chunkserver(struct health *health, const Pb__Chunkserver *serv
         add_line(health->problems, "%s has not reported to its cell yet", server->name);
 }
 
+static struct data_totals add_up_data(const struct health *health)
+{
+    const Pb__Map *map = health->map->pb;
+    struct data_totals totals = {.complete = true};
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        const Pb__Metaserver *server = map->metaservers[i];
+        const Pb__DataHealth *data = health_reply(health, server->address, &method_data_health);
+        if (!health->shares[i].primaries)
+            continue;
+        if (!data || server->replaced) {
+            totals.complete = false;
+            continue;
+        }
+        totals.complete &= !data->surveying && data->map_version >= map->version;
+        totals.short_slices += data->short_slices;
+        totals.lost_slices += data->lost_slices;
+        totals.draining_slices += data->draining_slices;
+    }
+    return totals;
+}
+
+static void check_data(struct health *health)
+{
+    struct data_totals data = health->data = add_up_data(health);
+    if (data.lost_slices)
+        add_line(health->problems,
+                 "%" PRIu64 " slices of file data have no copy; `rfs fsck` names the files",
+                 data.lost_slices);
+    if (data.short_slices > data.lost_slices)
+        add_line(health->problems,
+                 "%" PRIu64 " slices of file data are short of copies; they are repaired as far as "
+                 "there are chunkservers with room",
+                 data.short_slices - data.lost_slices);
+    if (!data.complete && !health->problems->len)
+        add_line(health->problems, "the copies of file data are still being counted");
+    if (data.draining_slices)
+        add_line(health->notes, "%" PRIu64 " slices are still on chunkservers that are draining",
+                 data.draining_slices);
+}
+
 /* ---- The look ---- */
 
 static int ask_further(const struct admin *admin, struct health *health)
@@ -275,6 +315,7 @@ static int ask_further(const struct admin *admin, struct health *health)
         if (server->witness)
             continue;
         inquiries_add(health->inquiries, server->address, &method_replication_status, NULL);
+        inquiries_add(health->inquiries, server->address, &method_data_health, NULL);
         cell_source = server->up || !cell_source ? server->address : cell_source;
     }
     if (cell_source)
@@ -299,6 +340,7 @@ static void judge(const struct admin *admin, struct health *health)
     check_partitions(health);
     for (size_t i = 0; i < map->n_chunkservers; i++)
         check_chunkserver(health, map->chunkservers[i]);
+    check_data(health);
     if (!map->n_chunkservers)
         add_line(health->notes, "there is no chunkserver, so only inline files can be stored");
     if (admin->config->copies == 1)

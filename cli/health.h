@@ -3,6 +3,7 @@
 #include "cli/cli.h"
 #include "client/admin/survey.h"
 #include "wire/chunk.h"
+#include "wire/content.h"
 #include "wire/replication.h"
 
 /* What the map gives one metaserver. */
@@ -12,6 +13,12 @@ struct share {
     uint32_t moving;      /* partitions that it is still to take, lead or give up */
 };
 
+/* Slices of file data, over all the partitions. */
+struct data_totals {
+    uint64_t short_slices, lost_slices, draining_slices;
+    bool complete; /* every primary has counted, by the present map */
+};
+
 struct health {
     struct survey survey;
     const struct map *map; /* the survey's; NULL if nobody gave one */
@@ -19,6 +26,7 @@ struct health {
     struct share *shares;  /* in the order of the map's metaservers */
     uint32_t short_partitions, moving_partitions;
     const Pb__CellStatus *cells; /* or NULL */
+    struct data_totals data;
 
     /* Sentences. The cluster is whole if there are no problems. */
     GPtrArray *problems, *notes;

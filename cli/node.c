@@ -10,6 +10,8 @@
 #define JOIN_TIMEOUT_NS SECONDS(30)
 #define LOOK_GAP_NS MILLISECONDS(200)
 
+#define REMOVED "is removed. Stop it, and take its section out of the configuration."
+
 struct job {
     const struct action *action;
     const char *name, *value;
@@ -18,7 +20,7 @@ struct job {
     struct admin admin;
     uint64_t id;
     bool is_chunkserver;
-    char *progress; /* as last printed */
+    char *progress; /* as last printed; NULL once it is done */
 };
 
 struct action {
@@ -50,15 +52,13 @@ static int await(struct job *job, progress_check *check)
         if (!error)
             progress = health.map ? check(job, &health) : g_strdup("no metaserver answers");
         health_clear(&health);
-        if (!error && !progress)
-            return EXIT_SUCCESS;
         if (progress && g_strcmp0(progress, job->progress) != 0) {
             printf("%s: %s\n", job->name, progress);
             fflush(stdout);
         }
         g_free(job->progress);
         job->progress = progress;
-        if (job->no_wait && !error)
+        if (!error && (!progress || job->no_wait))
             return EXIT_SUCCESS;
         if (error || fiber_sleep(job->admin.env, LOOK_GAP_NS))
             return cli_fail("interrupted; the cluster goes on with it");
@@ -69,8 +69,7 @@ static int await(struct job *job, progress_check *check)
 static int await_and_say(struct job *job, progress_check *check, const char *sentence)
 {
     int status = await(job, check);
-    bool done = !job->no_wait || !job->progress;
-    if (status == EXIT_SUCCESS && done)
+    if (status == EXIT_SUCCESS && !job->progress)
         printf("%s %s\n", job->name, sentence);
     return status;
 }
@@ -116,10 +115,7 @@ static char *check_removed(struct job *job, const struct health *health)
 static int remove_metaserver(struct job *job)
 {
     int status = set_leaving(job, true);
-    return status ? status
-                  : await_and_say(job, check_removed,
-                                  "is removed. Stop it, and take its section out of the "
-                                  "configuration.");
+    return status ? status : await_and_say(job, check_removed, REMOVED);
 }
 
 static int set_vote(struct job *job)
@@ -178,11 +174,65 @@ static int add_chunkserver(struct job *job)
     return status;
 }
 
+static char *check_drained(struct job *job, const struct health *health)
+{
+    const Pb__Chunkserver *server = map_chunkserver(health->map, job->id);
+    if (server && server->mode != PB__CHUNKSERVER_MODE__DRAINING)
+        return g_strdup("its mode was changed meanwhile, so it is not draining");
+    if (health->data.draining_slices)
+        return g_strdup_printf("%" PRIu64 " slices to go", health->data.draining_slices);
+    return health->data.complete ? NULL : g_strdup("counting its slices");
+}
+
+/* Without others to take the copies, a drain would never end. */
+static int start_drain(struct job *job)
+{
+    const Pb__Map *map = router_map(job->admin.router)->pb;
+    uint32_t others = 0;
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        others += map->chunkservers[i]->id != job->id &&
+                  map->chunkservers[i]->mode != PB__CHUNKSERVER_MODE__DRAINING;
+    if (others < job->admin.config->copies && !job->force)
+        return cli_fail("cannot %s %s: %u chunkservers would be left for %u copies; add one first",
+                        job->action->name, job->name, others, job->admin.config->copies);
+    return change_mode(job, PB__CHUNKSERVER_MODE__DRAINING);
+}
+
+static int drain(struct job *job)
+{
+    int status = start_drain(job);
+    return status ? status
+                  : await_and_say(job, check_drained, "is drained, and safe to switch off.");
+}
+
+static int remove_chunkserver(struct job *job)
+{
+    int status = job->force ? EXIT_SUCCESS : start_drain(job);
+    if (!status && !job->force)
+        status = await(job, check_drained);
+    if (!status && job->progress)
+        printf("%s is draining; run this again to remove it.\n", job->name);
+    if (status || job->progress)
+        return status;
+
+    Pb__ServerIds ids = PB__SERVER_IDS__INIT;
+    ids.ids = &job->id;
+    ids.n_ids = 1;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_REMOVE_CHUNKSERVERS;
+    command.remove_chunkservers = &ids;
+    status = change_map(job, &command);
+    if (!status)
+        printf("%s %s\n", job->name, REMOVED);
+    return status;
+}
+
 /* ---- The command ---- */
 
 static const struct action actions[] = {
     {"add", false, add_metaserver, add_chunkserver},
-    {"remove", false, remove_metaserver, NULL},
+    {"remove", false, remove_metaserver, remove_chunkserver},
+    {"drain", false, NULL, drain},
     {"vote", true, set_vote, NULL},
     {"mode", true, NULL, set_mode},
 };

@@ -122,6 +122,12 @@ static void add_cluster(cJSON *root, const struct health *health)
     add_count(partitions, "short", health->short_partitions);
     add_count(partitions, "moving", health->moving_partitions);
 
+    cJSON *slices = cJSON_AddObjectToObject(root, "slices");
+    add_count(slices, "short", health->data.short_slices);
+    add_count(slices, "lost", health->data.lost_slices);
+    add_count(slices, "draining", health->data.draining_slices);
+    cJSON_AddBoolToObject(slices, "counted", health->data.complete);
+
     cJSON *settings = cJSON_AddObjectToObject(root, "settings");
     for (size_t i = 0; i < map->n_settings; i++) {
         g_autofree char *key = g_utf8_make_valid(map->settings[i]->key, -1);

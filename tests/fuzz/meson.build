@@ -7,6 +7,8 @@ fuzzers = {
   'conf': [libring],
   'handshake': [libhost],
   'journal': [libmetaserver],
+  'map': [libmetaserver],
+  'member_file': [libmetaserver],
   'rpc': [libring],
   'segment': [libchunkserver],
 }
