@@ -10,15 +10,17 @@
 #include "cli/programs.h"
 #include "host/files.h"
 #include "host/why.h"
+#include "wire/membership.h"
 
 #define DAEMONS_MAX 1000 /* of each kind */
 #define WAIT_SECONDS 100
 #define LOOK_GAP_NS MILLISECONDS(25)
+#define ASK_NS SECONDS(1)
 #define LOG_TAIL_BYTES 2000
 
 struct member {
     const struct conf_daemon *daemon;
-    bool tried;
+    bool tried, removed;
     GPid child;      /* 0 unless we started it */
     off_t log_start; /* where this run's lines begin */
 };
@@ -60,14 +62,6 @@ static bool keep_running(const struct launch *launch, struct member *member, cha
     return local_start(launch->local, member->daemon, &member->child, why);
 }
 
-static bool keep_all_running(const struct launch *launch, char **why)
-{
-    for (size_t i = 0; i < launch->count; i++)
-        if (!keep_running(launch, &launch->members[i], why))
-            return false;
-    return true;
-}
-
 static bool is_up_in(const struct map *map, const char *address)
 {
     for (size_t i = 0; map && i < map->pb->n_metaservers; i++)
@@ -79,21 +73,42 @@ static bool is_up_in(const struct map *map, const char *address)
     return false;
 }
 
-/* Names each daemon that does not answer or has not joined, a line for each. */
-static char *find_absent(struct cli_cluster *cluster, const struct launch *launch)
+static bool was_removed(const struct map *map, const Pb__Metaserver *server)
 {
-    GString *absent = g_string_new(NULL);
-    for (size_t i = 0; i < launch->count; i++) {
-        const struct node_config *node = &launch->members[i].daemon->node;
-        link_id link = rpc_dial(cluster->rpc, node->address, LANE_CONTROL);
-        const char *why;
-        if (rpc_link_state(cluster->rpc, link, &why) != LINK_UP)
-            g_string_append_printf(absent, "\n  %s: %s", node->name, why);
-        else if (!is_up_in(router_map(cluster->router), node->address))
-            g_string_append_printf(absent, "\n  %s: it runs, but is not up in the cluster map",
-                                   node->name);
+    for (size_t i = 0; server && i < map->pb->n_removed; i++)
+        if (map->pb->removed[i] == server->id)
+            return true;
+    return false;
+}
+
+/* Adds a line to `absent` unless the daemon has joined or was removed. Fails if it never will. */
+static bool check_joined(struct cli_cluster *cluster, struct member *member, GString *absent,
+                         char **why)
+{
+    const struct node_config *node = &member->daemon->node;
+    link_id link = rpc_dial(cluster->rpc, node->address, LANE_CONTROL);
+    const char *cause;
+    if (rpc_link_state(cluster->rpc, link, &cause) != LINK_UP) {
+        g_string_append_printf(absent, "\n  %s: %s", node->name, cause);
+        return true;
     }
-    return g_string_free(absent, !absent->len);
+    if (member->removed || is_up_in(router_map(cluster->router), node->address))
+        return true;
+
+    g_auto(rpc_reply) reply = {0};
+    rpc_call(cluster->rpc, link, &(struct rpc_request){&method_describe_member}, ASK_NS, &reply);
+    const Pb__Description *told = reply.body;
+    const struct map *map = router_map(cluster->router);
+    if (!told || !map || told->standing != PB__STANDING__STANDING_RETIRED) {
+        g_string_append_printf(absent, "\n  %s: %s", node->name,
+                               told && *told->why ? told->why : "it runs, but has not joined");
+        return true;
+    }
+    if (!was_removed(map, told->self))
+        return explain(why, "%s cannot join: %s", node->name, told->why);
+    member->removed = true;
+    printf("%s was removed from the cluster; delete its section of rfs.conf.\n", node->name);
+    return true;
 }
 
 static int await_daemons(struct cli_cluster *cluster, void *context)
@@ -102,14 +117,15 @@ static int await_daemons(struct cli_cluster *cluster, void *context)
     uint64_t deadline_ns = env_after(cluster->env, SECONDS(launch->wait_seconds));
     do {
         g_autofree char *why = NULL;
-        if (!keep_all_running(launch, &why))
-            return cli_fail("%s", why);
-        g_autofree char *absent = find_absent(cluster, launch);
-        if (!absent)
+        g_autoptr(GString) absent = g_string_new(NULL);
+        for (struct member *each = launch->members; each < launch->members + launch->count; each++)
+            if (!keep_running(launch, each, &why) || !check_joined(cluster, each, absent, &why))
+                return cli_fail("%s", why);
+        if (!absent->len)
             return EXIT_SUCCESS;
         if (env_now(cluster->env) >= deadline_ns)
             return cli_fail("the cluster is not up after %d s; see the logs in %s%s",
-                            launch->wait_seconds, launch->local->folder, absent);
+                            launch->wait_seconds, launch->local->folder, absent->str);
         router_refresh(cluster->router);
     } while (fiber_sleep(cluster->env, LOOK_GAP_NS) == 0);
     return cli_fail("interrupted; the daemons go on running");
@@ -140,8 +156,7 @@ static int await_copies(const struct local *local, gint64 deadline_us)
 static void report(const struct local *local, const char *mount_point)
 {
     const struct config *config = &local->conf->config;
-    printf("The cluster is up, with %u daemons. Its configuration is %s\n",
-           local->conf->daemons->len, local->conf_path);
+    printf("The cluster is up. Its configuration is %s\n", local->conf_path);
     if (config->copies < config_defaults().copies)
         printf("It keeps %u %s of file data, as `copies` in that file says.\n", config->copies,
                config->copies == 1 ? "copy" : "copies");

@@ -225,7 +225,7 @@ static int64_t do_write(void *argument)
     leveldb_writebatch_t *batch = leveldb_writebatch_create();
     overlay_each(call->changes, add_change, batch);
 
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&store->write_lock);
+    G_GNUC_UNUSED g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&store->write_lock);
     char mark[MARK_BYTES];
     make_mark(mark, store->writes);
     leveldb_writebatch_delete(batch, mark, MARK_BYTES);

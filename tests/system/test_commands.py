@@ -40,6 +40,15 @@ def test_up_again_starts_what_is_missing_and_adds_more(make_cluster):
     cluster.rfs("status")
 
 
+def test_up_does_not_wait_for_daemons_that_were_removed(make_cluster):
+    cluster = make_cluster(meta=4, chunk=4)
+    for name in ("meta-4", "chunk-4"):
+        cluster.rfs("node", "remove", name)
+    cluster.down()
+    said = cluster.up("--wait", 30).stdout
+    assert "meta-4 was removed" in said and "chunk-4 was removed" in said
+
+
 def test_down_and_up_bring_the_files_and_the_mount_back(make_cluster):
     cluster = make_cluster(start=False)
     cluster.folder = cluster.root / "a cluster, naïve"
