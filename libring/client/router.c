@@ -74,6 +74,11 @@ void router_destroy(struct router *router)
     g_free(router);
 }
 
+const struct config *router_config(const struct router *router)
+{
+    return router->config;
+}
+
 uint64_t router_client_id(const struct router *router)
 {
     return router->client_id;

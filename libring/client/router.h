@@ -13,6 +13,7 @@ struct router;
 struct router *router_create(struct env *env, struct rpc *rpc, const struct config *config);
 void router_destroy(struct router *router); /* after env_stop() */
 
+const struct config *router_config(const struct router *router);
 uint64_t router_client_id(const struct router *router);
 
 /* The newest map seen, or NULL before the first. Valid until the next wait; map_ref() keeps it. */

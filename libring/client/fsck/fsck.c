@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "client/fsck/pass.h"
+#include "client/fsck/content.h"
 #include "wire/ids.h"
 #include "wire/namespace.h"
 
@@ -33,7 +33,8 @@ void pass_report(struct pass *pass, uint64_t ino, uint64_t version, const char *
 
 /* ---- One pass ---- */
 
-static int read_partition(struct pass *pass, uint32_t partition, struct tree_check *tree)
+static int read_partition(struct pass *pass, uint32_t partition, struct tree_check *tree,
+                          struct content_check *content)
 {
     g_autoptr(GByteArray) from = g_byte_array_new();
     for (bool at_end = false; !at_end;) {
@@ -54,10 +55,12 @@ static int read_partition(struct pass *pass, uint32_t partition, struct tree_che
         for (size_t i = 0; i < page->n_items; i++) {
             struct span key = span_of_field(page->items[i]->key);
             struct key_fields fields;
-            if (key_parse(key, &fields))
+            if (key_parse(key, &fields)) {
                 tree_check_key(tree, &fields, span_of_field(page->items[i]->value));
-            else
+                content_check_key(content, &fields, span_of_field(page->items[i]->value));
+            } else {
                 pass_report(pass, 0, 0, "partition %u holds a damaged key", partition);
+            }
             g_byte_array_set_size(from, 0);
             g_byte_array_append(from, key.data, key.size);
         }
@@ -65,19 +68,22 @@ static int read_partition(struct pass *pass, uint32_t partition, struct tree_che
         at_end = page->at_end || !page->n_items;
     }
     tree_check_end_partition(tree, partition);
+    content_check_end_partition(content);
     return 0;
 }
 
 static int make_pass(struct pass *pass)
 {
     struct tree_check *tree = tree_check_create(pass);
+    struct content_check *content = content_check_create(pass);
     int error = 0;
     pass->counts = (struct fsck_report){0};
     for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
-        error = read_partition(pass, index, tree);
+        error = read_partition(pass, index, tree, content);
     if (!error)
         tree_check_end(tree);
     tree_check_destroy(tree);
+    content_check_destroy(content);
     return error ? error : copies_check(pass);
 }
 

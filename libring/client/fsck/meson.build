@@ -1,1 +1,1 @@
-client_sources += files('copies.c', 'fsck.c', 'tree.c')
+client_sources += files('content.c', 'copies.c', 'fsck.c', 'tree.c')
