@@ -55,5 +55,12 @@ static inline uint64_t get_big_endian(const uint8_t *from, size_t width)
     return value;
 }
 
+/* For a GHashTable whose keys point at 64-bit numbers. g_int64_hash() keeps only the low half, in
+ * which inode numbers and slice ids hardly differ. */
+static inline guint hash_number(gconstpointer number)
+{
+    return (guint)(*(const uint64_t *)number * UINT64_C(0x9e3779b97f4a7c15) >> 32);
+}
+
 /* Visits a key and its value, both valid for the call alone. Returns whether to go on. */
 typedef bool scan_visitor(void *context, struct span key, struct span value);

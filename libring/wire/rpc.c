@@ -84,7 +84,7 @@ struct rpc *rpc_create(struct env *env, const char *own_address)
     rpc->env = env;
     rpc->own_address = g_strdup(own_address);
     rpc->last_call = env_random(env) >> 16; /* so that a reply to an earlier run matches nothing */
-    rpc->pending = g_hash_table_new(g_int64_hash, g_int64_equal);
+    rpc->pending = g_hash_table_new(hash_number, g_int64_equal);
     rpc->serving = g_hash_table_new(hash_served, same_served);
     env->receiver = receive;
     env->receiver_context = rpc;

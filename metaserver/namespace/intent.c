@@ -5,7 +5,7 @@
 void intents_start(struct metaserver *server)
 {
     server->intents = g_new0(struct intents, 1);
-    server->intents->undecided = g_hash_table_new(g_int64_hash, g_int64_equal);
+    server->intents->undecided = g_hash_table_new(hash_number, g_int64_equal);
     participant_start(server);
     settler_start(server);
     recovery_start(server);

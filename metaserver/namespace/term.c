@@ -77,8 +77,8 @@ struct term *term_of(struct metaserver *server, uint32_t index)
         .server = server,
         .partition = partition,
         .index = index,
-        .locks = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
-        .marks = g_hash_table_new(g_int64_hash, g_int64_equal),
+        .locks = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+        .marks = g_hash_table_new(hash_number, g_int64_equal),
         .prepared = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
         .committed = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
     };
