@@ -204,6 +204,16 @@ static uint64_t situation(const struct round *round)
     return hash;
 }
 
+/* While a server is briefly away, the mean is not what it will be. */
+static bool is_calm(const struct content *content)
+{
+    const struct map *map = router_map(content->server->router);
+    for (size_t i = 0; map && i < map->pb->n_chunkservers; i++)
+        if (!map->pb->chunkservers[i]->up && !map->pb->chunkservers[i]->out)
+            return false;
+    return map && !repair_is_busy(content->repair);
+}
+
 void balance_run(void *argument)
 {
     struct content *content = argument;
@@ -211,7 +221,7 @@ void balance_run(void *argument)
     struct round round = {.content = content, .loads = loads};
     uint64_t hopeless = 0, hopeless_until_ns = 0, pause_ns = PERIOD_NS;
     while (fiber_sleep(content->env, PERIOD_NS) == 0) {
-        if (content->present_servers < 2 || repair_is_busy(content->repair))
+        if (!is_calm(content))
             continue;
         measure(&round);
         uint64_t now = situation(&round);
