@@ -4,10 +4,15 @@ subdir('check')
 subdir('workload')
 subdir('faults')
 subdir('run')
+subdir('scenario')
+subdir('paper')
 
-libsimrun = declare_dependency(
-  link_with: static_library('simrun', check_sources, workload_sources, fault_sources, run_sources,
-    dependencies: libsim),
-  dependencies: libsim)
+# All of rfs-sim but its command line.
+simulator_needs = [libsim, libhost, dependency('libcjson')]
+libsimulator = declare_dependency(
+  link_with: static_library('simulator',
+    check_sources, workload_sources, fault_sources, run_sources, scenario_sources, paper_sources,
+    dependencies: simulator_needs),
+  dependencies: simulator_needs)
 
 subdir('cli')

@@ -1,3 +1,4 @@
+#include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
@@ -9,6 +10,9 @@ static const struct {
     int (*run)(int argc, char **argv);
 } commands[] = {
     {"run", "draw clusters, work and faults from seeds, and check every promise", command_run},
+    {"scenario", "play a script of load and failures, and report what clients see", command_scenario},
+    {"availability", "compute the availability model of the RFS paper", command_availability},
+    {"paper", "reproduce the model, the table and the figures of the RFS paper", command_paper},
 };
 
 int complain(const char *format, ...)
@@ -50,6 +54,17 @@ bool parse_number(const char *option, const char *text, uint64_t least, uint64_t
     }
     *out = number;
     return true;
+}
+
+bool write_file(const char *path, const char *text)
+{
+    FILE *file = fopen(path, "we");
+    bool written = file && fputs(text, file) >= 0;
+    if (file && fclose(file) != 0)
+        written = false;
+    if (!written)
+        complain("cannot write %s: %s", path, g_strerror(errno));
+    return written;
 }
 
 static void print_usage(FILE *to)

@@ -1,1 +1,2 @@
-executable('rfs-sim', files('main.c', 'run.c'), dependencies: libsimrun, install: true)
+executable('rfs-sim', files('main.c', 'paper.c', 'run.c', 'scenario.c'),
+  dependencies: libsimulator, install: true)

@@ -64,7 +64,7 @@ struct faults *faults_create(struct run *run)
         .kinds = g_ptr_array_new(),
         .history = g_ptr_array_new_with_free_func(g_free),
     };
-    faults->rate = (double)RNG_PICK(&faults->rng, 25, 40, 60) / 100;
+    faults->rate = (double)RNG_PICK(&faults->rng, 30, 45, 60) / 100;
     draw_kinds(faults);
     draw_hardware(faults, run->sim->metaservers);
     draw_hardware(faults, run->sim->chunkservers);
@@ -174,7 +174,7 @@ static uint64_t draw_duration(struct rng *rng)
     return rng_between(rng, longest_ns / 4, longest_ns);
 }
 
-static void begin_one(struct faults *faults)
+static bool begin_one(struct faults *faults)
 {
     struct fault fault = {
         .kind = faults->kinds->pdata[rng_below(&faults->rng, faults->kinds->len)],
@@ -183,20 +183,22 @@ static void begin_one(struct faults *faults)
     };
     if ((spares_metaservers(faults) && fault.kind->troubles_metaservers) ||
         !fault.kind->begin(&fault))
-        return;
+        return false;
     faults->run->faults_begun++;
     if (!fault.kind->end)
-        return;
+        return true;
     fault.active = true;
     struct fault *kept = g_memdup2(&fault, sizeof fault);
     g_ptr_array_add(faults->history, kept);
     world_after(faults->sim->world, kept->duration_ns, end_fault, kept);
+    return true;
 }
 
 void faults_strike(struct faults *faults)
 {
     for (int i = 0; i < 3 && faults->kinds->len && rng_chance(&faults->rng, faults->rate); i++) {
-        begin_one(faults);
+        for (int tries = 0; tries < 4 && !begin_one(faults); tries++)
+            ;
         sim_advance(faults->sim,
                     rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 5, 500))));
     }

@@ -102,7 +102,7 @@ static void await_whole(struct run *run)
 static void play_bursts(struct run *run)
 {
     struct rng *rng = &run->rng;
-    for (uint64_t left = rng_between(rng, 6, 20); left > 0 && !run->failure; left--) {
+    for (uint64_t left = rng_between(rng, 8, 28); left > 0 && !run->failure; left--) {
         workload_burst(run->workload);
         sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 3, 10, 30))));
         faults_strike(run->faults);
