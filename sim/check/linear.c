@@ -3,6 +3,7 @@
 #include "sim/check/linear.h"
 
 #include "base/checksum.h"
+#include "base/span.h"
 
 #define POSITIONS_MAX 1000000
 #define RELATED_SHOWN 30
@@ -168,7 +169,7 @@ char *linear_check(const struct model *start, GArray *calls, const bool *seen)
     g_array_sort(calls, compare_ends);
     g_autofree uint8_t *placed = g_new0(uint8_t, calls->len + 1);
     g_autoptr(GArray) trail = g_array_new(FALSE, FALSE, sizeof(size_t));
-    g_autoptr(GHashTable) tried = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    g_autoptr(GHashTable) tried = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     struct search search = {
         .calls = (const struct call *)(void *)calls->data,
         .count = calls->len,
