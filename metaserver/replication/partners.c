@@ -16,7 +16,8 @@ static void read_entry(struct partner *partner)
     if (incarnation == partner->incarnation)
         return;
     partner->incarnation = incarnation;
-    partner->stopping = partner->short_of_space = partner->slow_disk = false;
+    partner->stopping = partner->short_of_space = false;
+    partner->disk_delay_ns = 0;
     partner->silent_ns = partner->shunned_until_ns = 0;
     if (partner->followers)
         partner_ask_lease(partner);
@@ -59,7 +60,7 @@ Pb__PeerHeader partner_header(const struct partner *partner)
     header.map_version = replication->map->pb->version;
     header.stopping = replication->stopping;
     header.short_of_space = replication->store->short_of_space;
-    header.slow_disk = replication->store->slow;
+    header.disk_delay_ns = replication->store->delay_ns;
     return header;
 }
 
@@ -98,7 +99,7 @@ struct partner *partner_admit(struct replication *replication, const Pb__PeerHea
         return NULL;
     partner->stopping |= header->stopping;
     partner->short_of_space = header->short_of_space;
-    partner->slow_disk = header->slow_disk;
+    partner->disk_delay_ns = header->disk_delay_ns;
     return partner;
 }
 
@@ -182,16 +183,18 @@ bool replication_short_of_space(const struct replication *replication)
     return replication->store->short_of_space;
 }
 
-bool partners_are_well(const struct replication *replication)
+uint64_t partners_disk_delay_ns(const struct replication *replication)
 {
-    size_t up = 0, well = 0;
+    uint64_t best_ns = NEVER, second_ns = NEVER;
     for (guint i = 0; i < replication->partners->len; i++) {
         const struct partner *partner = replication->partners->pdata[i];
         bool in_touch = partner->required || env_now(replication->env) < partner->granted_until_ns;
-        up += in_touch && partner_is_up(partner);
-        well += in_touch && partner_is_up(partner) && !partner->slow_disk;
+        if (!in_touch || !partner_is_up(partner))
+            continue;
+        second_ns = MIN(second_ns, MAX(best_ns, partner->disk_delay_ns));
+        best_ns = MIN(best_ns, partner->disk_delay_ns);
     }
-    return well >= MIN(2, up);
+    return second_ns != NEVER ? second_ns : best_ns != NEVER ? best_ns : 0;
 }
 
 void partners_tick(struct replication *replication)

@@ -246,7 +246,7 @@ static void run_ticks(void *argument)
 {
     struct replication *replication = argument;
     while (fiber_sleep(replication->env, tick_ns(replication)) == 0) {
-        store_tick(replication->store, tick_ns(replication), partners_are_well(replication));
+        store_tick(replication->store, tick_ns(replication), partners_disk_delay_ns(replication));
         partners_tick(replication);
         primary_tick(replication);
     }

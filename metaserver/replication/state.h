@@ -47,7 +47,8 @@ struct partner {
     const Pb__Metaserver *entry; /* in the current map, or NULL */
     uint64_t incarnation;
     link_id control, bulk; /* 0 until first used */
-    bool stopping, short_of_space, slow_disk;
+    bool stopping, short_of_space;
+    uint64_t disk_delay_ns;
 
     /* As a copy of partitions that this server leads. */
     uint32_t followers, required;
@@ -233,8 +234,8 @@ void partners_start(struct replication *replication);
 void partners_follow_map(struct replication *replication);
 void partners_tick(struct replication *replication);
 
-/* Are there enough servers whose disks are not slow to go on without this one? */
-bool partners_are_well(const struct replication *replication);
+/* The disk delay of the best two servers that could go on without this one: the longer of them. */
+uint64_t partners_disk_delay_ns(const struct replication *replication);
 
 struct partner *partner_of(struct replication *replication, uint64_t id);
 

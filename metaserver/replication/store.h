@@ -68,7 +68,8 @@ struct store {
     char *trouble;      /* while set, nothing may be written or acknowledged */
     uint64_t failures;  /* counts its causes */
     GBytes *unreadable; /* the key at which a read failed, or NULL */
-    bool short_of_space, slow;
+    bool short_of_space;
+    uint64_t delay_ns; /* the greatest age of a job lately; it fades */
     uint64_t batches, syncs, checkpoints;
 };
 
@@ -118,9 +119,9 @@ void store_hurry(struct store *store, const struct copy *copy, uint64_t position
 /* Waits until all records so far are on disk. Gives -EIO in trouble. */
 int store_sync(struct store *store, uint64_t deadline_ns);
 
-/* To be called every `period_ns`, so that a hung disk is noticed. That is trouble only if others
- * are `better_off`: where all disks are slow, leaving one out helps nobody. */
-void store_tick(struct store *store, uint64_t period_ns, bool better_off);
+/* To be called every `period_ns`, so that a hung disk is noticed. That is trouble only if it is far
+ * worse than the others' delay: where all disks are slow, leaving one out helps nobody. */
+void store_tick(struct store *store, uint64_t period_ns, uint64_t others_delay_ns);
 
 /* ---- Among the store's own files ---- */
 

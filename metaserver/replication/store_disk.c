@@ -15,6 +15,7 @@
 #define RETRY_LAST_NS SECONDS(16)
 #define RELAPSE_NS SECONDS(60) /* trouble that is back this soon doubles the time out */
 #define HUNG_AFTER_MIN_NS SECONDS(5)
+#define FAR_WORSE 4 /* times as slow */
 #define TRIAL_KEYS 3
 
 static void announce(struct store *store)
@@ -242,11 +243,6 @@ static uint64_t hung_after_ns(const struct store *store)
     return MAX(2 * store->config->dead_after_ns, HUNG_AFTER_MIN_NS);
 }
 
-static uint64_t slow_after_ns(const struct store *store)
-{
-    return hung_after_ns(store) / 4;
-}
-
 /* Gives the age that it has at least. */
 static uint64_t age_job(struct disk_job *job, uint64_t period_ns)
 {
@@ -255,16 +251,19 @@ static uint64_t age_job(struct disk_job *job, uint64_t period_ns)
     return age_ns;
 }
 
-void store_tick(struct store *store, uint64_t period_ns, bool better_off)
+void store_tick(struct store *store, uint64_t period_ns, uint64_t others_delay_ns)
 {
     uint64_t sync_ns = age_job(&store->sync_job, period_ns);
     /* A slow checkpoint is no matter until it holds writers up. */
     uint64_t checkpoint_ns =
         store_congested(store) ? age_job(&store->checkpoint_job, period_ns) : 0;
-    store->slow = MAX(sync_ns, checkpoint_ns) > slow_after_ns(store);
-    if (better_off && sync_ns > hung_after_ns(store))
+    store->delay_ns -= MIN(store->delay_ns, period_ns / FAR_WORSE);
+    store->delay_ns = MAX(store->delay_ns, MAX(sync_ns, checkpoint_ns));
+
+    uint64_t limit_ns = MAX(hung_after_ns(store), FAR_WORSE * others_delay_ns);
+    if (sync_ns > limit_ns)
         begin_trouble(store, "the disk hangs: a sync of the journal does not end");
-    if (better_off && checkpoint_ns > hung_after_ns(store))
+    if (checkpoint_ns > limit_ns)
         begin_trouble(store, "the disk hangs: a write to the store does not end");
 }
 
@@ -294,7 +293,7 @@ static int try_reading(struct store *store)
 /* An empty record changes nothing. A disk that takes long over it is not well yet. */
 static int try_writing(struct store *store)
 {
-    uint64_t deadline_ns = env_after(store->env, slow_after_ns(store));
+    uint64_t deadline_ns = env_after(store->env, hung_after_ns(store) / FAR_WORSE);
     journal_append(store->journal, span_of("", 0));
     int error = journal_flush(store->journal);
     if (!error)
