@@ -185,7 +185,7 @@ struct channel *channel_create(struct host *host, struct fuse_session *session,
     channel->fd = fuse_session_fd(session);
     channel->ended = ended;
     channel->context = context;
-    channel->under_way = g_hash_table_new(g_int64_hash, g_int64_equal);
+    channel->under_way = g_hash_table_new(hash_number, g_int64_equal);
 
     const struct fuse_custom_io io = {.read = read_request, .writev = write_reply};
     if (fuse_session_custom_io(session, &io, channel->fd) != 0 ||

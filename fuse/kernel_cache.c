@@ -285,8 +285,8 @@ struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session 
     cache->host = host;
     cache->env = host_env(host);
     cache->session = session;
-    cache->recent.grants = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-    cache->older.grants = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    cache->recent.grants = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    cache->older.grants = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     cache->threads = g_thread_pool_new(drop_run, cache, THREADS_MAX, FALSE, NULL);
     cache->finished = g_async_queue_new();
     cache->finished_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);

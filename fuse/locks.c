@@ -32,7 +32,7 @@ static void file_free(void *argument)
 struct locks *locks_create(void)
 {
     struct locks *locks = g_new0(struct locks, 1);
-    locks->files = g_hash_table_new_full(g_int64_hash, g_int64_equal, file_free, NULL);
+    locks->files = g_hash_table_new_full(hash_number, g_int64_equal, file_free, NULL);
     return locks;
 }
 

@@ -2,7 +2,9 @@
 
 #include <inttypes.h>
 
+#include "client/copies/copies.h"
 #include "client/router.h"
+#include "fuse/locations.h"
 
 #define MARKS_MAX 4096
 #define MARK_LIFE_NS                                                                               \
@@ -24,7 +26,7 @@ static uint64_t caller_of(fuse_req_t request)
 
 GHashTable *virtual_marks_create(void)
 {
-    return g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    return g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
 }
 
 static gboolean has_expired(void *key, void *mark, void *env)
@@ -71,15 +73,31 @@ static unsigned count_chunkservers(const struct map *map)
     return count;
 }
 
+/* Gives the number in force, whether or not it is the cluster's default. */
+static int describe_copies(struct client *client, uint64_t ino, GString *text)
+{
+    g_autoptr(GBytes) value = NULL;
+    int result = copies_getxattr(client, ino, COPIES_XATTR, &value);
+    struct span bytes = span_of_bytes(value);
+    g_string_append_len(text, (const char *)bytes.data, (gssize)bytes.size);
+    g_string_replace(text, "default ", "", 1);
+    return result;
+}
+
 int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out)
 {
-    const struct map *map = router_map(client_router(mount_of(request)->client));
+    struct client *client = mount_of(request)->client;
+    const struct map *map = router_map(client_router(client));
     GString *text = g_string_new(NULL);
     int result = 0;
     if (g_str_equal(name, "cluster"))
         g_string_printf(text, "%016" PRIx64, map->pb->cluster_id);
     else if (g_str_equal(name, "chunkservers"))
         g_string_printf(text, "%u", count_chunkservers(map));
+    else if (g_str_equal(name, "copies"))
+        result = describe_copies(client, ino, text);
+    else if (g_str_has_prefix(name, "locations."))
+        result = locations_describe(client, ino, strchr(name, '.') + 1, text);
     else if (g_str_equal(name, "noreplace"))
         result = add_mark(request);
     else if (g_str_equal(name, "replace"))
@@ -92,5 +110,8 @@ int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out
 
 int virtual_set(fuse_req_t request, uint64_t ino, const char *name, struct span value)
 {
-    return -EPERM;
+    if (!g_str_equal(name, "copies"))
+        return -EPERM;
+    return copies_setxattr(mount_of(request)->client, fuse_req_ctx(request)->uid, ino, COPIES_XATTR,
+                           value);
 }

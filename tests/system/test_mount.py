@@ -5,10 +5,9 @@ import os
 import random
 import shutil
 import signal
-import time
 
 import pytest
-from calls import opened, refused
+from calls import refused
 from harness import KIB, MIB, Child, program, run
 
 

@@ -108,7 +108,9 @@ def read_everything(mount):
                 and data != written[: len(data)]
             ):
                 assert len(data) <= len(written), path
-                assert all(byte in (0, good) for byte, good in zip(data, written)), path
+                assert all(byte in (0, good) for byte, good in zip(data, written, strict=False)), (
+                    path
+                )
 
 
 @pytest.fixture
