@@ -186,7 +186,7 @@ static bool balance_round(struct round *round)
     for (uint32_t i = 0; i < count && has_quota(round) && !repair_is_busy(content->repair) &&
                          !env_stopping(content->env);
          i++)
-        if (content_leads(content, (first + i) % count))
+        if (content_term(content, (first + i) % count))
             moved |= balance_partition(round, (first + i) % count);
     return moved;
 }

@@ -7,7 +7,9 @@
 #define DELAY_NS SECONDS(15) /* what is being overwritten will soon be dead altogether */
 #define WISHES_MAX 65536
 #define DEAD_BYTES_MIN (64 * KIB)
-#define DEAD_SHARE 4              /* a slice is rewritten when a quarter of it is dead */
+#define DEAD_SHARE 16     /* a slice is rewritten when a sixteenth of it is dead... */
+#define BUSY_DEAD_SHARE 4 /* ...or a quarter, while its file keeps changing */
+#define BUSY_SECONDS 10
 #define SMALL_BYTES (256 * KIB)   /* neighbours below this size are joined... */
 #define MEAN_BYTES_MIN (32 * KIB) /* ...in a file whose mean extent is below this */
 #define FRAGMENTED_EXTENTS_MIN 64
@@ -68,12 +70,12 @@ static void wish_for(struct compactor *compactor, uint64_t ino, uint64_t from, u
     }
 }
 
-static bool is_wasteful(const Pb__Slice *slice)
+static bool is_wasteful(const Pb__Slice *slice, unsigned share)
 {
     if (slice->writer || slice->n_owners != 1)
         return false;
     uint64_t dead_bytes = slice->length - MIN(slice->length, slice->owners[0]->bytes);
-    return dead_bytes >= MAX(DEAD_BYTES_MIN, slice->length / DEAD_SHARE);
+    return dead_bytes >= MAX(DEAD_BYTES_MIN, slice->length / share);
 }
 
 static bool is_fragmented(const Pb__Inode *inode)
@@ -83,7 +85,7 @@ static bool is_fragmented(const Pb__Inode *inode)
 
 void compact_consider_slice(struct op *op, const Pb__Slice *slice)
 {
-    if (is_wasteful(slice))
+    if (is_wasteful(slice, DEAD_SHARE))
         wish_for(op->server->content->compactor, slice->owners[0]->ino, slice->owners[0]->from,
                  slice->owners[0]->to);
 }
@@ -107,6 +109,7 @@ struct step {
     struct content *content;
     struct wish wish;
     bool fragmented; /* as the file was at the first step */
+    bool busy;
 
     uint64_t next; /* where the following step begins */
     GArray *sources;
@@ -147,11 +150,14 @@ static int choose_sources(struct op *op, struct step *step, const GArray *found)
             return error;
         bool joins =
             are_small_neighbours(found, i) || (i > 0 && are_small_neighbours(found, i - 1));
-        if (is_wasteful(slice) || (step->fragmented && joins)) {
+        if (is_wasteful(slice, step->busy ? BUSY_DEAD_SHARE : DEAD_SHARE) ||
+            (step->fragmented && joins)) {
             extent.size = MIN(extent.size, STEP_BYTES - step->size);
             struct source source = {extent, make_ref(op, slice, TOKEN_READ), step->size};
             g_array_append_val(step->sources, source);
             step->size += extent.size;
+        } else if (is_wasteful(slice, DEAD_SHARE)) {
+            compact_consider_slice(op, slice);
         }
         step->next = extent_end(extent);
     }
@@ -169,6 +175,9 @@ static int choose(struct op *op, const void *argument)
     int error = file_load(op, step->wish.ino, &inode);
     if (error)
         return error;
+    int64_t now_sec = op->time_ns / (int64_t)SECONDS(1);
+    step->busy =
+        inode->ctime_sec > now_sec - BUSY_SECONDS && inode->ctime_sec < now_sec + BUSY_SECONDS;
     step->fragmented |= is_fragmented(inode);
     error = extents_find(op, inode, step->wish.from, MIN(step->wish.to, inode->size), STEP_EXTENTS,
                          found);

@@ -61,10 +61,10 @@ Pb__ChunkOrder order_now(struct op *op)
     return order;
 }
 
-bool content_leads(struct content *content, uint32_t index)
+uint64_t content_term(struct content *content, uint32_t index)
 {
     const struct partition *partition = replication_partition(content->server->replication, index);
-    return partition && partition_term(partition);
+    return partition ? partition_term(partition) : 0;
 }
 
 Pb__DataHealth content_health(const struct content *content)
@@ -94,7 +94,9 @@ static void term_opened(void *context, struct partition *partition)
 
 static void term_closed(void *context, struct partition *partition)
 {
-    repair_close(((struct content *)context)->repair, partition_index(partition));
+    struct content *content = context;
+    repair_close(content->repair, partition_index(partition));
+    g_hash_table_remove(content->surveyed, GUINT_TO_POINTER(partition_index(partition)));
 }
 
 static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
@@ -104,32 +106,54 @@ static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
 }
 
 /* A server that only went down changes nothing yet: its copies still count. */
-static bool calls_for_survey(const Pb__Map *old, const Pb__Map *new)
+static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
 {
-    if (old->n_chunkservers != new->n_chunkservers)
-        return true;
-    for (size_t i = 0; i < new->n_chunkservers; i++) {
-        const Pb__Chunkserver *a = old->chunkservers[i], *b = new->chunkservers[i];
-        if (a->id != b->id || (b->up && !a->up) || a->out != b->out || a->mode != b->mode ||
-            !same_disks(a, b))
-            return true;
+    return !old || (new->up && !old->up) || old->out != new->out || old->mode != new->mode ||
+           !same_disks(old, new) || !g_str_equal(old->rack, new->rack);
+}
+
+/* Returns whether there are any. */
+static bool note_changes(struct content *content, const struct map *old, const struct map *new)
+{
+    bool any = old->pb->n_chunkservers != new->pb->n_chunkservers;
+    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = new->pb->chunkservers[i];
+        if (has_changed(map_chunkserver(old, server->id), server)) {
+            g_hash_table_insert(content->changed, g_memdup2(&server->id, sizeof server->id),
+                                GSIZE_TO_POINTER(content->changes + 1));
+            any = true;
+        }
     }
-    return false;
+    content->changes += any;
+    return any;
+}
+
+static void count_servers(struct content *content, const Pb__Map *map)
+{
+    content->present_servers = content->staying_servers = 0;
+    content->several_racks = false;
+    const char *rack = NULL;
+    for (size_t i = 0; i < map->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = map->chunkservers[i];
+        if (server->out)
+            continue;
+        content->present_servers++;
+        content->staying_servers += server->mode != PB__CHUNKSERVER_MODE__DRAINING;
+        if (server->mode == PB__CHUNKSERVER_MODE__READ_WRITE) {
+            content->several_racks |= rack && !g_str_equal(rack, server->rack);
+            rack = server->rack;
+        }
+    }
 }
 
 static void map_changed(void *context, const struct map *old, struct map *new)
 {
     struct content *content = context;
-    content->present_servers = content->staying_servers = 0;
-    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
-        const Pb__Chunkserver *server = new->pb->chunkservers[i];
-        content->present_servers += !server->out;
-        content->staying_servers += !server->out && server->mode != PB__CHUNKSERVER_MODE__DRAINING;
-    }
-    if (!old || !calls_for_survey(old->pb, new->pb))
+    count_servers(content, new->pb);
+    if (!old || !note_changes(content, old, new))
         return;
     for (uint32_t partition = 0; partition < new->pb->n_partitions; partition++)
-        if (content_leads(content, partition)) {
+        if (content_term(content, partition)) {
             patrol_call(content->patrols[DUTY_SURVEY], partition);
             patrol_call(content->patrols[DUTY_GARBAGE], partition);
         }
@@ -150,6 +174,8 @@ void content_start(struct metaserver *server)
                                                  : duties[duty].period_ns;
         content->patrols[duty] = patrol_create(server->env, period_ns, duties[duty].visit, content);
     }
+    content->changed = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    content->surveyed = g_hash_table_new(NULL, NULL);
     content->repair = repair_create(content);
     content->compactor = compactor_create(content);
 
@@ -173,6 +199,8 @@ void content_destroy(struct content *content)
     repair_destroy(content->repair);
     for (int duty = 0; duty < DUTY_COUNT; duty++)
         patrol_destroy(content->patrols[duty]);
+    g_hash_table_unref(content->changed);
+    g_hash_table_unref(content->surveyed);
     slice_client_destroy(content->slices);
     g_free(content);
 }

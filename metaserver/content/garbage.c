@@ -96,7 +96,7 @@ static int find_garbage(struct op *op, const void *argument)
 {
     struct page *page = (void *)argument;
     page->order = order_now(op);
-    page->term = partition_term(replication_partition(op->server->replication, op->partition));
+    page->term = content_term(op->server->content, op->partition);
     return read_page(op, page);
 }
 
@@ -104,7 +104,7 @@ static int forget_garbage(struct op *op, const void *argument)
 {
     const struct page *page = argument;
     /* In another term, the same key may stand for a copy that was made since. */
-    if (page->term != partition_term(replication_partition(op->server->replication, op->partition)))
+    if (page->term != content_term(op->server->content, op->partition))
         return -EAGAIN;
     for (size_t i = 0; i < page->count; i++) {
         struct key key = garbage_key(page->server, page->slices[i]);

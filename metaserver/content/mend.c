@@ -34,6 +34,14 @@ static uint32_t wanted_copies(const struct content *content, const Pb__Slice *sl
     return slice->copies->wanted ? slice->copies->wanted : content->server->config->copies;
 }
 
+/* Are they all in one rack, though they need not be? */
+static bool is_huddled(const struct content *content, const uint64_t *servers, size_t count,
+                       uint32_t wanted)
+{
+    return content->several_racks && wanted > 1 &&
+           count_racks(router_map(content->server->router), servers, count) < 2;
+}
+
 struct slice_health slice_health(const struct content *content, const Pb__Slice *slice)
 {
     struct slice_health health = {.is_open = slice->writer != 0};
@@ -57,6 +65,7 @@ struct slice_health slice_health(const struct content *content, const Pb__Slice 
     health.is_lost = !health.whole;
     health.is_short = health.is_lost || health.whole < MIN(wanted, content->present_servers);
     bool has_extra = staying >= wanted && copies->n_whole + copies->n_partial > wanted;
+    health.needs_work |= is_huddled(content, copies->whole, copies->n_whole, wanted);
     health.needs_work |=
         health.is_short || has_extra || staying < MIN(wanted, content->staying_servers);
     return health;
@@ -113,6 +122,8 @@ static int place_anew(struct op *op, struct step *step, const Pb__Slice *slice,
 {
     struct servers avoid = {0};
     avoid.count = slice_holders(slice, avoid.ids);
+    if (avoid.count == HOLDERS_MAX)
+        return 0;
     if (step->job->failed_target)
         servers_add(&avoid, step->job->failed_target);
     for (int tries = 0; tries < PLACEMENT_TRIES; tries++) {
@@ -155,11 +166,25 @@ static int choose_target(struct op *op, struct step *step, const Pb__Slice *slic
         else if (stays(server) && (!server->up || server->mode != PB__CHUNKSERVER_MODE__READ_ONLY))
             servers_add(&held, id);
     }
-    int error = held.count < step->wanted && step->sources.count < HOLDERS_MAX
-                    ? place_anew(op, step, slice, &held)
-                    : 0;
+    int error = held.count < step->wanted ? place_anew(op, step, slice, &held) : 0;
     if (!step->target)
         step->target = last_resort;
+    return error;
+}
+
+/* For a slice that has enough copies, but all in one rack. Trimming then drops one of those. */
+static int choose_other_rack(struct op *op, struct step *step, const Pb__Slice *slice)
+{
+    struct servers held = step->staying;
+    held.count = 1;
+    for (size_t i = 0; i < slice->copies->n_partial && !step->target; i++)
+        if (takes_copies(find_server(step->content, slice->copies->partial[i])) &&
+            slice->copies->partial[i] != step->job->failed_target)
+            step->target = slice->copies->partial[i];
+    int error = step->target ? 0 : place_anew(op, step, slice, &held);
+    servers_add(&held, step->target);
+    if (is_huddled(step->content, held.ids, held.count, step->wanted))
+        step->target = 0;
     return error;
 }
 
@@ -175,6 +200,8 @@ static int plan_copy(struct op *op, struct step *step, Pb__Slice *slice)
     if (any_up && step->job->move_to && step->sources.count < HOLDERS_MAX) {
         step->target = step->job->move_to;
         error = garbage_has(op, step->target, slice->id, &deleting);
+    } else if (any_up && step->staying.count >= step->wanted) {
+        error = choose_other_rack(op, step, slice);
     } else if (any_up) {
         error = choose_target(op, step, slice);
     }
@@ -216,6 +243,12 @@ static int plan(struct op *op, const void *argument)
     }
     if (step->staying.count < step->wanted)
         return plan_copy(op, step, slice);
+    if (!job->move_from &&
+        is_huddled(step->content, step->staying.ids, step->staying.count, step->wanted)) {
+        error = plan_copy(op, step, slice);
+        if (error != -EAGAIN || step->sources.count == step->wanted)
+            return error;
+    }
     step->action = ACTION_TRIM;
     return 0;
 }

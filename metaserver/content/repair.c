@@ -4,8 +4,12 @@
 
 #define NEEDS_MAX 65536 /* and as many again of those down to one copy */
 #define WORKERS_MAX 8
+#define STEPS_MAX                                                                                  \
+    (2 * COPIES_MAX) /* in a row, lest a copy that never stays whole be a busy loop                \
+                      */
 #define RETRY_FIRST_NS SECONDS(1)
 #define RETRY_LAST_NS SECONDS(16)
+#define DESPAIR_LAST_NS SECONDS(6 * 3600)
 
 enum stage { STAGE_QUEUED, STAGE_WORKING, STAGE_PARKED };
 
@@ -14,6 +18,9 @@ struct need {
     struct slice_health health;
     enum stage stage;
     bool stirred; /* its record changed while it was worked on */
+    unsigned steps;
+    /* While no copy has some of its bytes, it is tried ever more rarely. */
+    uint64_t despair_ns, despair_until_ns, despair_changes;
     uint64_t failed_target;
     GList link; /* in the queue of its stage */
 };
@@ -209,7 +216,12 @@ static void work(void *argument)
         int error = attend(repair, need, &job);
         if (!error)
             repair->retry_ns = RETRY_FIRST_NS;
-        place(repair, need, !error);
+        bool hopeless = error == -EIO || error == -ENODATA;
+        need->despair_ns =
+            hopeless ? CLAMP(2 * need->despair_ns, RETRY_FIRST_NS, DESPAIR_LAST_NS) : 0;
+        need->despair_until_ns = env_after(repair->content->env, need->despair_ns);
+        need->despair_changes = repair->content->changes;
+        place(repair, need, !error && ++need->steps % STEPS_MAX != 0);
     }
     repair->workers--;
 }
@@ -245,10 +257,12 @@ static void retry(void *argument)
         return;
     repair->retrying = false;
     repair->retry_ns = MIN(2 * repair->retry_ns, RETRY_LAST_NS);
-    while (repair->parked.length) {
+    for (guint left = repair->parked.length; left > 0; left--) {
         struct need *need = g_queue_peek_head(&repair->parked);
+        bool due = need->despair_until_ns <= env_now(env) ||
+                   need->despair_changes != repair->content->changes;
         unlist(repair, need);
-        enlist(repair, need, STAGE_QUEUED);
+        enlist(repair, need, due ? STAGE_QUEUED : STAGE_PARKED);
     }
     if (g_tree_nnodes(repair->needs) < NEEDS_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
         survey_overflowed(repair);

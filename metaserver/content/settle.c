@@ -247,7 +247,7 @@ static int handle_settle_file(void *context, struct rpc_call *call)
     uint64_t ino = file.request->ino;
     uint32_t partition = id_partition(ino);
     /* Whatever fails here, the answer tells how things stand. */
-    if (!content_leads(content, partition) ||
+    if (!content_term(content, partition) ||
         op_run(content->server, partition, note_version, &file))
         file.version = UINT64_MAX;
     else if (file.provisional)

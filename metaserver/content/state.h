@@ -28,6 +28,12 @@ struct content {
     struct compactor *compactor;
     uint32_t present_servers; /* chunkservers that are not out */
     uint32_t staying_servers; /* nor draining */
+    bool several_racks;       /* have such servers that take copies */
+
+    /* A survey asks only the chunkservers that have changed since the partition's last one. */
+    uint64_t changes;     /* counts the maps that changed some chunkserver */
+    GHashTable *changed;  /* that count, as of each chunkserver's last change */
+    GHashTable *surveyed; /* and as of each partition's last whole survey in this term */
 };
 
 /* Has the op's partition visited for this duty, if the op takes effect. */
@@ -39,8 +45,8 @@ int file_load(struct op *op, uint64_t ino, Pb__Inode **out);
 /* The partition's epoch and position as of now, for a chunkserver. */
 Pb__ChunkOrder order_now(struct op *op);
 
-/* Is this server the partition's primary, with a term under way? */
-bool content_leads(struct content *content, uint32_t partition);
+/* This server's term as the partition's primary, or 0. */
+uint64_t content_term(struct content *content, uint32_t partition);
 
 static inline bool ids_have(const uint64_t *ids, size_t count, uint64_t id)
 {

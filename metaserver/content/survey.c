@@ -13,12 +13,20 @@ struct listed {
 };
 
 struct page {
+    bool asks_all;
+    uint64_t since; /* otherwise, the servers that changed after this */
     uint64_t from, next;
     struct listed slices[PAGE_SLICES];
     size_t count;
     struct probe *probe;
     bool incomplete; /* a server that is up did not answer */
 };
+
+static bool is_asked(const struct content *content, const struct page *page, uint64_t server)
+{
+    return page->asks_all ||
+           GPOINTER_TO_SIZE(g_hash_table_lookup(content->changed, &server)) > page->since;
+}
 
 static void list_slice(struct op *op, Pb__Slice *slice, void *context)
 {
@@ -30,7 +38,8 @@ static void list_slice(struct op *op, Pb__Slice *slice, void *context)
         return;
     page->slices[page->count++] = (struct listed){slice->id, slice->length};
     for (size_t i = 0; i < slice->copies->n_whole; i++)
-        probe_ask(page->probe, slice->copies->whole[i], slice->id);
+        if (is_asked(op->server->content, page, slice->copies->whole[i]))
+            probe_ask(page->probe, slice->copies->whole[i], slice->id);
 }
 
 static int list_page(struct op *op, const void *argument)
@@ -55,7 +64,8 @@ static int check_slice(struct op *op, struct page *page, struct listed listed)
         struct copy_state state = probe_answer(page->probe, servers[i], slice->id);
         const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), servers[i]);
         if (!state.answered)
-            page->incomplete |= server && server->up;
+            page->incomplete |=
+                server && server->up && is_asked(op->server->content, page, server->id);
         else if (state.damaged || state.length < MIN(listed.length, slice->length))
             slice_set_holding(op, slice, servers[i], HOLDS_PART);
     }
@@ -77,7 +87,11 @@ bool survey_visit(void *context, uint32_t partition)
 {
     struct content *content = context;
     g_autoptr(slice_probe) probe = probe_create();
+    gpointer key = GUINT_TO_POINTER(partition), since = NULL;
     struct page page = {.probe = probe};
+    page.asks_all = !g_hash_table_lookup_extended(content->surveyed, key, NULL, &since);
+    page.since = GPOINTER_TO_SIZE(since);
+    uint64_t changes = content->changes, term = content_term(content, partition);
     do {
         page.from = page.next;
         int error = op_run(content->server, partition, list_page, &page);
@@ -89,6 +103,8 @@ bool survey_visit(void *context, uint32_t partition)
         if (error)
             return error != -EREMCHG;
     } while (page.next);
+    if (!page.incomplete && term && term == content_term(content, partition))
+        g_hash_table_insert(content->surveyed, key, GSIZE_TO_POINTER(changes));
     return page.incomplete;
 }
 

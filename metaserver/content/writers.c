@@ -4,8 +4,9 @@
 #include "metaserver/replication/replication.h"
 #include "metaserver/sessions/sessions.h"
 
-/* A client keeps a slice for seconds. One that it never heard of is sealed after this. */
-#define WRITING_SECONDS_MAX 900
+/* A client keeps a slice for half a minute at most. But it may never have heard of it, or a power
+ * cut may have undone its seal; and an open slice is not repaired. */
+#define WRITING_SECONDS_MAX 90
 #define SPREAD_FROM_COUNT 16 /* asking for so many shows a large directory */
 #define PAGE_SLICES 512
 
@@ -128,7 +129,7 @@ static bool note_slice(void *context, struct span key, struct span value)
 
 static bool is_abandoned(struct op *op, const Pb__Slice *slice)
 {
-    if (seconds_now(op) - slice->allocated_sec > WRITING_SECONDS_MAX)
+    if (llabs(seconds_now(op) - slice->allocated_sec) > WRITING_SECONDS_MAX)
         return true;
     return slice->writer != router_client_id(op->server->router) &&
            sessions_client_gone(op->server->sessions, slice->writer);

@@ -22,7 +22,7 @@ struct files *files_create(struct client *client)
     files->slices =
         slice_client_create(client->env, client->rpc, client->router, client->node->host);
     files->supply = supply_create(files);
-    files->nodes = g_hash_table_new(g_int64_hash, g_int64_equal);
+    files->nodes = g_hash_table_new(hash_number, g_int64_equal);
     return files;
 }
 

@@ -115,6 +115,7 @@ int layout_settle(struct node *node, bool fsync)
     Pb__SettleFileRequest request = PB__SETTLE_FILE_REQUEST__INIT;
     request.ino = node->ino;
     request.fsync = fsync;
+    Pb__Inode before = node->committed; /* A commit may overtake the answer. */
     struct session_request call = {
         .method = &method_settle_file, .ino = node->ino, .body = &request};
     g_auto(rpc_reply) reply = {0};
@@ -122,8 +123,8 @@ int layout_settle(struct node *node, bool fsync)
     if (error)
         return error;
     const Pb__Inode *inode = attr_inode(((Pb__SettleFileReply *)reply.body)->attr);
-    if (inode && node->unsynced)
-        node_confirm(node, inode, 0);
+    if (inode && before.version)
+        node_check_loss(node, inode, before.data_version, before.loss_count);
     return inode ? 0 : -EPROTO;
 }
 

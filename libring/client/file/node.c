@@ -93,16 +93,16 @@ static uint64_t cut_epoch(const struct node *node)
     return partition ? partition->cut_epoch : 0;
 }
 
-void node_confirm(struct node *node, const Pb__Inode *inode, unsigned commits)
+void node_check_loss(struct node *node, const Pb__Inode *inode, uint64_t least_version,
+                     uint64_t loss_count)
 {
-    const Pb__Inode *before = &node->committed;
-    bool went_back = inode->data_version < before->data_version + commits;
-    bool was_cut = node->committed_cut_epoch != cut_epoch(node);
-    if (went_back && !was_cut && !commits)
-        return; /* A commit has overtaken this answer. */
-    if (node->unsynced && (went_back || inode->loss_count != before->loss_count))
-        node->lost = true;
+    node->lost |=
+        node->unsynced && (inode->data_version < least_version || inode->loss_count != loss_count);
+}
 
+void node_confirm(struct node *node, const Pb__Inode *inode)
+{
+    node_check_loss(node, inode, node->committed.data_version + 1, node->committed.loss_count);
     node_observe(node, inode);
     node->committed = *inode;
     node->committed.name = node->committed.target = (ProtobufCBinaryData){0};

@@ -85,8 +85,12 @@ void node_free(struct node *node);
 
 void node_observe(struct node *node, const Pb__Inode *inode);
 
-/* Takes in the answer to a call that has raised the data_version by `commits`. */
-void node_confirm(struct node *node, const Pb__Inode *inode, unsigned commits);
+/* Takes in the answer to a commit. */
+void node_confirm(struct node *node, const Pb__Inode *inode);
+
+/* Notes a loss if the inode is not as the earlier commits should have left it. */
+void node_check_loss(struct node *node, const Pb__Inode *inode, uint64_t least_version,
+                     uint64_t loss_count);
 
 /* Makes sure that what is due by time gets done. */
 void files_tidy_later(struct files *files);

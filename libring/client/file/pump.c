@@ -160,7 +160,7 @@ static int commit(struct node *node, struct batch *batch)
     if (!inode || answer->done_bytes <= batch->done_bytes || answer->done_bytes > batch->bytes->len)
         return -EPROTO;
 
-    node_confirm(node, inode, 1);
+    node_confirm(node, inode);
     node->unsynced = !answer->fsynced;
     if (answer->fsynced)
         node->last_fsynced_batch = batch->number;

@@ -1,8 +1,8 @@
 #include "client/file/supply.h"
 
 #define SPARE_LIFE_NS SECONDS(5) /* so that placement follows the cluster's state */
-#define AVOID_NS SECONDS(3)
-#define SEAL_TIMEOUT_NS SECONDS(30)
+#define AVOID_NS SECONDS(30)
+#define AVOID_FULL_NS SECONDS(3)
 #define LEAVE_TIMEOUT_NS SECONDS(2)
 #define FIRST_COUNT 4
 #define LARGE_FILE_BYTES (SLICE_BYTES_MAX / 2)
@@ -38,7 +38,7 @@ struct supply *supply_create(struct files *files)
 {
     struct supply *supply = g_new0(struct supply, 1);
     supply->files = files;
-    supply->pools = g_hash_table_new(g_int64_hash, g_int64_equal);
+    supply->pools = g_hash_table_new(hash_number, g_int64_equal);
     supply->avoided = g_array_new(FALSE, FALSE, sizeof(struct avoided));
     supply->returned = g_array_new(FALSE, FALSE, sizeof(struct returned));
     return supply;
@@ -91,12 +91,16 @@ void supply_distrust(struct supply *supply, uint32_t partition)
 
 /* ---- Servers to avoid ---- */
 
+/* Once the map shows a server down, it is the map that says when to use it again. */
 static void pardon(struct supply *supply)
 {
-    uint64_t now_ns = env_now(supply->files->env);
-    while (supply->avoided->len &&
-           g_array_index(supply->avoided, struct avoided, 0).until_ns <= now_ns)
-        g_array_remove_index(supply->avoided, 0);
+    const struct map *map = router_map(supply->files->client->router);
+    for (guint i = supply->avoided->len; i > 0; i--) {
+        struct avoided avoided = g_array_index(supply->avoided, struct avoided, i - 1);
+        const Pb__Chunkserver *server = map_chunkserver(map, avoided.server);
+        if (avoided.until_ns <= env_now(supply->files->env) || (server && !server->up))
+            g_array_remove_index(supply->avoided, i - 1);
+    }
 }
 
 static bool is_avoided(const struct supply *supply, uint64_t server)
@@ -110,7 +114,9 @@ static bool is_avoided(const struct supply *supply, uint64_t server)
 void supply_avoid(struct supply *supply, uint64_t server, int error)
 {
     pardon(supply);
-    struct avoided avoided = {server, env_after(supply->files->env, AVOID_NS), error == -ENOSPC};
+    bool full = error == -ENOSPC;
+    struct avoided avoided = {server,
+                              env_after(supply->files->env, full ? AVOID_FULL_NS : AVOID_NS), full};
     if (server && !is_avoided(supply, server))
         g_array_append_val(supply->avoided, avoided);
 }
@@ -182,8 +188,15 @@ static int refill(struct supply *supply, uint64_t ino, Pb__AllocateRequest reque
     struct session_request call = {.method = &method_allocate, .ino = ino, .body = &request};
     g_auto(rpc_reply) reply = {0};
     int error = session_call(supply->files->client, &call, &reply);
+    if (error == -EAGAIN && some_full)
+        return -ENOSPC;
+    if ((error == -EAGAIN || error == -ENOSPC) && !some_full && request.n_avoid) {
+        if (supply->avoided->len) /* There is no doing without them. */
+            g_array_remove_index(supply->avoided, 0);
+        return -EAGAIN;
+    }
     if (error)
-        return error == -EAGAIN && some_full ? -ENOSPC : error;
+        return error;
     return stock(supply, find_pool(supply, id_partition(ino), &request), reply.body);
 }
 
@@ -250,7 +263,7 @@ void outlet_unref(struct outlet *outlet)
 
 /* ---- Giving back ---- */
 
-/* Slices of one partition. If the message is lost, the primary takes them back in time. */
+/* Slices of one partition. */
 struct parcel {
     struct router *router;
     uint32_t partition;
@@ -314,7 +327,7 @@ bool supply_tidy(struct supply *supply)
 {
     uint64_t now_ns = env_now(supply->files->env);
     drop_pools_before(supply, now_ns - MIN(now_ns, SPARE_LIFE_NS));
-    send_returned(supply, NULL, SEAL_TIMEOUT_NS);
+    send_returned(supply, NULL, NEVER);
     return supply->by_age.length > 0;
 }
 

@@ -79,6 +79,22 @@ Test(repair, a_new_primary_finds_the_slices_that_are_short)
     sim_destroy(sim);
 }
 
+Test(repair, copies_in_one_rack_spread_when_another_is_added)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 12, .racks = 1});
+    each_file(sim_mount(sim), 3, true);
+    struct sim_node *added = sim_add(sim, SIM_CHUNKSERVER);
+    g_free(added->node.rack);
+    added->node.rack = g_strdup("annex");
+    sim_restart(added);
+    sim_advance(sim, SECONDS(30));
+    cr_assert_eq(take_census(sim).most_copies, 3);
+    for (size_t i = 0; i < 3; i++)
+        sim_crash(sim_chunkserver(sim, i));
+    each_file(sim_mount(sim), 3, false);
+    sim_destroy(sim);
+}
+
 Test(copies, a_new_number_takes_effect_on_stored_data)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 4, .chunkservers = 5});
