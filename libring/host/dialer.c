@@ -349,7 +349,7 @@ struct dialer *dialer_create(struct host *host)
         .identity = identity_of(&host->setup->keys, host->setup->config->cluster_id),
         .by_address = {g_hash_table_new(g_str_hash, g_str_equal),
                        g_hash_table_new(g_str_hash, g_str_equal)},
-        .by_id = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, dialed_free),
+        .by_id = g_hash_table_new_full(hash_number, g_int64_equal, NULL, dialed_free),
     };
     return dialer;
 }

@@ -226,7 +226,7 @@ struct listener *listener_create(struct host *host, char **why)
         .host = host,
         .identity = identity_of(&host->setup->keys, host->setup->config->cluster_id),
         .by_route = g_hash_table_new_full(hash_route, same_route, caller_free, NULL),
-        .by_link = g_hash_table_new(g_int64_hash, g_int64_equal),
+        .by_link = g_hash_table_new(hash_number, g_int64_equal),
     };
     int error = open_port(listener);
     if (!error)

@@ -11,7 +11,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     for (enum handshake_stage stage = 0; stage <= HANDSHAKE_AWAITS_WELCOME; stage++) {
         struct handshake handshake = {.stage = stage, .role = ROLE_CLIENT};
-        g_autoptr(GBytes) answer = handshake_take(&handshake, &self, span_of(data, size));
+        g_bytes_unref(handshake_take(&handshake, &self, span_of(data, size)));
         g_assert(handshake.stage == HANDSHAKE_REFUSED || stage == HANDSHAKE_AWAITS_HELLO ||
                  stage == HANDSHAKE_AWAITS_WELCOME);
     }
