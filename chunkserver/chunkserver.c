@@ -28,7 +28,18 @@ static int save_identity(struct chunkserver *server, uint64_t id, uint64_t found
     return error;
 }
 
-/* Formats a data folder only if nothing shows that it has been some server's. */
+/* What may lie in a data folder that has never been used. */
+static bool is_harmless(const struct node_config *node, const char *name)
+{
+    for (char **disk = node->disks; disk && *disk; disk++) {
+        const char *path = g_str_has_prefix(*disk, "./") ? *disk + 2 : *disk;
+        if (g_str_has_prefix(path, name) && strchr("/", path[strlen(name)]))
+            return true;
+    }
+    return name[0] == '.' || g_str_equal(name, "lost+found") ||
+           g_str_equal(name, IDENTITY_FILE ".new");
+}
+
 static int format(struct chunkserver *server)
 {
     g_autoptr(GPtrArray) names = NULL;
@@ -36,12 +47,11 @@ static int format(struct chunkserver *server)
     if (error && error != -ECANCELED)
         log_error(server->env, "cannot list the data folder: %s", g_strerror(-error));
     for (guint i = 0; !error && i < names->len; i++) {
-        const char *name = names->pdata[i];
-        if (g_str_equal(name, "disk") || g_str_equal(name, "index") ||
-            g_str_equal(name, "slices")) {
+        if (!is_harmless(server->node, names->pdata[i])) {
             log_error(server->env,
-                      "the data folder holds \"%s\", but no file \"%s\"; left untouched", name,
-                      IDENTITY_FILE);
+                      "the data folder is left untouched: it is not empty, and not a "
+                      "chunkserver's (it holds \"%s\", but no file \"" IDENTITY_FILE "\")",
+                      (char *)names->pdata[i]);
             error = -EMEDIUMTYPE;
         }
     }
@@ -71,6 +81,23 @@ bool chunkserver_belongs(const struct chunkserver *server)
     return map && map->pb->founding == server->founding;
 }
 
+static int serve_description(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const struct map *map = router_map(server->router);
+    const char *why = map && server->founding
+                          ? chunkserver_objection(map->pb, server->id, server->founding)
+                          : NULL;
+    Pb__Metaserver self = PB__METASERVER__INIT;
+    self.id = server->id;
+    self.name = server->node->name;
+    Pb__Description description = PB__DESCRIPTION__INIT;
+    description.self = &self;
+    description.standing = why ? PB__STANDING__STANDING_RETIRED : PB__STANDING__STANDING_READY;
+    description.why = (char *)why;
+    return rpc_respond(call, &description, NULL);
+}
+
 /* A cluster that was emptied and formatted again has the same id and keys, but another founding. It
  * never learns this server's id, without which no request is taken. */
 static void join(struct chunkserver *server)
@@ -96,6 +123,7 @@ static void start(void *argument)
         server->scrubber = scrubber_start(server);
         service_start(server);
         rpc_serve_counters(server->rpc);
+        rpc_serve(server->rpc, &method_describe_member, serve_description, server);
     }
     if (error != -ECANCELED && server->started)
         server->started(server->started_context, error);

@@ -139,7 +139,7 @@ struct copier *copier_start(struct chunkserver *server)
     *copier = (struct copier){
         .server = server,
         .throttle = {server, SETTING_REPAIR_RATE, server->config->repair_bytes_per_second},
-        .busy = g_hash_table_new(g_int64_hash, g_int64_equal),
+        .busy = g_hash_table_new(hash_number, g_int64_equal),
     };
     rpc_serve(server->rpc, &method_chunk_copy, serve_copy, copier);
     return copier;

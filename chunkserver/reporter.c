@@ -131,7 +131,7 @@ struct reporter *reporter_start(struct chunkserver *server)
 {
     struct reporter *reporter = g_new0(struct reporter, 1);
     reporter->server = server;
-    reporter->suspects = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    reporter->suspects = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     fiber_spawn(server->env, report_suspects, reporter);
     fiber_spawn(server->env, send_inventories, server);
     return reporter;

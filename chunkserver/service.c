@@ -171,12 +171,13 @@ static int serve_state(void *context, struct rpc_call *call)
     if (error)
         return error;
 
-    /* A sync that fails shows in the states. */
+    /* A failed disk shows in the states. A stuck one would show bytes that seem about to be synced.
+     */
     for (size_t i = 0; request->sync && i < request->n_slices; i++) {
         uint64_t slice = request->slices[i];
-        if (depot_sync(server->depot, slice, depot_state(server->depot, slice).length) ==
-            -ECANCELED)
-            return -ECANCELED;
+        error = depot_sync(server->depot, slice, depot_state(server->depot, slice).length);
+        if (error == -ECANCELED || error == -EBUSY)
+            return error;
     }
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, request->n_slices);
     g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, request->n_slices);

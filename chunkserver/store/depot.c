@@ -21,7 +21,7 @@ struct depot *depot_create(struct env *env, const struct config *config,
     *depot = (struct depot){
         .env = env,
         .disks = g_ptr_array_new_with_free_func((GDestroyNotify)disk_destroy),
-        .appending = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
+        .appending = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
     };
     for (char **folder = node->disks; folder && *folder; folder++)
         g_ptr_array_add(depot->disks, disk_create(env, config, node, *folder));

@@ -4,10 +4,9 @@
 
 #include "base/log.h"
 
-#define STUCK_NS SECONDS(5)
 #define WRITE_NOW_BYTES_MAX (128 * KIB)
-/* A checkpoint is called for at these sizes, and writes wait for it at twice as much. They bound
- * memory, and the log that a start has to replay. */
+/* A checkpoint is called for at these sizes. Writes wait at twice as much index, to bound memory.
+ * The kernel bounds the unsynced log, and more smoothly than waiting for a checkpoint would. */
 #define FRESH_LOG_BYTES (128 * MIB)
 #define FRESH_INDEX_BYTES (8 * MIB)
 
@@ -32,7 +31,7 @@ struct disk *disk_create(struct env *env, const struct config *config,
         .node = node,
         .folder = g_strdup(folder),
         .segments = segments_create(env, g_str_has_prefix(log, "./") ? log + 2 : log),
-        .growing = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
+        .growing = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
     };
     return disk;
 }
@@ -156,16 +155,10 @@ int disk_sync_log(struct disk *disk, uint64_t address)
 
 /* ---- Appending ---- */
 
-static bool fresh_exceeds(const struct disk *disk, uint64_t factor)
-{
-    return disk->fresh_bytes > factor * FRESH_LOG_BYTES ||
-           index_fresh_bytes(&disk->index) > factor * FRESH_INDEX_BYTES;
-}
-
 static int await_turn(struct disk *disk)
 {
     int error = 0;
-    while (!error && (disk->writing || fresh_exceeds(disk, 2)))
+    while (!error && (disk->writing || index_fresh_bytes(&disk->index) > 2 * FRESH_INDEX_BYTES))
         error = await(disk, disk->writing ? &disk->writers : &disk->progress);
     return error;
 }
@@ -218,6 +211,18 @@ static int write_record(struct disk *disk, struct record *record, struct span ru
     return error;
 }
 
+/* A repeat must be true to what is stored: nothing else may be acknowledged in its place. */
+static int check_repeat(struct disk *disk, const struct record *record, struct span run)
+{
+    uint64_t start = 0;
+    g_autoptr(GBytes) stored = NULL;
+    int error =
+        disk_read_blocks(disk, record->slice, record->offset, record->length, &start, &stored);
+    if (error)
+        return error;
+    return start == record->offset && span_equal(span_of_bytes(stored), run) ? 0 : -EEXIST;
+}
+
 static int append_in_turn(struct disk *disk, struct record *record, struct span run, bool mend)
 {
     struct slice_row row = {0};
@@ -225,9 +230,9 @@ static int append_in_turn(struct disk *disk, struct record *record, struct span 
     if (error && error != -ENOENT)
         return error;
     if (!mend && record->offset + record->length <= row.length)
-        return 0;
+        return check_repeat(disk, record, run);
     if (!mend && record->offset != row.length)
-        return record->offset > row.length ? -ENODATA : -EINVAL;
+        return record->offset > row.length ? -ENODATA : -EEXIST;
     return write_record(disk, record, run, !mend);
 }
 
@@ -242,7 +247,8 @@ int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t len
     error = append_in_turn(disk, &record, run, mend);
     disk->writing = false;
     waitq_wake_all(&disk->writers);
-    if (fresh_exceeds(disk, 1)) {
+    if (disk->fresh_bytes > FRESH_LOG_BYTES ||
+        index_fresh_bytes(&disk->index) > FRESH_INDEX_BYTES) {
         disk->checkpoint_wanted = true;
         waitq_wake_all(&disk->keeper);
     }

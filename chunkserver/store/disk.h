@@ -12,6 +12,8 @@
 #include "chunkserver/store/segments.h"
 #include "wire/chunk.h"
 
+#define STUCK_NS SECONDS(5) /* over one call */
+
 struct disk {
     struct env *env;
     const struct config *config;

@@ -103,7 +103,7 @@ static int read_parts(struct disk *disk, const struct part *parts, size_t count,
 int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
                      uint64_t *start, GBytes **out)
 {
-    if (disk_stuck(disk))
+    if (segments_read_delay_ns(disk->segments) >= STUCK_NS)
         return -EBUSY;
     g_autoptr(GArray) pieces = rows_new();
     int error = scan_pieces(disk, slice, offset, offset + size, pieces);

@@ -23,10 +23,13 @@ struct handle {
     bool removed;
 };
 
+enum purpose { TO_READ, TO_WRITE, TO_MAINTAIN };
+
 /* One call that is waiting for the disk. */
 struct use {
     GList link;
     uint64_t began_ns;
+    bool reads;
     struct handle *handle;
 };
 
@@ -58,9 +61,9 @@ static char *path_of(const struct segments *segments, uint64_t segment)
     return g_strdup_printf("%s/%0*" PRIx64, segments->folder, NAME_DIGITS, segment);
 }
 
-static void use_begin(struct segments *segments, struct use *use)
+static void use_begin(struct segments *segments, struct use *use, bool reads)
 {
-    *use = (struct use){.link.data = use, .began_ns = env_now(segments->env)};
+    *use = (struct use){.link.data = use, .began_ns = env_now(segments->env), .reads = reads};
     g_queue_push_tail_link(&segments->uses, &use->link);
 }
 
@@ -78,9 +81,10 @@ static void use_end(struct segments *segments, struct use *use)
 }
 
 /* Begins a use of one segment's file. It needs its use_end() even after an error. */
-static int use_file(struct segments *segments, struct use *use, uint64_t segment, int flags)
+static int use_file(struct segments *segments, struct use *use, uint64_t segment,
+                    enum purpose purpose)
 {
-    use_begin(segments, use);
+    use_begin(segments, use, purpose == TO_READ);
     for (GList *link = segments->open.head; link && !use->handle; link = link->next) {
         struct handle *handle = link->data;
         if (handle->segment == segment && !handle->removed)
@@ -91,7 +95,8 @@ static int use_file(struct segments *segments, struct use *use, uint64_t segment
     } else {
         g_autofree char *path = path_of(segments, segment);
         struct env_file *file;
-        int error = segments->env->ops->open(segments->env, path, flags, &file);
+        int error = segments->env->ops->open(segments->env, path,
+                                             purpose == TO_WRITE ? ENV_CREATE : 0, &file);
         if (error)
             return error;
         use->handle = g_new(struct handle, 1);
@@ -122,7 +127,7 @@ int64_t segments_read(struct segments *segments, uint64_t address, void *to, siz
 {
     struct env *env = segments->env;
     struct use use;
-    int64_t result = use_file(segments, &use, address_segment(address), 0);
+    int64_t result = use_file(segments, &use, address_segment(address), TO_READ);
     if (!result)
         result = env->ops->read(env, use.handle->file, address_position(address), to, size);
     use_end(segments, &use);
@@ -132,7 +137,7 @@ int64_t segments_read(struct segments *segments, uint64_t address, void *to, siz
 int segments_load(struct segments *segments, uint64_t address, GBytes **out)
 {
     struct use use;
-    int64_t size = use_file(segments, &use, address_segment(address), 0);
+    int64_t size = use_file(segments, &use, address_segment(address), TO_READ);
     if (!size)
         size = segments->env->ops->size(segments->env, use.handle->file);
     use_end(segments, &use);
@@ -153,7 +158,7 @@ int segments_write(struct segments *segments, uint64_t address, const struct spa
 {
     struct env *env = segments->env;
     struct use use;
-    int error = use_file(segments, &use, address_segment(address), ENV_CREATE);
+    int error = use_file(segments, &use, address_segment(address), TO_WRITE);
     if (!error)
         error = (now ? env->ops->write_now : env->ops->write)(
             env, use.handle->file, address_position(address), parts, count);
@@ -169,7 +174,7 @@ int segments_sync(struct segments *segments, uint64_t from, uint64_t to)
     int error = 0;
     for (uint64_t at = from; at < to && !error; at = address_make(address_segment(at) + 1, 0)) {
         new_names |= address_position(at) == 0;
-        error = use_file(segments, &use, address_segment(at), 0);
+        error = use_file(segments, &use, address_segment(at), TO_MAINTAIN);
         if (!error)
             error = env->ops->sync(env, use.handle->file);
         use_end(segments, &use);
@@ -177,7 +182,7 @@ int segments_sync(struct segments *segments, uint64_t from, uint64_t to)
     if (error || !new_names)
         return error;
 
-    use_begin(segments, &use);
+    use_begin(segments, &use, false);
     error = env->ops->sync_folder(env, segments->folder);
     use_end(segments, &use);
     return error;
@@ -187,7 +192,7 @@ int segments_punch(struct segments *segments, uint64_t from, uint64_t to)
 {
     struct env *env = segments->env;
     struct use use;
-    int error = use_file(segments, &use, address_segment(from), 0);
+    int error = use_file(segments, &use, address_segment(from), TO_MAINTAIN);
     if (!error)
         error = env->ops->punch(env, use.handle->file, address_position(from), to - from);
     use_end(segments, &use);
@@ -199,7 +204,7 @@ int segments_remove(struct segments *segments, uint64_t segment)
     struct env *env = segments->env;
     g_autofree char *path = path_of(segments, segment);
     struct use use;
-    use_begin(segments, &use);
+    use_begin(segments, &use, false);
     int error = env->ops->remove(env, path);
     if (!error)
         error = env->ops->sync_folder(env, segments->folder);
@@ -214,7 +219,7 @@ int segments_remove(struct segments *segments, uint64_t segment)
 int segments_space(struct segments *segments, struct env_space *out)
 {
     struct use use;
-    use_begin(segments, &use);
+    use_begin(segments, &use, false);
     int error = segments->env->ops->space(segments->env, segments->folder, out);
     use_end(segments, &use);
     return error;
@@ -224,4 +229,14 @@ uint64_t segments_delay_ns(const struct segments *segments)
 {
     const struct use *oldest = segments->uses.head ? segments->uses.head->data : NULL;
     return oldest ? env_now(segments->env) - oldest->began_ns : 0;
+}
+
+uint64_t segments_read_delay_ns(const struct segments *segments)
+{
+    for (const GList *link = segments->uses.head; link; link = link->next) {
+        const struct use *use = link->data;
+        if (use->reads)
+            return env_now(segments->env) - use->began_ns;
+    }
+    return 0;
 }

@@ -33,5 +33,6 @@ int segments_remove(struct segments *segments, uint64_t segment);
 
 int segments_space(struct segments *segments, struct env_space *out);
 
-/* How long the oldest call under way has been waiting for the disk. */
+/* How long the oldest call under way, or the oldest read, has been waiting for the disk. */
 uint64_t segments_delay_ns(const struct segments *segments);
+uint64_t segments_read_delay_ns(const struct segments *segments);

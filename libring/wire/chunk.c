@@ -22,6 +22,16 @@ RPC_METHOD(cell_summary, 631, cell_summary, empty, .role = ROLE_SERVER);
 RPC_METHOD(cell_space, 632, empty, cell_space, .role = ROLE_CLIENT);
 RPC_METHOD(cell_status, 633, empty, cell_status, .role = ROLE_CLIENT);
 
+const char *chunkserver_objection(const Pb__Map *map, uint64_t id, uint64_t founding)
+{
+    if (founding != map->founding)
+        return "its data belongs to another cluster: the metaservers have been formatted again";
+    for (size_t i = 0; i < map->n_removed; i++)
+        if (map->removed[i] == id)
+            return "it was removed from the cluster; empty its folders to add it again";
+    return NULL;
+}
+
 /* A token is the right, the expiry, and a keyed hash of those and the slice's id. */
 enum { TERMS_BYTES = 9, HASH_BYTES = TOKEN_BYTES - TERMS_BYTES };
 

@@ -2,6 +2,7 @@
 #pragma once
 #include "base/config/config.h"
 #include "wire/chunk.pb-c.h"
+#include "wire/map.pb-c.h"
 #include "wire/rpc.h"
 
 #define CHUNK_IO_BYTES_MAX (1 * MIB) /* of a slice, in one write or read */
@@ -16,6 +17,7 @@
  *   -EBUSY        the disk is stuck
  *   -ENOSPC       the disk is full
  *   -ESTALE       the slice was deleted
+ *   -EEXIST       it has other bytes at that offset
  * A copy also gives slice_read()'s errors, about its sources.
  */
 extern const struct rpc_method method_chunk_write, method_chunk_read, method_chunk_suspect;
@@ -28,6 +30,9 @@ extern const struct rpc_method method_chunk_report;
 /* Served by any metaserver, routed or not. */
 extern const struct rpc_method method_cell_space, method_cell_status;
 extern const struct rpc_method method_cell_heartbeat, method_cell_summary;
+
+/* Why the chunkserver with this id and founding may not join the map's cluster, or NULL. */
+const char *chunkserver_objection(const Pb__Map *map, uint64_t id, uint64_t founding);
 
 /* The map's settings that take the place of the configuration's. Values are decimal numbers. */
 #define SETTING_REPAIR_RATE "repair_bytes_per_second"

@@ -65,6 +65,7 @@ static void on_map(void *context, const struct map *old, struct map *new)
         if (!map_chunkserver(new, old->pb->chunkservers[i]->id))
             g_tree_remove(cell->members, &old->pb->chunkservers[i]->id);
 
+    cell->space_is_current = false;
     g_ptr_array_set_size(cell->listed, 0);
     for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
         const Pb__Chunkserver *entry = new->pb->chunkservers[i];
@@ -94,6 +95,7 @@ static bool take_usage(struct cell *cell, struct member *member, const Pb__Chunk
     member->usage = message_copy(usage);
     member->used_bytes = used_bytes;
     member->free_bytes = free_bytes;
+    cell->space_is_current &= !news;
     waitq_wake_all(&cell->reported);
     return news;
 }
@@ -102,12 +104,7 @@ static const char *objection(const struct map *map, const Pb__CellHeartbeat *hea
 {
     if (heartbeat->cluster_id != map->pb->cluster_id)
         return "its data belongs to another cluster";
-    if (heartbeat->founding != map->pb->founding)
-        return "its data belongs to another cluster: the metaservers have been formatted again";
-    for (size_t i = 0; i < map->pb->n_removed; i++)
-        if (map->pb->removed[i] == heartbeat->usage->id)
-            return "it was removed from the cluster; empty its folders to add it again";
-    return NULL;
+    return chunkserver_objection(map->pb, heartbeat->usage->id, heartbeat->founding);
 }
 
 static int serve_heartbeat(void *context, struct rpc_call *call)

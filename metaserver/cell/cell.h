@@ -1,6 +1,7 @@
 /* cell.h: the chunkservers that report to this metaserver, and where new slices go. */
 #pragma once
 #include "metaserver/metaserver.h"
+#include "wire/chunk.pb-c.h"
 #include "wire/limits.h"
 
 void cell_start(struct metaserver *server); /* sets server->cell */
@@ -32,3 +33,6 @@ bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
 
 /* The share of their space that the writable chunkservers use, from 0 to 1. */
 double cell_mean_fullness(const struct cell *cell);
+
+/* What statfs shows. Returns false while reports are missing. Does not wait. */
+bool cell_space(struct cell *cell, Pb__CellSpace *out);

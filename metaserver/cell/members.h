@@ -20,6 +20,9 @@ struct cell {
     GPtrArray *listed; /* the map's members, in its order */
     struct waitq watch, reported;
 
+    Pb__CellSpace space;
+    bool space_is_current;
+
     size_t summaries_owed; /* metaservers that lack this cell's latest figures */
     size_t next_peer;
 };

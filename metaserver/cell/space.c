@@ -14,7 +14,7 @@ struct pool {
 
 static GHashTable *find_pools(const GPtrArray *members)
 {
-    GHashTable *pools = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    GHashTable *pools = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
     for (guint i = 0; i < members->len; i++) {
         const Pb__ChunkserverUsage *usage = ((struct member *)members->pdata[i])->usage;
         for (size_t d = 0; d < usage->n_disks; d++) {
@@ -103,6 +103,18 @@ static bool lacks_reports(const struct cell *cell)
         if (map->pb->chunkservers[i]->up && !((struct member *)cell->listed->pdata[i])->usage)
             return true;
     return !map;
+}
+
+bool cell_space(struct cell *cell, Pb__CellSpace *out)
+{
+    if (!cell->space_is_current) {
+        if (lacks_reports(cell))
+            return false;
+        cell->space = space_of(cell);
+        cell->space_is_current = true;
+    }
+    *out = cell->space;
+    return true;
 }
 
 /* A metaserver that has just started would otherwise show a cluster that has shrunk. */

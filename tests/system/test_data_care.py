@@ -11,8 +11,12 @@ from care import await_state, await_use, check, chunkservers, content, disk_use,
 from harness import MIB, Child, program, run, wait_until
 
 
-def limited(size, count=3):
-    return {f"chunk-{number}.capacity": size for number in range(1, count + 1)}
+# For so long after a start, a removed file might still be open on some mount.
+QUICK_REMOVAL = {"client_timeout": "5s"}
+
+
+def limited(size):
+    return QUICK_REMOVAL | {f"chunk-{number}.capacity": size for number in (1, 2, 3)}
 
 
 def df(mount):
@@ -72,7 +76,8 @@ def test_a_stuck_disk_is_passed_over_and_named(make_cluster):
     cluster.await_whole()
 
 
-def test_space_comes_back_also_on_a_server_that_was_away(cluster):
+def test_space_comes_back_also_on_a_server_that_was_away(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount = cluster.mount()
     for name in ("deleted", "truncated", "overwritten"):
         put(mount, name, 8 * MIB, sync=True)
@@ -94,8 +99,11 @@ def test_df_follows_a_write_a_restart_and_a_removal(make_cluster):
     mount = cluster.mount()
 
     def await_free(expected):
-        wait_until(lambda: abs(df(mount)[1] - expected) < MIB, 60, f"{expected} free bytes")
-        assert abs(df(mount)[0] - 100 * MIB) < MIB
+        def shown():
+            size, free = df(mount)
+            return abs(size - 100 * MIB) < MIB and abs(free - expected) < MIB
+
+        wait_until(shown, 60, f"{expected} free bytes")
 
     await_free(100 * MIB)
     put(mount, "file", 20 * MIB)
@@ -236,6 +244,7 @@ def test_metaservers_formatted_again_cannot_touch_the_data(cluster):
     check(cluster.mount(), {"file": MIB})
 
 
+@pytest.mark.long
 def test_metaservers_restored_from_an_old_copy_delete_nothing(make_cluster):
     cluster = make_cluster(settings={"scrub_period": "10s"})
     cluster.down()
@@ -280,12 +289,12 @@ def test_fsck_during_a_write_harms_nothing(cluster):
 
 def test_a_short_restart_moves_no_data(make_cluster):
     cluster = make_cluster(chunk=4)
-    mount = cluster.mount()
-    for number in range(8):
-        put(mount, f"file-{number}", MIB, sync=True)
-    cluster["chunk-1"].kill()
-    await_state(cluster, "chunk-1", "down")
-    cluster["chunk-1"].start()
+    put(cluster.mount(), "file", 100_000, sync=True)
+    holder = max(cluster.chunkservers, key=disk_use)
+    holder.kill()
+    await_state(cluster, holder.name, "down")
+    holder.start()
     cluster.await_whole()
+    assert sum(disk_use(daemon) > 0 for daemon in cluster.chunkservers) == 3
     for server in chunkservers(cluster).values():
-        assert "chunk_copy" not in server["requests"] or not server["requests"]["chunk_copy"]["served"]
+        assert not server["requests"]["chunk_copy"]["served"]

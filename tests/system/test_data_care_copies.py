@@ -1,6 +1,7 @@
 """`rfs copies` and `rfs locate`."""
 
 import errno
+import itertools
 import json
 import os
 
@@ -42,7 +43,7 @@ def test_locate_pages_through_a_file_of_many_ranges(folder):
         for offset in offsets:
             os.pwrite(file.fileno(), b"x", offset)
     found = ranges(folder / "sparse")
-    assert all(a["offset"] + a["length"] <= b["offset"] for a, b in zip(found, found[1:]))
+    assert all(a["offset"] + a["length"] <= b["offset"] for a, b in itertools.pairwise(found))
     assert set(offsets) <= {part["offset"] for part in found}
 
 

@@ -2,7 +2,8 @@
 
 #include <errno.h>
 
-#include "client/router.h"
+#include "client/file/file.h"
+#include "client/session/session.h"
 #include "wire/chunk.h"
 #include "wire/content.h"
 #include "wire/ids.h"
@@ -136,24 +137,34 @@ static void add_extent(struct page *page, const Pb__ExtentsReply *reply, struct 
     add_range(page, extent, grant->servers, grant->n_servers, grant->whole);
 }
 
+/* Inline bytes show where no extent lies over them. */
+static void add_inline(struct page *page, const Pb__Inode *inode, uint64_t from, uint64_t to)
+{
+    const Pb__Partition *partition = map_partition(page->map, id_partition(inode->ino));
+    to = MIN(to, inode->inline_size);
+    if (from < to && partition)
+        add_range(page, (struct extent){from, to - from}, partition->copies, partition->n_copies,
+                  partition->n_copies);
+}
+
 /* Returns the offset up to which the page tells everything. */
 static uint64_t fill_page(struct page *page, const Pb__ExtentsReply *reply, uint64_t from)
 {
     const Pb__Inode *inode = reply->attr->inode;
-    const Pb__Partition *partition = map_partition(page->map, id_partition(inode->ino));
-    if (from < inode->inline_size && partition)
-        add_range(page, (struct extent){from, inode->inline_size - from}, partition->copies,
-                  partition->n_copies, partition->n_copies);
     for (size_t i = 0; i < reply->n_extents; i++) {
         struct extent extent;
         if (!extent_decode(reply->extents[i], &extent))
             continue;
         extent = extent_clip(extent, from, MIN(reply->to, inode->size));
-        if (extent.size && page->bytes >= PAGE_BYTES)
-            return extent.offset;
-        if (extent.size)
-            add_extent(page, reply, extent);
+        if (!extent.size)
+            continue;
+        if (page->bytes >= PAGE_BYTES)
+            return from;
+        add_inline(page, inode, from, extent.offset);
+        add_extent(page, reply, extent);
+        from = extent_end(extent);
     }
+    add_inline(page, inode, from, reply->to);
     return reply->to;
 }
 
@@ -164,7 +175,9 @@ static int locate(struct client *client, uint64_t ino, uint64_t from, GBytes **o
     body.from = from;
     body.to = FILE_BYTES_MAX;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(client, ino, &method_extents, &body, &reply);
+    int error = files_flush_inode(client->files, ino);
+    if (!error)
+        error = ask(client, ino, &method_extents, &body, &reply);
     if (!error)
         error = router_await_map(client_router(client), reply.stamp.map_version, NEVER);
     if (error)

@@ -60,8 +60,8 @@ struct content_check *content_check_create(struct pass *pass)
     *check = (struct content_check){
         .pass = pass,
         .client = slice_client_create(pass->env, pass->rpc, pass->router, NULL),
-        .files = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
-        .slices = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, slice_free),
+        .files = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+        .slices = g_hash_table_new_full(hash_number, g_int64_equal, NULL, slice_free),
         .uses = g_hash_table_new_full(hash_use, same_use, g_free, NULL),
     };
     return check;

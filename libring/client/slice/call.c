@@ -3,8 +3,9 @@
 #include <errno.h>
 
 #define CHECK_NS MILLISECONDS(100)
-#define REFUSED_NS MILLISECONDS(300) /* time for a link to find a server that has just restarted   \
-                                      */
+#define REFUSED_NS                                                                                 \
+    MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
+                       */
 #define RESEND_FIRST_NS MILLISECONDS(300)
 #define RESEND_LAST_NS SECONDS(2)
 #define SHUN_NS SECONDS(5)
@@ -20,7 +21,7 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
         .rpc = rpc,
         .router = router,
         .host = host,
-        .peers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
+        .peers = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
     };
     return client;
 }

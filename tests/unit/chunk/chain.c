@@ -142,7 +142,7 @@ Test(chain, bad_writes_are_refused_and_change_nothing)
     cr_assert_not(rig_state(rig, 0, 1).present);
 
     rig_put(rig, 1, "0", 100, false);
-    raw_write(rig, good, id, 0, run);
+    cr_assert_eq(raw_write(rig, good, id, 0, run), -EEXIST);
     cr_assert_eq(rig_read(rig, 1, "0", 0, 100), 0, "stored bytes never change");
     rig_destroy(rig);
 }

@@ -209,6 +209,20 @@ Test(store, a_stuck_disk_is_named_and_passed_over_until_it_answers)
     rig_destroy(rig);
 }
 
+Test(store, a_stuck_sync_is_refused_rather_than_shown_as_under_way)
+{
+    struct rig *rig = rig_start(rig_create(1));
+    rig_put(rig, 1, "0", 1000, false);
+    machine_set_disk_fault(rig->servers[0].machine, DISK_HUNG, "slices");
+    world_advance(rig->world, SECONDS(10));
+    Pb__ChunkStateRequest body = PB__CHUNK_STATE_REQUEST__INIT;
+    body.server = rig->servers[0].id;
+    body.slices = &(uint64_t){1};
+    body.n_slices = body.sync = 1;
+    cr_assert_eq(rig_call(rig, 0, &(struct rpc_request){&method_chunk_state, &body}, NULL), -EBUSY);
+    rig_destroy(rig);
+}
+
 static char *fingerprint(struct machine *machine)
 {
     g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_MD5);
