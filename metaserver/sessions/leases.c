@@ -407,11 +407,11 @@ struct leases *leases_create(struct sessions *sessions)
     struct leases *leases = g_new0(struct leases, 1);
     leases->sessions = sessions;
     leases->env = sessions->env;
-    leases->first_holders = g_hash_table_new(g_int64_hash, g_int64_equal);
+    leases->first_holders = g_hash_table_new(hash_number, g_int64_equal);
     TAILQ_INIT(&leases->by_age);
     leases->by_partition = g_ptr_array_new_with_free_func(g_free);
     leases->last_number = env_random(sessions->env) >> 8; /* unlike any other server's or run's */
-    leases->barred = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    leases->barred = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     leases->unsent = g_ptr_array_new();
     rpc_serve(sessions->server->rpc, &method_recalled, serve_recalled, leases);
     return leases;

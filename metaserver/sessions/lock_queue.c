@@ -1,6 +1,6 @@
 #include "metaserver/sessions/lock_queue.h"
 
-#include <glib.h>
+#include "base/span.h"
 
 #define WAITERS_MAX 65536
 
@@ -32,7 +32,7 @@ static void line_free(void *pointer)
 struct lock_queue *lock_queue_create(void)
 {
     struct lock_queue *queue = g_new0(struct lock_queue, 1);
-    queue->lines = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, line_free);
+    queue->lines = g_hash_table_new_full(hash_number, g_int64_equal, NULL, line_free);
     return queue;
 }
 

@@ -241,7 +241,7 @@ struct orphans *orphans_create(struct sessions *sessions)
     orphans->resume_at = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     orphans->round = env_random(sessions->env) >> 8;
     orphans->found = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    orphans->candidates = g_hash_table_new(g_int64_hash, g_int64_equal);
+    orphans->candidates = g_hash_table_new(hash_number, g_int64_equal);
     orphans->shares = g_array_new(FALSE, FALSE, sizeof(struct share));
     return orphans;
 }

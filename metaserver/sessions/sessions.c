@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "base/log.h"
+#include "metaserver/cell/cell.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/sessions/internal.h"
 
@@ -153,6 +154,9 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
     const struct map *map = router_map(sessions->server->router);
     reply.map_version = map ? map->pb->version : 0;
     reply.holds_round = orphans_take_report(sessions->orphans, session, request->holds);
+    Pb__CellSpace space;
+    if (request->wants_space && cell_space(sessions->server->cell, &space))
+        reply.space = &space;
     return leases_renew(sessions->leases, session, call, &reply);
 }
 
@@ -229,7 +233,7 @@ void sessions_start(struct metaserver *server)
     struct sessions *sessions = server->sessions = g_new0(struct sessions, 1);
     sessions->server = server;
     sessions->env = server->env;
-    sessions->by_client = g_hash_table_new(g_int64_hash, g_int64_equal);
+    sessions->by_client = g_hash_table_new(hash_number, g_int64_equal);
     sessions->leases = leases_create(sessions);
     sessions->orphans = orphans_create(sessions);
     sessions->locks = locks_create(sessions);

@@ -4,6 +4,19 @@
 #define MOMENT_SLOTS 8192
 #define OVERHEAD_BYTES 48 /* of the table and the allocator, for each block */
 #define TRIM_SKIPS_MAX 8
+#define ACL_DROP_NS MILLISECONDS(100)
+
+/*
+ * The kernel drops a name only when no call holds its directory's lock. Two mounts that change one
+ * directory would each wait for the other's call, until the names time out. So names do not go up
+ * from a directory that others have changed lately.
+ */
+#define SHARED_SLOTS 256
+#define SHARED_FOR_NS SECONDS(3)
+
+struct shared_directory {
+    uint64_t ino, until_ns;
+};
 
 struct cache {
     struct client *client;
@@ -14,6 +27,7 @@ struct cache {
     GHashTable *asides; /* a set, by key */
     uint64_t moment, handings;
     uint64_t recalled_at[MOMENT_SLOTS], changed_at[MOMENT_SLOTS];
+    struct shared_directory shared[SHARED_SLOTS];
 };
 
 struct subject subject_inode(uint64_t ino)
@@ -153,8 +167,21 @@ struct item *cache_get(struct cache *cache, struct subject subject)
     return item;
 }
 
+static struct shared_directory *shared_slot(struct cache *cache, uint64_t directory)
+{
+    return &cache->shared[lease_key_inode(directory) % SHARED_SLOTS];
+}
+
+static bool is_shared(struct cache *cache, uint64_t directory)
+{
+    const struct shared_directory *slot = shared_slot(cache, directory);
+    return slot->ino == directory && slot->until_ns > env_now(cache->client->env);
+}
+
 uint64_t cache_hand_up(struct cache *cache, struct item *item)
 {
+    if (item->subject.kind == ITEM_NAME && is_shared(cache, item->subject.ino))
+        return 0;
     uint64_t until_ns = peers_lease_end(cache->client->peers, &item->lease);
     if (cache->client->above.drop_name) {
         item->handed_until_ns = MAX(item->handed_until_ns, until_ns);
@@ -251,12 +278,32 @@ void cache_take_back(struct cache *cache, uint64_t key)
 
 /* ---- Recalls ---- */
 
+void cache_void(struct cache *cache, uint64_t key)
+{
+    cache->recalled_at[key % MOMENT_SLOTS] = ++cache->moment;
+    cache_drop(cache, key);
+}
+
+static void note_recall(struct cache *cache, struct item *item)
+{
+    struct client *client = cache->client;
+    uint64_t ino = item->subject.ino;
+    bool is_inode = item->subject.kind == ITEM_INODE;
+    if (!is_inode || (item->inode && S_ISDIR(item->inode->mode)))
+        *shared_slot(cache, ino) =
+            (struct shared_directory){ino, env_after(client->env, SHARED_FOR_NS)};
+    /* The kernel keeps an inode's ACLs beyond the time of its attributes. */
+    if (is_inode && item->handed_until_ns)
+        item->handed_until_ns = MAX(item->handed_until_ns, env_after(client->env, ACL_DROP_NS));
+}
+
 void cache_recall(struct cache *cache, const uint64_t *keys, size_t count)
 {
-    cache->moment++;
     for (size_t i = 0; i < count; i++) {
-        cache->recalled_at[keys[i] % MOMENT_SLOTS] = cache->moment;
-        cache_drop(cache, keys[i]);
+        struct item *item = item_of_key(cache, keys[i]);
+        if (item)
+            note_recall(cache, item);
+        cache_void(cache, keys[i]);
     }
 }
 
@@ -310,10 +357,10 @@ struct cache *cache_create(struct client *client)
 {
     struct cache *cache = g_new0(struct cache, 1);
     cache->client = client;
-    cache->items = g_hash_table_new(g_int64_hash, g_int64_equal);
+    cache->items = g_hash_table_new(hash_number, g_int64_equal);
     TAILQ_INIT(&cache->by_use);
     cache->bytes_max = client->config->client_cache_bytes / 2; /* the rest is for file data */
-    cache->asides = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    cache->asides = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     return cache;
 }
 

@@ -99,6 +99,10 @@ void cache_take_back(struct cache *cache, uint64_t key);
 
 /* ---- Recalls ---- */
 
+/* Drops the item, and voids the grants of this key in replies that are under way. */
+void cache_void(struct cache *cache, uint64_t key);
+
+/* The same at a server's word. */
 void cache_recall(struct cache *cache, const uint64_t *keys, size_t count);
 
 /* These wait until the cache above has dropped what it was handed. */

@@ -68,7 +68,7 @@ static void outwait_doubt(void *argument)
         while (router_lease_in_doubt(client->router, doubt->keys[i]) &&
                fiber_sleep(client->env, DOUBT_POLL_NS) == 0)
             ;
-        cache_recall(client->cache, &doubt->keys[i], 1);
+        cache_void(client->cache, doubt->keys[i]);
         cache_take_back(client->cache, doubt->keys[i]);
     }
 }
@@ -79,7 +79,8 @@ static void give_up(struct exchange *exchange)
     struct doubt *doubt = g_new(struct doubt, 1);
     *doubt = (struct doubt){client, exchange->touched_count};
     memcpy(doubt->keys, exchange->touched, sizeof doubt->keys);
-    cache_recall(client->cache, doubt->keys, doubt->count);
+    for (size_t i = 0; i < doubt->count; i++)
+        cache_void(client->cache, doubt->keys[i]);
     fiber_spawn(client->env, outwait_doubt, doubt);
 }
 
@@ -96,7 +97,7 @@ void exchange_end(struct exchange *exchange)
         bool may_have_changed = exchange->result == 0 || exchange->result == -EBADMSG;
         for (size_t i = 0; i < exchange->touched_count; i++) {
             if (may_have_changed && !exchange->patched[i])
-                cache_recall(cache, &exchange->touched[i], 1);
+                cache_void(cache, exchange->touched[i]);
             cache_take_back(cache, exchange->touched[i]);
         }
     }

@@ -256,7 +256,7 @@ struct handles *handles_create(struct client *client)
 {
     struct handles *handles = g_new0(struct handles, 1);
     handles->client = client;
-    handles->by_ino = g_hash_table_new(g_int64_hash, g_int64_equal);
+    handles->by_ino = g_hash_table_new(hash_number, g_int64_equal);
     handles->life = 1;
     router_watch(client->router, follow_map, handles);
     return handles;

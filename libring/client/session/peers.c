@@ -4,11 +4,15 @@
 
 #include "client/session/cache.h"
 #include "client/session/handles.h"
+#include "wire/chunk.h"
 #include "wire/session.h"
 
 #define BEATS_PER_LEASE 4
 #define BEAT_TRIES 8
 #define GOODBYE_TRIES 4
+#define SPACE_FRESH_NS MILLISECONDS(500)
+#define SPACE_WANTED_NS                                                                            \
+    SECONDS(600) /* after a statfs, which programs such as find call each time */
 /* The part of a lease that is left unused: for clocks that drift, and the kernel's coarse timers.
  */
 #define MARGIN_DIVISOR 16
@@ -31,6 +35,9 @@ struct peers {
     struct term *terms; /* by partition, after the newest map */
     size_t term_count;
     bool left;
+
+    struct session_space space;
+    uint64_t space_fresh_until_ns, space_wanted_until_ns;
 };
 
 uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease)
@@ -78,6 +85,29 @@ static void confirm_repeated_recall(void *argument)
     message_free(repeated->recall);
 }
 
+/* ---- The cluster's space ---- */
+
+static struct session_space space_of(const Pb__CellSpace *space)
+{
+    return (struct session_space){space->total_bytes, MIN(space->free_bytes, space->total_bytes)};
+}
+
+int session_space(struct client *client, struct session_space *out)
+{
+    struct peers *peers = client->peers;
+    peers->space_wanted_until_ns = env_after(client->env, SPACE_WANTED_NS);
+    if (env_now(client->env) < peers->space_fresh_until_ns) {
+        *out = peers->space;
+        return 0;
+    }
+    g_auto(rpc_reply) reply = {0};
+    int error =
+        session_call(client, &(struct session_request){&method_cell_space, ROOT_INO}, &reply);
+    if (!error)
+        *out = space_of(reply.body);
+    return error;
+}
+
 /* ---- Heartbeats ---- */
 
 static uint64_t beat_gap_ns(const struct client *client)
@@ -112,6 +142,8 @@ static int send_heartbeat(struct peer *peer, link_id link, uint64_t life, rpc_re
     Pb__HeartbeatRequest body = PB__HEARTBEAT_REQUEST__INIT;
     body.client = router_client_id(client->router);
     body.life = life;
+    body.wants_space = peer == peer->peers->terms[id_partition(ROOT_INO)].primary &&
+                       env_now(client->env) < peer->peers->space_wanted_until_ns;
     if (client->node->host)
         body.host = client->node->host;
 
@@ -140,6 +172,10 @@ static void take_renewal(struct peer *peer, link_id link, const Pb__HeartbeatRep
         fiber_spawn(client->env, confirm_repeated_recall, g_memdup2(&repeated, sizeof repeated));
     }
     peer->holds_round = renewal->holds_round;
+    if (renewal->space) {
+        peer->peers->space = space_of(renewal->space);
+        peer->peers->space_fresh_until_ns = asked_ns + SPACE_FRESH_NS;
+    }
 
     /* A renewal speaks only of the partitions that the server's own map gives it. */
     if (router_await_map(client->router, renewal->map_version, asked_ns + beat_gap_ns(client)))

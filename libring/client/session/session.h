@@ -57,6 +57,13 @@ struct session_request {
 /* router_call(), and then each Attr among the reply's own fields goes into the cache. */
 int session_call(struct client *client, const struct session_request *request, rpc_reply *reply);
 
+struct session_space {
+    uint64_t total_bytes, free_bytes; /* never more free than in all */
+};
+
+/* What statfs shows, as of half a second ago at most. Once asked for, it comes with heartbeats. */
+int session_space(struct client *client, struct session_space *out);
+
 /* ---- Open files ---- */
 
 /* The first member of struct client_file. */
