@@ -137,8 +137,10 @@ static int take_step(struct transfer *transfer)
     g_autoptr(GPtrArray) records = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
     struct step step = {records,
                         .position = transfer->follows ? transfer->position : copy->position};
+    uint64_t began_ns = env_now(replication->env);
     int error = add_batches(&step, copy);
-    if (!error && step.position == copy->position)
+    bool paged = !error && step.position == copy->position;
+    if (paged)
         error = add_page(&step, transfer);
     g_autoptr(GBytes) next_key = step.next_key;
 
@@ -155,8 +157,10 @@ static int take_step(struct transfer *transfer)
         g_clear_pointer(&transfer->next_key, g_bytes_unref);
         transfer->next_key = g_steal_pointer(&next_key);
     }
-    uint64_t rate = replication->config->repair_bytes_per_second;
-    return rate ? fiber_sleep(replication->env, SECONDS(step.bytes) / rate) : 0;
+    /* Pages take at most half of the two servers' time. Batches are not held back, or a copy of a
+     * busy partition would never end. */
+    uint64_t rest_ns = MIN(env_now(replication->env) - began_ns, tick_ns(replication));
+    return paged && !step.last ? fiber_sleep(replication->env, rest_ns) : 0;
 }
 
 static void copy_to(struct follower *learner)

@@ -270,7 +270,7 @@ int replication_open(struct metaserver *server)
     replication->id = membership_id(server->membership);
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
     replication->partners = g_ptr_array_new_with_free_func(g_free);
-    replication->partner_by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
+    replication->partner_by_id = g_hash_table_new(hash_number, g_int64_equal);
     if (!replication->store->fresh) /* the last run may have just granted a lease */
         replication->started_quiet_ns = began_ns + server->config->lease_ns;
     server->replication = replication;
