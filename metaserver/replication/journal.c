@@ -195,7 +195,7 @@ int journal_replay(struct journal *journal, uint64_t first, journal_reader *read
     if (error)
         return error;
 
-    struct place reached = {first, older.bytes}, mark;
+    struct place reached = {first, older.bytes}, mark = {0};
     if (newer.bytes && newer.previous_bytes == older.bytes) {
         error = read_segment(journal, first + 1, read, context, &newer);
         reached = (struct place){first + 1, newer.bytes};
