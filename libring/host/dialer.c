@@ -110,7 +110,7 @@ static void end_attempt(struct dialed *link, enum link_state state, const char *
         start_keeper(link);
         return;
     }
-    if (is_news && link->lane == LANE_CONTROL)
+    if (is_news)
         log_warning(env_of(link), "cannot reach %s: %s", link->address, why);
     link->complained = true;
     link->failures++;
@@ -119,7 +119,7 @@ static void end_attempt(struct dialed *link, enum link_state state, const char *
 
 static void come_up(struct dialed *link)
 {
-    if (link->complained && link->lane == LANE_CONTROL)
+    if (link->complained)
         log_info(env_of(link), "reached %s", link->address);
     link->complained = false;
     link->state = LINK_UP;

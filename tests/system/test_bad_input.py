@@ -1,5 +1,6 @@
 """Bad input gets a message that names the cause; no daemon crashes, and nothing stored changes."""
 
+import ctypes
 import os
 import random
 import re
@@ -75,6 +76,27 @@ def test_a_store_of_another_cluster(stopped):
     for name, kind in DAEMONS:
         assert_refusal(stopped, name, kind, r"error: .*cluster", conf=other)
     assert_still_whole(stopped)
+
+
+def xxh3(content):
+    function = ctypes.CDLL("libxxhash.so.0").XXH3_64bits
+    function.restype = ctypes.c_uint64
+    return function(content, ctypes.c_size_t(len(content))).to_bytes(8, "big")
+
+
+def test_a_store_of_a_newer_format(stopped):
+    record = stopped["meta-1"].data / "membership"
+    old = record.read_bytes()
+    checked = (99).to_bytes(4, "big") + old[20:]
+    record.write_bytes(old[:8] + xxh3(checked) + checked)
+
+    stamp = stopped["chunk-1"].data / "identity"
+    old = stamp.read_bytes()
+    checked = old[:8] + (99).to_bytes(8, "big") + old[16:-8]
+    stamp.write_bytes(checked + xxh3(checked))
+
+    for name, kind in DAEMONS:
+        assert_refusal(stopped, name, kind, r"format 99\b.*\b1\b")
 
 
 def test_a_store_of_the_other_kind_of_daemon(stopped):
