@@ -91,7 +91,8 @@ def test_the_installed_programs_run_from_a_destdir(make_cluster):
     for name in ("meta-1", "chunk-1", "mount-1"):
         assert os.readlink(f"/proc/{cluster[name].pid}/exe").startswith(str(destdir))
     run(rfs, "down", cluster.folder)
-    assert not any(daemon.alive() for daemon in cluster.daemons)
+    for daemon in cluster.daemons:
+        daemon.await_end(timeout=0)
 
 
 def test_wrong_arguments_of_up_make_no_cluster(tmp_path):
