@@ -96,7 +96,6 @@ uint32_t shares_count(const struct map *map, struct share *shares)
             struct share *share = share_of(map, shares, partition->copies[copy]);
             share->copies++;
             share->primaries += copy == 0;
-            share->last_copies += partition->n_copies == 1;
         }
         const uint64_t *wanted;
         size_t count = ring_wanted(ring, i, &wanted);
@@ -162,6 +161,8 @@ static void check_majority(struct health *health)
     if (2 * answering > voters) {
         if (!survey_leader(&health->survey))
             add_line(health->problems, "the voters have no leader at the moment");
+        if (voters < 3)
+            add_line(health->notes, "with fewer than three voters, losing one stops all failover");
         return;
     }
     g_autoptr(GString) missing = g_string_new("");
@@ -175,19 +176,6 @@ static void check_majority(struct health *health)
         "no majority: %zu of %zu voters answer, and %zu are needed, so calls wait. Missing: %s. "
         "Start them with their data; if that is gone for good, see `rfs rebuild --help`",
         answering, voters, voters / 2 + 1, missing->str);
-}
-
-static void check_absent(struct health *health, const Pb__Metaserver *server, uint32_t last_copies)
-{
-    if (server->replaced)
-        add_line(health->problems,
-                 "the earlier %s (%016" PRIx64 ") has the only copy of %u partitions; give them "
-                 "up with `rfs node remove --force %016" PRIx64 "`",
-                 server->name, server->id, last_copies, server->id);
-    else
-        add_line(health->problems, "%s at %s is %s: %s; start it, or `rfs node remove %s`",
-                 server->name, server->address, server->up ? "not answering" : "down",
-                 why_absent(health, server->address), server->name);
 }
 
 static void check_serving(struct health *health, const Pb__Metaserver *server, uint32_t primaries)
@@ -211,7 +199,9 @@ static void check_metaserver(struct health *health, const Pb__Metaserver *server
 {
     const Pb__Description *member = survey_member(&health->survey, server->id);
     if (!member)
-        check_absent(health, server, share->last_copies);
+        add_line(health->problems, "%s at %s is %s: %s; start it, or `rfs node remove %s`",
+                 server->name, server->address, server->up ? "not answering" : "down",
+                 why_absent(health, server->address), server->name);
     else if (*member->self->trouble)
         add_line(health->problems, "%s has disk trouble: %s", server->name, member->self->trouble);
     else if (member->self->incarnation != server->incarnation)
@@ -303,6 +293,32 @@ static void check_data(struct health *health)
 
 /* ---- The look ---- */
 
+static bool is_in_map(const Pb__Map *map, const struct node_config *node)
+{
+    for (size_t i = 0; i < map->n_metaservers; i++)
+        if (strcmp(map->metaservers[i]->name, node->name) == 0)
+            return true;
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        if (strcmp(map->chunkservers[i]->name, node->name) == 0)
+            return true;
+    return false;
+}
+
+static void check_configured(struct health *health, const GPtrArray *daemons)
+{
+    for (guint i = 0; i < daemons->len; i++) {
+        const struct node_config *node = &((const struct conf_daemon *)daemons->pdata[i])->node;
+        const struct inquiry *inquiry =
+            inquiries_find(health->survey.inquiries, node->address, &method_describe_member);
+        bool speaks_for_itself = inquiry && inquiry->reply.body;
+        if (!speaks_for_itself && !is_in_map(health->map->pb, node) &&
+            !map_name_was_removed(health->map, node->name))
+            add_line(health->problems,
+                     "%s at %s has never joined; start it, or take it out of the configuration",
+                     node->name, node->address);
+    }
+}
+
 static int ask_further(const struct admin *admin, struct health *health)
 {
     const Pb__Map *map = health->map->pb;
@@ -329,7 +345,7 @@ static int ask_further(const struct admin *admin, struct health *health)
     return error;
 }
 
-static void judge(const struct admin *admin, struct health *health)
+static void judge(const struct cli_cluster *cluster, struct health *health)
 {
     const Pb__Map *map = health->map->pb;
     health->shares = g_new0(struct share, map->n_metaservers);
@@ -340,29 +356,31 @@ static void judge(const struct admin *admin, struct health *health)
     check_partitions(health);
     for (size_t i = 0; i < map->n_chunkservers; i++)
         check_chunkserver(health, map->chunkservers[i]);
+    check_configured(health, cluster->setup->conf->daemons);
     check_data(health);
     if (!map->n_chunkservers)
         add_line(health->notes, "there is no chunkserver, so only inline files can be stored");
-    if (admin->config->copies == 1)
+    if (cluster->config->copies == 1)
         add_line(health->notes, "file data has one copy only, unless a file asks for more");
 }
 
-int health_check(const struct admin *admin, struct health *health)
+int health_check(const struct cli_cluster *cluster, struct health *health)
 {
+    struct admin admin = admin_of(cluster);
     *health = (struct health){
         .inquiries = inquiries_create(),
         .problems = g_ptr_array_new_with_free_func(g_free),
         .notes = g_ptr_array_new_with_free_func(g_free),
     };
-    int error = survey_take(admin, ANSWER_TIMEOUT_NS, &health->survey);
+    int error = survey_take(&admin, ANSWER_TIMEOUT_NS, &health->survey);
     health->map = health->survey.map;
     if (!error && health->map)
-        error = ask_further(admin, health);
+        error = ask_further(&admin, health);
     if (error)
         return error;
 
     if (health->map)
-        judge(admin, health);
+        judge(cluster, health);
     else
         add_line(health->problems, "no metaserver gave the cluster map");
     check_outsiders(health);

@@ -9,8 +9,7 @@
 /* What the map gives one metaserver. */
 struct share {
     uint32_t primaries, copies;
-    uint32_t last_copies; /* partitions that no other server has */
-    uint32_t moving;      /* partitions that it is still to take, lead or give up */
+    uint32_t moving; /* partitions that it is still to take, lead or give up */
 };
 
 /* Slices of file data, over all the partitions. */
@@ -35,7 +34,7 @@ struct health {
 struct admin admin_of(const struct cli_cluster *cluster);
 
 /* Returns 0 or a wait's error. Clear the health whatever the result. */
-int health_check(const struct admin *admin, struct health *health);
+int health_check(const struct cli_cluster *cluster, struct health *health);
 void health_clear(struct health *health);
 
 /* The body of that server's reply to one of the further questions, or NULL. */

@@ -17,6 +17,7 @@ struct job {
     const char *name, *value;
     gboolean force, no_wait;
 
+    const struct cli_cluster *cluster;
     struct admin admin;
     uint64_t id;
     bool is_chunkserver;
@@ -47,7 +48,7 @@ static int await(struct job *job, progress_check *check)
 {
     for (;;) {
         struct health health;
-        int error = health_check(&job->admin, &health);
+        int error = health_check(job->cluster, &health);
         char *progress = NULL;
         if (!error)
             progress = health.map ? check(job, &health) : g_strdup("no metaserver answers");
@@ -313,6 +314,7 @@ static int identify(struct job *job)
 static int do_job(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
+    job->cluster = cluster;
     job->admin = admin_of(cluster);
     if (cli_await_map(cluster, MAP_TIMEOUT_NS) != 0 || identify(job) != EXIT_SUCCESS)
         return EXIT_FAILURE;

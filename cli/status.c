@@ -76,14 +76,15 @@ static uint64_t *count_keys(const struct admin *admin, const struct health *heal
     return g_steal_pointer(&keys);
 }
 
-static int await_whole(const struct admin *admin, uint64_t deadline_ns, struct health *health)
+static int await_whole(const struct cli_cluster *cluster, uint64_t deadline_ns,
+                       struct health *health)
 {
     for (uint64_t gap_ns = LOOK_FIRST_NS;; gap_ns = MIN(gap_ns * 5 / 4, LOOK_LAST_NS)) {
-        int error = health_check(admin, health);
-        if (error || !health->problems->len || env_now(admin->env) >= deadline_ns)
+        int error = health_check(cluster, health);
+        if (error || !health->problems->len || env_now(cluster->env) >= deadline_ns)
             return error;
         health_clear(health);
-        error = fiber_sleep(admin->env, gap_ns);
+        error = fiber_sleep(cluster->env, gap_ns);
         if (error)
             return error;
     }
@@ -95,7 +96,7 @@ static int show_status(struct cli_cluster *cluster, void *context)
     struct admin admin = admin_of(cluster);
     struct health health;
     uint64_t deadline_ns = env_after(admin.env, (uint64_t)(options->wait_seconds * SECONDS(1)));
-    if (await_whole(&admin, deadline_ns, &health) != 0) {
+    if (await_whole(cluster, deadline_ns, &health) != 0) {
         health_clear(&health);
         return cli_fail("interrupted");
     }

@@ -56,6 +56,14 @@ const char *map_setting(const struct map *map, const char *key)
     return NULL;
 }
 
+bool map_name_was_removed(const struct map *map, const char *name)
+{
+    for (size_t i = 0; i < map->pb->n_removed_names; i++)
+        if (strcmp(map->pb->removed_names[i], name) == 0)
+            return true;
+    return false;
+}
+
 static bool partition_well_formed(const struct map *map, const Pb__Partition *partition)
 {
     for (size_t i = 0; i < partition->n_copies; i++)

@@ -94,15 +94,11 @@ static Pb__Chunkserver *draft_chunkserver(const Pb__Map *map, uint64_t id)
     return (Pb__Chunkserver *)map_chunkserver(&(struct map){.pb = map}, id);
 }
 
-static bool delete_chunkserver(Pb__Map *draft, uint64_t id)
+static void delete_chunkserver(Pb__Map *draft, uint64_t id)
 {
-    for (size_t i = 0; i < draft->n_chunkservers; i++) {
-        if (draft->chunkservers[i]->id == id) {
+    for (size_t i = 0; i < draft->n_chunkservers; i++)
+        if (draft->chunkservers[i]->id == id)
             list_delete(draft->chunkservers, &draft->n_chunkservers, i);
-            return true;
-        }
-    }
-    return false;
 }
 
 static int put_chunkservers(Pb__Map *draft, const Pb__PutChunkservers *command)
@@ -122,9 +118,12 @@ static int put_chunkservers(Pb__Map *draft, const Pb__PutChunkservers *command)
 
 static int remove_chunkservers(Pb__Map *draft, const Pb__ServerIds *command, bool for_good)
 {
-    for (size_t i = 0; i < command->n_ids; i++)
-        if (delete_chunkserver(draft, command->ids[i]) && for_good)
-            draft_note_removed(draft, command->ids[i]);
+    for (size_t i = 0; i < command->n_ids; i++) {
+        const Pb__Chunkserver *server = draft_chunkserver(draft, command->ids[i]);
+        if (server && for_good)
+            draft_note_removed(draft, server->id, server->name);
+        delete_chunkserver(draft, command->ids[i]);
+    }
     return 0;
 }
 
@@ -174,20 +173,12 @@ static bool another_may_vote(const Pb__Map *map, const Pb__Metaserver *server)
     return false;
 }
 
-static size_t count_last_copies(const Pb__Map *map, uint64_t id)
-{
-    size_t count = 0;
-    for (size_t i = 0; i < map->n_partitions; i++)
-        count += map->partitions[i]->n_copies == 1 && map->partitions[i]->copies[0] == id;
-    return count;
-}
-
 static int check_removal(const Pb__Map *map, const Pb__Metaserver *server, bool force, char **why)
 {
     bool holder = !server->witness && !server->leaving;
     size_t left = draft_count_holders(map) - holder;
-    size_t last_copies = server->up ? 0 : count_last_copies(map, server->id);
-    if (!left || (holder && left < MIN(2, map->meta_copies)))
+    size_t last_copies = server->up ? 0 : draft_count_last_copies(map, server->id);
+    if (!left || (holder && !last_copies && left < MIN(2, map->meta_copies)))
         return refuse(why, -EPERM,
                       "too few metaservers would be left to take changes; add one first");
     if (!another_may_vote(map, server))

@@ -365,7 +365,8 @@ static int serve_greet(void *context, struct rpc_call *call)
         contacts_note_leader(membership, greeting->sender->id, greeting->generation,
                              greeting->term);
     member_update_standing(membership);
-    if (!membership->map || (membership->leading && leader_has_news(membership, greeting)))
+    if (!membership->map || (membership->leading &&
+                             (membership->verdict_waits || leader_has_news(membership, greeting))))
         voter_wake(membership);
     if (membership->standing != PB__STANDING__STANDING_RETIRED)
         answer(membership, greeting, first);

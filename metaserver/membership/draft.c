@@ -55,10 +55,12 @@ bool draft_is_removed(const Pb__Map *map, uint64_t id)
     return false;
 }
 
-void draft_note_removed(Pb__Map *draft, uint64_t id)
+void draft_note_removed(Pb__Map *draft, uint64_t id, const char *name)
 {
     draft->removed = g_renew(uint64_t, draft->removed, draft->n_removed + 1);
     draft->removed[draft->n_removed++] = id;
+    if (!map_name_was_removed(&(struct map){.pb = draft}, name))
+        list_insert(&draft->removed_names, &draft->n_removed_names, g_strdup(name), NULL);
 }
 
 size_t draft_count_holders(const Pb__Map *map)
@@ -194,6 +196,19 @@ void draft_stop_awaiting(Pb__Map *draft)
         drop_copies_that_are_down(draft, draft->partitions[i], false);
 }
 
+size_t draft_count_last_copies(const Pb__Map *map, uint64_t id)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < map->n_partitions; i++) {
+        const Pb__Partition *partition = map->partitions[i];
+        size_t alive = 0;
+        for (size_t copy = 0; copy < partition->n_copies; copy++)
+            alive += !draft_metaserver(map, partition->copies[copy])->replaced;
+        count += alive == 1 && partition_find_copy(partition, id) >= 0;
+    }
+    return count;
+}
+
 static bool is_among(uint64_t id, const uint64_t *ids, size_t count)
 {
     for (size_t i = 0; i < count; i++)
@@ -252,10 +267,10 @@ static Pb__Metaserver *namesake_of(const Pb__Map *map, const Pb__Metaserver *ser
 bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char **why)
 {
     const Pb__Metaserver *known = draft_metaserver(map, server->id);
-    const Pb__Metaserver *namesake = namesake_of(map, server);
     *why = NULL;
     if (!server->id || (known && known->run >= server->run))
         return false;
+    const Pb__Metaserver *namesake = namesake_of(map, server);
     if (draft_is_removed(map, server->id))
         *why = "it was removed from the cluster";
     else if (known && known->replaced)
@@ -266,6 +281,9 @@ bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char *
         *why = "its data folder belongs to a server with another name";
     else if (namesake && namesake->up && strcmp(namesake->address, server->address) != 0)
         *why = "another server with its name is up";
+    else if (namesake && draft_count_last_copies(map, namesake->id))
+        *why = "its data folder is new, and its old one has the only copy of some partitions; put "
+               "that back, or give them up with `rfs node remove --force`";
     return !*why;
 }
 
@@ -362,7 +380,7 @@ static bool holds_a_copy(const Pb__Map *map, uint64_t id)
 
 static void remove_metaserver(Pb__Map *draft, size_t index)
 {
-    draft_note_removed(draft, draft->metaservers[index]->id);
+    draft_note_removed(draft, draft->metaservers[index]->id, draft->metaservers[index]->name);
     list_delete(draft->metaservers, &draft->n_metaservers, index);
 }
 
@@ -447,6 +465,7 @@ int draft_rebuild(Pb__Map *draft, const Pb__RebuildRequest *request, char **why)
     for (size_t i = draft->n_metaservers; i-- > 0;) {
         Pb__Metaserver *server = draft->metaservers[i];
         server->voter = server->leaving = false;
+        server->vote_wish = PB__VOTE_WISH__VOTE_IF_NEEDED;
         draft_mark_up(draft, server->id);
         if (!is_among(server->id, request->survivors, request->n_survivors))
             remove_metaserver(draft, i);

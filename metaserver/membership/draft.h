@@ -56,7 +56,8 @@ int draft_rebuild(Pb__Map *draft, const Pb__RebuildRequest *request, char **why)
 
 Pb__Metaserver *draft_metaserver(const Pb__Map *map, uint64_t id);
 bool draft_is_removed(const Pb__Map *map, uint64_t id);
-void draft_note_removed(Pb__Map *draft, uint64_t id);
+void draft_note_removed(Pb__Map *draft, uint64_t id, const char *name);
+size_t draft_count_last_copies(const Pb__Map *map, uint64_t id);
 void draft_set_text(char **field, const char *text);
 size_t draft_count_holders(const Pb__Map *map); /* neither witnesses nor leaving */
 void draft_choose_voters(Pb__Map *draft);

@@ -130,7 +130,50 @@ static bool seems_dead(struct membership *membership, const struct contact *cont
            (silence_ns >= REFUSED_AFTER_NS && contact_refuses(membership, contact->id));
 }
 
+/* Might it have failed along with a server that was last heard at `since_ns`? */
+static bool is_in_doubt(struct membership *membership, const struct contact *contact,
+                        int64_t since_ns)
+{
+    uint64_t heartbeat_ns = membership->heartbeat_ns;
+    return (int64_t)contact->greeted_ns < since_ns + (int64_t)heartbeat_ns / 2 ||
+           contact_silence_ns(membership, contact) > heartbeat_ns * 5 / 2 ||
+           contact_refuses(membership, contact->id);
+}
+
+/*
+ * Servers that fail together must be marked down together, or the last to be noticed would be left
+ * as its partitions' only copy. So the verdict waits, for a while, until nobody is in doubt.
+ */
 static void observe_the_silent(struct agenda *agenda)
+{
+    struct membership *membership = agenda->membership;
+    const Pb__Map *map = membership->map->pb;
+    g_autoptr(GPtrArray) dead = g_ptr_array_new();
+    g_autoptr(GPtrArray) living = g_ptr_array_new();
+    const struct contact *first = NULL;
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        const Pb__Metaserver *entry = map->metaservers[i];
+        struct contact *contact = contact_get(membership, entry->id);
+        if (!entry->up || entry->id == membership_id(membership))
+            continue;
+        if (seems_dead(membership, contact)) {
+            g_ptr_array_add(dead, contact);
+            first = first && first->heard_ns <= contact->heard_ns ? first : contact;
+        } else if (!entry->witness) {
+            g_ptr_array_add(living, contact);
+        }
+    }
+
+    membership->verdict_waits = false;
+    bool patient =
+        first && contact_silence_ns(membership, first) < 2 * membership->config->dead_after_ns;
+    for (guint i = 0; patient && i < living->len; i++)
+        membership->verdict_waits |= is_in_doubt(membership, living->pdata[i], first->heard_ns);
+    for (guint i = 0; !membership->verdict_waits && i < dead->len; i++)
+        draft_mark_down(draft_of(agenda), ((struct contact *)dead->pdata[i])->id, "");
+}
+
+static void observe_the_absent(struct agenda *agenda)
 {
     struct membership *membership = agenda->membership;
     const Pb__Map *map = membership->map->pb;
@@ -143,10 +186,8 @@ static void observe_the_silent(struct agenda *agenda)
         else if (!contact->down_since_ns)
             contact->down_since_ns = now_ns;
 
-        if (entry->up && entry->id != membership_id(membership) && seems_dead(membership, contact))
-            draft_mark_down(draft_of(agenda), entry->id, "");
-        else if (!entry->up && !entry->out &&
-                 now_ns - contact->down_since_ns >= membership->config->replace_after_ns)
+        if (!entry->up && !entry->out &&
+            now_ns - contact->down_since_ns >= membership->config->replace_after_ns)
             draft_mark_out(draft_of(agenda), entry->id);
     }
 }
@@ -191,6 +232,7 @@ bool leader_propose(struct membership *membership)
     observe_self(&agenda);
     observe_the_living(&agenda);
     observe_the_silent(&agenda);
+    observe_the_absent(&agenda);
     observe_the_awaited(&agenda);
     while (membership->waiting.head) {
         struct proposal *proposal = membership->waiting.head->data;

@@ -47,6 +47,7 @@ struct membership {
     uint64_t heartbeat_ns, started_ns;
 
     Pb__MemberRecord *record; /* as on disk, but for its map and Raft state, which are kept below */
+    uint64_t boot;
     Pb__Standing standing;
     char *why;     /* what keeps it from taking part, or NULL */
     char *trouble; /* with the disk, as reported, or NULL */
@@ -81,6 +82,7 @@ struct membership {
     bool leading;
     uint64_t leading_term;
     bool map_unchecked; /* not yet settled by this leader */
+    bool verdict_waits; /* a server seems dead, and others have yet to show that they are not */
     GQueue waiting, proposed;
     uint64_t awaiting_since_ns, awaiting_version; /* see draft_awaits_unrebooted() */
 };

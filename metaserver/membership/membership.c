@@ -33,7 +33,7 @@ Pb__Metaserver member_self(const struct membership *membership)
     self.witness = node->witness;
     self.run = membership->record->run;
     self.incarnation = record_incarnation(membership->record);
-    self.boot = membership->env->ops->boot_id(membership->env);
+    self.boot = membership->boot;
     self.trouble =
         text_or_empty(membership->trouble ? membership->trouble : membership->save_trouble);
     return self;
@@ -116,6 +116,12 @@ void membership_report_trouble(struct membership *membership, const char *why)
     membership->trouble = g_strdup(why);
     voter_wake(membership);
     waitq_wake_all(&membership->greeter);
+}
+
+void membership_note_lost_tail(struct membership *membership)
+{
+    membership->boot = env_random(membership->env);
+    membership->record->clean_incarnation = 0;
 }
 
 int membership_mark_clean_stop(struct membership *membership)
@@ -332,6 +338,7 @@ int membership_open(struct metaserver *server)
         .config = server->config,
         .heartbeat_ns = MIN(HEARTBEAT_NS, server->config->dead_after_ns / 8),
         .record = g_steal_pointer(&record),
+        .boot = env->ops->boot_id(env),
         .map = map,
         .saved_version = map ? map->pb->version : 0,
         .contacts = g_tree_new_full(compare_ids, NULL, NULL, contact_free),

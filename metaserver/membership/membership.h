@@ -32,6 +32,9 @@ int membership_propose(struct membership *membership, const Pb__Command *command
 /* Has this server marked down because of its disk, until NULL takes that back. Does not wait. */
 void membership_report_trouble(struct membership *membership, const char *why);
 
+/* Has this run's copies counted as rebooted. Call it before membership_join(). */
+void membership_note_lost_tail(struct membership *membership);
+
 /* Records that this run has synced all that it acknowledged, and will acknowledge nothing more, so
  * that a reboot from here on loses nothing. Waits. */
 int membership_mark_clean_stop(struct membership *membership);

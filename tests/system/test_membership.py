@@ -88,6 +88,10 @@ def test_status_shows_each_share_and_counts_requests(cluster):
     rows = re.findall(r"^meta-\d .* (\d+)$", cluster.rfs("status", "--count").stdout, re.M)
     assert len(rows) == 3 and all(int(keys) > 50 for keys in rows)
 
+    with open(cluster.conf, "a") as conf:
+        conf.write("[chunkserver chunk-9]\naddress = 127.0.0.1:9\ndata = chunk-9\n")
+    assert "chunk-9 at 127.0.0.1:9 has never joined" in cluster.rfs("status", check=False).stdout
+
     for name in ("chunk-2", "meta-3"):
         cluster[name].kill()
         done = cluster.rfs("status", check=False)

@@ -66,9 +66,11 @@ Test(founding, a_lone_founder_that_lost_its_disk_finds_those_that_joined_later)
     server_start(group_add(group, false));
     assert_whole(group, SECONDS(2));
     cr_assert_eq(group_map(group)->pb->meta_copies, 3);
+    uint64_t founding = group_map(group)->pb->founding;
     server_wipe(&group->servers[0]);
     server_start(&group->servers[0]);
-    assert_whole(group, SECONDS(3));
+    world_advance(group->world, SECONDS(1));
+    cr_assert_eq(server_membership(&group->servers[0])->map->pb->founding, founding);
     group_destroy(group);
 }
 
@@ -97,6 +99,24 @@ Test(detection, a_frozen_server_is_down_soon_after_dead_after_even_if_it_led)
         assert_down(victim, MILLISECONDS(1000));
         machine_thaw(victim->machine);
         assert_whole(group, SECONDS(1));
+        group_destroy(group);
+    }
+}
+
+Test(detection, copies_that_fail_moments_apart_all_stay_in_sync)
+{
+    for (uint64_t seed = 0; seed < SEEDS; seed++) {
+        struct group *group = group_start(seed, 3, 5);
+        for (size_t i = 0; i < 3; i++) {
+            if (seed >> i & 1)
+                machine_kill(group->servers[i].machine);
+            else
+                machine_cut_power(group->servers[i].machine);
+            world_advance(group->world, seed * MILLISECONDS(3));
+        }
+        for (size_t i = 0; i < 3; i++)
+            assert_down(&group->servers[i], SECONDS(4));
+        cr_assert_eq(map_partition(group_map(group), 0)->n_copies, 3, "%s", group->log->str);
         group_destroy(group);
     }
 }

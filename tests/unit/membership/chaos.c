@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "metaserver/membership/draft.h"
 #include "tests/unit/membership/group.h"
 
 #define STEPS 60
@@ -65,14 +66,15 @@ static void change_a_wish(struct chaos *chaos, const struct server *server)
     group_command(chaos->group, &command, MILLISECONDS(1 + below(chaos, 30)));
 }
 
-/* A disk is lost only from a whole group that can spare a vote. */
+/* A disk is lost only from a whole group that can spare its vote and its copies. */
 static void lose_a_disk(struct group *group, struct server *server)
 {
     assert_heals(group);
     cr_assert_eq(group_set(group, "barrier", "1", SECONDS(60)), 0, "seed %" PRIu64 "\n%s",
                  group->seed, group->log->str);
     world_advance(group->world, SECONDS(8));
-    if (group_count_voters(group) < 3)
+    if (group_count_voters(group) < 3 ||
+        draft_count_last_copies(group_map(group)->pb, server_entry(server)->id))
         return;
     server_wipe(server);
     assert_heals(group);

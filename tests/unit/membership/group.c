@@ -111,7 +111,7 @@ struct group *group_create(uint64_t seed, size_t founders, size_t witnesses)
     group->world = world_create(seed);
     group->log = g_string_new("");
     group->maps =
-        g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, (GDestroyNotify)map_unref);
+        g_hash_table_new_full(hash_number, g_int64_equal, NULL, (GDestroyNotify)map_unref);
     group->config = config_defaults();
     group->config.cluster_id = 0xc1;
     group->config.partitions = 16;

@@ -88,16 +88,16 @@ static void assert_retires_until_emptied(struct server *server)
 
 Test(identity, a_copy_from_before_the_last_run_retires)
 {
-    struct group *group = group_start(1, 4, 0);
     for (size_t i = 0; i < 4; i++) {
+        struct group *group = group_start(1, 4, 0);
         struct server *server = &group->servers[i];
         g_autoptr(GBytes) copy = machine_read_file(server->machine, "membership");
         server_start(server);
         cr_assert(group_await_whole(group, SECONDS(3)));
         replace_file(server, copy);
         assert_retires_until_emptied(server);
+        group_destroy(group);
     }
-    group_destroy(group);
 }
 
 Test(identity, a_copy_taken_during_the_last_run_retires_if_it_forgot_votes)
@@ -177,4 +177,34 @@ Test(identity, a_reboot_counts_only_without_a_clean_stop)
         cr_assert_eq(partition->primary_since, partition->epoch);
         group_destroy(group);
     }
+}
+
+Test(identity, an_empty_folder_does_not_replace_the_only_copy)
+{
+    struct group *group = group_create(1, 3, 0);
+    for (size_t i = 0; i < 3; i++) {
+        group->servers[i].config.meta_copies = 1;
+        server_start(&group->servers[i]);
+    }
+    cr_assert(group_await_whole(group, SECONDS(1)));
+    struct server *server = &group->servers[1];
+    g_autoptr(GBytes) unmounted = machine_read_file(server->machine, "membership");
+    uint64_t id = server_entry(server)->id;
+    server_wipe(server);
+    server_start(server);
+    world_advance(group->world, SECONDS(10));
+    cr_assert(server_entry(server)->id == id && !server_entry(server)->up);
+    cr_assert(strstr(server_membership(server)->why, "only copy"));
+
+    replace_file(server, unmounted);
+    server_start(server);
+    cr_assert(group_await_whole(group, SECONDS(5)), "%s", group->log->str);
+    cr_assert_eq(server_entry(server)->id, id);
+
+    server_wipe(server);
+    server_start(server);
+    cr_assert(server_await_down(server, SECONDS(5)));
+    cr_assert_eq(group_remove(group, server, true), 0);
+    cr_assert(group_await_whole(group, SECONDS(2)));
+    group_destroy(group);
 }
