@@ -2,6 +2,7 @@
 #pragma once
 #include "base/env.h"
 #include "wire/membership.pb-c.h"
+#include "wire/message.h"
 
 /* Returns the record, or NULL with *error and *why set. The caller frees either. */
 Pb__MemberRecord *member_file_decode(struct span file, int *error, char **why);
