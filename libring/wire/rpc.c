@@ -12,8 +12,11 @@
 #define ERRNO_MAX 4095
 #define SELF_LINK UINT64_MAX
 /* Handlers at work before clients are told to come back later. Servers get twice the room, since
- * the clients' requests wait for theirs. */
-#define CLIENT_HANDLERS_MAX 8192
+ * the clients' requests wait for theirs. Heartbeats and replication, which name no partition and
+ * are what ends a wait, get more still. */
+#define CLIENT_HANDLERS_MAX ((size_t)8192)
+/* The router repeats a request far more often than this, for as long as it wants the answer. */
+#define ABANDONED_AFTER_NS SECONDS(10)
 
 RPC_METHOD(get_map, 1, get_map_request, get_map_reply, .role = ROLE_CLIENT);
 RPC_METHOD(cancel, 2, empty, empty, .role = ROLE_CLIENT);
@@ -31,6 +34,7 @@ struct rpc {
     GHashTable *pending; /* call number -> struct rpc_pending */
     GHashTable *serving; /* the set of struct served that want a reply */
     size_t handlers;
+    GQueue routed; /* of struct served, by when their callers were last heard */
     struct service *services[METHODS_MAX];
 };
 
@@ -51,6 +55,11 @@ struct served {
     struct rpc *rpc;
     Pb__Envelope *envelope;
     bool replied;
+
+    struct fiber *fiber;
+    GList in_routed;
+    uint64_t heard_ns;
+    bool abandoned;
 };
 
 static void receive(void *context, link_id link, enum role role, GBytes *head, GBytes *data);
@@ -303,7 +312,7 @@ static int send_reply(struct served *served, int result, Pb__Envelope *reply, GB
     reply->method = served->envelope->method;
     reply->call = served->envelope->call;
     reply->is_reply = true;
-    reply->error = -result;
+    reply->error = served->abandoned && result == -EINTR ? EUSERS : -result;
     reply->stamp = served->call.stamp.map_version ? &served->call.stamp : NULL;
     g_autoptr(GBytes) head = seal(reply);
     transmit(served->rpc, served->call.link, head, data);
@@ -344,6 +353,35 @@ static void served_free(struct served *served)
     g_free(served);
 }
 
+static void unlist(struct served *served)
+{
+    if (served->in_routed.data)
+        g_queue_unlink(&served->rpc->routed, &served->in_routed);
+    served->in_routed.data = NULL;
+}
+
+static void note_wanted(struct served *served)
+{
+    unlist(served);
+    if (!served->call.route || served->abandoned)
+        return;
+    served->heard_ns = env_now(served->rpc->env);
+    served->in_routed.data = served;
+    g_queue_push_tail_link(&served->rpc->routed, &served->in_routed);
+}
+
+/* Or requests that wait for one stuck partition would pile up, and crowd out all others. */
+static void interrupt_abandoned(struct rpc *rpc)
+{
+    struct served *oldest;
+    while ((oldest = g_queue_peek_head(&rpc->routed)) &&
+           env_now(rpc->env) - oldest->heard_ns > ABANDONED_AFTER_NS) {
+        unlist(oldest);
+        oldest->abandoned = true;
+        fiber_interrupt(oldest->fiber);
+    }
+}
+
 static void run_handler(void *argument)
 {
     struct served *served = argument;
@@ -359,6 +397,7 @@ static void run_handler(void *argument)
     service->counter.served++;
     service->counter.served_ns += env_now(rpc->env) - began_ns;
     rpc->handlers--;
+    unlist(served);
     if (served->envelope->call)
         g_hash_table_remove(rpc->serving, served);
     served_free(served);
@@ -385,7 +424,9 @@ static int admit(struct rpc *rpc, struct served *served)
         log_warning(rpc->env, "refused %s from a peer whose key does not allow it", method->name);
         return rpc_refuse(call, -EACCES, "this key does not allow %s", method->name);
     }
-    if (rpc->handlers >= (size_t)CLIENT_HANDLERS_MAX * (call->role == ROLE_SERVER ? 2 : 1))
+    if (rpc->handlers >= CLIENT_HANDLERS_MAX * (!call->route                ? 3
+                                                : call->role == ROLE_SERVER ? 2
+                                                                            : 1))
         return rpc_refuse(call, -EUSERS, "the server has too many requests under way");
 
     call->body = message_unpack(method->request, span_of_field(envelope->body));
@@ -414,7 +455,11 @@ static void receive(void *context, link_id link, enum role role, GBytes *head, G
         .rpc = rpc,
         .envelope = envelope,
     };
-    if (g_hash_table_contains(rpc->serving, served) || admit(rpc, served) != 0) {
+    struct served *original = g_hash_table_lookup(rpc->serving, served);
+    if (original)
+        note_wanted(original);
+    interrupt_abandoned(rpc);
+    if (original || admit(rpc, served) != 0) {
         served_free(served);
         return;
     }
@@ -422,5 +467,6 @@ static void receive(void *context, link_id link, enum role role, GBytes *head, G
     if (envelope->call)
         g_hash_table_add(rpc->serving, served);
     rpc->handlers++;
-    fiber_spawn(rpc->env, run_handler, served);
+    served->fiber = fiber_spawn(rpc->env, run_handler, served);
+    note_wanted(served);
 }

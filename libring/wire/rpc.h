@@ -94,7 +94,8 @@ struct rpc_call {
 };
 
 /* Runs in a fiber of its own; those of one link start in the order of arrival. If it has not
- * replied when it returns, its result (0 or a negative errno) is sent with an empty body. */
+ * replied when it returns, its result (0 or a negative errno) is sent with an empty body. It is
+ * interrupted if its request has a route and the caller has stopped repeating it. */
 typedef int rpc_handler(void *context, struct rpc_call *call);
 
 /* A request for a method that is not served, or not yet, gets -EOPNOTSUPP. */

@@ -350,6 +350,11 @@ static int carry_out(struct change *change, struct plan *plan)
             learn_new_numbers(plan, &change->participants[i]);
     }
 
+    const struct map *map = router_map(op->server->router);
+    for (guint i = 0; i < plan->steps->len; i++)
+        if (!map_partition(map, id_partition(step_ino(plan->steps->pdata[i]))))
+            return -ESTALE;
+
     Pb__Part *own = part_of_plan(plan, op->partition);
     int error = steps_apply(op, own->steps, own->n_steps);
     if (error)

@@ -42,7 +42,7 @@ static struct learnt *learnt_of(struct survey *survey)
 /* A wait's own error ends the op; a partition's answer becomes the call's result. */
 static int note_error(struct survey *survey, int error)
 {
-    if (error == -ETIMEDOUT || error == -ECANCELED)
+    if (error == -ETIMEDOUT || error == -EINTR || error == -ECANCELED)
         return error;
     learnt_of(survey)->error = error;
     return 0;

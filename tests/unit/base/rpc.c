@@ -109,3 +109,23 @@ Test(rpc, a_damaged_head_reaches_no_handler)
     cr_assert_eq(call(&method_getattr, &body).result, -ECONNABORTED);
     cr_assert_eq(handled, 0);
 }
+
+static int wait_for_ever(void *result, struct rpc_call *request)
+{
+    return *(int *)result = waitq_wait(machine_env(server), NULL, NEVER);
+}
+
+Test(rpc, a_routed_request_that_nobody_repeats_stops_waiting)
+{
+    int result = 0;
+    Pb__Route route = PB__ROUTE__INIT;
+    struct errand errand = {.request = {.method = &method_lookup, .route = &route}};
+    rpc_serve(server_rpc, &method_lookup, wait_for_ever, &result);
+    cr_assert(machine_call(caller, call_twice_at_once, &errand, SECONDS(10)));
+    call(&method_getattr, NULL);
+    cr_assert_eq(result, 0);
+
+    world_advance(world, SECONDS(10));
+    call(&method_getattr, NULL);
+    cr_assert_eq(result, -EINTR);
+}

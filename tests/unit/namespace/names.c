@@ -65,3 +65,14 @@ Test(names, a_rename_between_two_names_of_one_file_keeps_both)
     cr_assert_str_eq(sim_read_text(mount, "/empty/twin"), "one");
     cr_assert_str_eq(fsck_text(), "");
 }
+
+static int rename_into_no_partition(struct client *client, void *unused)
+{
+    return client_rename(client, ROOT_INO, span_of_text("empty"), id_make(60000, 1),
+                         span_of_text("x"), 0);
+}
+
+Test(names, a_directory_of_no_partition_is_stale)
+{
+    cr_assert_eq(sim_call(mount, rename_into_no_partition, NULL), -ESTALE);
+}
