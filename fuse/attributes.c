@@ -15,8 +15,15 @@ static void reply_attr(fuse_req_t request, int result, const struct client_attr 
 
 void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
+    struct mount *mount = mount_of(request);
     struct client_attr attr;
-    reply_attr(request, client_getattr(mount_of(request)->client, ino, &attr), &attr);
+    int result = client_getattr(mount->client, ino, &attr);
+    if (result == -ESTALE && kernel_cache_last_of_special(mount->cache, ino, &attr.stat)) {
+        attr.stat.st_nlink = 0;
+        attr.valid_until_ns = 0;
+        result = 0;
+    }
+    reply_attr(request, result, &attr);
 }
 
 static struct client_setattr change_of(const struct stat *wanted, int fields)

@@ -45,8 +45,9 @@ struct kernel_cache {
     struct env *env;
     struct fuse_session *session;
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
+    GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
-    GThreadPool *threads;
+    GThreadPool *name_threads, *page_threads; /* apart, so that neither kind holds the other up */
     GAsyncQueue *finished;
     int finished_fd;
     unsigned drops_under_way;
@@ -103,8 +104,20 @@ static double give(struct kernel_cache *cache, uint64_t key, uint64_t until_ns, 
 
 double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_attr *attr)
 {
-    return give(cache, lease_key_inode(attr->stat.st_ino), attr->valid_until_ns,
-                attr->stat.st_mode);
+    mode_t mode = attr->stat.st_mode;
+    if (S_ISFIFO(mode) || S_ISCHR(mode) || S_ISBLK(mode)) {
+        struct stat *copy = g_memdup2(&attr->stat, sizeof *copy);
+        g_hash_table_replace(cache->specials, &copy->st_ino, copy);
+    }
+    return give(cache, lease_key_inode(attr->stat.st_ino), attr->valid_until_ns, mode);
+}
+
+bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out)
+{
+    const struct stat *last = g_hash_table_lookup(cache->specials, &ino);
+    if (last)
+        *out = *last;
+    return last != NULL;
 }
 
 struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint64_t directory,
@@ -122,6 +135,7 @@ struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint
 void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino)
 {
     grant_remove(cache, lease_key_inode(ino));
+    g_hash_table_remove(cache->specials, &ino);
 }
 
 void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct span name)
@@ -190,7 +204,7 @@ static bool drop_until(struct kernel_cache *cache, struct drop what, uint64_t de
 {
     struct drop *drop = g_memdup2(&what, sizeof what);
     cache->drops_under_way++;
-    g_thread_pool_push(cache->threads, drop, NULL);
+    g_thread_pool_push(drop->name ? cache->name_threads : cache->page_threads, drop, NULL);
     if (deadline_ns)
         waitq_wait(cache->env, &drop->done, deadline_ns);
     if (!drop->finished) {
@@ -241,7 +255,8 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
     struct kernel_cache *cache = context;
     bool shielded = fiber_shield(true);
     drop_granted_attr(cache, ino, until_ns);
-    if (pages_too && notify_inode(cache, ino, false) == 0)
+    /* Also without a grant, since the kernel keeps ACLs with no timeout. */
+    if (notify_inode(cache, ino, false) == 0 && pages_too)
         drop_until(cache, (struct drop){.ino = ino}, until_ns);
     fiber_shield(shielded);
 }
@@ -287,7 +302,9 @@ struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session 
     cache->session = session;
     cache->recent.grants = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     cache->older.grants = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
-    cache->threads = g_thread_pool_new(drop_run, cache, THREADS_MAX, FALSE, NULL);
+    cache->specials = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
+    cache->name_threads = g_thread_pool_new(drop_run, cache, THREADS_MAX, FALSE, NULL);
+    cache->page_threads = g_thread_pool_new(drop_run, cache, THREADS_MAX, FALSE, NULL);
     cache->finished = g_async_queue_new();
     cache->finished_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (cache->finished_fd < 0)
@@ -298,13 +315,15 @@ struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session 
 
 void kernel_cache_destroy(struct kernel_cache *cache)
 {
-    g_thread_pool_free(cache->threads, FALSE, TRUE);
+    g_thread_pool_free(cache->name_threads, FALSE, TRUE);
+    g_thread_pool_free(cache->page_threads, FALSE, TRUE);
     collect_drops(cache);
     host_unwatch(cache->host, cache->finished_fd);
     close(cache->finished_fd);
     g_async_queue_unref(cache->finished);
     g_hash_table_destroy(cache->recent.grants);
     g_hash_table_destroy(cache->older.grants);
+    g_hash_table_destroy(cache->specials);
     g_free(cache);
 }
 

@@ -18,6 +18,10 @@ struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint
                                                 struct span name, const struct client_entry *entry);
 double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_attr *attr);
 
+/* The kernel opens FIFOs and devices by itself, so one that is in use may be freed once it has no
+ * name. Gives its last attributes, or false for any other inode. */
+bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out);
+
 /* The kernel has let go of this inode. */
 void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino);
 

@@ -171,3 +171,15 @@ def test_every_byte_is_on_three_servers_when_close_returns(cluster):
     assert [holds(daemon, small) for daemon in cluster.metaservers] == [True] * 3
     for marker in (large[:100], large[-100:]):
         assert [holds(daemon, marker) for daemon in cluster.chunkservers] == [True] * 3
+
+
+def test_directories_spread_over_all_metaservers(cluster):
+    mount = cluster.mount()
+
+    def keys():
+        return [server["keys"] for server in cluster.status()["metaservers"]]
+
+    before = keys()
+    for number in range(150):
+        (mount / str(number)).mkdir()
+    assert all(now - then >= 25 for now, then in zip(keys(), before, strict=True))

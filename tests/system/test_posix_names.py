@@ -4,6 +4,7 @@ import errno
 import os
 import socket
 import stat
+import time
 
 import pytest
 from calls import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, opened, refused, rename
@@ -214,3 +215,13 @@ def test_a_removed_directory_is_empty_and_takes_no_names(folder):
         assert os.fstat(fd).st_nlink == 0
         with refused(errno.ENOENT):
             os.mkdir("child", dir_fd=fd)
+
+
+def test_an_open_fifo_outlives_its_name(make_cluster):
+    mount = make_cluster(settings={"client_timeout": "2s"}).mount()
+    os.mkfifo(mount / "fifo")
+    with opened(mount / "fifo") as fd:
+        (mount / "fifo").unlink()
+        time.sleep(4)  # for the servers to free it
+        assert stat.S_ISFIFO(os.fstat(fd).st_mode)
+        assert os.fstat(fd).st_nlink == 0

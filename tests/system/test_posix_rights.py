@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 
 import pytest
 from calls import ACCESS_ACL, DEFAULT_ACL, acl, fallocate, mode_of, opened, refused
@@ -178,3 +179,13 @@ def test_a_container_works_on_the_mount_under_its_users_id(folder):
     assert run(*container, cwd=folder, user=ANN, group=ANN, extra_groups=[]).stdout == "0\n"
     assert (folder / "volume/file").stat().st_uid == ANN
     assert os.listdir(folder / "inside") == []
+
+
+def test_an_acl_that_the_kernel_has_long_cached_follows_another_mount(folder, other_folder):
+    path = make(folder / "file", 0o600)
+    os.setxattr(path, ACCESS_ACL, acl(6, 0, 0, (BOB, 4), mask=4))
+    with opened(other_folder / "file", os.O_RDONLY) as fd:
+        os.getxattr(fd, ACCESS_ACL)
+        time.sleep(1.5)  # until the kernel's attributes have run out
+        os.setxattr(path, ACCESS_ACL, acl(6, 0, 0, (BOB, 0), mask=4))
+        assert os.getxattr(fd, ACCESS_ACL) == acl(6, 0, 0, (BOB, 0), mask=4)
