@@ -23,6 +23,7 @@ struct grant {
     uint64_t key; /* first, as the key of its table: the lease key */
     uint64_t given_ns, until_ns;
     bool is_directory;
+    uint64_t lookups; /* of an inode: the entries given meanwhile, and not forgotten */
 };
 
 struct generation {
@@ -62,13 +63,20 @@ static void grant_remove(struct kernel_cache *cache, uint64_t key)
         g_hash_table_remove(cache->older.grants, &key);
 }
 
-/* Gives a copy; all zeros if there is none that still runs. */
-static struct grant grant_find(struct kernel_cache *cache, uint64_t key)
+/* Gives NULL if there is none that still runs. */
+static struct grant *grant_of(struct kernel_cache *cache, uint64_t key)
 {
-    const struct grant *grant = g_hash_table_lookup(cache->recent.grants, &key);
+    struct grant *grant = g_hash_table_lookup(cache->recent.grants, &key);
     if (!grant)
         grant = g_hash_table_lookup(cache->older.grants, &key);
-    return grant && grant->until_ns > env_now(cache->env) ? *grant : (struct grant){0};
+    return grant && grant->until_ns > env_now(cache->env) ? grant : NULL;
+}
+
+/* Gives a copy, or all zeros. */
+static struct grant grant_find(struct kernel_cache *cache, uint64_t key)
+{
+    const struct grant *grant = grant_of(cache, key);
+    return grant ? *grant : (struct grant){0};
 }
 
 static void grant_add(struct kernel_cache *cache, struct grant grant)
@@ -79,7 +87,9 @@ static void grant_add(struct kernel_cache *cache, struct grant grant)
         cache->older = cache->recent;
         cache->recent = emptied;
     }
-    grant.until_ns = MAX(grant.until_ns, grant_find(cache, grant.key).until_ns);
+    struct grant before = grant_find(cache, grant.key);
+    grant.until_ns = MAX(grant.until_ns, before.until_ns);
+    grant.lookups = before.lookups;
     g_hash_table_remove(cache->older.grants, &grant.key);
     g_hash_table_add(cache->recent.grants, g_memdup2(&grant, sizeof grant));
     cache->recent.until_ns = MAX(cache->recent.until_ns, grant.until_ns);
@@ -123,17 +133,25 @@ bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, stru
 struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint64_t directory,
                                                 struct span name, const struct client_entry *entry)
 {
-    return (struct fuse_entry_param){
-        .ino = entry->attr.stat.st_ino,
-        .attr = entry->attr.stat,
-        .attr_timeout = kernel_cache_give_attr(cache, &entry->attr),
-        .entry_timeout = give(cache, lease_key_name(directory, name), entry->valid_until_ns,
-                              entry->attr.stat.st_mode),
-    };
+    const struct stat *stat = &entry->attr.stat;
+    struct fuse_entry_param reply = {.ino = stat->st_ino, .attr = *stat};
+    reply.attr_timeout = kernel_cache_give_attr(cache, &entry->attr);
+    reply.entry_timeout =
+        give(cache, lease_key_name(directory, name), entry->valid_until_ns, stat->st_mode);
+    struct grant *grant = grant_of(cache, lease_key_inode(stat->st_ino));
+    if (grant)
+        grant->lookups++;
+    return reply;
 }
 
-void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino)
+/* When a name leads to a new inode, the kernel forgets that once and looks it up again. */
+void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t lookups)
 {
+    struct grant *grant = grant_of(cache, lease_key_inode(ino));
+    if (grant && grant->lookups > lookups) {
+        grant->lookups -= lookups;
+        return;
+    }
     grant_remove(cache, lease_key_inode(ino));
     g_hash_table_remove(cache->specials, &ino);
 }

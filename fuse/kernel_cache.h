@@ -22,8 +22,8 @@ double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_at
  * name. Gives its last attributes, or false for any other inode. */
 bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out);
 
-/* The kernel has let go of this inode. */
-void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino);
+/* The kernel takes back so many of the entries that led to this inode. */
+void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t lookups);
 
 struct kernel_name {
     uint64_t directory;

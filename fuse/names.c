@@ -31,14 +31,14 @@ void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
 
 void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
 {
-    kernel_cache_forget(mount_of(request)->cache, ino);
+    kernel_cache_forget(mount_of(request)->cache, ino, lookups);
     fuse_reply_none(request);
 }
 
 void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
 {
     for (size_t i = 0; i < count; i++)
-        kernel_cache_forget(mount_of(request)->cache, forgets[i].ino);
+        kernel_cache_forget(mount_of(request)->cache, forgets[i].ino, forgets[i].nlookup);
     fuse_reply_none(request);
 }
 

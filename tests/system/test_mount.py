@@ -1,6 +1,7 @@
 """Mounting, its options and refusals; and restarts of everything."""
 
 import errno
+import json
 import os
 import random
 import shutil
@@ -177,7 +178,8 @@ def test_directories_spread_over_all_metaservers(cluster):
     mount = cluster.mount()
 
     def keys():
-        return [server["keys"] for server in cluster.status()["metaservers"]]
+        status = json.loads(cluster.rfs("status", "--json", "--count").stdout)
+        return [server["keys"] for server in status["metaservers"]]
 
     before = keys()
     for number in range(150):

@@ -225,3 +225,14 @@ def test_an_open_fifo_outlives_its_name(make_cluster):
         time.sleep(4)  # for the servers to free it
         assert stat.S_ISFIFO(os.fstat(fd).st_mode)
         assert os.fstat(fd).st_nlink == 0
+
+
+def test_a_directory_made_again_under_one_name_has_fresh_attributes(folder, other_folder):
+    for _ in range(40):
+        (folder / "d").mkdir()
+        (folder / "d/f").write_text("text")
+        (other_folder / "d/f").stat()
+        (folder / "d").chmod(0o1777)
+        assert (other_folder / "d").stat().st_mode == stat.S_IFDIR | 0o1777
+        (folder / "d/f").unlink()
+        (folder / "d").rmdir()
