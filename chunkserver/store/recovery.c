@@ -77,6 +77,7 @@ int disk_identify(struct disk *disk, uint64_t server)
 struct replay {
     struct disk *disk;
     GArray *waiting; /* records that a later one may yet prove to have been on disk */
+    bool rebuilding; /* the index from the whole log */
     uint64_t proven;
     uint64_t rotten, lost;
 };
@@ -98,15 +99,27 @@ static int apply_waiting(struct replay *replay, uint64_t before)
     return 0;
 }
 
+/* After a mere crash, what was just read may be in memory only. If a sync of it failed, the kernel
+ * even takes it for saved, and only writing it again makes the next sync true. */
+static int secure(struct replay *replay, uint64_t address, struct span bytes)
+{
+    struct disk *disk = replay->disk;
+    int error = 0;
+    if (!replay->rebuilding && bytes.size)
+        error = segments_write(disk->segments, address, &bytes, 1, false);
+    uint64_t start = address_make(address_segment(address), 0);
+    if (!error || error == -ENOSPC)
+        error = segments_sync(disk->segments, start, start + 1);
+    return disk_must(disk, error, "sync");
+}
+
 static int replay_segment(struct replay *replay, uint64_t address)
 {
     struct disk *disk = replay->disk;
     g_autoptr(GBytes) bytes = NULL;
     int error = disk_must(disk, segments_load(disk->segments, address, &bytes), "read");
-    /* After a mere crash, what was just read may be in memory only. */
-    uint64_t start = address_make(address_segment(address), 0);
     if (!error)
-        error = disk_must(disk, segments_sync(disk->segments, start, start + 1), "sync");
+        error = secure(replay, address, span_of_bytes(bytes));
     if (error)
         return error;
 
@@ -129,7 +142,7 @@ static int replay_segment(struct replay *replay, uint64_t address)
 static int replay_log(struct disk *disk, const GArray *segments)
 {
     g_autoptr(GArray) waiting = g_array_new(FALSE, FALSE, sizeof(struct record));
-    struct replay replay = {disk, waiting};
+    struct replay replay = {disk, waiting, .rebuilding = disk->end == 0};
     uint64_t from = disk->end, next = address_segment(from) + 1;
     int error = 0;
     for (guint i = 0; i < segments->len && !error; i++) {

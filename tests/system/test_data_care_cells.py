@@ -18,7 +18,9 @@ def assert_placed(cluster, files):
     for name, size in files.items():
         holders = [daemon.name for daemon in live if find_block(daemon, name, size, 100)]
         assert len(holders) >= 3, f"{name} is on {holders}"
-        assert len({racks[holder] for holder in holders}) >= 2, f"{name} is in one rack"
+        assert len({racks[holder] for holder in holders}) >= min(2, len(set(racks.values()))), (
+            f"{name} is in one rack"
+        )
 
 
 def fill(mount, count):

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "base/checksum.h"
+
 #define CHECK_NS MILLISECONDS(100)
 #define REFUSED_NS                                                                                 \
     MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
@@ -55,17 +57,24 @@ static const Pb__Chunkserver *entry_of(const struct call *call)
     return map ? map_chunkserver(map, call->peer->id) : NULL;
 }
 
+/* Changes when one of its disks fails or gets stuck. */
+static uint64_t condition_of(const Pb__Chunkserver *entry)
+{
+    return checksum_seeded(entry->trouble, strlen(entry->trouble), entry->n_disks);
+}
+
 /* Sends the request if it has not yet gone to the address that the map gives now. */
 static void follow_map(struct call *call)
 {
     struct rpc *rpc = call->client->rpc;
     const Pb__Chunkserver *entry = entry_of(call);
-    link_id link = entry ? rpc_dial(rpc, entry->address, call->request->method->lane) : call->link;
-    if (link == call->link)
+    link_id link = entry ? rpc_dial(rpc, entry->address, call->request->method->lane) : 0;
+    if (!entry || link == call->link)
         return;
     if (call->pending)
         rpc_end(call->pending, NULL);
     call->link = link;
+    call->condition = condition_of(entry);
     call->pending = rpc_start(rpc, link, call->request);
     call->sent_ns = env_now(call->client->env);
     call->refused_ns = NEVER;
@@ -111,7 +120,7 @@ static bool hopeless(struct call *call, uint64_t now_ns)
     if (stays_refused(call, now_ns))
         return true;
     if (call->patience_ns == NEVER)
-        return !entry->up;
+        return !entry->up || condition_of(entry) != call->condition;
     return waited_ns >= call->patience_ns && (now_ns - call->peer->heard_ns >= call->patience_ns ||
                                               waited_ns >= BUSY_FACTOR * call->patience_ns);
 }

@@ -30,6 +30,7 @@ struct call {
 
     struct rpc_pending *pending; /* NULL while the map lacks the server */
     link_id link;
+    uint64_t condition; /* of the server when the request was sent */
     uint64_t began_ns, sent_ns, resend_gap_ns;
     uint64_t refused_ns; /* since when the link has been refused, or NEVER */
 };

@@ -87,8 +87,8 @@ int slice_read_blocks(struct slice_client *client, const struct slice_ref *ref, 
 
 /*
  * Calls the chunkserver with this id, sending again as needed. Gives -EHOSTUNREACH when it refuses
- * connections, or has been silent for `patience_ns`; with NEVER, when the map shows it down.
- * `reply` may be NULL.
+ * connections, or has been silent for `patience_ns`; with NEVER, when the map shows it down, or a
+ * change in its disks. `reply` may be NULL.
  */
 int slice_call(struct slice_client *client, uint64_t server, const struct rpc_request *request,
                uint64_t patience_ns, rpc_reply *reply);

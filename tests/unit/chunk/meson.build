@@ -1,2 +1,2 @@
-unit_sources = files('rig.c', 'chain.c', 'copy.c', 'format.c', 'store.c')
-unit_needs = [libchunkserver, libsimenv]
+unit_sources = files('cell.c', 'chain.c', 'copy.c', 'format.c', 'fsck.c', 'rig.c', 'store.c')
+unit_needs = [libsim]

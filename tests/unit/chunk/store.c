@@ -54,6 +54,23 @@ Test(store, a_power_cut_leaves_what_was_synced_and_a_good_prefix_of_the_rest)
     cr_assert_gt(shortened, 0, "the cuts should have cost something");
 }
 
+Test(store, what_a_failed_sync_left_in_memory_is_saved_by_the_next_start)
+{
+    struct rig *rig = rig_start(rig_create(1));
+    struct machine *machine = rig->servers[0].machine;
+    machine_disk(machine)->loses_all_unsynced = true;
+    rig_put(rig, 1, "0", 20000, false);
+    machine_set_disk_fault(machine, DISK_READ_ONLY, ".");
+    cr_assert_eq(rig_sync(rig, 1, "0", 20000), -EIO);
+    machine_set_disk_fault(machine, DISK_HEALTHY, ".");
+    cr_assert_eq(rig_restart(rig, 0), 0);
+    cr_assert_eq(rig_sync(rig, 1, "0", 20000), 0);
+    machine_cut_power(machine);
+    cr_assert_eq(rig_restart(rig, 0), 0);
+    cr_assert_eq(rig_read(rig, 1, "0", 0, 20000), 0);
+    rig_destroy(rig);
+}
+
 Test(store, it_syncs_by_itself)
 {
     struct rig *rig = rig_start(rig_create(1));
