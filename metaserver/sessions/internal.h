@@ -24,7 +24,8 @@ struct session {
     GQueue recalls; /* of struct recall: sent, and not confirmed */
     size_t recalled_keys;
 
-    uint64_t reported_round; /* the last in which it said what it holds open */
+    /* The last rounds in which it had to say, and said, what it holds open. */
+    uint64_t awaited_round, reported_round;
 };
 
 struct sessions {

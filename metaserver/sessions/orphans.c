@@ -131,10 +131,11 @@ static bool all_have_reported(struct orphans *orphans)
 {
     for (GList *link = orphans->sessions->all.head; link; link = link->next) {
         const struct session *session = link->data;
-        if (!session->expired && session->reported_round != orphans->round)
+        if (session->awaited_round == orphans->round && !session->expired &&
+            session->reported_round != orphans->round)
             return false;
     }
-    return sessions_all_known(orphans->sessions);
+    return true;
 }
 
 static int ask_clients(struct orphans *orphans)
@@ -143,6 +144,15 @@ static int ask_clients(struct orphans *orphans)
     orphans->asking = true;
     /* A lease's time also lets a call finish that found the name just before it went. */
     int error = fiber_sleep(orphans->server->env, orphans->server->config->lease_ns);
+    while (!error && !sessions_all_known(orphans->sessions))
+        error = fiber_sleep(orphans->server->env, POLL_NS);
+
+    /* Later clients can open an orphan only by a request, which strikes it out. Were they awaited
+     * too, a stream of clients that die would keep the round from ever ending. */
+    for (GList *link = orphans->sessions->all.head; link; link = link->next) {
+        struct session *session = link->data;
+        session->awaited_round = session->expired ? 0 : orphans->round;
+    }
     while (!error && !all_have_reported(orphans))
         error = fiber_sleep(orphans->server->env, POLL_NS);
     orphans->asking = false;

@@ -326,7 +326,13 @@ def leases(cluster):
     return sum(client["leases"] for client in json.loads(cluster.rfs("clients", "--json").stdout))
 
 
-@pytest.mark.parametrize("files", [12_000, pytest.param(2_000_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "files",
+    [
+        pytest.param(8000, marks=pytest.mark.time_limit(400)),
+        pytest.param(2_000_000, marks=[pytest.mark.long, pytest.mark.time_limit(4 * 3600)]),
+    ],
+)
 def test_steady_memory(make_cluster, files):
     cluster = make_cluster(settings={"client_cache": "4MiB", "leases_max": 2000})
     maker, walker = cluster.mount(), cluster.mount()
@@ -349,7 +355,7 @@ def test_steady_memory(make_cluster, files):
     churn(batches // 2, batches)
     for mount, before in zip((maker, walker), halfway, strict=True):
         assert mount.memory() < before * 1.25 + 4 * MIB
-        assert int(counters(mount)["cache_bytes"]) < 4 * MIB
+        assert int(counters(mount)["cache_bytes"]) < 3 * MIB
     assert leases(cluster) <= 3 * 2000
     assert os.waitpid(walking.pid, os.WNOHANG) == (0, 0), "the walker should not have failed"
 

@@ -223,6 +223,14 @@ int handle_close(struct handle *handle)
     return error;
 }
 
+void handle_abort(struct handle *handle)
+{
+    struct handles *handles = handle->client->handles;
+    struct hold *hold = hold_find(handles, handle->ino);
+    hold->pages_version = PAGES_UNKNOWN;
+    hold_release(handles, hold);
+}
+
 int handle_check(const struct handle *handle)
 {
     const struct handles *handles = handle->client->handles;

@@ -81,6 +81,9 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
 /* Drops the handle's locks, which may wait, and lets go of the inode. Flush first. */
 int handle_close(struct handle *handle);
 
+/* handle_close() for an open that fails after all, at which the cache above drops no pages. */
+void handle_abort(struct handle *handle);
+
 /* Returns -EIO if, since the handle was opened, this client has been taken for dead or has lost a
  * lock on the file; else 0. */
 int handle_check(const struct handle *handle);

@@ -277,3 +277,23 @@ Test(orphans, those_of_a_dead_client_go_after_its_timeout)
     cr_assert_eq(sim_call(other, do_getattr, &held), -ESTALE);
     sim_destroy(sim);
 }
+
+Test(orphans, a_stream_of_dying_clients_does_not_keep_them_for_ever)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 10});
+    struct sim_node *mount = settled_mount(sim);
+    cr_assert_eq(sim_create_file(mount, "/f"), 0);
+    uint64_t ino = sim_ino(mount, "/f");
+    sim_advance(sim, SECONDS(40));
+    sim_crash(settled_mount(sim));
+    cr_assert_eq(sim_unlink(mount, "/f"), 0);
+    for (int i = 0; i < 5; i++) {
+        sim_advance(sim, SECONDS(9));
+        /* It asks once and dies before any heartbeat could report. */
+        struct sim_node *doomed = sim_mount(sim);
+        cr_assert_eq(sim_stat(doomed, "/", NULL), 0);
+        sim_crash(doomed);
+    }
+    cr_assert_eq(sim_call(sim_mount(sim), do_getattr, &ino), -ESTALE);
+    sim_destroy(sim);
+}
