@@ -325,18 +325,12 @@ int client_write(struct client_file *file, uint64_t offset, struct span data)
         return -EFBIG;
 
     int error = take_error(file);
-    bool shielded = fiber_shield(false);
-    fiber_shield(shielded);
     for (size_t done = 0, size; done < data.size && !error; done += size) {
         size = MIN(data.size - done, WHOLE_WRITE_BYTES_MAX);
         error =
             batches_write(file, append ? offset : offset + done, span_of(data.data + done, size));
-        fiber_shield(true); /* From here on, -EINTR would hide that it has taken effect. */
     }
-    if (!error && file->flags & (O_SYNC | O_DSYNC))
-        error = client_fsync(file);
-    fiber_shield(shielded);
-    return error;
+    return !error && file->flags & (O_SYNC | O_DSYNC) ? client_fsync(file) : error;
 }
 
 /* ---- Holes and space ---- */
@@ -411,24 +405,18 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence)
 
 int client_statfs(struct client *client, struct statvfs *out)
 {
-    struct routed_request request = {
-        .method = &method_cell_space,
-        .partition = id_partition(ROOT_INO),
-        .timeout_ns = client->config->call_timeout_ns,
-    };
-    g_auto(rpc_reply) reply = {0};
-    int error = router_call(client->router, &request, &reply);
+    struct session_space space;
+    int error = session_space(client, &space);
     if (error)
         return error;
-    const Pb__CellSpace *space = reply.body;
-    uint64_t free_bytes = MIN(space->free_bytes, space->total_bytes);
+    uint64_t free_bytes = MIN(space.free_bytes, space.total_bytes);
     *out = (struct statvfs){
         .f_bsize = BLOCK_BYTES,
         .f_frsize = BLOCK_BYTES,
-        .f_blocks = space->total_bytes / BLOCK_BYTES,
+        .f_blocks = space.total_bytes / BLOCK_BYTES,
         .f_bfree = free_bytes / BLOCK_BYTES,
         .f_bavail = free_bytes / BLOCK_BYTES,
-        .f_files = space->total_bytes / BYTES_PER_FILE,
+        .f_files = space.total_bytes / BYTES_PER_FILE,
         .f_ffree = free_bytes / BYTES_PER_FILE,
         .f_favail = free_bytes / BYTES_PER_FILE,
         .f_namemax = NAME_BYTES_MAX,

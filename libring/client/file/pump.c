@@ -78,7 +78,7 @@ static int await_stored(struct node *node, struct batch *batch)
 {
     struct slice_writer *writer = batch->outlet->writer;
     int error = slice_writer_wait(writer, batch->slice_offset + batch->bytes->len);
-    if (!error || error == -ECANCELED)
+    if (!error || env_stopping(node->files->env))
         return error;
     uint64_t server = 0;
     slice_writer_error(writer, &server);

@@ -1,8 +1,10 @@
 #include "client/file/supply.h"
 
 #define SPARE_LIFE_NS SECONDS(5) /* so that placement follows the cluster's state */
-#define AVOID_NS SECONDS(30)
-#define AVOID_FULL_NS SECONDS(3)
+#define AVOID_NS SECONDS(3)
+#define AVOID_AGAIN_NS                                                                             \
+    SECONDS(30) /* for a server that the map shows up, and that keeps failing                      \
+                 */
 #define LEAVE_TIMEOUT_NS SECONDS(2)
 #define FIRST_COUNT 4
 #define LARGE_FILE_BYTES (SLICE_BYTES_MAX / 2)
@@ -31,6 +33,7 @@ struct supply {
     GHashTable *pools; /* by kind */
     GQueue by_age;     /* the same pools */
     GArray *avoided;
+    struct avoided last_avoided;
     GArray *returned;
 };
 
@@ -114,11 +117,15 @@ static bool is_avoided(const struct supply *supply, uint64_t server)
 void supply_avoid(struct supply *supply, uint64_t server, int error)
 {
     pardon(supply);
+    if (!server || is_avoided(supply, server))
+        return;
+    uint64_t now_ns = env_now(supply->files->env);
     bool full = error == -ENOSPC;
-    struct avoided avoided = {server,
-                              env_after(supply->files->env, full ? AVOID_FULL_NS : AVOID_NS), full};
-    if (server && !is_avoided(supply, server))
-        g_array_append_val(supply->avoided, avoided);
+    bool again = !full && server == supply->last_avoided.server &&
+                 now_ns < supply->last_avoided.until_ns + AVOID_AGAIN_NS;
+    supply->last_avoided =
+        (struct avoided){server, now_ns + (again ? AVOID_AGAIN_NS : AVOID_NS), full};
+    g_array_append_val(supply->avoided, supply->last_avoided);
 }
 
 static bool is_usable(const struct supply *supply, const struct slice_ref *spare)

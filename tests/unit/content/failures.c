@@ -188,3 +188,24 @@ Test(chains, a_write_that_timed_out_is_reported_once)
     cr_assert_str_eq(sim_read_text(file.mount, "/file"), "next");
     sim_destroy(sim);
 }
+
+static int write_synchronously(struct client *client, void *file)
+{
+    return client_write(file, MIB, span_of_text("waiting"));
+}
+
+Test(chains, a_signal_interrupts_a_synchronous_write_that_waits_for_servers)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 11});
+    struct opened file = rig_open(sim_mount(sim), "/file", O_WRONLY | O_SYNC);
+    for (size_t i = 0; i < 3; i++)
+        sim_crash(sim_chunkserver(sim, i));
+    struct sim_job job;
+    sim_begin(&job, file.mount, write_synchronously, file.file);
+    cr_assert_not(sim_await(&job, SECONDS(10)));
+    fiber_interrupt(job.fiber);
+    machine_wake(file.mount->machine);
+    cr_assert(sim_await(&job, MILLISECONDS(10)));
+    cr_assert_eq(job.result, -EINTR);
+    sim_destroy(sim);
+}
