@@ -231,7 +231,7 @@ int client_open(struct client *client, uint64_t ino, int flags, struct client_fi
 
     error = prepare(file, view.inode, keep_pages);
     if (error) {
-        handle_close(&file->handle);
+        handle_abort(&file->handle);
         file_free(file);
         return error;
     }
