@@ -308,6 +308,8 @@ void replication_leave(struct replication *replication, uint64_t deadline_ns)
     replication->stopping = true;
     for (guint i = 0; replication->map && i < replication->partners->len; i++)
         partner_ask_lease(replication->partners->pdata[i]); /* its header tells them */
+    /* When the whole cluster is stopping, hear of that before moving anything. */
+    fiber_sleep(env, MIN(left_ns / 2, tick_ns(replication) / 4));
     for (uint32_t i = 0; i < replication->partition_count; i++)
         steward_review_soon(&replication->partitions[i]);
     while (can_hand_over(replication) && env_now(env) < handover_ns &&

@@ -112,13 +112,15 @@ def test_a_metaserver_that_lost_its_disk_is_filled_again(make_cluster):
     cluster = make_cluster(settings={"journal_size": "64KiB"})
     load = Load(cluster.mount())
     load.await_progress(50)
+    old_id = metaserver_status(cluster, "meta-2")["id"]
     with killed(cluster["meta-2"]):
         shutil.rmtree(cluster["meta-2"].data)
         cluster["meta-2"].data.mkdir()
-    wait_until(lambda: "has joined" in cluster["meta-1"].log)
+    wait_until(lambda: metaserver_status(cluster, "meta-2")["id"] != old_id, what="its new id")
     finish(cluster, load)
 
 
+@pytest.mark.long
 def test_a_metaserver_that_stays_away_is_replaced(make_cluster):
     cluster = make_cluster(meta=4, settings={"replace_after": "2s"})
     load = Load(cluster.mount())

@@ -59,7 +59,7 @@ def test_cannot_save_loses_nothing_and_shows_in_status(faulty):
     cluster.fsck()
 
 
-@pytest.mark.parametrize("state", ["fail", "hang"])
+@pytest.mark.parametrize("state", [pytest.param("fail", marks=pytest.mark.long), "hang"])
 def test_a_server_with_a_bad_disk_is_left_out_and_returns_by_itself(faulty, state):
     cluster, disk = faulty
     load = Load(cluster.mount())

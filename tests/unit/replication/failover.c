@@ -201,6 +201,32 @@ Test(failover, a_server_that_leaves_hands_over_without_a_lease_wait)
     cr_assert_lt(longest_pause_ns(rig), MILLISECONDS(200));
 }
 
+static void leave_in_fiber(void *argument)
+{
+    replication_leave(argument, NEVER);
+}
+
+Test(failover, a_cluster_that_stops_at_once_moves_nothing_and_loses_nothing_at_a_reboot)
+{
+    g_autoptr(test_rig) rig = rig_start(3, 0);
+    cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD, SECONDS(1)), 1);
+    uint64_t version = rig_map(rig)->pb->version;
+    for (size_t i = 0; i < 3; i++)
+        machine_spawn(rig->servers[i].machine, leave_in_fiber,
+                      rig->servers[i].metaserver->replication);
+    world_advance(rig->world, MILLISECONDS(200));
+    cr_assert_eq(rig_map(rig)->pb->version, version);
+
+    for (size_t i = 0; i < 3; i++) {
+        machine_disk(rig->servers[i].machine)->loses_all_unsynced = true;
+        machine_cut_power(rig->servers[i].machine);
+        rig_restart(&rig->servers[i]);
+    }
+    rig_check_whole(rig);
+    cr_assert_eq(map_partition(rig_map(rig), 0)->cut_epoch, 0);
+    cr_assert_eq(rig->partitions[0].acknowledged, 2);
+}
+
 Test(power, a_copy_that_did_not_reboot_is_waited_for)
 {
     g_autoptr(test_rig) rig = rig_start(3, 0);
