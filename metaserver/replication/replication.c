@@ -43,6 +43,15 @@ struct copy_set partition_wanted(const struct partition *partition)
     return copy_set_of(ids, count);
 }
 
+bool partition_has_wanted(const struct partition *partition)
+{
+    struct copy_set wanted = partition_wanted(partition);
+    for (size_t i = 0; i < wanted.count; i++)
+        if (!copy_set_has(&partition->copies, wanted.ids[i]))
+            return false;
+    return true;
+}
+
 /* ---- Following the map ---- */
 
 static void end_epoch(struct partition *partition)
@@ -51,7 +60,7 @@ static void end_epoch(struct partition *partition)
     while (partition->follower_count)
         follower_remove_last(partition);
     slot_leave(&replication->proposals, &partition->in_proposals);
-    partition->leading = partition->active = partition->planned = false;
+    partition->leading = partition->active = partition->planned = partition->had_learner = false;
     partition->yield = YIELD_NONE;
 
     if (partition->leader)
@@ -273,6 +282,8 @@ int replication_open(struct metaserver *server)
     replication->partner_by_id = g_hash_table_new(hash_number, g_int64_equal);
     if (!replication->store->fresh) /* the last run may have just granted a lease */
         replication->started_quiet_ns = began_ns + server->config->lease_ns;
+    if (replication->store->cut_short)
+        membership_note_lost_tail(server->membership);
     server->replication = replication;
 
     partners_start(replication);

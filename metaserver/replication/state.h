@@ -136,6 +136,7 @@ struct partition {
     struct follower *followers[COPIES_MAX];
     size_t follower_count;
     struct follower *learner; /* the last of them, or NULL */
+    bool had_learner;         /* at this epoch */
     uint64_t written, replicated, durable, sync_to;
     uint64_t backlog_bytes; /* roughly, of the batches not yet replicated */
     struct waitq replication_waiters, disk_waiters;
@@ -227,6 +228,7 @@ struct partition *replication_followed(struct replication *replication,
                                        uint64_t epoch);
 
 struct copy_set partition_wanted(const struct partition *partition);
+bool partition_has_wanted(const struct partition *partition); /* all of them are in sync */
 
 /* ---- partners.c ---- */
 

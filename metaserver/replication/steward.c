@@ -248,6 +248,8 @@ static struct partner *choose_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct copy_set wanted = partition_wanted(partition);
+    if (partition->copies.count == COPIES_MAX && !copy_set_has(&wanted, replication->id))
+        return NULL; /* the place that must be freed may be this server's: it hands over first */
     for (size_t i = 0; i < wanted.count; i++)
         if (could_learn(partition, wanted.ids[i]))
             return partner_of(replication, wanted.ids[i]);
@@ -366,9 +368,8 @@ static void begin_yielding(struct partition *partition)
 static struct copy_set copies_to_keep(const struct partition *partition)
 {
     struct copy_set wanted = partition_wanted(partition);
-    for (size_t i = 0; i < wanted.count; i++)
-        if (!copy_set_has(&partition->copies, wanted.ids[i]))
-            return partition->copies;
+    if (!partition_has_wanted(partition))
+        return partition->copies;
     /* A ring that has lost servers for good wants fewer copies; that is no reason to drop one. */
     bool enough = wanted.count >= MIN(2, partition->replication->map->pb->meta_copies);
     return enough ? wanted : partition->copies;
@@ -394,7 +395,9 @@ static void tidy(struct partition *partition)
 {
     struct copy_set keep = copies_to_keep(partition);
     struct plan plan = {arrange(partition, partition->replication->id, &keep)};
-    if (plan.copies.count != partition->copies.count ||
+    /* A learner that was given up may erase its copy only in a later epoch. */
+    bool release = partition->had_learner && partition_has_wanted(partition);
+    if (release || plan.copies.count != partition->copies.count ||
         memcmp(plan.copies.ids, partition->copies.ids, plan.copies.count * sizeof(uint64_t)) != 0)
         proposer_submit(partition, &plan);
 }
@@ -415,6 +418,7 @@ static void reconcile(struct partition *partition)
     }
 
     struct partner *learner = replication->stopping ? NULL : choose_learner(partition);
+    partition->had_learner |= learner != NULL;
     if (learner)
         follower_add(partition, learner, false);
     else if (rightful_primary(partition))

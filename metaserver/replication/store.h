@@ -47,7 +47,8 @@ struct store {
     struct env *env;
     const struct config *config;
     struct store_events events;
-    bool fresh; /* made at this start */
+    bool fresh;     /* made at this start */
+    bool cut_short; /* started on a damaged journal, with the operator's leave */
 
     GPtrArray *copies; /* by index; may hold NULL */
     struct tail_pool tails;

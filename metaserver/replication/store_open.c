@@ -117,6 +117,7 @@ static int accept_loss(struct store *store)
 
     log_warning(env, "the journal is damaged; going on without the rest of it, as " OVERRIDE_PATH
                      " allows");
+    store->cut_short = true;
     g_clear_pointer(&store->journal, journal_close);
     store->salt = env_random(env);
     if (!error)

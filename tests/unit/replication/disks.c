@@ -131,3 +131,17 @@ Test(disks, a_damaged_journal_is_refused_until_the_operator_accepts_the_loss)
     rig_check_whole(rig);
     cr_assert_eq(machine_file_size(victim->machine, "accept-loss"), -ENOENT);
 }
+
+Test(disks, a_loss_that_was_accepted_on_the_last_copy_counts_as_a_cut)
+{
+    g_autoptr(test_rig) rig = rig_start(1, 0);
+    struct rig_server *only = &rig->servers[0];
+    cr_assert_eq(rig_do(only, 0, RIG_ADD_AND_SYNC, SECONDS(1)), 1);
+    machine_call(only->machine, leave_override, machine_env(only->machine), SECONDS(1));
+    machine_kill(only->machine);
+    machine_flip_bit(only->machine, "journal/0", 50);
+    rig_restart(only);
+    cr_assert(rig_await_whole(rig, SECONDS(10)));
+    cr_assert_eq(partition_position(rig_partition(only, 0)), 0);
+    cr_assert_gt(map_partition(rig_map(rig), 0)->cut_epoch, 0, "so that no id is given out twice");
+}

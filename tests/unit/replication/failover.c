@@ -311,6 +311,72 @@ Test(catch_up, a_server_that_stays_away_is_replaced_and_the_stand_in_erased_late
     cr_assert_not(partition_is_extra(rig_partition(spare, 0)));
 }
 
+struct removal {
+    struct membership *membership;
+    Pb__SetLeaving leaving;
+};
+
+static void propose_removal(void *argument)
+{
+    struct removal *removal = argument;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_SET_LEAVING;
+    command.set_leaving = &removal->leaving;
+    cr_assert_eq(membership_propose(removal->membership, &command, NEVER), 0);
+}
+
+static void set_leaving(struct rig_server *through, const struct rig_server *server, bool leaving)
+{
+    struct removal removal = {through->metaserver->membership, PB__SET_LEAVING__INIT};
+    removal.leaving.id = server->metaserver->replication->id;
+    removal.leaving.leaving = leaving;
+    cr_assert(machine_call(through->machine, propose_removal, &removal, SECONDS(5)));
+}
+
+Test(catch_up, a_primary_with_a_full_set_of_copies_makes_room_by_handing_over)
+{
+    g_autoptr(test_rig) rig = rig_create(7, COPIES_MAX + 1, 0);
+    rig->config.meta_copies = COPIES_MAX;
+    rig_boot(rig);
+    struct rig_server *old = rig_copy(rig, 0, 0);
+    set_leaving(old, old, true);
+    world_advance(rig->world, SECONDS(5));
+    cr_assert_neq(rig_copy(rig, 0, 0), old);
+    cr_assert_not_null(rig_copy(rig, 0, COPIES_MAX - 1));
+    cr_assert_lt(map_partition(rig_map(rig), 0)->epoch, 10);
+}
+
+static bool lose_acks(void *context, struct machine *from, struct machine *to, GBytes *head,
+                      GBytes *data)
+{
+    const struct rig_server *learner = context;
+    struct span packed = span_of_bytes(head);
+    autofree_message(Pb__Envelope) envelope =
+        message_unpack(&pb__envelope__descriptor, span_of(packed.data + 8, packed.size - 8));
+    return from != learner->machine || envelope->method != method_ack.number ||
+           !partition_position(rig_partition(learner, 0));
+}
+
+Test(catch_up, a_learner_that_was_given_up_erases_its_copy)
+{
+    g_autoptr(test_rig) rig = rig_create(7, 4, 0);
+    rig->config.replace_after_ns = SECONDS(1);
+    rig_boot(rig);
+    rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD, SECONDS(1));
+    struct rig_server *spare = rig->servers;
+    while (partition_position(rig_partition(spare, 0)))
+        spare++;
+    world_set_filter(rig->world, lose_acks, spare);
+    struct rig_server *wanted = rig_copy(rig, 0, 2);
+    set_leaving(rig_copy(rig, 0, 0), wanted, true);
+    world_advance(rig->world, SECONDS(1));
+    cr_assert_eq(partition_position(rig_partition(spare, 0)), 1);
+
+    set_leaving(rig_copy(rig, 0, 0), wanted, false);
+    world_advance(rig->world, SECONDS(60));
+    cr_assert_eq(partition_position(rig_partition(spare, 0)), 0);
+}
+
 Test(catch_up, batches_of_eight_mebibytes_get_through)
 {
     g_autoptr(test_rig) rig = rig_create(7, 3, 0);

@@ -11,7 +11,7 @@
 #include "metaserver/replication/state.h"
 #include "sim/env/world.h"
 
-enum { RIG_SERVERS_MAX = 8, RIG_PARTITIONS = 4 };
+enum { RIG_SERVERS_MAX = 9, RIG_PARTITIONS = 4 };
 
 struct rig_server {
     struct rig *rig;

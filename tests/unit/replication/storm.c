@@ -5,6 +5,7 @@
 #include "tests/unit/replication/rig.h"
 
 #define FAULTS 14
+#define SERVERS_MAX 7
 
 static void crash(struct rig *rig, struct rig_server *server)
 {
@@ -73,7 +74,7 @@ static void spoil_disk(struct rig *rig, struct rig_server *server)
 
 static void join(struct rig *rig, struct rig_server *unused)
 {
-    if (rig->count < RIG_SERVERS_MAX - 1)
+    if (rig->count < SERVERS_MAX)
         rig_restart(rig_add_server(rig, false));
 }
 
