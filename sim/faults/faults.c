@@ -251,6 +251,5 @@ void faults_drain(struct faults *faults)
     if (!world_run_until(faults->sim->world, nobody_leaves, faults, REMOVAL_WITHIN_NS))
         run_fail(faults->run, "the removal of %s never ends", faults->leaver->node.name);
     sim_advance(faults->sim, LATE_MAX_NS + faults->sim->config.lease_ns);
-    faults->losing_chunkserver = NULL;
     faults->doubts = 0;
 }

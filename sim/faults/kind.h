@@ -15,8 +15,7 @@ struct faults {
 
     /* A metaserver that has lost data. The others are spared until the map has dealt with that. */
     uint64_t wounded_id;
-    struct sim_node *losing_chunkserver; /* the one that may lose data in this round */
-    struct sim_node *leaver;             /* being removed */
+    struct sim_node *leaver; /* being removed */
     uint64_t leaver_id;
     uint32_t joins, removals;
     uint32_t

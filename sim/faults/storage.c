@@ -125,9 +125,9 @@ static bool trouble_disk(struct fault *fault)
 static bool take_loser(struct fault *fault)
 {
     struct faults *faults = fault->faults;
-    if (!faults->losing_chunkserver && fault_take(fault, faults->sim->chunkservers))
-        faults->losing_chunkserver = fault->node;
-    fault->node = faults->losing_chunkserver;
+    if (!faults->run->loser && fault_take(fault, faults->sim->chunkservers))
+        faults->run->loser = fault->node;
+    fault->node = faults->run->loser;
     return fault->node && fault->node->chunkserver && !fault_is_taken(faults, fault->node);
 }
 

@@ -1,43 +1,156 @@
 #include "sim/run/audit.h"
 
+#include <errno.h>
+#include <inttypes.h>
+
 #include "client/fsck/fsck.h"
 #include "client/session/session.h"
+#include "sim/run/slices.h"
+#include "wire/chunk.h"
 
-#define REPAIR_WITHIN_NS SECONDS(120)
-#define FIRST_PAUSE_NS SECONDS(1)
+#define MENDED_WITHIN_NS SECONDS(120)
+#define LONGEST_PAUSE_NS SECONDS(4)
 #define PROBLEMS_SHOWN 8
 
-static int run_fsck(struct client *client, void *argument)
+/* Returns NULL, or what is wrong, to be freed. */
+typedef char *inspection(struct run *run);
+
+/* The cluster looks after itself in the background, so what is wrong gets time to go away. */
+static void expect_in_time(struct run *run, inspection *inspect, const char *otherwise)
 {
-    char **problems = argument;
-    struct fsck_report report;
-    struct rpc *rpc = client_rpc(client);
-    int error = fsck_run(client->env, rpc, client_router(client), &report);
-    if (error)
-        return error;
-    GString *text = g_string_new(NULL);
-    for (guint i = 0; i < MIN(report.problems->len, PROBLEMS_SHOWN); i++)
-        g_string_append_printf(text, "\n  %s", (char *)report.problems->pdata[i]);
-    *problems = g_string_free(text, report.problems->len == 0);
-    fsck_report_free(&report);
-    return 0;
+    uint64_t end_ns = world_now(run->sim->world) + MENDED_WITHIN_NS;
+    for (uint64_t pause_ns = SECONDS(1); !run->failure;
+         pause_ns = MIN(2 * pause_ns, LONGEST_PAUSE_NS)) {
+        g_autofree char *why = sim_why_not_whole(run->sim);
+        if (!why && !(why = inspect(run)))
+            return;
+        if (world_now(run->sim->world) >= end_ns)
+            run_fail(run, "%s: %s", otherwise, why);
+        sim_advance(run->sim, pause_ns);
+    }
 }
 
-/* Repair may still be making copies, so what fsck finds gets time to go away. */
+/* ---- fsck ---- */
+
+static int call_fsck(struct client *client, void *report)
+{
+    return fsck_run(client->env, client->rpc, client->router, report);
+}
+
+static char *fsck_problems(struct run *run, bool expect_empty)
+{
+    struct fsck_report report;
+    int error = sim_call(run->auditor, call_fsck, &report);
+    if (error)
+        return g_strdup_printf("it cannot run (%s)", sim_result_name(error));
+    GString *text = g_string_new(NULL);
+    for (guint i = 0; i < MIN(report.problems->len, PROBLEMS_SHOWN); i++)
+        g_string_append_printf(text, "%s%s", i ? "\n  " : "", (char *)report.problems->pdata[i]);
+    if (!text->len && expect_empty && (report.directories > 1 || report.files || report.orphans))
+        g_string_printf(
+            text, "fsck counts %" PRIu64 " directories, %" PRIu64 " files and %" PRIu64 " orphans",
+            report.directories, report.files, report.orphans);
+    fsck_report_free(&report);
+    return g_string_free(text, text->len == 0);
+}
+
+static char *why_not_clean(struct run *run)
+{
+    return fsck_problems(run, false);
+}
+
+/* ---- Data ---- */
+
+static char *why_misplaced(struct run *run)
+{
+    return slices_why_misplaced(run->sim);
+}
+
+/* Has the server that suffered check all that it holds. Returns the slices found damaged. */
+static int scrub(struct client *client, void *argument)
+{
+    struct run *run = argument;
+    Pb__ChunkScrubRequest body = PB__CHUNK_SCRUB_REQUEST__INIT;
+    body.server = run->loser->chunkserver->id;
+    body.pass = run_tick(run);
+    link_id link = rpc_dial(client->rpc, run->loser->node.address, LANE_CONTROL);
+    for (;;) {
+        g_auto(rpc_reply) reply = {0};
+        int error = rpc_call(client->rpc, link, &(struct rpc_request){&method_chunk_scrub, &body},
+                             SECONDS(10), &reply);
+        const Pb__ChunkScrubReply *state = reply.body;
+        if (!error && state->pass == body.pass && !state->running)
+            return (int)state->damaged_slices;
+        if (error || (error = fiber_sleep(client->env, MILLISECONDS(200))))
+            return error;
+    }
+}
+
+static char *why_rotten(struct run *run)
+{
+    int damaged = sim_call(run->auditor, scrub, run);
+    if (damaged < 0)
+        return g_strdup_printf("%s cannot scrub (%s)", run->loser->node.name,
+                               sim_result_name(damaged));
+    return damaged ? g_strdup_printf("%s has %d damaged slices", run->loser->node.name, damaged)
+                   : NULL;
+}
+
+void audit_nothing_deleted(struct run *run)
+{
+    g_autofree char *not_whole = sim_why_not_whole(run->sim);
+    g_autofree char *why =
+        run->failure || not_whole ? NULL : slices_why_missing(run->sim, run->loser);
+    if (why)
+        run_fail(run, "live data was deleted: %s", why);
+}
+
 void audit_cluster(struct run *run)
 {
-    for (uint64_t pause_ns = FIRST_PAUSE_NS; !run->failure; pause_ns *= 2) {
-        g_autofree char *problems = NULL;
-        int error = sim_call(run->auditor, run_fsck, &problems);
-        if (!error && !problems) {
-            run_note(run, LINE_EVENT, "fsck", "is clean");
-            return;
-        }
-        if (error)
-            run_fail(run, "fsck cannot run: %s", sim_result_name(error));
-        else if (pause_ns > REPAIR_WITHIN_NS / 2)
-            run_fail(run, "fsck is not clean:%s", problems);
-        else
-            sim_advance(run->sim, pause_ns);
+    if (run->bits_rotted)
+        expect_in_time(run, why_rotten, "rot is not mended");
+    expect_in_time(run, why_not_clean, "fsck is not clean");
+    expect_in_time(run, why_misplaced, "data is badly placed");
+    run_note(run, LINE_EVENT, "fsck", "is clean");
+}
+
+/* ---- Leaks ---- */
+
+static int empty_directory(struct client *client, uint64_t directory)
+{
+    g_autoptr(GPtrArray) entries = NULL;
+    int error = directory_list(client, directory, false, &entries);
+    for (guint i = 0; !error && i < entries->len; i++) {
+        const struct listed *entry = entries->pdata[i];
+        error = client_unlink(client, directory, span_of_text(entry->name));
+        if (error == -EISDIR && !(error = empty_directory(client, entry->ino)))
+            error = client_rmdir(client, directory, span_of_text(entry->name));
     }
+    return error;
+}
+
+static int delete_everything(struct client *client, void *unused)
+{
+    return empty_directory(client, ROOT_INO);
+}
+
+static char *why_not_empty(struct run *run)
+{
+    char *why = slices_why_left(run->sim);
+    return why ? why : fsck_problems(run, true);
+}
+
+void audit_leaks(struct run *run)
+{
+    if (run->failure)
+        return;
+    run_note(run, LINE_EVENT, "auditor", "ends the mounts, and deletes everything");
+    for (guint i = 0; i < run->sim->mounts->len; i++)
+        if (run->sim->mounts->pdata[i] != run->auditor)
+            (rng_chance(&run->rng, 0.3) ? sim_crash : sim_stop)(run->sim->mounts->pdata[i]);
+    int error = sim_call(run->auditor, delete_everything, NULL);
+    if (error)
+        run_fail(run, "a call failed: the auditor got %s while it deleted everything",
+                 sim_result_name(error));
+    expect_in_time(run, why_not_empty, "space does not come back");
 }

@@ -1,6 +1,13 @@
-/* audit.h: the checks of a whole cluster at rest. */
+/* audit.h: the checks of a whole cluster at rest. Each does nothing once the run has failed. */
 #pragma once
 #include "sim/run/run.h"
 
-/* Fails the run unless fsck comes out clean, which includes that copies agree. */
+/* No chunkserver but the one that suffered a loss may lack a copy. Not for after a power cut. */
+void audit_nothing_deleted(struct run *run);
+
+/* fsck must come out clean, which includes that copies agree; data must be well placed; and a scrub
+ * must mend all rot. Repair gets some time for it. */
 void audit_cluster(struct run *run);
+
+/* Ends the mounts and deletes every file. Then nothing may be left of them. */
+void audit_leaks(struct run *run);

@@ -1,1 +1,1 @@
-run_sources = files('audit.c', 'run.c')
+run_sources = files('audit.c', 'run.c', 'slices.c')

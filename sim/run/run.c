@@ -114,7 +114,8 @@ static void play_bursts(struct run *run)
 static void play_round(struct run *run, uint64_t number)
 {
     run_note(run, LINE_EVENT, "round", "%" PRIu64 " begins", number);
-    run->space_ran_out = false;
+    run->space_ran_out = run->bits_rotted = false;
+    run->loser = NULL;
     workload_prepare(run->workload);
     play_bursts(run);
 
@@ -122,6 +123,8 @@ static void play_round(struct run *run, uint64_t number)
     workload_await_idle(run->workload);
     await_whole(run);
     faults_drain(run->faults);
+    if (!power_cut)
+        audit_nothing_deleted(run);
 
     /* It starts afresh, so that it sees the servers and not a cache. */
     sim_stop(run->auditor);
@@ -158,6 +161,8 @@ bool run_seed(const struct run_options *options)
     uint64_t rounds = RNG_PICK(&run.rng, 1, 1, 2, 2, 3);
     for (uint64_t number = 1; number <= rounds && !run.failure; number++)
         play_round(&run, number);
+    if (rng_chance(&run.rng, 0.3))
+        audit_leaks(&run);
     give_verdict(&run);
 
     bool passed = !run.failure;

@@ -33,9 +33,12 @@ struct run {
 
     uint64_t ticks;
     uint64_t calls, faults_begun;
-    bool space_ran_out; /* in this round, so that a call may say ENOSPC */
-    bool bits_rotted;
     char *failure; /* the first broken promise */
+
+    /* What the faults have done in this round. */
+    bool space_ran_out;     /* so a call may say ENOSPC */
+    struct sim_node *loser; /* the one chunkserver that may have lost data */
+    bool bits_rotted;       /* there */
 };
 
 /* The next moment, for telling which of two things came first. */

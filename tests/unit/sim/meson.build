@@ -1,2 +1,4 @@
-unit_sources = files('world.c')
-unit_needs = [libsimenv]
+unit_sources = files('checkers.c', 'run.c', 'scenario.c', 'world.c')
+unit_needs = [libsimulator]
+
+test('sim-bugs-apply', find_program('../../../sim/bugs/hunt'), args: '--apply-only', suite: 'unit')
