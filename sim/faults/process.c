@@ -94,6 +94,8 @@ static bool client_freeze(struct fault *fault)
 {
     if (!freeze_one_of(fault, fault->faults->sim->mounts))
         return false;
+    if (rng_chance(&fault->faults->rng, 0.3))
+        fault->duration_ns += fault->node->config.client_timeout_ns;
     workload_note_absence(fault->faults->run->workload, fault->node, fault->duration_ns);
     return true;
 }

@@ -47,7 +47,7 @@ static struct config draw_settings(struct rng *rng)
     settings.dead_after_ns = MILLISECONDS(RNG_PICK(rng, 1500, 2000, 3000));
     settings.replace_after_ns = SECONDS(RNG_PICK(rng, 3, 5, 20));
     settings.client_timeout_ns = SECONDS(RNG_PICK(rng, 5, 8));
-    settings.sync_period_ns = MILLISECONDS(RNG_PICK(rng, 300, 1000, 1000, 3000));
+    settings.sync_period_ns = MILLISECONDS(RNG_PICK(rng, 300, 1000, 1000, 3000, 10000));
     settings.client_cache_bytes = RNG_PICK(rng, 256 * MIB, 256 * MIB, MIB, 16 * KIB);
     settings.leases_max = RNG_PICK(rng, settings.leases_max, settings.leases_max, 16);
     settings.stray_grace_ns = SECONDS(10);

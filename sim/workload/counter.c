@@ -90,6 +90,7 @@ static uint64_t increment(struct counter *counter, struct worker *worker)
     put_big_endian(bytes, ++number, sizeof bytes);
     counter->tried = MAX(counter->tried, number);
     int error = client_write(worker->kept_open, counter->offset, span_of(bytes, sizeof bytes));
+    worker_pause(worker, MILLISECONDS(RNG_PICK(&worker->rng, 0, 0, 20, 300)));
     return worker_did(worker, error, "write %" PRIu64 " to " PATH, number) ? number : 0;
 }
 

@@ -10,6 +10,7 @@ fuzzers = {
   'map': [libmetaserver],
   'member_file': [libmetaserver],
   'rpc': [libring],
+  'scenario': [libsimulator],
   'segment': [libchunkserver],
 }
 foreach name, needs : fuzzers
