@@ -15,7 +15,7 @@ struct naming {
 };
 
 struct tree {
-    struct node *root;
+    struct node *home, *root; /* of relative paths, and of absolute ones */
     uint64_t used_bytes;
 };
 
@@ -109,7 +109,7 @@ static void save_names(struct node *folder, uint64_t count)
 static int find(struct tree *tree, const char *path, place *at)
 {
     g_auto(GStrv) names = g_strsplit(path, "/", -1);
-    at->node = tree->root;
+    at->node = *path == '/' ? tree->root : tree->home;
     for (char **name = names; *name; name++) {
         if (!**name || strcmp(*name, ".") == 0)
             continue;
@@ -140,12 +140,14 @@ static int find_folder(struct tree *tree, const char *path, place *at)
 struct tree *tree_create(void)
 {
     struct tree *tree = g_new0(struct tree, 1);
+    tree->home = folder_create();
     tree->root = folder_create();
     return tree;
 }
 
 void tree_destroy(struct tree *tree)
 {
+    tree_node_release(tree->home);
     tree_node_release(tree->root);
     g_free(tree);
 }
@@ -270,7 +272,8 @@ static void collect_paths(struct node *folder, const char *prefix, GPtrArray *pa
 GPtrArray *tree_file_paths(struct tree *tree)
 {
     GPtrArray *paths = g_ptr_array_new_with_free_func(g_free);
-    collect_paths(tree->root, "", paths);
+    collect_paths(tree->root, "/", paths);
+    collect_paths(tree->home, "", paths);
     return paths;
 }
 
@@ -296,5 +299,6 @@ static void cut_power(struct node *node, struct rng *rng)
 
 void tree_cut_power(struct tree *tree, struct rng *rng)
 {
+    cut_power(tree->home, rng);
     cut_power(tree->root, rng);
 }

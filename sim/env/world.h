@@ -128,7 +128,7 @@ typedef bool world_filter(void *context, struct machine *from, struct machine *t
                           GBytes *data);
 void world_set_filter(struct world *world, world_filter *filter, void *context);
 
-/* ---- Disks. Each machine has one tree of files, in which "/a" and "a" are the same. ---- */
+/* ---- Disks. Relative paths lie in the data folder, and absolute ones outside it. ---- */
 
 enum disk_fault {
     DISK_HEALTHY,
