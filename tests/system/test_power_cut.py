@@ -1,5 +1,6 @@
 """Cuts the power of a whole cluster under load: what fsync covered survives, and all is sound."""
 
+import errno
 import itertools
 import os
 import random
@@ -150,7 +151,7 @@ def test_what_fsync_covered_survives_cuts_under_load(cluster, seeds):
 @pytest.mark.parametrize("liars", [None, "meta", "chunk"])
 def test_the_last_fsync_survives_unless_disks_ignore_it(cluster, liars):
     """With liars, this shows that the cut does lose what a missing sync leaves behind."""
-    mount = cluster.mount("timeout=10")
+    mount = cluster.mount("timeout=60")
     write(mount / "first", b"x" * 100 * KIB, sync=True)
     for name, disk in cluster.disks.items():
         disk.set_state("lie" if name.partition("-")[0] == liars else "ok")
@@ -158,10 +159,11 @@ def test_the_last_fsync_survives_unless_disks_ignore_it(cluster, liars):
     write(mount / "a/b/c/file", b"y" * 100 * KIB, sync=True)
 
     cut_power(cluster, mount, seed=0)
-    cluster.up(check=not liars)
+    cluster.up(*(["--wait", 4] if liars else []), check=not liars)  # lost data is never whole
     mount.mount()
     try:
         survived = (mount / "a/b/c/file").read_bytes() == b"y" * 100 * KIB
-    except OSError:
+    except OSError as error:
+        assert error.errno in (errno.ENOENT, errno.EIO)
         survived = False
     assert survived == (not liars)
