@@ -38,22 +38,30 @@ static Pb__DiskUsage *usage_of(const struct disk *disk)
     return usage;
 }
 
+static const char *trouble_of(const struct disk *disk)
+{
+    if (disk->failure)
+        return "out of use: ";
+    if (disk_stuck(disk))
+        return "stuck";
+    return segments_crawl(disk->segments) ? "very slow" : NULL;
+}
+
 static void survey_disk(struct survey *survey, struct disk *disk)
 {
     if (segments_delay_ns(disk->segments) >= MAX(disk->config->replace_after_ns, SECONDS(30)))
         disk_must(disk, -ETIMEDOUT, "get an answer");
-    if (disk->failure || disk_stuck(disk)) {
-        const char *name = strcmp(disk->folder, ".") == 0 ? "its disk" : disk->folder;
+    const char *trouble = trouble_of(disk);
+    if (trouble)
         g_string_append_printf(survey->trouble, "%s%s is %s%s", survey->trouble->len ? "; " : "",
-                               name, disk->failure ? "out of use: " : "stuck",
+                               g_str_equal(disk->folder, ".") ? "its disk" : disk->folder, trouble,
                                disk->failure ? disk->failure : "");
-    }
     if (disk->failure)
         return;
     g_array_append_val(survey->ids, disk->id);
     g_ptr_array_add(survey->figures, usage_of(disk));
     survey->usage.slices += disk->slices;
-    survey->usage.stuck &= disk_stuck(disk);
+    survey->usage.stuck &= trouble != NULL;
 }
 
 static int send_heartbeat(struct chunkserver *server, link_id link, rpc_reply *reply)

@@ -126,6 +126,8 @@ static int choose_disk(struct depot *depot, struct disk **out)
         if (disk->failure)
             continue;
         uint64_t room = disk_stuck(disk) ? 0 : disk_free_bytes(disk);
+        if (segments_crawl(disk->segments))
+            room = MIN(room, 1); /* the last resort */
         total += room;
         if (room && env_random(depot->env) % total < room)
             *out = disk;

@@ -7,12 +7,18 @@
 
 #define OPEN_MAX 32
 #define NAME_DIGITS 8
+/* A disk crawls when so many reads or writes in a row each take so long, and for a while after. */
+#define CRAWL_CALLS 4
+#define CRAWL_CALL_NS MILLISECONDS(500)
+#define CRAWL_MEMORY_NS SECONDS(20)
 
 struct segments {
     struct env *env;
     char *folder;
-    GQueue open; /* of struct handle, the last used first */
-    GQueue uses; /* of struct use, the oldest first */
+    GQueue open;         /* of struct handle, the last used first */
+    GQueue uses;         /* of struct use, the oldest first */
+    unsigned slow_calls; /* in a row */
+    uint64_t noted_ns, crawls_until_ns;
 };
 
 struct handle {
@@ -29,7 +35,7 @@ enum purpose { TO_READ, TO_WRITE, TO_MAINTAIN };
 struct use {
     GList link;
     uint64_t began_ns;
-    bool reads;
+    enum purpose purpose;
     struct handle *handle;
 };
 
@@ -61,14 +67,26 @@ static char *path_of(const struct segments *segments, uint64_t segment)
     return g_strdup_printf("%s/%0*" PRIx64, segments->folder, NAME_DIGITS, segment);
 }
 
-static void use_begin(struct segments *segments, struct use *use, bool reads)
+static void use_begin(struct segments *segments, struct use *use, enum purpose purpose)
 {
-    *use = (struct use){.link.data = use, .began_ns = env_now(segments->env), .reads = reads};
+    *use = (struct use){.link.data = use, .began_ns = env_now(segments->env), .purpose = purpose};
     g_queue_push_tail_link(&segments->uses, &use->link);
+}
+
+static void note_duration(struct segments *segments, const struct use *use)
+{
+    segments->noted_ns = env_now(segments->env);
+    bool slow = segments->noted_ns - use->began_ns >= CRAWL_CALL_NS;
+    segments->slow_calls = slow ? segments->slow_calls + 1 : 0;
+    if (segments->slow_calls >= CRAWL_CALLS)
+        segments->crawls_until_ns = env_after(segments->env, CRAWL_MEMORY_NS);
 }
 
 static void use_end(struct segments *segments, struct use *use)
 {
+    /* Calls that overlap may all have waited for the same hiccup, so only one of them counts. */
+    if (use->purpose != TO_MAINTAIN && use->began_ns >= segments->noted_ns)
+        note_duration(segments, use);
     g_queue_unlink(&segments->uses, &use->link);
     if (use->handle)
         use->handle->users--;
@@ -84,7 +102,7 @@ static void use_end(struct segments *segments, struct use *use)
 static int use_file(struct segments *segments, struct use *use, uint64_t segment,
                     enum purpose purpose)
 {
-    use_begin(segments, use, purpose == TO_READ);
+    use_begin(segments, use, purpose);
     for (GList *link = segments->open.head; link && !use->handle; link = link->next) {
         struct handle *handle = link->data;
         if (handle->segment == segment && !handle->removed)
@@ -182,7 +200,7 @@ int segments_sync(struct segments *segments, uint64_t from, uint64_t to)
     if (error || !new_names)
         return error;
 
-    use_begin(segments, &use, false);
+    use_begin(segments, &use, TO_MAINTAIN);
     error = env->ops->sync_folder(env, segments->folder);
     use_end(segments, &use);
     return error;
@@ -204,7 +222,7 @@ int segments_remove(struct segments *segments, uint64_t segment)
     struct env *env = segments->env;
     g_autofree char *path = path_of(segments, segment);
     struct use use;
-    use_begin(segments, &use, false);
+    use_begin(segments, &use, TO_MAINTAIN);
     int error = env->ops->remove(env, path);
     if (!error)
         error = env->ops->sync_folder(env, segments->folder);
@@ -219,7 +237,7 @@ int segments_remove(struct segments *segments, uint64_t segment)
 int segments_space(struct segments *segments, struct env_space *out)
 {
     struct use use;
-    use_begin(segments, &use, false);
+    use_begin(segments, &use, TO_MAINTAIN);
     int error = segments->env->ops->space(segments->env, segments->folder, out);
     use_end(segments, &use);
     return error;
@@ -235,8 +253,13 @@ uint64_t segments_read_delay_ns(const struct segments *segments)
 {
     for (const GList *link = segments->uses.head; link; link = link->next) {
         const struct use *use = link->data;
-        if (use->reads)
+        if (use->purpose == TO_READ)
             return env_now(segments->env) - use->began_ns;
     }
     return 0;
+}
+
+bool segments_crawl(const struct segments *segments)
+{
+    return env_now(segments->env) < segments->crawls_until_ns;
 }

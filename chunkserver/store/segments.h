@@ -36,3 +36,6 @@ int segments_space(struct segments *segments, struct env_space *out);
 /* How long the oldest call under way, or the oldest read, has been waiting for the disk. */
 uint64_t segments_delay_ns(const struct segments *segments);
 uint64_t segments_read_delay_ns(const struct segments *segments);
+
+/* Have reads and writes lately been far slower than any sound disk's? */
+bool segments_crawl(const struct segments *segments);

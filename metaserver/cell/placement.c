@@ -166,8 +166,11 @@ int cell_place(struct cell *cell, const struct placement *placement, uint64_t ch
         return error;
 
     size_t count = 0;
-    while (count < wanted && candidates->len) {
-        if ((take_one(&choice) & STUCK) && count >= needed)
+    for (size_t sound = 0; count < wanted && candidates->len;) {
+        /* Fewer copies for now are better than a slow chain, unless it is slow in any case. */
+        if (!(take_one(&choice) & STUCK))
+            sound++;
+        else if (sound >= needed)
             break;
         chosen[count++] = choice.taken[choice.taken_count - 1]->id;
     }

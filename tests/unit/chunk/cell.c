@@ -130,6 +130,27 @@ Test(placement, full_is_told_from_too_few_and_one_copy_must_be_asked_for)
     sim_destroy(sim);
 }
 
+Test(placement, a_crawling_disk_is_named_and_left_out)
+{
+    static const uint8_t content[200000];
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 6});
+    struct sim_node *mount = sim_mount(sim);
+    struct disk_model *disk = machine_disk(sim_chunkserver(sim, 0)->machine), sound = *disk;
+    disk->call_ns = SECONDS(1);
+    for (int i = 0; i < 20 && !*entry_of(sim, id_of(sim, 0))->trouble; i++)
+        cr_assert_eq(sim_write(mount, "/file", span_of(content, sizeof content), 0), 0);
+    cr_assert_str_eq(entry_of(sim, id_of(sim, 0))->trouble, "its disk is very slow");
+    sim_advance(sim, SECONDS(2));
+    uint64_t chosen[COPIES_MAX];
+    cr_assert_eq(cell_place(cell_of(sim), &(struct placement){3}, chosen), 2);
+    cr_assert(chosen[0] != id_of(sim, 0) && chosen[1] != id_of(sim, 0));
+
+    *disk = sound;
+    sim_advance(sim, SECONDS(30));
+    cr_assert_str_empty(entry_of(sim, id_of(sim, 0))->trouble);
+    sim_destroy(sim);
+}
+
 Test(space, room_that_the_others_cannot_match_does_not_count)
 {
     struct sim *sim = sim_create(&(struct sim_config){.seed = 5, .chunkservers = 4});
