@@ -32,8 +32,8 @@ static int save_identity(struct chunkserver *server, uint64_t id, uint64_t found
 static bool is_harmless(const struct node_config *node, const char *name)
 {
     for (char **disk = node->disks; disk && *disk; disk++) {
-        const char *path = g_str_has_prefix(*disk, "./") ? *disk + 2 : *disk;
-        if (g_str_has_prefix(path, name) && strchr("/", path[strlen(name)]))
+        g_auto(GStrv) steps = g_strsplit(*disk, "/", -1); /* even an absolute path may lead here */
+        if (g_strv_contains((const char *const *)steps, name))
             return true;
     }
     return name[0] == '.' || g_str_equal(name, "lost+found") ||

@@ -240,6 +240,17 @@ Test(store, a_stuck_sync_is_refused_rather_than_shown_as_under_way)
     rig_destroy(rig);
 }
 
+Test(store, its_own_empty_disks_may_lie_in_a_new_data_folder)
+{
+    struct rig *rig = rig_create(1);
+    rig->servers[0].node.disks = two_disks;
+    machine_make_folder(rig->servers[0].machine, "/one");
+    machine_make_folder(rig->servers[1].machine, "membership");
+    cr_assert_eq(rig_restart(rig, 0), 0);
+    cr_assert_eq(rig_restart(rig, 1), -EMEDIUMTYPE);
+    rig_destroy(rig);
+}
+
 static char *fingerprint(struct machine *machine)
 {
     g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_MD5);
