@@ -18,7 +18,7 @@ def flags_of(path):
     )
 
 
-def test_the_options_of_an_fstab_line_take_effect(shared_cluster, folder):
+def test_mount_options_take_effect(shared_cluster, folder):
     shutil.copy("/bin/true", folder)
     mount = shared_cluster.mount("defaults,_netdev,nofail,noatime,nosuid,nodev,noexec")
     assert flags_of(mount) >= {"rw", "noatime", "nosuid", "nodev", "noexec"}
@@ -26,16 +26,23 @@ def test_the_options_of_an_fstab_line_take_effect(shared_cluster, folder):
     mount.unmount()
 
 
-def test_mount_rfs_takes_the_arguments_of_mount(shared_cluster, folder):
-    path = shared_cluster.root / "by-hand"
-    path.mkdir()
-    run(program("mount.rfs"), shared_cluster.conf, path, "-n", "-o", "ro,x-systemd.automount")
-    found = run("findmnt", "--noheadings", "--output", "SOURCE,FSTYPE", path).stdout.split()
-    assert found == [str(shared_cluster.conf), "fuse.rfs"]
-    assert (path / folder.name).is_dir()
-    with refused(errno.EROFS):
-        (path / "file").touch()
-    run("umount", path)
+@pytest.mark.parametrize("mode", ["rw", "ro"])
+def test_mount_reads_a_line_of_fstab(shared_cluster, folder, tmp_path, mode):
+    """In a mount namespace of its own, where /sbin has mount.rfs."""
+    for name in ("sbin", "mount"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "sbin/mount.rfs").symlink_to(program("mount.rfs"))
+    options = f"defaults,_netdev,nofail,noatime,nosuid,nodev,x-systemd.automount,{mode}"
+    (tmp_path / "fstab").write_text(f"{shared_cluster.conf} {tmp_path}/mount rfs {options} 0 0\n")
+    script = f"""
+        mount --bind sbin /sbin && mount --fstab fstab --all || exit
+        findmnt --noheadings --output SOURCE,FSTYPE,VFS-OPTIONS "$PWD/mount"
+        touch mount/{folder.name}/file
+        umount mount
+    """
+    found = run("unshare", "--mount", "sh", "-c", script, cwd=tmp_path).stdout.split()
+    assert found == [str(shared_cluster.conf), "fuse.rfs", f"{mode},nosuid,nodev,noatime"]
+    assert (folder / "file").exists() == (mode == "rw")
 
 
 @pytest.mark.parametrize(
