@@ -6,12 +6,13 @@
 static const struct fault_kind fault_power = {"power", "the power of every machine is cut at once"};
 
 static const struct fault_kind *const kinds[] = {
-    &fault_crash,         &fault_stop,        &fault_freeze,       &fault_blackout,
-    &fault_partition,     &fault_weather,     &fault_clocks,       &fault_power,
-    &fault_reboot,        &fault_wipe,        &fault_corrupt,      &fault_disk,
-    &fault_join,          &fault_remove,      &fault_signal,       &fault_client_death,
-    &fault_client_freeze, &fault_chunk_crash, &fault_chunk_freeze, &fault_chunk_reboot,
-    &fault_chunk_loss,    &fault_chunk_rot,   &fault_chunk_disk,
+    &fault_crash,        &fault_stop,          &fault_freeze,      &fault_blackout,
+    &fault_partition,    &fault_weather,       &fault_clocks,      &fault_power,
+    &fault_reboot,       &fault_wipe,          &fault_corrupt,     &fault_disk,
+    &fault_join,         &fault_remove,        &fault_votes,       &fault_signal,
+    &fault_client_death, &fault_client_freeze, &fault_chunk_crash, &fault_chunk_freeze,
+    &fault_chunk_reboot, &fault_chunk_loss,    &fault_chunk_rot,   &fault_chunk_disk,
+    &fault_chunk_join,   &fault_chunk_drain,
 };
 
 const char *faults_kind_name(size_t index)

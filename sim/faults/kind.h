@@ -18,6 +18,7 @@ struct faults {
     struct sim_node *leaver; /* being removed */
     uint64_t leaver_id;
     uint32_t joins, removals;
+    bool drained;
     uint32_t
         doubts; /* signals and deaths in this round, each of which widens the checker's search */
 };
@@ -47,7 +48,8 @@ extern const struct fault_kind fault_partition, fault_weather, fault_clocks;
 extern const struct fault_kind fault_reboot, fault_wipe, fault_corrupt, fault_disk,
     fault_chunk_reboot, fault_chunk_loss, fault_chunk_rot, fault_chunk_disk;
 /* members.c */
-extern const struct fault_kind fault_join, fault_remove;
+extern const struct fault_kind fault_join, fault_remove, fault_votes, fault_chunk_join,
+    fault_chunk_drain;
 
 /* Sets fault->node to a running one that no fault has taken. Says whether there is one. */
 bool fault_take(struct fault *fault, const GPtrArray *nodes);

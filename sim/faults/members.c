@@ -1,4 +1,4 @@
-/* An operator adds and removes metaservers, whatever else is going on. */
+/* An operator adds and removes servers, whatever else is going on. */
 #include "metaserver/membership/membership.h"
 #include "sim/faults/kind.h"
 
@@ -17,19 +17,25 @@ static bool join(struct fault *fault)
     return true;
 }
 
-static void ask_for_removal(struct faults *faults)
+/* Sends it once, to any metaserver, and does not wait to hear what came of it. */
+static void send_command(struct faults *faults, const Pb__Command *command)
 {
     const GPtrArray *servers = faults->sim->metaservers;
     struct sim_node *asked = servers->pdata[rng_below(&faults->rng, servers->len)];
     struct rpc *rpc = client_rpc(faults->run->auditor->client);
+    rpc_notify(rpc, rpc_dial(rpc, asked->node.address, LANE_CONTROL),
+               &(struct rpc_request){&method_change_map, command});
+}
+
+static void ask_for_removal(struct faults *faults)
+{
     Pb__SetLeaving leaving = PB__SET_LEAVING__INIT;
     leaving.id = faults->leaver_id;
     leaving.leaving = true;
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_SET_LEAVING;
     command.set_leaving = &leaving;
-    rpc_notify(rpc, rpc_dial(rpc, asked->node.address, LANE_CONTROL),
-               &(struct rpc_request){&method_change_map, &command});
+    send_command(faults, &command);
 }
 
 static void pursue_removal(void *context)
@@ -73,6 +79,58 @@ static bool remove_one(struct fault *fault)
     return true;
 }
 
+static bool move_a_vote(struct fault *fault)
+{
+    if (!fault_take(fault, fault->faults->sim->metaservers) || !is_in_map(fault->node))
+        return false;
+    Pb__SetVoteWish wish = PB__SET_VOTE_WISH__INIT;
+    wish.id = membership_id(fault->node->metaserver->membership);
+    if (rng_chance(&fault->faults->rng, 0.6))
+        wish.wish = PB__VOTE_WISH__VOTE_PREFERRED;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_SET_VOTE_WISH;
+    command.set_vote_wish = &wish;
+    fault_tell(fault,
+               wish.wish ? "is to be preferred as a voter" : "is no longer preferred as a voter");
+    send_command(fault->faults, &command);
+    return true;
+}
+
+static bool chunk_join(struct fault *fault)
+{
+    struct sim *sim = fault->faults->sim;
+    if (sim->chunkservers->len == sim->shape.chunkservers + CHANGES_MAX)
+        return false;
+    fault->node = sim_add(sim, SIM_CHUNKSERVER);
+    fault_tell(fault, "joins");
+    sim_restart(fault->node);
+    return true;
+}
+
+/* One in a run, and only if three others are left. */
+static bool chunk_drain(struct fault *fault)
+{
+    struct faults *faults = fault->faults;
+    if (faults->drained || faults->sim->chunkservers->len <= 3 ||
+        !fault_take(fault, faults->sim->chunkservers))
+        return false;
+    Pb__SetMode mode = PB__SET_MODE__INIT;
+    mode.id = fault->node->chunkserver->id;
+    mode.mode = PB__CHUNKSERVER_MODE__DRAINING;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_SET_MODE;
+    command.set_mode = &mode;
+    faults->drained = true;
+    fault_tell(fault, "is to be drained");
+    send_command(faults, &command);
+    return true;
+}
+
 const struct fault_kind fault_join = {"join", "a metaserver is added", join, NULL, true};
 const struct fault_kind fault_remove = {"remove", "a metaserver is removed", remove_one, NULL,
                                         true};
+const struct fault_kind fault_votes = {"votes", "other metaservers are made the voters",
+                                       move_a_vote, NULL, true};
+const struct fault_kind fault_chunk_join = {"chunk-join", "a chunkserver is added", chunk_join};
+const struct fault_kind fault_chunk_drain = {"chunk-drain", "a chunkserver is drained",
+                                             chunk_drain};

@@ -67,6 +67,10 @@ static char *why_misplaced(struct sim *sim, const Pb__Slice *record)
     bool spread = sim->shape.racks < 2;
     for (size_t i = 0; first && i < copies->n_whole; i++) {
         struct sim_node *holder = holder_of(sim, copies->whole[i]);
+        if (holder &&
+            map_chunkserver(sim_map(sim), copies->whole[i])->mode == PB__CHUNKSERVER_MODE__DRAINING)
+            return g_strdup_printf("%s is draining, yet it keeps slice %" PRIx64, holder->node.name,
+                                   record->id);
         if (holder && !g_ptr_array_find(holders, holder, NULL))
             g_ptr_array_add(holders, holder);
         spread |= holder && strcmp(holder->node.rack, first->node.rack) != 0;

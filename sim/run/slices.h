@@ -9,7 +9,8 @@
 /* Has every copy that is recorded as whole been kept? Those on `excused`, if any, need not. */
 char *slices_why_missing(struct sim *sim, const struct sim_node *excused);
 
-/* Is each sealed slice on as many servers as it should be, and in two racks if there are two? */
+/* Is each sealed slice on as many servers as it should be, none of them draining, and in two racks
+ * if there are two? */
 char *slices_why_misplaced(struct sim *sim);
 
 /* Is there no record and no copy of any slice? */

@@ -106,17 +106,9 @@ static uint64_t hold(struct counter *counter, struct worker *worker)
     return number;
 }
 
-static void step(void *state, struct worker *worker)
+static void count_and_unlock(struct counter *counter, struct worker *worker, bool locked)
 {
-    struct counter *counter = state;
-    if (worker->only_reads)
-        return;
-    if (!worker->kept_open &&
-        !worker_did(worker, path_open(worker_client(worker), PATH, O_RDWR, &worker->kept_open),
-                    "open " PATH))
-        return;
-
-    uint64_t number = set_lock(counter, worker, F_WRLCK) ? hold(counter, worker) : 0;
+    uint64_t number = locked ? hold(counter, worker) : 0;
     /* An unlock need not report a write that was lost; the next flush does. */
     bool good = set_lock(counter, worker, F_UNLCK) && number &&
                 worker_did(worker, client_flush(worker->kept_open), "flush " PATH);
@@ -128,6 +120,24 @@ static void step(void *state, struct worker *worker)
         run_fail(worker->run, "a count under a lock was lost: %s wrote %" PRIu64 " again",
                  worker->name, number);
     counter->sure = MAX(counter->sure, number);
+}
+
+static void step(void *state, struct worker *worker)
+{
+    struct counter *counter = state;
+    if (worker->only_reads)
+        return;
+    if (!worker->kept_open &&
+        !worker_did(worker, path_open(worker_client(worker), PATH, O_RDWR, &worker->kept_open),
+                    "open " PATH))
+        return;
+
+    bool locked = set_lock(counter, worker, F_WRLCK);
+    /* A signal ends only the wait for the lock. The process lives on, and cleans up. */
+    worker->interruptible = false;
+    bool shielded = fiber_shield(true);
+    count_and_unlock(counter, worker, locked);
+    fiber_shield(shielded);
 }
 
 static void verify(void *state, struct worker *auditor, bool after_power_cut)

@@ -81,13 +81,11 @@ static void begin(struct worker *worker, struct call *call)
     call->began = run_tick(worker->run);
     call->began_ns = world_now(worker->run->sim->world);
     call->caller = worker->name;
-    worker->interruptible = worker->number != 0;
 }
 
 /* Says whether the call succeeded. */
 static bool end(struct worker *worker, struct call *call, int result)
 {
-    worker->interruptible = false;
     worker->run->calls++;
     call->ended = run_tick(worker->run);
     call->ended_ns = world_now(worker->run->sim->world);

@@ -174,7 +174,9 @@ static void work(void *argument)
             break;
         size_t index = draw_activity(workload, worker);
         worker->activity = activities[index]->name;
+        worker->interruptible = true;
         activities[index]->step(workload->states[index], worker);
+        worker->interruptible = false;
     }
     worker->fiber = NULL;
     worker->interrupted = false;
