@@ -10,7 +10,8 @@ static const struct {
     int (*run)(int argc, char **argv);
 } commands[] = {
     {"run", "draw clusters, work and faults from seeds, and check every promise", command_run},
-    {"scenario", "play a script of load and failures, and report what clients see", command_scenario},
+    {"scenario", "play a script of load and failures, and report what clients see",
+     command_scenario},
     {"availability", "compute the availability model of the RFS paper", command_availability},
     {"paper", "reproduce the model, the table and the figures of the RFS paper", command_paper},
 };

@@ -29,7 +29,8 @@ static bool parse_days(const char *option, const char *text, double *days)
 {
     uint64_t time_ns = 0;
     if (text && (conf_parse_duration(text, &time_ns) != 0 || !time_ns || time_ns > TIME_MAX_NS)) {
-        complain("%s takes a time above 0 and up to 100 years, such as 6h or 30d, not \"%s\"", option, text);
+        complain("%s takes a time above 0 and up to 100 years, such as 6h or 30d, not \"%s\"",
+                 option, text);
         return false;
     }
     *days = text ? (double)time_ns / (double)SECONDS(24 * 3600) : *days;
@@ -59,12 +60,16 @@ int command_availability(int argc, char **argv)
 {
     g_auto(model_flags) flags = {0};
     const GOptionEntry options[] = {
-        {"mtbf", 0, 0, G_OPTION_ARG_STRING, &flags.mtbf, "Between a server's failures (30d)", "TIME"},
-        {"recovery", 0, 0, G_OPTION_ARG_STRING, &flags.recovery, "For a single master, Rg (6h)", "TIME"},
-        {"period", 0, 0, G_OPTION_ARG_STRING, &flags.period, "That f is the chance for, t (1d)", "TIME"},
+        {"mtbf", 0, 0, G_OPTION_ARG_STRING, &flags.mtbf, "Between a server's failures (30d)",
+         "TIME"},
+        {"recovery", 0, 0, G_OPTION_ARG_STRING, &flags.recovery, "For a single master, Rg (6h)",
+         "TIME"},
+        {"period", 0, 0, G_OPTION_ARG_STRING, &flags.period, "That f is the chance for, t (1d)",
+         "TIME"},
         {"servers", 0, 0, G_OPTION_ARG_STRING, &flags.servers, "In the ring, m (10)", "COUNT"},
         {"copies", 0, 0, G_OPTION_ARG_STRING, &flags.copies, "Of the metadata, r (3)", "COUNT"},
-        {"failures", 0, 0, G_OPTION_ARG_STRING, &flags.failures, "For Monte Carlo to draw (40000000)", "COUNT"},
+        {"failures", 0, 0, G_OPTION_ARG_STRING, &flags.failures,
+         "For Monte Carlo to draw (40000000)", "COUNT"},
         {0},
     };
     const struct usage usage = {
@@ -80,7 +85,8 @@ int command_availability(int argc, char **argv)
     return 0;
 }
 
-static int run_experiment(experiment *run, const struct experiment_options *options, const char *folder, const char *name)
+static int run_experiment(experiment *run, const struct experiment_options *options,
+                          const char *folder, const char *name)
 {
     struct plot *plot = plot_create();
     g_autoptr(GString) text = g_string_new(NULL);
@@ -102,8 +108,10 @@ int command_paper(int argc, char **argv)
     g_autofree char *folder = NULL, *trials = NULL;
     const GOptionEntry options[] = {
         {"out", 'o', 0, G_OPTION_ARG_FILENAME, &folder, "The folder for the plots (.)", "FOLDER"},
-        {"trials", 0, 0, G_OPTION_ARG_STRING, &trials, "Clusters for each point of Figure 3 (8)", "COUNT"},
-        {"simulated-only", 0, 0, G_OPTION_ARG_NONE, &simulated_only, "Start no real daemons for Figure 4"},
+        {"trials", 0, 0, G_OPTION_ARG_STRING, &trials, "Clusters for each point of Figure 3 (8)",
+         "COUNT"},
+        {"simulated-only", 0, 0, G_OPTION_ARG_NONE, &simulated_only,
+         "Start no real daemons for Figure 4"},
         {0},
     };
     const struct usage usage = {
@@ -114,7 +122,8 @@ int command_paper(int argc, char **argv)
         .options = options,
     };
     struct experiment_options chosen = {.trials = 8};
-    if (!parse_options(&usage, &argc, &argv) || !parse_number("--trials", trials, 1, TRIALS_MAX, &chosen.trials))
+    if (!parse_options(&usage, &argc, &argv) ||
+        !parse_number("--trials", trials, 1, TRIALS_MAX, &chosen.trials))
         return EXIT_USAGE;
     chosen.real = !simulated_only;
     const char *out = folder ? folder : ".";

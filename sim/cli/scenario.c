@@ -50,10 +50,14 @@ int command_scenario(int argc, char **argv)
         {0},
     };
     const struct usage usage = {
-        "FILE", 1, "Plays a scenario (- for standard input), and reports throughput, failed calls and pauses.",
-        description, options,
+        "FILE",
+        1,
+        "Plays a scenario (- for standard input), and reports throughput, failed calls and pauses.",
+        description,
+        options,
     };
-    g_autoptr(scenario_script) script = parse_options(&usage, &argc, &argv) ? read_script(argv[1]) : NULL;
+    g_autoptr(scenario_script) script =
+        parse_options(&usage, &argc, &argv) ? read_script(argv[1]) : NULL;
     if (!script)
         return EXIT_USAGE;
 

@@ -10,7 +10,12 @@
 struct availability_model availability_of_the_paper(void)
 {
     return (struct availability_model){
-        .mtbf_days = 30, .recovery_days = 0.25, .period_days = 1, .servers = 10, .copies = 3, .failures = 40000000,
+        .mtbf_days = 30,
+        .recovery_days = 0.25,
+        .period_days = 1,
+        .servers = 10,
+        .copies = 3,
+        .failures = 40000000,
     };
 }
 
@@ -22,7 +27,8 @@ static double draw_wait(struct rng *rng, double mean)
 }
 
 /* Until when some run of neighbours that includes `failed` stays down; `now` if none is. */
-static double outage_end(const struct failing_ring *ring, const double *back_at, uint64_t failed, double now)
+static double outage_end(const struct failing_ring *ring, const double *back_at, uint64_t failed,
+                         double now)
 {
     double latest = now;
     for (uint64_t before = 0; before < ring->copies; before++) {
@@ -34,7 +40,8 @@ static double outage_end(const struct failing_ring *ring, const double *back_at,
     return latest;
 }
 
-/* Failures come at the rate of all servers together; one that picks a server that is down is void. */
+/* Failures come at the rate of all servers together; one that picks a server that is down is void.
+ */
 struct estimate availability_monte_carlo(const struct failing_ring *ring, uint64_t failures)
 {
     g_autofree double *back_at = g_new0(double, ring->servers);
@@ -94,22 +101,27 @@ struct design {
     struct failing_ring ring;
 };
 
-static void add_design(GString *text, const struct availability_model *model, const struct design *design)
+static void add_design(GString *text, const struct availability_model *model,
+                       const struct design *design)
 {
     struct estimate estimate = availability_monte_carlo(&design->ring, model->failures);
     g_string_append_printf(text, "| %s | %s | %s = %.6f%% | ", design->name,
                            is_the_papers(model) ? design->in_the_paper : "-", design->formula,
                            100 * (1 - design->unavailable));
     if (estimate.outages)
-        g_string_append_printf(text, "%.6f%% +/- %.6f |\n", 100 * (1 - estimate.share), 100 * estimate.error);
+        g_string_append_printf(text, "%.6f%% +/- %.6f |\n", 100 * (1 - estimate.share),
+                               100 * estimate.error);
     else
         g_string_append(text, "no outage drawn; raise --failures |\n");
 }
 
-static void add_other_readings(GString *text, const struct availability_model *model, double ring_recovery)
+static void add_other_readings(GString *text, const struct availability_model *model,
+                               double ring_recovery)
 {
-    double m = (double)model->servers, r = (double)model->copies, f = model->period_days / model->mtbf_days;
-    double down = model->recovery_days / model->mtbf_days, ring_down = ring_recovery / model->mtbf_days;
+    double m = (double)model->servers, r = (double)model->copies,
+           f = model->period_days / model->mtbf_days;
+    double down = model->recovery_days / model->mtbf_days,
+           ring_down = ring_recovery / model->mtbf_days;
     double ways = exp(lgamma(m + 1) - lgamma(r + 1) - lgamma(m - r + 1));
     g_string_append_printf(
         text,
@@ -121,7 +133,8 @@ static void add_other_readings(GString *text, const struct availability_model *m
         "| any r servers fail in a period, C(m,r) f^r (1-f)^(m-r) | %.4f%% |\n"
         "| the same without its last factor, C(m,r) f^r | %.4f%% |\n",
         100 * (1 - down * 360 / 365), 100 * (1 - down * down), 100 * (1 - m * pow(ring_down, r)),
-        100 * (1 - pow(ring_down, r - 1)), 100 * ways * pow(f, r) * pow(1 - f, m - r), 100 * ways * pow(f, r));
+        100 * (1 - pow(ring_down, r - 1)), 100 * ways * pow(f, r) * pow(1 - f, m - r),
+        100 * ways * pow(f, r));
 }
 
 char *availability_report(const struct availability_model *model)
@@ -132,7 +145,11 @@ char *availability_report(const struct availability_model *model)
     const struct design designs[] = {
         {"availability, one master", "99.18%", "1 - Rg f / t", rg * f / t, {1, 1, mtbf, rg}},
         {"with a standby", "99.99%", "1 - Rg f^2 / t", rg * f * f / t, {2, 2, mtbf, rg}},
-        {"of the ring", "99.9994%", "1 - Fr Rr / t", fr * rr / t, {model->servers, model->copies, mtbf, rr}},
+        {"of the ring",
+         "99.9994%",
+         "1 - Fr Rr / t",
+         fr * rr / t,
+         {model->servers, model->copies, mtbf, rr}},
     };
     GString *text = g_string_new(NULL);
     g_string_printf(text,
@@ -142,9 +159,10 @@ char *availability_report(const struct availability_model *model)
                     mtbf, rg * 24, t * 24, model->servers, model->copies, f, rr * 24);
     for (size_t i = 0; i < G_N_ELEMENTS(designs); i++)
         add_design(text, model, &designs[i]);
-    g_string_append_printf(text, "| r neighbours fail in a period | %s | m f^r (1-f)^(m-r) = %.4f%% | %.4f%% |\n",
-                           is_the_papers(model) ? "0.47%" : "-", 100 * m * pow(f, r) * pow(1 - f, m - r),
-                           100 * neighbours_fail(model, f));
+    g_string_append_printf(
+        text, "| r neighbours fail in a period | %s | m f^r (1-f)^(m-r) = %.4f%% | %.4f%% |\n",
+        is_the_papers(model) ? "0.47%" : "-", 100 * m * pow(f, r) * pow(1 - f, m - r),
+        100 * neighbours_fail(model, f));
     add_other_readings(text, model, rr);
     return g_string_free(text, FALSE);
 }

@@ -6,8 +6,8 @@
 
 struct availability_model {
     double mtbf_days;
-    double recovery_days; /* Rg, of a single master */
-    double period_days;   /* t: a server fails within it with the chance f = t / MTBF */
+    double recovery_days;     /* Rg, of a single master */
+    double period_days;       /* t: a server fails within it with the chance f = t / MTBF */
     uint64_t servers, copies; /* m and r */
     uint64_t failures;        /* that Monte Carlo draws for each design */
 };

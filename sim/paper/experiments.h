@@ -10,6 +10,7 @@ struct experiment_options {
 };
 
 /* Adds Markdown to `text` and panels to `plot`. Returns NULL, or why it failed, to be freed. */
-typedef char *experiment(const struct experiment_options *options, GString *text, struct plot *plot);
+typedef char *experiment(const struct experiment_options *options, GString *text,
+                         struct plot *plot);
 
 experiment experiment_table_1, experiment_figure_3, experiment_figure_4;

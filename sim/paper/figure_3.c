@@ -10,7 +10,8 @@ enum { SERVERS = 10, COPIES = 3, WITNESSES = 5 };
 enum { SETTLED_S = 8, DURATION_S = 12 }; /* lookups count once the failover is over */
 enum design { MASTER, IDEAL_RING, OWN_VOTERS, WITNESS_VOTERS, DESIGNS };
 
-static const char *const design_names[] = {"one master", "the paper's ring", "RFS, 5 of the 10 vote", "RFS, 5 witnesses vote"};
+static const char *const design_names[] = {"one master", "the paper's ring",
+                                           "RFS, 5 of the 10 vote", "RFS, 5 witnesses vote"};
 static const double failure_chances[] = {0.05, 0.1, 0.2, 0.3, 0.4, 0.5};
 
 static double choose(unsigned n, unsigned k)
@@ -27,7 +28,8 @@ static void kill_some(struct script *script, unsigned dead)
 {
     struct rng rng = {script->seed};
     for (unsigned server = 1; server <= SERVERS; server++) {
-        struct script_event event = {.deed = DEED_KILL, .kind = TARGET_META, .first = server, .last = server};
+        struct script_event event = {
+            .deed = DEED_KILL, .kind = TARGET_META, .first = server, .last = server};
         if (rng_below(&rng, SERVERS - server + 1) < dead - script->events->len)
             g_array_append_val(script->events, event);
     }
@@ -95,18 +97,21 @@ static void add_heading(GString *text, const char *first)
 
 static void tell(GString *text, double shares[DESIGNS][SERVERS + 1])
 {
-    g_string_append(text, "## Figure 3\n\nFailed lookups. The first two columns are computed, and the last two measured.\n");
+    g_string_append(text, "## Figure 3\n\nFailed lookups. The first two columns are computed, and "
+                          "the last two measured.\n");
     add_heading(text, "servers dead");
     for (unsigned dead = 0; dead <= SERVERS; dead++) {
         g_string_append_printf(text, "| %u |", dead);
         for (enum design design = 0; design < DESIGNS; design++)
-            g_string_append_printf(text, " %.1f%% |%s", 100 * shares[design][dead], design == DESIGNS - 1 ? "\n" : "");
+            g_string_append_printf(text, " %.1f%% |%s", 100 * shares[design][dead],
+                                   design == DESIGNS - 1 ? "\n" : "");
     }
     add_heading(text, "each is dead with the chance");
     for (size_t i = 0; i < G_N_ELEMENTS(failure_chances); i++) {
         g_string_append_printf(text, "| %.2f |", failure_chances[i]);
         for (enum design design = 0; design < DESIGNS; design++)
-            g_string_append_printf(text, " %.1f%% |%s", 100 * share_at_chance(shares[design], failure_chances[i]),
+            g_string_append_printf(text, " %.1f%% |%s",
+                                   100 * share_at_chance(shares[design], failure_chances[i]),
                                    design == DESIGNS - 1 ? "\n" : "");
     }
 }
@@ -114,24 +119,30 @@ static void tell(GString *text, double shares[DESIGNS][SERVERS + 1])
 static void draw(struct plot *plot, double shares[DESIGNS][SERVERS + 1])
 {
     static const unsigned colours[] = {5, 2, 1, 0};
-    plot_panel(plot, "Figure 3: failed lookups as servers fail", "servers dead, of 10", "% of lookups");
+    plot_panel(plot, "Figure 3: failed lookups as servers fail", "servers dead, of 10",
+               "% of lookups");
     for (enum design design = 0; design < DESIGNS; design++) {
-        plot_series(plot, colours[design], design < OWN_VOTERS ? STROKE_DASHED : STROKE_DOTS, design_names[design]);
+        plot_series(plot, colours[design], design < OWN_VOTERS ? STROKE_DASHED : STROKE_DOTS,
+                    design_names[design]);
         for (unsigned dead = 0; dead <= SERVERS; dead++)
             plot_point(plot, dead, 100 * shares[design][dead]);
     }
-    plot_panel(plot, "The same, when each server fails independently", "the chance that a server is dead", "% of lookups");
+    plot_panel(plot, "The same, when each server fails independently",
+               "the chance that a server is dead", "% of lookups");
     for (enum design design = 0; design < DESIGNS; design++) {
-        plot_series(plot, colours[design], design < OWN_VOTERS ? STROKE_DASHED : STROKE_LINE, design_names[design]);
+        plot_series(plot, colours[design], design < OWN_VOTERS ? STROKE_DASHED : STROKE_LINE,
+                    design_names[design]);
         for (int percent = 0; percent <= 50; percent += 2)
-            plot_point(plot, percent / 100.0, 100 * share_at_chance(shares[design], percent / 100.0));
+            plot_point(plot, percent / 100.0,
+                       100 * share_at_chance(shares[design], percent / 100.0));
     }
     plot_series(plot, 4, STROKE_DASHED, "the paper: below 10%");
     plot_point(plot, 0, 10);
     plot_point(plot, 0.5, 10);
 }
 
-char *experiment_figure_3(const struct experiment_options *options, GString *text, struct plot *plot)
+char *experiment_figure_3(const struct experiment_options *options, GString *text,
+                          struct plot *plot)
 {
     double shares[DESIGNS][SERVERS + 1] = {0};
     char *why = measure(options, shares);

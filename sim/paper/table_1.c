@@ -20,7 +20,8 @@ static struct cost cost_over_idle(const struct tally *busy, const struct tally *
     for (guint i = 0; i < busy->received->len; i++)
         most = MAX(most, (double)g_array_index(busy->received, uint64_t, i) -
                              (double)g_array_index(idle->received, uint64_t, i));
-    return (struct cost){((double)busy->messages - (double)idle->messages) / 2 / calls, most / calls};
+    return (struct cost){((double)busy->messages - (double)idle->messages) / 2 / calls,
+                         most / calls};
 }
 
 static char *measure(uint64_t servers, uint32_t copies, struct row *out)
@@ -48,11 +49,12 @@ static char *measure(uint64_t servers, uint32_t copies, struct row *out)
 
 static void plot_gains(struct plot *plot, struct row rows[COPIES][SIZES], bool writes)
 {
-    plot_panel(plot, writes ? "Table 1: write throughput" : "Table 1: read throughput", "metaservers, m",
-               "times that of one server");
+    plot_panel(plot, writes ? "Table 1: write throughput" : "Table 1: read throughput",
+               "metaservers, m", "times that of one server");
     for (unsigned r = 1; r <= COPIES; r++) {
         g_autofree char *measured = g_strdup_printf("measured, r = %u", r);
-        g_autofree char *predicted = writes ? g_strdup_printf("the paper: m / %u", r) : g_strdup("the paper: m");
+        g_autofree char *predicted =
+            writes ? g_strdup_printf("the paper: m / %u", r) : g_strdup("the paper: m");
         plot_series(plot, r - 1, STROKE_DOTS, measured);
         for (size_t i = r - 1; i < SIZES; i++)
             plot_point(plot, (double)server_counts[i],
@@ -69,10 +71,11 @@ static void plot_gains(struct plot *plot, struct row rows[COPIES][SIZES], bool w
 char *experiment_table_1(const struct experiment_options *options, GString *text, struct plot *plot)
 {
     struct row rows[COPIES][SIZES] = {0};
-    g_string_append(text,
-                    "## Table 1\n\nThe paper's values are in brackets. A load is the messages that the busiest server gets for each call.\n\n"
-                    "| r | m | RPCs for a read | for a write | load of a read | of a write | read throughput | write throughput |\n"
-                    "|---|---|---|---|---|---|---|---|\n");
+    g_string_append(text, "## Table 1\n\nThe paper's values are in brackets. A load is the "
+                          "messages that the busiest server gets for each call.\n\n"
+                          "| r | m | RPCs for a read | for a write | load of a read | of a write | "
+                          "read throughput | write throughput |\n"
+                          "|---|---|---|---|---|---|---|---|\n");
     for (unsigned r = 1; r <= COPIES; r++) {
         for (size_t i = r - 1; i < SIZES; i++) {
             struct row *row = &rows[r - 1][i];
@@ -80,8 +83,11 @@ char *experiment_table_1(const struct experiment_options *options, GString *text
             char *why = measure(server_counts[i], r, row);
             if (why)
                 return why;
-            g_string_append_printf(text, "| %u | %.0f | %.2f (1) | %.2f (%u) | %.3f | %.3f | %.1f R (%.0f) | %.1f W (%.1f) |\n",
-                                   r, m, row->read.rpcs, row->write.rpcs, r, row->read.busiest_load, row->write.busiest_load,
+            g_string_append_printf(text,
+                                   "| %u | %.0f | %.2f (1) | %.2f (%u) | %.3f | %.3f | %.1f R "
+                                   "(%.0f) | %.1f W (%.1f) |\n",
+                                   r, m, row->read.rpcs, row->write.rpcs, r, row->read.busiest_load,
+                                   row->write.busiest_load,
                                    rows[0][0].read.busiest_load / row->read.busiest_load, m,
                                    rows[0][0].write.busiest_load / row->write.busiest_load, m / r);
         }

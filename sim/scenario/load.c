@@ -35,7 +35,8 @@ void tally_destroy(struct tally *tally)
 
 /* ---- The calls ---- */
 
-static int make(struct client *client, uint64_t directory, const char *name, uint32_t mode, uint64_t *ino)
+static int make(struct client *client, uint64_t directory, const char *name, uint32_t mode,
+                uint64_t *ino)
 {
     struct client_entry entry;
     int error = client_make(client, &(struct client_user){0}, directory, span_of_text(name),
@@ -80,12 +81,14 @@ static int call_once(struct stream *stream)
     struct load *load = stream->load;
     struct client *client = stream->client;
     uint64_t directory = load->directories[env_random(client->env) % load->script->directories];
-    enum work work = load->script->work == WORK_MIXED ? stream->made++ % WORK_MIXED : load->script->work;
+    enum work work =
+        load->script->work == WORK_MIXED ? stream->made++ % WORK_MIXED : load->script->work;
     if (work == WORK_LOOKUP)
         return ask_server(client, directory);
     if (work == WORK_CREATE || work == WORK_WRITE) {
         g_autofree char *name = g_strdup_printf("new-%" PRIu64, ++load->files_named);
-        return make_file(client, directory, name, work == WORK_WRITE ? load->script->file_bytes : 0);
+        return make_file(client, directory, name,
+                         work == WORK_WRITE ? load->script->file_bytes : 0);
     }
     struct client_entry entry;
     int error = client_lookup(client, directory, span_of_text(OLD_FILE), &entry);
@@ -95,7 +98,8 @@ static int call_once(struct stream *stream)
 static struct second *second_at(struct stream *stream, uint64_t at_ns)
 {
     GArray *seconds = stream->load->tally->seconds;
-    return &g_array_index(seconds, struct second, MIN((at_ns - stream->start_ns) / SECONDS(1), seconds->len - 1));
+    return &g_array_index(seconds, struct second,
+                          MIN((at_ns - stream->start_ns) / SECONDS(1), seconds->len - 1));
 }
 
 static void call_and_count(void *argument)
@@ -131,7 +135,8 @@ int load_prepare(struct client *client, void *argument)
         g_autofree char *name = g_strdup_printf("load-%" PRIu64, i);
         error = make(client, ROOT_INO, name, S_IFDIR | 0755, &load->directories[i]);
         if (!error)
-            error = make_file(client, load->directories[i], OLD_FILE, reads ? script->file_bytes : 0);
+            error =
+                make_file(client, load->directories[i], OLD_FILE, reads ? script->file_bytes : 0);
     }
     /* So that it is on disk before a scenario can cut the power. */
     return error ? error : fiber_sleep(client->env, 2 * client->config->sync_period_ns);

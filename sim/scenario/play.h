@@ -1,4 +1,5 @@
-/* play.h: plays a scenario. Each gives NULL if it could not be set up, and then *why, to be freed. */
+/* play.h: plays a scenario. Each gives NULL if it could not be set up, and then *why, to be freed.
+ */
 #pragma once
 #include "sim/scenario/load.h"
 

@@ -6,7 +6,8 @@ enum { WIDTH = 860, PANEL_HEIGHT = 290, LEFT = 70, RIGHT = 630, TOP = 40, BOTTOM
 enum { MARK_GAP = 13 }; /* a label closer than this to the last would be unreadable */
 
 /* From Okabe and Ito's palette, which colour-blind readers can tell apart. */
-static const char *const colours[] = {"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#555555"};
+static const char *const colours[] = {"#0072b2", "#d55e00", "#009e73",
+                                      "#cc79a7", "#e69f00", "#555555"};
 
 struct point {
     double x, y;
@@ -127,7 +128,8 @@ static struct point place(const struct panel *panel, struct point point)
 
 static void draw_text(GString *svg, struct point at, const char *attributes, const char *text)
 {
-    g_string_append_printf(svg, "<text x='%.1f' y='%.1f' %s>%s</text>\n", at.x, at.y, attributes, text);
+    g_string_append_printf(svg, "<text x='%.1f' y='%.1f' %s>%s</text>\n", at.x, at.y, attributes,
+                           text);
 }
 
 static void draw_axes(GString *svg, const struct panel *panel)
@@ -135,7 +137,8 @@ static void draw_axes(GString *svg, const struct panel *panel)
     char number[32];
     for (int i = 0; i <= lround(panel->most.y / panel->step.y); i++) {
         double y = place(panel, (struct point){0, i * panel->step.y}).y;
-        g_string_append_printf(svg, "<path d='M%d %.1fH%d' stroke='%s'/>\n", LEFT, y, RIGHT, i ? "#e4e4e4" : "#444");
+        g_string_append_printf(svg, "<path d='M%d %.1fH%d' stroke='%s'/>\n", LEFT, y, RIGHT,
+                               i ? "#e4e4e4" : "#444");
         g_snprintf(number, sizeof number, "%g", i * panel->step.y);
         draw_text(svg, (struct point){LEFT - 8, y + 4}, "text-anchor='end'", number);
     }
@@ -145,17 +148,21 @@ static void draw_axes(GString *svg, const struct panel *panel)
         g_snprintf(number, sizeof number, "%g", i * panel->step.x);
         draw_text(svg, (struct point){x, BOTTOM + ROW}, "text-anchor='middle'", number);
     }
-    draw_text(svg, (struct point){LEFT, TOP - 16}, "font-size='14' font-weight='bold'", panel->title);
-    draw_text(svg, (struct point){(LEFT + RIGHT) / 2.0, BOTTOM + 2 * ROW}, "text-anchor='middle'", panel->x_label);
-    draw_text(svg, (struct point){-(TOP + BOTTOM) / 2.0, ROW}, "text-anchor='middle' transform='rotate(-90)'", panel->y_label);
+    draw_text(svg, (struct point){LEFT, TOP - 16}, "font-size='14' font-weight='bold'",
+              panel->title);
+    draw_text(svg, (struct point){(LEFT + RIGHT) / 2.0, BOTTOM + 2 * ROW}, "text-anchor='middle'",
+              panel->x_label);
+    draw_text(svg, (struct point){-(TOP + BOTTOM) / 2.0, ROW},
+              "text-anchor='middle' transform='rotate(-90)'", panel->y_label);
 }
 
-static void draw_series(GString *svg, const struct panel *panel, const struct line *series, guint row)
+static void draw_series(GString *svg, const struct panel *panel, const struct line *series,
+                        guint row)
 {
     double legend_y = TOP + 6 + row * ROW;
-    g_string_append_printf(svg, "<path fill='none' stroke='%s' stroke-width='1.8' %sd='M%d %.1fh22",
-                           series->colour, series->stroke == STROKE_DASHED ? "stroke-dasharray='5 4' " : "",
-                           RIGHT + 14, legend_y);
+    g_string_append_printf(
+        svg, "<path fill='none' stroke='%s' stroke-width='1.8' %sd='M%d %.1fh22", series->colour,
+        series->stroke == STROKE_DASHED ? "stroke-dasharray='5 4' " : "", RIGHT + 14, legend_y);
     for (guint i = 0; i < series->points->len; i++) {
         struct point at = place(panel, g_array_index(series->points, struct point, i));
         g_string_append_printf(svg, "%c%.1f %.1f", i ? 'L' : 'M', at.x, at.y);
@@ -163,7 +170,8 @@ static void draw_series(GString *svg, const struct panel *panel, const struct li
     g_string_append(svg, "'/>\n");
     for (guint i = 0; series->stroke == STROKE_DOTS && i < series->points->len; i++) {
         struct point at = place(panel, g_array_index(series->points, struct point, i));
-        g_string_append_printf(svg, "<circle cx='%.1f' cy='%.1f' r='3' fill='%s'/>\n", at.x, at.y, series->colour);
+        g_string_append_printf(svg, "<circle cx='%.1f' cy='%.1f' r='3' fill='%s'/>\n", at.x, at.y,
+                               series->colour);
     }
     draw_text(svg, (struct point){RIGHT + 42, legend_y + 4}, "", series->name);
 }
@@ -174,12 +182,15 @@ static void draw_marks(GString *svg, const struct panel *panel)
     for (guint i = 0; i < panel->marks->len; i++) {
         const struct line *mark = panel->marks->pdata[i];
         double x = place(panel, g_array_index(mark->points, struct point, 0)).x;
-        g_string_append_printf(svg, "<path d='M%.1f %dV%d' stroke='#888' stroke-dasharray='2 3'/>\n", x, TOP, BOTTOM);
+        g_string_append_printf(
+            svg, "<path d='M%.1f %dV%d' stroke='#888' stroke-dasharray='2 3'/>\n", x, TOP, BOTTOM);
         double label_x = MAX(x, labelled_x + MARK_GAP);
         if (label_x > x + 2 * MARK_GAP)
             continue;
         labelled_x = label_x;
-        draw_text(svg, (struct point){-TOP - 3, label_x + 12}, "text-anchor='end' font-size='11' fill='#555' transform='rotate(-90)'", mark->name);
+        draw_text(svg, (struct point){-TOP - 3, label_x + 12},
+                  "text-anchor='end' font-size='11' fill='#555' transform='rotate(-90)'",
+                  mark->name);
     }
 }
 
@@ -187,7 +198,8 @@ char *plot_finish(struct plot *plot)
 {
     GString *svg = g_string_new(NULL);
     g_string_printf(svg,
-                    "<svg xmlns='http://www.w3.org/2000/svg' width='%d' height='%u' font-family='sans-serif' font-size='12' fill='#222'>\n"
+                    "<svg xmlns='http://www.w3.org/2000/svg' width='%d' height='%u' "
+                    "font-family='sans-serif' font-size='12' fill='#222'>\n"
                     "<rect width='100%%' height='100%%' fill='white'/>\n",
                     WIDTH, PANEL_HEIGHT * plot->panels->len);
     for (guint i = 0; i < plot->panels->len; i++) {

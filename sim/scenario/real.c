@@ -44,8 +44,9 @@ static char *run_rfs(const char *const *arguments)
 {
     g_autoptr(GError) error = NULL;
     int status = 0;
-    if (g_spawn_sync(NULL, (char **)arguments, NULL, G_SPAWN_SEARCH_PATH | G_SPAWN_STDOUT_TO_DEV_NULL,
-                     unblock_signals, NULL, NULL, NULL, &status, &error) &&
+    if (g_spawn_sync(NULL, (char **)arguments, NULL,
+                     G_SPAWN_SEARCH_PATH | G_SPAWN_STDOUT_TO_DEV_NULL, unblock_signals, NULL, NULL,
+                     NULL, &status, &error) &&
         g_spawn_check_wait_status(status, &error))
         return NULL;
     return g_strdup_printf("rfs %s failed: %s", arguments[1], error->message);
@@ -69,7 +70,8 @@ static int64_t bring_up_again(void *argument)
 static char *kill_daemon(const struct real *real, const struct script_event *event)
 {
     g_autofree char *description = script_event_describe(event);
-    g_autofree char *path = g_build_filename(real->folder, strchr(description, ' ') + 1, "pid", NULL);
+    g_autofree char *path =
+        g_build_filename(real->folder, strchr(description, ' ') + 1, "pid", NULL);
     g_autofree char *text = NULL;
     guint64 pid;
     if (event->deed == DEED_KILL && g_file_get_contents(path, &text, NULL, NULL) &&
@@ -85,7 +87,8 @@ static void play_events(void *argument)
     struct env *env = host_env(real->host);
     uint64_t start_ns = env_now(env);
     for (guint i = 0; i < real->script->events->len && !real->why; i++) {
-        const struct script_event *event = &g_array_index(real->script->events, struct script_event, i);
+        const struct script_event *event =
+            &g_array_index(real->script->events, struct script_event, i);
         if (waitq_wait(env, NULL, start_ns + event->at_ns) != -ETIMEDOUT)
             return;
         if (event->deed == DEED_START && event->kind == TARGET_ALL)

@@ -25,7 +25,8 @@ static double throughput(const struct script *script, const struct tally *tally)
     return (double)tally->succeeded / seconds(script->duration_ns);
 }
 
-static void add_row(GString *text, const struct script *script, const struct tally *tally, guint first, guint end)
+static void add_row(GString *text, const struct script *script, const struct tally *tally,
+                    guint first, guint end)
 {
     struct second sum = {0};
     for (guint i = first; i < end; i++) {
@@ -33,11 +34,13 @@ static void add_row(GString *text, const struct script *script, const struct tal
         sum.failed += second_of(tally, i)->failed;
         sum.longest_ns = MAX(sum.longest_ns, second_of(tally, i)->longest_ns);
     }
-    g_string_append_printf(text, "%7u %10.1f %8" PRIu64 " %12.3f", first, (double)sum.succeeded / (end - first),
-                           sum.failed, seconds(sum.longest_ns));
+    g_string_append_printf(text, "%7u %10.1f %8" PRIu64 " %12.3f", first,
+                           (double)sum.succeeded / (end - first), sum.failed,
+                           seconds(sum.longest_ns));
     const char *separator = "  ";
     for (guint i = 0; i < script->events->len; i++) {
-        if (event_of(script, i)->at_ns < SECONDS(first) || event_of(script, i)->at_ns >= SECONDS(end))
+        if (event_of(script, i)->at_ns < SECONDS(first) ||
+            event_of(script, i)->at_ns >= SECONDS(end))
             continue;
         g_autofree char *event = script_event_describe(event_of(script, i));
         g_string_append_printf(text, "%s%s", separator, event);
@@ -53,15 +56,19 @@ char *report_table(const struct script *script, const struct tally *tally)
     for (guint first = 0; first < count; first += per_row)
         add_row(text, script, tally, first, MIN(first + per_row, count));
 
-    g_string_append_printf(text, "\nthroughput     %.1f calls/s (%" PRIu64 " calls)\nfailed calls   %" PRIu64,
-                           throughput(script, tally), tally->succeeded, tally->failed);
+    g_string_append_printf(
+        text, "\nthroughput     %.1f calls/s (%" PRIu64 " calls)\nfailed calls   %" PRIu64,
+        throughput(script, tally), tally->succeeded, tally->failed);
     if (tally->failed)
         g_string_append_printf(text, " (the first: %s)", g_strerror(-tally->first_error));
     g_string_append_printf(text, "\nlongest pause  %.3f s\n", seconds(tally->longest_ns));
     if (tally->unfinished)
-        g_string_append_printf(text, "unfinished     %" PRIu64 " calls were under way at the end\n", tally->unfinished);
+        g_string_append_printf(text, "unfinished     %" PRIu64 " calls were under way at the end\n",
+                               tally->unfinished);
     if (tally->skipped)
-        g_string_append_printf(text, "skipped        %" PRIu64 " calls, while too many others waited\n", tally->skipped);
+        g_string_append_printf(text,
+                               "skipped        %" PRIu64 " calls, while too many others waited\n",
+                               tally->skipped);
     return g_string_free(text, FALSE);
 }
 
@@ -113,7 +120,8 @@ static void mark_events(struct plot *plot, const struct script *script)
     }
 }
 
-void report_plot_calls(struct plot *plot, const char *title, const struct script *script, const struct tally *tally)
+void report_plot_calls(struct plot *plot, const char *title, const struct script *script,
+                       const struct tally *tally)
 {
     plot_panel(plot, title, "seconds", "calls a second");
     mark_events(plot, script);

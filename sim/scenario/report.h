@@ -8,4 +8,5 @@ char *report_json(const struct script *script, const struct tally *tally);
 char *report_svg(const struct script *script, const struct tally *tally);
 
 /* Adds a panel of calls a second, with the events marked. */
-void report_plot_calls(struct plot *plot, const char *title, const struct script *script, const struct tally *tally);
+void report_plot_calls(struct plot *plot, const char *title, const struct script *script,
+                       const struct tally *tally);

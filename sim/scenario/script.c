@@ -10,13 +10,15 @@
 #define LINE_BYTES_MAX 4096
 
 static const char *const works[] = {"create", "lookup", "stat", "write", "read", "mixed", NULL};
-static const char *const deeds[] = {"kill", "stop", "poweroff", "wipe", "start", "freeze", "thaw", "cut", "heal", NULL};
+static const char *const deeds[] = {"kill",   "stop", "poweroff", "wipe", "start",
+                                    "freeze", "thaw", "cut",      "heal", NULL};
 static const char *const targets[] = {"meta", "witness", "chunk", "rack", "all", NULL};
 
 /* Those of rfs.conf that mean something here. */
 static const char *const conf_keys[] = {
-    "partitions", "meta_copies", "copies", "inline_size", "lease", "dead_after", "replace_after",
-    "reboot_wait", "client_timeout", "sync_period", "call_timeout", "repair_rate", NULL,
+    "partitions",   "meta_copies",   "copies",      "inline_size",    "lease",
+    "dead_after",   "replace_after", "reboot_wait", "client_timeout", "sync_period",
+    "call_timeout", "repair_rate",   NULL,
 };
 
 static const struct field {
@@ -35,16 +37,20 @@ static const struct field {
     {"rate", COUNT, offsetof(struct script, rate), 0, 100000, "0 to 100000 calls a second"},
     {"directories", COUNT, offsetof(struct script, directories), 1, 4096, "1 to 4096"},
     {"file_size", SIZE, offsetof(struct script, file_bytes), 0, 16 * MIB, "a size up to 16MiB"},
-    {"duration", TIME, offsetof(struct script, duration_ns), SECONDS(1), DURATION_MAX_NS, "a time from 1s to 24h"},
-    {"network_delay", TIME, offsetof(struct script, network_delay_ns), MICROSECONDS(1), MILLISECONDS(100), "a time from 0.001ms to 100ms"},
-    {"message_cost", TIME, offsetof(struct script, message_cost_ns), 0, MILLISECONDS(1), "a time up to 1ms"},
-    {"sync_time", TIME, offsetof(struct script, sync_time_ns), 0, MILLISECONDS(200), "a time up to 200ms"},
+    {"duration", TIME, offsetof(struct script, duration_ns), SECONDS(1), DURATION_MAX_NS,
+     "a time from 1s to 24h"},
+    {"network_delay", TIME, offsetof(struct script, network_delay_ns), MICROSECONDS(1),
+     MILLISECONDS(100), "a time from 0.001ms to 100ms"},
+    {"message_cost", TIME, offsetof(struct script, message_cost_ns), 0, MILLISECONDS(1),
+     "a time up to 1ms"},
+    {"sync_time", TIME, offsetof(struct script, sync_time_ns), 0, MILLISECONDS(200),
+     "a time up to 200ms"},
 };
 
 /* Other words that people use, and the one that is meant. */
 static const char *const synonyms[][2] = {
-    {"crash", "kill"}, {"restart", "start"}, {"power_off", "poweroff"}, {"isolate", "cut"},
-    {"reconnect", "heal"}, {"metaserver", "meta"}, {"chunkserver", "chunk"}, {"everything", "all"},
+    {"crash", "kill"},     {"restart", "start"},   {"power_off", "poweroff"}, {"isolate", "cut"},
+    {"reconnect", "heal"}, {"metaserver", "meta"}, {"chunkserver", "chunk"},  {"everything", "all"},
 };
 
 static int index_in(const char *const *words, const char *word)
@@ -98,9 +104,10 @@ static char *set_field(struct script *script, const struct field *field, const c
     g_autofree char *digits = g_strjoinv("", groups);
     if (g_str_has_suffix(digits, "/s"))
         digits[strlen(digits) - 2] = '\0';
-    bool good = field->unit == SIZE   ? conf_parse_size(value, &number) == 0
-                : field->unit == TIME ? conf_parse_duration(value, &number) == 0
-                                      : g_ascii_string_to_unsigned(digits, 10, 0, UINT64_MAX, &number, NULL);
+    bool good = field->unit == SIZE ? conf_parse_size(value, &number) == 0
+                : field->unit == TIME
+                    ? conf_parse_duration(value, &number) == 0
+                    : g_ascii_string_to_unsigned(digits, 10, 0, UINT64_MAX, &number, NULL);
     if (!good || number < field->least || number > field->most)
         return g_strdup_printf("%s takes %s, not \"%s\"", field->key, field->range, value);
     memcpy((char *)script + field->offset, &number, sizeof number);
@@ -158,9 +165,11 @@ static char *parse_target(const char *word, struct script_event *event)
         return NULL;
     if (event->kind < TARGET_ALL && ends[0] &&
         g_ascii_string_to_unsigned(ends[0], 10, 1, UINT32_MAX, &event->first, NULL) &&
-        g_ascii_string_to_unsigned(ends[1] ? ends[1] : ends[0], 10, event->first, UINT32_MAX, &event->last, NULL))
+        g_ascii_string_to_unsigned(ends[1] ? ends[1] : ends[0], 10, event->first, UINT32_MAX,
+                                   &event->last, NULL))
         return NULL;
-    return g_strdup_printf("\"%s\" names nothing; write meta-1, witness-1, chunk-1..5, rack-1 or all", word);
+    return g_strdup_printf(
+        "\"%s\" names nothing; write meta-1, witness-1, chunk-1..5, rack-1 or all", word);
 }
 
 static GPtrArray *split_words(char *line)
@@ -178,7 +187,9 @@ static bool take_time(char ***words, uint64_t *out)
 {
     char **word = *words;
     g_autofree char *both = word[0] && word[1] ? g_strconcat(word[0], word[1], NULL) : NULL;
-    size_t taken = both && conf_parse_duration(both, out) == 0 ? 2 : word[0] && conf_parse_duration(word[0], out) == 0;
+    size_t taken = both && conf_parse_duration(both, out) == 0
+                       ? 2
+                       : word[0] && conf_parse_duration(word[0], out) == 0;
     *words += taken;
     return taken > 0 && *out <= DURATION_MAX_NS;
 }
@@ -194,7 +205,8 @@ static char *parse_event(struct script *script, char *line, unsigned number)
         return not_one_of(*word ? *word : "", "event", deeds);
     event.deed = index_in(deeds, *word++);
     if (!*word)
-        return g_strdup_printf("%s what? Write meta-1, witness-1, chunk-1..5, rack-1 or all", deeds[event.deed]);
+        return g_strdup_printf("%s what? Write meta-1, witness-1, chunk-1..5, rack-1 or all",
+                               deeds[event.deed]);
     for (; *word; word++) {
         char *why = parse_target(*word, &event);
         if (why)
@@ -217,7 +229,8 @@ char *script_event_describe(const struct script_event *event)
 
 static char *check_event(const struct script *script, const struct script_event *event)
 {
-    const uint64_t counts[] = {script->metaservers, script->witnesses, script->chunkservers, script->racks};
+    const uint64_t counts[] = {script->metaservers, script->witnesses, script->chunkservers,
+                               script->racks};
     if (event->at_ns >= script->duration_ns)
         return g_strdup("this would come after the end; set a longer duration");
     if (event->kind != TARGET_ALL && event->last > counts[event->kind])
@@ -235,7 +248,8 @@ static char *parse_line(struct script *script, char *line, unsigned number)
         return NULL;
     if (strlen(line) > LINE_BYTES_MAX)
         return g_strdup_printf("the line is longer than %d bytes", LINE_BYTES_MAX);
-    bool event = g_ascii_isdigit(*line) || (g_str_has_prefix(line, "at") && g_ascii_isspace(line[2]));
+    bool event =
+        g_ascii_isdigit(*line) || (g_str_has_prefix(line, "at") && g_ascii_isspace(line[2]));
     return event ? parse_event(script, line, number) : parse_setting(script, line);
 }
 
@@ -254,7 +268,9 @@ static char *parse_lines(struct script *script, char *text, unsigned *number)
 
     GArray *events = script->events;
     if (!script->duration_ns)
-        script->duration_ns = AFTERMATH_NS + (events->len ? g_array_index(events, struct script_event, events->len - 1).at_ns : 0);
+        script->duration_ns =
+            AFTERMATH_NS +
+            (events->len ? g_array_index(events, struct script_event, events->len - 1).at_ns : 0);
     for (guint i = 0; !why && i < events->len; i++) {
         *number = g_array_index(events, struct script_event, i).line;
         why = check_event(script, &g_array_index(events, struct script_event, i));
@@ -266,7 +282,8 @@ struct script *script_parse(struct span text, const char *file_name, char **why)
 {
     g_autofree char *plain = text.size <= SCRIPT_BYTES_MAX ? conf_plain_text(text) : NULL;
     if (!plain) {
-        *why = g_strdup_printf("%s: a scenario is text of at most 1 MiB, and this is not", file_name);
+        *why =
+            g_strdup_printf("%s: a scenario is text of at most 1 MiB, and this is not", file_name);
         return NULL;
     }
     g_autofree char *lower = g_ascii_strdown(plain, -1);

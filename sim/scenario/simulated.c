@@ -1,17 +1,21 @@
 #include "sim/cluster/verbs.h"
 #include "sim/scenario/play.h"
 
-#define SETTLE_NS SECONDS(3) /* for the first terms and leases, which are no part of the question */
+#define SETTLE_NS                                                                                  \
+    SECONDS(3) /* for the first terms and leases, which are no part of the question                \
+                */
 
 static void apply(struct sim_node *node, enum deed deed)
 {
     static void (*const on_node[])(struct sim_node *) = {
-        [DEED_KILL] = sim_crash, [DEED_STOP] = sim_begin_stop, [DEED_POWER_OFF] = sim_cut_power,
-        [DEED_WIPE] = sim_wipe, [DEED_START] = sim_start_if_down,
+        [DEED_KILL] = sim_crash, [DEED_STOP] = sim_begin_stop,     [DEED_POWER_OFF] = sim_cut_power,
+        [DEED_WIPE] = sim_wipe,  [DEED_START] = sim_start_if_down,
     };
     static void (*const on_machine[])(struct machine *) = {
-        [DEED_FREEZE] = machine_freeze, [DEED_THAW] = machine_thaw,
-        [DEED_CUT] = machine_isolate, [DEED_HEAL] = machine_reconnect,
+        [DEED_FREEZE] = machine_freeze,
+        [DEED_THAW] = machine_thaw,
+        [DEED_CUT] = machine_isolate,
+        [DEED_HEAL] = machine_reconnect,
     };
     if (deed < G_N_ELEMENTS(on_node))
         on_node[deed](node);
@@ -22,7 +26,9 @@ static void apply(struct sim_node *node, enum deed deed)
 static bool is_target(const struct script_event *event, const struct sim_node *node)
 {
     static const enum target_kind kinds[] = {
-        [SIM_METASERVER] = TARGET_META, [SIM_WITNESS] = TARGET_WITNESS, [SIM_CHUNKSERVER] = TARGET_CHUNK,
+        [SIM_METASERVER] = TARGET_META,
+        [SIM_WITNESS] = TARGET_WITNESS,
+        [SIM_CHUNKSERVER] = TARGET_CHUNK,
     };
     if (event->kind != TARGET_RACK && event->kind != kinds[node->kind])
         return event->kind == TARGET_ALL;
@@ -88,7 +94,8 @@ static char *set_up(struct sim *sim, struct load *load, struct sim_job *job)
     sim_advance(sim, SETTLE_NS);
     sim_begin(job, sim->mounts->pdata[0], load_prepare, load);
     if (!sim_await(job, SECONDS(3600)) || job->result)
-        return g_strdup_printf("the load's files cannot be made: %s", job->done ? g_strerror(-job->result) : "the calls hang");
+        return g_strdup_printf("the load's files cannot be made: %s",
+                               job->done ? g_strerror(-job->result) : "the calls hang");
     return NULL;
 }
 

@@ -306,4 +306,8 @@ void workload_verify(struct workload *workload, bool after_power_cut)
 {
     workload->after_power_cut = after_power_cut;
     audit(workload, verify_all);
+    /* An open handle reports a lost write later, when the next round would not excuse it. */
+    for (size_t i = 0; i < workload->worker_count && workload->run->space_ran_out; i++)
+        if (workload->workers[i].kept_open)
+            sim_stop(workload->workers[i].mount);
 }
