@@ -1,0 +1,80 @@
+package rfs.hadoop;
+
+import java.io.IOException;
+import java.net.URLDecoder;
+import java.nio.charset.StandardCharsets;
+import java.nio.file.Path;
+import java.util.ArrayList;
+import java.util.Arrays;
+import java.util.HashMap;
+import java.util.List;
+import java.util.Map;
+import org.apache.hadoop.fs.BlockLocation;
+
+/** How many copies a file has, and where they are. */
+final class Copies {
+  private static final int COPIES_MAX = 8;
+
+  private Copies() {}
+
+  /** Of a file; or of a directory, for what is made in it. */
+  static short of(Path file) throws IOException {
+    return Short.parseShort(Mount.getText(file, "rfs.copies").trim().split(" ")[0]);
+  }
+
+  /** Jobs ask for ten copies of their files, which would leave a small cluster short for ever. */
+  static void set(Path file, short wanted) throws IOException {
+    int servers = Integer.parseInt(Mount.getText(file, "rfs.chunkservers").trim());
+    int copies = Math.min(wanted, Math.min(Math.max(servers, of(file)), COPIES_MAX));
+    Mount.setXattr(file, "rfs.copies", Integer.toString(copies).getBytes(StandardCharsets.UTF_8));
+  }
+
+  /** Every block that the range touches, each with the servers that hold the most of it. */
+  static BlockLocation[] locate(Path file, long size, long start, long length) throws IOException {
+    final long block = RfsFileSystem.BLOCK_BYTES;
+    long end = start + Math.min(Math.max(length, 1), size - start);
+    List<BlockLocation> blocks = new ArrayList<>();
+    for (long at = start - start % block; at < end; at += block) {
+      blocks.add(locateBlock(file, at, Math.min(block, size - at)));
+    }
+    return blocks.toArray(new BlockLocation[0]);
+  }
+
+  private static BlockLocation locateBlock(Path file, long start, long length) throws IOException {
+    Map<String, Long> bytesHeld = new HashMap<>();
+    int copies = 0;
+    for (long next = start; next >= 0; ) {
+      String text = Mount.getText(file, "rfs.locations." + next + "." + (start + length - next));
+      next = -1;
+      for (String line : text.split("\n")) {
+        String[] words = line.split(" ");
+        if (words[0].equals("more")) {
+          next = Long.parseLong(words[1]);
+        }
+        for (int i = 2; i < words.length; i++) {
+          bytesHeld.merge(words[i], Long.parseLong(words[1]), Long::sum);
+        }
+        copies = Math.max(copies, words.length - 2);
+      }
+    }
+
+    String[] servers = bytesHeld.keySet().toArray(new String[0]);
+    Arrays.sort(servers);
+    Arrays.sort(servers, (a, b) -> Long.compare(bytesHeld.get(b), bytesHeld.get(a)));
+    String[] addresses = new String[copies];
+    String[] hosts = new String[copies];
+    String[] topology = new String[copies];
+    for (int i = 0; i < copies; i++) {
+      String[] fields = servers[i].split(",", -1);
+      addresses[i] = decode(fields[1]);
+      hosts[i] = decode(fields[2]);
+      String rack = fields[3].isEmpty() ? "default-rack" : decode(fields[3]);
+      topology[i] = (rack.startsWith("/") ? "" : "/") + rack + "/" + hosts[i];
+    }
+    return new BlockLocation(addresses, hosts, topology, start, length);
+  }
+
+  private static String decode(String field) throws IOException {
+    return URLDecoder.decode(field.replace("+", "%2B"), "UTF-8");
+  }
+}

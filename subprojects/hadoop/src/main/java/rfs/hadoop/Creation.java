@@ -1,0 +1,105 @@
+package rfs.hadoop;
+
+import java.io.IOException;
+import java.nio.file.FileAlreadyExistsException;
+import java.nio.file.Files;
+import java.nio.file.LinkOption;
+import java.nio.file.NoSuchFileException;
+import java.nio.file.Path;
+import java.nio.file.StandardOpenOption;
+import java.nio.file.attribute.FileAttribute;
+import java.nio.file.attribute.PosixFilePermission;
+import java.nio.file.attribute.PosixFilePermissions;
+import java.util.EnumSet;
+import java.util.Set;
+
+/** Makes files and directories with exactly the mode asked for, whatever the process's umask. */
+final class Creation {
+  private static final int OWNER_WRITE_SEARCH = 0300;
+  private static final int SET_GROUP_ID = 02000;
+
+  private Creation() {}
+
+  private static FileAttribute<Set<PosixFilePermission>> asAttribute(int mode) {
+    Set<PosixFilePermission> permissions = EnumSet.noneOf(PosixFilePermission.class);
+    for (PosixFilePermission permission : PosixFilePermission.values()) {
+      if ((mode & (0400 >> permission.ordinal())) != 0) {
+        permissions.add(permission);
+      }
+    }
+    return PosixFilePermissions.asFileAttribute(permissions);
+  }
+
+  /** Hadoop has no set-group-id bit, so one that a directory inherited stays. */
+  static void setMode(Path file, int mode) throws IOException {
+    int now = (Integer) Files.getAttribute(file, "unix:mode");
+    if ((now & 01777) != mode) {
+      Files.setAttribute(file, "unix:mode", mode | (now & SET_GROUP_ID));
+    }
+  }
+
+  /** Makes the directory and its parents. One that exists is left as it is. */
+  static void directories(Mount mount, Path directory, int mode) throws IOException {
+    try {
+      try {
+        Files.createDirectory(directory, asAttribute(mode));
+      } catch (NoSuchFileException e) {
+        parents(mount, directory, mode | OWNER_WRITE_SEARCH);
+        Files.createDirectory(directory, asAttribute(mode));
+      }
+    } catch (FileAlreadyExistsException e) {
+      if (Files.isDirectory(directory)) {
+        return;
+      }
+      throw e;
+    }
+    setMode(directory, mode);
+  }
+
+  private static void parents(Mount mount, Path file, int mode) throws IOException {
+    // A mount point that has been left bare also says "no such file".
+    if (!file.getParent().startsWith(mount.root())) {
+      throw new NoSuchFileException(file.toString());
+    }
+    directories(mount, file.getParent(), mode);
+  }
+
+  /**
+   * Makes a new file. To overwrite is to unlink first, as a stale writer must not write into ours.
+   * Parents are made with {@code parentMode}, or not at all if that is negative.
+   */
+  static OpenFile file(Mount mount, Path file, int mode, boolean overwrite, int parentMode)
+      throws IOException {
+    for (boolean madeParents = parentMode < 0; ; ) {
+      try {
+        return openNew(file, mode);
+      } catch (NoSuchFileException e) {
+        if (madeParents) {
+          throw e;
+        }
+        parents(mount, file, parentMode | OWNER_WRITE_SEARCH);
+        madeParents = true;
+      } catch (FileAlreadyExistsException e) {
+        if (!overwrite || Files.isDirectory(file, LinkOption.NOFOLLOW_LINKS)) {
+          throw e;
+        }
+        Files.deleteIfExists(file);
+      }
+    }
+  }
+
+  private static OpenFile openNew(Path file, int mode) throws IOException {
+    OpenFile opened =
+        new OpenFile(
+            file,
+            EnumSet.of(StandardOpenOption.CREATE_NEW, StandardOpenOption.WRITE),
+            asAttribute(mode));
+    try {
+      setMode(file, mode);
+      return opened;
+    } catch (IOException e) {
+      opened.close();
+      throw e;
+    }
+  }
+}

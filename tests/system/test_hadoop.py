@@ -1,0 +1,107 @@
+"""The Hadoop adapter, on real mounts."""
+
+import collections
+import random
+import re
+
+import hadoop
+import pytest
+from hadoop import Hadoop, on_rfs
+from harness import wait_until
+
+
+@pytest.fixture(scope="module")
+def jar():
+    hadoop.maven()
+
+
+def run_suites(cluster, *options):
+    output = hadoop.maven(
+        f"-Drfs.test.mount={cluster.mount().path}",
+        f"-Drfs.test.other.mount={cluster.mount().path}",
+        *options,
+    )
+    ran, skipped = re.findall(r"Tests run: (\d+), .* Skipped: (\d+)$", output, re.MULTILINE)[-1]
+    cluster.fsck()
+    return int(ran), int(skipped)
+
+
+@pytest.mark.time_limit(900)
+def test_the_contract_and_file_context_suites_pass(cluster):
+    ran, skipped = run_suites(cluster)
+    assert ran > 200
+    assert skipped == 0
+
+
+@pytest.mark.long
+def test_they_pass_on_hadoop_3_4(cluster):
+    ran, skipped = run_suites(cluster, "-Dhadoop.version=3.4.1")
+    assert ran > 200
+    assert skipped == 0
+
+
+def write_words(folder):
+    """Returns the counts."""
+    generator = random.Random(1)
+    counts = collections.Counter()
+    folder.mkdir()
+    for number in range(3):
+        words = [f"w{generator.randrange(500)}" for _ in range(20000)]
+        counts.update(words)
+        (folder / f"part {number}").write_text(" ".join(words).replace("w1 ", "w1\n"))
+    return counts
+
+
+def read_counts(folder):
+    assert sorted(entry.name for entry in folder.iterdir()) == ["_SUCCESS", "part-r-00000"]
+    lines = (folder / "part-r-00000").read_text().splitlines()
+    return {word: int(count) for word, count in map(str.split, lines)}
+
+
+@pytest.mark.time_limit(600)
+def test_words_copied_in_with_distcp_are_counted_right(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    expected = write_words(tmp_path / "words")
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
+    tools.run("distcp", (tmp_path / "words").as_uri(), "/in")
+    tools.run("wordcount", "/in", "/out")
+    assert read_counts(mount / "out") == expected
+    assert "/out/part-r-00000" in tools.run("fs", "-ls", "/out")
+
+
+@pytest.mark.long
+def test_a_job_runs_on_yarn(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    expected = write_words(mount / "in")
+    with hadoop.yarn(tmp_path / "yarn", on_rfs(mount)) as tools:
+        tools.run("wordcount", "/in", "/out")
+    assert list((tmp_path / "yarn/logs").glob("application_*/container_*"))
+    assert read_counts(mount / "out") == expected
+
+
+@pytest.mark.long
+def test_distcp_brings_files_from_hdfs(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    write_words(tmp_path / "words")
+    with hadoop.hdfs(tmp_path / "hdfs") as tools:
+        tools.run("fs", "-put", tmp_path / "words", "/words")
+        tools.run("distcp", f"-Dfs.rfs.mount={mount.path}", "-pt", "/words", "rfs:///words")
+    for file in (tmp_path / "words").iterdir():
+        assert (mount / "words" / file.name).read_bytes() == file.read_bytes()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("with_kills", [False, True])
+def test_terasort_of_a_gigabyte_validates(jar, cluster, tmp_path, with_kills):
+    mount = cluster.mount()
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
+    tools.run("teragen", 10_000_000, "/unsorted")
+    with tools.start("terasort", "/unsorted", "/sorted") as sort:
+        if with_kills:
+            wait_until(lambda: list((mount / "sorted").glob("_temporary/**/part-*")), timeout=600)
+            cluster["meta-1"].kill()
+            cluster["chunk-2"].kill()
+    assert sort.returncode == 0
+    tools.run("teravalidate", "/sorted", "/report")
+    assert (mount / "sorted/part-r-00000").stat().st_size == 1_000_000_000
+    assert re.fullmatch(r"checksum\t\w+\n", (mount / "report/part-r-00000").read_text())
