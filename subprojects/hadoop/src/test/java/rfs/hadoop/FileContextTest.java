@@ -1,8 +1,12 @@
 package rfs.hadoop;
 
+import java.io.File;
 import java.io.IOException;
+import java.io.OutputStream;
 import java.net.URI;
+import java.util.EnumSet;
 import org.apache.hadoop.conf.Configuration;
+import org.apache.hadoop.fs.CreateFlag;
 import org.apache.hadoop.fs.FileContext;
 import org.apache.hadoop.fs.FileContextCreateMkdirBaseTest;
 import org.apache.hadoop.fs.FileContextMainOperationsBaseTest;
@@ -11,7 +15,9 @@ import org.apache.hadoop.fs.FileContextTestHelper;
 import org.apache.hadoop.fs.FileContextURIBase;
 import org.apache.hadoop.fs.FileContextUtilBase;
 import org.apache.hadoop.fs.Path;
+import org.apache.hadoop.test.GenericTestUtils;
 import org.junit.Before;
+import org.junit.BeforeClass;
 
 /** Hadoop's own suites for FileContext. */
 public final class FileContextTest {
@@ -71,6 +77,17 @@ public final class FileContextTest {
       fc1 = context();
       fc2 = context();
       super.setUp();
+    }
+
+    /** The suite expects some space to be in use, and its own small files take none. */
+    @BeforeClass
+    public static void useSomeSpace() throws Exception {
+      FileContext fc = context();
+      try (OutputStream out = fc.create(new Path("/ballast"), EnumSet.of(CreateFlag.CREATE))) {
+        out.write(new byte[1 << 20]);
+      }
+      File mount = new File(System.getProperty("rfs.test.mount"));
+      GenericTestUtils.waitFor(() -> mount.getFreeSpace() < mount.getTotalSpace(), 100, 60_000);
     }
   }
 
