@@ -37,20 +37,24 @@ static inline uint64_t name_cookie(uint64_t directory, struct span name)
     return MAX(checksum_seeded(name.data, name.size, directory) >> 1, COOKIE_DOT_DOT + 1);
 }
 
+/* Covers what one name of a directory leads to, or its absence. XXH3 merely adds its seed to a
+ * short input, so with the bare number as the seed, like names in like directories would collide.
+ */
+static inline uint64_t lease_key_name(uint64_t directory, struct span name)
+{
+    uint8_t number[8];
+    put_big_endian(number, directory, sizeof number);
+    return checksum_seeded(name.data, name.size, checksum(number, sizeof number));
+}
+
 /* Covers an inode's attributes, xattrs, extents and inline content. */
 static inline uint64_t lease_key_inode(uint64_t ino)
 {
-    return checksum_seeded("/inode", 6, ino);
-}
-
-/* Covers what one name of a directory leads to, or its absence. */
-static inline uint64_t lease_key_name(uint64_t directory, struct span name)
-{
-    return checksum_seeded(name.data, name.size, directory);
+    return lease_key_name(ino, span_of_text("/inode"));
 }
 
 /* Covers the whole set of a directory's entries. */
 static inline uint64_t lease_key_listing(uint64_t directory)
 {
-    return checksum_seeded("/listing", 8, directory);
+    return lease_key_name(directory, span_of_text("/listing"));
 }

@@ -37,3 +37,16 @@ Test(keys, sibling_directories_spread_evenly_over_the_partitions)
     for (size_t i = 0; i < 16; i++)
         cr_assert(counts[i] > 850 && counts[i] < 1150, "%u in partition %zu", counts[i], i);
 }
+
+Test(keys, short_names_in_neighbouring_directories_get_leases_of_their_own)
+{
+    g_autoptr(GHashTable) keys = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    for (uint32_t directory = 0; directory < 1024; directory++) {
+        for (int number = 0; number < 100; number++) {
+            g_autofree char *name = g_strdup_printf("e%d", number);
+            uint64_t key =
+                lease_key_name(id_make(directory / 4, directory % 4 + 1), span_of_text(name));
+            cr_assert(g_hash_table_add(keys, g_memdup2(&key, sizeof key)), "%s", name);
+        }
+    }
+}
