@@ -121,7 +121,7 @@ static void tell_call(GString *text, const char *mark, const struct call *call)
 static GByteArray *tags_of(const struct call *call)
 {
     GByteArray *tags = g_byte_array_new();
-    for (uint8_t tag = 0; tag < MODEL_INODES; tag++)
+    for (uint8_t tag = 0; tag < (uint8_t)MODEL_INODES; tag++)
         if (call_concerns(call, tag))
             g_byte_array_append(tags, &tag, 1);
     return tags;

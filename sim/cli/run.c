@@ -95,7 +95,7 @@ static void print_timeline(const struct request *request, char **lines)
     for (char **line = lines; *line; line++)
         calls_left += **line == LINE_CALL;
     for (char **line = lines; *line; line++) {
-        int kind = **line;
+        int kind = (unsigned char)**line;
         if (kind == LINE_CALL && calls_left-- > LAST_CALLS_SHOWN && !request->trace)
             continue;
         if (kind == LINE_LOG && !request->logs)

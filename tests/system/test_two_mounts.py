@@ -14,6 +14,8 @@ import pytest
 from harness import KIB, MIB, Child, run, wait_until
 
 BACKGROUND = {"heartbeat", "get_map", "recalled"}
+# AddressSanitizer would hold back up to 256 MiB of freed memory.
+NO_QUARANTINE = {"ASAN_OPTIONS": "quarantine_size_mb=1"}
 
 
 def counters(path):
@@ -334,7 +336,7 @@ def leases(cluster):
     ],
 )
 def test_steady_memory(make_cluster, files):
-    cluster = make_cluster(settings={"client_cache": "4MiB", "leases_max": 2000})
+    cluster = make_cluster(settings={"client_cache": "4MiB", "leases_max": 2000}, env=NO_QUARANTINE)
     maker, walker = cluster.mount(), cluster.mount()
     (maker / "tree").mkdir()
 
@@ -380,7 +382,7 @@ def test_walking_five_million_files_stays_within_the_cache_size(cluster):
     ("cache", "size"), [(16, 192), pytest.param(256, 2048, marks=pytest.mark.long)]
 )
 def test_streaming_a_file_larger_than_the_cache(make_cluster, cache, size):
-    cluster = make_cluster(settings={"client_cache": f"{cache}MiB"})
+    cluster = make_cluster(settings={"client_cache": f"{cache}MiB"}, env=NO_QUARANTINE)
     writer, reader = cluster.mount(), cluster.mount()
     idle = writer.memory()
     with open(writer / "large", "wb") as file:
