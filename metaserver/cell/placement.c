@@ -137,11 +137,13 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
         if (!entry_writable(entry))
             continue;
         writable++;
-        if (member->usage && member->free_bytes < ROOM_BYTES)
+        /* Figures without a disk are from before it came back, and say nothing of its room. */
+        bool known = member->usage && member->usage->n_disks;
+        if (known && member->free_bytes < ROOM_BYTES)
             continue;
         roomy++;
-        struct candidate candidate = {
-            entry, member, member->usage ? member_fullness(member) : choice->mean_fullness};
+        struct candidate candidate = {entry, member,
+                                      known ? member_fullness(member) : choice->mean_fullness};
         if (!has_id(placement->avoid, placement->avoid_count, entry->id))
             g_array_append_val(choice->candidates, candidate);
     }
