@@ -223,7 +223,8 @@ static void start_in_any_order(struct faults *faults, const GPtrArray *nodes)
 
 bool faults_finish(struct faults *faults)
 {
-    bool cut = faults->cuts_power && rng_chance(&faults->rng, 0.7);
+    /* After rot, a cut could take every good copy of unsynced data and leave the bad one. */
+    bool cut = faults->cuts_power && rng_chance(&faults->rng, 0.7) && !faults->run->bits_rotted;
     if (cut) {
         run_note(faults->run, LINE_EVENT, "fault", "the power of every machine is cut");
         faults->run->faults_begun++;
