@@ -3,7 +3,7 @@
  *
  * Calls wait, so they need a fiber. They return 0, a count or a negative errno: -EINTR if the fiber
  * is interrupted, -ETIMEDOUT after the configured timeout, -ESTALE for an inode that is gone.
- * Permissions are the caller's to check; on a mount the kernel does so.
+ * Permissions are the caller's to check, but for the calls by path; on a mount the kernel does so.
  */
 #pragma once
 #include <sys/stat.h>
@@ -143,6 +143,28 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence);
 int client_close(struct client_file *file);
 
 int client_statfs(struct client *client, struct statvfs *out);
+
+/* ---- Permissions, and calls by path ---- */
+
+struct client_credentials {
+    uint32_t uid, gid;
+    const uint32_t *groups; /* the supplementary ones */
+    size_t group_count;
+};
+
+/* Gives -EACCES unless the mode and the ACL grant all of `mask`: R_OK, W_OK and X_OK. */
+int client_access(struct client *client, const struct client_credentials *who, uint64_t ino,
+                  int mask);
+
+/* Walks a path as the kernel would, with search permission. The path, and a symlink's absolute
+ * target, start at the cluster's root. `follow` is for a symlink at the end. */
+int client_resolve(struct client *client, const struct client_credentials *who, struct span path,
+                   bool follow, struct client_entry *out);
+
+/* Reads a whole regular file, a small one in one request. Gives -EFBIG if it has more than `limit`
+ * bytes, -EISDIR for a directory and -EINVAL for a device, a pipe or a socket. */
+int client_fetch(struct client *client, const struct client_credentials *who, struct span path,
+                 size_t limit, GBytes **out);
 
 /* ---- Locks ---- */
 

@@ -14,6 +14,8 @@
 
 #define NAME_BYTES_MAX 255
 #define SYMLINK_BYTES_MAX 4095
+#define WALK_BYTES_MAX 4095 /* of a path */
+#define WALK_SYMLINKS_MAX 40
 #define LINKS_MAX 65000      /* names of one file */
 #define MOVE_DEPTH_MAX 16384 /* directories above one that another is moved into */
 #define XATTR_NAME_BYTES_MAX 255

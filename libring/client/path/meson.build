@@ -1,0 +1,1 @@
+client_sources += files('access.c', 'resolve.c', 'fetch.c')
