@@ -5,6 +5,7 @@
 #include "client/file/file.h"
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
+#include "client/session/prefetch.h"
 
 #define BLOCK_BYTES 512           /* the unit of st_blocks */
 #define IO_BYTES (128 * KIB)      /* st_blksize */
@@ -42,8 +43,9 @@ int session_inode(struct client *client, uint64_t ino, bool with_content, inode_
 {
     if (attributes_from_cache(client, ino, with_content, out))
         return 0;
-    if (with_content && cache_get(client->cache, subject_inode(ino)))
-        client->content_missed_ns = env_now(client->env);
+    const struct item *without_content = cache_get(client->cache, subject_inode(ino));
+    if (without_content && without_content->inode->parent)
+        prefetch_note_miss(client, without_content->inode->parent);
     return attributes_fetch(client, ino, with_content, 0, out);
 }
 

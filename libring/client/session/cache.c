@@ -172,7 +172,7 @@ static struct shared_directory *shared_slot(struct cache *cache, uint64_t direct
     return &cache->shared[lease_key_inode(directory) % SHARED_SLOTS];
 }
 
-static bool is_shared(struct cache *cache, uint64_t directory)
+bool cache_is_shared(struct cache *cache, uint64_t directory)
 {
     const struct shared_directory *slot = shared_slot(cache, directory);
     return slot->ino == directory && slot->until_ns > env_now(cache->client->env);
@@ -180,7 +180,7 @@ static bool is_shared(struct cache *cache, uint64_t directory)
 
 uint64_t cache_hand_up(struct cache *cache, struct item *item)
 {
-    if (item->subject.kind == ITEM_NAME && is_shared(cache, item->subject.ino))
+    if (item->subject.kind == ITEM_NAME && cache_is_shared(cache, item->subject.ino))
         return 0;
     uint64_t until_ns = peers_lease_end(cache->client->peers, &item->lease);
     if (cache->client->above.drop_name) {

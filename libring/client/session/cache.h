@@ -65,6 +65,9 @@ struct item *cache_get_leased(struct cache *cache, struct subject subject);
 /* The item unless it is empty, whatever has become of its lease. */
 struct item *cache_find(struct cache *cache, struct subject subject);
 
+/* Have other clients changed the directory lately? */
+bool cache_is_shared(struct cache *cache, uint64_t directory);
+
 /* Notes that the cache above gets an item from cache_get(), and returns for how long. */
 uint64_t cache_hand_up(struct cache *cache, struct item *item);
 

@@ -2,6 +2,7 @@
 #include "client/file/file.h"
 #include "client/session/cache.h"
 #include "client/session/handles.h"
+#include "client/session/prefetch.h"
 
 struct client *client_create(struct env *env, const struct config *config,
                              const struct node_config *node, const struct client_cache_above *above)
@@ -13,6 +14,7 @@ struct client *client_create(struct env *env, const struct config *config,
     client->rpc = rpc_create(env, NULL);
     client->router = router_create(env, client->rpc, config);
     client->cache = cache_create(client);
+    client->prefetch = prefetch_create();
     client->peers = peers_create(client);
     client->handles = handles_create(client);
     locks_start(client);
@@ -34,6 +36,7 @@ void client_destroy(struct client *client)
         client_closedir(client->listings.head->data);
     handles_destroy(client->handles);
     peers_destroy(client->peers);
+    g_free(client->prefetch);
     cache_destroy(client->cache);
     router_destroy(client->router);
     rpc_destroy(client->rpc);

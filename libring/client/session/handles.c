@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
+#include "client/session/prefetch.h"
 
 #define POLLS_MAX 256
 
@@ -207,6 +208,8 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
         hold_release(handles, hold);
         return error;
     }
+    if (view->inode->inline_size)
+        prefetch_note_small_open(client);
     *handle = (struct handle){client, ino, ++handles->last_serial};
     if (keep_pages)
         *keep_pages = open_pages(handles, hold, view->inode);

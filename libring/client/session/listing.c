@@ -2,17 +2,19 @@
  * listing.c: an open directory. It reads a page at a time, from the cache or the server, and keeps
  * it for the calls that follow, as any readdir may. Attributes come only from the cache.
  */
+#include "client/session/listing.h"
+
 #include <errno.h>
 
 #include "client/session/attributes.h"
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
+#include "client/session/prefetch.h"
 #include "wire/limits.h"
 
 #define PAGE_ENTRIES 512
+#define PAGE_ENTRIES_WITH_CONTENT 256 /* whose inline bytes fit in one reply */
 #define FETCHERS 16
-/* For so long after an open missed a small file's content, listings bring the content too. */
-#define CONTENT_WANTED_NS SECONDS(1)
 
 struct client_listing {
     struct hold *hold;
@@ -87,23 +89,16 @@ static bool page_from_cache(const struct client_listing *listing, uint64_t after
            !(with_attrs && lacks_attrs(client, listing->directory, page->records));
 }
 
-static bool content_is_wanted(const struct client *client)
+static int fetch_page(struct client *client, uint64_t directory, uint64_t after_cookie,
+                      bool with_attrs, struct page *page)
 {
-    return client->content_missed_ns &&
-           env_now(client->env) - client->content_missed_ns < CONTENT_WANTED_NS;
-}
-
-static int fetch_page(const struct client_listing *listing, uint64_t after_cookie, bool with_attrs,
-                      struct page *page)
-{
-    uint64_t directory = listing->directory;
     Pb__ListRequest request = PB__LIST_REQUEST__INIT;
     request.directory = directory;
     request.after_cookie = after_cookie;
-    request.limit = PAGE_ENTRIES;
     request.with_attrs = with_attrs;
-    request.with_content = with_attrs && content_is_wanted(listing->client);
-    g_auto(scoped_exchange) exchange = {.client = listing->client};
+    request.with_content = with_attrs && prefetch_wants_content(client);
+    request.limit = request.with_content ? PAGE_ENTRIES_WITH_CONTENT : PAGE_ENTRIES;
+    g_auto(scoped_exchange) exchange = {.client = client};
     int error = exchange_send(&exchange, &method_list, directory, &request);
     if (error)
         return error;
@@ -141,7 +136,7 @@ static void fetch_some_inodes(void *argument)
     while (foreign->next < foreign->inos->len) {
         uint64_t ino = g_array_index(foreign->inos, uint64_t, foreign->next++);
         g_auto(inode_view) view = {0};
-        int error = attributes_fetch(client, ino, content_is_wanted(client),
+        int error = attributes_fetch(client, ino, prefetch_wants_content(client),
                                      client->config->lease_ns, &view);
         if (error && error != -ESTALE)
             foreign->next = foreign->inos->len;
@@ -166,12 +161,25 @@ static void fetch_foreign_inodes(struct client *client, uint64_t directory,
     fiber_group_join(client->env, &fetchers);
 }
 
+void listing_load(struct client *client, uint64_t directory)
+{
+    g_autoptr(GPtrArray) records = g_ptr_array_new_with_free_func(g_free);
+    struct page page = {records};
+    uint64_t cookie = COOKIE_DOT_DOT;
+    while (fetch_page(client, directory, cookie, true, &page) == 0) {
+        fetch_foreign_inodes(client, directory, records);
+        if (page.at_end || cache_is_shared(client->cache, directory))
+            return;
+        cookie = record_at(records, records->len - 1)->cookie;
+    }
+}
+
 static int turn_page(struct client_listing *listing, uint64_t after_cookie, bool with_attrs)
 {
     g_autoptr(GPtrArray) records = g_ptr_array_new_with_free_func(g_free);
     struct page page = {records};
     if (!page_from_cache(listing, after_cookie, with_attrs, &page)) {
-        int error = fetch_page(listing, after_cookie, with_attrs, &page);
+        int error = fetch_page(listing->client, listing->directory, after_cookie, with_attrs, &page);
         if (error)
             return error;
     }

@@ -5,6 +5,7 @@
 #include "client/session/attributes.h"
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
+#include "client/session/prefetch.h"
 
 /* A miss in a smaller directory brings its listing, which answers all further misses. */
 #define LISTING_BELOW 256
@@ -69,6 +70,7 @@ static int try_lookup(struct client *client, uint64_t directory, struct span nam
         int error = fetch_name(client, directory, name, &ino, view);
         if (error)
             return error;
+        prefetch_note_miss(client, directory);
     }
     if (!ino)
         return -ENOENT;

@@ -20,10 +20,8 @@ struct client {
     struct peers *peers;
     struct handles *handles;
     struct files *files;
+    struct prefetch *prefetch;
     GQueue listings; /* that are open */
-
-    /* When an open last found its inode cached, but not the content; or 0. */
-    uint64_t content_missed_ns;
 };
 
 /* ---- Inodes ---- */

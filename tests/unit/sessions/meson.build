@@ -1,2 +1,3 @@
-unit_sources = files('lock_table.c', 'lock_queue.c', 'dirents.c', 'leases.c', 'locks.c')
+unit_sources = files('lock_table.c', 'lock_queue.c', 'dirents.c', 'leases.c', 'prefetch.c',
+  'locks.c')
 unit_needs = [libsim]
