@@ -157,7 +157,9 @@ static void end(struct channel *channel, int error)
 static void read_requests(void *context)
 {
     struct channel *channel = context;
-    for (int i = 0; i < READS_PER_TURN; i++) {
+    /* A lone caller has sent one request, so a second read would be wasted. */
+    int reads = g_hash_table_size(channel->under_way) ? READS_PER_TURN : 1;
+    for (int i = 0; i < reads; i++) {
         if (!channel->buffer)
             channel->buffer = g_malloc(BUFFER_BYTES);
         ssize_t size = read(channel->fd, channel->buffer, BUFFER_BYTES);

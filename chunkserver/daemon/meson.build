@@ -1,1 +1,2 @@
-executable('rfs-chunkserver', 'main.c', dependencies: [libchunkserver, libhost], install: true)
+executable('rfs-chunkserver', 'main.c', daemon_sources,
+  dependencies: [libchunkserver, libhost], install: true)

@@ -7,6 +7,7 @@ struct change {
     struct span key; /* first, so that a bare span can stand for a change in a search */
     struct span value;
     bool deleted;
+    struct overlay *owner;
 };
 
 struct overlay {
@@ -24,10 +25,17 @@ static size_t change_bytes(const struct change *change)
     return NODE_BYTES + sizeof *change + change->key.size + change->value.size;
 }
 
+static void change_free(void *pointer)
+{
+    struct change *change = pointer;
+    change->owner->bytes -= change_bytes(change);
+    g_free(change);
+}
+
 struct overlay *overlay_create(void)
 {
     struct overlay *overlay = g_new0(struct overlay, 1);
-    overlay->changes = g_tree_new_full(compare_keys, NULL, NULL, g_free);
+    overlay->changes = g_tree_new_full(compare_keys, NULL, NULL, change_free);
     return overlay;
 }
 
@@ -42,7 +50,6 @@ void overlay_destroy(struct overlay *overlay)
 void overlay_clear(struct overlay *overlay)
 {
     g_tree_remove_all(overlay->changes);
-    overlay->bytes = 0;
 }
 
 static void record(struct overlay *overlay, struct span key, struct span value, bool deleted)
@@ -57,10 +64,9 @@ static void record(struct overlay *overlay, struct span key, struct span value, 
         span_of(bytes, key.size),
         span_of(bytes + key.size, value.size),
         deleted,
+        overlay,
     };
-
-    const struct change *old = g_tree_lookup(overlay->changes, change);
-    overlay->bytes += change_bytes(change) - (old ? change_bytes(old) : 0);
+    overlay->bytes += change_bytes(change);
     g_tree_replace(overlay->changes, change, change);
 }
 
@@ -76,11 +82,7 @@ void overlay_delete(struct overlay *overlay, struct span key)
 
 void overlay_forget(struct overlay *overlay, struct span key)
 {
-    const struct change *old = g_tree_lookup(overlay->changes, &key);
-    if (!old)
-        return;
-    overlay->bytes -= change_bytes(old);
-    g_tree_remove(overlay->changes, old);
+    g_tree_remove(overlay->changes, &key);
 }
 
 size_t overlay_count(const struct overlay *overlay)

@@ -19,3 +19,5 @@ libhost = declare_dependency(
     dependencies: libhost_needs),
   sources: handshake_schema[1],
   dependencies: libhost_needs)
+
+daemon_sources = files('own_pid.c')

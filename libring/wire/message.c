@@ -1,5 +1,11 @@
 #include "wire/message.h"
 
+/* A message from message_unpack() follows the arena that holds it and all its parts. */
+struct holder {
+    struct arena arena;
+    uint64_t message[];
+};
+
 GBytes *message_pack(const void *message)
 {
     uint8_t *packed = g_malloc(protobuf_c_message_get_packed_size(message) + 1);
@@ -7,9 +13,34 @@ GBytes *message_pack(const void *message)
     return g_bytes_new_take(packed, size);
 }
 
+static void *allocate(void *arena, size_t size)
+{
+    return arena_alloc(arena, size);
+}
+
+static void release(void *arena, void *piece)
+{
+    arena_release(arena, piece);
+}
+
+void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *type,
+                        struct span packed)
+{
+    ProtobufCAllocator allocator = {allocate, release, arena};
+    return protobuf_c_message_unpack(type, &allocator, packed.size, packed.data);
+}
+
 void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed)
 {
-    return protobuf_c_message_unpack(type, NULL, packed.size, packed.data);
+    struct arena arena = {0};
+    void *message = message_unpack_in(&arena, type, packed);
+    if (!message) {
+        arena_clear(&arena);
+        return NULL;
+    }
+    struct holder *holder = arena_alloc(&arena, sizeof *holder + type->sizeof_message);
+    holder->arena = arena;
+    return memcpy(holder->message, message, type->sizeof_message);
 }
 
 void *message_copy(const void *message)
@@ -24,5 +55,5 @@ void *message_copy(const void *message)
 void message_free(void *message)
 {
     if (message)
-        protobuf_c_message_free_unpacked(message, NULL);
+        arena_clear(&((struct holder *)message - 1)->arena);
 }

@@ -2,6 +2,7 @@
 #pragma once
 #include <protobuf-c/protobuf-c.h>
 
+#include "base/arena.h"
 #include "base/span.h"
 
 GBytes *message_pack(const void *message);
@@ -9,9 +10,13 @@ GBytes *message_pack(const void *message);
 /* Returns NULL if the bytes are no such message. An embedded message that was left out is NULL. */
 void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed);
 
+/* The same, in memory that ends with the arena. */
+void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *type,
+                        struct span packed);
+
 void *message_copy(const void *message);
 
-/* For what unpack or copy returned, or NULL. Pointers in it must still be its own. */
+/* For what unpack or copy returned, or NULL. */
 void message_free(void *message);
 
 static inline void message_cleanup(void *variable)

@@ -1,1 +1,2 @@
-executable('rfs-metaserver', 'main.c', dependencies: [libmetaserver, libhost], install: true)
+executable('rfs-metaserver', 'main.c', daemon_sources,
+  dependencies: [libmetaserver, libhost], install: true)

@@ -28,6 +28,7 @@ void run_reset(struct run *run)
         callback->function(callback->argument);
     }
     g_array_set_size(run->on_clear, 0);
+    arena_clear(&run->memory);
     g_array_set_size(run->on_submit, 0);
     g_array_set_size(run->lease_changes, 0);
     op_unstage(&run->op);
@@ -60,28 +61,20 @@ static void *keep(struct op *op, void *memory, void (*release)(void *))
 
 void *op_alloc(struct op *op, size_t size)
 {
-    return keep(op, g_malloc0(size + 1), g_free);
+    return memset(arena_alloc(&run_of(op)->memory, size), 0, size);
 }
 
 struct span op_copy(struct op *op, struct span bytes)
 {
-    return span_of(keep(op, g_memdup2(bytes.data, bytes.size), g_free), bytes.size);
+    if (!bytes.size)
+        return span_of(NULL, 0);
+    void *copy = arena_alloc(&run_of(op)->memory, bytes.size);
+    return span_of(memcpy(copy, bytes.data, bytes.size), bytes.size);
 }
 
-static void *allocate_for_message(void *op, size_t size)
-{
-    return keep(op, g_malloc(size + 1), g_free);
-}
-
-static void leave_to_the_op(void *op, void *memory)
-{
-}
-
-/* The op owns each piece, so a handler may point the message's fields anywhere. */
 void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed)
 {
-    ProtobufCAllocator allocator = {allocate_for_message, leave_to_the_op, op};
-    return protobuf_c_message_unpack(type, &allocator, packed.size, packed.data);
+    return message_unpack_in(&run_of(op)->memory, type, packed);
 }
 
 /* ---- Keys ---- */
@@ -147,8 +140,10 @@ void op_put(struct op *op, const struct key *key, struct span value)
 
 void op_put_message(struct op *op, const struct key *key, const void *message)
 {
-    g_autoptr(GBytes) packed = message_pack(message);
-    op_put(op, key, span_of_bytes(packed));
+    struct arena *memory = &run_of(op)->memory;
+    uint8_t *packed = arena_alloc(memory, protobuf_c_message_get_packed_size(message));
+    op_put(op, key, span_of(packed, protobuf_c_message_pack(message, packed)));
+    arena_release(memory, packed);
 }
 
 void op_delete(struct op *op, const struct key *key)

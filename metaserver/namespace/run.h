@@ -36,6 +36,7 @@ struct run {
     struct term *term;
     uint64_t term_number; /* of the first run; the op ends with that term */
 
+    struct arena memory;
     struct overlay *staged;
     GArray *lease_changes; /* struct lease_change */
     GArray *marks;

@@ -1,2 +1,2 @@
-unit_sources += files('fiber.c', 'keys.c', 'log.c', 'overlay.c', 'rpc.c')
+unit_sources += files('arena.c', 'fiber.c', 'keys.c', 'log.c', 'overlay.c', 'rpc.c')
 unit_needs += libsimenv
