@@ -14,5 +14,4 @@ void *arena_alloc(struct arena *arena, size_t size);
 /* Gives a large piece back at once. A small one stays until the end. */
 void arena_release(struct arena *arena, void *piece);
 
-/* Frees all. The arena may lie in its own memory. */
 void arena_clear(struct arena *arena);

@@ -1,11 +1,5 @@
 #include "wire/message.h"
 
-/* A message from message_unpack() follows the arena that holds it and all its parts. */
-struct holder {
-    struct arena arena;
-    uint64_t message[];
-};
-
 GBytes *message_pack(const void *message)
 {
     uint8_t *packed = g_malloc(protobuf_c_message_get_packed_size(message) + 1);
@@ -32,15 +26,7 @@ void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *t
 
 void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed)
 {
-    struct arena arena = {0};
-    void *message = message_unpack_in(&arena, type, packed);
-    if (!message) {
-        arena_clear(&arena);
-        return NULL;
-    }
-    struct holder *holder = arena_alloc(&arena, sizeof *holder + type->sizeof_message);
-    holder->arena = arena;
-    return memcpy(holder->message, message, type->sizeof_message);
+    return protobuf_c_message_unpack(type, NULL, packed.size, packed.data);
 }
 
 void *message_copy(const void *message)
@@ -55,5 +41,5 @@ void *message_copy(const void *message)
 void message_free(void *message)
 {
     if (message)
-        arena_clear(&((struct holder *)message - 1)->arena);
+        protobuf_c_message_free_unpacked(message, NULL);
 }

@@ -16,7 +16,7 @@ void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *t
 
 void *message_copy(const void *message);
 
-/* For what unpack or copy returned, or NULL. */
+/* For what unpack or copy returned, or NULL. Pointers in it must still be its own. */
 void message_free(void *message);
 
 static inline void message_cleanup(void *variable)

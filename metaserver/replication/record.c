@@ -25,14 +25,15 @@ void record_make(record *out, const Pb__Record *head, const struct overlay *chan
 {
     /* One allocation: the fields, the pointers to the changes, and the changes. */
     size_t count = changes ? overlay_count(changes) : 0;
+    struct arena memory = {0};
     Pb__Record *fields =
-        g_malloc(sizeof *fields + count * (sizeof(void *) + sizeof(Pb__KeyChange)));
+        arena_alloc(&memory, sizeof *fields + count * (sizeof(void *) + sizeof(Pb__KeyChange)));
     *fields = *head;
     fields->changes = (Pb__KeyChange **)(fields + 1);
     struct filling filling = {fields, (Pb__KeyChange *)(fields->changes + count)};
     if (changes)
         overlay_each(changes, add_change, &filling);
-    *out = (record){fields, message_pack(fields), true};
+    *out = (record){fields, message_pack(fields), memory};
 }
 
 static bool well_formed(const Pb__Record *fields)
@@ -48,21 +49,19 @@ static bool well_formed(const Pb__Record *fields)
 
 int record_unpack(record *out, struct span packed)
 {
-    Pb__Record *fields = message_unpack(&pb__record__descriptor, packed);
+    struct arena memory = {0};
+    Pb__Record *fields = message_unpack_in(&memory, &pb__record__descriptor, packed);
     if (!fields || !well_formed(fields)) {
-        message_free(fields);
+        arena_clear(&memory);
         return -EBADMSG;
     }
-    *out = (record){fields, g_bytes_new(packed.data, packed.size), false};
+    *out = (record){fields, g_bytes_new(packed.data, packed.size), memory};
     return 0;
 }
 
 void record_clear(record *entry)
 {
-    if (entry->made)
-        g_free(entry->fields);
-    else
-        message_free(entry->fields);
+    arena_clear(&entry->memory);
     g_clear_pointer(&entry->packed, g_bytes_unref);
     *entry = (record){0};
 }

@@ -8,7 +8,7 @@
 typedef struct {
     Pb__Record *fields;
     GBytes *packed;
-    bool made; /* `fields` came from record_make(), and borrows the changes' bytes */
+    struct arena memory; /* of the fields */
 } record;
 
 /* From the fields of `head`, and changes (or NULL) that must outlive the record. */
