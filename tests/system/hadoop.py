@@ -8,6 +8,9 @@ import time
 from pathlib import Path
 from xml.sax.saxutils import escape
 
+from harness import libc, run
+
+CLONE_NEWNET = 0x40000000
 PROJECT = Path(__file__).resolve().parents[2] / "subprojects/hadoop"
 JAVA_OPTIONS = (
     "--add-opens=java.base/java.lang=ALL-UNNAMED "
@@ -62,6 +65,7 @@ class Hadoop:
         self.daemons = []
         folder.mkdir(parents=True)
         (folder / "log4j.properties").write_text((PROJECT / "conf/log4j.properties").read_text())
+        (folder / "hosts").write_text(f"127.0.0.1 localhost {socket.gethostname()}\n")
         properties = "".join(
             f"<property><name>{key}</name><value>{escape(str(value))}</value></property>\n"
             for key, value in self.settings.items()
@@ -69,17 +73,19 @@ class Hadoop:
         for name in ("core", "hdfs", "mapred", "yarn"):
             (folder / f"{name}-site.xml").write_text(f"<configuration>{properties}</configuration>")
 
-    def start(self, *arguments, **options):
+    def start(self, *arguments, wrapper=(), **options):
         environment = {
             **os.environ,
             "HADOOP_CONF_DIR": str(self.folder),
             "HADOOP_CLASSPATH": str(PROJECT / "target/test-classes"),
+            "JDK_JAVA_OPTIONS": f"-Djdk.net.hosts.file={self.folder}/hosts",
         }
-        command = [PROJECT / "hadoop", *map(str, arguments)]
+        command = [*wrapper, PROJECT / "hadoop", *map(str, arguments)]
         return subprocess.Popen(command, env=environment, cwd=self.folder, text=True, **options)
 
-    def run(self, *arguments, timeout=1200):
-        with self.start(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as program:
+    def run(self, *arguments, wrapper=(), timeout=1200):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        with self.start(*arguments, wrapper=wrapper, **pipes) as program:
             try:
                 output, errors = program.communicate(timeout=timeout)
             finally:
@@ -113,8 +119,22 @@ class Hadoop:
 
 
 @contextlib.contextmanager
+def only_loopback():
+    """Moves this thread, and so what it starts, to a network of its own."""
+    with open("/proc/thread-self/ns/net") as former:
+        assert libc.unshare(CLONE_NEWNET) == 0
+        try:
+            run("ip", "link", "set", "lo", "up")
+            yield
+        finally:
+            assert libc.setns(former.fileno(), CLONE_NEWNET) == 0
+
+
+@contextlib.contextmanager
 def yarn(folder, settings):
-    """A ResourceManager and a NodeManager."""
+    """A ResourceManager and a NodeManager. The shuffle and a job's master listen on every address
+    whatever the settings say, so they get a network with no other."""
+    options = f"{JAVA_OPTIONS} -Djdk.net.hosts.file={folder}/hosts"
     classpath = [PROJECT / "target/rfs-hadoop.jar", folder]
     classpath += (PROJECT / "target/classpath").read_text().split(":")
     addresses = {
@@ -141,15 +161,15 @@ def yarn(folder, settings):
         "yarn.nodemanager.log-dirs": folder / "logs",
         "yarn.nodemanager.vmem-check-enabled": "false",
         "yarn.nodemanager.admin-env": f"JAVA_HOME={java_home()}",
-        "yarn.app.mapreduce.am.command-opts": JAVA_OPTIONS,
+        "yarn.app.mapreduce.am.command-opts": options,
         "mapreduce.framework.name": "yarn",
         "mapreduce.application.classpath": folder,
-        "mapreduce.map.java.opts": JAVA_OPTIONS,
-        "mapreduce.reduce.java.opts": JAVA_OPTIONS,
+        "mapreduce.map.java.opts": options,
+        "mapreduce.reduce.java.opts": options,
         "mapreduce.shuffle.port": free_port(),
     }
     server = "org.apache.hadoop.yarn.server"
-    with Hadoop(folder, settings) as hadoop:
+    with only_loopback(), Hadoop(folder, settings) as hadoop:
         hadoop.daemon(
             addresses["yarn.resourcemanager.address"], f"{server}.resourcemanager.ResourceManager"
         )
@@ -162,10 +182,13 @@ def java_home():
 
 
 @contextlib.contextmanager
-def hdfs(folder):
+def hdfs(folder, settings=()):
     """A NameNode and three DataNodes, which keep three copies."""
     address = free_address()
-    settings = {"fs.defaultFS": f"hdfs://{address}", "dfs.namenode.http-address": free_address()}
+    settings = dict(settings) | {
+        "fs.defaultFS": f"hdfs://{address}",
+        "dfs.namenode.http-address": free_address(),
+    }
     server = "org.apache.hadoop.hdfs.server"
     with Hadoop(folder, settings) as hadoop:
         hadoop.run(f"{server}.namenode.NameNode", "-format")

@@ -1,6 +1,7 @@
 """The Hadoop adapter, on real mounts."""
 
 import collections
+import os
 import random
 import re
 
@@ -38,6 +39,20 @@ def test_they_pass_on_hadoop_3_4(cluster):
     ran, skipped = run_suites(cluster, "-Dhadoop.version=3.4.1")
     assert ran > 200
     assert skipped == 0
+
+
+@pytest.mark.time_limit(600)
+def test_what_a_user_may_not_do_is_denied_as_in_hdfs(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    for name, mode in (("theirs", 0o755), ("secret", 0o700)):
+        (mount / name).mkdir(mode)
+        (mount / name / "file").write_text("text")
+        for path in (mount / name, mount / name / "file"):
+            os.chown(path, 2001, 2001)
+    without_powers = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
+    tools.run("rfs.hadoop.Unprivileged", wrapper=without_powers)
+    assert sorted(os.listdir(mount)) == ["mine", "secret", "theirs"]
 
 
 def write_words(folder):
@@ -101,6 +116,7 @@ def test_terasort_of_a_gigabyte_validates(jar, cluster, tmp_path, with_kills):
             wait_until(lambda: list((mount / "sorted").glob("_temporary/**/part-*")), timeout=600)
             cluster["meta-1"].kill()
             cluster["chunk-2"].kill()
+            assert not (mount / "sorted/_SUCCESS").exists(), "the kills came too late"
     assert sort.returncode == 0
     tools.run("teravalidate", "/sorted", "/report")
     assert (mount / "sorted/part-r-00000").stat().st_size == 1_000_000_000

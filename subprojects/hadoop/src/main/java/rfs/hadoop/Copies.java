@@ -2,7 +2,6 @@ package rfs.hadoop;
 
 import java.io.IOException;
 import java.net.URLDecoder;
-import java.nio.charset.StandardCharsets;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.Arrays;
@@ -19,14 +18,14 @@ final class Copies {
 
   /** Of a file; or of a directory, for what is made in it. */
   static short of(Path file) throws IOException {
-    return Short.parseShort(Mount.getText(file, "rfs.copies").trim().split(" ")[0]);
+    return Short.parseShort(Xattrs.ask(file, "copies").trim().split(" ")[0]);
   }
 
   /** Jobs ask for ten copies of their files, which would leave a small cluster short for ever. */
   static void set(Path file, short wanted) throws IOException {
-    int servers = Integer.parseInt(Mount.getText(file, "rfs.chunkservers").trim());
+    int servers = Integer.parseInt(Xattrs.ask(file, "chunkservers").trim());
     int copies = Math.min(wanted, Math.min(Math.max(servers, of(file)), COPIES_MAX));
-    Mount.setXattr(file, "rfs.copies", Integer.toString(copies).getBytes(StandardCharsets.UTF_8));
+    Xattrs.tell(file, "copies", Integer.toString(copies));
   }
 
   /** Every block that the range touches, each with the servers that hold the most of it. */
@@ -44,7 +43,7 @@ final class Copies {
     Map<String, Long> bytesHeld = new HashMap<>();
     int copies = 0;
     for (long next = start; next >= 0; ) {
-      String text = Mount.getText(file, "rfs.locations." + next + "." + (start + length - next));
+      String text = Xattrs.askAtLength(file, "locations." + next + "." + (start + length - next));
       next = -1;
       for (String line : text.split("\n")) {
         String[] words = line.split(" ");

@@ -1,11 +1,13 @@
 package rfs.hadoop;
 
 import java.io.IOException;
+import java.nio.charset.StandardCharsets;
+import java.nio.file.AccessMode;
 import java.nio.file.FileAlreadyExistsException;
 import java.nio.file.Files;
-import java.nio.file.LinkOption;
 import java.nio.file.NoSuchFileException;
 import java.nio.file.Path;
+import java.nio.file.Paths;
 import java.nio.file.StandardOpenOption;
 import java.nio.file.attribute.FileAttribute;
 import java.nio.file.attribute.PosixFilePermission;
@@ -17,8 +19,27 @@ import java.util.Set;
 final class Creation {
   private static final int OWNER_WRITE_SEARCH = 0300;
   private static final int SET_GROUP_ID = 02000;
+  private static final int STICKY = 01000;
+
+  /** The bits that open(2) and mkdir(2) drop. A mode without them needs no second call. */
+  private static final int DROPPED = umask() | STICKY;
 
   private Creation() {}
+
+  /** Java cannot change it. If Linux does not tell, any bit may be masked. */
+  private static int umask() {
+    try {
+      for (String line :
+          Files.readAllLines(Paths.get("/proc/self/status"), StandardCharsets.ISO_8859_1)) {
+        if (line.startsWith("Umask:")) {
+          return Integer.parseInt(line.substring("Umask:".length()).trim(), 8);
+        }
+      }
+    } catch (IOException e) {
+      RfsFileSystem.LOGGER.debug("The umask is unknown", e);
+    }
+    return 0777;
+  }
 
   private static FileAttribute<Set<PosixFilePermission>> asAttribute(int mode) {
     Set<PosixFilePermission> permissions = EnumSet.noneOf(PosixFilePermission.class);
@@ -31,10 +52,15 @@ final class Creation {
   }
 
   /** Hadoop has no set-group-id bit, so one that a directory inherited stays. */
-  static void setMode(Path file, int mode) throws IOException {
-    int now = (Integer) Files.getAttribute(file, "unix:mode");
-    if ((now & 01777) != mode) {
-      Files.setAttribute(file, "unix:mode", mode | (now & SET_GROUP_ID));
+  static void setMode(Stat stat, int mode) throws IOException {
+    if ((stat.mode() & 01777) != mode) {
+      Files.setAttribute(stat.file, "unix:mode", mode | (stat.mode() & SET_GROUP_ID));
+    }
+  }
+
+  private static void restoreDropped(Path file, int mode) throws IOException {
+    if ((mode & DROPPED) != 0) {
+      setMode(Stat.of(file), mode);
     }
   }
 
@@ -53,7 +79,7 @@ final class Creation {
       }
       throw e;
     }
-    setMode(directory, mode);
+    restoreDropped(directory, mode);
   }
 
   private static void parents(Mount mount, Path file, int mode) throws IOException {
@@ -80,12 +106,27 @@ final class Creation {
         parents(mount, file, parentMode | OWNER_WRITE_SEARCH);
         madeParents = true;
       } catch (FileAlreadyExistsException e) {
-        if (!overwrite || Files.isDirectory(file, LinkOption.NOFOLLOW_LINKS)) {
+        if (!overwrite || !makeWay(Stat.of(file))) {
           throw e;
         }
-        Files.deleteIfExists(file);
       }
     }
+  }
+
+  /** As in HDFS, only somebody who may write a file may overwrite it. */
+  private static boolean makeWay(Stat old) throws IOException {
+    if (old.isDirectory()) {
+      return false;
+    }
+    try {
+      if (old.isFile()) {
+        old.file.getFileSystem().provider().checkAccess(old.file, AccessMode.WRITE);
+      }
+      Files.delete(old.file);
+    } catch (NoSuchFileException e) {
+      RfsFileSystem.LOGGER.debug("Somebody else has removed {}", old.file, e);
+    }
+    return true;
   }
 
   private static OpenFile openNew(Path file, int mode) throws IOException {
@@ -95,7 +136,7 @@ final class Creation {
             EnumSet.of(StandardOpenOption.CREATE_NEW, StandardOpenOption.WRITE),
             asAttribute(mode));
     try {
-      setMode(file, mode);
+      restoreDropped(file, mode);
       return opened;
     } catch (IOException e) {
       opened.close();

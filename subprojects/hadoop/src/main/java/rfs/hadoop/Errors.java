@@ -43,11 +43,20 @@ final class Errors {
     return error;
   }
 
-  // Java gives EPERM no class. In a translated locale it stays a plain IOException.
+  /** For ENOTDIR and ENAMETOOLONG. */
+  static boolean cannotExist(IOException error, Path file) {
+    return error.getClass() == FileSystemException.class
+        && (Names.isTooLong(file) || hasFileAbove(error, file));
+  }
+
+  // Java gives no class to EPERM, nor to any error of an xattr. In a translated locale they stay
+  // plain IOExceptions.
   private static boolean isNotPermitted(IOException error) {
-    return error instanceof FileSystemException
-        && String.valueOf(((FileSystemException) error).getReason())
-            .startsWith("Operation not permitted");
+    if (!(error instanceof FileSystemException)) {
+      return false;
+    }
+    String reason = String.valueOf(((FileSystemException) error).getReason());
+    return reason.endsWith("Operation not permitted") || reason.endsWith("Permission denied");
   }
 
   // ENOTDIR has no class either, so look.

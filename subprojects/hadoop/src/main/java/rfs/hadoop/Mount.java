@@ -1,23 +1,21 @@
 package rfs.hadoop;
 
 import java.io.IOException;
-import java.net.URI;
-import java.nio.ByteBuffer;
-import java.nio.charset.StandardCharsets;
 import java.nio.file.Files;
-import java.nio.file.LinkOption;
 import java.nio.file.Path;
 import java.nio.file.Paths;
 import java.nio.file.StandardCopyOption;
 import java.nio.file.attribute.BasicFileAttributes;
-import java.nio.file.attribute.UserDefinedFileAttributeView;
+import java.util.ArrayDeque;
+import java.util.Deque;
 import org.apache.hadoop.fs.InvalidPathException;
 import org.apache.hadoop.security.AccessControlException;
 
-/** The RFS mount: where a Hadoop path lies in it, and what it offers through xattrs. */
+/** The RFS mount, and where a Hadoop path lies in it. */
 final class Mount {
-  private static final int XATTR_BYTES_MAX = 65536;
   private static final int LINK_HOPS_MAX = 40;
+  private static final Path HERE = Paths.get(".");
+  private static final Path UP = Paths.get("..");
 
   private final Path configured;
   private volatile Path root;
@@ -36,7 +34,10 @@ final class Mount {
       }
       Path real = configured.toRealPath();
       Object key = keyOf(real);
-      getXattr(real, "rfs.cluster");
+      if (!Files.isDirectory(real)) {
+        throw new IOException("not a directory");
+      }
+      Xattrs.ask(real, "cluster");
       rootKey = key;
       root = real;
       return real;
@@ -51,101 +52,104 @@ final class Mount {
     return Files.readAttributes(path, BasicFileAttributes.class).fileKey();
   }
 
-  /**
-   * Maps an absolute Hadoop path into the mount. Symlinks on the way, and at the end if {@code
-   * follow} is set, must stay inside it.
-   */
-  Path resolve(org.apache.hadoop.fs.Path path, boolean follow) throws IOException {
-    Path top = root();
-    Path at = top;
-    String[] names = path.toUri().getPath().split("/");
-    for (int i = 0; i < names.length; i++) {
-      if (names[i].equals("..") || names[i].indexOf('\0') >= 0) {
+  /** For a path that {@link #place} or {@link #find} gave. */
+  boolean isRoot(Path file) {
+    return file.equals(root);
+  }
+
+  /** Maps an absolute Hadoop path into the mount, without looking at its last name. */
+  Path place(org.apache.hadoop.fs.Path path) throws IOException {
+    return walk(path, false).file;
+  }
+
+  /** Tells what is at an absolute Hadoop path, which is never a symlink. */
+  Stat find(org.apache.hadoop.fs.Path path) throws IOException {
+    return walk(path, true);
+  }
+
+  private static Deque<Path> namesOf(org.apache.hadoop.fs.Path path) {
+    Deque<Path> names = new ArrayDeque<>();
+    for (String name : path.toUri().getPath().split("/")) {
+      if (name.equals("..") || !Names.canSpell(name) || Trash.isHidden(name)) {
         throw new InvalidPathException(path.toString());
       }
-      if (!names[i].isEmpty()) {
-        at = at.resolve(toName(names[i]));
-        if ((follow || i < names.length - 1) && Files.isSymbolicLink(at)) {
-          at = followInside(top, at, path);
+      if (!name.isEmpty()) {
+        names.add(Names.toPath(name));
+      }
+    }
+    return names;
+  }
+
+  // Follows symlinks name by name, so that the kernel finds none left that could lead outside.
+  private Stat walk(org.apache.hadoop.fs.Path path, boolean toTheEnd) throws IOException {
+    Deque<Path> ahead = namesOf(path);
+    Path top = root();
+    Path at = top;
+    Stat seen = null; // of `at`, if we have looked
+    try {
+      for (int hops = 0; !ahead.isEmpty(); ) {
+        Path name = ahead.pop();
+        if (name.equals(UP)) {
+          refuseIf(at.equals(top), path);
+          at = at.getParent();
+          seen = null;
+        } else if (!name.equals(HERE)) {
+          at = at.resolve(name);
+          boolean look = (toTheEnd || !ahead.isEmpty()) && (seen == null || seen.isDirectory());
+          seen = look ? Stat.of(at) : Stat.missing(at);
+          if (seen.isLink()) {
+            refuseIf(++hops > LINK_HOPS_MAX, path);
+            at = followLink(top, at, ahead, path);
+            seen = null;
+          }
         }
       }
+      return seen == null ? Stat.of(at) : seen;
+    } catch (IOException e) {
+      root();
+      throw Errors.using(e, at, path);
     }
-    return at;
   }
 
-  private static Path followInside(Path top, Path link, org.apache.hadoop.fs.Path path)
-      throws IOException {
-    Path at = link;
-    for (int hops = 0; hops < LINK_HOPS_MAX && at.startsWith(top); hops++) {
-      if (!Files.isSymbolicLink(at)) {
-        return at;
-      }
-      at = realAsFarAsItExists(at.resolveSibling(Files.readSymbolicLink(at)));
+  /** Puts the names of the link's target ahead, and returns the directory that they start from. */
+  private Path followLink(Path top, Path link, Deque<Path> ahead, Object path) throws IOException {
+    Path target = Files.readSymbolicLink(link);
+    int first = 0;
+    if (target.isAbsolute()) {
+      Path prefix = target.startsWith(top) ? top : configured;
+      refuseIf(!target.startsWith(prefix), path);
+      first = prefix.getNameCount();
     }
-    throw new AccessControlException(path + ": a symlink leads out of the mount, or in a circle");
-  }
-
-  private static Path realAsFarAsItExists(Path path) throws IOException {
-    return Files.exists(path)
-        ? path.toRealPath()
-        : realAsFarAsItExists(path.getParent()).resolve(path.getFileName()).normalize();
-  }
-
-  private static boolean isAscii(String text) {
-    return text.chars().allMatch(letter -> letter < 0x80);
-  }
-
-  // Names are UTF-8 whatever the JVM's locale. A file URI is the one way to give Java raw bytes.
-  private static Path toName(String name) {
-    if (isAscii(name)) {
-      return Paths.get(name);
+    for (int i = target.getNameCount() - 1; i >= first; i--) {
+      ahead.push(withoutSlashes(target.getName(i)));
     }
-    StringBuilder uri = new StringBuilder("file:///");
-    for (byte octet : name.getBytes(StandardCharsets.UTF_8)) {
-      uri.append(String.format("%%%02X", octet));
-    }
-    return Paths.get(URI.create(uri.toString())).getFileName();
+    return target.isAbsolute() ? top : link.getParent();
   }
 
-  static String nameOf(Path file) {
-    String name = file.getFileName().toString();
-    if (isAscii(name)) {
+  // Java keeps the slashes of a target such as "../" or "a//b", and lstat("a/") would follow "a".
+  private static Path withoutSlashes(Path name) {
+    if (name.toString().indexOf('/') < 0) {
       return name;
     }
-    String[] names = file.toUri().getPath().split("/");
-    return names[names.length - 1];
+    String text = Names.of(name).replace("/", "");
+    return Names.toPath(text);
   }
 
-  static UserDefinedFileAttributeView xattrs(Path file) {
-    return Files.getFileAttributeView(
-        file, UserDefinedFileAttributeView.class, LinkOption.NOFOLLOW_LINKS);
-  }
-
-  /** Reads the attribute "user." + name. */
-  static byte[] getXattr(Path file, String name) throws IOException {
-    ByteBuffer buffer = ByteBuffer.allocate(XATTR_BYTES_MAX);
-    byte[] value = new byte[xattrs(file).read(name, buffer)];
-    System.arraycopy(buffer.array(), 0, value, 0, value.length);
-    return value;
-  }
-
-  static String getText(Path file, String name) throws IOException {
-    return new String(getXattr(file, name), StandardCharsets.UTF_8);
-  }
-
-  static void setXattr(Path file, String name, byte[] value) throws IOException {
-    xattrs(file).write(name, ByteBuffer.wrap(value));
+  private static void refuseIf(boolean astray, Object path) throws AccessControlException {
+    if (astray) {
+      throw new AccessControlException(path + ": a symlink leads out of the mount, or in a circle");
+    }
   }
 
   /** A rename(2) with RENAME_NOREPLACE, which Java lacks: the mount adds the flag when asked. */
   void renameExclusively(Path from, Path to) throws IOException {
-    Path top = root();
-    getXattr(top, "rfs.noreplace");
+    Path top = root;
+    Xattrs.ask(top, "noreplace");
     try {
       Files.move(from, to, StandardCopyOption.ATOMIC_MOVE);
     } catch (IOException | RuntimeException e) {
       // The kernel may have refused before the mount heard of it, which leaves the request open.
-      getXattr(top, "rfs.replace");
+      Xattrs.ask(top, "replace");
       throw e;
     }
   }

@@ -5,6 +5,7 @@ import java.io.IOException;
 import java.nio.ByteBuffer;
 import java.nio.channels.AsynchronousFileChannel;
 import java.nio.channels.FileLock;
+import java.nio.channels.OverlappingFileLockException;
 import java.nio.file.OpenOption;
 import java.nio.file.Path;
 import java.nio.file.attribute.FileAttribute;
@@ -19,11 +20,12 @@ import java.util.concurrent.ThreadLocalRandom;
 import java.util.concurrent.TimeUnit;
 
 /**
- * A file descriptor. One thread's interrupt would close a FileChannel for all its users, so this
- * is an asynchronous channel whose work is done on the calling thread.
+ * A file descriptor. One thread's interrupt would close a FileChannel for all its users, so this is
+ * an asynchronous channel whose work is done on the calling thread.
  */
 final class OpenFile implements Closeable {
   private static final ExecutorService CALLING_THREAD = new CallingThread();
+  private static final long APPENDERS_BYTE = 1L << 62;
 
   private final AsynchronousFileChannel channel;
 
@@ -65,10 +67,19 @@ final class OpenFile implements Closeable {
   void publish() throws IOException {
     FileLock lock;
     do {
-      long farByte = ThreadLocalRandom.current().nextLong(1L << 62, Long.MAX_VALUE);
+      long farByte = ThreadLocalRandom.current().nextLong(APPENDERS_BYTE + 1, Long.MAX_VALUE);
       lock = channel.tryLock(farByte, 1, false);
     } while (lock == null);
     lock.release();
+  }
+
+  /** Says whether this is the only appender, which it then stays until it is closed. */
+  boolean claimEnd() throws IOException {
+    try {
+      return channel.tryLock(APPENDERS_BYTE, 1, false) != null;
+    } catch (OverlappingFileLockException e) {
+      return false;
+    }
   }
 
   void sync() throws IOException {

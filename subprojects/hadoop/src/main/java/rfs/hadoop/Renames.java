@@ -2,63 +2,58 @@ package rfs.hadoop;
 
 import java.io.FileNotFoundException;
 import java.io.IOException;
-import java.nio.file.DirectoryNotEmptyException;
 import java.nio.file.Files;
-import java.nio.file.LinkOption;
-import java.nio.file.NoSuchFileException;
 import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
-import java.nio.file.attribute.BasicFileAttributes;
 import org.apache.hadoop.fs.FileAlreadyExistsException;
 import org.apache.hadoop.fs.ParentNotDirectoryException;
 import org.apache.hadoop.security.AccessControlException;
 
-/** HDFS's two kinds of rename, each as one atomic rename(2). */
+/**
+ * HDFS's two kinds of rename, each as one atomic rename(2). Both look at the final name first: the
+ * kernel calls a rename onto another link of the same file a success, without asking the mount.
+ */
 final class Renames {
   private Renames() {}
 
-  private static BasicFileAttributes stat(Path file) throws IOException {
+  private static Stat stat(Path file, String what) throws IOException {
     try {
-      return Files.readAttributes(file, BasicFileAttributes.class, LinkOption.NOFOLLOW_LINKS);
-    } catch (NoSuchFileException e) {
-      return null;
+      return Stat.of(file);
     } catch (IOException e) {
-      IOException error = Errors.using(e, file, file);
-      if (error instanceof FileNotFoundException) {
-        return null;
-      }
-      throw error;
+      throw Errors.using(e, file, what);
     }
   }
 
   /** Moves into a directory that exists, never replaces, and says false for most refusals. */
-  static boolean lenient(Mount mount, Path from, Path destination) throws IOException {
-    Path root = mount.root();
-    if (from.equals(root)) {
+  static boolean lenient(Mount mount, Path from, Stat destination, String what) throws IOException {
+    if (mount.isRoot(from)) {
       return false;
     }
-    BasicFileAttributes there = stat(destination);
-    boolean into = there != null && there.isDirectory();
-    Path to = into ? destination.resolve(from.getFileName()) : destination;
+    Stat target =
+        destination.isDirectory()
+            ? stat(destination.file.resolve(from.getFileName()), what)
+            : destination;
+    Path to = target.file;
     if (to.equals(from)) {
-      return stat(from) != null;
+      return target.exists();
     }
-    if (to.startsWith(from) || (there != null && !into)) {
+    if (to.startsWith(from) || target.exists()) {
       return false;
     }
     try {
       mount.renameExclusively(from, to);
       return true;
     } catch (IOException e) {
-      IOException error = Errors.making(e, to, from + " to " + to);
+      mount.root();
+      IOException error = Errors.making(e, to, what);
       if (error instanceof AccessControlException) {
         throw error;
       }
-      mount.root();
       if (error instanceof FileNotFoundException
           || error instanceof FileAlreadyExistsException
           || error instanceof ParentNotDirectoryException
-          || stat(from) == null) {
+          || !stat(from, what).exists()
+          || stat(to, what).exists()) {
         return false;
       }
       throw error;
@@ -68,30 +63,37 @@ final class Renames {
   /** Throws for every refusal. It replaces a file by a file, or an empty directory by another. */
   static void strict(Mount mount, Path from, Path to, boolean overwrite, String what)
       throws IOException {
-    BasicFileAttributes source = stat(from);
-    if (source == null) {
+    Stat source = stat(from, what);
+    if (!source.exists()) {
+      mount.root();
       throw new FileNotFoundException("No such source: " + what);
     }
     if (from.equals(to)) {
       throw new FileAlreadyExistsException("The source and the destination are the same: " + what);
     }
-    if (to.startsWith(from) || to.equals(mount.root())) {
+    if (to.startsWith(from) || mount.isRoot(to)) {
       throw new IOException("Cannot rename the root, onto it, or to below the source: " + what);
     }
-    BasicFileAttributes target = stat(to);
-    if (target != null && target.isDirectory() != source.isDirectory()) {
+    Stat target = stat(to, what);
+    if (target.exists() && target.isDirectory() != source.isDirectory()) {
       throw new IOException("One is a directory and the other is not: " + what);
     }
+    if (target.exists() && !overwrite) {
+      throw new FileAlreadyExistsException("Already exists: " + what);
+    }
     try {
-      if (overwrite) {
-        if (target != null && target.isDirectory() && !Trash.visibleEntries(to).isEmpty()) {
-          throw new DirectoryNotEmptyException(to.toString());
+      if (!overwrite) {
+        mount.renameExclusively(from, to);
+      } else if (target.exists() && target.id("ino").equals(source.id("ino"))) {
+        Files.delete(from);
+      } else {
+        if (target.isDirectory()) {
+          Trash.requireEmpty(to);
         }
         Files.move(from, to, StandardCopyOption.ATOMIC_MOVE);
-      } else {
-        mount.renameExclusively(from, to);
       }
     } catch (IOException e) {
+      mount.root();
       throw Errors.making(e, to, what);
     }
   }

@@ -6,14 +6,17 @@ import java.net.URI;
 import java.nio.channels.FileChannel;
 import java.nio.file.DirectoryNotEmptyException;
 import java.nio.file.FileStore;
+import java.nio.file.FileSystems;
 import java.nio.file.Files;
 import java.nio.file.NoSuchFileException;
 import java.nio.file.StandardOpenOption;
 import java.nio.file.attribute.BasicFileAttributeView;
-import java.nio.file.attribute.BasicFileAttributes;
 import java.nio.file.attribute.FileTime;
+import java.nio.file.attribute.GroupPrincipal;
 import java.nio.file.attribute.PosixFileAttributeView;
+import java.nio.file.attribute.UserPrincipal;
 import java.nio.file.attribute.UserPrincipalLookupService;
+import java.nio.file.attribute.UserPrincipalNotFoundException;
 import java.util.ArrayList;
 import java.util.Arrays;
 import java.util.Collections;
@@ -22,6 +25,7 @@ import java.util.HashSet;
 import java.util.List;
 import java.util.Map;
 import java.util.Set;
+import java.util.TreeMap;
 import org.apache.hadoop.HadoopIllegalArgumentException;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.BlockLocation;
@@ -50,6 +54,7 @@ public final class RfsFileSystem extends FileSystem {
   // The type of FileSystem.LOG differs between Hadoop 3.3 and 3.4.
   static final Logger LOGGER = LoggerFactory.getLogger(RfsFileSystem.class);
 
+  private static final int OWNER_READ_WRITE = 0600;
   private static final URI ROOT = URI.create(SCHEME + ":///");
   private static final Set<String> CAPABILITIES =
       new HashSet<>(
@@ -70,11 +75,11 @@ public final class RfsFileSystem extends FileSystem {
   private volatile short defaultCopies;
 
   private interface Call<T> {
-    T on(java.nio.file.Path file) throws IOException;
+    T on(Stat found) throws IOException;
   }
 
   private interface Action {
-    void on(java.nio.file.Path file) throws IOException;
+    void on(Stat found) throws IOException;
   }
 
   @Override
@@ -119,18 +124,28 @@ public final class RfsFileSystem extends FileSystem {
     return super.hasPathCapability(path, capability) || CAPABILITIES.contains(capability);
   }
 
-  private java.nio.file.Path resolve(Path path, boolean follow) throws IOException {
-    return mount.resolve(makeQualified(path), follow);
+  private java.nio.file.Path place(Path path) throws IOException {
+    return mount.place(makeQualified(path));
   }
 
-  /** Makes a call on something that should exist. */
+  private Stat find(Path path) throws IOException {
+    return mount.find(makeQualified(path));
+  }
+
+  /** Makes a call on a file or a directory. Java would open a FIFO for most, and wait for ever. */
   private <T> T with(Path path, Call<T> call) throws IOException {
-    java.nio.file.Path file = resolve(path, true);
+    Stat found = find(path);
     try {
-      return call.on(file);
+      if (!found.exists()) {
+        throw new FileNotFoundException("No such file or directory: " + path);
+      }
+      if (!found.isFile() && !found.isDirectory()) {
+        throw new AccessControlException("Neither a file nor a directory: " + path);
+      }
+      return call.on(found);
     } catch (IOException e) {
       mount.root();
-      throw Errors.using(e, file, path);
+      throw Errors.using(e, found.file, path);
     }
   }
 
@@ -138,24 +153,22 @@ public final class RfsFileSystem extends FileSystem {
     statistics.incrementWriteOps(1);
     with(
         path,
-        file -> {
-          action.on(file);
+        found -> {
+          action.on(found);
           return null;
         });
   }
 
-  /** Returns the size of what must be a regular file. */
-  private static long sizeOf(java.nio.file.Path file, Path path) throws IOException {
-    BasicFileAttributes attributes = Files.readAttributes(file, BasicFileAttributes.class);
-    if (!attributes.isRegularFile()) {
+  private static Stat requireFile(Stat found, Path path) throws IOException {
+    if (!found.isFile()) {
       throw new FileNotFoundException("Not a file: " + path);
     }
-    return attributes.size();
+    return found;
   }
 
-  private static OpenFile openFor(java.nio.file.Path file, StandardOpenOption option)
+  private static OpenFile openFor(Stat found, Path path, StandardOpenOption option)
       throws IOException {
-    return new OpenFile(file, EnumSet.of(option));
+    return new OpenFile(requireFile(found, path).file, EnumSet.of(option));
   }
 
   // ---- Content ----
@@ -165,23 +178,35 @@ public final class RfsFileSystem extends FileSystem {
     statistics.incrementReadOps(1);
     return with(
         path,
-        file -> {
-          long size = sizeOf(file, path);
-          return new FSDataInputStream(
-              new RfsInputStream(openFor(file, StandardOpenOption.READ), size, statistics));
+        found -> {
+          OpenFile opened = openFor(found, path, StandardOpenOption.READ);
+          return new FSDataInputStream(new RfsInputStream(opened, found.size(), statistics));
         });
   }
 
   @Override
   public FSDataOutputStream append(Path path, int bufferSize, Progressable progress)
       throws IOException {
+    return appendTo(path, false);
+  }
+
+  private FSDataOutputStream appendTo(Path path, boolean syncOnClose) throws IOException {
     statistics.incrementWriteOps(1);
     return with(
         path,
-        file -> {
-          long size = sizeOf(file, path);
-          return new FSDataOutputStream(
-              new RfsOutputStream(openFor(file, StandardOpenOption.WRITE), size), statistics, size);
+        found -> {
+          OpenFile opened = openFor(found, path, StandardOpenOption.WRITE);
+          try {
+            if (!opened.claimEnd()) {
+              throw new IOException("Somebody else is appending to " + path);
+            }
+            long size = opened.size();
+            return new FSDataOutputStream(
+                new RfsOutputStream(opened, size, syncOnClose), statistics, size);
+          } catch (IOException e) {
+            opened.close();
+            throw e;
+          }
         });
   }
 
@@ -193,32 +218,38 @@ public final class RfsFileSystem extends FileSystem {
   private FSDataOutputStream createFile(
       Path path, int mode, EnumSet<CreateFlag> flags, short copies, boolean withParents)
       throws IOException {
+    boolean syncOnClose = flags.contains(CreateFlag.SYNC_BLOCK);
     if (!flags.contains(CreateFlag.CREATE) || flags.contains(CreateFlag.APPEND)) {
       boolean exists = exists(path);
       CreateFlag.validate(path, exists, flags);
       if (exists && flags.contains(CreateFlag.APPEND)) {
-        return append(path);
+        return appendTo(path, syncOnClose);
       }
     }
     statistics.incrementWriteOps(1);
-    java.nio.file.Path file = resolve(path, false);
+    java.nio.file.Path file = place(path);
     int parentMode = withParents ? masked(null, FsPermission.getDirDefault()) : -1;
-    OpenFile opened;
+    // The default leaves the file with what its directory hands down.
+    boolean setsCopies = copies > 0 && copies != getDefaultReplication(path);
+    int firstMode = setsCopies ? mode | OWNER_READ_WRITE : mode; // which an xattr asks for
+    boolean overwrite = flags.contains(CreateFlag.OVERWRITE);
+    OpenFile opened = null;
     try {
-      opened = Creation.file(mount, file, mode, flags.contains(CreateFlag.OVERWRITE), parentMode);
-    } catch (IOException e) {
-      throw Errors.making(e, file, path);
-    }
-    try {
-      // The default leaves the file with what its directory hands down.
-      if (copies > 0 && copies != getDefaultReplication(path)) {
+      opened = Creation.file(mount, file, firstMode, overwrite, parentMode);
+      if (setsCopies) {
         Copies.set(file, copies);
       }
+      if (firstMode != mode) {
+        Creation.setMode(Stat.of(file), mode);
+      }
     } catch (IOException e) {
-      opened.close();
-      throw e;
+      if (opened != null) {
+        opened.close();
+      }
+      mount.root();
+      throw Errors.making(e, file, path);
     }
-    return new FSDataOutputStream(new RfsOutputStream(opened, 0), statistics);
+    return new FSDataOutputStream(new RfsOutputStream(opened, 0, syncOnClose), statistics);
   }
 
   @Override
@@ -299,11 +330,11 @@ public final class RfsFileSystem extends FileSystem {
   public boolean truncate(Path path, long size) throws IOException {
     change(
         path,
-        file -> {
-          if (size < 0 || size > sizeOf(file, path)) {
+        found -> {
+          if (size < 0 || size > requireFile(found, path).size()) {
             throw new HadoopIllegalArgumentException("Cannot truncate " + path + " to " + size);
           }
-          try (OpenFile opened = openFor(file, StandardOpenOption.WRITE)) {
+          try (OpenFile opened = openFor(found, path, StandardOpenOption.WRITE)) {
             opened.truncate(size);
           }
         });
@@ -312,39 +343,44 @@ public final class RfsFileSystem extends FileSystem {
 
   @Override
   public void concat(Path target, Path[] sources) throws IOException {
-    java.nio.file.Path to = resolve(target, true);
-    with(target, file -> sizeOf(file, target));
+    Stat to = with(target, found -> requireFile(found, target));
     List<java.nio.file.Path> files = new ArrayList<>();
-    Set<java.nio.file.Path> seen = new HashSet<>(Collections.singleton(to));
+    Set<Object> seen = new HashSet<>(Collections.singleton(to.id("ino")));
     for (Path source : sources) {
-      java.nio.file.Path from = resolve(source, true);
-      if (with(source, file -> sizeOf(file, source)) == 0
-          || !from.getParent().equals(to.getParent())
-          || !seen.add(from)) {
+      Stat from = with(source, found -> requireFile(found, source));
+      if (from.size() == 0
+          || !from.file.getParent().equals(to.file.getParent())
+          || !seen.add(from.id("ino"))) {
         throw new HadoopIllegalArgumentException(
             "A source must be named once, not be empty, and lie beside the target: " + source);
       }
-      files.add(from);
+      files.add(from.file);
     }
     if (files.isEmpty()) {
       throw new HadoopIllegalArgumentException("No sources given for " + target);
     }
-    change(target, file -> appendAndRemove(file, files));
+    change(target, found -> appendAndRemove(found.file, files));
   }
 
-  // The sources go only once the target is on disk, so a failure can repeat bytes but not lose any.
+  // The sources go only once the target is on disk, so a crash can repeat bytes but not lose any.
   private static void appendAndRemove(java.nio.file.Path target, List<java.nio.file.Path> sources)
       throws IOException {
     try (FileChannel to = FileChannel.open(target, StandardOpenOption.WRITE)) {
-      to.position(to.size());
-      for (java.nio.file.Path source : sources) {
-        try (FileChannel from = FileChannel.open(source)) {
-          for (long at = 0; at < from.size(); ) {
-            at += from.transferTo(at, from.size() - at, to);
+      long size = to.size();
+      to.position(size);
+      try {
+        for (java.nio.file.Path source : sources) {
+          try (FileChannel from = FileChannel.open(source)) {
+            for (long at = 0; at < from.size(); ) {
+              at += from.transferTo(at, from.size() - at, to);
+            }
           }
         }
+        to.force(true);
+      } catch (IOException e) {
+        to.truncate(size);
+        throw e;
       }
-      to.force(true);
     }
     for (java.nio.file.Path source : sources) {
       Files.delete(source);
@@ -366,19 +402,22 @@ public final class RfsFileSystem extends FileSystem {
 
   private boolean makeDirectories(Path path, int mode) throws IOException {
     statistics.incrementWriteOps(1);
-    java.nio.file.Path directory = resolve(path, true);
+    Stat found = find(path);
     try {
-      Creation.directories(mount, directory, mode);
+      if (!found.isDirectory()) {
+        Creation.directories(mount, found.file, mode);
+      }
       return true;
     } catch (IOException e) {
-      throw Errors.making(e, directory, path);
+      mount.root();
+      throw Errors.making(e, found.file, path);
     }
   }
 
   @Override
   public boolean rename(Path from, Path to) throws IOException {
     statistics.incrementWriteOps(1);
-    return Renames.lenient(mount, resolve(from, false), resolve(to, true));
+    return Renames.lenient(mount, place(from), find(to), from + " to " + to);
   }
 
   @Override
@@ -390,81 +429,85 @@ public final class RfsFileSystem extends FileSystem {
 
   void renameStrictly(Path from, Path to, boolean overwrite) throws IOException {
     statistics.incrementWriteOps(1);
-    Renames.strict(mount, resolve(from, false), resolve(to, false), overwrite, from + " to " + to);
+    Renames.strict(mount, place(from), place(to), overwrite, from + " to " + to);
   }
 
   @Override
   public boolean delete(Path path, boolean recursive) throws IOException {
     statistics.incrementWriteOps(1);
-    java.nio.file.Path file = resolve(path, false);
+    java.nio.file.Path file = place(path);
     try {
-      if (makeQualified(path).isRoot()) {
-        refuseUnlessEmpty(file, recursive);
+      if (mount.isRoot(file)) {
+        if (!recursive) {
+          Trash.requireEmpty(file);
+        }
         return false;
       }
       try {
         Files.delete(file);
       } catch (DirectoryNotEmptyException e) {
-        refuseUnlessEmpty(file, recursive);
-        Trash.deleteTree(file);
+        if (recursive) {
+          Trash.deleteTree(mount, file);
+        } else {
+          Trash.requireEmpty(file);
+          Files.delete(file);
+        }
       }
       return true;
     } catch (IOException e) {
       mount.root();
-      IOException error = Errors.using(e, file, path);
-      if (error instanceof FileNotFoundException) {
+      if (e instanceof NoSuchFileException || Errors.cannotExist(e, file)) {
         return false;
       }
-      throw error;
-    }
-  }
-
-  private static void refuseUnlessEmpty(java.nio.file.Path directory, boolean recursive)
-      throws IOException {
-    if (!recursive && !Trash.visibleEntries(directory).isEmpty()) {
-      throw new DirectoryNotEmptyException(directory.toString());
+      throw Errors.using(e, file, path);
     }
   }
 
   @Override
   public FileStatus getFileStatus(Path path) throws IOException {
     statistics.incrementReadOps(1);
-    return with(path, file -> RfsFileStatus.read(file, makeQualified(path)));
+    Path qualified = makeQualified(path);
+    return with(qualified, found -> new RfsFileStatus(found, qualified));
   }
 
   @Override
   public FileStatus[] listStatus(Path path) throws IOException {
     statistics.incrementReadOps(1);
-    Path parent = makeQualified(path);
+    Path qualified = makeQualified(path);
     return with(
-        path,
-        file ->
-            Files.isDirectory(file)
-                ? listEntries(file, parent)
-                : new FileStatus[] {RfsFileStatus.read(file, parent)});
+        qualified,
+        found ->
+            found.isDirectory()
+                ? listEntries(found.file, qualified)
+                : new FileStatus[] {new RfsFileStatus(found, qualified)});
   }
 
+  /** Hadoop has no use for symlinks, so each is shown as what it leads to. */
   private FileStatus[] listEntries(java.nio.file.Path directory, Path parent) throws IOException {
-    List<FileStatus> statuses = new ArrayList<>();
+    String prefix = parent.isRoot() ? "/" : parent.toUri().getPath() + "/";
+    Map<String, FileStatus> statuses = new TreeMap<>();
     for (java.nio.file.Path entry : Trash.visibleEntries(directory)) {
-      // In three parts, so that a colon in the name is not taken for a scheme's.
-      Path path = new Path(parent, new Path(null, null, "./" + Mount.nameOf(entry)));
+      String name = Names.of(entry);
+      Path path = new Path(SCHEME, null, prefix + name);
+      Stat stat = Stat.of(entry);
       try {
-        RfsFileStatus status = RfsFileStatus.read(entry, path);
-        statuses.add(status.isLink() ? getFileStatus(path) : status);
+        if (stat.isLink()) {
+          statuses.put(name, getFileStatus(path));
+        } else if (stat.isFile() || stat.isDirectory()) {
+          statuses.put(name, new RfsFileStatus(stat, path));
+        }
       } catch (NoSuchFileException | FileNotFoundException | AccessControlException e) {
         LOGGER.debug("{} is gone, or is a symlink to nothing in the mount", path, e);
       }
     }
-    Collections.sort(statuses);
-    return statuses.toArray(new FileStatus[0]);
+    return statuses.values().toArray(new FileStatus[0]);
   }
 
   // ---- Attributes ----
 
   @Override
   public void setPermission(Path path, FsPermission permission) throws IOException {
-    change(path, file -> Creation.setMode(file, permission.toShort()));
+    change(path, found -> Creation.setMode(found, permission.toShort()));
   }
 
   @Override
@@ -474,15 +517,25 @@ public final class RfsFileSystem extends FileSystem {
     }
     change(
         path,
-        file -> {
-          UserPrincipalLookupService names = file.getFileSystem().getUserPrincipalLookupService();
-          PosixFileAttributeView view =
-              Files.getFileAttributeView(file, PosixFileAttributeView.class);
-          if (user != null) {
-            view.setOwner(names.lookupPrincipalByName(user));
+        found -> {
+          UserPrincipalLookupService names =
+              FileSystems.getDefault().getUserPrincipalLookupService();
+          UserPrincipal newUser;
+          GroupPrincipal newGroup;
+          try {
+            newUser = user == null ? null : names.lookupPrincipalByName(user);
+            newGroup = group == null ? null : names.lookupPrincipalByGroupName(group);
+          } catch (UserPrincipalNotFoundException e) {
+            throw new IOException(
+                "This machine has no user or group " + e.getName() + ": " + path, e);
           }
-          if (group != null) {
-            view.setGroup(names.lookupPrincipalByGroupName(group));
+          PosixFileAttributeView view =
+              Files.getFileAttributeView(found.file, PosixFileAttributeView.class);
+          if (newUser != null) {
+            view.setOwner(newUser);
+          }
+          if (newGroup != null) {
+            view.setGroup(newGroup);
           }
         });
   }
@@ -493,18 +546,15 @@ public final class RfsFileSystem extends FileSystem {
     FileTime accessed = atime < 0 ? null : FileTime.fromMillis(atime);
     change(
         path,
-        file -> {
-          BasicFileAttributeView view =
-              Files.getFileAttributeView(file, BasicFileAttributeView.class);
-          view.readAttributes(); // With no time to set, Java would not notice a missing file.
-          view.setTimes(modified, accessed, null);
-        });
+        found ->
+            Files.getFileAttributeView(found.file, BasicFileAttributeView.class)
+                .setTimes(modified, accessed, null));
   }
 
   @Override
   public void setXAttr(Path path, String name, byte[] value, EnumSet<XAttrSetFlag> flags)
       throws IOException {
-    change(path, file -> Xattrs.set(file, name, value, flags));
+    change(path, found -> Xattrs.set(found.file, name, value, flags));
   }
 
   @Override
@@ -519,17 +569,17 @@ public final class RfsFileSystem extends FileSystem {
 
   @Override
   public Map<String, byte[]> getXAttrs(Path path, List<String> names) throws IOException {
-    return with(path, file -> Xattrs.get(file, names));
+    return with(path, found -> Xattrs.get(found.file, names));
   }
 
   @Override
   public List<String> listXAttrs(Path path) throws IOException {
-    return with(path, Xattrs::list);
+    return with(path, found -> Xattrs.list(found.file));
   }
 
   @Override
   public void removeXAttr(Path path, String name) throws IOException {
-    change(path, file -> Xattrs.remove(file, name));
+    change(path, found -> Xattrs.remove(found.file, name));
   }
 
   // ---- Copies and space ----
@@ -559,12 +609,7 @@ public final class RfsFileSystem extends FileSystem {
       throw new IOException("A file needs at least one copy: " + path);
     }
     try {
-      change(
-          path,
-          file -> {
-            sizeOf(file, path);
-            Copies.set(file, copies);
-          });
+      change(path, found -> Copies.set(requireFile(found, path).file, copies));
       return true;
     } catch (FileNotFoundException e) {
       return false;
@@ -583,7 +628,8 @@ public final class RfsFileSystem extends FileSystem {
     if (start >= status.getLen()) {
       return new BlockLocation[0];
     }
-    return with(status.getPath(), file -> Copies.locate(file, status.getLen(), start, length));
+    return with(
+        status.getPath(), found -> Copies.locate(found.file, status.getLen(), start, length));
   }
 
   @Override

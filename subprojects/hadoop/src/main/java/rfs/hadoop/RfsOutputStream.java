@@ -14,13 +14,15 @@ final class RfsOutputStream extends OutputStream implements Syncable, StreamCapa
   private static final int BUFFER_BYTES_MAX = 1024 * 1024;
 
   private final OpenFile file;
+  private final boolean syncOnClose;
   private long position;
   private byte[] buffer = new byte[4096];
   private int buffered;
   private boolean closed;
 
-  RfsOutputStream(OpenFile file, long position) {
+  RfsOutputStream(OpenFile file, long position, boolean syncOnClose) {
     this.file = file;
+    this.syncOnClose = syncOnClose;
     this.position = position;
   }
 
@@ -89,6 +91,9 @@ final class RfsOutputStream extends OutputStream implements Syncable, StreamCapa
       closed = true;
       try {
         drain();
+        if (syncOnClose) {
+          file.sync();
+        }
       } finally {
         file.close();
       }

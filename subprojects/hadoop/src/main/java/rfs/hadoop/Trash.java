@@ -2,6 +2,7 @@ package rfs.hadoop;
 
 import java.io.IOException;
 import java.nio.file.DirectoryIteratorException;
+import java.nio.file.DirectoryNotEmptyException;
 import java.nio.file.DirectoryStream;
 import java.nio.file.Files;
 import java.nio.file.LinkOption;
@@ -12,19 +13,23 @@ import java.util.ArrayList;
 import java.util.List;
 import java.util.UUID;
 import java.util.concurrent.TimeUnit;
-import java.util.regex.Matcher;
 import java.util.regex.Pattern;
 
 /** Deletes a tree in one step, by giving it a name that listings leave out and then emptying it. */
 final class Trash {
   private static final String PREFIX = ".rfs-deleted-";
   private static final Pattern NAME =
-      Pattern.compile(Pattern.quote(PREFIX) + "(\\d{1,18})-[0-9a-f-]{36}");
+      Pattern.compile(Pattern.quote(PREFIX) + "\\d{1,18}-[0-9a-f-]{36}");
   private static final long ABANDONED_AFTER_MS = TimeUnit.HOURS.toMillis(1);
+  private static final int TRIES_MAX = 5;
 
   private Trash() {}
 
-  static void deleteTree(Path directory) throws IOException {
+  static boolean isHidden(String name) {
+    return name.startsWith(PREFIX) && NAME.matcher(name).matches();
+  }
+
+  static void deleteTree(Mount mount, Path directory) throws IOException {
     Path hidden =
         directory.resolveSibling(PREFIX + System.currentTimeMillis() + "-" + UUID.randomUUID());
     Files.move(directory, hidden, StandardCopyOption.ATOMIC_MOVE);
@@ -33,7 +38,7 @@ final class Trash {
     } catch (IOException e) {
       // What may not be deleted, such as another user's files, must not stay out of sight.
       if (!Files.exists(directory, LinkOption.NOFOLLOW_LINKS)) {
-        Files.move(hidden, directory, StandardCopyOption.ATOMIC_MOVE);
+        mount.renameExclusively(hidden, directory);
       }
       throw e;
     }
@@ -50,15 +55,34 @@ final class Trash {
   }
 
   private static void remove(Path path) throws IOException {
-    try {
-      if (Files.isDirectory(path, LinkOption.NOFOLLOW_LINKS)) {
-        for (Path entry : entries(path)) {
-          remove(entry);
+    // A call that was under way when the tree was hidden may still add to it.
+    for (int tries = 1; ; tries++) {
+      try {
+        if (Files.isDirectory(path, LinkOption.NOFOLLOW_LINKS)) {
+          for (Path entry : entries(path)) {
+            remove(entry);
+          }
+        }
+        Files.delete(path);
+        return;
+      } catch (NoSuchFileException e) {
+        return; // Somebody else is sweeping it too.
+      } catch (DirectoryNotEmptyException e) {
+        if (tries == TRIES_MAX) {
+          throw new IOException("Files keep appearing in " + path, e);
         }
       }
-      Files.delete(path);
-    } catch (NoSuchFileException e) {
-      return; // Somebody else is sweeping it too.
+    }
+  }
+
+  /** Throws if a listing would show anything. Otherwise it finishes the deletes under way there. */
+  static void requireEmpty(Path directory) throws IOException {
+    List<Path> entries = entries(directory);
+    if (!entries.stream().allMatch(entry -> isHidden(entry.getFileName().toString()))) {
+      throw new DirectoryNotEmptyException(directory.toString());
+    }
+    for (Path entry : entries) {
+      remove(entry);
     }
   }
 
@@ -66,14 +90,18 @@ final class Trash {
   static List<Path> visibleEntries(Path directory) throws IOException {
     List<Path> visible = new ArrayList<>();
     for (Path entry : entries(directory)) {
-      Matcher name = NAME.matcher(entry.getFileName().toString());
-      if (!name.matches()) {
+      String name = entry.getFileName().toString();
+      if (!isHidden(name)) {
         visible.add(entry);
-      } else if (Long.parseLong(name.group(1)) < System.currentTimeMillis() - ABANDONED_AFTER_MS) {
+      } else if (hiddenAtMs(name) < System.currentTimeMillis() - ABANDONED_AFTER_MS) {
         sweep(entry);
       }
     }
     return visible;
+  }
+
+  private static long hiddenAtMs(String name) {
+    return Long.parseLong(name.substring(PREFIX.length(), name.indexOf('-', PREFIX.length())));
   }
 
   private static void sweep(Path entry) {

@@ -11,15 +11,22 @@ import java.net.URI;
 import java.nio.ByteBuffer;
 import java.nio.file.Files;
 import java.nio.file.Paths;
+import java.util.Arrays;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.CyclicBarrier;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.BlockLocation;
 import org.apache.hadoop.fs.FSDataInputStream;
 import org.apache.hadoop.fs.FSDataOutputStream;
+import org.apache.hadoop.fs.FileAlreadyExistsException;
+import org.apache.hadoop.fs.FileContext;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
+import org.apache.hadoop.fs.InvalidPathException;
+import org.apache.hadoop.fs.Options;
+import org.apache.hadoop.fs.ParentNotDirectoryException;
 import org.apache.hadoop.fs.Path;
+import org.apache.hadoop.fs.PathIsNotEmptyDirectoryException;
 import org.apache.hadoop.fs.permission.FsPermission;
 import org.apache.hadoop.security.AccessControlException;
 import org.junit.After;
@@ -33,6 +40,8 @@ public class AdapterTest {
   private static final String MOUNT = System.getProperty("rfs.test.mount");
   private static final Path TOP = new Path("/adapter");
   private static final Path FILE = new Path(TOP, "file");
+  private static final String LEFT_BY_A_DELETE =
+      ".rfs-deleted-1000-00000000-0000-0000-0000-000000000000";
 
   @Rule public final TemporaryFolder scratch = new TemporaryFolder();
   private FileSystem fs;
@@ -58,6 +67,22 @@ public class AdapterTest {
     }
   }
 
+  private static java.nio.file.Path local(String name) {
+    return Paths.get(MOUNT, "adapter", name);
+  }
+
+  /** For what Java cannot make. */
+  private static void inTop(String... command) throws Exception {
+    assertThat(new ProcessBuilder(command).directory(local("").toFile()).start().waitFor())
+        .isZero();
+  }
+
+  private static String[] namesIn(FileSystem where, Path directory) throws IOException {
+    return Arrays.stream(where.listStatus(directory))
+        .map(status -> status.getPath().getName())
+        .toArray(String[]::new);
+  }
+
   @Before
   public void setUp() throws IOException {
     fs = on(MOUNT);
@@ -80,6 +105,24 @@ public class AdapterTest {
   }
 
   @Test
+  public void aMountThatGoesIsMissedAtOnceAndFoundWhenItIsBack() throws Exception {
+    String point = scratch.getRoot().getPath();
+    FileSystem fickle = on(point);
+    for (int round = 0; round < 2; round++) {
+      inTop("mount", "--bind", ".", point);
+      try {
+        assertThat(fickle.createNewFile(new Path("/file" + round))).isTrue();
+      } finally {
+        inTop("umount", point);
+      }
+      assertThatThrownBy(() -> fickle.create(FILE)).hasMessageContaining("not mounted");
+      assertThatThrownBy(() -> fickle.delete(FILE, true)).hasMessageContaining("not mounted");
+      assertThatThrownBy(() -> fickle.rename(FILE, TOP)).hasMessageContaining("not mounted");
+      assertThat(scratch.getRoot().list()).isEmpty();
+    }
+  }
+
+  @Test
   public void noPathLeavesTheMount() throws IOException {
     Files.createSymbolicLink(Paths.get(MOUNT, "adapter/out"), scratch.getRoot().toPath());
     File missing = new File(scratch.getRoot(), "missing");
@@ -91,12 +134,134 @@ public class AdapterTest {
         .isInstanceOf(AccessControlException.class);
     assertThatThrownBy(() -> fs.mkdirs(new Path(TOP, "dangling/x")))
         .isInstanceOf(AccessControlException.class);
-    assertThatThrownBy(() -> fs.create(new Path("/../x"))).isInstanceOf(RuntimeException.class);
+    assertThatThrownBy(() -> fs.create(new Path("/../x"))).isInstanceOf(InvalidPathException.class);
     assertThat(read(fs, new Path(TOP, "in"))).isEqualTo("inside");
 
     scratch.newFile("kept");
     assertThat(fs.delete(TOP, true)).isTrue();
     assertThat(scratch.getRoot().list()).containsExactly("kept");
+  }
+
+  @Test
+  public void norDoesASymlinkThatTakesADetour() throws Exception {
+    inTop("ln", "-s", scratch.getRoot().getPath(), "out");
+    String[] targets = {"missing/../out/x", "out/", "out//x", "../..", "..//..//", "link5"};
+    for (int i = 0; i < targets.length; i++) {
+      Path link = new Path(TOP, "link" + i);
+      inTop("ln", "-s", targets[i], link.getName());
+      assertThatThrownBy(() -> fs.mkdirs(new Path(link, "made")), targets[i])
+          .isInstanceOf(AccessControlException.class);
+      assertThatThrownBy(() -> fs.create(new Path(link, "made")), targets[i])
+          .isInstanceOf(AccessControlException.class);
+    }
+    assertThat(fs.listStatus(TOP)).isEmpty();
+    assertThat(scratch.getRoot().list()).isEmpty();
+  }
+
+  @Test
+  public void symlinksWithinTheMountAreFollowed() throws Exception {
+    write(fs, new Path(TOP, "real/file"), "text");
+    inTop("ln", "-s", "../adapter/./real/", "relative");
+    inTop("ln", "-s", local("relative").toString(), "absolute");
+    assertThat(read(fs, new Path(TOP, "absolute/file"))).isEqualTo("text");
+    assertThat(namesIn(fs, TOP)).containsExactly("absolute", "real", "relative");
+    assertThat(fs.delete(new Path(TOP, "relative"), true)).isTrue();
+    assertThat(namesIn(fs, new Path(TOP, "real"))).containsExactly("file");
+  }
+
+  @Test(timeout = 60_000)
+  public void aFifoIsNeitherListedNorOpened() throws Exception {
+    inTop("mkfifo", "file");
+    assertThat(fs.listStatus(TOP)).isEmpty();
+    assertThatThrownBy(() -> fs.setTimes(FILE, 1, 1)).hasMessageContaining("Neither a file");
+    assertThatThrownBy(() -> fs.open(FILE)).hasMessageContaining("Neither a file");
+    assertThat(fs.delete(FILE, false)).isTrue();
+  }
+
+  @Test
+  public void twoLinksOfOneFileAreNotTakenForTwoFiles() throws IOException {
+    Path twin = new Path(TOP, "below/file");
+    write(fs, FILE, "text");
+    fs.mkdirs(twin.getParent());
+    Files.createLink(local("below/file"), local("file"));
+    Files.createLink(local("beside"), local("file"));
+    FileContext context = FileContext.getFileContext(fs.getUri(), fs.getConf());
+
+    assertThatThrownBy(() -> fs.concat(FILE, new Path[] {new Path(TOP, "beside")}))
+        .isInstanceOf(IllegalArgumentException.class);
+    assertThat(fs.rename(FILE, twin.getParent())).isFalse();
+    assertThatThrownBy(() -> context.rename(FILE, twin))
+        .isInstanceOf(FileAlreadyExistsException.class);
+    context.rename(FILE, twin, Options.Rename.OVERWRITE);
+    assertThat(fs.exists(FILE)).isFalse();
+    assertThat(read(fs, twin)).isEqualTo("text");
+  }
+
+  @Test
+  public void aSecondAppenderIsRefused() throws IOException {
+    write(fs, FILE, "a");
+    try (FSDataOutputStream first = fs.append(FILE)) {
+      first.write('b');
+      first.hflush();
+      assertThatThrownBy(() -> other.append(FILE)).hasMessageContaining("appending");
+      assertThatThrownBy(() -> fs.append(FILE)).hasMessageContaining("appending");
+    }
+    try (FSDataOutputStream next = other.append(FILE)) {
+      next.write('c');
+    }
+    assertThat(read(fs, FILE)).isEqualTo("abc");
+  }
+
+  @Test
+  public void eachRefusalHasItsException() throws IOException {
+    write(fs, FILE, "text");
+    Path below = new Path(FILE, "a/b");
+    assertThatThrownBy(() -> fs.create(below)).isInstanceOf(ParentNotDirectoryException.class);
+    assertThatThrownBy(() -> fs.mkdirs(below)).isInstanceOf(ParentNotDirectoryException.class);
+    assertThatThrownBy(() -> fs.mkdirs(FILE)).isInstanceOf(FileAlreadyExistsException.class);
+    assertThatThrownBy(() -> fs.create(TOP)).isInstanceOf(FileAlreadyExistsException.class);
+    assertThatThrownBy(() -> fs.open(below)).isInstanceOf(FileNotFoundException.class);
+    assertThatThrownBy(() -> fs.append(TOP)).isInstanceOf(FileNotFoundException.class);
+    assertThatThrownBy(() -> fs.delete(TOP, false))
+        .isInstanceOf(PathIsNotEmptyDirectoryException.class);
+    assertThatThrownBy(() -> fs.setOwner(FILE, "nobody", "no such group"))
+        .hasMessageContaining("no such group");
+    assertThat(fs.getFileStatus(FILE).getOwner()).isNotEqualTo("nobody");
+    assertThat(fs.delete(below, true)).isFalse();
+    assertThat(fs.rename(FILE, below)).isFalse();
+    assertThat(fs.rename(below, new Path(TOP, "new"))).isFalse();
+  }
+
+  @Test
+  public void oddNamesAreKeptAndImpossibleOnesRefused() throws IOException {
+    String longest = String.format("%0255d", 0);
+    String[] names = {" a ", "#?", "%2F", "*[x]{y}", "...", longest, "a\nb", "a:b", "a\\b"};
+    for (String name : names) {
+      write(fs, new Path(null, null, "/adapter/" + name), name);
+    }
+    assertThat(namesIn(other, TOP)).containsExactly(names);
+    for (FileStatus status : other.listStatus(TOP)) {
+      assertThat(read(other, status.getPath())).isEqualTo(status.getPath().getName());
+    }
+
+    Path tooLong = new Path(TOP, longest + "0");
+    assertThat(fs.exists(tooLong)).isFalse();
+    assertThat(fs.delete(tooLong, true)).isFalse();
+    assertThatThrownBy(() -> fs.create(tooLong)).hasMessageContaining("too long");
+    for (String name : new String[] {"a\0b", "half\ud800", LEFT_BY_A_DELETE}) {
+      assertThatThrownBy(() -> fs.create(new Path(TOP, name)))
+          .isInstanceOf(InvalidPathException.class);
+    }
+  }
+
+  @Test
+  public void theProcessesUmaskTakesNothingFromAMode() throws IOException {
+    fs.getConf().set(FsPermission.UMASK_LABEL, "000");
+    Path directory = new Path(TOP, "directory");
+    fs.mkdirs(directory, new FsPermission((short) 0777));
+    fs.create(FILE, new FsPermission((short) 0462), false, 4096, (short) 2, 0, null).close();
+    assertThat(other.getFileStatus(directory).getPermission().toShort()).isEqualTo((short) 0777);
+    assertThat(other.getFileStatus(FILE).getPermission().toShort()).isEqualTo((short) 0462);
   }
 
   @Test
@@ -214,8 +379,7 @@ public class AdapterTest {
 
   @Test
   public void whatACrashedDeleteLeftIsHiddenAndSwept() throws IOException {
-    java.nio.file.Path left =
-        Paths.get(MOUNT, "adapter/.rfs-deleted-1000-00000000-0000-0000-0000-000000000000");
+    java.nio.file.Path left = local(LEFT_BY_A_DELETE);
     Files.createDirectories(left.resolve("below"));
     assertThat(fs.listStatus(TOP)).isEmpty();
     assertThat(Files.exists(left)).isFalse();
