@@ -3,8 +3,10 @@
 import errno
 import json
 import os
+import random
 import re
 import shutil
+import time
 
 import pytest
 from care import await_state, await_use, check, chunkservers, content, disk_use, put, rot, segments
@@ -298,3 +300,29 @@ def test_a_short_restart_moves_no_data(make_cluster):
     assert sum(disk_use(daemon) > 0 for daemon in cluster.chunkservers) == 3
     for server in chunkservers(cluster).values():
         assert not server["requests"]["chunk_copy"]["served"]
+
+
+@pytest.mark.long
+@pytest.mark.time_limit(4000)
+def test_an_hour_of_random_overwrites_leaves_a_file_small_and_in_few_pieces(cluster):
+    size, block = 32 * MIB, 4096
+    mount, chance = cluster.mount(), random.Random(1)
+    put(mount, "file", size)
+    expected = bytearray(content("file", size))
+    began = time.monotonic()
+    with open(mount / "file", "r+b", buffering=0) as file:
+        for minute in range(60):
+            while time.monotonic() < began + 60 * (minute + 1):
+                for _ in range(100):
+                    offset, data = chance.randrange(size - block), chance.randbytes(block)
+                    os.pwrite(file.fileno(), data, offset)
+                    expected[offset : offset + block] = data
+                os.fsync(file.fileno())
+                time.sleep(1)
+            pieces = len(json.loads(cluster.rfs("locate", file.name, "--json").stdout)["ranges"])
+            use = max(map(disk_use, cluster.chunkservers))
+            print(f"minute {minute}: {pieces} pieces, {use // MIB} MiB on a disk")
+            assert pieces < 8192, "of 720,000 without compaction"
+            assert use < 10 * size, "of 45 times without compaction"
+    mount.remount()
+    assert (mount / "file").read_bytes() == expected
