@@ -5,7 +5,6 @@
 #include "metaserver/namespace/retry.h"
 
 #define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
-#define FINISH_TIMEOUT_NS SECONDS(1)  /* then the participant asks by itself */
 #define BACKOFF_FIRST_NS MICROSECONDS(500)
 #define BACKOFF_LAST_NS MILLISECONDS(100)
 
@@ -43,23 +42,18 @@ static const Pb__PrepareReply *prepared(const struct participant *participant)
 
 /* ---- Telling the participants ---- */
 
-struct notice {
-    struct metaserver *server;
-    uint32_t partition;
-    Pb__Outcome *outcome;
-};
-
-static void send_notice(void *argument)
+/* Sent once: a participant that misses it asks by itself. */
+static void send_notice(struct metaserver *server, uint32_t partition, const Pb__Outcome *outcome)
 {
-    g_autofree struct notice *notice = argument;
-    struct routed_request request = {
-        .method = &method_finish,
-        .partition = notice->partition,
-        .body = notice->outcome,
-        .timeout_ns = FINISH_TIMEOUT_NS,
-    };
-    router_call(notice->server->router, &request, NULL);
-    message_free(notice->outcome);
+    const struct map *map = router_map(server->router);
+    const Pb__Metaserver *primary = map_primary(map, partition);
+    if (!primary)
+        return;
+    Pb__Route route = PB__ROUTE__INIT;
+    route.partition = partition;
+    route.map_version = map->pb->version;
+    rpc_notify(server->rpc, rpc_dial(server->rpc, primary->address, LANE_CONTROL),
+               &(struct rpc_request){.method = &method_finish, .body = outcome, .route = &route});
 }
 
 /* Ends the try. With no `outcome`, the participants are left to ask for it. */
@@ -68,11 +62,8 @@ static void conclude(struct change *change, const Pb__Outcome *outcome)
     Pb__Transaction *proposal = change->proposal;
     for (size_t i = 0; i < proposal->n_parts; i++) {
         struct participant *participant = &change->participants[i];
-        if (outcome && (!participant->result || !participant->reply.answered)) {
-            struct notice notice = {change->server, participant->part->partition,
-                                    message_copy(outcome)};
-            fiber_spawn(change->server->env, send_notice, g_memdup2(&notice, sizeof notice));
-        }
+        if (outcome && (!participant->result || !participant->reply.answered))
+            send_notice(change->server, participant->part->partition, outcome);
         rpc_reply_clear(&participant->reply);
     }
     term_unlock(change->term, proposal->id);

@@ -171,6 +171,11 @@ void op_need_disk(struct op *op)
     run_of(op)->found.needs_disk = true;
 }
 
+void op_unawaited(struct op *op)
+{
+    run_of(op)->found.unawaited = true;
+}
+
 void op_on_submit(struct op *op, void (*function)(void *argument), void *argument)
 {
     struct callback callback = {function, argument};

@@ -69,6 +69,9 @@ void op_reply(struct op *op, const void *message);
 /* Holds the answer until the partition is on every copy's disk, up to and with this op. */
 void op_need_disk(struct op *op);
 
+/* For an op whose answer nobody gets: it ends as soon as its batch is submitted. */
+void op_unawaited(struct op *op);
+
 /* Calls `function` if this run's batch is submitted, at that moment. `argument` may be the op's. */
 void op_on_submit(struct op *op, void (*function)(void *argument), void *argument);
 

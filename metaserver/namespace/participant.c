@@ -122,9 +122,15 @@ static int tell_outcome(struct op *op, const void *body)
     return 0;
 }
 
+static int take_notice(struct op *op, const void *outcome)
+{
+    op_unawaited(op);
+    return participant_finish(op, outcome);
+}
+
 void participant_start(struct metaserver *server)
 {
     op_serve(server, &method_prepare, prepare);
-    op_serve(server, &method_finish, participant_finish);
+    op_serve(server, &method_finish, take_notice);
     op_serve(server, &method_outcome, tell_outcome);
 }

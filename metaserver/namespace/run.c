@@ -60,7 +60,9 @@ static void submit(struct run *run)
 {
     if (!overlay_count(run->staged))
         return;
-    uint64_t position = partition_submit(run->term->partition, run->staged);
+    struct partition *partition = run->term->partition;
+    uint64_t position = run->found.unawaited ? partition_submit_unhurried(partition, run->staged)
+                                             : partition_submit(partition, run->staged);
     for (guint i = 0; i < run->marks->len; i++)
         term_mark(run->term, g_array_index(run->marks, uint64_t, i), position);
     for (guint i = 0; i < run->on_submit->len; i++) {
@@ -133,6 +135,8 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
             return error;
     }
 
+    if (run->found.unawaited)
+        return 0;
     stamp->epoch = partition_epoch(partition);
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;

@@ -18,7 +18,7 @@ struct counter {
 struct findings {
     uint64_t transaction;
     int64_t began_ns;
-    bool forced, needs_disk;
+    bool forced, needs_disk, unawaited;
     uint64_t spared_client;
     const uint64_t *spared_keys;
     size_t spared_count;

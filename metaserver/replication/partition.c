@@ -161,6 +161,14 @@ uint64_t partition_submit(struct partition *partition, const struct overlay *cha
     return head.position;
 }
 
+uint64_t partition_submit_unhurried(struct partition *partition, const struct overlay *changes)
+{
+    bool was_urgent = partition->replication->flush_is_urgent;
+    uint64_t position = partition_submit(partition, changes);
+    partition->replication->flush_is_urgent = was_urgent;
+    return position;
+}
+
 /* ---- Waiting for the copies ---- */
 
 void partition_advance(struct partition *partition)
@@ -209,6 +217,8 @@ static int await_position(struct partition *partition, uint64_t term, const uint
     while (term && partition->term == term) {
         if (*reached >= position)
             return 0;
+        if (partition->in_unwritten.link.data)
+            replication_flush_soon(partition->replication, NULL);
         int error = waitq_wait(partition->replication->env, queue, NEVER);
         if (error)
             return error;

@@ -3,7 +3,8 @@
 #include "base/log.h"
 #include "metaserver/replication/state.h"
 
-#define HANDOVER_LEASES 2 /* how long a server that is stopping tries to hand over */
+#define LINGER_NS MILLISECONDS(2) /* the longest that a batch waits for company */
+#define HANDOVER_LEASES 2         /* how long a server that is stopping tries to hand over */
 #define HANDOVER_POLL_NS MILLISECONDS(10)
 
 struct partition *replication_partition(struct replication *replication, uint32_t index)
@@ -222,6 +223,7 @@ void replication_flush_soon(struct replication *replication, struct partner *par
 {
     if (partner)
         slot_enter(&replication->mail, &partner->in_mail, partner);
+    replication->flush_is_urgent = true;
     waitq_wake_all(&replication->flusher);
 }
 
@@ -244,9 +246,14 @@ static void flush(struct replication *replication)
 static void run_flusher(void *argument)
 {
     struct replication *replication = argument;
-    do
+    struct env *env = replication->env;
+    do {
+        uint64_t due_ns = env_after(env, LINGER_NS);
+        while (!replication->flush_is_urgent && waitq_wait(env, &replication->flusher, due_ns) == 0)
+            ;
         flush(replication);
-    while (waitq_wait(replication->env, &replication->flusher, NEVER) == 0);
+        replication->flush_is_urgent = false;
+    } while (waitq_wait(env, &replication->flusher, NEVER) == 0);
 }
 
 /* Silence is counted in ticks and not read off the clock, so that a server which was frozen does

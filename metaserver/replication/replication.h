@@ -65,6 +65,10 @@ int partition_scan(struct partition *partition, struct span from, struct span to
  * one. Does not wait. */
 uint64_t partition_submit(struct partition *partition, const struct overlay *changes);
 
+/* The same for a batch that nobody waits for yet. It saves messages by leaving with the next one,
+ * or when somebody does wait, or else after 2 ms. */
+uint64_t partition_submit_unhurried(struct partition *partition, const struct overlay *changes);
+
 /* Wait until every in-sync copy has the position: in its journal, or on its disk. A sync is asked
  * for only with `hurry`; otherwise the periodic one is awaited. */
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position);

@@ -175,6 +175,7 @@ struct replication {
     GQueue owing; /* followers */
 
     struct waitq flusher;
+    bool flush_is_urgent;
     GQueue unwritten; /* partitions */
     GQueue held_up;   /* partitions that turned batches away while the store was congested */
     GQueue mail;      /* partners with something in `outbox` or `acks` */

@@ -179,7 +179,8 @@ static int turn_page(struct client_listing *listing, uint64_t after_cookie, bool
     g_autoptr(GPtrArray) records = g_ptr_array_new_with_free_func(g_free);
     struct page page = {records};
     if (!page_from_cache(listing, after_cookie, with_attrs, &page)) {
-        int error = fetch_page(listing->client, listing->directory, after_cookie, with_attrs, &page);
+        int error =
+            fetch_page(listing->client, listing->directory, after_cookie, with_attrs, &page);
         if (error)
             return error;
     }

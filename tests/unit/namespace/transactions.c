@@ -1,4 +1,5 @@
 #include "tests/unit/namespace/story.h"
+#include "wire/replication.h"
 
 TestSuite(transactions, .fini = story_end);
 
@@ -25,8 +26,12 @@ Test(transactions, two_moves_at_once_never_make_a_cycle)
 /* Kills the coordinator or the participant when a message of each kind has just been lost. */
 Test(transactions, a_rename_happens_once_wherever_a_server_dies)
 {
-    const struct rpc_method *const methods[] = {&method_prepare, &method_finish, &method_rename};
-    for (unsigned story = 0; story < 4 * G_N_ELEMENTS(methods); story++) {
+    static const struct {
+        const struct rpc_method *method;
+        bool reply;
+    } losses[] = {{&method_prepare, false}, {&method_prepare, true}, {&method_finish, false},
+                  {&method_append, false},  {&method_rename, false}, {&method_rename, true}};
+    for (unsigned story = 0; story < 2 * G_N_ELEMENTS(losses); story++) {
         story_begin((struct sim_config){.seed = story});
         g_autofree char *far = mkdir_apart("", "/");
         g_autofree char *to = g_strconcat(far, "/new", NULL);
@@ -34,7 +39,7 @@ Test(transactions, a_rename_happens_once_wherever_a_server_dies)
         struct sim_node *victim = sim_primary(sim, sim_ino(mount, story & 1 ? far : "/"));
 
         struct renaming renaming = {"/old", to};
-        drop_messages(methods[story / 4], story & 2);
+        drop_messages(losses[story / 2].method, losses[story / 2].reply);
         rename_begin(&renaming, mount);
         await_drop();
         sim_crash(victim);
