@@ -21,3 +21,4 @@ libring = declare_dependency(
   dependencies: libring_needs)
 
 subdir('host')
+subdir('library')

@@ -151,6 +151,12 @@ static void fiber_free(struct fiber *fiber)
     g_free(fiber);
 }
 
+void fiber_free_spares(void)
+{
+    for (GList *link; (link = g_queue_pop_head_link(&spare));)
+        fiber_free(link->data);
+}
+
 static void fiber_retire(struct fiber *fiber)
 {
     g_queue_unlink(&fiber->env->scheduler->all, &fiber->in_scheduler);

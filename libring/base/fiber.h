@@ -63,6 +63,9 @@ void fiber_group_interrupt(struct fiber_group *group);
 /* Returns when every member has. An interrupt of the caller is passed on to them. */
 void fiber_group_join(struct env *env, struct fiber_group *group);
 
+/* Frees the stacks that this thread keeps for later fibers. Call it before the thread ends. */
+void fiber_free_spares(void);
+
 /* For env.c. */
 struct scheduler *scheduler_create(void);
 void scheduler_destroy(struct scheduler *scheduler);

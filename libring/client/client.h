@@ -161,6 +161,17 @@ int client_access(struct client *client, const struct client_credentials *who, u
 int client_resolve(struct client *client, const struct client_credentials *who, struct span path,
                    bool follow, struct client_entry *out);
 
+struct client_directory {
+    uint64_t ino;
+    uint32_t mode, uid, gid;
+    bool plainly_writable; /* if not, client_access() has to decide */
+};
+
+/* client_resolve() of a directory that may be searched. It sends nothing for one that is leased,
+ * even while this client is changing it. */
+int client_resolve_directory(struct client *client, const struct client_credentials *who,
+                             struct span path, struct client_directory *out);
+
 /* Reads a whole regular file, a small one in one request. Gives -EFBIG if it has more than `limit`
  * bytes, -EISDIR for a directory and -EINVAL for a device, a pipe or a socket. */
 int client_fetch(struct client *client, const struct client_credentials *who, struct span path,

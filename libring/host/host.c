@@ -182,7 +182,8 @@ static bool start(struct host *host, char **why)
 
 struct host *host_create(const struct setup *setup, char **why)
 {
-    prepare_process();
+    if (!setup->guest)
+        prepare_process();
     struct host *host = g_new(struct host, 1);
     *host = (struct host){
         .ops = {now_ns, wall_ns, next_random, boot_id, write_log, link_dial, link_send, link_state},

@@ -17,6 +17,7 @@ struct setup {
     char *listen; /* "host:port", or NULL for a client */
     char *data;   /* the data folder, absolute, or NULL for a client */
     uint32_t core;
+    bool guest; /* in another's program: its signals, limits and allocator are left alone */
 };
 
 /* `path` is that of -c, or NULL for $RFS_CONF and then /etc/rfs/rfs.conf. Loads the role's key. */

@@ -5,3 +5,6 @@ executable('rfs-test-disk', 'disk/main.c', 'disk/node.c',
     dependency('glib-2.0', include_type: 'system'),
     dependency('fuse3', include_type: 'system'),
   ])
+
+executable('rfs-test-librfs', 'librfs.c',
+  dependencies: [librfs, dependency('glib-2.0', include_type: 'system')])

@@ -1,0 +1,62 @@
+/*
+ * directory.c: finds the directory for a change. While this client is changing a directory's
+ * entries, its times are unknown, so client_resolve() and client_access() would ask the server at
+ * each call. But its lease still says that no other client has changed its owner or mode.
+ */
+#include <errno.h>
+#include <unistd.h>
+
+#include "client/path/access.h"
+#include "client/path/resolve.h"
+#include "client/session/cache.h"
+
+/* Says no if in doubt. */
+static bool plainly_allows(const struct client_credentials *who, const Pb__Inode *inode, int mask)
+{
+    if (!who->uid)
+        return true;
+    unsigned rights = inode->mode >> 6;
+    if (who->uid != inode->uid) {
+        bool member = who->gid == inode->gid;
+        for (size_t i = 0; i < who->group_count; i++)
+            member = member || who->groups[i] == inode->gid;
+        rights = inode->xattr_count ? 0 : inode->mode >> (member ? 3 : 0);
+    }
+    return !(mask & ~rights);
+}
+
+static const Pb__Inode *from_cache(struct cache *cache, const struct client_credentials *who,
+                                   struct span path)
+{
+    for (uint64_t ino = ROOT_INO;;) {
+        const struct item *item = cache_get_leased(cache, subject_inode(ino));
+        if (!item || !S_ISDIR(item->inode->mode) || !plainly_allows(who, item->inode, X_OK))
+            return NULL;
+        struct span name = path_take_name(&path);
+        if (!name.size)
+            return item->inode;
+        item = cache_get(cache, subject_name(ino, name));
+        if (!item || !item->target)
+            return NULL;
+        ino = item->target;
+    }
+}
+
+int client_resolve_directory(struct client *client, const struct client_credentials *who,
+                             struct span path, struct client_directory *out)
+{
+    const Pb__Inode *inode = path_check(path) ? NULL : from_cache(client->cache, who, path);
+    if (inode) {
+        *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
+                                         plainly_allows(who, inode, W_OK | X_OK)};
+        return 0;
+    }
+    struct client_entry entry;
+    const struct stat *found = &entry.attr.stat;
+    int error = client_resolve(client, who, path, true, &entry);
+    if (error)
+        return error;
+    *out = (struct client_directory){found->st_ino, found->st_mode, found->st_uid, found->st_gid};
+    out->plainly_writable = !who->uid || (who->uid == out->uid && (out->mode & S_IWUSR));
+    return S_ISDIR(found->st_mode) ? access_check(client, who, found, X_OK) : -ENOTDIR;
+}

@@ -1,0 +1,165 @@
+/*
+ * rfs.h: librfs, the RFS filesystem without a mount. Link with `pkg-config --cflags --libs librfs`.
+ *
+ * Results   A call returns 0 or a count, or else a negative errno: the one that the system call of
+ *           the same name would give. errno itself means nothing afterwards. A call waits through
+ *           a server's failure, and gives -ETIMEDOUT after `call_timeout`; a change that timed out
+ *           may still take effect.
+ * Paths     They start at the root of the filesystem, with or without a leading slash. So does a
+ *           symbolic link whose target is absolute.
+ * Rights    Each call has those of the caller's effective user and groups at that moment.
+ * Threads   Any number may call at once, on the same handles too, but nothing may use a handle that
+ *           is being closed. A signal does not interrupt a call. After fork() the child has to
+ *           connect for itself: the parent's handles give it -ENOTCONN.
+ *
+ * Later versions add functions, settings and flags, and give meaning to reserved fields. They
+ * change nothing that is here.
+ */
+#ifndef RFS_H
+#define RFS_H
+
+#include <fcntl.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/stat.h>
+#include <sys/types.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* The library's version, such as "0.1.0". */
+const char *rfs_version(void);
+
+/* Frees what a call has handed over. Ignores NULL. */
+void rfs_free(void *memory);
+
+/* ---- Connecting ---- */
+
+struct rfs;
+
+/*
+ * Returns once the cluster serves. `conf` is the path of rfs.conf, whose client key the caller must
+ * be able to read; NULL means $RFS_CONF, and then /etc/rfs/rfs.conf.
+ *
+ * `settings` is NULL, or a list of "KEY=VALUE" that ends with NULL:
+ *   log=stderr     says there what happens; by default nothing is printed
+ *   umask=022      for new files and directories; by default that of the process, as it is now
+ *   any key of [cluster] in rfs.conf, such as call_timeout=10s or client_cache=32MiB
+ *
+ * Gives -EINVAL for a wrong setting, -ENOKEY if the configuration or its key cannot be used,
+ * -EACCES if the servers refuse the key, and -ETIMEDOUT if they do not answer. *why, unless `why`
+ * is NULL, then gets a sentence for the user, which is for rfs_free().
+ */
+int rfs_connect(const char *conf, const char *const *settings, struct rfs **out, char **why);
+
+/* Close the files and queues first. Frees `fs` whatever the result, and ignores NULL. */
+int rfs_disconnect(struct rfs *fs);
+
+/* ---- Names ---- */
+
+struct rfs_time {
+    int64_t sec, nsec;
+};
+
+struct rfs_stat {
+    uint64_t ino, size;
+    uint64_t stored_bytes; /* of one copy; holes take none */
+    uint64_t rdev;
+    uint32_t mode; /* with the type, for S_ISDIR() and the like */
+    uint32_t nlink, uid, gid;
+    struct rfs_time atime, mtime, ctime;
+    uint64_t reserved[8]; /* zeros */
+};
+
+enum { RFS_NOFOLLOW = 1 }; /* of a symbolic link, describe the link itself */
+
+int rfs_stat(struct rfs *fs, const char *path, unsigned flags, struct rfs_stat *out);
+int rfs_mkdir(struct rfs *fs, const char *path, uint32_t mode);
+int rfs_unlink(struct rfs *fs, const char *path);
+int rfs_rmdir(struct rfs *fs, const char *path);
+
+enum { RFS_NOREPLACE = 1, RFS_EXCHANGE = 2 }; /* as for renameat2() */
+
+int rfs_rename(struct rfs *fs, const char *from, const char *to, unsigned flags);
+
+/* Only the library makes these, so fields may be added at the end. */
+struct rfs_entry {
+    const char *name;
+    uint64_t ino;
+    uint32_t type; /* the S_IFMT bits of its mode */
+};
+
+/* `entry` lasts for the call. It runs on the caller's thread, and may use the library. */
+typedef int rfs_visitor(void *context, const struct rfs_entry *entry);
+
+enum { RFS_WILL_STAT = 1 }; /* fetch the attributes along with the names */
+
+/* Visits each entry but "." and "..", in no useful order. A visitor that returns anything but 0
+ * ends the listing, with that result. */
+int rfs_list(struct rfs *fs, const char *path, unsigned flags, rfs_visitor *visit, void *context);
+
+/* ---- Whole files ---- */
+
+/* Makes a file with this content, as open() with O_CREAT and O_EXCL, write() and close() would.
+ * Others may see it empty first, and a failure may leave it so. */
+int rfs_create(struct rfs *fs, const char *path, uint32_t mode, const void *data, size_t size);
+
+/* Reads a file: a small one in one request, however deep it lies. One of more than `limit` bytes
+ * gives -EFBIG. *data is for rfs_free(), and has a NUL after its *size bytes. */
+int rfs_fetch(struct rfs *fs, const char *path, size_t limit, void **data, size_t *size);
+
+/* ---- Open files ---- */
+
+struct rfs_file;
+
+/* Opens a regular file. `flags` is O_RDONLY, O_WRONLY or O_RDWR, with any of O_CREAT, O_EXCL,
+ * O_TRUNC, O_APPEND, O_SYNC, O_DSYNC and O_NOFOLLOW. O_CLOEXEC is ignored; others give -EINVAL. */
+int rfs_open(struct rfs *fs, const char *path, int flags, uint32_t mode, struct rfs_file **out);
+
+int rfs_fstat(struct rfs_file *file, struct rfs_stat *out);
+
+/* Gives fewer bytes than asked only at the end of the file. */
+ssize_t rfs_pread(struct rfs_file *file, void *buffer, size_t size, uint64_t offset);
+
+/* Writes all of it, or fails. With O_APPEND it goes to the end, whatever the offset. The bytes may
+ * wait in a buffer, so check the result of rfs_fsync() or rfs_close() too. */
+ssize_t rfs_pwrite(struct rfs_file *file, const void *data, size_t size, uint64_t offset);
+
+/* The file, and the names that lead to it, now survive a power cut of the whole cluster. */
+int rfs_fsync(struct rfs_file *file);
+
+/* What was written is now on every copy, and seen by all. Frees `file` whatever the result, and
+ * ignores NULL. */
+int rfs_close(struct rfs_file *file);
+
+/* ---- Many calls in flight ---- */
+
+/* The calls of a queue run side by side, and take effect in any order. */
+struct rfs_queue;
+
+/* `depth` is the most calls in flight, up to 4,096; 0 leaves it to the library. */
+int rfs_queue_open(struct rfs *fs, unsigned depth, struct rfs_queue **out);
+
+/*
+ * Each starts the call of that name, and waits only while the queue is full. `path` and `data` are
+ * copied. *out and *result, the call's own result, are filled by the time that rfs_queue_wait()
+ * returns, and must be left alone until then. `result` may be NULL.
+ */
+void rfs_queue_create(struct rfs_queue *queue, const char *path, uint32_t mode, const void *data,
+                      size_t size, int *result);
+void rfs_queue_mkdir(struct rfs_queue *queue, const char *path, uint32_t mode, int *result);
+void rfs_queue_unlink(struct rfs_queue *queue, const char *path, int *result);
+void rfs_queue_stat(struct rfs_queue *queue, const char *path, unsigned flags, struct rfs_stat *out,
+                    int *result);
+
+/* Waits until nothing is in flight. Returns the first error since the last wait, or 0. */
+int rfs_queue_wait(struct rfs_queue *queue);
+
+/* rfs_queue_wait(), and frees the queue. Ignores NULL. */
+int rfs_queue_close(struct rfs_queue *queue);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -1,0 +1,39 @@
+/*
+ * connection.h: a client on a thread of its own, and how other threads call it.
+ *
+ * Each function of rfs.h packs its arguments, and has a step run with them in a fiber there.
+ */
+#pragma once
+#include "client/client.h"
+#include "client/rfs.h"
+
+#define CALLER_GROUPS 32 /* that need no allocation */
+
+struct caller {
+    struct env *env;
+    struct client *client;
+    struct client_credentials who;
+    uint32_t umask;
+};
+
+/* Runs in a fiber. Returns a count or a negative errno. */
+typedef int64_t call_step(const struct caller *caller, void *arguments);
+
+struct call {
+    call_step *step;
+    void *arguments;
+    void (*done)(struct call *call, int64_t result); /* the last use of the call; must not wait */
+
+    struct caller caller;
+    gid_t few_groups[CALLER_GROUPS], *many_groups;
+    GList link;
+};
+
+/* Is this a child of the process that connected? It has the memory, but not the thread. */
+bool connection_is_inherited(const struct rfs *fs);
+
+/* Starts a call whose first three fields are set, with the rights of the calling thread. */
+void connection_start(struct rfs *fs, struct call *call);
+
+/* Runs the step, and waits for its result. */
+int64_t connection_call(struct rfs *fs, call_step *step, void *arguments);

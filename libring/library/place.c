@@ -1,0 +1,87 @@
+#include "library/place.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+#include "wire/limits.h"
+
+bool caller_in_group(const struct caller *caller, uint32_t group)
+{
+    const struct client_credentials *who = &caller->who;
+    for (size_t i = 0; i < who->group_count; i++)
+        if (who->groups[i] == group)
+            return true;
+    return who->uid == 0 || who->gid == group;
+}
+
+int place_find(const struct caller *caller, const char *path, struct place *out)
+{
+    size_t length = strlen(path), end = length;
+    if (!length || length > WALK_BYTES_MAX)
+        return length ? -ENAMETOOLONG : -ENOENT;
+    while (end && path[end - 1] == '/')
+        end--;
+    size_t start = end;
+    while (start && path[start - 1] != '/')
+        start--;
+
+    *out = (struct place){.name = span_of(path + start, end - start),
+                          .must_be_directory = end < length};
+    struct span above = start ? span_of(path, start) : span_of_text("/");
+    int error = client_resolve_directory(caller->client, &caller->who, above, &out->directory);
+    return !error && out->name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : error;
+}
+
+bool place_is_entry(const struct place *place)
+{
+    return place->name.size && !span_equal(place->name, span_of_text(".")) &&
+           !span_equal(place->name, span_of_text(".."));
+}
+
+int place_stat(const struct caller *caller, const struct place *place, struct stat *out)
+{
+    struct client_entry entry;
+    int error = client_lookup(caller->client, place->directory.ino, place->name, &entry);
+    if (!error)
+        *out = entry.attr.stat;
+    return error;
+}
+
+int place_may_add(const struct caller *caller, const struct place *place)
+{
+    if (place->directory.plainly_writable)
+        return 0;
+    return client_access(caller->client, &caller->who, place->directory.ino, W_OK | X_OK);
+}
+
+int place_may_remove(const struct caller *caller, const struct place *place,
+                     const struct stat *inode)
+{
+    uint32_t uid = caller->who.uid;
+    int error = place_may_add(caller, place);
+    if (!error && (place->directory.mode & S_ISVTX) && uid != 0 && uid != inode->st_uid &&
+        uid != place->directory.uid)
+        return -EPERM;
+    return error;
+}
+
+int place_make(const struct caller *caller, const struct place *place, uint32_t mode,
+               struct stat *out)
+{
+    const struct client_directory *directory = &place->directory;
+    int error = place_may_add(caller, place);
+    if (error)
+        return error == -EACCES && place_stat(caller, place, out) == 0 ? -EEXIST : error;
+
+    /* Or else anybody could make a program that runs in the directory's group. */
+    if ((directory->mode & S_ISGID) && (mode & S_IXGRP) && !caller_in_group(caller, directory->gid))
+        mode &= ~S_ISGID;
+
+    struct client_user user = {caller->who.uid, caller->who.gid, caller->umask};
+    struct client_entry entry;
+    error = client_make(caller->client, &user, directory->ino, place->name,
+                        &(struct client_new_inode){mode}, &entry);
+    if (!error)
+        *out = entry.attr.stat;
+    return error;
+}
