@@ -1,119 +1,158 @@
-"""Runs the benchmark on several filesystems in turn, and compares RFS with the best of the others."""
+"""Runs the benchmark on several filesystems in turn, and compares RFS with the best peer."""
 
 import argparse
 import json
-import math
-import statistics
+import os
+import signal
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
-from xml.sax.saxutils import escape
 
-PEERS = ("rfs", "moosefs", "glusterfs", "cephfs", "seaweedfs")
-MEASURE = Path(__file__).resolve().with_name("measure")
+import programs
+import report
+from programs import PROGRAMS
+from systems import BUILD, HERE, PEERS, System
 
-
-def measure(peer, arguments):
-    """Gives {workload: (figure, unit)}. A workload that failed has the unit FAILED."""
-    print(f"==== {peer}", file=sys.stderr)
-    figures = {}
-    with subprocess.Popen([MEASURE, peer, *arguments], stdout=subprocess.PIPE, text=True) as run:
-        for line in run.stdout:
-            sys.stderr.write(line)
-            words = line.split()
-            if len(words) == 3 and words[1].replace(".", "", 1).isdigit():
-                figures[words[0]] = (float(words[1]), words[2])
-    if not figures:
-        sys.exit(f"{peer} gave no figures")
-    return figures
+FAILED = (0, "FAILED")
 
 
-def tabulate(runs):
-    """From {peer: [figures of each run]} to a row for each workload, with medians."""
-    rows = []
-    for workload in next(iter(runs.values()))[0]:
-        taken = {peer: [run[workload] for run in its_runs] for peer, its_runs in runs.items()}
-        units = {unit for figures in taken.values() for _, unit in figures} - {"FAILED"}
-        row = {
-            "workload": workload,
-            "unit": units.pop() if units else "",
-            "figures": {p: statistics.median(f for f, _ in both) for p, both in taken.items()},
-            "failed": [p for p, both in taken.items() if any(u == "FAILED" for _, u in both)],
-        }
-        others = {peer: figure for peer, figure in row["figures"].items() if peer != "rfs"}
-        if "rfs" in runs and any(others.values()):
-            row["best"] = max(others, key=others.get)
-            row["ratio"] = row["figures"]["rfs"] / others[row["best"]]
-        rows.append(row)
-    return rows
+def say(words):
+    print(words, file=sys.stderr, flush=True)
 
 
-def speed_rows(rows):
-    return [row for row in rows if row.get("ratio") and row["unit"] != "%"]
+def build_fsbench(scratch):
+    """Gives the program, and its workloads in the order that it runs them."""
+    program = scratch / "fsbench"
+    compiler = os.environ.get("CC", "cc")
+    flags = ["-std=c11", "-O2", "-pthread"]
+    subprocess.run([compiler, *flags, "-o", program, HERE / "fsbench.c"], check=True)
+    usage = subprocess.run([program], capture_output=True, text=True, check=False).stderr
+    return program, usage.partition("workloads:")[2].split()
 
 
-def print_table(rows):
-    peers = list(rows[0]["figures"])
-    print("| workload | unit | " + " | ".join(peers) + " | RFS / best |")
-    print("| --- | --- |" + " ---: |" * (len(peers) + 1))
-    for row in rows:
-        cells = ["failed" if p in row["failed"] else f"{row['figures'][p]:,.0f}" for p in peers]
-        ratio = f"{row['ratio']:.2f}" if "ratio" in row else ""
-        print(f"| `{row['workload']}` | {row['unit']} | {' | '.join(cells)} | {ratio} |")
-    if ratios := [row["ratio"] for row in speed_rows(rows)]:
-        mean = statistics.geometric_mean(ratios)
-        print(f"\nGeometric mean of {len(ratios)} speed rows: {mean:.2f} times the best peer.")
+def run_fsbench(folder, options):
+    """Yields (row, (figure, unit)). Its clean-up is cut off, since the cluster is thrown away."""
+    left = list(options.workloads)
+    command = [options.fsbench, folder / "m1", folder / "m2", *left, *["--quick"] * options.quick]
+    fsbench = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True)
+    try:
+        while left and (line := fsbench.stdout.readline()):
+            name, figure, unit = line.split()
+            left.remove(name)
+            yield name, (float(figure), unit)
+    finally:
+        os.killpg(fsbench.pid, signal.SIGKILL)
+    yield from ((name, FAILED) for name in left)
 
 
-def plot(rows):
-    """A bar for each ratio, on a logarithmic scale, to the right of 1 if RFS is the faster."""
-    one, per_doubling, top, step = 330, 90, 60, 22
-    bottom = top + step * len(rows)
+def run_programs(system, folder, words, options):
+    for word in words:
+        measure, rows = PROGRAMS[word]
+        if word == "librfs-create" and system.kind != "rfs":
+            continue
+        try:
+            yield from measure(folder, options).items()
+        except (OSError, subprocess.SubprocessError, programs.WrongOutcome) as error:
+            say(f"{word}: {error}")
+            yield from ((name, FAILED) for name in rows)
 
-    def x(ratio):
-        return round(one + per_doubling * max(-2, min(4, math.log2(ratio))), 1)
 
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="820" height="{bottom + 30}" '
-        'font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>',
-        '<text x="10" y="28" font-size="16">Speed of RFS over that of the fastest peer</text>',
-    ]
-    for tick in (0.25, 0.5, 1, 2, 4, 8, 16):
-        colour = "black" if tick == 1 else "#ddd"
-        parts.append(f'<path d="M{x(tick)} {top - 6}V{bottom}" stroke="{colour}"/>')
-        parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{tick:g}×</text>')
-    for number, row in enumerate(rows):
-        y, end = top + step * number, x(row["ratio"])
-        colour = "#2166ac" if row["ratio"] >= 1 else "#b2182b"
-        label = escape(f"{row['ratio']:.2f}× {row['best']}")
-        parts.append(f'<text x="10" y="{y + 12}">{escape(row["workload"])}</text>')
-        parts.append(f'<path d="M{one} {y + 8}H{end}" stroke="{colour}" stroke-width="14"/>')
-        parts.append(f'<text x="{max(end, one) + 6}" y="{y + 12}">{label}</text>')
-    return "\n".join([*parts, "</svg>\n"])
+def run_once(system, words, raw, options):
+    began = time.monotonic()
+
+    def keep(results):
+        for name, (figure, unit) in results:
+            say(f"{time.monotonic() - began:5.0f} s  {name} {figure:,.0f} {unit}")
+            raw.setdefault(system.name, {}).setdefault(name, []).append((figure, unit))
+            draft = options.out.with_suffix(".draft")
+            draft.write_text(json.dumps(raw))
+            draft.replace(options.out.with_suffix(".json"))
+
+    with system.running() as folder:
+        say(f"{time.monotonic() - began:5.0f} s  up")
+        if options.workloads:
+            keep(run_fsbench(folder, options))
+        keep(run_programs(system, folder, words, options))
+    say(f"{time.monotonic() - began:5.0f} s  gone")
+
+
+def run_all(raw, options):
+    """The systems take turns, so that a slow spell of the machine falls on all of them."""
+    for system in options.systems:
+        system.peer("install")
+    whole = True
+    for run in range(options.runs):
+        slow_too = options.program_runs is None or run < options.program_runs
+        words = [word for word in options.programs if slow_too or word == "librfs-create"]
+        for system in options.systems:
+            say(f"==== {system.name}, run {run + 1} of {options.runs}")
+            try:
+                run_once(system, words, raw, options)
+            except subprocess.CalledProcessError as error:
+                say(f"{system.name} is left out of this run: {error}")
+                whole = False
+    return whole
+
+
+def parse_options(scratch):
+    parser = argparse.ArgumentParser(prog="./dev bench", description=__doc__)
+    add = parser.add_argument
+    add("words", nargs="*", metavar="SYSTEM|WORKLOAD", help="see tests/bench/README.md")
+    add("--quick", action="store_true", help="one second a workload, and a small repository")
+    add("--runs", type=int, help="take the median of so many (3, or 1 with --quick)")
+    add("--program-runs", type=int, metavar="N", help="git and Python in the first N runs only")
+    add("--repository", help="a path or URL to clone, instead of 5,000 generated files")
+    add("--package", type=Path, default=programs.PACKAGE, help="the folder of a Python package")
+    add("--out", type=Path, default=BUILD / "bench", help="for .json, .md and .svg (build/bench)")
+    add("--add", action="store_true", help="add to the .json; with --runs 0, only report on it")
+    options = parser.parse_intermixed_args()
+
+    options.fsbench, workloads = build_fsbench(scratch)
+    known = [*workloads, *PROGRAMS]
+    chosen = [word for word in options.words if word in known] or known
+    options.workloads = [word for word in workloads if word in chosen]
+    options.programs = [word for word in PROGRAMS if word in chosen]
+    names = [word for word in options.words if word not in known] or ["rfs", *PEERS]
+    options.systems = [System.parse(name) or parser.error(f"what is {name}?") for name in names]
+    if options.runs is None:
+        options.runs = 1 if options.quick else 3
+    if options.add and not options.out.with_suffix(".json").exists():
+        parser.error(f"there is no {options.out.with_suffix('.json')} to add to")
+
+    options.package = options.package.resolve()
+    if options.runs and "python-import" in chosen and not options.package.is_dir():
+        parser.error(f"there is no {options.package}: install it, or name another --package")
+    if options.runs and "git" in chosen:
+        if options.repository:
+            options.repository = programs.local_repository(options.repository, scratch)
+        else:
+            options.repository = programs.generated_repository(500 if options.quick else 5000)
+    return options
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="./dev bench", description=__doc__)
-    parser.add_argument("words", nargs="*", metavar="PEER|WORKLOAD", help="all of each by default")
-    parser.add_argument("--quick", action="store_true", help="one second a workload")
-    parser.add_argument("--runs", type=int, default=1, help="take the median of so many")
-    parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for .svg and .json")
-    options = parser.parse_intermixed_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory() as scratch:
+        options = parse_options(Path(scratch))
+        options.out.parent.mkdir(parents=True, exist_ok=True)
+        raw = json.loads(options.out.with_suffix(".json").read_text()) if options.add else {}
+        try:
+            whole = not options.runs or run_all(raw, options)
+        except KeyboardInterrupt:
+            say("Interrupted. These are the figures so far.")
+            whole = False
 
-    peers = [word for word in options.words if word in (*PEERS, "local")]
-    arguments = [word for word in options.words if word not in peers] + ["--quick"] * options.quick
-    runs = {peer: [] for peer in peers or PEERS}
-    for _ in range(max(options.runs, 1)):
-        for peer, its_runs in runs.items():
-            its_runs.append(measure(peer, arguments))
-
-    rows = tabulate(runs)
-    print_table(rows)
-    options.out.with_suffix(".json").write_text(json.dumps(rows, indent=1))
-    if speed_rows(rows):
-        options.out.with_suffix(".svg").write_text(plot(speed_rows(rows)))
+    rows = report.tabulate(raw)
+    table = report.table(raw, rows)
+    print(table, end="")
+    options.out.with_suffix(".md").write_text(table)
+    if any(row.ratio("rfs") and row.unit != "%" for row in rows):
+        options.out.with_suffix(".svg").write_text(report.plot(rows))
         print(f"The plot is {options.out.with_suffix('.svg')}.")
-    return any("rfs" in row["failed"] for row in rows)
+    failed = [s for row in rows for s, figure in row.medians.items() if figure is None]
+    return not whole or any(map(report.is_ours, failed))
 
 
 if __name__ == "__main__":
