@@ -70,7 +70,7 @@ def run_once(system, words, raw, options):
             draft.write_text(json.dumps(raw))
             draft.replace(options.out.with_suffix(".json"))
 
-    with system.running() as folder:
+    with system.running(options.stores) as folder:
         say(f"{time.monotonic() - began:5.0f} s  up")
         if options.workloads:
             keep(run_fsbench(folder, options))
@@ -107,6 +107,7 @@ def parse_options(scratch):
     add("--package", type=Path, default=programs.PACKAGE, help="the folder of a Python package")
     add("--out", type=Path, default=BUILD / "bench", help="for .json, .md and .svg (build/bench)")
     add("--add", action="store_true", help="add to the .json; with --runs 0, only report on it")
+    add("--keep", action="store_true", help="leave the logs and small files of the clusters")
     options = parser.parse_intermixed_args()
 
     options.fsbench, workloads = build_fsbench(scratch)
@@ -138,6 +139,7 @@ def main():
         options = parse_options(Path(scratch))
         options.out.parent.mkdir(parents=True, exist_ok=True)
         raw = json.loads(options.out.with_suffix(".json").read_text()) if options.add else {}
+        options.stores = Path(tempfile.mkdtemp(prefix="rfs-bench-"))
         try:
             whole = not options.runs or run_all(raw, options)
         except KeyboardInterrupt:
@@ -146,11 +148,16 @@ def main():
 
     rows = report.tabulate(raw)
     table = report.table(raw, rows)
-    print(table, end="")
+    print(table, end="", flush=True)
     options.out.with_suffix(".md").write_text(table)
     if any(row.ratio("rfs") and row.unit != "%" for row in rows):
         options.out.with_suffix(".svg").write_text(report.plot(rows))
-        print(f"The plot is {options.out.with_suffix('.svg')}.")
+        print(f"The plot is {options.out.with_suffix('.svg')}.", flush=True)
+    if options.keep or not whole:
+        say(f"The clusters' logs are in {options.stores}; remove it when you are done.")
+    else:
+        say(f"Removing {options.stores}.")
+        subprocess.run(["rm", "-rf", "--one-file-system", options.stores], check=True)
     failed = [s for row in rows for s, figure in row.medians.items() if figure is None]
     return not whole or any(map(report.is_ours, failed))
 

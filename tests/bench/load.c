@@ -99,7 +99,7 @@ static long stat_files(const struct load *load)
     for (; done < count && now() < load->deadline; done++) {
         if (done % STATS_AT_ONCE == 0)
             check(rfs_queue_wait(load->queue), "stat");
-        /* A stride that is prime visits no file twice, so the client's cache is of no help. */
+        /* A stride that is prime visits no file twice. */
         long file = load->first + (long)((uint64_t)done * 2654435761U % (uint64_t)count);
         rfs_queue_stat(load->queue, path_of(load, file, path), 0, &found[done % STATS_AT_ONCE],
                        NULL);

@@ -48,12 +48,18 @@ class System:
         subprocess.run(command, env=self.env, stdout=2, check=True)
 
     @contextlib.contextmanager
-    def running(self):
-        """Gives the folder, with the mounts m1 and m2. One that did not come up keeps its logs."""
-        folder = Path(tempfile.mkdtemp(prefix="rfs-bench-"))
+    def running(self, stores):
+        """Gives a new folder in `stores`, with the mounts m1 and m2.
+
+        Afterwards only its large files are removed, for their room. The small ones can take longer
+        than the run did, on a disk that discards each.
+        """
+        folder = Path(tempfile.mkdtemp(prefix=f"{self.kind}-", dir=stores))
         self.peer("up", folder)
         try:
             yield folder
         finally:
             self.peer("kill", folder)
-            subprocess.run(["rm", "-rf", "--one-file-system", folder], check=True)
+            subprocess.run(
+                ["find", folder, "-xdev", "-type", "f", "-size", "+1M", "-delete"], check=True
+            )
