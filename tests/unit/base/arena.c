@@ -2,6 +2,7 @@
 
 #include <criterion/criterion.h>
 #include <glib.h>
+#include <stdint.h>
 
 Test(arena, pieces_keep_their_bytes_whatever_is_released)
 {
