@@ -1,17 +1,22 @@
 #include "base/overlay.h"
 
-#define NODE_BYTES 64 /* what the tree and the allocator add to each change */
+#include "base/checksum.h"
+
+#define NODE_BYTES 80   /* what the tree, the index and the allocator add to each change */
+#define INDEXED_FROM 32 /* changes; the tree alone finds fewer as quickly */
+#define SPARE_BYTES 16  /* the most that a value may shrink and stay in its place */
 
 /* One allocation: the key and the value follow the struct. */
 struct change {
     struct span key; /* first, so that a bare span can stand for a change in a search */
     struct span value;
+    size_t room; /* for the value */
     bool deleted;
-    struct overlay *owner;
 };
 
 struct overlay {
     GTree *changes;
+    GHashTable *index; /* the same as a set, or NULL */
     size_t bytes;
 };
 
@@ -20,22 +25,26 @@ static int compare_keys(gconstpointer a, gconstpointer b, gpointer unused)
     return span_compare(*(const struct span *)a, *(const struct span *)b);
 }
 
-static size_t change_bytes(const struct change *change)
+static guint hash_key(gconstpointer key)
 {
-    return NODE_BYTES + sizeof *change + change->key.size + change->value.size;
+    const struct span *span = key;
+    return (guint)checksum(span->data, span->size);
 }
 
-static void change_free(void *pointer)
+static gboolean same_key(gconstpointer a, gconstpointer b)
 {
-    struct change *change = pointer;
-    change->owner->bytes -= change_bytes(change);
-    g_free(change);
+    return span_equal(*(const struct span *)a, *(const struct span *)b);
+}
+
+static size_t change_bytes(const struct change *change)
+{
+    return NODE_BYTES + sizeof *change + change->key.size + change->room;
 }
 
 struct overlay *overlay_create(void)
 {
     struct overlay *overlay = g_new0(struct overlay, 1);
-    overlay->changes = g_tree_new_full(compare_keys, NULL, NULL, change_free);
+    overlay->changes = g_tree_new_full(compare_keys, NULL, NULL, g_free);
     return overlay;
 }
 
@@ -43,31 +52,60 @@ void overlay_destroy(struct overlay *overlay)
 {
     if (!overlay)
         return;
+    g_clear_pointer(&overlay->index, g_hash_table_destroy);
     g_tree_destroy(overlay->changes);
     g_free(overlay);
 }
 
 void overlay_clear(struct overlay *overlay)
 {
+    g_clear_pointer(&overlay->index, g_hash_table_destroy);
     g_tree_remove_all(overlay->changes);
+    overlay->bytes = 0;
+}
+
+static struct change *find(const struct overlay *overlay, struct span key)
+{
+    return overlay->index ? g_hash_table_lookup(overlay->index, &key)
+                          : g_tree_lookup(overlay->changes, &key);
+}
+
+static gboolean add_to_index(gpointer change, gpointer unused, gpointer index)
+{
+    g_hash_table_add(index, change);
+    return FALSE;
+}
+
+static void fill(struct change *change, struct span value, bool deleted)
+{
+    uint8_t *bytes = (uint8_t *)(change + 1) + change->key.size;
+    if (value.size)
+        memmove(bytes, value.data, value.size);
+    change->value = span_of(bytes, value.size);
+    change->deleted = deleted;
 }
 
 static void record(struct overlay *overlay, struct span key, struct span value, bool deleted)
 {
+    struct change *old = find(overlay, key);
+    if (old && value.size <= old->room && old->room - value.size <= SPARE_BYTES) {
+        fill(old, value, deleted);
+        return;
+    }
     struct change *change = g_malloc(sizeof *change + key.size + value.size);
-    uint8_t *bytes = (uint8_t *)(change + 1);
+    *change = (struct change){.key = span_of(change + 1, key.size), .room = value.size};
     if (key.size)
-        memcpy(bytes, key.data, key.size);
-    if (value.size)
-        memcpy(bytes + key.size, value.data, value.size);
-    *change = (struct change){
-        span_of(bytes, key.size),
-        span_of(bytes + key.size, value.size),
-        deleted,
-        overlay,
-    };
-    overlay->bytes += change_bytes(change);
+        memcpy(change + 1, key.data, key.size);
+    fill(change, value, deleted);
+
+    overlay->bytes += change_bytes(change) - (old ? change_bytes(old) : 0);
+    if (overlay->index)
+        g_hash_table_add(overlay->index, change);
     g_tree_replace(overlay->changes, change, change);
+    if (!overlay->index && g_tree_nnodes(overlay->changes) >= INDEXED_FROM) {
+        overlay->index = g_hash_table_new(hash_key, same_key);
+        g_tree_foreach(overlay->changes, add_to_index, overlay->index);
+    }
 }
 
 void overlay_put(struct overlay *overlay, struct span key, struct span value)
@@ -82,7 +120,13 @@ void overlay_delete(struct overlay *overlay, struct span key)
 
 void overlay_forget(struct overlay *overlay, struct span key)
 {
-    g_tree_remove(overlay->changes, &key);
+    const struct change *old = find(overlay, key);
+    if (!old)
+        return;
+    overlay->bytes -= change_bytes(old);
+    if (overlay->index)
+        g_hash_table_remove(overlay->index, old);
+    g_tree_remove(overlay->changes, old);
 }
 
 size_t overlay_count(const struct overlay *overlay)
@@ -97,7 +141,7 @@ size_t overlay_bytes(const struct overlay *overlay)
 
 enum overlay_answer overlay_get(const struct overlay *overlay, struct span key, struct span *value)
 {
-    const struct change *change = g_tree_lookup(overlay->changes, &key);
+    const struct change *change = find(overlay, key);
     if (!change)
         return OVERLAY_UNTOUCHED;
     *value = change->value;

@@ -61,3 +61,38 @@ Test(overlay, a_scan_of_two_layers_agrees_with_an_array)
         overlay_destroy(above);
     }
 }
+
+Test(overlay, values_that_grow_shrink_and_go_are_found_as_last_put)
+{
+    enum { MANY = 200, UNTOUCHED = -2 };
+    uint8_t bytes[MANY + 64];
+    int sizes[MANY];
+    for (size_t i = 0; i < sizeof bytes; i++)
+        bytes[i] = (uint8_t)i;
+    for (size_t i = 0; i < MANY; i++)
+        sizes[i] = UNTOUCHED;
+
+    struct rng rng = {1};
+    struct overlay *overlay = overlay_create();
+    for (int step = 0; step < 20000; step++) {
+        uint8_t key = rng_below(&rng, MANY);
+        struct span value = {0};
+        enum overlay_answer answer = overlay_get(overlay, span_of(&key, 1), &value);
+        if (sizes[key] >= 0)
+            cr_assert(answer == OVERLAY_PUT && span_equal(value, span_of(bytes + key, sizes[key])));
+        else
+            cr_assert_eq(answer, sizes[key] == ABSENT ? OVERLAY_DELETED : OVERLAY_UNTOUCHED);
+
+        sizes[key] = (int)rng_below(&rng, 40) + UNTOUCHED;
+        if (sizes[key] == UNTOUCHED)
+            overlay_forget(overlay, span_of(&key, 1));
+        else if (sizes[key] == ABSENT)
+            overlay_delete(overlay, span_of(&key, 1));
+        else
+            overlay_put(overlay, span_of(&key, 1), span_of(bytes + key, sizes[key]));
+    }
+    for (int i = 0; i < MANY; i++)
+        overlay_forget(overlay, span_of(bytes + i, 1));
+    cr_assert_eq(overlay_bytes(overlay), 0);
+    overlay_destroy(overlay);
+}
