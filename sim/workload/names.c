@@ -47,7 +47,7 @@ static struct span name_of(uint8_t name)
 
 static uint8_t tag_of(const struct names *names, uint64_t ino)
 {
-    for (uint8_t tag = 0; tag < MODEL_INODES; tag++)
+    for (unsigned tag = 0; tag < MODEL_INODES; tag++)
         if (names->inos[tag] == ino)
             return tag;
     return TAG_UNSEEN;
@@ -176,7 +176,7 @@ static void list(struct names *names, struct worker *worker, uint8_t directory)
         record(names, &whole);
         return;
     }
-    for (uint8_t name = 0; name < MODEL_NAMES; name++) {
+    for (unsigned name = 0; name < MODEL_NAMES; name++) {
         struct call call = whole;
         call.name = name;
         call.result = -ENOENT;
@@ -335,7 +335,7 @@ static void walk(struct names *names, struct worker *auditor, uint8_t tag, struc
     if (!S_ISDIR(inode->mode))
         return;
     list(names, auditor, tag);
-    for (uint8_t name = 0; name < MODEL_NAMES; name++) {
+    for (unsigned name = 0; name < MODEL_NAMES; name++) {
         uint8_t child = inode->entries[name] = lookup(names, auditor, tag, name);
         if (child != TAG_NONE && names->is_directory[child])
             found->inodes[child].parent = tag;

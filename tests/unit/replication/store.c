@@ -99,7 +99,8 @@ static void fill_within_bounds(struct desk *desk)
     fill(desk);
     cr_assert_gt(desk->store->checkpoints, 2 * JOURNAL_FILES);
     cr_assert_lt(desk->store->tails.bytes, 3 * desk->config.journal_bytes);
-    cr_assert_lt(machine_file_size(desk->machine, "journal/0"), 3 * desk->config.journal_bytes);
+    cr_assert_lt(machine_file_size(desk->machine, "journal/0"),
+                 3 * (int64_t)desk->config.journal_bytes);
 }
 
 Test(store, memory_and_journal_stay_bounded_and_nothing_is_lost)
