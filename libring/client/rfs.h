@@ -53,6 +53,14 @@ struct rfs;
  */
 int rfs_connect(const char *conf, const char *const *settings, struct rfs **out, char **why);
 
+/*
+ * For a user without a key: every call becomes system calls on this mount of RFS, and no path leads
+ * out of it. So a signal may give -EINTR, the mount's timeout and the process's umask hold, a child
+ * may use the handles, and a queue makes its calls one by one. Gives -EINVAL for a directory that
+ * is not the top of a FUSE mount. Needs Linux 5.6.
+ */
+int rfs_connect_mount(const char *mount_point, struct rfs **out);
+
 /* Close the files and queues first. Frees `fs` whatever the result, and ignores NULL. */
 int rfs_disconnect(struct rfs *fs);
 

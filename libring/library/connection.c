@@ -1,10 +1,12 @@
 #include "library/connection.h"
 
 #include <errno.h>
+#include <linux/magic.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <sys/eventfd.h>
+#include <sys/statfs.h>
 #include <unistd.h>
 
 #include "client/router.h"
@@ -16,6 +18,8 @@
 #define LOG_NOTHING (LOG_LEVEL_ERROR + 1)
 
 struct rfs {
+    int mount; /* unless it is -1, the rest is unused */
+
     struct setup *setup;
     uint32_t umask;
     bool logs;
@@ -83,9 +87,14 @@ static void *serve(void *argument)
 
 /* ---- Calling ---- */
 
+int connection_mount(const struct rfs *fs)
+{
+    return fs->mount;
+}
+
 bool connection_is_inherited(const struct rfs *fs)
 {
-    return getpid() != fs->process;
+    return fs->mount < 0 && getpid() != fs->process;
 }
 
 static void identify(struct call *call)
@@ -280,7 +289,7 @@ int rfs_connect(const char *conf, const char *const *settings, struct rfs **out,
 {
     g_autofree char *reason = NULL;
     struct rfs *fs = g_new(struct rfs, 1);
-    *fs = (struct rfs){.process = getpid(), .bell = -1};
+    *fs = (struct rfs){.mount = -1, .process = getpid(), .bell = -1};
     g_mutex_init(&fs->lock);
 
     int error = configure(fs, conf, settings, &reason);
@@ -296,10 +305,33 @@ int rfs_connect(const char *conf, const char *const *settings, struct rfs **out,
     return error;
 }
 
+int rfs_connect_mount(const char *mount_point, struct rfs **out)
+{
+    *out = NULL;
+    int root = open(mount_point, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (root < 0)
+        return -errno;
+    struct stat inode;
+    struct statfs kind;
+    int error = fstat(root, &inode) == 0 && fstatfs(root, &kind) == 0 ? 0 : -errno;
+    if (!error && (kind.f_type != FUSE_SUPER_MAGIC || inode.st_ino != ROOT_INO))
+        error = -EINVAL;
+    if (error)
+        close(root);
+    else
+        *out = g_memdup2(&(struct rfs){.mount = root}, sizeof **out);
+    return error;
+}
+
 int rfs_disconnect(struct rfs *fs)
 {
     if (!fs)
         return 0;
+    if (fs->mount >= 0) {
+        close(fs->mount);
+        g_free(fs);
+        return 0;
+    }
     if (connection_is_inherited(fs))
         return -ENOTCONN;
     int error = stop_thread(fs);

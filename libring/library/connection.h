@@ -29,6 +29,9 @@ struct call {
     GList link;
 };
 
+/* The descriptor of the mount point for a connection through one, which has no thread; or -1. */
+int connection_mount(const struct rfs *fs);
+
 /* Is this a child of the process that connected? It has the memory, but not the thread. */
 bool connection_is_inherited(const struct rfs *fs);
 

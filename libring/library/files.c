@@ -4,6 +4,7 @@
 #include <linux/xattr.h>
 #include <unistd.h>
 
+#include "library/mounted.h"
 #include "library/place.h"
 #include "library/steps.h"
 #include "wire/limits.h"
@@ -16,7 +17,8 @@
 
 struct rfs_file {
     struct rfs *fs;
-    struct client_file *open;
+    struct client_file *open; /* or NULL if it is open on a mount, as `fd` */
+    int fd;
     uint64_t ino;
     int flags;
     bool only_made; /* it is to stay empty, and so need not be opened */
@@ -142,11 +144,14 @@ int rfs_open(struct rfs *fs, const char *path, int flags, uint32_t mode, struct 
     if ((flags & ~OPEN_FLAGS) || (flags & O_ACCMODE) == O_ACCMODE)
         return -EINVAL;
     struct rfs_file file = {.fs = fs, .flags = flags};
-    struct path_call call = {step_open, path, .mode = mode, .out = &file};
-    int error = (int)connection_call(fs, path_call_run, &call);
-    if (!error)
-        *out = g_memdup2(&file, sizeof file);
-    return error;
+    struct path_call call = {step_open, .path = path, .mode = mode, .out = &file};
+    int root = connection_mount(fs);
+    int result =
+        root >= 0 ? (file.fd = mounted_open(root, path, flags, mode)) : call_by_path(fs, call);
+    if (result < 0)
+        return result;
+    *out = g_memdup2(&file, sizeof file);
+    return 0;
 }
 
 /* ---- Open files ---- */
@@ -171,6 +176,8 @@ static int64_t step_fstat(const struct caller *caller, void *argument)
 
 int rfs_fstat(struct rfs_file *file, struct rfs_stat *out)
 {
+    if (!file->open)
+        return mounted_fstat(file->fd, out);
     return (int)connection_call(file->fs, step_fstat, &(struct file_call){file, out});
 }
 
@@ -200,6 +207,8 @@ ssize_t rfs_pread(struct rfs_file *file, void *buffer, size_t size, uint64_t off
         return -EBADF;
     if (size > SSIZE_MAX || offset > FILE_BYTES_MAX)
         return -EINVAL;
+    if (!file->open)
+        return mounted_pread(file->fd, buffer, size, offset);
     struct file_call call = {file, buffer, .size = size, .offset = offset};
     return connection_call(file->fs, step_read, &call);
 }
@@ -227,6 +236,8 @@ ssize_t rfs_pwrite(struct rfs_file *file, const void *data, size_t size, uint64_
         return -EBADF;
     if (size > SSIZE_MAX || offset > FILE_BYTES_MAX)
         return -EINVAL;
+    if (!file->open)
+        return mounted_pwrite(file->fd, span_of(data, size), offset);
     struct file_call call = {file, .data = data, .size = size, .offset = offset};
     return connection_call(file->fs, step_write, &call);
 }
@@ -238,6 +249,8 @@ static int64_t step_fsync(const struct caller *caller, void *open)
 
 int rfs_fsync(struct rfs_file *file)
 {
+    if (!file->open)
+        return mounted_fsync(file->fd);
     return (int)connection_call(file->fs, step_fsync, file->open);
 }
 
@@ -248,7 +261,10 @@ static int64_t step_close(const struct caller *caller, void *open)
 
 int rfs_close(struct rfs_file *file)
 {
-    int error = file ? (int)connection_call(file->fs, step_close, file->open) : 0;
+    if (!file)
+        return 0;
+    int error = file->open ? (int)connection_call(file->fs, step_close, file->open)
+                           : mounted_close(file->fd);
     g_free(file);
     return error;
 }
@@ -269,8 +285,9 @@ int step_create(const struct caller *caller, const struct path_call *call)
 
 int rfs_create(struct rfs *fs, const char *path, uint32_t mode, const void *data, size_t size)
 {
-    struct path_call call = {step_create, path, .mode = mode, .data = span_of(data, size)};
-    return (int)connection_call(fs, path_call_run, &call);
+    struct path_call call = {step_create, mounted_create, path, .mode = mode,
+                             .data = span_of(data, size)};
+    return call_by_path(fs, call);
 }
 
 struct fetch {
@@ -288,10 +305,12 @@ static int step_fetch(const struct caller *caller, const struct path_call *call)
 int rfs_fetch(struct rfs *fs, const char *path, size_t limit, void **data, size_t *size)
 {
     struct fetch fetch = {limit};
-    struct path_call call = {step_fetch, path, .out = &fetch};
+    struct path_call call = {step_fetch, .path = path, .out = &fetch};
     *data = NULL;
     *size = 0;
-    int error = (int)connection_call(fs, path_call_run, &call);
+    int root = connection_mount(fs);
+    int error =
+        root >= 0 ? mounted_fetch(root, path, limit, &fetch.content) : call_by_path(fs, call);
     if (error < 0)
         return error;
     char *bytes = g_bytes_unref_to_data(fetch.content, size);

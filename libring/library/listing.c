@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "library/mounted.h"
 #include "library/steps.h"
 #include "wire/ids.h"
 
@@ -71,11 +72,13 @@ int rfs_list(struct rfs *fs, const char *path, unsigned flags, rfs_visitor *visi
 {
     if (flags & ~RFS_WILL_STAT)
         return -EINVAL;
+    if (connection_mount(fs) >= 0)
+        return mounted_list(connection_mount(fs), path, visit, context);
     g_autoptr(GArray) page = g_array_new(FALSE, FALSE, sizeof(struct rfs_entry));
     g_autoptr(GStringChunk) names = g_string_chunk_new(16 * KIB);
     struct listing listing = {.with_attrs = flags & RFS_WILL_STAT, .page = page, .names = names};
-    struct path_call call = {step_open, path, .out = &listing};
-    int result = (int)connection_call(fs, path_call_run, &call);
+    struct path_call call = {step_open, .path = path, .out = &listing};
+    int result = call_by_path(fs, call);
     if (result < 0)
         return result;
     result = visit_all(fs, &listing, visit, context);

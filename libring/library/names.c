@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "library/mounted.h"
 #include "library/place.h"
 #include "library/steps.h"
 
@@ -20,9 +21,10 @@ int64_t path_call_run(const struct caller *caller, void *argument)
     return result;
 }
 
-static int call_by_path(struct rfs *fs, struct path_call call)
+int call_by_path(struct rfs *fs, struct path_call call)
 {
-    return (int)connection_call(fs, path_call_run, &call);
+    int root = connection_mount(fs);
+    return root >= 0 ? call.on_mount(root, &call) : (int)connection_call(fs, path_call_run, &call);
 }
 
 struct rfs_stat stat_for_caller(const struct stat *inode)
@@ -56,7 +58,8 @@ int step_stat(const struct caller *caller, const struct path_call *call)
 
 int rfs_stat(struct rfs *fs, const char *path, unsigned flags, struct rfs_stat *out)
 {
-    return call_by_path(fs, (struct path_call){step_stat, path, .flags = flags, .out = out});
+    return call_by_path(
+        fs, (struct path_call){step_stat, mounted_stat, path, .flags = flags, .out = out});
 }
 
 int step_mkdir(const struct caller *caller, const struct path_call *call)
@@ -73,7 +76,7 @@ int step_mkdir(const struct caller *caller, const struct path_call *call)
 
 int rfs_mkdir(struct rfs *fs, const char *path, uint32_t mode)
 {
-    return call_by_path(fs, (struct path_call){step_mkdir, path, .mode = mode});
+    return call_by_path(fs, (struct path_call){step_mkdir, mounted_mkdir, path, .mode = mode});
 }
 
 /* ---- Removing ---- */
@@ -95,7 +98,7 @@ int step_unlink(const struct caller *caller, const struct path_call *call)
 
 int rfs_unlink(struct rfs *fs, const char *path)
 {
-    return call_by_path(fs, (struct path_call){step_unlink, path});
+    return call_by_path(fs, (struct path_call){step_unlink, mounted_unlink, path});
 }
 
 static int step_rmdir(const struct caller *caller, const struct path_call *call)
@@ -117,7 +120,7 @@ static int step_rmdir(const struct caller *caller, const struct path_call *call)
 
 int rfs_rmdir(struct rfs *fs, const char *path)
 {
-    return call_by_path(fs, (struct path_call){step_rmdir, path});
+    return call_by_path(fs, (struct path_call){step_rmdir, mounted_rmdir, path});
 }
 
 /* ---- Moving ---- */
@@ -183,5 +186,5 @@ static int step_rename(const struct caller *caller, const struct path_call *call
 
 int rfs_rename(struct rfs *fs, const char *from, const char *to, unsigned flags)
 {
-    return call_by_path(fs, (struct path_call){step_rename, from, to, flags});
+    return call_by_path(fs, (struct path_call){step_rename, mounted_rename, from, to, flags});
 }

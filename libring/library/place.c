@@ -14,7 +14,7 @@ bool caller_in_group(const struct caller *caller, uint32_t group)
     return who->uid == 0 || who->gid == group;
 }
 
-int place_find(const struct caller *caller, const char *path, struct place *out)
+int path_split(const char *path, struct span *above, struct span *name)
 {
     size_t length = strlen(path), end = length;
     if (!length || length > WALK_BYTES_MAX)
@@ -24,11 +24,19 @@ int place_find(const struct caller *caller, const char *path, struct place *out)
     size_t start = end;
     while (start && path[start - 1] != '/')
         start--;
+    *above = start ? span_of(path, start) : span_of_text("/");
+    *name = span_of(path + start, end - start);
+    return 0;
+}
 
-    *out = (struct place){.name = span_of(path + start, end - start),
-                          .must_be_directory = end < length};
-    struct span above = start ? span_of(path, start) : span_of_text("/");
-    int error = client_resolve_directory(caller->client, &caller->who, above, &out->directory);
+int place_find(const struct caller *caller, const char *path, struct place *out)
+{
+    struct span above;
+    int error = path_split(path, &above, &out->name);
+    if (error)
+        return error;
+    out->must_be_directory = out->name.data[out->name.size] == '/';
+    error = client_resolve_directory(caller->client, &caller->who, above, &out->directory);
     return !error && out->name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : error;
 }
 

@@ -11,6 +11,9 @@ struct place {
     bool must_be_directory; /* a slash follows the name */
 };
 
+/* Gives the path of the directory, and the last name without the slashes after it. */
+int path_split(const char *path, struct span *above, struct span *name);
+
 /* Finds the directory, which the caller must be allowed to search. The name may be absent. */
 int place_find(const struct caller *caller, const char *path, struct place *out);
 

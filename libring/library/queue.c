@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <pthread.h>
 
+#include "library/mounted.h"
 #include "library/steps.h"
 #include "wire/limits.h"
 
@@ -96,30 +97,36 @@ static void add(struct rfs_queue *queue, struct path_call arguments, int *result
     queued->arguments.path = memcpy(queued->copies, arguments.path, path_bytes);
     if (data.size)
         queued->arguments.data.data = memcpy(queued->copies + path_bytes, data.data, data.size);
-    connection_start(queue->fs, &queued->call);
+    if (connection_mount(queue->fs) >= 0)
+        finish(&queued->call, call_by_path(queue->fs, queued->arguments));
+    else
+        connection_start(queue->fs, &queued->call);
 }
 
 void rfs_queue_create(struct rfs_queue *queue, const char *path, uint32_t mode, const void *data,
                       size_t size, int *result)
 {
-    add(queue, (struct path_call){step_create, path, .mode = mode, .data = span_of(data, size)},
+    add(queue,
+        (struct path_call){step_create, mounted_create, path, .mode = mode,
+                           .data = span_of(data, size)},
         result);
 }
 
 void rfs_queue_mkdir(struct rfs_queue *queue, const char *path, uint32_t mode, int *result)
 {
-    add(queue, (struct path_call){step_mkdir, path, .mode = mode}, result);
+    add(queue, (struct path_call){step_mkdir, mounted_mkdir, path, .mode = mode}, result);
 }
 
 void rfs_queue_unlink(struct rfs_queue *queue, const char *path, int *result)
 {
-    add(queue, (struct path_call){step_unlink, path}, result);
+    add(queue, (struct path_call){step_unlink, mounted_unlink, path}, result);
 }
 
 void rfs_queue_stat(struct rfs_queue *queue, const char *path, unsigned flags, struct rfs_stat *out,
                     int *result)
 {
-    add(queue, (struct path_call){step_stat, path, .flags = flags, .out = out}, result);
+    add(queue, (struct path_call){step_stat, mounted_stat, path, .flags = flags, .out = out},
+        result);
 }
 
 int rfs_queue_wait(struct rfs_queue *queue)

@@ -1,5 +1,5 @@
 /*
- * rfs-test-librfs [SETTING...]: connects, and makes a call of librfs for each line of its input.
+ * rfs-test-librfs [SETTING... | MOUNT-POINT]: connects, and makes a call for each line of input.
  * A line is words with tabs between them. The answer is a line with the result, and perhaps more.
  */
 #include <errno.h>
@@ -8,6 +8,7 @@
 #include <inttypes.h>
 #include <rfs.h>
 #include <stdio.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -184,8 +185,10 @@ static int64_t call(void)
 
 int main(int argc, char **argv)
 {
-    char *why;
-    int result = rfs_connect(NULL, (const char *const *)argv + 1, &fs, &why);
+    char *why = NULL;
+    int result = argc == 2 && argv[1][0] == '/'
+                     ? rfs_connect_mount(argv[1], &fs)
+                     : rfs_connect(NULL, (const char *const *)argv + 1, &fs, &why);
     printf("%d %s\n", result, why ? g_strdelimit(why, "\n", ' ') : "");
     rfs_free(why);
 
@@ -200,5 +203,5 @@ int main(int argc, char **argv)
         g_strfreev(words);
     }
     /* The leak checker has to be who the process was. */
-    return seteuid(0) || setegid(0) || rfs_disconnect(fs);
+    return seteuid(0) || setegid(0) || prctl(PR_SET_DUMPABLE, 1) || rfs_disconnect(fs);
 }

@@ -1,5 +1,6 @@
 """librfs on a real cluster, beside a mount, whose kernel says what each call should give."""
 
+import contextlib
 import ctypes
 import errno
 import hashlib
@@ -59,11 +60,16 @@ class Library:
 
 
 @pytest.fixture
-def rfs(shared_cluster):
-    with Library(shared_cluster.conf) as library:
+def rfs(shared_cluster, request):
+    by_mount = getattr(request, "param", "key") == "mount"
+    arguments = ("/no/conf", shared_cluster.mounts[1]) if by_mount else (shared_cluster.conf,)
+    with Library(*arguments) as library:
         assert library.connected == 0, library.more
         yield library
     assert library.log == ""
+
+
+either_way = pytest.mark.parametrize("rfs", ["key", "mount"], indirect=True)
 
 
 def md5(data):
@@ -154,7 +160,9 @@ def snapshot(top):
     }
 
 
-@pytest.mark.parametrize("user", GROUPS)
+@pytest.mark.parametrize(
+    ("rfs", "user"), [*(("key", user) for user in GROUPS), ("mount", MEMBER)], indirect=["rfs"]
+)
 def test_each_call_gives_what_the_kernel_gives_that_user(rfs, folder, user):
     def on_the_mount():
         os.chdir(folder / "kernel")
@@ -179,6 +187,7 @@ def test_rights_that_a_mount_takes_away_are_gone_at_once(rfs, folder):
     assert rfs("fetch", f"{folder.name}/1", 100) == -errno.EACCES
 
 
+@either_way
 def test_a_large_file_is_the_same_on_a_mount(rfs, folder):
     path, text = f"{folder.name}/large", os.urandom(MIB + 7).hex()
     assert rfs("open", path, os.O_RDWR | os.O_CREAT, 0o666) == 0
@@ -201,6 +210,7 @@ def test_a_large_file_is_the_same_on_a_mount(rfs, folder):
     assert rfs("close") == 0
 
 
+@either_way
 def test_a_queue_tells_which_of_its_calls_failed(rfs, folder):
     (folder / "17").mkdir()
     assert rfs("queue", "create", folder.name, 700, 0) == -errno.EEXIST
@@ -236,6 +246,7 @@ def test_a_queued_create_is_one_request(shared_cluster, rfs, folder):
     assert any(200 <= cost(f"{folder.name}/{attempt}") < 250 for attempt in range(50))
 
 
+@either_way
 def test_threads_share_a_connection_and_a_file(rfs, folder):
     assert rfs("open", f"{folder.name}/log", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666) == 0
     assert rfs("threads", folder.name) == rfs("close") == 0
@@ -244,6 +255,7 @@ def test_threads_share_a_connection_and_a_file(rfs, folder):
     assert len(os.listdir(folder)) == 1 + len(records)
 
 
+@either_way
 def test_wrong_arguments_are_refused(rfs):
     assert rfs("stat", "", 0) == rfs("mkdir", "", 0) == -errno.ENOENT
     assert rfs("stat", "a/" * 3000, 0) == rfs("unlink", "a/" * 3000) == -errno.ENAMETOOLONG
@@ -252,7 +264,20 @@ def test_wrong_arguments_are_refused(rfs):
     assert rfs("open", "/x", os.O_DIRECT, 0) == rfs("open", "/x", os.O_ACCMODE, 0) == -errno.EINVAL
     assert rfs("stat", "/", 2) == rfs("list", "/", 2, 0) == -errno.EINVAL
     assert rfs("rename", "a", "b", 3) == rfs("queue", "stat", "/", 1, 4097) == -errno.EINVAL
+
+
+def test_a_forked_child_is_refused_rather_than_left_waiting(rfs):
     assert rfs("fork") == -errno.ENOTCONN
+
+
+@either_way
+def test_no_path_leads_out_of_the_filesystem(rfs, folder):
+    (folder / "absolute").symlink_to(f"/{folder.name}/file")
+    (folder / "up").symlink_to("../../../../..")
+    os.mkfifo(folder / "pipe")
+    assert rfs("create", f"../../{folder.name}/up/{folder.name}/file", 0o666, "within") == 0
+    assert (rfs("fetch", f"{folder.name}/absolute", 6), rfs.more) == (0, md5(b"within"))
+    assert rfs("open", f"{folder.name}/pipe", os.O_RDONLY, 0) == -errno.ENXIO
 
 
 def test_connecting_says_why_it_failed(shared_cluster, tmp_path):
@@ -267,6 +292,8 @@ def test_connecting_says_why_it_failed(shared_cluster, tmp_path):
     for setting in ("leese=1s", "umask=8", "log=loud", "lease", ""):
         code, why = refusal(shared_cluster.conf, setting)
         assert code == "EINVAL" and setting.partition("=")[0] in why
+
+    assert refusal(shared_cluster.conf, tmp_path)[0] == "EINVAL"  # no mount point
 
     run(RFS, "keygen", tmp_path / "keys")
     (tmp_path / "rfs.conf").write_text(shared_cluster.conf.read_text())
@@ -285,14 +312,17 @@ def test_calls_wait_through_a_failover_and_time_out_without_a_cluster(cluster):
 
 
 def test_the_programs_signals_are_left_alone(rfs):
-    def signals(task, field):
-        mask = re.search(rf"{field}:\t(\w+)", (task / "status").read_text())[1]
+    def signals(status, field):
+        mask = re.search(rf"{field}:\t(\w+)", status)[1]
         watched = (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE, signal.SIGXFSZ)
         return [int(mask, 16) >> (number - 1) & 1 for number in watched]
 
     for task in Path(f"/proc/{rfs.process.pid}/task").iterdir():
-        assert not any(signals(task, "SigCgt") + signals(task, "SigIgn"))
-        assert signals(task, "SigBlk") == [task.name != str(rfs.process.pid)] * 4
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # helpers come and go
+            status = (task / "status").read_text()
+            assert not any(signals(status, "SigCgt") + signals(status, "SigIgn"))
+            if "Threads:\t0" not in status:
+                assert signals(status, "SigBlk") == [task.name != str(rfs.process.pid)] * 4
 
 
 def test_the_example_builds_and_runs_against_the_installed_library(shared_cluster, tmp_path):
