@@ -6,6 +6,7 @@ subdir('sessions')
 subdir('namespace')
 subdir('content')
 subdir('cell')
+subdir('fetch')
 
 # The logic, shared by the daemon, the simulator and the unit tests.
 libmetaserver = declare_dependency(

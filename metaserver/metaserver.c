@@ -4,6 +4,7 @@
 
 #include "metaserver/cell/cell.h"
 #include "metaserver/content/content.h"
+#include "metaserver/fetch/fetch.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
@@ -18,6 +19,7 @@ static void start(void *argument)
     if (!error) {
         namespace_start(server);
         sessions_start(server);
+        fetch_start(server);
         cell_start(server);
         content_start(server);
         membership_join(server->membership);
@@ -46,14 +48,18 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
 
 void metaserver_leave(struct metaserver *server, uint64_t timeout_ns)
 {
-    if (server->content)
-        replication_leave(server->replication, env_after(server->env, timeout_ns));
+    uint64_t deadline_ns = env_after(server->env, timeout_ns);
+    if (!server->content)
+        return;
+    fetch_leave(server->fetch);
+    replication_leave(server->replication, deadline_ns);
 }
 
 void metaserver_destroy(struct metaserver *server)
 {
     g_clear_pointer(&server->content, content_destroy);
     g_clear_pointer(&server->cell, cell_destroy);
+    g_clear_pointer(&server->fetch, fetch_destroy);
     g_clear_pointer(&server->sessions, sessions_destroy);
     namespace_destroy(server);
     g_clear_pointer(&server->replication, replication_destroy);

@@ -20,6 +20,7 @@ struct metaserver {
     struct terms *terms;
     struct intents *intents;
     struct sessions *sessions;
+    struct fetch *fetch;
     struct cell *cell;
     struct content *content;
 

@@ -13,7 +13,7 @@
 struct rpc;
 
 /* Numbers by area: 1 general, 100 namespace, 200 membership, 300 replication, 400 session,
- * 500 content, 600 chunk. A number is never used again for something else. */
+ * 500 content, 600 chunk, 700 fetch. A number is never used again for something else. */
 struct rpc_method {
     const char *name;
     uint32_t number;

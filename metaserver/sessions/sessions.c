@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "metaserver/cell/cell.h"
+#include "metaserver/fetch/fetch.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/sessions/internal.h"
 
@@ -157,6 +158,9 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
     Pb__CellSpace space;
     if (request->wants_space && cell_space(sessions->server->cell, &space))
         reply.space = &space;
+    uint64_t hot[HOT_DIRECTORIES_MAX];
+    reply.hot_directories = hot;
+    reply.n_hot_directories = fetch_hot_directories(sessions->server->fetch, hot);
     return leases_renew(sessions->leases, session, call, &reply);
 }
 

@@ -8,6 +8,8 @@ enum { EXIT_BROKEN = 1, EXIT_USAGE = 2 };
 
 int command_run(int argc, char **argv);
 int command_scenario(int argc, char **argv);
+int command_crowd(int argc, char **argv);
+int command_scale(int argc, char **argv);
 int command_availability(int argc, char **argv);
 int command_paper(int argc, char **argv);
 

@@ -12,6 +12,8 @@ static const struct {
     {"run", "draw clusters, work and faults from seeds, and check every promise", command_run},
     {"scenario", "play a script of load and failures, and report what clients see",
      command_scenario},
+    {"crowd", "show how the readers of one file or directory spread", command_crowd},
+    {"scale", "show the cost of a call with 3, 12 and 100 metaservers", command_scale},
     {"availability", "compute the availability model of the RFS paper", command_availability},
     {"paper", "reproduce the model, the table and the figures of the RFS paper", command_paper},
 };

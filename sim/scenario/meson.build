@@ -1,1 +1,2 @@
-scenario_sources = files('load.c', 'plot.c', 'real.c', 'report.c', 'script.c', 'simulated.c')
+scenario_sources = files('crowd.c', 'load.c', 'plot.c', 'real.c', 'report.c', 'scale.c',
+  'script.c', 'simulated.c')

@@ -32,7 +32,7 @@ struct activity {
 };
 
 extern const struct activity activity_names, activity_overwrites, activity_appends,
-    activity_counter, activity_replace, activity_keepsakes;
+    activity_counter, activity_replace, activity_keepsakes, activity_fetches;
 
 static inline struct client *worker_client(const struct worker *worker)
 {

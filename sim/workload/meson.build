@@ -1,2 +1,2 @@
-workload_sources = files('appends.c', 'counter.c', 'keepsakes.c', 'names.c', 'overwrites.c',
-  'replace.c', 'workload.c')
+workload_sources = files('appends.c', 'counter.c', 'fetches.c', 'keepsakes.c', 'names.c',
+  'overwrites.c', 'replace.c', 'workload.c')

@@ -289,7 +289,7 @@ static void draw_change(struct names *names, struct worker *worker)
         call.to_name = (uint8_t)rng_below(rng, MODEL_NAMES);
         call.flags = RNG_PICK(rng, 0, 0, 0, RENAME_NOREPLACE, RENAME_EXCHANGE);
     } else if (call.kind == CALL_CHMOD) {
-        call.value = (uint16_t)rng_below(rng, 01000);
+        call.value = (uint16_t)(rng_below(rng, 01000) | S_IXOTH); /* fetches go through the root */
     } else if (call.kind == CALL_SETXATTR && rng_chance(rng, 0.8)) {
         call.value = ++names->last_xattr;
         call.flags = RNG_PICK(rng, 0, 0, XATTR_CREATE, XATTR_REPLACE);

@@ -5,8 +5,8 @@
 #define WORKERS_MAX 12
 
 static const struct activity *const activities[] = {
-    &activity_names,   &activity_overwrites, &activity_appends,
-    &activity_counter, &activity_replace,    &activity_keepsakes,
+    &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
+    &activity_replace, &activity_keepsakes,  &activity_fetches,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 

@@ -5,7 +5,7 @@ if not criterion.found()
 endif
 
 foreach area : ['base', 'host', 'membership', 'replication', 'namespace', 'sessions', 'content',
-    'chunk', 'sim']
+    'chunk', 'fetch', 'sim']
   unit_sources = []
   unit_needs = [libring]
   subdir(area)

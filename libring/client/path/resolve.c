@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "client/path/access.h"
-#include "wire/ids.h"
+#include "client/session/cache.h"
 #include "wire/limits.h"
 
 #define STALE_TRIES 8
@@ -31,6 +31,41 @@ int path_check(struct span path)
     return memchr(path.data, 0, path.size) ? -EINVAL : 0;
 }
 
+static bool is_dot(struct span name)
+{
+    return span_equal(name, span_of_text("."));
+}
+
+uint64_t path_directory_hash(struct span path, bool is_directory)
+{
+    uint64_t hash = 0, parent_hash = 0;
+    for (struct span name; path.size && (name = path_take_name(&path)).size;) {
+        parent_hash = hash;
+        hash = is_dot(name) ? hash : path_hash_extend(hash, name);
+    }
+    return is_directory ? hash : parent_hash;
+}
+
+uint32_t path_home(uint64_t directory_hash, uint32_t partitions)
+{
+    return directory_hash ? path_hash_partition(directory_hash, partitions)
+                          : id_partition(ROOT_INO);
+}
+
+bool path_is_cached(struct client *client, struct span path)
+{
+    uint64_t ino = ROOT_INO;
+    for (struct span name; path.size && (name = path_take_name(&path)).size;) {
+        if (is_dot(name))
+            continue;
+        const struct item *item = cache_get(client->cache, subject_name(ino, name));
+        if (!item || !item->target || S_ISLNK(item->type))
+            return item != NULL;
+        ino = item->target;
+    }
+    return cache_get(client->cache, subject_inode(ino)) != NULL;
+}
+
 static int go_to(struct client *client, uint64_t ino, struct client_entry *at)
 {
     at->valid_until_ns = 0;
@@ -42,7 +77,7 @@ static int step(struct client *client, const struct client_credentials *who, str
 {
     uint64_t directory = at->attr.stat.st_ino;
     int error = access_check(client, who, &at->attr.stat, X_OK);
-    if (error || span_equal(name, span_of_text(".")))
+    if (error || is_dot(name))
         return error;
     if (span_equal(name, span_of_text("..")))
         return directory == ROOT_INO ? 0 : go_to(client, at->attr.parent, at);
@@ -102,4 +137,21 @@ int client_resolve(struct client *client, const struct client_credentials *who, 
     for (int tries = 0; error == -ESTALE && tries < STALE_TRIES; tries++)
         error = walk(client, who, path, follow, out);
     return error;
+}
+
+int path_find_readable(struct client *client, const struct client_credentials *who,
+                       struct span path, bool is_directory, uint64_t *ino)
+{
+    struct client_entry entry;
+    const struct stat *stat = &entry.attr.stat;
+    int error = client_resolve(client, who, path, true, &entry);
+    if (error)
+        return error;
+    if (is_directory && !S_ISDIR(stat->st_mode))
+        return -ENOTDIR;
+    *ino = stat->st_ino;
+    error = access_check(client, who, stat, R_OK);
+    if (error || is_directory || S_ISREG(stat->st_mode))
+        return error;
+    return S_ISDIR(stat->st_mode) ? -EISDIR : -EINVAL;
 }

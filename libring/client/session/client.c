@@ -4,14 +4,11 @@
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
 
-struct client *client_create(struct env *env, const struct config *config,
-                             const struct node_config *node, const struct client_cache_above *above)
+struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
+                                const struct node_config *node)
 {
     struct client *client = g_new(struct client, 1);
-    *client = (struct client){.env = env, .config = config, .node = node};
-    if (above)
-        client->above = *above;
-    client->rpc = rpc_create(env, NULL);
+    *client = (struct client){.env = env, .config = config, .node = node, .rpc = rpc};
     client->router = router_create(env, client->rpc, config);
     client->cache = cache_create(client);
     client->prefetch = prefetch_create();
@@ -19,6 +16,16 @@ struct client *client_create(struct env *env, const struct config *config,
     client->handles = handles_create(client);
     locks_start(client);
     client->files = files_create(client);
+    return client;
+}
+
+struct client *client_create(struct env *env, const struct config *config,
+                             const struct node_config *node, const struct client_cache_above *above)
+{
+    struct client *client = client_create_on(rpc_create(env, NULL), env, config, node);
+    client->owns_rpc = true;
+    if (above)
+        client->above = *above;
     return client;
 }
 
@@ -39,7 +46,8 @@ void client_destroy(struct client *client)
     g_free(client->prefetch);
     cache_destroy(client->cache);
     router_destroy(client->router);
-    rpc_destroy(client->rpc);
+    if (client->owns_rpc)
+        rpc_destroy(client->rpc);
     g_free(client);
 }
 

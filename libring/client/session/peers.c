@@ -5,6 +5,7 @@
 #include "client/session/cache.h"
 #include "client/session/handles.h"
 #include "wire/chunk.h"
+#include "wire/fetch.h"
 #include "wire/session.h"
 
 #define BEATS_PER_LEASE 4
@@ -22,6 +23,9 @@ struct peer {
     uint64_t id;
     uint64_t generation, lease_end_ns;
     uint64_t holds_round; /* of the report that it wants */
+    bool silent;          /* the last heartbeat failed */
+    size_t hot_count;
+    uint64_t hot[HOT_DIRECTORIES_MAX];
 };
 
 struct term {
@@ -172,6 +176,9 @@ static void take_renewal(struct peer *peer, link_id link, const Pb__HeartbeatRep
         fiber_spawn(client->env, confirm_repeated_recall, g_memdup2(&repeated, sizeof repeated));
     }
     peer->holds_round = renewal->holds_round;
+    peer->hot_count = MIN(renewal->n_hot_directories, HOT_DIRECTORIES_MAX);
+    for (size_t i = 0; i < peer->hot_count; i++)
+        peer->hot[i] = renewal->hot_directories[i];
     if (renewal->space) {
         peer->peers->space = space_of(renewal->space);
         peer->peers->space_fresh_until_ns = asked_ns + SPACE_FRESH_NS;
@@ -192,7 +199,8 @@ static void beat(struct peer *peer, link_id link)
     struct client *client = peer->peers->client;
     uint64_t asked_ns = env_now(client->env), life = client->handles->life;
     g_auto(rpc_reply) reply = {0};
-    if (send_heartbeat(peer, link, life, &reply) != 0) {
+    peer->silent = send_heartbeat(peer, link, life, &reply) != 0;
+    if (peer->silent) {
         router_refresh(client->router);
         return;
     }
@@ -220,6 +228,40 @@ static void keep_beating(void *argument)
             peers->terms[i].primary = NULL;
     g_ptr_array_remove(peers->all, peer);
     g_free(peer);
+}
+
+/* ---- Requests that any metaserver can answer ---- */
+
+static bool is_hot(const struct peer *primary, uint64_t directory_hash)
+{
+    for (size_t i = 0; i < primary->hot_count; i++)
+        if (primary->hot[i] == directory_hash)
+            return true;
+    return false;
+}
+
+/* One of those that have renewed lately, each as likely as any other. */
+static const struct peer *draw_live_peer(const struct peers *peers, const struct peer *otherwise)
+{
+    struct env *env = peers->client->env;
+    uint64_t now_ns = env_now(env);
+    for (guint tries = 0; tries < peers->all->len; tries++) {
+        const struct peer *peer = peers->all->pdata[env_random(env) % peers->all->len];
+        if (!peer->silent && peer->lease_end_ns > now_ns)
+            return peer;
+    }
+    return otherwise;
+}
+
+int peers_ask_about(struct peers *peers, uint32_t partition, uint64_t directory_hash,
+                    const struct rpc_request *request, rpc_reply *reply)
+{
+    const struct peer *peer = peers->terms[partition].primary;
+    if (peer && is_hot(peer, directory_hash))
+        peer = draw_live_peer(peers, peer);
+    link_id link = peer && !peer->silent ? link_to(peer) : 0;
+    return link ? call_patiently(peers->client, link, request, BEATS_PER_LEASE, reply)
+                : -EHOSTUNREACH;
 }
 
 /* ---- The map ---- */

@@ -14,5 +14,10 @@ void peers_destroy(struct peers *peers);
 /* Until when the lease holds, or 0 if it does not now. A later renewal may make it hold again. */
 uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease);
 
+/* Calls the primary of a directory's partition, or any live metaserver if that primary has said
+ * that the directory is hot. Gives up within a lease, and at once if the server seems dead. */
+int peers_ask_about(struct peers *peers, uint32_t partition, uint64_t directory_hash,
+                    const struct rpc_request *request, rpc_reply *reply);
+
 /* Gives up all leases and locks, for good. Waits a short time for the servers to hear of it. */
 void peers_leave(struct peers *peers);

@@ -14,6 +14,7 @@ struct client {
     const struct node_config *node;
     struct client_cache_above above; /* its functions are NULL if there is none */
     struct rpc *rpc;
+    bool owns_rpc;
     struct router *router;
 
     struct cache *cache;
@@ -23,6 +24,10 @@ struct client {
     struct prefetch *prefetch;
     GQueue listings; /* that are open */
 };
+
+/* client_create() within a server, whose `rpc` it shares. */
+struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
+                                const struct node_config *node);
 
 /* ---- Inodes ---- */
 

@@ -1,0 +1,176 @@
+#include "metaserver/fetch/fetch.h"
+
+#include <errno.h>
+
+#include "client/path/resolve.h"
+#include "client/session/session.h"
+#include "metaserver/fetch/heat.h"
+#include "metaserver/fetch/layouts.h"
+#include "metaserver/membership/membership.h"
+
+#define CACHE_BYTES_MAX (64 * MIB) /* of which names and inodes get half */
+#define PAGE_NAMES 1024
+#define WALKS_MAX 1024 /* so that those that wait for a failover leave room for other requests */
+
+struct fetch {
+    struct metaserver *server;
+    struct heat heat;
+    struct layouts layouts;
+    size_t walks;
+    bool left;
+
+    /* Made at the first request, since it sends heartbeats from then on. */
+    struct client *client;
+    struct config config;
+    struct node_config node;
+};
+
+static void pass_map_on(void *context, const struct map *old, struct map *new)
+{
+    router_offer_map(client_router(context), new);
+}
+
+static void start_client(struct fetch *fetch)
+{
+    struct metaserver *server = fetch->server;
+    fetch->config = *server->config;
+    fetch->config.client_cache_bytes = MIN(server->config->client_cache_bytes, CACHE_BYTES_MAX);
+    fetch->config.call_timeout_ns = server->config->lease_ns; /* the caller waits no longer */
+    fetch->node.host = server->node->name;
+    fetch->client = client_create_on(server->rpc, server->env, &fetch->config, &fetch->node);
+    router_watch(server->router, pass_map_on, fetch->client);
+    pass_map_on(fetch->client, NULL, router_map(server->router));
+}
+
+/* Only what is cached counts: another server would have to come here for the rest. */
+static void count_request(struct fetch *fetch, const Pb__FetchRequest *request)
+{
+    struct metaserver *server = fetch->server;
+    const struct map *map = router_map(server->router);
+    struct span path = span_of_field(request->path);
+    uint64_t hash = path_directory_hash(path, request->names);
+    const Pb__Metaserver *home = map_primary(map, path_home(hash, (uint32_t)map->pb->n_partitions));
+    if (home && home->id == membership_id(server->membership) &&
+        path_is_cached(fetch->client, path))
+        heat_note(&fetch->heat, hash, map->pb->n_metaservers, env_now(server->env));
+}
+
+struct page {
+    GPtrArray *names; /* of Pb__Dirent, each with its name behind it */
+    uint64_t cookie;
+    bool full;
+};
+
+static bool add_name(void *context, const struct client_dirent *found)
+{
+    struct page *page = context;
+    /* The next page starts after a cookie, so names that share one must stay together. */
+    page->full = page->names->len >= PAGE_NAMES && found->cookie != page->cookie;
+    if (page->full)
+        return false;
+    Pb__Dirent *dirent = g_malloc(sizeof *dirent + found->name.size);
+    pb__dirent__init(dirent);
+    memcpy(dirent + 1, found->name.data, found->name.size);
+    dirent->name = field_of_span(span_of(dirent + 1, found->name.size));
+    dirent->ino = found->ino;
+    dirent->type = found->type;
+    g_ptr_array_add(page->names, dirent);
+    page->cookie = found->cookie;
+    return true;
+}
+
+static int respond_with_names(struct client *client, struct rpc_call *call, Pb__FetchReply reply)
+{
+    const Pb__FetchRequest *request = call->body;
+    struct client_listing *listing;
+    int error = client_opendir(client, reply.attr->inode->ino, &listing);
+    if (error)
+        return error;
+    g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
+    struct page page = {names, MAX(request->after_cookie, COOKIE_DOT_DOT)};
+    for (uint64_t before = 0; !error && !page.full && page.cookie != before;) {
+        before = page.cookie;
+        error = client_readdir(listing, before, false, add_name, &page);
+    }
+    client_closedir(listing);
+    reply.names = (Pb__Dirent **)names->pdata;
+    reply.n_names = names->len;
+    reply.at_end = !page.full;
+    return error ? error : rpc_respond(call, &reply, NULL);
+}
+
+static bool is_refusal(int error)
+{
+    return error == -ENOENT || error == -ENOTDIR || error == -EISDIR || error == -EACCES ||
+           error == -ELOOP || error == -ENAMETOOLONG || error == -EINVAL;
+}
+
+static int walk_and_respond(struct fetch *fetch, struct rpc_call *call)
+{
+    const Pb__FetchRequest *request = call->body;
+    struct client_credentials who = {request->uid, request->gid, request->groups,
+                                     request->n_groups};
+    Pb__FetchReply reply = PB__FETCH_REPLY__INIT;
+    uint64_t ino;
+    int error =
+        path_find_readable(fetch->client, &who, span_of_field(request->path), request->names, &ino);
+    if (is_refusal(error)) {
+        reply.refusal = (uint32_t)-error;
+        return rpc_respond(call, &reply, NULL);
+    }
+    g_auto(inode_view) view = {0};
+    if (!error)
+        error = session_inode(fetch->client, ino, !request->names, &view);
+    if (error)
+        return error;
+
+    Pb__Attr attr = PB__ATTR__INIT;
+    attr.inode = (Pb__Inode *)view.inode;
+    reply.attr = &attr;
+    if (request->names)
+        return respond_with_names(fetch->client, call, reply);
+    attr.has_content = true;
+    attr.content = field_of_span(span_of_bytes(view.content));
+    reply.layout = layouts_get(&fetch->layouts, fetch->client, view.inode);
+    return rpc_respond(call, &reply, NULL);
+}
+
+static int serve_fetch(void *context, struct rpc_call *call)
+{
+    struct fetch *fetch = context;
+    if (fetch->left || fetch->walks == WALKS_MAX || !router_map(fetch->server->router))
+        return -EAGAIN;
+    if (!fetch->client)
+        start_client(fetch);
+    count_request(fetch, call->body);
+    fetch->walks++;
+    int error = walk_and_respond(fetch, call);
+    fetch->walks--;
+    return error;
+}
+
+size_t fetch_hot_directories(const struct fetch *fetch, uint64_t hashes[HOT_DIRECTORIES_MAX])
+{
+    return heat_list(&fetch->heat, env_now(fetch->server->env), hashes);
+}
+
+void fetch_start(struct metaserver *server)
+{
+    struct fetch *fetch = server->fetch = g_new0(struct fetch, 1);
+    fetch->server = server;
+    rpc_serve(server->rpc, &method_fetch, serve_fetch, fetch);
+}
+
+void fetch_leave(struct fetch *fetch)
+{
+    fetch->left = true;
+    if (fetch->client)
+        client_leave(fetch->client);
+}
+
+void fetch_destroy(struct fetch *fetch)
+{
+    g_clear_pointer(&fetch->client, client_destroy);
+    layouts_clear(&fetch->layouts);
+    g_free(fetch);
+}
