@@ -9,6 +9,7 @@
 #define GAP_PATIENCE_NS                                                                            \
     SECONDS(2) /* for a write that was lost or overtaken; the writer resends                       \
                 */
+#define LOCATE_PIECES 128
 
 int service_check_id(struct chunkserver *server, struct rpc_call *call, uint64_t id)
 {
@@ -144,6 +145,53 @@ static int serve_read(void *context, struct rpc_call *call)
     return error ? error : rpc_respond(call, &reply, frame);
 }
 
+static int tell_places(struct rpc_call *call, const struct disk *disk, const GArray *pieces)
+{
+    uint64_t slices[LOCATE_PIECES];
+    uint32_t starts[LOCATE_PIECES], ends[LOCATE_PIECES];
+    uint32_t segments[LOCATE_PIECES], positions[LOCATE_PIECES];
+    for (guint i = 0; i < pieces->len; i++) {
+        const struct row *piece = rows_at(pieces, i);
+        slices[i] = piece->first;
+        starts[i] = piece->values[0];
+        ends[i] = piece->second;
+        segments[i] = address_segment(piece->values[1]);
+        positions[i] = address_position(piece->values[1]) + RECORD_HEADER_BYTES;
+    }
+    const char *data = disk->node->folder;
+    g_autofree char *folder =
+        data ? g_canonicalize_filename(disk->folder, data) : g_strdup(disk->folder);
+    Pb__ChunkLocateReply reply = PB__CHUNK_LOCATE_REPLY__INIT;
+    reply.folder = folder;
+    reply.stamp = field_of_span(span_of_bytes(disk->stamp));
+    reply.slices = slices;
+    reply.starts = starts;
+    reply.ends = ends;
+    reply.segments = segments;
+    reply.positions = positions;
+    reply.n_slices = reply.n_starts = reply.n_ends = pieces->len;
+    reply.n_segments = reply.n_positions = pieces->len;
+    return rpc_respond(call, &reply, NULL);
+}
+
+static int serve_locate(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkLocateRequest *request = call->body;
+    int error = service_check_id(server, call, request->server);
+    if (!error)
+        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+    if (error)
+        return error;
+
+    struct disk *disk = depot_holder(server->depot, request->slice, request->offset);
+    if (!disk)
+        return -ENODATA;
+    g_autoptr(GArray) pieces = rows_new();
+    error = disk_pieces_from(disk, request->slice, request->offset, LOCATE_PIECES, pieces);
+    return error ? error : tell_places(call, disk, pieces);
+}
+
 static int serve_suspect(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
@@ -212,6 +260,7 @@ void service_start(struct chunkserver *server)
 {
     rpc_serve(server->rpc, &method_chunk_write, serve_write, server);
     rpc_serve(server->rpc, &method_chunk_read, serve_read, server);
+    rpc_serve(server->rpc, &method_chunk_locate, serve_locate, server);
     rpc_serve(server->rpc, &method_chunk_suspect, serve_suspect, server);
     rpc_serve(server->rpc, &method_chunk_state, serve_state, server);
     rpc_serve(server->rpc, &method_chunk_delete, serve_delete, server);

@@ -248,6 +248,13 @@ Pb__ChunkState depot_state(struct depot *depot, uint64_t slice)
     return state;
 }
 
+struct disk *depot_holder(struct depot *depot, uint64_t slice, uint64_t offset)
+{
+    struct slice_row row;
+    struct disk *disk = holder_of(depot, slice, &row);
+    return offset < row.length ? disk : NULL;
+}
+
 int depot_piece(struct depot *depot, uint64_t slice, uint64_t offset, uint64_t *start,
                 uint64_t *end)
 {

@@ -46,6 +46,9 @@ int depot_check(struct depot *depot, uint64_t slice, uint64_t *offset);
 
 Pb__ChunkState depot_state(struct depot *depot, uint64_t slice);
 
+/* The disk that has this byte of the slice, or NULL. */
+struct disk *depot_holder(struct depot *depot, uint64_t slice, uint64_t offset);
+
 /* See disk_piece(). */
 int depot_piece(struct depot *depot, uint64_t slice, uint64_t offset, uint64_t *start,
                 uint64_t *end);

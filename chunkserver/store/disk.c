@@ -10,6 +10,11 @@
 #define FRESH_LOG_BYTES (128 * MIB)
 #define FRESH_INDEX_BYTES (8 * MIB)
 
+/* After so many syncs of so little each, the log is filled with zeros ahead of the records. */
+#define SMALL_SYNCS_MIN 16
+#define SMALL_SYNC_BYTES (32 * KIB)
+#define ZEROS_BYTES (512 * KIB)
+
 /* A record that extends a slice. */
 struct unsynced {
     uint64_t address, slice, end;
@@ -42,6 +47,7 @@ void disk_destroy(struct disk *disk)
     index_clear(&disk->index);
     g_queue_clear_full(&disk->unsynced, g_free);
     g_hash_table_destroy(disk->growing);
+    g_clear_pointer(&disk->stamp, g_bytes_unref);
     g_free(disk->failure);
     g_free(disk->folder);
     g_free(disk);
@@ -143,6 +149,8 @@ int disk_sync_log(struct disk *disk, uint64_t address)
             continue;
         }
         uint64_t end = disk->end;
+        bool small = end - disk->synced <= SMALL_SYNC_BYTES;
+        disk->small_syncs = small ? MIN(disk->small_syncs + 1, SMALL_SYNCS_MIN) : 0;
         disk->syncing = true;
         error = disk_must(disk, segments_sync(disk->segments, disk->synced, end), "sync");
         disk->syncing = false;
@@ -179,6 +187,19 @@ static void start_segment(struct disk *disk)
     disk->end = next;
 }
 
+/* A sync of blocks that the file has already need not wait for the filesystem's own journal. */
+static int zero_ahead(struct disk *disk, uint64_t size)
+{
+    if (disk->small_syncs < SMALL_SYNCS_MIN || size > SMALL_SYNC_BYTES ||
+        disk->end + size <= disk->zeroed || disk_free_bytes(disk) < SEGMENT_BYTES_MAX)
+        return 0;
+    size_t count = MIN(ZEROS_BYTES, SEGMENT_BYTES_MAX - address_position(disk->end));
+    g_autofree uint8_t *zeros = g_malloc0(count);
+    struct span part = span_of(zeros, count);
+    disk->zeroed = disk->end + count;
+    return segments_write(disk->segments, disk->end, &part, 1, false);
+}
+
 static int write_record(struct disk *disk, struct record *record, struct span run, bool extends)
 {
     uint64_t size = record_size(record->length);
@@ -192,7 +213,9 @@ static int write_record(struct disk *disk, struct record *record, struct span ru
     uint8_t header[RECORD_HEADER_BYTES];
     record_make_header(disk->id, record, header);
     struct span parts[] = {span_of(header, sizeof header), run};
-    int error = segments_write(disk->segments, disk->end, parts, 2, writes_now(disk, size));
+    int error = zero_ahead(disk, size);
+    if (!error)
+        error = segments_write(disk->segments, disk->end, parts, 2, writes_now(disk, size));
     if (error == -ENOSPC || error == -EDQUOT) {
         disk->space.free_bytes = 0;
         return -ENOSPC;

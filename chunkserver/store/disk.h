@@ -20,6 +20,7 @@ struct disk {
     const struct node_config *node;
     char *folder;
     uint64_t id;
+    GBytes *stamp; /* as its file holds it */
     char *failure; /* why it cannot be used, or NULL */
     struct segments *segments;
     struct index index;
@@ -35,6 +36,9 @@ struct disk {
     GHashTable *growing;  /* slice id -> struct growing, for the slices that those extend */
     uint64_t fresh_bytes; /* written since the last freeze */
     unsigned read_errors; /* in a row */
+
+    unsigned small_syncs; /* in a row */
+    uint64_t zeroed;      /* the log has been filled with zeros from `end` up to here */
 
     uint64_t drops; /* counts deleted slices */
 
@@ -120,6 +124,10 @@ int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
 
 /* The range of the piece, or of the hole, that has this offset. */
 int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *start, uint64_t *end);
+
+/* Makes `pieces` the first ROW_PIECE rows from this byte on, of this slice and the next ones. */
+int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t limit,
+                     GArray *pieces);
 
 /* ---- recovery.c ---- */
 

@@ -35,6 +35,15 @@ int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *sta
     return 0;
 }
 
+int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t limit,
+                     GArray *pieces)
+{
+    if (disk_stuck(disk))
+        return -EBUSY;
+    struct row_range range = {{ROW_PIECE, slice, offset + 1}, UINT64_MAX, limit};
+    return disk_must(disk, index_scan(&disk->index, &range, pieces), "read the index");
+}
+
 /* Finds the blocks that cover the range, as far as there is no hole. */
 static void plan(const GArray *pieces, uint64_t offset, uint64_t end, uint64_t *start,
                  GArray *parts)

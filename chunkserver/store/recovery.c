@@ -67,6 +67,8 @@ int disk_identify(struct disk *disk, uint64_t server)
                                              stamp[STAMP_SERVER_ID]));
     else if (!error) /* the run that wrote the stamp may have died before its name was on disk */
         error = disk_must(disk, disk->env->ops->sync_folder(disk->env, disk->folder), "sync");
+    if (!error)
+        error = disk_must(disk, env_load(disk->env, path, &disk->stamp), "read its stamp");
     if (error)
         return error;
     disk->id = stamp[STAMP_DISK_ID];

@@ -35,7 +35,11 @@ enum log_level { LOG_LEVEL_DEBUG, LOG_LEVEL_INFO, LOG_LEVEL_WARNING, LOG_LEVEL_E
 /* A message is a head and, optionally, a frame of file data. Both are lent for the call. */
 typedef void env_receiver(void *context, link_id link, enum role role, GBytes *head, GBytes *data);
 
-enum { ENV_CREATE = 1 }; /* for open: make the file if it is missing */
+/* For open. */
+enum {
+    ENV_CREATE = 1,    /* makes the file if it is missing */
+    ENV_READ_ONLY = 2, /* it may be another process's. A client can open no other kind */
+};
 
 struct env_space {
     uint64_t total_bytes, free_bytes;

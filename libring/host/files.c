@@ -242,7 +242,8 @@ static int on_path(struct env *env, work_function *work, struct call *call)
 {
     struct host *host = host_of(env);
     const char *folder = host->setup->data;
-    if (!folder)
+    bool only_reads = work == do_open && (call->flags & O_ACCMODE) == O_RDONLY;
+    if (!folder && !(only_reads && g_path_is_absolute(call->path)))
         return -ENOTSUP;
     struct pool *pool = pool_of(host, call->path);
     g_autofree char *path = g_canonicalize_filename(call->path, folder);
@@ -264,7 +265,8 @@ static int file_open(struct env *env, const char *path, int flags, struct env_fi
     struct call call = {
         .path = path,
         .fd = -1,
-        .flags = O_RDWR | O_CLOEXEC | (flags & ENV_CREATE ? O_CREAT : 0),
+        .flags = (flags & ENV_READ_ONLY ? O_RDONLY | O_NONBLOCK : O_RDWR) | O_CLOEXEC |
+                 (flags & ENV_CREATE ? O_CREAT : 0),
     };
     int error = on_path(env, do_open, &call);
     if (error) {

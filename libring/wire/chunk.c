@@ -9,6 +9,7 @@ RPC_METHOD(chunk_read, 601, chunk_read_request, chunk_read_reply, .role = ROLE_C
            .lane = LANE_BULK);
 RPC_METHOD(chunk_suspect, 602, chunk_suspect_request, empty, .role = ROLE_CLIENT,
            .lane = LANE_BULK);
+RPC_METHOD(chunk_locate, 603, chunk_locate_request, chunk_locate_reply, .role = ROLE_CLIENT);
 
 RPC_METHOD(chunk_state, 610, chunk_state_request, chunk_state_reply, .role = ROLE_ADMIN);
 RPC_METHOD(chunk_delete, 611, chunk_delete_request, empty, .role = ROLE_SERVER);

@@ -22,7 +22,7 @@
  */
 extern const struct rpc_method method_chunk_write, method_chunk_read, method_chunk_suspect;
 extern const struct rpc_method method_chunk_state, method_chunk_delete, method_chunk_copy;
-extern const struct rpc_method method_chunk_scrub;
+extern const struct rpc_method method_chunk_scrub, method_chunk_locate;
 
 /* Routed to the slices' partition. */
 extern const struct rpc_method method_chunk_report;

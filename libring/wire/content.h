@@ -6,6 +6,7 @@
 #define COMMIT_RUNS_MAX 1024
 #define ALLOCATE_SLICES_MAX 32
 #define SEAL_SLICES_MAX 1024
+#define SHORT_LAYOUT_EXTENTS 4
 
 /* Gives -ENOSPC, or -EAGAIN while too few chunkservers can be written to. */
 extern const struct rpc_method method_allocate;
@@ -29,6 +30,12 @@ extern const struct rpc_method method_extents;
 extern const struct rpc_method method_data_health;
 
 /* ---- Extents ---- */
+
+/* Do the file's extents travel with its inode, as inline bytes do? */
+static inline bool layout_is_short(const Pb__Inode *inode)
+{
+    return inode->extent_count && inode->extent_count <= SHORT_LAYOUT_EXTENTS;
+}
 
 struct extent {
     uint64_t offset, size, slice, slice_offset;

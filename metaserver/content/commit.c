@@ -1,5 +1,7 @@
 #include "metaserver/content/commit.h"
 
+#include <sys/stat.h>
+
 #include "metaserver/content/chores.h"
 #include "metaserver/content/compact.h"
 #include "metaserver/content/extents.h"
@@ -128,6 +130,20 @@ static void set_times(Pb__Inode *inode, const Pb__CommitRequest *request)
     }
 }
 
+/* Returns whether it did. */
+static bool set_rights(Pb__Inode *inode, const Pb__Rights *rights)
+{
+    if (!rights || inode->xattr_count)
+        return false;
+    if (rights->set_mode)
+        inode->mode = (inode->mode & S_IFMT) | (rights->mode & ALLPERMS);
+    if (rights->set_uid)
+        inode->uid = rights->uid;
+    if (rights->set_gid)
+        inode->gid = rights->gid;
+    return true;
+}
+
 /* With nothing provisional left, the commit can be the whole of an fsync. */
 static int try_fsync(struct op *op, uint64_t ino, Pb__CommitReply *reply)
 {
@@ -156,6 +172,7 @@ static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inod
 
     inode->data_version++;
     set_times(inode, request);
+    reply->rights_set = set_rights(inode, request->rights);
     inode_save(op, inode);
     compact_consider_file(op, inode, extent_at(laid, 0).offset,
                           extent_end(extent_at(laid, laid->len - 1)));
@@ -253,37 +270,55 @@ static int grant_slices(struct op *op, Pb__ExtentsReply *reply)
     return 0;
 }
 
+/* Fills in all but the Attr. */
+static int list_extents(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t to,
+                        Pb__ExtentsReply *reply)
+{
+    g_autoptr(GArray) found = extent_list_new();
+    int error = extents_find(op, inode, from, MIN(to, inode->size), EXTENTS_PER_REPLY, found);
+    if (error)
+        return error;
+
+    reply->from = found->len ? MIN(from, extent_at(found, 0).offset) : from;
+    reply->to = to;
+    if (found->len == EXTENTS_PER_REPLY)
+        reply->to = MIN(to, extent_end(extent_at(found, found->len - 1)));
+    Pb__Extent *records = op_alloc(op, (found->len + 1) * sizeof *records);
+    reply->extents = op_alloc(op, (found->len + 1) * sizeof(void *));
+    for (guint i = 0; i < found->len; i++) {
+        records[i] =
+            extent_encode(extent_clip(extent_at(found, i), 0, MIN(reply->to, inode->size)));
+        reply->extents[reply->n_extents++] = &records[i];
+    }
+    return grant_slices(op, reply);
+}
+
+struct span content_short_layout(struct op *op, const Pb__Inode *inode)
+{
+    Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
+    if (!layout_is_short(inode) || list_extents(op, inode, 0, UINT64_MAX, &reply) != 0)
+        return span_of(NULL, 0);
+    uint8_t *packed = op_alloc(op, pb__extents_reply__get_packed_size(&reply));
+    return span_of(packed, pb__extents_reply__pack(&reply, packed));
+}
+
 static int handle_extents(struct op *op, const void *body)
 {
     const Pb__ExtentsRequest *request = body;
     if (request->from >= request->to)
         return -EINVAL;
-    g_autoptr(GArray) found = extent_list_new();
+    Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
     Pb__Inode *inode;
     int error = file_load(op, request->ino, &inode);
     if (!error)
-        error = extents_find(op, inode, request->from, MIN(request->to, inode->size),
-                             EXTENTS_PER_REPLY, found);
-    if (error)
-        return error;
-
-    Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
-    reply.from = found->len ? MIN(request->from, extent_at(found, 0).offset) : request->from;
-    reply.to = request->to;
-    if (found->len == EXTENTS_PER_REPLY)
-        reply.to = MIN(reply.to, extent_end(extent_at(found, found->len - 1)));
-    Pb__Extent *records = op_alloc(op, (found->len + 1) * sizeof *records);
-    reply.extents = op_alloc(op, (found->len + 1) * sizeof(void *));
-    for (guint i = 0; i < found->len; i++) {
-        records[i] = extent_encode(extent_clip(extent_at(found, i), 0, MIN(reply.to, inode->size)));
-        reply.extents[reply.n_extents++] = &records[i];
-    }
-    error = grant_slices(op, &reply);
+        error = list_extents(op, inode, request->from, request->to, &reply);
     if (!error)
         error = inode_describe(op, inode, reply.from < inode->inline_size, &reply.attr);
-    if (!error)
-        op_reply(op, &reply);
-    return error;
+    if (error)
+        return error;
+    reply.attr->layout = (ProtobufCBinaryData){0};
+    op_reply(op, &reply);
+    return 0;
 }
 
 void commit_serve(struct metaserver *server)

@@ -9,6 +9,9 @@ void content_destroy(struct content *content);
 /* What method_data_health answers. */
 Pb__DataHealth content_health(const struct content *content);
 
+/* An Attr's `layout`: empty unless the file has a few extents, and they can be read now. */
+struct span content_short_layout(struct op *op, const Pb__Inode *inode);
+
 /* These serve the namespace's handlers. They update `inode`, which the caller then saves. */
 
 /* Gives a regular file this size. Sets no time. Gives -EINPROGRESS if the file cannot grow until an

@@ -35,9 +35,17 @@ int extents_find(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t 
 {
     if (!inode->extent_count || from >= to || !limit)
         return 0;
+    struct search search = {op, to, limit, out};
+
+    /* Most files are one extent, whose key follows from their size. That is far cheaper to get. */
+    struct key only = extent_key(inode->ino, inode->size);
+    struct span value;
+    if (inode->extent_count == 1 && from < inode->size && op_get(op, &only, &value) == 0) {
+        collect(&search, key_span(&only), value);
+        return search.error;
+    }
     struct key first = extent_key(inode->ino, from + 1);
     struct key end = key_subkind_end(KEY_INODE, inode->ino, SUBKEY_EXTENT);
-    struct search search = {op, to, limit, out};
     int error = op_scan(op, &first, &end, collect, &search);
     return error ? error : search.error;
 }

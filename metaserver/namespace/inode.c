@@ -79,6 +79,8 @@ int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr 
             return error == -ENOENT ? -EIO : error;
         attr->content = field_of_span(content);
     }
+    if (with_content)
+        attr->layout = field_of_span(content_short_layout(op, inode));
     /* A client that goes on using an orphan must keep saying so. */
     attr->leased = inode->nlink && op_grant(op, lease_key_inode(inode->ino));
     *out = attr;

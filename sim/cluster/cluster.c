@@ -194,6 +194,13 @@ struct sim_node *sim_mount(struct sim *sim)
     return mount;
 }
 
+void sim_put_beside(struct sim_node *mount, struct sim_node *chunkserver)
+{
+    g_free(mount->node.host);
+    mount->node.host = g_strdup(chunkserver->node.host);
+    machine_set_neighbour(mount->machine, chunkserver->machine);
+}
+
 static void node_free(void *item)
 {
     struct sim_node *node = item;

@@ -74,6 +74,8 @@ struct sim_node *sim_chunkserver(struct sim *sim, size_t index);
 struct sim_node *sim_add(struct sim *sim, enum sim_kind kind);
 /* Makes one more, and starts a client on it. */
 struct sim_node *sim_mount(struct sim *sim);
+/* Before a mount starts: gives it the chunkserver's host name, and sight of its files. */
+void sim_put_beside(struct sim_node *mount, struct sim_node *chunkserver);
 
 /* ---- What happens to them ---- */
 

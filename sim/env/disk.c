@@ -12,6 +12,7 @@ struct env_file {
     struct file_content *content;
     char *path;
     GList in_process;
+    struct machine *owner; /* of a neighbour's file, which is looked up at each read */
 };
 
 enum access { ACCESS_READ, ACCESS_CHANGE, ACCESS_GROW };
@@ -106,10 +107,64 @@ static int finish(struct env *env, const char *path, int result)
     return env_stopping(env) ? -ECANCELED : result;
 }
 
+/* ---- A neighbour's files ---- */
+
+/* Valid for as long as the file has its name. */
+static struct file_content *content_at(struct machine *machine, const char *path)
+{
+    struct node *node;
+    if (tree_open(machine->disk.tree, path, false, &node) != 0)
+        return NULL;
+    struct file_content *content = tree_node_content(node);
+    tree_node_release(node);
+    return content;
+}
+
+static int reach(struct env *env, struct machine *owner, const char *path)
+{
+    take_time(env, path, owner->disk.model.call_ns);
+    while (fault_at(&owner->disk, path) == DISK_HUNG && fiber_sleep(env, MILLISECONDS(100)) == 0)
+        ;
+    if (env_stopping(env))
+        return -ECANCELED;
+    if (fault_at(&owner->disk, path) == DISK_DEAD)
+        return -EIO;
+    return content_at(owner, path) ? 0 : -ENOENT;
+}
+
+static int open_next_door(struct env *env, const char *path, struct env_file **out)
+{
+    struct machine *machine = process_of(env)->machine;
+    struct machine *owner = machine->neighbour ? machine->neighbour : machine;
+    int error = reach(env, owner, path);
+    if (error)
+        return error;
+    struct env_file *file = *out = g_new(struct env_file, 1);
+    *file = (struct env_file){.path = g_strdup(path), .in_process.data = file, .owner = owner};
+    g_queue_push_tail_link(&process_of(env)->files, &file->in_process);
+    return 0;
+}
+
+static int64_t read_next_door(struct env *env, struct env_file *file, uint64_t offset, void *to,
+                              size_t size)
+{
+    int error = reach(env, file->owner, file->path);
+    return error
+               ? error
+               : (int64_t)file_content_read(content_at(file->owner, file->path), offset, to, size);
+}
+
+void machine_set_neighbour(struct machine *machine, struct machine *neighbour)
+{
+    machine->neighbour = neighbour;
+}
+
 /* ---- Files ---- */
 
 int disk_open(struct env *env, const char *path, int flags, struct env_file **out)
 {
+    if (flags & ENV_READ_ONLY)
+        return open_next_door(env, path, out);
     struct tree *tree = disk_of(env)->tree;
     bool create = flags & ENV_CREATE;
     struct node *node = NULL;
@@ -130,13 +185,15 @@ int disk_open(struct env *env, const char *path, int flags, struct env_file **ou
 void disk_close(struct env *env, struct env_file *file)
 {
     g_queue_unlink(&process_of(env)->files, &file->in_process);
-    tree_node_release(file->node);
+    g_clear_pointer(&file->node, tree_node_release);
     g_free(file->path);
     g_free(file);
 }
 
 int64_t disk_read(struct env *env, struct env_file *file, uint64_t offset, void *to, size_t size)
 {
+    if (file->owner)
+        return read_next_door(env, file, offset, to, size);
     int error = begin(env, file->path, ACCESS_READ);
     size_t count = error ? 0 : file_content_read(file->content, offset, to, size);
     error = finish(env, file->path, error);
@@ -362,17 +419,6 @@ void machine_make_folder(struct machine *machine, const char *path)
 GPtrArray *machine_files(struct machine *machine)
 {
     return tree_file_paths(machine->disk.tree);
-}
-
-/* Valid for as long as the file has its name. */
-static struct file_content *content_at(struct machine *machine, const char *path)
-{
-    struct node *node;
-    if (tree_open(machine->disk.tree, path, false, &node) != 0)
-        return NULL;
-    struct file_content *content = tree_node_content(node);
-    tree_node_release(node);
-    return content;
 }
 
 GBytes *machine_read_file(struct machine *machine, const char *path)

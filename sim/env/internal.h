@@ -67,6 +67,7 @@ struct machine {
     uint64_t boot_id, starts;
     struct clock clock;
     struct disk disk;
+    struct machine *neighbour; /* whose files it reads with ENV_READ_ONLY, or NULL */
     struct process *process;
 
     GByteArray *paths; /* enum path_state, by the receiver's index; open beyond its end */

@@ -151,6 +151,9 @@ struct disk_model {
 struct disk_model *machine_disk(struct machine *machine); /* change it at any time */
 uint64_t machine_disk_used(const struct machine *machine);
 
+/* What it opens with ENV_READ_ONLY are the neighbour's files, as if both were one machine. */
+void machine_set_neighbour(struct machine *machine, struct machine *neighbour);
+
 /* An empty disk in place of the old one. No process may run. */
 void machine_wipe(struct machine *machine);
 

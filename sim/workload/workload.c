@@ -120,6 +120,8 @@ static void add_mount(struct workload *workload)
 {
     struct run *run = workload->run;
     struct sim_node *mount = sim_add(run->sim, SIM_MOUNT);
+    if (run->sim->mounts->len % 2 == 0)
+        sim_put_beside(mount, sim_chunkserver(run->sim, 0));
     uint64_t count = rng_between(&run->rng, 2, 3);
     for (uint64_t i = 0; i < count; i++) {
         struct worker *worker = &workload->workers[workload->worker_count++];

@@ -123,6 +123,26 @@ def test_df_counts_a_shared_filesystem_once(shared_cluster):
     assert df(shared_cluster.mounts[0])[0] <= host.total / 3
 
 
+def test_local_copies_are_read_from_their_files(shared_cluster, folder):
+    put(folder, "large", 3 * MIB)
+    mount = shared_cluster.mounts[0]
+
+    def reads_sent():
+        lines = os.getxattr(mount, "rfs.counters").decode().splitlines()
+        return int(dict(line.split() for line in lines).get("sent.chunk_read", 0))
+
+    def read_without_a_message():
+        before = reads_sent()
+        with open(folder / "large", "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            intact = file.read() == content("large", 3 * MIB)
+        assert intact
+        return reads_sent() == before
+
+    # A busy machine may make a read too slow, and so send it over the network.
+    wait_until(read_without_a_message, what="a read that asks no chunkserver")
+
+
 def test_rot_is_never_read_and_is_mended(cluster):
     mount, files = cluster.mount(), {"read": 2 * MIB, "unread": 2 * MIB, "lost": MIB}
     for name, size in files.items():

@@ -30,6 +30,7 @@ struct config {
     uint64_t call_timeout_ns;    /* 5 min, or NEVER: how long a mount's call waits for servers */
     uint64_t client_cache_bytes; /* 256 MiB */
     uint32_t leases_max;         /* 524,288 in one metaserver's table */
+    bool local_reads; /* yes: a client reads the files of its own machine's chunkservers */
 
     uint64_t repair_bytes_per_second; /* 0 for no limit */
     uint64_t scrub_bytes_per_second;  /* 16 MiB */
@@ -49,6 +50,8 @@ struct node_config {
     char *rack;    /* "" for none */
 
     bool witness; /* a metaserver that votes and holds no partition */
+
+    char *folder; /* a daemon's data folder, as other processes name it; or NULL */
 
     char *cell;              /* the metaserver whose cell a chunkserver joins, or NULL: by hash */
     char **disks;            /* a chunkserver's folders, ended by NULL; "." is its data folder */

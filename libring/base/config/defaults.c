@@ -17,6 +17,7 @@ struct config config_defaults(void)
         .call_timeout_ns = SECONDS(300),
         .client_cache_bytes = 256 * MIB,
         .leases_max = 512 * 1024,
+        .local_reads = true,
         .scrub_bytes_per_second = 16 * MIB,
         .scrub_period_ns = SECONDS(14) * 24 * 3600,
         .reserve_bytes = 256 * MIB,

@@ -212,6 +212,7 @@ static const struct setting settings[] = {
      parse_timeout, "a time from 100ms to 365d, or never", MILLISECONDS(100), DAYS(365)},
     {"client_cache", CLUSTER(config.client_cache_bytes),
      parse_size, "a size from 4MiB to 1TiB", 4 * MIB, KIB * GIB},
+    {"local_reads", CLUSTER(config.local_reads), A_SWITCH},
     {"leases_max", CLUSTER(config.leases_max),
      parse_count, "a number from 16 to 1000000000", 16, 1000000000},
     {"repair_rate", CLUSTER(config.repair_bytes_per_second),

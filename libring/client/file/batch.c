@@ -10,6 +10,7 @@
 #define FULL_BATCHES_PER_NODE 4
 #define BATCHES_PER_NODE 64
 #define BATCH_OVERHEAD_BYTES 512
+#define RIDDEN_BYTES_MAX MIB /* that a chmod will wait for */
 #define BATCH_AGE_NS MILLISECONDS(750)
 #define OUTLET_IDLE_NS SECONDS(3)
 #define OUTLET_AGE_NS SECONDS(20) /* since only a sealed slice is repaired */
@@ -41,13 +42,16 @@ static void charge(struct node *node, struct batch *batch, uint64_t bytes)
 static struct batch *batch_begin(struct client_file *file, bool append)
 {
     struct node *node = file->node;
+    /* After a full batch another is likely, and growing it would copy the bytes again. */
+    const struct batch *before = g_queue_peek_tail(&node->batches);
+    uint64_t full = batch_bytes_max(node->files);
     struct batch *batch = g_new(struct batch, 1);
     *batch = (struct batch){
         .number = ++node->batches_made,
         .writer = file->handle,
         .append = append,
         .opened_ns = env_now(node->files->env),
-        .bytes = g_byte_array_new(),
+        .bytes = g_byte_array_sized_new(before && before->bytes->len > full / 2 ? full : 0),
         .runs = extent_list_new(),
     };
     g_queue_push_tail(&node->batches, batch);
@@ -180,6 +184,34 @@ bool batches_take_times(struct node *node, const struct client_setattr *change)
         batch->atime = change->atime.tv_nsec == UTIME_NOW ? batch->ctime : change->atime;
     batch->set_atime |= change->set_atime;
     return true;
+}
+
+int batches_take_rights(struct node *node, struct client_setattr *change)
+{
+    struct batch *batch = g_queue_peek_head(&node->batches);
+    if (batch && batch->had_rider) /* An earlier change must not overtake this one. */
+        return batches_flush(node);
+    if (!batch || batch->closed || !is_live(batch) || batch->bytes->len > RIDDEN_BYTES_MAX)
+        return 0;
+
+    struct rider rider = {PB__RIGHTS__INIT};
+    rider.rights.set_mode = change->set_mode;
+    rider.rights.mode = change->mode;
+    rider.rights.set_uid = change->set_uid;
+    rider.rights.uid = change->uid;
+    rider.rights.set_gid = change->set_gid;
+    rider.rights.gid = change->gid;
+    batch->rider = &rider;
+    batch->had_rider = batch->last = true;
+    batch->ctime = time_now(node);
+    uint64_t number = batch->number;
+    int error = batches_flush(node);
+    if (node->batches_ended < number)
+        batch->rider = NULL;
+    if (!rider.done)
+        return error;
+    change->set_mode = change->set_uid = change->set_gid = false;
+    return 0;
 }
 
 bool batches_tidy(struct files *files)

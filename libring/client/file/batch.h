@@ -6,6 +6,12 @@
 #pragma once
 #include "client/file/node.h"
 
+/* A chmod or chown that waits for a batch's commit, which makes that change too. */
+struct rider {
+    Pb__Rights rights;
+    bool done;
+};
+
 struct batch {
     uint64_t number;
     struct handle writer; /* a copy, to tell whether it has been fenced */
@@ -18,6 +24,8 @@ struct batch {
     uint64_t charged_bytes;
     struct timespec mtime, ctime, atime;
     bool set_atime;
+    struct rider *rider; /* or NULL */
+    bool had_rider;
 
     bool closed;
     bool fsync; /* somebody waits for it to be on disk */
@@ -55,6 +63,10 @@ void batches_adjust(const struct node *node, Pb__Inode *inode);
 
 /* Has the next commit set the change's times. Returns false if there is none to do so. */
 bool batches_take_times(struct node *node, const struct client_setattr *change);
+
+/* A file's mode and owner are often set between its last write and its close. If it looks so, this
+ * commits the writes now, with those, and takes them out of `change`. Gives a wait's error. */
+int batches_take_rights(struct node *node, struct client_setattr *change);
 
 bool batches_have_appends(const struct node *node);
 

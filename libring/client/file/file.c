@@ -11,6 +11,7 @@
 #define TIDY_PERIOD_NS MILLISECONDS(250)
 #define PAUSE_NS MILLISECONDS(50)
 #define WHOLE_WRITE_BYTES_MAX (16 * MIB)
+#define PLACES_SHARE 32
 #define BLOCK_BYTES 4096
 #define BYTES_PER_FILE (16 * KIB) /* for df -i; there is no table of inodes to fill */
 
@@ -21,6 +22,8 @@ struct files *files_create(struct client *client)
     files->env = client->env;
     files->slices =
         slice_client_create(client->env, client->rpc, client->router, client->node->host);
+    if (client->config->local_reads && client->node->host)
+        slice_client_read_locally(files->slices, files_share(files, PLACES_SHARE));
     files->supply = supply_create(files);
     files->nodes = g_hash_table_new(hash_number, g_int64_equal);
     return files;
@@ -122,16 +125,26 @@ static bool time_is_valid(bool set, struct timespec time)
     return !set || time.tv_nsec == UTIME_NOW || (uint64_t)time.tv_nsec < SECONDS(1);
 }
 
+static int before_setattr(struct node *node, struct client_setattr *change)
+{
+    if (change->set_size || change->set_mtime || change->set_atime) {
+        if (change->set_size || !time_is_valid(change->set_mtime, change->mtime) ||
+            !time_is_valid(change->set_atime, change->atime) || !batches_take_times(node, change))
+            return batches_flush(node);
+        change->set_mtime = change->set_atime = false;
+    }
+    bool sets_rights = change->set_mode || change->set_uid || change->set_gid;
+    return sets_rights ? batches_take_rights(node, change) : 0;
+}
+
 int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change)
 {
     struct node *node = node_find(files, ino);
-    if (!node || (!change->set_size && !change->set_mtime && !change->set_atime))
+    if (!node || !node->batches.length)
         return 0;
-    if (change->set_size || !time_is_valid(change->set_mtime, change->mtime) ||
-        !time_is_valid(change->set_atime, change->atime) || !batches_take_times(node, change))
-        return files_flush_inode(files, ino);
-    change->set_mtime = change->set_atime = false;
-    return 0;
+    int error = before_setattr(node_ref(node), change);
+    node_unref(node);
+    return error;
 }
 
 static bool may_write(const struct client_file *file)

@@ -23,6 +23,10 @@ int files_flush_inode(struct files *files, uint64_t ino);
  * Pass a shallow copy, right before it is used; no pointer in it is touched. Does not wait. */
 void files_adjust(struct files *files, Pb__Inode *inode);
 
+/* Keeps the extents that came with an inode, so that a read need not ask. Does not wait. */
+void files_take_layout(struct files *files, const Pb__Attr *attr);
+
 /* Call before sending a setattr. It may commit buffered writes first, and it takes out of `change`
- * the times that the next commit will carry. If nothing is left, nothing need be sent. */
+ * what that commit has set, and the times that the next one will carry. If nothing is left, nothing
+ * need be sent. */
 int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change);

@@ -1,14 +1,16 @@
 #include "client/file/layout.h"
 
 #include "base/log.h"
+#include "client/session/prefetch.h"
 
 #define WINDOWS_PER_NODE 256
 #define READERS_MAX 8 /* extents that one read asks for at a time */
 
 struct window {
-    Pb__ExtentsReply *reply;
+    Pb__ExtentsReply *reply; /* without its Attr */
     GArray *extents;
-    uint64_t edition, weight_bytes;
+    GBytes *content; /* the inline bytes, or NULL */
+    uint64_t edition, file_size, weight_bytes;
 };
 
 static void window_clear(gpointer data)
@@ -16,6 +18,7 @@ static void window_clear(gpointer data)
     struct window *window = data;
     message_free(window->reply);
     g_array_unref(window->extents);
+    g_clear_pointer(&window->content, g_bytes_unref);
 }
 
 static void window_unref(struct window *window)
@@ -63,12 +66,12 @@ static void keep(struct node *node, struct window *window)
 }
 
 /* Takes the reply. Returns NULL unless it is well-formed and shows `offset`. */
-static struct window *window_make(Pb__ExtentsReply *reply, uint64_t offset)
+static struct window *window_make(Pb__ExtentsReply *reply, const Pb__Attr *attr, uint64_t offset)
 {
     g_autoptr(layout_window) window = g_rc_box_new0(struct window);
     window->reply = reply;
     window->extents = extent_list_new();
-    if (!attr_inode(reply->attr) || reply->from > offset || reply->to <= offset)
+    if (!attr_inode(attr) || reply->from > offset || reply->to <= offset)
         return NULL;
     for (uint64_t i = 0, end = 0; i < reply->n_extents; i++) {
         struct extent extent;
@@ -77,10 +80,26 @@ static struct window *window_make(Pb__ExtentsReply *reply, uint64_t offset)
         g_array_append_val(window->extents, extent);
         end = extent_end(extent);
     }
-    window->edition = layout_edition(reply->attr->inode);
-    window->weight_bytes =
-        KIB + reply->attr->content.len + 128 * reply->n_extents + 256 * reply->n_slices;
+    window->content = attr->content.len ? g_bytes_new(attr->content.data, attr->content.len) : NULL;
+    window->edition = layout_edition(attr->inode);
+    window->file_size = attr->inode->size;
+    window->weight_bytes = 512 + attr->content.len + 128 * reply->n_extents + 192 * reply->n_slices;
+    message_free(g_steal_pointer(&reply->attr));
     return g_steal_pointer(&window);
+}
+
+void files_take_layout(struct files *files, const Pb__Attr *attr)
+{
+    Pb__ExtentsReply *reply = attr->has_content ? message_unpack(&pb__extents_reply__descriptor,
+                                                                 span_of_field(attr->layout))
+                                                : NULL;
+    g_autoptr(layout_window) window = reply ? window_make(reply, attr, 0) : NULL;
+    if (!window)
+        return;
+    struct node *node = node_acquire(files, attr->inode->ino);
+    layout_forget(node);
+    keep(node, window);
+    node_unref(node);
 }
 
 static int get_window(struct node *node, uint64_t edition, uint64_t offset, struct window **out)
@@ -103,9 +122,14 @@ static int get_window(struct node *node, uint64_t edition, uint64_t offset, stru
     int error = session_call(node->files->client, &call, &reply);
     if (error)
         return error;
-    *out = window_make(g_steal_pointer(&reply.body), offset);
+    Pb__ExtentsReply *answer = g_steal_pointer(&reply.body);
+    const Pb__Inode *inode = attr_inode(answer->attr);
+    uint64_t parent = inode && layout_is_short(inode) ? inode->parent : 0;
+    *out = window_make(answer, answer->attr, offset);
     if (!*out)
         return -EPROTO;
+    if (parent)
+        prefetch_note_miss(node->files->client, parent);
     keep(node, *out);
     return 0;
 }
@@ -192,7 +216,7 @@ static void fill_gap(const struct gathering *gathering, uint64_t from, uint64_t 
 {
     if (from < to)
         layout_fill(gathering->bytes + (from - gathering->from), from, to - from,
-                    span_of_field(gathering->window->reply->attr->content));
+                    span_of_bytes(gathering->window->content));
 }
 
 static void gather(struct gathering *gathering)
@@ -259,7 +283,7 @@ int layout_read(struct node *node, struct layout_read *read)
             return error;
         edition = window->edition;
         read->changed |= edition != read->edition;
-        read->file_size = MIN(read->file_size, window->reply->attr->inode->size);
+        read->file_size = MIN(read->file_size, window->file_size);
 
         struct gathering gathering = {node->files, window, at, MIN(end, window->reply->to),
                                       read->to + (at - read->offset)};

@@ -124,9 +124,11 @@ static int send_commit(struct node *node, const struct batch *batch, bool seal, 
     }
     Pb__Time mtime = time_encode(batch->mtime), ctime = time_encode(batch->ctime);
     Pb__Time atime = time_encode(batch->atime);
+    Pb__Rights rights = batch->rider ? batch->rider->rights : (Pb__Rights)PB__RIGHTS__INIT;
     request.mtime = &mtime;
     request.ctime = &ctime;
     request.atime = batch->set_atime ? &atime : NULL;
+    request.rights = batch->rider ? &rights : NULL;
     request.locked = batch->locked;
     request.fsync = batch->fsync;
 
@@ -160,6 +162,8 @@ static int commit(struct node *node, struct batch *batch)
     if (!inode || answer->done_bytes <= batch->done_bytes || answer->done_bytes > batch->bytes->len)
         return -EPROTO;
 
+    if (answer->rights_set && batch->rider)
+        g_steal_pointer(&batch->rider)->done = true;
     node_confirm(node, inode);
     node->unsynced = !answer->fsynced;
     if (answer->fsynced)

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client/file/file.h"
 #include "client/session/handles.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(200)
@@ -184,6 +185,8 @@ static struct item *take_attr(struct exchange *exchange, const Pb__Attr *attr)
 {
     if (!attr || !attr->inode)
         return NULL;
+    if (attr->layout.len)
+        files_take_layout(exchange->client->files, attr);
     struct subject subject = subject_inode(attr->inode->ino);
     struct lease lease;
     int index = touched_index(exchange, subject.key);

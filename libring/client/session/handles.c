@@ -6,6 +6,7 @@
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
 #include "client/session/prefetch.h"
+#include "wire/content.h"
 
 #define POLLS_MAX 256
 
@@ -208,7 +209,7 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
         hold_release(handles, hold);
         return error;
     }
-    if (view->inode->inline_size)
+    if (view->inode->inline_size || layout_is_short(view->inode))
         prefetch_note_small_open(client);
     *handle = (struct handle){client, ino, ++handles->last_serial};
     if (keep_pages)

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "base/checksum.h"
+#include "client/slice/local.h"
 
 #define CHECK_NS MILLISECONDS(100)
 #define REFUSED_NS                                                                                 \
@@ -28,8 +29,16 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
     return client;
 }
 
+void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes)
+{
+    client->places = places_create(client, memory_bytes);
+    client->local = local_create(client->env);
+}
+
 void slice_client_destroy(struct slice_client *client)
 {
+    g_clear_pointer(&client->local, local_destroy);
+    g_clear_pointer(&client->places, places_destroy);
     g_hash_table_destroy(client->peers);
     g_free(client);
 }

@@ -2,12 +2,21 @@
 #pragma once
 #include "client/slice/slice.h"
 
+/* How long a reader waits for a local copy before it asks over the network, and how long it then
+ * leaves that server's files alone. */
+#define LOCAL_PATIENCE_NS MILLISECONDS(100)
+#define LOCAL_PAUSE_NS SECONDS(1)
+
 struct slice_client {
     struct env *env;
     struct rpc *rpc;
     struct router *router;
     const char *host;
     GHashTable *peers; /* id -> struct peer */
+
+    /* Both NULL unless it reads local copies from their files. */
+    struct places *places;
+    struct local *local;
 };
 
 struct peer {
@@ -17,6 +26,10 @@ struct peer {
     uint64_t read_ns;     /* a running mean of how long its reads take */
     uint64_t measured_ns; /* when that was last updated */
     uint32_t calls;       /* under way */
+
+    /* Its files are not read until then, nor while a read of them is overdue. */
+    uint64_t distant_until_ns;
+    uint32_t overdue_loads;
 };
 
 /* Lives as long as the client. */

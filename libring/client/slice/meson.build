@@ -1,1 +1,1 @@
-client_sources += files('block.c', 'call.c', 'reader.c', 'writer.c')
+client_sources += files('block.c', 'call.c', 'local.c', 'places.c', 'reader.c', 'writer.c')

@@ -1,11 +1,12 @@
 /*
- * A read asks the most promising copy. If that one fails, or is slow to answer, it asks the next as
- * well, and takes the first good blocks that come.
+ * A read takes what it can from the files of a local copy. For the rest it asks the most promising
+ * copy. If that one fails, or is slow to answer, it asks the next as well, and takes the first good
+ * blocks that come.
  */
 #include <errno.h>
 
 #include "client/slice/block.h"
-#include "client/slice/call.h"
+#include "client/slice/local.h"
 
 #define HEDGE_FIRST_NS MILLISECONDS(100)
 #define HEDGE_LAST_NS SECONDS(1)
@@ -84,11 +85,10 @@ static int attempt_end(struct attempt *attempt, rpc_reply *reply)
     return call_end(&attempt->call, reply);
 }
 
-/* Takes the good blocks at the start of the reply. Returns whether all of it was good. */
-static bool take_blocks(struct read *read, const rpc_reply *reply)
+/* Takes the good blocks at the start of the frame. Returns whether all of it was good. */
+static bool take_blocks(struct read *read, uint64_t offset, GBytes *frame)
 {
-    const Pb__ChunkReadReply *answer = reply->body;
-    struct block_cursor cursor = {read->ref->id, answer->offset, span_of_bytes(reply->data)};
+    struct block_cursor cursor = {read->ref->id, offset, span_of_bytes(frame)};
     struct block block;
     uint64_t before = read->next;
     while (read->next < read->end && block_next(&cursor, &block)) {
@@ -123,7 +123,8 @@ static int attempt_await(struct read *read, struct attempt *attempt, uint64_t de
 
     g_auto(rpc_reply) reply = {0};
     attempt->error = attempt_end(attempt, &reply);
-    if (!attempt->error && !take_blocks(read, &reply))
+    if (!attempt->error &&
+        !take_blocks(read, ((Pb__ChunkReadReply *)reply.body)->offset, reply.data))
         attempt->error = -EIO;
     if (attempt->error == -EIO || attempt->error == -ENODATA)
         report_copy(read, attempt->call.link);
@@ -177,11 +178,36 @@ static int read_some(struct read *read)
     return error || read->next > before ? error : verdict(attempts, count);
 }
 
+/* The same from a local copy's files. Gives -ENOENT if it is for the chunkservers to go on. */
+static int read_some_locally(struct read *read)
+{
+    struct slice_client *client = read->client;
+    struct place place;
+    int error =
+        client->places ? places_find(client->places, read->ref, read->next, &place) : -ENOENT;
+    if (error)
+        return error;
+    uint64_t start;
+    g_autoptr(GBytes) frame = NULL;
+    error = local_read(client->local, &place, read->next, read->end - read->next, &start, &frame);
+    if (error ? error != -ENOENT : take_blocks(read, start, frame))
+        return error;
+
+    /* The bytes have moved or rotted. Their server can tell which. */
+    places_forget(client->places, &place);
+    const Pb__Chunkserver *entry =
+        map_chunkserver(router_map(client->router), place.disk->peer->id);
+    if (frame && entry)
+        report_copy(read, rpc_dial(client->rpc, entry->address, method_chunk_suspect.lane));
+    return read->next < read->end ? -ENOENT : 0;
+}
+
 static int read_all(struct read *read)
 {
     int error = 0;
     while (!error && read->next < read->end)
-        error = read_some(read);
+        if ((error = read_some_locally(read)) == -ENOENT)
+            error = read_some(read);
     return error;
 }
 

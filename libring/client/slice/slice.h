@@ -15,6 +15,9 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
                                          const char *host);
 void slice_client_destroy(struct slice_client *client); /* after env_stop() */
 
+/* From now on, copies on `host` are read straight from their files where that works. */
+void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes);
+
 /* A slice and where it is. For a writer, the copies are its chain, in order. */
 struct slice_ref {
     uint64_t id;

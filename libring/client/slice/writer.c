@@ -3,6 +3,8 @@
 #include "client/slice/block.h"
 #include "client/slice/call.h"
 
+#define DIRECT_BYTES_MAX (64 * KIB)
+
 /* Counted: its owner holds one reference, and each write under way another. */
 struct slice_writer {
     struct slice_client *client;
@@ -45,17 +47,65 @@ void slice_writer_destroy(struct slice_writer *writer)
     g_rc_box_release(writer);
 }
 
-static int send_down_chain(struct write *write, uint64_t *failed)
+static Pb__ChunkWriteRequest write_request(const struct slice_ref *ref, uint64_t offset,
+                                           uint64_t stored, bool sync)
+{
+    Pb__ChunkWriteRequest body = PB__CHUNK_WRITE_REQUEST__INIT;
+    body.slice = ref->id;
+    body.token = field_of_span(token_span(&ref->token));
+    body.offset = offset;
+    body.chain = (uint64_t *)ref->copies;
+    body.n_chain = ref->copy_count;
+    body.stored = stored;
+    body.sync = sync;
+    return body;
+}
+
+/* Sends the write to every member at once, as to a chain of one. Returns the first failure. */
+static int send_to_each(struct slice_client *client, const Pb__ChunkWriteRequest *body, GBytes *run,
+                        int results[COPIES_MAX], uint64_t *failed)
+{
+    Pb__ChunkWriteRequest bodies[COPIES_MAX];
+    struct rpc_request requests[COPIES_MAX];
+    struct call calls[COPIES_MAX];
+    size_t count = body->n_chain;
+    for (size_t i = 0; i < count; i++) {
+        bodies[i] = *body;
+        bodies[i].chain += i;
+        bodies[i].n_chain = 1;
+        requests[i] = (struct rpc_request){&method_chunk_write, &bodies[i], run};
+        call_start(&calls[i], client, body->chain[i], &requests[i], SLICE_PATIENCE_NS);
+    }
+
+    /* In turns, so that a lost request is sent again while another copy is silent. */
+    for (size_t i = 0, settled = 0; settled < count; i = (i + 1) % count)
+        settled = call_await(&calls[i], env_after(client->env, MILLISECONDS(100))) == -ETIMEDOUT
+                      ? 0
+                      : settled + 1;
+
+    int first = 0;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t member;
+        int error = chain_end(&calls[i], &member);
+        if (results)
+            results[i] = error;
+        if (error && (!first || error == -ECANCELED || error == -EINTR)) {
+            first = error;
+            *failed = member;
+        }
+    }
+    return first;
+}
+
+/* A chain spares the writer's network, but its hops follow one another. For a small write that has
+ * none before it under way, they are what takes the time. */
+static int send_write(struct write *write, uint64_t *failed)
 {
     struct slice_writer *writer = write->writer;
-    Pb__ChunkWriteRequest body = PB__CHUNK_WRITE_REQUEST__INIT;
-    body.slice = writer->ref.id;
-    body.token = field_of_span(token_span(&writer->ref.token));
-    body.offset = write->offset;
-    body.chain = writer->ref.copies;
-    body.n_chain = writer->ref.copy_count;
-    body.stored = writer->stored;
-    body.sync = write->sync;
+    Pb__ChunkWriteRequest body =
+        write_request(&writer->ref, write->offset, writer->stored, write->sync);
+    if (write->end - write->offset <= DIRECT_BYTES_MAX && writer->stored == write->offset)
+        return send_to_each(writer->client, &body, write->run, NULL, failed);
 
     struct rpc_request request = {&method_chunk_write, &body, write->run};
     struct call call;
@@ -69,7 +119,7 @@ static void run_write(void *argument)
     struct write *write = argument;
     struct slice_writer *writer = write->writer;
     uint64_t failed = 0;
-    int error = writer->error ? writer->error : send_down_chain(write, &failed);
+    int error = writer->error ? writer->error : send_write(write, &failed);
     if (error) {
         spend(writer, error, failed);
     } else if (!writer->error) {
@@ -133,40 +183,11 @@ int slice_writer_error(const struct slice_writer *writer, uint64_t *server)
     return writer->error;
 }
 
-/* A sync is an empty write to a chain of one. */
+/* A sync is an empty write. */
 int slice_sync(struct slice_client *client, const struct slice_ref *ref, uint64_t length,
                int results[COPIES_MAX])
 {
-    Pb__ChunkWriteRequest bodies[COPIES_MAX];
-    struct rpc_request requests[COPIES_MAX];
-    struct call calls[COPIES_MAX];
-    size_t count = ref->copy_count;
-    for (size_t i = 0; i < count; i++) {
-        pb__chunk_write_request__init(&bodies[i]);
-        bodies[i].slice = ref->id;
-        bodies[i].token = field_of_span(token_span(&ref->token));
-        bodies[i].offset = bodies[i].stored = length;
-        bodies[i].chain = (uint64_t *)&ref->copies[i];
-        bodies[i].n_chain = 1;
-        bodies[i].sync = true;
-        requests[i] = (struct rpc_request){&method_chunk_write, &bodies[i]};
-        call_start(&calls[i], client, ref->copies[i], &requests[i], SLICE_PATIENCE_NS);
-    }
-
-    /* In turns, so that a lost request is sent again while another copy is silent. */
-    for (size_t i = 0, settled = 0; settled < count; i = (i + 1) % count)
-        settled = call_await(&calls[i], env_after(client->env, MILLISECONDS(100))) == -ETIMEDOUT
-                      ? 0
-                      : settled + 1;
-
-    int first = 0;
-    for (size_t i = 0; i < count; i++) {
-        uint64_t failed;
-        int error = chain_end(&calls[i], &failed);
-        if (results)
-            results[i] = error;
-        if (!first || error == -ECANCELED || error == -EINTR)
-            first = error;
-    }
-    return first;
+    Pb__ChunkWriteRequest body = write_request(ref, length, length, true);
+    uint64_t failed;
+    return send_to_each(client, &body, NULL, results, &failed);
 }

@@ -110,6 +110,24 @@ Test(chain, a_read_is_pieced_together_from_damaged_copies)
     rig_destroy(rig);
 }
 
+Test(chain, places_are_told_only_against_a_token_and_for_bytes_that_exist)
+{
+    struct rig *rig = rig_start(rig_create(1));
+    rig_put(rig, 1, "0", 100, false);
+    struct slice_ref good = rig_ref(rig, 1, "0"), other = rig_ref(rig, 2, "0");
+    Pb__ChunkLocateRequest body = PB__CHUNK_LOCATE_REQUEST__INIT;
+    body.server = rig->servers[0].id;
+    body.slice = 1;
+    body.token = field_of_span(token_span(&other.token));
+    struct rpc_request request = {&method_chunk_locate, &body};
+    cr_assert_eq(rig_call(rig, 0, &request, NULL), -EACCES);
+    body.token = field_of_span(token_span(&good.token));
+    cr_assert_eq(rig_call(rig, 0, &request, NULL), 0);
+    body.offset = UINT64_MAX;
+    cr_assert_eq(rig_call(rig, 0, &request, NULL), -ENODATA);
+    rig_destroy(rig);
+}
+
 static int raw_write(struct rig *rig, struct token token, uint64_t server, uint64_t offset,
                      GBytes *run)
 {

@@ -300,3 +300,25 @@ Test(store, the_inventory_follows_a_start)
     cr_assert_eq(rig->inventory->len, 600);
     rig_destroy(rig);
 }
+
+Test(store, small_syncs_go_into_zeros_written_ahead_and_survive_a_power_cut)
+{
+    enum { SLICES = 200 };
+    struct rig *rig = rig_start(rig_create(1));
+    struct machine *machine = rig->servers[0].machine;
+    int growths = 0;
+    for (uint64_t slice = 0; slice < SLICES; slice++) {
+        int64_t before = machine_file_size(machine, "slices/00000001");
+        rig_put(rig, slice, "0", 4 * KIB, true);
+        growths += machine_file_size(machine, "slices/00000001") != before;
+    }
+    cr_assert_lt(growths, 20);
+
+    machine_cut_power(machine);
+    cr_assert_eq(rig_restart(rig, 0), 0);
+    for (uint64_t slice = 0; slice < SLICES; slice++)
+        cr_assert_eq(rig_read(rig, slice, "0", 0, 4 * KIB), 0);
+    world_advance(rig->world, SECONDS(5));
+    cr_assert_lt(machine_disk_used(machine), 4500 * (uint64_t)SLICES, "the zeros are given back");
+    rig_destroy(rig);
+}

@@ -20,7 +20,7 @@ Test(costs, a_small_file_takes_one_commit_and_is_read_with_its_lookup)
     sim_destroy(sim);
 }
 
-Test(costs, a_larger_file_adds_only_the_chain_write)
+Test(costs, a_larger_file_adds_only_a_write_to_each_copy)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 2});
     struct sim_node *writer = sim_mount(sim);
@@ -30,13 +30,33 @@ Test(costs, a_larger_file_adds_only_the_chain_write)
     }
     sim_advance(sim, SECONDS(1));
     cr_assert_eq(sent(writer, &method_commit), 60);
-    cr_assert_eq(sent(writer, &method_chunk_write), 60);
+    cr_assert_eq(sent(writer, &method_chunk_write), 3 * 60);
     cr_assert_leq(sent(writer, &method_allocate), 4);
     cr_assert_eq(sent(writer, &method_seal), 0);
     sim_destroy(sim);
 }
 
-Test(costs, times_set_after_a_write_travel_with_its_commit)
+Test(costs, the_extents_of_a_larger_file_come_with_its_lookup)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 7});
+    struct sim_node *reader = sim_mount(sim);
+    write_noise(sim_mount(sim), "/file", 1, 32 * KIB, 0);
+    expect_noise(reader, "/file", 1, 32 * KIB);
+    cr_assert_eq(sent(reader, &method_extents), 0);
+    cr_assert_eq(sent(reader, &method_chunk_read), 1);
+    sim_destroy(sim);
+}
+
+Test(costs, a_large_write_leaves_the_writer_once)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 8});
+    struct sim_node *writer = sim_mount(sim);
+    write_noise(writer, "/file", 1, 3 * MIB, 0);
+    cr_assert_eq(sent(writer, &method_chunk_write), 3);
+    sim_destroy(sim);
+}
+
+Test(costs, times_and_a_mode_set_after_a_write_share_its_commit)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 3});
     struct opened file = rig_open(sim_mount(sim), "/unpacked", O_WRONLY);
@@ -44,12 +64,14 @@ Test(costs, times_set_after_a_write_travel_with_its_commit)
         .set_mtime = true, .mtime = {1234, 5}, .set_atime = true, .atime = {99, 1}};
     cr_assert_eq(rig_write(file, 0, span_of_text("from an archive")), 0);
     cr_assert_eq(rig_setattr(file, times), 0);
-    cr_assert_eq(rig_setattr(file, (struct client_setattr){.set_mode = true, .mode = 0600}), 0);
     cr_assert_eq(sent(file.mount, &method_commit), 0);
+    cr_assert_eq(rig_setattr(file, (struct client_setattr){.set_mode = true, .mode = 0604}), 0);
     struct stat before = rig_stat(file), after;
+    cr_assert_eq(sim_stat(sim_mount(sim), "/unpacked", &after), 0);
+    cr_assert_eq(after.st_mode, S_IFREG | 0604);
     cr_assert_eq(rig_close(file), 0);
     cr_assert_eq(sent(file.mount, &method_commit), 1);
-    cr_assert_eq(sent(file.mount, &method_setattr), 1);
+    cr_assert_eq(sent(file.mount, &method_setattr), 0);
 
     cr_assert_eq(sim_stat(sim_mount(sim), "/unpacked", &after), 0);
     cr_assert(after.st_mtim.tv_sec == 1234 && after.st_mtim.tv_nsec == 5);
@@ -85,7 +107,7 @@ Test(costs, a_log_that_is_synced_after_each_record_stays_one_extent)
     sim_destroy(sim);
 }
 
-Test(costs, small_reads_in_sequence_fetch_large_pieces_and_the_extents_once)
+Test(costs, small_reads_in_sequence_fetch_large_pieces_and_need_no_call_for_extents)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 6});
     write_noise(sim_mount(sim), "/large", 1, 16 * MIB, 0);
@@ -97,7 +119,7 @@ Test(costs, small_reads_in_sequence_fetch_large_pieces_and_the_extents_once)
         cr_assert(
             span_equal(span_of_bytes(got), span_of(span_of_bytes(expected).data + at, 64 * KIB)));
     }
-    cr_assert_eq(sent(file.mount, &method_extents), 1);
+    cr_assert_eq(sent(file.mount, &method_extents), 0);
     cr_assert_leq(sent(file.mount, &method_chunk_read), 24);
     sim_destroy(sim);
 }

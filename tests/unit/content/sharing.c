@@ -90,3 +90,58 @@ Test(sharing, writes_are_committed_in_time_without_a_close)
     cr_assert_str_eq(sim_read_text(sim_mount(sim), "/file"), "soon");
     sim_destroy(sim);
 }
+
+static int set_a_label(struct client *client, void *file)
+{
+    return client_setxattr(client, ((struct opened *)file)->ino, span_of_text("user.label"),
+                           span_of_text("x"), 0);
+}
+
+Test(sharing, a_chown_amid_writes_is_seen_at_once_with_or_without_xattrs)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 20});
+    struct opened file = rig_open(sim_mount(sim), "/file", O_WRONLY);
+    struct opened other = rig_open(sim_mount(sim), "/file", O_RDONLY);
+    g_autoptr(GBytes) content = noise(1, 4 * 3000);
+    for (uint32_t i = 0; i < 4; i++) {
+        if (i == 2)
+            cr_assert_eq(sim_call(file.mount, set_a_label, &file), 0);
+        struct span part = span_of(span_of_bytes(content).data + 3000 * (size_t)i, 3000);
+        cr_assert_eq(rig_write(file, 3000 * (size_t)i, part), 0);
+        struct client_setattr change = {
+            .set_uid = true, .uid = 10 + i, .set_gid = true, .gid = 20 + i};
+        cr_assert_eq(rig_setattr(file, change), 0);
+        struct stat seen = rig_stat(other);
+        cr_assert(seen.st_uid == 10 + i && seen.st_gid == 20 + i);
+    }
+    cr_assert_eq(rig_close(file), 0);
+    expect_content(other.mount, "/file", span_of_bytes(content));
+    sim_destroy(sim);
+}
+
+static int make_private(struct client *client, void *file)
+{
+    struct client_setattr change = {.set_mode = true, .mode = 0600};
+    return client_setattr(client, ((struct opened *)file)->ino, &change, NULL);
+}
+
+Test(sharing, an_interrupted_chmod_does_not_come_back_with_the_commit)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 21});
+    struct opened file = rig_open(sim_mount(sim), "/file", O_WRONLY);
+    struct opened other = rig_open(sim_mount(sim), "/file", O_RDONLY);
+    g_autoptr(GBytes) content = noise(1, 32 * KIB);
+    cr_assert_eq(rig_write(file, 0, span_of_bytes(content)), 0);
+    machine_freeze(sim_chunkserver(sim, 0)->machine);
+    struct sim_job job;
+    sim_begin(&job, file.mount, make_private, &file);
+    cr_assert_not(sim_await(&job, MILLISECONDS(500)));
+    fiber_interrupt(job.fiber);
+    cr_assert(sim_await(&job, SECONDS(1)) && job.result == -EINTR);
+
+    cr_assert_eq(rig_setattr(other, (struct client_setattr){.set_mode = true, .mode = 0444}), 0);
+    cr_assert_eq(rig_close(file), 0);
+    cr_assert_eq(rig_stat(file).st_mode, S_IFREG | 0444);
+    expect_content(other.mount, "/file", span_of_bytes(content));
+    sim_destroy(sim);
+}
