@@ -9,6 +9,7 @@ fuzzers = {
   'journal': [libmetaserver],
   'map': [libmetaserver],
   'member_file': [libmetaserver],
+  'path': [libring],
   'rpc': [libring],
   'scenario': [libsimulator],
   'segment': [libchunkserver],

@@ -23,7 +23,7 @@ struct peer {
     uint64_t id;
     uint64_t generation, lease_end_ns;
     uint64_t holds_round; /* of the report that it wants */
-    bool silent;          /* the last heartbeat failed */
+    bool tried, silent;   /* a heartbeat has ended; the last one failed */
     size_t hot_count;
     uint64_t hot[HOT_DIRECTORIES_MAX];
 };
@@ -38,6 +38,7 @@ struct peers {
     GPtrArray *all;     /* each with a fiber that takes it out when it ends */
     struct term *terms; /* by partition, after the newest map */
     size_t term_count;
+    struct waitq tried;
     bool left;
 
     struct session_space space;
@@ -220,6 +221,8 @@ static void keep_beating(void *argument)
         uint64_t next_ns = env_after(client->env, beat_gap_ns(client));
         uint64_t life = client->handles->life;
         beat(peer, link);
+        peer->tried = true;
+        waitq_wake_all(&peers->tried);
         if (life == client->handles->life && waitq_wait(client->env, NULL, next_ns) == -ECANCELED)
             break;
     }
@@ -240,14 +243,22 @@ static bool is_hot(const struct peer *primary, uint64_t directory_hash)
     return false;
 }
 
-/* One of those that have renewed lately, each as likely as any other. */
+static bool seems_live(const struct peer *peer)
+{
+    struct client *client = peer->peers->client;
+    if (peer->tried)
+        return !peer->silent && peer->lease_end_ns > env_now(client->env);
+    const Pb__Metaserver *server = map_metaserver(router_map(client->router), peer->id);
+    return server && server->up;
+}
+
+/* Each is as likely as any other. */
 static const struct peer *draw_live_peer(const struct peers *peers, const struct peer *otherwise)
 {
     struct env *env = peers->client->env;
-    uint64_t now_ns = env_now(env);
     for (guint tries = 0; tries < peers->all->len; tries++) {
         const struct peer *peer = peers->all->pdata[env_random(env) % peers->all->len];
-        if (!peer->silent && peer->lease_end_ns > now_ns)
+        if (seems_live(peer))
             return peer;
     }
     return otherwise;
@@ -256,7 +267,15 @@ static const struct peer *draw_live_peer(const struct peers *peers, const struct
 int peers_ask_about(struct peers *peers, uint32_t partition, uint64_t directory_hash,
                     const struct rpc_request *request, rpc_reply *reply)
 {
-    const struct peer *peer = peers->terms[partition].primary;
+    /* Or a crowd of new clients would all come to the primary. */
+    struct env *env = peers->client->env;
+    uint64_t deadline_ns = env_after(env, beat_gap_ns(peers->client));
+    const struct peer *peer;
+    while ((peer = peers->terms[partition].primary) && !peer->tried) {
+        int error = waitq_wait(env, &peers->tried, deadline_ns);
+        if (error)
+            return error;
+    }
     if (peer && is_hot(peer, directory_hash))
         peer = draw_live_peer(peers, peer);
     link_id link = peer && !peer->silent ? link_to(peer) : 0;

@@ -16,6 +16,15 @@ Test(spread, no_server_carries_twice_its_share_of_a_crowd)
     }
 }
 
+Test(spread, clients_that_start_just_to_read_once_spread_too)
+{
+    struct crowd crowd = {
+        .metaservers = 4, .readers = 200, .clients = 200, .seconds = 1, .large_bytes = 8 * KIB};
+    struct crowd_load loads[CROWD_CASES];
+    cr_assert_eq(crowd_play(&crowd, loads), 0);
+    cr_assert_leq(crowd_busiest_over_mean(loads[CROWD_SMALL_FILE]), 2.5, "unspread, it is 4");
+}
+
 Test(spread, a_directory_is_hot_for_as_long_as_it_is_busy)
 {
     static struct heat heat;
