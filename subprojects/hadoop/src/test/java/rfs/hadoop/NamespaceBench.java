@@ -1,9 +1,9 @@
 package rfs.hadoop;
 
 import java.io.IOException;
-import java.net.URI;
 import java.util.ArrayList;
 import java.util.List;
+import java.util.Locale;
 import java.util.concurrent.Callable;
 import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
@@ -14,12 +14,14 @@ import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.Path;
 
-/** Times namespace calls on any FileSystem: NamespaceBench URI [OFFERED_PER_SECOND...]. */
+/**
+ * Times namespace calls on the default FileSystem, and prints a line for each figure.
+ *
+ * <p>Usage: NamespaceBench FILES_PER_THREAD ROUNDS LOAD_MS [OFFERED_PER_SECOND...]
+ */
 public final class NamespaceBench {
   private static final int THREADS = 8;
-  private static final int FILES_PER_THREAD = 500;
   private static final int LISTINGS_PER_THREAD = 20;
-  private static final long LOAD_SECONDS = 2;
 
   private final FileSystem fs;
   private final ExecutorService threads = Executors.newFixedThreadPool(THREADS);
@@ -38,18 +40,28 @@ public final class NamespaceBench {
     }
   }
 
-  /** Returns calls a second. With a gap, each thread starts one that often, until time is up. */
-  private double rate(String top, int count, long gapNs, Call call) throws Exception {
+  private static void report(String name, double perSecond) {
+    System.out.printf(Locale.ROOT, "%s %.1f%n", name, perSecond);
+  }
+
+  /**
+   * Returns calls a second. Each thread has a directory, and makes {@code count} calls there unless
+   * the time runs out. Between them, the threads start a call every {@code gapNs} if they can.
+   */
+  private double rate(String top, int count, long gapNs, long limitNs, Call call) throws Exception {
+    for (int thread = 0; thread < THREADS; thread++) {
+      must(fs.mkdirs(new Path(top, "t" + thread)));
+    }
     long start = System.nanoTime();
-    long end = gapNs > 0 ? start + TimeUnit.SECONDS.toNanos(LOAD_SECONDS) : Long.MAX_VALUE;
     List<Callable<Integer>> tasks = new ArrayList<>();
     for (int thread = 0; thread < THREADS; thread++) {
       Path directory = new Path(top, "t" + thread);
+      long first = start + thread * gapNs;
       tasks.add(
           () -> {
             int done = 0;
-            for (; done < count && System.nanoTime() < end; done++) {
-              LockSupport.parkNanos(start + done * gapNs - System.nanoTime());
+            for (; done < count && System.nanoTime() - start < limitNs; done++) {
+              LockSupport.parkNanos(first + done * gapNs * THREADS - System.nanoTime());
               call.make(directory, done);
             }
             return done;
@@ -62,20 +74,30 @@ public final class NamespaceBench {
     return total * 1e9 / (System.nanoTime() - start);
   }
 
-  private String timeEachCall(String top) throws Exception {
-    final int n = FILES_PER_THREAD;
-    return String.format(
-        "create %.0f%nopen %.0f%nlist %.0f%nrename %.0f%ndelete %.0f%n",
-        rate(top, n, 0, (d, i) -> fs.create(new Path(d, "f" + i), false).close()),
-        rate(top, n, 0, (d, i) -> fs.open(new Path(d, "f" + i)).close()),
-        n * rate(top, LISTINGS_PER_THREAD, 0, (d, i) -> must(fs.listStatus(d).length == n)),
-        rate(top, n, 0, (d, i) -> must(fs.rename(new Path(d, "f" + i), new Path(d, "g" + i)))),
-        rate(top, n, 0, (d, i) -> must(fs.delete(new Path(d, "g" + i), false))));
+  private double rate(String top, int count, Call call) throws Exception {
+    return rate(top, count, 0, Long.MAX_VALUE, call);
+  }
+
+  private static Path made(Path directory, int number) {
+    return new Path(directory, "made-" + number);
+  }
+
+  private static Path moved(Path directory, int number) {
+    return new Path(directory, "moved-" + number);
+  }
+
+  private void timeEachCall(String top, int files) throws Exception {
+    Call list = (d, i) -> must(fs.listStatus(d).length == files);
+    report("create", rate(top, files, (d, i) -> fs.create(made(d, i), false).close()));
+    report("open", rate(top, files, (d, i) -> fs.open(made(d, i)).close()));
+    report("list", files * rate(top, LISTINGS_PER_THREAD, list));
+    report("rename", rate(top, files, (d, i) -> must(fs.rename(made(d, i), moved(d, i)))));
+    report("delete", rate(top, files, (d, i) -> must(fs.delete(moved(d, i), false))));
   }
 
   /** Creates and stats in turn, as the RFS paper mixes writes and reads. */
   private void mixedCall(Path directory, int number) throws IOException {
-    Path file = new Path(directory, "f" + number / 2);
+    Path file = made(directory, number / 2);
     if (number % 2 == 0) {
       fs.create(file, false).close();
     } else {
@@ -83,17 +105,22 @@ public final class NamespaceBench {
     }
   }
 
-  /** Prints a line for each figure. */
+  private void timeLoad(String top, long offered, long limitNs) throws Exception {
+    long gapNs = TimeUnit.SECONDS.toNanos(1) / offered;
+    report("offered-" + offered, rate(top, Integer.MAX_VALUE, gapNs, limitNs, this::mixedCall));
+  }
+
+  /** See the class. */
   public static void main(String[] arguments) throws Exception {
-    NamespaceBench bench =
-        new NamespaceBench(FileSystem.get(URI.create(arguments[0]), new Configuration()));
+    NamespaceBench bench = new NamespaceBench(FileSystem.get(new Configuration()));
+    String top = "/bench-" + System.currentTimeMillis();
     try {
-      bench.timeEachCall("/bench/warm-up");
-      System.out.print(bench.timeEachCall("/bench/timed"));
-      for (int i = 1; i < arguments.length; i++) {
-        long gapNs = TimeUnit.SECONDS.toNanos(THREADS) / Long.parseLong(arguments[i]);
-        double done = bench.rate("/bench/load" + i, Integer.MAX_VALUE, gapNs, bench::mixedCall);
-        System.out.printf("offered-%s %.0f%n", arguments[i], done);
+      for (int round = 0; round < Integer.parseInt(arguments[1]); round++) {
+        bench.timeEachCall(top + "/round-" + round, Integer.parseInt(arguments[0]));
+      }
+      long limitNs = TimeUnit.MILLISECONDS.toNanos(Long.parseLong(arguments[2]));
+      for (int i = 3; i < arguments.length; i++) {
+        bench.timeLoad(top + "/load-" + i, Long.parseLong(arguments[i]), limitNs);
       }
     } finally {
       bench.threads.shutdown();
