@@ -1,14 +1,16 @@
 """The Hadoop adapter, on real mounts."""
 
 import collections
+import contextlib
 import os
 import random
 import re
+import time
 
 import hadoop
 import pytest
 from hadoop import Hadoop, on_rfs
-from harness import wait_until
+from harness import MIB
 
 
 @pytest.fixture(scope="module")
@@ -105,19 +107,28 @@ def test_distcp_brings_files_from_hdfs(jar, cluster, tmp_path):
         assert (mount / "words" / file.name).read_bytes() == file.read_bytes()
 
 
+def sorted_so_far(mount):
+    with contextlib.suppress(FileNotFoundError):
+        parts = (mount / "sorted/_temporary/0/_temporary").glob("*/part-*")
+        return sum(part.stat().st_size for part in parts)
+    return 0
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("with_kills", [False, True])
 def test_terasort_of_a_gigabyte_validates(jar, cluster, tmp_path, with_kills):
     mount = cluster.mount()
-    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount) | {"mapreduce.task.io.sort.mb": 200})
     tools.run("teragen", 10_000_000, "/unsorted")
     with tools.start("terasort", "/unsorted", "/sorted") as sort:
         if with_kills:
-            wait_until(lambda: list((mount / "sorted").glob("_temporary/**/part-*")), timeout=600)
+            while sort.poll() is None and sorted_so_far(mount) < 200 * MIB:
+                time.sleep(0.5)
             cluster["meta-1"].kill()
             cluster["chunk-2"].kill()
             assert not (mount / "sorted/_SUCCESS").exists(), "the kills came too late"
     assert sort.returncode == 0
     tools.run("teravalidate", "/sorted", "/report")
     assert (mount / "sorted/part-r-00000").stat().st_size == 1_000_000_000
-    assert re.fullmatch(r"checksum\t\w+\n", (mount / "report/part-r-00000").read_text())
+    # TeraGen's rows are always the same, and so is the sum of their CRCs.
+    assert (mount / "report/part-r-00000").read_text() == "checksum\t4c49607ac53602\n"
