@@ -33,7 +33,7 @@ class Sizes:
     offered: tuple = (500, 1000, 2000, 4000, 6000, 8000, 12000)
     dfsio_mib: int = 128  # in each of four files
     wordcount_mib: tuple = (8, 16, 32, 64)  # each a multiple of the first
-    terasort_mb: int = 200
+    terasort_mb: int = 100
 
 
 QUICK = Sizes(40, 1, 1, 300, (500, 2000, 8000), 4, (1, 2), 5)
