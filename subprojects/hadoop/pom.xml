@@ -96,6 +96,8 @@
             </goals>
             <configuration>
               <outputFile>${project.build.directory}/classpath</outputFile>
+              <!-- A second logger, of which every program would warn. -->
+              <excludeArtifactIds>slf4j-log4j12</excludeArtifactIds>
             </configuration>
           </execution>
         </executions>
