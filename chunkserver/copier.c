@@ -62,7 +62,7 @@ static int mend_piece(struct copier *copier, struct slice_ref sources, uint64_t 
     struct chunkserver *server = copier->server;
     if (sources.copy_count < COPIES_MAX)
         sources.copies[sources.copy_count++] = server->id;
-    depot_set_damaged(server->depot, sources.id, true);
+    depot_set_damaged(server->depot, sources.id);
     uint64_t end;
     int error = depot_piece(server->depot, sources.id, *offset, offset, &end);
     return error ? error : fetch(copier, &sources, offset, end, true);
@@ -84,7 +84,7 @@ static int complete(struct copier *copier, const struct slice_ref *sources, uint
         return error;
     if (was_damaged)
         log_info(copier->server->env, "mended slice %" PRIx64, sources->id);
-    depot_set_damaged(depot, sources->id, false);
+    depot_set_sound(depot, sources->id, length);
     return 0;
 }
 

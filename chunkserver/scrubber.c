@@ -36,17 +36,20 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
 {
     struct chunkserver *server = scrubber->server;
     int error = 0;
-    for (uint64_t offset = 0; !error;) {
+    uint64_t offset = 0;
+    while (!error) {
         uint64_t before = offset;
         error = depot_check(server->depot, slice, &offset);
         *bytes += offset - before;
         if (!error && paced && !scrubber->figures.running)
             error = throttle_take(&scrubber->throttle, MAX(offset - before, SEEK_BYTES));
     }
+    if (error == -EIO && depot_is_spare(server->depot, slice, offset))
+        return 0;
     Pb__ChunkState state = depot_state(server->depot, slice);
     if (error == -EIO && state.present && !state.damaged) {
         log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
-        depot_set_damaged(server->depot, slice, true);
+        depot_set_damaged(server->depot, slice);
         /* The mark must reach the disk before the scrub's progress does. */
         depot_commit_slice(server->depot, slice, env_after(server->env, COMMIT_PATIENCE_NS));
     }

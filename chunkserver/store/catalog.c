@@ -15,7 +15,12 @@ int catalog_get(struct disk *disk, uint64_t slice, struct slice_row *out)
     struct row row = {ROW_SLICE, slice_rank(slice)};
     int error = get_row(disk, &row);
     if (!error)
-        *out = (struct slice_row){row.values[0], row.values[1], {row.values[2], row.values[3]}};
+        *out = (struct slice_row){
+            .length = row.values[0],
+            .damaged = row.values[1] & 1,
+            .spare_from = row.values[1] >> 1,
+            .order = {row.values[2], row.values[3]},
+        };
     return error;
 }
 
@@ -35,7 +40,8 @@ void catalog_put(struct disk *disk, uint64_t slice, const struct slice_row *row,
     struct row stored = {
         .kind = ROW_SLICE,
         .first = slice_rank(slice),
-        .values = {row->length, row->damaged, row->order.epoch, row->order.position},
+        .values = {row->length, row->spare_from << 1 | row->damaged, row->order.epoch,
+                   row->order.position},
     };
     index_put(&disk->index, &stored);
 }

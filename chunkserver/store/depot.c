@@ -263,14 +263,31 @@ int depot_piece(struct depot *depot, uint64_t slice, uint64_t offset, uint64_t *
     return disk ? disk_piece(disk, slice, offset, start, end) : -ENODATA;
 }
 
-void depot_set_damaged(struct depot *depot, uint64_t slice, bool damaged)
+void depot_set_damaged(struct depot *depot, uint64_t slice)
 {
     struct slice_row row;
     struct disk *disk = holder_of(depot, slice, &row);
-    if (disk && row.damaged != damaged) {
-        row.damaged = damaged;
+    if (disk && !row.damaged) {
+        row.damaged = true;
         catalog_put(disk, slice, &row, false);
     }
+}
+
+void depot_set_sound(struct depot *depot, uint64_t slice, uint64_t length)
+{
+    struct slice_row row;
+    struct disk *disk = holder_of(depot, slice, &row);
+    if (disk) {
+        row.damaged = false;
+        row.spare_from = MAX(row.spare_from, length + 1);
+        catalog_put(disk, slice, &row, false);
+    }
+}
+
+bool depot_is_spare(struct depot *depot, uint64_t slice, uint64_t offset)
+{
+    struct slice_row row;
+    return holder_of(depot, slice, &row) && row.spare_from && offset + 1 >= row.spare_from;
 }
 
 int depot_delete(struct depot *depot, uint64_t slice, struct order order)

@@ -53,7 +53,12 @@ struct disk *depot_holder(struct depot *depot, uint64_t slice, uint64_t offset);
 int depot_piece(struct depot *depot, uint64_t slice, uint64_t offset, uint64_t *start,
                 uint64_t *end);
 
-void depot_set_damaged(struct depot *depot, uint64_t slice, bool damaged);
+void depot_set_damaged(struct depot *depot, uint64_t slice);
+
+/* Says that the copy is good as far as its primary needs it. What follows was never committed, and
+ * the other copies may lack it, so damage there is spare: it is neither reported nor mended. */
+void depot_set_sound(struct depot *depot, uint64_t slice, uint64_t length);
+bool depot_is_spare(struct depot *depot, uint64_t slice, uint64_t offset);
 
 /* Does nothing to a copy that was claimed at `order` or later. */
 int depot_delete(struct depot *depot, uint64_t slice, struct order order);

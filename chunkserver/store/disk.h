@@ -59,7 +59,8 @@ static inline bool order_before(struct order a, struct order b)
 struct slice_row {
     uint64_t length;
     bool damaged;
-    struct order order; /* of the last copy request */
+    uint64_t spare_from; /* 1 + the length that its primary last needed, or 0 if none has said */
+    struct order order;  /* of the last copy request */
 };
 
 /* The index sorts slices by this, so that those of a partition are adjacent. */

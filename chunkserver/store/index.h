@@ -11,7 +11,7 @@ enum row_kind {
     ROW_DEAD = 'D',       /* address, 0          end address */
     ROW_LIVE = 'L',       /* address, 0          end address */
     ROW_PIECE = 'P',      /* slice, end offset   start offset, address of the record */
-    ROW_SLICE = 'S',      /* slice's rank, 0     length, damaged, order's epoch and position */
+    ROW_SLICE = 'S',      /* slice's rank, 0     length, spare_from << 1 | damaged, order */
     ROW_EXPIRY = 'T',     /* wall time, slice */
     ROW_TOMBSTONE = 'X',  /* slice, 0            wall time, order's epoch and position */
 };

@@ -35,6 +35,22 @@ Test(copy, two_damaged_copies_mend_each_other)
     rig_destroy(rig);
 }
 
+Test(copy, rot_in_a_tail_that_was_never_committed_is_reported_only_once)
+{
+    struct rig *rig = rig_start(rig_create(1));
+    rig_put(rig, 1, "0", 64 * KIB, true);
+    cr_assert_eq(rig_copy(rig, 1, 1, "0", 16 * KIB, 1), 0);
+    rig_rot(rig, 0, 1, 16 * KIB);
+    cr_assert_eq(rig_scrub(rig, 0).damaged_slices, 1);
+    cr_assert_eq(rig_copy(rig, 0, 1, "1", 16 * KIB, 1), 0);
+    cr_assert_eq(rig_restart(rig, 0), 0);
+    cr_assert_eq(rig_scrub(rig, 0).damaged_slices, 0);
+
+    rig_rot(rig, 0, 1, 12 * KIB);
+    cr_assert_eq(rig_scrub(rig, 0).damaged_slices, 1);
+    rig_destroy(rig);
+}
+
 Test(copy, with_no_good_source_the_damaged_copy_is_kept)
 {
     struct rig *rig = rig_start(rig_create(1));
