@@ -4,8 +4,8 @@
 
 #include "base/sanitizer.h"
 
-#define SHARED_BYTES 992 /* with its links, the most that glibc serves from its per-thread cache   \
-                          */
+/* With its links, the most that glibc serves from its per-thread cache. */
+#define SHARED_BYTES 992
 #define SMALL_BYTES_MAX 480
 
 struct arena_block {
