@@ -317,11 +317,14 @@ def test_the_programs_signals_are_left_alone(rfs):
         watched = (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE, signal.SIGXFSZ)
         return [int(mask, 16) >> (number - 1) & 1 for number in watched]
 
+    # A shell's background job ignores SIGINT, and hands that down. subprocess resets the last two.
+    inherited = [*signals(Path("/proc/self/status").read_text(), "SigIgn")[:2], 0, 0]
     for task in Path(f"/proc/{rfs.process.pid}/task").iterdir():
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # helpers come and go
             status = (task / "status").read_text()
-            assert not any(signals(status, "SigCgt") + signals(status, "SigIgn"))
             if "Threads:\t0" not in status:
+                assert not any(signals(status, "SigCgt"))
+                assert signals(status, "SigIgn") == inherited
                 assert signals(status, "SigBlk") == [task.name != str(rfs.process.pid)] * 4
 
 
