@@ -61,7 +61,7 @@ static int list_page(struct op *op, const void *argument)
 enum verdict { VERDICT_OPEN, VERDICT_DURABLE, VERDICT_LOST };
 
 /* Durable: on some disk, and on that of every copy which can be expected to get there.
- * Lost: no copy has the bytes, not counting those whose servers are given up. */
+ * Lost: every copy says that it lacks the bytes. One whose server is out may yet come back. */
 static enum verdict judge(struct op *op, const struct settling *settling, const Pb__Slice *slice,
                           uint64_t length)
 {
@@ -72,7 +72,7 @@ static enum verdict judge(struct op *op, const struct settling *settling, const 
         struct copy_state state = probe_answer(settling->probe, servers[i], slice->id);
         const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), servers[i]);
         if (!state.answered) {
-            unknown += server && !server->out;
+            unknown += server != NULL;
             expected += server && server->up && !settling->hurry;
         } else if (state.durable >= length) {
             durable++;

@@ -100,6 +100,25 @@ Test(provisional, one_copy_that_kept_its_power_saves_the_write)
     sim_destroy(sim);
 }
 
+Test(provisional, a_write_outlives_a_long_absence_of_the_only_copies_that_have_it)
+{
+    struct config settings = config_defaults();
+    settings.sync_period_ns = SECONDS(60);
+    settings.replace_after_ns = SECONDS(3);
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 12, .settings = &settings});
+    make_forgetful(sim->chunkservers);
+    write_noise(sim_mount(sim), "/file", 1, 200 * KIB, 0);
+    sim_crash(sim_chunkserver(sim, 1));
+    sim_crash(sim_chunkserver(sim, 2));
+    sim_cut_power(sim_chunkserver(sim, 0));
+    sim_restart(sim_chunkserver(sim, 0));
+    sim_advance(sim, SECONDS(30));
+
+    sim_restart_servers(sim);
+    expect_noise(sim_mount(sim), "/file", 1, 200 * KIB);
+    sim_destroy(sim);
+}
+
 Test(provisional, fsync_covers_what_another_handle_closed)
 {
     struct sim *sim = start_forgetful(6);
