@@ -182,8 +182,11 @@ static int judge_stray(struct op *op, struct page *page, uint64_t id)
     int error = op_get_message(op, &key, &pb__stray__descriptor, &stray);
     if (error)
         return error;
-    if (op->time_ns < stray->found_ns ||
-        (uint64_t)op->time_ns - stray->found_ns < op->server->config->stray_grace_ns) {
+    if (op->time_ns < stray->found_ns) { /* the clock was set back, so the grace starts again */
+        stray->found_ns = op->time_ns;
+        op_put_message(op, &key, stray);
+    }
+    if ((uint64_t)op->time_ns - stray->found_ns < op->server->config->stray_grace_ns) {
         page->waiting = true;
         return 0;
     }

@@ -212,14 +212,15 @@ Test(space, random_overwrites_neither_grow_nor_fragment_a_file_without_bound)
     sim_destroy(sim);
 }
 
-Test(space, a_slice_with_no_record_is_kept_for_the_whole_grace)
+/* Leaves slices whose records a power cut took, 90 s into a grace of 100 s. */
+static struct sim *leave_strays(uint64_t *empty)
 {
     struct config settings = config_defaults();
     settings.stray_grace_ns = SECONDS(100);
     settings.sync_period_ns = SECONDS(5);
     struct sim *sim = sim_start(&(struct sim_config){.seed = 11, .settings = &settings});
     struct sim_node *mount = sim_mount(sim);
-    uint64_t empty = disk_use(sim);
+    *empty = disk_use(sim);
     write_noise(mount, "/first", 1, KIB, O_SYNC);
     write_noise(mount, "/forgotten", 1, 4 * MIB, 0);
     sim_crash(mount);
@@ -232,8 +233,26 @@ Test(space, a_slice_with_no_record_is_kept_for_the_whole_grace)
 
     sim_advance(sim, SECONDS(90));
     cr_assert_eq(count_keys(sim, KEY_SLICE, 0), 0, "the cut should have taken the record");
+    return sim;
+}
+
+Test(space, a_slice_with_no_record_is_kept_for_the_whole_grace)
+{
+    uint64_t empty;
+    struct sim *sim = leave_strays(&empty);
     cr_assert_gt(disk_use(sim), empty + 12 * MIB - MIB);
     sim_advance(sim, SECONDS(120));
+    cr_assert_lt(disk_use(sim), empty + MIB);
+    sim_destroy(sim);
+}
+
+Test(space, a_clock_that_is_set_back_a_year_keeps_no_stray_so_long)
+{
+    uint64_t empty;
+    struct sim *sim = leave_strays(&empty);
+    for (size_t i = 0; i < 3; i++)
+        machine_shift_wall(sim_metaserver(sim, i)->machine, -(int64_t)SECONDS(365 * 24 * 3600));
+    sim_advance(sim, SECONDS(200));
     cr_assert_lt(disk_use(sim), empty + MIB);
     sim_destroy(sim);
 }
