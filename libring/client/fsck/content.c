@@ -283,8 +283,8 @@ static char *fault_of_copies(const struct content_check *check, const struct pro
         return g_strdup(silent    ? "has data with no good copy on any chunkserver that answers"
                         : damaged ? "has data that is damaged in every copy"
                                   : "has lost data: no chunkserver holds it");
-    /* Copies are added only once the writer is done. */
-    if (good >= wanted || record->writer)
+    /* Copies are added only once the writer is done; until then it must keep those that it has. */
+    if (good >= wanted || (record->writer && good == holder_count(record)))
         return NULL;
     return g_strdup_printf("is short of copies: some of its data has %u of %u", good, wanted);
 }

@@ -58,6 +58,26 @@ Test(fsck, it_names_files_that_are_short_of_copies_or_lost)
     sim_destroy(story.sim);
 }
 
+static int write_and_stay(struct client *client, void *unused)
+{
+    static const uint8_t content[100000];
+    struct client_file *file;
+    int error = path_open(client, "/open", O_WRONLY | O_CREAT | O_SYNC, &file);
+    return error ? error : client_write(file, 0, span_of(content, sizeof content));
+}
+
+Test(fsck, it_names_a_file_that_loses_a_copy_while_its_slice_has_a_writer)
+{
+    struct story story = story_start();
+    struct sim_node *writer = sim_mount(story.sim);
+    cr_assert_eq(sim_call(writer, write_and_stay, NULL), 0);
+    sim_crash(writer);
+    cr_assert_str_empty(problems(&story));
+    sim_crash(sim_chunkserver(story.sim, 0));
+    cr_assert(strstr(problems(&story), "/open is short of copies"));
+    sim_destroy(story.sim);
+}
+
 static int remove_extent(struct op *op, const void *story)
 {
     struct key key =
