@@ -12,6 +12,7 @@
 
 struct heart {
     struct chunkserver *server;
+    int64_t started_ns;
     struct ring *ring;
     uint64_t cell; /* the metaserver that last answered */
     unsigned missed;
@@ -64,8 +65,9 @@ static void survey_disk(struct survey *survey, struct disk *disk)
     survey->usage.stuck &= trouble != NULL;
 }
 
-static int send_heartbeat(struct chunkserver *server, link_id link, rpc_reply *reply)
+static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *reply)
 {
+    struct chunkserver *server = heart->server;
     g_autoptr(GArray) ids = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     g_autoptr(GPtrArray) figures = g_ptr_array_new_with_free_func(g_free);
     g_autoptr(GString) trouble = g_string_new(NULL);
@@ -81,6 +83,7 @@ static int send_heartbeat(struct chunkserver *server, link_id link, rpc_reply *r
     Pb__CellHeartbeat body = PB__CELL_HEARTBEAT__INIT;
     body.cluster_id = server->config->cluster_id;
     body.founding = server->founding;
+    body.started_ns = heart->started_ns;
     body.name = node->name;
     body.address = node->address;
     body.host = node->host;
@@ -106,7 +109,7 @@ static void beat(struct heart *heart)
     }
 
     g_auto(rpc_reply) reply = {0};
-    int error = send_heartbeat(server, rpc_dial(server->rpc, cell->address, LANE_CONTROL), &reply);
+    int error = send_heartbeat(heart, rpc_dial(server->rpc, cell->address, LANE_CONTROL), &reply);
     if (!error) {
         router_heard_of(server->router, ((Pb__CellHeartbeatReply *)reply.body)->map_version);
         if (heart->cell != cell->id || heart->missed >= COMPLAIN_AFTER)
@@ -123,7 +126,7 @@ static void beat(struct heart *heart)
 
 void heartbeat_run(struct chunkserver *server)
 {
-    struct heart heart = {server};
+    struct heart heart = {server, .started_ns = env_wall(server->env)};
     for (int error = 0; !error || error == -ETIMEDOUT;) {
         /* Faster until the map shows this server, since a new cluster waits for that. */
         const struct map *map = router_map(server->router);

@@ -27,7 +27,7 @@ bool member_matches(const struct member *member, const Pb__Chunkserver *entry)
     return entry && entry->up && !entry->out && g_str_equal(entry->name, said->name) &&
            g_str_equal(entry->address, said->address) && g_str_equal(entry->host, said->host) &&
            g_str_equal(entry->rack, said->rack) && g_str_equal(entry->cell, said->cell) &&
-           g_str_equal(entry->trouble, said->trouble) &&
+           g_str_equal(entry->trouble, said->trouble) && entry->started_ns == said->started_ns &&
            span_equal(span_of(entry->disks, 8 * entry->n_disks),
                       span_of(said->disks, 8 * said->n_disks));
 }
@@ -46,6 +46,7 @@ static void propose_up(struct look *look, const struct member *member)
     entry.disks = said->disks;
     entry.n_disks = said->n_disks;
     entry.trouble = said->trouble;
+    entry.started_ns = said->started_ns;
     g_ptr_array_add(look->changed, message_copy(&entry));
 }
 

@@ -109,7 +109,8 @@ static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
 static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
 {
     return !old || (new->up && !old->up) || old->out != new->out || old->mode != new->mode ||
-           !same_disks(old, new) || !g_str_equal(old->rack, new->rack);
+           old->started_ns != new->started_ns || !same_disks(old, new) ||
+           !g_str_equal(old->rack, new->rack);
 }
 
 /* Returns whether there are any. */

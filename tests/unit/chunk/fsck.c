@@ -5,6 +5,8 @@
 #include "metaserver/content/slices.h"
 #include "sim/cluster/verbs.h"
 
+static const uint8_t zeros[100000];
+
 struct story {
     struct sim *sim;
     struct sim_node *admin;
@@ -14,10 +16,9 @@ struct story {
 
 static struct story story_start(void)
 {
-    static const uint8_t content[100000];
     struct story story = {sim_start(&(struct sim_config){.seed = 1})};
     sim_restart(story.admin = sim_add(story.sim, SIM_ADMIN));
-    cr_assert_eq(sim_write(story.admin, "/file", span_of(content, sizeof content), O_SYNC), 0);
+    cr_assert_eq(sim_write(story.admin, "/file", span_of(zeros, sizeof zeros), O_SYNC), 0);
     story.ino = sim_ino(story.admin, "/file");
     sim_advance(story.sim, SECONDS(10));
     return story;
@@ -58,12 +59,25 @@ Test(fsck, it_names_files_that_are_short_of_copies_or_lost)
     sim_destroy(story.sim);
 }
 
+Test(fsck, a_copy_that_is_lost_in_a_restart_too_quick_to_be_missed_is_made_again)
+{
+    struct story story = {sim_start(&(struct sim_config){.seed = 2})};
+    sim_restart(story.admin = sim_add(story.sim, SIM_ADMIN));
+    struct sim_node *server = sim_chunkserver(story.sim, 0);
+    cr_assert_eq(sim_write(story.admin, "/late", span_of(zeros, sizeof zeros), O_SYNC), 0);
+    sim_crash(server);
+    cr_assert_eq(machine_remove_file(server->machine, "slices/00000001"), 0);
+    sim_restart(server);
+    sim_advance(story.sim, SECONDS(20));
+    cr_assert_str_empty(problems(&story));
+    sim_destroy(story.sim);
+}
+
 static int write_and_stay(struct client *client, void *unused)
 {
-    static const uint8_t content[100000];
     struct client_file *file;
     int error = path_open(client, "/open", O_WRONLY | O_CREAT | O_SYNC, &file);
-    return error ? error : client_write(file, 0, span_of(content, sizeof content));
+    return error ? error : client_write(file, 0, span_of(zeros, sizeof zeros));
 }
 
 Test(fsck, it_names_a_file_that_loses_a_copy_while_its_slice_has_a_writer)
