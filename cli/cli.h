@@ -1,11 +1,15 @@
-/* cli.h: what the subcommands of `rfs` share. Each is a file, listed in main.c and meson.build. */
+/* cli.h: what the subcommands of `rfs` share. Each is a file in its group's folder. */
 #pragma once
 #include "client/router.h"
 #include "host/host.h"
 
 enum { EXIT_USAGE = 2 }; /* beside EXIT_SUCCESS and EXIT_FAILURE */
 
+/* In the order of `rfs --help`. */
+enum command_group { GROUP_CLUSTER, GROUP_WATCH, GROUP_FILES, GROUP_TREES, GROUP_KEYS };
+
 struct command {
+    enum command_group group;
     const char *name;      /* "status" */
     const char *arguments; /* "[--json] [--wait SECONDS]"; a line for each form */
     const char *summary;   /* one line, for `rfs --help` */
@@ -15,10 +19,12 @@ struct command {
     int (*run)(const struct command *command, int argc, char **argv);
 };
 
-/* Defines command_NAME: COMMAND(status, .summary = "...", .run = run); */
+/* Defines a command, which the linker adds to main.c's list:
+ * COMMAND(status, .group = GROUP_WATCH, .summary = "...", .run = run); */
 #define COMMAND(name_, ...)                                                                        \
-    extern const struct command command_##name_;                                                   \
-    const struct command command_##name_ = {.name = #name_, __VA_ARGS__}
+    static const struct command command_##name_ = {.name = #name_, __VA_ARGS__};                   \
+    static const struct command *const listed_##name_                                              \
+        __attribute__((used, section("rfs_commands"))) = &command_##name_
 
 /*
  * Takes the options (`entries` may be NULL) out of argv, which keeps the command's name and its

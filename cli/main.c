@@ -5,32 +5,45 @@
 
 #include "cli/cli.h"
 
-/* In the order of `rfs --help`. */
-#define COMMANDS(X)                                                                                \
-    X(up)                                                                                          \
-    X(down)                                                                                        \
-    X(mount)                                                                                       \
-    X(status)                                                                                      \
-    X(node)                                                                                        \
-    X(rebuild)                                                                                     \
-    X(clients)                                                                                     \
-    X(fsck)                                                                                        \
-    X(copies)                                                                                      \
-    X(locate)                                                                                      \
-    X(scrub)                                                                                       \
-    X(tune)                                                                                        \
-    X(keygen)
+/* The bounds of the section that COMMAND() fills. */
+extern const struct command *const first_command[] __asm__("__start_rfs_commands");
+extern const struct command *const end_of_commands[] __asm__("__stop_rfs_commands");
 
-#define DECLARE(name) extern const struct command command_##name;
-#define POINT_TO(name) &command_##name,
-COMMANDS(DECLARE)
-static const struct command *const commands[] = {COMMANDS(POINT_TO) NULL};
+static const char *const group_titles[] = {
+    [GROUP_CLUSTER] = "Run a cluster",
+    [GROUP_WATCH] = "See what it is doing",
+    [GROUP_FILES] = "Files",
+    [GROUP_TREES] = "Trees, quotas, snapshots and backups",
+    [GROUP_KEYS] = "Keys",
+};
+
+static gint by_group_and_name(gconstpointer left, gconstpointer right)
+{
+    const struct command *a = *(void *const *)left, *b = *(void *const *)right;
+    return a->group != b->group ? (int)a->group - (int)b->group : strcmp(a->name, b->name);
+}
+
+static GPtrArray *list_commands(void)
+{
+    GPtrArray *commands = g_ptr_array_new();
+    for (const struct command *const *at = first_command; at != end_of_commands; at++)
+        g_ptr_array_add(commands, (void *)*at);
+    g_ptr_array_sort(commands, by_group_and_name);
+    return commands;
+}
 
 static void print_help(FILE *to)
 {
-    (void)fputs("usage: rfs COMMAND [ARGUMENT...]\n\n", to);
-    for (const struct command *const *command = commands; *command; command++)
-        (void)fprintf(to, "  %-9s %s\n", (*command)->name, (*command)->summary);
+    g_autoptr(GPtrArray) commands = list_commands();
+    (void)fputs("usage: rfs COMMAND [ARGUMENT...]\n", to);
+    const struct command *last = NULL;
+    for (guint i = 0; i < commands->len; i++) {
+        const struct command *command = commands->pdata[i];
+        if (!last || last->group != command->group)
+            (void)fprintf(to, "\n%s:\n", group_titles[command->group]);
+        (void)fprintf(to, "  %-9s %s\n", command->name, command->summary);
+        last = command;
+    }
     (void)fputs("\n`rfs COMMAND --help` tells more, with an example.\n", to);
 }
 
@@ -49,7 +62,8 @@ static int dispatch(int argc, char **argv)
         puts("rfs " RFS_VERSION);
         return EXIT_SUCCESS;
     }
-    for (const struct command *const *command = commands; *command; command++)
+    for (const struct command *const *command = first_command; command != end_of_commands;
+         command++)
         if (strcmp((*command)->name, name) == 0)
             return (*command)->run(*command, argc - 1, argv + 1);
     cli_fail("there is no command \"%s\"", name);

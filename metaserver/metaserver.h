@@ -7,6 +7,8 @@
  * server cannot run, which has been logged. */
 typedef void metaserver_started(void *context, int error);
 
+struct op;
+
 /* Modules start in the order of these fields, and are NULL until then. */
 struct metaserver {
     struct env *env;
@@ -23,6 +25,9 @@ struct metaserver {
     struct fetch *fetch;
     struct cell *cell;
     struct content *content;
+
+    /* Runs before the handler of each op that serves a call. An error is the op's result. */
+    int (*guard)(struct op *op);
 
     metaserver_started *started;
     void *started_context;

@@ -18,9 +18,10 @@
 struct op {
     struct metaserver *server;
     uint32_t partition;
-    const Pb__Route *route; /* all zeros for the server's own work */
-    GBytes *data;           /* the request's data frame, or NULL */
-    int64_t time_ns;        /* the wall clock, for the times that it sets */
+    const Pb__Route *route;      /* all zeros for the server's own work */
+    const struct rpc_call *call; /* NULL for the server's own work */
+    GBytes *data;                /* the request's data frame, or NULL */
+    int64_t time_ns;             /* the wall clock, for the times that it sets */
 };
 
 typedef int op_handler(struct op *op, const void *request);

@@ -98,7 +98,9 @@ static int attempt(struct run *run, struct job *job)
     if (job->once && replay(run, &result))
         return result;
 
-    result = job->handler(op, job->request);
+    result = op->call && op->server->guard ? op->server->guard(op) : 0;
+    if (!result)
+        result = job->handler(op, job->request);
     if (result == -ERESTART)
         return result;
     if (result) {
@@ -202,6 +204,7 @@ int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *hand
     struct run run;
     int result;
     run_init(&run, term, route, call->data);
+    run.op.call = call;
     struct job job = {handler, request, .to_change = once, .once = once};
     if (execute(&run, job, &result, &call->stamp))
         result = redirect(server, call);

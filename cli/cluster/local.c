@@ -1,4 +1,4 @@
-#include "cli/local.h"
+#include "cli/cluster/local.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -9,7 +9,7 @@
 #include <sys/pidfd.h>
 #include <unistd.h>
 
-#include "cli/programs.h"
+#include "cli/cluster/programs.h"
 #include "host/files.h"
 #include "host/setup.h"
 #include "host/why.h"

@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "cli/cli.h"
-#include "cli/local.h"
+#include "cli/cluster/local.h"
 #include "host/why.h"
 
 /* Each goes while those that it has last words for still run. */
@@ -29,7 +29,8 @@ static int run(const struct command *command, int argc, char **argv)
     return done ? EXIT_SUCCESS : cli_fail("%s", why);
 }
 
-COMMAND(down, .arguments = "DIR", .summary = "Stop a cluster that `rfs up` started",
+COMMAND(down, .group = GROUP_CLUSTER, .arguments = "DIR",
+        .summary = "Stop a cluster that `rfs up` started",
         .details = "Unmounts what `rfs up` mounted and stops the daemons. The data stays. If a\n"
                    "program is using such a mount, nothing is stopped.",
         .example = "rfs down /srv/rfs", .run = run);

@@ -1,4 +1,4 @@
-#include "cli/programs.h"
+#include "cli/cluster/programs.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -100,7 +100,7 @@ static int run(const struct command *command, int argc, char **argv)
     return show(argv[1], json);
 }
 
-COMMAND(copies,
+COMMAND(copies, .group = GROUP_FILES,
         .arguments = "PATH [--json]\n"
                      "PATH N|default [--lazy] [--new-only]",
         .summary = "Show or set the number of copies of a file, or of all below a directory",

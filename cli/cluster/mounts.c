@@ -7,8 +7,8 @@
 #include <sys/statfs.h>
 #include <unistd.h>
 
-#include "cli/local.h"
-#include "cli/programs.h"
+#include "cli/cluster/local.h"
+#include "cli/cluster/programs.h"
 #include "host/files.h"
 #include "host/why.h"
 

@@ -2,7 +2,7 @@
 #include <stdio.h>
 
 #include "base/log.h"
-#include "cli/status.h"
+#include "cli/watch/status.h"
 
 #define COLUMNS_MAX 10
 

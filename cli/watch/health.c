@@ -1,4 +1,4 @@
-#include "cli/health.h"
+#include "cli/watch/health.h"
 
 #include <errno.h>
 #include <inttypes.h>

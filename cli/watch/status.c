@@ -1,4 +1,4 @@
-#include "cli/status.h"
+#include "cli/watch/status.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -132,7 +132,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, show_status, &options);
 }
 
-COMMAND(status, .arguments = "[-c CONF] [--json] [--wait SECONDS] [--count]",
+COMMAND(status, .group = GROUP_WATCH, .arguments = "[-c CONF] [--json] [--wait SECONDS] [--count]",
         .summary = "Show the servers, their shares, and what is wrong",
         .details = "Exits 0 only when every server is up and everything has all its copies.\n"
                    "It needs no majority: each server is asked directly.",

@@ -62,7 +62,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, check, &as_json);
 }
 
-COMMAND(fsck, .arguments = "[--json]",
+COMMAND(fsck, .group = GROUP_WATCH, .arguments = "[--json]",
         .summary = "Check the tree, link counts, references and that copies agree",
         .details = "It changes nothing, and may run while the cluster is in use. It exits 0 only "
                    "if all is clean.",

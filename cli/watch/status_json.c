@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "cli/status.h"
+#include "cli/watch/status.h"
 
 static void add_text(cJSON *object, const char *name, const char *text)
 {

@@ -171,7 +171,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, scrub_all, &scrub);
 }
 
-COMMAND(scrub, .arguments = "[-c CONF] [--json]",
+COMMAND(scrub, .group = GROUP_WATCH, .arguments = "[-c CONF] [--json]",
         .summary = "Check every copy of every file's data now",
         .details = "The pass runs at full speed, and goes on if this command is interrupted.\n"
                    "Damaged copies are mended by themselves. Exits 0 when every chunkserver\n"

@@ -6,8 +6,8 @@
 #include <sys/wait.h>
 
 #include "cli/cli.h"
-#include "cli/local.h"
-#include "cli/programs.h"
+#include "cli/cluster/local.h"
+#include "cli/cluster/programs.h"
 #include "host/files.h"
 #include "host/why.h"
 #include "wire/membership.h"
@@ -235,7 +235,8 @@ static int run(const struct command *command, int argc, char **argv)
     return status;
 }
 
-COMMAND(up, .arguments = "DIR [--meta N] [--chunk N] [--witness N] [--mount PATH]",
+COMMAND(up, .group = GROUP_CLUSTER,
+        .arguments = "DIR [--meta N] [--chunk N] [--witness N] [--mount PATH]",
         .summary = "Make or restart a cluster on this machine",
         .details =
             "Returns when the cluster serves, with all its copies. Run again, it starts the\n"

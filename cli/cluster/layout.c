@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "cli/local.h"
+#include "cli/cluster/local.h"
 #include "host/files.h"
 #include "host/setup.h"
 #include "host/why.h"

@@ -257,7 +257,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, ask, &options);
 }
 
-COMMAND(clients, .arguments = "[--json]\nevict ID",
+COMMAND(clients, .group = GROUP_WATCH, .arguments = "[--json]\nevict ID",
         .summary = "List the mounts with their locks, or evict one",
         .details = "An evicted mount loses its locks at once, and the files that it has open fail. "
                    "It stays mounted, and can open them again.",

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "cli/health.h"
+#include "cli/watch/health.h"
 
 #define MAP_TIMEOUT_NS SECONDS(5)
 #define CHANGE_TIMEOUT_NS SECONDS(15)
@@ -354,7 +354,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, do_job, &job);
 }
 
-COMMAND(node,
+COMMAND(node, .group = GROUP_CLUSTER,
         .arguments = "add [-c CONF] [--no-wait] SERVER\n"
                      "remove [-c CONF] [--no-wait] [--force] SERVER\n"
                      "vote [-c CONF] METASERVER yes|no|auto\n"

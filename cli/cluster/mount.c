@@ -3,7 +3,7 @@
 #include <unistd.h>
 
 #include "cli/cli.h"
-#include "cli/programs.h"
+#include "cli/cluster/programs.h"
 
 static int run(const struct command *command, int argc, char **argv)
 {
@@ -28,6 +28,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_fail("cannot run %s: %s", program, g_strerror(errno));
 }
 
-COMMAND(mount, .arguments = "[-c CONF] PATH [-o OPTIONS]", .summary = "Mount a cluster",
+COMMAND(mount, .group = GROUP_CLUSTER, .arguments = "[-c CONF] PATH [-o OPTIONS]",
+        .summary = "Mount a cluster",
         .details = "Returns when it is mounted. `umount PATH` ends it.",
         .example = "rfs mount -c /srv/rfs/rfs.conf /mnt/rfs -o timeout=60", .run = run);

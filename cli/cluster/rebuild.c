@@ -1,7 +1,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "cli/status.h"
+#include "cli/watch/status.h"
 
 /* Longer than status waits: a server that is taken for lost is removed for good. */
 #define ANSWER_TIMEOUT_NS SECONDS(5)
@@ -80,7 +80,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, rebuild, &options);
 }
 
-COMMAND(rebuild, .arguments = "[-c CONF] [--yes] [--accept-loss]",
+COMMAND(rebuild, .group = GROUP_CLUSTER, .arguments = "[-c CONF] [--yes] [--accept-loss]",
         .summary = "Go on with the survivors, when most of the voters are gone for good",
         .details =
             "A last resort. Start every metaserver that still has its data, first: each one that\n"

@@ -18,7 +18,8 @@ static int run(const struct command *command, int argc, char **argv)
     return EXIT_SUCCESS;
 }
 
-COMMAND(keygen, .arguments = "FOLDER", .summary = "Make the keys of a new cluster",
+COMMAND(keygen, .group = GROUP_KEYS, .arguments = "FOLDER",
+        .summary = "Make the keys of a new cluster",
         .details = "Writes server.key, admin.key and client.key, and prints the first lines of an\n"
                    "rfs.conf, with a new cluster id. It never replaces a key.",
         .example = "rfs keygen /etc/rfs/keys > /etc/rfs/rfs.conf", .run = run);

@@ -124,7 +124,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, tune, &tuning);
 }
 
-COMMAND(tune, .arguments = "[-c CONF] [--json] [KEY VALUE]",
+COMMAND(tune, .group = GROUP_CLUSTER, .arguments = "[-c CONF] [--json] [KEY VALUE]",
         .summary = "Show or change the pace of repair and scrubbing while the cluster runs",
         .details =
             "A change lasts through restarts, until the value `default` returns to rfs.conf's.\n"

@@ -124,6 +124,7 @@ static int run(const struct command *command, int argc, char **argv)
 }
 
 COMMAND(
-    locate, .arguments = "PATH [--json]", .summary = "Show which servers hold each range of a file",
+    locate, .group = GROUP_FILES, .arguments = "PATH [--json]",
+    .summary = "Show which servers hold each range of a file",
     .details = "PATH is on a mount. Holes are left out, and so is what other mounts still buffer.",
     .example = "rfs locate /mnt/rfs/data/input.bin", .run = run);

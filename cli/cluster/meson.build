@@ -1,0 +1,12 @@
+cli_sources += files(
+  'down.c',
+  'layout.c',
+  'local.c',
+  'mount.c',
+  'mounts.c',
+  'node.c',
+  'programs.c',
+  'rebuild.c',
+  'tune.c',
+  'up.c',
+)

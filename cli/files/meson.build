@@ -1,0 +1,4 @@
+cli_sources += files(
+  'copies.c',
+  'locate.c',
+)

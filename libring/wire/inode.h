@@ -1,0 +1,16 @@
+/* inode.h: what an inode's record says about it. */
+#pragma once
+
+#include <stdbool.h>
+
+#include "wire/ids.h"
+#include "wire/inode.pb-c.h"
+
+/* Is it in this tree, or in one within it? The root of a tree is in that tree. */
+static inline bool inode_in_tree(const Pb__Inode *inode, uint64_t tree)
+{
+    for (size_t i = 0; i < inode->n_trees; i++)
+        if (inode->trees[i] == tree)
+            return true;
+    return tree == ROOT_INO;
+}
