@@ -36,6 +36,8 @@ struct rpc {
     size_t handlers;
     GQueue routed; /* of struct served, by when their callers were last heard */
     struct service *services[METHODS_MAX];
+    rpc_observer *observer;
+    void *observer_context;
 };
 
 struct rpc_pending {
@@ -55,6 +57,7 @@ struct served {
     struct rpc *rpc;
     Pb__Envelope *envelope;
     bool replied;
+    struct rpc_outcome outcome;
 
     struct fiber *fiber;
     GList in_routed;
@@ -134,6 +137,17 @@ GArray *rpc_counters(const struct rpc *rpc)
         if (rpc->services[i])
             g_array_append_val(counters, rpc->services[i]->counter);
     return counters;
+}
+
+void rpc_observe(struct rpc *rpc, rpc_observer *observer, void *context)
+{
+    rpc->observer = observer;
+    rpc->observer_context = context;
+}
+
+size_t rpc_handlers_at_work(const struct rpc *rpc)
+{
+    return rpc->handlers;
 }
 
 /* ---- Heads ---- */
@@ -306,6 +320,8 @@ static int send_reply(struct served *served, int result, Pb__Envelope *reply, GB
 {
     g_assert(!served->replied && result <= 0);
     served->replied = true;
+    served->outcome.result = result;
+    served->outcome.reply_data_bytes = data ? g_bytes_get_size(data) : 0;
     if (!served->envelope->call)
         return result;
 
@@ -394,8 +410,12 @@ static void run_handler(void *argument)
     if (!served->replied)
         rpc_respond_packed(&served->call, result, span_of(NULL, 0), NULL);
 
+    served->outcome.ended_ns = env_now(rpc->env);
+    served->outcome.took_ns = served->outcome.ended_ns - began_ns;
     service->counter.served++;
-    service->counter.served_ns += env_now(rpc->env) - began_ns;
+    service->counter.served_ns += served->outcome.took_ns;
+    if (rpc->observer)
+        rpc->observer(rpc->observer_context, &served->call, &served->outcome);
     rpc->handlers--;
     unlist(served);
     if (served->envelope->call)

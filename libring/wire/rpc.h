@@ -13,7 +13,7 @@
 struct rpc;
 
 /* Numbers by area: 1 general, 100 namespace, 200 membership, 300 replication, 400 session,
- * 500 content, 600 chunk, 700 fetch. A number is never used again for something else. */
+ * 500 content, 600 chunk, 700 fetch, 800 activity. A number is never used for something else. */
 struct rpc_method {
     const char *name;
     uint32_t number;
@@ -117,3 +117,17 @@ struct rpc_counter {
 
 /* Gives a counter for each method used so far, by number. The caller frees the array. */
 GArray *rpc_counters(const struct rpc *rpc);
+
+/* How a request that was served ended. */
+struct rpc_outcome {
+    int result;
+    uint64_t took_ns, ended_ns;
+    size_t reply_data_bytes;
+};
+
+/* Called after each handler, and must not wait. An rpc has one observer at most. */
+typedef void rpc_observer(void *context, const struct rpc_call *call,
+                          const struct rpc_outcome *outcome);
+void rpc_observe(struct rpc *rpc, rpc_observer *observer, void *context);
+
+size_t rpc_handlers_at_work(const struct rpc *rpc);
