@@ -3,12 +3,18 @@ if not get_option('fuzzers')
   subdir_done()
 endif
 
+siege = declare_dependency(
+  link_with: static_library('siege', 'support/invent.c', 'support/siege.c', dependencies: libsim),
+  dependencies: libsim)
+
 fuzzers = {
+  'chunk_requests': [siege],
   'conf': [libring],
   'handshake': [libhost],
   'journal': [libmetaserver],
   'map': [libmetaserver],
   'member_file': [libmetaserver],
+  'meta_requests': [siege],
   'path': [libring],
   'rpc': [libring],
   'scenario': [libsimulator],

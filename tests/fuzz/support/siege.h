@@ -1,0 +1,20 @@
+/* siege.h: a small simulated cluster with a few files, whose real handlers get invented requests.
+ */
+#pragma once
+#include "sim/cluster/verbs.h"
+#include "tests/fuzz/support/invent.h"
+
+struct siege {
+    struct sim *sim;
+    struct sim_node *owner; /* the mount that made the files */
+    struct inventor inventor;
+    uint64_t sequence;
+};
+
+/* Makes /in, /in/small, /in/large, /in/dir and /out/secret, whose content is "secret". */
+void siege_begin(struct siege *siege, struct span input);
+
+/* Uses up the input on requests from `caller`, to whichever methods `target` has. */
+void siege_run(struct siege *siege, struct sim_node *caller, struct sim_node *target);
+
+void siege_end(struct siege *siege);
