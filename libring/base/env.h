@@ -14,8 +14,9 @@ struct env_file;
 struct overlay;
 struct scheduler;
 
-/* What the key at the other end of a link allows. Each role may do what those before it may. */
-enum role { ROLE_CLIENT = 1, ROLE_ADMIN, ROLE_SERVER };
+/* What the key at the other end of a link allows. Each role may do what those before it may.
+ * A named key is a client key that can be revoked, and may have limits. */
+enum role { ROLE_NAMED, ROLE_CLIENT, ROLE_ADMIN, ROLE_SERVER };
 
 /* Bulk data has connections of its own, so that a heartbeat never waits behind it. */
 enum lane { LANE_CONTROL, LANE_BULK };
@@ -61,6 +62,10 @@ struct env_ops {
     void (*send)(struct env *env, link_id link, GBytes *head, GBytes *data);
     /* `why`, unless NULL, gets a description that is valid until the next wait. */
     enum link_state (*link_state)(struct env *env, link_id link, const char **why);
+    /* Lets these named keys connect, and cuts off all others. NULL in an env that has none. */
+    void (*admit_keys)(struct env *env, const uint64_t *ids, size_t count);
+    /* The id of the key behind a link of ROLE_NAMED, or 0 once it has closed. Likewise. */
+    uint64_t (*link_key)(struct env *env, link_id link);
 
     /* Files. A relative path is within the daemon's data folder. All of these wait, but for
      * write_now and close. A new, renamed or removed name is on disk after sync_folder. */

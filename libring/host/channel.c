@@ -8,7 +8,9 @@
 #define SEND_QUEUE_MESSAGES 32768
 #define RECEIVE_QUEUE_MESSAGES 512
 #define BACKLOG_BYTES_MAX (128 * MIB)
-#define COPY_BYTES_MAX 1024     /* a frame up to this size is copied, and not counted */
+#define COPY_BYTES_MAX 1024 /* a frame up to this size is copied, and counted with a later one */
+#define UNCOUNTED_BYTES_MAX (16 * KIB)
+#define FRAME_OVERHEAD_BYTES 128
 #define CURVE_OVERHEAD_BYTES 64 /* that the frame limit must allow for */
 #define UNACKNOWLEDGED_MS 5000  /* then a connection is given up, rather than backing off */
 #define KEEPALIVE_SECONDS 10
@@ -16,10 +18,12 @@
 /* Released on ZeroMQ's thread too. */
 struct backlog {
     atomic_size_t bytes;
+    size_t uncounted_bytes; /* of the copies since the last loan */
 };
 
 struct loan {
     GBytes *bytes;
+    size_t counted_bytes;
     struct backlog *backlog;
 };
 
@@ -233,10 +237,15 @@ void backlog_release(struct backlog *backlog)
     g_atomic_rc_box_release(backlog);
 }
 
+size_t backlog_bytes(const struct backlog *backlog)
+{
+    return backlog->bytes;
+}
+
 static void end_loan(void *data, void *hint)
 {
     struct loan *loan = hint;
-    loan->backlog->bytes -= g_bytes_get_size(loan->bytes);
+    loan->backlog->bytes -= loan->counted_bytes;
     backlog_release(loan->backlog);
     g_bytes_unref(loan->bytes);
     g_free(loan);
@@ -253,12 +262,15 @@ static int send_copy(struct channel *channel, struct span content, int flags)
 static int send_frame(struct channel *channel, struct backlog *backlog, GBytes *bytes, int flags)
 {
     struct span content = span_of_bytes(bytes);
-    if (content.size <= COPY_BYTES_MAX)
+    backlog->uncounted_bytes += content.size + FRAME_OVERHEAD_BYTES;
+    if (content.size <= COPY_BYTES_MAX && backlog->uncounted_bytes <= UNCOUNTED_BYTES_MAX)
         return send_copy(channel, content, flags);
 
     struct loan *loan = g_new(struct loan, 1);
-    *loan = (struct loan){g_bytes_ref(bytes), g_atomic_rc_box_acquire(backlog)};
-    backlog->bytes += content.size;
+    *loan = (struct loan){g_bytes_ref(bytes), backlog->uncounted_bytes,
+                          g_atomic_rc_box_acquire(backlog)};
+    backlog->bytes += loan->counted_bytes;
+    backlog->uncounted_bytes = 0;
     zmq_msg_t frame;
     if (zmq_msg_init_data(&frame, (void *)content.data, content.size, end_loan, loan) != 0)
         g_error("no memory for a message");

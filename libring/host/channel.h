@@ -56,6 +56,7 @@ bool channels_read(struct host *host);
 /* Counts the bytes that ZeroMQ holds for one peer, since its own limits count messages. */
 struct backlog *backlog_create(void);
 void backlog_release(struct backlog *backlog);
+size_t backlog_bytes(const struct backlog *backlog);
 
 struct outgoing {
     struct span route; /* for a ROUTER, and else empty */

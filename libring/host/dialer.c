@@ -165,7 +165,8 @@ static void on_event(void *context, struct frames *frames)
         link->hang_ups = 0;
         break;
     case ZMQ_EVENT_HANDSHAKE_FAILED_AUTH:
-        end_attempt(link, LINK_DENIED, "the caller's key is not this cluster's");
+        end_attempt(link, LINK_DENIED,
+                    "the caller's key is not this cluster's, or has been revoked");
         break;
     case ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL:
         end_attempt(link, LINK_DENIED,
@@ -259,7 +260,7 @@ static int open_connection(struct dialed *link, const char *numeric_host, uint16
     channel_tune(&attempt->channel);
     if (channel_is_encrypted(host, link->address)) {
         struct key_pair pair;
-        keys_pair(&host->setup->keys, ROLE_CLIENT, &pair);
+        keys_caller_pair(&host->setup->keys, &pair);
         zsock_set_curve_serverkey_bin(socket, host->setup->keys.server_public);
         zsock_set_curve_publickey_bin(socket, pair.public);
         zsock_set_curve_secretkey_bin(socket, pair.secret);

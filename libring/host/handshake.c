@@ -108,7 +108,7 @@ static GBytes *check_hello(struct handshake *handshake, const struct identity *s
     if (self->address && !same_endpoint(self->address, hello->address))
         return refuse(handshake, "the server's address is %s, and the caller dialled another",
                       self->address);
-    if (hello->role < ROLE_CLIENT || hello->role > ROLE_SERVER ||
+    if (hello->role > ROLE_SERVER || (hello->role == ROLE_NAMED) != (hello->key != 0) ||
         hello->nonce.len != CURVE_KEY_BYTES)
         return refuse(handshake, "the caller's handshake is malformed");
     return NULL;
@@ -135,6 +135,7 @@ static GBytes *take_hello(struct handshake *handshake, const struct identity *se
     prove(handshake, shared, proof);
     challenge.proof = field_of_span(span_of(proof, sizeof proof));
     handshake->role = (enum role)hello->role;
+    handshake->key = hello->key;
     handshake->stage = HANDSHAKE_AWAITS_PROOF;
     return message_pack(&challenge);
 }
@@ -142,11 +143,17 @@ static GBytes *take_hello(struct handshake *handshake, const struct identity *se
 static GBytes *take_proof(struct handshake *handshake, const struct identity *self,
                           const Pb__Greeting *greeting)
 {
+    struct keys named;
+    if (handshake->key)
+        keys_make_named(self->keys, (struct key_terms){.id = handshake->key}, &named);
     uint8_t expected[SECRET_BYTES];
-    prove_role(handshake, self->keys, handshake->role, expected);
+    prove_role(handshake, handshake->key ? &named : self->keys, handshake->role, expected);
     if (!has_proof(greeting, expected))
         return refuse(handshake, "the caller's %s key is not this cluster's",
                       role_name(handshake->role));
+    if (handshake->key &&
+        !(self->named_keys && g_hash_table_contains(self->named_keys, &handshake->key)))
+        return refuse(handshake, "the caller's named key has been revoked");
 
     Pb__Greeting welcome = PB__GREETING__INIT;
     welcome.welcome = true;
@@ -165,6 +172,7 @@ GBytes *handshake_start(struct handshake *handshake, const struct identity *self
 
     Pb__Greeting hello = greeting_of(self);
     hello.role = self->keys->role;
+    hello.key = self->keys->terms.id;
     hello.address = (char *)address;
     hello.nonce = field_of_span(span_of(nonce, sizeof nonce));
     GBytes *packed = message_pack(&hello);

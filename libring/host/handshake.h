@@ -23,6 +23,7 @@ struct identity {
     /* A server's own address, if callers must have dialled just that. Without encryption this
      * keeps whoever holds another port from passing a caller's proofs on. */
     const char *address;
+    GHashTable *named_keys; /* a server's: those that it lets in, by id; or NULL */
 };
 
 enum handshake_stage {
@@ -38,6 +39,7 @@ enum handshake_stage {
 struct handshake {
     enum handshake_stage stage;
     enum role role; /* the peer's, once it is done */
+    uint64_t key;   /* the id of its named key, or 0 */
     char why[256];  /* once it is refused; safe to print */
 
     uint8_t secret[CURVE_KEY_BYTES];  /* of the caller's nonce */

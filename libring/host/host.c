@@ -122,6 +122,17 @@ static enum link_state link_state(struct env *env, link_id link, const char **wh
     return open ? LINK_UP : LINK_REFUSED;
 }
 
+static void admit_keys(struct env *env, const uint64_t *ids, size_t count)
+{
+    if (host_of(env)->listener)
+        listener_admit_keys(host_of(env)->listener, ids, count);
+}
+
+static uint64_t link_key(struct env *env, link_id link)
+{
+    return listener_key(host_of(env)->listener, link);
+}
+
 /* ---- Starting ---- */
 
 static void prepare_process(void)
@@ -186,7 +197,8 @@ struct host *host_create(const struct setup *setup, char **why)
         prepare_process();
     struct host *host = g_new(struct host, 1);
     *host = (struct host){
-        .ops = {now_ns, wall_ns, next_random, boot_id, write_log, link_dial, link_send, link_state},
+        .ops = {now_ns, wall_ns, next_random, boot_id, write_log, link_dial, link_send, link_state,
+                admit_keys, link_key},
         .setup = setup,
         .loop = loop_create(),
         .zmq = zmq_ctx_new(),

@@ -10,3 +10,7 @@ void listener_destroy(struct listener *listener);
 void listener_send(struct listener *listener, link_id link, GBytes *head, GBytes *data);
 
 bool listener_has(const struct listener *listener, link_id link);
+
+/* The env's admit_keys and link_key. */
+void listener_admit_keys(struct listener *listener, const uint64_t *ids, size_t count);
+uint64_t listener_key(const struct listener *listener, link_id link);

@@ -14,10 +14,10 @@ libhost_needs = [
 ]
 libhost = declare_dependency(
   link_with: static_library('host', handshake_schema,
-    files('channel.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'handshake.c', 'host.c', 'keys.c',
-      'listener.c', 'loop.c', 'setup.c', 'workers.c'),
+    files('channel.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'handshake.c', 'host.c',
+      'intake.c', 'keys.c', 'listener.c', 'loop.c', 'setup.c', 'workers.c'),
     dependencies: libhost_needs),
   sources: handshake_schema[1],
   dependencies: libhost_needs)
 
-daemon_sources = files('own_pid.c')
+daemon_sources = files('own_pid.c', 'own_sockets.c')

@@ -64,21 +64,39 @@ void setup_destroy(struct setup *setup)
     g_free(setup);
 }
 
-struct setup *setup_load_client(const char *path, enum role role, char **why)
+static bool load_key(struct setup *setup, enum role role, const char *key, char **why)
+{
+    g_autofree char *folder = setup_keys_folder(setup->path, setup->conf);
+    if (!key)
+        return keys_load(folder, role, &setup->keys, why);
+    g_autofree char *named = g_strdup_printf("%s/%s.key", folder, key);
+    return keys_load_file(strchr(key, '/') ? key : named, role, &setup->keys, why);
+}
+
+static struct setup *load(const char *path, enum role role, const char *key, char **why)
 {
     struct setup *setup = g_new0(struct setup, 1);
     setup->path = setup_conf_path(path);
     setup->core = CORE_ANY;
     setup->node = (struct node_config){.host = (char *)g_get_host_name(), .rack = ""};
     setup->conf = setup_read_conf(setup->path, why);
-    if (setup->conf) {
-        setup->config = &setup->conf->config;
-        g_autofree char *folder = setup_keys_folder(setup->path, setup->conf);
-        if (keys_load(folder, role, &setup->keys, why))
-            return setup;
+    if (!setup->conf || !load_key(setup, role, key, why)) {
+        setup_destroy(setup);
+        return NULL;
     }
-    setup_destroy(setup);
-    return NULL;
+    setup->config = &setup->conf->config;
+    setup->config->key = setup->keys.terms;
+    return setup;
+}
+
+struct setup *setup_load_client(const char *path, enum role role, char **why)
+{
+    return load(path, role, NULL, why);
+}
+
+struct setup *setup_load_with_key(const char *path, const char *key, char **why)
+{
+    return load(path, ROLE_CLIENT, key, why);
 }
 
 /* "node7" and "node7.example.org" name the same machine. */

@@ -23,6 +23,10 @@ struct setup {
 /* `path` is that of -c, or NULL for $RFS_CONF and then /etc/rfs/rfs.conf. Loads the role's key. */
 struct setup *setup_load_client(const char *path, enum role role, char **why);
 
+/* The same for a client whose key is in the file `key`, or is KEYS/`key`.key if that has no slash.
+ * NULL means the usual one. */
+struct setup *setup_load_with_key(const char *path, const char *key, char **why);
+
 /* A NULL `name` means the only section of that kind, or the only one with this machine's name
  * as its own name, `host` or address. */
 struct setup *setup_load_daemon(const char *path, enum daemon_kind kind, const char *name,

@@ -37,6 +37,19 @@ const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id)
     return found ? *found : NULL;
 }
 
+static int find_key(const void *id, const void *item)
+{
+    return compare_ids(*(const uint64_t *)id, (*(Pb__NamedKey *const *)item)->id);
+}
+
+const Pb__NamedKey *map_key(const struct map *map, uint64_t id)
+{
+    if (!map->pb->n_keys)
+        return NULL;
+    Pb__NamedKey **found = bsearch(&id, map->pb->keys, map->pb->n_keys, sizeof(void *), find_key);
+    return found ? *found : NULL;
+}
+
 const Pb__Partition *map_partition(const struct map *map, uint32_t index)
 {
     return index < map->pb->n_partitions ? map->pb->partitions[index] : NULL;

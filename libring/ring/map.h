@@ -22,6 +22,7 @@ const Pb__Partition *map_partition(const struct map *map, uint32_t index);
 const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id);
 const Pb__Metaserver *map_primary(const struct map *map, uint32_t index);
 const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id);
+const Pb__NamedKey *map_key(const struct map *map, uint64_t id);
 const char *map_setting(const struct map *map, const char *key);
 
 /* Was a server with this name ever removed? Another may have the name now. */

@@ -10,6 +10,11 @@ GBytes *message_pack(const void *message);
 /* Returns NULL if the bytes are no such message. An embedded message that was left out is NULL. */
 void *message_unpack(const ProtobufCMessageDescriptor *type, struct span packed);
 
+/* The same, but takes the memory that it uses from *room_bytes. If that is too little, it leaves 0
+ * there and gives NULL: two bytes of a message can stand for hundreds. */
+void *message_unpack_within(size_t *room_bytes, const ProtobufCMessageDescriptor *type,
+                            struct span packed);
+
 /* The same, in memory that ends with the arena. */
 void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *type,
                         struct span packed);

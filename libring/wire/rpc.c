@@ -15,6 +15,11 @@
  * the clients' requests wait for theirs. Heartbeats and replication, which name no partition and
  * are what ends a wait, get more still. */
 #define CLIENT_HANDLERS_MAX ((size_t)8192)
+/* The memory that one request of a client or an admin may decode to, and that all of theirs under
+ * way may hold. Small ones with no route, such as heartbeats, are bounded by their number alone. */
+#define DECODED_BYTES_MAX (64 * MIB)
+#define HELD_BYTES_MAX (256 * MIB)
+#define SMALL_REQUEST_BYTES (2 * KIB)
 /* The router repeats a request far more often than this, for as long as it wants the answer. */
 #define ABANDONED_AFTER_NS SECONDS(10)
 
@@ -33,7 +38,9 @@ struct rpc {
     uint64_t last_call;
     GHashTable *pending; /* call number -> struct rpc_pending */
     GHashTable *serving; /* the set of struct served that want a reply */
-    size_t handlers;
+    size_t handlers, held_bytes;
+    rpc_handler *gate;
+    void *gate_context;
     GQueue routed; /* of struct served, by when their callers were last heard */
     struct service *services[METHODS_MAX];
     rpc_observer *observer;
@@ -56,6 +63,8 @@ struct served {
     struct rpc_call call; /* first, so that a handler's pointer leads here */
     struct rpc *rpc;
     Pb__Envelope *envelope;
+    size_t room_bytes; /* left for decoding it */
+    size_t held_bytes;
     bool replied;
     struct rpc_outcome outcome;
 
@@ -162,7 +171,7 @@ static GBytes *seal(Pb__Envelope *envelope)
     return g_bytes_new_take(head, CHECKSUM_BYTES + size);
 }
 
-static Pb__Envelope *unseal(struct rpc *rpc, struct span head)
+static Pb__Envelope *unseal(struct rpc *rpc, struct span head, size_t *room_bytes)
 {
     if (head.size < CHECKSUM_BYTES) {
         log_warning(rpc->env, "dropped a malformed message: it is shorter than its checksum");
@@ -173,7 +182,7 @@ static Pb__Envelope *unseal(struct rpc *rpc, struct span head)
         log_warning(rpc->env, "dropped a malformed message: its checksum is wrong");
         return NULL;
     }
-    Pb__Envelope *envelope = message_unpack(&pb__envelope__descriptor, packed);
+    Pb__Envelope *envelope = message_unpack_within(room_bytes, &pb__envelope__descriptor, packed);
     if (!envelope)
         log_warning(rpc->env, "dropped a malformed message: its envelope does not decode");
     return envelope;
@@ -316,6 +325,21 @@ void rpc_serve(struct rpc *rpc, const struct rpc_method *method, rpc_handler *ha
     service->context = context;
 }
 
+void rpc_set_gate(struct rpc *rpc, rpc_handler *gate, void *context)
+{
+    rpc->gate = gate;
+    rpc->gate_context = context;
+}
+
+void rpc_charge(const struct rpc_call *call, size_t bytes)
+{
+    struct served *served = (struct served *)call;
+    if (call->role == ROLE_SERVER)
+        return;
+    served->held_bytes += bytes;
+    served->rpc->held_bytes += bytes;
+}
+
 static int send_reply(struct served *served, int result, Pb__Envelope *reply, GBytes *data)
 {
     g_assert(!served->replied && result <= 0);
@@ -405,8 +429,11 @@ static void run_handler(void *argument)
     struct service *service = service_of(rpc, served->call.method);
     uint64_t began_ns = env_now(rpc->env);
 
-    int result =
-        env_stopping(rpc->env) ? -ECANCELED : service->handler(service->context, &served->call);
+    int result = env_stopping(rpc->env) ? -ECANCELED : 0;
+    if (!result && rpc->gate && served->call.role != ROLE_SERVER)
+        result = rpc->gate(rpc->gate_context, &served->call);
+    if (!result)
+        result = service->handler(service->context, &served->call);
     if (!served->replied)
         rpc_respond_packed(&served->call, result, span_of(NULL, 0), NULL);
 
@@ -417,14 +444,41 @@ static void run_handler(void *argument)
     if (rpc->observer)
         rpc->observer(rpc->observer_context, &served->call, &served->outcome);
     rpc->handlers--;
+    rpc->held_bytes -= served->held_bytes;
     unlist(served);
     if (served->envelope->call)
         g_hash_table_remove(rpc->serving, served);
     served_free(served);
 }
 
+static bool key_allows(struct rpc *rpc, struct rpc_call *call)
+{
+    if (call->role != ROLE_NAMED)
+        return call->role >= call->method->role;
+    if (rpc->gate && rpc->env->ops->link_key)
+        call->key = rpc->env->ops->link_key(rpc->env, call->link);
+    return call->key && call->method->role <= ROLE_CLIENT;
+}
+
+static int refuse_as_busy(struct rpc_call *call)
+{
+    return rpc_refuse(call, -EUSERS, "the server has too many requests under way");
+}
+
+static int make_room(struct rpc *rpc, struct served *served, GBytes *data)
+{
+    struct rpc_call *call = &served->call;
+    if (call->role == ROLE_SERVER)
+        return 0;
+    size_t bytes = DECODED_BYTES_MAX - served->room_bytes + span_of_bytes(data).size;
+    if (rpc->held_bytes + bytes > HELD_BYTES_MAX && (call->route || bytes > SMALL_REQUEST_BYTES))
+        return refuse_as_busy(call);
+    rpc_charge(call, bytes);
+    return 0;
+}
+
 /* Decodes the request, or refuses it and returns an error. */
-static int admit(struct rpc *rpc, struct served *served)
+static int admit(struct rpc *rpc, struct served *served, GBytes *data)
 {
     const Pb__Envelope *envelope = served->envelope;
     struct rpc_call *call = &served->call;
@@ -440,27 +494,31 @@ static int admit(struct rpc *rpc, struct served *served)
         return rpc_refuse(call, -EOPNOTSUPP, "method %u is not served here", envelope->method);
 
     const struct rpc_method *method = call->method = service->counter.method;
-    if (call->role < method->role) {
+    if (!key_allows(rpc, call)) {
         log_warning(rpc->env, "refused %s from a peer whose key does not allow it", method->name);
         return rpc_refuse(call, -EACCES, "this key does not allow %s", method->name);
     }
     if (rpc->handlers >= CLIENT_HANDLERS_MAX * (!call->route                ? 3
                                                 : call->role == ROLE_SERVER ? 2
                                                                             : 1))
-        return rpc_refuse(call, -EUSERS, "the server has too many requests under way");
+        return refuse_as_busy(call);
 
-    call->body = message_unpack(method->request, span_of_field(envelope->body));
+    call->body =
+        message_unpack_within(&served->room_bytes, method->request, span_of_field(envelope->body));
+    if (!served->room_bytes)
+        return rpc_refuse(call, -E2BIG, "the %s request has too many parts", method->name);
     if (!call->body) {
         log_warning(rpc->env, "refused a malformed message: %s does not decode", method->name);
         return rpc_refuse(call, -EBADMSG, "the %s request does not decode", method->name);
     }
-    return 0;
+    return make_room(rpc, served, data);
 }
 
 static void receive(void *context, link_id link, enum role role, GBytes *head, GBytes *data)
 {
     struct rpc *rpc = context;
-    Pb__Envelope *envelope = unseal(rpc, span_of_bytes(head));
+    size_t room_bytes = role == ROLE_SERVER ? SIZE_MAX : DECODED_BYTES_MAX;
+    Pb__Envelope *envelope = unseal(rpc, span_of_bytes(head), &room_bytes);
     if (!envelope)
         return;
     if (envelope->is_reply) {
@@ -474,12 +532,13 @@ static void receive(void *context, link_id link, enum role role, GBytes *head, G
         .call = {.link = link, .role = role, .route = envelope->route, .stamp = PB__STAMP__INIT},
         .rpc = rpc,
         .envelope = envelope,
+        .room_bytes = room_bytes,
     };
     struct served *original = g_hash_table_lookup(rpc->serving, served);
     if (original)
         note_wanted(original);
     interrupt_abandoned(rpc);
-    if (original || admit(rpc, served) != 0) {
+    if (original || admit(rpc, served, data) != 0) {
         served_free(served);
         return;
     }

@@ -91,6 +91,8 @@ struct rpc_call {
     GBytes *data;           /* or NULL */
     const Pb__Route *route; /* or NULL */
     Pb__Stamp stamp;        /* sent with the reply, if the handler fills it in */
+    uint64_t key;           /* the id of the caller's named key, or 0 */
+    int objection;          /* an error that the gate has left for the handler to give */
 };
 
 /* Runs in a fiber of its own; those of one link start in the order of arrival. If it has not
@@ -101,6 +103,13 @@ typedef int rpc_handler(void *context, struct rpc_call *call);
 /* A request for a method that is not served, or not yet, gets -EOPNOTSUPP. */
 void rpc_serve(struct rpc *rpc, const struct rpc_method *method, rpc_handler *handler,
                void *context);
+
+/* Has `gate` run first in the fiber of each request from a client or an admin. If it gives an
+ * error, the handler does not run. Without a gate, named keys are refused everything. */
+void rpc_set_gate(struct rpc *rpc, rpc_handler *gate, void *context);
+
+/* Counts memory that the handler keeps while it waits against the bound for all requests. */
+void rpc_charge(const struct rpc_call *call, size_t bytes);
 
 /* Each replies and returns the result that it sent. `body` and `data` may be NULL. */
 int rpc_respond(struct rpc_call *call, const void *body, GBytes *data);

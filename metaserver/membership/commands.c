@@ -3,6 +3,7 @@
 
 #include "metaserver/membership/draft.h"
 #include "wire/limits.h"
+#include "wire/named_key.h"
 
 #define SETTINGS_MAX 256
 #define SETTING_BYTES_MAX 1024
@@ -161,6 +162,41 @@ static int set_setting(Pb__Map *draft, const Pb__Setting *setting, char **why)
     return 0;
 }
 
+/* ---- Named keys ---- */
+
+static int compare_keys(const void *left, const void *right)
+{
+    const Pb__NamedKey *a = left, *b = right;
+    return (a->id > b->id) - (a->id < b->id);
+}
+
+static int add_key(Pb__Map *draft, const Pb__NamedKey *key, char **why)
+{
+    if (!key_id_is_valid(key->id) || !key_name_is_valid(key->name) ||
+        key->path.len > WALK_BYTES_MAX)
+        return refuse(why, -EINVAL, "the key's id, name or path is malformed");
+    if (map_key(&(struct map){.pb = draft}, key->id))
+        return 0;
+    for (size_t i = 0; i < draft->n_keys; i++) {
+        if (strcmp(draft->keys[i]->name, key->name) == 0)
+            return refuse(why, -EEXIST, "there is a key named %s already", key->name);
+        if (key_tag(draft->keys[i]->id) == key_tag(key->id))
+            return refuse(why, -EBUSY, "another key has just taken that id; try again");
+    }
+    if (draft->n_keys >= NAMED_KEYS_MAX)
+        return refuse(why, -ENOSPC, "the cluster has %d named keys already", NAMED_KEYS_MAX);
+    list_insert(&draft->keys, &draft->n_keys, message_copy(key), compare_keys);
+    return 0;
+}
+
+static int revoke_key(Pb__Map *draft, uint64_t id)
+{
+    for (size_t i = 0; i < draft->n_keys; i++)
+        if (draft->keys[i]->id == id)
+            list_delete(draft->keys, &draft->n_keys, i);
+    return 0;
+}
+
 /* ---- Metaservers ---- */
 
 static bool another_may_vote(const Pb__Map *map, const Pb__Metaserver *server)
@@ -254,6 +290,10 @@ int draft_apply(Pb__Map *draft, const Pb__Command *command, char **why)
         return set_leaving(draft, command->set_leaving, why);
     case PB__COMMAND__KIND_SET_VOTE_WISH:
         return set_vote_wish(draft, command->set_vote_wish, why);
+    case PB__COMMAND__KIND_ADD_KEY:
+        return add_key(draft, command->add_key, why);
+    case PB__COMMAND__KIND_REVOKE_KEY:
+        return revoke_key(draft, command->revoke_key);
     default:
         return refuse(why, -EINVAL, "the leader does not know this kind of change");
     }

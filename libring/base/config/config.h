@@ -40,6 +40,13 @@ struct config {
 
     /* Signs slice tokens. Comes from the server key, so clients have zeros. */
     uint8_t token_secret[SECRET_BYTES];
+
+    /* What a client's named key says of itself; zeros for any other. Servers go by the map. */
+    struct key_terms {
+        uint64_t id;
+        uint64_t tree; /* the directory that it sees as the root, or 0 */
+        bool read_only, squash_root;
+    } key;
 };
 
 /* What sets one process apart. A client has only `host`. */
