@@ -9,6 +9,11 @@ RPC_METHOD(fallocate, 503, fallocate_request, fallocate_reply, .role = ROLE_CLIE
 RPC_METHOD(settle_file, 504, settle_file_request, settle_file_reply, .role = ROLE_CLIENT);
 RPC_METHOD(extents, 505, extents_request, extents_reply, .role = ROLE_CLIENT);
 RPC_METHOD(data_health, 506, empty, data_health, .role = ROLE_CLIENT);
+RPC_METHOD(share, 510, share_request, share_reply, .role = ROLE_CLIENT, .once = true);
+RPC_METHOD(borrow, 511, loans, empty, .role = ROLE_SERVER);
+RPC_METHOD(give_back, 512, loans, empty, .role = ROLE_SERVER);
+RPC_METHOD(loan_states, 513, loans, loan_states, .role = ROLE_SERVER);
+RPC_METHOD(locate, 514, slice_ids, slice_records, .role = ROLE_ADMIN);
 
 struct extent extent_clip(struct extent extent, uint64_t from, uint64_t to)
 {

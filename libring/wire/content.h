@@ -7,6 +7,9 @@
 #define ALLOCATE_SLICES_MAX 32
 #define SEAL_SLICES_MAX 1024
 #define SHORT_LAYOUT_EXTENTS 4
+#define SHARE_SOURCES_MAX 1024
+#define LOCATE_SLICES_MAX 4096
+#define OWNER_SNAPSHOTS 0 /* in place of an inode number */
 
 /* Gives -ENOSPC, or -EAGAIN while too few chunkservers can be written to. */
 extern const struct rpc_method method_allocate;
@@ -26,6 +29,12 @@ extern const struct rpc_method method_settle_file;
 
 extern const struct rpc_method method_extents;
 
+/* Gives -EINPROGRESS as a commit does, and -EAGAIN while a source cannot be settled. */
+extern const struct rpc_method method_share;
+/* To the slices' own partition. A loan of a slice that is gone gives -ENOENT. */
+extern const struct rpc_method method_borrow, method_give_back, method_locate;
+/* To the borrowing partition. */
+extern const struct rpc_method method_loan_states;
 /* Served by every metaserver; not routed. */
 extern const struct rpc_method method_data_health;
 

@@ -14,3 +14,16 @@ static inline bool inode_in_tree(const Pb__Inode *inode, uint64_t tree)
             return true;
     return tree == ROOT_INO;
 }
+
+static inline bool inode_has_trees(const Pb__Inode *inode, const uint64_t *trees, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (!inode_in_tree(inode, trees[i]))
+            return false;
+    return true;
+}
+
+static inline bool inode_has_just_trees(const Pb__Inode *inode, const uint64_t *trees, size_t count)
+{
+    return inode->n_trees == count && inode_has_trees(inode, trees, count);
+}

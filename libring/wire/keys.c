@@ -74,9 +74,18 @@ bool key_parse(struct span key, struct key_fields *out)
     out->kind = key.data[0];
     out->id = get_big_endian(key.data + 1, 8);
     out->subkind = key.data[9];
+    out->version = (uint32_t)get_big_endian(fields + size, KEY_VERSION_BYTES);
     if (size) {
         out->number = get_big_endian(fields, 8);
         out->name = span_of(fields + 8, size - 8);
     }
     return true;
+}
+
+struct key key_copy(struct span bytes)
+{
+    struct key key = {.size = MIN(bytes.size, KEY_BYTES_MAX)};
+    if (key.size)
+        memcpy(key.bytes, bytes.data, key.size);
+    return key;
 }

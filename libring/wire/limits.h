@@ -26,3 +26,17 @@
 #define INLINE_BYTES_MAX (64 * KIB)
 #define SLICE_BYTES_MAX (64 * MIB)
 #define RETRY_SLOTS_MAX 4096 /* changes that one client may have under way */
+
+#define TREE_DEPTH_MAX 16 /* trees within one another */
+#define SNAPSHOTS_MAX 4096
+#define GENERATION_MAX 0xffffff /* snapshots ever begun */
+#define SCHEDULES_MAX 1024
+#define QUOTAS_MAX 65536
+
+/* Of one transaction. */
+#define TRANSACTION_ITEMS_MAX 100000 /* names and inodes, seen or changed */
+#define TRANSACTION_BYTES_MAX                                                                      \
+    (8 * MIB)                        /* of its description, and of its changes to a partition      \
+                                      */
+#define EDIT_EXTENTS_MAX 16384       /* that a file which was there before gains, or loses */
+#define DRAFT_SHIFT INLINE_BYTES_MAX /* so that no byte of an edit is inline */

@@ -12,6 +12,7 @@ RPC_METHOD(rename, 113, rename_request, change_reply, .role = ROLE_CLIENT, .once
 RPC_METHOD(setattr, 114, set_attr_request, change_reply, .role = ROLE_CLIENT, .once = true);
 RPC_METHOD(setxattr, 115, set_xattr_request, change_reply, .role = ROLE_CLIENT, .once = true);
 
+RPC_METHOD(transact, 116, transact_request, empty, .role = ROLE_CLIENT, .once = true);
 RPC_METHOD(prepare, 130, prepare_request, prepare_reply, .role = ROLE_SERVER);
 RPC_METHOD(finish, 131, outcome, empty, .role = ROLE_SERVER);
 RPC_METHOD(outcome, 132, outcome_request, outcome, .role = ROLE_SERVER);

@@ -7,6 +7,8 @@
 extern const struct rpc_method method_lookup, method_getattr, method_list, method_getxattrs;
 extern const struct rpc_method method_create, method_link, method_remove, method_rename;
 extern const struct rpc_method method_setattr, method_setxattr;
+/* Any partition will do. Gives -ENOTUNIQ if something is no longer as it was seen. */
+extern const struct rpc_method method_transact;
 
 /* Between metaservers. */
 extern const struct rpc_method method_prepare, method_finish, method_outcome, method_settle;

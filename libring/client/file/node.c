@@ -107,7 +107,8 @@ void node_confirm(struct node *node, const Pb__Inode *inode)
     node->committed = *inode;
     node->committed.name = node->committed.target = (ProtobufCBinaryData){0};
     node->committed.shards = NULL;
-    node->committed.totals = NULL;
+    node->committed.n_trees = 0;
+    node->committed.trees = NULL;
     node->committed_cut_epoch = cut_epoch(node);
 }
 

@@ -61,7 +61,8 @@ Pb__Inode *inode_share(const Pb__Inode *inode)
     copy->target = copy_field(copy->name.data + copy->name.len, inode->target);
     copy->n_shards = 0;
     copy->shards = NULL;
-    copy->totals = NULL;
+    copy->n_trees = 0;
+    copy->trees = NULL;
     return copy;
 }
 
