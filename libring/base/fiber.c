@@ -8,6 +8,7 @@
 #include <sys/mman.h>
 #include <ucontext.h>
 
+#include "base/log.h"
 #include "base/sanitizer.h"
 
 #if WITH_ASAN
@@ -346,7 +347,8 @@ uint64_t env_run(struct env *env)
     if (scheduler->ready.head)
         return now_ns;
     fiber = first_timer(scheduler);
-    return fiber ? fiber->deadline_ns : NEVER;
+    uint64_t log_due_ns = log_tell_counts(env, now_ns);
+    return fiber ? MIN(fiber->deadline_ns, log_due_ns) : log_due_ns;
 }
 
 bool env_stopping(const struct env *env)
@@ -357,6 +359,7 @@ bool env_stopping(const struct env *env)
 bool env_stop(struct env *env)
 {
     struct scheduler *scheduler = env->scheduler;
+    log_tell_counts(env, NEVER);
     scheduler->stopping = true;
     for (GList *link = scheduler->all.head; link; link = link->next) {
         struct fiber *fiber = link->data;

@@ -1,6 +1,7 @@
 /*
- * log.h: says what happened, once. A line that repeats is counted instead of printed, and control
- * characters are escaped, so that a file name cannot forge a line.
+ * log.h: says what happened, once. A line that repeats is counted instead of printed, and so is a
+ * flood of lines with one format; the count follows later. Control characters are escaped, so that
+ * a file name cannot forge a line.
  */
 #pragma once
 #include "base/env.h"
@@ -17,6 +18,9 @@ void log_set_debug(struct env *env, bool enabled);
 
 /* Returns `text` with backslashes, control characters and bad UTF-8 as \xNN. Free with g_free(). */
 char *text_escape(struct span text);
+
+/* For the scheduler: prints the counts that are due by then. Returns when the next is, or NEVER. */
+uint64_t log_tell_counts(struct env *env, uint64_t due_by_ns);
 
 /* For env.c. */
 struct log_state *log_state_create(void);

@@ -173,6 +173,35 @@ static void log_server_change(struct env *env, const Pb__Metaserver *old, const 
         log_info(env, "%s %s", new->name, new->voter ? "votes now" : "votes no longer");
 }
 
+static void log_chunkserver_change(struct env *env, const Pb__Chunkserver *old,
+                                   const Pb__Chunkserver *new)
+{
+    if (!old)
+        log_info(env, "%s at %s has joined", new->name, new->address);
+    else if (old->up && !new->up)
+        log_warning(env, "%s at %s is down: %s", new->name, new->address,
+                    *new->trouble ? new->trouble : "its cell no longer hears from it");
+    else if (!old->up && new->up)
+        log_info(env, "%s at %s is back", new->name, new->address);
+    else if (!old->out && new->out)
+        log_warning(env, "%s is still down; its file data is copied to other servers", new->name);
+    if (new->up &&*new->trouble && (!old || !g_str_equal(old->trouble, new->trouble)))
+        log_warning(env, "%s has disk trouble: %s", new->name, new->trouble);
+}
+
+static void log_chunkserver_changes(struct env *env, const struct map *old, const struct map *new)
+{
+    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = new->pb->chunkservers[i];
+        log_chunkserver_change(env, map_chunkserver(old, server->id), server);
+    }
+    for (size_t i = 0; i < old->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = old->pb->chunkservers[i];
+        if (!map_chunkserver(new, server->id))
+            log_info(env, "%s (%016" PRIx64 ") has been removed", server->name, server->id);
+    }
+}
+
 static void log_changes(struct env *env, const struct map *old, const struct map *new)
 {
     for (size_t i = 0; i < new->pb->n_metaservers; i++) {
@@ -184,6 +213,7 @@ static void log_changes(struct env *env, const struct map *old, const struct map
         if (!map_metaserver(new, server->id))
             log_info(env, "%s (%016" PRIx64 ") has been removed", server->name, server->id);
     }
+    log_chunkserver_changes(env, old, new);
 }
 
 void member_adopt(struct membership *membership, struct map *map)
