@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client/file/node.h"
 #include "client/session/cache.h"
 #include "client/session/handles.h"
 #include "wire/chunk.h"
@@ -147,6 +148,7 @@ static int send_heartbeat(struct peer *peer, link_id link, uint64_t life, rpc_re
     Pb__HeartbeatRequest body = PB__HEARTBEAT_REQUEST__INIT;
     body.client = router_client_id(client->router);
     body.life = life;
+    body.local_read_bytes = slice_client_take_local_bytes(client->files->slices);
     body.wants_space = peer == peer->peers->terms[id_partition(ROOT_INO)].primary &&
                        env_now(client->env) < peer->peers->space_wanted_until_ns;
     if (client->node->host)

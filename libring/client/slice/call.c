@@ -35,6 +35,13 @@ void slice_client_read_locally(struct slice_client *client, uint64_t memory_byte
     client->local = local_create(client->env);
 }
 
+uint64_t slice_client_take_local_bytes(struct slice_client *client)
+{
+    uint64_t bytes = client->local_bytes;
+    client->local_bytes = 0;
+    return bytes;
+}
+
 void slice_client_destroy(struct slice_client *client)
 {
     g_clear_pointer(&client->local, local_destroy);

@@ -17,6 +17,7 @@ struct slice_client {
     /* Both NULL unless it reads local copies from their files. */
     struct places *places;
     struct local *local;
+    uint64_t local_bytes; /* read that way, and not yet reported */
 };
 
 struct peer {

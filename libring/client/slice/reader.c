@@ -190,6 +190,7 @@ static int read_some_locally(struct read *read)
     uint64_t start;
     g_autoptr(GBytes) frame = NULL;
     error = local_read(client->local, &place, read->next, read->end - read->next, &start, &frame);
+    client->local_bytes += span_of_bytes(frame).size;
     if (error ? error != -ENOENT : take_blocks(read, start, frame))
         return error;
 

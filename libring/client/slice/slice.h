@@ -17,6 +17,8 @@ void slice_client_destroy(struct slice_client *client); /* after env_stop() */
 
 /* From now on, copies on `host` are read straight from their files where that works. */
 void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes);
+/* The bytes read that way since the last call. */
+uint64_t slice_client_take_local_bytes(struct slice_client *client);
 
 /* A slice and where it is. For a writer, the copies are its chain, in order. */
 struct slice_ref {
