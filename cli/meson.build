@@ -4,6 +4,7 @@ cli_needs = [libhost, dependency('libcjson')]
 subdir('cluster')
 subdir('files')
 subdir('keys')
+subdir('output')
 subdir('watch')
 
 executable('rfs', cli_sources, dependencies: cli_needs, install: true)

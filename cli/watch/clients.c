@@ -1,10 +1,10 @@
-#include <cjson/cJSON.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "base/log.h"
 #include "cli/cli.h"
+#include "cli/output/json.h"
 #include "wire/session.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(5)
@@ -130,45 +130,35 @@ static void add_answer(GArray *rows, const Pb__ClientList *list)
         add_locks(rows, list->locks[i]);
 }
 
-/* Inode numbers and offsets do not fit a double. */
-static void add_integer(cJSON *object, const char *name, uint64_t value)
-{
-    g_autofree char *digits = g_strdup_printf("%" PRIu64, value);
-    cJSON_AddRawToObject(object, name, digits);
-}
-
 static cJSON *lock_json(const struct held_lock *lock)
 {
     cJSON *object = cJSON_CreateObject();
-    add_integer(object, "inode", lock->ino);
+    json_add_count(object, "inode", lock->ino);
     cJSON_AddStringToObject(object, "kind", lock->set->is_flock ? "flock" : "range");
     cJSON_AddBoolToObject(object, "exclusive", lock->range->exclusive);
-    add_integer(object, "start", lock->range->start);
-    add_integer(object, "end", lock->range->end);
-    add_integer(object, "pid", lock->set->pid);
+    json_add_count(object, "start", lock->range->start);
+    json_add_count(object, "end", lock->range->end);
+    json_add_count(object, "pid", lock->set->pid);
     return object;
 }
 
 static void print_json(const GArray *rows)
 {
-    cJSON *clients = cJSON_CreateArray();
+    g_autoptr(cJSON) clients = cJSON_CreateArray();
     for (guint i = 0; i < rows->len; i++) {
         const struct row *row = &g_array_index(rows, struct row, i);
         g_autofree char *id = g_strdup_printf("%016" PRIx64, row->client);
         cJSON *object = cJSON_CreateObject();
         cJSON_AddStringToObject(object, "id", id);
         cJSON_AddStringToObject(object, "host", row->host);
-        add_integer(object, "silent_seconds", row->silent_ns / SECONDS(1));
-        add_integer(object, "leases", row->leases);
+        json_add_count(object, "silent_seconds", row->silent_ns / SECONDS(1));
+        json_add_count(object, "leases", row->leases);
         cJSON *locks = cJSON_AddArrayToObject(object, "locks");
         for (guint j = 0; j < row->locks->len; j++)
             cJSON_AddItemToArray(locks, lock_json(&g_array_index(row->locks, struct held_lock, j)));
         cJSON_AddItemToArray(clients, object);
     }
-    char *text = cJSON_Print(clients);
-    puts(text);
-    cJSON_free(text);
-    cJSON_Delete(clients);
+    json_print(clients);
 }
 
 static void print_lock(const struct held_lock *lock)

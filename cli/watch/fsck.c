@@ -1,13 +1,14 @@
-#include <cjson/cJSON.h>
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "cli/cli.h"
+#include "cli/output/json.h"
+#include "cli/output/progress.h"
 #include "client/fsck/fsck.h"
 
 static void print_json(const struct fsck_report *report)
 {
-    cJSON *object = cJSON_CreateObject();
+    g_autoptr(cJSON) object = cJSON_CreateObject();
     cJSON_AddBoolToObject(object, "clean", report->problems->len == 0);
     cJSON_AddNumberToObject(object, "directories", (double)report->directories);
     cJSON_AddNumberToObject(object, "files", (double)report->files);
@@ -15,10 +16,7 @@ static void print_json(const struct fsck_report *report)
     cJSON *problems = cJSON_AddArrayToObject(object, "problems");
     for (guint i = 0; i < report->problems->len; i++)
         cJSON_AddItemToArray(problems, cJSON_CreateString(report->problems->pdata[i]));
-    char *text = cJSON_Print(object);
-    puts(text);
-    cJSON_free(text);
-    cJSON_Delete(object);
+    json_print(object);
 }
 
 static void print_text(const struct fsck_report *report)
@@ -33,12 +31,29 @@ static void print_text(const struct fsck_report *report)
         puts("clean");
 }
 
+struct watch {
+    struct progress line;
+    size_t partitions;
+};
+
+static void show_progress(void *context, const struct fsck_progress *progress)
+{
+    struct watch *watch = context;
+    progress_show(&watch->line, "%s%s: %u of %zu partitions, %" PRIu64 " inodes",
+                  progress->pass > 1 ? "looking again; " : "",
+                  progress->comparing ? "comparing copies" : "reading the tree",
+                  progress->partitions_done, watch->partitions, progress->inodes);
+}
+
 static int check(struct cli_cluster *cluster, void *as_json)
 {
     if (cli_await_map(cluster, SECONDS(10)))
         return EXIT_FAILURE;
     struct fsck_report report;
-    int error = fsck_run(cluster->env, cluster->rpc, cluster->router, &report);
+    struct watch watch = {{cluster->env}, router_map(cluster->router)->pb->n_partitions};
+    int error = fsck_run_watched(cluster->env, cluster->rpc, cluster->router, show_progress, &watch,
+                                 &report);
+    progress_end(&watch.line);
     if (error)
         return cli_fail("cannot read every partition (%s); see rfs status", g_strerror(-error));
 

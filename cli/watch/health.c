@@ -6,6 +6,7 @@
 #include "ring/ring.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(2)
+#define NEARLY_FULL_PERCENT 95
 
 #define add_line(lines, ...) g_ptr_array_add(lines, g_strdup_printf(__VA_ARGS__))
 
@@ -42,6 +43,18 @@ static struct share *share_of(const struct map *map, struct share *shares, uint6
 const struct share *health_share(const struct health *health, uint64_t id)
 {
     return share_of(health->map, health->shares, id);
+}
+
+bool metaserver_is_up(const struct health *health, const Pb__Metaserver *server)
+{
+    return server->up && survey_member(&health->survey, server->id);
+}
+
+bool chunkserver_is_up(const struct health *health, const Pb__Chunkserver *server)
+{
+    const struct inquiry *inquiry =
+        inquiries_find(health->inquiries, server->address, &method_counters);
+    return server->up && inquiry && inquiry->reply.answered;
 }
 
 const char *metaserver_state(const struct health *health, const Pb__Metaserver *server)
@@ -127,12 +140,13 @@ static void check_partitions(struct health *health)
     if (unavailable)
         add_line(health->problems,
                  "%u partitions have no copy on a server that is up, so calls on "
-                 "them wait",
+                 "them wait; start the metaservers that are down",
                  unavailable);
     if (health->short_partitions > unavailable)
         add_line(health->problems, "%u of %zu partitions have fewer than %u copies%s",
                  health->short_partitions - unavailable, map->n_partitions, copies,
-                 holders < copies ? ", and changes wait; add a metaserver" : "");
+                 holders < copies ? ", and changes wait; add a metaserver"
+                                  : "; they catch up by themselves once enough metaservers are up");
     if (health->moving_partitions && !health->short_partitions)
         add_line(health->notes, "%u partitions are moving", health->moving_partitions);
     if (copies == 1)
@@ -160,7 +174,8 @@ static void check_majority(struct health *health)
     size_t answering = survey_count_voters(&health->survey, true);
     if (2 * answering > voters) {
         if (!survey_leader(&health->survey))
-            add_line(health->problems, "the voters have no leader at the moment");
+            add_line(health->problems, "the voters have no leader at the moment; if that lasts, "
+                                       "check the network between them");
         if (voters < 3)
             add_line(health->notes, "with fewer than three voters, losing one stops all failover");
         return;
@@ -184,14 +199,18 @@ static void check_serving(struct health *health, const Pb__Metaserver *server, u
         inquiries_find(health->inquiries, server->address, &method_replication_status);
     const Pb__ReplicationStatus *status = inquiry ? inquiry->reply.body : NULL;
     if (inquiry && !status)
-        add_line(health->problems, "%s gave no figures: %s", server->name, inquiry->why_not);
+        add_line(health->problems, "%s gave no figures: %s; see its log", server->name,
+                 inquiry->why_not);
     if (!status)
         return;
     if (status->serving < MAX(status->primaries, primaries))
-        add_line(health->problems, "%s takes changes in only %u of its %u partitions", server->name,
-                 status->serving, MAX(status->primaries, primaries));
+        add_line(health->problems,
+                 "%s takes changes in only %u of its %u partitions; if that lasts, see its log",
+                 server->name, status->serving, MAX(status->primaries, primaries));
     if (status->short_of_space)
-        add_line(health->problems, "%s is short of disk space, and only deletes", server->name);
+        add_line(health->problems,
+                 "%s is short of disk space, and only deletes; make room on its disk",
+                 server->name);
 }
 
 static void check_metaserver(struct health *health, const Pb__Metaserver *server,
@@ -203,12 +222,15 @@ static void check_metaserver(struct health *health, const Pb__Metaserver *server
                  server->name, server->address, server->up ? "not answering" : "down",
                  why_absent(health, server->address), server->name);
     else if (*member->self->trouble)
-        add_line(health->problems, "%s has disk trouble: %s", server->name, member->self->trouble);
+        add_line(health->problems, "%s has disk trouble: %s; mend or replace the disk",
+                 server->name, member->self->trouble);
     else if (member->self->incarnation != server->incarnation)
         add_line(health->problems, "%s has started, but takes no part yet%s%s", server->name,
                  *member->why ? ": " : "", member->why);
     else if (!server->up)
-        add_line(health->problems, "%s runs, but the leader does not hear from it", server->name);
+        add_line(health->problems,
+                 "%s runs, but the leader does not hear from it; check the network between them",
+                 server->name);
     else
         check_serving(health, server, share->primaries);
 }
@@ -220,8 +242,10 @@ static void check_outsiders(struct health *health)
         const struct inquiry *inquiry = &g_array_index(health->survey.inquiries, struct inquiry, i);
         const Pb__Description *outsider = inquiry->reply.body;
         if (!health->map && !outsider)
-            add_line(health->problems, "the metaserver at %s does not answer: %s", inquiry->address,
-                     inquiry->why_not);
+            add_line(health->problems,
+                     "the metaserver at %s does not answer: %s; start it, or check its address and "
+                     "the keys",
+                     inquiry->address, inquiry->why_not);
         if (!outsider || !outsider->self ||
             (health->map && map_metaserver(health->map, outsider->self->id)))
             continue;
@@ -243,12 +267,14 @@ static void check_chunkserver(struct health *health, const Pb__Chunkserver *serv
                  server->name, server->address, *server->trouble ? ": " : "", server->trouble,
                  server->name);
     else if (!inquiry->reply.answered)
-        add_line(health->problems, "%s at %s is not answering: %s", server->name, server->address,
-                 inquiry->why_not);
+        add_line(health->problems, "%s at %s is not answering: %s; start it, or check the network",
+                 server->name, server->address, inquiry->why_not);
     else if (*server->trouble)
-        add_line(health->problems, "%s has disk trouble: %s", server->name, server->trouble);
+        add_line(health->problems, "%s has disk trouble: %s; mend or replace the disk",
+                 server->name, server->trouble);
     else if (!health_chunkserver(health, server->id))
-        add_line(health->problems, "%s has not reported to its cell yet", server->name);
+        add_line(health->problems,
+                 "%s has not reported to its cell yet; if that lasts, see its log", server->name);
 }
 
 static struct data_totals add_up_data(const struct health *health)
@@ -285,7 +311,8 @@ static void check_data(struct health *health)
                  "there are chunkservers with room",
                  data.short_slices - data.lost_slices);
     if (!data.complete && !health->problems->len)
-        add_line(health->problems, "the copies of file data are still being counted");
+        add_line(health->problems, "the copies of file data are still being counted; `rfs status "
+                                   "--wait 60` waits for that");
     if (data.draining_slices)
         add_line(health->notes, "%" PRIu64 " slices are still on chunkservers that are draining",
                  data.draining_slices);
@@ -358,6 +385,11 @@ static void judge(const struct cli_cluster *cluster, struct health *health)
         check_chunkserver(health, map->chunkservers[i]);
     check_configured(health, cluster->setup->conf->daemons);
     check_data(health);
+    const Pb__CellSpace *space = health->cells ? health->cells->space : NULL;
+    if (space && space->free_bytes < space->total_bytes / 100 * (100 - NEARLY_FULL_PERCENT))
+        add_line(health->notes,
+                 "the room for file data is over %d%% used; delete files, or add a chunkserver",
+                 NEARLY_FULL_PERCENT);
     if (!map->n_chunkservers)
         add_line(health->notes, "there is no chunkserver, so only inline files can be stored");
     if (cluster->config->copies == 1)

@@ -46,6 +46,10 @@ const struct share *health_share(const struct health *health, uint64_t id);
 /* Fills in an array like health->shares. Returns the partitions that are not where they belong. */
 uint32_t shares_count(const struct map *map, struct share *shares);
 
+/* By the map, and it answered too. */
+bool metaserver_is_up(const struct health *health, const Pb__Metaserver *server);
+bool chunkserver_is_up(const struct health *health, const Pb__Chunkserver *server);
+
 /* "up", "down", "out", ... */
 const char *metaserver_state(const struct health *health, const Pb__Metaserver *server);
 const char *chunkserver_state(const Pb__Chunkserver *server);

@@ -3,11 +3,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
-
-#include <cjson/cJSON.h>
 
 #include "cli/cli.h"
+#include "cli/output/json.h"
+#include "cli/output/progress.h"
 #include "client/slice/slice.h"
 
 #define MAP_TIMEOUT_NS SECONDS(10)
@@ -52,7 +51,9 @@ static void run_pass(void *argument)
 
 static void show_progress(struct env *env, const struct pass *passes, size_t count)
 {
-    for (size_t running = count; running && fiber_sleep(env, POLL_NS) == 0;) {
+    struct progress line = {env};
+    size_t running;
+    do {
         uint64_t bytes = 0;
         running = 0;
         for (size_t i = 0; i < count; i++) {
@@ -60,10 +61,9 @@ static void show_progress(struct env *env, const struct pass *passes, size_t cou
             running += !passes[i].over;
         }
         g_autofree char *size = g_format_size_full(bytes, G_FORMAT_SIZE_IEC_UNITS);
-        fprintf(stderr, "\r\033[K%s checked; %zu of %zu chunkservers at work", size, running,
-                count);
-    }
-    fputs("\r\033[K", stderr);
+        progress_show(&line, "%s checked; %zu of %zu chunkservers at work", size, running, count);
+    } while (running && fiber_sleep(env, POLL_NS / 4) == 0);
+    progress_end(&line);
 }
 
 /* NULL if it checked everything. */
@@ -89,10 +89,10 @@ static void print_text(const struct pass *passes, size_t count)
 
 static void print_json(const struct pass *passes, size_t count)
 {
-    cJSON *root = cJSON_CreateObject(), *rows = cJSON_AddArrayToObject(root, "chunkservers");
+    g_autoptr(cJSON) root = cJSON_CreateObject();
+    cJSON *rows = cJSON_AddArrayToObject(root, "chunkservers");
     for (const struct pass *pass = passes; pass < passes + count; pass++) {
-        cJSON *row = cJSON_CreateObject();
-        cJSON_AddItemToArray(rows, row);
+        cJSON *row = json_append_object(rows);
         cJSON_AddStringToObject(row, "name", pass->server->name);
         cJSON_AddNumberToObject(row, "checked_slices", (double)pass->figures.checked_slices);
         cJSON_AddNumberToObject(row, "checked_bytes", (double)pass->figures.checked_bytes);
@@ -100,10 +100,7 @@ static void print_json(const struct pass *passes, size_t count)
         if (why_incomplete(pass))
             cJSON_AddStringToObject(row, "error", why_incomplete(pass));
     }
-    char *text = cJSON_Print(root);
-    puts(text);
-    cJSON_free(text);
-    cJSON_Delete(root);
+    json_print(root);
 }
 
 static int conclude(const struct scrub *scrub, const struct pass *passes, size_t count)
@@ -150,8 +147,7 @@ static int scrub_all(struct cli_cluster *cluster, void *context)
     struct fiber_group group = {0};
     for (size_t i = 0; i < count; i++)
         fiber_group_spawn(cluster->env, &group, run_pass, &passes[i]);
-    if (isatty(STDERR_FILENO))
-        show_progress(cluster->env, passes, count);
+    show_progress(cluster->env, passes, count);
     fiber_group_join(cluster->env, &group);
     slice_client_destroy(scrub->client);
     return conclude(scrub, passes, count);

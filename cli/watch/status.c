@@ -3,13 +3,16 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "base/log.h"
+#include "cli/output/progress.h"
+
 #define LOOK_FIRST_NS MILLISECONDS(20)
 #define LOOK_LAST_NS MILLISECONDS(250)
 #define COUNT_TIMEOUT_NS SECONDS(3600)
 #define WAIT_SECONDS_MAX 1e9
 
 struct options {
-    gboolean json, count;
+    gboolean json, count, verbose;
     double wait_seconds;
 };
 
@@ -77,12 +80,14 @@ static uint64_t *count_keys(const struct admin *admin, const struct health *heal
 }
 
 static int await_whole(const struct cli_cluster *cluster, uint64_t deadline_ns,
-                       struct health *health)
+                       struct progress *line, struct health *health)
 {
     for (uint64_t gap_ns = LOOK_FIRST_NS;; gap_ns = MIN(gap_ns * 5 / 4, LOOK_LAST_NS)) {
         int error = health_check(cluster, health);
         if (error || !health->problems->len || env_now(cluster->env) >= deadline_ns)
             return error;
+        g_autofree char *problem = text_escape(span_of_text(health->problems->pdata[0]));
+        progress_show(line, "waiting: %s", problem);
         health_clear(health);
         error = fiber_sleep(cluster->env, gap_ns);
         if (error)
@@ -96,16 +101,21 @@ static int show_status(struct cli_cluster *cluster, void *context)
     struct admin admin = admin_of(cluster);
     struct health health;
     uint64_t deadline_ns = env_after(admin.env, (uint64_t)(options->wait_seconds * SECONDS(1)));
-    if (await_whole(cluster, deadline_ns, &health) != 0) {
+    struct progress line = {cluster->env};
+    int error = await_whole(cluster, deadline_ns, &line, &health);
+    progress_end(&line);
+    if (error) {
         health_clear(&health);
         return cli_fail("interrupted");
     }
 
     g_autofree uint64_t *keys = options->count && health.map ? count_keys(&admin, &health) : NULL;
-    if (options->json)
-        status_print_json(&health, keys);
-    else
-        status_print_text(&health, keys);
+    if (options->json) {
+        g_autoptr(cJSON) report = status_json(&health, keys);
+        json_print(report);
+    } else {
+        status_print_text(&health, keys, options->verbose || options->count);
+    }
     bool whole = !health.problems->len && (keys || !options->count);
     health_clear(&health);
     return whole ? EXIT_SUCCESS : EXIT_FAILURE;
@@ -116,6 +126,8 @@ static int run(const struct command *command, int argc, char **argv)
     struct options options = {0};
     const GOptionEntry entries[] = {
         {"json", 0, 0, G_OPTION_ARG_NONE, &options.json, "Print JSON, with request counters"},
+        {"verbose", 'v', 0, G_OPTION_ARG_NONE, &options.verbose,
+         "List every server and every problem"},
         {"wait", 0, 0, G_OPTION_ARG_DOUBLE, &options.wait_seconds,
          "Wait this long for the cluster to become whole", "SECONDS"},
         {"count", 0, 0, G_OPTION_ARG_NONE, &options.count,
@@ -132,8 +144,9 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run(conf, show_status, &options);
 }
 
-COMMAND(status, .group = GROUP_WATCH, .arguments = "[-c CONF] [--json] [--wait SECONDS] [--count]",
-        .summary = "Show the servers, their shares, and what is wrong",
+COMMAND(status, .group = GROUP_WATCH,
+        .arguments = "[-c CONF] [--json] [-v] [--wait SECONDS] [--count]",
+        .summary = "Say whether all is well, or what is wrong and what to do",
         .details = "Exits 0 only when every server is up and everything has all its copies.\n"
                    "It needs no majority: each server is asked directly.",
         .example = "rfs status -c /srv/rfs/rfs.conf --wait 30", .run = run);

@@ -17,10 +17,9 @@ bool copies_is_xattr(const char *name)
     return g_str_equal(name, COPIES_XATTR) || g_str_has_prefix(name, LOCATE_XATTR);
 }
 
-static int ask(struct client *client, uint64_t ino, const struct rpc_method *method,
+static int ask(struct router *router, uint64_t ino, const struct rpc_method *method,
                const void *body, rpc_reply *reply)
 {
-    struct router *router = client_router(client);
     struct routed_request request = {
         .method = method,
         .partition = id_partition(ino),
@@ -36,7 +35,7 @@ static int get_inode(struct client *client, uint64_t ino, rpc_reply *reply, cons
 {
     Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
     body.ino = ino;
-    int error = ask(client, ino, &method_getattr, &body, reply);
+    int error = ask(client_router(client), ino, &method_getattr, &body, reply);
     if (error)
         return error;
     *out = ((Pb__Attr *)reply->body)->inode;
@@ -86,7 +85,7 @@ int copies_setxattr(struct client *client, uint32_t uid, uint64_t ino, const cha
         return -EPERM;
     if (inode->copies == body.copies && !inode->lazy == !body.lazy)
         return 0;
-    return ask(client, ino, &method_setattr, &body, NULL);
+    return ask(client_router(client), ino, &method_setattr, &body, NULL);
 }
 
 /* ---- Where they are ---- */
@@ -168,18 +167,16 @@ static uint64_t fill_page(struct page *page, const Pb__ExtentsReply *reply, uint
     return reply->to;
 }
 
-static int locate(struct client *client, uint64_t ino, uint64_t from, GBytes **out)
+int copies_locate(struct router *router, uint64_t ino, uint64_t from, GBytes **out)
 {
     Pb__ExtentsRequest body = PB__EXTENTS_REQUEST__INIT;
     body.ino = ino;
     body.from = from;
     body.to = FILE_BYTES_MAX;
     g_auto(rpc_reply) reply = {0};
-    int error = files_flush_inode(client->files, ino);
+    int error = ask(router, ino, &method_extents, &body, &reply);
     if (!error)
-        error = ask(client, ino, &method_extents, &body, &reply);
-    if (!error)
-        error = router_await_map(client_router(client), reply.stamp.map_version, NEVER);
+        error = router_await_map(router, reply.stamp.map_version, NEVER);
     if (error)
         return error;
     const Pb__ExtentsReply *extents = reply.body;
@@ -187,7 +184,7 @@ static int locate(struct client *client, uint64_t ino, uint64_t from, GBytes **o
         return -EBADMSG;
 
     g_autoptr(GPtrArray) ranges = g_ptr_array_new_with_free_func(message_free);
-    struct page page = {router_map(client_router(client)), ranges};
+    struct page page = {router_map(router), ranges};
     uint64_t next = fill_page(&page, extents, from);
     Pb__Locations locations = PB__LOCATIONS__INIT;
     locations.size = extents->attr->inode->size;
@@ -207,5 +204,6 @@ int copies_getxattr(struct client *client, uint64_t ino, const char *name, GByte
         !g_ascii_string_to_unsigned(name + strlen(LOCATE_XATTR), 10, 0, FILE_BYTES_MAX - 1, &from,
                                     NULL))
         return -ENODATA;
-    return locate(client, ino, from, out);
+    int error = files_flush_inode(client->files, ino);
+    return error ? error : copies_locate(client_router(client), ino, from, out);
 }

@@ -95,7 +95,9 @@ static int check_partition(struct pass *pass, uint32_t index)
 int copies_check(struct pass *pass)
 {
     int error = 0;
-    for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
+    for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++) {
+        pass_show_progress(pass, true, index);
         error = check_partition(pass, index);
+    }
     return error;
 }

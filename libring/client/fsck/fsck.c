@@ -33,11 +33,20 @@ void pass_report(struct pass *pass, uint64_t ino, uint64_t version, const char *
 
 /* ---- One pass ---- */
 
+void pass_show_progress(const struct pass *pass, bool comparing, uint32_t partitions_done)
+{
+    struct fsck_progress progress = {pass->number, comparing, partitions_done,
+                                     pass->counts.directories + pass->counts.files};
+    if (pass->watcher)
+        pass->watcher(pass->watcher_context, &progress);
+}
+
 static int read_partition(struct pass *pass, uint32_t partition, struct tree_check *tree,
                           struct content_check *content)
 {
     g_autoptr(GByteArray) from = g_byte_array_new();
     for (bool at_end = false; !at_end;) {
+        pass_show_progress(pass, false, partition);
         Pb__DumpRequest body = PB__DUMP_REQUEST__INIT;
         body.from_key = field_of_span(span_of(from->data, from->len));
         struct routed_request request = {
@@ -77,6 +86,7 @@ static int make_pass(struct pass *pass)
     struct tree_check *tree = tree_check_create(pass);
     struct content_check *content = content_check_create(pass);
     int error = 0;
+    pass->number++;
     pass->counts = (struct fsck_report){0};
     for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
         error = read_partition(pass, index, tree, content);
@@ -146,7 +156,14 @@ static bool keep_repeated(GTree *findings, GTree *before)
 
 int fsck_run(struct env *env, struct rpc *rpc, struct router *router, struct fsck_report *out)
 {
-    struct pass pass = {.env = env, .rpc = rpc, .router = router};
+    return fsck_run_watched(env, rpc, router, NULL, NULL, out);
+}
+
+int fsck_run_watched(struct env *env, struct rpc *rpc, struct router *router, fsck_watcher *watcher,
+                     void *context, struct fsck_report *out)
+{
+    struct pass pass = {
+        .env = env, .rpc = rpc, .router = router, .watcher = watcher, .watcher_context = context};
     g_autoptr(GTree) standing = NULL;
     int error = router_await_map(router, 1, env_after(env, FSCK_CALL_TIMEOUT_NS));
     for (int passes = 1, unchanged = 1; !error; passes++) {

@@ -17,7 +17,13 @@ struct pass {
     struct router *router;
     struct fsck_report counts;
     GTree *findings; /* a set, by inode and text */
+
+    int number;
+    fsck_watcher *watcher; /* or NULL */
+    void *watcher_context;
 };
+
+void pass_show_progress(const struct pass *pass, bool comparing, uint32_t partitions_done);
 
 void pass_report(struct pass *pass, uint64_t ino, uint64_t version, const char *format, ...)
     G_GNUC_PRINTF(4, 5);
