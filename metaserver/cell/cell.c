@@ -127,6 +127,8 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
     assign(cell, member, heartbeat->cell);
     if (take_usage(cell, member, heartbeat->usage))
         owe_summaries(cell);
+    if (heartbeat->stopping)
+        return cell_see_off(cell, member);
     if (member_is_ours(cell, member)) {
         message_free(member->heartbeat);
         member->heartbeat = message_copy(heartbeat);

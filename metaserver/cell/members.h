@@ -48,3 +48,6 @@ bool member_matches(const struct member *member, const Pb__Chunkserver *entry);
 void cell_watch(void *cell);
 
 void cell_serve_space(struct cell *cell);
+
+/* Has a member that is stopping marked down. Waits. */
+int cell_see_off(struct cell *cell, struct member *member);

@@ -139,6 +139,25 @@ static int look_around(struct cell *cell)
     return propose(cell, &command);
 }
 
+int cell_see_off(struct cell *cell, struct member *member)
+{
+    member->heard_ns = env_now(cell->server->env);
+    g_clear_pointer(&member->heartbeat, message_free);
+    const Pb__Chunkserver *entry = map_chunkserver(router_map(cell->server->router), member->id);
+    if (!entry || !entry->up)
+        return 0;
+
+    autofree_message(Pb__Chunkserver) down = message_copy(entry);
+    down->up = false;
+    Pb__PutChunkservers put = PB__PUT_CHUNKSERVERS__INIT;
+    put.chunkservers = &down;
+    put.n_chunkservers = 1;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_PUT_CHUNKSERVERS;
+    command.put_chunkservers = &put;
+    return propose(cell, &command);
+}
+
 static void restart_silences(struct cell *cell)
 {
     const struct map *map = router_map(cell->server->router);

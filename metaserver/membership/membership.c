@@ -52,6 +52,11 @@ bool membership_registered(const struct membership *membership)
            !entry->replaced;
 }
 
+uint64_t membership_leader(const struct membership *membership)
+{
+    return contacts_leader(membership);
+}
+
 void member_explain(struct membership *membership, char *why)
 {
     if (membership->standing == PB__STANDING__STANDING_RETIRED) {

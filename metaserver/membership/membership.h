@@ -18,6 +18,9 @@ uint64_t membership_id(const struct membership *membership);
 /* Does the current map show this run of this server? */
 bool membership_registered(const struct membership *membership);
 
+/* The voters' leader, if it was heard from lately; else 0. */
+uint64_t membership_leader(const struct membership *membership);
+
 /* The ring of the current map, or NULL before the first. Valid until the next wait. */
 struct ring *membership_ring(struct membership *membership);
 

@@ -22,6 +22,7 @@ struct intents {
     struct waitq work;
     bool has_work;
     bool recovering;
+    uint64_t hurry_until_ns; /* 0 unless the settler is asking early */
 };
 
 void intents_start(struct metaserver *server); /* sets server->intents */

@@ -5,6 +5,7 @@
 
 #define TICK_NS MILLISECONDS(200)
 #define ASK_AFTER_NS MILLISECONDS(100) /* prepared for so long, the outcome may have been lost */
+#define HURRY_NS MILLISECONDS(10)      /* in place of both, after a change of the map */
 #define CALL_TIMEOUT_NS SECONDS(2)
 #define QUESTIONS_MAX 65536 /* to one server in one round */
 #define FORGET_MAX 16384    /* in one batch */
@@ -43,12 +44,34 @@ static gboolean ask_if_overdue(gpointer id, gpointer value, gpointer context)
     struct intent *intent = value;
     struct term *term = context;
     struct env *env = term->server->env;
-    if (!intent->asking && env_now(env) >= intent->since_ns + ASK_AFTER_NS) {
+    uint64_t patience_ns = term->server->intents->hurry_until_ns ? HURRY_NS : ASK_AFTER_NS;
+    if (!intent->asking && env_now(env) >= intent->since_ns + patience_ns) {
         struct doubt doubt = {term, intent->transaction->id, intent->transaction->coordinator};
         intent->asking = true;
         fiber_spawn(env, ask_coordinator, g_memdup2(&doubt, sizeof doubt));
     }
     return FALSE;
+}
+
+static void hurry(void *argument)
+{
+    struct metaserver *server = argument;
+    struct term *term;
+    while (fiber_sleep(server->env, HURRY_NS) == 0 &&
+           env_now(server->env) < server->intents->hurry_until_ns)
+        for (uint32_t index = 0; (term = term_of(server, index)); index++)
+            if (term->open)
+                g_tree_foreach(term->prepared, ask_if_overdue, term);
+    server->intents->hurry_until_ns = 0;
+}
+
+/* A partition that moves loses the outcomes that are on their way, and calls wait for those. */
+static void on_map(void *context, const struct map *old, struct map *new)
+{
+    struct metaserver *server = context;
+    if (!server->intents->hurry_until_ns)
+        fiber_spawn(server->env, hurry, server);
+    server->intents->hurry_until_ns = env_after(server->env, TICK_NS);
 }
 
 /* ---- Committed ---- */
@@ -259,5 +282,6 @@ static void settle_for_ever(void *argument)
 void settler_start(struct metaserver *server)
 {
     rpc_serve(server->rpc, &method_settle, answer_settle, server);
+    router_watch(server->router, on_map, server);
     fiber_spawn(server->env, settle_for_ever, server);
 }

@@ -27,6 +27,11 @@ uint64_t partition_durable(const struct partition *partition)
     return partition->durable;
 }
 
+bool partition_is_yielding(const struct partition *partition)
+{
+    return partition->yield != YIELD_NONE;
+}
+
 /* ---- The backlog: what is submitted and not yet replicated ---- */
 
 static bool backlog_is_full(const struct replication *replication)
@@ -86,7 +91,7 @@ bool partition_has_copies(const struct partition *partition)
 bool partition_may_read(const struct partition *partition)
 {
     const struct replication *replication = partition->replication;
-    if (!partition->active || partition->yield != YIELD_NONE || !replication->map ||
+    if (!partition->active || partition->yield == YIELD_DONE || !replication->map ||
         (replication->store->unreadable && partition->follower_count))
         return false;
     uint64_t now_ns = env_now(replication->env);

@@ -16,6 +16,8 @@ static void read_entry(struct partner *partner)
     if (incarnation == partner->incarnation)
         return;
     partner->incarnation = incarnation;
+    partner->settled_ns =
+        env_after(partner->replication->env, partner->replication->config->lease_ns);
     partner->stopping = partner->short_of_space = false;
     partner->disk_delay_ns = 0;
     partner->silent_ns = partner->shunned_until_ns = 0;
@@ -97,6 +99,8 @@ struct partner *partner_admit(struct replication *replication, const Pb__PeerHea
     struct partner *partner = partner_of(replication, header->from);
     if (header->from_incarnation != partner->incarnation)
         return NULL;
+    if (header->stopping && !partner->stopping)
+        steward_review_all(replication);
     partner->stopping |= header->stopping;
     partner->short_of_space = header->short_of_space;
     partner->disk_delay_ns = header->disk_delay_ns;

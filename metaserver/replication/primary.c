@@ -289,8 +289,8 @@ void primary_tick(struct replication *replication)
         fell_silent |= partner->silent_ns >= patience_ns(replication) &&
                        partner->silent_ns - period_ns < patience_ns(replication);
     }
-    for (uint32_t i = 0; fell_silent && i < replication->partition_count; i++)
-        steward_review_soon(&replication->partitions[i]);
+    if (fell_silent)
+        steward_review_all(replication);
 }
 
 void primary_start(struct replication *replication)

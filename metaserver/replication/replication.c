@@ -309,30 +309,48 @@ int replication_open(struct metaserver *server)
     return 0;
 }
 
-static bool can_hand_over(const struct replication *replication)
+static bool is_needed(const struct replication *replication)
 {
-    for (uint32_t i = 0; !replication->store->trouble && i < replication->partition_count; i++)
-        if (replication->partitions[i].leading && steward_heir(&replication->partitions[i]))
+    if (!replication->map || replication->store->trouble)
+        return false;
+    for (uint32_t i = 0; i < replication->partition_count; i++)
+        if (steward_needs_us(&replication->partitions[i]))
             return true;
     return false;
+}
+
+static void tell_of_stopping(struct replication *replication)
+{
+    replication->stopping = true;
+    for (size_t i = 0; replication->map && i < replication->map->pb->n_metaservers; i++) {
+        uint64_t id = replication->map->pb->metaservers[i]->id;
+        if (id != replication->id)
+            partner_ask_lease(partner_of(replication, id)); /* its header tells them */
+    }
+}
+
+/* Stays a little longer than it is needed, until each client's heartbeat has told of the new map.
+ */
+static void await_release(struct replication *replication, uint64_t deadline_ns)
+{
+    struct env *env = replication->env;
+    uint64_t free_ns = 0;
+    do {
+        if (is_needed(replication))
+            free_ns = env_after(env, replication->config->lease_ns / 3);
+    } while (env_now(env) < MIN(free_ns, deadline_ns) && fiber_sleep(env, HANDOVER_POLL_NS) == 0);
 }
 
 void replication_leave(struct replication *replication, uint64_t deadline_ns)
 {
     struct env *env = replication->env;
     uint64_t now_ns = env_now(env), left_ns = deadline_ns > now_ns ? deadline_ns - now_ns : 0;
-    uint64_t handover_ns =
-        now_ns + MIN(left_ns / 2, HANDOVER_LEASES * replication->config->lease_ns);
-    replication->stopping = true;
-    for (guint i = 0; replication->map && i < replication->partners->len; i++)
-        partner_ask_lease(replication->partners->pdata[i]); /* its header tells them */
+    tell_of_stopping(replication);
     /* When the whole cluster is stopping, hear of that before moving anything. */
     fiber_sleep(env, MIN(left_ns / 2, tick_ns(replication) / 4));
-    for (uint32_t i = 0; i < replication->partition_count; i++)
-        steward_review_soon(&replication->partitions[i]);
-    while (can_hand_over(replication) && env_now(env) < handover_ns &&
-           fiber_sleep(env, HANDOVER_POLL_NS) == 0)
-        ;
+    steward_review_all(replication);
+    await_release(replication,
+                  now_ns + MIN(left_ns / 2, HANDOVER_LEASES * replication->config->lease_ns));
 
     replication->stopped = true;
     int error = store_sync(replication->store, deadline_ns);

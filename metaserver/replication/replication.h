@@ -14,7 +14,8 @@ struct partition; /* lives as long as the server */
 /* Opens the store, replays the journal and sets server->replication, or logs why not. Waits. */
 int replication_open(struct metaserver *server);
 
-/* Hands over what it can, stops taking changes, and syncs. Waits. */
+/* Hands over what it can, has its copies dropped where enough are left, stops taking changes, and
+ * syncs. Waits. */
 void replication_leave(struct replication *replication, uint64_t deadline_ns);
 
 void replication_destroy(struct replication *replication); /* after env_stop() */
@@ -26,7 +27,8 @@ struct partition *replication_partition(struct replication *replication, uint32_
 struct partition_watcher {
     /* A term has begun: the copies agree, and all that they hold is on disk. Must not wait. */
     void (*opened)(void *context, struct partition *partition);
-    /* Before a handover, once nothing more is served. Returns 0 when no client holds a lease. */
+    /* Before a handover. Returns 0 when no client holds a lease. Requests are served until then, so
+     * none may be granted while partition_is_yielding(). */
     int (*yielding)(void *context, struct partition *partition);
     /* The term is over. Must not wait. Not called when the env stops. */
     void (*closed)(void *context, struct partition *partition);
@@ -43,6 +45,7 @@ uint64_t partition_term(const struct partition *partition); /* 0 while there is 
 uint64_t partition_epoch(const struct partition *partition);
 uint64_t partition_position(const struct partition *partition); /* of the last batch submitted */
 uint64_t partition_durable(const struct partition *partition);  /* the last on every copy's disk */
+bool partition_is_yielding(const struct partition *partition);
 
 /* Is its disk, or a successor's, so nearly full that only changes which free space should be
  * made? */

@@ -46,6 +46,7 @@ struct partner {
     uint64_t id;
     const Pb__Metaserver *entry; /* in the current map, or NULL */
     uint64_t incarnation;
+    uint64_t settled_ns;   /* by then this run has outwaited the last, and clients have found it */
     link_id control, bulk; /* 0 until first used */
     bool stopping, short_of_space;
     uint64_t disk_delay_ns;
@@ -294,9 +295,10 @@ void copier_queue(struct follower *learner);
 
 void steward_start(struct replication *replication);
 void steward_review_soon(struct partition *partition);
+void steward_review_all(struct replication *replication);
 
-/* The successor that a server which is stopping would hand the partition to, or NULL. */
-struct partner *steward_heir(const struct partition *partition);
+/* For a server that is stopping: is the partition yet to be handed over, or its copy dropped? */
+bool steward_needs_us(const struct partition *partition);
 
 /* ---- proposer.c ---- */
 

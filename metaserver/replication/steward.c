@@ -3,7 +3,8 @@
  * takes the next step, if there is one; it is repeated whenever something may have changed.
  *
  *   new epoch --> activate: hear the copies, make them agree, outwait old leases
- *             --> reconcile: drop the failed, add the wanted, hand over, drop the extra
+ *             --> reconcile: drop the failed and the stopping, add the wanted, hand over, drop the
+ * extra
  *
  * Either may end in a plan, and the plan in a new epoch.
  */
@@ -16,6 +17,12 @@ void steward_review_soon(struct partition *partition)
         return;
     slot_enter(&partition->replication->reviews, &partition->in_reviews, partition);
     waitq_wake_all(&partition->replication->steward);
+}
+
+void steward_review_all(struct replication *replication)
+{
+    for (uint32_t i = 0; i < replication->partition_count; i++)
+        steward_review_soon(&replication->partitions[i]);
 }
 
 static void review_at(struct partition *partition, uint64_t when_ns)
@@ -99,6 +106,35 @@ static bool drop_failed(struct partition *partition)
                     silent ? "does not answer" : "lacks more than the journal's tail holds");
     }
     if (plan.copies.count == partition->copies.count && !plan.confirm)
+        return false;
+    proposer_submit(partition, &plan);
+    return true;
+}
+
+/* ---- Servers that are stopping ---- */
+
+static bool is_stopping(struct replication *replication, uint64_t id)
+{
+    return id == replication->id ? replication->stopping : partner_of(replication, id)->stopping;
+}
+
+/* The set without them, if changes can go on then; else the set as it is. So a cluster that stops
+ * as a whole keeps its copies. */
+static struct copy_set without_stopping(const struct partition *partition, struct copy_set set)
+{
+    struct replication *replication = partition->replication;
+    struct copy_set staying = {0};
+    for (size_t i = 0; i < set.count; i++)
+        if (!is_stopping(replication, set.ids[i]))
+            copy_set_add(&staying, set.ids[i]);
+    return staying.count >= MIN(2, replication->map->pb->meta_copies) ? staying : set;
+}
+
+/* While it still answers, so that no change waits until its going is noticed. */
+static bool drop_stopping(struct partition *partition)
+{
+    struct plan plan = {without_stopping(partition, partition->copies)};
+    if (partition->replication->stopping || plan.copies.count == partition->copies.count)
         return false;
     proposer_submit(partition, &plan);
     return true;
@@ -306,13 +342,26 @@ static struct partner *fit_to_lead(const struct partition *partition, uint64_t i
                : NULL;
 }
 
-struct partner *steward_heir(const struct partition *partition)
+/* The successor that a server which is stopping would hand the partition to, or NULL. */
+static struct partner *heir_of(const struct partition *partition)
 {
+    uint64_t now_ns = env_now(partition->replication->env);
     struct copy_set order = arrange(partition, partition->replication->id, &partition->copies);
     struct partner *heir = NULL;
-    for (size_t i = 1; !heir && i < order.count; i++)
-        heir = fit_to_lead(partition, order.ids[i]);
+    for (size_t i = 1; i < order.count; i++) {
+        struct partner *fit = fit_to_lead(partition, order.ids[i]);
+        if (fit && (!heir || MAX(fit->settled_ns, now_ns) < heir->settled_ns))
+            heir = fit;
+    }
     return heir;
+}
+
+bool steward_needs_us(const struct partition *partition)
+{
+    if (partition->leading)
+        return heir_of(partition) != NULL;
+    return copy_set_has(&partition->copies, partition->replication->id) &&
+           without_stopping(partition, partition->copies).count < partition->copies.count;
 }
 
 /* The successor that should lead in this server's place, or NULL. */
@@ -320,7 +369,7 @@ static struct partner *rightful_primary(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     if (replication->stopping)
-        return steward_heir(partition);
+        return heir_of(partition);
     struct copy_set wanted = partition_wanted(partition);
     for (size_t i = 0; i < wanted.count && wanted.ids[i] != replication->id; i++) {
         struct partner *partner = fit_to_lead(partition, wanted.ids[i]);
@@ -329,6 +378,24 @@ static struct partner *rightful_primary(struct partition *partition)
         if (copy_set_has(&partition->copies, wanted.ids[i]))
             review_at(partition, env_after(replication->env, replication->config->lease_ns));
     }
+    return NULL;
+}
+
+/* The same, if the handover would be over at once. Calls wait through it, so it does not begin
+ * while the successor would have to wait, or the voters have a leader to elect. */
+static struct partner *next_primary(struct partition *partition)
+{
+    struct replication *replication = partition->replication;
+    struct partner *next = rightful_primary(partition);
+    if (!next)
+        return NULL;
+    uint64_t leader = membership_leader(replication->server->membership);
+    if (!leader || (!replication->stopping && is_stopping(replication, leader)))
+        review_at(partition, env_after(replication->env, tick_ns(replication)));
+    else if (env_now(replication->env) < next->settled_ns)
+        review_at(partition, next->settled_ns);
+    else
+        return next;
     return NULL;
 }
 
@@ -377,13 +444,13 @@ static struct copy_set copies_to_keep(const struct partition *partition)
 
 static void end_yielding(struct partition *partition)
 {
-    const struct partner *next = rightful_primary(partition);
+    const struct partner *next = next_primary(partition);
     if (!next) {
         partition->yield = YIELD_NONE;
         waitq_wake_all(&partition->replication->changed);
         steward_review_soon(partition);
     } else if (partition->replicated == partition->copy->position) {
-        struct copy_set keep = copies_to_keep(partition);
+        struct copy_set keep = without_stopping(partition, copies_to_keep(partition));
         struct plan plan = {arrange(partition, next->id, &keep), partition->leases_recalled};
         proposer_submit(partition, &plan);
     }
@@ -412,6 +479,8 @@ static void reconcile(struct partition *partition)
         end_yielding(partition);
         return;
     }
+    if (drop_stopping(partition))
+        return;
     if (partition->learner) {
         tend_learner(partition);
         return;
@@ -421,9 +490,9 @@ static void reconcile(struct partition *partition)
     partition->had_learner |= learner != NULL;
     if (learner)
         follower_add(partition, learner, false);
-    else if (rightful_primary(partition))
+    else if (next_primary(partition))
         begin_yielding(partition);
-    else if (!replication->stopping)
+    else if (!replication->stopping && !rightful_primary(partition))
         tidy(partition);
 }
 

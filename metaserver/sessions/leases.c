@@ -336,7 +336,8 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
     struct leases *leases = sessions->leases;
     struct session *session = session_of(sessions, client);
     if (session->expired || is_contended(leases, key) ||
-        g_hash_table_contains(leases->barred, &key))
+        g_hash_table_contains(leases->barred, &key) ||
+        partition_is_yielding(replication_partition(sessions->server->replication, partition)))
         return 0;
 
     /* The running renewal may be from before this server had the partition, and reach too far. */

@@ -16,8 +16,8 @@ class Load:
     A call that took effect twice shows as EEXIST, ENOENT or a repeated line in the worker's log.
     """
 
-    def __init__(self, mount, workers=3):
-        self.mount = mount
+    def __init__(self, mount, workers=3, padding=0):
+        self.mount, self.padding = mount, " " * padding
         self.notes = mount.cluster.root / f"load-{time.monotonic_ns()}"
         self.notes.mkdir()
         self.tops = [mount / f"{self.notes.name}-{number}" for number in range(workers)]
@@ -48,7 +48,7 @@ class Load:
                     return step, longest
                 folder = top / f"folder-{step}"
                 timed(os.mkdir, folder)
-                write(folder / "new", os.O_EXCL, f"{step}\n")
+                write(folder / "new", os.O_EXCL, f"{self.padding}{step}\n")
                 timed(os.link, folder / "new", folder / "link")
                 timed(os.rename, folder / "new", top / f"file-{step}")
                 timed(os.unlink, folder / "link")
@@ -86,7 +86,7 @@ class Load:
             assert set(os.listdir(top)) == {"log", *(f"file-{step}" for step in range(steps))}
             assert (top / "log").read_text().split() == [str(step) for step in range(steps)]
             for step in range(steps):
-                assert (top / f"file-{step}").read_text() == f"{step}\n"
+                assert (top / f"file-{step}").read_text() == f"{self.padding}{step}\n"
                 assert (top / f"file-{step}").stat().st_nlink == 1
 
 

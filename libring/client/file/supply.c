@@ -21,6 +21,7 @@ struct pool {
 struct avoided {
     uint64_t server, until_ns;
     bool full;
+    int64_t run; /* when the server had started */
 };
 
 struct returned {
@@ -94,14 +95,15 @@ void supply_distrust(struct supply *supply, uint32_t partition)
 
 /* ---- Servers to avoid ---- */
 
-/* Once the map shows a server down, it is the map that says when to use it again. */
+/* Once the map shows a server down or restarted, it is the map that says when to use it again. */
 static void pardon(struct supply *supply)
 {
     const struct map *map = router_map(supply->files->client->router);
     for (guint i = supply->avoided->len; i > 0; i--) {
         struct avoided avoided = g_array_index(supply->avoided, struct avoided, i - 1);
         const Pb__Chunkserver *server = map_chunkserver(map, avoided.server);
-        if (avoided.until_ns <= env_now(supply->files->env) || (server && !server->up))
+        if (avoided.until_ns <= env_now(supply->files->env) ||
+            (server && (!server->up || server->started_ns != avoided.run)))
             g_array_remove_index(supply->avoided, i - 1);
     }
 }
@@ -123,8 +125,10 @@ void supply_avoid(struct supply *supply, uint64_t server, int error)
     bool full = error == -ENOSPC;
     bool again = !full && server == supply->last_avoided.server &&
                  now_ns < supply->last_avoided.until_ns + AVOID_AGAIN_NS;
-    supply->last_avoided =
-        (struct avoided){server, now_ns + (again ? AVOID_AGAIN_NS : AVOID_NS), full};
+    const Pb__Chunkserver *entry =
+        map_chunkserver(router_map(supply->files->client->router), server);
+    supply->last_avoided = (struct avoided){server, now_ns + (again ? AVOID_AGAIN_NS : AVOID_NS),
+                                            full, entry ? entry->started_ns : 0};
     g_array_append_val(supply->avoided, supply->last_avoided);
 }
 

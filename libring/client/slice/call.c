@@ -5,7 +5,7 @@
 #include "base/checksum.h"
 #include "client/slice/local.h"
 
-#define CHECK_NS MILLISECONDS(100)
+#define CHECK_NS MILLISECONDS(20)
 #define REFUSED_NS                                                                                 \
     MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
                        */
@@ -114,12 +114,14 @@ void call_start(struct call *call, struct slice_client *client, uint64_t server,
         router_refresh(client->router);
 }
 
-static bool stays_refused(struct call *call, uint64_t now_ns)
+static bool stays_refused(struct call *call, const Pb__Chunkserver *entry, uint64_t now_ns)
 {
     enum link_state state = rpc_link_state(call->client->rpc, call->link, NULL);
     if (state == LINK_REFUSED || state == LINK_DENIED) {
+        if (entry->up && call->refused_ns == NEVER)
+            router_refresh(call->client->router); /* one that stops has itself marked down first */
         call->refused_ns = MIN(call->refused_ns, now_ns);
-        return now_ns - call->refused_ns >= REFUSED_NS;
+        return !entry->up || now_ns - call->refused_ns >= REFUSED_NS;
     }
     if (call->refused_ns != NEVER)
         rpc_resend(call->pending);
@@ -133,7 +135,7 @@ static bool hopeless(struct call *call, uint64_t now_ns)
     const Pb__Chunkserver *entry = entry_of(call);
     if (!entry)
         return waited_ns >= MIN(call->patience_ns, SECONDS(1));
-    if (stays_refused(call, now_ns))
+    if (stays_refused(call, entry, now_ns))
         return true;
     if (call->patience_ns == NEVER)
         return !entry->up || condition_of(entry) != call->condition;
