@@ -34,6 +34,7 @@ struct channel {
     struct env *env;
     struct fuse_session *session;
     int fd;
+    uint64_t root;
     host_callback *ended;
     void *context;
 
@@ -103,6 +104,17 @@ static void pass_on_interrupt(struct channel *channel, const struct fuse_interru
         fiber_interrupt(target->fiber);
 }
 
+/* Only a rename names a directory outside its header. */
+static void name_the_root(const struct channel *channel, struct fuse_in_header *header)
+{
+    if (header->nodeid == FUSE_ROOT_ID)
+        header->nodeid = channel->root;
+    struct fuse_rename_in *rename = (void *)(header + 1); /* fuse_rename2_in starts alike */
+    if ((header->opcode == FUSE_RENAME || header->opcode == FUSE_RENAME2) &&
+        rename->newdir == FUSE_ROOT_ID)
+        rename->newdir = channel->root;
+}
+
 static void serve(void *argument)
 {
     struct request *request = argument;
@@ -111,6 +123,7 @@ static void serve(void *argument)
     if (request->header->opcode == FUSE_INTERRUPT) {
         pass_on_interrupt(channel, (const void *)(request->header + 1));
     } else {
+        name_the_root(channel, request->header);
         channel->current = request->header;
         fuse_session_process_buf(channel->session,
                                  &(struct fuse_buf){.mem = request->header, .size = request->size});
@@ -177,7 +190,7 @@ static void read_requests(void *context)
 
 /* ---- Life cycle ---- */
 
-struct channel *channel_create(struct host *host, struct fuse_session *session,
+struct channel *channel_create(struct host *host, struct fuse_session *session, uint64_t root,
                                host_callback *ended, void *context)
 {
     struct channel *channel = g_new0(struct channel, 1);
@@ -185,6 +198,7 @@ struct channel *channel_create(struct host *host, struct fuse_session *session,
     channel->env = host_env(host);
     channel->session = session;
     channel->fd = fuse_session_fd(session);
+    channel->root = root;
     channel->ended = ended;
     channel->context = context;
     channel->under_way = g_hash_table_new(hash_number, g_int64_equal);

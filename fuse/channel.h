@@ -6,8 +6,9 @@
 #include "fuse/mount.h"
 #include "host/host.h"
 
-/* Starts to serve a mounted session. `ended` is called, once, when the kernel has let go of it. */
-struct channel *channel_create(struct host *host, struct fuse_session *session,
+/* Starts to serve a mounted session, whose root is that inode. `ended` is called, once, when the
+ * kernel has let go of it. */
+struct channel *channel_create(struct host *host, struct fuse_session *session, uint64_t root,
                                host_callback *ended, void *context);
 void channel_destroy(struct channel *channel); /* after env_stop() */
 

@@ -45,6 +45,7 @@ struct kernel_cache {
     struct host *host;
     struct env *env;
     struct fuse_session *session;
+    uint64_t root;
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
@@ -172,10 +173,22 @@ static int notify(struct kernel_cache *cache, int code, struct span body, struct
     return writev(fuse_session_fd(cache->session), parts, 3) < 0 ? -errno : 0;
 }
 
+void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino)
+{
+    cache->root = ino;
+}
+
+/* Where the cluster's root is not the mount's, it gets a number that the kernel does not know. */
+static uint64_t node_id(const struct kernel_cache *cache, uint64_t ino)
+{
+    return ino == cache->root ? FUSE_ROOT_ID : ino == FUSE_ROOT_ID ? 0 : ino;
+}
+
 /* Gives -ENOENT if the kernel has no such inode. */
 static int notify_inode(struct kernel_cache *cache, uint64_t ino, bool pages_too)
 {
-    struct fuse_notify_inval_inode_out body = {.ino = ino, .off = pages_too ? 0 : -1};
+    struct fuse_notify_inval_inode_out body = {.ino = node_id(cache, ino),
+                                               .off = pages_too ? 0 : -1};
     return notify(cache, FUSE_NOTIFY_INVAL_INODE, span_of(&body, sizeof body), span_of(NULL, 0));
 }
 
@@ -184,7 +197,7 @@ static void drop_run(void *argument, void *context)
     struct drop *drop = argument;
     struct kernel_cache *cache = context;
     if (drop->name) {
-        struct fuse_notify_inval_entry_out body = {drop->ino, strlen(drop->name),
+        struct fuse_notify_inval_entry_out body = {node_id(cache, drop->ino), strlen(drop->name),
                                                    drop->only_expire ? FUSE_EXPIRE_ONLY : 0};
         notify(cache, FUSE_NOTIFY_INVAL_ENTRY, span_of(&body, sizeof body),
                span_of(drop->name, body.namelen + 1));

@@ -10,6 +10,9 @@ struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session 
 /* After env_stop(), and after the unmount, which frees threads that the kernel holds up. */
 void kernel_cache_destroy(struct kernel_cache *cache);
 
+/* Names the directory that is mounted, before the mount. */
+void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino);
+
 /* For client_create(). Lasts as long as the cache. */
 const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache);
 

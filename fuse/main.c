@@ -2,6 +2,8 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mount.h>
+#include <systemd/sd-daemon.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -12,6 +14,7 @@
 #include "fuse/operations.h"
 #include "fuse/options.h"
 #include "fuse/virtual.h"
+#include "host/machine.h"
 #include "wire/ids.h"
 
 #define READ_AHEAD_KIB 2048
@@ -66,7 +69,15 @@ static bool check_mount_point(struct daemon *daemon)
     if (access("/dev/fuse", F_OK) != 0)
         return fail(
             "/dev/fuse is missing: run `modprobe fuse`, or pass the device to the container");
-    if (stat(path, &found) != 0 || !(daemon->path = realpath(path, NULL)))
+
+    /* A dead mount can be resolved, but not with a slash behind it. */
+    g_autofree char *bare = g_strdup(path);
+    for (size_t end = strlen(bare); end > 1 && bare[end - 1] == '/';)
+        bare[--end] = '\0';
+    daemon->path = realpath(bare, NULL);
+    if (daemon->path && geteuid() == 0 && machine_has_dead_mount(daemon->path))
+        return true;
+    if (!daemon->path || stat(path, &found) != 0)
         return fail("cannot mount on %s: %s%s", path, g_strerror(errno),
                     errno == ENOTCONN ? " (its daemon is gone: unmount it first)" : "");
     return S_ISDIR(found.st_mode) || fail("cannot mount on %s: %s", path, g_strerror(ENOTDIR));
@@ -82,7 +93,8 @@ static bool open_log(struct daemon *daemon)
 
 static bool create_session(struct daemon *daemon)
 {
-    g_autofree char *source = g_strconcat("fsname=", daemon->setup->path, NULL);
+    g_autofree char *source =
+        g_strconcat("fsname=", daemon->options.source ?: daemon->setup->path, NULL);
     char *list = NULL;
     fuse_opt_add_opt(&list, "default_permissions,subtype=rfs");
     fuse_opt_add_opt_escaped(&list, source);
@@ -155,6 +167,19 @@ static bool await_cluster(struct daemon *daemon)
     return result == 0 || fail("cannot reach the cluster: %s%s", g_strerror(-result), states->str);
 }
 
+static bool find_root(struct daemon *daemon)
+{
+    const char *subdir = daemon->options.subdir;
+    struct client_directory root = {.ino = ROOT_INO};
+    int result =
+        subdir ? client_resolve_directory(daemon->mount.client, &(struct client_credentials){0},
+                                          span_of_text(subdir), &root)
+               : 0;
+    daemon->mount.root = root.ino;
+    kernel_cache_set_root(daemon->mount.cache, root.ino);
+    return result == 0 || fail("cannot mount the cluster's %s: %s", subdir, g_strerror(-result));
+}
+
 /* The kernel reads ahead 128 KiB unless root tells it otherwise. This statx() sends no request. */
 static void widen_read_ahead(const char *path)
 {
@@ -190,9 +215,14 @@ static bool mount_session(struct daemon *daemon)
 {
     if (!write_pid(daemon->options.pid))
         return false;
+    /* Only now, so that programs get errors meanwhile, and do not write to the directory beneath.
+     */
+    while (machine_has_dead_mount(daemon->path) && umount2(daemon->path, MNT_DETACH) == 0)
+        log_warning(daemon->mount.env, "cleared a mount on %s whose daemon had died", daemon->path);
     if (fuse_session_mount(daemon->session, daemon->path) != 0)
         return fail("cannot mount on %s", daemon->path);
-    daemon->mount.channel = channel_create(daemon->host, daemon->session, on_unmount, daemon);
+    daemon->mount.channel =
+        channel_create(daemon->host, daemon->session, daemon->mount.root, on_unmount, daemon);
     int result = channel_await_start(daemon->mount.channel);
     if (result < 0)
         return fail("the kernel did not start the mount: %s", g_strerror(-result));
@@ -205,8 +235,10 @@ static bool detach(struct daemon *daemon)
 {
     if (daemon->log_fd >= 0)
         dup2(daemon->log_fd, STDERR_FILENO);
-    if (daemon->parent_fd < 0)
+    if (daemon->parent_fd < 0) {
+        sd_notify(0, "READY=1");
         return true;
+    }
 
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (null < 0 || setsid() < 0 || chdir("/") != 0)
@@ -252,7 +284,8 @@ static bool leave(struct daemon *daemon)
 static void run(void *argument)
 {
     struct daemon *daemon = argument;
-    bool mounted = await_cluster(daemon) && mount_session(daemon) && detach(daemon);
+    bool mounted =
+        await_cluster(daemon) && find_root(daemon) && mount_session(daemon) && detach(daemon);
     if (mounted)
         log_info(daemon->mount.env, "mounted %s", daemon->path);
     while (mounted && !daemon->ending && waitq_wait(daemon->mount.env, &daemon->wake, NEVER) == 0)

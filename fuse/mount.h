@@ -1,6 +1,7 @@
 /*
  * mount.h: what the handlers of kernel requests share. Each handler runs in a fiber of its own,
- * calls the client, and replies. The kernel's node ids are the cluster's inode numbers.
+ * calls the client, and replies. The kernel's node ids are the cluster's inode numbers; only
+ * channel.c and kernel_cache.c see that it calls the mount's root 1.
  */
 #pragma once
 #include <errno.h>
@@ -11,6 +12,7 @@
 struct mount {
     struct env *env;
     struct client *client;
+    uint64_t root; /* the directory that is mounted */
     struct channel *channel;
     struct kernel_cache *cache;
     struct locks *locks;

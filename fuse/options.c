@@ -8,20 +8,22 @@
 
 static const char usage[] =
     "usage: rfs-fuse [-c CONF] PATH [-o OPTIONS]\n"
-    "       mount -t rfs CONF PATH [-o OPTIONS]\n"
+    "       mount -t rfs CONF[:/SUBDIR] PATH [-o OPTIONS]\n"
     "\n"
     "Mounts the cluster of CONF on PATH, and returns when it is mounted.\n"
     "\n"
     "options, separated by commas:\n"
-    "  timeout=SECONDS  how long a call, and the mount itself, waits for the servers\n"
+    "  subdir=DIR       mount only this directory of the cluster\n"
+    "  timeout=SECONDS  how long a call, and the mount itself, waits for the servers; 0 for ever\n"
     "  cache=SIZE       the client's memory for caches and buffers\n"
     "  log=FILE         log to this file instead of syslog\n"
     "  pidfile=FILE     write the daemon's process id there\n"
     "  foreground       stay attached, and log to standard error\n"
     "  debug            log more\n"
-    "  ro, nosuid, nodev, noexec, noatime, sync and the other usual ones of mount(8)\n"
+    "  ro, nosuid, ...  and the other usual ones of mount(8)\n"
     "\n"
-    "example: rfs-fuse -c /srv/rfs/rfs.conf /mnt/rfs -o noatime,timeout=60\n";
+    "Example:\n"
+    "  rfs-fuse -c /srv/rfs/rfs.conf /mnt/rfs -o noatime,timeout=60\n";
 
 /* A name that ends in '=' or '-' stands for all that start so. */
 static const char *const passed_to_fuse[] = {
@@ -70,6 +72,28 @@ static void set_path(char **field, const char *path)
     *field = g_canonicalize_filename(path, NULL);
 }
 
+static void set_subdir(struct options *options, const char *path)
+{
+    g_free(options->subdir);
+    options->subdir = g_build_filename("/", path, NULL);
+}
+
+/* CONF or CONF:/SUBDIR. An empty CONF, "rfs" and "none" stand for the default. */
+static void take_source(struct options *options, const char *source)
+{
+    const char *colon = access(source, F_OK) == 0 ? NULL : strstr(source, ":/");
+    g_autofree char *conf = colon ? g_strndup(source, colon - source) : g_strdup(source);
+    bool is_default = g_strv_contains((const char *[]){"", "rfs", "none", NULL}, conf);
+    if (!is_default)
+        set_path(&options->conf, conf);
+    if (colon && options->subdir)
+        misuse("both '%s' and subdir= name a directory", source);
+    if (colon)
+        set_subdir(options, colon + 1);
+    if (colon || (is_default && *source))
+        options->source = g_strdup(source);
+}
+
 static void add_setting(struct options *options, const char *key, const char *value)
 {
     g_ptr_array_add(options->settings, g_strdup(key));
@@ -84,6 +108,8 @@ static bool take_option(struct options *options, const char *option)
         add_setting(options, "call_timeout", value);
     else if ((value = value_of(option, "cache=")))
         add_setting(options, "client_cache", value);
+    else if ((value = value_of(option, "subdir=")))
+        set_subdir(options, value);
     else if ((value = value_of(option, "log=")))
         set_path(&options->log, value);
     else if ((value = value_of(option, "pidfile=")))
@@ -154,7 +180,7 @@ struct options options_parse(int argc, char **argv)
             misuse("unknown option '%s'", argv[optind - 1]);
     }
     if (!options.conf && argc - optind == 2)
-        set_path(&options.conf, argv[optind++]);
+        take_source(&options, argv[optind++]);
     if (argc - optind != 1)
         misuse("name one directory to mount on");
     options.path = g_strdup(argv[optind]);
@@ -165,6 +191,8 @@ void options_clear(struct options *options)
 {
     g_free(options->conf);
     g_free(options->path);
+    g_free(options->subdir);
+    g_free(options->source);
     g_free(options->log);
     g_free(options->pid);
     g_ptr_array_unref(options->settings);

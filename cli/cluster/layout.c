@@ -141,7 +141,7 @@ static char *add_daemons(const struct local *local, const char *old_text,
     return g_strconcat(head, sections->str, NULL);
 }
 
-static bool make_change(const struct local *local, char **text, const char *assignment, char **why)
+bool layout_change(const char *conf_path, char **text, const char *assignment, char **why)
 {
     g_auto(GStrv) sides = g_strsplit(assignment, "=", 2);
     if (g_strv_length(sides) != 2)
@@ -155,7 +155,7 @@ static bool make_change(const struct local *local, char **text, const char *assi
         change.key = dot + 1;
     }
     g_autofree char *cause = NULL;
-    char *edited = conf_edit(span_of_text(*text), local->conf_path, &change, &cause);
+    char *edited = conf_edit(span_of_text(*text), conf_path, &change, &cause);
     if (!edited)
         return explain(why, "--set %s: %s", assignment, cause);
     g_free(*text);
@@ -206,7 +206,7 @@ bool layout_apply(struct local *local, const struct layout *layout, char **why)
     if (!text)
         return false;
     for (char **assignment = layout->changes; assignment && *assignment; assignment++)
-        if (!make_change(local, &text, *assignment, why))
+        if (!layout_change(local->conf_path, &text, *assignment, why))
             return false;
     if (g_strcmp0(text, old_text) == 0)
         return true;

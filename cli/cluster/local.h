@@ -51,6 +51,9 @@ struct layout {
 /* Makes or extends rfs.conf and the keys, and sets local->conf. Writes nothing that is wrong. */
 bool layout_apply(struct local *local, const struct layout *layout, char **why);
 
+/* Replaces *text, that of rfs.conf, with one that has a change of that form. */
+bool layout_change(const char *conf_path, char **text, const char *assignment, char **why);
+
 /* ---- mounts.c ---- */
 
 /* Mounts `path` (unless NULL), and again each earlier one whose client is gone. */

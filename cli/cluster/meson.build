@@ -1,5 +1,6 @@
 cli_sources += files(
   'down.c',
+  'init.c',
   'layout.c',
   'local.c',
   'mount.c',

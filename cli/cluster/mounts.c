@@ -1,38 +1,17 @@
 /* The mounts that `rfs up` made. Each has a folder, mount-N, whose file `path` says where it is. */
 #include <errno.h>
-#include <mntent.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mount.h>
-#include <sys/statfs.h>
 #include <unistd.h>
 
 #include "cli/cluster/local.h"
 #include "cli/cluster/programs.h"
 #include "host/files.h"
+#include "host/machine.h"
 #include "host/why.h"
 
 #define EXIT_PATIENCE_US (10 * G_TIME_SPAN_SECOND)
-
-/* Reads the mount table only, so it works on a dead or hung mount too. */
-static bool is_mounted(const char *path)
-{
-    bool found = false;
-    FILE *table = setmntent("/proc/self/mounts", "re");
-    for (struct mntent *entry; table && (entry = getmntent(table));)
-        if (strcmp(entry->mnt_dir, path) == 0)
-            found = strcmp(entry->mnt_type, "fuse.rfs") == 0;
-    if (table)
-        endmntent(table);
-    return found;
-}
-
-static bool is_dead(const char *path)
-{
-    struct statfs space;
-    return is_mounted(path) && statfs(path, &space) != 0 &&
-           (errno == ENOTCONN || errno == ECONNABORTED);
-}
 
 static bool unmount(const char *path, bool lazily, char **why)
 {
@@ -66,10 +45,10 @@ static void add_option(GString *options, const char *key, const char *value)
 
 static bool bring_up(const struct local *local, const char *name, const char *path, char **why)
 {
-    while (is_dead(path))
+    while (machine_has_dead_mount(path))
         if (!unmount(path, true, why))
             return false;
-    if (is_mounted(path)) {
+    if (machine_has_mount(path)) {
         int client = open_client(local, name, path);
         if (client < 0)
             return explain(why, "%s has an RFS mount already, which `rfs up` did not make here",
@@ -132,7 +111,8 @@ bool mounts_bring_up(const struct local *local, const char *path, char **why)
     for (guint i = 0; i < names->len; i++) {
         g_autofree char *known = recorded_path(local, names->pdata[i]);
         bool asked_for = g_strcmp0(known, new_path) == 0;
-        if ((asked_for || is_dead(known)) && !bring_up(local, names->pdata[i], known, why))
+        if ((asked_for || machine_has_dead_mount(known)) &&
+            !bring_up(local, names->pdata[i], known, why))
             return false;
         if (asked_for)
             g_clear_pointer(&new_path, g_free);
@@ -146,8 +126,8 @@ static bool take_down(const struct local *local, const char *name, char **why)
     g_autofree char *path = recorded_path(local, name);
     int client = open_client(local, name, path);
     if (client < 0)
-        return !is_dead(path) || unmount(path, true, why);
-    bool unmounted = !is_mounted(path) || unmount(path, false, why);
+        return !machine_has_dead_mount(path) || unmount(path, true, why);
+    bool unmounted = !machine_has_mount(path) || unmount(path, false, why);
     if (unmounted)
         process_await_end(client, g_get_monotonic_time() + EXIT_PATIENCE_US);
     close(client);

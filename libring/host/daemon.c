@@ -3,12 +3,13 @@
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
+#include <systemd/sd-daemon.h>
 
 #include "base/fiber.h"
 #include "base/log.h"
 #include "host/host.h"
 
-#define LEAVE_NS SECONDS(3)
+#define LEAVE_NS SECONDS(5)
 #define EXIT_USAGE 2
 
 struct daemon {
@@ -25,6 +26,9 @@ static void on_started(void *context, int error)
     struct env *env = host_env(daemon->host);
     if (!error) {
         log_info(env, "started");
+        /* Not only once the cluster serves, or the first machine to boot would wait for the rest.
+         */
+        sd_notify(0, "READY=1");
         return;
     }
     log_error(env, "cannot start: %s", g_strerror(-error));
@@ -49,6 +53,7 @@ static void on_stop_signal(void *context)
     }
     daemon->leaving = true;
     log_info(host_env(daemon->host), "stopping");
+    sd_notify(0, "STOPPING=1");
     fiber_spawn(host_env(daemon->host), leave, daemon);
 }
 

@@ -9,13 +9,14 @@ libhost_needs = [
   libring,
   dependency('libzmq', include_type: 'system'),
   dependency('libczmq', include_type: 'system'),
+  dependency('libsystemd'),
   dependency('threads'),
   cc.find_library('leveldb', has_headers: 'leveldb/c.h'),
 ]
 libhost = declare_dependency(
   link_with: static_library('host', handshake_schema,
     files('channel.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'handshake.c', 'host.c',
-      'intake.c', 'keys.c', 'listener.c', 'loop.c', 'setup.c', 'workers.c'),
+      'intake.c', 'keys.c', 'listener.c', 'loop.c', 'machine.c', 'setup.c', 'workers.c'),
     dependencies: libhost_needs),
   sources: handshake_schema[1],
   dependencies: libhost_needs)

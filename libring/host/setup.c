@@ -4,6 +4,7 @@
 #include <sodium.h>
 #include <stdio.h>
 
+#include "host/machine.h"
 #include "host/why.h"
 
 #define DEFAULT_CONF "/etc/rfs/rfs.conf"
@@ -107,6 +108,21 @@ static bool is_this_machine(const char *name)
     return name && strcspn(name, ".:") == length && g_ascii_strncasecmp(name, own, length) == 0;
 }
 
+/* The only one of that kind whose address is on an interface of this machine, or NULL. */
+static const struct conf_daemon *find_by_interface(const struct conf *conf, enum daemon_kind kind)
+{
+    const struct conf_daemon *match = NULL;
+    for (guint i = 0; i < conf->daemons->len; i++) {
+        const struct conf_daemon *daemon = conf->daemons->pdata[i];
+        if (daemon->kind != kind || !machine_has_address(daemon->node.address))
+            continue;
+        if (match)
+            return NULL;
+        match = daemon;
+    }
+    return match;
+}
+
 static const struct conf_daemon *choose_daemon(const struct setup *setup, enum daemon_kind kind,
                                                const char *name, char **why)
 {
@@ -132,6 +148,8 @@ static const struct conf_daemon *choose_daemon(const struct setup *setup, enum d
         return match;
     if (!name && count == 1)
         return last;
+    if (!name && !matches && (match = find_by_interface(setup->conf, kind)))
+        return match;
     if (!count)
         explain(why, "%s has no [%s NAME] section", setup->path, kind_name);
     else if (name)

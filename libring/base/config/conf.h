@@ -11,6 +11,9 @@
 enum encryption { ENCRYPTION_AUTO, ENCRYPTION_ALWAYS, ENCRYPTION_NEVER };
 enum daemon_kind { DAEMON_METASERVER, DAEMON_CHUNKSERVER };
 
+/* For an address that names none. */
+enum { METASERVER_PORT = 7100, CHUNKSERVER_PORT = 7200 };
+
 #define CORE_ANY UINT32_MAX
 
 /* A [metaserver NAME] or [chunkserver NAME] section. Paths are as written. */
@@ -60,6 +63,10 @@ int conf_parse_duration(const char *text, uint64_t *duration_ns);
 
 /* Splits "host:port" or "[v6]:port". `host` may be NULL; the caller frees it. 0 or -EINVAL. */
 int conf_parse_address(const char *text, char **host, uint16_t *port);
+
+/* Takes an address, or a host alone, and gives "host:port" in its one spelling; or NULL. A
+ * `usual_port` of 0 demands a port. The caller frees it. */
+char *conf_complete_address(const char *text, uint16_t usual_port);
 
 /* What the text of an address says, with no lookup. "localhost" is loopback. */
 enum host_kind { HOST_NAME, HOST_NUMERIC, HOST_LOOPBACK, HOST_WILDCARD };

@@ -83,7 +83,8 @@ static bool parse_time(const struct setting *setting, const char *text, void *fi
 
 static bool parse_timeout(const struct setting *setting, const char *text, void *field)
 {
-    if (!is_one_of(text, "never"))
+    uint64_t value;
+    if (!is_one_of(text, "never") && (conf_parse_duration(text, &value) != 0 || value))
         return parse_time(setting, text, field);
     *(uint64_t *)field = NEVER;
     return true;
@@ -120,22 +121,21 @@ static bool parse_text(const struct setting *setting, const char *text, void *fi
     return true;
 }
 
-/* Addresses are compared as text everywhere, so they get one spelling. */
+/* Addresses are compared as text everywhere, so they get one spelling. `least` is the usual port.
+ */
 static bool parse_listen(const struct setting *setting, const char *text, void *field)
 {
-    g_autofree char *lower = g_ascii_strdown(text, -1);
-    uint16_t port;
-    if (conf_parse_address(lower, NULL, &port) != 0)
+    char *address = conf_complete_address(text, (uint16_t)setting->least);
+    if (!address)
         return false;
-    *strrchr(lower, ':') = '\0';
     g_free(*(char **)field);
-    *(char **)field = g_strdup_printf("%s:%u", lower, port);
+    *(char **)field = address;
     return true;
 }
 
 static bool parse_address(const struct setting *setting, const char *text, void *field)
 {
-    return conf_host_kind(text) != HOST_WILDCARD && parse_listen(setting, text, field);
+    return parse_listen(setting, text, field) && conf_host_kind(*(char **)field) != HOST_WILDCARD;
 }
 
 /* Refuses an empty list, and an item that comes twice. */
@@ -178,6 +178,7 @@ static bool parse_paths(const struct setting *setting, const char *text, void *f
 #define DAEMON(sections, field) sections, offsetof(struct conf_daemon, field)
 #define A_PATH parse_text, "a path", 1, PATH_BYTES_MAX
 #define A_NAME parse_text, "a name of 1 to 255 bytes", 1, TEXT_BYTES_MAX
+#define AN_ADDRESS parse_address, "the HOST, HOST:PORT or [IPv6]:PORT at which others reach it"
 #define A_SWITCH parse_switch, "yes or no"
 
 /* clang-format off */
@@ -185,7 +186,7 @@ static const struct setting settings[] = {
     {"id", CLUSTER(config.cluster_id),
      parse_id, "up to 16 hexadecimal digits, not all zero", 1, UINT64_MAX},
     {"metaservers", CLUSTER(config.metaservers),
-     parse_addresses, "a list of different HOST:PORT addresses"},
+     parse_addresses, "a list of different hosts or HOST:PORT addresses", METASERVER_PORT},
     {"partitions", CLUSTER(config.partitions),
      parse_count, "a number from 2 to 65536", 2, 65536},
     {"meta_copies", CLUSTER(config.meta_copies),
@@ -209,7 +210,7 @@ static const struct setting settings[] = {
     {"journal_size", CLUSTER(config.journal_bytes),
      parse_size, "a size from 4KiB to 1GiB", 4 * KIB, GIB},
     {"call_timeout", CLUSTER(config.call_timeout_ns),
-     parse_timeout, "a time from 100ms to 365d, or never", MILLISECONDS(100), DAYS(365)},
+     parse_timeout, "a time from 100ms to 365d, or 0 or never", MILLISECONDS(100), DAYS(365)},
     {"client_cache", CLUSTER(config.client_cache_bytes),
      parse_size, "a size from 4MiB to 1TiB", 4 * MIB, KIB * GIB},
     {"local_reads", CLUSTER(config.local_reads), A_SWITCH},
@@ -229,8 +230,8 @@ static const struct setting settings[] = {
     {"keys", CLUSTER(keys), A_PATH},
     {"debug", CLUSTER(debug), A_SWITCH},
 
-    {"address", DAEMON(IN_DAEMON, node.address),
-     parse_address, "the HOST:PORT or [IPv6]:PORT at which others reach it"},
+    {"address", DAEMON(IN_METASERVER, node.address), AN_ADDRESS, METASERVER_PORT},
+    {"address", DAEMON(IN_CHUNKSERVER, node.address), AN_ADDRESS, CHUNKSERVER_PORT},
     {"listen", DAEMON(IN_DAEMON, listen), parse_listen, "HOST:PORT or [IPv6]:PORT"},
     {"data", DAEMON(IN_DAEMON, data), A_PATH},
     {"host", DAEMON(IN_DAEMON, node.host), A_NAME},
@@ -263,9 +264,9 @@ static size_t distance(const char *typed, const char *known)
     return row[length];
 }
 
-static const char *home_of(const struct setting *setting)
+static const char *home_of(unsigned sections)
 {
-    switch (setting->sections) {
+    switch (sections) {
     case IN_CLUSTER:
         return "[cluster]";
     case IN_METASERVER:
@@ -282,20 +283,22 @@ const struct setting *setting_find(enum section section, const char *key, char *
     g_autofree char *typed = g_strdelimit(g_ascii_strdown(key, -1), "- ", '_');
     const char *nearest = NULL;
     size_t least = SIZE_MAX;
+    unsigned homes = 0;
     for (const struct setting *s = settings; s < settings + G_N_ELEMENTS(settings); s++) {
         size_t edits = distance(typed, s->key);
         if (!edits && s->sections & section)
             return s;
-        if (!edits) {
-            *why = g_strdup_printf("%s belongs in %s", s->key, home_of(s));
-            return NULL;
-        }
+        if (!edits)
+            homes |= s->sections;
         if (edits < least && s->sections & section) {
             least = edits;
             nearest = s->key;
         }
     }
-    *why = g_strdup_printf("unknown key \"%s\"; the nearest known key is %s", key, nearest);
+    if (homes)
+        *why = g_strdup_printf("%s belongs in %s", typed, home_of(homes));
+    else
+        *why = g_strdup_printf("unknown key \"%s\"; the nearest known key is %s", key, nearest);
     return NULL;
 }
 

@@ -110,6 +110,19 @@ int conf_parse_address(const char *text, char **host, uint16_t *port)
     return 0;
 }
 
+char *conf_complete_address(const char *text, uint16_t usual_port)
+{
+    g_autofree char *lower = g_ascii_strdown(text, -1);
+    uint16_t port;
+    if (conf_parse_address(lower, NULL, &port) == 0) {
+        *strrchr(lower, ':') = '\0';
+        return g_strdup_printf("%s:%u", lower, port);
+    }
+    g_autofree char *whole =
+        g_strdup_printf(is_ip(AF_INET6, lower) ? "[%s]:%u" : "%s:%u", lower, usual_port);
+    return conf_parse_address(whole, NULL, &port) == 0 ? g_steal_pointer(&whole) : NULL;
+}
+
 enum host_kind conf_host_kind(const char *address)
 {
     g_autofree char *host = NULL;

@@ -44,6 +44,19 @@ Test(conf, reads_a_file_however_it_was_typed)
     }
 }
 
+Test(conf, a_host_alone_gets_its_daemons_port)
+{
+    g_autoptr(conf_file) conf = parse(span_of_text(
+        "[cluster]\nid = 1\nmetaservers = Node1, ::2, [::3], node4:7\ncall_timeout = 0s\n"
+        "[metaserver m]\naddress = node1\n[chunkserver c]\naddress = node1"));
+    cr_assert(
+        g_strv_equal((const char **)conf->config.metaservers,
+                     (const char *[]){"node1:7100", "[::2]:7100", "[::3]:7100", "node4:7", NULL}));
+    cr_assert_str_eq(conf_find_daemon(conf, "m")->node.address, "node1:7100");
+    cr_assert_str_eq(conf_find_daemon(conf, "c")->node.address, "node1:7200");
+    cr_assert_eq(conf->config.call_timeout_ns, NEVER);
+}
+
 Test(conf, paths_keep_their_letters)
 {
     g_autoptr(conf_file) conf =
@@ -71,6 +84,10 @@ Test(conf, each_mistake_is_named_with_its_line)
         {HEAD "leese = 1", "f:4: unknown key \"leese\"; the nearest known key is lease"},
         {HEAD "rack = r", "f:4: rack belongs in a [metaserver NAME] or"},
         {HEAD "copies = 2\nCopies = 2", "f:5: Copies is already set, on line 4"},
+        {HEAD "address = a", "f:4: address belongs in a [metaserver NAME] or"},
+        {HEAD "[metaserver m]\naddress = ::", "f:5: address must be"},
+        {HEAD "[metaserver m]\naddress = a:", "f:5: address must be"},
+        {HEAD "[metaserver m]\nlisten = 0.0.0.0", "f:5: listen must be"},
         {HEAD "copies = 9", "f:4: copies must be a number from 1 to 8, and not \"9\""},
         {HEAD "copies = -1", "f:4: copies must be"},
         {HEAD "copies =", "f:4: copies must be"},
