@@ -4,6 +4,8 @@
 #include <signal.h>
 #include <stdio.h>
 
+#include "client/session/session.h"
+
 #define LOOK_GAP_NS MILLISECONDS(100)
 
 /* ---- Arguments and complaints ---- */
@@ -124,6 +126,8 @@ static void run_task(void *argument)
 {
     struct job *job = argument;
     job->status = job->task(&job->cluster, job->context);
+    if (job->cluster.client && router_map(client_router(job->cluster.client)))
+        client_leave(job->cluster.client);
     job->fiber = NULL;
     host_quit(job->cluster.host);
 }
@@ -154,6 +158,7 @@ static int run_on(struct host *host, const struct setup *setup, cli_task *task, 
     host_on_signal(host, SIGTERM, interrupt, &job);
     job.fiber = fiber_spawn(env, run_task, &job);
     host_run(host);
+    g_clear_pointer(&job.cluster.client, client_destroy);
     router_destroy(router);
     rpc_destroy(rpc);
     return job.status;
@@ -168,6 +173,14 @@ int cli_run(const char *conf, cli_task *task, void *context)
     g_clear_pointer(&host, host_destroy);
     setup_destroy(setup);
     return status;
+}
+
+struct client *cli_client(struct cli_cluster *cluster)
+{
+    if (!cluster->client)
+        cluster->client =
+            client_create_on(cluster->rpc, cluster->env, cluster->config, &cluster->setup->node);
+    return cluster->client;
 }
 
 static enum link_state state_of(struct cli_cluster *cluster, const char *address, const char **why)

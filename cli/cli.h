@@ -47,6 +47,7 @@ struct cli_cluster {
     const struct setup *setup;
     struct rpc *rpc;
     struct router *router; /* has no map yet: see cli_await_map() */
+    struct client *client; /* NULL until cli_client() */
 };
 
 /* Runs in a fiber, and returns the exit status. SIGINT and SIGTERM interrupt it. */
@@ -55,6 +56,9 @@ typedef int cli_task(struct cli_cluster *cluster, void *context);
 /* Loads `conf` (from cli_parse) and the admin key, runs the task, and stops the env. Returns the
  * task's exit status, or says why it could not run and returns EXIT_FAILURE. */
 int cli_run(const char *conf, cli_task *task, void *context);
+
+/* A client of the filesystem, made at the first call. It takes its leave when the task ends. */
+struct client *cli_client(struct cli_cluster *cluster);
 
 /* Waits for a first map. Returns 0; or says what became of each metaserver, and returns the wait's
  * error. Gives up early, with -EACCES, if all of them deny us. */

@@ -7,6 +7,7 @@ subdir('namespace')
 subdir('content')
 subdir('cell')
 subdir('fetch')
+subdir('access')
 
 # The logic, shared by the daemon, the simulator and the unit tests.
 libmetaserver = declare_dependency(

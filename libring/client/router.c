@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "wire/limits.h"
+#include "wire/named_key.h"
 
 #define STALL_NS MILLISECONDS(100) /* with no reply for this long, look for a newer map */
 #define RESEND_FIRST_NS MILLISECONDS(400)
@@ -61,7 +62,7 @@ struct router *router_create(struct env *env, struct rpc *rpc, const struct conf
     router->env = env;
     router->rpc = rpc;
     router->config = config;
-    router->client_id = env_random(env) | 1;
+    router->client_id = client_id_make(config->key.id, env_random(env));
     router->asked = env_random(env);
     router->watchers = g_array_new(FALSE, FALSE, sizeof(struct watcher));
     return router;
@@ -229,6 +230,21 @@ int router_await_map(struct router *router, uint64_t version, uint64_t deadline_
 
 /* ---- Calls ---- */
 
+/* A single metaserver that denies the key may only be behind. */
+static bool key_is_revoked(struct router *router)
+{
+    const Pb__Map *map = router->map->pb;
+    size_t denials = 0;
+    for (size_t i = 0; router->config->key.id && i < map->n_metaservers; i++) {
+        link_id link = rpc_dial(router->rpc, map->metaservers[i]->address, LANE_CONTROL);
+        enum link_state state = rpc_link_state(router->rpc, link, NULL);
+        if (state == LINK_UP)
+            return false;
+        denials += state == LINK_DENIED;
+    }
+    return denials > map->n_metaservers / 2;
+}
+
 /* Waits for the reply, sending again with growing gaps, and at once when a link comes back. */
 static int await_reply(struct router *router, struct flight *flight, uint64_t deadline_ns)
 {
@@ -239,6 +255,8 @@ static int await_reply(struct router *router, struct flight *flight, uint64_t de
         int error = rpc_await(flight->pending, until_ns);
         if (error != -ETIMEDOUT || until_ns == deadline_ns)
             return error;
+        if (key_is_revoked(router))
+            return -EKEYREVOKED;
 
         router_refresh(router);
         bool is_up = rpc_link_state(router->rpc, flight->to, NULL) == LINK_UP;
@@ -400,7 +418,7 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
     if (error)
         return error;
     int result = deliver(router, &request, &route, deadline_ns, reply);
-    if (reply->answered || result == -ECANCELED)
+    if (reply->answered || result == -ECANCELED || result == -EKEYREVOKED)
         free_slot(router, route.slot);
     else
         cancel_later(router, &route);

@@ -12,7 +12,7 @@
 #include "client/router.h"
 #include "host/host.h"
 #include "host/why.h"
-#include "wire/ids.h"
+#include "wire/named_key.h"
 
 #define LOOK_GAP_NS MILLISECONDS(250)
 #define LOG_NOTHING (LOG_LEVEL_ERROR + 1)
@@ -113,6 +113,8 @@ static void identify(struct call *call)
 void connection_start(struct rfs *fs, struct call *call)
 {
     identify(call);
+    if (fs->setup->config->key.squash_root && !call->caller.who.uid)
+        call->caller.who = (struct client_credentials){NOBODY_ID, NOBODY_ID};
     call->caller.umask = fs->umask;
     call->link = (GList){.data = call};
     g_mutex_lock(&fs->lock);
@@ -255,7 +257,7 @@ static int64_t await_cluster(const struct caller *caller, void *why)
 
     struct client_attr root;
     if (!error)
-        error = client_getattr(caller->client, ROOT_INO, &root);
+        error = client_getattr(caller->client, key_root(router_config(router)), &root);
     if (error)
         explain(why, "cannot reach the cluster: %s%s", g_strerror(-error), states->str);
     return error;
@@ -311,10 +313,12 @@ int rfs_connect_mount(const char *mount_point, struct rfs **out)
     int root = open(mount_point, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (root < 0)
         return -errno;
-    struct stat inode;
+    struct statx inode;
     struct statfs kind;
-    int error = fstat(root, &inode) == 0 && fstatfs(root, &kind) == 0 ? 0 : -errno;
-    if (!error && (kind.f_type != FUSE_SUPER_MAGIC || inode.st_ino != ROOT_INO))
+    int error =
+        statx(root, "", AT_EMPTY_PATH, 0, &inode) == 0 && fstatfs(root, &kind) == 0 ? 0 : -errno;
+    if (!error &&
+        (kind.f_type != FUSE_SUPER_MAGIC || !(inode.stx_attributes & STATX_ATTR_MOUNT_ROOT)))
         error = -EINVAL;
     if (error)
         close(root);

@@ -139,6 +139,8 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
 
     if (run->found.unawaited)
         return 0;
+    if (run->op.call) /* The arena holds what the reply was made from. */
+        rpc_charge(run->op.call, 3 * span_of_bytes(run->found.reply).size);
     stamp->epoch = partition_epoch(partition);
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;

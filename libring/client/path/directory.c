@@ -9,6 +9,7 @@
 #include "client/path/access.h"
 #include "client/path/resolve.h"
 #include "client/session/cache.h"
+#include "wire/named_key.h"
 
 /* Says no if in doubt. */
 static bool plainly_allows(const struct client_credentials *who, const Pb__Inode *inode, int mask)
@@ -25,10 +26,11 @@ static bool plainly_allows(const struct client_credentials *who, const Pb__Inode
     return !(mask & ~rights);
 }
 
-static const Pb__Inode *from_cache(struct cache *cache, const struct client_credentials *who,
+static const Pb__Inode *from_cache(struct client *client, const struct client_credentials *who,
                                    struct span path)
 {
-    for (uint64_t ino = ROOT_INO;;) {
+    struct cache *cache = client->cache;
+    for (uint64_t ino = key_root(client->config);;) {
         const struct item *item = cache_get_leased(cache, subject_inode(ino));
         if (!item || !S_ISDIR(item->inode->mode) || !plainly_allows(who, item->inode, X_OK))
             return NULL;
@@ -45,7 +47,7 @@ static const Pb__Inode *from_cache(struct cache *cache, const struct client_cred
 int client_resolve_directory(struct client *client, const struct client_credentials *who,
                              struct span path, struct client_directory *out)
 {
-    const Pb__Inode *inode = path_check(path) ? NULL : from_cache(client->cache, who, path);
+    const Pb__Inode *inode = path_check(path) ? NULL : from_cache(client, who, path);
     if (inode) {
         *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
                                          plainly_allows(who, inode, W_OK | X_OK)};

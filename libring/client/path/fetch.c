@@ -36,7 +36,7 @@ static int ask(struct client *client, const Pb__FetchRequest *request, rpc_reply
                                  env_after(client->env, client->config->call_timeout_ns));
     if (error)
         return error;
-    if (path_is_cached(client, path))
+    if (client->config->key.tree || client->config->key.squash_root || path_is_cached(client, path))
         return -EAGAIN;
 
     uint64_t hash = path_directory_hash(path, request->names);

@@ -6,6 +6,7 @@
 #include "client/path/access.h"
 #include "client/session/cache.h"
 #include "wire/limits.h"
+#include "wire/named_key.h"
 
 #define STALE_TRIES 8
 
@@ -54,7 +55,7 @@ uint32_t path_home(uint64_t directory_hash, uint32_t partitions)
 
 bool path_is_cached(struct client *client, struct span path)
 {
-    uint64_t ino = ROOT_INO;
+    uint64_t ino = key_root(client->config);
     for (struct span name; path.size && (name = path_take_name(&path)).size;) {
         if (is_dot(name))
             continue;
@@ -80,7 +81,7 @@ static int step(struct client *client, const struct client_credentials *who, str
     if (error || is_dot(name))
         return error;
     if (span_equal(name, span_of_text("..")))
-        return directory == ROOT_INO ? 0 : go_to(client, at->attr.parent, at);
+        return directory == key_root(client->config) ? 0 : go_to(client, at->attr.parent, at);
     return name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : client_lookup(client, directory, name, at);
 }
 
@@ -105,7 +106,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
 {
     g_autoptr(GBytes) storage = NULL;
     unsigned symlinks = 0;
-    int error = go_to(client, ROOT_INO, at);
+    int error = go_to(client, key_root(client->config), at);
     while (!error && rest.size) {
         if (!S_ISDIR(at->attr.stat.st_mode))
             return -ENOTDIR;
@@ -122,7 +123,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
         error = splice_target(client, at->attr.stat.st_ino, &rest, &storage);
         *at = directory;
         if (!error && rest.data[0] == '/')
-            error = go_to(client, ROOT_INO, at);
+            error = go_to(client, key_root(client->config), at);
     }
     return error;
 }

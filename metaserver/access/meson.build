@@ -1,0 +1,1 @@
+metaserver_sources += files('access.c', 'rules.c', 'squash.c')

@@ -1,0 +1,195 @@
+#include "metaserver/access/rules.h"
+
+#include <errno.h>
+#include <stddef.h>
+#include <unistd.h>
+
+#include "metaserver/access/squash.h"
+#include "wire/chunk.h"
+#include "wire/content.h"
+#include "wire/fetch.h"
+#include "wire/inode.h"
+#include "wire/membership.h"
+#include "wire/namespace.h"
+#include "wire/replication.h"
+#include "wire/session.h"
+
+#define ASK_TIMEOUT_NS SECONDS(5)
+
+int rule_check_subject(const struct visit *visit, struct subject subject, int needs)
+{
+    if (visit->key.tree && !inode_in_tree(subject.inode, visit->key.tree))
+        return -EACCES;
+    return !visit->key.squash_root || squash_allows(subject, needs) ? 0 : -EACCES;
+}
+
+/* ---- Asking the partition of an inode ---- */
+
+/* Gives -EUSERS, after which the caller sends its request again, if there is no answer. */
+static int ask(const struct visit *visit, const struct rpc_method *method, uint64_t ino,
+               const void *body, rpc_reply *reply)
+{
+    struct routed_request request = {method, id_partition(ino), body, .timeout_ns = ASK_TIMEOUT_NS};
+    int error = router_call(visit->server->router, &request, reply);
+    return error && error != -ESTALE && !reply->answered ? -EUSERS : error;
+}
+
+/* The subject lives in the reply. */
+static int ask_subject(const struct visit *visit, uint64_t ino, rpc_reply *reply,
+                       struct subject *out)
+{
+    Pb__GetXattrsRequest question = PB__GET_XATTRS_REQUEST__INIT;
+    question.ino = ino;
+    int error = ask(visit, &method_getxattrs, ino, &question, reply);
+    if (error)
+        return error;
+    const Pb__GetXattrsReply *answer = reply->body;
+    *out = (struct subject){answer->attr ? answer->attr->inode : NULL, answer->xattrs};
+    return out->inode ? 0 : -EPROTO;
+}
+
+static int check_inode(const struct visit *visit, uint64_t ino, int needs)
+{
+    if (!visit->key.tree && !visit->key.squash_root)
+        return 0;
+    g_auto(rpc_reply) reply = {0};
+    struct subject subject;
+    return ask_subject(visit, ino, &reply, &subject) ?: rule_check_subject(visit, subject, needs);
+}
+
+/* May the name be removed or replaced, if its directory is sticky? */
+static int check_sticky(const struct visit *visit, uint64_t directory, ProtobufCBinaryData name)
+{
+    if (!visit->key.squash_root)
+        return 0;
+    g_auto(rpc_reply) reply = {0};
+    struct subject subject;
+    int error = ask_subject(visit, directory, &reply, &subject);
+    if (error || !squash_heeds_sticky(subject.inode))
+        return error;
+
+    Pb__LookupRequest question = PB__LOOKUP_REQUEST__INIT;
+    question.directory = directory;
+    question.name = name;
+    error = ask(visit, &method_lookup, directory, &question, &reply);
+    const Pb__Dirent *entry = error ? NULL : ((Pb__LookupReply *)reply.body)->entry;
+    if (!entry || !entry->ino)
+        return error;
+    error = ask_subject(visit, entry->ino, &reply, &subject);
+    return error || subject.inode->uid ? error : -EPERM;
+}
+
+/* Leaves a refusal to the guard, so that a repeat of a change that was made gets its first answer.
+ */
+static int object(const struct visit *visit, int error)
+{
+    visit->call->objection = error;
+    return error == -EUSERS ? error : 0;
+}
+
+/* ---- What the gate checks ---- */
+
+static int ahead_of_link(const struct visit *visit)
+{
+    const Pb__LinkRequest *request = visit->body;
+    return object(visit, check_inode(visit, request->ino, R_OK | W_OK));
+}
+
+static int ahead_of_remove(const struct visit *visit)
+{
+    const Pb__RemoveRequest *request = visit->body;
+    return object(visit, check_sticky(visit, request->directory, request->name));
+}
+
+static int ahead_of_rename(const struct visit *visit)
+{
+    const Pb__RenameRequest *request = visit->body;
+    int error = request->to_directory == request->from_directory
+                    ? 0
+                    : check_inode(visit, request->to_directory, W_OK | X_OK);
+    if (!error)
+        error = check_sticky(visit, request->from_directory, request->from_name);
+    if (!error)
+        error = check_sticky(visit, request->to_directory, request->to_name);
+    return object(visit, error);
+}
+
+/* A request joins the file's queue before its op runs. Giving up all locks is always allowed. */
+static int ahead_of_set_locks(const struct visit *visit)
+{
+    const Pb__SetLocksRequest *request = visit->body;
+    size_t count = request->set ? request->set->n_ranges : 0;
+    if (!count && !request->ticket)
+        return 0;
+    bool exclusive = request->awaited && request->awaited->exclusive;
+    for (size_t i = 0; i < count; i++)
+        exclusive |= request->set->ranges[i]->exclusive;
+    return exclusive && visit->key.read_only ? -EROFS : check_inode(visit, request->ino, R_OK);
+}
+
+static int ahead_of_settle_file(const struct visit *visit)
+{
+    return check_inode(visit, ((const Pb__SettleFileRequest *)visit->body)->ino, 0);
+}
+
+/* The server walks with its own rights. A client that is refused walks by itself. */
+static int ahead_of_fetch(const struct visit *visit)
+{
+    return visit->key.tree || visit->key.squash_root ? -EACCES : 0;
+}
+
+/* ---- The table ---- */
+
+#define INODE(type, field) .inode_at = offsetof(Pb__##type, field)
+#define CLIENT(type) .client_at = offsetof(Pb__##type, client)
+
+static const struct rule rules[] = {
+    {&method_lookup, INODE(LookupRequest, directory), .needs = X_OK, .squash = squash_lookup},
+    {&method_getattr, INODE(GetAttrRequest, ino), .squash = squash_getattr},
+    {&method_list, INODE(ListRequest, directory), .needs = R_OK, .squash = squash_list},
+    {&method_getxattrs, INODE(GetXattrsRequest, ino)},
+    {&method_extents, INODE(ExtentsRequest, ino), .needs = R_OK},
+    {&method_settle_file, .ahead = ahead_of_settle_file},
+    {&method_fetch, .ahead = ahead_of_fetch},
+
+    {&method_create, .changes = true, INODE(CreateRequest, directory), .needs = W_OK | X_OK,
+     .squash = squash_create},
+    {&method_link, .changes = true, INODE(LinkRequest, directory), .needs = W_OK | X_OK,
+     .ahead = ahead_of_link},
+    {&method_remove, .changes = true, INODE(RemoveRequest, directory), .needs = W_OK | X_OK,
+     .ahead = ahead_of_remove},
+    {&method_rename, .changes = true, INODE(RenameRequest, from_directory), .needs = W_OK | X_OK,
+     .ahead = ahead_of_rename},
+    {&method_setattr, .changes = true, INODE(SetAttrRequest, ino), .squash = squash_setattr},
+    {&method_setxattr, .changes = true, INODE(SetXattrRequest, ino), .squash = squash_setxattr},
+    {&method_commit, .changes = true, INODE(CommitRequest, ino), .squash = squash_commit},
+    {&method_fallocate, .changes = true, INODE(FallocateRequest, ino), .squash = squash_write},
+
+    /* These touch only what belongs to the route's client. */
+    {&method_allocate, .changes = true},
+    {&method_seal, .changes = true},
+    {&method_cancel},
+
+    {&method_heartbeat, CLIENT(HeartbeatRequest)},
+    {&method_recalled, CLIENT(Recalled)},
+    {&method_goodbye, CLIENT(ClientId)},
+    {&method_set_locks, .ahead = ahead_of_set_locks},
+    {&method_test_locks, INODE(TestLocksRequest, ino)},
+    {&method_withdraw_ticket, CLIENT(LockTicket)},
+
+    /* These tell of the cluster, and of no file. */
+    {&method_get_map},
+    {&method_describe_member},
+    {&method_replication_status},
+    {&method_data_health},
+    {&method_cell_space},
+    {&method_cell_status},
+};
+
+const struct rule *rule_of(const struct rpc_method *method)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(rules); i++)
+        if (rules[i].method == method)
+            return &rules[i];
+    return NULL;
+}

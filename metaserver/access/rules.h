@@ -1,0 +1,38 @@
+/* rules.h: what each method needs of a key with limits. A method with no rule is refused. */
+#pragma once
+#include "metaserver/namespace/op.h"
+
+/* One request under a named key. A check may alter `body`, to ask for less than the caller did. */
+struct visit {
+    struct metaserver *server;
+    struct rpc_call *call;
+    void *body;
+    struct key_terms key;
+};
+
+/* An inode as the checks need it. */
+struct subject {
+    const Pb__Inode *inode;
+    const Pb__Xattrs *xattrs; /* only under a key that squashes root, and if it has any */
+};
+
+struct rule {
+    const struct rpc_method *method;
+    bool changes; /* a read-only key is refused */
+
+    /* Where in the request these numbers are, or 0. */
+    size_t client_at; /* a client's id, which must be one of this key's */
+    size_t inode_at;  /* an inode of the op's partition, which must be in the key's tree */
+
+    /* For that inode, under a key that squashes root. */
+    int needs; /* of R_OK, W_OK and X_OK */
+    int (*squash)(const struct visit *visit, struct subject subject);
+
+    /* Runs in the gate, for what lies in other partitions or is done before the op. */
+    int (*ahead)(const struct visit *visit);
+};
+
+const struct rule *rule_of(const struct rpc_method *method); /* or NULL */
+
+/* Gives -EACCES unless the inode is in the key's tree, and allows a squashed root what it needs. */
+int rule_check_subject(const struct visit *visit, struct subject subject, int needs);
