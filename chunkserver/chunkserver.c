@@ -11,6 +11,7 @@
 #include "chunkserver/stamp.h"
 #include "chunkserver/store/depot.h"
 #include "client/slice/slice.h"
+#include "meter/meter.h"
 #include "wire/membership.h"
 
 #define IDENTITY_FILE "identity"
@@ -145,6 +146,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
         .started = started,
         .started_context = context,
     };
+    server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
     server->peers = slice_client_create(env, server->rpc, server->router, node->host);
     fiber_spawn(env, start, server);
@@ -165,6 +167,7 @@ void chunkserver_destroy(struct chunkserver *server)
     depot_destroy(server->depot);
     slice_client_destroy(server->peers);
     router_destroy(server->router);
+    meter_destroy(server->meter);
     rpc_destroy(server->rpc);
     g_free(server);
 }

@@ -12,6 +12,7 @@ struct chunkserver {
     const struct config *config;
     const struct node_config *node;
     struct rpc *rpc;
+    struct meter *meter;
     struct router *router;
     struct slice_client *peers;
 

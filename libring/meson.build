@@ -1,5 +1,6 @@
 subdir('base')
 subdir('wire')
+subdir('meter')
 subdir('ring')
 subdir('client')
 
@@ -14,7 +15,7 @@ libring_needs = [
 ]
 libring = declare_dependency(
   link_with: static_library('ring',
-    base_sources, wire_sources, wire_headers, ring_sources, client_sources,
+    base_sources, wire_sources, wire_headers, meter_sources, ring_sources, client_sources,
     include_directories: includes, dependencies: libring_needs),
   sources: wire_headers,
   include_directories: includes,

@@ -9,6 +9,7 @@
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/sessions/sessions.h"
+#include "meter/meter.h"
 
 static void start(void *argument)
 {
@@ -41,6 +42,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
         .started = started,
         .started_context = context,
     };
+    server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
     fiber_spawn(env, start, server);
     return server;
@@ -65,6 +67,7 @@ void metaserver_destroy(struct metaserver *server)
     g_clear_pointer(&server->replication, replication_destroy);
     g_clear_pointer(&server->membership, membership_destroy);
     router_destroy(server->router);
+    meter_destroy(server->meter);
     rpc_destroy(server->rpc);
     g_free(server);
 }

@@ -15,6 +15,7 @@ struct metaserver {
     const struct config *config;
     const struct node_config *node;
     struct rpc *rpc;
+    struct meter *meter;
     struct router *router; /* has the map, and calls other partitions */
 
     struct membership *membership;

@@ -1,0 +1,1 @@
+meter_sources = files('busiest.c', 'meter.c')
