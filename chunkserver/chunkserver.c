@@ -155,12 +155,16 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
 
 void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns)
 {
+    uint64_t deadline_ns = env_after(server->env, timeout_ns);
+    if (server->heart)
+        heartbeat_end(server->heart);
     if (server->scrubber)
-        depot_commit(server->depot, env_after(server->env, timeout_ns));
+        depot_commit(server->depot, deadline_ns);
 }
 
 void chunkserver_destroy(struct chunkserver *server)
 {
+    g_clear_pointer(&server->heart, heartbeat_destroy);
     g_clear_pointer(&server->scrubber, scrubber_destroy);
     g_clear_pointer(&server->reporter, reporter_destroy);
     g_clear_pointer(&server->copier, copier_destroy);

@@ -22,6 +22,7 @@ struct chunkserver {
     struct copier *copier;
     struct reporter *reporter;
     struct scrubber *scrubber;
+    struct heart *heart; /* NULL until it beats */
 
     chunkserver_started *started;
     void *started_context;
@@ -35,7 +36,8 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
 /* Is the current map of the cluster that this server's data belongs to? */
 bool chunkserver_belongs(const struct chunkserver *server);
 
-/* Puts all that it holds on disk, as far as that is possible within the time. Waits. */
+/* Has itself marked down and puts all that it holds on disk, as far as that is possible within the
+ * time. Waits. */
 void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns);
 
 void chunkserver_destroy(struct chunkserver *server); /* after env_stop() */

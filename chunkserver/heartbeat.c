@@ -16,6 +16,7 @@ struct heart {
     struct ring *ring;
     uint64_t cell; /* the metaserver that last answered */
     unsigned missed;
+    bool ended;
 };
 
 /* A heartbeat's account of the disks. */
@@ -84,6 +85,7 @@ static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *re
     body.cluster_id = server->config->cluster_id;
     body.founding = server->founding;
     body.started_ns = heart->started_ns;
+    body.stopping = heart->ended;
     body.name = node->name;
     body.address = node->address;
     body.host = node->host;
@@ -126,14 +128,26 @@ static void beat(struct heart *heart)
 
 void heartbeat_run(struct chunkserver *server)
 {
-    struct heart heart = {server, .started_ns = env_wall(server->env)};
-    for (int error = 0; !error || error == -ETIMEDOUT;) {
+    struct heart *heart = server->heart = g_new(struct heart, 1);
+    *heart = (struct heart){server, .started_ns = env_wall(server->env)};
+    for (int error = 0; !heart->ended && (!error || error == -ETIMEDOUT);) {
         /* Faster until the map shows this server, since a new cluster waits for that. */
         const struct map *map = router_map(server->router);
-        bool joining = !heart.cell || !map_chunkserver(map, server->id);
+        bool joining = !heart->cell || !map_chunkserver(map, server->id);
         uint64_t next_ns = env_after(server->env, joining ? PERIOD_NS / 2 : PERIOD_NS);
-        beat(&heart);
+        beat(heart);
         error = waitq_wait(server->env, NULL, next_ns);
     }
-    g_clear_pointer(&heart.ring, ring_destroy);
+}
+
+void heartbeat_end(struct heart *heart)
+{
+    heart->ended = true;
+    beat(heart);
+}
+
+void heartbeat_destroy(struct heart *heart)
+{
+    g_clear_pointer(&heart->ring, ring_destroy);
+    g_free(heart);
 }

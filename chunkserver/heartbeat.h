@@ -2,5 +2,10 @@
 #pragma once
 #include "chunkserver/chunkserver.h"
 
-/* Waits until the env stops. */
+/* Sets server->heart, and waits until heartbeat_end() or until the env stops. */
 void heartbeat_run(struct chunkserver *server);
+
+/* Has this server marked down, so that nobody waits for it once it is gone. Waits, briefly. */
+void heartbeat_end(struct heart *heart);
+
+void heartbeat_destroy(struct heart *heart); /* after env_stop() */
