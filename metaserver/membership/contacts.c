@@ -254,12 +254,16 @@ static void run_greeter(void *argument)
     for (unsigned round = 0; membership->standing != PB__STANDING__STANDING_RETIRED;) {
         discount_stall(membership);
         uint64_t leader = contacts_leader(membership);
-        if (membership->leading)
+        if (membership->leading) {
             contacts_greet_members(membership, membership->map);
-        else if (!leader)
+            membership->tick_ns =
+                0; /* Raft's heartbeat goes along, and wakes each voter only once */
+            voter_wake(membership);
+        } else if (!leader) {
             search(membership, round++);
-        else if (!map_shows_us_rightly(membership))
+        } else if (!map_shows_us_rightly(membership)) {
             greet_member(membership, leader);
+        }
         if (!membership->map)
             voter_wake(membership);
         round = leader ? 0 : round;

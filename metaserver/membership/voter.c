@@ -190,7 +190,7 @@ static void feed_consensus(struct membership *membership)
     if (!consensus_leading(consensus)) {
         consider_campaign(membership);
     } else if (env_now(membership->env) >= membership->tick_ns) {
-        membership->tick_ns = env_after(membership->env, membership->heartbeat_ns);
+        membership->tick_ns = NEVER; /* until the next greeting */
         consensus_tick(consensus);
     }
 }

@@ -123,21 +123,26 @@ void partner_ask_lease(struct partner *partner)
     partner_notify(partner, &method_ask_lease, &lease);
 }
 
+/* Asking back saves one message of the four that two servers would exchange. */
+static void grant_lease(struct partner *partner, link_id link, uint64_t asked_ns, bool ask_back)
+{
+    struct replication *replication = partner->replication;
+    partner->granted_until_ns = env_after(replication->env, replication->config->lease_ns);
+    Pb__PeerHeader header = partner_header(partner);
+    Pb__PeerLease lease = PB__PEER_LEASE__INIT;
+    lease.header = &header;
+    lease.asked_ns = asked_ns;
+    lease.asked_back_ns = ask_back ? env_now(replication->env) : 0;
+    rpc_notify(replication->server->rpc, link, &(struct rpc_request){&method_grant_lease, &lease});
+}
+
 static int handle_ask(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__PeerLease *request = call->body;
     struct partner *partner = partner_admit(replication, request->header);
-    if (!partner)
-        return 0;
-
-    partner->granted_until_ns = env_after(replication->env, replication->config->lease_ns);
-    Pb__PeerHeader header = partner_header(partner);
-    Pb__PeerLease lease = PB__PEER_LEASE__INIT;
-    lease.header = &header;
-    lease.asked_ns = request->asked_ns;
-    rpc_notify(replication->server->rpc, call->link,
-               &(struct rpc_request){&method_grant_lease, &lease});
+    if (partner)
+        grant_lease(partner, call->link, request->asked_ns, partner->followers > 0);
     return 0;
 }
 
@@ -161,6 +166,8 @@ static int handle_grant(void *context, struct rpc_call *call)
         partner->silent_ns = 0;
     if (had_lapsed)
         waitq_wake_all(&replication->changed);
+    if (grant->asked_back_ns)
+        grant_lease(partner, call->link, grant->asked_back_ns, false);
     return 0;
 }
 
@@ -201,12 +208,20 @@ uint64_t partners_disk_delay_ns(const struct replication *replication)
     return second_ns != NEVER ? second_ns : best_ns != NEVER ? best_ns : 0;
 }
 
+/* Since the last tick, by asking back. */
+static bool was_just_renewed(const struct partner *partner)
+{
+    const struct replication *replication = partner->replication;
+    return partner->lease_end_ns >
+           env_after(replication->env, held_lease_ns(replication) - tick_ns(replication) * 7 / 8);
+}
+
 void partners_tick(struct replication *replication)
 {
     for (guint i = 0; i < replication->partners->len; i++) {
         struct partner *partner = replication->partners->pdata[i];
         partner->silent_ns = partner->followers ? partner->silent_ns + tick_ns(replication) : 0;
-        if (partner->followers)
+        if (partner->followers && !was_just_renewed(partner))
             partner_ask_lease(partner);
     }
 }

@@ -210,7 +210,7 @@ static inline void copy_set_add(struct copy_set *set, uint64_t id)
 /* Leases are renewed, and silence is counted, at this period. */
 static inline uint64_t tick_ns(const struct replication *replication)
 {
-    return replication->config->lease_ns / 5;
+    return replication->config->lease_ns / 4;
 }
 
 /* A little longer than the voters wait, so that they deal with a dead server first. */
