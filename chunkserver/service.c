@@ -145,6 +145,30 @@ static int serve_read(void *context, struct rpc_call *call)
     return error ? error : rpc_respond(call, &reply, frame);
 }
 
+static int serve_sum(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    const Pb__ChunkSumRequest *request = call->body;
+    int error = service_check_id(server, call, request->server);
+    if (!error)
+        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+    if (error)
+        return error;
+    if (!request->size || request->size > SLICE_BYTES_MAX)
+        return rpc_refuse(call, -EINVAL, "a sum takes from 1 byte to a whole slice");
+
+    struct disk *disk = depot_holder(server->depot, request->slice, request->offset);
+    if (!disk)
+        return -ENODATA;
+    Pb__ChunkSumReply reply = PB__CHUNK_SUM_REPLY__INIT;
+    reply.size = request->size;
+    error = disk_sum(disk, request->slice, request->offset, &reply.size, &reply.crc);
+    if (error == -EIO)
+        reporter_suspect(server->reporter, request->slice);
+    reply.check = chunk_sum_check(request, &reply);
+    return error ? error : rpc_respond(call, &reply, NULL);
+}
+
 static int tell_places(struct rpc_call *call, const struct disk *disk, const GArray *pieces)
 {
     uint64_t slices[LOCATE_PIECES];
@@ -260,6 +284,7 @@ void service_start(struct chunkserver *server)
 {
     rpc_serve(server->rpc, &method_chunk_write, serve_write, server);
     rpc_serve(server->rpc, &method_chunk_read, serve_read, server);
+    rpc_serve(server->rpc, &method_chunk_sum, serve_sum, server);
     rpc_serve(server->rpc, &method_chunk_locate, serve_locate, server);
     rpc_serve(server->rpc, &method_chunk_suspect, serve_suspect, server);
     rpc_serve(server->rpc, &method_chunk_state, serve_state, server);

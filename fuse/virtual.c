@@ -4,7 +4,9 @@
 
 #include "client/copies/copies.h"
 #include "client/router.h"
+#include "client/sum/sum.h"
 #include "fuse/locations.h"
+#include "wire/limits.h"
 
 #define MARKS_MAX 4096
 #define MARK_LIFE_NS                                                                               \
@@ -84,6 +86,17 @@ static int describe_copies(struct client *client, uint64_t ino, GString *text)
     return result;
 }
 
+/* `length` is NULL for the whole file. */
+static int describe_sum(struct client *client, uint64_t ino, const char *length, GString *text)
+{
+    uint64_t bytes = SUM_WHOLE_FILE, sum = 0;
+    if (length && !g_ascii_string_to_unsigned(length, 10, 0, FILE_BYTES_MAX, &bytes, NULL))
+        return -EINVAL;
+    int result = client_sum(client, ino, bytes, &sum);
+    g_string_printf(text, "%016" PRIx64, sum);
+    return result;
+}
+
 int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out)
 {
     struct client *client = mount_of(request)->client;
@@ -98,6 +111,10 @@ int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out
         result = describe_copies(client, ino, text);
     else if (g_str_has_prefix(name, "locations."))
         result = locations_describe(client, ino, strchr(name, '.') + 1, text);
+    else if (g_str_equal(name, "sum"))
+        result = describe_sum(client, ino, NULL, text);
+    else if (g_str_has_prefix(name, "sum."))
+        result = describe_sum(client, ino, strchr(name, '.') + 1, text);
     else if (g_str_equal(name, "noreplace"))
         result = add_mark(request);
     else if (g_str_equal(name, "replace"))

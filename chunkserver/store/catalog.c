@@ -101,8 +101,9 @@ int catalog_add(struct disk *disk, const struct record *record, bool proven)
     row.length = MAX(row.length, end);
     row.damaged |= flawed;
     catalog_put(disk, record->slice, &row, is_new);
-    index_put(&disk->index,
-              &(struct row){ROW_PIECE, record->slice, end, {record->offset, record->address}});
+    struct row piece = {
+        ROW_PIECE, record->slice, end, {record->offset, record->address, record->crc}};
+    index_put(&disk->index, &piece);
     index_put(&disk->index, &(struct row){ROW_LIVE, record->address, 0, {record->address + size}});
     disk->used_bytes += size;
     return 0;

@@ -210,6 +210,7 @@ static int write_record(struct disk *disk, struct record *record, struct span ru
 
     record->address = disk->end;
     record->synced = disk->synced;
+    record->crc = run_crc(run);
     uint8_t header[RECORD_HEADER_BYTES];
     record_make_header(disk->id, record, header);
     struct span parts[] = {span_of(header, sizeof header), run};

@@ -123,6 +123,10 @@ int catalog_delete(struct disk *disk, uint64_t slice, struct order order);
 int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
                      uint64_t *start, GBytes **out);
 
+/* Gives the CRC of a first part of the range, and that part's size. Whole pieces have theirs in the
+ * index; of others the blocks are read and checked. Waits, and fails as disk_read_blocks() does. */
+int disk_sum(struct disk *disk, uint64_t slice, uint64_t offset, uint32_t *size, uint64_t *crc);
+
 /* The range of the piece, or of the hole, that has this offset. */
 int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *start, uint64_t *end);
 

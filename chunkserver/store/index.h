@@ -10,7 +10,7 @@ enum row_kind {
     ROW_CHECKPOINT = 'C', /* 0, 0                address, used bytes, slices */
     ROW_DEAD = 'D',       /* address, 0          end address */
     ROW_LIVE = 'L',       /* address, 0          end address */
-    ROW_PIECE = 'P',      /* slice, end offset   start offset, address of the record */
+    ROW_PIECE = 'P',      /* slice, end offset   start offset, address of the record, CRC or 0 */
     ROW_SLICE = 'S',      /* slice's rank, 0     length, spare_from << 1 | damaged, order */
     ROW_EXPIRY = 'T',     /* wall time, slice */
     ROW_TOMBSTONE = 'X',  /* slice, 0            wall time, order's epoch and position */

@@ -1,5 +1,6 @@
 #include <errno.h>
 
+#include "base/crc.h"
 #include "chunkserver/store/disk.h"
 
 #define PIECES_MAX 1024
@@ -135,4 +136,48 @@ int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
         return -ENODATA;
     *out = g_steal_pointer(&frame);
     return 0;
+}
+
+/* A block's own CRC is only as good as its XXH3, which needs the payload too. */
+static int sum_blocks(struct disk *disk, uint64_t slice, uint64_t offset, uint32_t *size,
+                      uint64_t *crc)
+{
+    struct block_cursor cursor = {slice};
+    g_autoptr(GBytes) frame = NULL;
+    uint64_t at = offset, end = offset + MIN(*size, CHUNK_IO_BYTES_MAX);
+    int error = disk_read_blocks(disk, slice, offset, end - offset, &cursor.offset, &frame);
+    if (error)
+        return error;
+    cursor.rest = span_of_bytes(frame);
+    for (struct block block; at < end && block_next(&cursor, &block);) {
+        if (block.offset > at || cursor.offset <= at)
+            break;
+        size_t taken = MIN(cursor.offset, end) - at;
+        *crc = taken == block.payload.size
+                   ? crc_join(*crc, block.crc, taken)
+                   : crc_add(*crc, span_of(block.payload.data + (at - block.offset), taken));
+        at += taken;
+    }
+    *size = at - offset;
+    return *size ? 0 : -EIO;
+}
+
+int disk_sum(struct disk *disk, uint64_t slice, uint64_t offset, uint32_t *size, uint64_t *crc)
+{
+    g_autoptr(GArray) pieces = rows_new();
+    uint64_t at = offset, end = offset + *size;
+    int error = scan_pieces(disk, slice, offset, end, pieces);
+    if (error || !pieces->len)
+        return error ? error : -ENODATA;
+    *crc = 0;
+    for (guint i = 0; i < pieces->len; i++) {
+        const struct row *piece = rows_at(pieces, i);
+        if (piece->values[0] != at || piece->second > end || !piece->values[2])
+            break;
+        *crc = crc_join(*crc, piece->values[2], piece->second - at);
+        at = piece->second;
+    }
+    bool from_index = at > offset;
+    *size = (from_index ? at : MIN(end, rows_at(pieces, 0)->second)) - offset;
+    return from_index ? 0 : sum_blocks(disk, slice, offset, size, crc);
 }

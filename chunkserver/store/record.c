@@ -45,6 +45,7 @@ static bool parse(uint64_t disk, uint64_t address, struct span bytes, struct rec
     size_t size = MIN(bytes.size, record_size(out->length)) - RECORD_HEADER_BYTES;
     struct span run = span_of(header + RECORD_HEADER_BYTES, size);
     out->damaged = run_check(out->slice, out->offset, run) != out->length;
+    out->crc = out->damaged ? 0 : run_crc(run);
     return true;
 }
 

@@ -29,6 +29,7 @@ struct record {
     uint64_t address;
     uint64_t slice, offset, length;
     uint64_t synced; /* the log was on disk up to here when this record was written */
+    uint64_t crc;    /* of its bytes, for the index; 0 if it is damaged */
     bool damaged;    /* as found by a search: its blocks are bad or cut short */
 };
 

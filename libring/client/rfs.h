@@ -117,6 +117,10 @@ int rfs_create(struct rfs *fs, const char *path, uint32_t mode, const void *data
  * gives -EFBIG. *data is for rfs_free(), and has a NUL after its *size bytes. */
 int rfs_fetch(struct rfs *fs, const char *path, size_t limit, void **data, size_t *size);
 
+/* Gives a fingerprint of a file's content, its CRC-64/XZ, from stored checksums. It needs the right
+ * to read. Gives -EINVAL for a special file, and -EBUSY for a large one that keeps changing. */
+int rfs_sum(struct rfs *fs, const char *path, uint64_t *sum);
+
 /* ---- Open files ---- */
 
 struct rfs_file;

@@ -15,7 +15,8 @@ libhost_needs = [
 ]
 libhost = declare_dependency(
   link_with: static_library('host', handshake_schema,
-    files('channel.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'handshake.c', 'host.c',
+    files('channel.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'fingerprint.c',
+      'handshake.c', 'host.c',
       'intake.c', 'keys.c', 'listener.c', 'loop.c', 'machine.c', 'setup.c', 'workers.c'),
     dependencies: libhost_needs),
   sources: handshake_schema[1],

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <sodium.h>
 
+#include "base/checksum.h"
+
 RPC_METHOD(chunk_write, 600, chunk_write_request, chunk_write_reply, .role = ROLE_CLIENT,
            .lane = LANE_BULK);
 RPC_METHOD(chunk_read, 601, chunk_read_request, chunk_read_reply, .role = ROLE_CLIENT,
@@ -10,6 +12,7 @@ RPC_METHOD(chunk_read, 601, chunk_read_request, chunk_read_reply, .role = ROLE_C
 RPC_METHOD(chunk_suspect, 602, chunk_suspect_request, empty, .role = ROLE_CLIENT,
            .lane = LANE_BULK);
 RPC_METHOD(chunk_locate, 603, chunk_locate_request, chunk_locate_reply, .role = ROLE_CLIENT);
+RPC_METHOD(chunk_sum, 604, chunk_sum_request, chunk_sum_reply, .role = ROLE_CLIENT);
 
 RPC_METHOD(chunk_state, 610, chunk_state_request, chunk_state_reply, .role = ROLE_ADMIN);
 RPC_METHOD(chunk_delete, 611, chunk_delete_request, empty, .role = ROLE_SERVER);
@@ -22,6 +25,13 @@ RPC_METHOD(cell_heartbeat, 630, cell_heartbeat, cell_heartbeat_reply, .role = RO
 RPC_METHOD(cell_summary, 631, cell_summary, empty, .role = ROLE_SERVER);
 RPC_METHOD(cell_space, 632, empty, cell_space, .role = ROLE_CLIENT);
 RPC_METHOD(cell_status, 633, empty, cell_status, .role = ROLE_CLIENT);
+
+uint64_t chunk_sum_check(const Pb__ChunkSumRequest *request, const Pb__ChunkSumReply *reply)
+{
+    uint64_t fields[] = {GUINT64_TO_BE(request->slice), GUINT64_TO_BE(request->offset),
+                         GUINT64_TO_BE(reply->size), GUINT64_TO_BE(reply->crc)};
+    return checksum(fields, sizeof fields);
+}
 
 const char *chunkserver_objection(const Pb__Map *map, uint64_t id, uint64_t founding)
 {

@@ -172,6 +172,12 @@ static int64_t call(void)
         return run_threads();
     if (is("fork"))
         return call_in_child();
+    if (is("sum")) {
+        uint64_t sum = 0;
+        int result = rfs_sum(fs, words[1], &sum);
+        g_string_printf(more, "%016" PRIx64, sum);
+        return result;
+    }
     if (!is("fetch"))
         return call_on_file();
     void *data;

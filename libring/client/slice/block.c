@@ -1,8 +1,7 @@
 #include "client/slice/block.h"
 
-#include <isa-l/crc64.h>
-
 #include "base/checksum.h"
+#include "base/crc.h"
 #include "wire/chunk.h"
 
 enum { CRC_AT = 8, SIZE_AT = 16 };
@@ -25,7 +24,7 @@ GBytes *run_make(uint64_t slice, uint64_t offset, struct span bytes)
         uint8_t *payload = block + BLOCK_HEADER_BYTES;
         size_t size = MIN(BLOCK_BYTES, bytes.size - done);
         memcpy(payload, bytes.data + done, size);
-        put_big_endian(block + CRC_AT, crc64_ecma_refl(0, payload, size), 8);
+        put_big_endian(block + CRC_AT, crc_add(0, span_of(payload, size)), 8);
         put_big_endian(block + SIZE_AT, size, 4);
         put_big_endian(block, block_checksum(slice, offset + done, block, size), 8);
     }
@@ -40,6 +39,15 @@ size_t run_check(uint64_t slice, uint64_t offset, struct span frame)
            block.payload.size == BLOCK_BYTES)
         ;
     return cursor.offset - offset;
+}
+
+uint64_t run_crc(struct span run)
+{
+    uint64_t crc = 0;
+    for (size_t at = 0; at < run.size; at += BLOCK_STRIDE_BYTES)
+        crc = crc_join(crc, get_big_endian(run.data + at + CRC_AT, 8),
+                       get_big_endian(run.data + at + SIZE_AT, 4));
+    return crc;
 }
 
 bool block_next(struct block_cursor *cursor, struct block *out)

@@ -28,6 +28,9 @@ GBytes *run_make(uint64_t slice, uint64_t offset, struct span bytes);
  * returns how many of the slice's bytes the good ones hold. */
 size_t run_check(uint64_t slice, uint64_t offset, struct span frame);
 
+/* The CRC of the bytes of a run that has been checked, from those of its blocks. */
+uint64_t run_crc(struct span run);
+
 struct block {
     uint64_t offset; /* in the slice */
     uint64_t crc;

@@ -1,1 +1,2 @@
-client_sources += files('block.c', 'call.c', 'local.c', 'places.c', 'reader.c', 'writer.c')
+client_sources += files('block.c', 'call.c', 'local.c', 'places.c', 'reader.c', 'sum.c',
+  'writer.c')
