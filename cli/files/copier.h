@@ -1,0 +1,29 @@
+/* copier.h: copies files and trees, and leaves in place what is there and equal already. */
+#pragma once
+#include "cli/files/attributes.h"
+#include "cli/files/links.h"
+
+struct copier {
+    bool mirror; /* also removes what the original lacks, and what is of another kind */
+    unsigned jobs;
+    struct progress *progress;
+
+    struct links *links;
+    atomic_bool warned; /* of a filesystem without xattrs */
+};
+
+/* Why `from` cannot be copied to be `to`, or NULL. */
+const char *copier_objection(const struct copier *copier, const char *from, const char *to);
+
+/* Makes each of `to` a copy of the same place in `from`; both end with NULL. Says what it cannot
+ * do, goes on, and returns whether all went well. */
+bool copier_run(struct copier *copier, char *const *from, char *const *to);
+
+/* ---- Between copier.c, which does directories, and leaf.c, which does all else ---- */
+
+/* `existing` is what has the copy's name, but is no directory; or NULL. */
+void copy_leaf(const struct spot *spot, const struct original *original,
+               const struct stat *existing);
+
+/* attributes_copy(), which reports its failure. */
+bool copy_attributes(const struct spot *spot, const struct original *original, int fd);
