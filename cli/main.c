@@ -53,6 +53,10 @@ static int dispatch(int argc, char **argv)
         print_help(stderr);
         return EXIT_USAGE;
     }
+    if (argc == 3 && strcmp(argv[1], "help") == 0) {
+        argv[1] = argv[2];
+        argv[2] = "--help";
+    }
     const char *name = argv[1];
     if (g_strv_contains((const char *[]){"--help", "-h", "help", NULL}, name)) {
         print_help(stdout);

@@ -6,5 +6,6 @@ subdir('files')
 subdir('keys')
 subdir('output')
 subdir('watch')
+subdir('web')
 
 executable('rfs', cli_sources, dependencies: cli_needs, install: true)

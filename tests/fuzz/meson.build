@@ -19,6 +19,7 @@ fuzzers = {
   'rpc': [libring],
   'scenario': [libsimulator],
   'segment': [libchunkserver],
+  'web_address': [libring],
 }
 foreach name, needs : fuzzers
   executable('fuzz-' + name, name + '.c',
