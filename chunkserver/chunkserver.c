@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "chunkserver/copier.h"
+#include "chunkserver/gate.h"
 #include "chunkserver/heartbeat.h"
 #include "chunkserver/reporter.h"
 #include "chunkserver/scrubber.h"
@@ -96,6 +97,7 @@ static int serve_description(void *context, struct rpc_call *call)
     description.self = &self;
     description.standing = why ? PB__STANDING__STANDING_RETIRED : PB__STANDING__STANDING_READY;
     description.why = (char *)why;
+    description.map_version = map ? map->pb->version : 0;
     return rpc_respond(call, &description, NULL);
 }
 
@@ -149,6 +151,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
     server->peers = slice_client_create(env, server->rpc, server->router, node->host);
+    gate_start(server);
     fiber_spawn(env, start, server);
     return server;
 }

@@ -20,15 +20,14 @@ static bool key_allows(const Pb__NamedKey *key, const struct rpc_call *call)
 static int gate(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
-    if (call->method == &method_chunk_read) /* for the buffer, while it waits for the disk */
-        rpc_charge(call, MIN(((const Pb__ChunkReadRequest *)call->body)->size, CHUNK_IO_BYTES_MAX));
-    if (!call->key)
-        return 0;
     const struct map *map = router_map(server->router);
-    const Pb__NamedKey *key = map ? map_key(map, call->key) : NULL;
-    if (!key || !key_allows(key, call))
+    const Pb__NamedKey *key = call->key && map ? map_key(map, call->key) : NULL;
+    if (call->key && (!key || !key_allows(key, call)))
         return rpc_refuse(call, -EACCES, "this key does not allow %s", call->method->name);
-    return 0;
+    if (call->method != &method_chunk_read)
+        return 0;
+    return rpc_reserve(call,
+                       MIN(((const Pb__ChunkReadRequest *)call->body)->size, CHUNK_IO_BYTES_MAX));
 }
 
 static void follow_map(void *env, const struct map *old, struct map *new)

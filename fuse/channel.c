@@ -7,6 +7,7 @@
 
 #include "base/log.h"
 #include "fuse/operations.h"
+#include "fuse/squash.h"
 
 #define BUFFER_BYTES (REQUEST_BYTES_MAX + 4 * KIB)
 #define COPY_BYTES_MAX (32 * KIB) /* a larger request takes the buffer that it was read into */
@@ -35,6 +36,7 @@ struct channel {
     struct fuse_session *session;
     int fd;
     uint64_t root;
+    struct client *squashing; /* the mount's, if its key squashes root */
     host_callback *ended;
     void *context;
 
@@ -85,9 +87,9 @@ bool channel_asks_to_clear_setid(const struct channel *channel)
 
 /* ---- Requests ---- */
 
-static void refuse(struct channel *channel, const struct fuse_in_header *header)
+static void refuse(struct channel *channel, const struct fuse_in_header *header, int error)
 {
-    struct fuse_out_header reply = {sizeof reply, -ENOTCONN, header->unique};
+    struct fuse_out_header reply = {sizeof reply, error, header->unique};
     /* This fails for a request that takes no reply. */
     G_GNUC_UNUSED ssize_t written = write(channel->fd, &reply, sizeof reply);
 }
@@ -115,19 +117,30 @@ static void name_the_root(const struct channel *channel, struct fuse_in_header *
         rename->newdir = channel->root;
 }
 
+static void dispatch(struct channel *channel, struct request *request)
+{
+    struct fuse_in_header *header = request->header;
+    name_the_root(channel, header);
+    int result =
+        channel->squashing && !header->uid ? squash_request(channel->squashing, header) : 0;
+    if (result < 0) {
+        refuse(channel, header, result == -ECANCELED ? -ENOTCONN : result);
+        return;
+    }
+    channel->current = header;
+    fuse_session_process_buf(channel->session,
+                             &(struct fuse_buf){.mem = header, .size = request->size});
+}
+
 static void serve(void *argument)
 {
     struct request *request = argument;
     struct channel *channel = request->channel;
 
-    if (request->header->opcode == FUSE_INTERRUPT) {
+    if (request->header->opcode == FUSE_INTERRUPT)
         pass_on_interrupt(channel, (const void *)(request->header + 1));
-    } else {
-        name_the_root(channel, request->header);
-        channel->current = request->header;
-        fuse_session_process_buf(channel->session,
-                                 &(struct fuse_buf){.mem = request->header, .size = request->size});
-    }
+    else
+        dispatch(channel, request);
     channel->started = true;
     g_hash_table_remove(channel->under_way, request);
     waitq_wake_all(&request->done);
@@ -182,7 +195,7 @@ static void read_requests(void *context)
             return;
         }
         if (channel->closed)
-            refuse(channel, channel->buffer);
+            refuse(channel, channel->buffer, -ENOTCONN);
         else
             start_request(channel, (size_t)size);
     }
@@ -209,6 +222,11 @@ struct channel *channel_create(struct host *host, struct fuse_session *session, 
         g_error("cannot set up /dev/fuse: %s", g_strerror(errno));
     host_watch(host, channel->fd, read_requests, channel);
     return channel;
+}
+
+void channel_squash_root(struct channel *channel, struct client *client)
+{
+    channel->squashing = client;
 }
 
 void channel_destroy(struct channel *channel)

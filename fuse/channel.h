@@ -12,6 +12,9 @@ struct channel *channel_create(struct host *host, struct fuse_session *session, 
                                host_callback *ended, void *context);
 void channel_destroy(struct channel *channel); /* after env_stop() */
 
+/* Has squash.h look at each of root's requests first. */
+void channel_squash_root(struct channel *channel, struct client *client);
+
 /* Waits until the kernel's first request is answered. Returns 0 or a wait's error. */
 int channel_await_start(struct channel *channel);
 

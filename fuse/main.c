@@ -15,7 +15,7 @@
 #include "fuse/options.h"
 #include "fuse/virtual.h"
 #include "host/machine.h"
-#include "wire/ids.h"
+#include "wire/named_key.h"
 
 #define READ_AHEAD_KIB 2048
 
@@ -51,7 +51,7 @@ G_GNUC_PRINTF(1, 2) static bool fail(const char *format, ...)
 static bool load_setup(struct daemon *daemon)
 {
     g_autofree char *why = NULL;
-    daemon->setup = setup_load_client(daemon->options.conf, ROLE_CLIENT, &why);
+    daemon->setup = setup_load_with_key(daemon->options.conf, daemon->options.key, &why);
     if (!daemon->setup)
         return fail("%s", why);
     const GPtrArray *settings = daemon->options.settings;
@@ -100,6 +100,8 @@ static bool create_session(struct daemon *daemon)
     fuse_opt_add_opt_escaped(&list, source);
     for (unsigned i = 0; i < daemon->options.for_fuse->len; i++)
         fuse_opt_add_opt_escaped(&list, daemon->options.for_fuse->pdata[i]);
+    if (daemon->setup->config->key.read_only)
+        fuse_opt_add_opt(&list, "ro");
 
     char *words[] = {"rfs-fuse", "-o", list};
     struct fuse_args arguments = FUSE_ARGS_INIT(G_N_ELEMENTS(words), words);
@@ -163,14 +165,14 @@ static bool await_cluster(struct daemon *daemon)
 
     struct client_attr root;
     if (result == 0)
-        result = client_getattr(mount->client, ROOT_INO, &root);
+        result = client_getattr(mount->client, key_root(config), &root);
     return result == 0 || fail("cannot reach the cluster: %s%s", g_strerror(-result), states->str);
 }
 
 static bool find_root(struct daemon *daemon)
 {
     const char *subdir = daemon->options.subdir;
-    struct client_directory root = {.ino = ROOT_INO};
+    struct client_directory root = {.ino = key_root(daemon->setup->config)};
     int result =
         subdir ? client_resolve_directory(daemon->mount.client, &(struct client_credentials){0},
                                           span_of_text(subdir), &root)
@@ -223,6 +225,8 @@ static bool mount_session(struct daemon *daemon)
         return fail("cannot mount on %s", daemon->path);
     daemon->mount.channel =
         channel_create(daemon->host, daemon->session, daemon->mount.root, on_unmount, daemon);
+    if (daemon->setup->config->key.squash_root)
+        channel_squash_root(daemon->mount.channel, daemon->mount.client);
     int result = channel_await_start(daemon->mount.channel);
     if (result < 0)
         return fail("the kernel did not start the mount: %s", g_strerror(-result));

@@ -15,6 +15,7 @@ static const char usage[] =
     "options, separated by commas:\n"
     "  subdir=DIR       mount only this directory of the cluster\n"
     "  timeout=SECONDS  how long a call, and the mount itself, waits for the servers; 0 for ever\n"
+    "  key=FILE|NAME    use this key, from `rfs key add`, and not client.key\n"
     "  cache=SIZE       the client's memory for caches and buffers\n"
     "  log=FILE         log to this file instead of syslog\n"
     "  pidfile=FILE     write the daemon's process id there\n"
@@ -94,6 +95,13 @@ static void take_source(struct options *options, const char *source)
         options->source = g_strdup(source);
 }
 
+static void set_key(struct options *options, const char *key)
+{
+    g_free(options->key);
+    bool is_file = strchr(key, '/') || g_str_has_suffix(key, ".key");
+    options->key = is_file ? g_canonicalize_filename(key, NULL) : g_strdup(key);
+}
+
 static void add_setting(struct options *options, const char *key, const char *value)
 {
     g_ptr_array_add(options->settings, g_strdup(key));
@@ -110,6 +118,8 @@ static bool take_option(struct options *options, const char *option)
         add_setting(options, "client_cache", value);
     else if ((value = value_of(option, "subdir=")))
         set_subdir(options, value);
+    else if ((value = value_of(option, "key=")))
+        set_key(options, value);
     else if ((value = value_of(option, "log=")))
         set_path(&options->log, value);
     else if ((value = value_of(option, "pidfile=")))
@@ -193,6 +203,7 @@ void options_clear(struct options *options)
     g_free(options->path);
     g_free(options->subdir);
     g_free(options->source);
+    g_free(options->key);
     g_free(options->log);
     g_free(options->pid);
     g_ptr_array_unref(options->settings);

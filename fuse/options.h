@@ -10,6 +10,7 @@ struct options {
     char *path;   /* to mount on */
     char *subdir; /* the cluster's directory to show there, or NULL for its root */
     char *source; /* as mount(8) gave it, if that is more than `conf`; or NULL */
+    char *key;    /* a key's file or name, or NULL for client.key */
     char *log;    /* a file to log to, or NULL */
     char *pid;    /* a file to write the daemon's pid to, or NULL */
     bool foreground;

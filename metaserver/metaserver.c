@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "metaserver/access/access.h"
 #include "metaserver/cell/cell.h"
 #include "metaserver/content/content.h"
 #include "metaserver/fetch/fetch.h"
@@ -44,6 +45,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
     };
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
+    access_start(server);
     fiber_spawn(env, start, server);
     return server;
 }

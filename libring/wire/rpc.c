@@ -39,6 +39,7 @@ struct rpc {
     GHashTable *pending; /* call number -> struct rpc_pending */
     GHashTable *serving; /* the set of struct served that want a reply */
     size_t handlers, held_bytes;
+    struct waitq room;
     rpc_handler *gate;
     void *gate_context;
     GQueue routed; /* of struct served, by when their callers were last heard */
@@ -340,6 +341,17 @@ void rpc_charge(const struct rpc_call *call, size_t bytes)
     served->rpc->held_bytes += bytes;
 }
 
+/* Half is left for the requests that cannot wait, since they bring their bytes along. */
+int rpc_reserve(const struct rpc_call *call, size_t bytes)
+{
+    struct rpc *rpc = ((const struct served *)call)->rpc;
+    while (rpc->held_bytes > HELD_BYTES_MAX / 2)
+        if (waitq_wait(rpc->env, &rpc->room, env_after(rpc->env, ABANDONED_AFTER_NS)) != 0)
+            return -EUSERS;
+    rpc_charge(call, bytes);
+    return 0;
+}
+
 static int send_reply(struct served *served, int result, Pb__Envelope *reply, GBytes *data)
 {
     g_assert(!served->replied && result <= 0);
@@ -445,6 +457,8 @@ static void run_handler(void *argument)
         rpc->observer(rpc->observer_context, &served->call, &served->outcome);
     rpc->handlers--;
     rpc->held_bytes -= served->held_bytes;
+    if (rpc->held_bytes <= HELD_BYTES_MAX / 2)
+        waitq_wake_one(&rpc->room);
     unlist(served);
     if (served->envelope->call)
         g_hash_table_remove(rpc->serving, served);

@@ -111,6 +111,9 @@ void rpc_set_gate(struct rpc *rpc, rpc_handler *gate, void *context);
 /* Counts memory that the handler keeps while it waits against the bound for all requests. */
 void rpc_charge(const struct rpc_call *call, size_t bytes);
 
+/* The same for memory that it has yet to take: waits until there is room. Gives 0 or -EUSERS. */
+int rpc_reserve(const struct rpc_call *call, size_t bytes);
+
 /* Each replies and returns the result that it sent. `body` and `data` may be NULL. */
 int rpc_respond(struct rpc_call *call, const void *body, GBytes *data);
 int rpc_respond_packed(struct rpc_call *call, int result, struct span body, GBytes *data);

@@ -1,6 +1,5 @@
 """Bad input gets a message that names the cause; no daemon crashes, and nothing stored changes."""
 
-import ctypes
 import os
 import random
 import re
@@ -9,15 +8,9 @@ import socket
 
 import pytest
 from harness import RFS, program, run, wait_until
+from wire import ZMTP_GREETING, Connection, frame, port_of, xxh3
 
 DAEMONS = [("meta-1", "rfs-metaserver"), ("chunk-1", "rfs-chunkserver")]
-# ZMTP 3.0 with no encryption, as a DEALER whose routing id of 16 bytes is to follow.
-ZMTP_GREETING = b"\xff" + bytes(8) + b"\x7f\x03\x00" + b"NULL".ljust(52, b"\0")
-ZMTP_READY = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER\x08Identity\0\0\0\x10"
-
-
-def port_of(cluster, name):
-    return int(re.search(rf"{name}\]\naddress = .*:(\d+)", cluster.conf.read_text())[1])
 
 
 def snapshot(folder):
@@ -78,12 +71,6 @@ def test_a_store_of_another_cluster(stopped):
     assert_still_whole(stopped)
 
 
-def xxh3(content):
-    function = ctypes.CDLL("libxxhash.so.0").XXH3_64bits
-    function.restype = ctypes.c_uint64
-    return function(content, ctypes.c_size_t(len(content))).to_bytes(8, "big")
-
-
 def test_a_store_of_a_newer_format(stopped):
     record = stopped["meta-1"].data / "membership"
     old = record.read_bytes()
@@ -122,19 +109,6 @@ def test_a_missing_dev_fuse(shared_cluster, tmp_path):
     assert done.returncode != 0 and "/dev/fuse" in done.stderr
 
 
-def frame(content, flags=0):
-    return bytes([flags, len(content)]) + content
-
-
-def zeromq_connection(address):
-    connection = socket.create_connection(address, timeout=30)
-    connection.sendall(ZMTP_GREETING + frame(ZMTP_READY + os.urandom(16), flags=4))
-    heard = b""
-    while b"ROUTER" not in heard:
-        heard += connection.recv(1000)
-    return connection
-
-
 def test_malformed_messages(shared_cluster, folder):
     noise = random.Random(1).randbytes
     too_large = b"\x02" + (1 << 40).to_bytes(8, "big")
@@ -146,10 +120,10 @@ def test_malformed_messages(shared_cluster, folder):
             with socket.create_connection(address) as connection:
                 connection.sendall(junk)
         for junk in (too_large, many_frames, frame(b""), noise(5000)):
-            with zeromq_connection(address) as connection:
-                connection.sendall(junk)
-        with zeromq_connection(address) as connection:
-            connection.sendall(frame(b"\xff" * 40))
+            with Connection(shared_cluster, name) as connection:
+                connection.send(junk)
+        with Connection(shared_cluster, name) as connection:
+            connection.send(frame(b"\xff" * 40))
             wait_until(lambda d=daemon: "a malformed message came in place of" in d.log)
     (folder / "file").write_bytes(noise(100_000))
     shared_cluster.await_whole()
