@@ -78,6 +78,11 @@ static bool has_all_copies(void *context)
     return all;
 }
 
+static bool has_exited(void *node)
+{
+    return !machine_env(((struct sim_node *)node)->machine);
+}
+
 struct roll {
     uint32_t seed, metaservers, witnesses;
     uint32_t away_ms, between_ms;
@@ -92,6 +97,21 @@ static void restart_each(GPtrArray *nodes, const struct roll *roll)
         sim_restart(node);
         sim_advance(node->sim, MILLISECONDS(roll->between_ms));
         cr_assert(world_run_until(node->sim->world, has_all_copies, node, SECONDS(60)));
+    }
+}
+
+/* As the install guide has it: both daemons of a machine at once. */
+static void restart_pairs(struct sim *sim, const struct roll *roll)
+{
+    for (guint i = 0; i < sim->chunkservers->len; i++) {
+        sim_begin_stop(sim_metaserver(sim, i));
+        sim_stop(sim_chunkserver(sim, i));
+        sim_advance(sim, MILLISECONDS(roll->away_ms));
+        sim_restart(sim_chunkserver(sim, i));
+        cr_assert(world_run_until(sim->world, has_exited, sim_metaserver(sim, i), SECONDS(60)));
+        sim_restart(sim_metaserver(sim, i));
+        sim_advance(sim, MILLISECONDS(roll->between_ms));
+        cr_assert(world_run_until(sim->world, has_all_copies, sim_metaserver(sim, i), SECONDS(60)));
     }
 }
 
@@ -124,6 +144,7 @@ ParameterizedTest(struct roll *roll, rolling, restart_pauses_no_call_for_long)
 
     restart_each(sim->metaservers, roll);
     restart_each(sim->chunkservers, roll);
+    restart_pairs(sim, roll);
     cr_assert(sim_await_whole(sim, SECONDS(60)));
     sim_advance(sim, SECONDS(1));
 

@@ -1,0 +1,24 @@
+# What an installation has beside the programs. debian/ only sorts it into packages.
+python = find_program('python3')
+bindir = get_option('prefix') / get_option('bindir')
+
+# Each daemon has a plain unit, which finds its section by itself, and a template, which names it.
+foreach kind : ['metaserver', 'chunkserver']
+  foreach suffix, name : {'': '', '@': ' %i'}
+    configure_file(input: 'daemon.service.in', output: 'rfs-' + kind + suffix + '.service',
+      configuration: {'bindir': bindir, 'kind': kind, 'name': name},
+      install_dir: 'lib/systemd/system')
+  endforeach
+endforeach
+configure_file(input: 'mount.service.in', output: 'rfs-mount@.service',
+  configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
+
+install_data('rfs.sysusers', rename: 'rfs.conf', install_dir: 'lib/sysusers.d')
+install_data('rfs.tmpfiles', rename: 'rfs.conf', install_dir: 'lib/tmpfiles.d')
+install_data('completion.bash', rename: 'rfs',
+  install_dir: get_option('datadir') / 'bash-completion/completions')
+install_subdir('../docs', strip_directory: true, install_dir: get_option('datadir') / 'doc/rfs')
+
+meson.add_install_script(python, files('manual.py', '../docs/configuration.md'),
+  meson.project_version(), get_option('bindir'), get_option('mandir'))
+meson.add_install_script('finish-install', bindir)
