@@ -5,6 +5,7 @@ import contextlib
 import os
 import random
 import re
+import shutil
 import time
 
 import hadoop
@@ -84,6 +85,23 @@ def test_words_copied_in_with_distcp_are_counted_right(jar, cluster, tmp_path):
     tools.run("wordcount", "/in", "/out")
     assert read_counts(mount / "out") == expected
     assert "/out/part-r-00000" in tools.run("fs", "-ls", "/out")
+
+
+@pytest.mark.time_limit(600)
+def test_distcp_between_trees_skips_just_the_equal_files(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    write_words(mount / "from")
+    shutil.copytree(mount / "from", mount / "to", copy_function=shutil.copy)
+    with open(mount / "to/part 1", "r+b") as file:
+        file.write(b"!")
+    os.utime(mount / "to/part 2", (0, 0))
+    before = {file.name: file.stat().st_ino for file in (mount / "to").iterdir()}
+
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
+    tools.run("distcp", "-update", "/from", "/to")
+    kept = [name for name, ino in before.items() if (mount / "to" / name).stat().st_ino == ino]
+    assert sorted(kept) == ["part 0", "part 2"]
+    assert (mount / "to/part 1").read_bytes() == (mount / "from/part 1").read_bytes()
 
 
 @pytest.mark.long

@@ -34,6 +34,7 @@ import org.apache.hadoop.fs.CreateFlag;
 import org.apache.hadoop.fs.FSDataInputStream;
 import org.apache.hadoop.fs.FSDataOutputStream;
 import org.apache.hadoop.fs.FileAlreadyExistsException;
+import org.apache.hadoop.fs.FileChecksum;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.FsStatus;
@@ -54,6 +55,8 @@ public final class RfsFileSystem extends FileSystem {
   // The type of FileSystem.LOG differs between Hadoop 3.3 and 3.4.
   static final Logger LOGGER = LoggerFactory.getLogger(RfsFileSystem.class);
 
+  private static final String CHECKSUMS_KEY = "fs.rfs.checksums";
+  private static final String DISTCP_TEMPORARY = ".distcp.tmp.";
   private static final int OWNER_READ_WRITE = 0600;
   private static final URI ROOT = URI.create(SCHEME + ":///");
   private static final Set<String> CAPABILITIES =
@@ -121,7 +124,13 @@ public final class RfsFileSystem extends FileSystem {
 
   @Override
   public boolean hasPathCapability(Path path, String capability) throws IOException {
-    return super.hasPathCapability(path, capability) || CAPABILITIES.contains(capability);
+    return super.hasPathCapability(path, capability)
+        || CAPABILITIES.contains(capability)
+        || (capability.equals(CommonPathCapabilities.FS_CHECKSUMS) && givesChecksums());
+  }
+
+  private boolean givesChecksums() {
+    return getConf().getBoolean(CHECKSUMS_KEY, true);
   }
 
   private java.nio.file.Path place(Path path) throws IOException {
@@ -339,6 +348,23 @@ public final class RfsFileSystem extends FileSystem {
           }
         });
     return true;
+  }
+
+  // DistCp fails a copy whose temporary file has another kind of checksum than its source, as one
+  // from HDFS would, but accepts one that has none.
+  @Override
+  public FileChecksum getFileChecksum(Path path, long length) throws IOException {
+    if (length < 0) {
+      throw new HadoopIllegalArgumentException("A negative length for the checksum of " + path);
+    }
+    statistics.incrementReadOps(1);
+    boolean given = givesChecksums() && !path.getName().startsWith(DISTCP_TEMPORARY);
+    return with(
+        path,
+        found -> {
+          requireFile(found, path);
+          return given ? Fingerprint.of(found.file, length) : null;
+        });
   }
 
   @Override

@@ -198,6 +198,22 @@ public class AdapterTest {
   }
 
   @Test
+  public void aChecksumIsTheFingerprintOfTheBytes() throws IOException {
+    Path longer = new Path(TOP, "longer");
+    Path temporary = new Path(TOP, ".distcp.tmp.attempt_1");
+    write(fs, FILE, "123456789");
+    write(fs, longer, "1234567890");
+    write(fs, temporary, "text");
+
+    assertThat(other.getFileChecksum(FILE))
+        .hasToString("RFS-CRC64:995dc9bbdf1939fa")
+        .isEqualTo(fs.getFileChecksum(longer, 9))
+        .isNotEqualTo(fs.getFileChecksum(longer));
+    assertThat(fs.getFileChecksum(temporary)).isNull();
+    assertThatThrownBy(() -> fs.getFileChecksum(TOP)).isInstanceOf(FileNotFoundException.class);
+  }
+
+  @Test
   public void aSecondAppenderIsRefused() throws IOException {
     write(fs, FILE, "a");
     try (FSDataOutputStream first = fs.append(FILE)) {
