@@ -1,5 +1,7 @@
 #include "tests/unit/chunk/rig.h"
 
+#include "base/crc.h"
+
 #define PATIENCE_NS SECONDS(120)
 
 struct rig *rig_create(uint64_t seed)
@@ -231,6 +233,22 @@ int rig_read(struct rig *rig, uint64_t slice, const char *servers, uint64_t offs
     int error = run(&(struct job){rig, rig_ref(rig, slice, servers), offset, size, got}, do_read);
     rig_fill(slice, offset, wanted, size);
     cr_assert(error || memcmp(got, wanted, size) == 0, "a read gave wrong bytes");
+    return error;
+}
+
+static void do_sum(void *argument)
+{
+    struct job *job = argument;
+    job->result = slice_sum(job->rig->client, &job->ref, job->offset, job->size, job->argument);
+}
+
+int rig_sum(struct rig *rig, uint64_t slice, const char *servers, uint64_t offset, size_t size)
+{
+    uint64_t crc = 0;
+    g_autofree uint8_t *wanted = g_malloc(size);
+    int error = run(&(struct job){rig, rig_ref(rig, slice, servers), offset, size, &crc}, do_sum);
+    rig_fill(slice, offset, wanted, size);
+    cr_assert(error || crc == crc_add(0, span_of(wanted, size)), "a sum was wrong");
     return error;
 }
 

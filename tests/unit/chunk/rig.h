@@ -59,8 +59,9 @@ struct rig_write {
 int rig_write(struct rig *rig, struct rig_write *write);
 void rig_put(struct rig *rig, uint64_t slice, const char *servers, size_t length, bool sync);
 
-/* Fails the test if it succeeds with wrong bytes. */
+/* The first two fail the test if they succeed with a wrong result. */
 int rig_read(struct rig *rig, uint64_t slice, const char *servers, uint64_t offset, size_t size);
+int rig_sum(struct rig *rig, uint64_t slice, const char *servers, uint64_t offset, size_t size);
 int rig_sync(struct rig *rig, uint64_t slice, const char *servers, uint64_t length);
 
 int rig_call(struct rig *rig, int server, const struct rpc_request *request, rpc_reply *reply);
