@@ -5,9 +5,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct siege siege;
     siege_begin(&siege, span_of(data, size));
-    struct sim_node *caller = sim_add(siege.sim, SIM_ADMIN);
-    sim_restart(caller);
-    siege_run(&siege, caller, sim_chunkserver(siege.sim, 0));
+    siege_run(&siege, siege_add_caller(&siege, ROLE_ADMIN, 0), sim_chunkserver(siege.sim, 0));
     siege_end(&siege);
     return 0;
 }

@@ -1,4 +1,4 @@
-/* No bytes pass for a key, at any stage of the handshake. They are tried as a key file too. */
+/* No bytes pass for a key, at any stage of the handshake. */
 #include "host/handshake.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -15,7 +15,5 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         g_assert(handshake.stage == HANDSHAKE_REFUSED || stage == HANDSHAKE_AWAITS_HELLO ||
                  stage == HANDSHAKE_AWAITS_WELCOME);
     }
-    struct keys parsed;
-    keys_parse(span_of(data, size), &parsed);
     return 0;
 }

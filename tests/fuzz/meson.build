@@ -11,7 +11,10 @@ fuzzers = {
   'chunk_requests': [siege],
   'conf': [libring],
   'handshake': [libhost],
+  'intake': [libhost],
   'journal': [libmetaserver],
+  'key_file': [libhost],
+  'limited_requests': [siege],
   'map': [libmetaserver],
   'member_file': [libmetaserver],
   'meta_requests': [siege],
@@ -19,6 +22,7 @@ fuzzers = {
   'rpc': [libring],
   'scenario': [libsimulator],
   'segment': [libchunkserver],
+  'server_requests': [siege],
   'web_address': [libring],
 }
 foreach name, needs : fuzzers

@@ -7,7 +7,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     siege_begin(&siege, span_of(data, size));
     struct sim_node *caller = siege.owner;
     if (invent_byte(&siege.inventor) & 1)
-        sim_restart(caller = sim_add(siege.sim, SIM_ADMIN));
+        caller = siege_add_caller(&siege, ROLE_ADMIN, 0);
     siege_run(&siege, caller, sim_metaserver(siege.sim, 0));
     siege_end(&siege);
     return 0;

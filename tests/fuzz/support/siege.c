@@ -1,10 +1,11 @@
 #include "tests/fuzz/support/siege.h"
 
 #include "client/slice/block.h"
+#include "sim/env/internal.h"
 #include "wire/chunk.h"
 #include "wire/content.h"
 
-#define REQUESTS_MAX 24
+#define REQUESTS_MAX 200
 #define PARTITIONS 2
 #define LARGE_BYTES 5000
 
@@ -90,9 +91,18 @@ void siege_begin(struct siege *siege, struct span input)
              sim_mkdir(owner, "/out") == 0 &&
              sim_write(owner, "/in/small", span_of_text("small"), 0) == 0 &&
              sim_write(owner, "/in/large", span_of(large, sizeof large), 0) == 0 &&
-             sim_write(owner, "/out/secret", span_of_text("secret"), 0) == 0);
+             sim_write(owner, "/out/secret", span_of_text(SIEGE_SECRET), 0) == 0);
     inventor_init(&siege->inventor, input);
     learn(siege);
+}
+
+struct sim_node *siege_add_caller(struct siege *siege, enum role role, uint64_t key)
+{
+    struct sim_node *caller = sim_add(siege->sim, SIM_MOUNT);
+    caller->machine->role = role;
+    caller->config.key.id = key;
+    sim_restart(caller);
+    return caller;
 }
 
 /* Mostly one that passes, so that the handler is reached. */
@@ -147,4 +157,18 @@ void siege_end(struct siege *siege)
 {
     sim_destroy(siege->sim);
     inventor_clear(&siege->inventor);
+}
+
+/* A cluster takes far longer to start than a request to serve, so short inputs would be a waste. */
+int LLVMFuzzerInitialize(int *argc, char ***argv)
+{
+    static char *arguments[64];
+    g_assert(*argc + 3 <= (int)G_N_ELEMENTS(arguments));
+    arguments[0] = (*argv)[0];
+    arguments[1] = "-len_control=0";
+    arguments[2] = "-entropic=0";
+    memcpy(arguments + 3, *argv + 1, *argc * sizeof *arguments);
+    *argc += 2;
+    *argv = arguments;
+    return 0;
 }
