@@ -5,6 +5,7 @@
 #include "client/sum/sum.h"
 
 #include <fcntl.h>
+#include <unistd.h>
 
 #include "base/crc.h"
 #include "client/file/layout.h"
@@ -153,8 +154,35 @@ static int sum_pages(struct sum *sum)
     return 0;
 }
 
+/* For a view of the tree, whose files need not be what the servers have under their numbers. */
+static int sum_by_reading(struct sum *sum)
+{
+    struct client_attr attr;
+    int error = client_getattr(sum->client, sum->ino, &attr);
+    if (error)
+        return error;
+    sum->size = MIN((uint64_t)attr.stat.st_size, sum->length);
+    sum->crc = crc_add_zeros(0, sum->size);
+    for (uint64_t at = 0; at < sum->size;) {
+        int64_t data = client_seek(sum->file, at, SEEK_DATA);
+        if (data < 0 || (uint64_t)data >= sum->size)
+            return data < 0 && data != -ENXIO ? (int)data : 0;
+        size_t size = MIN(sum->size - data, CHUNK_IO_BYTES_MAX);
+        g_autoptr(GBytes) bytes = NULL;
+        if ((error = client_read(sum->file, data, size, &bytes)) < 0)
+            return error;
+        if (g_bytes_get_size(bytes) != size)
+            return CHANGED;
+        lay(sum, data, size, crc_add(0, span_of_bytes(bytes)));
+        at = data + size;
+    }
+    return 0;
+}
+
 static int try_sum(struct sum *sum)
 {
+    if (sum->client != sum->client->files->client)
+        return sum_by_reading(sum);
     g_auto(inode_view) view = {0};
     int error = files_flush_inode(sum->client->files, sum->ino);
     if (!error)
