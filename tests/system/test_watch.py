@@ -11,12 +11,18 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 from harness import MIB, RFS, run, wait_until
+from test_librfs import Library
 from watching import on_terminal, repeating, request, serving
 
 PROMETHEUS = Path(__file__).parents[2] / "examples" / "prometheus"
+UNPACKED = Path(__file__).parents[2] / "build-tools" / "prometheus" / "usr" / "bin"  # by ./dev
 
 # Commands that only act. Each of the others must have --json.
 ACTIONS = {"init", "up", "down", "mount", "node", "rebuild", "keygen", "web"}
+
+
+def tool(name):
+    return UNPACKED / name if UNPACKED.exists() else name
 
 
 def top(cluster, *arguments):
@@ -86,6 +92,16 @@ def test_top_names_the_busiest_directory_and_client(shared_cluster, folder):
         assert top(shared_cluster)["directories"][0]["path"] == f"/{folder.name}/moved"
 
 
+def test_top_counts_fetches_by_their_directory(shared_cluster, folder):
+    with (
+        Library(shared_cluster.conf) as library,
+        repeating(lambda number: library("fetch", f"/{folder.name}/absent-{number}", 100)),
+    ):
+        report = top(shared_cluster)
+    assert report["methods"][0]["method"] == "fetch"
+    assert report["directories"][0]["path"] == f"/{folder.name}"
+
+
 def test_top_shows_throughput_and_then_calm(shared_cluster, folder):
     data = os.urandom(2 * MIB)
     with repeating(lambda _: (folder / "file").write_bytes(data)):
@@ -121,13 +137,13 @@ def test_metrics_count_what_was_done(shared_cluster, folder, other_folder):
 
 def test_promtool_accepts_the_metrics_and_the_alerts(shared_cluster, folder):
     text = shared_cluster.rfs("metrics").stdout
-    run("promtool", "check", "metrics", input=text)
+    run(tool("promtool"), "check", "metrics", input=text)
     with serving(shared_cluster, "metrics", "--port", 0) as url:
-        run("promtool", "check", "metrics", input=request(url)[1])
+        run(tool("promtool"), "check", "metrics", input=request(url)[1])
         assert request(url.replace("/metrics", "/api/files"))[0] == 404
-    run("promtool", "check", "config", "--syntax-only", PROMETHEUS / "prometheus.yml")
-    run("promtool", "check", "rules", PROMETHEUS / "alerts.yml")
-    run("promtool", "test", "rules", Path(__file__).with_name("alert_cases.yml"))
+    run(tool("promtool"), "check", "config", "--syntax-only", PROMETHEUS / "prometheus.yml")
+    run(tool("promtool"), "check", "rules", PROMETHEUS / "alerts.yml")
+    run(tool("promtool"), "test", "rules", Path(__file__).with_name("alert_cases.yml"))
 
     alerts = (PROMETHEUS / "alerts.yml").read_text()
     cases = Path(__file__).with_name("alert_cases.yml").read_text()
@@ -154,7 +170,7 @@ def test_prometheus_scrapes_with_the_example_configuration(shared_cluster, tmp_p
         (tmp_path / "prometheus.yml").write_text(config)
         (tmp_path / "alerts.yml").write_text((PROMETHEUS / "alerts.yml").read_text())
         options = ["--config.file=prometheus.yml", "--storage.tsdb.path=data"]
-        words = ["prometheus", *options, f"--web.listen-address={address}"]
+        words = [tool("prometheus"), *options, f"--web.listen-address={address}"]
         with subprocess.Popen(words, cwd=tmp_path) as prometheus:
             try:
                 query = f"http://{address}/api/v1/query?query={quote('sum(rfs_server_up)')}"

@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import subprocess
+import time
 from urllib.parse import urlsplit
 
 import pytest
@@ -202,6 +203,27 @@ def test_it_changes_nothing_and_bears_wrong_requests(url):
             with contextlib.suppress(ConnectionError):
                 connection.sendall(words)
     assert request(url, "HEAD") == (200, "")
+
+
+def test_it_serves_again_after_more_connections_than_it_takes(url):
+    with contextlib.ExitStack() as stack:
+        for _ in range(300):
+            stack.enter_context(socket.create_connection(("127.0.0.1", urlsplit(url).port)))
+        time.sleep(0.5)  # to take in as many as it will
+    assert request(url)[0] == 200
+
+
+def test_it_stops_cleanly_while_requests_wait_for_the_cluster(shared_cluster):
+    with contextlib.ExitStack() as stack, serving(shared_cluster, "web", "--port", 0) as address:
+        assert request(address + "api/activity")[0] == 200
+        for daemon in shared_cluster.metaservers:
+            daemon.freeze()
+            stack.callback(daemon.thaw)
+        for path in ("api/status", "api/status", "api/files", "metrics"):
+            connection = socket.create_connection(("127.0.0.1", urlsplit(address).port))
+            stack.enter_context(connection).sendall(f"GET /{path} HTTP/1.0\r\n\r\n".encode())
+        assert request(address)[0] == 200
+    shared_cluster.await_whole()
 
 
 def test_a_token_lets_other_users_in(shared_cluster, tmp_path):
