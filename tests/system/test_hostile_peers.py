@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from harness import KIB, MIB, wait_until
-from wire import LONG, MORE, Connection, Peer, frame, port_of
+from wire import LONG, MORE, Connection, Peer, frame, pack, port_of
 
 # The bounds of docs/limits.md.
 CONNECTION, REQUEST = 64 * KIB, 32 * KIB
@@ -73,6 +73,16 @@ def test_garbage_from_a_key_holder(small):
                     peer.send(peer.request(method, junk[:40], {}, junk))
                     assert peer.answer().error
             assert_cut_off(peer, noise.randbytes(100_000), 1000)
+
+
+def test_a_field_that_could_be_stored_but_not_read_again(small):
+    """Its number is 0, in a tag that is padded to two bytes."""
+    ino = (small.mounts[0] / "kept").stat().st_ino
+    with Peer(small, "meta-1", small.key) as peer:
+        locks = pack("LockSet", {"client": peer.client, "life": 1, "ranges": [{"end": 1}]})
+        body = {"ino": ino, "set": locks + b"\x82\x00\x00"}
+        assert peer.error_of("set_locks", ino, **body) == errno.EBADMSG
+        assert peer.call("set_locks", ino, ino=ino, set=locks).granted
 
 
 def test_an_oversized_frame(small):
