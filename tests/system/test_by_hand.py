@@ -26,6 +26,28 @@ connection.sendall(b"\xff" + bytes(8) + b"\x7f\x03")
 print(connection.makefile("rb").read(32)[12:].rstrip(b"\0").decode())
 """
 
+# Writes a file through a new mount, and says which of its parts the network showed.
+EAVESDROP = r"""
+import os, socket, subprocess, sys
+rfs, conf, mount = sys.argv[1:]
+tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+tap.setsockopt(socket.SOL_SOCKET, 33, 256 << 20)  # SO_RCVBUFFORCE
+tap.bind(("lo", 0))
+subprocess.run([rfs, "mount", "-c", conf, mount], check=True)
+with open(f"{mount}/private-name", "wb") as file:
+    file.write(b"private-content" * 2000)
+subprocess.run(["umount", mount], check=True)
+tap.setblocking(False)
+heard = []
+try:
+    while True:
+        heard.append(tap.recv(100_000))
+except BlockingIOError:
+    heard = b"".join(heard)
+assert len(heard) > 90_000
+print(*(part for part in ("name", "content") if f"private-{part}".encode() in heard))
+"""
+
 SECTIONS = """
 metaservers = first:7100, 192.0.2.2:7100, late:7101
 [metaserver meta-1]
@@ -104,3 +126,7 @@ def test_connections_off_loopback_are_encrypted_unless_that_is_turned_off(site, 
     for address in (("192.0.2.2", 7100), ("2001:db8::4", 7202)):
         announced = run(*site.enter, sys.executable, "-c", MECHANISM, *address).stdout
         assert announced.strip() == mechanism
+
+    (site.root / "mnt").mkdir()
+    heard = run(*site.enter, sys.executable, "-c", EAVESDROP, RFS, site.conf, site.root / "mnt")
+    assert heard.stdout.split() == ([] if setting == "auto" else ["name", "content"])
