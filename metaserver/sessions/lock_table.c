@@ -1,8 +1,13 @@
 #include "metaserver/sessions/lock_table.h"
 
+/* A set is stored as it came, with any fields that this version does not know. */
+#define SET_BYTES_MAX 128
+#define RANGE_BYTES_MAX 48
+
 bool lock_set_is_valid(const Pb__LockSet *set)
 {
-    if (!set)
+    if (!set ||
+        pb__lock_set__get_packed_size(set) > SET_BYTES_MAX + set->n_ranges * RANGE_BYTES_MAX)
         return false;
     for (size_t i = 0; i < set->n_ranges; i++) {
         const Pb__LockRange *range = set->ranges[i];

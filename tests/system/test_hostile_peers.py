@@ -18,6 +18,9 @@ UNREAD, DECODING, UNDER_WAY, UNSENT = 256 * MIB, 96 * MIB, 256 * MIB, 512 * MIB
 SLACK = 32 * MIB
 
 DAEMONS = ["meta-1", "chunk-1"]
+each_daemon = pytest.mark.parametrize(
+    "name", ["meta-1", pytest.param("chunk-1", marks=pytest.mark.long)]
+)
 # The sanitizer would keep what has been freed, and so hide what the daemon itself keeps.
 NO_QUARANTINE = {"ASAN_OPTIONS": os.environ.get("ASAN_OPTIONS", "") + ":quarantine_size_mb=1"}
 
@@ -75,13 +78,15 @@ def test_garbage_from_a_key_holder(small):
             assert_cut_off(peer, noise.randbytes(100_000), 1000)
 
 
-def test_a_field_that_could_be_stored_but_not_read_again(small):
-    """Its number is 0, in a tag that is padded to two bytes."""
+def test_unknown_fields_are_not_stored_with_a_lock(small):
+    """One numbered 0 could not be read again, and large ones would fill the file's lock table."""
     ino = (small.mounts[0] / "kept").stat().st_ino
     with Peer(small, "meta-1", small.key) as peer:
         locks = pack("LockSet", {"client": peer.client, "life": 1, "ranges": [{"end": 1}]})
         body = {"ino": ino, "set": locks + b"\x82\x00\x00"}
         assert peer.error_of("set_locks", ino, **body) == errno.EBADMSG
+        padded = locks + (b"\xfa\x01\x7f" + bytes(127)) * 10
+        assert peer.error_of("set_locks", ino, ino=ino, set=padded) == errno.EINVAL
         assert peer.call("set_locks", ino, ino=ino, set=locks).granted
 
 
@@ -93,7 +98,7 @@ def test_an_oversized_frame(small):
                     assert_cut_off(peer, bytes([LONG]) + size.to_bytes(8, "big"), 1)
 
 
-@pytest.mark.parametrize("name", DAEMONS)
+@each_daemon
 def test_a_message_of_endless_frames(small, name):
     pieces = [frame(b"", MORE) * 500_000, frame(bytes(40), MORE) * 25_000, frame(bytes(MIB), MORE)]
     with grows_less_than(small[name], 0) as keep:
@@ -122,7 +127,7 @@ def test_a_request_that_decodes_to_far_more(small):
         assert peer.answer().error == errno.E2BIG
 
 
-@pytest.mark.parametrize("name", ["meta-1", pytest.param("chunk-1", marks=pytest.mark.long)])
+@each_daemon
 def test_a_thousand_idle_connections_of_each_kind(small, name):
     with grows_less_than(small[name], 3000 * CONNECTION) as keep:
         for _ in range(1000):
@@ -133,6 +138,7 @@ def test_a_thousand_idle_connections_of_each_kind(small, name):
         (small.mount() / "meanwhile").write_bytes(bytes(MIB))
 
 
+@pytest.mark.long
 def test_strangers_give_way_to_those_with_a_key(small):
     with grows_less_than(small["meta-1"], 4096 * CONNECTION) as keep:
         early = keep(Peer(small, "meta-1", small.key))
