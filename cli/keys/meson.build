@@ -1,3 +1,6 @@
 cli_sources += files(
+  'key.c',
   'keygen.c',
+  'spread.c',
+  'subtree.c',
 )

@@ -1,0 +1,61 @@
+#include "cli/keys/spread.h"
+
+#include "client/admin/survey.h"
+
+#define ASK_TIMEOUT_NS SECONDS(1)
+#define PATIENCE_NS SECONDS(5)
+#define RETRY_NS MILLISECONDS(50)
+
+static struct admin admin_of(const struct cli_cluster *cluster)
+{
+    return (struct admin){cluster->env, cluster->config, cluster->rpc, cluster->router};
+}
+
+int spread_catch_up(struct cli_cluster *cluster)
+{
+    struct admin admin = admin_of(cluster);
+    struct survey survey;
+    int error = survey_take(&admin, ASK_TIMEOUT_NS, &survey);
+    survey_clear(&survey);
+    if (error)
+        cli_fail("cannot ask the metaservers: %s", g_strerror(-error));
+    return error;
+}
+
+/* Takes those that have the version out of `addresses`. */
+static int ask(struct cli_cluster *cluster, GPtrArray *addresses, uint64_t version)
+{
+    struct admin admin = admin_of(cluster);
+    g_autoptr(GArray) inquiries = inquiries_create();
+    for (guint i = 0; i < addresses->len; i++)
+        inquiries_add(inquiries, addresses->pdata[i], &method_describe_member, NULL);
+    int error = inquiries_make(&admin, inquiries, ASK_TIMEOUT_NS);
+    for (guint i = addresses->len; i-- > 0;) {
+        const Pb__Description *description =
+            inquiries_find(inquiries, addresses->pdata[i], &method_describe_member)->reply.body;
+        if (description && description->map_version >= version)
+            g_ptr_array_remove_index(addresses, i);
+    }
+    return error;
+}
+
+void spread_await(struct cli_cluster *cluster)
+{
+    g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
+    g_autoptr(GPtrArray) behind = g_ptr_array_new(), down = g_ptr_array_new();
+    for (size_t i = 0; i < map->pb->n_metaservers; i++)
+        g_ptr_array_add(map->pb->metaservers[i]->up ? behind : down,
+                        map->pb->metaservers[i]->address);
+    for (size_t i = 0; i < map->pb->n_chunkservers; i++)
+        g_ptr_array_add(map->pb->chunkservers[i]->up ? behind : down,
+                        map->pb->chunkservers[i]->address);
+
+    uint64_t deadline_ns = env_after(cluster->env, PATIENCE_NS);
+    while (ask(cluster, behind, map->pb->version) == 0 && behind->len &&
+           env_now(cluster->env) < deadline_ns && fiber_sleep(cluster->env, RETRY_NS) == 0)
+        ;
+    g_ptr_array_extend(behind, down, NULL, NULL);
+    for (guint i = 0; i < behind->len; i++)
+        cli_fail("the server at %s has not heard of this yet, and will when it is back in touch",
+                 (char *)behind->pdata[i]);
+}

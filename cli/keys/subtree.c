@@ -1,0 +1,76 @@
+#include "cli/keys/subtree.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <sys/xattr.h>
+
+#include "base/log.h"
+#include "client/session/session.h"
+#include "wire/limits.h"
+
+static bool is_on_our_mount(const struct cli_cluster *cluster, const char *path)
+{
+    char found[32] = "";
+    g_autofree char *ours = g_strdup_printf("%016" PRIx64, cluster->config->cluster_id);
+    return getxattr(path, "user.rfs.cluster", found, sizeof found - 1) > 0 &&
+           g_str_equal(found, ours);
+}
+
+static int find_directory(struct cli_cluster *cluster, struct client *client, const char *given,
+                          uint64_t *ino)
+{
+    struct client_entry entry = {0};
+    int error = 0;
+    if (!is_on_our_mount(cluster, given))
+        error = client_resolve(client, &(struct client_credentials){0}, span_of_text(given), true,
+                               &entry);
+    else if (stat(given, &entry.attr.stat) != 0)
+        error = -errno;
+    *ino = entry.attr.stat.st_ino;
+    return error || S_ISDIR(entry.attr.stat.st_mode) ? error : -ENOTDIR;
+}
+
+static int find_path(struct client *client, uint64_t ino, GString *path)
+{
+    g_auto(inode_view) view = {0};
+    while (ino != ROOT_INO) {
+        int error = session_inode(client, ino, false, &view);
+        if (error)
+            return error;
+        g_string_prepend_len(path, (const char *)view.inode->name.data,
+                             (gssize)view.inode->name.len);
+        g_string_prepend_c(path, '/');
+        if (path->len > WALK_BYTES_MAX)
+            return -ENAMETOOLONG;
+        ino = view.inode->parent;
+    }
+    return 0;
+}
+
+static int check_is_tree(struct client *client, uint64_t ino)
+{
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
+    return error || view.inode->tree == ino ? error : -EXDEV;
+}
+
+int subtree_prepare(struct cli_cluster *cluster, const char *given, uint64_t *tree, char **path)
+{
+    struct client *client = cli_client(cluster);
+    g_autoptr(GString) found = g_string_new(NULL);
+    uint64_t ino;
+    int error = find_directory(cluster, client, given, &ino);
+    if (!error)
+        error = find_path(client, ino, found);
+    if (!error && ino != ROOT_INO)
+        error = check_is_tree(client, ino);
+    if (error) {
+        g_autofree char *shown = text_escape(span_of_text(given));
+        return cli_fail("cannot limit a key to %s: %s", shown,
+                        error == -EXDEV ? "it is not a tree; run `rfs tree create` on it"
+                                        : g_strerror(-error));
+    }
+    *tree = ino == ROOT_INO ? 0 : ino;
+    *path = g_strdup(found->str);
+    return EXIT_SUCCESS;
+}
