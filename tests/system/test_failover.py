@@ -34,6 +34,7 @@ def test_no_call_fails_or_doubles_when_each_metaserver_is_killed_in_turn(cluster
         with killed(daemon):
             load.await_progress()
         cluster.await_whole()
+    wait_until(lambda: not cluster.status()["partitions"]["moving"], what="the take-back")
     assert [entry["primaries"] for entry in cluster.status()["metaservers"]] == shares
     finish(cluster, load)
 
