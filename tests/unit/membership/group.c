@@ -63,7 +63,7 @@ void server_start(struct server *server)
     struct env *env = machine_start(server->machine);
     struct rpc *rpc = rpc_create(env, server->node.address);
     server->logic = (struct metaserver){env, &server->config, &server->node, rpc,
-                                        router_create(env, rpc, &server->config)};
+                                        .router = router_create(env, rpc, &server->config)};
     router_watch(server->logic.router, check_map, server->group);
     machine_on_exit(server->machine, end_server, server);
     machine_spawn(server->machine, run_server, server);
