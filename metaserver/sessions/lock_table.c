@@ -6,8 +6,7 @@
 
 bool lock_set_is_valid(const Pb__LockSet *set)
 {
-    if (!set ||
-        pb__lock_set__get_packed_size(set) > SET_BYTES_MAX + set->n_ranges * RANGE_BYTES_MAX)
+    if (!set)
         return false;
     for (size_t i = 0; i < set->n_ranges; i++) {
         const Pb__LockRange *range = set->ranges[i];
@@ -15,7 +14,7 @@ bool lock_set_is_valid(const Pb__LockSet *set)
             (i > 0 && range->start <= set->ranges[i - 1]->end))
             return false;
     }
-    return true;
+    return pb__lock_set__get_packed_size(set) <= SET_BYTES_MAX + set->n_ranges * RANGE_BYTES_MAX;
 }
 
 bool lock_sets_share_owner(const Pb__LockSet *a, const Pb__LockSet *b)
