@@ -6,7 +6,14 @@
 enum { EXIT_USAGE = 2 }; /* beside EXIT_SUCCESS and EXIT_FAILURE */
 
 /* In the order of `rfs --help`. */
-enum command_group { GROUP_CLUSTER, GROUP_WATCH, GROUP_FILES, GROUP_TREES, GROUP_KEYS };
+enum command_group {
+    GROUP_CLUSTER,
+    GROUP_WATCH,
+    GROUP_FILES,
+    GROUP_SLICES,
+    GROUP_TREES,
+    GROUP_KEYS
+};
 
 struct command {
     enum command_group group;

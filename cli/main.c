@@ -13,7 +13,8 @@ static const char *const group_titles[] = {
     [GROUP_CLUSTER] = "Run a cluster",
     [GROUP_WATCH] = "See what it is doing",
     [GROUP_FILES] = "Files",
-    [GROUP_TREES] = "Trees, quotas, snapshots and backups",
+    [GROUP_SLICES] = "Change files without moving their bytes",
+    [GROUP_TREES] = "Trees, transactions, snapshots and backups",
     [GROUP_KEYS] = "Keys",
 };
 

@@ -5,6 +5,7 @@ subdir('cluster')
 subdir('files')
 subdir('keys')
 subdir('output')
+subdir('trees')
 subdir('watch')
 subdir('web')
 

@@ -1,16 +1,19 @@
 /* attributes.c: what stat, readlink and statfs tell, and the calls that change it. */
+#include "client/trees/trees.h"
 #include "fuse/channel.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
+#include "fuse/views.h"
 
-static void reply_attr(fuse_req_t request, int result, const struct client_attr *attr)
+static void reply_attr(fuse_req_t request, int result, struct client_attr *attr)
 {
-    if (result < 0)
+    if (result < 0) {
         reply_result(request, result);
-    else
-        fuse_reply_attr(request, &attr->stat,
-                        kernel_cache_give_attr(mount_of(request)->cache, attr));
+        return;
+    }
+    double timeout = views_give_attr(mount_of(request), attr);
+    fuse_reply_attr(request, &attr->stat, timeout);
 }
 
 void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
@@ -89,7 +92,7 @@ void on_readlink(fuse_req_t request, fuse_ino_t ino)
 void on_statfs(fuse_req_t request, fuse_ino_t ino)
 {
     struct statvfs space;
-    int result = client_statfs(mount_of(request)->client, &space);
+    int result = trees_statfs(mount_of(request)->client, ino, &space);
     if (result < 0)
         reply_result(request, result);
     else

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "fuse/operations.h"
 #include "fuse/squash.h"
+#include "fuse/views.h"
 
 #define BUFFER_BYTES (REQUEST_BYTES_MAX + 4 * KIB)
 #define COPY_BYTES_MAX (32 * KIB) /* a larger request takes the buffer that it was read into */
@@ -36,7 +37,8 @@ struct channel {
     struct fuse_session *session;
     int fd;
     uint64_t root;
-    struct client *squashing; /* the mount's, if its key squashes root */
+    struct views *views;
+    bool squashing; /* its key squashes root */
     host_callback *ended;
     void *context;
 
@@ -121,15 +123,18 @@ static void dispatch(struct channel *channel, struct request *request)
 {
     struct fuse_in_header *header = request->header;
     name_the_root(channel, header);
-    int result =
-        channel->squashing && !header->uid ? squash_request(channel->squashing, header) : 0;
+    struct mount *mount;
+    int result = views_enter(channel->views, header, &mount);
+    if (result == 0 && channel->squashing && !header->uid)
+        result = squash_request(mount->client, header);
     if (result < 0) {
         refuse(channel, header, result == -ECANCELED ? -ENOTCONN : result);
-        return;
+    } else {
+        channel->current = header;
+        fuse_session_process_buf(channel->session,
+                                 &(struct fuse_buf){.mem = header, .size = request->size});
     }
-    channel->current = header;
-    fuse_session_process_buf(channel->session,
-                             &(struct fuse_buf){.mem = header, .size = request->size});
+    views_leave(channel->views);
 }
 
 static void serve(void *argument)
@@ -203,15 +208,16 @@ static void read_requests(void *context)
 
 /* ---- Life cycle ---- */
 
-struct channel *channel_create(struct host *host, struct fuse_session *session, uint64_t root,
-                               host_callback *ended, void *context)
+struct channel *channel_create(struct host *host, struct fuse_session *session,
+                               const struct mount *mount, host_callback *ended, void *context)
 {
     struct channel *channel = g_new0(struct channel, 1);
     channel->host = host;
     channel->env = host_env(host);
     channel->session = session;
     channel->fd = fuse_session_fd(session);
-    channel->root = root;
+    channel->root = mount->root;
+    channel->views = mount->views;
     channel->ended = ended;
     channel->context = context;
     channel->under_way = g_hash_table_new(hash_number, g_int64_equal);
@@ -224,9 +230,9 @@ struct channel *channel_create(struct host *host, struct fuse_session *session, 
     return channel;
 }
 
-void channel_squash_root(struct channel *channel, struct client *client)
+void channel_squash_root(struct channel *channel)
 {
-    channel->squashing = client;
+    channel->squashing = true;
 }
 
 void channel_destroy(struct channel *channel)

@@ -6,14 +6,14 @@
 #include "fuse/mount.h"
 #include "host/host.h"
 
-/* Starts to serve a mounted session, whose root is that inode. `ended` is called, once, when the
+/* Starts to serve a mounted session. `ended` is called, once, when the
  * kernel has let go of it. */
-struct channel *channel_create(struct host *host, struct fuse_session *session, uint64_t root,
-                               host_callback *ended, void *context);
+struct channel *channel_create(struct host *host, struct fuse_session *session,
+                               const struct mount *mount, host_callback *ended, void *context);
 void channel_destroy(struct channel *channel); /* after env_stop() */
 
 /* Has squash.h look at each of root's requests first. */
-void channel_squash_root(struct channel *channel, struct client *client);
+void channel_squash_root(struct channel *channel);
 
 /* Waits until the kernel's first request is answered. Returns 0 or a wait's error. */
 int channel_await_start(struct channel *channel);

@@ -1,6 +1,7 @@
 /* directories.c: open directories. Every listing brings the attributes that are at hand. */
-#include "fuse/kernel_cache.h"
+#include "fuse/control.h"
 #include "fuse/operations.h"
+#include "fuse/views.h"
 #include "wire/ids.h"
 #include "wire/limits.h"
 
@@ -34,10 +35,12 @@ static bool add_dirent(void *context, const struct client_dirent *dirent)
         return false;
 
     /* Without a node id, the kernel lists the name and caches nothing. */
-    struct fuse_entry_param entry = {.attr = {.st_ino = dirent->ino, .st_mode = dirent->type}};
+    struct fuse_entry_param entry = {
+        .attr = {.st_ino = views_shown_ino(mount_of(page->request), dirent->ino),
+                 .st_mode = dirent->type}};
     if (dirent->entry && dirent->cookie > COOKIE_DOT_DOT)
-        entry = kernel_cache_give_entry(mount_of(page->request)->cache, page->directory,
-                                        dirent->name, dirent->entry);
+        entry =
+            views_give_entry(mount_of(page->request), page->directory, dirent->name, dirent->entry);
     page->used += fuse_add_direntry_plus(page->request, page->bytes + page->used, size, name,
                                          &entry, (off_t)dirent->cookie);
     return true;
@@ -62,6 +65,7 @@ void on_fsyncdir(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_
 
 void on_releasedir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
+    controls_release(mount_of(request), pointer_of(info));
     client_closedir(pointer_of(info));
     reply_result(request, 0);
 }

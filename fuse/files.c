@@ -1,9 +1,13 @@
 /* files.c: open files. */
 #include "fuse/channel.h"
-#include "fuse/kernel_cache.h"
+#include "fuse/control.h"
 #include "fuse/locks.h"
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
+#include "fuse/views.h"
+
+#define SHARED_FROM_BYTES (64 * KIB)   /* a smaller file is quicker to copy */
+#define SHARED_AT_ONCE_BYTES (2 * GIB) /* so that the count fits the reply */
 
 /* Fills in `info`. */
 static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse_file_info *info)
@@ -18,6 +22,8 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
     struct handle *handle = g_new0(struct handle, 1);
     handle->file = file;
     handle->ino = ino;
+    handle->writable = !read_only;
+    handle->in_view = mount->is_view;
     handle->direct = (flags & O_APPEND) && !read_only; /* the kernel's size may be old */
     g_hash_table_add(mount->handles, handle);
 
@@ -30,6 +36,7 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
 
 static void close_handle(struct mount *mount, struct handle *handle)
 {
+    controls_release(mount, handle);
     locks_on_release(mount, handle);
     client_close(handle->file);
     g_hash_table_remove(mount->handles, handle);
@@ -100,8 +107,7 @@ void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_
     if (!client_name_valid_until(mount->client, directory, span_of_text(name)))
         entry.valid_until_ns = 0;
 
-    struct fuse_entry_param reply =
-        kernel_cache_give_entry(mount->cache, directory, span_of_text(name), &entry);
+    struct fuse_entry_param reply = views_give_entry(mount, directory, span_of_text(name), &entry);
     if (fuse_reply_create(request, &reply, info) != 0)
         close_handle(mount, handle_of(info));
 }
@@ -146,6 +152,31 @@ void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, of
     if (result == 0)
         result = client_fallocate(handle->file, mode, (uint64_t)offset, (uint64_t)size);
     reply_result(request, result);
+}
+
+/* After -EOPNOTSUPP the kernel copies by itself. The request has entered the source's view. */
+void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offset,
+                        struct fuse_file_info *from, fuse_ino_t to_ino, off_t to_offset,
+                        struct fuse_file_info *to, size_t size, int flags)
+{
+    struct mount *mount = mount_of(request);
+    struct client_attr source;
+    int64_t result = client_getattr(mount->client, from_ino, &source);
+    if (result == 0 && (uint64_t)source.stat.st_size <= SHARED_FROM_BYTES)
+        result = -EOPNOTSUPP;
+    if (result == 0 && handle_of(to)->in_view)
+        result = -EOPNOTSUPP;
+    views_leave(mount->views);
+    if (result == 0)
+        result = privileges_before_write(request, handle_of(to), fuse_req_ctx(request)->uid != 0);
+    struct client_range range = {handle_of(from)->file, (uint64_t)from_offset,
+                                 MIN(size, SHARED_AT_ONCE_BYTES)};
+    if (result == 0)
+        result = client_share(handle_of(to)->file, (uint64_t)to_offset, &range, 1);
+    if (result < 0)
+        reply_result(request, (int)result);
+    else
+        fuse_reply_write(request, (size_t)result);
 }
 
 void on_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,

@@ -9,10 +9,12 @@
 #include "base/log.h"
 #include "client/router.h"
 #include "fuse/channel.h"
+#include "fuse/control.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/locks.h"
 #include "fuse/operations.h"
 #include "fuse/options.h"
+#include "fuse/views.h"
 #include "fuse/virtual.h"
 #include "host/machine.h"
 #include "wire/named_key.h"
@@ -224,9 +226,9 @@ static bool mount_session(struct daemon *daemon)
     if (fuse_session_mount(daemon->session, daemon->path) != 0)
         return fail("cannot mount on %s", daemon->path);
     daemon->mount.channel =
-        channel_create(daemon->host, daemon->session, daemon->mount.root, on_unmount, daemon);
+        channel_create(daemon->host, daemon->session, &daemon->mount, on_unmount, daemon);
     if (daemon->setup->config->key.squash_root)
-        channel_squash_root(daemon->mount.channel, daemon->mount.client);
+        channel_squash_root(daemon->mount.channel);
     int result = channel_await_start(daemon->mount.channel);
     if (result < 0)
         return fail("the kernel did not start the mount: %s", g_strerror(-result));
@@ -313,6 +315,8 @@ static void serve(struct daemon *daemon)
     mount->locks = locks_create();
     mount->handles = g_hash_table_new_full(NULL, NULL, g_free, NULL);
     mount->marks = virtual_marks_create();
+    mount->views = views_create(mount);
+    mount->controls = controls_create();
     mount->cache = kernel_cache_create(daemon->host, daemon->session);
     mount->client = client_create(mount->env, daemon->setup->config, &daemon->setup->node,
                                   kernel_cache_above(mount->cache));
@@ -328,6 +332,8 @@ static void serve(struct daemon *daemon)
     g_clear_pointer(&mount->channel, channel_destroy);
     g_hash_table_destroy(mount->handles);
     g_hash_table_destroy(mount->marks);
+    controls_destroy(mount->controls);
+    views_destroy(mount->views);
     locks_destroy(mount->locks);
     host_destroy(daemon->host);
 }

@@ -16,8 +16,11 @@ struct mount {
     struct channel *channel;
     struct kernel_cache *cache;
     struct locks *locks;
-    GHashTable *handles;        /* owns those that are open */
-    GHashTable *marks;          /* see virtual.h */
+    GHashTable *handles; /* owns those that are open */
+    GHashTable *marks;   /* see virtual.h */
+    struct views *views;
+    struct controls *controls;
+    bool is_view;               /* see views.h */
     uint64_t privilege_changes; /* counts the calls that may have made some file privileged */
 };
 
@@ -25,17 +28,16 @@ struct mount {
 struct handle {
     struct client_file *file;
     uint64_t ino;
-    bool direct;  /* its reads and writes pass the page cache by */
+    bool direct; /* its reads and writes pass the page cache by */
+    bool writable, in_view;
     bool flushed; /* a descriptor of it was closed, so the last close() may be over */
 
     /* The file had no setuid bit or the like, which holds until either of these has passed. */
     uint64_t plain_until_ns, plain_at_change;
 };
 
-static inline struct mount *mount_of(fuse_req_t request)
-{
-    return fuse_req_userdata(request);
-}
+/* The mount, or the view within it that the request is about. */
+struct mount *mount_of(fuse_req_t request);
 
 static inline void *pointer_of(const struct fuse_file_info *info)
 {

@@ -3,6 +3,7 @@
 
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
+#include "fuse/views.h"
 #include "fuse/virtual.h"
 #include "wire/limits.h"
 
@@ -15,7 +16,7 @@ static void reply_entry(fuse_req_t request, int result, uint64_t directory, cons
         return;
     }
     struct fuse_entry_param reply =
-        kernel_cache_give_entry(mount_of(request)->cache, directory, span_of_text(name), entry);
+        views_give_entry(mount_of(request), directory, span_of_text(name), entry);
     fuse_reply_entry(request, &reply);
 }
 
@@ -26,19 +27,29 @@ void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
     int result = -ENAMETOOLONG;
     if (strlen(name) <= NAME_BYTES_MAX)
         result = client_lookup(mount_of(request)->client, directory, span_of_text(name), &entry);
-    reply_entry(request, result, directory, name, &entry);
+    struct fuse_entry_param hidden;
+    if (result == -ENOENT && (result = views_lookup(request, directory, name, &hidden)) == 0)
+        fuse_reply_entry(request, &hidden);
+    else
+        reply_entry(request, result, directory, name, &entry);
+}
+
+static void forget(struct mount *mount, uint64_t node_id, uint64_t lookups)
+{
+    if (!views_forget(mount->views, node_id, lookups))
+        kernel_cache_forget(mount->cache, node_id, lookups);
 }
 
 void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
 {
-    kernel_cache_forget(mount_of(request)->cache, ino, lookups);
+    forget(mount_of(request), ino, lookups);
     fuse_reply_none(request);
 }
 
 void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
 {
     for (size_t i = 0; i < count; i++)
-        kernel_cache_forget(mount_of(request)->cache, forgets[i].ino, forgets[i].nlookup);
+        forget(mount_of(request), forgets[i].ino, forgets[i].nlookup);
     fuse_reply_none(request);
 }
 
@@ -83,7 +94,7 @@ void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const cha
 
 static void reply_removed(fuse_req_t request, int result, uint64_t directory, const char *name)
 {
-    if (result == 0)
+    if (result == 0 && !mount_of(request)->is_view)
         kernel_cache_removed(mount_of(request)->cache, directory, span_of_text(name));
     reply_result(request, result);
 }
@@ -115,7 +126,7 @@ void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_n
             client_rename(mount->client, from.directory, from.name, to.directory, to.name, flags);
     if (result != -ESTALE) /* after which the kernel tries again */
         virtual_unmark(request);
-    if (result == 0) {
+    if (result == 0 && !mount->is_view) {
         from.leased_until_ns = client_name_valid_until(mount->client, from.directory, from.name);
         to.leased_until_ns = client_name_valid_until(mount->client, to.directory, to.name);
         kernel_cache_renamed(mount->cache, &from, &to, flags == RENAME_EXCHANGE);

@@ -10,7 +10,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                       FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_POSIX_ACL | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
-                      FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_READDIRPLUS;
+                      FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_READDIRPLUS | FUSE_CAP_IOCTL_DIR;
     connection->want = wanted & connection->capable;
     connection->max_write = MIN(connection->max_write, REQUEST_BYTES_MAX);
     connection->max_background = BACKGROUND_MAX;
@@ -50,6 +50,8 @@ const struct fuse_lowlevel_ops operations = {
     .read = on_read,
     .write = on_write,
     .fallocate = on_fallocate,
+    .copy_file_range = on_copy_file_range,
+    .ioctl = on_ioctl,
     .lseek = on_lseek,
     .flush = on_flush,
     .fsync = on_fsync,

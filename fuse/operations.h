@@ -53,6 +53,9 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
               struct fuse_file_info *info);
 void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
                   struct fuse_file_info *info);
+void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offset,
+                        struct fuse_file_info *from, fuse_ino_t to_ino, off_t to_offset,
+                        struct fuse_file_info *to, size_t size, int flags);
 void on_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
               struct fuse_file_info *info);
 void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info);
@@ -64,3 +67,8 @@ void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, s
 void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range,
               int wait);
 void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation);
+
+/* control.c */
+void on_ioctl(fuse_req_t request, fuse_ino_t ino, unsigned command, void *argument,
+              struct fuse_file_info *info, unsigned flags, const void *in, size_t in_size,
+              size_t out_size);

@@ -72,3 +72,9 @@ int privileges_before_write(fuse_req_t request, struct handle *handle, bool clea
     }
     return result;
 }
+
+int privileges_before_share(fuse_req_t request, struct handle *handle)
+{
+    struct handle unchecked = {.ino = handle->ino, .direct = true};
+    return privileges_before_write(request, &unchecked, fuse_req_ctx(request)->uid != 0);
+}

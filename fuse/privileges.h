@@ -14,3 +14,5 @@ void privileges_clear_setid(fuse_req_t request, const struct stat *file,
 
 /* Waits until the file is fit to be written through the handle. Returns 0 or the client's error. */
 int privileges_before_write(fuse_req_t request, struct handle *handle, bool clear_setid);
+/* The same for a change that the kernel does not know to be one. */
+int privileges_before_share(fuse_req_t request, struct handle *handle);

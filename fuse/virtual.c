@@ -5,6 +5,7 @@
 #include "client/copies/copies.h"
 #include "client/router.h"
 #include "client/sum/sum.h"
+#include "client/trees/trees.h"
 #include "fuse/locations.h"
 #include "wire/limits.h"
 
@@ -97,6 +98,25 @@ static int describe_sum(struct client *client, uint64_t ino, const char *length,
     return result;
 }
 
+static int describe_tree(struct client *client, uint64_t ino, GString *text)
+{
+    autofree_message(Pb__Inode) inode = NULL;
+    int result = trees_get_inode(client, ino, &inode);
+    g_string_append(text, "1");
+    return result == 0 && inode->tree != ino ? -ENODATA : result;
+}
+
+static int make_tree(fuse_req_t request, uint64_t ino, struct span value)
+{
+    Pb__ControlRequest body = PB__CONTROL_REQUEST__INIT;
+    body.verb = PB__CONTROL_REQUEST__VERB__CREATE_TREE;
+    struct client_credentials who = {fuse_req_ctx(request)->uid, fuse_req_ctx(request)->gid};
+    autofree_message(Pb__ControlReply) reply = NULL;
+    return span_equal(value, span_of_text("1"))
+               ? trees_control(mount_of(request)->client, &who, ino, &body, &reply)
+               : -EINVAL;
+}
+
 int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out)
 {
     struct client *client = mount_of(request)->client;
@@ -107,6 +127,11 @@ int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out
         g_string_printf(text, "%016" PRIx64, map->pb->cluster_id);
     else if (g_str_equal(name, "chunkservers"))
         g_string_printf(text, "%u", count_chunkservers(map));
+    else if (g_str_equal(name, "tree"))
+        result = describe_tree(client, ino, text);
+    else if (mount_of(request)->is_view &&
+             (g_str_equal(name, "copies") || g_str_has_prefix(name, "locations.")))
+        result = -EOPNOTSUPP; /* they would be the live file's */
     else if (g_str_equal(name, "copies"))
         result = describe_copies(client, ino, text);
     else if (g_str_has_prefix(name, "locations."))
@@ -127,6 +152,10 @@ int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out
 
 int virtual_set(fuse_req_t request, uint64_t ino, const char *name, struct span value)
 {
+    if (mount_of(request)->is_view)
+        return -EOPNOTSUPP;
+    if (g_str_equal(name, "tree"))
+        return make_tree(request, ino, value);
     if (!g_str_equal(name, "copies"))
         return -EPERM;
     return copies_setxattr(mount_of(request)->client, fuse_req_ctx(request)->uid, ino, COPIES_XATTR,

@@ -48,7 +48,7 @@ void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t ro
     int result = g_str_equal(name, CLIENT_COUNTERS_XATTR) ? 0 : check_name(name);
     if (virtual_name(name))
         result = virtual_get(request, ino, virtual_name(name), &value);
-    else if (copies_is_xattr(name))
+    else if (copies_is_xattr(name) && !mount_of(request)->is_view)
         result = copies_getxattr(mount_of(request)->client, ino, name, &value);
     else if (result == 0)
         result = client_getxattr(mount_of(request)->client, ino, span_of_text(name), &value);
@@ -98,8 +98,9 @@ void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const cha
     if (virtual_name(name))
         result = virtual_set(request, ino, virtual_name(name), span_of(value, size));
     else if (copies_is_xattr(name))
-        result = copies_setxattr(mount->client, fuse_req_ctx(request)->uid, ino, name,
-                                 span_of(value, size));
+        result = mount->is_view ? -EOPNOTSUPP
+                                : copies_setxattr(mount->client, fuse_req_ctx(request)->uid, ino,
+                                                  name, span_of(value, size));
     else if (result == 0)
         result =
             client_setxattr(mount->client, ino, span_of_text(name), span_of(value, size), flags);

@@ -22,6 +22,7 @@ struct metaserver {
     struct replication *replication;
     struct terms *terms;
     struct intents *intents;
+    struct trees *trees;
     struct sessions *sessions;
     struct fetch *fetch;
     struct cell *cell;

@@ -29,6 +29,7 @@ struct client_attr {
 struct client_entry {
     struct client_attr attr;
     uint64_t valid_until_ns; /* the same for the name */
+    uint32_t snapshot;       /* from a shelf (view/view.h): the one that it leads into */
 };
 
 /* How the client empties a cache above it. Both run in a fiber, and return once that cache can no
@@ -143,6 +144,27 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence);
 int client_close(struct client_file *file);
 
 int client_statfs(struct client *client, struct statvfs *out);
+
+/* ---- Sharing ---- */
+
+/* Bytes of an open file, which may be a snapshot's. */
+struct client_range {
+    struct client_file *file;
+    uint64_t offset, size;
+};
+
+/* Gives `to` what the ranges hold, one after another from `offset` or CLIENT_APPEND on, without
+ * moving the bytes. Returns how many: fewer only if a range reaches past the end of its file. */
+int64_t client_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                     size_t count);
+/* Opens a nameless file that has what the range holds now, and returns its size. */
+int64_t client_yank(const struct client_user *user, const struct client_range *range,
+                    struct client_file **out);
+
+/* ---- Trees: see also trees/trees.h ---- */
+
+/* Makes a directory a tree, unless it is one, and waits until all below it has joined. */
+int client_tree_create(struct client *client, uint64_t ino);
 
 /* ---- Permissions, and calls by path ---- */
 

@@ -44,6 +44,7 @@ struct rfs;
  *
  * `settings` is NULL, or a list of "KEY=VALUE" that ends with NULL:
  *   log=stderr     says there what happens; by default nothing is printed
+ *   key=admin      uses the admin key, for backups
  *   umask=022      for new files and directories; by default that of the process, as it is now
  *   any key of [cluster] in rfs.conf, such as call_timeout=10s or client_cache=32MiB
  *
@@ -144,6 +145,92 @@ int rfs_fsync(struct rfs_file *file);
 /* What was written is now on every copy, and seen by all. Frees `file` whatever the result, and
  * ignores NULL. */
 int rfs_close(struct rfs_file *file);
+
+/* ---- Slices: bytes change files without being moved. docs/slices.md ---- */
+
+/* Bytes as they were when they were yanked, whatever becomes of their file. */
+struct rfs_slice;
+
+/* `file` must be open for reading. Gives the size, which is less only at the end of the file. */
+int64_t rfs_yank(struct rfs_file *file, uint64_t offset, uint64_t size, struct rfs_slice **out);
+void rfs_slice_free(struct rfs_slice *slice); /* before its connection ends; ignores NULL */
+
+/* Each is a write of the slice's bytes to a file of the same connection, and gives their number. */
+int64_t rfs_paste(struct rfs_file *file, const struct rfs_slice *slice, uint64_t offset);
+int64_t rfs_append(struct rfs_file *file, const struct rfs_slice *slice);
+
+/* Makes the range read as zeros, and frees what only it held. The size stays. */
+int rfs_punch(struct rfs_file *file, uint64_t offset, uint64_t size);
+
+struct rfs_range {
+    struct rfs_file *file; /* open for reading; it may be a snapshot's */
+    uint64_t offset, size;
+};
+
+#define RFS_AT_END UINT64_MAX
+
+/* Yanks and pastes many ranges, one after another from `offset` on, in a few requests. Gives the
+ * number of bytes, and stops after a range that reaches past the end of its file. */
+int64_t rfs_splice(struct rfs_file *file, uint64_t offset, const struct rfs_range *ranges,
+                   size_t count);
+
+/* Makes `to`, which must not exist, from the files of a list that ends with NULL; or from one. It
+ * gets the first one's permissions, less the umask. After a failure it is removed again. */
+int64_t rfs_concat(struct rfs *fs, const char *const *from, const char *to);
+int64_t rfs_copy(struct rfs *fs, const char *from, const char *to);
+
+/* ---- Transactions. docs/transactions.md ---- */
+
+/* *out is a connection of its own, on which the calls by path and on open files see the tree with
+ * the transaction's changes. Close its files and queues before either call below, which free it. */
+int rfs_begin(struct rfs *fs, struct rfs **out);
+
+/* Returns 0 once all the changes are on disk. Otherwise none has happened, unless the result is
+ * -ETIMEDOUT or -EINTR: then all or none have. -EAGAIN is a conflict: begin again. -E2BIG is a
+ * limit. */
+int rfs_commit(struct rfs *transaction);
+void rfs_abort(struct rfs *transaction); /* ignores NULL */
+
+/* ---- Trees, snapshots and expiry. docs/trees.md, docs/snapshots.md ---- */
+
+/* The caller must be able to read what the path names. To change anything it must own that too, or
+ * be root. A call that needs the root of a tree gives -ENOTBLK for any other directory. */
+int rfs_tree_create(struct rfs *fs, const char *path);
+
+struct rfs_totals {
+    uint64_t bytes, stored_bytes, files, directories;
+    uint64_t reserved[4]; /* zeros */
+};
+
+/* Of all below a directory, as of a few seconds ago at most. */
+int rfs_totals(struct rfs *fs, const char *path, struct rfs_totals *out);
+
+/* Has it removed so many seconds from now, unless this is called again; 0 for never. */
+int rfs_expire(struct rfs *fs, const char *path, uint64_t seconds);
+
+int rfs_snapshot_create(struct rfs *fs, const char *tree, const char *name);
+int rfs_snapshot_delete(struct rfs *fs, const char *tree, const char *name);
+/* Takes one in every period, and keeps so many. Keeping 0 ends that schedule. */
+int rfs_snapshot_schedule(struct rfs *fs, const char *tree, uint64_t every_seconds, uint32_t keep);
+
+/* As an rfs_visitor, from the oldest on. */
+typedef int rfs_snapshot_visitor(void *context, const char *name, struct rfs_time taken);
+int rfs_snapshot_list(struct rfs *fs, const char *tree, rfs_snapshot_visitor *visit, void *context);
+
+/* *out is a read-only connection whose paths start at the snapshot's root. End it with
+ * rfs_disconnect(), before `fs`. rfs_splice() brings its bytes back into live files. */
+int rfs_snapshot_open(struct rfs *fs, const char *tree, const char *name, struct rfs **out);
+
+/* ---- Backups, on a connection with key=admin. docs/backup.md ---- */
+
+/* Saves the namespace in a new local file, and pins its slices under this name. */
+int rfs_backup(struct rfs *fs, const char *name, const char *local_path);
+int rfs_backup_release(struct rfs *fs, const char *name);
+
+enum { RFS_RESUME = 1 }; /* the cluster has a part of this backup already */
+
+/* Gives -EBADMSG for a damaged file, -EXDEV for another cluster's, and -ENOTEMPTY. */
+int rfs_restore(struct rfs *fs, const char *local_path, unsigned flags);
 
 /* ---- Many calls in flight ---- */
 

@@ -10,14 +10,17 @@
 #include <unistd.h>
 
 #include "client/router.h"
+#include "client/view/view.h"
 #include "host/host.h"
 #include "host/why.h"
+#include "library/mounted.h"
 #include "wire/named_key.h"
 
 #define LOOK_GAP_NS MILLISECONDS(250)
 #define LOG_NOTHING (LOG_LEVEL_ERROR + 1)
 
 struct rfs {
+    struct side side;
     int mount; /* unless it is -1, the rest is unused */
 
     struct setup *setup;
@@ -67,7 +70,8 @@ static void take_calls(void *context)
     for (GList *link; (link = g_queue_pop_head_link(&calls));) {
         struct call *call = link->data;
         call->caller.env = host_env(fs->host);
-        call->caller.client = fs->client;
+        if (!call->caller.client)
+            call->caller.client = fs->client;
         fiber_spawn(call->caller.env, run_call, call);
     }
 }
@@ -92,8 +96,24 @@ int connection_mount(const struct rfs *fs)
     return fs->mount;
 }
 
+const struct side *connection_side(const struct rfs *fs)
+{
+    return &fs->side;
+}
+
+struct rfs *connection_beside(struct side side, int root)
+{
+    return g_memdup2(&(struct rfs){side, .mount = root}, sizeof(struct rfs));
+}
+
+struct rfs *connection_base(struct rfs *fs)
+{
+    return fs->side.base ? fs->side.base : fs;
+}
+
 bool connection_is_inherited(const struct rfs *fs)
 {
+    fs = connection_base((struct rfs *)fs);
     return fs->mount < 0 && getpid() != fs->process;
 }
 
@@ -112,6 +132,8 @@ static void identify(struct call *call)
 
 void connection_start(struct rfs *fs, struct call *call)
 {
+    call->caller.client = fs->side.face;
+    fs = connection_base(fs);
     identify(call);
     if (fs->setup->config->key.squash_root && !call->caller.who.uid)
         call->caller.who = (struct client_credentials){NOBODY_ID, NOBODY_ID};
@@ -182,6 +204,8 @@ static bool apply_setting(struct rfs *fs, const char *setting, char **why)
         return fs->logs || strcmp(value, "none") == 0 ||
                explain(why, "log is stderr or none, and not \"%s\"", value);
     }
+    if (strcmp(key, "key") == 0)
+        return strcmp(value, "admin") == 0 || explain(why, "key is admin, and not \"%s\"", value);
     if (strcmp(key, "umask") == 0) {
         guint64 mask;
         if (!g_ascii_string_to_unsigned(value, 8, 0, ACCESSPERMS, &mask, NULL))
@@ -194,7 +218,8 @@ static bool apply_setting(struct rfs *fs, const char *setting, char **why)
 
 static int configure(struct rfs *fs, const char *conf, const char *const *settings, char **why)
 {
-    fs->setup = setup_load_client(conf, ROLE_CLIENT, why);
+    fs->setup = setup_load_client(
+        conf, settings && g_strv_contains(settings, "key=admin") ? ROLE_ADMIN : ROLE_CLIENT, why);
     if (!fs->setup)
         return -ENOKEY;
     fs->setup->guest = true;
@@ -323,15 +348,28 @@ int rfs_connect_mount(const char *mount_point, struct rfs **out)
     if (error)
         close(root);
     else
-        *out = g_memdup2(&(struct rfs){.mount = root}, sizeof **out);
+        *out = connection_beside((struct side){.control = mounted_open_top(root)}, root);
     return error;
+}
+
+static int64_t release_face(const struct caller *caller, void *unused)
+{
+    view_release(caller->client);
+    return 0;
 }
 
 int rfs_disconnect(struct rfs *fs)
 {
     if (!fs)
         return 0;
+    if (fs->side.face) {
+        int error = (int)connection_call(fs, release_face, NULL);
+        g_free(fs);
+        return error;
+    }
     if (fs->mount >= 0) {
+        if (fs->side.control > 0)
+            close(fs->side.control);
         close(fs->mount);
         g_free(fs);
         return 0;

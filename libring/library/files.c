@@ -4,6 +4,8 @@
 #include <linux/xattr.h>
 #include <unistd.h>
 
+#include "client/view/view.h"
+#include "library/files.h"
 #include "library/mounted.h"
 #include "library/place.h"
 #include "library/steps.h"
@@ -14,16 +16,6 @@
 #define READ_BYTES (1 * MIB) /* at a time */
 /* How long a handle's writes go on before they look again for a chmod or setcap. */
 #define PLAIN_FOR_NS SECONDS(1)
-
-struct rfs_file {
-    struct rfs *fs;
-    struct client_file *open; /* or NULL if it is open on a mount, as `fd` */
-    int fd;
-    uint64_t ino;
-    int flags;
-    bool only_made; /* it is to stay empty, and so need not be opened */
-    uint64_t plain_until_ns;
-};
 
 /* A program that is changed loses its capabilities and, unless root changes it, its set-id bits. */
 static int drop_privileges(const struct caller *caller, uint64_t ino)
@@ -169,6 +161,7 @@ static int64_t step_fstat(const struct caller *caller, void *argument)
     const struct file_call *call = argument;
     struct client_attr attr;
     int error = client_getattr(caller->client, call->file->ino, &attr);
+    transaction_notice(caller->client, call->file->ino);
     if (!error)
         *(struct rfs_stat *)call->out = stat_for_caller(&attr.stat);
     return error;
@@ -213,19 +206,25 @@ ssize_t rfs_pread(struct rfs_file *file, void *buffer, size_t size, uint64_t off
     return connection_call(file->fs, step_read, &call);
 }
 
+int file_before_write(const struct caller *caller, struct rfs_file *file)
+{
+    if (env_now(caller->env) < file->plain_until_ns)
+        return 0;
+    int error = drop_privileges(caller, file->ino);
+    if (!error)
+        file->plain_until_ns = env_after(caller->env, PLAIN_FOR_NS);
+    return error;
+}
+
 static int64_t step_write(const struct caller *caller, void *argument)
 {
     const struct file_call *call = argument;
     struct rfs_file *file = call->file;
     if (!call->size)
         return 0;
-    if (env_now(caller->env) >= file->plain_until_ns) {
-        int error = drop_privileges(caller, file->ino);
-        if (error)
-            return error;
-        file->plain_until_ns = env_after(caller->env, PLAIN_FOR_NS);
-    }
-    int error = client_write(file->open, file->flags & O_APPEND ? CLIENT_APPEND : call->offset,
+    int error = file_before_write(caller, file);
+    if (!error)
+        error = client_write(file->open, file->flags & O_APPEND ? CLIENT_APPEND : call->offset,
                              span_of(call->data, call->size));
     return error < 0 ? error : (int64_t)call->size;
 }

@@ -1,6 +1,7 @@
 exports = files('librfs.map')
 librfs_shared = shared_library('rfs',
   'connection.c', 'files.c', 'listing.c', 'mounted.c', 'names.c', 'place.c', 'queue.c', 'sum.c',
+  'backups.c', 'slices.c', 'trees.c', 'views.c',
   dependencies: libhost,
   # GLib's threads outlive a connection, so dlclose() must leave the code where it is.
   link_args: ['-Wl,--version-script=' + meson.current_source_dir() / 'librfs.map',

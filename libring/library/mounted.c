@@ -196,3 +196,19 @@ int mounted_fetch(int root, const char *path, size_t limit, GBytes **out)
     *out = g_string_free_to_bytes(g_steal_pointer(&content));
     return 0;
 }
+
+int mounted_open_top(int root)
+{
+    g_auto(descriptor) fd = open_within(root, ".", O_RDONLY | O_DIRECTORY, 0);
+    return fd < 0 ? fd : result_of(fcntl(fd, F_DUPFD_CLOEXEC, 1));
+}
+
+int mounted_open_root(int root, const char *path)
+{
+    return open_within(root, path, O_PATH | O_DIRECTORY, 0);
+}
+
+int mounted_open_any(int root, const char *path)
+{
+    return open_within(root, path, O_RDONLY | O_NONBLOCK | O_NOCTTY, 0);
+}

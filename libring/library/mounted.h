@@ -20,3 +20,9 @@ ssize_t mounted_pread(int fd, void *buffer, size_t size, uint64_t offset);
 ssize_t mounted_pwrite(int fd, struct span data, uint64_t offset);
 int mounted_fsync(int fd);
 int mounted_close(int fd);
+
+/* Each returns a descriptor: of the top directory, never 0; of a directory to start paths at; and
+ * of a file or directory that is to be asked about. */
+int mounted_open_top(int root);
+int mounted_open_root(int root, const char *path);
+int mounted_open_any(int root, const char *path);

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "client/view/view.h"
 #include "library/mounted.h"
 #include "library/place.h"
 #include "library/steps.h"
@@ -51,9 +52,11 @@ int step_stat(const struct caller *caller, const struct path_call *call)
     struct client_entry entry;
     int error = client_resolve(caller->client, &caller->who, span_of_text(call->path),
                                !(call->flags & RFS_NOFOLLOW), &entry);
-    if (!error)
-        *(struct rfs_stat *)call->out = stat_for_caller(&entry.attr.stat);
-    return error;
+    if (error)
+        return error;
+    transaction_notice(caller->client, entry.attr.stat.st_ino);
+    *(struct rfs_stat *)call->out = stat_for_caller(&entry.attr.stat);
+    return 0;
 }
 
 int rfs_stat(struct rfs *fs, const char *path, unsigned flags, struct rfs_stat *out)

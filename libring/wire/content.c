@@ -13,6 +13,7 @@ RPC_METHOD(share, 510, share_request, share_reply, .role = ROLE_CLIENT, .once = 
 RPC_METHOD(borrow, 511, loans, empty, .role = ROLE_SERVER);
 RPC_METHOD(give_back, 512, loans, empty, .role = ROLE_SERVER);
 RPC_METHOD(loan_states, 513, loans, loan_states, .role = ROLE_SERVER);
+RPC_METHOD(raise_copies, 515, loans, empty, .role = ROLE_SERVER);
 RPC_METHOD(locate, 514, slice_ids, slice_records, .role = ROLE_ADMIN);
 
 struct extent extent_clip(struct extent extent, uint64_t from, uint64_t to)

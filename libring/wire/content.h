@@ -32,7 +32,7 @@ extern const struct rpc_method method_extents;
 /* Gives -EINPROGRESS as a commit does, and -EAGAIN while a source cannot be settled. */
 extern const struct rpc_method method_share;
 /* To the slices' own partition. A loan of a slice that is gone gives -ENOENT. */
-extern const struct rpc_method method_borrow, method_give_back, method_locate;
+extern const struct rpc_method method_borrow, method_give_back, method_raise_copies, method_locate;
 /* To the borrowing partition. */
 extern const struct rpc_method method_loan_states;
 /* Served by every metaserver; not routed. */

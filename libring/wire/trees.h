@@ -9,6 +9,9 @@
 /* The partition that keeps the *catalog*: quotas, snapshots and their schedules. */
 #define CATALOG_PARTITION id_partition(ROOT_INO)
 
+/* On a mount, a tree's snapshots are in this directory of its root, which is not listed. */
+#define SHELF_NAME ".snapshots"
+
 /* To the inode's partition. */
 extern const struct rpc_method method_create_tree, method_totals, method_expire;
 /* To any partition: gives -EBUSY while it has directories whose entries are joining a tree. */

@@ -13,6 +13,7 @@
 #include "wire/namespace.h"
 #include "wire/replication.h"
 #include "wire/session.h"
+#include "wire/trees.h"
 
 #define ASK_TIMEOUT_NS SECONDS(5)
 
@@ -29,7 +30,8 @@ int rule_check_subject(const struct visit *visit, struct subject subject, int ne
 static int ask(const struct visit *visit, const struct rpc_method *method, uint64_t ino,
                const void *body, rpc_reply *reply)
 {
-    struct routed_request request = {method, id_partition(ino), body, .timeout_ns = ASK_TIMEOUT_NS};
+    struct routed_request request = {method, id_partition(ino), body, .timeout_ns = ASK_TIMEOUT_NS,
+                                     .snapshot = visit->snapshot};
     int error = router_call(visit->server->router, &request, reply);
     return error && error != -ESTALE && !reply->answered ? -EUSERS : error;
 }
@@ -138,6 +140,117 @@ static int ahead_of_fetch(const struct visit *visit)
     return visit->key.tree || visit->key.squash_root ? -EACCES : 0;
 }
 
+static int ahead_of_share(const struct visit *visit)
+{
+    const Pb__ShareRequest *request = visit->body;
+    struct visit then = *visit;
+    int error = request->n_sources > SHARE_SOURCES_MAX ? -EINVAL : 0;
+    for (size_t i = 0; i < request->n_sources && !error; i++) {
+        const Pb__ShareSource *source = request->sources[i];
+        if (i && source->ino == request->sources[i - 1]->ino && source->snapshot == then.snapshot)
+            continue;
+        then.snapshot = source->snapshot;
+        error = check_inode(&then, source->ino, R_OK);
+    }
+    return object(visit, error);
+}
+
+static void note_inode(GHashTable *inodes, uint64_t *ino)
+{
+    if (*ino)
+        g_hash_table_add(inodes, ino);
+}
+
+/* What root may do cannot be told from a net effect. An inode never leaves a tree. */
+static int ahead_of_transact(const struct visit *visit)
+{
+    const Pb__TransactRequest *request = visit->body;
+    if (visit->key.squash_root)
+        return -EACCES;
+    g_autoptr(GHashTable) inodes = g_hash_table_new(hash_number, g_int64_equal);
+    for (size_t i = 0; i < request->n_checks; i++)
+        note_inode(inodes, &request->checks[i]->ino);
+    for (size_t i = 0; i < request->n_names; i++) {
+        note_inode(inodes, &request->names[i]->directory);
+        if (request->names[i]->new_entry)
+            note_inode(inodes, &request->names[i]->new_entry->ino);
+    }
+    for (size_t i = 0; i < request->n_edits; i++) {
+        note_inode(inodes, &request->edits[i]->ino);
+        note_inode(inodes, &request->edits[i]->draft);
+    }
+    for (size_t i = 0; i < request->n_attrs; i++)
+        note_inode(inodes, &request->attrs[i]->ino);
+    for (size_t i = 0; i < request->n_xattrs; i++)
+        note_inode(inodes, &request->xattrs[i]->ino);
+    int error = g_hash_table_size(inodes) > TRANSACTION_ITEMS_MAX ? -E2BIG : 0;
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, inodes);
+    for (void *ino; !error && g_hash_table_iter_next(&iterator, &ino, NULL);)
+        error = check_inode(visit, *(uint64_t *)ino, 0);
+    return object(visit, error);
+}
+
+/* For what only an owner may do. Gives the inode's parent. */
+static int check_owned(const struct visit *visit, uint64_t ino, uint64_t *parent)
+{
+    g_auto(rpc_reply) reply = {0};
+    struct subject subject;
+    int error = ask_subject(visit, ino, &reply, &subject) ?: rule_check_subject(visit, subject, 0);
+    if (error)
+        return error;
+    *parent = subject.inode->parent;
+    return visit->key.squash_root && !subject.inode->uid ? -EPERM : 0;
+}
+
+static int ahead_of_owner(const struct visit *visit, uint64_t ino)
+{
+    uint64_t parent;
+    return object(visit, check_owned(visit, ino, &parent));
+}
+
+static int ahead_of_create_tree(const struct visit *visit)
+{
+    return ahead_of_owner(visit, ((const Pb__InodeId *)visit->body)->ino);
+}
+
+static int ahead_of_snapshot(const struct visit *visit)
+{
+    return ahead_of_owner(visit, ((const Pb__Snapshot *)visit->body)->tree);
+}
+
+static int ahead_of_schedule(const struct visit *visit)
+{
+    return ahead_of_owner(visit, ((const Pb__Schedule *)visit->body)->tree);
+}
+
+static int ahead_of_snapshots(const struct visit *visit)
+{
+    uint64_t tree = ((const Pb__InodeId *)visit->body)->ino;
+    return check_inode(visit, tree ? tree : ROOT_INO, 0);
+}
+
+static int ahead_of_expire(const struct visit *visit)
+{
+    uint64_t parent = 0;
+    int error = check_owned(visit, ((const Pb__ExpireRequest *)visit->body)->ino, &parent);
+    return object(visit, error ?: check_inode(visit, parent, W_OK | X_OK));
+}
+
+/* A key for a subtree learns only of the quotas that hold in it. */
+static int ahead_of_usage(const struct visit *visit)
+{
+    const Pb__UsageRequest *request = visit->body;
+    if (!visit->key.tree || !request->n_trees)
+        return visit->key.tree ? -EACCES : 0;
+    g_auto(rpc_reply) reply = {0};
+    struct subject subject;
+    int error = ask_subject(visit, request->trees[request->n_trees - 1], &reply, &subject)
+                    ?: rule_check_subject(visit, subject, 0);
+    return error || inode_has_trees(subject.inode, request->trees, request->n_trees) ? error
+                                                                                     : -EACCES;
+}
+
 /* ---- The table ---- */
 
 #define INODE(type, field) .inode_at = offsetof(Pb__##type, field)
@@ -165,6 +278,19 @@ static const struct rule rules[] = {
     {&method_commit, .changes = true, INODE(CommitRequest, ino), .squash = squash_commit},
     {&method_fallocate, .changes = true, INODE(FallocateRequest, ino), .squash = squash_write},
 
+    {&method_share, .changes = true, INODE(ShareRequest, ino), .squash = squash_write,
+     .ahead = ahead_of_share},
+    {&method_transact, .changes = true, .ahead = ahead_of_transact},
+
+    {&method_totals, INODE(InodeId, ino)},
+    {&method_usage, .ahead = ahead_of_usage},
+    {&method_snapshots, .ahead = ahead_of_snapshots},
+    {&method_create_tree, .changes = true, .ahead = ahead_of_create_tree},
+    {&method_take_snapshot, .changes = true, .ahead = ahead_of_snapshot},
+    {&method_delete_snapshot, .changes = true, .ahead = ahead_of_snapshot},
+    {&method_set_schedule, .changes = true, .ahead = ahead_of_schedule},
+    {&method_expire, .changes = true, .ahead = ahead_of_expire},
+
     /* These touch only what belongs to the route's client. */
     {&method_allocate, .changes = true},
     {&method_seal, .changes = true},
@@ -179,6 +305,7 @@ static const struct rule rules[] = {
 
     /* These tell of the cluster, and of no file. */
     {&method_get_map},
+    {&method_joined},
     {&method_describe_member},
     {&method_replication_status},
     {&method_data_health},

@@ -8,6 +8,7 @@ struct visit {
     struct rpc_call *call;
     void *body;
     struct key_terms key;
+    uint32_t snapshot; /* in which other partitions are asked about inodes, or 0 */
 };
 
 /* An inode as the checks need it. */

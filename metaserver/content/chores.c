@@ -1,6 +1,7 @@
 #include "metaserver/content/chores.h"
 
 #include "metaserver/content/extents.h"
+#include "metaserver/content/loans.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
 
@@ -107,7 +108,10 @@ static int set_wanted(struct op *op, uint64_t id, uint32_t wanted)
 {
     Pb__Slice *slice;
     int error = slice_load(op, id, &slice);
-    if (!error && slice->copies->wanted != wanted) {
+    if (!error && slice_is_shared(slice)) {
+        loans_raise_wanted(op, slice, wanted); /* the others may need what it has */
+        slice_save(op, slice);
+    } else if (!error && slice->copies->wanted != wanted) {
         slice->copies->wanted = wanted;
         slice_save(op, slice);
     }

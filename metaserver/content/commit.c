@@ -5,6 +5,7 @@
 #include "metaserver/content/chores.h"
 #include "metaserver/content/compact.h"
 #include "metaserver/content/extents.h"
+#include "metaserver/content/loans.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
 #include "metaserver/replication/replication.h"
@@ -106,7 +107,10 @@ static int adopt_slice(struct op *op, uint64_t id, const Pb__Inode *inode, const
         return -EIDRM;
     for (guint i = 0; i < laid->len; i++)
         slice_hold(op, slice, inode->ino, extent_at(laid, i));
-    slice->copies->wanted = inode->copies;
+    if (slice_is_shared(slice))
+        slice_raise_wanted(op, slice, inode->copies);
+    else
+        slice->copies->wanted = inode->copies;
     if (seal)
         slice_seal(op, slice);
     slice_save(op, slice);
@@ -249,7 +253,8 @@ static int handle_fallocate(struct op *op, const void *body)
 
 /* ---- Extents ---- */
 
-static int grant_slices(struct op *op, Pb__ExtentsReply *reply)
+/* Without a locator, a borrowed slice gives -EREMOTE. */
+static int grant_slices(struct op *op, struct locator *locator, Pb__ExtentsReply *reply)
 {
     uint64_t ids[EXTENTS_PER_REPLY];
     for (size_t i = 0; i < reply->n_extents; i++)
@@ -261,16 +266,18 @@ static int grant_slices(struct op *op, Pb__ExtentsReply *reply)
         if (i > 0 && ids[i] == ids[i - 1])
             continue;
         Pb__Slice *slice;
-        int error = slice_load(op, ids[i], &slice);
+        int error = id_partition(ids[i]) == op->partition ? slice_load(op, ids[i], &slice)
+                    : locator                             ? locator_find(locator, ids[i], &slice)
+                                                          : -EREMOTE;
         if (!error)
             reply->slices[reply->n_slices++] = slice_grant(op, slice, TOKEN_READ);
         else if (error != -ENOENT) /* Only the reads that need it fail. */
             return error;
     }
-    return 0;
+    return locator ? locator_ask(locator, op) : 0;
 }
 
-/* Fills in all but the Attr. */
+/* Fills in the range and its extents. */
 static int list_extents(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t to,
                         Pb__ExtentsReply *reply)
 {
@@ -290,21 +297,31 @@ static int list_extents(struct op *op, const Pb__Inode *inode, uint64_t from, ui
             extent_encode(extent_clip(extent_at(found, i), 0, MIN(reply->to, inode->size)));
         reply->extents[reply->n_extents++] = &records[i];
     }
-    return grant_slices(op, reply);
+    return 0;
 }
 
 struct span content_short_layout(struct op *op, const Pb__Inode *inode)
 {
     Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
-    if (!layout_is_short(inode) || list_extents(op, inode, 0, UINT64_MAX, &reply) != 0)
+    if (!layout_is_short(inode) || list_extents(op, inode, 0, UINT64_MAX, &reply) != 0 ||
+        grant_slices(op, NULL, &reply) != 0)
         return span_of(NULL, 0);
     uint8_t *packed = op_alloc(op, pb__extents_reply__get_packed_size(&reply));
     return span_of(packed, pb__extents_reply__pack(&reply, packed));
 }
 
-static int handle_extents(struct op *op, const void *body)
+static int note_provisional(struct op *op, uint64_t ino, Pb__ExtentsReply *reply)
 {
-    const Pb__ExtentsRequest *request = body;
+    uint64_t version;
+    Pb__Undo *undo;
+    int error = op->route->snapshot ? -ENOENT : undo_oldest(op, ino, &version, &undo);
+    reply->provisional = !error;
+    return error == -ENOENT ? 0 : error;
+}
+
+static int handle_extents(struct op *op, const void *locator)
+{
+    const Pb__ExtentsRequest *request = op->call->body;
     if (request->from >= request->to)
         return -EINVAL;
     Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
@@ -312,6 +329,9 @@ static int handle_extents(struct op *op, const void *body)
     int error = file_load(op, request->ino, &inode);
     if (!error)
         error = list_extents(op, inode, request->from, request->to, &reply);
+    if (!error)
+        error = request->to_share ? note_provisional(op, inode->ino, &reply)
+                                  : grant_slices(op, (struct locator *)locator, &reply);
     if (!error)
         error = inode_describe(op, inode, reply.from < inode->inline_size, &reply.attr);
     if (error)
@@ -321,9 +341,17 @@ static int handle_extents(struct op *op, const void *body)
     return 0;
 }
 
+static int serve_extents(void *server, struct rpc_call *call)
+{
+    struct locator locator = {server};
+    int result = op_answer(server, call, handle_extents, &locator);
+    locator_clear(&locator);
+    return result;
+}
+
 void commit_serve(struct metaserver *server)
 {
     op_serve(server, &method_commit, handle_commit);
     op_serve(server, &method_fallocate, handle_fallocate);
-    op_serve(server, &method_extents, handle_extents);
+    rpc_serve(server->rpc, &method_extents, serve_extents, server);
 }

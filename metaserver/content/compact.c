@@ -72,7 +72,7 @@ static void wish_for(struct compactor *compactor, uint64_t ino, uint64_t from, u
 
 static bool is_wasteful(const Pb__Slice *slice, unsigned share)
 {
-    if (slice->writer || slice->n_owners != 1)
+    if (slice->writer || !slice->n_owners || slice_is_shared(slice))
         return false;
     uint64_t dead_bytes = slice->length - MIN(slice->length, slice->owners[0]->bytes);
     return dead_bytes >= MAX(DEAD_BYTES_MIN, slice->length / share);
@@ -121,17 +121,6 @@ struct step {
     int error;
 };
 
-static struct slice_ref make_ref(struct op *op, const Pb__Slice *slice, enum token_right right)
-{
-    uint64_t servers[HOLDERS_MAX];
-    size_t count = slice_holders(slice, servers);
-    struct slice_ref ref = {slice->id,
-                            token_make(op->server->config, slice->id, right, op->time_ns),
-                            MIN(count, COPIES_MAX)};
-    memcpy(ref.copies, servers, ref.copy_count * sizeof *servers);
-    return ref;
-}
-
 static bool are_small_neighbours(const GArray *extents, guint first)
 {
     if (first >= extents->len || first + 1 >= extents->len)
@@ -151,9 +140,9 @@ static int choose_sources(struct op *op, struct step *step, const GArray *found)
         bool joins =
             are_small_neighbours(found, i) || (i > 0 && are_small_neighbours(found, i - 1));
         if (is_wasteful(slice, step->busy ? BUSY_DEAD_SHARE : DEAD_SHARE) ||
-            (step->fragmented && joins)) {
+            (step->fragmented && joins && !slice_is_shared(slice))) {
             extent.size = MIN(extent.size, STEP_BYTES - step->size);
-            struct source source = {extent, make_ref(op, slice, TOKEN_READ), step->size};
+            struct source source = {extent, slice_make_ref(op, slice, TOKEN_READ), step->size};
             g_array_append_val(step->sources, source);
             step->size += extent.size;
         } else if (is_wasteful(slice, DEAD_SHARE)) {
@@ -193,7 +182,7 @@ static int choose(struct op *op, const void *argument)
     Pb__Slice *target;
     error = writers_new_slice(op, &placement, router_client_id(op->server->router), &target);
     if (!error)
-        step->target = make_ref(op, target, TOKEN_WRITE);
+        step->target = slice_make_ref(op, target, TOKEN_WRITE);
     return error;
 }
 

@@ -7,8 +7,10 @@
 #include "metaserver/content/commit.h"
 #include "metaserver/content/compact.h"
 #include "metaserver/content/garbage.h"
+#include "metaserver/content/loans.h"
 #include "metaserver/content/repair.h"
 #include "metaserver/content/settle.h"
+#include "metaserver/content/share.h"
 #include "metaserver/content/survey.h"
 #include "metaserver/content/writers.h"
 #include "metaserver/replication/replication.h"
@@ -177,11 +179,14 @@ void content_start(struct metaserver *server)
     }
     content->changed = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     content->surveyed = g_hash_table_new(NULL, NULL);
+    content->tickets = g_hash_table_new(hash_number, g_int64_equal);
     content->repair = repair_create(content);
     content->compactor = compactor_create(content);
 
     writers_serve(server);
     commit_serve(server);
+    share_serve(server);
+    loans_serve(server);
     settle_serve(content);
     survey_serve(server);
     rpc_serve(server->rpc, &method_data_health, handle_data_health, content);
@@ -202,6 +207,7 @@ void content_destroy(struct content *content)
         patrol_destroy(content->patrols[duty]);
     g_hash_table_unref(content->changed);
     g_hash_table_unref(content->surveyed);
+    g_hash_table_unref(content->tickets);
     slice_client_destroy(content->slices);
     g_free(content);
 }

@@ -23,3 +23,18 @@ int content_release(struct op *op, Pb__Inode *inode, bool *done);
 
 /* The file's `copies` or `lazy` has changed. */
 int content_copies_changed(struct op *op, Pb__Inode *inode);
+/* A transaction's change of a file. Loads and saves the inodes itself. */
+int content_edit(struct op *op, const Pb__EditStep *step);
+
+/* These serve snapshots. The first two take an extent's record, which a past begins or ceases to
+ * keep. */
+int content_hold_past(struct op *op, struct span extent);
+int content_let_go_past(struct op *op, struct span extent);
+/* Settles what the partition has committed so far, or gives -EAGAIN. Waits. */
+int content_settle_all(struct content *content, uint32_t partition);
+
+/* These serve a restore. `slices` are the backup's records, by id. The first notes that another
+ * partition has the loan of them, and the second that a file has this extent. */
+int content_load_lent(struct op *op, uint32_t borrower, Pb__Slice *const *slices, size_t count);
+int content_load_extent(struct op *op, uint64_t ino, struct span extent, Pb__Slice *const *slices,
+                        size_t count);

@@ -46,13 +46,13 @@ struct slice_health slice_health(const struct content *content, const Pb__Slice 
 {
     struct slice_health health = {.is_open = slice->writer != 0};
     uint64_t holders[HOLDERS_MAX];
-    size_t count = slice->writer || slice->n_owners ? slice_holders(slice, holders) : 0;
+    size_t count = slice->writer || slice_is_used(slice) ? slice_holders(slice, holders) : 0;
     for (size_t i = 0; i < count; i++) {
         const Pb__Chunkserver *server = find_server(content, holders[i]);
         health.is_draining |= server && server->mode == PB__CHUNKSERVER_MODE__DRAINING;
     }
     health.needs_work = health.is_draining;
-    if (!slice->n_owners)
+    if (!slice_is_used(slice))
         return health;
 
     const Pb__Copies *copies = slice->copies;

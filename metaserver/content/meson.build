@@ -1,3 +1,4 @@
 metaserver_sources += files('balance.c', 'chores.c', 'commit.c', 'compact.c', 'content.c',
-  'extents.c', 'garbage.c', 'mend.c', 'patrol.c', 'repair.c', 'settle.c', 'slices.c', 'survey.c',
+  'edit.c', 'extents.c', 'garbage.c', 'loans.c', 'restore.c', 'share.c',
+  'mend.c', 'patrol.c', 'repair.c', 'settle.c', 'slices.c', 'survey.c',
   'undo.c', 'writers.c')

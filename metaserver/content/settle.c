@@ -194,6 +194,12 @@ bool settle_visit(void *context, uint32_t partition)
     return error && error != -EREMCHG;
 }
 
+int content_settle_all(struct content *content, uint32_t partition)
+{
+    return settle(content, partition, key_kind_start(KEY_PROVISIONAL),
+                  key_kind_end(KEY_PROVISIONAL), true);
+}
+
 /* ---- For an fsync, or a reader that found nothing ---- */
 
 struct file_settling {

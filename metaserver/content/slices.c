@@ -2,6 +2,7 @@
 
 #include "metaserver/content/compact.h"
 #include "metaserver/content/garbage.h"
+#include "metaserver/content/loans.h"
 #include "metaserver/content/repair.h"
 
 Pb__Slice *slice_decode(struct op *op, struct span packed)
@@ -14,9 +15,25 @@ Pb__Slice *slice_decode(struct op *op, struct span packed)
     return slice;
 }
 
+static struct key slice_key(const struct op *op, uint64_t id)
+{
+    return key_record(id_partition(id) == op->partition ? KEY_SLICE : KEY_BORROWED, id);
+}
+
+Pb__Slice *slice_new(struct op *op, uint64_t id)
+{
+    Pb__Slice *slice = op_alloc(op, sizeof *slice);
+    pb__slice__init(slice);
+    slice->id = id;
+    slice->layout_case = PB__SLICE__LAYOUT_COPIES;
+    slice->copies = op_alloc(op, sizeof *slice->copies);
+    pb__copies__init(slice->copies);
+    return slice;
+}
+
 int slice_load(struct op *op, uint64_t id, Pb__Slice **out)
 {
-    struct key key = key_record(KEY_SLICE, id);
+    struct key key = slice_key(op, id);
     struct span packed;
     int error = op_get(op, &key, &packed);
     if (error)
@@ -27,8 +44,17 @@ int slice_load(struct op *op, uint64_t id, Pb__Slice **out)
 
 void slice_save(struct op *op, Pb__Slice *slice)
 {
-    struct key key = key_record(KEY_SLICE, slice->id);
-    if (slice->writer || slice->n_owners) {
+    struct key key = slice_key(op, slice->id);
+    if (slice->ticket) {
+        if (slice->n_owners) {
+            op_put_message(op, &key, slice);
+        } else {
+            op_delete(op, &key);
+            loans_send_later(op, ERRAND_GIVE_BACK, slice);
+        }
+        return;
+    }
+    if (slice->writer || slice_is_used(slice)) {
         op_put_message(op, &key, slice);
         compact_consider_slice(op, slice);
     } else {
@@ -136,7 +162,32 @@ Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_ri
     return grant;
 }
 
+struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum token_right right)
+{
+    uint64_t servers[HOLDERS_MAX];
+    size_t count = slice_holders(slice, servers);
+    struct slice_ref ref = {slice->id,
+                            token_make(op->server->config, slice->id, right, op->time_ns),
+                            MIN(count, COPIES_MAX)};
+    memcpy(ref.copies, servers, ref.copy_count * sizeof *servers);
+    return ref;
+}
+
+bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
+{
+    uint32_t usual = op->server->config->copies, now = slice->copies->wanted;
+    if ((wanted ? wanted : usual) <= (now ? now : usual))
+        return false;
+    slice->copies->wanted = wanted;
+    return true;
+}
+
 /* ---- Owners ---- */
+
+void slice_set_loan(struct op *op, Pb__Slice *slice, uint64_t ticket, bool is_lent)
+{
+    set_member(op, &slice->loans, &slice->n_loans, ticket, is_lent);
+}
 
 static size_t find_owner(const Pb__Slice *slice, uint64_t ino)
 {
@@ -221,4 +272,23 @@ int slices_hold(struct op *op, uint64_t ino, const GArray *extents)
 int slices_let_go(struct op *op, uint64_t ino, const GArray *extents)
 {
     return count_each(op, ino, extents, slice_let_go);
+}
+
+static int count_past(struct op *op, struct span record, slice_counter *count)
+{
+    struct extent extent;
+    if (!extent_decode(op_unpack(op, &pb__extent__descriptor, record), &extent))
+        return -EIO;
+    g_autoptr(GArray) one = g_array_append_val(extent_list_new(), extent);
+    return count_each(op, OWNER_SNAPSHOTS, one, count);
+}
+
+int content_hold_past(struct op *op, struct span extent)
+{
+    return count_past(op, extent, slice_hold);
+}
+
+int content_let_go_past(struct op *op, struct span extent)
+{
+    return count_past(op, extent, slice_let_go);
 }

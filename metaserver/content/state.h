@@ -26,6 +26,7 @@ struct content {
     struct patrol *patrols[DUTY_COUNT];
     struct repair *repair;
     struct compactor *compactor;
+    GHashTable *tickets;      /* of the loans that requests under way have asked for */
     uint32_t present_servers; /* chunkservers that are not out */
     uint32_t staying_servers; /* nor draining */
     bool several_racks;       /* have such servers that take copies */
@@ -47,6 +48,19 @@ Pb__ChunkOrder order_now(struct op *op);
 
 /* This server's term as the partition's primary, or 0. */
 uint64_t content_term(struct content *content, uint32_t partition);
+
+/* Does a file, a snapshot or another partition point into it? */
+static inline bool slice_is_used(const Pb__Slice *slice)
+{
+    return slice->n_owners || slice->n_loans;
+}
+
+/* Does more than one file? */
+static inline bool slice_is_shared(const Pb__Slice *slice)
+{
+    return slice->ticket || slice->n_loans || slice->n_owners > 1 ||
+           (slice->n_owners && slice->owners[0]->ino == OWNER_SNAPSHOTS);
+}
 
 static inline bool ids_have(const uint64_t *ids, size_t count, uint64_t id)
 {

@@ -34,7 +34,7 @@ static void list_slice(struct op *op, Pb__Slice *slice, void *context)
     /* These only fill queues, so that it does no harm if the op is run again. */
     repair_consider(op->server->content->repair, slice);
     compact_consider_slice(op, slice);
-    if (!slice->n_owners)
+    if (!slice_is_used(slice))
         return;
     page->slices[page->count++] = (struct listed){slice->id, slice->length};
     for (size_t i = 0; i < slice->copies->n_whole; i++)
@@ -139,7 +139,7 @@ static int take_state(struct op *op, const Pb__ChunkReport *report, const Pb__Ch
 
     /* The report may be older than the last commit; then repair finds the copy whole. */
     bool is_short = !slice->writer && (state->present ? state->length : 0) < slice->length;
-    if (holding == HOLDS_WHOLE && slice->n_owners && (state->damaged || is_short)) {
+    if (holding == HOLDS_WHOLE && slice_is_used(slice) && (state->damaged || is_short)) {
         slice_set_holding(op, slice, report->server, HOLDS_PART);
         slice_save(op, slice);
     }

@@ -2,6 +2,7 @@
 
 #include "metaserver/content/extents.h"
 #include "metaserver/content/slices.h"
+#include "metaserver/trees/errands.h"
 
 struct key undo_key(uint64_t ino, uint64_t version)
 {
@@ -212,5 +213,9 @@ int undo_apply(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *un
     inode->data_version++;
     inode->loss_count++;
     inode_save(op, inode);
-    return 0;
+
+    uint64_t losses; /* a snapshot that is being taken may hold those bytes */
+    error = number_load(op, NUMBER_LOSSES, &losses);
+    number_save(op, NUMBER_LOSSES, losses + 1);
+    return error;
 }

@@ -18,23 +18,18 @@ static int64_t seconds_now(const struct op *op)
 int writers_new_slice(struct op *op, const struct placement *placement, uint64_t writer,
                       Pb__Slice **out)
 {
-    Pb__Copies *copies = op_alloc(op, sizeof *copies);
-    pb__copies__init(copies);
+    Pb__Slice *slice = slice_new(op, 0);
+    Pb__Copies *copies = slice->copies;
     copies->whole = op_alloc(op, COPIES_MAX * sizeof *copies->whole);
     int count = cell_place(op->server->cell, placement, copies->whole);
     if (count < 0)
         return count;
     copies->n_whole = count;
-
-    Pb__Slice *slice = op_alloc(op, sizeof *slice);
-    pb__slice__init(slice);
     int error = op_new_id(op, &slice->id);
     if (error)
         return error;
     slice->writer = writer;
     slice->allocated_sec = seconds_now(op);
-    slice->layout_case = PB__SLICE__LAYOUT_COPIES;
-    slice->copies = copies;
     slice_save(op, slice);
 
     struct key key = key_record(KEY_WRITING, slice->id);
@@ -81,7 +76,7 @@ static int seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
     int error = slice_load(op, id, &slice);
     if (error || !slice->writer || slice->writer != writer)
         return error == -ENOENT ? 0 : error;
-    if (unused && !slice->n_owners)
+    if (unused && !slice_is_used(slice))
         slice->copies->n_whole = 0; /* There is nothing to delete. */
     slice_seal(op, slice);
     slice_save(op, slice);

@@ -8,11 +8,17 @@
 #include "metaserver/replication/replication.h"
 #include "wire/namespace.h"
 
-static int save_and_reply(struct op *op, Pb__Inode *inode)
+static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)
 {
-    Pb__Attr *attr;
     inode_touch(op, inode, INODE_CTIME);
     inode_save(op, inode);
+    *out = inode;
+    return op_failure(op);
+}
+
+static int reply_with(struct op *op, Pb__Inode *inode)
+{
+    Pb__Attr *attr;
     int error = inode_describe(op, inode, false, &attr);
     if (error)
         return error;
@@ -77,9 +83,8 @@ static int set_times(struct op *op, Pb__Inode *inode, const Pb__Time *atime, con
     return 0;
 }
 
-int handle_setattr(struct op *op, const void *body)
+int attributes_set(struct op *op, const Pb__SetAttrRequest *request, Pb__Inode **out)
 {
-    const Pb__SetAttrRequest *request = body;
     Pb__Inode *inode;
     int error = inode_load(op, request->ino, &inode);
     if (!error && request->set_mode)
@@ -97,7 +102,14 @@ int handle_setattr(struct op *op, const void *body)
         inode->uid = request->uid;
     if (request->set_gid)
         inode->gid = request->gid;
-    return save_and_reply(op, inode);
+    return save(op, inode, out);
+}
+
+int handle_setattr(struct op *op, const void *body)
+{
+    Pb__Inode *inode;
+    int error = attributes_set(op, body, &inode);
+    return error ? error : reply_with(op, inode);
 }
 
 /* ---- setxattr ---- */
@@ -153,9 +165,8 @@ static int check_xattr_request(const Pb__SetXattrRequest *request)
     return request->value.len > XATTR_VALUE_BYTES_MAX ? -E2BIG : 0;
 }
 
-int handle_setxattr(struct op *op, const void *body)
+int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__Inode **out)
 {
-    const Pb__SetXattrRequest *request = body;
     struct span name = span_of_field(request->name);
     Pb__Inode *inode;
     Pb__Xattrs *xattrs;
@@ -184,8 +195,16 @@ int handle_setxattr(struct op *op, const void *body)
         old->value = request->value;
     else
         xattr_add(op, xattrs, name, span_of_field(request->value));
-    if (keep && (!xattrs_fit(xattrs) || replication_short_of_space(op->server->replication)))
+    bool is_short = !op_is_forced(op) && replication_short_of_space(op->server->replication);
+    if (keep && (!xattrs_fit(xattrs) || is_short))
         return -ENOSPC;
     inode_save_xattrs(op, inode, xattrs);
-    return save_and_reply(op, inode);
+    return save(op, inode, out);
+}
+
+int handle_setxattr(struct op *op, const void *body)
+{
+    Pb__Inode *inode;
+    int error = attributes_set_xattr(op, body, &inode);
+    return error ? error : reply_with(op, inode);
 }

@@ -3,6 +3,7 @@
 #include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/retry.h"
+#include "metaserver/trees/trees.h"
 
 #define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
 #define BACKOFF_FIRST_NS MICROSECONDS(500)
@@ -23,6 +24,7 @@ struct change {
     struct survey survey;
     int64_t began_ns;
     uint64_t backoff_ns;
+    uint64_t joining[2]; /* as the plan's, once they are being caught up */
 
     /* The transaction being tried: NULL, or locked here and with the others' parts. */
     struct term *term;
@@ -106,6 +108,15 @@ static int survey_again(void *argument)
     return fiber_sleep(change->server->env, BACKOFF_FIRST_NS);
 }
 
+static int catch_up(void *argument)
+{
+    struct change *change = argument;
+    int error = survey_again(change);
+    for (size_t i = 0; i < G_N_ELEMENTS(change->joining) && !error; i++)
+        error = trees_catch_up(change->server, change->joining[i]);
+    return error;
+}
+
 /* ---- Preparing ---- */
 
 static void ask_to_prepare(void *argument)
@@ -168,7 +179,10 @@ static Pb__Part *part_of_plan(const struct plan *plan, uint32_t partition)
     Pb__Part *part = op_alloc(plan->op, sizeof *part);
     pb__part__init(part);
     part->partition = partition;
-    part->steps = op_alloc(plan->op, plan->steps->len * sizeof(Pb__Step *));
+    size_t count = 1;
+    for (guint i = 0; i < plan->steps->len; i++)
+        count += id_partition(step_ino(plan->steps->pdata[i])) == partition;
+    part->steps = op_alloc(plan->op, count * sizeof(Pb__Step *));
     for (guint i = 0; i < plan->steps->len; i++)
         if (id_partition(step_ino(plan->steps->pdata[i])) == partition)
             part->steps[part->n_steps++] = plan->steps->pdata[i];
@@ -185,6 +199,7 @@ static int propose(struct change *change, const struct plan *plan, const Pb__Par
     proposal.began_ns = change->began_ns;
     proposal.client = op->route->client;
     proposal.slot = op->route->slot;
+    proposal.durable = plan->durable;
     proposal.parts = op_alloc(op, plan->steps->len * sizeof(Pb__Part *));
     for (guint i = 0; i < plan->steps->len; i++) {
         uint32_t partition = id_partition(step_ino(plan->steps->pdata[i]));
@@ -247,6 +262,8 @@ static int describe(const struct change *change, const struct plan *plan, const 
 {
     struct op *op = plan->op;
     pb__change_reply__init(reply);
+    if (plan->durable)
+        return 0;
     list_entries(plan, reply);
     if (plan->check_only)
         return 0;
@@ -307,6 +324,13 @@ static void stage_decision(struct change *change, struct op *op, Pb__Part *own,
     for (size_t i = 0; i < proposal->n_parts; i++)
         transaction->parts[i] = prepared(&change->participants[i])->part;
     transaction->parts[transaction->n_parts++] = own;
+    for (size_t i = 0; transaction->durable && i < transaction->n_parts; i++) {
+        transaction->parts[i] =
+            (void *)op_copy(op, span_of(transaction->parts[i], sizeof *own)).data;
+        transaction->parts[i]->n_steps = 0;
+    }
+    transaction->generation = history_generation(op);
+    op_decides(op);
     decision->outcome.id = transaction->id;
     decision->outcome.committed = transaction;
     decision->outcome.coordinator_epoch = own->epoch;
@@ -382,6 +406,10 @@ static int run_change(struct op *op, const void *argument)
 
     if (error == -EAGAIN && change->proposal)
         return op_wait_for(op, give_way, change);
+    if (error == -EXDEV && plan.joining[0] && !change->joining[0]) {
+        memcpy(change->joining, plan.joining, sizeof plan.joining);
+        return op_wait_for(op, catch_up, change);
+    }
     if (error == STEP_MISMATCH)
         return plan.mismatch_result ? plan.mismatch_result : op_wait_for(op, survey_again, change);
     return error;

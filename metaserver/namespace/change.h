@@ -16,6 +16,8 @@ struct plan {
     bool check_only;
     int verdict;
     int mismatch_result; /* what STEP_MISMATCH means, or 0 to survey and plan again */
+    uint64_t joining[2]; /* -EXDEV is the result only once these have joined their trees */
+    bool durable;        /* see Pb__Transaction; there is no reply */
     bool needs_disk;     /* nobody may see the change before it is on disk */
 };
 
@@ -39,8 +41,9 @@ typedef int planner(struct plan *plan, const void *request, struct survey *surve
 void change_serve(struct metaserver *server, const struct rpc_method *method, planner *make_plan);
 
 /* Each adds a step. Names must last as long as the run. The reply lists the entries in order. */
-void plan_set_entry(struct plan *plan, uint64_t directory, struct span name, Pb__Entry old,
-                    Pb__Entry new);
+Pb__Step *plan_step(struct plan *plan, Pb__Step__KindCase kind);
+Pb__SetEntryStep *plan_set_entry(struct plan *plan, uint64_t directory, struct span name,
+                                 Pb__Entry old, Pb__Entry new);
 Pb__RelinkStep *plan_relink(struct plan *plan, uint64_t ino);
 void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent);
 
@@ -59,4 +62,4 @@ static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
 #define NO_ENTRY entry_of(0, 0)
 
 /* The planners. */
-planner plan_create, plan_link, plan_remove, plan_rename;
+planner plan_create, plan_link, plan_remove, plan_rename, plan_transact;

@@ -7,7 +7,7 @@
 #define IDS_PER_OP_MAX 256
 #define UNSYNCED_BATCHES_MAX 65536
 
-#define COUNTER_END (UINT64_C(1) << 48)
+#define COUNTER_END (UINT64_C(1) << 47) /* a mount keeps the top bit for its own node ids */
 #define SLICES_PER_SECOND 16384
 #define YEAR_2020_SEC 1577836800
 
@@ -57,6 +57,23 @@ int op_new_ino(struct op *op, uint64_t *out)
     struct run *run = (struct run *)op;
     int error = load(op, NUMBER_NEXT_INO, &run->found.inodes);
     return error ? error : take(run, &run->found.inodes, out);
+}
+
+static int reserve(struct op *op, enum key_number number, struct counter *counter, uint64_t id)
+{
+    int error = load(op, number, counter);
+    *counter = (struct counter){MAX(counter->next, (id >> 16) + 1), 1};
+    return error;
+}
+
+int op_reserve_ino(struct op *op, uint64_t ino)
+{
+    return reserve(op, NUMBER_NEXT_INO, &((struct run *)op)->found.inodes, ino);
+}
+
+int op_reserve_id(struct op *op, uint64_t id)
+{
+    return reserve(op, NUMBER_NEXT_SLICE, &((struct run *)op)->found.slices, id);
 }
 
 /* A clock that is far ahead must not use the ids up. */

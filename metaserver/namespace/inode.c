@@ -5,6 +5,8 @@
 
 #include "metaserver/content/content.h"
 #include "metaserver/sessions/sessions.h"
+#include "metaserver/trees/history.h"
+#include "metaserver/trees/trees.h"
 
 static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 {
@@ -24,6 +26,8 @@ int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
     int error = load_record(op, ino, out);
     if (error || (*out)->reaping)
         return error ? error : -ESTALE;
+    if (op->route->snapshot)
+        return history_check_inode(op, *out);
     if (!(*out)->nlink && op->route->client)
         orphans_note(op->server->sessions, ino);
     return 0;
@@ -40,6 +44,15 @@ int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out)
 }
 
 void inode_save(struct op *op, Pb__Inode *inode)
+{
+    struct key key = key_record(KEY_INODE, inode->ino);
+    Pb__Inode *old = NULL;
+    int error = inode->version ? op_get_message(op, &key, &pb__inode__descriptor, &old) : 0;
+    op_fail(op, error ? error : trees_count(op, old, inode));
+    inode_stage(op, inode);
+}
+
+void inode_stage(struct op *op, Pb__Inode *inode)
 {
     struct key key = key_record(KEY_INODE, inode->ino);
     inode->version++;
@@ -106,6 +119,7 @@ void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs
         op_put_message(op, &key, xattrs);
     else if (inode->xattr_count)
         op_delete(op, &key);
+    inode->xattr_version += inode->xattr_count || (xattrs && xattrs->n_items);
     inode->xattr_count = xattrs ? xattrs->n_items : 0;
 }
 
@@ -117,6 +131,7 @@ int inode_reap(struct op *op, uint64_t ino, bool *done)
     if (error || inode->nlink)
         return error == -ESTALE ? 0 : error;
 
+    const Pb__Inode before = *inode;
     if (S_ISREG(inode->mode))
         error = content_release(op, inode, done);
     if (error)
@@ -131,5 +146,5 @@ int inode_reap(struct op *op, uint64_t ino, bool *done)
     inode_save_xattrs(op, inode, NULL);
     op_delete(op, &record);
     op_delete(op, &orphan);
-    return 0;
+    return trees_count(op, &before, NULL);
 }

@@ -5,8 +5,11 @@
 /* Gives -ESTALE if it is gone or of another partition. Waits for a transaction that has it. */
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out);
 
-/* Stages it under a new version, and has the leases on it recalled. */
+/* Stages it under a new version, has the leases on it recalled, and counts the change against its
+ * quotas, which may fail the op. One of version 0 is new. */
 void inode_save(struct op *op, Pb__Inode *inode);
+/* The same, quicker, after a change that no quota, total or expiry depends on. */
+void inode_stage(struct op *op, Pb__Inode *inode);
 
 enum { INODE_ATIME = 1, INODE_MTIME = 2, INODE_CTIME = 4 };
 

@@ -52,6 +52,8 @@ static Pb__Inode *new_inode(struct op *op, const Pb__Inode *directory,
     inode->parent = directory->ino;
     inode->name = request->name;
     inode->tree = directory->tree;
+    inode->trees = directory->trees;
+    inode->n_trees = directory->n_trees;
     inode->copies = directory->copies;
     inode->lazy = directory->lazy;
     inode_touch(op, inode, INODE_ATIME | INODE_MTIME | INODE_CTIME);
@@ -70,6 +72,16 @@ static Pb__Inode *new_inode(struct op *op, const Pb__Inode *directory,
     return inode;
 }
 
+static int load_pattern(struct op *op, const Pb__CreateRequest *request, Pb__Inode **out)
+{
+    int error = inode_load(op, request->directory, out);
+    if (!error && !S_ISDIR((*out)->mode) && !S_ISREG(request->mode))
+        error = -ENOTDIR;
+    if (!error && request->name.len > NAME_BYTES_MAX)
+        error = -ENAMETOOLONG;
+    return !error && replication_short_of_space(op->server->replication) ? -ENOSPC : error;
+}
+
 int plan_create(struct plan *plan, const void *body, struct survey *survey)
 {
     const Pb__CreateRequest *request = body;
@@ -78,7 +90,8 @@ int plan_create(struct plan *plan, const void *body, struct survey *survey)
     Pb__Inode *directory;
     int error = check_new_inode(request);
     if (!error)
-        error = check_name_is_free(op, request->directory, name, &directory);
+        error = request->draft ? load_pattern(op, request, &directory)
+                               : check_name_is_free(op, request->directory, name, &directory);
     if (error)
         return error;
 
@@ -87,14 +100,19 @@ int plan_create(struct plan *plan, const void *body, struct survey *survey)
     if (!S_ISLNK(inode->mode))
         error = acl_inherit(op, directory, request->umask, inode, &xattrs);
 
+    if (request->draft) {
+        inode->draft = true;
+        inode->parent = inode->name.len = 0;
+    }
     uint32_t partition = op->partition;
     if (S_ISDIR(inode->mode))
         partition =
             path_hash_partition(inode->path_hash, router_map(op->server->router)->pb->n_partitions);
     if (!error)
         error = plan_make(plan, partition, inode, xattrs);
-    plan_set_entry(plan, directory->ino, name, NO_ENTRY,
-                   entry_of(inode->ino, inode->mode & S_IFMT));
+    if (!request->draft)
+        plan_set_entry(plan, directory->ino, name, NO_ENTRY,
+                       entry_of(inode->ino, inode->mode & S_IFMT));
     return error;
 }
 
@@ -138,6 +156,10 @@ int plan_link(struct plan *plan, const void *body, struct survey *survey)
     Pb__RelinkStep *relink = plan_relink(plan, request->ino);
     relink->new_directory = request->directory;
     relink->new_name = request->name;
+    relink->trees = directory->trees;
+    relink->n_trees = directory->n_trees;
+    plan->joining[0] = request->directory;
+    plan->joining[1] = request->ino;
     plan_set_entry(plan, request->directory, name, NO_ENTRY, entry_of(request->ino, type));
     return 0;
 }
@@ -153,7 +175,7 @@ int plan_remove(struct plan *plan, const void *body, struct survey *survey)
         error = entry_load(plan->op, request->directory, name, &entry);
     if (error)
         return error;
-    if (!entry.ino)
+    if (!entry.ino || (request->only_ino && request->only_ino != entry.ino))
         return -ENOENT;
     if (S_ISDIR(entry.type) != (bool)request->is_rmdir)
         return request->is_rmdir ? -ENOTDIR : -EISDIR;

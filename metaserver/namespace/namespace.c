@@ -4,6 +4,7 @@
 #include "metaserver/namespace/handlers.h"
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/retry.h"
+#include "metaserver/trees/trees.h"
 
 static void on_opened(void *server, struct partition *partition)
 {
@@ -37,10 +38,13 @@ void namespace_start(struct metaserver *server)
     change_serve(server, &method_link, plan_link);
     change_serve(server, &method_remove, plan_remove);
     change_serve(server, &method_rename, plan_rename);
+    change_serve(server, &method_transact, plan_transact);
+    trees_start(server);
 }
 
 void namespace_destroy(struct metaserver *server)
 {
+    g_clear_pointer(&server->trees, trees_destroy);
     g_clear_pointer(&server->intents, intents_destroy);
     g_clear_pointer(&server->terms, terms_destroy);
 }

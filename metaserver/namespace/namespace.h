@@ -2,5 +2,5 @@
 #pragma once
 #include "metaserver/metaserver.h"
 
-void namespace_start(struct metaserver *server); /* sets server->terms and server->intents */
+void namespace_start(struct metaserver *server); /* sets server->terms, intents and trees */
 void namespace_destroy(struct metaserver *server);

@@ -3,6 +3,8 @@
 #include "base/log.h"
 #include "metaserver/namespace/run.h"
 
+#define LEASE_CHANGES_SEARCHED 32 /* more are indexed */
+
 static struct run *run_of(struct op *op)
 {
     return (struct run *)op;
@@ -29,10 +31,12 @@ void run_reset(struct run *run)
     }
     g_array_set_size(run->on_clear, 0);
     arena_clear(&run->memory);
-    g_array_set_size(run->on_submit, 0);
+    g_clear_pointer(&run->lease_places, g_hash_table_unref);
     g_array_set_size(run->lease_changes, 0);
     op_unstage(&run->op);
     g_clear_pointer(&run->found.reply, g_bytes_unref);
+    run->op.generation = UINT32_MAX;
+    run->op.past_quotas = !run->op.call;
     run->found = (struct findings){
         .spared_client = run->op.route->client,
         .spared_keys = run->op.route->own_leases,
@@ -84,9 +88,16 @@ static void release_bytes(void *bytes)
     g_bytes_unref(bytes);
 }
 
+static bool is_of_inode(const struct key *key)
+{
+    return key->size && key->bytes[0] == KEY_INODE;
+}
+
 int op_get(struct op *op, const struct key *key, struct span *out)
 {
     struct run *run = run_of(op);
+    if (op->route->snapshot && is_of_inode(key))
+        return history_get(op, key, out);
     enum overlay_answer staged = overlay_get(run->staged, key_span(key), out);
     if (staged == OVERLAY_DELETED)
         return -ENOENT;
@@ -95,8 +106,13 @@ int op_get(struct op *op, const struct key *key, struct span *out)
         return 0;
     }
 
+    return op_get_submitted(op, key, out);
+}
+
+int op_get_submitted(struct op *op, const struct key *key, struct span *out)
+{
     GBytes *value;
-    int error = partition_get(run->term->partition, key_span(key), &value);
+    int error = partition_get(run_of(op)->term->partition, key_span(key), &value);
     if (!error)
         *out = span_of_bytes(keep(op, value, release_bytes));
     return error;
@@ -129,12 +145,27 @@ int op_scan(struct op *op, const struct key *from, const struct key *to, scan_vi
             void *context)
 {
     struct run *run = run_of(op);
+    if (op->route->snapshot && is_of_inode(from))
+        return history_scan(op, from, to, visit, context);
     return overlay_scan(run->staged, scan_partition, run->term->partition, key_span(from),
                         key_span(to), visit, context);
 }
 
+static void before_change(struct op *op, const struct key *key)
+{
+    struct run *run = run_of(op);
+    struct span unused;
+    if (!is_of_inode(key))
+        return;
+    run->found.changes_inodes = true;
+    if (run->term->history.stills->len &&
+        overlay_get(run->staged, key_span(key), &unused) == OVERLAY_UNTOUCHED)
+        op_fail(op, history_keep(op, key));
+}
+
 void op_put(struct op *op, const struct key *key, struct span value)
 {
+    before_change(op, key);
     overlay_put(run_of(op)->staged, key_span(key), value);
 }
 
@@ -148,13 +179,32 @@ void op_put_message(struct op *op, const struct key *key, const void *message)
 
 void op_delete(struct op *op, const struct key *key)
 {
+    before_change(op, key);
     overlay_delete(run_of(op)->staged, key_span(key));
+}
+
+size_t op_staged_bytes(struct op *op)
+{
+    return overlay_bytes(run_of(op)->staged);
+}
+
+void op_fail(struct op *op, int error)
+{
+    if (!run_of(op)->found.failure)
+        run_of(op)->found.failure = error;
+}
+
+int op_failure(struct op *op)
+{
+    return run_of(op)->found.failure;
 }
 
 void op_unstage(struct op *op)
 {
     overlay_clear(run_of(op)->staged);
     g_array_set_size(run_of(op)->marks, 0);
+    g_array_set_size(run_of(op)->on_submit, 0);
+    run_of(op)->found.changes_inodes = false;
 }
 
 /* ---- The answer ---- */
@@ -186,10 +236,21 @@ void op_on_submit(struct op *op, void (*function)(void *argument), void *argumen
 
 static struct lease_change *find_change(struct run *run, uint64_t key)
 {
-    for (guint i = 0; i < run->lease_changes->len; i++)
-        if (g_array_index(run->lease_changes, struct lease_change, i).key == key)
-            return &g_array_index(run->lease_changes, struct lease_change, i);
-    return NULL;
+    struct lease_change *changes = (void *)run->lease_changes->data;
+    guint count = run->lease_changes->len;
+    if (count <= LEASE_CHANGES_SEARCHED) {
+        for (guint i = 0; i < count; i++)
+            if (changes[i].key == key)
+                return &changes[i];
+        return NULL;
+    }
+    if (!run->lease_places)
+        run->lease_places = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    for (guint i = g_hash_table_size(run->lease_places); i < count; i++)
+        g_hash_table_insert(run->lease_places, g_memdup2(&changes[i].key, sizeof key),
+                            GUINT_TO_POINTER(i + 1));
+    guint place = GPOINTER_TO_UINT(g_hash_table_lookup(run->lease_places, &key));
+    return place ? &changes[place - 1] : NULL;
 }
 
 void op_changes(struct op *op, uint64_t lease_key)
@@ -209,7 +270,7 @@ bool op_grant(struct op *op, uint64_t lease_key)
     struct run *run = run_of(op);
     struct sessions *sessions = op->server->sessions;
     /* A run that will be thrown away grants nothing, or the next would have to recall it. */
-    if (!op->route->wants_leases ||
+    if (!op->route->wants_leases || op->route->snapshot ||
         leases_in_the_way(sessions, (void *)run->lease_changes->data, run->lease_changes->len))
         return false;
 
@@ -248,7 +309,17 @@ void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns)
 
 void op_force(struct op *op)
 {
-    run_of(op)->found.forced = true;
+    run_of(op)->found.forced = op->past_quotas = true;
+}
+
+bool op_is_forced(struct op *op)
+{
+    return run_of(op)->found.forced;
+}
+
+void op_decides(struct op *op)
+{
+    run_of(op)->found.changes_inodes = true;
 }
 
 struct term *op_term(struct op *op)

@@ -22,6 +22,8 @@ struct op {
     const struct rpc_call *call; /* NULL for the server's own work */
     GBytes *data;                /* the request's data frame, or NULL */
     int64_t time_ns;             /* the wall clock, for the times that it sets */
+    uint32_t generation;         /* of the newest snapshot that its changes may come after */
+    bool past_quotas;            /* no quota refuses it */
 };
 
 typedef int op_handler(struct op *op, const void *request);
@@ -42,6 +44,8 @@ int op_run(struct metaserver *server, uint32_t partition, op_handler *handler, c
  */
 
 int op_get(struct op *op, const struct key *key, struct span *out); /* or -ENOENT */
+/* The same, of the live tree and without what is staged. */
+int op_get_submitted(struct op *op, const struct key *key, struct span *out);
 /* `out` is the address of a pointer to that type. The message may be changed freely. */
 int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageDescriptor *type,
                    void *out);
@@ -52,6 +56,12 @@ void op_put(struct op *op, const struct key *key, struct span value);
 void op_put_message(struct op *op, const struct key *key, const void *message);
 void op_delete(struct op *op, const struct key *key);
 
+size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take */
+
+/* For a call that has no result of its own: the op ends with this error, unless that is 0. */
+void op_fail(struct op *op, int error);
+int op_failure(struct op *op); /* the first so far, or 0 */
+
 void *op_alloc(struct op *op, size_t size); /* zeroed */
 struct span op_copy(struct op *op, struct span bytes);
 /* NULL if the bytes are no such message. */
@@ -61,6 +71,9 @@ void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct sp
  * the wall clock, so that even a store restored from an old copy does not repeat one. */
 int op_new_ino(struct op *op, uint64_t *out);
 int op_new_id(struct op *op, uint64_t *out);
+/* These see to it that a number from a backup is not given out. */
+int op_reserve_ino(struct op *op, uint64_t ino);
+int op_reserve_id(struct op *op, uint64_t id);
 
 /* ---- The answer ---- */
 
@@ -97,11 +110,15 @@ void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns);
 
 /* For what is decided already: no lock is in the op's way, and no lease is recalled. */
 void op_force(struct op *op);
+bool op_is_forced(struct op *op);
 
+/* Counts as a change of inodes, which a snapshot's freeze holds up, though it stages none. */
+void op_decides(struct op *op);
 /* Recalls spare these leases of this client, instead of those that the route names. */
 void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count);
 
-/* Throws away the staged keys, but not the leases to recall or the marks built on. */
+/* Throws away the staged keys and what was to follow them, but not the leases to recall or the
+ * marks built on. */
 void op_unstage(struct op *op);
 
 /* Returns 0 unless another transaction has locked the inode. */

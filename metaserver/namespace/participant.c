@@ -26,11 +26,13 @@ static int rehearse(struct op *op, const Pb__Transaction *transaction)
     Pb__Part *part = reply.part = transaction->parts[0];
     op->time_ns = transaction->time_ns;
     int error = steps_apply(op, part->steps, part->n_steps);
-    if (!error)
+    if (!error && !transaction->durable)
         error =
             steps_changed_inodes(op, part->steps, part->n_steps, &reply.inodes, &reply.n_inodes);
     op_reply(op, &reply);
     op_unstage(op);
+    if (transaction->durable)
+        op_need_disk(op);
     return error;
 }
 
@@ -76,6 +78,17 @@ static bool is_the_one_prepared(const Pb__Transaction *committed, const struct i
     return theirs && ours && theirs->epoch == ours->epoch && theirs->position == ours->position;
 }
 
+/* What is never redone is kept only to tell the coordinator when this part is on disk. */
+static const Pb__Transaction *own_share(struct op *op, const Pb__Transaction *committed)
+{
+    Pb__Transaction *share = op_alloc(op, sizeof *share);
+    *share = *committed;
+    share->parts = op_alloc(op, sizeof(Pb__Part *));
+    share->parts[0] = (Pb__Part *)transaction_part(committed, op->partition);
+    share->n_parts = 1;
+    return share;
+}
+
 int participant_finish(struct op *op, const void *body)
 {
     const Pb__Outcome *outcome = body;
@@ -92,8 +105,9 @@ int participant_finish(struct op *op, const void *body)
         if (!coordinator || coordinator->cut_epoch > outcome->coordinator_epoch)
             return -ESTALE;
 
-        const Pb__Part *part = transaction_part(committed, op->partition);
+        const Pb__Part *part = transaction_part(prepared->transaction, op->partition);
         op_force(op);
+        op->generation = committed->generation;
         op->time_ns = committed->time_ns;
         int error = steps_apply(op, part->steps, part->n_steps);
         if (error && error != -ERESTART)
@@ -101,7 +115,7 @@ int participant_finish(struct op *op, const void *body)
                       op->partition, g_strerror(-error));
         if (error)
             return error;
-        intent_stage_committed(op, committed);
+        intent_stage_committed(op, committed->durable ? own_share(op, committed) : committed);
     }
     intent_stage_unprepared(op, outcome->id);
     return 0;

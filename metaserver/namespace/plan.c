@@ -8,7 +8,7 @@ static void *op_dup(struct op *op, const void *value, size_t size)
     return memcpy(op_alloc(op, size), value, size);
 }
 
-static Pb__Step *add_step(struct plan *plan, Pb__Step__KindCase kind)
+Pb__Step *plan_step(struct plan *plan, Pb__Step__KindCase kind)
 {
     Pb__Step *step = op_alloc(plan->op, sizeof *step);
     pb__step__init(step);
@@ -17,22 +17,23 @@ static Pb__Step *add_step(struct plan *plan, Pb__Step__KindCase kind)
     return step;
 }
 
-void plan_set_entry(struct plan *plan, uint64_t directory, struct span name, Pb__Entry old,
-                    Pb__Entry new)
+Pb__SetEntryStep *plan_set_entry(struct plan *plan, uint64_t directory, struct span name,
+                                 Pb__Entry old, Pb__Entry new)
 {
     Pb__SetEntryStep step = PB__SET_ENTRY_STEP__INIT;
     step.directory = directory;
     step.name = field_of_span(name);
     step.old_entry = op_dup(plan->op, &old, sizeof old);
     step.new_entry = op_dup(plan->op, &new, sizeof new);
-    add_step(plan, PB__STEP__KIND_SET_ENTRY)->set_entry = op_dup(plan->op, &step, sizeof step);
+    return plan_step(plan, PB__STEP__KIND_SET_ENTRY)->set_entry =
+               op_dup(plan->op, &step, sizeof step);
 }
 
 Pb__RelinkStep *plan_relink(struct plan *plan, uint64_t ino)
 {
     Pb__RelinkStep step = PB__RELINK_STEP__INIT;
     step.ino = ino;
-    return add_step(plan, PB__STEP__KIND_RELINK)->relink = op_dup(plan->op, &step, sizeof step);
+    return plan_step(plan, PB__STEP__KIND_RELINK)->relink = op_dup(plan->op, &step, sizeof step);
 }
 
 void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent)
@@ -40,7 +41,7 @@ void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent)
     Pb__PinStep step = PB__PIN_STEP__INIT;
     step.ino = ino;
     step.parent = parent;
-    add_step(plan, PB__STEP__KIND_PIN)->pin = op_dup(plan->op, &step, sizeof step);
+    plan_step(plan, PB__STEP__KIND_PIN)->pin = op_dup(plan->op, &step, sizeof step);
 }
 
 int plan_make(struct plan *plan, uint32_t partition, Pb__Inode *inode, Pb__Xattrs *xattrs)
@@ -48,7 +49,7 @@ int plan_make(struct plan *plan, uint32_t partition, Pb__Inode *inode, Pb__Xattr
     Pb__MakeStep step = PB__MAKE_STEP__INIT;
     step.inode = inode;
     step.xattrs = xattrs;
-    add_step(plan, PB__STEP__KIND_MAKE)->make = op_dup(plan->op, &step, sizeof step);
+    plan_step(plan, PB__STEP__KIND_MAKE)->make = op_dup(plan->op, &step, sizeof step);
     inode->ino = id_make(partition, STAND_IN_COUNTER);
     return partition == plan->op->partition ? op_new_ino(plan->op, &inode->ino) : 0;
 }

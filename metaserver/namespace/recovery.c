@@ -244,6 +244,7 @@ static int redo(struct op *op, const Pb__Transaction *transaction)
 {
     const Pb__Part *part = transaction_part(transaction, op->partition);
     op->time_ns = transaction->time_ns;
+    op->generation = transaction->generation;
     int error = steps_apply(op, part->steps, part->n_steps);
     if (!error && transaction->coordinator == op->partition && transaction->retry)
         error =
@@ -362,6 +363,8 @@ void recovery_open(struct term *term)
 {
     struct metaserver *server = term->server;
     int error = load_recovered_epoch(term);
+    if (!error)
+        error = history_load(term);
     if (!error)
         error = intents_load(term);
     if (error) {

@@ -170,6 +170,7 @@ static int judge_types(Pb__Entry source, Pb__Entry target)
 struct place {
     uint64_t directory, path_hash;
     struct span name;
+    const Pb__Inode *trees_of; /* a directory that is in the same trees */
 };
 
 static void plan_move(struct plan *plan, uint64_t ino, struct place from, struct place to)
@@ -179,6 +180,8 @@ static void plan_move(struct plan *plan, uint64_t ino, struct place from, struct
     relink->old_name = field_of_span(from.name);
     relink->new_directory = to.directory;
     relink->new_name = field_of_span(to.name);
+    relink->trees = to.trees_of ? to.trees_of->trees : NULL;
+    relink->n_trees = to.trees_of ? to.trees_of->n_trees : 0;
     relink->new_path_hash = to.directory ? path_hash_extend(to.path_hash, to.name) : 0;
 }
 
@@ -235,11 +238,17 @@ int plan_rename(struct plan *plan, const void *body, struct survey *survey)
 
     from.path_hash = directory->path_hash;
     to.path_hash = new_parent_hash(survey, directory);
+    from.trees_of = to.trees_of = directory;
+    plan->joining[0] = from.directory;
+    plan->joining[1] = to.directory;
     /* First, so that a directory is not taken for empty because the source has just left it. */
     if (target.ino)
         plan_move(plan, target.ino, to, request->exchange ? from : (struct place){0});
     plan_set_entry(plan, from.directory, from.name, source, request->exchange ? target : NO_ENTRY);
-    plan_set_entry(plan, to.directory, to.name, target, source);
+    Pb__SetEntryStep *landing = plan_set_entry(plan, to.directory, to.name, target, source);
+    landing->check_trees = true;
+    landing->trees = directory->trees;
+    landing->n_trees = directory->n_trees;
     plan_move(plan, source.ino, from, to);
 
     /* fsync below a directory covers the names that lead to it, and syncs no ancestor. */

@@ -88,6 +88,21 @@ static bool replay(struct run *run, int *result)
     return true;
 }
 
+static int run_handler(struct run *run, const struct job *job)
+{
+    struct op *op = &run->op;
+    int result = op->route->snapshot ? history_check_route(op) : 0;
+    if (!result && op->call && op->server->guard)
+        result = op->server->guard(op);
+    if (!result)
+        result = job->handler(op, job->request);
+    if (!result)
+        result = run->found.failure;
+    if (!result && op->route->snapshot && overlay_count(run->staged))
+        result = -EROFS;
+    return !result && run->found.changes_inodes ? history_allow_changes(op) : result;
+}
+
 /* One run. Does not wait. Gives -ERESTART to run again, after run->found.wait if it is set. */
 static int attempt(struct run *run, struct job *job)
 {
@@ -98,9 +113,7 @@ static int attempt(struct run *run, struct job *job)
     if (job->once && replay(run, &result))
         return result;
 
-    result = op->call && op->server->guard ? op->server->guard(op) : 0;
-    if (!result)
-        result = job->handler(op, job->request);
+    result = run_handler(run, job);
     if (result == -ERESTART)
         return result;
     if (result) {
@@ -196,6 +209,8 @@ int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *hand
     bool once = call->method->once;
     if (!route || (once && !retry_route_is_valid(route)))
         return rpc_refuse(call, -EINVAL, "the %s request has no valid route", call->method->name);
+    if (once && route->snapshot)
+        return rpc_refuse(call, -EROFS, "a snapshot cannot be changed");
     if (router_await_map(server->router, MAX(route->map_version, 1),
                          env_after(server->env, MAP_WAIT_NS)))
         return redirect(server, call);

@@ -18,7 +18,8 @@ struct counter {
 struct findings {
     uint64_t transaction;
     int64_t began_ns;
-    bool forced, needs_disk, unawaited;
+    bool forced, needs_disk, unawaited, changes_inodes;
+    int failure;
     uint64_t spared_client;
     const uint64_t *spared_keys;
     size_t spared_count;
@@ -38,7 +39,8 @@ struct run {
 
     struct arena memory;
     struct overlay *staged;
-    GArray *lease_changes; /* struct lease_change */
+    GArray *lease_changes;    /* struct lease_change */
+    GHashTable *lease_places; /* key -> its index plus one, once they are many; or NULL */
     GArray *marks;
     GArray *on_submit, *on_clear; /* struct callback */
     struct findings found;

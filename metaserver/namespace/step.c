@@ -2,8 +2,13 @@
 
 #include <sys/stat.h>
 
+#include "metaserver/content/content.h"
+#include "metaserver/namespace/handlers.h"
 #include "metaserver/namespace/inode.h"
 #include "metaserver/sessions/sessions.h"
+#include "metaserver/trees/history.h"
+#include "metaserver/trees/trees.h"
+#include "wire/inode.h"
 
 /* ---- Marks. The lease keys serve, being hashes of the same things. ---- */
 
@@ -70,6 +75,9 @@ static int set_entry(struct op *op, const Pb__SetEntryStep *step)
         error = entry_load(op, step->directory, name, &old);
     if (error)
         return error;
+    if (step->check_trees && !op_is_forced(op) &&
+        !inode_has_just_trees(directory, step->trees, step->n_trees))
+        return -EXDEV;
     if (!same_entry(&old, step->old_entry))
         return STEP_MISMATCH;
 
@@ -93,8 +101,8 @@ static int set_entry(struct op *op, const Pb__SetEntryStep *step)
     directory->entry_count += (new->ino != 0) - (old.ino != 0);
     directory->nlink += S_ISDIR(new->type) - S_ISDIR(old.type);
     inode_touch(op, directory, INODE_MTIME | INODE_CTIME);
-    inode_save(op, directory);
-    return 0;
+    inode_stage(op, directory);
+    return totals_count_directories(op, directory->ino, S_ISDIR(new->type) - S_ISDIR(old.type));
 }
 
 /* ---- An inode's names: one in its record, and any others as keys ---- */
@@ -169,6 +177,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
     struct orphan *orphan = op_alloc(op, sizeof *orphan);
     *orphan = (struct orphan){op->server->sessions, inode->ino};
     inode->nlink = 0;
+    inode->orphaned = inode->draft ? 0 : history_generation(op);
     op_put(op, &key, span_of(NULL, 0));
     op_on_submit(op, note_orphan, orphan);
 }
@@ -185,11 +194,35 @@ static int gain_link(Pb__Inode *inode)
     return 0;
 }
 
+static int adopt(struct op *op, Pb__Inode *inode)
+{
+    if (!inode->draft)
+        return -EINVAL;
+    struct key key = key_record(KEY_ORPHAN, inode->ino);
+    op_delete(op, &key);
+    inode->draft = false;
+    inode->nlink = S_ISDIR(inode->mode) ? 2 : 1;
+    inode->born = history_generation(op);
+    return 0;
+}
+
+/* A name that moves is checked by its two directories' steps. */
+static int gain_name(struct op *op, Pb__Inode *inode, const Pb__RelinkStep *step)
+{
+    const Pb__Inode directory = {.trees = step->trees, .n_trees = step->n_trees};
+    bool stays = inode_in_tree(&directory, inode->tree) &&
+                 (step->adopt || inode_has_trees(inode, step->trees, step->n_trees));
+    int error = step->adopt ? adopt(op, inode) : gain_link(inode);
+    return error || stays || op_is_forced(op) ? error : -EXDEV;
+}
+
 static int lose_link(struct op *op, Pb__Inode *inode)
 {
     if (S_ISDIR(inode->mode)) {
         if (inode->entry_count)
             return -ENOTEMPTY;
+        if (!op_is_forced(op) && history_has_tree(op, inode->ino))
+            return -EBUSY; /* its snapshots are reached through it */
         op_builds_on(op, mark_of_entries(inode->ino));
         op_changes(op, lease_key_listing(inode->ino));
     } else if (--inode->nlink) {
@@ -206,9 +239,11 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
     int error = inode_load(op, step->ino, &inode);
     if (error == -ESTALE && step->old_directory)
         return STEP_MISMATCH;
+    if (!error && step->type && step->type != (inode->mode & S_IFMT))
+        error = -EINVAL;
     if (!error)
         error = step->old_directory ? drop_name(op, inode, step->old_directory, old_name)
-                                    : gain_link(inode);
+                                    : gain_name(op, inode, step);
     if (!error && !step->new_directory)
         error = lose_link(op, inode);
     if (error)
@@ -216,6 +251,7 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
 
     if (step->new_directory)
         add_name(op, inode, step->new_directory, new_name);
+    trees_join(op, inode, step->trees, step->n_trees);
     if (step->new_directory && S_ISDIR(inode->mode))
         inode->path_hash = step->new_path_hash;
     op_builds_on(op, mark_of_links(inode->ino));
@@ -228,6 +264,9 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
 static int make(struct op *op, const Pb__MakeStep *step)
 {
     Pb__Inode inode = *step->inode;
+    inode.born = history_generation(op);
+    if (inode.draft)
+        make_orphan(op, &inode);
     inode_save_xattrs(op, &inode, step->xattrs);
     inode_save(op, &inode);
     op_marks(op, mark_of_links(inode.ino));
@@ -246,6 +285,22 @@ static int pin(struct op *op, const Pb__PinStep *step)
     return inode->parent == step->parent ? 0 : STEP_MISMATCH;
 }
 
+/* Once the transaction is decided, its locks have kept this true. */
+static int check(struct op *op, const Pb__CheckStep *step)
+{
+    Pb__Inode *inode;
+    int error = op_is_forced(op) ? 0 : inode_load(op, step->ino, &inode);
+    if (error || op_is_forced(op))
+        return error == -ESTALE ? STEP_MISMATCH : error;
+    bool same_rights =
+        !step->mode || (inode->mode == step->mode && inode->uid == step->uid &&
+                        inode->gid == step->gid && inode->xattr_version == step->xattr_version);
+    bool same_version =
+        !step->version || (inode->version == step->version && inode->ctime_sec == step->ctime_sec &&
+                           inode->ctime_nsec == step->ctime_nsec);
+    return same_rights && same_version ? 0 : STEP_MISMATCH;
+}
+
 uint64_t step_ino(const Pb__Step *step)
 {
     switch (step->kind_case) {
@@ -260,6 +315,14 @@ uint64_t step_ino(const Pb__Step *step)
         return step->make->inode ? step->make->inode->ino : 0;
     case PB__STEP__KIND_PIN:
         return step->pin->ino;
+    case PB__STEP__KIND_CHECK:
+        return step->check->ino;
+    case PB__STEP__KIND_EDIT:
+        return step->edit->ino;
+    case PB__STEP__KIND_SET_ATTR:
+        return step->set_attr->ino;
+    case PB__STEP__KIND_SET_XATTR:
+        return step->set_xattr->ino;
     default:
         return 0;
     }
@@ -270,6 +333,7 @@ static int step_apply(struct op *op, const Pb__Step *step)
     uint64_t ino = step_ino(step);
     if (!ino || id_partition(ino) != op->partition)
         return -EINVAL;
+    Pb__Inode *unused;
     switch (step->kind_case) {
     case PB__STEP__KIND_SET_ENTRY:
         return set_entry(op, step->set_entry);
@@ -277,6 +341,14 @@ static int step_apply(struct op *op, const Pb__Step *step)
         return relink(op, step->relink);
     case PB__STEP__KIND_MAKE:
         return make(op, step->make);
+    case PB__STEP__KIND_CHECK:
+        return check(op, step->check);
+    case PB__STEP__KIND_EDIT:
+        return content_edit(op, step->edit);
+    case PB__STEP__KIND_SET_ATTR:
+        return attributes_set(op, step->set_attr, &unused);
+    case PB__STEP__KIND_SET_XATTR:
+        return attributes_set_xattr(op, step->set_xattr, &unused);
     default:
         return pin(op, step->pin);
     }
@@ -286,8 +358,10 @@ int steps_apply(struct op *op, Pb__Step *const *steps, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
         int error = step_apply(op, steps[i]);
-        if (error)
-            return error;
+        if (error || op_failure(op))
+            return error ? error : op_failure(op);
+        if (!op_is_forced(op) && op_staged_bytes(op) > TRANSACTION_BYTES_MAX)
+            return -E2BIG;
     }
     return 0;
 }

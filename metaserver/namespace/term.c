@@ -35,6 +35,8 @@ static void term_free(void *argument)
     if (!term)
         return;
     drop_marks_through(term, UINT64_MAX);
+    history_clear(&term->history);
+    g_clear_pointer(&term->usage, g_hash_table_unref);
     g_hash_table_destroy(term->locks);
     g_hash_table_destroy(term->marks);
     g_tree_destroy(term->prepared);
@@ -104,6 +106,9 @@ void term_end(struct term *term)
     term->number = 0;
     term->open = false;
     drop_marks_through(term, UINT64_MAX);
+    history_clear(&term->history);
+    g_clear_pointer(&term->usage, g_hash_table_unref);
+    term->quiet_until_sec = 0;
     g_hash_table_remove_all(term->locks);
     g_tree_remove_all(term->prepared);
     g_tree_remove_all(term->committed);

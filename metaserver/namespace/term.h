@@ -6,6 +6,7 @@
  */
 #pragma once
 #include "metaserver/replication/replication.h"
+#include "metaserver/trees/history.h"
 
 struct term {
     struct metaserver *server;
@@ -22,6 +23,10 @@ struct term {
     uint64_t recovered_epoch;
     GTree *prepared, *committed; /* transaction id -> struct intent */
     bool forgetting;
+
+    struct history history;
+    GHashTable *usage; /* its Pb__Usage records by their hash, once a round has asked; or NULL */
+    int64_t quiet_until_sec; /* nothing in it expires sooner */
 };
 
 struct inode_lock {

@@ -7,6 +7,7 @@
 #include "client/file/batch.h"
 #include "client/file/layout.h"
 #include "client/file/supply.h"
+#include "client/view/table.h"
 
 #define TIDY_PERIOD_NS MILLISECONDS(250)
 #define PAUSE_NS MILLISECONDS(50)
@@ -164,6 +165,8 @@ static int take_error(struct client_file *file)
 
 int client_flush(struct client_file *file)
 {
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     if (!may_write(file))
         return 0;
     int error = flush_last(file->node);
@@ -184,6 +187,8 @@ static int sync_committed(struct node *node)
 
 int client_fsync(struct client_file *file)
 {
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     struct node *node = file->node;
     struct batch *batch = batches_close(node);
     uint64_t number = batch ? batch->number : UINT64_MAX;
@@ -203,6 +208,8 @@ int client_fsync(struct client_file *file)
 
 int client_fsyncdir(struct client *client, uint64_t directory)
 {
+    if (client->view) /* a transaction reaches the disk when it commits */
+        return 0;
     struct node *node = node_acquire(client->files, directory);
     int error = sync_committed(node);
     node_unref(node);
@@ -230,6 +237,8 @@ static int prepare(struct client_file *file, const Pb__Inode *inode, bool *keep_
 int client_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
                 bool *keep_pages)
 {
+    if (client->view)
+        return view_open(client->view, ino, flags, out);
     struct client_file *file = g_new0(struct client_file, 1);
     g_auto(inode_view) view = {0};
     int error = handle_open(client, ino, &file->handle, &view, keep_pages);
@@ -255,6 +264,8 @@ int client_open(struct client *client, uint64_t ino, int flags, struct client_fi
 
 int client_close(struct client_file *file)
 {
+    if (view_of_file(file))
+        return view_close(file);
     bool shielded = fiber_shield(true); /* Its locks must not go before what was written. */
     int error = client_flush(file);
     fiber_shield(shielded);
@@ -303,6 +314,8 @@ static GBytes *lay_buffered(GBytes *committed, const batch_excerpt *buffered, ui
 
 int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out)
 {
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), read, (struct view_file *)file, offset, size, out);
     if (offset > FILE_BYTES_MAX)
         return -EINVAL;
     size = MIN(size, FILE_BYTES_MAX - offset);
@@ -331,6 +344,8 @@ int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes *
 
 int client_write(struct client_file *file, uint64_t offset, struct span data)
 {
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), write, (struct view_file *)file, offset, data);
     if (!may_write(file))
         return -EBADF;
     bool append = offset == CLIENT_APPEND;
@@ -373,10 +388,13 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
         return -EINVAL;
     if (kind && kind != FALLOC_FL_ZERO_RANGE && (kind != FALLOC_FL_PUNCH_HOLE || !keep_size))
         return -EOPNOTSUPP;
-    if (!may_write(file))
-        return -EBADF;
     if (offset > FILE_BYTES_MAX - size)
         return -EFBIG;
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), fallocate, (struct view_file *)file, mode, offset,
+                         size);
+    if (!may_write(file))
+        return -EBADF;
     if (!kind && keep_size) /* Space cannot be set aside, since every write takes new space. */
         return handle_check(&file->handle);
 
@@ -402,6 +420,8 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence)
 {
     if (whence != SEEK_DATA && whence != SEEK_HOLE)
         return -EINVAL;
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), seek, (struct view_file *)file, offset, whence);
     g_auto(inode_view) view = {0};
     int error = handle_check(&file->handle);
     if (!error)
@@ -418,6 +438,7 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence)
 
 int client_statfs(struct client *client, struct statvfs *out)
 {
+    client = view_base(client);
     struct session_space space;
     int error = session_space(client, &space);
     if (error)

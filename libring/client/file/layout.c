@@ -168,10 +168,9 @@ static int compare_grant(const void *id, const void *grant)
     return (a > b) - (a < b);
 }
 
-static int read_extent(struct files *files, const struct window *window, struct extent extent,
+int layout_read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
                        uint8_t *to)
 {
-    const Pb__ExtentsReply *reply = window->reply;
     Pb__SliceGrant **found =
         reply->n_slices
             ? bsearch(&extent.slice, reply->slices, reply->n_slices, sizeof(void *), compare_grant)
@@ -203,8 +202,8 @@ static void gather_extents(void *argument)
     while (gathering->next < gathering->end && !gathering->error) {
         struct extent extent = extent_clip(extent_at(gathering->window->extents, gathering->next++),
                                            gathering->from, gathering->to);
-        int error = read_extent(gathering->files, gathering->window, extent,
-                                gathering->bytes + (extent.offset - gathering->from));
+        int error = layout_read_extent(gathering->files, gathering->window->reply, extent,
+                                       gathering->bytes + (extent.offset - gathering->from));
         if (error && !gathering->error) {
             gathering->error = error;
             gathering->failed_slice = extent.slice;

@@ -29,3 +29,7 @@ void layout_forget(struct node *node);
 
 /* Copies what `content`, a file's inline bytes, has of the range, and zeros for the rest. */
 void layout_fill(uint8_t *to, uint64_t offset, size_t size, struct span content);
+
+/* slice_read() of an extent of the reply, or of a part of one. */
+int layout_read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
+                       uint8_t *to);

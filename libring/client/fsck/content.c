@@ -1,4 +1,5 @@
-/* A file's extents and slices are in its own partition, so memory follows the largest of those. */
+/* A file's extents and its slices' owners are in its own partition, so memory follows the largest
+ * of those, and the loans between them. */
 #include "client/fsck/content.h"
 
 #include <inttypes.h>
@@ -6,6 +7,7 @@
 #include "client/file/probe.h"
 #include "wire/content.h"
 #include "wire/inode.pb-c.h"
+#include "wire/trees.h"
 
 #define PROBE_SLICES 16384
 
@@ -29,7 +31,14 @@ struct slice {
     bool listed_as_open, provisional;
 };
 
+/* Either side may have a loan that the other lacks while it is being made or given back. */
+struct loan {
+    uint64_t hash, slice, user;
+    bool lent, borrowed, unsettled;
+};
+
 struct content_check {
+    GHashTable *loans;
     struct pass *pass;
     struct slice_client *client;
     GHashTable *files, *slices; /* by id */
@@ -59,6 +68,7 @@ struct content_check *content_check_create(struct pass *pass)
     struct content_check *check = g_new(struct content_check, 1);
     *check = (struct content_check){
         .pass = pass,
+        .loans = pass_table(),
         .client = slice_client_create(pass->env, pass->rpc, pass->router, NULL),
         .files = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
         .slices = g_hash_table_new_full(hash_number, g_int64_equal, NULL, slice_free),
@@ -73,29 +83,18 @@ void content_check_destroy(struct content_check *check)
     g_hash_table_destroy(check->files);
     g_hash_table_destroy(check->slices);
     g_hash_table_destroy(check->uses);
+    g_hash_table_destroy(check->loans);
     g_free(check);
-}
-
-/* For a struct of this size that begins with its id. */
-static void *find_or_add(GHashTable *table, uint64_t id, size_t size)
-{
-    uint64_t *item = g_hash_table_lookup(table, &id);
-    if (!item) {
-        item = g_malloc0(size);
-        *item = id;
-        g_hash_table_insert(table, item, item);
-    }
-    return item;
 }
 
 static struct file *file_of(struct content_check *check, uint64_t ino)
 {
-    return find_or_add(check->files, ino, sizeof(struct file));
+    return pass_find_or_add(check->files, ino, sizeof(struct file));
 }
 
 static struct slice *slice_of(struct content_check *check, uint64_t id)
 {
-    return find_or_add(check->slices, id, sizeof(struct slice));
+    return pass_find_or_add(check->slices, id, sizeof(struct slice));
 }
 
 static struct use *use_of(struct content_check *check, uint64_t slice, uint64_t ino)
@@ -106,8 +105,25 @@ static struct use *use_of(struct content_check *check, uint64_t slice, uint64_t 
     return use;
 }
 
-#define report_file(check, file, ...)                                                              \
-    pass_report((check)->pass, (file)->ino, (file)->version, __VA_ARGS__)
+static void G_GNUC_PRINTF(3, 4)
+    report_file(struct content_check *check, const struct file *file, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    g_autofree char *text = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    pass_report(check->pass, file->ino, file->version, "%s%s",
+                file->ino == OWNER_SNAPSHOTS ? "a file that only a snapshot or a loan keeps " : "",
+                text);
+}
+
+static struct loan *loan_of(struct content_check *check, uint64_t slice, uint64_t ticket)
+{
+    uint64_t both[] = {slice, ticket};
+    struct loan *loan = pass_find_or_add(check->loans, checksum(both, sizeof both), sizeof *loan);
+    loan->slice = slice;
+    return loan;
+}
 
 /* ---- Reading the keys ---- */
 
@@ -172,9 +188,34 @@ static void add_slice(struct content_check *check, uint64_t id, struct span valu
     }
     for (size_t i = 0; i < record->n_owners; i++)
         use_of(check, id, record->owners[i]->ino)->owned_bytes += record->owners[i]->bytes;
+    for (size_t i = 0; i < record->n_loans; i++)
+        loan_of(check, id, record->loans[i])->lent = true;
+    if (record->ticket) {
+        struct loan *loan = loan_of(check, id, record->ticket);
+        loan->borrowed = true;
+        loan->user = record->n_owners ? record->owners[0]->ino : 0;
+    }
     struct slice *slice = slice_of(check, id);
     message_free(slice->record);
     slice->record = g_steal_pointer(&record);
+}
+
+static void add_past_extent(struct content_check *check, struct span value)
+{
+    autofree_message(Pb__Past) past = message_unpack(&pb__past__descriptor, value);
+    if (!past || past->absent)
+        return;
+    autofree_message(Pb__Extent) extent =
+        message_unpack(&pb__extent__descriptor, span_of_field(past->value));
+    if (extent)
+        use_of(check, extent->slice, OWNER_SNAPSHOTS)->bytes += extent->size;
+}
+
+static void add_loan_errand(struct content_check *check, struct span value)
+{
+    autofree_message(Pb__Loan) loan = message_unpack(&pb__loan__descriptor, value);
+    if (loan)
+        loan_of(check, loan->slice, loan->ticket)->unsettled = true;
 }
 
 void content_check_key(struct content_check *check, const struct key_fields *key, struct span value)
@@ -188,7 +229,12 @@ void content_check_key(struct content_check *check, const struct key_fields *key
         add_extent(check, key, value);
     else if (key->kind == KEY_PROVISIONAL)
         (is_record ? add_chores : add_undo)(check, key->id, value);
-    else if (key->kind == KEY_SLICE && is_record)
+    else if (key->kind == KEY_PAST && key->subkind == SUBKEY_EXTENT)
+        add_past_extent(check, value);
+    else if (key->kind == KEY_ERRAND && (key->id >> ERRAND_SHIFT == ERRAND_CHECK_LOAN ||
+                                         key->id >> ERRAND_SHIFT == ERRAND_GIVE_BACK))
+        add_loan_errand(check, value);
+    else if ((key->kind == KEY_SLICE || key->kind == KEY_BORROWED) && is_record)
         add_slice(check, key->id, value);
     else if (key->kind == KEY_WRITING)
         slice_of(check, key->id)->listed_as_open = true;
@@ -226,7 +272,7 @@ static void judge_use(gpointer key, gpointer value, gpointer context)
         report_file(check, file,
                     "uses %" PRIu64 " bytes of slice %" PRIx64 ", whose record says %" PRIu64,
                     use->bytes, use->slice, use->owned_bytes);
-    else if (use->reach > record->length && !file->provisional)
+    else if (use->reach > record->length && !file->provisional && !record->ticket)
         report_file(check, file, "reaches to %" PRIu64 " in slice %" PRIx64 ", beyond its end",
                     use->reach, use->slice);
 }
@@ -236,7 +282,7 @@ static void judge_slice(gpointer key, gpointer value, gpointer context)
     struct content_check *check = context;
     const struct slice *slice = value;
     const Pb__Slice *record = slice->record;
-    if (record && !record->writer && !record->n_owners)
+    if (record && !record->writer && !record->n_owners && !record->n_loans)
         pass_report(check->pass, 0, 0, "slice %" PRIx64 " is kept, but nothing uses it", slice->id);
     if (slice->listed_as_open != (record && record->writer))
         pass_report(check->pass, 0, 0, "slice %" PRIx64 " is %s", slice->id,
@@ -300,6 +346,8 @@ static void judge_copies(struct content_check *check, Pb__Slice *const *records,
 
     for (size_t i = 0; i < count; i++) {
         g_autofree char *fault = fault_of_copies(check, probe, records[i]);
+        if (fault && !records[i]->n_owners)
+            report_file(check, file_of(check, OWNER_SNAPSHOTS), "%s", fault);
         for (size_t owner = 0; fault && owner < records[i]->n_owners; owner++)
             report_file(check, file_of(check, records[i]->owners[owner]->ino), "%s", fault);
     }
@@ -308,7 +356,8 @@ static void judge_copies(struct content_check *check, Pb__Slice *const *records,
 static void list_settled(gpointer key, gpointer value, gpointer records)
 {
     const struct slice *slice = value;
-    if (slice->record && slice->record->n_owners && !slice->provisional)
+    const Pb__Slice *record = slice->record;
+    if (record && !record->ticket && (record->n_owners || record->n_loans) && !slice->provisional)
         g_ptr_array_add(records, slice->record);
 }
 
@@ -327,4 +376,21 @@ void content_check_end_partition(struct content_check *check)
     g_hash_table_remove_all(check->files);
     g_hash_table_remove_all(check->uses);
     g_hash_table_remove_all(check->slices);
+}
+
+static void judge_loan(gpointer key, gpointer value, gpointer context)
+{
+    struct content_check *check = context;
+    const struct loan *loan = value;
+    if (loan->borrowed && !loan->lent)
+        report_file(check, &(struct file){loan->user},
+                    "shares slice %" PRIx64 ", whose record does not know of that", loan->slice);
+    if (loan->lent && !loan->borrowed && !loan->unsettled)
+        pass_report(check->pass, 0, 0,
+                    "slice %" PRIx64 " is kept for a partition that does not use it", loan->slice);
+}
+
+void content_check_end(struct content_check *check)
+{
+    g_hash_table_foreach(check->loans, judge_loan, check);
 }

@@ -11,3 +11,4 @@ void content_check_key(struct content_check *check, const struct key_fields *key
 
 /* Asks the chunkservers, and waits. */
 void content_check_end_partition(struct content_check *check);
+void content_check_end(struct content_check *check);

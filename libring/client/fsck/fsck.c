@@ -41,10 +41,28 @@ void pass_show_progress(const struct pass *pass, bool comparing, uint32_t partit
         pass->watcher(pass->watcher_context, &progress);
 }
 
-static int read_partition(struct pass *pass, uint32_t partition, struct tree_check *tree,
-                          struct content_check *content)
+GHashTable *pass_table(void)
+{
+    return g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
+}
+
+void *pass_find_or_add(GHashTable *table, uint64_t id, size_t size)
+{
+    uint64_t *item = g_hash_table_lookup(table, &id);
+    if (!item) {
+        item = g_malloc0(size);
+        *item = id;
+        g_hash_table_insert(table, item, item);
+    }
+    return item;
+}
+
+int pass_read_partition(struct pass *pass, uint32_t partition, uint32_t snapshot,
+                        key_visitor *visit, void *context)
 {
     g_autoptr(GByteArray) from = g_byte_array_new();
+    if (snapshot)
+        g_byte_array_append(from, &(uint8_t){KEY_INODE}, 1);
     for (bool at_end = false; !at_end;) {
         pass_show_progress(pass, false, partition);
         Pb__DumpRequest body = PB__DUMP_REQUEST__INIT;
@@ -54,6 +72,7 @@ static int read_partition(struct pass *pass, uint32_t partition, struct tree_che
             .partition = partition,
             .body = &body,
             .timeout_ns = FSCK_CALL_TIMEOUT_NS,
+            .snapshot = snapshot,
         };
         g_auto(rpc_reply) reply = {0};
         int error = router_call(pass->router, &request, &reply);
@@ -64,36 +83,63 @@ static int read_partition(struct pass *pass, uint32_t partition, struct tree_che
         for (size_t i = 0; i < page->n_items; i++) {
             struct span key = span_of_field(page->items[i]->key);
             struct key_fields fields;
-            if (key_parse(key, &fields)) {
-                tree_check_key(tree, &fields, span_of_field(page->items[i]->value));
-                content_check_key(content, &fields, span_of_field(page->items[i]->value));
-            } else {
+            if (key_parse(key, &fields))
+                visit(context, &fields, span_of_field(page->items[i]->value));
+            else
                 pass_report(pass, 0, 0, "partition %u holds a damaged key", partition);
-            }
             g_byte_array_set_size(from, 0);
             g_byte_array_append(from, key.data, key.size);
         }
         g_byte_array_append(from, (const uint8_t *)"", 1);
         at_end = page->at_end || !page->n_items;
     }
-    tree_check_end_partition(tree, partition);
-    content_check_end_partition(content);
     return 0;
+}
+
+struct checks {
+    struct tree_check *tree;
+    struct content_check *content;
+    struct account_check *accounts;
+    struct snapshot_check *snapshots;
+};
+
+static void check_key(void *context, const struct key_fields *key, struct span value)
+{
+    const struct checks *checks = context;
+    tree_check_key(checks->tree, key, value);
+    content_check_key(checks->content, key, value);
+    account_check_key(checks->accounts, key, value);
+    snapshot_check_key(checks->snapshots, key, value);
+}
+
+static int check_all(struct pass *pass, struct checks *checks)
+{
+    for (uint32_t index = 0; map_partition(router_map(pass->router), index); index++) {
+        int error = pass_read_partition(pass, index, 0, check_key, checks);
+        if (error)
+            return error;
+        tree_check_end_partition(checks->tree, index);
+        content_check_end_partition(checks->content);
+        account_check_end_partition(checks->accounts, index);
+        snapshot_check_end_partition(checks->snapshots, index);
+    }
+    tree_check_end(checks->tree);
+    content_check_end(checks->content);
+    account_check_end(checks->accounts);
+    return snapshot_check_end(checks->snapshots);
 }
 
 static int make_pass(struct pass *pass)
 {
-    struct tree_check *tree = tree_check_create(pass);
-    struct content_check *content = content_check_create(pass);
-    int error = 0;
+    struct checks checks = {tree_check_create(pass), content_check_create(pass),
+                            account_check_create(pass), snapshot_check_create(pass)};
     pass->number++;
     pass->counts = (struct fsck_report){0};
-    for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
-        error = read_partition(pass, index, tree, content);
-    if (!error)
-        tree_check_end(tree);
-    tree_check_destroy(tree);
-    content_check_destroy(content);
+    int error = check_all(pass, &checks);
+    tree_check_destroy(checks.tree);
+    content_check_destroy(checks.content);
+    account_check_destroy(checks.accounts);
+    snapshot_check_destroy(checks.snapshots);
     return error ? error : copies_check(pass);
 }
 

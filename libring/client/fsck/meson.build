@@ -1,1 +1,1 @@
-client_sources += files('content.c', 'copies.c', 'fsck.c', 'tree.c')
+client_sources += files('accounts.c', 'content.c', 'copies.c', 'fsck.c', 'snapshots.c', 'tree.c')

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "client/session/exchange.h"
+#include "client/view/table.h"
 
 #define ACL_NAME "system.posix_acl_access"
 
@@ -68,12 +69,28 @@ static bool allows(const struct client_credentials *who, const Pb__Inode *inode,
     return grants(is_member(who, inode->gid) ? inode->mode >> GROUP_SHIFT : inode->mode, mask);
 }
 
+static int access_in_view(struct view *view, const struct client_credentials *who, uint64_t ino,
+                          int mask)
+{
+    struct client_attr attr;
+    autofree_message(Pb__Xattrs) xattrs = NULL;
+    int error = VIEW_CALL(view, getattr, ino, &attr);
+    if (!error)
+        error = VIEW_CALL(view, xattrs, ino, &xattrs);
+    if (error)
+        return error;
+    Pb__Inode inode = {.mode = attr.stat.st_mode, .uid = attr.stat.st_uid, .gid = attr.stat.st_gid};
+    return allows(who, &inode, xattrs, mask) ? 0 : -EACCES;
+}
+
 /* The mode and the ACL are of one moment: a mix of two could grant what neither does. */
 int client_access(struct client *client, const struct client_credentials *who, uint64_t ino,
                   int mask)
 {
     if (mask & ~(R_OK | W_OK | X_OK))
         return -EINVAL;
+    if (client->view)
+        return access_in_view(client->view, who, ino, mask);
     const struct item *item = cache_get(client->cache, subject_inode(ino));
     if (item && (item->xattrs || !item->inode->xattr_count))
         return allows(who, item->inode, item->xattrs, mask) ? 0 : -EACCES;

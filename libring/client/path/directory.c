@@ -47,7 +47,8 @@ static const Pb__Inode *from_cache(struct client *client, const struct client_cr
 int client_resolve_directory(struct client *client, const struct client_credentials *who,
                              struct span path, struct client_directory *out)
 {
-    const Pb__Inode *inode = path_check(path) ? NULL : from_cache(client, who, path);
+    const Pb__Inode *inode =
+        client->view || path_check(path) ? NULL : from_cache(client, who, path);
     if (inode) {
         *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
                                          plainly_allows(who, inode, W_OK | X_OK)};

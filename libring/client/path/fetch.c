@@ -152,7 +152,7 @@ int client_fetch(struct client *client, const struct client_credentials *who, st
                  size_t limit, GBytes **out)
 {
     limit = MIN(limit, G_MAXINT);
-    int error = read_through_server(client, who, path, limit, out);
+    int error = client->view ? -EAGAIN : read_through_server(client, who, path, limit, out);
     for (int tries = 0; (error == -EAGAIN || error == -ESTALE) && tries < STALE_TRIES; tries++) {
         uint64_t ino;
         error = path_find_readable(client, who, path, false, &ino);

@@ -5,6 +5,7 @@
 
 #include "client/path/access.h"
 #include "client/session/cache.h"
+#include "client/view/table.h"
 #include "wire/limits.h"
 #include "wire/named_key.h"
 
@@ -81,7 +82,7 @@ static int step(struct client *client, const struct client_credentials *who, str
     if (error || is_dot(name))
         return error;
     if (span_equal(name, span_of_text("..")))
-        return directory == key_root(client->config) ? 0 : go_to(client, at->attr.parent, at);
+        return directory == view_root(client) ? 0 : go_to(client, at->attr.parent, at);
     return name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : client_lookup(client, directory, name, at);
 }
 
@@ -106,7 +107,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
 {
     g_autoptr(GBytes) storage = NULL;
     unsigned symlinks = 0;
-    int error = go_to(client, key_root(client->config), at);
+    int error = go_to(client, view_root(client), at);
     while (!error && rest.size) {
         if (!S_ISDIR(at->attr.stat.st_mode))
             return -ENOTDIR;
@@ -123,7 +124,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
         error = splice_target(client, at->attr.stat.st_ino, &rest, &storage);
         *at = directory;
         if (!error && rest.data[0] == '/')
-            error = go_to(client, key_root(client->config), at);
+            error = go_to(client, view_root(client), at);
     }
     return error;
 }

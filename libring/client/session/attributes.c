@@ -6,6 +6,7 @@
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
+#include "client/view/table.h"
 
 #define BLOCK_BYTES 512           /* the unit of st_blocks */
 #define IO_BYTES (128 * KIB)      /* st_blksize */
@@ -62,7 +63,7 @@ void session_set_content(struct client *client, uint64_t ino, uint64_t data_vers
     cache_trim(client->cache);
 }
 
-static struct stat stat_of(const Pb__Inode *inode)
+struct stat attributes_stat(const Pb__Inode *inode)
 {
     uint64_t size = S_ISDIR(inode->mode) ? DIRECTORY_BYTES : inode->size;
     uint64_t stored_bytes = S_ISDIR(inode->mode) ? DIRECTORY_BYTES : inode->stored_bytes;
@@ -90,13 +91,15 @@ void attributes_hand_up(struct client *client, const Pb__Inode *inode, struct cl
     Pb__Inode adjusted = *inode;
     if (S_ISREG(inode->mode))
         files_adjust(client->files, &adjusted);
-    *out = (struct client_attr){.stat = stat_of(&adjusted), .parent = inode->parent};
+    *out = (struct client_attr){.stat = attributes_stat(&adjusted), .parent = inode->parent};
     if (item && !handles_pages_are_stale(client->handles, inode))
         out->valid_until_ns = cache_hand_up(client->cache, item);
 }
 
 int client_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, getattr, ino, out);
     g_auto(inode_view) view = {0};
     int error = session_inode(client, ino, false, &view);
     if (error)
@@ -108,6 +111,8 @@ int client_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 
 int client_readlink(struct client *client, uint64_t ino, GBytes **out)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, readlink, ino, out);
     g_auto(inode_view) view = {0};
     int error = session_inode(client, ino, false, &view);
     if (error)
@@ -129,27 +134,34 @@ static Pb__Time time_of(struct timespec time)
     return out;
 }
 
+void attributes_request(uint64_t ino, const struct client_setattr *change,
+                        struct setattr_request *out)
+{
+    *out = (struct setattr_request){PB__SET_ATTR_REQUEST__INIT, time_of(change->atime),
+                                    time_of(change->mtime)};
+    Pb__SetAttrRequest *request = &out->body;
+    request->ino = ino;
+    request->set_mode = change->set_mode;
+    request->mode = change->mode;
+    request->set_uid = change->set_uid;
+    request->uid = change->uid;
+    request->set_gid = change->set_gid;
+    request->gid = change->gid;
+    request->set_size = change->set_size;
+    request->size = change->size;
+    request->atime = change->set_atime ? &out->atime : NULL;
+    request->mtime = change->set_mtime ? &out->mtime : NULL;
+}
+
 static int send_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
                         inode_view *out)
 {
-    Pb__Time atime = time_of(change->atime), mtime = time_of(change->mtime);
-    Pb__SetAttrRequest request = PB__SET_ATTR_REQUEST__INIT;
-    request.ino = ino;
-    request.set_mode = change->set_mode;
-    request.mode = change->mode;
-    request.set_uid = change->set_uid;
-    request.uid = change->uid;
-    request.set_gid = change->set_gid;
-    request.gid = change->gid;
-    request.set_size = change->set_size;
-    request.size = change->size;
-    request.atime = change->set_atime ? &atime : NULL;
-    request.mtime = change->set_mtime ? &mtime : NULL;
-
+    struct setattr_request request;
+    attributes_request(ino, change, &request);
     /* The mode is part of an access ACL. */
     g_auto(scoped_exchange) exchange = {.client = client, .changes_xattrs = change->set_mode};
     exchange_touch(&exchange, subject_inode(ino));
-    int error = exchange_send(&exchange, &method_setattr, ino, &request);
+    int error = exchange_send(&exchange, &method_setattr, ino, &request.body);
     if (error)
         return error;
     exchange_take_changed_attrs(&exchange);
@@ -165,6 +177,8 @@ static bool sets_anything(const struct client_setattr *change)
 int client_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
                    struct client_attr *out)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, setattr, ino, change, out);
     struct client_setattr rest = *change;
     int error = files_before_setattr(client->files, ino, &rest);
     if (error)

@@ -3,6 +3,7 @@
 #include "client/session/cache.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
+#include "client/view/table.h"
 
 struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
                                 const struct node_config *node)
@@ -38,6 +39,8 @@ int client_leave(struct client *client)
 
 void client_destroy(struct client *client)
 {
+    view_destroy_all(client);
+    g_free(client->tree_space);
     files_destroy(client->files);
     while (client->listings.head)
         client_closedir(client->listings.head->data);

@@ -4,6 +4,7 @@
 
 #include "client/file/file.h"
 #include "client/session/handles.h"
+#include "client/view/table.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(200)
 
@@ -41,6 +42,7 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
         .timeout_ns = exchange->timeout_ns ? exchange->timeout_ns : client->config->call_timeout_ns,
         .uid = exchange->user ? exchange->user->uid : 0,
         .gid = exchange->user ? exchange->user->gid : 0,
+        .snapshot = view_generation(client),
         .wants_leases = true,
         .own_leases = exchange->touched,
         .own_lease_count = exchange->touched_count,
@@ -371,7 +373,7 @@ int session_call(struct client *client, const struct session_request *request, r
     if (request->changes_inode)
         exchange_touch(&exchange, subject_inode(request->ino));
     int error = exchange_send(&exchange, request->method, request->ino, request->body);
-    if (!error)
+    if (!error && !client->view)
         take_attr_fields(&exchange, exchange.reply.body);
     if (reply) {
         rpc_reply_clear(reply);

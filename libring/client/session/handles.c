@@ -214,7 +214,7 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
     *handle = (struct handle){client, ino, ++handles->last_serial};
     if (keep_pages)
         *keep_pages = open_pages(handles, hold, view->inode);
-    else if (!hold->has_pages)
+    else if (!hold->has_pages && !client->above.drop_inode) /* or else its pages stay as they are */
         open_pages(handles, hold, view->inode);
     return 0;
 }

@@ -10,6 +10,7 @@
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
+#include "client/view/table.h"
 #include "wire/limits.h"
 
 #define PAGE_ENTRIES 512
@@ -31,12 +32,14 @@ int client_opendir(struct client *client, uint64_t directory, struct client_list
 {
     struct client_listing *listing = *out = g_new(struct client_listing, 1);
     *listing = (struct client_listing){
-        .hold = hold_take(client->handles, directory),
+        .hold = client->view ? NULL : hold_take(client->handles, directory),
         .client = client,
         .directory = directory,
-        .page = g_ptr_array_new_with_free_func(g_free),
+        .page = client->view ? NULL : g_ptr_array_new_with_free_func(g_free),
         .link.data = listing,
     };
+    if (client->view)
+        client->view->users++;
     g_queue_push_tail_link(&client->listings, &listing->link);
     return 0;
 }
@@ -44,8 +47,12 @@ int client_opendir(struct client *client, uint64_t directory, struct client_list
 void client_closedir(struct client_listing *listing)
 {
     g_queue_unlink(&listing->client->listings, &listing->link);
-    hold_release(listing->client->handles, listing->hold);
-    g_ptr_array_unref(listing->page);
+    if (listing->client->view) {
+        view_release(listing->client);
+    } else {
+        hold_release(listing->client->handles, listing->hold);
+        g_ptr_array_unref(listing->page);
+    }
     g_free(listing);
 }
 
@@ -234,6 +241,9 @@ int client_readdir(struct client_listing *listing, uint64_t after_cookie, bool w
 {
     if (after_cookie >= INT64_MAX)
         return 0;
+    if (listing->client->view)
+        return view_readdir(listing->client->view, listing->directory, after_cookie, visit,
+                            context);
     if (!page_goes_on_after(listing, after_cookie, with_attrs)) {
         int error = turn_page(listing, MAX(after_cookie, COOKIE_DOT_DOT), with_attrs);
         if (error)

@@ -13,6 +13,7 @@
 #include "client/file/file.h"
 #include "client/session/handles.h"
 #include "client/session/ranges.h"
+#include "client/view/table.h"
 #include "wire/session.h"
 
 struct lock_owner {
@@ -372,6 +373,8 @@ static bool lock_is_valid(const struct client_lock *lock)
 
 int client_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
 {
+    if (view_of_file(file) && !(file = ((struct view_file *)file)->real))
+        return 0;
     const struct handle *handle = (const struct handle *)file;
     if (!lock_is_valid(lock))
         return -EINVAL;
@@ -382,6 +385,10 @@ int client_setlock(struct client_file *file, const struct client_lock *lock, boo
 
 int client_getlock(struct client_file *file, struct client_lock *lock)
 {
+    if (view_of_file(file) && !(file = ((struct view_file *)file)->real)) {
+        lock->type = F_UNLCK;
+        return 0;
+    }
     const struct handle *handle = (const struct handle *)file;
     struct client *client = handle->client;
     int error = lock_is_valid(lock) ? handle_check(handle) : -EINVAL;

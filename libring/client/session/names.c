@@ -6,6 +6,7 @@
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
+#include "client/view/table.h"
 
 /* A miss in a smaller directory brings its listing, which answers all further misses. */
 #define LISTING_BELOW 256
@@ -13,6 +14,8 @@
 
 uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name)
 {
+    if (client->view)
+        return 0;
     struct item *item = cache_get(client->cache, subject_name(directory, name));
     return item && item->target ? cache_hand_up(client->cache, item) : 0;
 }
@@ -83,6 +86,8 @@ static int try_lookup(struct client *client, uint64_t directory, struct span nam
 int client_lookup(struct client *client, uint64_t directory, struct span name,
                   struct client_entry *out)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, lookup, directory, name, out);
     g_auto(inode_view) view = {0};
     int error = -EAGAIN;
     for (int tries = 0; error == -EAGAIN && tries < LOOKUP_TRIES; tries++)
@@ -149,8 +154,8 @@ static int add_name(struct exchange *exchange, const struct rpc_method *method, 
     return error;
 }
 
-int client_make(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, const struct client_new_inode *what, struct client_entry *out)
+static Pb__CreateRequest create_request(const struct client_user *user, uint64_t directory,
+                                        struct span name, const struct client_new_inode *what)
 {
     Pb__CreateRequest request = PB__CREATE_REQUEST__INIT;
     request.directory = directory;
@@ -159,13 +164,41 @@ int client_make(struct client *client, const struct client_user *user, uint64_t 
     request.umask = user->umask;
     request.rdev = what->rdev;
     request.target = field_of_span(what->target);
+    return request;
+}
+
+int client_make(struct client *client, const struct client_user *user, uint64_t directory,
+                struct span name, const struct client_new_inode *what, struct client_entry *out)
+{
+    if (client->view)
+        return VIEW_CALL(client->view, make, user, directory, name, what, out);
+    Pb__CreateRequest request = create_request(user, directory, name, what);
     g_auto(scoped_exchange) exchange = {.client = client, .user = user};
     return add_name(&exchange, &method_create, directory, name, &request, out);
+}
+
+int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
+                  struct span name, const struct client_new_inode *what, inode_view *out)
+{
+    Pb__CreateRequest request = create_request(user, pattern, name, what);
+    request.draft = true;
+    g_auto(scoped_exchange) exchange = {.client = client, .user = user};
+    int error = exchange_send(&exchange, &method_create, pattern, &request);
+    if (error)
+        return error;
+    const Pb__ChangeReply *reply = exchange.reply.body;
+    if (!reply->n_attrs || !reply->attrs[0]->inode)
+        return -EPROTO;
+    uint64_t ino = reply->attrs[0]->inode->ino;
+    hold_take(client->handles, ino);
+    return exchange_view(reply->attrs[0], ino, out);
 }
 
 int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
                 struct client_entry *out)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, link, ino, directory, name, out);
     Pb__LinkRequest request = PB__LINK_REQUEST__INIT;
     request.directory = directory;
     request.name = field_of_span(name);
@@ -177,6 +210,8 @@ int client_link(struct client *client, uint64_t ino, uint64_t directory, struct 
 
 static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, remove, directory, name, is_rmdir);
     Pb__RemoveRequest request = PB__REMOVE_REQUEST__INIT;
     request.directory = directory;
     request.name = field_of_span(name);
@@ -201,6 +236,9 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
 {
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
+    if (client->view)
+        return VIEW_CALL(client->view, rename, from_directory, from_name, to_directory, to_name,
+                         flags);
     Pb__RenameRequest request = PB__RENAME_REQUEST__INIT;
     request.from_directory = from_directory;
     request.from_name = field_of_span(from_name);

@@ -22,7 +22,10 @@ struct client {
     struct handles *handles;
     struct files *files;
     struct prefetch *prefetch;
-    GQueue listings; /* that are open */
+    GQueue listings;               /* that are open */
+    GQueue views;                  /* of this client */
+    struct view *view;             /* unless NULL, this is that view's face, and calls go there */
+    struct tree_space *tree_space; /* trees/space.c */
 };
 
 /* client_create() within a server, whose `rpc` it shares. */
@@ -66,6 +69,11 @@ struct session_space {
 
 /* What statfs shows, as of half a second ago at most. Once asked for, it comes with heartbeats. */
 int session_space(struct client *client, struct session_space *out);
+
+/* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
+ * It lives until hold_release(). `name` is the one that it will probably get. */
+int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
+                  struct span name, const struct client_new_inode *what, inode_view *out);
 
 /* ---- Open files ---- */
 

@@ -4,6 +4,8 @@
 #include <sys/xattr.h>
 
 #include "client/session/exchange.h"
+#include "client/session/xattrs.h"
+#include "client/view/table.h"
 
 typedef int xattrs_reader(const Pb__Xattrs *xattrs, struct span name, GBytes **out);
 
@@ -11,6 +13,11 @@ static int read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read,
                        GBytes **out)
 {
     const Pb__Xattrs none = PB__XATTRS__INIT;
+    if (client->view) {
+        autofree_message(Pb__Xattrs) shown = NULL;
+        int error = VIEW_CALL(client->view, xattrs, ino, &shown);
+        return error ? error : read(shown ? shown : &none, name, out);
+    }
     const struct item *item = cache_get(client->cache, subject_inode(ino));
     if (item && (item->xattrs || !item->inode->xattr_count))
         return read(item->xattrs ? item->xattrs : &none, name, out);
@@ -49,6 +56,21 @@ static int read_names(const Pb__Xattrs *xattrs, struct span unused, GBytes **out
     return 0;
 }
 
+static int read_packed(const Pb__Xattrs *xattrs, struct span unused, GBytes **out)
+{
+    *out = message_pack(xattrs);
+    return 0;
+}
+
+int xattrs_copy(struct client *client, uint64_t ino, Pb__Xattrs **out)
+{
+    g_autoptr(GBytes) packed = NULL;
+    int error = read_xattrs(client, ino, read_packed, span_of(NULL, 0), &packed);
+    if (!error)
+        *out = message_unpack(&pb__xattrs__descriptor, span_of_bytes(packed));
+    return error;
+}
+
 /* The widths are fixed, since a reader may ask for the size first. */
 static GBytes *counters_text(struct client *client)
 {
@@ -79,8 +101,10 @@ int client_listxattr(struct client *client, uint64_t ino, GBytes **out)
     return read_xattrs(client, ino, read_names, span_of(NULL, 0), out);
 }
 
-static int change_xattr(struct client *client, const Pb__SetXattrRequest *request)
+int xattrs_change(struct client *client, const Pb__SetXattrRequest *request)
 {
+    if (client->view)
+        return VIEW_CALL(client->view, setxattr, request);
     if (span_equal(span_of_field(request->name), span_of_text(CLIENT_COUNTERS_XATTR)))
         return -EPERM;
     g_auto(scoped_exchange) exchange = {.client = client, .changes_xattrs = true};
@@ -101,7 +125,7 @@ int client_setxattr(struct client *client, uint64_t ino, struct span name, struc
     request.must_be_new = !!(flags & XATTR_CREATE);
     request.must_exist = !!(flags & XATTR_REPLACE);
     request.clear_setgid = !!(flags & CLIENT_XATTR_CLEAR_SETGID);
-    return change_xattr(client, &request);
+    return xattrs_change(client, &request);
 }
 
 int client_removexattr(struct client *client, uint64_t ino, struct span name)
@@ -110,5 +134,5 @@ int client_removexattr(struct client *client, uint64_t ino, struct span name)
     request.ino = ino;
     request.name = field_of_span(name);
     request.remove = true;
-    return change_xattr(client, &request);
+    return xattrs_change(client, &request);
 }

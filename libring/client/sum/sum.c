@@ -9,6 +9,7 @@
 
 #include "base/crc.h"
 #include "client/file/layout.h"
+#include "client/view/table.h"
 
 #define TRIES 8
 #define ASKERS_MAX 16 /* extents that are summed at a time */
@@ -61,6 +62,14 @@ static int read_extent(struct sum *sum, struct extent extent, uint64_t *crc)
     *crc = 0;
     for (uint64_t at = extent.offset, size; at < extent_end(extent); at += size) {
         size = MIN(extent_end(extent) - at, CHUNK_IO_BYTES_MAX);
+        if (sum->client->view) {
+            g_autoptr(GBytes) got = NULL;
+            int error = client_read(sum->file, at, size, &got);
+            if (error)
+                return error;
+            *crc = crc_add(*crc, span_of_bytes(got));
+            continue;
+        }
         g_autofree uint8_t *bytes = g_malloc(size);
         struct layout_read read = {sum->edition, at, size, bytes, .file_size = UINT64_MAX};
         int error = layout_read(sum->file->node, &read);
@@ -154,7 +163,7 @@ static int sum_pages(struct sum *sum)
     return 0;
 }
 
-/* For a view of the tree, whose files need not be what the servers have under their numbers. */
+/* For a transaction, whose files need not be what the servers have under their numbers. */
 static int sum_by_reading(struct sum *sum)
 {
     struct client_attr attr;
@@ -181,8 +190,8 @@ static int sum_by_reading(struct sum *sum)
 
 static int try_sum(struct sum *sum)
 {
-    if (sum->client != sum->client->files->client)
-        return sum_by_reading(sum);
+    if (sum->client->view)
+        return view_generation(sum->client) ? sum_pages(sum) : sum_by_reading(sum);
     g_auto(inode_view) view = {0};
     int error = files_flush_inode(sum->client->files, sum->ino);
     if (!error)

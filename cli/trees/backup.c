@@ -1,0 +1,191 @@
+/* rfs backup and rfs restore: the namespace in a local file. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "cli/output/progress.h"
+#include "cli/output/table.h"
+#include "cli/trees/ask.h"
+#include "host/backup_file.h"
+#include "host/control.h"
+
+#define MAP_TIMEOUT_NS SECONDS(30)
+
+struct job {
+    const char *argument, *name;
+    gboolean as_json, resume;
+    struct progress progress;
+};
+
+static void show_progress(void *context, uint64_t done, uint64_t total)
+{
+    progress_show(&((struct job *)context)->progress, "%" PRIu64 " of %" PRIu64 " parts", done,
+                  total);
+}
+
+static int file_outcome(const char *action, const char *path, int error)
+{
+    g_autofree char *shown = text_escape(span_of_text(path));
+    if (error == -EBADMSG)
+        return cli_fail("%s is damaged, cut short, or not a backup", shown);
+    if (error == -EPROTO)
+        return cli_fail("%s is of a newer format than %d, which is this version's", shown,
+                        BACKUP_FORMAT);
+    return ask_outcome(action, path, error);
+}
+
+static int save(struct cli_cluster *cluster, void *context)
+{
+    struct job *job = context;
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
+        return EXIT_FAILURE;
+    g_autofree char *name = job->name ? g_strdup(job->name) : name_by_time("backup-");
+    struct backup_file file = {job->argument, show_progress, job};
+    job->progress.env = cluster->env;
+    int error = backup_file_write(cli_client(cluster), name, &file);
+    progress_end(&job->progress);
+    if (error == -ENOTUNIQ || error == -EINVAL)
+        return cli_fail(error == -EINVAL ? "a backup's name is a file's, with no slash"
+                                         : "a backup or snapshot has that name already");
+    if (error)
+        return ask_outcome("back up to", job->argument, error);
+    g_autofree char *shown = text_escape(span_of_text(name));
+    g_autoptr(cJSON) root = cJSON_CreateObject();
+    json_add_text(root, "name", name);
+    json_add_count(root, "inodes", file.inodes);
+    if (job->as_json)
+        json_print(root);
+    else
+        printf("Saved %" PRIu64
+               " files and directories. Their data stays until `rfs backup release %s`.\n",
+               file.inodes, shown);
+    return EXIT_SUCCESS;
+}
+
+static int list(struct cli_cluster *cluster, void *context)
+{
+    const struct job *job = context;
+    autofree_message(Pb__SnapshotList) all = NULL;
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
+        return EXIT_FAILURE;
+    int error = snapshots_list(cli_client(cluster), ROOT_INO, &all);
+    if (error)
+        return cli_fail("cannot list the backups: %s", g_strerror(-error));
+    g_autoptr(cJSON) root = cJSON_CreateObject();
+    cJSON *array = cJSON_AddArrayToObject(root, "backups");
+    struct table table = table_create("TAKEN NAME");
+    for (size_t i = 0; i < all->n_snapshots; i++) {
+        if (!all->snapshots[i]->backup)
+            continue;
+        g_autofree char *name = text_of_field(all->snapshots[i]->name);
+        g_autofree char *taken = time_text(all->snapshots[i]->taken_ns / (int64_t)SECONDS(1));
+        table_add(&table, "%s", taken);
+        table_add(&table, "%s", name);
+        cJSON *object = json_append_object(array);
+        json_add_text(object, "name", name);
+        json_add_text(object, "taken", taken);
+    }
+    g_autoptr(GString) text = g_string_new(NULL);
+    table_finish(&table, text);
+    if (job->as_json)
+        json_print(root);
+    else
+        (void)fputs(g_strchug(text->str), stdout);
+    return EXIT_SUCCESS;
+}
+
+/* Takes a backup's name, or its file. */
+static int release(struct cli_cluster *cluster, void *context)
+{
+    const struct job *job = context;
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
+        return EXIT_FAILURE;
+    int error = snapshot_delete(cli_client(cluster), ROOT_INO, span_of_text(job->argument), true);
+    autofree_message(Pb__BackupHead) head = NULL;
+    if (error == -ENOENT && backup_file_check(&(struct backup_file){job->argument}, &head) == 0 &&
+        head->cluster_id == cluster->config->cluster_id)
+        error = snapshot_delete(cli_client(cluster), ROOT_INO, span_of_field(head->snapshot->name),
+                                true);
+    if (error == -ENOENT || error == -EPERM)
+        return cli_fail("no such backup is pinned; `rfs backup list` shows those that are");
+    return ask_outcome("release", job->argument, error);
+}
+
+static int check(const char *path)
+{
+    autofree_message(Pb__BackupHead) head = NULL;
+    int error = backup_file_check(&(struct backup_file){path}, &head);
+    if (error)
+        return file_outcome("read", path, error);
+    g_autofree char *name = text_escape(span_of_field(head->snapshot->name));
+    g_autofree char *taken = time_text(head->snapshot->taken_ns / (int64_t)SECONDS(1));
+    printf("%s, of cluster %016" PRIx64 " at %s, is whole.\n", name, head->cluster_id, taken);
+    return EXIT_SUCCESS;
+}
+
+static int run_backup(const struct command *command, int argc, char **argv)
+{
+    struct job job = {0};
+    g_autofree char *conf = NULL, *name = NULL;
+    const GOptionEntry entries[] = {{"name", 0, 0, G_OPTION_ARG_FILENAME, &name,
+                                     "What to call it; by default, after the time", "NAME"},
+                                    {"json", 0, 0, G_OPTION_ARG_NONE, &job.as_json, "Print JSON"},
+                                    {NULL}};
+    cli_parse(command, entries, &argc, &argv, &conf);
+    job.name = name;
+    job.argument = argv[argc - 1];
+    const char *verb = argc > 1 ? argv[1] : "";
+    bool takes_one = g_str_equal(verb, "release") || g_str_equal(verb, "check");
+    if (argc != (takes_one ? 3 : 2))
+        return cli_misuse(command, "give a new file, or say list, check or release");
+    if (takes_one)
+        return g_str_equal(verb, "check") ? check(job.argument) : cli_run(conf, release, &job);
+    return cli_run(conf, g_str_equal(verb, "list") ? list : save, &job);
+}
+
+static int restore(struct cli_cluster *cluster, void *context)
+{
+    struct job *job = context;
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
+        return EXIT_FAILURE;
+    job->progress.env = cluster->env;
+    struct backup_file file = {job->argument, show_progress, job};
+    int error = backup_file_restore(cli_client(cluster), &file, job->resume);
+    progress_end(&job->progress);
+    if (error == -EXDEV)
+        return cli_fail("that backup is of another cluster, or of another number of partitions");
+    if (error == -ENOTEMPTY)
+        return cli_fail("the cluster has files. A backup goes into new, empty metaservers; "
+                        "to go on with a restore that was cut short, add --resume");
+    return file_outcome("restore", job->argument, error);
+}
+
+static int run_restore(const struct command *command, int argc, char **argv)
+{
+    struct job job = {0};
+    g_autofree char *conf = NULL;
+    const GOptionEntry entries[] = {
+        {"resume", 0, 0, G_OPTION_ARG_NONE, &job.resume, "Go on with a restore of this same file"},
+        {NULL}};
+    cli_parse(command, entries, &argc, &argv, &conf);
+    if (argc != 2)
+        return cli_misuse(command, "give the file of a backup");
+    job.argument = argv[1];
+    return cli_run(conf, restore, &job);
+}
+
+COMMAND(backup, .group = GROUP_TREES,
+        .arguments = "FILE [--name NAME] [--json]\nlist [--json]\ncheck FILE\nrelease NAME|FILE",
+        .summary = "Save the namespace as it is at one moment, and pin its data",
+        .details =
+            "FILE gets all that the metaservers know, and belongs on another filesystem. The data\n"
+            "stays on the chunkservers until the backup is released.",
+        .example = "rfs backup /var/backups/rfs-monday", .run = run_backup);
+COMMAND(
+    restore, .group = GROUP_TREES, .arguments = "FILE [--resume]",
+    .summary = "Load a backup, after the loss of every metaserver's disk",
+    .details =
+        "Start the metaservers with empty data folders, and the chunkservers with the disks that\n"
+        "they had, under the same rfs.conf and keys. Mount after the restore.",
+    .example = "rfs restore /var/backups/rfs-monday", .run = run_restore);

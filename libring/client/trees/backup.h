@@ -1,0 +1,37 @@
+/*
+ * backup.h: the namespace as a stream. It is a snapshot of the root, which pins its slices, written
+ * out with the places of those slices. The stream is BACKUP_MAGIC, and then frames: four bytes of
+ * size and eight of XXH3, big-endian, and a message. The first is a BackupHead; the rest are
+ * BackupPages, of which the last says so.
+ */
+#pragma once
+
+#include "client/trees/trees.h"
+
+#define BACKUP_MAGIC "RFS backup\n"
+#define BACKUP_FORMAT 1
+#define BACKUP_FRAME_BYTES_MAX (16 * MIB)
+#define BACKUP_FRAME_HEAD_BYTES 12
+
+/* Each gives 0 or a negative errno. Reading is exact, and gives -ENODATA at the end. */
+struct backup_stream {
+    int (*write)(void *context, struct span bytes);
+    int (*read)(void *context, uint64_t offset, void *to, size_t size);
+    void (*progress)(void *context, uint64_t done, uint64_t total); /* or NULL */
+    void *context;
+};
+
+/* Takes the snapshot under this name, and writes it out. After an error it is released again. */
+int backup_write(struct client *client, struct span name, const struct backup_stream *stream,
+                 uint64_t *inodes);
+
+/* Reads all of a stream. Gives -EBADMSG if it is damaged, cut short or no backup, and -EPROTO for
+ * a newer format. *head is for message_free(). */
+int backup_check(const struct backup_stream *stream, Pb__BackupHead **head);
+
+/*
+ * Loads a backup into a cluster with new metaservers and the old chunkservers.
+ *   -EXDEV      it is of another cluster, or of another number of partitions
+ *   -ENOTEMPTY  the cluster has files, and `resume` is not set
+ */
+int backup_restore(struct client *client, const struct backup_stream *stream, bool resume);

@@ -1,0 +1,252 @@
+/* Who may do what with trees, for a mount's programs and for librfs alike. */
+#include <unistd.h>
+
+#include "client/file/file.h"
+#include "client/trees/trees.h"
+#include "client/view/table.h"
+#include "wire/inode.h"
+
+/* So that a reply fits in one ioctl. */
+#define PAGE_ACCOUNTS 200
+#define PAGE_SNAPSHOTS 32
+
+struct control {
+    struct client *client;
+    const struct client_credentials *who;
+    const Pb__Inode *inode;
+    const Pb__ControlRequest *request;
+    Pb__ControlReply reply;
+    void *borrowed; /* a message that the reply points into, or NULL */
+};
+
+static int check_owner(const struct control *control)
+{
+    return !control->who->uid || control->who->uid == control->inode->uid ? 0 : -EPERM;
+}
+
+static int check_tree(const struct control *control)
+{
+    return control->inode->tree == control->inode->ino ? 0 : -ENOTBLK;
+}
+
+static int check_own_tree(const struct control *control)
+{
+    return check_tree(control) ? check_tree(control) : check_owner(control);
+}
+
+static int create_tree(struct control *control)
+{
+    int error = S_ISDIR(control->inode->mode) ? check_owner(control) : -ENOTDIR;
+    return error ? error : client_tree_create(control->client, control->inode->ino);
+}
+
+static int tell_totals(struct control *control)
+{
+    Pb__InodeId request = PB__INODE_ID__INIT;
+    request.ino = control->inode->ino;
+    int error = trees_call(control->client, &method_totals, id_partition(request.ino), &request,
+                           &control->borrowed);
+    control->reply.totals = control->borrowed;
+    return error;
+}
+
+/* ---- Quotas ---- */
+
+static int count_usage(struct control *control)
+{
+    Pb__UsageRequest all = PB__USAGE_REQUEST__INIT;
+    return trees_call(control->client, &method_usage, CATALOG_PARTITION, &all, &control->borrowed);
+}
+
+/* The count makes every server hold to it. */
+static int set_quota(struct control *control)
+{
+    const Pb__SetQuotaRequest *wanted = control->request->quota;
+    if (!wanted || !wanted->account || control->who->uid)
+        return control->who->uid ? -EPERM : -EINVAL;
+    Pb__SetQuotaRequest request = *wanted;
+    Pb__Account account = *wanted->account;
+    request.account = &account;
+    int error = account.kind == PB__ACCOUNT__KIND__TREE ? check_tree(control) : 0;
+    if (account.kind == PB__ACCOUNT__KIND__TREE)
+        account.id = control->inode->ino;
+    if (!error)
+        error = trees_call(control->client, &method_set_quota, CATALOG_PARTITION, &request, NULL);
+    return error ? error : count_usage(control);
+}
+
+static bool may_see(const struct control *control, const Pb__Account *account)
+{
+    const struct client_credentials *who = control->who;
+    if (!who->uid)
+        return true;
+    if (account->kind == PB__ACCOUNT__KIND__TREE)
+        return inode_in_tree(control->inode, account->id);
+    if (account->kind == PB__ACCOUNT__KIND__USER)
+        return account->id == who->uid;
+    for (size_t i = 0; i < who->group_count; i++)
+        if (account->id == who->groups[i])
+            return true;
+    return account->id == who->gid;
+}
+
+static int tell_usage(struct control *control)
+{
+    int error = count_usage(control);
+    if (error)
+        return error;
+    Pb__Accounts *all = control->borrowed;
+    size_t shown = 0;
+    for (size_t i = 0; i < all->n_accounts; i++) {
+        Pb__Account *account = all->accounts[i];
+        if (may_see(control, account)) { /* swapped, so that all are freed */
+            all->accounts[i] = all->accounts[shown];
+            all->accounts[shown++] = account;
+        }
+    }
+    size_t skip = MIN(control->request->skip, shown);
+    control->reply.accounts = skip < shown ? all->accounts + skip : NULL;
+    control->reply.n_accounts = MIN(shown - skip, PAGE_ACCOUNTS);
+    control->reply.more = skip + PAGE_ACCOUNTS < shown;
+    return 0;
+}
+
+/* From the top of what this client sees. */
+static int tell_path(struct control *control)
+{
+    uint64_t ino = control->request->number;
+    if (control->who->uid && !inode_in_tree(control->inode, ino))
+        return -EPERM;
+    g_autoptr(GString) path = g_string_new(NULL);
+    while (ino != view_root(control->client)) {
+        g_auto(inode_view) view = {0};
+        int error = ino != ROOT_INO ? session_inode(control->client, ino, false, &view) : -ESTALE;
+        if (error || !view.inode->nlink || path->len > WALK_BYTES_MAX)
+            return error && error != -ESTALE ? error : -ENOENT;
+        g_string_prepend_len(path, (const char *)view.inode->name.data,
+                             (gssize)view.inode->name.len);
+        g_string_prepend_c(path, '/');
+        ino = view.inode->parent;
+    }
+    Pb__ControlReply named = PB__CONTROL_REPLY__INIT;
+    named.name = field_of_span(path->len ? span_of(path->str, path->len) : span_of_text("/"));
+    control->borrowed = message_copy(&named);
+    control->reply.name = ((Pb__ControlReply *)control->borrowed)->name;
+    return 0;
+}
+
+/* ---- Snapshots ---- */
+
+static int take_snapshot(struct control *control)
+{
+    int error = check_own_tree(control);
+    return error ? error
+                 : snapshot_take(control->client, control->inode->ino,
+                                 span_of_field(control->request->name), false, NULL);
+}
+
+static int delete_snapshot(struct control *control)
+{
+    int error = check_own_tree(control);
+    if (!error)
+        error = snapshot_delete(control->client, control->inode->ino,
+                                span_of_field(control->request->name), false);
+    return error == -EPERM && !check_owner(control) ? -EBUSY : error;
+}
+
+static int list_snapshots(struct control *control)
+{
+    Pb__SnapshotList *list;
+    int error = check_tree(control);
+    if (error || (error = snapshots_list(control->client, control->inode->ino, &list)))
+        return error;
+    control->borrowed = list;
+    size_t skip = 0;
+    while (skip < list->n_snapshots && list->snapshots[skip]->generation <= control->request->skip)
+        skip++;
+    control->reply.snapshots = skip < list->n_snapshots ? list->snapshots + skip : NULL;
+    control->reply.n_snapshots = MIN(list->n_snapshots - skip, PAGE_SNAPSHOTS);
+    control->reply.more = skip + PAGE_SNAPSHOTS < list->n_snapshots;
+    control->reply.schedules = list->schedules;
+    control->reply.n_schedules = control->request->skip ? 0 : MIN(list->n_schedules, PAGE_ACCOUNTS);
+    return 0;
+}
+
+static int set_schedule(struct control *control)
+{
+    Pb__Schedule schedule = PB__SCHEDULE__INIT;
+    schedule.tree = control->inode->ino;
+    schedule.every_sec = control->request->number;
+    schedule.keep = control->request->keep;
+    int error = check_own_tree(control);
+    return error ? error
+                 : trees_call(control->client, &method_set_schedule, CATALOG_PARTITION, &schedule,
+                              NULL);
+}
+
+/* ---- Expiry: for an owner who could remove it ---- */
+
+static int set_expiry(struct control *control)
+{
+    const Pb__Inode *inode = control->inode;
+    int error = check_owner(control);
+    if (!error && inode->ino == view_root(control->client))
+        error = -EBUSY;
+    if (!error)
+        error = inode->nlink
+                    ? client_access(control->client, control->who, inode->parent, W_OK | X_OK)
+                    : -ENOENT;
+    if (error)
+        return error;
+    Pb__ExpireRequest body = PB__EXPIRE_REQUEST__INIT;
+    body.ino = inode->ino;
+    body.after_sec = control->request->number;
+    struct routed_request request = {
+        .method = &method_expire,
+        .partition = id_partition(inode->ino),
+        .body = &body,
+        .timeout_ns = control->client->config->call_timeout_ns,
+        .uid = control->who->uid,
+        .gid = control->who->gid,
+    };
+    return router_call(control->client->router, &request, NULL);
+}
+
+static int describe(struct control *control)
+{
+    control->reply.number = control->inode->tree;
+    control->reply.is_tree = !check_tree(control);
+    control->reply.expires_sec = control->inode->expires_sec;
+    return 0;
+}
+
+int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,
+                  const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    static int (*const verbs[])(struct control * control) = {
+        [PB__CONTROL_REQUEST__VERB__DESCRIBE] = describe,
+        [PB__CONTROL_REQUEST__VERB__CREATE_TREE] = create_tree,
+        [PB__CONTROL_REQUEST__VERB__TOTALS] = tell_totals,
+        [PB__CONTROL_REQUEST__VERB__SET_QUOTA] = set_quota,
+        [PB__CONTROL_REQUEST__VERB__USAGE] = tell_usage,
+        [PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT] = take_snapshot,
+        [PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT] = delete_snapshot,
+        [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = list_snapshots,
+        [PB__CONTROL_REQUEST__VERB__SET_SCHEDULE] = set_schedule,
+        [PB__CONTROL_REQUEST__VERB__EXPIRE] = set_expiry,
+        [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = tell_path,
+    };
+    if ((size_t)request->verb >= G_N_ELEMENTS(verbs) ||
+        (client->view && !(view_generation(client) && verbs[request->verb] == describe)))
+        return -EOPNOTSUPP;
+    autofree_message(Pb__Inode) inode = NULL;
+    int error = files_flush_inode(client->files, ino);
+    if (error || (error = trees_get_inode(client, ino, &inode)))
+        return error;
+    struct control control = {client, who, inode, request, PB__CONTROL_REPLY__INIT};
+    error = verbs[request->verb](&control);
+    if (!error)
+        *out = message_copy(&control.reply);
+    message_free(control.borrowed);
+    return error;
+}

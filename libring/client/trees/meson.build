@@ -1,0 +1,1 @@
+client_sources += files('backup.c', 'control.c', 'restore.c', 'space.c', 'trees.c')

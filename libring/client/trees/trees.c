@@ -1,0 +1,150 @@
+#include "client/trees/trees.h"
+
+#include "client/view/table.h"
+
+#define PAUSE_NS MILLISECONDS(50)
+#define ASKERS 32
+
+static int call_once(struct client *client, const struct rpc_method *method, uint32_t partition,
+                     const void *body, void *out)
+{
+    struct routed_request request = {
+        .method = method,
+        .partition = partition,
+        .body = body,
+        .timeout_ns = client->config->call_timeout_ns,
+        .snapshot = view_generation(client),
+    };
+    g_auto(rpc_reply) reply = {0};
+    int error = router_call(client->router, &request, &reply);
+    if (!error && out)
+        *(void **)out = g_steal_pointer(&reply.body);
+    return error;
+}
+
+int trees_call(struct client *client, const struct rpc_method *method, uint32_t partition,
+               const void *body, void *out)
+{
+    uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
+    for (uint64_t pause_ns = PAUSE_NS;; pause_ns = MIN(2 * pause_ns, SECONDS(2))) {
+        int error = call_once(client, method, partition, body, out);
+        if (error != -EAGAIN)
+            return error;
+        error =
+            env_now(client->env) < deadline_ns ? fiber_sleep(client->env, pause_ns) : -ETIMEDOUT;
+        if (error)
+            return error;
+    }
+}
+
+int trees_get_inode(struct client *client, uint64_t ino, Pb__Inode **out)
+{
+    Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
+    request.ino = ino;
+    autofree_message(Pb__Attr) attr = NULL;
+    int error = trees_call(client, &method_getattr, id_partition(ino), &request, &attr);
+    if (error || !attr->inode)
+        return error ? error : -EPROTO;
+    *out = g_steal_pointer(&attr->inode);
+    return 0;
+}
+
+int trees_is_root(struct client *client, uint64_t ino, bool *out)
+{
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
+    *out = !error && view.inode->tree == ino;
+    return error;
+}
+
+/* ---- Making a tree ---- */
+
+struct roll_call {
+    struct client *client;
+    uint32_t next, count;
+    int error;
+};
+
+static void ask_partitions(void *argument)
+{
+    struct roll_call *call = argument;
+    while (call->next < call->count && !call->error) {
+        int error = trees_call(call->client, &method_joined, call->next++, NULL, NULL);
+        call->error = call->error ? call->error : error;
+    }
+}
+
+/* An errand passes from partition to partition, so it might slip past one roll call. A snapshot
+ * looks for itself, at one moment. */
+static int await_joined(struct client *client)
+{
+    for (int quiet = 0; quiet < 2;) {
+        struct roll_call call = {client, .count = router_map(client->router)->pb->n_partitions};
+        struct fiber_group group = {0};
+        for (int i = 0; i < ASKERS; i++)
+            fiber_group_spawn(client->env, &group, ask_partitions, &call);
+        fiber_group_join(client->env, &group);
+        quiet = call.error ? 0 : quiet + 1;
+        int error = call.error == -EBUSY ? fiber_sleep(client->env, PAUSE_NS) : call.error;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+int client_tree_create(struct client *client, uint64_t ino)
+{
+    Pb__InodeId request = PB__INODE_ID__INIT;
+    request.ino = ino;
+    int error = trees_call(client, &method_create_tree, id_partition(ino), &request, NULL);
+    return error ? error : await_joined(client);
+}
+
+/* ---- Snapshots ---- */
+
+static Pb__Snapshot name_snapshot(uint64_t tree, struct span name, bool backup)
+{
+    Pb__Snapshot snapshot = PB__SNAPSHOT__INIT;
+    snapshot.tree = tree;
+    snapshot.name = field_of_span(name);
+    snapshot.backup = backup;
+    return snapshot;
+}
+
+int snapshot_take(struct client *client, uint64_t tree, struct span name, bool backup,
+                  Pb__Snapshot **out)
+{
+    Pb__Snapshot request = name_snapshot(tree, name, backup);
+    request.nonce = env_random(client->env) | 1;
+    for (;;) {
+        int error = trees_call(client, &method_take_snapshot, CATALOG_PARTITION, &request, out);
+        if (error != -EBUSY || (error = await_joined(client)))
+            return error;
+    }
+}
+
+int snapshot_delete(struct client *client, uint64_t tree, struct span name, bool backup)
+{
+    Pb__Snapshot request = name_snapshot(tree, name, backup);
+    return trees_call(client, &method_delete_snapshot, CATALOG_PARTITION, &request, NULL);
+}
+
+int snapshots_list(struct client *client, uint64_t tree, Pb__SnapshotList **out)
+{
+    Pb__InodeId request = PB__INODE_ID__INIT;
+    request.ino = tree;
+    return trees_call(client, &method_snapshots, CATALOG_PARTITION, &request, out);
+}
+
+int snapshot_find(struct client *client, uint64_t tree, struct span name, uint32_t *generation)
+{
+    autofree_message(Pb__SnapshotList) list = NULL;
+    int error = snapshots_list(client, tree, &list);
+    for (size_t i = 0; !error && i < list->n_snapshots; i++) {
+        if (span_equal(span_of_field(list->snapshots[i]->name), name)) {
+            *generation = list->snapshots[i]->generation;
+            return 0;
+        }
+    }
+    return error ? error : -ENOENT;
+}

@@ -1,0 +1,272 @@
+/*
+ * A transaction's file data. A new file is its own draft. What is written to one that was there
+ * goes to a draft beside it, and a read lays that over the live bytes.
+ */
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "client/session/handles.h"
+#include "client/view/transaction.h"
+
+static int get_file(struct view *view, uint64_t ino, struct seen **out)
+{
+    int error = seen_get(transaction_of(view), ino, out);
+    if (error || S_ISREG((*out)->now.mode))
+        return error;
+    return S_ISDIR((*out)->now.mode) ? -EISDIR : -EINVAL;
+}
+
+static bool may_write(const struct view_file *file)
+{
+    return (file->flags & O_ACCMODE) != O_RDONLY;
+}
+
+int edits_open(struct view *view, struct view_file *file)
+{
+    struct seen *seen;
+    int error = get_file(view, file->handle.ino, &seen);
+    if (!error)
+        error = client_open(view->base, seen->ino,
+                            seen->is_new ? file->flags & O_ACCMODE : O_RDONLY, &file->real, NULL);
+    return !error && (file->flags & O_TRUNC) ? edits_truncate(transaction_of(view), seen, 0)
+                                             : error;
+}
+
+/* ---- Reading ---- */
+
+static uint64_t hash_of(GBytes *bytes)
+{
+    struct span all = span_of_bytes(bytes);
+    return checksum_seeded(all.size ? all.data : (const uint8_t *)"", all.size, all.size);
+}
+
+static int read_live(struct transaction *transaction, struct seen *seen, struct client_file *live,
+                     uint64_t offset, size_t size, uint8_t *to)
+{
+    g_autoptr(GBytes) bytes = NULL;
+    int error = client_read(live, offset, size, &bytes);
+    if (error)
+        return error;
+    if (g_bytes_get_size(bytes))
+        memcpy(to, g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes));
+    if (!seen->readings)
+        seen->readings = g_array_new(FALSE, FALSE, sizeof(struct reading));
+    struct reading reading = {offset, size, hash_of(bytes)};
+    if (transaction->readings++ < READS_MAX)
+        g_array_append_val(seen->readings, reading);
+    else
+        seen->reads_forgotten = true;
+    return 0;
+}
+
+int edits_check_readings(struct transaction *transaction, struct seen *seen)
+{
+    if (seen->reads_forgotten || !seen->readings)
+        return seen->reads_forgotten ? -EAGAIN : 0;
+    struct client_file *live;
+    int error = client_open(transaction->view.base, seen->ino, O_RDONLY, &live, NULL);
+    if (error)
+        return error;
+    for (guint i = 0; i < seen->readings->len && !error; i++) {
+        struct reading reading = g_array_index(seen->readings, struct reading, i);
+        g_autoptr(GBytes) bytes = NULL;
+        error = client_read(live, reading.offset, reading.size, &bytes);
+        if (!error && hash_of(bytes) != reading.hash)
+            error = -EAGAIN;
+    }
+    client_close(live);
+    return error;
+}
+
+static int read_draft(struct seen *seen, struct extent range, uint8_t *to)
+{
+    g_autoptr(GBytes) bytes = NULL;
+    int error =
+        seen->draft ? client_read(seen->draft, range.offset + DRAFT_SHIFT, range.size, &bytes) : 0;
+    struct span got = span_of_bytes(bytes);
+    if (got.size)
+        memcpy(to, got.data, got.size);
+    return error;
+}
+
+/* The first written range that ends after the offset, within `end`; of size 0 if there is none. */
+static struct extent next_written(const struct seen *seen, uint64_t offset, uint64_t end)
+{
+    guint index = seen->written ? extent_list_find(seen->written, offset) : 0;
+    if (!seen->written || index == seen->written->len)
+        return (struct extent){0};
+    return extent_clip(extent_at(seen->written, index), offset, end);
+}
+
+int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_t size,
+               GBytes **out)
+{
+    struct seen *seen;
+    int error = get_file(view, file->handle.ino, &seen);
+    if (error || seen->is_new)
+        return error ? error : client_read(file->real, offset, size, out);
+    uint64_t left = seen->now.size - MIN(offset, seen->now.size), end = offset + MIN(size, left);
+    seen->size_noticed |= !seen->cut && (size > left || seen->appended);
+    g_autofree uint8_t *bytes = g_malloc0(end - offset + 1);
+    for (uint64_t at = offset; at < end && !error;) {
+        struct extent own = next_written(seen, at, end);
+        uint64_t live_end = own.size ? own.offset : end;
+        live_end = seen->cut ? MIN(live_end, seen->cut_to) : live_end;
+        if (at < live_end)
+            error = read_live(transaction_of(view), seen, file->real, at, live_end - at,
+                              bytes + (at - offset));
+        if (!error && own.size)
+            error = read_draft(seen, own, bytes + (own.offset - offset));
+        at = own.size ? extent_end(own) : end;
+    }
+    if (!error)
+        *out = g_bytes_new_take(g_steal_pointer(&bytes), end - offset);
+    return error;
+}
+
+/* A file that was there counts as all data. */
+int64_t edits_seek(struct view *view, struct view_file *file, uint64_t offset, int whence)
+{
+    struct seen *seen;
+    int error = get_file(view, file->handle.ino, &seen);
+    if (error || seen->is_new)
+        return error ? error : client_seek(file->real, offset, whence);
+    seen->size_noticed = true;
+    if (offset >= seen->now.size)
+        return -ENXIO;
+    return (int64_t)(whence == SEEK_DATA ? offset : seen->now.size);
+}
+
+/* ---- Writing ---- */
+
+/* It is charged as its file is. */
+static int need_draft(struct transaction *transaction, struct seen *seen)
+{
+    struct client *base = transaction->view.base;
+    if (seen->draft)
+        return 0;
+    struct client_user owner = {seen->base->uid, seen->base->gid};
+    g_auto(inode_view) made = {0};
+    int error = transaction_make_room(transaction);
+    if (!error)
+        error = session_draft(base, &owner, seen->ino, span_of(NULL, 0),
+                              &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR}, &made);
+    if (error)
+        return error;
+    error = client_open(base, made.inode->ino, O_RDWR, &seen->draft, NULL);
+    hold_release(base->handles, hold_find(base->handles, made.inode->ino));
+    return error;
+}
+
+static void note_written(struct seen *seen, uint64_t offset, uint64_t size)
+{
+    if (!seen->written)
+        seen->written = extent_list_new();
+    if (size)
+        extent_list_lay(seen->written, (struct extent){offset, size, 1, offset});
+}
+
+static void note_size(struct seen *seen, uint64_t end)
+{
+    seen->now.size = MAX(seen->now.size, end);
+    seen->least_size = MAX(seen->least_size, end);
+}
+
+/* Bytes that were taken and then dropped would leave the commit short of them. */
+static int note_result(struct transaction *transaction, int result)
+{
+    if (result < 0 && !transaction->failure)
+        transaction->failure = result == -EINTR || result == -ETIMEDOUT ? -EIO : result;
+    return result;
+}
+
+int edits_write(struct view *view, struct view_file *file, uint64_t offset, struct span data)
+{
+    struct transaction *transaction = transaction_of(view);
+    struct seen *seen;
+    int error = may_write(file) ? get_file(view, file->handle.ino, &seen) : -EBADF;
+    if (error || !data.size)
+        return error;
+    bool appends = offset == CLIENT_APPEND;
+    offset = appends ? seen->now.size : offset;
+    if (offset > FILE_BYTES_MAX - DRAFT_SHIFT - data.size)
+        return -EFBIG;
+    if (!seen->is_new && (error = need_draft(transaction, seen)))
+        return error;
+    error = seen->is_new ? client_write(file->real, offset, data)
+                         : client_write(seen->draft, offset + DRAFT_SHIFT, data);
+    if (error < 0)
+        return note_result(transaction, error);
+    /* Appends alone can go wherever the end turns out to be. */
+    if (!seen->cut && (seen->written || seen->least_size) && appends != seen->appended)
+        seen->size_noticed = true;
+    seen->appended |= appends && !seen->cut;
+    if (!seen->is_new)
+        note_written(seen, offset, data.size);
+    seen->now.stored_bytes +=
+        offset + data.size - MIN(offset + data.size, MAX(offset, seen->now.size));
+    note_size(seen, offset + data.size);
+    seen_touch(transaction, seen, true);
+    return 0;
+}
+
+int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t size)
+{
+    if (!S_ISREG(seen->now.mode))
+        return S_ISDIR(seen->now.mode) ? -EISDIR : -EINVAL;
+    if (size > FILE_BYTES_MAX)
+        return -EFBIG;
+    if (seen->is_new) {
+        struct client_setattr change = {.set_size = true, .size = size};
+        int error = client_setattr(transaction->view.base, seen->ino, &change, NULL);
+        if (error)
+            return error;
+    } else if (seen->written) {
+        guint kept = extent_list_find(seen->written, size);
+        if (kept < seen->written->len && extent_at(seen->written, kept).offset < size) {
+            struct extent *last = &g_array_index(seen->written, struct extent, kept++);
+            *last = extent_clip(*last, 0, size);
+        }
+        g_array_set_size(seen->written, kept);
+    }
+    seen->size_noticed |= seen->appended;
+    seen->cut_to = seen->cut ? MIN(seen->cut_to, size) : size;
+    seen->cut = true;
+    seen->now.size = seen->least_size = size;
+    seen->now.stored_bytes = MIN(seen->now.stored_bytes, size);
+    seen_touch(transaction, seen, true);
+    return 0;
+}
+
+int edits_fallocate(struct view *view, struct view_file *file, int mode, uint64_t offset,
+                    uint64_t size)
+{
+    struct seen *seen;
+    int error = may_write(file) ? get_file(view, file->handle.ino, &seen) : -EBADF;
+    if (error || offset + size > FILE_BYTES_MAX - DRAFT_SHIFT)
+        return error ? error : -EFBIG;
+    bool erases = mode & ~FALLOC_FL_KEEP_SIZE;
+    if (seen->is_new)
+        error = client_fallocate(file->real, mode, offset, size);
+    else if (erases && seen->draft)
+        error = client_fallocate(seen->draft, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                                 offset + DRAFT_SHIFT, size);
+    if (error)
+        return note_result(transaction_of(view), error);
+    seen->size_noticed |= seen->appended;
+    if (erases && !seen->is_new)
+        note_written(seen, offset, size);
+    if (!(mode & FALLOC_FL_KEEP_SIZE))
+        note_size(seen, offset + size);
+    seen_touch(transaction_of(view), seen, true);
+    return 0;
+}
+
+int edits_flush(struct view *view, struct view_file *file)
+{
+    struct seen *seen;
+    int error = get_file(view, file->handle.ino, &seen);
+    if (error || !may_write(file))
+        return error;
+    return note_result(transaction_of(view), client_flush(seen->draft ? seen->draft : file->real));
+}

@@ -1,0 +1,146 @@
+#include "metaserver/trees/errands.h"
+
+#include <errno.h>
+
+#include "metaserver/trees/state.h"
+#include "wire/namespace.h"
+
+#define CALL_TIMEOUT_NS SECONDS(5)
+
+struct summons {
+    struct patrol *patrol;
+    uint32_t partition;
+};
+
+static void summon(void *argument)
+{
+    const struct summons *summons = argument;
+    patrol_call(summons->patrol, summons->partition);
+}
+
+void errand_summon(struct op *op, struct patrol *patrol)
+{
+    struct summons *summons = op_alloc(op, sizeof *summons);
+    *summons = (struct summons){patrol, op->partition};
+    op_on_submit(op, summon, summons);
+}
+
+void errand_add(struct op *op, enum errand errand, uint64_t major, uint64_t minor,
+                const void *message)
+{
+    struct key key = key_errand(errand, major, minor);
+    if (message)
+        op_put_message(op, &key, message);
+    else
+        op_put(op, &key, span_of_text(""));
+    errand_summon(op, op->server->trees->patrols[errand]);
+}
+
+void errand_remove(struct op *op, enum errand errand, uint64_t major, uint64_t minor)
+{
+    struct key key = key_errand(errand, major, minor);
+    op_delete(op, &key);
+}
+
+struct loading {
+    struct op *op;
+    const ProtobufCMessageDescriptor *type;
+    size_t limit;
+    GArray *found;
+    int error;
+};
+
+static bool load_one(void *context, struct span key, struct span value)
+{
+    struct loading *loading = context;
+    struct key_fields fields;
+    key_parse(key, &fields);
+    struct record record = {fields.id, fields.number, op_unpack(loading->op, loading->type, value)};
+    if (!record.message)
+        loading->error = -EIO;
+    g_array_append_val(loading->found, record);
+    return loading->found->len < loading->limit;
+}
+
+int records_load(struct op *op, struct key from, struct key to,
+                 const ProtobufCMessageDescriptor *type, size_t limit, struct records *out)
+{
+    g_autoptr(GArray) found = g_array_new(FALSE, FALSE, sizeof(struct record));
+    struct loading loading = {op, type, limit, found};
+    int error = op_scan(op, &from, &to, load_one, &loading);
+    *out = (struct records){0};
+    if (error || loading.error)
+        return error ? error : loading.error;
+    out->count = found->len;
+    out->at = (void *)op_copy(op, span_of(found->data, found->len * sizeof *out->at)).data;
+    return 0;
+}
+
+int errands_load(struct op *op, enum errand errand, uint64_t from_minor,
+                 const ProtobufCMessageDescriptor *type, size_t limit, struct records *out)
+{
+    return records_load(op, key_errand(errand, 0, from_minor), key_errand(errand, 1, 0), type,
+                        limit, out);
+}
+
+int number_load(struct op *op, enum key_number number, uint64_t *out)
+{
+    struct key key = key_record(KEY_NUMBER, number);
+    struct span stored;
+    int error = op_get(op, &key, &stored);
+    *out = 0;
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    if (stored.size != sizeof *out)
+        return -EIO;
+    *out = get_big_endian(stored.data, sizeof *out);
+    return 0;
+}
+
+void number_save(struct op *op, enum key_number number, uint64_t value)
+{
+    uint8_t stored[sizeof value];
+    put_big_endian(stored, value, sizeof stored);
+    struct key key = key_record(KEY_NUMBER, number);
+    op_put(op, &key, span_of(stored, sizeof stored));
+}
+
+int errand_call(struct metaserver *server, const struct rpc_method *method, uint32_t partition,
+                const void *body, rpc_reply *reply)
+{
+    struct routed_request request = {
+        .method = method, .partition = partition, .body = body, .timeout_ns = CALL_TIMEOUT_NS};
+    return router_call(server->router, &request, reply);
+}
+
+int errand_get_inode(struct metaserver *server, uint64_t ino, Pb__Inode **out)
+{
+    Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
+    request.ino = ino;
+    g_auto(rpc_reply) reply = {0};
+    int error = errand_call(server, &method_getattr, id_partition(ino), &request, &reply);
+    if (error)
+        return error;
+    const Pb__Attr *attr = reply.body;
+    if (!attr->inode)
+        return -EPROTO;
+    *out = message_copy(attr->inode);
+    return 0;
+}
+
+int turn_take(struct env *env, struct turns *turns)
+{
+    while (turns->taken) {
+        int error = waitq_wait(env, &turns->waiting, NEVER);
+        if (error)
+            return error;
+    }
+    turns->taken = true;
+    return 0;
+}
+
+void turn_end(struct turns *turns)
+{
+    turns->taken = false;
+    waitq_wake_all(&turns->waiting);
+}

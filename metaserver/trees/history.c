@@ -1,0 +1,279 @@
+#include "metaserver/trees/history.h"
+
+#include <errno.h>
+
+#include "metaserver/content/content.h"
+#include "metaserver/trees/state.h"
+
+#define PAGE_PASTS 256
+
+static struct history *history_of(struct op *op)
+{
+    return &op_term(op)->history;
+}
+
+static bool load_still(void *stills, struct span key, struct span value)
+{
+    autofree_message(Pb__Snapshot) record = message_unpack(&pb__snapshot__descriptor, value);
+    struct key_fields fields;
+    key_parse(key, &fields);
+    /* One that cannot be read keeps all that it may need. */
+    struct still still = {(uint32_t)fields.id, record ? record->tree : ROOT_INO};
+    g_array_append_val(stills, still);
+    return true;
+}
+
+int history_load(struct term *term)
+{
+    history_clear(&term->history);
+    term->history.stills = g_array_new(FALSE, FALSE, sizeof(struct still));
+    struct key key = key_record(KEY_NUMBER, NUMBER_GENERATION);
+    g_autoptr(GBytes) stored = NULL;
+    int error = partition_get(term->partition, key_span(&key), &stored);
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    if (g_bytes_get_size(stored) != 8)
+        return -EIO;
+    term->history.generation = (uint32_t)get_big_endian(span_of_bytes(stored).data, 8);
+    struct key from = key_kind_start(KEY_SNAPSHOT), to = key_kind_end(KEY_SNAPSHOT);
+    return partition_scan(term->partition, key_span(&from), key_span(&to), load_still,
+                          term->history.stills);
+}
+
+void history_clear(struct history *history)
+{
+    g_clear_pointer(&history->stills, g_array_unref);
+    *history = (struct history){0};
+}
+
+uint32_t history_generation(struct op *op)
+{
+    return MIN(op->generation, history_of(op)->generation);
+}
+
+uint32_t history_newest(struct op *op, const uint64_t *trees, size_t count, uint32_t after,
+                        uint32_t through)
+{
+    const GArray *stills = history_of(op)->stills;
+    const Pb__Inode member = {.trees = (uint64_t *)trees, .n_trees = count};
+    for (guint i = stills->len; i > 0; i--) {
+        struct still still = g_array_index(stills, struct still, i - 1);
+        if (still.generation <= after)
+            break;
+        if (still.generation <= through && inode_in_tree(&member, still.tree))
+            return still.generation;
+    }
+    return 0;
+}
+
+bool history_has_tree(struct op *op, uint64_t tree)
+{
+    const GArray *stills = history_of(op)->stills;
+    for (guint i = 0; i < stills->len; i++)
+        if (g_array_index(stills, struct still, i).tree == tree)
+            return true;
+    return false;
+}
+
+/* ---- Finding ---- */
+
+static struct key past_key(struct key key, uint32_t generation)
+{
+    key.bytes[0] = KEY_PAST;
+    put_big_endian(key.bytes + key.size - KEY_VERSION_BYTES, generation, KEY_VERSION_BYTES);
+    return key;
+}
+
+static struct key live_key(struct span past)
+{
+    struct key key = past_key(key_copy(past), 0);
+    key.bytes[0] = KEY_INODE;
+    return key;
+}
+
+/* Gives the first past of the key from this generation on, or -ENOENT. */
+static int find_past(struct op *op, const struct key *key, uint32_t generation, Pb__Past **out)
+{
+    struct key exact = past_key(*key, generation);
+    int error = op_get_message(op, &exact, &pb__past__descriptor, out);
+    if (error != -ENOENT || generation == history_of(op)->generation)
+        return error;
+    struct records found;
+    error = records_load(op, exact, past_key(*key, GENERATION_MAX + 1), &pb__past__descriptor, 1,
+                         &found);
+    if (error || !found.count)
+        return error ? error : -ENOENT;
+    *out = found.at[0].message;
+    return 0;
+}
+
+/* ---- Keeping ---- */
+
+int history_keep(struct op *op, const struct key *key)
+{
+    if (!history_of(op)->stills->len)
+        return 0;
+    struct key_fields fields;
+    key_parse(key_span(key), &fields);
+    struct key record = key_record(KEY_INODE, fields.id);
+    struct span value;
+    int error = op_get_submitted(op, &record, &value);
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    const Pb__Inode *inode = op_unpack(op, &pb__inode__descriptor, value);
+    if (!inode)
+        return -EIO;
+    uint32_t through = inode->nlink ? op->generation : MIN(op->generation, inode->orphaned);
+    uint32_t generation = history_newest(op, inode->trees, inode->n_trees, inode->born, through);
+    Pb__Past *kept;
+    error = generation ? find_past(op, key, generation, &kept) : 0;
+    if (error != -ENOENT)
+        return error;
+
+    error = op_get_submitted(op, key, &value);
+    if (error && error != -ENOENT)
+        return error;
+    Pb__Past past = PB__PAST__INIT;
+    past.absent = error != 0;
+    past.value = field_of_span(past.absent ? span_of(NULL, 0) : value);
+    past.born = inode->born;
+    past.trees = inode->trees;
+    past.n_trees = inode->n_trees;
+    struct key where = past_key(*key, generation);
+    op_put_message(op, &where, &past);
+    return fields.subkind == SUBKEY_EXTENT && !past.absent ? content_hold_past(op, value) : 0;
+}
+
+static int await_thaw(void *argument)
+{
+    struct term *term = argument;
+    int error = waitq_wait(term->server->env, &term->changed, term->history.frozen_until_ns);
+    return error == -ETIMEDOUT ? 0 : error;
+}
+
+int history_allow_changes(struct op *op)
+{
+    struct history *history = history_of(op);
+    if (!history->frozen_for || op->generation < history->frozen_for)
+        return 0;
+    if (env_now(op->server->env) < history->frozen_until_ns)
+        return op_wait_for(op, await_thaw, op_term(op));
+    history->frozen_for = 0; /* so that snapshot fails */
+    return 0;
+}
+
+/* ---- Reading ---- */
+
+int history_check_route(struct op *op)
+{
+    const GArray *stills = history_of(op)->stills;
+    for (guint i = 0; i < stills->len; i++)
+        if (g_array_index(stills, struct still, i).generation == op->route->snapshot)
+            return 0;
+    return -ESTALE;
+}
+
+int history_check_inode(struct op *op, const Pb__Inode *inode)
+{
+    uint32_t generation = op->route->snapshot;
+    uint32_t after = MAX(inode->born, generation - 1);
+    return inode->nlink && history_newest(op, inode->trees, inode->n_trees, after, generation)
+               ? 0
+               : -ESTALE;
+}
+
+int history_get(struct op *op, const struct key *key, struct span *out)
+{
+    Pb__Past *past;
+    int error = find_past(op, key, op->route->snapshot, &past);
+    if (error)
+        return error == -ENOENT ? op_get_submitted(op, key, out) : error;
+    *out = span_of_field(past->value);
+    return past->absent ? -ENOENT : 0;
+}
+
+/* A stretch of keys, with the pasts that lie over them. */
+struct stretch {
+    uint32_t generation;
+    struct overlay *pasts;
+    size_t seen;
+    struct key last, end; /* live keys; `end` is empty if the stretch is the last */
+    bool last_is_taken;
+    int error;
+
+    scan_visitor *visit;
+    void *context;
+    bool stopped;
+};
+
+static bool lay_past(void *context, struct span key, struct span value)
+{
+    struct stretch *stretch = context;
+    struct key_fields fields;
+    if (!key_parse(key, &fields))
+        return true;
+    struct key live = live_key(key);
+    if (!span_equal(key_span(&live), key_span(&stretch->last))) {
+        if (stretch->seen++ >= PAGE_PASTS) {
+            stretch->end = live;
+            return false;
+        }
+        stretch->last = live;
+        stretch->last_is_taken = false;
+    }
+    if (stretch->last_is_taken || fields.version < stretch->generation)
+        return true;
+    stretch->last_is_taken = true;
+    autofree_message(Pb__Past) past = message_unpack(&pb__past__descriptor, value);
+    if (!past)
+        stretch->error = -EIO;
+    else if (past->absent)
+        overlay_delete(stretch->pasts, key_span(&live));
+    else
+        overlay_put(stretch->pasts, key_span(&live), span_of_field(past->value));
+    return past != NULL;
+}
+
+static bool pass_on(void *context, struct span key, struct span value)
+{
+    struct stretch *stretch = context;
+    stretch->stopped = !stretch->visit(stretch->context, key, value);
+    return !stretch->stopped;
+}
+
+static int scan_live(void *partition, struct span from, struct span to, scan_visitor *visit,
+                     void *context)
+{
+    return partition_scan(partition, from, to, visit, context);
+}
+
+static struct key past_bound(struct key key)
+{
+    key.bytes[0] += KEY_PAST - KEY_INODE;
+    return key;
+}
+
+int history_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
+                 void *context)
+{
+    struct partition *partition = op_term(op)->partition;
+    struct key all_end = key_kind_end(KEY_INODE);
+    struct key start = *from, end = to->bytes[0] > KEY_INODE ? all_end : *to;
+    struct overlay *pasts = overlay_create();
+    int error = 0;
+    while (!error && start.size) {
+        struct stretch stretch = {op->route->snapshot, pasts, .visit = visit, .context = context};
+        struct key first = past_bound(start), last = past_bound(end);
+        overlay_clear(pasts);
+        error = partition_scan(partition, key_span(&first), key_span(&last), lay_past, &stretch);
+        if (!error)
+            error = stretch.error;
+        if (!error)
+            error =
+                overlay_scan(pasts, scan_live, partition, key_span(&start),
+                             key_span(stretch.end.size ? &stretch.end : &end), pass_on, &stretch);
+        start = stretch.stopped ? (struct key){0} : stretch.end;
+    }
+    overlay_destroy(pasts);
+    return error;
+}

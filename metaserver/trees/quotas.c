@@ -1,0 +1,160 @@
+/* The catalog's quotas. While there are any, it counts their accounts four times a second. */
+#include <errno.h>
+
+#include "metaserver/trees/state.h"
+
+static struct key quota_key(Pb__Account__Kind kind, uint64_t id)
+{
+    return key_numbered(KEY_CATALOG, CATALOG_QUOTAS + kind, SUBKEY_RECORD, id);
+}
+
+static int load_quotas(struct op *op, struct records *out)
+{
+    return records_load(op, quota_key(0, 0), quota_key(PB__ACCOUNT__KIND__GROUP + 1, 0),
+                        &pb__account__descriptor, SIZE_MAX, out);
+}
+
+static int copy_quotas(struct op *op, const void *argument)
+{
+    GTree *quotas = (void *)argument;
+    g_tree_remove_all(quotas);
+    struct records records;
+    int error = load_quotas(op, &records);
+    for (size_t i = 0; i < records.count; i++) {
+        const Pb__Account *stored = records.at[i].message;
+        Pb__Account *quota = accounts_find_or_add(quotas, stored->kind, stored->id);
+        quota->bytes_limit = stored->bytes_limit;
+        quota->files_limit = stored->files_limit;
+    }
+    return error;
+}
+
+/* Tells every server the quotas with their last count, and counts again. */
+static int count_in_turn(struct trees *trees, bool every_account, GTree *found)
+{
+    g_autoptr(GTree) told = accounts_create();
+    int error = op_run(trees->server, CATALOG_PARTITION, copy_quotas, told);
+    if (error)
+        return error;
+    Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
+    g_autofree Pb__Account **quotas = request.quotas = accounts_list(told, &request.n_quotas);
+    request.counted = trees->count_is_new;
+    request.every_account = every_account;
+    for (size_t i = 0; i < request.n_quotas; i++) {
+        *accounts_find_or_add(found, quotas[i]->kind, quotas[i]->id) = *quotas[i];
+        const Pb__Account *last = g_tree_lookup(trees->counted, quotas[i]);
+        quotas[i]->bytes = last ? last->bytes : 0;
+        quotas[i]->files = last ? last->files : 0;
+    }
+    error = round_run(trees, &request, found);
+    trees->count_is_new = !error;
+    if (error)
+        return error;
+    g_tree_remove_all(trees->counted);
+    for (size_t i = 0; i < request.n_quotas; i++)
+        *accounts_find_or_add(trees->counted, quotas[i]->kind, quotas[i]->id) =
+            *(Pb__Account *)g_tree_lookup(found, quotas[i]);
+    return 0;
+}
+
+/* `found` may be NULL, to count the accounts with quotas alone. */
+static int count(struct trees *trees, GTree *found)
+{
+    g_autoptr(GTree) unwanted = accounts_create();
+    int error = turn_take(trees->env, &trees->counting);
+    if (error)
+        return error;
+    error = count_in_turn(trees, found != NULL, found ? found : unwanted);
+    turn_end(&trees->counting);
+    return error;
+}
+
+bool quotas_visit(void *context, uint32_t partition)
+{
+    struct trees *trees = context;
+    int error = count(trees, NULL);
+    return error ? errand_again(error) : g_tree_nnodes(trees->counted) > 0;
+}
+
+static int set_quota(struct op *op, const void *body)
+{
+    const Pb__SetQuotaRequest *request = body;
+    const Pb__Account *wanted = request->account;
+    if (op->partition != CATALOG_PARTITION || !wanted ||
+        (unsigned)wanted->kind > PB__ACCOUNT__KIND__GROUP)
+        return -EINVAL;
+    struct key key = quota_key(wanted->kind, wanted->id);
+    Pb__Account fresh = PB__ACCOUNT__INIT, *quota = &fresh;
+    int error = op_get_message(op, &key, &pb__account__descriptor, &quota);
+    if (error && error != -ENOENT)
+        return error;
+    quota->kind = wanted->kind;
+    quota->id = wanted->id;
+    quota->bytes_limit = request->set_bytes ? wanted->bytes_limit : quota->bytes_limit;
+    quota->files_limit = request->set_files ? wanted->files_limit : quota->files_limit;
+    if (!quota->bytes_limit && !quota->files_limit)
+        op_delete(op, &key);
+    else if (error && g_tree_nnodes(op->server->trees->counted) >= QUOTAS_MAX)
+        return -ENOBUFS;
+    else
+        op_put_message(op, &key, quota);
+    op_need_disk(op);
+    errand_summon(op, op->server->trees->accountant);
+    return 0;
+}
+
+/* ---- Usage ---- */
+
+struct inquiry {
+    struct trees *trees;
+    const Pb__UsageRequest *request;
+    GTree *found; /* or NULL before the count */
+    int error;
+};
+
+/* A second round tells the servers what the first has found, so a new quota holds from then on. */
+static int count_for_inquiry(void *argument)
+{
+    struct inquiry *inquiry = argument;
+    inquiry->found = accounts_create();
+    inquiry->error = count(inquiry->trees, NULL);
+    if (!inquiry->error)
+        inquiry->error = count(inquiry->trees, inquiry->found);
+    return 0;
+}
+
+static int tell_usage(struct op *op, const void *argument)
+{
+    struct inquiry *inquiry = (void *)argument;
+    const Pb__UsageRequest *request = inquiry->request;
+    if (op->partition != CATALOG_PARTITION)
+        return -EINVAL;
+    if (!request->n_trees && !inquiry->found)
+        return op_wait_for(op, count_for_inquiry, inquiry);
+    g_autoptr(GTree) chosen = accounts_create();
+    for (size_t i = 0; i < request->n_trees; i++) {
+        Pb__Account wanted = {.kind = PB__ACCOUNT__KIND__TREE, .id = request->trees[i]};
+        const Pb__Account *counted = g_tree_lookup(inquiry->trees->counted, &wanted);
+        if (counted)
+            *accounts_find_or_add(chosen, wanted.kind, wanted.id) = *counted;
+    }
+    Pb__Accounts reply = PB__ACCOUNTS__INIT;
+    reply.accounts = accounts_list(inquiry->found ? inquiry->found : chosen, &reply.n_accounts);
+    op_reply(op, &reply);
+    g_free(reply.accounts);
+    return inquiry->error ? -EAGAIN : 0;
+}
+
+static int serve_usage(void *context, struct rpc_call *call)
+{
+    struct inquiry inquiry = {context, call->body};
+    int result = op_answer(inquiry.trees->server, call, tell_usage, &inquiry);
+    g_clear_pointer(&inquiry.found, g_tree_unref);
+    return result;
+}
+
+void quotas_start(struct trees *trees)
+{
+    op_serve(trees->server, &method_set_quota, set_quota);
+    rpc_serve(trees->server->rpc, &method_usage, serve_usage, trees);
+}

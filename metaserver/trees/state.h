@@ -1,0 +1,72 @@
+/* state.h: what the files of this folder share. None of it is needed after a restart. */
+#pragma once
+
+#include "base/log.h"
+#include "metaserver/namespace/inode.h"
+#include "metaserver/namespace/term.h"
+#include "metaserver/trees/errands.h"
+#include "metaserver/trees/trees.h"
+#include "wire/inode.h"
+#include "wire/trees.h"
+
+struct trees {
+    struct metaserver *server;
+    struct env *env;
+    struct patrol *opening;               /* finds the errands of a partition whose term begins */
+    struct patrol *patrols[ERRAND_COUNT]; /* by the errand that they run */
+
+    /* usage.c */
+    GTree *limits; /* struct limit, by its account */
+    uint64_t limits_until_ns;
+
+    /* Of the catalog's primary. */
+    struct patrol *accountant, *janitor;
+    GTree *counted; /* the Pb__Account of each quota, as the last whole round found it */
+    bool count_is_new;
+    struct turns counting, taking;
+    uint32_t being_taken; /* a generation, or 0 */
+};
+
+/* A table of Pb__Account, each its own key. */
+GTree *accounts_create(void);
+Pb__Account *accounts_find_or_add(GTree *accounts, Pb__Account__Kind kind, uint64_t id);
+/* Gives an array of pointers, which the caller frees. */
+Pb__Account **accounts_list(GTree *accounts, size_t *count);
+
+/* Each serves its methods. */
+void join_start(struct trees *trees);
+void totals_start(struct trees *trees);
+void expiry_start(struct trees *trees);
+void quotas_start(struct trees *trees);
+void snapshots_start(struct trees *trees);
+void schedules_start(struct trees *trees);
+void round_start(struct trees *trees);
+void load_start(struct trees *trees);
+
+patrol_visitor join_visit, totals_visit, expiry_visit, prune_visit, quotas_visit, snapshots_visit;
+
+/* totals.c */
+int totals_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
+
+/* expiry.c: keeps the errand in step with the inode, likewise. */
+void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
+
+/* usage.c: answers a round's COUNT. */
+int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts);
+
+/* stills.c: a partition's part in each other verb. Waits. */
+int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *request);
+
+/* round.c: has every partition's primary do what `request` says. Returns 0 only if all did, and
+ * adds what they counted to `accounts`, unless that is NULL. Waits. */
+int round_run(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts);
+
+/* snapshots.c, at the catalog. */
+int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot); /* waits; sets its generation */
+int snapshots_load(struct op *op, struct records *out);          /* the oldest first */
+void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot);
+
+/* schedules.c, at the catalog. Running takes what is due, and says whether there is any schedule.
+ */
+int schedules_load(struct op *op, struct records *out);
+bool schedules_run(struct trees *trees);

@@ -1,0 +1,18 @@
+/* trees.h: trees, totals, quotas, snapshots and expiry, as the rest of the metaserver sees them. */
+#pragma once
+
+#include "metaserver/namespace/op.h"
+
+void trees_start(struct metaserver *server); /* sets server->trees */
+void trees_destroy(struct trees *trees);
+
+/* Keeps usage and totals in step with an inode that changes. `old` is NULL for a new one, and `new`
+ * for one that goes. Gives -EDQUOT if a client's op would take an account past its quota. */
+int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
+/* The same for a directory that gains or loses subdirectories. */
+int totals_count_directories(struct op *op, uint64_t directory, int64_t change);
+
+/* Adds the inode, which the caller then saves, to these trees. All below it follows by itself. */
+void trees_join(struct op *op, Pb__Inode *inode, const uint64_t *trees, size_t count);
+/* Has the inode and those above it join their trees now, if they are still to do so. Waits. */
+int trees_catch_up(struct metaserver *server, uint64_t ino);
