@@ -80,7 +80,7 @@ static int identify(struct chunkserver *server)
 bool chunkserver_belongs(const struct chunkserver *server)
 {
     const struct map *map = router_map(server->router);
-    return map && map->pb->founding == server->founding;
+    return map && map_admits_founding(map->pb, server->founding);
 }
 
 static int serve_description(void *context, struct rpc_call *call)

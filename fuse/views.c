@@ -2,11 +2,11 @@
 
 #include <sodium.h>
 
+#include "client/trees/trees.h"
 #include "client/view/view.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/locks.h"
 #include "wire/trees.h"
-#include "client/trees/trees.h"
 
 #define VIEW_BIT (UINT64_C(1) << 63) /* which no inode number has */
 #define TIMEOUT_S 1.0                /* only a view's own calls change it */

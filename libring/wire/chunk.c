@@ -33,10 +33,19 @@ uint64_t chunk_sum_check(const Pb__ChunkSumRequest *request, const Pb__ChunkSumR
     return checksum(fields, sizeof fields);
 }
 
+bool map_admits_founding(const Pb__Map *map, uint64_t founding)
+{
+    for (size_t i = 0; i < map->n_inherited; i++)
+        if (map->inherited[i] == founding)
+            return true;
+    return founding == map->founding;
+}
+
 const char *chunkserver_objection(const Pb__Map *map, uint64_t id, uint64_t founding)
 {
-    if (founding != map->founding)
-        return "its data belongs to another cluster: the metaservers have been formatted again";
+    if (!map_admits_founding(map, founding))
+        return "its data belongs to another cluster: the metaservers have been formatted again. "
+               "If their disks were lost, `rfs restore` loads a backup";
     for (size_t i = 0; i < map->n_removed; i++)
         if (map->removed[i] == id)
             return "it was removed from the cluster; empty its folders to add it again";

@@ -67,3 +67,6 @@ static inline struct span token_span(const struct token *token)
 {
     return span_of(token->bytes, TOKEN_BYTES);
 }
+
+/* May a chunkserver that remembers this founding work under the map? */
+bool map_admits_founding(const Pb__Map *map, uint64_t founding);

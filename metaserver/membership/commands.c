@@ -2,10 +2,12 @@
 #include <errno.h>
 
 #include "metaserver/membership/draft.h"
+#include "wire/chunk.h"
 #include "wire/limits.h"
 #include "wire/named_key.h"
 
 #define SETTINGS_MAX 256
+#define INHERITED_MAX 4096
 #define SETTING_BYTES_MAX 1024
 
 G_GNUC_PRINTF(3, 4) static int refuse(char **why, int error, const char *format, ...)
@@ -136,6 +138,22 @@ static int set_mode(Pb__Map *draft, const Pb__SetMode *command, char **why)
     if (!protobuf_c_enum_descriptor_get_value(&pb__chunkserver_mode__descriptor, command->mode))
         return refuse(why, -EINVAL, "there is no mode %d", (int)command->mode);
     server->mode = command->mode;
+    return 0;
+}
+
+static int inherit(Pb__Map *draft, const Pb__Inherit *command, char **why)
+{
+    if (draft->n_inherited + command->n_foundings > INHERITED_MAX ||
+        command->least_epoch > INT64_MAX)
+        return refuse(why, -EINVAL, "the cluster has been restored too often");
+    for (size_t i = 0; i < command->n_foundings; i++) {
+        if (map_admits_founding(draft, command->foundings[i]))
+            continue;
+        draft->inherited = g_renew(uint64_t, draft->inherited, draft->n_inherited + 1);
+        draft->inherited[draft->n_inherited++] = command->foundings[i];
+    }
+    for (size_t i = 0; i < draft->n_partitions; i++)
+        draft->partitions[i]->epoch = MAX(draft->partitions[i]->epoch, command->least_epoch);
     return 0;
 }
 
@@ -290,6 +308,8 @@ int draft_apply(Pb__Map *draft, const Pb__Command *command, char **why)
         return set_leaving(draft, command->set_leaving, why);
     case PB__COMMAND__KIND_SET_VOTE_WISH:
         return set_vote_wish(draft, command->set_vote_wish, why);
+    case PB__COMMAND__KIND_INHERIT:
+        return inherit(draft, command->inherit, why);
     case PB__COMMAND__KIND_ADD_KEY:
         return add_key(draft, command->add_key, why);
     case PB__COMMAND__KIND_REVOKE_KEY:

@@ -132,8 +132,8 @@ static int guard_against_cycle(struct drafting *drafting, const uint64_t *moved)
     bool is_new = g_hash_table_contains(drafting->drafts, moved);
     const uint64_t *at = moved;
     while (*at != ROOT_INO && !g_hash_table_contains(drafting->rooted, at)) {
-        if (path->len > MOVE_DEPTH_MAX)
-            return -EINVAL;
+        if (path->len > MOVE_DEPTH_MAX) /* another move has come between */
+            return STEP_MISMATCH;
         g_ptr_array_add(path, (void *)at);
         const uint64_t *parent = g_hash_table_lookup(drafting->new_parents, at);
         if (!parent && is_new)

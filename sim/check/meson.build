@@ -1,1 +1,1 @@
-check_sources = files('ledger.c', 'linear.c', 'model.c')
+check_sources = files('ledger.c', 'linear.c', 'model.c', 'serial.c')

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client/view/view.h"
 #include "wire/ids.h"
 
 #define STALE_TRIES 8
@@ -14,7 +15,7 @@ struct last_name {
 
 static int walk(struct client *client, const char *path, struct last_name *out)
 {
-    out->directory = ROOT_INO;
+    out->directory = view_root(client);
     for (;;) {
         path += strspn(path, "/");
         out->name = span_of(path, strcspn(path, "/"));

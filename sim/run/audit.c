@@ -5,6 +5,7 @@
 
 #include "client/fsck/fsck.h"
 #include "client/session/session.h"
+#include "client/trees/trees.h"
 #include "sim/run/slices.h"
 #include "wire/chunk.h"
 
@@ -125,13 +126,25 @@ static int empty_directory(struct client *client, uint64_t directory)
         error = client_unlink(client, directory, span_of_text(entry->name));
         if (error == -EISDIR && !(error = empty_directory(client, entry->ino)))
             error = client_rmdir(client, directory, span_of_text(entry->name));
+        if (error == -ENOENT) /* it has expired */
+            error = 0;
     }
     return error;
 }
 
 static int delete_everything(struct client *client, void *unused)
 {
-    return empty_directory(client, ROOT_INO);
+    autofree_message(Pb__SnapshotList) list = NULL;
+    int error = snapshots_list(client, 0, &list);
+    for (size_t i = 0; !error && i < list->n_snapshots; i++)
+        error = snapshot_delete(client, list->snapshots[i]->tree,
+                                span_of_field(list->snapshots[i]->name), false);
+    /* A tree's root stays until its partition has heard of that. */
+    if (!error)
+        while ((error = empty_directory(client, ROOT_INO)) == -EBUSY &&
+               !(error = fiber_sleep(client->env, SECONDS(1))))
+            ;
+    return error;
 }
 
 static char *why_not_empty(struct run *run)

@@ -40,7 +40,7 @@ static struct sim_node *holder_of(struct sim *sim, uint64_t id)
 
 static bool is_settled(const Pb__Slice *record)
 {
-    return record->n_owners && !record->writer;
+    return (record->n_owners || record->n_loans) && !record->writer;
 }
 
 char *slices_why_missing(struct sim *sim, const struct sim_node *excused)

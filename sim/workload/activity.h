@@ -32,7 +32,8 @@ struct activity {
 };
 
 extern const struct activity activity_names, activity_overwrites, activity_appends,
-    activity_counter, activity_replace, activity_keepsakes, activity_fetches;
+    activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
+    activity_shares, activity_snapshots;
 
 static inline struct client *worker_client(const struct worker *worker)
 {
@@ -56,3 +57,6 @@ size_t worker_draw_size(struct worker *worker);
 
 /* For the auditor: makes a directory or an empty file unless it is there, and syncs it. */
 bool worker_ensure(struct worker *worker, const char *path, uint32_t type);
+
+/* transfers.c: fails the run unless the accounts in this view, if it has any, add up. */
+void transfers_audit_view(struct worker *worker, struct client *view, const char *name);

@@ -6,7 +6,8 @@
 
 static const struct activity *const activities[] = {
     &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
-    &activity_replace, &activity_keepsakes,  &activity_fetches,
+    &activity_replace, &activity_keepsakes,  &activity_fetches, &activity_transfers,
+    &activity_shares,  &activity_snapshots,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 

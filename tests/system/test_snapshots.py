@@ -225,16 +225,20 @@ def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(clust
     cluster.kill_all()
     for server in cluster.metaservers:
         shutil.rmtree(server.data)
-    cluster.up()
+    assert "rfs restore" in cluster.up(check=False).stderr
     damaged = cluster.root / "damaged"
     damaged.write_bytes(saved.read_bytes()[:-1])
     assert "cut short" in cluster.rfs("restore", damaged, check=False).stderr
     cluster.rfs("restore", saved)
     cluster.rfs("restore", saved, "--resume")
+    cluster.up()
     mount.mount()
     assert picture(mount) == wanted
     (mount / "tree/new").write_bytes(os.urandom(MIB))
     wait_until(lambda: os.statvfs(mount / "tree").f_blocks * 4096 == 1 << 30)
+    cluster.fsck()
+    for name in os.listdir(mount):
+        run("rm", "-r", mount / name)
     cluster.fsck()
 
 

@@ -120,12 +120,23 @@ static int write_partition(struct writing *writing, uint32_t partition)
 
 static int write_head(struct writing *writing, Pb__Snapshot *snapshot)
 {
-    const Pb__Map *map = router_map(writing->client->router)->pb;
+    g_autoptr(cluster_map) held = map_ref(router_map(writing->client->router));
+    const Pb__Map *map = held->pb;
     Pb__BackupHead head = PB__BACKUP_HEAD__INIT;
     head.format = BACKUP_FORMAT;
     head.cluster_id = map->cluster_id;
     head.partitions = map->n_partitions;
     head.snapshot = snapshot;
+    g_autofree uint64_t *foundings = head.foundings = g_new(uint64_t, map->n_inherited + 1);
+    foundings[head.n_foundings++] = map->founding;
+    for (size_t i = 0; i < map->n_inherited; i++)
+        foundings[head.n_foundings++] = map->inherited[i];
+    g_autofree uint64_t *servers = head.chunkservers = g_new(uint64_t, map->n_chunkservers + 1);
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        if (map->chunkservers[i]->up)
+            servers[head.n_chunkservers++] = map->chunkservers[i]->id;
+    for (size_t i = 0; i < map->n_partitions; i++)
+        head.epoch = MAX(head.epoch, map->partitions[i]->epoch);
     autofree_message(Pb__Accounts) usage = NULL;
     autofree_message(Pb__SnapshotList) list = NULL;
     Pb__UsageRequest all = PB__USAGE_REQUEST__INIT;

@@ -4,8 +4,13 @@
  */
 #include "client/trees/backup.h"
 
+#include "client/admin/admin.h"
 #include "client/view/table.h"
 #include "wire/keys.h"
+
+#define EPOCHS_SINCE_MAX (UINT64_C(1) << 32) /* more than can have passed since a backup */
+#define JOIN_WITHIN_NS SECONDS(30)
+#define POLL_NS MILLISECONDS(200)
 
 struct reading {
     const struct backup_stream *stream;
@@ -148,6 +153,35 @@ static int load_catalog(struct client *client, const Pb__BackupHead *head)
     return error;
 }
 
+static bool all_have_joined(struct client *client, const Pb__BackupHead *head)
+{
+    for (size_t i = 0; i < head->n_chunkservers; i++)
+        if (!map_chunkserver(router_map(client->router), head->chunkservers[i]))
+            return false;
+    return true;
+}
+
+/* Goes on without those that stay away: they may have been removed since. */
+static int take_over_chunkservers(struct client *client, const Pb__BackupHead *head)
+{
+    Pb__Inherit inherit = PB__INHERIT__INIT;
+    inherit.foundings = head->foundings;
+    inherit.n_foundings = head->n_foundings;
+    inherit.least_epoch = head->epoch + EPOCHS_SINCE_MAX;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_INHERIT;
+    command.inherit = &inherit;
+    struct admin admin = {client->env, client->config, client->rpc, client->router};
+    g_autofree char *why = NULL;
+    int error = admin_change_map(&admin, &command, env_after(client->env, JOIN_WITHIN_NS), &why);
+    uint64_t deadline_ns = env_after(client->env, JOIN_WITHIN_NS);
+    while (!error && !all_have_joined(client, head) && env_now(client->env) < deadline_ns) {
+        router_refresh(client->router);
+        error = fiber_sleep(client->env, POLL_NS);
+    }
+    return error;
+}
+
 int backup_restore(struct client *client, const struct backup_stream *stream, bool resume)
 {
     autofree_message(Pb__BackupHead) head = NULL;
@@ -161,7 +195,9 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
         return -EXDEV;
     if (root->entry_count && !resume)
         return -ENOTEMPTY;
-    error = read_all(client, stream, load_directories, &pages, NULL);
+    error = take_over_chunkservers(client, head);
+    if (!error)
+        error = read_all(client, stream, load_directories, &pages, NULL);
     if (!error)
         error = read_all(client, stream, load_the_rest, &pages, NULL);
     return error ? error : load_catalog(client, head);
