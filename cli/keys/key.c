@@ -288,6 +288,6 @@ COMMAND(key, .group = GROUP_KEYS,
                      "revoke NAME [-c CONF]",
         .summary = "Add, list and revoke client keys, with limits that the servers enforce",
         .details =
-            "A mount with a --subtree key sees that directory as its root. It must be a tree.\n"
-            "Revoking a key ends its connections.",
+            "A mount with a --subtree key sees that directory as its root. The directory is\n"
+            "made a tree first, as by `rfs tree create`. Revoking a key ends its connections.",
         .example = "rfs key add web --subtree /sites --read-only", .run = run);

@@ -47,13 +47,6 @@ static int find_path(struct client *client, uint64_t ino, GString *path)
     return 0;
 }
 
-static int check_is_tree(struct client *client, uint64_t ino)
-{
-    g_auto(inode_view) view = {0};
-    int error = session_inode(client, ino, false, &view);
-    return error || view.inode->tree == ino ? error : -EXDEV;
-}
-
 int subtree_prepare(struct cli_cluster *cluster, const char *given, uint64_t *tree, char **path)
 {
     struct client *client = cli_client(cluster);
@@ -63,12 +56,10 @@ int subtree_prepare(struct cli_cluster *cluster, const char *given, uint64_t *tr
     if (!error)
         error = find_path(client, ino, found);
     if (!error && ino != ROOT_INO)
-        error = check_is_tree(client, ino);
+        error = client_tree_create(client, ino);
     if (error) {
         g_autofree char *shown = text_escape(span_of_text(given));
-        return cli_fail("cannot limit a key to %s: %s", shown,
-                        error == -EXDEV ? "it is not a tree; run `rfs tree create` on it"
-                                        : g_strerror(-error));
+        return cli_fail("cannot limit a key to %s: %s", shown, g_strerror(-error));
     }
     *tree = ino == ROOT_INO ? 0 : ino;
     *path = g_strdup(found->str);

@@ -30,6 +30,11 @@ static int hide_secret(struct client *client, void *argument)
                                  &(struct client_setattr){.set_mode = true, .mode = 0600}, &attr);
 }
 
+static int make_tree(struct client *client, void *ino)
+{
+    return client_tree_create(client, *(uint64_t *)ino);
+}
+
 static bool keeps_the_secret(void *caller, struct machine *from, struct machine *to, GBytes *head,
                              GBytes *data)
 {
@@ -55,6 +60,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     key.read_only = limit == 0;
     key.squash_root = limit == 1;
     key.tree = limit == 2 ? sim_ino(siege.owner, "/in") : 0;
+    g_assert(!key.tree || sim_call(siege.owner, make_tree, &key.tree) == 0);
     g_assert(sim_call(siege.owner, hide_secret, NULL) == 0);
     g_assert(sim_call(siege_add_caller(&siege, ROLE_ADMIN, 0), add_key, &key) == 0);
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import itertools
 import json
 import os
@@ -14,6 +15,7 @@ import pytest
 from calls import acl
 from conftest import clusters
 from harness import RFS, Cluster, as_user, run
+from test_librfs import Library
 from wire import METHODS, Peer, Refused
 
 ANN, NOBODY = 2001, 65534
@@ -125,11 +127,9 @@ def assert_all(results, expected):
 
 
 def test_keys_are_added_listed_and_revoked(site, top):
-    inside = "/"
+    inside = f"/{top.name}/in"
     site.rfs("key", "add", "web", "--subtree", inside, "--read-only")
-    site.rfs(
-        "key", "add", "lab", "--squash-root", "--subtree", site.mounts[0], "-o", site.root / "lab"
-    )
+    site.rfs("key", "add", "lab", "--squash-root", "--subtree", top / "in", "-o", site.root / "lab")
     assert site.rfs("key", "add", "plain", "-o", "-").stdout.startswith("rfs-key-1 named ")
     assert stat.S_IMODE((site.folder / "keys" / "web.key").stat().st_mode) == 0o600
 
@@ -252,6 +252,86 @@ def test_a_key_file_that_others_can_read_is_refused(site, tmp_path):
         key.chmod(0o604)
         done = run(RFS, *command, "-c", tmp_path / "rfs.conf", check=False)
         assert done.returncode != 0 and f"{key} is open to other users" in done.stderr
+
+
+# ---- A subtree ----
+
+
+def test_a_subtree_key_reaches_nothing_outside(site, top):
+    key = add_key(site, "--subtree", top / "in")
+    before = state_of(top / "out")
+    inside, outside = ino(top / "in"), ino(top / "out")
+    with connect(site, key) as peer:
+        assert_all(reads(peer, top / "out"), EACCES)
+        assert_all(changes(peer, top / "out"), EACCES)
+        for above in (1, ino(top)):
+            assert peer.error_of("list", above, directory=above) == EACCES
+        assert peer.error_of("lookup", inside, directory=inside, name="..") != 0
+        assert peer.error_of("fetch", path=f"/{top.name}/out/small") == EACCES
+
+        secret = ino(top / "out" / "small")
+        assert peer.error_of("link", inside, directory=inside, name="in", ino=secret) == EACCES
+        out = {"from_directory": inside, "from_name": "small", "to_directory": outside}
+        assert peer.error_of("rename", inside, **out, to_name="small", exchange=True) == EACCES
+        waiting = {"set": {**lock_set(peer), "ranges": []}, "ticket": 1, "awaited": {"end": 9}}
+        assert peer.error_of("set_locks", secret, ino=secret, **waiting) == EACCES
+
+        assert_all(reads(peer, top / "in"), 0)
+        assert_all(changes(peer, top / "in"), 0)
+    assert state_of(top / "out") == before
+
+
+def grant_for(peer, path):
+    (grant,) = peer.call("extents", ino(path), ino=ino(path), to=len(LARGE)).slices
+    return {"server": grant.servers[0], "slice": grant.id, "token": grant.token}
+
+
+def test_a_subtree_keys_tokens_open_only_its_own_slices(site, top):
+    key = add_key(site, "--subtree", top / "in")
+    with connect(site, client_key(site)) as trusted:
+        theirs = grant_for(trusted, top / "out" / "large")
+    with connect(site, key) as meta, connect(site, key, "chunk-1") as chunk:
+        own = grant_for(meta, top / "in" / "large")
+        assert LARGE[:100] in chunk.call("chunk_read", **own, size=100).data
+        assert chunk.error_of("chunk_read", **{**own, "slice": theirs["slice"]}, size=9) == EACCES
+        assert chunk.error_of("chunk_locate", **own) == EACCES
+
+        mine = ino(top / "in" / "small")
+        theft = {"offsets": [0], "sizes": [9], "slice": theirs["slice"], "mtime": {}, "ctime": {}}
+        assert meta.error_of("commit", mine, ino=mine, **theft) == errno.EIDRM
+
+
+def test_a_mount_with_a_subtree_key_sees_it_as_the_root(site, top):
+    key = add_key(site, "--subtree", top / "in")
+    mount = site.mount(f"key={key}")
+    assert sorted(os.listdir(mount)) == ["dir", "large", "small"]
+    assert (mount / "large").read_bytes() == LARGE and os.statvfs(mount).f_blocks
+    (mount / "dir" / "deep").mkdir()
+    (mount / "dir" / "deep" / "new").write_bytes(LARGE)
+    (mount / "dir" / "deep" / "new").rename(mount / "new")
+    os.link(mount / "new", mount / "dir" / "link")
+    with open(mount / "new", "r+b") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        os.fsync(file.fileno())
+    assert (top / "in" / "dir" / "link").read_bytes() == LARGE
+    (top / "in" / "small").unlink()
+    assert not (mount / "small").exists()
+    assert os.listdir(site.mount(f"key={key}", "subdir=/dir/deep")) == []
+
+    with Library(site.conf, mount.path) as rfs:
+        assert rfs.connected == 0 and rfs("fetch", "/large", len(LARGE)) >= 0
+
+
+def test_librfs_with_a_limited_key_as_the_machines_client_key(site, top, tmp_path):
+    (top / "in" / "escape").symlink_to(f"/{top.name}/out/small")
+    (top / "in" / "private").touch(0o600)
+    (tmp_path / "keys").mkdir()
+    key = add_key(site, "--subtree", top / "in", "--squash-root")
+    shutil.copy(key, tmp_path / "keys" / "client.key")
+    with Library(shutil.copy(site.conf, tmp_path)) as rfs:
+        assert rfs("fetch", "/../large", len(LARGE)) >= 0
+        assert rfs("fetch", "../out/small", 9) == rfs("fetch", "escape", 9) == -errno.ENOENT
+        assert rfs("fetch", "private", 9) == rfs("create", "new", 0o666, "") == -EACCES
 
 
 # ---- Reading only ----
