@@ -18,7 +18,24 @@ PROMETHEUS = Path(__file__).parents[2] / "examples" / "prometheus"
 UNPACKED = Path(__file__).parents[2] / "build-tools" / "prometheus" / "usr" / "bin"  # by ./dev
 
 # Commands that only act. Each of the others must have --json.
-ACTIONS = {"init", "up", "down", "mount", "node", "rebuild", "keygen", "web"}
+ACTIONS = {
+    "yank",
+    "paste",
+    "append",
+    "punch",
+    "concat",
+    "copy",
+    "txn",
+    "restore",
+    "init",
+    "up",
+    "down",
+    "mount",
+    "node",
+    "rebuild",
+    "keygen",
+    "web",
+}
 
 
 def tool(name):
