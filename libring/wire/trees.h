@@ -24,7 +24,7 @@ extern const struct rpc_method method_take_snapshot, method_delete_snapshot;
 extern const struct rpc_method method_snapshots, method_set_schedule;
 
 /* Between metaservers. */
-extern const struct rpc_method method_join, method_parcel, method_round;
+extern const struct rpc_method method_join, method_parcels, method_round;
 
 /* Puts a page of a backup into its partition. Loading it again changes nothing. */
 extern const struct rpc_method method_load;

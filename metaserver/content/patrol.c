@@ -1,6 +1,7 @@
 #include "metaserver/content/patrol.h"
 
 #define WALKERS_MAX 8
+#define WIDE_WALKERS_MAX 512
 
 struct patrol {
     struct env *env;
@@ -11,7 +12,7 @@ struct patrol {
     GQueue called, due;   /* partitions: for the next round, and of this one */
     GHashTable *queued;   /* those in either queue */
     GHashTable *visiting; /* those with a walker */
-    unsigned walkers;
+    unsigned walkers, walkers_max;
     bool ticking;
 };
 
@@ -24,10 +25,16 @@ struct patrol *patrol_create(struct env *env, uint64_t period_ns, patrol_visitor
         .period_ns = period_ns,
         .visit = visit,
         .context = context,
+        .walkers_max = WALKERS_MAX,
         .queued = g_hash_table_new(NULL, NULL),
         .visiting = g_hash_table_new(NULL, NULL),
     };
     return patrol;
+}
+
+void patrol_widen(struct patrol *patrol)
+{
+    patrol->walkers_max = WIDE_WALKERS_MAX;
 }
 
 void patrol_destroy(struct patrol *patrol)
@@ -64,7 +71,7 @@ static void tick(void *argument)
     patrol->ticking = false;
     while (patrol->called.length)
         g_queue_push_tail_link(&patrol->due, g_queue_pop_head_link(&patrol->called));
-    for (guint i = 0; i < patrol->due.length && patrol->walkers < WALKERS_MAX; i++) {
+    for (guint i = 0; i < patrol->due.length && patrol->walkers < patrol->walkers_max; i++) {
         patrol->walkers++;
         fiber_spawn(patrol->env, walk, patrol);
     }

@@ -9,6 +9,8 @@ typedef bool patrol_visitor(void *context, uint32_t partition);
 
 struct patrol *patrol_create(struct env *env, uint64_t period_ns, patrol_visitor *visit,
                              void *context);
+/* Lets it visit all partitions at once, so that their batches travel together. */
+void patrol_widen(struct patrol *patrol);
 void patrol_destroy(struct patrol *patrol); /* after env_stop() */
 
 /* Asks for a visit, which begins after this call and within about a period. Does not wait. */

@@ -15,6 +15,8 @@ struct trees {
     struct patrol *opening;               /* finds the errands of a partition whose term begins */
     struct patrol *patrols[ERRAND_COUNT]; /* by the errand that they run */
 
+    GQueue sacks; /* post.c: one for each metaserver that parcels are being gathered for */
+
     /* usage.c */
     GTree *limits; /* struct limit, by its account */
     uint64_t limits_until_ns;
@@ -47,6 +49,12 @@ patrol_visitor join_visit, totals_visit, expiry_visit, prune_visit, quotas_visit
 
 /* totals.c */
 int totals_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
+
+op_handler totals_take_parcel;
+
+/* post.c: returns 0 once the parcel is on its receiver's disks. Waits. */
+int post_send(struct trees *trees, Pb__Parcel *parcel);
+void post_start(struct trees *trees);
 
 /* expiry.c: keeps the errand in step with the inode, likewise. */
 void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new);

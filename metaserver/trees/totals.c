@@ -113,7 +113,7 @@ static int fold(struct op *op, uint64_t ino, const Pb__Totals *change)
     return error;
 }
 
-static int handle_parcel(struct op *op, const void *body)
+int totals_take_parcel(struct op *op, const void *body)
 {
     const Pb__Parcel *parcel = body;
     struct key key = key_record(KEY_RECEIPT, parcel->sender);
@@ -196,6 +196,7 @@ static int pack(struct op *op, struct post *post, const struct record *tallies, 
     if (error != -ENOENT)
         return error;
     Pb__Parcel *parcel = new_parcel(op, count);
+    parcel->receiver = id_partition(tallies[0].number);
     for (size_t i = 0; i < count; i++) {
         Pb__Tally *item = parcel->tallies[parcel->n_tallies++] = op_alloc(op, sizeof *item);
         pb__tally__init(item);
@@ -253,8 +254,7 @@ static int prepare_post(struct op *op, const void *argument)
 static void deliver(void *argument)
 {
     struct delivery *delivery = argument;
-    delivery->result =
-        errand_call(delivery->server, &method_parcel, delivery->partition, delivery->parcel, NULL);
+    delivery->result = post_send(delivery->server->trees, delivery->parcel);
 }
 
 static int forget_delivered(struct op *op, const void *argument)
@@ -300,5 +300,7 @@ bool totals_visit(void *context, uint32_t partition)
 void totals_start(struct trees *trees)
 {
     op_serve(trees->server, &method_totals, handle_totals);
-    op_serve(trees->server, &method_parcel, handle_parcel);
+    post_start(trees);
+    patrol_widen(trees->patrols[ERRAND_TALLY]);
+    patrol_widen(trees->patrols[ERRAND_PARCEL]);
 }

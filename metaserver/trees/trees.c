@@ -23,7 +23,7 @@ static const struct {
     uint64_t period_ns;
 } duties[ERRAND_COUNT] = {
     [ERRAND_TALLY] = {totals_visit, SECONDS(1)},
-    [ERRAND_PARCEL] = {totals_visit, MILLISECONDS(40)},
+    [ERRAND_PARCEL] = {totals_visit, MILLISECONDS(100)},
     [ERRAND_JOIN] = {join_visit, MILLISECONDS(10)},
     [ERRAND_PRUNE] = {prune_visit, MILLISECONDS(200)},
     [ERRAND_EXPIRE] = {expiry_visit, SECONDS(1)},

@@ -102,7 +102,8 @@ int command_scale(int argc, char **argv)
             return call_failed(error);
         printf("| %" PRIu64 " |", *size);
         for (size_t call = 0; call < SCALE_CALLS; call++)
-            printf(" %.1f (%.2f) |", scale.messages_per_call[call], scale.busiest_over_mean[call]);
+            printf(" %.1f + %.1f (%.2f) |", scale.messages_per_call[call],
+                   scale.later_messages_per_call[call], scale.busiest_over_mean[call]);
         printf(" %.0f | %.0f KiB |\n", scale.idle_messages, (double)scale.map_bytes / KIB);
         (void)fflush(stdout);
     }

@@ -7,7 +7,8 @@
 #include "wire/namespace.h"
 
 #define CALLS_PER_SERVER 200 /* of each kind, within a second */
-#define WINDOW_NS SECONDS(4) /* long enough for the syncs and the settling that follow them */
+#define CALLING_NS MILLISECONDS(1005)
+#define WINDOW_NS SECONDS(4) /* long enough for the syncs, settling and totals that follow them */
 
 struct phase {
     struct client *client;
@@ -72,7 +73,7 @@ static int call_steadily(struct client *client, void *argument)
 }
 
 /* Lets a window pass. Gives what each metaserver received in it, and then the mount. */
-static double *count_received(struct sim *sim)
+static double *count_received(struct sim *sim, uint64_t window_ns)
 {
     g_autoptr(GPtrArray) nodes = g_ptr_array_new();
     g_ptr_array_extend(nodes, sim->metaservers, NULL, NULL);
@@ -81,7 +82,7 @@ static double *count_received(struct sim *sim)
     for (guint i = 0; i < nodes->len; i++)
         counts[i] =
             -(double)machine_traffic(((struct sim_node *)nodes->pdata[i])->machine).received;
-    sim_advance(sim, WINDOW_NS);
+    sim_advance(sim, window_ns);
     for (guint i = 0; i < nodes->len; i++)
         counts[i] +=
             (double)machine_traffic(((struct sim_node *)nodes->pdata[i])->machine).received;
@@ -93,19 +94,24 @@ static int play_phase(struct sim_node *mount, struct phase *phase, const double 
 {
     struct sim_job job;
     sim_begin(&job, mount, call_steadily, phase);
-    g_autofree double *busy = count_received(mount->sim);
+    g_autofree double *busy = count_received(mount->sim, CALLING_NS);
+    g_autofree double *later = count_received(mount->sim, WINDOW_NS);
     if (!job.done) {
         sim_crash(mount);
         return -ETIMEDOUT;
     }
     guint servers = mount->sim->metaservers->len;
-    double sum = 0, most = 0;
-    for (guint i = 0; i < servers; i++) {
-        sum += busy[i] - idle[i];
-        most = MAX(most, busy[i] - idle[i]);
+    double sum = 0, most = 0, during = 0, after = 0;
+    for (guint i = 0; i <= servers; i++) {
+        double own = busy[i] - idle[i] * (double)CALLING_NS / (double)WINDOW_NS;
+        during += own;
+        after += later[i] - idle[i];
+        own = i < servers ? own + later[i] - idle[i] : 0;
+        sum += own;
+        most = MAX(most, own);
     }
-    out->messages_per_call[phase->call] =
-        (sum + busy[servers] - idle[servers]) / (double)phase->count;
+    out->messages_per_call[phase->call] = during / (double)phase->count;
+    out->later_messages_per_call[phase->call] = MAX(after, 0) / (double)phase->count;
     out->busiest_over_mean[phase->call] = most * servers / sum;
     return job.result;
 }
@@ -118,7 +124,7 @@ int scale_play(uint32_t metaservers, uint32_t partitions, struct scale *out)
     int error = sim_stat(mount, "/", NULL);
     sim_advance(sim, WINDOW_NS);
 
-    g_autofree double *idle = count_received(sim);
+    g_autofree double *idle = count_received(sim, WINDOW_NS);
     *out = (struct scale){.map_bytes = g_bytes_get_size(sim_map(sim)->packed)};
     for (uint32_t i = 0; i < metaservers; i++)
         out->idle_messages += idle[i] / metaservers * 1e9 / (double)WINDOW_NS;

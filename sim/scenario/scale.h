@@ -8,9 +8,10 @@ struct scale {
     uint64_t map_bytes;
     double idle_messages; /* that a metaserver receives in a second, with one client */
 
-    /* Both without the messages of an idle cluster. */
+    /* All without the messages of an idle cluster. */
     double messages_per_call[SCALE_CALLS];
-    double busiest_over_mean[SCALE_CALLS]; /* of the messages that metaservers receive */
+    double later_messages_per_call[SCALE_CALLS]; /* in the background, once the calls are over */
+    double busiest_over_mean[SCALE_CALLS];       /* of the messages that metaservers receive */
 };
 
 /* Each server gets the same rate of calls, whatever their number. Returns 0, or a call's error. */

@@ -9,7 +9,7 @@
 #define REFUSED_NS                                                                                 \
     MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
                        */
-#define RESEND_FIRST_NS MILLISECONDS(300)
+#define RESEND_FIRST_NS MILLISECONDS(150) /* a restart can swallow a request without a refusal */
 #define RESEND_LAST_NS SECONDS(2)
 #define SHUN_NS SECONDS(5)
 /* A server that answers other calls is only busy, and gets this many times the patience. */

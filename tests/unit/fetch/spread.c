@@ -50,6 +50,8 @@ Test(spread, a_call_costs_no_more_messages_in_a_larger_ring)
     cr_assert_eq(scale_play(5, 60, &large), 0);
     for (size_t call = SCALE_CREATE; call <= SCALE_LOOKUP; call++)
         cr_expect_leq(large.messages_per_call[call], 1.2 * small.messages_per_call[call]);
-    for (size_t call = 0; call < SCALE_CALLS; call++)
+    for (size_t call = 0; call < SCALE_CALLS; call++) {
         cr_expect_leq(large.busiest_over_mean[call], 1.5);
+        cr_expect_leq(large.later_messages_per_call[call], 4, "totals should travel together");
+    }
 }
