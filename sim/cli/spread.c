@@ -78,8 +78,8 @@ int command_scale(int argc, char **argv)
         {0},
     };
     const struct usage usage = {
-        .summary = "Prints the messages that a call costs and, in brackets, the busiest\n"
-                   "metaserver's share of them over the mean, for rings of several sizes.",
+        .summary = "Prints the messages that a call costs, plus those that follow in the\n"
+                   "background, and in brackets the busiest metaserver's share over the mean.",
         .description = "Example:\n  rfs-sim scale --metaservers 3,30\n",
         .options = options,
     };

@@ -8,6 +8,7 @@ siege = declare_dependency(
   dependencies: libsim)
 
 fuzzers = {
+  'backup': [libring],
   'chunk_requests': [siege],
   'conf': [libring],
   'handshake': [libhost],

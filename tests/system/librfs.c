@@ -14,7 +14,8 @@
 
 enum { THREADS = 8, ROUNDS = 40, RECORD_BYTES = 100 };
 
-static struct rfs *fs;
+static struct rfs *fs, *base; /* `base` is NULL unless `fs` is a transaction or a snapshot */
+static struct rfs_slice *slice;
 static struct rfs_file *file;
 static char **words;
 static GString *more;
@@ -145,6 +146,64 @@ static int64_t call_on_file(void)
     return size;
 }
 
+static int add_snapshot(void *unused, const char *name, struct rfs_time taken)
+{
+    g_string_append_printf(more, "%s ", name);
+    return 0;
+}
+
+static int enter(int result, struct rfs **view)
+{
+    if (result == 0) {
+        base = fs;
+        fs = *view;
+    }
+    return result;
+}
+
+static int64_t call_on_trees(void)
+{
+    struct rfs *view = fs;
+    struct rfs_totals totals = {0};
+    if (is("begin"))
+        return enter(rfs_begin(fs, &view), &view);
+    if (is("enter"))
+        return enter(rfs_snapshot_open(fs, words[1], words[2], &view), &view);
+    if (is("commit") || is("leave")) {
+        fs = g_steal_pointer(&base);
+        return is("commit") ? rfs_commit(view) : rfs_disconnect(view);
+    }
+    if (is("tree"))
+        return rfs_tree_create(fs, words[1]);
+    if (is("totals"))
+        return rfs_totals(fs, words[1], &totals) ?: (int64_t)totals.bytes;
+    if (is("expire"))
+        return rfs_expire(fs, words[1], number(2));
+    if (is("snapshot"))
+        return rfs_snapshot_create(fs, words[1], words[2]);
+    if (is("forget"))
+        return rfs_snapshot_delete(fs, words[1], words[2]);
+    if (is("schedule"))
+        return rfs_snapshot_schedule(fs, words[1], number(2), number(3));
+    if (is("snapshots"))
+        return rfs_snapshot_list(fs, words[1], add_snapshot, NULL);
+    if (is("backup"))
+        return rfs_backup(fs, words[1], words[2]);
+    if (is("release"))
+        return rfs_backup_release(fs, words[1]);
+    if (is("restore"))
+        return rfs_restore(fs, words[1], 0);
+    if (is("concat"))
+        return rfs_concat(fs, (const char *const *)words + 2, words[1]);
+    if (is("yank")) {
+        rfs_slice_free(slice);
+        return rfs_yank(file, number(1), number(2), &slice);
+    }
+    if (is("paste"))
+        return number(1) < 0 ? rfs_append(file, slice) : rfs_paste(file, slice, number(1));
+    return is("punch") ? rfs_punch(file, number(1), number(2)) : call_on_file();
+}
+
 static int64_t call(void)
 {
     struct rfs_stat found;
@@ -179,7 +238,7 @@ static int64_t call(void)
         return result;
     }
     if (!is("fetch"))
-        return call_on_file();
+        return call_on_trees();
     void *data;
     size_t size;
     int result = rfs_fetch(fs, words[1], number(2), &data, &size);
@@ -208,6 +267,7 @@ int main(int argc, char **argv)
         printf("%" PRId64 " %s\n", answer, more->str);
         g_strfreev(words);
     }
+    rfs_slice_free(slice);
     /* The leak checker has to be who the process was. */
     return seteuid(0) || setegid(0) || prctl(PR_SET_DUMPABLE, 1) || rfs_disconnect(fs);
 }

@@ -345,7 +345,8 @@ def test_the_example_builds_and_runs_against_the_installed_library(shared_cluste
         r"^\w[\w *]*\b(rfs_\w+)\(", next(tmp_path.rglob("rfs.h")).read_text(), re.M
     )
     assert {name.partition("@")[0] for name in exported} - {"RFS_1"} == {*declared} - {
-        "rfs_visitor"
+        "rfs_visitor",
+        "rfs_snapshot_visitor",
     }
 
     env = {**os.environ, "RFS_CONF": str(shared_cluster.conf)}

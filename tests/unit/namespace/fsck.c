@@ -1,6 +1,8 @@
 /* Damage done behind the namespace's back, which fsck must name. */
+#include "metaserver/content/slices.h"
 #include "metaserver/namespace/inode.h"
 #include "tests/unit/namespace/story.h"
+#include "wire/trees.h"
 
 static void set_up(void)
 {
@@ -78,4 +80,67 @@ static int become_own_parent(struct op *op, const void *ino)
 Test(fsck, finds_a_cycle)
 {
     assert_found("/a/b", become_own_parent, "lies below itself");
+}
+
+static int grow_uncounted(struct op *op, const void *ino)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, *(const uint64_t *)ino, &inode);
+    if (!error) {
+        inode->size = 77;
+        inode->uid = 5;
+        inode->expires_sec = 99;
+        inode_stage(op, inode);
+    }
+    return error;
+}
+
+Test(fsck, finds_wrong_totals_usage_and_expiry)
+{
+    assert_found("/a/odd\nname", grow_uncounted, "/a has totals of 0 bytes instead of 77");
+    cr_assert(strstr(fsck_text(), "the usage of user 5"));
+    cr_assert(strstr(fsck_text(), "expires at 99, but is to be removed at 0"));
+}
+
+static int become_a_tree_alone(struct op *op, const void *ino)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, *(const uint64_t *)ino, &inode);
+    if (!error) {
+        inode->trees = &inode->ino;
+        inode->n_trees = 1;
+        inode->tree = inode->ino;
+        inode_save(op, inode);
+    }
+    return error;
+}
+
+Test(fsck, finds_what_is_missing_from_a_tree)
+{
+    assert_found("/a", become_a_tree_alone, "/a holds something that is not in its tree");
+}
+
+static int leave_traces(struct op *op, const void *ino)
+{
+    Pb__Snapshot snapshot = PB__SNAPSHOT__INIT;
+    snapshot.generation = 9;
+    struct key key = key_record(KEY_SNAPSHOT, snapshot.generation);
+    op_put_message(op, &key, &snapshot);
+
+    key = key_record(KEY_PAST, *(const uint64_t *)ino);
+    key.bytes[key.size - 1] = 3;
+    op_put_message(op, &key, &(Pb__Past)PB__PAST__INIT);
+
+    Pb__Slice *borrowed = slice_new(op, id_make(op->partition ^ 1, 1));
+    borrowed->ticket = id_make(op->partition, 1);
+    slice_hold(op, borrowed, *(const uint64_t *)ino, (struct extent){.size = 1});
+    slice_save(op, borrowed);
+    return 0;
+}
+
+Test(fsck, finds_stray_snapshots_pasts_and_loans)
+{
+    assert_found("/a/odd\nname", leave_traces, "snapshot 9 is kept, but is not in the catalog");
+    cr_assert(strstr(fsck_text(), "keeps 1 old records that no snapshot reads"));
+    cr_assert(strstr(fsck_text(), "whose record does not know of that"));
 }

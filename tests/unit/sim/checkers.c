@@ -6,6 +6,7 @@
 
 #include "sim/check/ledger.h"
 #include "sim/check/linear.h"
+#include "sim/check/serial.h"
 
 enum { A, B };
 
@@ -114,4 +115,22 @@ Test(ledger, a_power_cut_may_go_back_to_the_last_fsync_and_no_further)
     cr_assert(reads_right(ledger, 3, 50, true));
     cr_assert_not(reads_right(ledger, 3, 50, false));
     ledger_destroy(ledger);
+}
+
+static bool can_be_ordered(struct serial_transaction a, struct serial_transaction b)
+{
+    g_autoptr(GArray) both = g_array_new(FALSE, FALSE, sizeof a);
+    return serial_order_exists(g_array_append_val(g_array_append_val(both, a), b));
+}
+
+Test(checkers, transactions_need_an_order_that_agrees_with_their_reads_and_with_time)
+{
+    const struct serial_transaction first = {1, 5, {0, 0}, {true, false}};
+    cr_expect(can_be_ordered(first, (struct serial_transaction){2, 6, {1, 0}, {false, true}}));
+    cr_expect(can_be_ordered(first, (struct serial_transaction){2, 6, {0, 0}}));
+    cr_expect_not(can_be_ordered(first, (struct serial_transaction){2, 6, {0, 0}, {true}}),
+                  "a lost update");
+    cr_expect_not(can_be_ordered(first, (struct serial_transaction){2, 6, {0, 0}, {false, true}}),
+                  "write skew");
+    cr_expect_not(can_be_ordered(first, (struct serial_transaction){7, 8, {0, 0}}), "a stale read");
 }

@@ -1,0 +1,114 @@
+"""What earlier versions stored must open, whole. stores/ has a small cluster in each format.
+
+sudo python3 tests/system/test_stores.py format-N     adds one, made by the build at hand
+"""
+
+import json
+import os
+import re
+import shutil
+import socket
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+from harness import Cluster, run, wait_until
+from trees import picture, report, rfs
+
+STORES = Path(__file__).with_name("stores")
+
+
+def describe(mount):
+    """As JSON keeps it."""
+    tops = {"live": mount, "snapshot": mount / "tree/.snapshots/early"}
+    return json.loads(json.dumps({name: picture(top) for name, top in tops.items()}, default=repr))
+
+
+def fill(mount):
+    tree = mount / "tree"
+    rfs("tree", "create", tree)
+    rfs("quota", "set", tree, "--bytes", "1GiB")
+    (tree / "sub").mkdir()
+    (tree / "inline").write_text("a few bytes")
+    (tree / "large").write_bytes(b"".join(b"%6d" % number for number in range(12_000)))
+    os.link(tree / "inline", tree / "sub/second-name")
+    os.symlink("../large", tree / "sub/symlink")
+    os.setxattr(tree / "large", "user.colour", b"blue")
+    run("setfacl", "-m", "u:77:r", tree / "large")
+    rfs("yank", tree / "large", 5, 60_000, mount / "shared")
+    rfs("snapshot", "create", tree, "early")
+    rfs("punch", tree / "large", 100, 5000)
+    (tree / "inline").rename(tree / "sub/renamed")
+    rfs("expire", tree / "large", "36500d")
+
+
+def make(name):
+    cluster = Cluster(settings={"partitions": 8})
+    try:
+        cluster.up()
+        mount = cluster.mount()
+        fill(mount)
+        cluster.rfs("backup", cluster.folder / "backup")
+        (cluster.folder / "contents.json").write_text(json.dumps(describe(mount)))
+        mount.unmount()
+        cluster.down()
+
+        def keep(member):
+            return None if member.name.endswith(("/log", "/pid", "/LOG", "/LOG.old")) else member
+
+        with tarfile.open(STORES / f"{name}.tar.xz", "w:xz") as archive:
+            archive.add(cluster.folder, "cluster", filter=keep)
+    finally:
+        cluster.destroy()
+
+
+def unpack(cluster, store):
+    """Gives each daemon a free port, and gives what the cluster should hold."""
+    with tarfile.open(store) as archive:
+        archive.extractall(cluster.root)
+    sockets = {}
+
+    def move(address):
+        if address[0] not in sockets:
+            sockets[address[0]] = socket.create_server(("127.0.0.1", 0))
+        return f"127.0.0.1:{sockets[address[0]].getsockname()[1]}"
+
+    cluster.conf.write_text(re.sub(r"127\.0\.0\.1:\d+", move, cluster.conf.read_text()))
+    for listener in sockets.values():
+        listener.close()
+    return json.loads((cluster.folder / "contents.json").read_text())
+
+
+each_store = pytest.mark.parametrize("name", ["format-1"])
+
+
+@each_store
+def test_an_old_store_opens_whole(make_cluster, name):
+    cluster = make_cluster(start=False)
+    wanted = unpack(cluster, STORES / f"{name}.tar.xz")
+    cluster.up()
+    mount = cluster.mount()
+    assert describe(mount) == wanted
+    assert report("expire", mount / "tree/large")["expires"]
+    wait_until(lambda: os.statvfs(mount / "tree").f_blocks * 4096 == 1 << 30)
+    shutil.copy(mount / "shared", mount / "tree/new")
+    cluster.fsck()
+
+
+@each_store
+def test_an_old_backup_is_restored(make_cluster, name):
+    cluster = make_cluster(start=False)
+    wanted = unpack(cluster, STORES / f"{name}.tar.xz")["live"]
+    for server in cluster.metaservers:
+        shutil.rmtree(server.data)
+    cluster.up(check=False)
+    cluster.rfs("restore", cluster.folder / "backup")
+    cluster.up()
+    assert json.loads(json.dumps(picture(cluster.mount()), default=repr)) == wanted
+    cluster.fsck()
+
+
+if __name__ == "__main__":
+    STORES.mkdir(exist_ok=True)
+    make(sys.argv[1])
