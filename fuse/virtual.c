@@ -6,6 +6,7 @@
 #include "client/router.h"
 #include "client/sum/sum.h"
 #include "client/trees/trees.h"
+#include "fuse/concat.h"
 #include "fuse/locations.h"
 #include "wire/limits.h"
 
@@ -140,6 +141,8 @@ int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out
         result = describe_sum(client, ino, NULL, text);
     else if (g_str_has_prefix(name, "sum."))
         result = describe_sum(client, ino, strchr(name, '.') + 1, text);
+    else if (g_str_equal(name, "ticket"))
+        result = concat_give_ticket(request, ino, text);
     else if (g_str_equal(name, "noreplace"))
         result = add_mark(request);
     else if (g_str_equal(name, "replace"))
@@ -156,6 +159,8 @@ int virtual_set(fuse_req_t request, uint64_t ino, const char *name, struct span 
         return -EOPNOTSUPP;
     if (g_str_equal(name, "tree"))
         return make_tree(request, ino, value);
+    if (g_str_equal(name, "append"))
+        return concat_append(request, ino, value);
     if (!g_str_equal(name, "copies"))
         return -EPERM;
     return copies_setxattr(mount_of(request)->client, fuse_req_ctx(request)->uid, ino, COPIES_XATTR,

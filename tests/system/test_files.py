@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 from calls import ACCESS_ACL, DEFAULT_ACL, acl, mode_of, opened
+from care import disk_use
 from harness import GIB, KIB, MIB, RFS, run, wait_until
 
 USER = 2001
@@ -375,3 +376,35 @@ def test_progress_is_shown_on_request(folder, local):
     assert done.stdout.startswith("files: 2 copied; 2.0 MiB")
     done = run(RFS, "rm", "-rq", folder / "copy")
     assert done.stdout + done.stderr == ""
+
+
+def test_a_copy_within_rfs_shares_the_data(shared_cluster, folder):
+    (folder / "file").write_bytes(noise(16 * MIB))
+    used = disk_use(shared_cluster["chunk-1"])
+    rfs("cp", folder / "file", folder / "copy")
+    assert disk_use(shared_cluster["chunk-1"]) - used < 2 * MIB
+    assert describe(folder / "copy") == describe(folder / "file")
+
+
+def test_a_mirror_of_a_snapshot_brings_the_tree_back(folder, other_folder, local):
+    tree = folder / "tree"
+    (tree / "nested").mkdir(parents=True)
+    for path in (tree, tree / "nested"):
+        os.setxattr(path, "user.rfs.tree", b"1")
+    (tree / "nested/file").write_text("text")
+    wanted = describe(plant(tree, local))
+    run(RFS, "snapshot", "create", tree, "before")
+    untouched = (tree / "sparse").stat().st_ino
+
+    for name in ("a/size-1", "a/size-307200"):
+        before = (tree / name).stat()
+        with opened(tree / name) as fd:
+            os.pwrite(fd, b"!", 0)
+        os.utime(tree / name, ns=(before.st_atime_ns, before.st_mtime_ns))
+    rfs("rm", "-r", tree / "nested", tree / "a/b", tree / "a/size-9437189")
+    (tree / "extra").touch()
+
+    rfs("cp", "--mirror", tree / ".snapshots/before", tree)
+    assert describe(other_folder / "tree") == wanted
+    assert (tree / "sparse").stat().st_ino == untouched
+    assert os.getxattr(tree / "nested", "user.rfs.tree") == b"1"

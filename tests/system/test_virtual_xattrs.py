@@ -3,7 +3,8 @@
 import errno
 import os
 
-from calls import opened, refused
+from calls import mode_of, opened, refused
+from care import content, disk_use
 from harness import KIB, MIB, Child, as_user
 
 
@@ -81,3 +82,48 @@ def test_a_marked_threads_next_rename_replaces_nothing(folder):
     ask(folder, "replace")
     os.rename(folder / "b", folder / "a")
     assert (folder / "a").read_text() == "a"
+
+
+def append(target, source):
+    os.setxattr(target, "user.rfs.append", ask(source, "ticket").encode())
+
+
+def test_a_file_is_appended_to_another_without_moving_its_bytes(
+    shared_cluster, folder, other_folder
+):
+    parts = [b"inline", content("large", 8 * MIB + 1), b"end"]
+    for number, part in enumerate(parts):
+        (folder / str(number)).write_bytes(part)
+    used = disk_use(shared_cluster["chunk-1"])
+    with opened(folder / "0") as fd:
+        assert os.read(fd, 100) == b"inline"
+        append(folder / "0", folder / "1")
+        append(folder / "0", folder / "2")
+        assert os.read(fd, 100) == parts[1][:100]
+    (folder / "1").unlink()
+    intact = (other_folder / "0").read_bytes() == (folder / "0").read_bytes() == b"".join(parts)
+    assert intact
+    assert disk_use(shared_cluster["chunk-1"]) - used < 2 * MIB
+
+
+def test_appending_takes_a_reader_of_one_file_and_a_writer_of_the_other(folder, other_folder):
+    for name, mode in (("secret", 0o600), ("public", 0o644), ("shared", 0o4777)):
+        (folder / name).write_text(name)
+        (folder / name).chmod(mode)
+    for target, source in (("shared", "secret"), ("public", "shared")):
+        with refused(errno.EACCES):
+            as_user(2001, append, folder / target, folder / source)
+    roots = ask(folder / "secret", "ticket").encode()
+    with refused(errno.EACCES):
+        as_user(2001, os.setxattr, folder / "shared", "user.rfs.append", roots)
+    with refused(errno.EACCES):
+        append(other_folder / "shared", folder / "public")
+    for garbage in (b"", roots[:-1], b"z" * len(roots), roots * 2):
+        with refused(errno.EINVAL):
+            os.setxattr(folder / "shared", "user.rfs.append", garbage)
+    with refused(errno.EISDIR):
+        append(folder / "shared", folder)
+
+    as_user(2001, append, folder / "shared", folder / "public")
+    assert (folder / "shared").read_text() == "sharedpublic"
+    assert mode_of(folder / "shared") == 0o777

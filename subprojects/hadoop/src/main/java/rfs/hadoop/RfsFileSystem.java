@@ -393,14 +393,9 @@ public final class RfsFileSystem extends FileSystem {
       throws IOException {
     try (FileChannel to = FileChannel.open(target, StandardOpenOption.WRITE)) {
       long size = to.size();
-      to.position(size);
       try {
         for (java.nio.file.Path source : sources) {
-          try (FileChannel from = FileChannel.open(source)) {
-            for (long at = 0; at < from.size(); ) {
-              at += from.transferTo(at, from.size() - at, to);
-            }
-          }
+          Xattrs.tell(target, "append", Xattrs.ask(source, "ticket")); // shares its slices
         }
         to.force(true);
       } catch (IOException e) {
