@@ -5,3 +5,4 @@ executable('example-notes', 'notes.c', dependencies: librfs)
 foreach name : ['transfer', 'trim', 'undelete']
   executable('example-' + name, name + '.c', dependencies: librfs)
 endforeach
+executable('example-sort', 'sort.c', dependencies: librfs)
