@@ -232,8 +232,20 @@ void controls_release(struct mount *mount, const void *handle)
 
 /* ---- The request ---- */
 
+static bool changes_a_tree(Pb__ControlRequest__Verb verb)
+{
+    return verb == PB__CONTROL_REQUEST__VERB__CREATE_TREE ||
+           verb == PB__CONTROL_REQUEST__VERB__SET_QUOTA ||
+           verb == PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT ||
+           verb == PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT ||
+           verb == PB__CONTROL_REQUEST__VERB__SET_SCHEDULE ||
+           verb == PB__CONTROL_REQUEST__VERB__EXPIRE;
+}
+
 static int control_tree(struct call *call, Pb__ControlReply **out)
 {
+    if (call->mount->read_only && changes_a_tree(call->body->verb))
+        return -EROFS; /* the kernel passes any ioctl on */
     const struct fuse_ctx *caller = fuse_req_ctx(call->request);
     gid_t groups[GROUPS_MAX];
     int count = fuse_req_getgroups(call->request, GROUPS_MAX, groups);

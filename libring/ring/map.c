@@ -50,6 +50,14 @@ const Pb__NamedKey *map_key(const struct map *map, uint64_t id)
     return found ? *found : NULL;
 }
 
+uint64_t map_count_cuts(const struct map *map)
+{
+    uint64_t sum = 0;
+    for (size_t i = 0; i < map->pb->n_partitions; i++)
+        sum += map->pb->partitions[i]->cut_epoch;
+    return sum;
+}
+
 const Pb__Partition *map_partition(const struct map *map, uint32_t index)
 {
     return index < map->pb->n_partitions ? map->pb->partitions[index] : NULL;

@@ -17,6 +17,9 @@ struct map *map_ref(struct map *map);
 void map_unref(struct map *map);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(cluster_map, map_unref)
 
+/* Grows whenever some partition may have lost its tail. */
+uint64_t map_count_cuts(const struct map *map);
+
 /* Each gives NULL if there is none. */
 const Pb__Partition *map_partition(const struct map *map, uint32_t index);
 const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id);

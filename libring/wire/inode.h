@@ -27,3 +27,14 @@ static inline bool inode_has_just_trees(const Pb__Inode *inode, const uint64_t *
 {
     return inode->n_trees == count && inode_has_trees(inode, trees, count);
 }
+
+/* What quotas count of it. A file that is removed while open counts only for what it gains. */
+static inline int64_t inode_charged_bytes(const Pb__Inode *inode)
+{
+    return (int64_t)(inode->stored_bytes - MIN(inode->stored_bytes, inode->excused_bytes));
+}
+
+static inline int64_t inode_charged_files(const Pb__Inode *inode)
+{
+    return inode->nlink || inode->draft;
+}

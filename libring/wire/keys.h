@@ -46,6 +46,7 @@ enum key_number {
     NUMBER_GENERATION = 4,      /* the newest that this partition has heard of */
     NUMBER_LOSSES = 5,          /* commits that it has taken back */
     NUMBER_LAST_GENERATION = 6, /* that the catalog has given out */
+    NUMBER_RESTORE_STEP = 7,    /* the last BackupPage.Step but PAGE that it was sent */
 };
 
 /* Work that a partition has promised itself, with the two numbers of its key. */

@@ -29,6 +29,7 @@
 
 #define TREE_DEPTH_MAX 16 /* trees within one another */
 #define SNAPSHOTS_MAX 4096
+#define BACKUPS_BEYOND_MAX 64   /* so that users' snapshots cannot prevent a backup */
 #define GENERATION_MAX 0xffffff /* snapshots ever begun */
 #define SCHEDULES_MAX 1024
 #define QUOTAS_MAX 65536

@@ -1,7 +1,7 @@
 # Each area has a schema, NAME.proto, and its table of methods, NAME.h and NAME.c.
 schemas = ['envelope', 'map', 'inode', 'namespace', 'membership', 'replication', 'session',
   'content', 'chunk', 'fetch', 'trees', 'activity']
-wire_sources = files('rpc.c', 'message.c', 'keys.c', 'namespace.c', 'membership.c', 'replication.c',
+wire_sources = files('acl.c', 'rpc.c', 'message.c', 'keys.c', 'namespace.c', 'membership.c', 'replication.c',
   'session.c', 'content.c', 'chunk.c', 'fetch.c', 'trees.c', 'activity.c')
 wire_headers = []
 

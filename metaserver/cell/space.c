@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "metaserver/cell/members.h"
+#include "metaserver/trees/trees.h"
 
 #define REPORTS_PATIENCE_NS MILLISECONDS(1500)
 
@@ -114,6 +115,7 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out)
         cell->space_is_current = true;
     }
     *out = cell->space;
+    out->any_quota = cell->server->trees && trees_any_quota(cell->server->trees);
     return true;
 }
 

@@ -4,6 +4,7 @@
 #include "metaserver/content/loans.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
+#include "metaserver/trees/history.h"
 
 #define UNDOS_PER_OP 16
 
@@ -36,6 +37,16 @@ int chores_allow_size(struct op *op, const Pb__Inode *inode, uint64_t size)
     Pb__Chores chores;
     int error = chores_load(op, inode->ino, &chores);
     return !error && chores.sweep ? -EINPROGRESS : error;
+}
+
+int chores_note_extent(struct op *op, uint64_t ino, struct extent extent)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, ino, &inode);
+    if (!error && extent_end(extent) > inode->size)
+        chores_save(op, ino,
+                    &(Pb__Chores){PROTOBUF_C_MESSAGE_INIT(&pb__chores__descriptor), .sweep = true});
+    return error;
 }
 
 /* Removes extents beyond the file's size, and notes whether any are left. */
@@ -77,6 +88,12 @@ int content_truncate(struct op *op, Pb__Inode *inode, uint64_t size)
     return error;
 }
 
+static bool is_in_a_snapshot(struct op *op, const Pb__Inode *inode)
+{
+    uint32_t through = inode->nlink ? GENERATION_MAX : inode->orphaned;
+    return history_newest(op, inode->trees, inode->n_trees, inode->born, through) != 0;
+}
+
 int content_release(struct op *op, Pb__Inode *inode, bool *done)
 {
     *done = !inode->data_version; /* It never held anything. */
@@ -98,17 +115,20 @@ int content_release(struct op *op, Pb__Inode *inode, bool *done)
         }
         if (!error)
             error = undo_drop(op, inode->ino, version, undo);
+        if (!error && is_in_a_snapshot(op, inode)) /* nobody will find out whether it lasted */
+            error = undo_count_loss(op);
     }
     return error;
 }
 
 /* ---- The number of copies ---- */
 
-static int set_wanted(struct op *op, uint64_t id, uint32_t wanted)
+static int set_wanted(struct op *op, uint64_t id, const Pb__Inode *inode)
 {
+    uint32_t wanted = inode->copies;
     Pb__Slice *slice;
     int error = slice_load(op, id, &slice);
-    if (!error && slice_is_shared(slice)) {
+    if (!error && (slice_is_shared(slice) || is_in_a_snapshot(op, inode))) {
         loans_raise_wanted(op, slice, wanted); /* the others may need what it has */
         slice_save(op, slice);
     } else if (!error && slice->copies->wanted != wanted) {
@@ -123,7 +143,7 @@ static int recopy(struct op *op, const Pb__Inode *inode, Pb__Chores *chores)
     g_autoptr(GArray) found = extent_list_new();
     int error = extents_find(op, inode, chores->recopy_from, inode->size, EXTENTS_PER_OP, found);
     for (guint i = 0; i < found->len && !error; i++) {
-        error = set_wanted(op, extent_at(found, i).slice, inode->copies);
+        error = set_wanted(op, extent_at(found, i).slice, inode);
         chores->recopy_from = extent_end(extent_at(found, i));
     }
     chores->recopy = found->len == EXTENTS_PER_OP;
@@ -165,7 +185,9 @@ static int do_chore(struct op *op, const void *argument)
     round->ino = 0;
     struct key from = key_record(KEY_PROVISIONAL, round->from_ino);
     struct key to = key_kind_end(KEY_PROVISIONAL);
-    int error = op_scan(op, &from, &to, find_chores, &round->ino);
+    int error = content_allow_upkeep(op);
+    if (!error)
+        error = op_scan(op, &from, &to, find_chores, &round->ino);
     if (error || !round->ino)
         return error;
 

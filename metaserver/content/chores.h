@@ -7,5 +7,7 @@
 
 /* Gives -EINPROGRESS if growing to `size` would show extents that a truncation has left. */
 int chores_allow_size(struct op *op, const Pb__Inode *inode, uint64_t size);
+/* Has a restored extent swept if a truncation had left it. */
+int chores_note_extent(struct op *op, uint64_t ino, struct extent extent);
 
 patrol_visitor chores_visit;

@@ -162,7 +162,7 @@ static int choose(struct op *op, const void *argument)
     g_autoptr(GArray) found = extent_list_new();
     Pb__Inode *inode;
     int error = file_load(op, step->wish.ino, &inode);
-    if (error)
+    if (error || (error = content_allow_upkeep(op)))
         return error;
     int64_t now_sec = op->time_ns / (int64_t)SECONDS(1);
     step->busy =

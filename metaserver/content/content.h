@@ -38,3 +38,5 @@ int content_settle_all(struct content *content, uint32_t partition);
 int content_load_lent(struct op *op, uint32_t borrower, Pb__Slice *const *slices, size_t count);
 int content_load_extent(struct op *op, uint64_t ino, struct span extent, Pb__Slice *const *slices,
                         size_t count);
+/* Gives -EBUSY during a restore, when no slice may be let go: files yet to come may share it. */
+int content_allow_upkeep(struct op *op);

@@ -1,7 +1,10 @@
 /* Brings the records of slices back from a backup. A survey then finds where their copies are. */
 #include <errno.h>
 
+#include "metaserver/content/chores.h"
 #include "metaserver/content/slices.h"
+#include "metaserver/trees/errands.h"
+#include "wire/trees.h"
 
 /* One for all the loans of a partition; a real one has an odd number. */
 static uint64_t ticket_of(uint32_t borrower)
@@ -69,5 +72,12 @@ int content_load_extent(struct op *op, uint64_t ino, struct span record, Pb__Sli
         return error;
     slice_hold(op, slice, ino, extent);
     slice_save(op, slice);
-    return 0;
+    return chores_note_extent(op, ino, extent);
+}
+
+int content_allow_upkeep(struct op *op)
+{
+    uint64_t step;
+    int error = number_load(op, NUMBER_RESTORE_STEP, &step);
+    return !error && step == PB__BACKUP_PAGE__STEP__BEGIN ? -EBUSY : error;
 }

@@ -128,20 +128,15 @@ static bool has_room(const struct sharing *sharing)
            sharing->copied->len < COPIED_BYTES_MAX;
 }
 
+/* Asks for a slice that is on loan already too: that makes its present length durable. */
 static int borrow(struct sharing *sharing)
 {
-    struct partition *partition =
-        replication_partition(sharing->server->replication, sharing->partition);
     sharing->ticket = id_make(sharing->partition, env_random(sharing->server->env) >> 16 | 1);
     g_hash_table_add(sharing->server->content->tickets, &sharing->ticket);
     g_autoptr(GArray) loans = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
     for (guint i = 0; i < sharing->pieces->len; i++) {
         uint64_t *id = &g_array_index(sharing->pieces, struct extent, i).slice;
-        struct key key = key_record(KEY_BORROWED, *id);
-        g_autoptr(GBytes) record = NULL;
-        if (!*id || id_partition(*id) == sharing->partition ||
-            (partition_term(partition) && partition_get(partition, key_span(&key), &record) == 0) ||
-            !g_hash_table_add(sharing->lent, id))
+        if (!*id || id_partition(*id) == sharing->partition || !g_hash_table_add(sharing->lent, id))
             continue;
         Pb__Loan loan = PB__LOAN__INIT;
         loan.slice = *id;
@@ -304,9 +299,9 @@ static int check_request(struct op *op, struct sharing *sharing, const Pb__Inode
                          uint64_t offset)
 {
     const Pb__ShareRequest *request = sharing->request;
-    if (request->n_sources > SHARE_SOURCES_MAX)
+    if (request->n_sources > SHARE_SOURCES_MAX || request->later_bytes > FILE_BYTES_MAX)
         return -EINVAL;
-    sharing->total = 0;
+    sharing->total = request->append && request->n_sources ? request->later_bytes : 0;
     for (size_t i = 0; i < request->n_sources; i++) {
         const Pb__ShareSource *source = request->sources[i];
         if (source->size > FILE_BYTES_MAX || source->offset > FILE_BYTES_MAX - source->size)

@@ -89,6 +89,14 @@ int undo_drop(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *und
 
 /* ---- Taking a commit back ---- */
 
+int undo_count_loss(struct op *op)
+{
+    uint64_t losses;
+    int error = number_load(op, NUMBER_LOSSES, &losses);
+    number_save(op, NUMBER_LOSSES, losses + 1);
+    return error;
+}
+
 /* What the records after a lost one have to do with it. */
 struct sequel {
     struct op *op;
@@ -213,9 +221,5 @@ int undo_apply(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *un
     inode->data_version++;
     inode->loss_count++;
     inode_save(op, inode);
-
-    uint64_t losses; /* a snapshot that is being taken may hold those bytes */
-    error = number_load(op, NUMBER_LOSSES, &losses);
-    number_save(op, NUMBER_LOSSES, losses + 1);
-    return error;
+    return undo_count_loss(op);
 }

@@ -20,3 +20,5 @@ int undo_drop(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *und
 /* The commit's bytes are lost: puts back what it covered, wherever they still show. Gives -EBUSY,
  * and stages nothing, while a later commit could bring them back. */
 int undo_apply(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *undo);
+/* Fails any snapshot that is being taken, which may hold bytes that did not last. */
+int undo_count_loss(struct op *op);

@@ -2,14 +2,7 @@
  * them and the mode in step, and hands default ones down. */
 #pragma once
 #include "metaserver/namespace/op.h"
-
-#define ACL_ACCESS_NAME "system.posix_acl_access"
-#define ACL_DEFAULT_NAME "system.posix_acl_default"
-
-bool acl_is_valid(struct span acl);
-
-/* The permission bits of a valid ACL, and whether they say all that it does. */
-uint32_t acl_to_mode(struct span acl, bool *says_no_more);
+#include "wire/acl.h"
 
 /* A copy of a valid ACL, the op's, that gives these permission bits. */
 struct span acl_with_mode(struct op *op, struct span acl, uint32_t mode);

@@ -131,6 +131,8 @@ static int tell_outcome(struct op *op, const void *body)
     outcome.id = request->id;
     outcome.undecided = g_hash_table_contains(op->server->intents->undecided, &request->id);
     outcome.committed = committed ? committed->transaction : NULL;
+    if (committed && committed->transaction->durable)
+        op_need_disk(op);
     outcome.coordinator_epoch = partition_epoch(term->partition);
     op_reply(op, &outcome);
     return 0;

@@ -112,20 +112,11 @@ struct search {
     struct metaserver *server;
     GArray *lost;  /* their indexes */
     GArray *terms; /* and their terms' numbers */
-    uint64_t cuts; /* count_cuts() when it began */
+    uint64_t cuts; /* map_count_cuts() when it began */
     bool *heard;   /* by partition */
     uint64_t *after_id;
     GTree *found; /* id -> Pb__Transaction */
 };
-
-/* Changes whenever some partition may have lost its tail. */
-static uint64_t count_cuts(const struct map *map)
-{
-    uint64_t sum = 0;
-    for (size_t i = 0; i < map->pb->n_partitions; i++)
-        sum += map->pb->partitions[i]->cut_epoch;
-    return sum;
-}
 
 struct visit {
     struct search *search;
@@ -197,7 +188,7 @@ static size_t visit_servers(struct search *search)
 /* After a new cut, a transaction may move from a partition not yet asked to one that was. */
 static bool search_is_void(const struct search *search)
 {
-    return count_cuts(router_map(search->server->router)) != search->cuts;
+    return map_count_cuts(router_map(search->server->router)) != search->cuts;
 }
 
 static int collect(struct search *search)
@@ -323,7 +314,7 @@ static bool recover_some(struct metaserver *server)
     g_autofree bool *heard = g_new0(bool, map->pb->n_partitions);
     g_autofree uint64_t *after_id = g_new0(uint64_t, map->pb->n_partitions);
     g_autoptr(GTree) found = g_tree_new_full(compare_numbers, NULL, NULL, message_free);
-    struct search search = {server, lost, terms, count_cuts(map), heard, after_id, found};
+    struct search search = {server, lost, terms, map_count_cuts(map), heard, after_id, found};
     if (collect(&search))
         return true;
 

@@ -5,6 +5,7 @@
 
 #include "metaserver/namespace/retry.h"
 
+#define BATCH_BYTES_MAX (HEAD_BYTES_MAX - MIB) /* which must fit a message to the successors */
 #define MAP_WAIT_NS SECONDS(1) /* for the map that a caller has and this server has not */
 
 struct job {
@@ -100,6 +101,8 @@ static int run_handler(struct run *run, const struct job *job)
         result = run->found.failure;
     if (!result && op->route->snapshot && overlay_count(run->staged))
         result = -EROFS;
+    if (!result && !op_is_forced(op) && op_staged_bytes(op) > BATCH_BYTES_MAX)
+        result = -E2BIG;
     return !result && run->found.changes_inodes ? history_allow_changes(op) : result;
 }
 

@@ -177,6 +177,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
     struct orphan *orphan = op_alloc(op, sizeof *orphan);
     *orphan = (struct orphan){op->server->sessions, inode->ino};
     inode->nlink = 0;
+    inode->excused_bytes = inode->stored_bytes;
     inode->orphaned = inode->draft ? 0 : history_generation(op);
     op_put(op, &key, span_of(NULL, 0));
     op_on_submit(op, note_orphan, orphan);

@@ -261,6 +261,8 @@ static void plan_contents(struct plan *plan, const Pb__TransactRequest *request)
 int plan_transact(struct plan *plan, const void *body, struct survey *survey)
 {
     const Pb__TransactRequest *request = body;
+    if (map_count_cuts(router_map(plan->op->server->router)) > request->cuts)
+        return -EAGAIN; /* its drafts may have lost their last changes */
     int error = check_request(request);
     if (error || !survey->learnt)
         return error ? error : op_wait_for(plan->op, survey_directories, survey);

@@ -12,6 +12,7 @@
 
 #define CANDIDATES_MAX 65536 /* of a round */
 #define REAPED_PER_OP 64
+#define STAGED_BYTES_MAX MIB /* of an op, in which a snapshot keeps what is deleted */
 #define REAPERS 8
 #define POLL_NS MILLISECONDS(250)
 #define REST_NS SECONDS(2) /* after a round that found only orphans in use */
@@ -177,7 +178,8 @@ static int reap_some(struct op *op, const void *request)
         return -EREMCHG; /* another primary may have let somebody open them */
 
     size_t i = share->next;
-    for (size_t end = MIN(share->end, i + REAPED_PER_OP); i < end; i++) {
+    for (size_t end = MIN(share->end, i + REAPED_PER_OP);
+         i < end && op_staged_bytes(op) < STAGED_BYTES_MAX; i++) {
         uint64_t ino = g_array_index(orphans->found, uint64_t, i);
         bool done = true;
         if (g_hash_table_contains(orphans->candidates, &ino)) {

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <sys/stat.h>
 
+#include "metaserver/content/content.h"
 #include "metaserver/trees/state.h"
 #include "wire/namespace.h"
 
@@ -127,7 +128,7 @@ static int remove_page(struct metaserver *server, uint32_t uid, uint64_t directo
     return kept && *done ? -EBUSY : 0;
 }
 
-/* Goes down from the top for each directory, so that it leaves alone what has been moved away. */
+/* Goes down from the top for each page, so that it leaves alone what has been moved away. */
 static int empty_directory(struct metaserver *server, uint32_t uid, uint64_t top)
 {
     for (uint64_t at = top;;) {
@@ -136,7 +137,7 @@ static int empty_directory(struct metaserver *server, uint32_t uid, uint64_t top
         int error = remove_page(server, uid, at, &full, &done);
         if (error || (done && at == top))
             return error;
-        at = full ? full : done ? top : at;
+        at = full ? full : top;
     }
 }
 
@@ -171,6 +172,8 @@ static int mark_first_due(struct op *op, const void *argument)
     *due = (struct due){.any = first.count > 0};
     if (error || !due->any)
         return error;
+    if (content_allow_upkeep(op) != 0)
+        return 0;
     Pb__Inode *inode;
     error = inode_load(op, first.at[0].number, &inode);
     if (error)

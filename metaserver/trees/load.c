@@ -52,7 +52,15 @@ static int handle_load(struct op *op, const void *body)
     const Pb__BackupPage *page = body;
     op->past_quotas = true;
     op_need_disk(op);
-    int error =
+    if (page->step != PB__BACKUP_PAGE__STEP__PAGE) {
+        number_save(op, NUMBER_RESTORE_STEP, page->step);
+        return 0;
+    }
+    uint64_t step;
+    int error = number_load(op, NUMBER_RESTORE_STEP, &step);
+    if (error || step != PB__BACKUP_PAGE__STEP__BEGIN) /* after END, files may have changed */
+        return error ? error : step ? 0 : -ENOTEMPTY;
+    error =
         page->n_items ? 0 : content_load_lent(op, page->partition, page->slices, page->n_slices);
     for (size_t i = 0; i < page->n_items && !error; i++)
         error = load_item(op, page, page->items[i]);

@@ -69,6 +69,11 @@ static int count(struct trees *trees, GTree *found)
     return error;
 }
 
+bool trees_any_quota(const struct trees *trees)
+{
+    return g_tree_nnodes(trees->counted) > 0;
+}
+
 bool quotas_visit(void *context, uint32_t partition)
 {
     struct trees *trees = context;

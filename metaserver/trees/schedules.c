@@ -37,7 +37,9 @@ static int handle_set_schedule(struct op *op, const void *body)
         op_delete(op, &key);
         return 0;
     }
-    op_put_message(op, &key, schedule);
+    Pb__Schedule stored = *schedule;
+    stored.base.n_unknown_fields = 0;
+    op_put_message(op, &key, &stored);
     errand_summon(op, op->server->trees->janitor);
     struct records all;
     int error = schedules_load(op, &all);

@@ -65,7 +65,8 @@ static int begin(struct op *op, const void *argument)
         snapshot->taken_ns = namesake->taken_ns;
         return namesake->nonce == snapshot->nonce ? -EALREADY : -EEXIST;
     }
-    if (all.count >= SNAPSHOTS_MAX || last >= GENERATION_MAX)
+    if (all.count >= SNAPSHOTS_MAX + (snapshot->backup ? BACKUPS_BEYOND_MAX : 0) ||
+        last >= GENERATION_MAX)
         return -EMLINK;
     snapshot->generation = (uint32_t)last + 1;
     snapshot->taken_ns = op->time_ns;

@@ -6,6 +6,8 @@
 void trees_start(struct metaserver *server); /* sets server->trees */
 void trees_destroy(struct trees *trees);
 
+bool trees_any_quota(const struct trees *trees); /* at the catalog's primary */
+
 /* Keeps usage and totals in step with an inode that changes. `old` is NULL for a new one, and `new`
  * for one that goes. Gives -EDQUOT if a client's op would take an account past its quota. */
 int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);

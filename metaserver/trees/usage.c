@@ -79,8 +79,8 @@ static Pb__Usage usage_of(const Pb__Inode *inode)
         usage.n_trees = inode->n_trees;
         usage.uid = inode->uid;
         usage.gid = inode->gid;
-        usage.bytes = (int64_t)inode->stored_bytes;
-        usage.files = 1;
+        usage.bytes = inode_charged_bytes(inode);
+        usage.files = inode_charged_files(inode);
     }
     return usage;
 }
@@ -108,7 +108,7 @@ struct booking {
 
 static void remember(struct term *term, uint64_t hash, const Pb__Usage *usage)
 {
-    if (usage->files)
+    if (usage->files || usage->bytes)
         g_hash_table_replace(term->usage, g_memdup2(&hash, sizeof hash), message_copy(usage));
     else
         g_hash_table_remove(term->usage, &hash);
@@ -187,7 +187,7 @@ int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     int error = new && !op->past_quotas ? check_quotas(op->server->trees, &before, &after) : 0;
     struct amount gain = {after.bytes, after.files};
     if (old && new &&usage_hash(&before) == usage_hash(&after))
-        gain = (struct amount){after.bytes - before.bytes, 0};
+        gain = (struct amount){after.bytes - before.bytes, after.files - before.files};
     else if (!error)
         error = book(op, &before, (struct amount){-before.bytes, -before.files});
     if (!error)

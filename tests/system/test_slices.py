@@ -6,7 +6,7 @@ import random
 from calls import opened
 from care import await_use, disk_use
 from harness import KIB, MIB, Child, as_user, run
-from trees import refusal, rfs
+from trees import QUICK_REMOVAL, refusal, rfs
 
 ALICE = 5001
 
@@ -103,7 +103,8 @@ def test_mistakes_are_named(folder, other_folder):
     assert os.listdir(folder) == ["file"]
 
 
-def test_cp_takes_no_space_and_the_bytes_live_until_their_last_user_is_gone(cluster):
+def test_cp_takes_no_space_and_the_bytes_live_until_their_last_user_is_gone(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount, data = cluster.mount(), os.urandom(40 * MIB)
     (mount / "first").write_bytes(data)
     previous = mount / "first"

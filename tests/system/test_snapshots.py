@@ -8,7 +8,7 @@ import pytest
 from calls import opened, refused
 from care import await_use
 from harness import MIB, Child, as_user, run, wait_until
-from trees import furnish, picture, refusal, report, rfs
+from trees import QUICK_REMOVAL, furnish, picture, refusal, report, rfs
 
 ALICE, BOB = 5001, 5002
 
@@ -164,7 +164,8 @@ def test_rights_and_mistakes(tree, folder):
     rfs("snapshot", "delete", tree, "s", user=ALICE)
 
 
-def test_deleting_a_snapshot_frees_what_only_it_held(cluster):
+def test_deleting_a_snapshot_frees_what_only_it_held(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount = cluster.mount()
     rfs("tree", "create", mount / "other")
     rfs("snapshot", "create", mount / "other", "unrelated")
@@ -187,7 +188,8 @@ def test_deleting_a_snapshot_frees_what_only_it_held(cluster):
     cluster.fsck()
 
 
-def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(cluster):
+def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount, saved = cluster.mount(), cluster.root / "backup"
     rfs("tree", "create", mount / "tree")
     rfs("quota", "set", mount / "tree", "--bytes", "1GiB")
@@ -209,7 +211,8 @@ def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(clust
     loader.result()
     wanted = picture(mount / ".snapshots/monday")
     assert "rfs backup release" in refusal("snapshot", "delete", mount, "monday")
-    assert "has files" in cluster.rfs("restore", saved, check=False).stderr
+    for options in ([], ["--resume"]):
+        assert "has files" in cluster.rfs("restore", saved, *options, check=False).stderr
 
     upset(mount / "tree")
     shutil.rmtree(mount / "busy")
@@ -230,10 +233,12 @@ def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(clust
     damaged.write_bytes(saved.read_bytes()[:-1])
     assert "cut short" in cluster.rfs("restore", damaged, check=False).stderr
     cluster.rfs("restore", saved)
-    cluster.rfs("restore", saved, "--resume")
     cluster.up()
     mount.mount()
     assert picture(mount) == wanted
+    (mount / "busy/shared").unlink()
+    cluster.rfs("restore", saved, "--resume")
+    assert "shared" not in os.listdir(mount / "busy")
     (mount / "tree/new").write_bytes(os.urandom(MIB))
     wait_until(lambda: os.statvfs(mount / "tree").f_blocks * 4096 == 1 << 30)
     cluster.fsck()
@@ -242,7 +247,8 @@ def test_a_backup_brings_every_file_back_after_the_loss_of_all_metaservers(clust
     cluster.fsck()
 
 
-def test_a_released_backup_pins_nothing(cluster):
+def test_a_released_backup_pins_nothing(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount, saved = cluster.mount(), cluster.root / "backup"
     (mount / "file").write_bytes(os.urandom(4 * MIB))
     cluster.rfs("backup", saved)
@@ -252,3 +258,12 @@ def test_a_released_backup_pins_nothing(cluster):
     cluster.rfs("backup", "release", saved)
     assert cluster.rfs("backup", "list").stdout == ""
     await_use(cluster.chunkservers, 0)
+
+
+def test_a_read_only_mount_changes_no_tree(make_cluster):
+    cluster = make_cluster()
+    (cluster.mount() / "sub").mkdir()
+    mount = cluster.mount("ro")
+    assert "Read-only" in refusal("tree", "create", mount / "sub")
+    assert "Read-only" in refusal("snapshot", "create", mount, "name")
+    assert "Read-only" in refusal("expire", mount / "sub", "1s")

@@ -1,12 +1,13 @@
 """`rfs txn`: unchanged programs in a private view of the mount."""
 
+import fcntl
 import os
 import subprocess
 import sys
 
 from care import await_use
 from harness import MIB, RFS, Child, run, wait_until
-from trees import furnish, picture, rfs
+from trees import QUICK_REMOVAL, furnish, picture, rfs
 
 ALICE, CONFLICT = 5001, 75
 
@@ -151,7 +152,8 @@ def test_mistakes_are_named(folder, tmp_path):
     assert os.listdir(folder) == ["file"]
 
 
-def test_one_that_is_killed_leaves_nothing_and_one_that_is_not_outlasts_a_failover(cluster):
+def test_one_that_is_killed_leaves_nothing_and_one_that_is_not_outlasts_a_failover(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount = cluster.mount()
     killed = Paused(mount, f"head -c {8 * MIB} /dev/urandom >lost")
     patient = Paused(mount, "mkdir a b; echo a >a/file", "echo b >b/file")
@@ -166,3 +168,36 @@ def test_one_that_is_killed_leaves_nothing_and_one_that_is_not_outlasts_a_failov
     ]
     await_use(cluster.chunkservers, 0)
     wait_until(lambda: cluster.rfs("fsck", check=False).returncode == 0)
+
+
+def test_a_commit_keeps_out_of_the_way_of_whoever_has_its_lock(folder, other_folder):
+    (folder / "count").write_text("0")
+    increment = "flock count sh -c 'echo $(($(cat count) + 1)) >count'"
+    paused = Paused(folder, increment)
+    with open(other_folder / "count") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert paused.finish() == CONFLICT
+        assert file.read() == "0"
+    txn(folder, f"{increment} && {increment}")
+    with open(other_folder / "count") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert file.read() == "2\n"
+
+
+def test_it_keeps_no_access_that_has_been_taken_away(folder, other_folder):
+    (folder / "sub").mkdir()
+    paused = Paused(folder, "stat sub >/dev/null", "! cat sub/secret && exit 9")
+    run("sh", "-c", "chmod 700 sub; echo secret >sub/secret", cwd=other_folder)
+    assert paused.finish() == 9
+
+
+def test_rights_that_it_changes_count_at_once(folder):
+    script = """set -e; chmod o-r file; setfacl -m u:78:r file
+        chgrp 79 sub; chmod g+s sub; setfacl -d -m u:80:rw,o::- sub; touch sub/new; mkdir sub/inner
+        find . -exec touch -d @1000 {} +"""
+    for name in ("plain", "within"):
+        (folder / name / "sub").mkdir(parents=True)
+        run("sh", "-c", "touch file; setfacl -m u:77:r file", cwd=folder / name)
+    run("sh", "-c", script, cwd=folder / "plain")
+    txn(folder / "within", script)
+    assert picture(folder / "within") == picture(folder / "plain")

@@ -9,7 +9,7 @@ import time
 
 from calls import opened, refused
 from harness import KIB, MIB, Child, as_user, wait_until
-from trees import furnish, refusal, report, rfs
+from trees import QUICK_REMOVAL, furnish, refusal, report, rfs
 
 ALICE, BOB = 5001, 5002
 
@@ -121,7 +121,7 @@ def test_a_byte_quota_refuses_and_df_shows_it(folder, other_folder):
     wait_until(lambda: free() == MIB)
     assert os.statvfs(folder).f_blocks * 4096 > 4 * MIB
     (folder / "t/first").unlink()
-    wait_until(lambda: succeeds((folder / "t/sub/third").write_bytes, bytes(2 * MIB)))
+    (folder / "t/third").write_bytes(bytes(2 * MIB))
     rfs("quota", "set", folder / "t", "--bytes", "none")
     (folder / "t/fourth").write_bytes(bytes(5 * MIB))
 
@@ -200,7 +200,8 @@ def test_expiry_removes_nothing_that_its_user_could_not(folder):
     assert (folder / "job/roots/file").exists()
 
 
-def test_quotas_totals_and_expiry_outlive_a_restart(cluster):
+def test_quotas_totals_and_expiry_outlive_a_restart(make_cluster):
+    cluster = make_cluster(settings=QUICK_REMOVAL)
     mount = cluster.mount()
     rfs("tree", "create", mount / "t")
     rfs("quota", "set", mount / "t", "--files", "3")

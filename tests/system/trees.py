@@ -7,6 +7,9 @@ import stat
 
 from harness import RFS, as_user, run
 
+# A server that has just started frees nothing until every client could have spoken.
+QUICK_REMOVAL = {"client_timeout": "5s"}
+
 
 def rfs(*arguments, user=None, **options):
     """Runs `rfs` with no configuration and no key, as root or as that user."""

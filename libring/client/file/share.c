@@ -60,6 +60,9 @@ static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, s
     uint64_t deadline_ns = files_deadline(files), done = 0;
     for (advance(request, &left, 0); left;) {
         request->n_sources = MIN(left, SHARE_SOURCES_MAX);
+        request->later_bytes = 0;
+        for (size_t i = request->n_sources; request->append && i < left; i++)
+            request->later_bytes += request->sources[i]->size;
         request->locked = handle_is_locked(&to->handle);
         struct session_request call = {
             .method = &method_share, .ino = request->ino, .body = request, .changes_inode = true};

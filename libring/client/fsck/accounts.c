@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "client/fsck/pass.h"
+#include "wire/inode.h"
 #include "wire/trees.h"
 
 enum { BYTES, STORED_BYTES, FILES, DIRECTORIES, AMOUNTS };
@@ -98,8 +99,8 @@ static void add_inode(struct account_check *check, struct span value)
                                   .n_trees = inode->n_trees,
                                   .uid = inode->uid,
                                   .gid = inode->gid,
-                                  .bytes = -(int64_t)inode->stored_bytes,
-                                  .files = -1});
+                                  .bytes = -inode_charged_bytes(inode),
+                                  .files = -inode_charged_files(inode)});
     if (!inode->nlink)
         return;
     if (inode->expires_sec)

@@ -373,6 +373,8 @@ static bool lock_is_valid(const struct client_lock *lock)
 
 int client_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
 {
+    if (lock_is_valid(lock))
+        transaction_note_lock((const struct handle *)file, lock);
     if (view_of_file(file) && !(file = ((struct view_file *)file)->real))
         return 0;
     const struct handle *handle = (const struct handle *)file;

@@ -95,7 +95,14 @@ static void confirm_repeated_recall(void *argument)
 
 static struct session_space space_of(const Pb__CellSpace *space)
 {
-    return (struct session_space){space->total_bytes, MIN(space->free_bytes, space->total_bytes)};
+    return (struct session_space){space->total_bytes, MIN(space->free_bytes, space->total_bytes),
+                                  space->any_quota};
+}
+
+void session_forget_space(struct client *client)
+{
+    client->peers->space_fresh_until_ns = 0;
+    g_clear_pointer(&client->tree_space, g_free);
 }
 
 int session_space(struct client *client, struct session_space *out)

@@ -65,10 +65,12 @@ int session_call(struct client *client, const struct session_request *request, r
 
 struct session_space {
     uint64_t total_bytes, free_bytes; /* never more free than in all */
+    bool any_quota;
 };
 
 /* What statfs shows, as of half a second ago at most. Once asked for, it comes with heartbeats. */
 int session_space(struct client *client, struct session_space *out);
+void session_forget_space(struct client *client);
 
 /* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
  * It lives until hold_release(). `name` is the one that it will probably get. */

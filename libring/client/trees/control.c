@@ -72,7 +72,10 @@ static int set_quota(struct control *control)
         account.id = control->inode->ino;
     if (!error)
         error = trees_call(control->client, &method_set_quota, CATALOG_PARTITION, &request, NULL);
-    return error ? error : count_usage(control);
+    if (!error)
+        error = count_usage(control);
+    session_forget_space(control->client);
+    return error;
 }
 
 static bool may_see(const struct control *control, const Pb__Account *account)

@@ -63,7 +63,8 @@ static int read_all(struct client *client, const struct backup_stream *stream, p
     while (!error) {
         autofree_message(Pb__BackupPage) page = NULL;
         error = read_frame(&reading, &pb__backup_page__descriptor, &page);
-        if (!error && (page->pages_before != reading.pages || page->partition >= first->partitions))
+        if (!error && (page->pages_before != reading.pages || page->step ||
+                       page->partition >= first->partitions))
             error = -EBADMSG;
         if (error || page->last)
             break;
@@ -138,6 +139,16 @@ static int load_the_rest(struct client *client, const Pb__BackupPage *page)
     return load_items(client, page, false);
 }
 
+static int tell_all(struct client *client, const Pb__BackupHead *head, Pb__BackupPage__Step step)
+{
+    Pb__BackupPage request = PB__BACKUP_PAGE__INIT;
+    request.step = step;
+    int error = 0;
+    for (uint32_t partition = 0; partition < head->partitions && !error; partition++)
+        error = trees_call(client, &method_load, partition, &request, NULL);
+    return error;
+}
+
 static int load_catalog(struct client *client, const Pb__BackupHead *head)
 {
     int error = 0;
@@ -195,10 +206,17 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
         return -EXDEV;
     if (root->entry_count && !resume)
         return -ENOTEMPTY;
-    error = take_over_chunkservers(client, head);
+    /* An empty page is refused unless a restore has begun. */
+    error =
+        tell_all(client, head,
+                 root->entry_count ? PB__BACKUP_PAGE__STEP__PAGE : PB__BACKUP_PAGE__STEP__BEGIN);
+    if (!error)
+        error = take_over_chunkservers(client, head);
     if (!error)
         error = read_all(client, stream, load_directories, &pages, NULL);
     if (!error)
         error = read_all(client, stream, load_the_rest, &pages, NULL);
-    return error ? error : load_catalog(client, head);
+    if (!error)
+        error = load_catalog(client, head);
+    return error ? error : tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
 }

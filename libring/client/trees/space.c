@@ -66,8 +66,11 @@ static int find_space(struct client *client, uint64_t ino, struct tree_space *ou
 int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
 {
     struct tree_space space = {0};
+    struct session_space cluster;
     int error = client_statfs(client, out);
     if (!error)
+        error = session_space(view_base(client), &cluster);
+    if (!error && cluster.any_quota)
         error = find_space(view_base(client), ino, &space);
     if (error)
         return error == -ESTALE ? 0 : error;

@@ -1,11 +1,7 @@
 /* A transaction's attributes and xattrs. A new inode's go straight to its draft. */
-#include <endian.h>
-#include <linux/posix_acl.h>
-#include <linux/posix_acl_xattr.h>
-#include <linux/xattr.h>
-
 #include "client/session/xattrs.h"
 #include "client/view/transaction.h"
+#include "wire/acl.h"
 
 static void set_time(const struct seen *seen, struct timespec wanted, struct timespec *kept,
                      int64_t *sec, uint32_t *nsec)
@@ -38,6 +34,25 @@ static void note_change(struct seen *seen, const struct client_setattr *change)
     all->set_mtime |= change->set_mtime;
 }
 
+static int load_xattrs(struct transaction *transaction, struct seen *seen)
+{
+    if (seen->xattrs || !seen->now.xattr_count)
+        return 0;
+    return xattrs_copy(transaction->view.base, seen->ino, &seen->xattrs);
+}
+
+static int show_mode_in_acl(struct transaction *transaction, struct seen *seen, uint32_t mode)
+{
+    int error = load_xattrs(transaction, seen);
+    for (size_t i = 0; !error && seen->xattrs && i < seen->xattrs->n_items; i++) {
+        const Pb__Xattr *item = seen->xattrs->items[i];
+        if (span_equal(span_of_field(item->name), span_of_text(ACL_ACCESS_NAME)) &&
+            acl_is_valid(span_of_field(item->value)))
+            acl_set_mode(item->value.data, item->value.len, mode);
+    }
+    return error;
+}
+
 int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr *change,
                     struct client_attr *out)
 {
@@ -52,6 +67,8 @@ int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr
     if (!error && seen->is_new && (rights.set_mode || rights.set_uid || rights.set_gid)) {
         error = client_setattr(view->base, ino, &rights, NULL);
         g_clear_pointer(&seen->xattrs, message_free);
+    } else if (!error && rights.set_mode) {
+        error = show_mode_in_acl(transaction, seen, rights.mode);
     }
     if (error)
         return error;
@@ -66,13 +83,6 @@ int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr
 
 /* ---- Xattrs ---- */
 
-static int load_xattrs(struct transaction *transaction, struct seen *seen)
-{
-    if (seen->xattrs || !seen->now.xattr_count)
-        return 0;
-    return xattrs_copy(transaction->view.base, seen->ino, &seen->xattrs);
-}
-
 int changes_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out)
 {
     struct seen *seen;
@@ -81,22 +91,6 @@ int changes_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out)
         error = load_xattrs(transaction_of(view), seen);
     *out = !error && seen->xattrs ? message_copy(seen->xattrs) : NULL;
     return error;
-}
-
-/* The mode that an access ACL gives, as the server will work it out. */
-static uint32_t mode_with_acl(uint32_t mode, struct span acl)
-{
-    struct posix_acl_xattr_entry entry;
-    for (size_t at = sizeof(struct posix_acl_xattr_header); at + sizeof entry <= acl.size;
-         at += sizeof entry) {
-        memcpy(&entry, acl.data + at, sizeof entry);
-        unsigned tag = le16toh(entry.e_tag), shift = tag == ACL_USER_OBJ ? 6
-                                                     : tag == ACL_OTHER  ? 0
-                                                                         : 3;
-        if (tag != ACL_USER && tag != ACL_GROUP) /* a mask comes after the group, and replaces it */
-            mode = (mode & ~(S_IRWXO << shift)) | (le16toh(entry.e_perm) & S_IRWXO) << shift;
-    }
-    return mode;
 }
 
 static int show_xattr(struct seen *seen, const Pb__SetXattrRequest *request)
@@ -155,8 +149,12 @@ int changes_setxattr(struct view *view, const Pb__SetXattrRequest *request)
     if (error)
         return error;
     seen_touch(transaction, seen, false);
-    if (span_equal(span_of_field(request->name), span_of_text(XATTR_NAME_POSIX_ACL_ACCESS))) {
-        uint32_t mode = mode_with_acl(seen->now.mode, span_of_field(request->value));
+    if (span_equal(span_of_field(request->name), span_of_text(ACL_ACCESS_NAME))) {
+        struct span acl = span_of_field(request->value);
+        bool says_no_more;
+        uint32_t mode = seen->now.mode;
+        if (acl_is_valid(acl))
+            mode = (mode & ~ACCESSPERMS) | acl_to_mode(acl, &says_no_more);
         seen->changes.mode = seen->now.mode = request->clear_setgid ? mode & ~S_ISGID : mode;
     }
     return 0;

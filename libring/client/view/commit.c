@@ -11,6 +11,8 @@
 
 #define TRIES_MAX 64
 #define SYNCS_AT_ONCE 64
+#define RELOCK_WITHIN_NS SECONDS(2) /* the kernel ends the program's own locks with a delay */
+#define RELOCK_PAUSE_NS MILLISECONDS(5)
 #define PAUSE_NS MILLISECONDS(1) /* grows with each try */
 
 static bool is_edited(const struct seen *seen)
@@ -113,6 +115,7 @@ static void add_attributes(struct proposal *proposal, const struct seen *seen)
 static void propose(struct transaction *transaction, struct proposal *proposal)
 {
     Pb__TransactRequest *request = &proposal->request;
+    request->cuts = transaction->cuts;
     size_t room = (transaction->items + 1) * sizeof(uint64_t);
     request->checks = arena_alloc(&proposal->memory, room);
     request->names = arena_alloc(&proposal->memory, room);
@@ -153,8 +156,7 @@ static int send_proposal(struct transaction *transaction)
 static bool shows_the_same(const struct seen *seen, const Pb__Inode *live)
 {
     const Pb__Inode *base = seen->base;
-    if (live->mode != base->mode || live->uid != base->uid || live->gid != base->gid ||
-        live->xattr_version != base->xattr_version)
+    if (!seen_has_rights_of(seen, live))
         return false;
     if (seen->names)
         return true;
@@ -255,9 +257,43 @@ static int make_durable(struct transaction *transaction)
     for (guint i = 0; i < MIN(transaction->seen->len, SYNCS_AT_ONCE); i++)
         fiber_group_spawn(env, &group, sync_drafts, &syncing);
     fiber_group_join(env, &group);
-    if (syncing.error)
-        return syncing.error == -ESTALE ? -EAGAIN : syncing.error;
-    return transaction_count_cuts(transaction) == transaction->cuts ? 0 : -EAGAIN;
+    return syncing.error == -ESTALE ? -EAGAIN : syncing.error;
+}
+
+static int relock(struct client *base, struct seen *seen, struct client_lock lock,
+                  uint64_t deadline_ns)
+{
+    int error = seen->relocked ? 0 : client_open(base, seen->ino, O_RDONLY, &seen->relocked, NULL);
+    lock.owner = env_random(base->env);
+    while (!error && (error = client_setlock(seen->relocked, &lock, false)) == -EAGAIN &&
+           env_now(base->env) < deadline_ns)
+        error = fiber_sleep(base->env, RELOCK_PAUSE_NS);
+    return error == -ESTALE ? -EAGAIN : error;
+}
+
+/* The changes land only now, so this is when those who rely on its locks must be kept out. */
+static int relock_all(struct transaction *transaction)
+{
+    struct client *base = transaction->view.base;
+    uint64_t deadline_ns = env_after(base->env, RELOCK_WITHIN_NS);
+    int error = 0;
+    for (guint i = 0; i < transaction->seen->len && !error; i++) {
+        struct seen *seen = transaction->seen->pdata[i];
+        for (size_t kind = 0; kind < G_N_ELEMENTS(seen->locked) && !error; kind++)
+            if (seen->locked[kind].type == F_WRLCK)
+                error = relock(base, seen, seen->locked[kind], deadline_ns);
+    }
+    return error;
+}
+
+/* It may have read bytes that others on this client had only buffered. */
+static void flush_what_was_read(struct transaction *transaction)
+{
+    for (guint i = 0; i < transaction->seen->len; i++) {
+        const struct seen *seen = transaction->seen->pdata[i];
+        if (seen->readings)
+            files_flush_inode(transaction->view.base->files, seen->ino);
+    }
 }
 
 /* A step that is refused may have met a change that another partition's check would have named. */
@@ -271,7 +307,10 @@ static int commit(struct transaction *transaction)
 {
     struct env *env = transaction->view.base->env;
     int error = transaction->seen->len ? make_durable(transaction) : 0;
+    if (!error)
+        error = relock_all(transaction);
     for (unsigned tries = 0; !error && transaction->seen->len; tries++) {
+        flush_what_was_read(transaction);
         error = send_proposal(transaction);
         if (!may_be_a_conflict(error))
             break;

@@ -26,6 +26,8 @@ int edits_open(struct view *view, struct view_file *file)
     struct seen *seen;
     int error = get_file(view, file->handle.ino, &seen);
     if (!error)
+        error = seen_check_rights(transaction_of(view), seen);
+    if (!error)
         error = client_open(view->base, seen->ino,
                             seen->is_new ? file->flags & O_ACCMODE : O_RDONLY, &file->real, NULL);
     return !error && (file->flags & O_TRUNC) ? edits_truncate(transaction_of(view), seen, 0)
@@ -49,6 +51,8 @@ static int read_live(struct transaction *transaction, struct seen *seen, struct 
         return error;
     if (g_bytes_get_size(bytes))
         memcpy(to, g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes));
+    size_t got = g_bytes_get_size(bytes);
+    seen->size_noticed |= got < size && offset + got < seen->base->size; /* it has been cut */
     if (!seen->readings)
         seen->readings = g_array_new(FALSE, FALSE, sizeof(struct reading));
     struct reading reading = {offset, size, hash_of(bytes)};

@@ -1,7 +1,10 @@
 /* A transaction's names: what each led to in the live tree, and what it leads to now. */
 #include <stdio.h>
 
+#include "client/session/handles.h"
+#include "client/session/xattrs.h"
 #include "client/view/transaction.h"
+#include "wire/acl.h"
 
 static gint compare_names(gconstpointer left, gconstpointer right, gpointer unused)
 {
@@ -72,8 +75,9 @@ static int find(struct transaction *transaction, uint64_t directory, struct span
         error = transaction_make_room(transaction);
     if (!error && !out->name) {
         Pb__Entry entry = entry_of(0, 0);
-        if (!out->directory->listed)
-            error = look_up_live(transaction->view.base, directory, text, &entry);
+        if (!out->directory->listed &&
+            !(error = look_up_live(transaction->view.base, directory, text, &entry)))
+            error = seen_check_rights(transaction, out->directory);
         if (!error)
             out->name = name_add(out->directory, text, entry);
     }
@@ -128,7 +132,11 @@ static int list_live(struct listing *listing)
 
 static int list_all(struct transaction *transaction, struct seen *directory)
 {
-    int error = directory->listed ? 0 : list_live(&(struct listing){transaction, directory});
+    if (directory->listed)
+        return 0;
+    int error = seen_check_rights(transaction, directory);
+    if (!error)
+        error = list_live(&(struct listing){transaction, directory});
     directory->listed = !error;
     return error;
 }
@@ -230,6 +238,40 @@ static int find_free(struct transaction *transaction, uint64_t directory, struct
     return error ? error : out->inode ? -EEXIST : 0;
 }
 
+static int copy_changed_rights(struct client *base, const struct seen *directory, uint64_t to)
+{
+    struct client_setattr rights = {
+        .set_mode = true, .mode = directory->now.mode, .set_gid = true, .gid = directory->now.gid};
+    int error = client_setattr(base, to, &rights, NULL);
+    for (guint i = 0; directory->xattr_changes && i < directory->xattr_changes->len && !error;
+         i++) {
+        Pb__SetXattrRequest change = *(Pb__SetXattrRequest *)directory->xattr_changes->pdata[i];
+        change.ino = to;
+        if (span_equal(span_of_field(change.name), span_of_text(ACL_DEFAULT_NAME)))
+            error = xattrs_change(base, &change);
+    }
+    return error;
+}
+
+/* Where the live directory lacks rights that are to be inherited, a stand-in gets them. */
+static int draft_in(struct client *base, const struct seen *directory,
+                    const struct client_user *user, struct span name,
+                    const struct client_new_inode *what, inode_view *out)
+{
+    if (!directory->changes.set_mode && !directory->changes.set_gid && !directory->xattr_changes)
+        return session_draft(base, user, directory->ino, name, what, out);
+    g_auto(inode_view) stand_in = {0};
+    int error = session_draft(base, user, directory->ino, name,
+                              &(struct client_new_inode){S_IFDIR | S_IRWXU}, &stand_in);
+    if (error)
+        return error;
+    error = copy_changed_rights(base, directory, stand_in.inode->ino);
+    if (!error)
+        error = session_draft(base, user, stand_in.inode->ino, name, what, out);
+    hold_release(base->handles, hold_find(base->handles, stand_in.inode->ino));
+    return error;
+}
+
 int entries_make(struct view *view, const struct client_user *user, uint64_t directory,
                  struct span name, const struct client_new_inode *what, struct client_entry *out)
 {
@@ -240,7 +282,7 @@ int entries_make(struct view *view, const struct client_user *user, uint64_t dir
     if (!error)
         error = transaction_make_room(transaction);
     if (!error)
-        error = session_draft(view->base, user, directory, name, what, &made);
+        error = draft_in(view->base, place.directory, user, name, what, &made);
     if (error)
         return error;
     struct seen *seen = seen_add(transaction, &made, true);

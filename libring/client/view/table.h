@@ -89,6 +89,8 @@ static inline struct view *view_of_file(struct client_file *file)
 }
 
 int view_open(struct view *view, uint64_t ino, int flags, struct client_file **out);
+/* Does nothing but in a transaction, whose commit takes its exclusive locks again. */
+void transaction_note_lock(const struct handle *handle, const struct client_lock *lock);
 int view_close(struct client_file *file);
 int view_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
                  client_dirent_visitor *visit, void *context);

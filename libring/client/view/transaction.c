@@ -1,5 +1,7 @@
 #include "client/view/transaction.h"
 
+#include <fcntl.h>
+
 #include "client/file/file.h"
 #include "client/session/handles.h"
 
@@ -11,19 +13,10 @@ int transaction_make_room(struct transaction *transaction)
     return 0;
 }
 
-uint64_t transaction_count_cuts(struct transaction *transaction)
-{
-    const Pb__Map *map = router_map(transaction->view.base->router)->pb;
-    uint64_t sum = 0;
-    for (size_t i = 0; i < map->n_partitions; i++)
-        sum += map->partitions[i]->cut_epoch;
-    return sum;
-}
-
 struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new)
 {
     if (!transaction->seen->len)
-        transaction->cuts = transaction_count_cuts(transaction);
+        transaction->cuts = map_count_cuts(router_map(transaction->view.base->router));
     struct seen *seen = g_new(struct seen, 1);
     *seen = (struct seen){view->inode->ino, (Pb__Inode *)view->inode, *view->inode, is_new};
     seen->now.target.data = g_memdup2(seen->now.target.data, seen->now.target.len);
@@ -65,6 +58,22 @@ int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out)
     return error;
 }
 
+bool seen_has_rights_of(const struct seen *seen, const Pb__Inode *live)
+{
+    const Pb__Inode *base = seen->base;
+    return live->mode == base->mode && live->uid == base->uid && live->gid == base->gid &&
+           live->xattr_version == base->xattr_version;
+}
+
+int seen_check_rights(struct transaction *transaction, const struct seen *seen)
+{
+    if (seen->is_new)
+        return 0;
+    g_auto(inode_view) live = {0};
+    int error = session_inode(transaction->view.base, seen->ino, false, &live);
+    return error ? error : seen_has_rights_of(seen, live.inode) ? 0 : -ESTALE;
+}
+
 void seen_describe(struct transaction *transaction, struct seen *seen, struct client_attr *out)
 {
     seen->stat_noticed |= transaction->notices_all;
@@ -83,13 +92,30 @@ void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_t
     }
 }
 
-void transaction_notice(struct client *face, uint64_t ino)
+static struct seen *seen_through(struct client *face, uint64_t ino)
 {
     if (!face->view || face->view->ops->end != transaction_end)
-        return;
-    struct seen *seen = g_hash_table_lookup(transaction_of(face->view)->by_ino, &ino);
+        return NULL;
+    return g_hash_table_lookup(transaction_of(face->view)->by_ino, &ino);
+}
+
+void transaction_notice(struct client *face, uint64_t ino)
+{
+    struct seen *seen = seen_through(face, ino);
     if (seen)
         seen->stat_noticed = true;
+}
+
+void transaction_note_lock(const struct handle *handle, const struct client_lock *lock)
+{
+    struct seen *seen = seen_through(handle->client, handle->ino);
+    if (!seen || seen->is_new || lock->type != F_WRLCK)
+        return;
+    struct client_lock *hull = &seen->locked[lock->is_flock];
+    if (hull->type != F_WRLCK)
+        *hull = *lock;
+    hull->start = MIN(hull->start, lock->start);
+    hull->end = MAX(hull->end, lock->end);
 }
 
 static int getattr(struct view *view, uint64_t ino, struct client_attr *out)
@@ -140,6 +166,8 @@ void transaction_end(struct view *view)
         struct seen *seen = transaction->seen->pdata[i];
         if (seen->draft)
             client_close(seen->draft);
+        if (seen->relocked)
+            client_close(seen->relocked);
         if (seen->is_new)
             hold_release(handles, hold_find(handles, seen->ino));
     }

@@ -48,6 +48,8 @@ struct seen {
     GArray *written;           /* extents that say which ranges the draft stands for */
     bool cut, appended;
     uint64_t cut_to, least_size;
+    struct client_lock locked[2]; /* what it has locked exclusively: the ranges' hull, and flock */
+    struct client_file *relocked; /* through which the commit holds those, or NULL */
 };
 
 struct transaction {
@@ -57,7 +59,7 @@ struct transaction {
     GHashTable *by_ino;
     GPtrArray *seen; /* in order, and owning */
     size_t items, listed_names, readings;
-    uint64_t cuts; /* of the first map that it saw; see transaction_count_cuts() */
+    uint64_t cuts; /* of the first map that it saw; see map_count_cuts() */
     int failure;   /* with which written bytes were dropped */
 };
 
@@ -69,14 +71,15 @@ static inline struct transaction *transaction_of(struct view *view)
 /* transaction.c */
 /* Finds the inode among those seen, or else in the live tree. */
 int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out);
+/* Gives -ESTALE if the live inode's rights are no longer those by which access was granted. */
+int seen_check_rights(struct transaction *transaction, const struct seen *seen);
+bool seen_has_rights_of(const struct seen *seen, const Pb__Inode *live);
 /* Takes the view's inode over. */
 struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new);
 void seen_describe(struct transaction *transaction, struct seen *seen, struct client_attr *out);
 void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too);
 /* Gives -E2BIG if it has no room for another name or inode. */
 int transaction_make_room(struct transaction *transaction);
-/* Changes whenever some partition may have lost its tail. */
-uint64_t transaction_count_cuts(struct transaction *transaction);
 void transaction_end(struct view *view);
 
 /* entries.c */
