@@ -75,6 +75,11 @@ static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
     return copies && total > 0 ? (uint64_t)(total / (double)copies) : 0;
 }
 
+static bool has_any_quota(const struct cell *cell)
+{
+    return cell->server->trees && trees_any_quota(cell->server->trees);
+}
+
 static Pb__CellSpace space_of(const struct cell *cell)
 {
     const struct map *map = router_map(cell->server->router);
@@ -94,6 +99,7 @@ static Pb__CellSpace space_of(const struct cell *cell)
     Pb__CellSpace space = PB__CELL_SPACE__INIT;
     space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
     space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
+    space.any_quota = has_any_quota(cell);
     return space;
 }
 
@@ -115,7 +121,7 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out)
         cell->space_is_current = true;
     }
     *out = cell->space;
-    out->any_quota = cell->server->trees && trees_any_quota(cell->server->trees);
+    out->any_quota = has_any_quota(cell);
     return true;
 }
 

@@ -115,10 +115,9 @@ def test_a_byte_quota_refuses_and_df_shows_it(folder, other_folder):
 
     def free():
         space = os.statvfs(other_folder / "t/sub")
-        assert space.f_blocks * space.f_frsize == 4 * MIB
-        return space.f_bavail * space.f_frsize
+        return space.f_blocks * space.f_frsize, space.f_bavail * space.f_frsize
 
-    wait_until(lambda: free() == MIB)
+    wait_until(lambda: free() == (4 * MIB, MIB))
     assert os.statvfs(folder).f_blocks * 4096 > 4 * MIB
     (folder / "t/first").unlink()
     (folder / "t/third").write_bytes(bytes(2 * MIB))
