@@ -177,8 +177,8 @@ int client_make(struct client *client, const struct client_user *user, uint64_t 
     return add_name(&exchange, &method_create, directory, name, &request, out);
 }
 
-int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct client_new_inode *what, inode_view *out)
+static int make_draft(struct client *client, const struct client_user *user, uint64_t pattern,
+                      struct span name, const struct client_new_inode *what, inode_view *out)
 {
     Pb__CreateRequest request = create_request(user, pattern, name, what);
     request.draft = true;
@@ -192,6 +192,31 @@ int session_draft(struct client *client, const struct client_user *user, uint64_
     uint64_t ino = reply->attrs[0]->inode->ino;
     hold_take(client->handles, ino);
     return exchange_view(reply->attrs[0], ino, out);
+}
+
+/* A server waits for a lease before it asks who holds an inode without a name. If the answer took
+ * nearly so long, it may have asked before this client knew of the draft. A request spares it. */
+int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
+                  struct span name, const struct client_new_inode *what, inode_view *out)
+{
+    for (;;) {
+        uint64_t safe_until_ns = env_after(client->env, client->config->lease_ns / 2);
+        g_auto(inode_view) made = {0};
+        int error = make_draft(client, user, pattern, name, what, &made);
+        if (error)
+            return error;
+        g_auto(inode_view) again = {0};
+        if (env_now(client->env) >= safe_until_ns)
+            error = attributes_fetch(client, made.inode->ino, false, 0, &again);
+        if (!error) {
+            *out = made;
+            made = (inode_view){0};
+            return 0;
+        }
+        hold_release(client->handles, hold_find(client->handles, made.inode->ino));
+        if (error != -ESTALE)
+            return error;
+    }
 }
 
 int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
