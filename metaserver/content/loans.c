@@ -278,7 +278,8 @@ static bool run_errands(struct metaserver *server, uint32_t partition, enum erra
         if (error || !loans->len)
             return error ? errand_again(error) : round.again;
         round.from = loan_hash(&g_array_index(loans, Pb__Loan, loans->len - 1)) + 1;
-        g_autoptr(GArray) mailings = round.mailings = mail_all(server, method, loans);
+        g_autoptr(GArray) mailings = mail_all(server, method, loans);
+        round.mailings = mailings;
         error = op_run(server, partition, take_answers, &round);
         if (error)
             return errand_again(error);

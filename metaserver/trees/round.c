@@ -95,7 +95,8 @@ static int serve_round(void *context, struct rpc_call *call)
         g_autoptr(GTree) accounts = accounts_create();
         int error = usage_report(trees, request, accounts);
         Pb__Accounts reply = PB__ACCOUNTS__INIT;
-        g_autofree Pb__Account **list = reply.accounts = accounts_list(accounts, &reply.n_accounts);
+        g_autofree Pb__Account **list = accounts_list(accounts, &reply.n_accounts);
+        reply.accounts = list;
         return error ? error : rpc_respond(call, &reply, NULL);
     }
     if (!request->snapshot || request->n_partitions > PARTITIONS_MAX)
