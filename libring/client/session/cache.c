@@ -9,13 +9,15 @@
 /*
  * The kernel drops a name only when no call holds its directory's lock. Two mounts that change one
  * directory would each wait for the other's call, until the names time out. So names do not go up
- * from a directory that others have changed lately.
+ * from a directory that others have changed lately. Those of its subdirectories still do, since
+ * every path below needs them, unless we change the directory too or others change such names.
  */
 #define SHARED_SLOTS 256
 #define SHARED_FOR_NS SECONDS(3)
 
 struct shared_directory {
     uint64_t ino, until_ns;
+    uint64_t contested_until_ns; /* not even its subdirectories' names go up */
 };
 
 struct cache {
@@ -179,9 +181,24 @@ bool cache_is_shared(struct cache *cache, uint64_t directory)
     return slot->ino == directory && slot->until_ns > env_now(cache->client->env);
 }
 
+void cache_note_own_change(struct cache *cache, uint64_t directory)
+{
+    struct shared_directory *slot = shared_slot(cache, directory);
+    if (slot->ino == directory)
+        slot->contested_until_ns = env_after(cache->client->env, SHARED_FOR_NS);
+}
+
+static bool is_kept_below(struct cache *cache, const struct item *name)
+{
+    uint64_t directory = name->subject.ino;
+    return cache_is_shared(cache, directory) &&
+           (!S_ISDIR(name->type) ||
+            shared_slot(cache, directory)->contested_until_ns > env_now(cache->client->env));
+}
+
 uint64_t cache_hand_up(struct cache *cache, struct item *item)
 {
-    if (item->subject.kind == ITEM_NAME && cache_is_shared(cache, item->subject.ino))
+    if (item->subject.kind == ITEM_NAME && is_kept_below(cache, item))
         return 0;
     uint64_t until_ns = peers_lease_end(cache->client->peers, &item->lease);
     if (cache->client->above.drop_name) {
@@ -290,9 +307,14 @@ static void note_recall(struct cache *cache, struct item *item)
     struct client *client = cache->client;
     uint64_t ino = item->subject.ino;
     bool is_inode = item->subject.kind == ITEM_INODE;
-    if (!is_inode || (item->inode && S_ISDIR(item->inode->mode)))
-        *shared_slot(cache, ino) =
-            (struct shared_directory){ino, env_after(client->env, SHARED_FOR_NS)};
+    if (!is_inode || (item->inode && S_ISDIR(item->inode->mode))) {
+        struct shared_directory *slot = shared_slot(cache, ino);
+        if (slot->ino != ino)
+            *slot = (struct shared_directory){ino};
+        slot->until_ns = env_after(client->env, SHARED_FOR_NS);
+        if (item->subject.kind == ITEM_NAME && S_ISDIR(item->type))
+            slot->contested_until_ns = slot->until_ns;
+    }
     /* The kernel keeps an inode's ACLs beyond the time of its attributes. */
     if (is_inode && item->handed_until_ns)
         item->handed_until_ns = MAX(item->handed_until_ns, env_after(client->env, ACL_DROP_NS));

@@ -68,6 +68,9 @@ struct item *cache_find(struct cache *cache, struct subject subject);
 /* Have other clients changed the directory lately? */
 bool cache_is_shared(struct cache *cache, uint64_t directory);
 
+/* Notes that this client is about to change a name in the directory. */
+void cache_note_own_change(struct cache *cache, uint64_t directory);
+
 /* Notes that the cache above gets an item from cache_get(), and returns for how long. */
 uint64_t cache_hand_up(struct cache *cache, struct item *item);
 

@@ -111,6 +111,7 @@ static const struct item *touch_name(struct exchange *exchange, uint64_t directo
     exchange_touch(exchange, subject);
     exchange_touch(exchange, subject_listing(directory));
     exchange_touch(exchange, subject_inode(directory));
+    cache_note_own_change(exchange->client->cache, directory);
     const struct item *item = cache_find(exchange->client->cache, subject);
     return item && item->target ? item : NULL;
 }

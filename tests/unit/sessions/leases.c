@@ -1,4 +1,5 @@
 #include "stories.h"
+#include "wire/ids.h"
 #include "wire/namespace.h"
 #include "wire/session.h"
 
@@ -295,5 +296,48 @@ Test(orphans, a_stream_of_dying_clients_does_not_keep_them_for_ever)
         sim_crash(doomed);
     }
     cr_assert_eq(sim_call(sim_mount(sim), do_getattr, &ino), -ESTALE);
+    sim_destroy(sim);
+}
+
+static int do_ask_if_handed_up(struct client *client, void *name)
+{
+    struct client_entry entry;
+    int error = client_lookup(client, ROOT_INO, span_of_text(name), &entry);
+    return error ? error : entry.valid_until_ns > 0;
+}
+
+/* May the kernel cache this name of the root? */
+static int is_handed_up(struct sim_node *mount, const char *name)
+{
+    return sim_call(mount, do_ask_if_handed_up, (void *)name);
+}
+
+/* Changes the root while the reader has its listing. */
+static void disturb(struct sim_node *writer, struct sim_node *reader, const char *path)
+{
+    cr_assert_gt(count_names(reader, "/"), 0);
+    cr_assert_eq(sim_create_file(writer, path), 0);
+}
+
+Test(leases, paths_through_a_directory_that_others_change_stay_in_the_kernel)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 31});
+    struct sim_node *writer = settled_mount(sim), *reader = settled_mount(sim);
+    cr_assert_eq(sim_mkdir(writer, "/d"), 0);
+    cr_assert_eq(sim_mkdir(writer, "/doomed"), 0);
+    cr_assert_eq(sim_create_file(writer, "/f"), 0);
+
+    disturb(writer, reader, "/1");
+    cr_assert_eq(is_handed_up(reader, "f"), false);
+    cr_assert_eq(is_handed_up(reader, "d"), true);
+    cr_assert_eq(sim_create_file(reader, "/own"), 0);
+    cr_assert_eq(is_handed_up(reader, "d"), false, "both change it");
+
+    sim_advance(sim, SECONDS(4));
+    cr_assert_eq(is_handed_up(reader, "f"), true);
+    disturb(writer, reader, "/2");
+    cr_assert_eq(is_handed_up(reader, "doomed"), true);
+    cr_assert_eq(sim_rmdir(writer, "/doomed"), 0);
+    cr_assert_eq(is_handed_up(reader, "d"), false, "others remove directories");
     sim_destroy(sim);
 }
