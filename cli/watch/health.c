@@ -9,6 +9,7 @@
 #define NEARLY_FULL_PERCENT 95
 
 #define add_line(lines, ...) g_ptr_array_add(lines, g_strdup_printf(__VA_ARGS__))
+#define add_passing(health, ...) ((health)->passing++, add_line((health)->problems, __VA_ARGS__))
 
 struct admin admin_of(const struct cli_cluster *cluster)
 {
@@ -204,9 +205,9 @@ static void check_serving(struct health *health, const Pb__Metaserver *server, u
     if (!status)
         return;
     if (status->serving < MAX(status->primaries, primaries))
-        add_line(health->problems,
-                 "%s takes changes in only %u of its %u partitions; if that lasts, see its log",
-                 server->name, status->serving, MAX(status->primaries, primaries));
+        add_passing(health,
+                    "%s takes changes in only %u of its %u partitions; if that lasts, see its log",
+                    server->name, status->serving, MAX(status->primaries, primaries));
     if (status->short_of_space)
         add_line(health->problems,
                  "%s is short of disk space, and only deletes; make room on its disk",
@@ -273,8 +274,8 @@ static void check_chunkserver(struct health *health, const Pb__Chunkserver *serv
         add_line(health->problems, "%s has disk trouble: %s; mend or replace the disk",
                  server->name, server->trouble);
     else if (!health_chunkserver(health, server->id))
-        add_line(health->problems,
-                 "%s has not reported to its cell yet; if that lasts, see its log", server->name);
+        add_passing(health, "%s has not reported to its cell yet; if that lasts, see its log",
+                    server->name);
 }
 
 static struct data_totals add_up_data(const struct health *health)
@@ -311,8 +312,8 @@ static void check_data(struct health *health)
                  "there are chunkservers with room",
                  data.short_slices - data.lost_slices);
     if (!data.complete && !health->problems->len)
-        add_line(health->problems, "the copies of file data are still being counted; `rfs status "
-                                   "--wait 60` waits for that");
+        add_passing(health, "the copies of file data are still being counted; `rfs status "
+                            "--wait 60` waits for that");
     if (data.draining_slices)
         add_line(health->notes, "%" PRIu64 " slices are still on chunkservers that are draining",
                  data.draining_slices);

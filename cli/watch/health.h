@@ -29,6 +29,7 @@ struct health {
 
     /* Sentences. The cluster is whole if there are no problems. */
     GPtrArray *problems, *notes;
+    unsigned passing; /* those of the problems that any planned handover shows for a moment */
 };
 
 struct admin admin_of(const struct cli_cluster *cluster);

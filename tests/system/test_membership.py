@@ -1,5 +1,6 @@
 """Adding, removing and replacing metaservers under a mount, and living without a majority."""
 
+import json
 import os
 import re
 import shutil
@@ -154,6 +155,18 @@ def test_servers_are_added_and_removed_under_load(make_cluster):
         assert len(voters(cluster)) == len(metaservers(cluster)) == 3
     check(cluster.mount())
     cluster.fsck()
+
+
+def test_status_raises_no_alarm_while_partitions_are_handed_over(make_cluster):
+    cluster = make_cluster()
+
+    def settled():
+        return not json.loads(cluster.rfs("status", "--json").stdout)["partitions"]["moving"]
+
+    for count in (4, 5):
+        cluster.up("--meta", count)
+        wait_until(settled, timeout=60, what="the moves to end")
+    assert all(server["primaries"] for server in cluster.status()["metaservers"])
 
 
 def test_a_removed_server_stays_out_until_it_is_emptied(make_cluster):
