@@ -18,9 +18,13 @@
 #include "host/parts.h"
 
 #define CACHE_BYTES (32 * MIB)
-#define WRITE_BUFFER_BYTES (16 * MIB)
 #define OPEN_FILES_MAX 200
 #define BLOOM_BITS_PER_KEY 10
+
+/* Lookups of missing names make LevelDB merge each new table into the levels below at once, and
+ * hashed keys overlap all of those. So a larger buffer means less merging for each change. */
+#define METASERVER_BUFFER_BYTES (64 * MIB)
+#define CHUNKSERVER_BUFFER_BYTES (16 * MIB)
 
 #define MARK_PREFIX "\xff\xff\xff\xff\xff\xff\xff\xffwrite"
 #define MARK_PREFIX_BYTES (sizeof MARK_PREFIX - 1)
@@ -30,6 +34,7 @@
 
 struct database {
     char *path;
+    size_t buffer_bytes;
     leveldb_t *db;
     leveldb_options_t *options;
     leveldb_cache_t *cache;
@@ -50,11 +55,12 @@ struct store_call {
     char *problem; /* in LevelDB's words or ours; from malloc() */
 };
 
-static struct database *database_create(char *path)
+static struct database *database_create(char *path, size_t buffer_bytes)
 {
     struct database *store = g_new(struct database, 1);
     *store = (struct database){
         .path = path,
+        .buffer_bytes = buffer_bytes,
         .options = leveldb_options_create(),
         .cache = leveldb_cache_create_lru(CACHE_BYTES),
         .filter = leveldb_filterpolicy_create_bloom(BLOOM_BITS_PER_KEY),
@@ -65,7 +71,7 @@ static struct database *database_create(char *path)
     g_mutex_init(&store->write_lock);
     leveldb_options_set_cache(store->options, store->cache);
     leveldb_options_set_filter_policy(store->options, store->filter);
-    leveldb_options_set_write_buffer_size(store->options, WRITE_BUFFER_BYTES);
+    leveldb_options_set_write_buffer_size(store->options, buffer_bytes);
     leveldb_options_set_max_open_files(store->options, OPEN_FILES_MAX);
     leveldb_readoptions_set_verify_checksums(store->reading, true);
     leveldb_writeoptions_set_sync(store->writing, true);
@@ -249,7 +255,7 @@ static int64_t do_try_disk(void *argument)
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     if (fd < 0)
         return -errno;
-    int error = -posix_fallocate(fd, 0, 2 * WRITE_BUFFER_BYTES);
+    int error = -posix_fallocate(fd, 0, (off_t)(2 * call->store->buffer_bytes));
     if (!error && (pwrite(fd, "", 1, 0) < 0 || fdatasync(fd) != 0))
         error = -errno;
     unlink(path);
@@ -272,7 +278,10 @@ static int store_open(struct env *env, const char *path)
     g_assert(!host->store);
     if (!host->setup->data)
         return -ENOTSUP;
-    struct database *store = database_create(g_canonicalize_filename(path, host->setup->data));
+    bool holds_names = host->setup->kind == DAEMON_METASERVER;
+    struct database *store =
+        database_create(g_canonicalize_filename(path, host->setup->data),
+                        holds_names ? METASERVER_BUFFER_BYTES : CHUNKSERVER_BUFFER_BYTES);
     int error = run_call(host, do_open, (struct store_call){.store = store});
     if (error)
         database_destroy(store);

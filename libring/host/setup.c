@@ -172,6 +172,7 @@ struct setup *setup_load_daemon(const char *path, enum daemon_kind kind, const c
     setup->node = daemon->node;
     setup->node.host = daemon->node.host ?: machine;
     setup->listen = g_strdup(daemon->listen ?: daemon->node.address);
+    setup->kind = kind;
     setup->core = daemon->core;
     setup->node.folder = setup->data = setup_data_folder(setup->path, daemon);
     keys_derive(&setup->keys, ROLE_SERVER, "slice tokens", setup->config->token_secret);

@@ -14,6 +14,8 @@ struct setup {
     struct node_config node; /* a client has only `host` */
     struct keys keys;
 
+    enum daemon_kind kind; /* means nothing for a client */
+
     char *listen; /* "host:port", or NULL for a client */
     char *data;   /* the data folder, absolute, or NULL for a client */
     uint32_t core;
