@@ -3,6 +3,8 @@
 #include "metaserver/cell/cell.h"
 #include "wire/chunk.h"
 
+#define ROOM_BYTES (2 * CHUNK_IO_BYTES_MAX) /* with less than this, a server is full */
+
 struct member {
     uint64_t id;
     Pb__ChunkserverUsage *usage; /* from its heartbeat or another cell's summary, or NULL */

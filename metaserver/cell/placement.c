@@ -2,7 +2,6 @@
 
 #include "metaserver/cell/members.h"
 
-#define ROOM_BYTES (2 * CHUNK_IO_BYTES_MAX) /* with less than this, a server is full */
 #define DRAWS 3
 
 /* What speaks against a server, the least first. The choice is among those with the lowest sum. */

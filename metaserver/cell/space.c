@@ -36,6 +36,8 @@ static GHashTable *find_pools(const GPtrArray *members)
 /* Its free space, with that of a pool shared out among the disks that claim it. */
 static double share_of(const struct member *member, GHashTable *pools)
 {
+    if (member->free_bytes < ROOM_BYTES)
+        return 0;
     double bytes = 0;
     for (size_t d = 0; d < member->usage->n_disks; d++) {
         const Pb__DiskUsage *disk = member->usage->disks[d];

@@ -36,6 +36,7 @@ def test_a_full_cluster_refuses_writes_and_recovers(make_cluster):
     assert refusal.value.errno == errno.ENOSPC
     assert (mount / "early").read_bytes() == content("early", 4 * MIB)
 
+    wait_until(lambda: df(mount)[1] < 4 * MIB, what="df to show that it is full")
     (mount / "too large").unlink()
     wait_until(lambda: df(mount)[1] > 16 * MIB, 60, "the space to come back")
     put(mount, "late", 12 * MIB, sync=True)

@@ -8,6 +8,9 @@
  * was taken for dead. Either shows within this many leases. */
 #define LOCK_DOUBT_LEASES 10
 
+/* News of free space reaches every metaserver within this time. */
+#define SPACE_DOUBT_NS SECONDS(2)
+
 /* ---- Sending ---- */
 
 static bool goes_inline(const struct node *node, const struct batch *batch)
@@ -203,19 +206,34 @@ static int mend_refusal(struct node *node, struct batch *batch, int error, uint6
     }
 }
 
+/* A refusal may rest on older figures than those of `df`. Gives -EAGAIN while the two disagree. */
+static int doubt_full(struct files *files, uint64_t *doubt_end_ns)
+{
+    *doubt_end_ns = MIN(*doubt_end_ns, env_after(files->env, SPACE_DOUBT_NS));
+    struct session_space space;
+    if (env_now(files->env) >= *doubt_end_ns || session_space(files->client, &space) ||
+        !space.free_bytes)
+        return -ENOSPC;
+    supply_forget_full(files->supply);
+    return -EAGAIN;
+}
+
 static int deliver(struct node *node, struct batch *batch)
 {
-    uint64_t deadline_ns = files_deadline(node->files), doubt_end_ns = NEVER;
+    uint64_t deadline_ns = files_deadline(node->files);
+    uint64_t lock_doubt_end_ns = NEVER, space_doubt_end_ns = NEVER;
     for (unsigned failures = 0; batch->done_bytes < batch->bytes->len;) {
         int error = handle_check(&batch->writer);
         if (!error)
             error = send_closed(node, deadline_ns);
+        if (error == -ENOSPC)
+            error = doubt_full(node->files, &space_doubt_end_ns);
         if (!error && batch->outlet)
             error = await_stored(node, batch);
         if (!error)
             error = handle_check(&batch->writer);
         if (!error)
-            error = mend_refusal(node, batch, commit(node, batch), &doubt_end_ns);
+            error = mend_refusal(node, batch, commit(node, batch), &lock_doubt_end_ns);
         if (error == -EAGAIN)
             error = failures++ ? files_pause(node->files, deadline_ns) : 0;
         if (error)

@@ -132,6 +132,13 @@ void supply_avoid(struct supply *supply, uint64_t server, int error)
     g_array_append_val(supply->avoided, supply->last_avoided);
 }
 
+void supply_forget_full(struct supply *supply)
+{
+    for (guint i = supply->avoided->len; i > 0; i--)
+        if (g_array_index(supply->avoided, struct avoided, i - 1).full)
+            g_array_remove_index(supply->avoided, i - 1);
+}
+
 static bool is_usable(const struct supply *supply, const struct slice_ref *spare)
 {
     const struct map *map = router_map(supply->files->client->router);

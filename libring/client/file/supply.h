@@ -25,6 +25,9 @@ void outlet_unref(struct outlet *outlet);
 /* Keeps new slices off the server for a while. */
 void supply_avoid(struct supply *supply, uint64_t server, int error);
 
+/* Gives the servers that were full another try. */
+void supply_forget_full(struct supply *supply);
+
 /* Drops the spare slices of a partition that may have lost their records. */
 void supply_distrust(struct supply *supply, uint32_t partition);
 

@@ -169,25 +169,73 @@ Test(chains, a_frozen_member_costs_a_pause)
     sim_destroy(sim);
 }
 
-Test(chains, a_full_cluster_says_so_and_recovers)
+static void set_capacities(struct sim *sim, uint64_t bytes)
+{
+    for (size_t i = 0; i < 3; i++)
+        machine_disk(sim_chunkserver(sim, i)->machine)->capacity_bytes = bytes;
+}
+
+static struct sim *start_small(uint64_t seed)
 {
     struct config settings = config_defaults();
     settings.reserve_bytes = MIB;
-    struct sim *sim = sim_create(&(struct sim_config){.seed = 9, .settings = &settings});
-    for (size_t i = 0; i < 3; i++)
-        machine_disk(sim_chunkserver(sim, i)->machine)->capacity_bytes = 24 * MIB;
+    struct sim *sim = sim_create(&(struct sim_config){.seed = seed, .settings = &settings});
+    set_capacities(sim, 24 * MIB);
     sim_restart_servers(sim);
     cr_assert(sim_await_whole(sim, SECONDS(60)));
+    return sim;
+}
+
+static int do_free_mib(struct client *client, void *unused)
+{
+    struct statvfs space;
+    return client_statfs(client, &space) ?: (int)(space.f_bavail * space.f_frsize / MIB);
+}
+
+static void await_free_mib(struct sim *sim, struct sim_node *mount, int least, int most)
+{
+    for (int tries = 0; tries < 6000; tries++) {
+        int free_mib = sim_call(mount, do_free_mib, NULL);
+        if (free_mib >= least && free_mib <= most)
+            return;
+        sim_advance(sim, MILLISECONDS(10));
+    }
+    cr_assert_fail("df never showed %d to %d MiB", least, most);
+}
+
+Test(chains, a_full_cluster_says_so_and_recovers)
+{
+    struct sim *sim = start_small(9);
     struct sim_node *mount = sim_mount(sim);
     write_noise(mount, "/early", 1, MIB, 0);
 
     g_autoptr(GBytes) flood = noise(2, 32 * MIB);
     cr_assert_eq(sim_write(mount, "/flood", span_of_bytes(flood), 0), -ENOSPC);
     expect_noise(mount, "/early", 1, MIB);
+    sim_advance(sim, SECONDS(2));
+    uint64_t before_ns = world_now(sim->world);
+    cr_assert_eq(sim_write(mount, "/more", span_of_bytes(flood), 0), -ENOSPC);
+    cr_assert_lt(world_now(sim->world) - before_ns, MILLISECONDS(500), "a refusal should be quick");
+
     cr_assert_eq(sim_unlink(mount, "/flood"), 0);
     sim_advance(sim, SECONDS(50));
     write_noise(mount, "/late", 3, 8 * MIB, 0);
     sim_destroy(sim);
+}
+
+Test(chains, room_that_df_shows_can_be_written_at_once)
+{
+    g_autoptr(GBytes) flood = noise(2, 32 * MIB);
+    for (uint64_t seed = 1; seed <= 3; seed++) {
+        struct sim *sim = start_small(seed);
+        struct sim_node *mount = sim_mount(sim);
+        cr_assert_eq(sim_write(mount, "/flood", span_of_bytes(flood), 0), -ENOSPC);
+        await_free_mib(sim, mount, 0, 2);
+        set_capacities(sim, 48 * MIB);
+        await_free_mib(sim, mount, 16, 48);
+        write_noise(mount, "/late", 3, MIB, 0);
+        sim_destroy(sim);
+    }
 }
 
 Test(chains, a_write_that_timed_out_is_reported_once)
