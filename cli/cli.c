@@ -175,6 +175,12 @@ int cli_run(const char *conf, cli_task *task, void *context)
     return status;
 }
 
+struct admin admin_of(const struct cli_cluster *cluster)
+{
+    return (struct admin){cluster->env, cluster->config, cluster->rpc, cluster->router,
+                          cluster->setup->conf->daemons};
+}
+
 struct client *cli_client(struct cli_cluster *cluster)
 {
     if (!cluster->client)

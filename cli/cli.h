@@ -1,6 +1,6 @@
 /* cli.h: what the subcommands of `rfs` share. Each is a file in its group's folder. */
 #pragma once
-#include "client/router.h"
+#include "client/admin/admin.h"
 #include "host/host.h"
 
 enum { EXIT_USAGE = 2 }; /* beside EXIT_SUCCESS and EXIT_FAILURE */
@@ -63,6 +63,8 @@ typedef int cli_task(struct cli_cluster *cluster, void *context);
 /* Loads `conf` (from cli_parse) and the admin key, runs the task, and stops the env. Returns the
  * task's exit status, or says why it could not run and returns EXIT_FAILURE. */
 int cli_run(const char *conf, cli_task *task, void *context);
+
+struct admin admin_of(const struct cli_cluster *cluster);
 
 /* A client of the filesystem, made at the first call. It takes its leave when the task ends. */
 struct client *cli_client(struct cli_cluster *cluster);

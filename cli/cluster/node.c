@@ -3,7 +3,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "cli/watch/health.h"
+#include "cli/cli.h"
+#include "client/admin/health.h"
 
 #define MAP_TIMEOUT_NS SECONDS(5)
 #define CHANGE_TIMEOUT_NS SECONDS(15)
@@ -48,7 +49,7 @@ static int await(struct job *job, progress_check *check)
 {
     for (;;) {
         struct health health;
-        int error = health_check(job->cluster, &health);
+        int error = health_check(&job->admin, &health);
         char *progress = NULL;
         if (!error)
             progress = health.map ? check(job, &health) : g_strdup("no metaserver answers");

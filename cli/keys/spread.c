@@ -6,11 +6,6 @@
 #define PATIENCE_NS SECONDS(5)
 #define RETRY_NS MILLISECONDS(50)
 
-static struct admin admin_of(const struct cli_cluster *cluster)
-{
-    return (struct admin){cluster->env, cluster->config, cluster->rpc, cluster->router};
-}
-
 int spread_catch_up(struct cli_cluster *cluster)
 {
     struct admin admin = admin_of(cluster);

@@ -2,7 +2,6 @@ cli_sources += files(
   'clients.c',
   'exposition.c',
   'fsck.c',
-  'health.c',
   'paths.c',
   'rates.c',
   'rates_json.c',

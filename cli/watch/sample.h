@@ -1,6 +1,7 @@
 /* sample.h: every server's running counts at one moment. */
 #pragma once
-#include "cli/watch/health.h"
+#include "cli/cli.h"
+#include "client/admin/health.h"
 #include "wire/activity.h"
 
 struct sampled_server {

@@ -6,10 +6,6 @@
 #include "base/log.h"
 #include "cli/output/progress.h"
 
-#define LOOK_FIRST_NS MILLISECONDS(20)
-#define LOOK_LAST_NS MILLISECONDS(250)
-#define HANDOVER_NS SECONDS(2)
-#define HANDOVERS_NS SECONDS(10)
 #define COUNT_TIMEOUT_NS SECONDS(3600)
 #define WAIT_SECONDS_MAX 1e9
 
@@ -81,40 +77,10 @@ static uint64_t *count_keys(const struct admin *admin, const struct health *heal
     return g_steal_pointer(&keys);
 }
 
-/* What may be only a handover is looked at again, until the map has been still for a while. */
-struct patience {
-    uint64_t map_version, until_ns, limit_ns;
-};
-
-static bool may_pass(struct patience *patience, const struct health *health, uint64_t now_ns)
+static void show_wait(void *line, const char *problem)
 {
-    if (health->passing < health->problems->len)
-        return false;
-    if (health->map->pb->version != patience->map_version) {
-        patience->map_version = health->map->pb->version;
-        patience->until_ns = MIN(now_ns + HANDOVER_NS, patience->limit_ns);
-    }
-    return now_ns < patience->until_ns;
-}
-
-static int await_whole(const struct cli_cluster *cluster, uint64_t deadline_ns,
-                       struct progress *line, struct health *health)
-{
-    struct patience patience = {.limit_ns = env_after(cluster->env, HANDOVERS_NS)};
-    for (uint64_t gap_ns = LOOK_FIRST_NS;; gap_ns = MIN(gap_ns * 5 / 4, LOOK_LAST_NS)) {
-        int error = health_check(cluster, health);
-        if (error || !health->problems->len)
-            return error;
-        uint64_t now_ns = env_now(cluster->env);
-        if (!may_pass(&patience, health, now_ns) && now_ns >= deadline_ns)
-            return 0;
-        g_autofree char *problem = text_escape(span_of_text(health->problems->pdata[0]));
-        progress_show(line, "waiting: %s", problem);
-        health_clear(health);
-        error = fiber_sleep(cluster->env, gap_ns);
-        if (error)
-            return error;
-    }
+    g_autofree char *text = text_escape(span_of_text(problem));
+    progress_show(line, "waiting: %s", text);
 }
 
 static int show_status(struct cli_cluster *cluster, void *context)
@@ -124,7 +90,7 @@ static int show_status(struct cli_cluster *cluster, void *context)
     struct health health;
     uint64_t deadline_ns = env_after(admin.env, (uint64_t)(options->wait_seconds * SECONDS(1)));
     struct progress line = {cluster->env};
-    int error = await_whole(cluster, deadline_ns, &line, &health);
+    int error = health_await(&admin, deadline_ns, show_wait, &line, &health);
     progress_end(&line);
     if (error) {
         health_clear(&health);
@@ -138,7 +104,7 @@ static int show_status(struct cli_cluster *cluster, void *context)
     } else {
         status_print_text(&health, keys, options->verbose || options->count);
     }
-    bool whole = !health.problems->len && (keys || !options->count);
+    bool whole = health_is_whole(&health) && (keys || !options->count);
     health_clear(&health);
     return whole ? EXIT_SUCCESS : EXIT_FAILURE;
 }

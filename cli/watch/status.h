@@ -1,7 +1,8 @@
 /* status.h: the two forms in which `rfs status` prints. */
 #pragma once
+#include "cli/cli.h"
 #include "cli/output/json.h"
-#include "cli/watch/health.h"
+#include "client/admin/health.h"
 
 /* `keys` has a count for each of the map's metaservers, or is NULL. */
 void status_print_text(const struct health *health, const uint64_t *keys, bool verbose);

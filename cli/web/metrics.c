@@ -10,8 +10,9 @@
 /* NULL if it is interrupted. *reached says whether any metaserver gave the map. */
 static char *gather(const struct cli_cluster *cluster, bool *reached)
 {
+    struct admin admin = admin_of(cluster);
     struct health health;
-    char *text = health_check(cluster, &health) == 0 ? exposition_make(cluster, &health) : NULL;
+    char *text = health_check(&admin, &health) == 0 ? exposition_make(cluster, &health) : NULL;
     *reached = health.map != NULL;
     health_clear(&health);
     return text;

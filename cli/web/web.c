@@ -62,9 +62,10 @@ static void add_ring(cJSON *report, const struct map *map)
 static struct http_reply serve_status(void *context, const struct http_request *request)
 {
     struct web *web = context;
+    struct admin admin = admin_of(web->cluster);
     struct health health;
     g_autoptr(cJSON) report = NULL;
-    if (health_check(web->cluster, &health) == 0) {
+    if (health_check(&admin, &health) == 0) {
         report = status_json(&health, NULL);
         add_ring(report, health.map);
     }

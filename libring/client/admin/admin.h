@@ -8,6 +8,7 @@ struct admin {
     const struct config *config;
     struct rpc *rpc;
     struct router *router;
+    const GPtrArray *daemons; /* of struct conf_daemon: those that should be members; or NULL */
 };
 
 /*

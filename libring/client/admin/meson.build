@@ -1,1 +1,1 @@
-client_sources += files('admin.c', 'survey.c')
+client_sources += files('admin.c', 'health.c', 'survey.c')

@@ -1,6 +1,6 @@
-/* health.h: one look at the whole cluster, and what is wrong with it. */
+/* health.h: the one verdict on the whole cluster, for status, fsck, the metrics and the web page.
+ */
 #pragma once
-#include "cli/cli.h"
 #include "client/admin/survey.h"
 #include "wire/chunk.h"
 #include "wire/content.h"
@@ -32,10 +32,21 @@ struct health {
     unsigned passing; /* those of the problems that any planned handover shows for a moment */
 };
 
-struct admin admin_of(const struct cli_cluster *cluster);
+/* Asks every server, and again while all that is wrong may be a handover. Returns 0 or a wait's
+ * error. Clear the health whatever the result. */
+int health_check(const struct admin *admin, struct health *health);
 
-/* Returns 0 or a wait's error. Clear the health whatever the result. */
-int health_check(const struct cli_cluster *cluster, struct health *health);
+/* The same, until the cluster is whole or the deadline has passed. `waiting` may be NULL. */
+typedef void health_waiting(void *context, const char *problem);
+int health_await(const struct admin *admin, uint64_t deadline_ns, health_waiting *waiting,
+                 void *context, struct health *health);
+
+/* "All is well". For a health whose check returned 0. */
+static inline bool health_is_whole(const struct health *health)
+{
+    return !health->problems->len;
+}
+
 void health_clear(struct health *health);
 
 /* The body of that server's reply to one of the further questions, or NULL. */

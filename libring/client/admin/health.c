@@ -1,20 +1,20 @@
-#include "cli/watch/health.h"
+#include "client/admin/health.h"
 
 #include <errno.h>
 #include <inttypes.h>
 
+#include "base/config/conf.h"
 #include "ring/ring.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(2)
+#define LOOK_FIRST_NS MILLISECONDS(20)
+#define LOOK_LAST_NS MILLISECONDS(250)
+#define HANDOVER_NS SECONDS(2)
+#define HANDOVERS_NS SECONDS(10)
 #define NEARLY_FULL_PERCENT 95
 
 #define add_line(lines, ...) g_ptr_array_add(lines, g_strdup_printf(__VA_ARGS__))
 #define add_passing(health, ...) ((health)->passing++, add_line((health)->problems, __VA_ARGS__))
-
-struct admin admin_of(const struct cli_cluster *cluster)
-{
-    return (struct admin){cluster->env, cluster->config, cluster->rpc, cluster->router};
-}
 
 /* ---- Looking things up ---- */
 
@@ -373,7 +373,7 @@ static int ask_further(const struct admin *admin, struct health *health)
     return error;
 }
 
-static void judge(const struct cli_cluster *cluster, struct health *health)
+static void judge(const struct admin *admin, struct health *health)
 {
     const Pb__Map *map = health->map->pb;
     health->shares = g_new0(struct share, map->n_metaservers);
@@ -384,7 +384,8 @@ static void judge(const struct cli_cluster *cluster, struct health *health)
     check_partitions(health);
     for (size_t i = 0; i < map->n_chunkservers; i++)
         check_chunkserver(health, map->chunkservers[i]);
-    check_configured(health, cluster->setup->conf->daemons);
+    if (admin->daemons)
+        check_configured(health, admin->daemons);
     check_data(health);
     const Pb__CellSpace *space = health->cells ? health->cells->space : NULL;
     if (space && space->free_bytes < space->total_bytes / 100 * (100 - NEARLY_FULL_PERCENT))
@@ -393,31 +394,71 @@ static void judge(const struct cli_cluster *cluster, struct health *health)
                  NEARLY_FULL_PERCENT);
     if (!map->n_chunkservers)
         add_line(health->notes, "there is no chunkserver, so only inline files can be stored");
-    if (cluster->config->copies == 1)
+    if (admin->config->copies == 1)
         add_line(health->notes, "file data has one copy only, unless a file asks for more");
 }
 
-int health_check(const struct cli_cluster *cluster, struct health *health)
+static int look(const struct admin *admin, struct health *health)
 {
-    struct admin admin = admin_of(cluster);
     *health = (struct health){
         .inquiries = inquiries_create(),
         .problems = g_ptr_array_new_with_free_func(g_free),
         .notes = g_ptr_array_new_with_free_func(g_free),
     };
-    int error = survey_take(&admin, ANSWER_TIMEOUT_NS, &health->survey);
+    int error = survey_take(admin, ANSWER_TIMEOUT_NS, &health->survey);
     health->map = health->survey.map;
     if (!error && health->map)
-        error = ask_further(&admin, health);
+        error = ask_further(admin, health);
     if (error)
         return error;
 
     if (health->map)
-        judge(cluster, health);
+        judge(admin, health);
     else
         add_line(health->problems, "no metaserver gave the cluster map");
     check_outsiders(health);
     return 0;
+}
+
+/* What may be only a handover is looked at again, until the map has been still for a while. */
+struct patience {
+    uint64_t map_version, until_ns, limit_ns;
+};
+
+static bool may_pass(struct patience *patience, const struct health *health, uint64_t now_ns)
+{
+    if (health->passing < health->problems->len)
+        return false;
+    if (health->map->pb->version != patience->map_version) {
+        patience->map_version = health->map->pb->version;
+        patience->until_ns = MIN(now_ns + HANDOVER_NS, patience->limit_ns);
+    }
+    return now_ns < patience->until_ns;
+}
+
+int health_await(const struct admin *admin, uint64_t deadline_ns, health_waiting *waiting,
+                 void *context, struct health *health)
+{
+    struct patience patience = {.limit_ns = env_after(admin->env, HANDOVERS_NS)};
+    for (uint64_t gap_ns = LOOK_FIRST_NS;; gap_ns = MIN(gap_ns * 5 / 4, LOOK_LAST_NS)) {
+        int error = look(admin, health);
+        if (error || health_is_whole(health))
+            return error;
+        uint64_t now_ns = env_now(admin->env);
+        if (!may_pass(&patience, health, now_ns) && now_ns >= deadline_ns)
+            return 0;
+        if (waiting)
+            waiting(context, health->problems->pdata[0]);
+        health_clear(health);
+        error = fiber_sleep(admin->env, gap_ns);
+        if (error)
+            return error;
+    }
+}
+
+int health_check(const struct admin *admin, struct health *health)
+{
+    return health_await(admin, 0, NULL, NULL, health);
 }
 
 void health_clear(struct health *health)
