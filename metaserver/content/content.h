@@ -21,6 +21,9 @@ int content_truncate(struct op *op, Pb__Inode *inode, uint64_t size);
 /* Frees a bounded part of what an orphan holds, and says whether that was the last. */
 int content_release(struct op *op, Pb__Inode *inode, bool *done);
 
+/* Gives -EINPROGRESS while a power cut of the chunkservers could take some of its bytes. */
+int content_check_settled(struct op *op, uint64_t ino);
+
 /* The file's `copies` or `lazy` has changed. */
 int content_copies_changed(struct op *op, Pb__Inode *inode);
 /* A transaction's change of a file. Loads and saves the inodes itself. */

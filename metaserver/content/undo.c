@@ -78,6 +78,14 @@ int undo_oldest(struct op *op, uint64_t ino, uint64_t *version, Pb__Undo **out)
     return error ? error : oldest.result;
 }
 
+int content_check_settled(struct op *op, uint64_t ino)
+{
+    uint64_t version;
+    Pb__Undo *undo;
+    int error = undo_oldest(op, ino, &version, &undo);
+    return error == -ENOENT ? 0 : error ? error : -EINPROGRESS;
+}
+
 int undo_drop(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *undo)
 {
     struct key key = undo_key(ino, version);

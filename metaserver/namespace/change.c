@@ -4,6 +4,7 @@
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/retry.h"
 #include "metaserver/trees/trees.h"
+#include "wire/content.h"
 
 #define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
 #define BACKOFF_FIRST_NS MICROSECONDS(500)
@@ -24,7 +25,9 @@ struct change {
     struct survey survey;
     int64_t began_ns;
     uint64_t backoff_ns;
-    uint64_t joining[2]; /* as the plan's, once they are being caught up */
+    uint64_t joining[2];  /* as the plan's, once they are being caught up */
+    GArray *replacements; /* the files that take others' names, or NULL */
+    bool settled;         /* what they held when the call came is on the chunkservers' disks */
 
     /* The transaction being tried: NULL, or locked here and with the others' parts. */
     struct term *term;
@@ -115,6 +118,44 @@ static int catch_up(void *argument)
     for (size_t i = 0; i < G_N_ELEMENTS(change->joining) && !error; i++)
         error = trees_catch_up(change->server, change->joining[i]);
     return error;
+}
+
+/* Once is enough, so a program that goes on writing cannot hold the change up. */
+static int settle_replacements(void *argument)
+{
+    struct change *change = argument;
+    if (change->proposal)
+        give_up(change);
+    for (guint i = 0; i < change->replacements->len; i++) {
+        Pb__SettleFileRequest question = PB__SETTLE_FILE_REQUEST__INIT;
+        question.ino = g_array_index(change->replacements, uint64_t, i);
+        autofree_message(Pb__SettleFileReply) reply = NULL;
+        int error =
+            survey_ask(&change->survey, &method_settle_file, question.ino, &question, &reply);
+        if (error == -EAGAIN)
+            return fiber_sleep(change->server->env, BACKOFF_LAST_NS);
+        if (error && error != -ESTALE)
+            return error;
+    }
+    change->settled = true;
+    return 0;
+}
+
+/* Tells the steps how far that has come, and returns how many it concerns. */
+static guint list_replacements(struct change *change, const struct plan *plan)
+{
+    if (change->replacements)
+        g_array_set_size(change->replacements, 0);
+    for (guint i = 0; i < plan->steps->len; i++) {
+        Pb__Step *step = plan->steps->pdata[i];
+        if (step->kind_case != PB__STEP__KIND_RELINK || !step->relink->replaces)
+            continue;
+        step->relink->settled = change->settled;
+        if (!change->replacements)
+            change->replacements = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+        g_array_append_val(change->replacements, step->relink->ino);
+    }
+    return change->replacements ? change->replacements->len : 0;
 }
 
 /* ---- Preparing ---- */
@@ -401,9 +442,12 @@ static int run_change(struct op *op, const void *argument)
     g_autoptr(GPtrArray) steps = g_ptr_array_new();
     struct plan plan = {.op = op, .steps = steps};
     int error = change->planner(&plan, change->call->body, &change->survey);
+    bool unsettled = !error && list_replacements(change, &plan) && !change->settled;
     if (!error)
         error = carry_out(change, &plan);
 
+    if (error == -EINPROGRESS && unsettled)
+        return op_wait_for(op, settle_replacements, change);
     if (error == -EAGAIN && change->proposal)
         return op_wait_for(op, give_way, change);
     if (error == -EXDEV && plan.joining[0] && !change->joining[0]) {
@@ -438,6 +482,7 @@ static int serve_change(void *context, struct rpc_call *call)
     else if (change.proposal)
         give_up(&change);
     message_free(change.decision);
+    g_clear_pointer(&change.replacements, g_array_unref);
     forget_survey(&change.survey);
     return result;
 }

@@ -43,12 +43,19 @@ int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out)
     return (*out)->nlink ? 0 : -ENOENT;
 }
 
+uint64_t inode_content_mark(uint64_t ino)
+{
+    return lease_key_name(ino, span_of_text("/content"));
+}
+
 void inode_save(struct op *op, Pb__Inode *inode)
 {
     struct key key = key_record(KEY_INODE, inode->ino);
     Pb__Inode *old = NULL;
     int error = inode->version ? op_get_message(op, &key, &pb__inode__descriptor, &old) : 0;
     op_fail(op, error ? error : trees_count(op, old, inode));
+    if (old && old->data_version != inode->data_version && inode->nlink)
+        op_marks(op, inode_content_mark(inode->ino));
     inode_stage(op, inode);
 }
 

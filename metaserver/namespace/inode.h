@@ -11,6 +11,9 @@ void inode_save(struct op *op, Pb__Inode *inode);
 /* The same, quicker, after a change that no quota, total or expiry depends on. */
 void inode_stage(struct op *op, Pb__Inode *inode);
 
+/* The mark (term.h) that inode_save() sets when a file's bytes have changed. */
+uint64_t inode_content_mark(uint64_t ino);
+
 enum { INODE_ATIME = 1, INODE_MTIME = 2, INODE_CTIME = 4 };
 
 /* Sets these times to the op's. */

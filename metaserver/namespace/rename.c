@@ -171,11 +171,13 @@ struct place {
     uint64_t directory, path_hash;
     struct span name;
     const Pb__Inode *trees_of; /* a directory that is in the same trees */
+    Pb__Entry holds;
 };
 
-static void plan_move(struct plan *plan, uint64_t ino, struct place from, struct place to)
+static Pb__RelinkStep *plan_move(struct plan *plan, struct place from, struct place to)
 {
-    Pb__RelinkStep *relink = plan_relink(plan, ino);
+    Pb__RelinkStep *relink = plan_relink(plan, from.holds.ino);
+    relink->replaces = S_ISREG(from.holds.type) && S_ISREG(to.holds.type);
     relink->old_directory = from.directory;
     relink->old_name = field_of_span(from.name);
     relink->new_directory = to.directory;
@@ -183,6 +185,7 @@ static void plan_move(struct plan *plan, uint64_t ino, struct place from, struct
     relink->trees = to.trees_of ? to.trees_of->trees : NULL;
     relink->n_trees = to.trees_of ? to.trees_of->n_trees : 0;
     relink->new_path_hash = to.directory ? path_hash_extend(to.path_hash, to.name) : 0;
+    return relink;
 }
 
 static uint64_t new_parent_hash(struct survey *survey, const Pb__Inode *from_directory)
@@ -239,17 +242,19 @@ int plan_rename(struct plan *plan, const void *body, struct survey *survey)
     from.path_hash = directory->path_hash;
     to.path_hash = new_parent_hash(survey, directory);
     from.trees_of = to.trees_of = directory;
+    from.holds = source;
+    to.holds = target;
     plan->joining[0] = from.directory;
     plan->joining[1] = to.directory;
     /* First, so that a directory is not taken for empty because the source has just left it. */
     if (target.ino)
-        plan_move(plan, target.ino, to, request->exchange ? from : (struct place){0});
+        plan_move(plan, to, request->exchange ? from : (struct place){0});
     plan_set_entry(plan, from.directory, from.name, source, request->exchange ? target : NO_ENTRY);
     Pb__SetEntryStep *landing = plan_set_entry(plan, to.directory, to.name, target, source);
     landing->check_trees = true;
     landing->trees = directory->trees;
     landing->n_trees = directory->n_trees;
-    plan_move(plan, source.ino, from, to);
+    plan_move(plan, from, to)->written = request->written;
 
     /* fsync below a directory covers the names that lead to it, and syncs no ancestor. */
     plan->needs_disk = S_ISDIR(source.type) || (request->exchange && S_ISDIR(target.type));

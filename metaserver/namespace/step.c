@@ -233,6 +233,19 @@ static int lose_link(struct op *op, Pb__Inode *inode)
     return 0;
 }
 
+/* The file that it replaces goes for good, so no power cut may keep this step without the bytes. */
+static int check_replacement(struct op *op, const Pb__Inode *inode, const Pb__RelinkStep *step)
+{
+    if (!step->replaces || op_is_forced(op))
+        return 0;
+    const Pb__Written *written = step->written;
+    if (written && written->ino == inode->ino &&
+        (inode->data_version < written->data_version || inode->loss_count != written->loss_count))
+        return -EIO;
+    op_builds_on(op, inode_content_mark(inode->ino));
+    return step->settled || !inode->extent_count ? 0 : content_check_settled(op, inode->ino);
+}
+
 static int relink(struct op *op, const Pb__RelinkStep *step)
 {
     struct span old_name = span_of_field(step->old_name), new_name = span_of_field(step->new_name);
@@ -242,6 +255,8 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
         return STEP_MISMATCH;
     if (!error && step->type && step->type != (inode->mode & S_IFMT))
         error = -EINVAL;
+    if (!error)
+        error = check_replacement(op, inode, step);
     if (!error)
         error = step->old_directory ? drop_name(op, inode, step->old_directory, old_name)
                                     : gain_name(op, inode, step);

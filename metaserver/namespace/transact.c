@@ -183,6 +183,7 @@ static int relink(struct drafting *drafting, uint64_t ino, const Pb__SetEntrySte
     step->new_name = to->name;
     step->new_path_hash = path_hash_extend(parent->path_hash, span_of_field(to->name));
     step->type = to->new_entry->type;
+    step->replaces = !adopt && S_ISREG(step->type) && S_ISREG(to->old_entry->type);
     step->trees = parent->trees;
     step->n_trees = parent->n_trees;
     const Pb__Inode *old =

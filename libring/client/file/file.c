@@ -6,6 +6,7 @@
 #include "client/file/ahead.h"
 #include "client/file/batch.h"
 #include "client/file/layout.h"
+#include "client/file/replace.h"
 #include "client/file/supply.h"
 #include "client/view/table.h"
 
@@ -30,8 +31,15 @@ struct files *files_create(struct client *client)
     return files;
 }
 
+static bool may_write(const struct client_file *file)
+{
+    return (file->flags & O_ACCMODE) != O_RDONLY;
+}
+
 static void file_free(struct client_file *file)
 {
+    if (may_write(file))
+        replace_note_close(file->node);
     ahead_forget(file);
     g_queue_unlink(&file->node->files->open, &file->open_link);
     node_unref(file->node);
@@ -140,17 +148,14 @@ static int before_setattr(struct node *node, struct client_setattr *change)
 
 int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change)
 {
+    if (change->set_size)
+        replace_note_resize(files, ino, change->size);
     struct node *node = node_find(files, ino);
     if (!node || !node->batches.length)
         return 0;
     int error = before_setattr(node_ref(node), change);
     node_unref(node);
     return error;
-}
-
-static bool may_write(const struct client_file *file)
-{
-    return (file->flags & O_ACCMODE) != O_RDONLY;
 }
 
 /* Tells each writing handle once that buffered writes were dropped. */
@@ -169,8 +174,9 @@ int client_flush(struct client_file *file)
         return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     if (!may_write(file))
         return 0;
+    int unsynced = replace_needs_sync(file->node) ? client_fsync(file) : 0;
     int error = flush_last(file->node);
-    return error ? error : take_error(file);
+    return unsynced ? unsynced : error ? error : take_error(file);
 }
 
 static int sync_committed(struct node *node)
@@ -191,14 +197,19 @@ int client_fsync(struct client_file *file)
         return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     struct node *node = file->node;
     struct batch *batch = batches_close(node);
-    uint64_t number = batch ? batch->number : UINT64_MAX;
+    uint64_t number = batch ? batch->number : UINT64_MAX, rewrites = node->rewrites;
     if (batch)
         batch->fsync = true;
     int error = batches_flush(node);
     if (!error)
         error = take_error(file);
+    uint64_t version = node->committed.data_version;
     if (!error && node->last_fsynced_batch < number)
         error = sync_committed(node);
+    if (!error) {
+        node->rewrites_synced = MAX(node->rewrites_synced, rewrites);
+        node->synced_version = version;
+    }
     if (!error && node->lost) {
         node->lost = false;
         return -EIO;
@@ -206,24 +217,30 @@ int client_fsync(struct client_file *file)
     return error;
 }
 
-int client_fsyncdir(struct client *client, uint64_t directory)
+int files_sync_inode(struct files *files, uint64_t ino)
 {
-    if (client->view) /* a transaction reaches the disk when it commits */
-        return 0;
-    struct node *node = node_acquire(client->files, directory);
+    struct node *node = node_acquire(files, ino);
     int error = sync_committed(node);
     node_unref(node);
     return error;
+}
+
+int client_fsyncdir(struct client *client, uint64_t directory)
+{
+    /* A transaction reaches the disk when it commits. */
+    return client->view ? 0 : files_sync_inode(client->files, directory);
 }
 
 /* ---- Handles ---- */
 
 static int prepare(struct client_file *file, const Pb__Inode *inode, bool *keep_pages)
 {
-    if (!S_ISREG(inode->mode))
-        return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
     Pb__Inode seen = *inode;
     files_adjust(file->node->files, &seen);
+    if (may_write(file))
+        replace_note_open(file->node, seen.size);
+    if (!S_ISREG(inode->mode))
+        return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
     if (!(file->flags & O_TRUNC))
         return 0;
     if (keep_pages)
@@ -357,6 +374,7 @@ int client_write(struct client_file *file, uint64_t offset, struct span data)
         size = MIN(data.size - done, WHOLE_WRITE_BYTES_MAX);
         error =
             batches_write(file, append ? offset : offset + done, span_of(data.data + done, size));
+        replace_note_change(file->node, offset);
     }
     return !error && file->flags & (O_SYNC | O_DSYNC) ? client_fsync(file) : error;
 }
@@ -413,6 +431,7 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
         if (error == -EINPROGRESS)
             error = files_pause(file->node->files, deadline_ns);
     }
+    replace_note_change(file->node, request.punch ? offset : CLIENT_APPEND);
     return error;
 }
 

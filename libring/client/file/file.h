@@ -4,7 +4,7 @@
  */
 #pragma once
 #include "client/client.h"
-#include "wire/inode.pb-c.h"
+#include "wire/namespace.pb-c.h"
 
 struct files;
 
@@ -18,6 +18,21 @@ int files_leave(struct files *files);
 /* Waits until what has been written to the inode so far is committed: for locking and unlocking.
  * If that fails in the background, the handles that wrote are told; this gives a wait's error. */
 int files_flush_inode(struct files *files, uint64_t ino);
+
+/* Puts what is committed of a file or directory on disk, with the names that lead to it. */
+int files_sync_inode(struct files *files, uint64_t ino);
+
+/* Call these after an inode has lost or got a name (replace.h); `replaced` if that was by a rename
+ * over another. The second may wait for a sync. */
+void files_name_vacated(struct files *files, uint64_t directory, struct span name,
+                        const Pb__Inode *inode);
+int files_name_taken(struct files *files, uint64_t directory, struct span name,
+                     const Pb__Inode *inode, bool replaced);
+
+/* Returns whether this client has commits to the file that no fsync has vouched for. */
+bool files_written(struct files *files, uint64_t ino, Pb__Written *out);
+/* For when their loss has been reported. */
+void files_forget_written(struct files *files, uint64_t ino);
 
 /* Lays what this client has written over a regular file's attributes: size, stored_bytes and times.
  * Pass a shallow copy, right before it is used; no pointer in it is touched. Does not wait. */

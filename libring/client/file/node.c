@@ -110,6 +110,7 @@ void node_confirm(struct node *node, const Pb__Inode *inode)
     node->committed.n_trees = 0;
     node->committed.trees = NULL;
     node->committed_cut_epoch = cut_epoch(node);
+    node->committed_ns = env_now(node->files->env);
 }
 
 /* An answer may arrive after a later commit has emptied the buffers that would have mended it. */

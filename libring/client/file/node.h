@@ -24,6 +24,10 @@ struct files {
     uint64_t kept_bytes;     /* nodes and their windows */
     uint64_t buffered_bytes; /* batches */
     uint64_t ahead_bytes;
+
+    /* replace.h: the lease keys of the last names and files whose content was given up. */
+    uint64_t vacated[64];
+    size_t vacated_count;
 };
 
 struct node {
@@ -53,9 +57,16 @@ struct node {
 
     /* The answer to this client's last commit, without its pointers; the version is 0 for none. */
     Pb__Inode committed;
-    uint64_t committed_cut_epoch;
+    uint64_t committed_cut_epoch, committed_ns;
+    uint64_t synced_version; /* the data_version as of the last fsync */
     bool unsynced; /* something was committed through an open handle since its last fsync */
     bool lost;     /* and a power cut has taken some of it */
+
+    /* replace.h */
+    unsigned open_for_writing; /* handles. The next two hold until the last is closed */
+    uint64_t old_size;         /* of what they found in the file */
+    bool replacing;
+    uint64_t rewrites, rewrites_synced;
 };
 
 struct client_file {

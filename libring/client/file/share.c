@@ -3,6 +3,7 @@
 #include <fcntl.h>
 
 #include "client/file/batch.h"
+#include "client/file/replace.h"
 #include "client/session/handles.h"
 #include "client/view/table.h"
 
@@ -125,6 +126,7 @@ int64_t client_share(struct client_file *to, uint64_t offset, const struct clien
     request.offset = request.append ? 0 : offset;
     request.sources = pointers;
     int64_t done = send_sources(to, &request, used);
+    replace_note_change(to->node, offset);
     error = done > 0 && (to->flags & (O_SYNC | O_DSYNC)) ? client_fsync(to) : 0;
     return error ? error : done;
 }

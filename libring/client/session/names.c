@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "client/file/file.h"
 #include "client/session/attributes.h"
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
@@ -151,6 +152,8 @@ static int add_name(struct exchange *exchange, const struct rpc_method *method, 
     error = exchange_view_changed(exchange, reply->entries[0]->ino, &view);
     exchange_end(exchange);
     if (!error)
+        error = files_name_taken(exchange->client->files, directory, name, view.inode, false);
+    if (!error)
         entry_hand_up(exchange->client, directory, name, view.inode, out);
     return error;
 }
@@ -234,6 +237,17 @@ int client_link(struct client *client, uint64_t ino, uint64_t directory, struct 
     return add_name(&exchange, &method_link, directory, name, &request, out);
 }
 
+/* A regular file that a change was about: `ino`, or if that is 0 any but `not_ino`. Or NULL. */
+static const Pb__Inode *changed_file(const Pb__ChangeReply *reply, uint64_t ino, uint64_t not_ino)
+{
+    for (size_t i = 0; i < reply->n_attrs; i++) {
+        const Pb__Inode *inode = reply->attrs[i]->inode;
+        if (inode && S_ISREG(inode->mode) && (ino ? inode->ino == ino : inode->ino != not_ino))
+            return inode;
+    }
+    return NULL;
+}
+
 static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
 {
     if (client->view)
@@ -244,7 +258,11 @@ static int remove_name(struct client *client, uint64_t directory, struct span na
     request.is_rmdir = is_rmdir;
     g_auto(scoped_exchange) exchange = {.client = client};
     touch_name_and_inode(&exchange, directory, name);
-    return change_name(&exchange, &method_remove, directory, name, &request);
+    int error = change_name(&exchange, &method_remove, directory, name, &request);
+    const Pb__Inode *file = error ? NULL : changed_file(exchange.reply.body, 0, 0);
+    if (file)
+        files_name_vacated(client->files, directory, name, file);
+    return error;
 }
 
 int client_unlink(struct client *client, uint64_t directory, struct span name)
@@ -255,6 +273,19 @@ int client_unlink(struct client *client, uint64_t directory, struct span name)
 int client_rmdir(struct client *client, uint64_t directory, struct span name)
 {
     return remove_name(client, directory, name, true);
+}
+
+static int note_rename(struct client *client, const Pb__RenameRequest *request,
+                       const Pb__ChangeReply *reply)
+{
+    const Pb__Inode *moved = changed_file(reply, reply->entries[1]->ino, 0);
+    if (!moved)
+        return 0;
+    if (!request->exchange)
+        files_name_vacated(client->files, request->from_directory,
+                           span_of_field(request->from_name), moved);
+    return files_name_taken(client->files, request->to_directory, span_of_field(request->to_name),
+                            moved, changed_file(reply, 0, moved->ino) != NULL);
 }
 
 int client_rename(struct client *client, uint64_t from_directory, struct span from_name,
@@ -274,7 +305,10 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
     request.exchange = flags == RENAME_EXCHANGE;
 
     g_auto(scoped_exchange) exchange = {.client = client};
-    touch_name_and_inode(&exchange, from_directory, from_name);
+    const struct item *source = touch_name_and_inode(&exchange, from_directory, from_name);
+    Pb__Written written;
+    if (source && files_written(client->files, source->target, &written))
+        request.written = &written;
     const struct item *replaced = touch_name_and_inode(&exchange, to_directory, to_name);
     Pb__Entry guess = PB__ENTRY__INIT;
     if (replaced) {
@@ -283,6 +317,8 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
         request.to_guess = &guess;
     }
     int error = exchange_send(&exchange, &method_rename, from_directory, &request);
+    if (error == -EIO && request.written)
+        files_forget_written(client->files, written.ino);
     if (error)
         return error;
 
@@ -292,5 +328,7 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
         exchange_take_name(&exchange, to_directory, to_name, reply->entries[1]);
     }
     exchange_take_changed_attrs(&exchange);
-    return 0;
+    autofree_message(Pb__ChangeReply) kept = g_steal_pointer(&exchange.reply.body);
+    exchange_end(&exchange); /* before any wait for a disk */
+    return reply->n_entries == 2 ? note_rename(client, &request, kept) : 0;
 }
