@@ -172,9 +172,10 @@ struct client_credentials {
     uint32_t uid, gid;
     const uint32_t *groups; /* the supplementary ones */
     size_t group_count;
+    const struct Pb__Powers *powers; /* if NULL, user 0 has every capability and others none */
 };
 
-/* Gives -EACCES unless the mode and the ACL grant all of `mask`: R_OK, W_OK and X_OK. */
+/* Gives -EACCES unless the mode, the ACL or a capability grants `mask`: R_OK, W_OK and X_OK. */
 int client_access(struct client *client, const struct client_credentials *who, uint64_t ino,
                   int mask);
 
