@@ -407,6 +407,7 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
     route.uid = routed->uid;
     route.gid = routed->gid;
     route.snapshot = routed->snapshot;
+    route.pass = routed->pass;
     route.wants_leases = routed->wants_leases;
     route.own_leases = (uint64_t *)routed->own_leases;
     route.n_own_leases = routed->own_lease_count;

@@ -44,6 +44,7 @@ struct routed_request {
 
     uint32_t uid, gid;
     uint32_t snapshot; /* a generation to read, or 0 */
+    uint64_t pass;     /* of a revert, or 0 */
     bool wants_leases;
     const uint64_t *own_leases; /* see envelope.proto; only for a method that is `once` */
     size_t own_lease_count;

@@ -47,6 +47,9 @@ enum key_number {
     NUMBER_LOSSES = 5,          /* commits that it has taken back */
     NUMBER_LAST_GENERATION = 6, /* that the catalog has given out */
     NUMBER_RESTORE_STEP = 7,    /* the last BackupPage.Step but PAGE that it was sent */
+    NUMBER_CLOSED_TREE = 16,    /* that is being reverted, or 0 */
+    NUMBER_PASS = 17,           /* twice the newest pass that it has heard of; odd once opened */
+    NUMBER_LAST_PASS = 18,      /* that the catalog has given out */
 };
 
 /* Work that a partition has promised itself, with the two numbers of its key. */
@@ -67,6 +70,7 @@ enum errand {
 enum catalog_section {
     CATALOG_SNAPSHOTS = 1, /* by generation */
     CATALOG_SCHEDULES = 2, /* by a hash of the tree and the period */
+    CATALOG_REVERTS = 8,   /* by tree */
     CATALOG_QUOTAS = 16,   /* plus the kind of account; by its id */
 };
 

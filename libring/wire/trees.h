@@ -22,12 +22,16 @@ extern const struct rpc_method method_joined;
 extern const struct rpc_method method_set_quota, method_usage;
 extern const struct rpc_method method_take_snapshot, method_delete_snapshot;
 extern const struct rpc_method method_snapshots, method_set_schedule;
+/* Begins the revert, unless its nonce is known, and says how far it is. */
+extern const struct rpc_method method_revert;
 
 /* Between metaservers. */
 extern const struct rpc_method method_join, method_parcels, method_round;
 
 /* Puts a page of a backup into its partition. Loading it again changes nothing. */
 extern const struct rpc_method method_load;
+/* To a chunkserver. It answers once its disks have the keys of its present map. */
+extern const struct rpc_method method_rosters;
 
 /* Orders a GTree of accounts by kind, and then by id. */
 gint accounts_compare(gconstpointer left, gconstpointer right, gpointer unused);

@@ -144,13 +144,20 @@ static int set_mode(Pb__Map *draft, const Pb__SetMode *command, char **why)
 static int inherit(Pb__Map *draft, const Pb__Inherit *command, char **why)
 {
     if (draft->n_inherited + command->n_foundings > INHERITED_MAX ||
-        command->least_epoch > INT64_MAX)
+        command->n_removed_names > command->n_removed || command->least_epoch > INT64_MAX)
         return refuse(why, -EINVAL, "the cluster has been restored too often");
     for (size_t i = 0; i < command->n_foundings; i++) {
         if (map_admits_founding(draft, command->foundings[i]))
             continue;
         draft->inherited = g_renew(uint64_t, draft->inherited, draft->n_inherited + 1);
         draft->inherited[draft->n_inherited++] = command->foundings[i];
+    }
+    for (size_t i = 0; command->n_removed_names && i < command->n_removed; i++) {
+        uint64_t id = command->removed[i]; /* several may have had one name */
+        if (!draft_is_removed(draft, id) && !draft_metaserver(draft, id) &&
+            !draft_chunkserver(draft, id))
+            draft_note_removed(draft, id,
+                               command->removed_names[MIN(i, command->n_removed_names - 1)]);
     }
     for (size_t i = 0; i < draft->n_partitions; i++)
         draft->partitions[i]->epoch = MAX(draft->partitions[i]->epoch, command->least_epoch);
