@@ -4,6 +4,10 @@
 
 #include "fuse/operations.h"
 
+/* A lock on this byte alone belongs to its handle, as an OFD lock does. Java has none of those, and
+ * would lose a writer's lock whenever it read the file. */
+#define HANDLE_BYTE (INT64_C(1) << 62)
+
 /* An owner that has asked for a lock through a handle, and so may hold one. */
 struct holder {
     struct handle *handle;
@@ -141,10 +145,10 @@ static int await_releases(struct mount *mount, uint64_t ino)
 
 /* ---- Handlers ---- */
 
-static struct client_lock lock_of(const struct flock *range, uint64_t owner)
+static struct client_lock lock_of(const struct flock *range, const struct fuse_file_info *info)
 {
     return (struct client_lock){
-        .owner = owner,
+        .owner = range->l_start == HANDLE_BYTE && range->l_len == 1 ? info->fh : info->lock_owner,
         .type = range->l_type,
         .start = (uint64_t)range->l_start,
         .end = range->l_len ? (uint64_t)range->l_start + (uint64_t)range->l_len - 1 : INT64_MAX,
@@ -154,7 +158,7 @@ static struct client_lock lock_of(const struct flock *range, uint64_t owner)
 
 void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range)
 {
-    struct client_lock lock = lock_of(range, info->lock_owner);
+    struct client_lock lock = lock_of(range, info);
     int result = await_releases(mount_of(request), ino);
     if (result == 0)
         result = client_getlock(handle_of(info)->file, &lock);
@@ -191,7 +195,7 @@ static int set_lock(struct mount *mount, struct handle *handle, const struct cli
 void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range,
               int wait)
 {
-    struct client_lock lock = lock_of(range, info->lock_owner);
+    struct client_lock lock = lock_of(range, info);
     reply_result(request, set_lock(mount_of(request), handle_of(info), &lock, wait));
 }
 
