@@ -42,6 +42,9 @@ struct router {
     bool refresh_wanted, refreshing;
     uint64_t asked; /* counts the questions, to take the servers in turn */
 
+    struct router_life life;
+    struct waitq life_changed;
+
     GQueue flights;
     uint64_t last_sequence;
     bool slot_taken[RETRY_SLOTS_MAX];
@@ -388,6 +391,59 @@ bool router_lease_in_doubt(const struct router *router, uint64_t key)
     return false;
 }
 
+static int deliver_once(struct router *router, const struct rpc_request *request, Pb__Route *route,
+                        uint64_t deadline_ns, rpc_reply *reply)
+{
+    int error = take_slot(router, route, deadline_ns);
+    if (error)
+        return error;
+    int result = deliver(router, request, route, deadline_ns, reply);
+    if (reply->answered || result == -ECANCELED || result == -EKEYREVOKED)
+        free_slot(router, route->slot);
+    else
+        cancel_later(router, route);
+    return result;
+}
+
+/* ---- Changes, and the client's life ---- */
+
+void router_set_life(struct router *router, struct router_life life)
+{
+    router->life = life;
+    waitq_wake_all(&router->life_changed);
+}
+
+static int await_life(struct router *router, uint64_t losses, uint64_t deadline_ns)
+{
+    int error = 0;
+    while (!error && router->life.paused && router->life.losses == losses)
+        error = waitq_wait(router->env, &router->life_changed, deadline_ns);
+    return router->life.losses == losses ? error : -EIO;
+}
+
+/* One that is refused for its life is sent again, once the client has found all its locks. */
+static int deliver_change(struct router *router, const struct rpc_request *request,
+                          Pb__Route *route, bool states_locks, uint64_t deadline_ns,
+                          rpc_reply *reply)
+{
+    for (uint64_t losses = router->life.losses;; rpc_reply_clear(reply)) {
+        int error = states_locks ? 0 : await_life(router, losses, deadline_ns);
+        if (error)
+            return error;
+        route->life = router->life.number;
+        route->doubts = route->life ? router->map->doubts : 0;
+        int result = deliver_once(router, request, route, deadline_ns, reply);
+        if (result != -EKEYEXPIRED || !route->life)
+            return result;
+        error = router_await_map(router, reply->stamp.map_version, deadline_ns);
+        if (error)
+            return error;
+        if (states_locks ||
+            (route->life == router->life.number && route->doubts == router->map->doubts))
+            return result;
+    }
+}
+
 int router_call(struct router *router, const struct routed_request *routed, rpc_reply *reply)
 {
     g_auto(rpc_reply) unwanted = {0};
@@ -414,14 +470,5 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
     struct rpc_request request = {routed->method, routed->body, routed->data, &route};
     if (!routed->method->once)
         return deliver(router, &request, &route, deadline_ns, reply);
-
-    error = take_slot(router, &route, deadline_ns);
-    if (error)
-        return error;
-    int result = deliver(router, &request, &route, deadline_ns, reply);
-    if (reply->answered || result == -ECANCELED || result == -EKEYREVOKED)
-        free_slot(router, route.slot);
-    else
-        cancel_later(router, &route);
-    return result;
+    return deliver_change(router, &request, &route, routed->states_locks, deadline_ns, reply);
 }

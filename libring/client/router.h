@@ -35,6 +35,15 @@ int router_await_map(struct router *router, uint64_t version, uint64_t deadline_
 typedef void map_watcher(void *context, const struct map *old, struct map *new);
 void router_watch(struct router *router, map_watcher *watcher, void *context);
 
+/* What a client with a session says of itself in each change: see client/session/life.h. */
+struct router_life {
+    uint64_t number;
+    uint64_t losses; /* a change that began before this last grew is not sent, and gives -EIO */
+    bool paused;     /* changes wait */
+};
+
+void router_set_life(struct router *router, struct router_life life);
+
 struct routed_request {
     const struct rpc_method *method;
     uint32_t partition;
@@ -46,6 +55,7 @@ struct routed_request {
     uint32_t snapshot; /* a generation to read, or 0 */
     uint64_t pass;     /* of a revert, or 0 */
     bool wants_leases;
+    bool states_locks;          /* it is never paused, and its caller deals with -EKEYEXPIRED */
     const uint64_t *own_leases; /* see envelope.proto; only for a method that is `once` */
     size_t own_lease_count;
 };

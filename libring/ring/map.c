@@ -50,6 +50,26 @@ const Pb__NamedKey *map_key(const struct map *map, uint64_t id)
     return found ? *found : NULL;
 }
 
+static int find_fence(const void *client, const void *item)
+{
+    return compare_ids(*(const uint64_t *)client, (*(Pb__Fence *const *)item)->client);
+}
+
+const Pb__Fence *map_fence(const struct map *map, uint64_t client)
+{
+    if (!map->pb->n_fences)
+        return NULL;
+    Pb__Fence **found =
+        bsearch(&client, map->pb->fences, map->pb->n_fences, sizeof(void *), find_fence);
+    return found ? *found : NULL;
+}
+
+bool map_has_fenced(const struct map *map, uint64_t client, uint64_t life)
+{
+    const Pb__Fence *fence = map_fence(map, client);
+    return fence && life <= fence->life;
+}
+
 uint64_t map_count_cuts(const struct map *map)
 {
     uint64_t sum = 0;
@@ -120,7 +140,10 @@ struct map *map_decode(GBytes *packed)
     g_autoptr(cluster_map) map = g_rc_box_new(struct map);
     map->pb = message_unpack(&pb__map__descriptor, span_of_bytes(packed));
     map->packed = g_bytes_ref(packed);
-    return well_formed(map) ? g_steal_pointer(&map) : NULL;
+    if (!well_formed(map))
+        return NULL;
+    map->doubts = map_count_cuts(map) + map->pb->fences_cleared;
+    return g_steal_pointer(&map);
 }
 
 struct map *map_ref(struct map *map)

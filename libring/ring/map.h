@@ -3,11 +3,12 @@
 #include "wire/map.pb-c.h"
 #include "wire/message.h"
 
-enum { VOTERS_MAX = 5 };
+enum { VOTERS_MAX = 5, FENCES_MAX = 1024 };
 
 typedef struct map {
     const Pb__Map *pb;
     GBytes *packed;
+    uint64_t doubts; /* grows whenever a client may have lost a lock, and has no fence to tell it */
 } cluster_map;
 
 /* Returns NULL unless the bytes are a well-formed map. Takes a reference to them. */
@@ -26,7 +27,10 @@ const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id);
 const Pb__Metaserver *map_primary(const struct map *map, uint32_t index);
 const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id);
 const Pb__NamedKey *map_key(const struct map *map, uint64_t id);
+const Pb__Fence *map_fence(const struct map *map, uint64_t client);
 const char *map_setting(const struct map *map, const char *key);
+
+bool map_has_fenced(const struct map *map, uint64_t client, uint64_t life);
 
 /* Was a server with this name ever removed? Another may have the name now. */
 bool map_name_was_removed(const struct map *map, const char *name);

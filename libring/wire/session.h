@@ -11,8 +11,11 @@
 /* From a client to each metaserver. method_recalled wants no reply. */
 extern const struct rpc_method method_heartbeat, method_recalled, method_goodbye;
 
-/* Routed. method_set_locks gives -ENOLCK for locks that were lost, -EKEYEXPIRED in a life that is
- * over, and -ENOSPC beyond LOCK_RANGES_MAX. */
+/* Between metaservers: which of these clients has the other heard lately? */
+extern const struct rpc_method method_vouch;
+
+/* Routed. method_set_locks gives -ENOLCK for locks that were lost, and -ENOSPC beyond
+ * LOCK_RANGES_MAX. Like any change it gives -EKEYEXPIRED if Route's life or doubts are old. */
 extern const struct rpc_method method_set_locks, method_test_locks;
 
 /* From a client to the primary, with no reply. */

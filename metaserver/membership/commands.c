@@ -222,6 +222,37 @@ static int revoke_key(Pb__Map *draft, uint64_t id)
     return 0;
 }
 
+/* ---- Fences ---- */
+
+static int compare_fences(const void *left, const void *right)
+{
+    const Pb__Fence *a = left, *b = right;
+    return (a->client > b->client) - (a->client < b->client);
+}
+
+/* Emptying the list is a doubt, after which every client has to make sure of its locks. */
+static int put_fences(Pb__Map *draft, const Pb__Fences *command, char **why)
+{
+    if (command->n_fences > FENCES_MAX)
+        return refuse(why, -EINVAL, "at most %d clients can be fenced at once", FENCES_MAX);
+    if (draft->n_fences + command->n_fences > FENCES_MAX) {
+        while (draft->n_fences)
+            list_delete(draft->fences, &draft->n_fences, draft->n_fences - 1);
+        draft->fences_cleared++;
+    }
+    for (size_t i = 0; i < command->n_fences; i++) {
+        const Pb__Fence *wanted = command->fences[i];
+        Pb__Fence *fence = (Pb__Fence *)map_fence(&(struct map){.pb = draft}, wanted->client);
+        if (fence) {
+            fence->life = MAX(fence->life, wanted->life);
+            fence->evicted_life = MAX(fence->evicted_life, wanted->evicted_life);
+        } else {
+            list_insert(&draft->fences, &draft->n_fences, message_copy(wanted), compare_fences);
+        }
+    }
+    return 0;
+}
+
 /* ---- Metaservers ---- */
 
 static bool another_may_vote(const Pb__Map *map, const Pb__Metaserver *server)
@@ -321,6 +352,8 @@ int draft_apply(Pb__Map *draft, const Pb__Command *command, char **why)
         return add_key(draft, command->add_key, why);
     case PB__COMMAND__KIND_REVOKE_KEY:
         return revoke_key(draft, command->revoke_key);
+    case PB__COMMAND__KIND_FENCE:
+        return put_fences(draft, command->fence, why);
     default:
         return refuse(why, -EINVAL, "the leader does not know this kind of change");
     }
