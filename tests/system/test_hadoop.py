@@ -47,15 +47,40 @@ def test_they_pass_on_hadoop_3_4(cluster):
 @pytest.mark.time_limit(600)
 def test_what_a_user_may_not_do_is_denied_as_in_hdfs(jar, cluster, tmp_path):
     mount = cluster.mount()
-    for name, mode in (("theirs", 0o755), ("secret", 0o700)):
-        (mount / name).mkdir(mode)
+    (mount / "mixed").mkdir()
+    for number in range(20):
+        (mount / f"mixed/{number}").touch()
+    modes = {"theirs": 0o755, "secret": 0o700, "sticky": 0o1777, "mixed/theirs": 0o755}
+    for name, mode in modes.items():
+        (mount / name).mkdir()
+        (mount / name).chmod(mode)
         (mount / name / "file").write_text("text")
         for path in (mount / name, mount / name / "file"):
             os.chown(path, 2001, 2001)
+    (mount / "sticky/mine").write_text("mine")
     without_powers = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
     tools = Hadoop(tmp_path / "hadoop", on_rfs(mount))
     tools.run("rfs.hadoop.Unprivileged", wrapper=without_powers)
-    assert sorted(os.listdir(mount)) == ["mine", "secret", "theirs"]
+    assert sorted(os.listdir(mount)) == ["mine", "mixed", "secret", "sticky", "theirs"]
+    assert len(os.listdir(mount / "mixed")) == 21
+
+
+@pytest.mark.time_limit(600)
+def test_rm_takes_from_a_tree_to_the_trash_but_spares_snapshots(jar, cluster, tmp_path):
+    mount = cluster.mount()
+    tree = mount / "projects/apollo"
+    (tree / "old").mkdir(parents=True)
+    (tree / "old/file").write_text("old")
+    (tree / "kept").write_text("kept")
+    cluster.rfs("tree", "create", tree)
+    cluster.rfs("snapshot", "create", tree, "monday")
+    tools = Hadoop(tmp_path / "hadoop", on_rfs(mount) | {"fs.trash.interval": 60})
+
+    tools.run("fs", "-rm", "-r", "/projects/apollo/old")
+    assert (mount / "user/root/.Trash/Current/projects/apollo/old/file").read_text() == "old"
+    with pytest.raises(AssertionError, match="apollo has snapshots"):
+        tools.run("fs", "-rm", "-r", "-skipTrash", "/projects", "/projects/apollo")
+    assert os.listdir(tree) == ["kept"]
 
 
 def write_words(folder):

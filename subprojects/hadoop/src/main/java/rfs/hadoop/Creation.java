@@ -1,13 +1,11 @@
 package rfs.hadoop;
 
 import java.io.IOException;
-import java.nio.charset.StandardCharsets;
 import java.nio.file.AccessMode;
 import java.nio.file.FileAlreadyExistsException;
 import java.nio.file.Files;
 import java.nio.file.NoSuchFileException;
 import java.nio.file.Path;
-import java.nio.file.Paths;
 import java.nio.file.StandardOpenOption;
 import java.nio.file.attribute.FileAttribute;
 import java.nio.file.attribute.PosixFilePermission;
@@ -22,24 +20,9 @@ final class Creation {
   private static final int STICKY = 01000;
 
   /** The bits that open(2) and mkdir(2) drop. A mode without them needs no second call. */
-  private static final int DROPPED = umask() | STICKY;
+  private static final int DROPPED = Self.UMASK | STICKY;
 
   private Creation() {}
-
-  /** Java cannot change it. If Linux does not tell, any bit may be masked. */
-  private static int umask() {
-    try {
-      for (String line :
-          Files.readAllLines(Paths.get("/proc/self/status"), StandardCharsets.ISO_8859_1)) {
-        if (line.startsWith("Umask:")) {
-          return Integer.parseInt(line.substring("Umask:".length()).trim(), 8);
-        }
-      }
-    } catch (IOException e) {
-      RfsFileSystem.LOGGER.debug("The umask is unknown", e);
-    }
-    return 0777;
-  }
 
   private static FileAttribute<Set<PosixFilePermission>> asAttribute(int mode) {
     Set<PosixFilePermission> permissions = EnumSet.noneOf(PosixFilePermission.class);
@@ -86,6 +69,9 @@ final class Creation {
     // A mount point that has been left bare also says "no such file".
     if (!file.getParent().startsWith(mount.root())) {
       throw new NoSuchFileException(file.toString());
+    }
+    if (Names.isTooLong(file)) {
+      throw new IOException("A name has at most 255 bytes: " + file);
     }
     directories(mount, file.getParent(), mode);
   }
@@ -136,6 +122,7 @@ final class Creation {
             EnumSet.of(StandardOpenOption.CREATE_NEW, StandardOpenOption.WRITE),
             asAttribute(mode));
     try {
+      opened.claim(file);
       restoreDropped(file, mode);
       return opened;
     } catch (IOException e) {

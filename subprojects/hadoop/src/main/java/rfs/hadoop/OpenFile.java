@@ -8,8 +8,10 @@ import java.nio.channels.FileLock;
 import java.nio.channels.OverlappingFileLockException;
 import java.nio.file.OpenOption;
 import java.nio.file.Path;
+import java.nio.file.StandardOpenOption;
 import java.nio.file.attribute.FileAttribute;
 import java.util.Collections;
+import java.util.EnumSet;
 import java.util.List;
 import java.util.Set;
 import java.util.concurrent.AbstractExecutorService;
@@ -25,7 +27,8 @@ import java.util.concurrent.TimeUnit;
  */
 final class OpenFile implements Closeable {
   private static final ExecutorService CALLING_THREAD = new CallingThread();
-  private static final long APPENDERS_BYTE = 1L << 62;
+  // The mount ties a lock on this byte to its descriptor, so that closing another keeps it.
+  private static final long WRITERS_BYTE = 1L << 62;
 
   private final AsynchronousFileChannel channel;
 
@@ -67,18 +70,32 @@ final class OpenFile implements Closeable {
   void publish() throws IOException {
     FileLock lock;
     do {
-      long farByte = ThreadLocalRandom.current().nextLong(APPENDERS_BYTE + 1, Long.MAX_VALUE);
+      long farByte = ThreadLocalRandom.current().nextLong(WRITERS_BYTE + 1, Long.MAX_VALUE);
       lock = channel.tryLock(farByte, 1, false);
     } while (lock == null);
     lock.release();
   }
 
-  /** Says whether this is the only appender, which it then stays until it is closed. */
-  boolean claimEnd() throws IOException {
+  private void lock(Object name, boolean shared) throws IOException {
+    boolean taken;
     try {
-      return channel.tryLock(APPENDERS_BYTE, 1, false) != null;
+      taken = channel.tryLock(WRITERS_BYTE, 1, shared) != null;
     } catch (OverlappingFileLockException e) {
-      return false;
+      taken = false;
+    }
+    if (!taken) {
+      throw new IOException("Somebody else is creating or appending to " + name);
+    }
+  }
+
+  /** Makes this the file's only writer until it is closed, as a lease does in HDFS; or throws. */
+  void claim(Object name) throws IOException {
+    lock(name, false);
+  }
+
+  static void requireNoWriter(Path file) throws IOException {
+    try (OpenFile opened = new OpenFile(file, EnumSet.of(StandardOpenOption.READ))) {
+      opened.lock(file, true);
     }
   }
 

@@ -2,6 +2,7 @@ package rfs.hadoop;
 
 import java.io.FileNotFoundException;
 import java.io.IOException;
+import java.nio.file.AtomicMoveNotSupportedException;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
@@ -24,6 +25,19 @@ final class Renames {
     }
   }
 
+  private static void move(Mount mount, Path from, Path to, boolean overwrite) throws IOException {
+    Removal.requireNoSnapshots(from);
+    try {
+      if (overwrite) {
+        Files.move(from, to, StandardCopyOption.ATOMIC_MOVE);
+      } else {
+        mount.renameExclusively(from, to);
+      }
+    } catch (AtomicMoveNotSupportedException e) {
+      Crossing.move(mount, from, to, overwrite);
+    }
+  }
+
   /** Moves into a directory that exists, never replaces, and says false for most refusals. */
   static boolean lenient(Mount mount, Path from, Stat destination, String what) throws IOException {
     if (mount.isRoot(from)) {
@@ -41,7 +55,7 @@ final class Renames {
       return false;
     }
     try {
-      mount.renameExclusively(from, to);
+      move(mount, from, to, false);
       return true;
     } catch (IOException e) {
       mount.root();
@@ -82,15 +96,13 @@ final class Renames {
       throw new FileAlreadyExistsException("Already exists: " + what);
     }
     try {
-      if (!overwrite) {
-        mount.renameExclusively(from, to);
-      } else if (target.exists() && target.id("ino").equals(source.id("ino"))) {
+      if (target.exists() && target.id("ino").equals(source.id("ino"))) {
         Files.delete(from);
       } else {
         if (target.isDirectory()) {
           Trash.requireEmpty(to);
         }
-        Files.move(from, to, StandardCopyOption.ATOMIC_MOVE);
+        move(mount, from, to, overwrite);
       }
     } catch (IOException e) {
       mount.root();

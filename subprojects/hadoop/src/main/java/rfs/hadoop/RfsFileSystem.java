@@ -3,7 +3,6 @@ package rfs.hadoop;
 import java.io.FileNotFoundException;
 import java.io.IOException;
 import java.net.URI;
-import java.nio.channels.FileChannel;
 import java.nio.file.DirectoryNotEmptyException;
 import java.nio.file.FileStore;
 import java.nio.file.FileSystems;
@@ -206,9 +205,7 @@ public final class RfsFileSystem extends FileSystem {
         found -> {
           OpenFile opened = openFor(found, path, StandardOpenOption.WRITE);
           try {
-            if (!opened.claimEnd()) {
-              throw new IOException("Somebody else is appending to " + path);
-            }
+            opened.claim(path);
             long size = opened.size();
             return new FSDataOutputStream(
                 new RfsOutputStream(opened, size, syncOnClose), statistics, size);
@@ -340,10 +337,11 @@ public final class RfsFileSystem extends FileSystem {
     change(
         path,
         found -> {
-          if (size < 0 || size > requireFile(found, path).size()) {
-            throw new HadoopIllegalArgumentException("Cannot truncate " + path + " to " + size);
-          }
           try (OpenFile opened = openFor(found, path, StandardOpenOption.WRITE)) {
+            opened.claim(path);
+            if (size < 0 || size > opened.size()) {
+              throw new HadoopIllegalArgumentException("Cannot truncate " + path + " to " + size);
+            }
             opened.truncate(size);
           }
         });
@@ -391,13 +389,18 @@ public final class RfsFileSystem extends FileSystem {
   // The sources go only once the target is on disk, so a crash can repeat bytes but not lose any.
   private static void appendAndRemove(java.nio.file.Path target, List<java.nio.file.Path> sources)
       throws IOException {
-    try (FileChannel to = FileChannel.open(target, StandardOpenOption.WRITE)) {
+    for (java.nio.file.Path source : sources) {
+      Removal.check(Stat.of(source));
+      OpenFile.requireNoWriter(source);
+    }
+    try (OpenFile to = new OpenFile(target, EnumSet.of(StandardOpenOption.WRITE))) {
+      to.claim(target);
       long size = to.size();
       try {
         for (java.nio.file.Path source : sources) {
           Xattrs.tell(target, "append", Xattrs.ask(source, "ticket")); // shares its slices
         }
-        to.force(true);
+        to.sync();
       } catch (IOException e) {
         to.truncate(size);
         throw e;

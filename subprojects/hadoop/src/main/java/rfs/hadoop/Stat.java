@@ -71,8 +71,12 @@ final class Stat {
     return fields.get(name);
   }
 
+  FileTime modified() {
+    return (FileTime) fields.get("lastModifiedTime");
+  }
+
   long modifiedMs() {
-    return ((FileTime) fields.get("lastModifiedTime")).toMillis();
+    return modified().toMillis();
   }
 
   long accessedMs() {

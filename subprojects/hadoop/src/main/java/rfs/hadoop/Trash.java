@@ -29,14 +29,18 @@ final class Trash {
     return name.startsWith(PREFIX) && NAME.matcher(name).matches();
   }
 
+  static Path hiddenBeside(Path file) {
+    return file.resolveSibling(PREFIX + System.currentTimeMillis() + "-" + UUID.randomUUID());
+  }
+
   static void deleteTree(Mount mount, Path directory) throws IOException {
-    Path hidden =
-        directory.resolveSibling(PREFIX + System.currentTimeMillis() + "-" + UUID.randomUUID());
+    Removal.check(Stat.of(directory));
+    Path hidden = hiddenBeside(directory);
     Files.move(directory, hidden, StandardCopyOption.ATOMIC_MOVE);
     try {
       remove(hidden);
     } catch (IOException e) {
-      // What may not be deleted, such as another user's files, must not stay out of sight.
+      // Rights may have changed since the check. What is left must not stay out of sight.
       if (!Files.exists(directory, LinkOption.NOFOLLOW_LINKS)) {
         mount.renameExclusively(hidden, directory);
       }
@@ -44,7 +48,7 @@ final class Trash {
     }
   }
 
-  private static List<Path> entries(Path directory) throws IOException {
+  static List<Path> entries(Path directory) throws IOException {
     List<Path> entries = new ArrayList<>();
     try (DirectoryStream<Path> stream = Files.newDirectoryStream(directory)) {
       stream.forEach(entries::add);
@@ -104,7 +108,7 @@ final class Trash {
     return Long.parseLong(name.substring(PREFIX.length(), name.indexOf('-', PREFIX.length())));
   }
 
-  private static void sweep(Path entry) {
+  static void sweep(Path entry) {
     try {
       remove(entry);
     } catch (IOException e) {

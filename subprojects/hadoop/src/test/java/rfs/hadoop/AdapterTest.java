@@ -214,6 +214,62 @@ public class AdapterTest {
   }
 
   @Test
+  public void aFileThatIsBeingCreatedHasNoOtherWriter() throws IOException {
+    Path done = new Path(TOP, "done");
+    write(fs, done, "done");
+    try (FSDataOutputStream creator = fs.create(FILE)) {
+      assertThatThrownBy(() -> other.append(FILE)).hasMessageContaining("creating");
+      creator.write('a');
+      creator.hsync();
+      assertThat(read(fs, FILE)).isEqualTo("a"); // which closes a descriptor of this process
+      for (FileSystem rival : Arrays.asList(fs, other)) {
+        assertThatThrownBy(() -> rival.append(FILE)).hasMessageContaining("creating");
+        assertThatThrownBy(() -> rival.truncate(FILE, 0)).hasMessageContaining("creating");
+        assertThatThrownBy(() -> rival.concat(FILE, new Path[] {done}))
+            .hasMessageContaining("creating");
+        assertThatThrownBy(() -> rival.concat(done, new Path[] {FILE}))
+            .hasMessageContaining("creating");
+      }
+      creator.write('b');
+    }
+    other.append(FILE).close();
+    assertThat(read(other, FILE) + read(other, done)).isEqualTo("abdone");
+  }
+
+  @Test
+  public void aRenameCrossesTheEdgeOfATree() throws IOException {
+    Path tree = new Path(TOP, "tree");
+    Path outside = new Path(TOP, "drau\u00dfen");
+    fs.mkdirs(tree);
+    Xattrs.tell(local("tree"), "tree", "1");
+    write(fs, new Path(tree, "job/part"), "text");
+    fs.setReplication(new Path(tree, "job/part"), (short) 2);
+    fs.setPermission(new Path(tree, "job"), new FsPermission((short) 0750));
+    fs.setTimes(new Path(tree, "job/part"), 1000, -1);
+
+    try (FSDataOutputStream writer = other.create(new Path(tree, "job/late"))) {
+      assertThatThrownBy(() -> fs.rename(new Path(tree, "job"), outside))
+          .hasMessageContaining("creating");
+      writer.write('l');
+    }
+    assertThat(fs.rename(new Path(tree, "job"), outside)).isTrue();
+    assertThat(local("tree").toFile().list()).isEmpty();
+    assertThat(local("").toFile().list()).hasSize(2);
+    assertThat(read(other, new Path(outside, "late"))).isEqualTo("l");
+    assertThat(other.getFileStatus(outside).getPermission().toShort()).isEqualTo((short) 0750);
+    FileStatus moved = other.getFileStatus(new Path(outside, "part"));
+    assertThat(moved.getReplication()).isEqualTo((short) 2);
+    assertThat(moved.getModificationTime()).isEqualTo(1000);
+
+    Path inside = new Path(tree, "file");
+    write(fs, inside, "old");
+    assertThat(fs.rename(moved.getPath(), inside)).isFalse();
+    ((RfsFileSystem) fs).renameStrictly(moved.getPath(), inside, true);
+    assertThat(read(other, inside)).isEqualTo("text");
+    assertThat(namesIn(other, outside)).containsExactly("late");
+  }
+
+  @Test
   public void aSecondAppenderIsRefused() throws IOException {
     write(fs, FILE, "a");
     try (FSDataOutputStream first = fs.append(FILE)) {

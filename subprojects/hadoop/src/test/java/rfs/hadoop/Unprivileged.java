@@ -46,6 +46,11 @@ public final class Unprivileged {
     denied(() -> fs.setXAttr(theirs, "user.note", new byte[1]));
     assertThat(fs.exists(theirs)).isTrue();
 
+    Path mixed = new Path("/mixed");
+    denied(() -> fs.delete(mixed, true));
+    denied(() -> fs.concat(new Path("/sticky/mine"), new Path[] {new Path("/sticky/file")}));
+    assertThat(fs.getFileStatus(new Path("/sticky/mine")).getLen()).isEqualTo(4);
+
     denied(() -> fs.listStatus(new Path("/secret")));
     denied(() -> fs.exists(new Path("/secret/file")));
     denied(() -> fs.open(new Path("/secret/file")));
