@@ -106,7 +106,7 @@ def test_any_start_order_with_a_name_that_resolves_late(site):
             hosts.write("192.0.2.3 late\n")
     assert mounting.returncode == 0
     await_whole(site)
-    assert "reached late:7101" in site["meta-1"].log
+    wait_until(lambda: "reached late:7101" in site["meta-1"].log)
 
     content = os.urandom(3_000_000)
     (site.inside / "mnt" / "file").write_bytes(content)

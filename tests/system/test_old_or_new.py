@@ -1,16 +1,14 @@
 """A file that was replaced, in any way and with no fsync, is old or new after a power cut."""
 
-import ctypes
 import errno
 import os
 import random
 
 import pytest
-from calls import opened
-from harness import KIB, MIB, libc, run
+from calls import RENAME_EXCHANGE, opened, rename
+from harness import KIB, MIB, run
 from test_power_cut import cluster, cut_power, write  # noqa: F401
 
-AT_FDCWD, RENAME_EXCHANGE = -100, 2
 SIZES = [100, 40 * KIB, 5 * MIB]  # inline, one commit, several
 
 
@@ -45,8 +43,7 @@ def by_rename_before_close(path, new):
 
 def by_exchange(path, new):
     write(beside(path), new, sync=False)
-    names = (AT_FDCWD, bytes(beside(path)), AT_FDCWD, bytes(path))
-    assert libc.renameat2(*names, RENAME_EXCHANGE) == 0, os.strerror(ctypes.get_errno())
+    rename(beside(path), path, RENAME_EXCHANGE)
 
 
 def by_opening_with_truncation(path, new):
