@@ -4,8 +4,10 @@
 
 #include "client/trees/trees.h"
 #include "client/view/view.h"
+#include "fuse/caller.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
+#include "fuse/passes.h"
 #include "fuse/privileges.h"
 #include "fuse/views.h"
 #include "host/control.h"
@@ -13,7 +15,6 @@
 
 #define CLIPS_MAX 1000000 /* that a mount keeps at once */
 #define TRANSACTIONS_MAX 4096
-#define GROUPS_MAX 256
 
 /* Lets whoever knows it read a file that somebody has open. Only that somebody is told. */
 struct ticket {
@@ -46,6 +47,8 @@ struct call {
     bool is_directory;
     const Pb__ControlRequest *body;
     Pb__ControlReply reply;
+    struct span packed; /* the body */
+    bool is_admins;     /* the kernel has said so */
 };
 
 static gboolean same_secret(gconstpointer left, gconstpointer right)
@@ -137,11 +140,11 @@ static int forget_clip(struct call *call)
 
 static int64_t yank(struct call *call, const struct client_range *ranges)
 {
-    const struct fuse_ctx *caller = fuse_req_ctx(call->request);
+    const struct fuse_ctx *user = fuse_req_ctx(call->request);
     if (g_hash_table_size(call->mount->controls->tickets) >= CLIPS_MAX)
         return -ENFILE;
     struct client_file *clip;
-    int64_t size = client_yank(&(struct client_user){caller->uid, caller->gid}, ranges, &clip);
+    int64_t size = client_yank(&(struct client_user){user->uid, user->gid}, ranges, &clip);
     if (size >= 0)
         tell_ticket(call, ticket_create(call, clip, true));
     return size;
@@ -232,29 +235,56 @@ void controls_release(struct mount *mount, const void *handle)
 
 /* ---- The request ---- */
 
-static bool changes_a_tree(Pb__ControlRequest__Verb verb)
+/* Sharing needs no pass: no descriptor on a read-only mount is open for writing. */
+static bool needs_a_pass(const struct call *call)
 {
-    return verb == PB__CONTROL_REQUEST__VERB__CREATE_TREE ||
-           verb == PB__CONTROL_REQUEST__VERB__SET_QUOTA ||
-           verb == PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT ||
-           verb == PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT ||
-           verb == PB__CONTROL_REQUEST__VERB__SET_SCHEDULE ||
-           verb == PB__CONTROL_REQUEST__VERB__EXPIRE;
+    if (call->body->verb != PB__CONTROL_REQUEST__VERB__COMMIT)
+        return !call->mount->is_view && trees_control_changes(call->body);
+    struct mount *transaction = attachment_of(call)->transaction;
+    return transaction && transaction_has_changes(transaction->client);
+}
+
+/* A writable bind mount of something is no leave to remove it from its directory. */
+static int admit_removal(const struct call *call)
+{
+    uint64_t directory = passes_take(call->request, 0, call->packed).ino;
+    if (call->ino == call->mount->root || !directory)
+        return call->ino == call->mount->root ? -EBUSY : -ENOKEY;
+    autofree_message(Pb__Inode) inode = NULL;
+    int error = trees_get_inode(call->mount->client, call->ino, &inode);
+    if (error || !inode->nlink)
+        return error ? error : -ENOENT;
+    bool has_other_names = !S_ISDIR(inode->mode) && inode->nlink > 1;
+    return inode->parent == directory || (has_other_names && directory != call->ino) ? 0 : -ENOKEY;
+}
+
+/* What the mount allows. Who may do it is for trees_control(), or was checked by open(). */
+static int admit(struct call *call)
+{
+    if (!needs_a_pass(call))
+        return 0;
+    struct pass pass = passes_take(call->request, call->ino, call->packed);
+    call->is_admins = pass.is_admins;
+    if (!pass.ino)
+        return -ENOKEY;
+    return call->body->verb == PB__CONTROL_REQUEST__VERB__EXPIRE ? admit_removal(call) : 0;
 }
 
 static int control_tree(struct call *call, Pb__ControlReply **out)
 {
-    if (call->mount->read_only && changes_a_tree(call->body->verb))
-        return -EROFS; /* the kernel passes any ioctl on */
-    const struct fuse_ctx *caller = fuse_req_ctx(call->request);
-    gid_t groups[GROUPS_MAX];
-    int count = fuse_req_getgroups(call->request, GROUPS_MAX, groups);
-    struct client_credentials who = {caller->uid, caller->gid, groups, CLAMP(count, 0, GROUPS_MAX)};
-    return trees_control(call->mount->client, &who, call->ino, call->body, out);
+    g_auto(caller) it = {0};
+    caller_identify(call->request, &it);
+    /* The machine's root, while we run in a container and cannot see its processes. */
+    if (!it.is_known && !it.who.uid && call->is_admins)
+        it.powers.capabilities = UINT64_MAX;
+    return trees_control(call->mount->client, &it.who, call->ino, call->body, out);
 }
 
 static int dispatch(struct call *call, Pb__ControlReply **made)
 {
+    int error = admit(call);
+    if (error)
+        return error;
     switch (call->body->verb) {
     case PB__CONTROL_REQUEST__VERB__TICKET:
         return give_ticket(call);
@@ -282,12 +312,19 @@ void on_ioctl(fuse_req_t request, fuse_ino_t ino, unsigned command, void *argume
         reply_result(request, -ENOTTY);
         return;
     }
+    struct span packed = span_of(given->bytes, MIN(given->size, sizeof given->bytes));
     autofree_message(Pb__ControlRequest) body =
-        message_unpack(&pb__control_request__descriptor,
-                       span_of(given->bytes, MIN(given->size, sizeof given->bytes)));
+        message_unpack(&pb__control_request__descriptor, packed);
     struct call call = {
-        request, mount_of(request),      ino, pointer_of(info), flags & FUSE_IOCTL_DIR,
-        body,    PB__CONTROL_REPLY__INIT};
+        .request = request,
+        .mount = mount_of(request),
+        .ino = ino,
+        .handle = pointer_of(info),
+        .is_directory = flags & FUSE_IOCTL_DIR,
+        .body = body,
+        .reply = PB__CONTROL_REPLY__INIT,
+        .packed = packed,
+    };
     autofree_message(Pb__ControlReply) made = NULL;
     int result = body ? dispatch(&call, &made) : -EINVAL;
     const Pb__ControlReply *reply = made ? made : &call.reply;

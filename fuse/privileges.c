@@ -2,34 +2,24 @@
 
 #include <linux/xattr.h>
 
+#include "fuse/caller.h"
 #include "fuse/kernel_cache.h"
 
 /* How long a handle's writes go on before they look for another mount's chmod or setcap. */
 #define PLAIN_FOR_NS SECONDS(1)
 
-bool privileges_in_group(fuse_req_t request, gid_t group)
+bool privileges_keep_setgid(fuse_req_t request, const struct stat *file)
 {
-    const struct fuse_ctx *caller = fuse_req_ctx(request);
-    if (caller->uid == 0 || caller->gid == group)
-        return true;
-
-    int room = fuse_req_getgroups(request, 0, NULL);
-    if (room <= 0)
-        return false;
-    g_autofree gid_t *groups = g_new(gid_t, room);
-    int count = fuse_req_getgroups(request, room, groups);
-    for (int i = 0; i < MIN(count, room); i++) {
-        if (groups[i] == group)
-            return true;
-    }
-    return false;
+    g_auto(caller) it = {0};
+    caller_identify(request, &it);
+    return rights_keep_setgid(&it.who, file->st_uid, file->st_gid);
 }
 
 void privileges_clear_setid(fuse_req_t request, const struct stat *file,
                             struct client_setattr *change)
 {
     mode_t mode = file->st_mode & ~S_ISUID;
-    if ((mode & S_ISGID) && ((mode & S_IXGRP) || !privileges_in_group(request, file->st_gid)))
+    if ((mode & S_ISGID) && ((mode & S_IXGRP) || !privileges_keep_setgid(request, file)))
         mode &= ~S_ISGID;
     if (mode != file->st_mode && !S_ISDIR(mode)) {
         change->set_mode = true;
@@ -47,7 +37,8 @@ static int remove_capabilities(struct client *client, uint64_t ino)
     return result == -ENODATA ? 0 : result;
 }
 
-int privileges_before_write(fuse_req_t request, struct handle *handle, bool clear_setid)
+/* The kernel says `clear_setid` only of a caller without CAP_FSETID. Otherwise we have to `ask`. */
+static int drop(fuse_req_t request, struct handle *handle, bool clear_setid, bool ask)
 {
     struct mount *mount = mount_of(request);
     uint64_t changes = mount->privilege_changes;
@@ -60,7 +51,8 @@ int privileges_before_write(fuse_req_t request, struct handle *handle, bool clea
     int result = handle->direct ? remove_capabilities(mount->client, handle->ino) : 0;
     if (result == 0)
         result = client_getattr(mount->client, handle->ino, &attr);
-    if (result == 0 && clear_setid)
+    if (result == 0 && clear_setid && (attr.stat.st_mode & (S_ISUID | S_ISGID)) &&
+        !(ask && caller_is_capable(request, CAP_FSETID)))
         privileges_clear_setid(request, &attr.stat, &change);
     if (change.set_mode) {
         result = client_setattr(mount->client, handle->ino, &change, &attr);
@@ -73,8 +65,17 @@ int privileges_before_write(fuse_req_t request, struct handle *handle, bool clea
     return result;
 }
 
+int privileges_before_write(fuse_req_t request, struct handle *handle, bool clear_setid)
+{
+    return drop(request, handle, clear_setid, false);
+}
+
+int privileges_before_edit(fuse_req_t request, struct handle *handle)
+{
+    return drop(request, handle, true, true);
+}
+
 int privileges_before_share(fuse_req_t request, struct handle *handle)
 {
-    struct handle unchecked = {.ino = handle->ino, .direct = true};
-    return privileges_before_write(request, &unchecked, fuse_req_ctx(request)->uid != 0);
+    return privileges_before_edit(request, &(struct handle){.ino = handle->ino, .direct = true});
 }

@@ -1,11 +1,20 @@
 #include "fuse/squash.h"
 
 #include <linux/xattr.h>
+#include <stdio.h>
 #include <unistd.h>
 
+#include "client/router.h"
+#include "client/view/view.h"
+#include "fuse/passes.h"
 #include "wire/named_key.h"
 
 #define OPENED_TO_RUN 0x20 /* the kernel's __FMODE_EXEC */
+
+bool squash_is_on(struct mount *mount)
+{
+    return router_config(client_router(view_base(mount->client)))->key.squash_root;
+}
 
 static int need(struct client *client, uint64_t ino, int rights)
 {
@@ -39,10 +48,24 @@ static int check_removal(struct client *client, uint64_t directory, const char *
     return entry.attr.stat.st_uid == NOBODY_ID ? 0 : -EPERM;
 }
 
-static int check_rename(struct client *client, uint64_t from, uint64_t to, const char *names)
+/* A directory that gets another parent has its ".." changed. */
+static int check_move(struct client *client, uint64_t directory, const char *name)
 {
-    return check_removal(client, from, names)
-               ?: check_removal(client, to, names + strlen(names) + 1);
+    struct client_entry entry;
+    int result = client_lookup(client, directory, span_of_text(name), &entry);
+    return result == 0 && S_ISDIR(entry.attr.stat.st_mode)
+               ? need(client, entry.attr.stat.st_ino, W_OK)
+               : result;
+}
+
+static int check_rename(struct client *client, uint64_t from, uint64_t to, const char *names,
+                        bool exchange)
+{
+    const char *new_name = names + strlen(names) + 1;
+    int result = check_removal(client, from, names) ?: check_removal(client, to, new_name);
+    if (result == 0 && from != to)
+        result = check_move(client, from, names);
+    return result == 0 && from != to && exchange ? check_move(client, to, new_name) : result;
 }
 
 static int check_setattr(struct client *client, uint64_t ino, const struct fuse_setattr_in *change)
@@ -61,10 +84,25 @@ static int check_setattr(struct client *client, uint64_t ino, const struct fuse_
     return need(client, ino, W_OK);
 }
 
+static int check_xattr_read(struct client *client, uint64_t ino, const char *name)
+{
+    if (g_str_has_prefix(name, XATTR_SYSTEM_PREFIX) ||
+        g_str_has_prefix(name, XATTR_SECURITY_PREFIX))
+        return 0;
+    return g_str_has_prefix(name, XATTR_TRUSTED_PREFIX) ? -ENODATA : need(client, ino, R_OK);
+}
+
 static int check_xattr_change(struct client *client, uint64_t ino, const char *name)
 {
-    return g_str_has_prefix(name, XATTR_SYSTEM_PREFIX) ? need_to_own(client, ino)
-                                                       : need(client, ino, W_OK);
+    if (passes_is_xattr(name))
+        return 0;
+    if (g_str_has_prefix(name, XATTR_SYSTEM_PREFIX))
+        return need_to_own(client, ino);
+    struct client_attr attr;
+    int result = client_getattr(client, ino, &attr);
+    if (result == 0 && S_ISDIR(attr.stat.st_mode) && (attr.stat.st_mode & S_ISVTX))
+        result = need_to_own(client, ino);
+    return result ?: need(client, ino, W_OK);
 }
 
 int squash_request(struct client *client, struct fuse_in_header *header)
@@ -93,15 +131,15 @@ int squash_request(struct client *client, struct fuse_in_header *header)
         return check_removal(client, ino, text);
     case FUSE_RENAME:
         return check_rename(client, ino, ((const struct fuse_rename_in *)arguments)->newdir,
-                            text + sizeof(struct fuse_rename_in));
+                            text + sizeof(struct fuse_rename_in), false);
     case FUSE_RENAME2:
         return check_rename(client, ino, ((const struct fuse_rename2_in *)arguments)->newdir,
-                            text + sizeof(struct fuse_rename2_in));
+                            text + sizeof(struct fuse_rename2_in),
+                            ((const struct fuse_rename2_in *)arguments)->flags & RENAME_EXCHANGE);
     case FUSE_SETATTR:
         return check_setattr(client, ino, arguments);
     case FUSE_GETXATTR:
-        text += sizeof(struct fuse_getxattr_in);
-        return g_str_has_prefix(text, XATTR_USER_PREFIX) ? need(client, ino, R_OK) : 0;
+        return check_xattr_read(client, ino, text + sizeof(struct fuse_getxattr_in));
     case FUSE_SETXATTR: /* The mount does not ask for FUSE_SETXATTR_EXT. */
         return check_xattr_change(client, ino, text + FUSE_COMPAT_SETXATTR_IN_SIZE);
     case FUSE_REMOVEXATTR:

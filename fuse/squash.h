@@ -9,5 +9,7 @@
 
 #include "fuse/mount.h"
 
+bool squash_is_on(struct mount *mount);
+
 /* For a request of uid 0: turns it into one of nobody, and gives the error that it has earned. */
 int squash_request(struct client *client, struct fuse_in_header *header);

@@ -6,6 +6,7 @@
 #include "client/router.h"
 #include "client/sum/sum.h"
 #include "client/trees/trees.h"
+#include "fuse/caller.h"
 #include "fuse/concat.h"
 #include "fuse/locations.h"
 #include "wire/limits.h"
@@ -15,17 +16,17 @@
     SECONDS(3600) /* for threads that died; one that lives may wait out an outage */
 
 struct mark {
-    uint64_t caller; /* first, as the key of its table */
+    uint64_t thread; /* first, as the key of its table */
     uint64_t until_ns;
 };
 
 /* ---- Marks ---- */
 
 /* With the user in it, a thread's id that is used again passes no mark to somebody else. */
-static uint64_t caller_of(fuse_req_t request)
+static uint64_t thread_of(fuse_req_t request)
 {
-    const struct fuse_ctx *caller = fuse_req_ctx(request);
-    return (uint64_t)caller->uid << 32 | (uint32_t)caller->pid;
+    const struct fuse_ctx *context = fuse_req_ctx(request);
+    return (uint64_t)context->uid << 32 | (uint32_t)context->pid;
 }
 
 GHashTable *virtual_marks_create(void)
@@ -41,15 +42,15 @@ static gboolean has_expired(void *key, void *mark, void *env)
 bool virtual_is_marked(fuse_req_t request)
 {
     struct mount *mount = mount_of(request);
-    uint64_t caller = caller_of(request);
-    struct mark *mark = g_hash_table_lookup(mount->marks, &caller);
+    uint64_t thread = thread_of(request);
+    struct mark *mark = g_hash_table_lookup(mount->marks, &thread);
     return mark && !has_expired(NULL, mark, mount->env);
 }
 
 void virtual_unmark(fuse_req_t request)
 {
-    uint64_t caller = caller_of(request);
-    g_hash_table_remove(mount_of(request)->marks, &caller);
+    uint64_t thread = thread_of(request);
+    g_hash_table_remove(mount_of(request)->marks, &thread);
 }
 
 static int add_mark(fuse_req_t request)
@@ -61,7 +62,7 @@ static int add_mark(fuse_req_t request)
     if (g_hash_table_size(mount->marks) >= MARKS_MAX &&
         g_hash_table_foreach_remove(mount->marks, has_expired, mount->env) == 0)
         return -ENOBUFS;
-    struct mark mark = {caller_of(request), env_after(mount->env, MARK_LIFE_NS)};
+    struct mark mark = {thread_of(request), env_after(mount->env, MARK_LIFE_NS)};
     g_hash_table_add(mount->marks, g_memdup2(&mark, sizeof mark));
     return 0;
 }
@@ -107,15 +108,14 @@ static int describe_tree(struct client *client, uint64_t ino, GString *text)
     return result == 0 && inode->tree != ino ? -ENODATA : result;
 }
 
-static int make_tree(fuse_req_t request, uint64_t ino, struct span value)
+static int make_tree(struct client *client, const struct client_credentials *who, uint64_t ino,
+                     struct span value)
 {
     Pb__ControlRequest body = PB__CONTROL_REQUEST__INIT;
     body.verb = PB__CONTROL_REQUEST__VERB__CREATE_TREE;
-    struct client_credentials who = {fuse_req_ctx(request)->uid, fuse_req_ctx(request)->gid};
     autofree_message(Pb__ControlReply) reply = NULL;
-    return span_equal(value, span_of_text("1"))
-               ? trees_control(mount_of(request)->client, &who, ino, &body, &reply)
-               : -EINVAL;
+    return span_equal(value, span_of_text("1")) ? trees_control(client, who, ino, &body, &reply)
+                                                : -EINVAL;
 }
 
 int virtual_get(fuse_req_t request, uint64_t ino, const char *name, GBytes **out)
@@ -157,12 +157,14 @@ int virtual_set(fuse_req_t request, uint64_t ino, const char *name, struct span 
 {
     if (mount_of(request)->is_view)
         return -EOPNOTSUPP;
-    if (g_str_equal(name, "tree"))
-        return make_tree(request, ino, value);
     if (g_str_equal(name, "append"))
         return concat_append(request, ino, value);
-    if (!g_str_equal(name, "copies"))
-        return -EPERM;
-    return copies_setxattr(mount_of(request)->client, fuse_req_ctx(request)->uid, ino, COPIES_XATTR,
-                           value);
+    struct client *client = mount_of(request)->client;
+    g_auto(caller) it = {0};
+    caller_identify(request, &it);
+    if (g_str_equal(name, "tree"))
+        return make_tree(client, &it.who, ino, value);
+    if (g_str_equal(name, "copies"))
+        return copies_setxattr(client, &it.who, ino, COPIES_XATTR, value);
+    return -EPERM;
 }

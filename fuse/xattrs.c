@@ -2,7 +2,9 @@
 #include <linux/xattr.h>
 
 #include "client/copies/copies.h"
+#include "fuse/caller.h"
 #include "fuse/operations.h"
+#include "fuse/passes.h"
 #include "fuse/privileges.h"
 #include "fuse/virtual.h"
 
@@ -55,15 +57,23 @@ void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t ro
     reply_value(request, result, span_of_bytes(value), room);
 }
 
-/* Only root is shown the trusted namespace. */
-static GString *names_for(uid_t uid, struct span names)
+/* The kernel guards the values, so for a caller that we cannot see, the user will do. */
+static bool is_shown_trusted_names(fuse_req_t request)
+{
+    g_auto(caller) it = {0};
+    caller_identify(request, &it);
+    return it.is_known ? rights_capable(&it.who, CAP_SYS_ADMIN) : it.who.uid == 0;
+}
+
+static GString *names_for(fuse_req_t request, struct span names)
 {
     GString *shown = g_string_new(NULL);
     for (size_t at = 0, size; at < names.size; at += size + 1) {
         const char *name = (const char *)names.data + at;
         size = strnlen(name, names.size - at);
-        if (uid == 0 || size < XATTR_TRUSTED_PREFIX_LEN ||
-            memcmp(name, XATTR_TRUSTED_PREFIX, XATTR_TRUSTED_PREFIX_LEN) != 0)
+        if (size < XATTR_TRUSTED_PREFIX_LEN ||
+            memcmp(name, XATTR_TRUSTED_PREFIX, XATTR_TRUSTED_PREFIX_LEN) != 0 ||
+            is_shown_trusted_names(request))
             g_string_append_c(g_string_append_len(shown, name, (gssize)size), '\0');
     }
     return shown;
@@ -73,7 +83,7 @@ void on_listxattr(fuse_req_t request, fuse_ino_t ino, size_t room)
 {
     g_autoptr(GBytes) names = NULL;
     int result = client_listxattr(mount_of(request)->client, ino, &names);
-    g_autoptr(GString) shown = names_for(fuse_req_ctx(request)->uid, span_of_bytes(names));
+    g_autoptr(GString) shown = names_for(request, span_of_bytes(names));
     reply_value(request, result, span_of(shown->str, shown->len), room);
 }
 
@@ -83,7 +93,7 @@ static int add_acl_flags(fuse_req_t request, uint64_t ino, int *flags)
     struct client_attr attr;
     int result = client_getattr(mount_of(request)->client, ino, &attr);
     if (result == 0 && (attr.stat.st_mode & S_ISGID) &&
-        !privileges_in_group(request, attr.stat.st_gid))
+        !privileges_keep_setgid(request, &attr.stat))
         *flags |= CLIENT_XATTR_CLEAR_SETGID;
     return result;
 }
@@ -95,12 +105,14 @@ void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const cha
     int result = check_name(name);
     if (g_str_equal(name, XATTR_NAME_POSIX_ACL_ACCESS))
         result = add_acl_flags(request, ino, &flags);
-    if (virtual_name(name))
+    if (passes_is_xattr(name))
+        result = passes_give(request, ino, name, span_of(value, size));
+    else if (virtual_name(name))
         result = virtual_set(request, ino, virtual_name(name), span_of(value, size));
     else if (copies_is_xattr(name))
-        result = mount->is_view ? -EOPNOTSUPP
-                                : copies_setxattr(mount->client, fuse_req_ctx(request)->uid, ino,
-                                                  name, span_of(value, size));
+        result = g_str_equal(name, COPIES_XATTR)
+                     ? virtual_set(request, ino, "copies", span_of(value, size))
+                     : -EINVAL;
     else if (result == 0)
         result =
             client_setxattr(mount->client, ino, span_of_text(name), span_of(value, size), flags);

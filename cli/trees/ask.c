@@ -10,14 +10,20 @@
 #include "base/log.h"
 #include "wire/limits.h"
 
-int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **out)
+int ask_open(const char *path)
 {
     struct stat inode;
     if (stat(path, &inode) == 0 && !S_ISREG(inode.st_mode) && !S_ISDIR(inode.st_mode))
         return -ENXIO; /* a device would get the ioctl itself */
     int fd = open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+    return fd < 0 ? -errno : fd;
+}
+
+int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    int fd = ask_open(path);
     if (fd < 0)
-        return -errno;
+        return fd;
     int error = control_call(fd, request, out);
     close(fd);
     return error;

@@ -8,6 +8,8 @@
 #include "cli/output/json.h"
 #include "host/control.h"
 
+/* Returns a descriptor to ask through, or a negative errno. */
+int ask_open(const char *path);
 /* Opens the path for reading, and asks. `out` may be NULL. Returns 0 or a negative errno. */
 int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **out);
 

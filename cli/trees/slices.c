@@ -1,5 +1,6 @@
 /* rfs yank, paste, append, punch, concat and copy: change files without moving their bytes. */
 #include <fcntl.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -41,6 +42,10 @@ static int add_source(const struct transfer *transfer, const char *path, int *ta
     struct control_range range = {.offset = transfer->from, .size = transfer->size};
     int fd = open_file(path, O_RDONLY, 0, &source);
     int status = ask_outcome("read", path, fd < 0 ? fd : control_ticket(fd, &range));
+    if (status == EXIT_SUCCESS && transfer->from && transfer->from >= (uint64_t)source.st_size)
+        status = cli_fail("the offset %" PRIu64 " is past the end of the file, which has %" PRIu64
+                          " bytes; give a smaller one",
+                          transfer->from, (uint64_t)source.st_size);
     if (status == EXIT_SUCCESS && *target < 0) {
         *target = open_file(transfer->target, O_WRONLY | transfer->flags,
                             source.st_mode & ACCESSPERMS, &inode);

@@ -1,6 +1,11 @@
 #include "host/control.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/xattr.h>
+
+#define PASS_TRIES 64 /* a mount keeps few passes, and not for long */
 
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb)
 {
@@ -9,19 +14,64 @@ Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb)
     return request;
 }
 
-int control_call(int fd, const Pb__ControlRequest *request, Pb__ControlReply **out)
+/* Of the file, or else of the path. */
+static int get_pass(int fd, const char *path, struct span request)
+{
+    static const char *const names[] = {CONTROL_ADMIN_PASS_XATTR, CONTROL_PASS_XATTR};
+    int error = -EPERM;
+    for (size_t i = 0; i < G_N_ELEMENTS(names) && (error == -EPERM || error == -EACCES); i++) {
+        int result = path ? setxattr(path, names[i], request.data, request.size, 0)
+                          : fsetxattr(fd, names[i], request.data, request.size, 0);
+        error = result == 0 ? 0 : -errno;
+    }
+    return error;
+}
+
+static int get_directorys_pass(int fd, const char *path, struct span request)
+{
+    struct statx inode;
+    if (statx(fd, "", AT_EMPTY_PATH, STATX_TYPE, &inode) != 0)
+        return -errno;
+    if (inode.stx_attributes & STATX_ATTR_MOUNT_ROOT)
+        return -EBUSY;
+    g_autofree char *directory =
+        S_ISDIR(inode.stx_mode) ? g_strconcat(path, "/..", NULL) : g_path_get_dirname(path);
+    return get_pass(-1, directory, request);
+}
+
+/* `removed` is the path of what the request is to remove, or NULL. */
+static int call(int fd, const char *removed, const Pb__ControlRequest *request,
+                Pb__ControlReply **out)
 {
     g_autofree struct control_buffer *buffer = g_new0(struct control_buffer, 1);
     if (pb__control_request__get_packed_size(request) > sizeof buffer->bytes)
         return -ENAMETOOLONG;
     buffer->size = pb__control_request__pack(request, buffer->bytes);
-    if (ioctl(fd, CONTROL_IOCTL, buffer) != 0)
-        return errno == ENOSYS ? -ENOTTY : -errno;
+    struct span packed = span_of(buffer->bytes, buffer->size);
+    for (int tries = 0; ioctl(fd, CONTROL_IOCTL, buffer) != 0; tries++) {
+        if (errno != ENOKEY || tries == PASS_TRIES)
+            return errno == ENOSYS ? -ENOTTY : -errno;
+        int error = get_pass(fd, NULL, packed);
+        if (error || (removed && (error = get_directorys_pass(fd, removed, packed))))
+            return error;
+    }
     if (!out)
         return 0;
     *out = message_unpack(&pb__control_reply__descriptor,
                           span_of(buffer->bytes, MIN(buffer->size, sizeof buffer->bytes)));
     return *out ? 0 : -EPROTO;
+}
+
+int control_call(int fd, const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    return call(fd, NULL, request, out);
+}
+
+int control_expire(int fd, const char *path, uint64_t seconds)
+{
+    Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__EXPIRE);
+    request.number = seconds;
+    return call(fd, path, &request, NULL);
 }
 
 int control_take_ticket(const Pb__ControlReply *reply, struct control_range *range)

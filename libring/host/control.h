@@ -16,12 +16,25 @@ struct control_buffer {
 
 #define CONTROL_IOCTL _IOWR('R', 0xf5, struct control_buffer)
 
+/*
+ * The kernel passes an ioctl on even from a read-only mount, but not setxattr. So a request that
+ * changes anything gives -ENOKEY unless the thread has just set one of these xattrs to the same
+ * packed request: its *pass*. The kernel lets anybody set the first, and only a holder of
+ * CAP_SYS_ADMIN the second.
+ */
+#define CONTROL_PASS_XATTR "system.rfs.pass"
+#define CONTROL_ADMIN_PASS_XATTR "trusted.rfs.pass"
+
 /* A request with this verb and nothing else. */
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb);
 
 /* About the file or directory that is open as `fd`. Gives -ENOTTY if that is not on RFS. *out,
  * unless `out` is NULL, is for message_free(). */
 int control_call(int fd, const Pb__ControlRequest *request, Pb__ControlReply **out);
+
+/* An expiry needs a pass from the directory too, which `path` leads through to what is open as
+ * `fd`. Gives -EBUSY for a mount point, as rm would. */
+int control_expire(int fd, const char *path, uint64_t seconds);
 
 /* Stands for bytes that the holder of a descriptor may read, for as long as that is open. */
 struct control_range {

@@ -1,12 +1,14 @@
 #include "library/connection.h"
 
 #include <errno.h>
+#include <linux/capability.h>
 #include <linux/magic.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <sys/eventfd.h>
 #include <sys/statfs.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "client/router.h"
@@ -117,6 +119,14 @@ bool connection_is_inherited(const struct rfs *fs)
     return fs->mount < 0 && getpid() != fs->process;
 }
 
+static uint64_t capabilities_of_thread(void)
+{
+    struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3};
+    struct __user_cap_data_struct words[_LINUX_CAPABILITY_U32S_3] = {0};
+    syscall(SYS_capget, &header, words);
+    return (uint64_t)words[1].effective << 32 | words[0].effective;
+}
+
 static void identify(struct call *call)
 {
     gid_t *groups = call->few_groups;
@@ -126,8 +136,10 @@ static void identify(struct call *call)
         room *= 4;
         groups = call->many_groups = g_renew(gid_t, call->many_groups, room);
     }
-    call->caller.who = (struct client_credentials){
-        .uid = geteuid(), .gid = getegid(), .groups = groups, .group_count = MAX(count, 0)};
+    pb__powers__init(&call->powers);
+    call->powers.capabilities = capabilities_of_thread();
+    call->caller.who =
+        (struct client_credentials){geteuid(), getegid(), groups, MAX(count, 0), &call->powers};
 }
 
 void connection_start(struct rfs *fs, struct call *call)
@@ -135,8 +147,12 @@ void connection_start(struct rfs *fs, struct call *call)
     call->caller.client = fs->side.face;
     fs = connection_base(fs);
     identify(call);
-    if (fs->setup->config->key.squash_root && !call->caller.who.uid)
-        call->caller.who = (struct client_credentials){NOBODY_ID, NOBODY_ID};
+    if (fs->setup->config->key.squash_root) {
+        call->powers.capabilities = 0;
+        if (!call->caller.who.uid)
+            call->caller.who =
+                (struct client_credentials){NOBODY_ID, NOBODY_ID, .powers = &call->powers};
+    }
     call->caller.umask = fs->umask;
     call->link = (GList){.data = call};
     g_mutex_lock(&fs->lock);

@@ -6,6 +6,7 @@
 #pragma once
 #include "client/client.h"
 #include "client/rfs.h"
+#include "wire/inode.pb-c.h"
 
 #define CALLER_GROUPS 32 /* that need no allocation */
 
@@ -26,6 +27,7 @@ struct call {
 
     struct caller caller;
     gid_t few_groups[CALLER_GROUPS], *many_groups;
+    Pb__Powers powers;
     GList link;
 };
 

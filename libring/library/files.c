@@ -4,6 +4,7 @@
 #include <linux/xattr.h>
 #include <unistd.h>
 
+#include "client/path/rights.h"
 #include "client/view/view.h"
 #include "library/files.h"
 #include "library/mounted.h"
@@ -17,7 +18,7 @@
 /* How long a handle's writes go on before they look again for a chmod or setcap. */
 #define PLAIN_FOR_NS SECONDS(1)
 
-/* A program that is changed loses its capabilities and, unless root changes it, its set-id bits. */
+/* A program that is changed loses its capabilities and, but for CAP_FSETID, its set-id bits. */
 static int drop_privileges(const struct caller *caller, uint64_t ino)
 {
     struct span name = span_of_text(XATTR_NAME_CAPS);
@@ -27,14 +28,14 @@ static int drop_privileges(const struct caller *caller, uint64_t ino)
         error = client_removexattr(caller->client, ino, name);
     if (error == -ENODATA)
         error = 0;
-    if (error || caller->who.uid == 0)
+    if (error || rights_capable(&caller->who, CAP_FSETID))
         return error;
 
     struct client_attr attr;
     if ((error = client_getattr(caller->client, ino, &attr)))
         return error;
     uint32_t mode = attr.stat.st_mode & ~S_ISUID;
-    if ((mode & S_IXGRP) || !caller_in_group(caller, attr.stat.st_gid))
+    if ((mode & S_IXGRP) || !rights_in_group(&caller->who, attr.stat.st_gid))
         mode &= ~S_ISGID;
     struct client_setattr change = {.set_mode = true, .mode = mode & ALLPERMS};
     return mode == attr.stat.st_mode ? 0 : client_setattr(caller->client, ino, &change, &attr);

@@ -3,16 +3,8 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "client/path/rights.h"
 #include "wire/limits.h"
-
-bool caller_in_group(const struct caller *caller, uint32_t group)
-{
-    const struct client_credentials *who = &caller->who;
-    for (size_t i = 0; i < who->group_count; i++)
-        if (who->groups[i] == group)
-            return true;
-    return who->uid == 0 || who->gid == group;
-}
 
 int path_split(const char *path, struct span *above, struct span *name)
 {
@@ -65,12 +57,10 @@ int place_may_add(const struct caller *caller, const struct place *place)
 int place_may_remove(const struct caller *caller, const struct place *place,
                      const struct stat *inode)
 {
-    uint32_t uid = caller->who.uid;
+    Pb__Inode directory = {.mode = place->directory.mode, .uid = place->directory.uid};
+    Pb__Inode entry = {.uid = inode->st_uid, .gid = inode->st_gid};
     int error = place_may_add(caller, place);
-    if (!error && (place->directory.mode & S_ISVTX) && uid != 0 && uid != inode->st_uid &&
-        uid != place->directory.uid)
-        return -EPERM;
-    return error;
+    return error || rights_pass_sticky(&caller->who, &directory, &entry) ? error : -EPERM;
 }
 
 int place_make(const struct caller *caller, const struct place *place, uint32_t mode,
@@ -82,7 +72,8 @@ int place_make(const struct caller *caller, const struct place *place, uint32_t 
         return error == -EACCES && place_stat(caller, place, out) == 0 ? -EEXIST : error;
 
     /* Or else anybody could make a program that runs in the directory's group. */
-    if ((directory->mode & S_ISGID) && (mode & S_IXGRP) && !caller_in_group(caller, directory->gid))
+    if ((directory->mode & S_ISGID) && (mode & S_IXGRP) &&
+        !rights_keep_setgid(&caller->who, directory->uid, directory->gid))
         mode &= ~S_ISGID;
 
     struct client_user user = {caller->who.uid, caller->who.gid, caller->umask};

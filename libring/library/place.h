@@ -33,6 +33,3 @@ int place_may_add(const struct caller *caller, const struct place *place);
 /* May the caller remove the name, which leads to `inode`? */
 int place_may_remove(const struct caller *caller, const struct place *place,
                      const struct stat *inode);
-
-/* Root is in every group. */
-bool caller_in_group(const struct caller *caller, uint32_t group);

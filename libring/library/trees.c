@@ -24,11 +24,23 @@ static int step_control(const struct caller *caller, const struct path_call *cal
                          &exchange->reply);
 }
 
+/* The path that was given may end in a link, and starts at the mount. */
+static int expire_on_mount(int fd, uint64_t seconds)
+{
+    g_autofree char *link = g_strdup_printf("/proc/self/fd/%d", fd);
+    g_autofree char *path = g_file_read_link(link, NULL);
+    return path ? control_expire(fd, path, seconds) : -ENOENT;
+}
+
 static int control_on_mount(int root, const struct path_call *call)
 {
     struct exchange *exchange = call->out;
     int fd = mounted_open_any(root, call->path);
-    int error = fd < 0 ? fd : control_call(fd, exchange->request, &exchange->reply);
+    int error = fd;
+    if (fd >= 0 && exchange->request->verb == PB__CONTROL_REQUEST__VERB__EXPIRE)
+        error = expire_on_mount(fd, exchange->request->number);
+    else if (fd >= 0)
+        error = control_call(fd, exchange->request, &exchange->reply);
     mounted_close(fd);
     return error;
 }

@@ -9,6 +9,8 @@
 /* The partition that keeps the *catalog*: quotas, snapshots and their schedules. */
 #define CATALOG_PARTITION id_partition(ROOT_INO)
 
+#define EXPIRER_IDS_MAX 1024 /* in each of its lists */
+
 /* On a mount, a tree's snapshots are in this directory of its root, which is not listed. */
 #define SHELF_NAME ".snapshots"
 

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "client/file/file.h"
+#include "client/path/rights.h"
 #include "client/session/session.h"
 #include "wire/chunk.h"
 #include "wire/content.h"
@@ -68,8 +69,8 @@ static bool parse_copies(struct span value, Pb__SetAttrRequest *out)
     return valid;
 }
 
-int copies_setxattr(struct client *client, uint32_t uid, uint64_t ino, const char *name,
-                    struct span value)
+int copies_setxattr(struct client *client, const struct client_credentials *who, uint64_t ino,
+                    const char *name, struct span value)
 {
     Pb__SetAttrRequest body = PB__SET_ATTR_REQUEST__INIT;
     body.ino = ino;
@@ -79,10 +80,8 @@ int copies_setxattr(struct client *client, uint32_t uid, uint64_t ino, const cha
     g_auto(rpc_reply) reply = {0};
     const Pb__Inode *inode;
     int error = get_inode(client, ino, &reply, &inode);
-    if (error)
+    if (error || (error = rights_check(who, inode, NEED_OWNER)))
         return error;
-    if (uid != 0 && uid != inode->uid)
-        return -EPERM;
     if (inode->copies == body.copies && !inode->lazy == !body.lazy)
         return 0;
     return ask(client_router(client), ino, &method_setattr, &body, NULL);

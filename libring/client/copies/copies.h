@@ -14,10 +14,10 @@
 
 bool copies_is_xattr(const char *name);
 
-/* Both wait. Only root and the owner may set; others get -EPERM. */
+/* Both wait. Only one who could chmod may set; others get -EPERM. */
 int copies_getxattr(struct client *client, uint64_t ino, const char *name, GBytes **out);
-int copies_setxattr(struct client *client, uint32_t uid, uint64_t ino, const char *name,
-                    struct span value);
+int copies_setxattr(struct client *client, const struct client_credentials *who, uint64_t ino,
+                    const char *name, struct span value);
 
 /* What LOCATE_XATTR gives, for one who has no client. Waits. */
 int copies_locate(struct router *router, uint64_t ino, uint64_t from, GBytes **out);

@@ -8,23 +8,9 @@
 
 #include "client/path/access.h"
 #include "client/path/resolve.h"
+#include "client/path/rights.h"
 #include "client/session/cache.h"
 #include "wire/named_key.h"
-
-/* Says no if in doubt. */
-static bool plainly_allows(const struct client_credentials *who, const Pb__Inode *inode, int mask)
-{
-    if (!who->uid)
-        return true;
-    unsigned rights = inode->mode >> 6;
-    if (who->uid != inode->uid) {
-        bool member = who->gid == inode->gid;
-        for (size_t i = 0; i < who->group_count; i++)
-            member = member || who->groups[i] == inode->gid;
-        rights = inode->xattr_count ? 0 : inode->mode >> (member ? 3 : 0);
-    }
-    return !(mask & ~rights);
-}
 
 static const Pb__Inode *from_cache(struct client *client, const struct client_credentials *who,
                                    struct span path)
@@ -32,7 +18,7 @@ static const Pb__Inode *from_cache(struct client *client, const struct client_cr
     struct cache *cache = client->cache;
     for (uint64_t ino = key_root(client->config);;) {
         const struct item *item = cache_get_leased(cache, subject_inode(ino));
-        if (!item || !S_ISDIR(item->inode->mode) || !plainly_allows(who, item->inode, X_OK))
+        if (!item || !S_ISDIR(item->inode->mode) || !rights_plainly_allow(who, item->inode, X_OK))
             return NULL;
         struct span name = path_take_name(&path);
         if (!name.size)
@@ -51,7 +37,7 @@ int client_resolve_directory(struct client *client, const struct client_credenti
         client->view || path_check(path) ? NULL : from_cache(client, who, path);
     if (inode) {
         *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
-                                         plainly_allows(who, inode, W_OK | X_OK)};
+                                         rights_plainly_allow(who, inode, W_OK | X_OK)};
         return 0;
     }
     struct client_entry entry;
@@ -60,6 +46,6 @@ int client_resolve_directory(struct client *client, const struct client_credenti
     if (error)
         return error;
     *out = (struct client_directory){found->st_ino, found->st_mode, found->st_uid, found->st_gid};
-    out->plainly_writable = !who->uid || (who->uid == out->uid && (out->mode & S_IWUSR));
+    out->plainly_writable = access_is_plain(who, found, W_OK);
     return S_ISDIR(found->st_mode) ? access_check(client, who, found, X_OK) : -ENOTDIR;
 }

@@ -7,6 +7,7 @@
 
 #include "client/file/layout.h"
 #include "client/path/resolve.h"
+#include "client/path/rights.h"
 #include "client/session/cache.h"
 #include "client/session/handles.h"
 #include "wire/fetch.h"
@@ -25,9 +26,18 @@ static Pb__FetchRequest request_for(const struct client_credentials *who, struct
     return request;
 }
 
+/* A server lets user 0 read everything, and knows no other capabilities. */
+static bool server_can_judge(const struct client_credentials *who)
+{
+    bool reads_all =
+        rights_capable(who, CAP_DAC_OVERRIDE) || rights_capable(who, CAP_DAC_READ_SEARCH);
+    return reads_all == (who->uid == 0);
+}
+
 /* Returns 0 with a reply that has an inode, -EAGAIN if the client should walk, or the result of the
  * whole call. */
-static int ask(struct client *client, const Pb__FetchRequest *request, rpc_reply *reply)
+static int ask(struct client *client, const struct client_credentials *who,
+               const Pb__FetchRequest *request, rpc_reply *reply)
 {
     struct span path = span_of_field(request->path);
     int error = path_check(path);
@@ -36,7 +46,8 @@ static int ask(struct client *client, const Pb__FetchRequest *request, rpc_reply
                                  env_after(client->env, client->config->call_timeout_ns));
     if (error)
         return error;
-    if (client->config->key.tree || client->config->key.squash_root || path_is_cached(client, path))
+    if (client->config->key.tree || client->config->key.squash_root || !server_can_judge(who) ||
+        path_is_cached(client, path))
         return -EAGAIN;
 
     uint64_t hash = path_directory_hash(path, request->names);
@@ -127,7 +138,7 @@ static int read_through_server(struct client *client, const struct client_creden
     Pb__FetchRequest request = request_for(who, path);
     uint64_t began = cache_moment(client->cache);
     g_auto(rpc_reply) reply = {0};
-    int error = ask(client, &request, &reply);
+    int error = ask(client, who, &request, &reply);
     if (error)
         return error;
 
@@ -187,7 +198,7 @@ static int list_through_server(struct client *client, const struct client_creden
     request.names = true;
     request.after_cookie = visit->cookie;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(client, &request, &reply);
+    int error = ask(client, who, &request, &reply);
     if (error)
         return error;
 

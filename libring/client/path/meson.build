@@ -1,2 +1,2 @@
-client_sources += files('access.c', 'resolve.c', 'fetch.c')
+client_sources += files('access.c', 'resolve.c', 'rights.c', 'fetch.c')
 client_sources += files('directory.c')

@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "client/file/file.h"
+#include "client/path/rights.h"
 #include "client/trees/trees.h"
 #include "client/view/table.h"
 #include "wire/inode.h"
@@ -19,25 +20,15 @@ struct control {
     void *borrowed; /* a message that the reply points into, or NULL */
 };
 
-static int check_owner(const struct control *control)
-{
-    return !control->who->uid || control->who->uid == control->inode->uid ? 0 : -EPERM;
-}
-
 static int check_tree(const struct control *control)
 {
     return control->inode->tree == control->inode->ino ? 0 : -ENOTBLK;
 }
 
-static int check_own_tree(const struct control *control)
-{
-    return check_tree(control) ? check_tree(control) : check_owner(control);
-}
-
 static int create_tree(struct control *control)
 {
-    int error = S_ISDIR(control->inode->mode) ? check_owner(control) : -ENOTDIR;
-    return error ? error : client_tree_create(control->client, control->inode->ino);
+    return S_ISDIR(control->inode->mode) ? client_tree_create(control->client, control->inode->ino)
+                                         : -ENOTDIR;
 }
 
 static int tell_totals(struct control *control)
@@ -62,8 +53,8 @@ static int count_usage(struct control *control)
 static int set_quota(struct control *control)
 {
     const Pb__SetQuotaRequest *wanted = control->request->quota;
-    if (!wanted || !wanted->account || control->who->uid)
-        return control->who->uid ? -EPERM : -EINVAL;
+    if (!wanted || !wanted->account)
+        return -EINVAL;
     Pb__SetQuotaRequest request = *wanted;
     Pb__Account account = *wanted->account;
     request.account = &account;
@@ -81,16 +72,13 @@ static int set_quota(struct control *control)
 static bool may_see(const struct control *control, const Pb__Account *account)
 {
     const struct client_credentials *who = control->who;
-    if (!who->uid)
+    if (rights_capable(who, CAP_SYS_ADMIN))
         return true;
     if (account->kind == PB__ACCOUNT__KIND__TREE)
         return inode_in_tree(control->inode, account->id);
     if (account->kind == PB__ACCOUNT__KIND__USER)
         return account->id == who->uid;
-    for (size_t i = 0; i < who->group_count; i++)
-        if (account->id == who->groups[i])
-            return true;
-    return account->id == who->gid;
+    return account->id <= UINT32_MAX && rights_in_group(who, (uint32_t)account->id);
 }
 
 static int tell_usage(struct control *control)
@@ -115,11 +103,8 @@ static int tell_usage(struct control *control)
 }
 
 /* From the top of what this client sees. */
-static int tell_path(struct control *control)
+static int name_path(struct control *control, uint64_t ino)
 {
-    uint64_t ino = control->request->number;
-    if (control->who->uid && !inode_in_tree(control->inode, ino))
-        return -EPERM;
     g_autoptr(GString) path = g_string_new(NULL);
     while (ino != view_root(control->client)) {
         g_auto(inode_view) view = {0};
@@ -138,30 +123,34 @@ static int tell_path(struct control *control)
     return 0;
 }
 
+static int tell_path(struct control *control)
+{
+    uint64_t tree = control->request->number;
+    return rights_capable(control->who, CAP_SYS_ADMIN) || inode_in_tree(control->inode, tree)
+               ? name_path(control, tree)
+               : -EPERM;
+}
+
 /* ---- Snapshots ---- */
 
 static int take_snapshot(struct control *control)
 {
-    int error = check_own_tree(control);
-    return error ? error
-                 : snapshot_take(control->client, control->inode->ino,
-                                 span_of_field(control->request->name), false, NULL);
+    return snapshot_take(control->client, control->inode->ino,
+                         span_of_field(control->request->name), false, NULL);
 }
 
 static int delete_snapshot(struct control *control)
 {
-    int error = check_own_tree(control);
-    if (!error)
-        error = snapshot_delete(control->client, control->inode->ino,
+    int error = snapshot_delete(control->client, control->inode->ino,
                                 span_of_field(control->request->name), false);
-    return error == -EPERM && !check_owner(control) ? -EBUSY : error;
+    return error == -EPERM ? -EBUSY : error;
 }
 
 static int list_snapshots(struct control *control)
 {
     Pb__SnapshotList *list;
-    int error = check_tree(control);
-    if (error || (error = snapshots_list(control->client, control->inode->ino, &list)))
+    int error = snapshots_list(control->client, control->inode->ino, &list);
+    if (error)
         return error;
     control->borrowed = list;
     size_t skip = 0;
@@ -181,29 +170,45 @@ static int set_schedule(struct control *control)
     schedule.tree = control->inode->ino;
     schedule.every_sec = control->request->number;
     schedule.keep = control->request->keep;
-    int error = check_own_tree(control);
-    return error ? error
-                 : trees_call(control->client, &method_set_schedule, CATALOG_PARTITION, &schedule,
-                              NULL);
+    return trees_call(control->client, &method_set_schedule, CATALOG_PARTITION, &schedule, NULL);
 }
 
 /* ---- Expiry: for an owner who could remove it ---- */
 
+/* A mount may show a directory that lies below a closed one. Gives the first such, or 0. */
+static int find_reach(const struct control *control, uint64_t *out)
+{
+    for (*out = control->inode->parent; *out != view_root(control->client);) {
+        g_auto(inode_view) view = {0};
+        int error = session_inode(control->client, *out, false, &view);
+        if (error || !view.inode->nlink)
+            return error ? error : -ENOENT;
+        error = client_access(control->client, control->who, view.inode->parent, X_OK);
+        if (error)
+            return error == -EACCES ? 0 : error;
+        *out = view.inode->parent;
+    }
+    *out = 0;
+    return 0;
+}
+
 static int set_expiry(struct control *control)
 {
     const Pb__Inode *inode = control->inode;
-    int error = check_owner(control);
-    if (!error && inode->ino == view_root(control->client))
-        error = -EBUSY;
-    if (!error)
-        error = inode->nlink
-                    ? client_access(control->client, control->who, inode->parent, W_OK | X_OK)
-                    : -ENOENT;
-    if (error)
+    const struct client_credentials *who = control->who;
+    if (inode->ino == view_root(control->client) || !inode->nlink)
+        return inode->nlink ? -EBUSY : -ENOENT;
+    Pb__Expirer expirer = PB__EXPIRER__INIT;
+    expirer.groups = (uint32_t *)who->groups;
+    expirer.n_groups = who->group_count;
+    expirer.powers = (Pb__Powers *)who->powers;
+    int error = client_access(control->client, who, inode->parent, W_OK | X_OK);
+    if (error || (error = find_reach(control, &expirer.reach)))
         return error;
     Pb__ExpireRequest body = PB__EXPIRE_REQUEST__INIT;
     body.ino = inode->ino;
     body.after_sec = control->request->number;
+    body.expirer = &expirer;
     struct routed_request request = {
         .method = &method_expire,
         .partition = id_partition(inode->ino),
@@ -215,39 +220,84 @@ static int set_expiry(struct control *control)
     return router_call(control->client->router, &request, NULL);
 }
 
+/* Of a file with several names, it is not known which the caller means. */
+static int tell_expiry_above(struct control *control)
+{
+    const Pb__Inode *inode = control->inode;
+    if (control->client->view || (!S_ISDIR(inode->mode) && inode->nlink != 1))
+        return 0;
+    uint64_t first = 0;
+    int64_t *first_sec = &control->reply.above_expires_sec;
+    for (uint64_t at = inode->ino, above = inode->parent;
+         above && at != view_root(control->client);) {
+        g_auto(inode_view) view = {0};
+        int error = session_inode(control->client, at = above, false, &view);
+        if (error) /* A file in a key's tree may have its name outside. */
+            return error == -EACCES ? 0 : error;
+        if (view.inode->expires_sec && (!first || view.inode->expires_sec < *first_sec)) {
+            first = at;
+            *first_sec = view.inode->expires_sec;
+        }
+        above = view.inode->parent;
+    }
+    return first ? name_path(control, first) : 0;
+}
+
 static int describe(struct control *control)
 {
     control->reply.number = control->inode->tree;
     control->reply.is_tree = !check_tree(control);
     control->reply.expires_sec = control->inode->expires_sec;
-    return 0;
+    control->reply.expiry_stop = control->inode->expiry_stop;
+    return tell_expiry_above(control);
+}
+
+/* ---- Who may do what ---- */
+
+static const struct verb {
+    int (*run)(struct control *control);
+    enum need need;
+    bool on_a_tree, only_reads;
+} verbs[] = {
+    [PB__CONTROL_REQUEST__VERB__DESCRIBE] = {describe, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__CREATE_TREE] = {create_tree, NEED_OWNER},
+    [PB__CONTROL_REQUEST__VERB__TOTALS] = {tell_totals, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__SET_QUOTA] = {set_quota, NEED_ADMIN},
+    [PB__CONTROL_REQUEST__VERB__USAGE] = {tell_usage, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT] = {take_snapshot, NEED_OWNER, .on_a_tree = true},
+    [PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT] = {delete_snapshot, NEED_OWNER, .on_a_tree = true},
+    [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = {list_snapshots, NEED_NOTHING, .on_a_tree = true,
+                                                   .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__SET_SCHEDULE] = {set_schedule, NEED_OWNER, .on_a_tree = true},
+    [PB__CONTROL_REQUEST__VERB__EXPIRE] = {set_expiry, NEED_OWNER},
+    [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = {tell_path, NEED_NOTHING, .only_reads = true},
+};
+
+static const struct verb *verb_of(const Pb__ControlRequest *request)
+{
+    size_t number = request->verb;
+    return number < G_N_ELEMENTS(verbs) && verbs[number].run ? &verbs[number] : NULL;
+}
+
+bool trees_control_changes(const Pb__ControlRequest *request)
+{
+    return verb_of(request) && !verb_of(request)->only_reads;
 }
 
 int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,
                   const Pb__ControlRequest *request, Pb__ControlReply **out)
 {
-    static int (*const verbs[])(struct control * control) = {
-        [PB__CONTROL_REQUEST__VERB__DESCRIBE] = describe,
-        [PB__CONTROL_REQUEST__VERB__CREATE_TREE] = create_tree,
-        [PB__CONTROL_REQUEST__VERB__TOTALS] = tell_totals,
-        [PB__CONTROL_REQUEST__VERB__SET_QUOTA] = set_quota,
-        [PB__CONTROL_REQUEST__VERB__USAGE] = tell_usage,
-        [PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT] = take_snapshot,
-        [PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT] = delete_snapshot,
-        [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = list_snapshots,
-        [PB__CONTROL_REQUEST__VERB__SET_SCHEDULE] = set_schedule,
-        [PB__CONTROL_REQUEST__VERB__EXPIRE] = set_expiry,
-        [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = tell_path,
-    };
-    if ((size_t)request->verb >= G_N_ELEMENTS(verbs) ||
-        (client->view && !(view_generation(client) && verbs[request->verb] == describe)))
+    const struct verb *verb = verb_of(request);
+    if (!verb || (client->view && !(view_generation(client) && verb->run == describe)))
         return -EOPNOTSUPP;
     autofree_message(Pb__Inode) inode = NULL;
     int error = files_flush_inode(client->files, ino);
     if (error || (error = trees_get_inode(client, ino, &inode)))
         return error;
     struct control control = {client, who, inode, request, PB__CONTROL_REPLY__INIT};
-    error = verbs[request->verb](&control);
+    error = verb->on_a_tree ? check_tree(&control) : 0;
+    if (!error && !(error = rights_check(who, inode, verb->need)))
+        error = verb->run(&control);
     if (!error)
         *out = message_copy(&control.reply);
     message_free(control.borrowed);

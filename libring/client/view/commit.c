@@ -138,6 +138,14 @@ static void propose(struct transaction *transaction, struct proposal *proposal)
     }
 }
 
+bool transaction_has_changes(struct client *face)
+{
+    struct proposal proposal = {PB__TRANSACT_REQUEST__INIT};
+    propose(transaction_of(face->view), &proposal);
+    arena_clear(&proposal.memory);
+    return proposal.coordinator || proposal.request.n_attrs || proposal.request.n_xattrs;
+}
+
 static int send_proposal(struct transaction *transaction)
 {
     struct proposal proposal = {PB__TRANSACT_REQUEST__INIT, .coordinator = transaction->view.root};

@@ -27,7 +27,8 @@ void transaction_notice(struct client *face, uint64_t ino);
  *   -E2BIG   it is beyond a limit of wire/limits.h
  */
 int transaction_commit(struct client *face);
-void transaction_abort(struct client *face); /* harmless after the end */
+bool transaction_has_changes(struct client *face); /* before its end; does not wait */
+void transaction_abort(struct client *face);       /* harmless after the end */
 
 void view_release(struct client *face); /* may wait */
 
