@@ -1,6 +1,7 @@
 #include "cli/keys/spread.h"
 
 #include "client/admin/survey.h"
+#include "wire/trees.h"
 
 #define ASK_TIMEOUT_NS SECONDS(1)
 #define PATIENCE_NS SECONDS(5)
@@ -34,6 +35,17 @@ static int ask(struct cli_cluster *cluster, GPtrArray *addresses, uint64_t versi
     return error;
 }
 
+/* A restore learns from the chunkservers' disks which keys have been revoked. */
+static void await_rosters(struct cli_cluster *cluster, const Pb__Map *map)
+{
+    struct admin admin = admin_of(cluster);
+    g_autoptr(GArray) inquiries = inquiries_create();
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        if (map->chunkservers[i]->up)
+            inquiries_add(inquiries, map->chunkservers[i]->address, &method_rosters, NULL);
+    inquiries_make(&admin, inquiries, PATIENCE_NS);
+}
+
 void spread_await(struct cli_cluster *cluster)
 {
     g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
@@ -49,6 +61,7 @@ void spread_await(struct cli_cluster *cluster)
     while (ask(cluster, behind, map->pb->version) == 0 && behind->len &&
            env_now(cluster->env) < deadline_ns && fiber_sleep(cluster->env, RETRY_NS) == 0)
         ;
+    await_rosters(cluster, map->pb);
     g_ptr_array_extend(behind, down, NULL, NULL);
     for (guint i = 0; i < behind->len; i++)
         cli_fail("the server at %s has not heard of this yet, and will when it is back in touch",

@@ -1,20 +1,24 @@
 /* rfs backup and rfs restore: the namespace in a local file. */
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "base/log.h"
+#include "cli/files/inode.h"
 #include "cli/output/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 #include "host/backup_file.h"
 #include "host/control.h"
+#include "ring/restore.h"
 
 #define MAP_TIMEOUT_NS SECONDS(30)
 
 struct job {
     const char *argument, *name;
-    gboolean as_json, resume;
+    gboolean as_json, resume, finish;
     struct progress progress;
 };
 
@@ -35,6 +39,27 @@ static int file_outcome(const char *action, const char *path, int error)
     return ask_outcome(action, path, error);
 }
 
+/* Whether the path is in the data folder of a metaserver, should that be on this machine. */
+static bool is_with_a_metaserver(const struct setup *setup, const char *path)
+{
+    g_autofree char *parent = g_path_get_dirname(path);
+    for (guint i = 0; i < setup->conf->daemons->len; i++) {
+        const struct conf_daemon *daemon = setup->conf->daemons->pdata[i];
+        g_autofree char *data = setup_data_folder(setup->path, daemon);
+        int inner = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        int outer = open(data, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        bool within = daemon->kind == DAEMON_METASERVER && inner >= 0 && outer >= 0 &&
+                      directory_within(inner, outer);
+        if (inner >= 0)
+            close(inner);
+        if (outer >= 0)
+            close(outer);
+        if (within)
+            return true;
+    }
+    return false;
+}
+
 static int save(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
@@ -43,8 +68,13 @@ static int save(struct cli_cluster *cluster, void *context)
     g_autofree char *name = job->name ? g_strdup(job->name) : name_by_time("backup-");
     struct backup_file file = {job->argument, show_progress, job};
     job->progress.env = cluster->env;
-    int error = backup_file_write(cli_client(cluster), name, &file);
+    int error = is_with_a_metaserver(cluster->setup, file.path)
+                    ? -EDEADLK
+                    : backup_file_write(cli_client(cluster), name, &file);
     progress_end(&job->progress);
+    if (error == -EDEADLK)
+        return cli_fail("that path is on the cluster itself, so the backup would be lost with what "
+                        "it is to save; give a path on another filesystem");
     if (error == -ENOTUNIQ || error == -EINVAL)
         return cli_fail(error == -EINVAL ? "a backup's name is a file's, with no slash"
                                          : "a backup or snapshot has that name already");
@@ -144,6 +174,33 @@ static int run_backup(const struct command *command, int argc, char **argv)
     return cli_run(conf, g_str_equal(verb, "list") ? list : save, &job);
 }
 
+static void report_restore(const struct restore_report *report)
+{
+    if (report->absent_chunkservers)
+        printf("%zu of the backup's chunkservers have not come. Start those that still exist; "
+               "`rfs status` says whether their data is missed.\n",
+               report->absent_chunkservers);
+    if (report->keys_left_out)
+        printf("%zu named keys stay out, since they were or may have been revoked after the "
+               "backup; `rfs key list` shows the others.\n",
+               report->keys_left_out);
+    puts("Restored. Nothing expires, and no newer data or scheduled snapshot is deleted, until "
+         "`rfs restore --finish`.");
+}
+
+static int finish(struct cli_cluster *cluster, void *unused)
+{
+    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
+        return EXIT_FAILURE;
+    int error = backup_finish_restore(cli_client(cluster));
+    if (error == -EBUSY)
+        return cli_fail("the restore was cut short; first run `rfs restore FILE --resume`");
+    if (error)
+        return cli_fail("cannot finish the restore: %s", g_strerror(-error));
+    puts("Expiry, schedules and the deletion of stray data go on.");
+    return EXIT_SUCCESS;
+}
+
 static int restore(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
@@ -158,6 +215,11 @@ static int restore(struct cli_cluster *cluster, void *context)
     if (error == -ENOTEMPTY)
         return cli_fail("the cluster has files. A backup goes into new, empty metaservers; "
                         "to go on with a restore that was cut short, add --resume");
+    if (error == -EBUSY)
+        return cli_fail("a restore of another backup was cut short. Go on with that file and "
+                        "--resume, or empty the metaservers' data folders again");
+    if (!error && map_holds_deletions(router_map(cluster->router)))
+        report_restore(&file.report);
     return file_outcome("restore", job->argument, error);
 }
 
@@ -167,10 +229,13 @@ static int run_restore(const struct command *command, int argc, char **argv)
     g_autofree char *conf = NULL;
     const GOptionEntry entries[] = {
         {"resume", 0, 0, G_OPTION_ARG_NONE, &job.resume, "Go on with a restore of this same file"},
+        {"finish", 0, 0, G_OPTION_ARG_NONE, &job.finish, "Let expiry and other deletions go on"},
         {NULL}};
     cli_parse(command, entries, &argc, &argv, &conf);
-    if (argc != 2)
-        return cli_misuse(command, "give the file of a backup");
+    if (job.finish && argc == 1)
+        return cli_run(conf, finish, NULL);
+    if (argc != 2 || job.finish)
+        return cli_misuse(command, "give the file of a backup, or --finish alone");
     job.argument = argv[1];
     return cli_run(conf, restore, &job);
 }
@@ -183,9 +248,10 @@ COMMAND(backup, .group = GROUP_TREES,
             "stays on the chunkservers until the backup is released.",
         .example = "rfs backup /var/backups/rfs-monday", .run = run_backup);
 COMMAND(
-    restore, .group = GROUP_TREES, .arguments = "FILE [--resume]",
+    restore, .group = GROUP_TREES, .arguments = "FILE [--resume]\n--finish",
     .summary = "Load a backup, after the loss of every metaserver's disk",
     .details =
         "Start the metaservers with empty data folders, and the chunkservers with the disks that\n"
-        "they had, under the same rfs.conf and keys. Mount after the restore.",
+        "they had, under the same rfs.conf and keys. Mount after the restore. Nothing expires,\n"
+        "and no newer data or scheduled snapshot is deleted, until --finish.",
     .example = "rfs restore /var/backups/rfs-monday", .run = run_restore);

@@ -2,7 +2,11 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
+#include <sys/xattr.h>
 #include <unistd.h>
+
+#include "client/view/table.h"
 
 static int write_all(void *context, struct span bytes)
 {
@@ -53,6 +57,14 @@ static int put_in_place(const struct backup_file *file, const char *temporary)
     return 0;
 }
 
+/* The open file is asked, so no link or bind mount can hide where it is. */
+static bool is_on_cluster(int fd, const struct client *client)
+{
+    char id[32] = "";
+    g_autofree char *own = g_strdup_printf("%016" PRIx64, client->config->cluster_id);
+    return fgetxattr(fd, "user.rfs.cluster", id, sizeof id - 1) > 0 && g_str_equal(id, own);
+}
+
 int backup_file_write(struct client *client, const char *name, struct backup_file *file)
 {
     if (faccessat(AT_FDCWD, file->path, F_OK, AT_SYMLINK_NOFOLLOW) == 0)
@@ -62,7 +74,9 @@ int backup_file_write(struct client *client, const char *name, struct backup_fil
     if (file->fd < 0)
         return -errno;
     struct backup_stream stream = stream_of(file);
-    int error = backup_write(client, span_of_text(name), &stream, &file->inodes);
+    int error = is_on_cluster(file->fd, client)
+                    ? -EDEADLK
+                    : backup_write(client, span_of_text(name), &stream, &file->inodes);
     if (error == -EEXIST)
         error = -ENOTUNIQ;
     else if (!error && (error = put_in_place(file, temporary)))
@@ -87,7 +101,7 @@ int backup_file_restore(struct client *client, struct backup_file *file, bool re
     if ((file->fd = open(file->path, O_RDONLY | O_CLOEXEC)) < 0)
         return -errno;
     struct backup_stream stream = stream_of(file);
-    int error = backup_restore(client, &stream, resume);
+    int error = backup_restore(client, &stream, resume, &file->report);
     close(file->fd);
     return error;
 }

@@ -9,10 +9,11 @@ struct backup_file {
     void *context;
     uint64_t inodes; /* that were written */
     int fd;
+    struct restore_report report;
 };
 
 /* The file appears whole and synced, for its owner alone, or not at all. Gives -EEXIST if the path
- * is in use, and -ENOTUNIQ if the name is. */
+ * is in use, -ENOTUNIQ if the name is, and -EDEADLK if the path is on the cluster itself. */
 int backup_file_write(struct client *client, const char *name, struct backup_file *file);
 int backup_file_check(struct backup_file *file, Pb__BackupHead **head);
 int backup_file_restore(struct client *client, struct backup_file *file, bool resume);

@@ -2,6 +2,7 @@
 
 #include "metaserver/content/slices.h"
 #include "metaserver/replication/replication.h"
+#include "ring/restore.h"
 
 #define PAGE_SLICES 1024
 
@@ -163,6 +164,8 @@ bool garbage_visit(void *context, uint32_t partition)
 
 int garbage_note_stray(struct op *op, uint64_t server, uint64_t slice)
 {
+    if (map_holds_deletions(router_map(op->server->router))) /* its grace begins after that */
+        return 0;
     struct key key = stray_key(server, slice);
     bool known;
     int error = key_exists(op, key, &known);
@@ -186,7 +189,8 @@ static int judge_stray(struct op *op, struct page *page, uint64_t id)
         stray->found_ns = op->time_ns;
         op_put_message(op, &key, stray);
     }
-    if ((uint64_t)op->time_ns - stray->found_ns < op->server->config->stray_grace_ns) {
+    if ((uint64_t)op->time_ns - stray->found_ns < op->server->config->stray_grace_ns ||
+        map_holds_deletions(router_map(op->server->router))) {
         page->waiting = true;
         return 0;
     }

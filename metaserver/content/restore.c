@@ -72,7 +72,7 @@ int content_load_extent(struct op *op, uint64_t ino, struct span record, Pb__Sli
         return error;
     slice_hold(op, slice, ino, extent);
     slice_save(op, slice);
-    return chores_note_extent(op, ino, extent);
+    return ino == OWNER_SNAPSHOTS ? 0 : chores_note_extent(op, ino, extent);
 }
 
 int content_allow_upkeep(struct op *op)

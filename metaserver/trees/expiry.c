@@ -7,6 +7,7 @@
 
 #include "metaserver/content/content.h"
 #include "metaserver/trees/state.h"
+#include "ring/restore.h"
 #include "wire/namespace.h"
 
 #define LIFE_SEC_MAX ((uint64_t)100 * 366 * 86400)
@@ -172,7 +173,7 @@ static int mark_first_due(struct op *op, const void *argument)
     *due = (struct due){.any = first.count > 0};
     if (error || !due->any)
         return error;
-    if (content_allow_upkeep(op) != 0)
+    if (content_allow_upkeep(op) != 0 || map_holds_deletions(router_map(op->server->router)))
         return 0;
     Pb__Inode *inode;
     error = inode_load(op, first.at[0].number, &inode);

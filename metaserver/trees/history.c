@@ -12,13 +12,18 @@ static struct history *history_of(struct op *op)
     return &op_term(op)->history;
 }
 
+struct still still_of(const Pb__Snapshot *record)
+{
+    return (struct still){record->generation, record->tree, record->backup, record->held_through};
+}
+
 static bool load_still(void *stills, struct span key, struct span value)
 {
     autofree_message(Pb__Snapshot) record = message_unpack(&pb__snapshot__descriptor, value);
     struct key_fields fields;
     key_parse(key, &fields);
     /* One that cannot be read keeps all that it may need. */
-    struct still still = {(uint32_t)fields.id, record ? record->tree : ROOT_INO};
+    struct still still = record ? still_of(record) : (struct still){(uint32_t)fields.id, ROOT_INO};
     g_array_append_val(stills, still);
     return true;
 }
@@ -70,7 +75,8 @@ bool history_has_tree(struct op *op, uint64_t tree)
 {
     const GArray *stills = history_of(op)->stills;
     for (guint i = 0; i < stills->len; i++)
-        if (g_array_index(stills, struct still, i).tree == tree)
+        if (g_array_index(stills, struct still, i).tree == tree &&
+            !g_array_index(stills, struct still, i).held_through)
             return true;
     return false;
 }
@@ -169,7 +175,7 @@ int history_check_route(struct op *op)
     const GArray *stills = history_of(op)->stills;
     for (guint i = 0; i < stills->len; i++)
         if (g_array_index(stills, struct still, i).generation == op->route->snapshot)
-            return 0;
+            return g_array_index(stills, struct still, i).held_through ? -ESTALE : 0;
     return -ESTALE;
 }
 

@@ -13,6 +13,8 @@
 struct still {
     uint32_t generation;
     uint64_t tree;
+    bool backup;
+    uint32_t held_through; /* if not 0 it is deleted, and only keeps pasts for a backup */
 };
 
 /* Part of a struct term. */
@@ -25,6 +27,7 @@ struct history {
 
 int history_load(struct term *term);
 void history_clear(struct history *history);
+struct still still_of(const Pb__Snapshot *record);
 
 /* The newest snapshot that the op's changes come after. */
 uint32_t history_generation(struct op *op);

@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <sys/stat.h>
 
+#include "metaserver/content/content.h"
 #include "metaserver/trees/state.h"
 #include "wire/namespace.h"
 
@@ -205,9 +206,11 @@ struct walks {
 static int find_walks(struct op *op, const void *argument)
 {
     struct walks *walks = (void *)argument;
-    struct records errands;
-    int error =
-        errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, DIRECTORIES_AT_ONCE, &errands);
+    struct records errands = {0};
+    int error = content_allow_upkeep(op); /* a restore may have yet to load the entries */
+    if (!error)
+        error =
+            errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, DIRECTORIES_AT_ONCE, &errands);
     walks->count = errands.count;
     for (size_t i = 0; i < errands.count; i++)
         walks->at[i] = (struct walk){op->server, errands.at[i].number};

@@ -13,7 +13,8 @@ static int load_inode(struct op *op, uint64_t ino, struct span value)
     Pb__Inode *inode = op_unpack(op, &pb__inode__descriptor, value);
     if (!inode || inode->ino != ino || !inode->nlink)
         return -EINVAL;
-    inode->born = history_generation(op);
+    inode->born = MIN(inode->born, history_generation(op));
+    inode->expiring = false; /* so that it can still be renewed */
     if (ino != ROOT_INO)
         inode->version = 0; /* which makes it new */
     if (S_ISDIR(inode->mode) && inode->n_trees)
@@ -22,20 +23,35 @@ static int load_inode(struct op *op, uint64_t ino, struct span value)
     return op_reserve_ino(op, ino);
 }
 
+static int load_past(struct op *op, const Pb__BackupPage *page, const struct key_fields *fields,
+                     struct span value)
+{
+    const Pb__Past *past = op_unpack(op, &pb__past__descriptor, value);
+    int error = past ? op_reserve_ino(op, fields->id) : -EINVAL;
+    if (error || past->absent || fields->subkind != SUBKEY_EXTENT)
+        return error;
+    return content_load_extent(op, OWNER_SNAPSHOTS, span_of_field(past->value), page->slices,
+                               page->n_slices);
+}
+
 static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpItem *item)
 {
     struct key_fields fields;
-    if (!key_parse(span_of_field(item->key), &fields) || fields.kind != KEY_INODE ||
-        fields.version || id_partition(fields.id) != op->partition)
+    if (!key_parse(span_of_field(item->key), &fields) ||
+        fields.kind != (fields.version ? KEY_PAST : KEY_INODE) ||
+        id_partition(fields.id) != op->partition)
         return -EINVAL;
     struct key key = key_copy(span_of_field(item->key));
     struct span value = span_of_field(item->value), there;
     int error = op_get(op, &key, &there);
-    if (fields.subkind == SUBKEY_RECORD && (error == -ENOENT || (!error && fields.id == ROOT_INO)))
+    if (!fields.version && fields.subkind == SUBKEY_RECORD &&
+        (error == -ENOENT || (!error && fields.id == ROOT_INO)))
         return load_inode(op, fields.id, value);
     if (error != -ENOENT)
         return error;
     op_put(op, &key, value);
+    if (fields.version)
+        return load_past(op, page, &fields, value);
     op_changes(op, lease_key_inode(fields.id));
     if (fields.subkind == SUBKEY_EXTENT)
         return content_load_extent(op, fields.id, value, page->slices, page->n_slices);
@@ -47,17 +63,34 @@ static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpIt
     return entry ? totals_count_directories(op, fields.id, S_ISDIR(entry->type)) : -EINVAL;
 }
 
+/* The snapshots come at the end, or loading the live keys would make pasts for them. */
+static int take_step(struct op *op, const Pb__BackupPage *page, uint64_t last_step)
+{
+    uint32_t generation = 0;
+    for (size_t i = 0; i < page->n_snapshots; i++) {
+        const Pb__Snapshot *snapshot = page->snapshots[i];
+        if (snapshot->generation <= generation || snapshot->generation > GENERATION_MAX ||
+            snapshot->held_through)
+            return -EINVAL;
+        generation = snapshot->generation;
+    }
+    bool ends =
+        page->step == PB__BACKUP_PAGE__STEP__END && last_step == PB__BACKUP_PAGE__STEP__BEGIN;
+    size_t count = ends ? page->n_snapshots : 0;
+    number_save(op, NUMBER_RESTORE_STEP, page->step);
+    stills_restore(op, generation, page->snapshots, count);
+    return op->partition == CATALOG_PARTITION ? snapshots_restore(op, page->snapshots, count) : 0;
+}
+
 static int handle_load(struct op *op, const void *body)
 {
     const Pb__BackupPage *page = body;
     op->past_quotas = true;
     op_need_disk(op);
-    if (page->step != PB__BACKUP_PAGE__STEP__PAGE) {
-        number_save(op, NUMBER_RESTORE_STEP, page->step);
-        return 0;
-    }
     uint64_t step;
     int error = number_load(op, NUMBER_RESTORE_STEP, &step);
+    if (!error && page->step != PB__BACKUP_PAGE__STEP__PAGE)
+        return take_step(op, page, step);
     if (error || step != PB__BACKUP_PAGE__STEP__BEGIN) /* after END, files may have changed */
         return error ? error : step ? 0 : -ENOTEMPTY;
     error =

@@ -2,7 +2,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "metaserver/content/content.h"
 #include "metaserver/trees/state.h"
+#include "ring/restore.h"
 
 #define PERIOD_SEC_MAX ((uint64_t)10 * 366 * 86400)
 
@@ -58,7 +60,7 @@ static bool thin_out(struct op *op, const Pb__Schedule *schedule, const struct r
             snapshot->every_sec != schedule->every_sec)
             continue;
         is_taken |= (uint64_t)snapshot->taken_ns / period_ns == (uint64_t)op->time_ns / period_ns;
-        if (++kept > schedule->keep)
+        if (++kept > schedule->keep && !map_holds_deletions(router_map(op->server->router)))
             snapshots_condemn(op, snapshot);
     }
     return is_taken;
@@ -76,7 +78,7 @@ static int review_schedules(struct op *op, const void *argument)
     struct records schedules, snapshots;
     int error = schedules_load(op, &schedules);
     review->any = schedules.count > 0;
-    if (error || !review->any)
+    if (error || !review->any || content_allow_upkeep(op) != 0)
         return error;
     error = snapshots_load(op, &snapshots);
     for (size_t i = 0; i < schedules.count && !error; i++) {

@@ -4,6 +4,7 @@
  */
 #include <errno.h>
 
+#include "metaserver/content/content.h"
 #include "metaserver/namespace/step.h"
 #include "metaserver/trees/state.h"
 
@@ -41,9 +42,27 @@ static Pb__Snapshot *find_ready(const struct records *all, const Pb__Snapshot *w
 
 void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot)
 {
+    uint64_t last;
+    op_fail(op, number_load(op, NUMBER_LAST_GENERATION, &last));
+    if (snapshot->state == PB__SNAPSHOT__STATE__READY && !snapshot->backup)
+        snapshot->held_through = (uint32_t)last;
     snapshot->state = PB__SNAPSHOT__STATE__DELETING;
     save(op, snapshot);
     errand_summon(op, op->server->trees->janitor);
+}
+
+int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t count)
+{
+    uint64_t last;
+    int error = number_load(op, NUMBER_LAST_GENERATION, &last);
+    for (size_t i = 0; i < count; i++) {
+        Pb__Snapshot record = *snapshots[i];
+        record.state = PB__SNAPSHOT__STATE__READY;
+        save(op, &record);
+        last = MAX(last, record.generation);
+    }
+    number_save(op, NUMBER_LAST_GENERATION, last);
+    return error;
 }
 
 /* ---- Taking ---- */
@@ -65,6 +84,8 @@ static int begin(struct op *op, const void *argument)
         snapshot->taken_ns = namesake->taken_ns;
         return namesake->nonce == snapshot->nonce ? -EALREADY : -EEXIST;
     }
+    if (content_allow_upkeep(op) != 0) /* a backup is being loaded */
+        return -EAGAIN;
     if (all.count >= SNAPSHOTS_MAX + (snapshot->backup ? BACKUPS_BEYOND_MAX : 0) ||
         last >= GENERATION_MAX)
         return -EMLINK;
@@ -249,6 +270,7 @@ static int find_unwanted(struct op *op, const void *argument)
             snapshots_condemn(op, snapshot);
         op_need_disk(op);
         sweep->found.generation = snapshot->generation;
+        sweep->found.held_through = snapshot->held_through;
     }
     return error;
 }

@@ -64,6 +64,9 @@ int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *ac
 
 /* stills.c: a partition's part in each other verb. Waits. */
 int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *request);
+/* Raises the partition's generation, and adds these snapshots from a backup. */
+void stills_restore(struct op *op, uint32_t generation, Pb__Snapshot *const *snapshots,
+                    size_t count);
 
 /* round.c: has every partition's primary do what `request` says. Returns 0 only if all did, and
  * adds what they counted to `accounts`, unless that is NULL. Waits. */
@@ -73,6 +76,7 @@ int round_run(struct trees *trees, const Pb__RoundRequest *request, GTree *accou
 int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot); /* waits; sets its generation */
 int snapshots_load(struct op *op, struct records *out);          /* the oldest first */
 void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot);
+int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t count);
 
 /* schedules.c, at the catalog. Running takes what is due, and says whether there is any schedule.
  */

@@ -29,34 +29,63 @@ static int freeze(struct op *op, const void *argument)
     return 0;
 }
 
+/* The partition's snapshots as the op leaves them. */
 struct notice {
     struct term *term;
-    struct still still;
-    bool installed;
+    uint32_t generation;
+    struct still *stills;
+    size_t count;
 };
 
 static void take_notice(void *argument)
 {
     const struct notice *notice = argument;
     struct history *history = &notice->term->history;
-    uint32_t generation = notice->still.generation;
-    for (guint i = history->stills->len; i > 0; i--)
-        if (g_array_index(history->stills, struct still, i - 1).generation == generation)
-            g_array_remove_index(history->stills, i - 1);
-    if (notice->installed)
-        g_array_append_val(history->stills, notice->still);
-    history->generation = MAX(history->generation, generation);
-    if (history->frozen_for <= generation)
+    g_array_set_size(history->stills, 0);
+    g_array_append_vals(history->stills, notice->stills, notice->count);
+    history->generation = MAX(history->generation, notice->generation);
+    if (history->frozen_for <= notice->generation)
         history->frozen_for = 0;
     waitq_wake_all(&notice->term->changed);
 }
 
-static void stage_notice(struct op *op, const Pb__Snapshot *snapshot, bool installed)
+/* Starts with those that it has, and with room for `more`. */
+static struct notice *stage_notice(struct op *op, uint32_t generation, size_t more)
 {
+    const struct history *history = &op_term(op)->history;
     struct notice *notice = op_alloc(op, sizeof *notice);
-    *notice = (struct notice){op_term(op), {snapshot->generation, snapshot->tree}, installed};
-    number_save(op, NUMBER_GENERATION, MAX(snapshot->generation, op_term(op)->history.generation));
+    *notice = (struct notice){op_term(op), generation};
+    notice->stills = op_alloc(op, (history->stills->len + more + 1) * sizeof(struct still));
+    for (; notice->count < history->stills->len; notice->count++)
+        notice->stills[notice->count] = g_array_index(history->stills, struct still, notice->count);
+    number_save(op, NUMBER_GENERATION, MAX(generation, history->generation));
     op_on_submit(op, take_notice, notice);
+    return notice;
+}
+
+static void save_still(struct op *op, struct still still, uint64_t losses)
+{
+    Pb__Snapshot record = PB__SNAPSHOT__INIT;
+    record.generation = still.generation;
+    record.tree = still.tree;
+    record.backup = still.backup;
+    record.held_through = still.held_through;
+    record.losses = losses;
+    struct key key = key_record(KEY_SNAPSHOT, still.generation);
+    op_put_message(op, &key, &record);
+}
+
+void stills_restore(struct op *op, uint32_t generation, Pb__Snapshot *const *snapshots,
+                    size_t count)
+{
+    struct notice *notice = stage_notice(op, generation, count);
+    for (size_t i = 0; i < count; i++) {
+        if (notice->count &&
+            notice->stills[notice->count - 1].generation >= snapshots[i]->generation)
+            continue;
+        notice->stills[notice->count] = still_of(snapshots[i]);
+        save_still(op, notice->stills[notice->count++], 0);
+    }
 }
 
 static int install(struct op *op, const void *argument)
@@ -65,17 +94,15 @@ static int install(struct op *op, const void *argument)
     if (op_term(op)->history.frozen_for != snapshot->generation)
         return -ESTALE;
     struct records joining = {0};
-    Pb__Snapshot record = PB__SNAPSHOT__INIT;
-    int error = number_load(op, NUMBER_LOSSES, &record.losses);
+    uint64_t losses;
+    int error = number_load(op, NUMBER_LOSSES, &losses);
     if (!error && snapshot->tree != ROOT_INO)
         error = errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, 1, &joining);
     if (error || joining.count)
         return error ? error : -EBUSY;
-    record.generation = snapshot->generation;
-    record.tree = snapshot->tree;
-    struct key key = key_record(KEY_SNAPSHOT, snapshot->generation);
-    op_put_message(op, &key, &record);
-    stage_notice(op, snapshot, true);
+    struct notice *notice = stage_notice(op, snapshot->generation, 1);
+    notice->stills[notice->count++] = still_of(snapshot);
+    save_still(op, still_of(snapshot), losses);
     return 0;
 }
 
@@ -130,20 +157,44 @@ static int confirm(struct trees *trees, uint32_t partition, uint32_t generation)
     return error;
 }
 
-/* The generation rises even if it was never installed, so that a late freeze is refused. */
+/* The stills after the first are those of later generations. */
+static bool is_held(const struct still *stills, size_t count, uint32_t dropped)
+{
+    for (size_t i = 1; i < count && stills[i].generation <= stills[0].held_through; i++)
+        if (stills[i].backup && stills[i].generation != dropped)
+            return true;
+    return false;
+}
+
+/*
+ * A backup brings back the snapshots that there were when it was taken, so their pasts stay until
+ * it is dropped too. The generation rises even if it was never installed, so that a late freeze is
+ * refused.
+ */
 static int drop(struct op *op, const void *argument)
 {
     const Pb__Snapshot *snapshot = argument;
-    struct key key = key_record(KEY_SNAPSHOT, snapshot->generation);
-    struct span unused;
-    int error = op_get(op, &key, &unused);
-    if (!error) {
-        op_delete(op, &key);
-        errand_add(op, ERRAND_PRUNE, 0, 0, NULL);
+    struct notice *notice = stage_notice(op, snapshot->generation, 0);
+    size_t kept = 0;
+    for (size_t i = 0; i < notice->count; i++) {
+        struct still *still = &notice->stills[i];
+        bool is_it = still->generation == snapshot->generation;
+        if (is_it)
+            still->held_through = snapshot->held_through;
+        if ((is_it || still->held_through) &&
+            !is_held(still, notice->count - i, snapshot->generation)) {
+            struct key key = key_record(KEY_SNAPSHOT, still->generation);
+            op_delete(op, &key);
+            errand_add(op, ERRAND_PRUNE, 0, 0, NULL);
+            continue;
+        }
+        if (is_it)
+            save_still(op, *still, 0);
+        notice->stills[kept++] = *still;
     }
-    stage_notice(op, snapshot, false);
+    notice->count = kept;
     op_need_disk(op);
-    return error == -ENOENT ? 0 : error;
+    return 0;
 }
 
 int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *request)

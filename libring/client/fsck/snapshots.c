@@ -85,10 +85,14 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
         pass_report(check->pass, 0, 0, "the record of a snapshot is damaged");
         return;
     }
-    struct still *still = pass_find_or_add(check->stills, record->generation, sizeof *still);
     if (key->kind == KEY_SNAPSHOT) {
         Pb__Snapshot brief = {.generation = record->generation, .tree = record->tree};
         g_array_append_val(check->installed, brief);
+        if (record->held_through) /* it is deleted, but a backup needs its pasts */
+            return;
+    }
+    struct still *still = pass_find_or_add(check->stills, record->generation, sizeof *still);
+    if (key->kind == KEY_SNAPSHOT) {
         still->partitions++;
     } else if (!still->record) {
         still->record = g_steal_pointer(&record);

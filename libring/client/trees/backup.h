@@ -1,15 +1,15 @@
 /*
  * backup.h: the namespace as a stream. It is a snapshot of the root, which pins its slices, written
- * out with the places of those slices. The stream is BACKUP_MAGIC, and then frames: four bytes of
- * size and eight of XXH3, big-endian, and a message. The first is a BackupHead; the rest are
- * BackupPages, of which the last says so.
+ * out with the pasts of older snapshots and the places of all their slices. The stream is
+ * BACKUP_MAGIC, and then frames: four bytes of size and eight of XXH3, big-endian, and a message.
+ * The first is a BackupHead; the rest are BackupPages, of which the last says so.
  */
 #pragma once
 
 #include "client/trees/trees.h"
 
 #define BACKUP_MAGIC "RFS backup\n"
-#define BACKUP_FORMAT 1
+#define BACKUP_FORMAT 2
 #define BACKUP_FRAME_BYTES_MAX (16 * MIB)
 #define BACKUP_FRAME_HEAD_BYTES 12
 
@@ -29,9 +29,20 @@ int backup_write(struct client *client, struct span name, const struct backup_st
  * a newer format. *head is for message_free(). */
 int backup_check(const struct backup_stream *stream, Pb__BackupHead **head);
 
+/* What a restore had to go without. */
+struct restore_report {
+    size_t absent_chunkservers;
+    size_t keys_left_out;
+};
+
 /*
  * Loads a backup into a cluster with new metaservers and the old chunkservers.
  *   -EXDEV      it is of another cluster, or of another number of partitions
- *   -ENOTEMPTY  the cluster has files, and `resume` is not set
+ *   -ENOTEMPTY  the cluster has files or snapshots, and no restore is being resumed
+ *   -EBUSY      a restore of another backup was cut short
  */
-int backup_restore(struct client *client, const struct backup_stream *stream, bool resume);
+int backup_restore(struct client *client, const struct backup_stream *stream, bool resume,
+                   struct restore_report *report);
+
+/* Lets expiry and the other deletions go on after a restore. Gives -EBUSY if that was cut short. */
+int backup_finish_restore(struct client *client);

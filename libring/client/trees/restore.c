@@ -4,13 +4,12 @@
  */
 #include "client/trees/backup.h"
 
-#include "client/admin/admin.h"
-#include "client/view/table.h"
-#include "wire/keys.h"
+#include <inttypes.h>
 
-#define EPOCHS_SINCE_MAX (UINT64_C(1) << 32) /* more than can have passed since a backup */
-#define JOIN_WITHIN_NS SECONDS(30)
-#define POLL_NS MILLISECONDS(200)
+#include "client/trees/inherit.h"
+#include "client/view/table.h"
+#include "ring/restore.h"
+#include "wire/keys.h"
 
 struct reading {
     const struct backup_stream *stream;
@@ -90,7 +89,8 @@ int backup_check(const struct backup_stream *stream, Pb__BackupHead **head)
 static bool is_directory_record(const Pb__DumpItem *item)
 {
     struct key_fields key;
-    if (!key_parse(span_of_field(item->key), &key) || key.subkind != SUBKEY_RECORD)
+    if (!key_parse(span_of_field(item->key), &key) || key.kind != KEY_INODE ||
+        key.subkind != SUBKEY_RECORD)
         return false;
     autofree_message(Pb__Inode) inode =
         message_unpack(&pb__inode__descriptor, span_of_field(item->value));
@@ -139,13 +139,20 @@ static int load_the_rest(struct client *client, const Pb__BackupPage *page)
     return load_items(client, page, false);
 }
 
+/* The catalog comes last, so that it lists no snapshot that some partition lacks. */
 static int tell_all(struct client *client, const Pb__BackupHead *head, Pb__BackupPage__Step step)
 {
     Pb__BackupPage request = PB__BACKUP_PAGE__INIT;
     request.step = step;
+    g_autofree Pb__Snapshot **snapshots = request.snapshots =
+        g_new(Pb__Snapshot *, head->n_older + 1);
+    for (size_t i = 0; step == PB__BACKUP_PAGE__STEP__END && i < head->n_older; i++)
+        snapshots[request.n_snapshots++] = head->older[i];
+    snapshots[request.n_snapshots++] = head->snapshot;
     int error = 0;
-    for (uint32_t partition = 0; partition < head->partitions && !error; partition++)
-        error = trees_call(client, &method_load, partition, &request, NULL);
+    for (uint32_t i = 1; i <= head->partitions && !error; i++)
+        error = trees_call(client, &method_load, (CATALOG_PARTITION + i) % head->partitions,
+                           &request, NULL);
     return error;
 }
 
@@ -164,59 +171,70 @@ static int load_catalog(struct client *client, const Pb__BackupHead *head)
     return error;
 }
 
-static bool all_have_joined(struct client *client, const Pb__BackupHead *head)
+/* Gives the last step but PAGE that the catalog's partition was sent, or 0. */
+static int ask_step(struct client *client, uint64_t *step)
 {
-    for (size_t i = 0; i < head->n_chunkservers; i++)
-        if (!map_chunkserver(router_map(client->router), head->chunkservers[i]))
-            return false;
-    return true;
-}
-
-/* Goes on without those that stay away: they may have been removed since. */
-static int take_over_chunkservers(struct client *client, const Pb__BackupHead *head)
-{
-    Pb__Inherit inherit = PB__INHERIT__INIT;
-    inherit.foundings = head->foundings;
-    inherit.n_foundings = head->n_foundings;
-    inherit.least_epoch = head->epoch + EPOCHS_SINCE_MAX;
-    Pb__Command command = PB__COMMAND__INIT;
-    command.kind_case = PB__COMMAND__KIND_INHERIT;
-    command.inherit = &inherit;
-    struct admin admin = {client->env, client->config, client->rpc, client->router};
-    g_autofree char *why = NULL;
-    int error = admin_change_map(&admin, &command, env_after(client->env, JOIN_WITHIN_NS), &why);
-    uint64_t deadline_ns = env_after(client->env, JOIN_WITHIN_NS);
-    while (!error && !all_have_joined(client, head) && env_now(client->env) < deadline_ns) {
-        router_refresh(client->router);
-        error = fiber_sleep(client->env, POLL_NS);
-    }
+    struct key from = key_record(KEY_NUMBER, NUMBER_RESTORE_STEP);
+    struct key to = key_subkind_end(KEY_NUMBER, NUMBER_RESTORE_STEP, SUBKEY_RECORD);
+    Pb__DumpRequest request = PB__DUMP_REQUEST__INIT;
+    request.from_key = field_of_span(key_span(&from));
+    request.to_key = field_of_span(key_span(&to));
+    autofree_message(Pb__DumpReply) dump = NULL;
+    int error = trees_call(client, &method_dump, CATALOG_PARTITION, &request, &dump);
+    bool has_one = !error && dump->n_items && dump->items[0]->value.len == sizeof *step;
+    *step = has_one ? get_big_endian(dump->items[0]->value.data, sizeof *step) : 0;
     return error;
 }
 
-int backup_restore(struct client *client, const struct backup_stream *stream, bool resume)
+/* Gives -EALREADY if there is nothing left to resume. */
+static int begin(struct client *client, const Pb__BackupHead *head, bool resume)
 {
-    autofree_message(Pb__BackupHead) head = NULL;
     autofree_message(Pb__Inode) root = NULL;
+    autofree_message(Pb__SnapshotList) list = NULL;
+    uint64_t step;
+    int error = trees_get_inode(client, ROOT_INO, &root);
+    if (error || (error = snapshots_list(client, 0, &list)) || (error = ask_step(client, &step)))
+        return error;
+    const struct map *map = router_map(client->router);
+    if (head->cluster_id != map->pb->cluster_id || head->partitions != map->pb->n_partitions)
+        return -EXDEV;
+    g_autofree char *which = g_strdup_printf("%" PRIu32 " of %" PRId64, head->snapshot->generation,
+                                             head->snapshot->taken_ns);
+    if (step && map_is_loading(map) && !g_str_equal(map_setting(map, SETTING_RESTORE), which))
+        return -EBUSY;
+    bool used = root->entry_count || list->n_snapshots;
+    if (used && (!resume || !step))
+        return -ENOTEMPTY;
+    if (used && step == PB__BACKUP_PAGE__STEP__END && !map_is_loading(map))
+        return -EALREADY;
+    error = inherit_set_stage(client, which);
+    return error || used ? error : tell_all(client, head, PB__BACKUP_PAGE__STEP__BEGIN);
+}
+
+int backup_restore(struct client *client, const struct backup_stream *stream, bool resume,
+                   struct restore_report *report)
+{
+    *report = (struct restore_report){0};
+    autofree_message(Pb__BackupHead) head = NULL;
     uint64_t pages;
     int error = read_all(client, stream, NULL, &pages, &head);
-    if (error || (error = trees_get_inode(client, ROOT_INO, &root)))
-        return error;
-    const Pb__Map *map = router_map(client->router)->pb;
-    if (head->cluster_id != map->cluster_id || head->partitions != map->n_partitions)
-        return -EXDEV;
-    if (root->entry_count && !resume)
-        return -ENOTEMPTY;
-    /* An empty page is refused unless a restore has begun. */
-    error =
-        tell_all(client, head,
-                 root->entry_count ? PB__BACKUP_PAGE__STEP__PAGE : PB__BACKUP_PAGE__STEP__BEGIN);
-    if (!error)
-        error = take_over_chunkservers(client, head);
+    if (error || (error = begin(client, head, resume)))
+        return error == -EALREADY ? 0 : error;
+    error = inherit_chunkservers(client, head, report);
     if (!error)
         error = read_all(client, stream, load_directories, &pages, NULL);
     if (!error)
         error = read_all(client, stream, load_the_rest, &pages, NULL);
     if (!error)
         error = load_catalog(client, head);
-    return error ? error : tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
+    if (!error)
+        error = tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
+    if (!error && head->map)
+        error = inherit_map(client, head->map, report);
+    return error ? error : inherit_set_stage(client, RESTORE_LOADED);
+}
+
+int backup_finish_restore(struct client *client)
+{
+    return map_is_loading(router_map(client->router)) ? -EBUSY : inherit_set_stage(client, "");
 }
