@@ -10,6 +10,7 @@
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/sessions/sessions.h"
+#include "metaserver/trees/bank.h"
 #include "meter/meter.h"
 
 static void start(void *argument)
@@ -45,6 +46,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
     };
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
+    server->bank = bank_create(server);
     access_start(server);
     fiber_spawn(env, start, server);
     return server;
@@ -68,6 +70,7 @@ void metaserver_destroy(struct metaserver *server)
     namespace_destroy(server);
     g_clear_pointer(&server->replication, replication_destroy);
     g_clear_pointer(&server->membership, membership_destroy);
+    bank_destroy(server->bank);
     router_destroy(server->router);
     meter_destroy(server->meter);
     rpc_destroy(server->rpc);

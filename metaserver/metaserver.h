@@ -27,6 +27,7 @@ struct metaserver {
     struct fetch *fetch;
     struct cell *cell;
     struct content *content;
+    struct bank *bank; /* there from the first */
 
     /* Runs before the handler of each op that serves a call. An error is the op's result. */
     int (*guard)(struct op *op);

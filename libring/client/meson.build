@@ -1,5 +1,6 @@
 client_sources = files('router.c')
 subdir('slice')
+subdir('room')
 subdir('file')
 subdir('session')
 subdir('path')

@@ -33,6 +33,7 @@
 #define GENERATION_MAX 0xffffff /* snapshots ever begun */
 #define SCHEDULES_MAX 1024
 #define QUOTAS_MAX 65536
+#define RESERVED_RANGES_MAX 64 /* of one file */
 
 /* Of one transaction. */
 #define TRANSACTION_ITEMS_MAX 100000 /* names and inodes, seen or changed */

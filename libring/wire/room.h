@@ -5,6 +5,8 @@
 #include "wire/rpc.h"
 
 #define GRANT_LIFE_NS SECONDS(3) /* for which quota may be used after it was last confirmed */
+/* A chunkserver's headers add up to this part to what fallocate sets aside. */
+#define RESERVED_OVERHEAD_SHARE 64
 #define HOLDINGS_MAX 65536
 #define NEEDS_MAX 256
 
@@ -12,6 +14,14 @@
 extern const struct rpc_method method_room;
 /* To a holder: send that request now. */
 extern const struct rpc_method method_room_changed;
+
+/* An account's limit of 0 is none, so this stands for one that allows nothing. */
+#define LIMIT_NOTHING UINT64_MAX
+
+static inline uint64_t limit_amount(uint64_t limit)
+{
+    return limit == LIMIT_NOTHING ? 0 : limit;
+}
 
 /* One limit: the bytes or the files of a quota, or the cluster's space. */
 struct budget_key {

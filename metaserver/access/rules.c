@@ -12,6 +12,7 @@
 #include "wire/membership.h"
 #include "wire/namespace.h"
 #include "wire/replication.h"
+#include "wire/room.h"
 #include "wire/session.h"
 #include "wire/trees.h"
 
@@ -297,6 +298,7 @@ static const struct rule rules[] = {
     {&method_cancel},
 
     {&method_heartbeat, CLIENT(HeartbeatRequest)},
+    {&method_room, .changes = true, CLIENT(RoomRequest)},
     {&method_recalled, CLIENT(Recalled)},
     {&method_goodbye, CLIENT(ClientId)},
     {&method_set_locks, .ahead = ahead_of_set_locks},

@@ -34,5 +34,14 @@ bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
 /* The share of their space that the writable chunkservers use, from 0 to 1. */
 double cell_mean_fullness(const struct cell *cell);
 
+/* In bytes of files with the default number of copies. */
+struct cell_room {
+    uint64_t free_bytes; /* that can be promised: a server that is briefly away counts */
+    uint64_t total_bytes;
+    bool too_few; /* servers are known for any write */
+};
+
+struct cell_room cell_room(const struct cell *cell);
+
 /* What statfs shows. Returns false while reports are missing. Does not wait. */
 bool cell_space(struct cell *cell, Pb__CellSpace *out);

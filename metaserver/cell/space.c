@@ -2,8 +2,10 @@
 #include <errno.h>
 
 #include "metaserver/cell/members.h"
+#include "metaserver/trees/bank.h"
 #include "metaserver/trees/trees.h"
 
+#define LEAST_ROOM_BYTES (64 * KIB)
 #define REPORTS_PATIENCE_NS MILLISECONDS(1500)
 
 /* Disks that share their free space. */
@@ -56,13 +58,13 @@ static int larger_first(const void *left, const void *right)
 }
 
 /* A server holds one copy at most, so room that the others cannot match is of no use. */
-static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
+static uint64_t storable_bytes(const GPtrArray *writable, size_t copies, uint64_t kept_bytes)
 {
     g_autoptr(GHashTable) pools = find_pools(writable);
     g_autoptr(GArray) shares = g_array_new(FALSE, FALSE, sizeof(double));
     double total = 0;
     for (guint i = 0; i < writable->len; i++) {
-        double share = share_of(writable->pdata[i], pools);
+        double share = MAX(share_of(writable->pdata[i], pools) - (double)kept_bytes, 0);
         g_array_append_val(shares, share);
         total += share;
     }
@@ -75,6 +77,31 @@ static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
         copies--;
     }
     return copies && total > 0 ? (uint64_t)(total / (double)copies) : 0;
+}
+
+/* Placement leaves a server its last ROOM_BYTES, and makes do with two copies. */
+struct cell_room cell_room(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    g_autoptr(GPtrArray) roomy = g_ptr_array_new();
+    uint64_t used_bytes = 0;
+    size_t known = 0, copies = MAX(cell->server->config->copies, 1), least = MIN(2, copies);
+    for (guint i = 0; i < cell->listed->len; i++) {
+        struct member *member = cell->listed->pdata[i];
+        const Pb__Chunkserver *entry = map->pb->chunkservers[i];
+        if (!member->usage || !member->usage->n_disks || entry->out ||
+            entry->mode != PB__CHUNKSERVER_MODE__READ_WRITE)
+            continue;
+        known++;
+        used_bytes += member->used_bytes;
+        if (member->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
+            g_ptr_array_add(roomy, member);
+    }
+    struct cell_room room = {.too_few = known < least};
+    if (roomy->len >= least)
+        room.free_bytes = storable_bytes(roomy, copies, ROOM_BYTES);
+    room.total_bytes = room.free_bytes + used_bytes;
+    return room;
 }
 
 static bool has_any_quota(const struct cell *cell)
@@ -99,10 +126,16 @@ static Pb__CellSpace space_of(const struct cell *cell)
     }
     uint32_t copies = MAX(cell->server->config->copies, 1);
     Pb__CellSpace space = PB__CELL_SPACE__INIT;
-    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
+    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies, 0) : 0;
     space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
-    space.any_quota = has_any_quota(cell);
     return space;
+}
+
+/* What only the catalog's primary knows. */
+static void add_catalog(const struct cell *cell, Pb__CellSpace *space)
+{
+    space->any_quota = has_any_quota(cell);
+    space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(cell->server->bank));
 }
 
 static bool lacks_reports(const struct cell *cell)
@@ -123,7 +156,7 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out)
         cell->space_is_current = true;
     }
     *out = cell->space;
-    out->any_quota = has_any_quota(cell);
+    add_catalog(cell, out);
     return true;
 }
 
@@ -143,6 +176,7 @@ static int serve_space(void *context, struct rpc_call *call)
     if (error)
         return error;
     Pb__CellSpace space = space_of(context);
+    add_catalog(context, &space);
     return rpc_respond(call, &space, NULL);
 }
 

@@ -2,6 +2,7 @@
 
 #include "metaserver/content/extents.h"
 #include "metaserver/content/loans.h"
+#include "metaserver/content/reserve.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
 #include "metaserver/trees/history.h"
@@ -77,12 +78,15 @@ int content_truncate(struct op *op, Pb__Inode *inode, uint64_t size)
 {
     if (size > FILE_BYTES_MAX)
         return -EFBIG;
-    if (size == inode->size)
-        return 0;
+    if (!size)
+        inode->write_error = 0;
+    int error = size <= inode->size ? reserve_remove(op, inode, size, FILE_BYTES_MAX) : 0;
+    if (error || size == inode->size)
+        return error;
     inode->data_version++;
     if (size < inode->size)
         return shrink(op, inode, size);
-    int error = chores_allow_size(op, inode, size);
+    error = chores_allow_size(op, inode, size);
     if (!error)
         inode->size = size;
     return error;

@@ -6,12 +6,16 @@
 #include "metaserver/content/compact.h"
 #include "metaserver/content/extents.h"
 #include "metaserver/content/loans.h"
+#include "metaserver/content/reserve.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/sessions/sessions.h"
+#include "metaserver/trees/trees.h"
 
 #define EXTENTS_PER_REPLY 512
+#define COMPACTED_BYTES_MIN (64 * KIB)
+#define ERRNO_MAX 511 /* that the kernel takes from a mount */
 
 /* ---- Commit ---- */
 
@@ -51,11 +55,12 @@ static int check_commit(struct op *op, const Pb__CommitRequest *request, const P
                         uint64_t end)
 {
     if (!time_is_valid(request->mtime) || !time_is_valid(request->ctime) ||
-        (request->atime && !time_is_valid(request->atime)))
+        (request->atime && !time_is_valid(request->atime)) ||
+        (request->granted && request->granted->n_trees > TREE_DEPTH_MAX))
         return -EINVAL;
-    if (!request->slice && end > MIN(op->server->config->inline_bytes, INLINE_BYTES_MAX))
+    if (!request->slice && !inline_takes(op, inode, end))
         return -EMSGSIZE;
-    if (replication_short_of_space(op->server->replication))
+    if (!request->buffered && replication_short_of_space(op->server->replication))
         return -ENOSPC;
     int error = request->locked ? locks_check_held(op, inode->ino) : 0;
     return error ? error : chores_allow_size(op, inode, end);
@@ -134,10 +139,14 @@ static void set_times(Pb__Inode *inode, const Pb__CommitRequest *request)
     }
 }
 
-/* Returns whether it did. */
-static bool set_rights(Pb__Inode *inode, const Pb__Rights *rights)
+/* Returns whether it did. A new owner's quota must not refuse the bytes along with the chown. */
+static bool set_rights(struct op *op, Pb__Inode *inode, const Pb__Rights *rights)
 {
     if (!rights || inode->xattr_count)
+        return false;
+    if (((rights->set_uid && rights->uid != inode->uid) ||
+         (rights->set_gid && rights->gid != inode->gid)) &&
+        trees_may_have_quotas(op->server->trees))
         return false;
     if (rights->set_mode)
         inode->mode = (inode->mode & S_IFMT) | (rights->mode & ALLPERMS);
@@ -176,7 +185,10 @@ static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inod
 
     inode->data_version++;
     set_times(inode, request);
-    reply->rights_set = set_rights(inode, request->rights);
+    reply->rights_set = set_rights(op, inode, request->rights);
+    op->granted = request->granted;
+    if (total_size(covered) >= COMPACTED_BYTES_MIN)
+        trees_note_freeing(op->server->trees, true);
     inode_save(op, inode);
     compact_consider_file(op, inode, extent_at(laid, 0).offset,
                           extent_end(extent_at(laid, laid->len - 1)));
@@ -190,19 +202,34 @@ static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inod
     return !error && request->fsync && complete ? try_fsync(op, inode->ino, reply) : error;
 }
 
+static int note_write_error(struct op *op, Pb__Inode *inode, uint32_t error)
+{
+    if (error > ERRNO_MAX)
+        return -EINVAL;
+    inode->write_error = error;
+    inode_save(op, inode);
+    return 0;
+}
+
+static int take_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inode *inode,
+                     Pb__CommitReply *reply)
+{
+    g_autoptr(GArray) runs = extent_list_new();
+    int error = read_runs(request, inode, runs);
+    if (!error)
+        error = check_commit(op, request, inode, extent_end(extent_at(runs, runs->len - 1)));
+    return error ? error : commit_runs(op, request, inode, runs, reply);
+}
+
 static int handle_commit(struct op *op, const void *body)
 {
     const Pb__CommitRequest *request = body;
     Pb__CommitReply reply = PB__COMMIT_REPLY__INIT;
-    g_autoptr(GArray) runs = extent_list_new();
     Pb__Inode *inode;
     int error = file_load(op, request->ino, &inode);
     if (!error)
-        error = read_runs(request, inode, runs);
-    if (!error)
-        error = check_commit(op, request, inode, extent_end(extent_at(runs, runs->len - 1)));
-    if (!error)
-        error = commit_runs(op, request, inode, runs, &reply);
+        error = request->write_error ? note_write_error(op, inode, request->write_error)
+                                     : take_runs(op, request, inode, &reply);
     if (!error)
         error = inode_describe(op, inode, false, &reply.attr);
     if (!error)
@@ -237,13 +264,18 @@ static int handle_fallocate(struct op *op, const void *body)
         error = chores_allow_size(op, inode, request->to);
     if (!error && request->punch)
         error = punch(op, inode, request->from, &reply.done_to);
+    if (!error && request->reserve)
+        error = reserve_add(op, inode, request->from, reply.done_to);
+    else if (!error && request->punch)
+        error = reserve_remove(op, inode, request->from, reply.done_to);
     if (error)
         return error;
 
     if (request->grow)
         inode->size = MAX(inode->size, request->to);
-    inode->data_version++;
-    inode_touch(op, inode, INODE_MTIME | INODE_CTIME);
+    bool changes_bytes = request->punch || request->grow;
+    inode->data_version += changes_bytes;
+    inode_touch(op, inode, (changes_bytes ? INODE_MTIME : 0) | INODE_CTIME);
     inode_save(op, inode);
     error = inode_describe(op, inode, false, &reply.attr);
     if (!error)

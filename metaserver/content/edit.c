@@ -3,6 +3,7 @@
 
 #include "metaserver/content/chores.h"
 #include "metaserver/content/extents.h"
+#include "metaserver/content/reserve.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/content/undo.h"
 
@@ -55,6 +56,10 @@ static int move_ranges(struct editing *editing, const Pb__EditStep *step)
 {
     Pb__Inode *file = editing->file;
     int error = chores_allow_size(editing->op, file, FILE_BYTES_MAX);
+    if (!error && step->cut && step->cut_to <= file->size)
+        error = reserve_remove(editing->op, file, step->cut_to, FILE_BYTES_MAX);
+    if (step->cut && !step->cut_to)
+        file->write_error = 0;
     if (!error && step->cut && step->cut_to < file->size) {
         error = take_out(editing->op, file, step->cut_to, FILE_BYTES_MAX, editing->covered);
         file->size = step->cut_to;
@@ -73,6 +78,16 @@ static int move_ranges(struct editing *editing, const Pb__EditStep *step)
     return error;
 }
 
+static int move_reserved(struct op *op, Pb__Inode *draft, Pb__Inode *file)
+{
+    int error = 0;
+    for (size_t i = 0; i + 1 < draft->n_reserved && !error; i += 2)
+        if (draft->reserved[i] >= DRAFT_SHIFT)
+            error = reserve_add(op, file, draft->reserved[i] - DRAFT_SHIFT,
+                                draft->reserved[i + 1] - DRAFT_SHIFT);
+    return error ? error : reserve_remove(op, draft, 0, FILE_BYTES_MAX);
+}
+
 int content_edit(struct op *op, const Pb__EditStep *step)
 {
     if (step->n_bounds % 2 || step->least_size > FILE_BYTES_MAX)
@@ -86,6 +101,8 @@ int content_edit(struct op *op, const Pb__EditStep *step)
         error = load_draft(op, step, &editing.draft);
     if (!error)
         error = move_ranges(&editing, step);
+    if (!error && editing.draft)
+        error = move_reserved(op, editing.draft, editing.file);
     if (!error)
         error = slices_hold(op, step->ino, laid);
     if (!error)

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "wire/inode.h"
+
 /* An extent's key is where it ends, so that a scan from any offset meets first the one there. */
 static struct key extent_key(uint64_t ino, uint64_t end)
 {
@@ -59,6 +61,8 @@ static void put(struct op *op, Pb__Inode *inode, struct extent extent)
     op_put_message(op, &key, &record);
     inode->extent_count++;
     inode->stored_bytes += extent.size;
+    inode->reserved_bytes -=
+        MIN(inode->reserved_bytes, inode_reserved_within(inode, extent.offset, extent_end(extent)));
 }
 
 static void drop(struct op *op, Pb__Inode *inode, struct extent extent)
@@ -67,6 +71,7 @@ static void drop(struct op *op, Pb__Inode *inode, struct extent extent)
     op_delete(op, &key);
     inode->extent_count--;
     inode->stored_bytes -= extent.size;
+    inode->reserved_bytes += inode_reserved_within(inode, extent.offset, extent_end(extent));
 }
 
 static void cut(struct op *op, Pb__Inode *inode, struct extent extent, uint64_t from, uint64_t to,
@@ -154,6 +159,12 @@ static void inline_save(struct op *op, Pb__Inode *inode, struct span bytes)
         op_delete(op, &key);
     inode->stored_bytes = inode->stored_bytes - inode->inline_size + bytes.size;
     inode->inline_size = bytes.size;
+}
+
+bool inline_takes(struct op *op, const Pb__Inode *inode, uint64_t end)
+{
+    return end <= MIN(op->server->config->inline_bytes, INLINE_BYTES_MAX) &&
+           !inode_reserved_within(inode, 0, end);
 }
 
 int inline_write(struct op *op, Pb__Inode *inode, uint64_t offset, struct span bytes)

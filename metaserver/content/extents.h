@@ -25,6 +25,8 @@ int extents_add(struct op *op, Pb__Inode *inode, struct extent extent);
 int extents_withdraw(struct op *op, Pb__Inode *inode, struct extent extent, GArray *out);
 
 /* The bytes must end within INLINE_BYTES_MAX. A gap before them is filled with zeros. */
+/* May the inline bytes reach so far? Not into a reserved range, which only extents use up. */
+bool inline_takes(struct op *op, const Pb__Inode *inode, uint64_t end);
 int inline_write(struct op *op, Pb__Inode *inode, uint64_t offset, struct span bytes);
 
 /* Makes the range read as zeros. */

@@ -2,6 +2,7 @@
 
 #include "metaserver/content/slices.h"
 #include "metaserver/replication/replication.h"
+#include "metaserver/trees/trees.h"
 #include "ring/restore.h"
 
 #define PAGE_SLICES 1024
@@ -21,6 +22,7 @@ void garbage_add(struct op *op, uint64_t server, uint64_t slice)
     struct key key = garbage_key(server, slice);
     op_put(op, &key, span_of_text(""));
     duty_call(op, DUTY_GARBAGE);
+    trees_note_freeing(op->server->trees, false);
 }
 
 static int key_exists(struct op *op, struct key key, bool *out)

@@ -101,7 +101,8 @@ int plan_create(struct plan *plan, const void *body, struct survey *survey)
         error = acl_inherit(op, directory, request->umask, inode, &xattrs);
 
     if (request->draft) {
-        inode->draft = true;
+        inode->draft = !request->yank || !S_ISREG(inode->mode);
+        inode->nlink *= inode->draft;
         inode->parent = inode->name.len = 0;
     }
     uint32_t partition = op->partition;

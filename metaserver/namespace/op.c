@@ -37,6 +37,8 @@ void run_reset(struct run *run)
     g_clear_pointer(&run->found.reply, g_bytes_unref);
     run->op.generation = UINT32_MAX;
     run->op.past_quotas = !run->op.call;
+    run->op.granted = NULL;
+    run->op.charges = NULL;
     run->found = (struct findings){
         .spared_client = run->op.route->client,
         .spared_keys = run->op.route->own_leases,

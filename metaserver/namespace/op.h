@@ -11,6 +11,7 @@
  */
 #pragma once
 #include "metaserver/metaserver.h"
+#include "wire/content.pb-c.h"
 #include "wire/ids.h"
 #include "wire/inode.pb-c.h"
 #include "wire/keys.h"
@@ -24,6 +25,9 @@ struct op {
     int64_t time_ns;             /* the wall clock, for the times that it sets */
     uint32_t generation;         /* of the newest snapshot that its changes may come after */
     bool past_quotas;            /* no quota refuses it */
+    const Pb__Owners *granted;   /* whose quota of bytes its client holds for it; or NULL */
+    struct charge *charges;      /* trees/charges.h: what it adds */
+    int refusal;                 /* of the room that an earlier run asked for */
 };
 
 typedef int op_handler(struct op *op, const void *request);

@@ -3,6 +3,7 @@
 #include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/step.h"
+#include "metaserver/trees/charges.h"
 
 static int number_new_inodes(struct op *op, const Pb__Part *part)
 {
@@ -50,6 +51,7 @@ static int prepare(struct op *op, const void *body)
     op_act_for(op, id, request->transaction->began_ns);
     op_spare(op, request->transaction->client, request->own_leases, request->n_own_leases);
     const struct intent *prepared = g_tree_lookup(term->prepared, &id);
+    op->past_quotas |= prepared != NULL; /* It has its room. */
     if (prepared)
         return rehearse(op, prepared->transaction);
 
@@ -66,6 +68,7 @@ static int prepare(struct op *op, const void *body)
     if (op_foundation(op))
         return op_wait_for(op, term_sync, term);
     intent_stage_prepared(op, own);
+    charges_keep_for(op, id);
     return 0;
 }
 

@@ -177,7 +177,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
     struct orphan *orphan = op_alloc(op, sizeof *orphan);
     *orphan = (struct orphan){op->server->sessions, inode->ino};
     inode->nlink = 0;
-    inode->excused_bytes = inode->stored_bytes;
+    inode->excused_bytes = inode_allocated_bytes(inode);
     inode->orphaned = inode->draft ? 0 : history_generation(op);
     op_put(op, &key, span_of(NULL, 0));
     op_on_submit(op, note_orphan, orphan);
@@ -281,7 +281,7 @@ static int make(struct op *op, const Pb__MakeStep *step)
 {
     Pb__Inode inode = *step->inode;
     inode.born = history_generation(op);
-    if (inode.draft)
+    if (inode.draft || !inode.nlink)
         make_orphan(op, &inode);
     inode_save_xattrs(op, &inode, step->xattrs);
     inode_save(op, &inode);

@@ -1,6 +1,7 @@
 /* The catalog's quotas. While there are any, it counts their accounts four times a second. */
 #include <errno.h>
 
+#include "metaserver/trees/bank.h"
 #include "metaserver/trees/state.h"
 
 static struct key quota_key(Pb__Account__Kind kind, uint64_t id)
@@ -40,13 +41,17 @@ static int count_in_turn(struct trees *trees, bool every_account, GTree *found)
     g_autofree Pb__Account **quotas = request.quotas = accounts_list(told, &request.n_quotas);
     request.counted = trees->count_is_new;
     request.every_account = every_account;
+    request.wants_reserved = true;
     for (size_t i = 0; i < request.n_quotas; i++) {
         *accounts_find_or_add(found, quotas[i]->kind, quotas[i]->id) = *quotas[i];
         const Pb__Account *last = g_tree_lookup(trees->counted, quotas[i]);
         quotas[i]->bytes = last ? last->bytes : 0;
         quotas[i]->files = last ? last->files : 0;
     }
-    error = round_run(trees, &request, found);
+    Pb__Accounts sums = PB__ACCOUNTS__INIT;
+    uint64_t term = bank_begin_count(trees->server->bank, told);
+    error = round_count(trees, &request, found, &sums);
+    bank_end_count(trees->server->bank, term, error ? NULL : found, &sums);
     trees->count_is_new = !error;
     if (error)
         return error;
@@ -67,6 +72,11 @@ static int count(struct trees *trees, GTree *found)
     error = count_in_turn(trees, found != NULL, found ? found : unwanted);
     turn_end(&trees->counting);
     return error;
+}
+
+int quotas_count(struct trees *trees)
+{
+    return count(trees, NULL);
 }
 
 bool trees_any_quota(const struct trees *trees)
@@ -117,12 +127,14 @@ struct inquiry {
     int error;
 };
 
-/* A second round tells the servers what the first has found, so a new quota holds from then on. */
+/* The first count makes a new quota known, and the second has what was written until then. */
 static int count_for_inquiry(void *argument)
 {
     struct inquiry *inquiry = argument;
     inquiry->found = accounts_create();
     inquiry->error = count(inquiry->trees, NULL);
+    if (!inquiry->error)
+        inquiry->error = bank_await_holders(inquiry->trees->server->bank);
     if (!inquiry->error)
         inquiry->error = count(inquiry->trees, inquiry->found);
     return 0;

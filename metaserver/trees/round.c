@@ -10,6 +10,7 @@ struct round {
     struct trees *trees;
     const Pb__RoundRequest *request;
     GTree *accounts;
+    Pb__Accounts *sums;
     int error;
 };
 
@@ -42,6 +43,10 @@ static void visit_server(void *argument)
                           quick ? QUICK_TIMEOUT_NS : SLOW_TIMEOUT_NS, &reply);
     note_result(round, result);
     const Pb__Accounts *counted = reply.body;
+    if (!result) {
+        round->sums->reserved_bytes += counted->reserved_bytes;
+        round->sums->freeing_ns = MAX(round->sums->freeing_ns, counted->freeing_ns);
+    }
     for (size_t i = 0; !result && round->accounts && i < counted->n_accounts; i++) {
         const Pb__Account *part = counted->accounts[i];
         Pb__Account *sum = accounts_find_or_add(round->accounts, part->kind, part->id);
@@ -52,8 +57,14 @@ static void visit_server(void *argument)
 
 int round_run(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts)
 {
+    return round_count(trees, request, accounts, &(Pb__Accounts)PB__ACCOUNTS__INIT);
+}
+
+int round_count(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts,
+                Pb__Accounts *sums)
+{
     g_autoptr(cluster_map) map = map_ref(router_map(trees->server->router));
-    struct round round = {trees, request, accounts};
+    struct round round = {trees, request, accounts, sums};
     struct fiber_group group = {0};
     size_t reached = 0;
     for (size_t s = 0; s < map->pb->n_metaservers; s++) {
@@ -93,8 +104,8 @@ static int serve_round(void *context, struct rpc_call *call)
     const Pb__RoundRequest *request = call->body;
     if (request->verb == PB__ROUND_REQUEST__VERB__COUNT) {
         g_autoptr(GTree) accounts = accounts_create();
-        int error = usage_report(trees, request, accounts);
         Pb__Accounts reply = PB__ACCOUNTS__INIT;
+        int error = usage_report(trees, request, accounts, &reply);
         g_autofree Pb__Account **list = accounts_list(accounts, &reply.n_accounts);
         reply.accounts = list;
         return error ? error : rpc_respond(call, &reply, NULL);

@@ -7,6 +7,7 @@
 #include "metaserver/trees/errands.h"
 #include "metaserver/trees/trees.h"
 #include "wire/inode.h"
+#include "wire/room.h"
 #include "wire/trees.h"
 
 struct trees {
@@ -20,6 +21,12 @@ struct trees {
     /* usage.c */
     GTree *limits; /* struct limit, by its account */
     uint64_t limits_until_ns;
+    uint64_t freeing_until_ns;
+    bool has_new_orphans; /* with data, that cannot be freed before all clients are known */
+
+    /* charges.c */
+    struct grants *grants;
+    GQueue kept_charges;
 
     /* Of the catalog's primary. */
     struct patrol *accountant, *janitor;
@@ -34,6 +41,14 @@ GTree *accounts_create(void);
 Pb__Account *accounts_find_or_add(GTree *accounts, Pb__Account__Kind kind, uint64_t id);
 /* Gives an array of pointers, which the caller frees. */
 Pb__Account **accounts_list(GTree *accounts, size_t *count);
+
+/* The accounts that a set of inodes is charged to. */
+size_t usage_account_count(const Pb__Usage *usage);
+Pb__Account usage_account(const Pb__Usage *usage, size_t index);
+bool usage_has_account(const Pb__Usage *usage, const Pb__Account *account);
+
+/* quotas.c: counts for the bank. Waits. */
+int quotas_count(struct trees *trees);
 
 /* Each serves its methods. */
 void join_start(struct trees *trees);
@@ -59,8 +74,9 @@ void post_start(struct trees *trees);
 /* expiry.c: keeps the errand in step with the inode, likewise. */
 void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
 
-/* usage.c: answers a round's COUNT. */
-int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts);
+/* usage.c: answers a round's COUNT. `sums` gets all but the accounts. */
+int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts,
+                 Pb__Accounts *sums);
 
 /* stills.c: a partition's part in each other verb. Waits. */
 int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *request);
@@ -71,6 +87,9 @@ void stills_restore(struct op *op, uint32_t generation, Pb__Snapshot *const *sna
 /* round.c: has every partition's primary do what `request` says. Returns 0 only if all did, and
  * adds what they counted to `accounts`, unless that is NULL. Waits. */
 int round_run(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts);
+/* The same, and gathers in `sums` what is reserved and being freed. */
+int round_count(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts,
+                Pb__Accounts *sums);
 
 /* snapshots.c, at the catalog. */
 int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot); /* waits; sets its generation */

@@ -1,6 +1,8 @@
 #include "metaserver/trees/trees.h"
 
+#include "client/room/grants.h"
 #include "metaserver/content/loans.h"
+#include "metaserver/trees/bank.h"
 #include "metaserver/trees/state.h"
 
 #define OPENING_PERIOD_NS MILLISECONDS(200)
@@ -65,10 +67,12 @@ static void term_opened(void *context, struct partition *partition)
 {
     struct trees *trees = context;
     patrol_call(trees->opening, partition_index(partition));
+    grants_keep_in_touch(trees->grants);
     if (partition_index(partition) != CATALOG_PARTITION)
         return;
     g_tree_remove_all(trees->counted);
     trees->count_is_new = false;
+    bank_open(trees->server->bank);
     patrol_call(trees->accountant, CATALOG_PARTITION);
     patrol_call(trees->janitor, CATALOG_PARTITION);
 }
@@ -84,6 +88,7 @@ void trees_start(struct metaserver *server)
         .accountant = patrol_create(env, COUNT_PERIOD_NS, quotas_visit, trees),
         .janitor = patrol_create(env, JANITOR_PERIOD_NS, snapshots_visit, trees),
         .limits = accounts_create(),
+        .grants = grants_create(env, server->rpc, server->router, NULL, NULL),
         .counted = accounts_create(),
     };
     for (int errand = 0; errand < ERRAND_COUNT; errand++)
@@ -109,6 +114,8 @@ void trees_destroy(struct trees *trees)
     patrol_destroy(trees->opening);
     patrol_destroy(trees->accountant);
     patrol_destroy(trees->janitor);
+    grants_destroy(trees->grants);
+    g_queue_clear_full(&trees->kept_charges, g_free);
     g_tree_unref(trees->limits);
     g_tree_unref(trees->counted);
     g_free(trees);

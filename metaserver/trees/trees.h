@@ -7,9 +7,14 @@ void trees_start(struct metaserver *server); /* sets server->trees */
 void trees_destroy(struct trees *trees);
 
 bool trees_any_quota(const struct trees *trees); /* at the catalog's primary */
+bool trees_may_have_quotas(const struct trees *trees);
+
+/* Says that space is on its way back, which a write should wait for rather than fail: from slices
+ * that are to be deleted, or from a part of one, which takes a compaction. */
+void trees_note_freeing(struct trees *trees, bool by_compaction);
 
 /* Keeps usage and totals in step with an inode that changes. `old` is NULL for a new one, and `new`
- * for one that goes. Gives -EDQUOT if a client's op would take an account past its quota. */
+ * for one that goes. Gives -EDQUOT or -ENOSPC if a client's op has no room for that. */
 int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
 /* The same for a directory that gains or loses subdirectories. */
 int totals_count_directories(struct op *op, uint64_t directory, int64_t change);

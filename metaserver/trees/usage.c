@@ -1,16 +1,24 @@
 /*
  * What each tree, user and group uses. A partition counts its own inodes exactly, in the batch that
- * changes them. A server holds a quota against the sum of the catalog's last round, and its own
- * changes since.
+ * changes them, and charges.h has the op pay for it. A server also knows the catalog's last count,
+ * and its own changes since. That is what it goes by where the bank's word is not to be had.
  */
 #include <errno.h>
 
+#include "client/room/grants.h"
+#include "metaserver/sessions/internal.h"
+#include "metaserver/trees/charges.h"
 #include "metaserver/trees/state.h"
 
 #define LIMITS_LAST_NS SECONDS(60) /* without a round */
+#define TRUSTED_BYTES (256 * MIB)  /* beyond a quota, on the word of a client with a named key */
+
+/* From a file's removal, or a slice's, until a chunkserver's figures show the room. */
+#define DELETION_NS SECONDS(7)
+#define COMPACTION_NS SECONDS(22)
 
 struct amount {
-    int64_t bytes, files;
+    int64_t bytes, files, reserved_bytes;
 };
 
 struct limit {
@@ -50,7 +58,12 @@ Pb__Account **accounts_list(GTree *accounts, size_t *count)
 
 enum { USER_ACCOUNT, GROUP_ACCOUNT, ROOT_ACCOUNT, TREE_ACCOUNTS };
 
-static Pb__Account account_at(const Pb__Usage *usage, size_t index)
+size_t usage_account_count(const Pb__Usage *usage)
+{
+    return TREE_ACCOUNTS + usage->n_trees;
+}
+
+Pb__Account usage_account(const Pb__Usage *usage, size_t index)
 {
     if (index == USER_ACCOUNT)
         return (Pb__Account){.kind = PB__ACCOUNT__KIND__USER, .id = usage->uid};
@@ -61,10 +74,10 @@ static Pb__Account account_at(const Pb__Usage *usage, size_t index)
                                                      : usage->trees[index - TREE_ACCOUNTS]};
 }
 
-static bool has_account(const Pb__Usage *usage, const Pb__Account *account)
+bool usage_has_account(const Pb__Usage *usage, const Pb__Account *account)
 {
     for (size_t i = 0; i < TREE_ACCOUNTS + usage->n_trees; i++) {
-        Pb__Account own = account_at(usage, i);
+        Pb__Account own = usage_account(usage, i);
         if (accounts_compare(&own, account, NULL) == 0)
             return true;
     }
@@ -81,6 +94,7 @@ static Pb__Usage usage_of(const Pb__Inode *inode)
         usage.gid = inode->gid;
         usage.bytes = inode_charged_bytes(inode);
         usage.files = inode_charged_files(inode);
+        usage.reserved_bytes = (int64_t)inode->reserved_bytes;
     }
     return usage;
 }
@@ -106,9 +120,14 @@ struct booking {
     struct amount change;
 };
 
+static bool is_empty(const Pb__Usage *usage)
+{
+    return !usage->files && !usage->bytes && !usage->reserved_bytes;
+}
+
 static void remember(struct term *term, uint64_t hash, const Pb__Usage *usage)
 {
-    if (usage->files || usage->bytes)
+    if (!is_empty(usage))
         g_hash_table_replace(term->usage, g_memdup2(&hash, sizeof hash), message_copy(usage));
     else
         g_hash_table_remove(term->usage, &hash);
@@ -121,7 +140,7 @@ static void note_booking(void *argument)
         remember(booking->term, booking->hash, booking->sum);
     GTree *limits = booking->term->server->trees->limits;
     for (size_t i = 0; g_tree_nnodes(limits) && i < TREE_ACCOUNTS + booking->sum->n_trees; i++) {
-        Pb__Account account = account_at(booking->sum, i);
+        Pb__Account account = usage_account(booking->sum, i);
         struct limit *limit = g_tree_lookup(limits, &account);
         if (limit) {
             limit->older.bytes += booking->change.bytes;
@@ -134,7 +153,7 @@ static void note_booking(void *argument)
 
 static int book(struct op *op, const Pb__Usage *usage, struct amount change)
 {
-    if (!change.bytes && !change.files)
+    if (!change.bytes && !change.files && !change.reserved_bytes)
         return 0;
     struct booking *booking = op_alloc(op, sizeof *booking);
     *booking = (struct booking){op_term(op), usage_hash(usage), .change = change};
@@ -143,13 +162,14 @@ static int book(struct op *op, const Pb__Usage *usage, struct amount change)
     if (error == -ENOENT) {
         Pb__Usage *sum = booking->sum = (void *)op_copy(op, span_of(usage, sizeof *usage)).data;
         sum->trees = (void *)op_copy(op, span_of(sum->trees, sum->n_trees * sizeof(uint64_t))).data;
-        sum->bytes = sum->files = 0;
+        sum->bytes = sum->files = sum->reserved_bytes = 0;
     } else if (error) {
         return error;
     }
     booking->sum->bytes += change.bytes;
     booking->sum->files += change.files;
-    if (booking->sum->files || booking->sum->bytes)
+    booking->sum->reserved_bytes += change.reserved_bytes;
+    if (!is_empty(booking->sum))
         op_put_message(op, &key, booking->sum);
     else
         op_delete(op, &key);
@@ -159,20 +179,22 @@ static int book(struct op *op, const Pb__Usage *usage, struct amount change)
 
 static bool exceeds(uint64_t limit, int64_t used, int64_t growth)
 {
-    return limit && growth > 0 && (uint64_t)MAX(used + growth, 0) > limit;
+    return limit && growth > 0 && (uint64_t)MAX(used, 0) + growth > limit_amount(limit);
 }
 
-static int check_quotas(struct trees *trees, const Pb__Usage *before, const Pb__Usage *after)
+static int check_last_count(struct trees *trees, const Pb__Usage *before, const Pb__Usage *after,
+                            int64_t spared_bytes)
 {
     if (!g_tree_nnodes(trees->limits) || env_now(trees->env) > trees->limits_until_ns)
         return 0;
     for (size_t i = 0; i < TREE_ACCOUNTS + after->n_trees; i++) {
-        Pb__Account account = account_at(after, i);
+        Pb__Account account = usage_account(after, i);
         const struct limit *limit = g_tree_lookup(trees->limits, &account);
         if (!limit)
             continue;
-        bool had = has_account(before, &account);
-        if (exceeds(limit->account.bytes_limit, limit->account.bytes + limit->older.bytes,
+        bool had = usage_has_account(before, &account);
+        if (exceeds(limit->account.bytes_limit,
+                    limit->account.bytes + limit->older.bytes - spared_bytes,
                     after->bytes - (had ? before->bytes : 0)) ||
             exceeds(limit->account.files_limit, limit->account.files + limit->older.files,
                     after->files - (had ? before->files : 0)))
@@ -181,15 +203,50 @@ static int check_quotas(struct trees *trees, const Pb__Usage *before, const Pb__
     return 0;
 }
 
+static int take_room(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
+{
+    struct trees *trees = op->server->trees;
+    if (op->past_quotas)
+        return 0;
+    if (!grants_have_bank(trees->grants))
+        return check_last_count(trees, before, after, 0);
+    if (op->granted && op->call->key && check_last_count(trees, before, after, TRUSTED_BYTES))
+        op->granted = NULL;
+    return charges_add(op, before, after);
+}
+
+bool trees_may_have_quotas(const struct trees *trees)
+{
+    return grants_any_quota(trees->grants);
+}
+
+void trees_note_freeing(struct trees *trees, bool by_compaction)
+{
+    trees->freeing_until_ns =
+        MAX(trees->freeing_until_ns,
+            env_after(trees->env, by_compaction ? COMPACTION_NS : DELETION_NS));
+}
+
+static void note_freeing(struct trees *trees, const Pb__Inode *old, const Pb__Inode *new)
+{
+    if (!old || !old->extent_count || (new &&new->nlink &&new->stored_bytes >= old->stored_bytes))
+        return;
+    trees->has_new_orphans |= new && !new->nlink;
+    trees_note_freeing(trees, new &&new->nlink &&new->extent_count);
+}
+
 int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
 {
     Pb__Usage before = usage_of(old), after = usage_of(new);
-    int error = new && !op->past_quotas ? check_quotas(op->server->trees, &before, &after) : 0;
-    struct amount gain = {after.bytes, after.files};
+    int error = new ? take_room(op, &before, &after) : 0;
+    note_freeing(op->server->trees, old, new);
+    struct amount gain = {after.bytes, after.files, after.reserved_bytes};
     if (old && new &&usage_hash(&before) == usage_hash(&after))
-        gain = (struct amount){after.bytes - before.bytes, after.files - before.files};
+        gain = (struct amount){after.bytes - before.bytes, after.files - before.files,
+                               after.reserved_bytes - before.reserved_bytes};
     else if (!error)
-        error = book(op, &before, (struct amount){-before.bytes, -before.files});
+        error = book(op, &before,
+                     (struct amount){-before.bytes, -before.files, -before.reserved_bytes});
     if (!error)
         error = book(op, &after, gain);
     expiry_note(op, old, new);
@@ -237,13 +294,15 @@ static void take_limits(struct trees *trees, const Pb__RoundRequest *request)
     }
     g_tree_unref(trees->limits);
     trees->limits = limits;
+    if (request->n_quotas)
+        grants_expect_quotas(trees->grants);
     trees->limits_until_ns = env_after(trees->env, LIMITS_LAST_NS);
 }
 
 static void add_usage(struct trees *trees, const Pb__Usage *usage, bool all, GTree *accounts)
 {
     for (size_t i = 0; i < TREE_ACCOUNTS + usage->n_trees; i++) {
-        Pb__Account own = account_at(usage, i);
+        Pb__Account own = usage_account(usage, i);
         if (!all && !g_tree_lookup(trees->limits, &own))
             continue;
         Pb__Account *sum = accounts_find_or_add(accounts, own.kind, own.id);
@@ -252,18 +311,32 @@ static void add_usage(struct trees *trees, const Pb__Usage *usage, bool all, GTr
     }
 }
 
-int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts)
+static uint64_t freeing_ns(struct trees *trees)
+{
+    if (trees->has_new_orphans && !sessions_all_known(trees->server->sessions))
+        trees_note_freeing(trees, false);
+    else
+        trees->has_new_orphans = false;
+    return trees->freeing_until_ns - MIN(trees->freeing_until_ns, env_now(trees->env));
+}
+
+int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts,
+                 Pb__Accounts *sums)
 {
     take_limits(trees, request);
-    for (size_t i = 0; (request->n_quotas || request->every_account) && i < request->n_partitions;
-         i++) {
+    sums->freeing_ns = freeing_ns(trees);
+    bool wanted = request->n_quotas || request->every_account || request->wants_reserved;
+    for (size_t i = 0; wanted && i < request->n_partitions; i++) {
         struct term *term = term_of(trees->server, request->partitions[i]);
-        if (!term || !term->open || (!term->usage && load_usage(term)))
+        if (!term || !term->open || (!term->usage && load_usage(term)) ||
+            (request->n_quotas && charges_count_kept(trees, term, accounts)))
             return -EAGAIN;
         GHashTableIter iterator;
         g_hash_table_iter_init(&iterator, term->usage);
-        for (void *usage; g_hash_table_iter_next(&iterator, NULL, &usage);)
+        for (void *usage; g_hash_table_iter_next(&iterator, NULL, &usage);) {
             add_usage(trees, usage, request->every_account, accounts);
+            sums->reserved_bytes += ((const Pb__Usage *)usage)->reserved_bytes;
+        }
     }
     return 0;
 }

@@ -54,17 +54,24 @@ static ProtobufCBinaryData copy_field(uint8_t *to, ProtobufCBinaryData field)
     return (ProtobufCBinaryData){field.len, to};
 }
 
+static uint64_t *copy_numbers(uint64_t *to, const uint64_t *numbers, size_t count)
+{
+    return count ? memcpy(to, numbers, count * sizeof *to) : to;
+}
+
 Pb__Inode *inode_share(const Pb__Inode *inode)
 {
-    Pb__Inode *copy = g_rc_box_alloc(sizeof *copy + inode->name.len + inode->target.len);
+    size_t number_bytes = (inode->n_trees + inode->n_reserved) * sizeof(uint64_t);
+    Pb__Inode *copy =
+        g_rc_box_alloc(sizeof *copy + number_bytes + inode->name.len + inode->target.len);
     *copy = *inode;
     copy->base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__inode__descriptor);
-    copy->name = copy_field((uint8_t *)(copy + 1), inode->name);
+    copy->name = copy_field((uint8_t *)(copy + 1) + number_bytes, inode->name);
     copy->target = copy_field(copy->name.data + copy->name.len, inode->target);
     copy->n_shards = 0;
     copy->shards = NULL;
-    copy->n_trees = 0;
-    copy->trees = NULL;
+    copy->trees = copy_numbers((uint64_t *)(void *)(copy + 1), inode->trees, inode->n_trees);
+    copy->reserved = copy_numbers(copy->trees + copy->n_trees, inode->reserved, inode->n_reserved);
     return copy;
 }
 

@@ -1,0 +1,25 @@
+/*
+ * bank.h: gives out the cluster's space and its quotas, at the catalog's primary. It keeps nothing
+ * on disk: a new one counts, and hears from the holders what they hold.
+ */
+#pragma once
+#include "metaserver/metaserver.h"
+#include "wire/trees.pb-c.h"
+
+/* Serves at once, so that a server that is starting is not taken for one without a bank. */
+struct bank *bank_create(struct metaserver *server);
+void bank_destroy(struct bank *bank); /* after env_stop() */
+
+/* A term of the catalog's partition begins. */
+void bank_open(struct bank *bank);
+
+/* Around each round of counting. `quotas` and `found` hold Pb__Account; `found` is NULL if the
+ * round failed. Beginning returns what ending takes. */
+uint64_t bank_begin_count(struct bank *bank, GTree *quotas);
+void bank_end_count(struct bank *bank, uint64_t term, GTree *found, const Pb__Accounts *sums);
+
+/* Waits, for a few seconds at most, until every holder goes by the present quotas. */
+int bank_await_holders(struct bank *bank);
+
+/* What fallocate has set aside, as last counted. */
+uint64_t bank_reserved_bytes(struct bank *bank);
