@@ -207,10 +207,25 @@ static int list(struct cli_cluster *cluster, const struct map *map, bool as_json
 
 /* ---- Evicting ---- */
 
+/* All servers are told one life, or a slow one would evict the client again in its next. */
+static uint64_t life_of(struct cli_cluster *cluster, const struct map *map, uint64_t client)
+{
+    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_list_clients});
+    uint64_t life = 0;
+    for (guint i = 0; i < answers->len; i++) {
+        const Pb__ClientList *list = g_array_index(answers, struct answer, i).reply.body;
+        for (size_t j = 0; list && j < list->n_clients; j++)
+            if (list->clients[j]->client == client)
+                life = MAX(life, list->clients[j]->life);
+    }
+    return life;
+}
+
 static int evict(struct cli_cluster *cluster, const struct map *map, uint64_t client)
 {
     Pb__ClientId body = PB__CLIENT_ID__INIT;
     body.client = client;
+    body.life = life_of(cluster, map, client);
     g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_evict, &body});
     size_t evicted = count_results(answers, 0);
     if (!answers->len || evicted + count_results(answers, -ENOENT) < answers->len)

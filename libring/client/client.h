@@ -220,3 +220,13 @@ struct client_lock {
 int client_setlock(struct client_file *file, const struct client_lock *lock, bool wait);
 /* Replaces *lock by one that is in its way, or sets its type to F_UNLCK. */
 int client_getlock(struct client_file *file, struct client_lock *lock);
+
+/* Counts the locks that others took while this client was away, and its evictions. At each, what
+ * was buffered is dropped, and the files that were open can no longer be changed. Dropping such a
+ * lock gives -EIO. */
+uint64_t client_losses(struct client *client);
+/* The inode numbers of lost locks that their owners have yet to drop. The caller frees them. */
+GArray *client_lost_locks(struct client *client);
+bool client_file_predates_loss(const struct client_file *file);
+/* Lets such a file be changed again, for a caller who knows that no lost lock guarded it. */
+void client_file_resume(struct client_file *file);

@@ -380,6 +380,11 @@ static void cancel_later(struct router *router, const Pb__Route *route)
     fiber_spawn(router->env, cancel, cancellation);
 }
 
+bool router_is_cancelling(const struct router *router)
+{
+    return router->cancellations.length > 0;
+}
+
 bool router_lease_in_doubt(const struct router *router, uint64_t key)
 {
     for (GList *link = router->cancellations.head; link; link = link->next) {

@@ -67,5 +67,8 @@ struct routed_request {
  */
 int router_call(struct router *router, const struct routed_request *request, rpc_reply *reply);
 
+/* Is there a request that was given up, but may still take effect? */
+bool router_is_cancelling(const struct router *router);
+
 /* Is this among the own_leases of a request that was given up, but may still take effect? */
 bool router_lease_in_doubt(const struct router *router, uint64_t key);

@@ -182,6 +182,12 @@ static void ask_to_prepare(void *argument)
     if (!participant->result && (!prepared(participant)->part ||
                                  prepared(participant)->part->n_steps != share.parts[0]->n_steps))
         participant->result = -EPROTO;
+    /* The decision must meet every fence that the participant has heard of. */
+    struct metaserver *server = change->server;
+    if (!participant->result &&
+        router_await_map(server->router, participant->reply.stamp.map_version,
+                         env_after(server->env, PREPARE_TIMEOUT_NS)))
+        participant->result = -EAGAIN;
 }
 
 /* A refusal is the call's result only if no step went untried and nothing was guessed wrong. */

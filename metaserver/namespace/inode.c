@@ -153,5 +153,6 @@ int inode_reap(struct op *op, uint64_t ino, bool *done)
     inode_save_xattrs(op, inode, NULL);
     op_delete(op, &record);
     op_delete(op, &orphan);
-    return trees_count(op, &before, NULL);
+    error = locks_drop_of_file(op, ino);
+    return error ? error : trees_count(op, &before, NULL);
 }

@@ -93,6 +93,8 @@ static int run_handler(struct run *run, const struct job *job)
 {
     struct op *op = &run->op;
     int result = op->route->snapshot ? history_check_route(op) : 0;
+    if (!result && job->once)
+        result = fences_check_change(op);
     if (!result && op->call && op->server->guard)
         result = op->server->guard(op);
     if (!result)

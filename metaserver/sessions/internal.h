@@ -8,14 +8,18 @@
 
 TAILQ_HEAD(lease_list, lease);
 
-/* One client, as this server knows it. It is freed only long after it expired, with no leases. */
+/* One client, as this server knows it. It is freed only long after it fell silent, with no leases.
+ */
 struct session {
     uint64_t client;
-    uint64_t life; /* 0 until the client has said */
-    bool expired;
+    uint64_t life;  /* 0 until the client has said */
+    bool silent;    /* for its timeout, towards every metaserver. It may yet come back */
+    bool left;      /* it has said goodbye, and is silent too */
+    bool is_server; /* a metaserver that fetches */
     char *host;
-    link_id link;      /* of its last heartbeat, or 0 */
-    uint64_t heard_ns; /* by the listening clock */
+    link_id link;              /* of its last heartbeat, or 0 */
+    uint64_t heard_ns;         /* by the listening clock */
+    uint64_t vouched_until_ns; /* until then, other servers are told that it was heard here */
 
     uint64_t generation;
     uint64_t lease_end_ns; /* of the last renewal */
@@ -37,6 +41,7 @@ struct sessions {
 
     /* The listening clock: it runs only while this server serves, so an outage is no silence. */
     uint64_t listened_ns;
+    bool asking; /* the others about clients that are overdue */
 
     struct leases *leases;
     struct orphans *orphans;
@@ -51,7 +56,11 @@ struct session *session_of(struct sessions *sessions, uint64_t client);
 /* Notes a sign of this life of the client. Returns NULL if that life is over. */
 struct session *session_hear(struct sessions *sessions, uint64_t client, uint64_t life);
 
-bool session_life_is_over(struct sessions *sessions, uint64_t client, uint64_t life);
+/* Notes that another metaserver has heard it lately. */
+void session_hear_of(struct sessions *sessions, uint64_t client);
+
+/* `why` is for the log, or NULL. */
+void session_fall_silent(struct sessions *sessions, struct session *session, const char *why);
 
 /* Sends a message that wants no reply, if a way to the client is known. */
 void session_notify(struct sessions *sessions, uint64_t client, const struct rpc_method *method,
@@ -59,6 +68,17 @@ void session_notify(struct sessions *sessions, uint64_t client, const struct rpc
 
 /* Has this server been listening for a whole client timeout, so that it knows every live client? */
 bool sessions_all_known(const struct sessions *sessions);
+
+/* ---- fences.c ---- */
+
+void fences_start(struct sessions *sessions);
+
+/* Has the other metaservers vouch for those of the clients that they hear: see session_hear_of().
+ * Fails unless most of those that are up have answered. */
+int fences_ask_around(struct sessions *sessions, const uint64_t *clients, size_t count);
+
+/* Puts in the map those of the fences whose clients are silent, and waits for that map. */
+int fences_raise(struct sessions *sessions, Pb__Fence *fences, size_t count);
 
 /* ---- leases.c ---- */
 
@@ -87,7 +107,7 @@ uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
 struct locks *locks_create(struct sessions *sessions);
 void locks_destroy(struct locks *locks);
 void locks_look_in(struct locks *locks, uint32_t partition);
-void locks_client_died(struct locks *locks);
+void locks_sweep_soon(struct locks *locks);
 /* Appends a Pb__InodeLocks, for message_free(), for each locked inode. Returns false if there
  * are too many. */
 bool locks_list(struct locks *locks, GPtrArray *out);

@@ -175,6 +175,11 @@ static int serve_recalled(void *context, struct rpc_call *call)
 {
     struct leases *leases = context;
     const Pb__Recalled *request = call->body;
+    /* The change that waits must meet every fence that this client has relied on. */
+    struct metaserver *server = leases->sessions->server;
+    if (router_await_map(server->router, request->map_version,
+                         env_after(leases->env, server->config->lease_ns)))
+        return 0;
     struct session *session = session_find(leases->sessions, request->client);
     GList *link = session ? session->recalls.head : NULL;
     while (link && ((struct recall *)link->data)->message.id != request->id)
@@ -335,7 +340,7 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
 {
     struct leases *leases = sessions->leases;
     struct session *session = session_of(sessions, client);
-    if (session->expired || is_contended(leases, key) ||
+    if (session->silent || is_contended(leases, key) ||
         g_hash_table_contains(leases->barred, &key) ||
         partition_is_yielding(replication_partition(sessions->server->replication, partition)))
         return 0;

@@ -19,12 +19,23 @@ bool lock_set_is_valid(const Pb__LockSet *set)
 
 bool lock_sets_share_owner(const Pb__LockSet *a, const Pb__LockSet *b)
 {
-    return a->client == b->client && a->owner == b->owner && a->is_flock == b->is_flock;
+    return a->client == b->client && a->owner == b->owner && a->is_flock == b->is_flock &&
+           a->snapshot == b->snapshot;
+}
+
+bool lock_sets_share_ranges(const Pb__LockSet *a, const Pb__LockSet *b)
+{
+    for (size_t i = 0; a->n_ranges == b->n_ranges && i < a->n_ranges; i++)
+        if (a->ranges[i]->start != b->ranges[i]->start || a->ranges[i]->end != b->ranges[i]->end ||
+            a->ranges[i]->exclusive != b->ranges[i]->exclusive)
+            return false;
+    return a->n_ranges == b->n_ranges;
 }
 
 Pb__LockRange *lock_set_conflict(const Pb__LockSet *held, const Pb__LockSet *wanted)
 {
-    if (held->is_flock != wanted->is_flock || lock_sets_share_owner(held, wanted))
+    if (held->is_flock != wanted->is_flock || held->snapshot != wanted->snapshot ||
+        lock_sets_share_owner(held, wanted))
         return NULL;
     for (size_t i = 0, j = 0; i < held->n_ranges && j < wanted->n_ranges;) {
         Pb__LockRange *theirs = held->ranges[i], *ours = wanted->ranges[j];

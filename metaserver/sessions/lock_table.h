@@ -8,6 +8,7 @@
 bool lock_set_is_valid(const Pb__LockSet *set);
 
 bool lock_sets_share_owner(const Pb__LockSet *a, const Pb__LockSet *b);
+bool lock_sets_share_ranges(const Pb__LockSet *a, const Pb__LockSet *b);
 
 /* The first range of `held` that `wanted` cannot be granted beside, or NULL. */
 Pb__LockRange *lock_set_conflict(const Pb__LockSet *held, const Pb__LockSet *wanted);

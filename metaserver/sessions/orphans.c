@@ -132,7 +132,7 @@ static bool all_have_reported(struct orphans *orphans)
 {
     for (GList *link = orphans->sessions->all.head; link; link = link->next) {
         const struct session *session = link->data;
-        if (session->awaited_round == orphans->round && !session->expired &&
+        if (session->awaited_round == orphans->round && !session->silent &&
             session->reported_round != orphans->round)
             return false;
     }
@@ -152,7 +152,7 @@ static int ask_clients(struct orphans *orphans)
      * too, a stream of clients that die would keep the round from ever ending. */
     for (GList *link = orphans->sessions->all.head; link; link = link->next) {
         struct session *session = link->data;
-        session->awaited_round = session->expired ? 0 : orphans->round;
+        session->awaited_round = session->silent ? 0 : orphans->round;
     }
     while (!error && !all_have_reported(orphans))
         error = fiber_sleep(orphans->server->env, POLL_NS);

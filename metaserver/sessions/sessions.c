@@ -1,4 +1,4 @@
-/* sessions.c: who the clients are, and when one counts as dead. */
+/* sessions.c: who the clients are, and when one counts as silent. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -10,8 +10,8 @@
 
 #define TICK_NS MILLISECONDS(500)
 #define HOST_BYTES_MAX 255
-/* The dead are remembered, so that one that wakes can be told. */
-#define EXPIRED_MAX 4096
+#define SILENT_MAX 4096 /* that are remembered; the timeout of any other begins anew */
+#define ASKED_MAX 4096
 
 struct session *session_find(struct sessions *sessions, uint64_t client)
 {
@@ -46,28 +46,34 @@ static void session_free(struct sessions *sessions, GList *link)
 struct session *session_hear(struct sessions *sessions, uint64_t client, uint64_t life)
 {
     struct session *session = session_of(sessions, client);
-    if (!session->life)
-        session->life = life;
-    if (life < session->life || (life == session->life && session->expired))
+    const struct map *map = router_map(sessions->server->router);
+    if ((session->left && (!session->life || life <= session->life)) ||
+        (map && map_has_fenced(map, client, life)))
         return NULL;
 
-    if (life > session->life)
-        locks_client_died(sessions->locks);
-    session->life = life;
-    session->expired = false;
+    if (session->life && (life > session->life || session->silent))
+        locks_sweep_soon(sessions->locks);
+    session->life = MAX(session->life, life);
+    session->silent = session->left = false;
     session->heard_ns = sessions->listened_ns;
+    session->vouched_until_ns =
+        env_after(sessions->env, sessions->server->config->client_timeout_ns / 2);
     return session;
 }
 
-bool session_life_is_over(struct sessions *sessions, uint64_t client, uint64_t life)
+void session_hear_of(struct sessions *sessions, uint64_t client)
 {
-    const struct session *session = session_of(sessions, client);
-    return life < session->life || (session->expired && (life == session->life || !session->life));
+    struct session *session = session_find(sessions, client);
+    if (!session || session->left)
+        return;
+    uint64_t ago_ns = MIN(sessions->listened_ns, sessions->server->config->client_timeout_ns / 2);
+    session->silent = false;
+    session->heard_ns = MAX(session->heard_ns, sessions->listened_ns - ago_ns);
 }
 
 bool sessions_client_gone(struct sessions *sessions, uint64_t client)
 {
-    return session_of(sessions, client)->expired;
+    return session_of(sessions, client)->silent;
 }
 
 bool sessions_all_known(const struct sessions *sessions)
@@ -84,15 +90,13 @@ void session_notify(struct sessions *sessions, uint64_t client, const struct rpc
                    &(struct rpc_request){.method = method, .body = body});
 }
 
-static void expire(struct sessions *sessions, struct session *session, const char *why)
+void session_fall_silent(struct sessions *sessions, struct session *session, const char *why)
 {
-    if (session->expired)
-        return;
-    session->expired = true;
-    locks_client_died(sessions->locks);
-    if (why)
-        log_info(sessions->env, "client %016" PRIx64 " on %s %s; it loses its locks and open files",
-                 session->client, session->host ? session->host : "an unknown host", why);
+    locks_sweep_soon(sessions->locks);
+    if (why && !session->silent && session->life)
+        log_info(sessions->env, "client %016" PRIx64 " on %s %s", session->client,
+                 session->host ? session->host : "an unknown host", why);
+    session->silent = true;
 }
 
 /* ---- Time ---- */
@@ -104,18 +108,44 @@ static bool is_listening(struct sessions *sessions)
            replication_lease_end_ns(server->replication) > env_now(sessions->env);
 }
 
+static bool is_overdue(const struct sessions *sessions, const struct session *session)
+{
+    return !session->silent &&
+           sessions->listened_ns - session->heard_ns > sessions->server->config->client_timeout_ns;
+}
+
+/* A client may be cut off from this server alone. */
+static void ask_about_overdue(void *argument)
+{
+    struct sessions *sessions = argument;
+    g_autoptr(GArray) overdue = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (GList *link = sessions->all.head; link && overdue->len < ASKED_MAX; link = link->next)
+        if (is_overdue(sessions, link->data))
+            g_array_append_val(overdue, ((struct session *)link->data)->client);
+
+    int error = fences_ask_around(sessions, (void *)overdue->data, overdue->len);
+    for (guint i = 0; !error && i < overdue->len; i++) {
+        struct session *session = session_find(sessions, g_array_index(overdue, uint64_t, i));
+        if (session && is_overdue(sessions, session))
+            session_fall_silent(sessions, session,
+                                "has been silent for its timeout; others may take its locks");
+    }
+    sessions->asking = false;
+}
+
 static void check_sessions(struct sessions *sessions)
 {
-    uint64_t timeout_ns = sessions->server->config->client_timeout_ns;
-    size_t expired = 0;
+    size_t silent = 0;
     for (GList *link = sessions->all.tail, *older; link; link = older) {
         struct session *session = link->data;
         older = link->prev;
-        if (sessions->listened_ns - session->heard_ns > timeout_ns)
-            expire(sessions, session, "has been silent for its timeout");
-        if (!session->expired || session->lease_end_ns > env_now(sessions->env))
+        if (is_overdue(sessions, session) && !sessions->asking) {
+            sessions->asking = true;
+            fiber_spawn(sessions->env, ask_about_overdue, sessions);
+        }
+        if (!session->silent || session->lease_end_ns > env_now(sessions->env))
             continue;
-        if (++expired > EXPIRED_MAX)
+        if (++silent > SILENT_MAX)
             session_free(sessions, link);
         else if (session->lease_count || session->recalled_keys)
             leases_forget(sessions->leases, session);
@@ -143,17 +173,18 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
         return rpc_refuse(call, -EINVAL, "a heartbeat must name its client");
 
     Pb__HeartbeatReply reply = PB__HEARTBEAT_REPLY__INIT;
+    const struct map *map = router_map(sessions->server->router);
+    reply.map_version = map ? map->pb->version : 0;
     struct session *session = session_hear(sessions, request->client, request->life);
     if (!session) {
         reply.expired = true;
         return rpc_respond(call, &reply, NULL);
     }
     session->link = call->link;
+    session->is_server = call->role == ROLE_SERVER;
     if (!session->host)
         session->host = g_strndup(request->host, HOST_BYTES_MAX);
 
-    const struct map *map = router_map(sessions->server->router);
-    reply.map_version = map ? map->pb->version : 0;
     reply.holds_round = orphans_take_report(sessions->orphans, session, request->holds);
     Pb__CellSpace space;
     if (request->wants_space && cell_space(sessions->server->cell, &space))
@@ -168,19 +199,10 @@ static int serve_goodbye(void *context, struct rpc_call *call)
 {
     struct sessions *sessions = context;
     struct session *session = session_of(sessions, ((const Pb__ClientId *)call->body)->client);
-    expire(sessions, session, NULL);
+    session->left = true;
+    session_fall_silent(sessions, session, NULL);
     session->lease_end_ns = 0;
     leases_forget(sessions->leases, session);
-    return 0;
-}
-
-static int serve_evict(void *context, struct rpc_call *call)
-{
-    struct sessions *sessions = context;
-    struct session *session = session_find(sessions, ((const Pb__ClientId *)call->body)->client);
-    if (!session || session->expired)
-        return -ENOENT;
-    expire(sessions, session, "was evicted");
     return 0;
 }
 
@@ -196,12 +218,13 @@ static int serve_list_clients(void *context, struct rpc_call *call)
     g_autoptr(GPtrArray) clients = g_ptr_array_new_with_free_func(g_free);
     for (GList *link = sessions->all.head; link; link = link->next) {
         const struct session *session = link->data;
-        if (session->expired)
+        if (session->silent || !session->life || session->is_server)
             continue;
         Pb__ClientInfo info = PB__CLIENT_INFO__INIT;
         info.client = session->client;
         info.host = session->host ? session->host : info.host;
         info.silent_ns = sessions->listened_ns - session->heard_ns;
+        info.life = session->life;
         info.leases = session->lease_count;
         g_ptr_array_add(clients, g_memdup2(&info, sizeof info));
     }
@@ -241,10 +264,10 @@ void sessions_start(struct metaserver *server)
     sessions->leases = leases_create(sessions);
     sessions->orphans = orphans_create(sessions);
     sessions->locks = locks_create(sessions);
+    fences_start(sessions);
 
     rpc_serve(server->rpc, &method_heartbeat, serve_heartbeat, sessions);
     rpc_serve(server->rpc, &method_goodbye, serve_goodbye, sessions);
-    rpc_serve(server->rpc, &method_evict, serve_evict, sessions);
     rpc_serve(server->rpc, &method_list_clients, serve_list_clients, sessions);
     struct partition_watcher watcher = {term_opened, term_yielding, term_closed, sessions};
     replication_watch(server->replication, &watcher);

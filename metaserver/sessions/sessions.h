@@ -5,7 +5,7 @@
 void sessions_start(struct metaserver *server); /* sets server->sessions */
 void sessions_destroy(struct sessions *sessions);
 
-/* Has the client left, or been silent for its timeout while this server could have heard it? */
+/* Has the client left, or been silent towards all metaservers for its timeout? It may return. */
 bool sessions_client_gone(struct sessions *sessions, uint64_t client);
 
 /* ---- Leases, by the keys of wire/ids.h ---- */
@@ -30,6 +30,12 @@ int leases_recall(struct sessions *sessions, const struct lease_change *changes,
 void orphans_note(struct sessions *sessions, uint64_t ino);
 
 struct op;
+
+/* Gives -EKEYEXPIRED if the op's client may have lost a lock and not know it. */
+int fences_check_change(struct op *op);
+
+/* For a file that is being freed, on which only the silent can have any. */
+int locks_drop_of_file(struct op *op, uint64_t ino);
 
 /* Returns 0 if the op's client still has a lock on the inode, -ENOLCK if not, or op_get's error. */
 int locks_check_held(struct op *op, uint64_t ino);

@@ -26,10 +26,10 @@ static struct batch *open_batch(const struct node *node)
     return batch && !batch->closed ? batch : NULL;
 }
 
-/* What a fenced handle wrote is as good as dropped. */
+/* What was written before a lock was lost is as good as dropped. */
 static bool is_live(const struct batch *batch)
 {
-    return handle_check(&batch->writer) == 0;
+    return handle_check_change(&batch->writer) == 0;
 }
 
 static void charge(struct node *node, struct batch *batch, uint64_t bytes)
@@ -152,6 +152,8 @@ int batches_write(struct client_file *file, uint64_t offset, struct span data)
 {
     struct node *node = file->node;
     int error = await_room(node);
+    if (!error)
+        error = handle_check_change(&file->handle);
     if (error)
         return error;
 

@@ -110,6 +110,32 @@ int files_flush_inode(struct files *files, uint64_t ino)
     return error;
 }
 
+int files_flush_all(struct files *files)
+{
+    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (GList *link = files->writing.head; link; link = link->next) {
+        struct node *node = link->data;
+        batches_close(node);
+        g_array_append_val(inos, node->ino);
+    }
+    int error = 0;
+    for (guint i = 0; i < inos->len && !error; i++)
+        error = files_flush_inode(files, g_array_index(inos, uint64_t, i));
+    return error;
+}
+
+void files_drop_buffered(struct files *files)
+{
+    for (GList *link = files->writing.head; link; link = link->next) {
+        struct node *node = link->data;
+        if (!node->batches.length)
+            continue;
+        node->error = -EIO;
+        node->error_count++;
+        batches_close(node);
+    }
+}
+
 int files_leave(struct files *files)
 {
     for (GList *link = files->writing.head; link; link = link->next)
@@ -243,6 +269,8 @@ static int prepare(struct client_file *file, const Pb__Inode *inode, bool *keep_
         return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
     if (!(file->flags & O_TRUNC))
         return 0;
+    if (handle_check_change(&file->handle))
+        return -EIO;
     if (keep_pages)
         *keep_pages = false;
     struct client_setattr change = {
@@ -425,7 +453,7 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
     uint64_t deadline_ns = files_deadline(file->node->files);
     int error = batches_flush(file->node);
     while (!error && request.from < request.to) {
-        error = handle_check(&file->handle);
+        error = handle_check_change(&file->handle);
         if (!error)
             error = fallocate_some(file->node, &request);
         if (error == -EINPROGRESS)

@@ -18,6 +18,10 @@ int files_leave(struct files *files);
 /* Waits until what has been written to the inode so far is committed: for locking and unlocking.
  * If that fails in the background, the handles that wrote are told; this gives a wait's error. */
 int files_flush_inode(struct files *files, uint64_t ino);
+int files_flush_all(struct files *files);
+
+/* For a loss (session/life.h): tells the handles whose writes will be dropped. Does not wait. */
+void files_drop_buffered(struct files *files);
 
 /* Puts what is committed of a file or directory on disk, with the names that lead to it. */
 int files_sync_inode(struct files *files, uint64_t ino);

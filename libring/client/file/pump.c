@@ -223,7 +223,7 @@ static int deliver(struct node *node, struct batch *batch)
     uint64_t deadline_ns = files_deadline(node->files);
     uint64_t lock_doubt_end_ns = NEVER, space_doubt_end_ns = NEVER;
     for (unsigned failures = 0; batch->done_bytes < batch->bytes->len;) {
-        int error = handle_check(&batch->writer);
+        int error = handle_check_change(&batch->writer);
         if (!error)
             error = send_closed(node, deadline_ns);
         if (error == -ENOSPC)
@@ -231,7 +231,7 @@ static int deliver(struct node *node, struct batch *batch)
         if (!error && batch->outlet)
             error = await_stored(node, batch);
         if (!error)
-            error = handle_check(&batch->writer);
+            error = handle_check_change(&batch->writer);
         if (!error)
             error = mend_refusal(node, batch, commit(node, batch), &lock_doubt_end_ns);
         if (error == -EAGAIN)
@@ -246,14 +246,15 @@ static int deliver(struct node *node, struct batch *batch)
 static void drop_batches(struct node *node, int error)
 {
     const struct batch *batch = g_queue_peek_head(&node->batches);
-    int fence = handle_check(&batch->writer);
-    if (!fence) { /* A fenced handle fails by itself. */
+    int fence = handle_check_change(&batch->writer);
+    if (!fence) { /* or files_drop_buffered() has told the handles */
         node->error = error;
         node->error_count++;
     }
     if (error != -ECANCELED && error != -ESTALE)
         log_warning(node->files->env, "dropped buffered writes: %s", g_strerror(-error));
-    while ((batch = g_queue_peek_head(&node->batches)) && handle_check(&batch->writer) == fence)
+    while ((batch = g_queue_peek_head(&node->batches)) &&
+           handle_check_change(&batch->writer) == fence)
         batch_end(node);
 }
 

@@ -68,7 +68,7 @@ static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, s
         struct session_request call = {
             .method = &method_share, .ino = request->ino, .body = request, .changes_inode = true};
         g_auto(rpc_reply) reply = {0};
-        int error = handle_check(&to->handle);
+        int error = handle_check_change(&to->handle);
         if (!error)
             error = session_call(files->client, &call, &reply);
         if ((error == -EINPROGRESS || error == -EAGAIN) &&

@@ -180,9 +180,10 @@ int client_setattr(struct client *client, uint64_t ino, const struct client_seta
     if (client->view)
         return VIEW_CALL(client->view, setattr, ino, change, out);
     struct client_setattr rest = *change;
+    uint64_t losses = client_losses(client);
     int error = files_before_setattr(client->files, ino, &rest);
-    if (error)
-        return error;
+    if (error || losses != client_losses(client))
+        return error ? error : -EIO;
 
     g_auto(inode_view) view = {0};
     if (sets_anything(change) && !sets_anything(&rest)) {

@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-#include "base/log.h"
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
+#include "client/session/life.h"
 #include "client/session/prefetch.h"
 #include "wire/content.h"
 
@@ -35,6 +35,12 @@ struct hold *hold_take(struct handles *handles, uint64_t ino)
     return hold;
 }
 
+static void hold_free(struct hold *hold)
+{
+    g_clear_pointer(&hold->lost_serials, g_array_unref);
+    g_free(hold);
+}
+
 void hold_release(struct handles *handles, struct hold *hold)
 {
     if (--hold->users)
@@ -44,7 +50,7 @@ void hold_release(struct handles *handles, struct hold *hold)
         item->pages_version = hold->pages_version;
     g_queue_unlink(&handles->holds, &hold->link);
     g_hash_table_remove(handles->by_ino, &hold->ino);
-    g_free(hold);
+    hold_free(hold);
 }
 
 GArray *handles_held_at(const struct handles *handles, uint64_t server)
@@ -135,10 +141,38 @@ static void poll_pages(void *argument)
 
 static bool needs_poll(const struct handles *handles, const struct hold *hold)
 {
-    if (!hold->has_pages || hold->polling)
+    if (!hold->has_pages)
         return false;
     const struct item *item = cache_get_leased(handles->client->cache, subject_inode(hold->ino));
     return !item || item->inode->data_version != hold->pages_version;
+}
+
+struct checking {
+    struct handles *handles;
+    GQueue holds;
+};
+
+static void check_next_pages(void *argument)
+{
+    struct checking *checking = argument;
+    for (struct hold *hold; (hold = g_queue_pop_head(&checking->holds));) {
+        handles_check_pages(checking->handles, hold);
+        hold_release(checking->handles, hold);
+    }
+}
+
+void handles_check_all_pages(struct handles *handles)
+{
+    struct client *client = handles->client;
+    struct checking checking = {handles};
+    for (GList *link = handles->holds.head; link && client->above.drop_inode; link = link->next)
+        if (needs_poll(handles, link->data))
+            g_queue_push_tail(&checking.holds,
+                              hold_take(handles, ((struct hold *)link->data)->ino));
+    struct fiber_group group = {0};
+    for (guint i = MIN(checking.holds.length, POLLS_MAX); i > 0; i--)
+        fiber_group_spawn(client->env, &group, check_next_pages, &checking);
+    fiber_group_join(client->env, &group);
 }
 
 /* The kernel serves pages without asking, so an open file that is not leased has to be watched. */
@@ -150,7 +184,7 @@ static void watch_pages(void *argument)
         for (guint left = handles->holds.length; left && handles->polls < POLLS_MAX; left--) {
             struct hold *hold = handles->holds.head->data;
             g_queue_push_tail_link(&handles->holds, g_queue_pop_head_link(&handles->holds));
-            if (!needs_poll(handles, hold))
+            if (hold->polling || !needs_poll(handles, hold))
                 continue;
             struct poll poll = {handles, hold_take(handles, hold->ino)};
             hold->polling = true;
@@ -202,6 +236,7 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
     /* The hold comes first, so that each report from now on has it. The last report may have let
      * the server free an orphan, so only the server can say whether one may be opened. */
     struct hold *hold = hold_take(handles, ino);
+    uint64_t losses = handles->losses;
     const struct item *item = cache_find(client->cache, subject_inode(ino));
     int error = item && !item->inode->nlink ? attributes_fetch(client, ino, true, 0, view)
                                             : session_inode(client, ino, true, view);
@@ -211,12 +246,20 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
     }
     if (view->inode->inline_size || layout_is_short(view->inode))
         prefetch_note_small_open(client);
-    *handle = (struct handle){client, ino, ++handles->last_serial};
+    *handle = (struct handle){client, ino, ++handles->last_serial, losses};
     if (keep_pages)
         *keep_pages = open_pages(handles, hold, view->inode);
     else if (!hold->has_pages && !client->above.drop_inode) /* or else its pages stay as they are */
         open_pages(handles, hold, view->inode);
     return 0;
+}
+
+void handle_open_in_snapshot(struct client *client, uint64_t ino, uint32_t generation,
+                             struct handle *handle)
+{
+    struct handles *handles = client->handles;
+    hold_take(handles, ino);
+    *handle = (struct handle){client, ino, ++handles->last_serial, handles->losses, generation};
 }
 
 int handle_close(struct handle *handle)
@@ -239,29 +282,15 @@ int handle_check(const struct handle *handle)
 {
     const struct handles *handles = handle->client->handles;
     const struct hold *hold = hold_find(handles, handle->ino);
-    return handle->serial <= MAX(handles->fenced_serial, hold ? hold->lost_serial : 0) ? -EIO : 0;
+    for (guint i = 0; hold && hold->lost_serials && i < hold->lost_serials->len; i++)
+        if (g_array_index(hold->lost_serials, uint64_t, i) == handle->serial)
+            return -EIO;
+    return handle->serial <= handles->serial_at_eviction ? -EIO : 0;
 }
 
-static void forget_all_locks(struct handles *handles)
+int handle_check_change(const struct handle *handle)
 {
-    for (GList *link = handles->holds.head, *next; link; link = next) {
-        next = link->next;
-        locks_forget(handles, link->data);
-    }
-}
-
-void handles_fence(struct handles *handles, uint64_t life)
-{
-    if (life != handles->life)
-        return;
-    log_warning(handles->client->env, "a metaserver has taken this client for dead, or it was "
-                                      "evicted: its locks are gone, and files that were open fail");
-    handles->life++;
-    handles->fenced_serial = handles->last_serial;
-    forget_all_locks(handles);
-    /* So that the old handles' reads come here, and fail. */
-    for (GList *link = handles->holds.head; link; link = link->next)
-        ((struct hold *)link->data)->pages_version = PAGES_UNKNOWN;
+    return handle->losses == handle->client->handles->losses ? handle_check(handle) : -EIO;
 }
 
 struct handles *handles_create(struct client *client)
@@ -269,16 +298,16 @@ struct handles *handles_create(struct client *client)
     struct handles *handles = g_new0(struct handles, 1);
     handles->client = client;
     handles->by_ino = g_hash_table_new(hash_number, g_int64_equal);
-    handles->life = 1;
     router_watch(client->router, follow_map, handles);
+    life_start(handles);
     return handles;
 }
 
 void handles_destroy(struct handles *handles)
 {
-    forget_all_locks(handles);
+    locks_free(handles);
     for (GList *link; (link = g_queue_pop_head_link(&handles->holds));)
-        g_free(link->data);
+        hold_free(link->data);
     g_hash_table_destroy(handles->by_ino);
     g_free(handles);
 }

@@ -11,7 +11,7 @@ struct hold {
     size_t users;
     GList link;
     GQueue lock_owners;   /* see locks.c; each is one of the users */
-    uint64_t lost_serial; /* handles up to this one were open when a lock was lost */
+    GArray *lost_serials; /* of the handles through which a lost lock was taken; or NULL */
 
     bool has_pages;          /* it is a regular file, and has been opened */
     uint64_t pages_version;  /* the data_version that the pages above show, or PAGES_UNKNOWN */
@@ -24,8 +24,12 @@ struct handles {
     GHashTable *by_ino;
     GQueue holds;
     uint64_t last_serial;
-    uint64_t life;
-    uint64_t fenced_serial; /* handles up to this one are of earlier lives */
+
+    /* life.h */
+    uint64_t life, evicted_life, losses;
+    uint64_t serial_at_loss, serial_at_eviction; /* the last handle that was open then */
+    bool recovering;
+    struct waitq recovered;
 
     bool watching_pages;
     size_t polls;
@@ -44,9 +48,6 @@ void hold_release(struct handles *handles, struct hold *hold);
 /* The open inodes whose primary is this server. The caller frees the array. */
 GArray *handles_held_at(const struct handles *handles, uint64_t server);
 
-/* Ends this life, unless that is over already: its locks are forgotten and its handles fail. */
-void handles_fence(struct handles *handles, uint64_t life);
-
 /* ---- Pages ---- */
 
 bool handles_pages_are_stale(const struct handles *handles, const Pb__Inode *inode);
@@ -58,6 +59,9 @@ void handles_freshen_pages(struct handles *handles, const Pb__Inode *inode);
 /* The same after finding out the inode's state. If that takes too long they are dropped anyway. */
 void handles_check_pages(struct handles *handles, struct hold *hold);
 
+/* The same for every open file, since a lock on one may guard any other. */
+void handles_check_all_pages(struct handles *handles);
+
 /* Only this client's own writes, which went through the pages, lie between the two versions. */
 void handles_note_own_write(struct handles *handles, uint64_t ino, uint64_t from_version,
                             uint64_t to_version);
@@ -66,4 +70,10 @@ void handles_note_own_write(struct handles *handles, uint64_t ino, uint64_t from
 
 void locks_start(struct client *client);
 int locks_drop_of_handle(const struct handle *handle);
-void locks_forget(struct handles *handles, struct hold *hold); /* may free the hold */
+void locks_free(struct handles *handles); /* after env_stop() */
+
+/* Is any held from before the last fence, or the last power cut of its partition? */
+bool locks_are_in_doubt(struct handles *handles);
+/* States those again, and waits. Gives -ECANCELED or 0. */
+int locks_restate(struct handles *handles);
+void locks_lose_all(struct handles *handles);

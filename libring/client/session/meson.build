@@ -1,2 +1,3 @@
 client_sources += files('client.c', 'peers.c', 'cache.c', 'dirents.c', 'exchange.c', 'names.c',
-  'listing.c', 'prefetch.c', 'attributes.c', 'xattrs.c', 'handles.c', 'locks.c', 'ranges.c')
+  'listing.c', 'prefetch.c', 'attributes.c', 'xattrs.c', 'handles.c', 'locks.c', 'ranges.c',
+  'life.c')

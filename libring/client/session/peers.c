@@ -4,7 +4,7 @@
 
 #include "client/file/node.h"
 #include "client/session/cache.h"
-#include "client/session/handles.h"
+#include "client/session/life.h"
 #include "wire/chunk.h"
 #include "wire/fetch.h"
 #include "wire/session.h"
@@ -66,6 +66,8 @@ static void confirm_recall(struct client *client, link_id link, const Pb__Recall
     Pb__Recalled recalled = PB__RECALLED__INIT;
     recalled.client = router_client_id(client->router);
     recalled.id = recall->id;
+    const struct map *map = router_map(client->router);
+    recalled.map_version = map ? map->pb->version : 0;
     rpc_notify(client->rpc, link, &(struct rpc_request){&method_recalled, &recalled});
 }
 
@@ -217,8 +219,9 @@ static void beat(struct peer *peer, link_id link)
     const Pb__HeartbeatReply *renewal = reply.body;
     if (!renewal->expired)
         take_renewal(peer, link, renewal, asked_ns);
-    else if (!peer->peers->left)
-        handles_fence(client->handles, life);
+    else if (!peer->peers->left && router_await_map(client->router, renewal->map_version,
+                                                    asked_ns + beat_gap_ns(client)) == 0)
+        life_end(client->handles, life);
 }
 
 static void keep_beating(void *argument)

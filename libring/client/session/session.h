@@ -83,7 +83,9 @@ int session_draft(struct client *client, const struct client_user *user, uint64_
 struct handle {
     struct client *client;
     uint64_t ino;
-    uint64_t serial; /* grows with each handle */
+    uint64_t serial;   /* grows with each handle */
+    uint64_t losses;   /* the client's count (life.h) at which it may change the file */
+    uint32_t snapshot; /* the generation, if it only takes the locks of a snapshot's file */
 };
 
 /* Keeps the inode alive, even without a name, until handle_close(). Gives its state with the inline
@@ -91,15 +93,21 @@ struct handle {
 int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_view *out,
                 bool *keep_pages);
 
+void handle_open_in_snapshot(struct client *client, uint64_t ino, uint32_t generation,
+                             struct handle *handle);
+
 /* Drops the handle's locks, which may wait, and lets go of the inode. Flush first. */
 int handle_close(struct handle *handle);
 
 /* handle_close() for an open that fails after all, at which the cache above drops no pages. */
 void handle_abort(struct handle *handle);
 
-/* Returns -EIO if, since the handle was opened, this client has been taken for dead or has lost a
- * lock on the file; else 0. */
+/* Returns -EIO if a lock that was taken through the handle is lost, or the client has been evicted
+ * since it was opened; else 0. */
 int handle_check(const struct handle *handle);
+
+/* The same, and -EIO too if the client has lost any other lock since: that may guard this file. */
+int handle_check_change(const struct handle *handle);
 
 /* Does this client have a lock on the inode? What is written meanwhile must be committed on the
  * condition that it still has: see locks_check_held(). */

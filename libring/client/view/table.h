@@ -11,6 +11,7 @@ struct view_file {
     struct handle handle;
     int flags;
     struct client_file *real; /* which takes its locks; or NULL */
+    struct handle locker;     /* which takes those of a snapshot's file, once it has a client */
     GBytes *window;           /* a snapshot's last extents, or NULL */
     GList link;
 };
@@ -91,6 +92,8 @@ static inline struct view *view_of_file(struct client_file *file)
 int view_open(struct view *view, uint64_t ino, int flags, struct client_file **out);
 /* Does nothing but in a transaction, whose commit takes its exclusive locks again. */
 void transaction_note_lock(const struct handle *handle, const struct client_lock *lock);
+/* Has the commit of each open transaction give this error. */
+void transaction_fail_all(struct client *base, int error);
 int view_close(struct client_file *file);
 int view_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
                  client_dirent_visitor *visit, void *context);

@@ -175,6 +175,13 @@ void transaction_end(struct view *view)
     g_ptr_array_set_size(transaction->seen, 0);
 }
 
+void transaction_fail_all(struct client *base, int error)
+{
+    for (GList *link = base->views.head; link; link = link->next)
+        if (((struct view *)link->data)->ops->end == transaction_end)
+            transaction_of(link->data)->failure = error;
+}
+
 void transaction_abort(struct client *face)
 {
     bool shielded = fiber_shield(true);

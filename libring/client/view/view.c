@@ -100,6 +100,8 @@ int view_close(struct client_file *opened)
     fiber_shield(shielded);
     if (file->real)
         client_close(file->real);
+    if (file->locker.client)
+        handle_close(&file->locker);
     error = error == -ESTALE ? 0 : error; /* what it wrote was committed, or was not to be */
     file_free(view, file);
     view_release(&view->face);

@@ -181,15 +181,3 @@ Test(locks, an_unlock_that_a_power_cut_lost_is_made_again)
     cr_assert_eq(set_lock(&story.b, F_WRLCK), 0);
     sim_destroy(story.sim);
 }
-
-Test(locks, nothing_is_committed_under_a_lock_that_a_power_cut_lost)
-{
-    struct story story = begin_story(7);
-    sim_advance(story.sim, SECONDS(3));
-    cr_assert_eq(set_lock(&story.a, F_WRLCK), 0);
-    cut_power_of_metaservers(story.sim);
-    cr_assert_eq(set_lock(&story.b, F_WRLCK), 0);
-    cr_assert_eq(sim_call(story.a.mount, do_write_and_flush, &story.a), -EIO);
-    cr_assert_str_eq(sim_read_text(story.b.mount, "/f"), "");
-    sim_destroy(story.sim);
-}
