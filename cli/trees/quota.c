@@ -9,6 +9,7 @@
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 #include "wire/limits.h"
+#include "wire/room.h"
 
 struct options {
     char *bytes, *files, *user, *group;
@@ -28,8 +29,11 @@ static bool parse_limit(const char *text, bool is_size, uint64_t *out)
 {
     if (!text || g_ascii_strcasecmp(text, "none") == 0)
         return true;
-    return is_size ? conf_parse_size(text, out) == 0
-                   : g_ascii_string_to_unsigned(text, 10, 0, INT64_MAX, out, NULL);
+    bool good = is_size ? conf_parse_size(text, out) == 0 && *out != LIMIT_NOTHING
+                        : g_ascii_string_to_unsigned(text, 10, 0, INT64_MAX, out, NULL);
+    if (good && !*out)
+        *out = LIMIT_NOTHING;
+    return good;
 }
 
 static bool find_account(const struct options *options, Pb__Account *account)
@@ -85,7 +89,7 @@ static char *name_account(const char *path, const Pb__Account *account)
 static void add_limit(cJSON *object, const char *name, uint64_t limit)
 {
     if (limit)
-        json_add_count(object, name, limit);
+        json_add_count(object, name, limit_amount(limit));
     else
         cJSON_AddNullToObject(object, name);
 }
@@ -97,12 +101,12 @@ static void add_account(struct table *table, cJSON *array, const char *name,
     table_add(table, "%s", kind);
     table_add_size(table, MAX(account->bytes, 0));
     if (account->bytes_limit)
-        table_add_size(table, account->bytes_limit);
+        table_add_size(table, limit_amount(account->bytes_limit));
     else
         table_add(table, "-");
     table_add(table, "%" PRId64, MAX(account->files, 0));
     if (account->files_limit)
-        table_add(table, "%" PRIu64, account->files_limit);
+        table_add(table, "%" PRIu64, limit_amount(account->files_limit));
     else
         table_add(table, "-");
     table_add(table, "%s", name);

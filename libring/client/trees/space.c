@@ -1,10 +1,11 @@
 /* What df shows inside a tree: its tightest quota, or the cluster's room if that is less. */
 #include "client/trees/trees.h"
 #include "client/view/table.h"
+#include "wire/room.h"
 
 #define KEPT_NS MILLISECONDS(500)
 
-/* A limit of 0 is none. */
+/* A limit as in an Account. */
 struct allowance {
     uint64_t limit, free;
 };
@@ -17,7 +18,7 @@ struct tree_space {
 
 static void tighten(struct allowance *allowance, uint64_t limit, int64_t used)
 {
-    uint64_t left = limit - MIN(limit, (uint64_t)MAX(used, 0));
+    uint64_t left = limit_amount(limit) - MIN(limit_amount(limit), (uint64_t)MAX(used, 0));
     if (limit && (!allowance->limit || left < allowance->free))
         *allowance = (struct allowance){limit, left};
 }
@@ -75,12 +76,12 @@ int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
     if (error)
         return error == -ESTALE ? 0 : error;
     if (space.bytes.limit) {
-        out->f_blocks = space.bytes.limit / out->f_frsize;
+        out->f_blocks = limit_amount(space.bytes.limit) / out->f_frsize;
         out->f_bfree = space.bytes.free / out->f_frsize;
         out->f_bavail = MIN(out->f_bavail, out->f_bfree);
     }
     if (space.files.limit) {
-        out->f_files = space.files.limit;
+        out->f_files = limit_amount(space.files.limit);
         out->f_ffree = out->f_favail = space.files.free;
     }
     return 0;
