@@ -38,6 +38,7 @@ struct client_cache_above {
     void (*drop_name)(void *context, uint64_t directory, struct span name, uint64_t until_ns);
     void (*drop_inode)(void *context, uint64_t ino, bool pages_too, uint64_t until_ns);
     void *context;
+    void (*recalled)(void *context, uint64_t lease_key); /* or NULL; must not wait */
 };
 
 /* `config` and `node` must outlive it; `above` may be NULL. Does not wait. */
@@ -47,6 +48,9 @@ struct client *client_create(struct env *env, const struct config *config,
 /* Commits what is buffered, and tells the servers that its locks and leases are free. */
 int client_leave(struct client *client);
 void client_destroy(struct client *client); /* after env_stop(); frees open handles too */
+
+/* Does any metaserver renew its leases? */
+bool client_is_served(struct client *client);
 
 struct rpc *client_rpc(struct client *client);
 struct router *client_router(struct client *client);
@@ -96,6 +100,8 @@ void client_closedir(struct client_listing *listing);
 /* ---- Attributes ---- */
 
 int client_getattr(struct client *client, uint64_t ino, struct client_attr *out);
+/* Where a directory is now. Gives -ESTALE if it has no name; the caller frees *name. */
+int client_name_of(struct client *client, uint64_t directory, uint64_t *parent, char **name);
 int client_readlink(struct client *client, uint64_t ino, GBytes **out);
 
 struct client_setattr {
@@ -135,6 +141,16 @@ int client_write(struct client_file *file, uint64_t offset, struct span data);
 int client_flush(struct client_file *file);
 int client_fsync(struct client_file *file);
 int client_fsyncdir(struct client *client, uint64_t directory);
+/* Commits what is buffered for every file but one, or 0. Gives only a wait's error. */
+int client_flush_all(struct client *client, uint64_t except_ino);
+/* Puts all that this client has changed on disk. */
+int client_sync(struct client *client);
+
+/* Which changes return only once they are on disk, as under mount(8)'s `dirsync` and `sync`. For
+ * writes that is the caller's to ask, with O_SYNC or client_fsync(). */
+enum client_synchrony { CLIENT_SYNC_ON_REQUEST, CLIENT_SYNC_NAMES, CLIENT_SYNC_ALL };
+void client_set_synchrony(struct client *client, enum client_synchrony synchrony);
+
 /* `mode` as for fallocate(2). */
 int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size);
 /* `whence` is SEEK_DATA or SEEK_HOLE. Returns the offset. */

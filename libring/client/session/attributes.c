@@ -109,6 +109,19 @@ int client_getattr(struct client *client, uint64_t ino, struct client_attr *out)
     return 0;
 }
 
+int client_name_of(struct client *client, uint64_t directory, uint64_t *parent, char **name)
+{
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, directory, false, &view);
+    if (error)
+        return error;
+    if (!view.inode->nlink || !view.inode->name.len)
+        return -ESTALE;
+    *parent = view.inode->parent;
+    *name = g_strndup((const char *)view.inode->name.data, view.inode->name.len);
+    return 0;
+}
+
 int client_readlink(struct client *client, uint64_t ino, GBytes **out)
 {
     if (client->view)

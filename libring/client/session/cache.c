@@ -334,6 +334,8 @@ void cache_recall(struct cache *cache, const uint64_t *keys, size_t count)
         if (item)
             note_recall(cache, item);
         cache_void(cache, keys[i]);
+        if (cache->client->above.recalled)
+            cache->client->above.recalled(cache->client->above.context, keys[i]);
     }
 }
 

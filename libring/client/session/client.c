@@ -1,6 +1,7 @@
 /* client.c: puts a client together. */
 #include "client/file/file.h"
 #include "client/session/cache.h"
+#include "client/session/durable.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
 #include "client/view/table.h"
@@ -13,6 +14,7 @@ struct client *client_create_on(struct rpc *rpc, struct env *env, const struct c
     client->router = router_create(env, client->rpc, config);
     client->cache = cache_create(client);
     client->prefetch = prefetch_create();
+    client->durable = durable_create();
     client->peers = peers_create(client);
     client->handles = handles_create(client);
     locks_start(client);
@@ -47,6 +49,7 @@ void client_destroy(struct client *client)
     handles_destroy(client->handles);
     peers_destroy(client->peers);
     g_free(client->prefetch);
+    durable_destroy(client->durable);
     cache_destroy(client->cache);
     router_destroy(client->router);
     if (client->owns_rpc)

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "client/file/file.h"
+#include "client/session/durable.h"
 #include "client/session/handles.h"
 #include "client/view/table.h"
 
@@ -49,7 +50,7 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
     };
     int result = router_call(client->router, &request, &exchange->reply);
     exchange->result = result;
-    return result;
+    return durable_after_call(client, method, ino, result);
 }
 
 /* ---- Ending ---- */

@@ -264,6 +264,14 @@ static bool seems_live(const struct peer *peer)
     return server && server->up;
 }
 
+bool client_is_served(struct client *client)
+{
+    for (guint i = 0; i < client->peers->all->len; i++)
+        if (seems_live(client->peers->all->pdata[i]))
+            return true;
+    return false;
+}
+
 /* Each is as likely as any other. */
 static const struct peer *draw_live_peer(const struct peers *peers, const struct peer *otherwise)
 {

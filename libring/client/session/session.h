@@ -22,6 +22,7 @@ struct client {
     struct handles *handles;
     struct files *files;
     struct prefetch *prefetch;
+    struct durable *durable;
     GQueue listings;               /* that are open */
     GQueue views;                  /* of this client */
     struct view *view;             /* unless NULL, this is that view's face, and calls go there */
