@@ -1,18 +1,19 @@
 /* attributes.c: what stat, readlink and statfs tell, and the calls that change it. */
 #include "client/trees/trees.h"
+#include "fuse/caller.h"
 #include "fuse/channel.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
 #include "fuse/views.h"
 
-static void reply_attr(fuse_req_t request, int result, struct client_attr *attr)
+static void reply_attr(fuse_req_t request, int result, struct client_attr *attr, bool for_getattr)
 {
     if (result < 0) {
         reply_result(request, result);
         return;
     }
-    double timeout = views_give_attr(mount_of(request), attr);
+    double timeout = views_give_attr(mount_of(request), attr, for_getattr);
     fuse_reply_attr(request, &attr->stat, timeout);
 }
 
@@ -26,7 +27,7 @@ void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
         attr.valid_until_ns = 0;
         result = 0;
     }
-    reply_attr(request, result, &attr);
+    reply_attr(request, result, &attr, true);
 }
 
 static struct client_setattr change_of(const struct stat *wanted, int fields)
@@ -55,8 +56,9 @@ static int also_clear_setid(fuse_req_t request, uint64_t ino, bool only_for_owne
 {
     struct client_attr attr;
     int result = client_getattr(mount_of(request)->client, ino, &attr);
-    uid_t uid = fuse_req_ctx(request)->uid;
-    if (result == 0 && (!only_for_owner || uid == 0 || uid == attr.stat.st_uid))
+    if (result == 0 && (attr.stat.st_mode & (S_ISUID | S_ISGID)) &&
+        (!only_for_owner || fuse_req_ctx(request)->uid == attr.stat.st_uid ||
+         caller_is_capable(request, CAP_FOWNER)))
         privileges_clear_setid(request, &attr.stat, change);
     return result;
 }
@@ -75,7 +77,7 @@ void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fie
         result = client_setattr(mount->client, ino, &change, &attr);
     if (fields == 0 || (change.mode & (S_ISUID | S_ISGID)))
         mount->privilege_changes++;
-    reply_attr(request, result, &attr);
+    reply_attr(request, result, &attr, false);
 }
 
 void on_readlink(fuse_req_t request, fuse_ino_t ino)

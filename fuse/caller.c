@@ -2,8 +2,6 @@
 
 #include <unistd.h>
 
-#include "fuse/squash.h"
-
 enum { FS_ID_COLUMN = 3, MAP_COLUMNS = 3 };
 
 static char *path_in_proc(pid_t thread, const char *name)
@@ -46,7 +44,8 @@ static bool proc_is_ours(void)
     return self && g_ascii_strtoll(self, NULL, 10) == getpid();
 }
 
-/* Not so if the kernel acts under other credentials than the thread's, as overlayfs does. */
+/* Not so if the kernel acts under other credentials than the thread's, as overlayfs does,
+ * or if root has been squashed. */
 static bool acts_as(const char *status, const char *label, uint32_t id)
 {
     g_autoptr(GArray) ids = numbers_of(after(status, label));
@@ -89,8 +88,7 @@ void caller_identify(fuse_req_t request, caller *out)
     g_autoptr(GArray) groups = numbers_of(after(status, "\nGroups:"));
     out->who.groups = g_array_steal(groups, &out->who.group_count);
     Pb__Powers *powers = &out->powers;
-    if (!squash_is_on(mount_of(request)))
-        powers->capabilities = g_ascii_strtoull(after(status, "\nCapEff:"), NULL, 16);
+    powers->capabilities = g_ascii_strtoull(after(status, "\nCapEff:"), NULL, 16);
     if (powers->capabilities && !shares_our_user_namespace(thread)) {
         powers->confined = true;
         powers->uids = ranges_of(thread, "uid_map", &powers->n_uids);

@@ -14,7 +14,6 @@ typedef struct {
     Pb__Powers powers;
 } caller;
 
-/* Under a key that squashes root, nobody has a capability. */
 void caller_identify(fuse_req_t request, caller *out);
 void caller_clear(caller *it);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(caller, caller_clear)

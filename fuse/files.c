@@ -148,7 +148,7 @@ void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, of
                   struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
-    int result = privileges_before_write(request, handle, fuse_req_ctx(request)->uid != 0);
+    int result = privileges_before_edit(request, handle);
     if (result == 0)
         result = client_fallocate(handle->file, mode, (uint64_t)offset, (uint64_t)size);
     reply_result(request, result);
@@ -168,7 +168,7 @@ void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offs
         result = -EOPNOTSUPP;
     views_leave(mount->views);
     if (result == 0)
-        result = privileges_before_write(request, handle_of(to), fuse_req_ctx(request)->uid != 0);
+        result = privileges_before_edit(request, handle_of(to));
     struct client_range range = {handle_of(from)->file, (uint64_t)from_offset,
                                  MIN(size, SHARED_AT_ONCE_BYTES)};
     if (result == 0)

@@ -292,9 +292,9 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
     fiber_shield(shielded);
 }
 
-void kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino)
+bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino)
 {
-    notify_inode(cache, ino, false);
+    return notify_inode(cache, ino, false) == 0;
 }
 
 /* The kernel moves a name with its timeout, which the lease on the new name may not cover. */

@@ -39,8 +39,8 @@ void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct
 void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *from,
                           const struct kernel_name *to, bool exchanged);
 
-/* Makes the kernel ask for the attributes again. Does not wait. */
-void kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
+/* Makes the kernel ask for the attributes again. Does not wait. Returns whether it was told. */
+bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
 
 /* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
 void kernel_cache_drain(struct kernel_cache *cache);

@@ -100,12 +100,8 @@ static bool create_session(struct daemon *daemon)
     char *list = NULL;
     fuse_opt_add_opt(&list, "default_permissions,subtype=rfs");
     fuse_opt_add_opt_escaped(&list, source);
-    for (unsigned i = 0; i < daemon->options.for_fuse->len; i++) {
-        const char *option = daemon->options.for_fuse->pdata[i];
-        fuse_opt_add_opt_escaped(&list, option);
-        if (g_str_equal(option, "ro") || g_str_equal(option, "rw"))
-            daemon->mount.read_only = g_str_equal(option, "ro");
-    }
+    for (unsigned i = 0; i < daemon->options.for_fuse->len; i++)
+        fuse_opt_add_opt_escaped(&list, daemon->options.for_fuse->pdata[i]);
     if (daemon->setup->config->key.read_only)
         fuse_opt_add_opt(&list, "ro");
 

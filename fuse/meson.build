@@ -1,6 +1,6 @@
 rfs_fuse = executable('rfs-fuse',
   'attributes.c', 'caller.c', 'channel.c', 'concat.c',
-  'control.c', 'directories.c', 'files.c', 'kernel_cache.c', 'locations.c', 'locks.c',
+  'control.c', 'directories.c', 'disarm.c', 'files.c', 'kernel_cache.c', 'locations.c', 'locks.c',
   'main.c', 'names.c', 'operations.c', 'options.c', 'passes.c', 'privileges.c', 'squash.c', 'views.c', 'virtual.c',
   'xattrs.c', daemon_sources,
   c_args: '-DFUSE_USE_VERSION=35',

@@ -20,7 +20,6 @@ struct mount {
     GHashTable *marks;   /* see virtual.h */
     struct views *views;
     struct controls *controls;
-    bool read_only;
     bool is_view;               /* see views.h */
     uint64_t privilege_changes; /* counts the calls that may have made some file privileged */
 };

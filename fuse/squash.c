@@ -9,8 +9,6 @@
 #include "fuse/passes.h"
 #include "wire/named_key.h"
 
-#define OPENED_TO_RUN 0x20 /* the kernel's __FMODE_EXEC */
-
 bool squash_is_on(struct mount *mount)
 {
     return router_config(client_router(view_base(mount->client)))->key.squash_root;

@@ -9,6 +9,8 @@
 
 #include "fuse/mount.h"
 
+#define OPENED_TO_RUN 0x20 /* among an open's flags: the kernel's __FMODE_EXEC */
+
 bool squash_is_on(struct mount *mount);
 
 /* For a request of uid 0: turns it into one of nobody, and gives the error that it has earned. */

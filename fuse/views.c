@@ -4,8 +4,11 @@
 
 #include "client/trees/trees.h"
 #include "client/view/view.h"
+#include "fuse/caller.h"
+#include "fuse/disarm.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/locks.h"
+#include "fuse/squash.h"
 #include "wire/trees.h"
 
 #define VIEW_BIT (UINT64_C(1) << 63) /* which no inode number has */
@@ -27,6 +30,7 @@ struct node {
     uint64_t ino; /* first, as the key of its table */
     struct room *room;
     uint64_t lookups;
+    bool was_run;
 };
 
 struct views {
@@ -118,6 +122,8 @@ static struct fuse_entry_param give_node(struct room *room, const struct stat *s
     node->lookups++;
     struct fuse_entry_param reply = {(uintptr_t)node | VIEW_BIT, 0, *stat, TIMEOUT_S, TIMEOUT_S};
     reply.attr.st_ino = shown_ino(room, ino);
+    if (disarm_attributes(&reply.attr, room->generation))
+        reply.attr_timeout = reply.entry_timeout = 0;
     return reply;
 }
 
@@ -148,13 +154,14 @@ int views_enter(struct views *views, struct fuse_in_header *header, struct mount
     if (header->opcode == FUSE_FORGET)
         return 0;
     uint64_t *second_id = second_node_id(header);
-    const struct node *node = node_of(header->nodeid),
-                      *second = second_id ? node_of(*second_id) : node;
+    struct node *node = node_of(header->nodeid), *second = second_id ? node_of(*second_id) : node;
     if ((node ? node->room : NULL) != (second ? second->room : NULL))
         return -EXDEV;
     if (!node || !second)
         return 0;
     header->nodeid = node->ino;
+    if (header->opcode == FUSE_OPEN && ((struct fuse_open_in *)(header + 1))->flags & OPENED_TO_RUN)
+        node->was_run = true;
     if (second_id)
         *second_id = second->ino;
     *out = &node->room->mount;
@@ -198,14 +205,14 @@ int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
         return enter_by_name(room_of_tree(mount->views, directory, 0), out);
     }
     struct room *room = g_hash_table_lookup(mount->views->rooms, name);
-    uid_t uid = fuse_req_ctx(request)->uid;
-    if (!room || room->is_over || directory != mount->root || (uid && uid != room->uid))
+    if (!room || room->is_over || directory != mount->root ||
+        (fuse_req_ctx(request)->uid != room->uid && !caller_is_capable(request, CAP_DAC_OVERRIDE)))
         return -ENOENT;
     return enter_by_name(room, out);
 }
 
-struct fuse_entry_param views_give_entry(struct mount *mount, uint64_t directory, struct span name,
-                                         const struct client_entry *entry)
+static struct fuse_entry_param give_entry(struct mount *mount, uint64_t directory, struct span name,
+                                          const struct client_entry *entry)
 {
     struct room *room = (struct room *)mount;
     if (!mount->is_view)
@@ -218,15 +225,44 @@ struct fuse_entry_param views_give_entry(struct mount *mount, uint64_t directory
     return reply;
 }
 
+/* The kernel lets root through any directory, so each step has to come to squash_request(). */
+struct fuse_entry_param views_give_entry(struct mount *mount, uint64_t directory, struct span name,
+                                         const struct client_entry *entry)
+{
+    struct fuse_entry_param reply = give_entry(mount, directory, name, entry);
+    if (squash_is_on(mount))
+        reply.entry_timeout = 0;
+    return reply;
+}
+
 uint64_t views_shown_ino(struct mount *mount, uint64_t ino)
 {
     return mount->is_view ? shown_ino((struct room *)mount, ino) : ino;
 }
 
-double views_give_attr(struct mount *mount, struct client_attr *attr)
+double views_give_attr(struct mount *mount, struct client_attr *attr, bool for_getattr)
 {
-    attr->stat.st_ino = views_shown_ino(mount, attr->stat.st_ino);
-    return mount->is_view ? TIMEOUT_S : kernel_cache_give_attr(mount->cache, attr);
+    if (!mount->is_view)
+        return kernel_cache_give_attr(mount->cache, attr);
+    struct room *room = (struct room *)mount;
+    uint64_t ino = attr->stat.st_ino;
+    attr->stat.st_ino = shown_ino(room, ino);
+    struct stat harmless = attr->stat;
+    if (!disarm_attributes(&harmless, room->generation))
+        return TIMEOUT_S;
+    const struct node *node = g_hash_table_lookup(room->nodes, &ino);
+    if (!for_getattr || !node || !disarm_can_show() ||
+        !kernel_cache_drop_attr(mount->cache, (uintptr_t)node | VIEW_BIT))
+        attr->stat = harmless;
+    return 0;
+}
+
+bool views_hide_capabilities(struct mount *mount, uint64_t ino, size_t room_bytes)
+{
+    if (!mount->is_view || !disarm_may_be_exec(room_bytes))
+        return false;
+    const struct node *node = g_hash_table_lookup(((struct room *)mount)->nodes, &ino);
+    return !node || node->was_run;
 }
 
 /* ---- Transactions ---- */

@@ -22,11 +22,15 @@ int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
 /* Returns false unless the node is a view's. */
 bool views_forget(struct views *views, uint64_t node_id, uint64_t lookups);
 
-/* As the calls of kernel_cache.h, for a mount or a view. The second may change the inode number. */
+/* As the calls of kernel_cache.h, for a mount or a view. The second may change the attributes:
+ * see disarm.h. Those `for_getattr` must be the answer to one. */
 struct fuse_entry_param views_give_entry(struct mount *mount, uint64_t directory, struct span name,
                                          const struct client_entry *entry);
-double views_give_attr(struct mount *mount, struct client_attr *attr);
+double views_give_attr(struct mount *mount, struct client_attr *attr, bool for_getattr);
 uint64_t views_shown_ino(struct mount *mount, uint64_t ino);
+
+/* Must a request for the file's capabilities, with this much room, be told that it has none? */
+bool views_hide_capabilities(struct mount *mount, uint64_t ino, size_t room_bytes);
 
 /* Begins a transaction, which this user and root find in the mount's root under *name. */
 struct mount *views_begin(struct views *views, uid_t uid, const char **name);

@@ -6,6 +6,7 @@
 #include "fuse/operations.h"
 #include "fuse/passes.h"
 #include "fuse/privileges.h"
+#include "fuse/views.h"
 #include "fuse/virtual.h"
 
 static bool is_acl(const char *name)
@@ -50,6 +51,9 @@ void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t ro
     int result = g_str_equal(name, CLIENT_COUNTERS_XATTR) ? 0 : check_name(name);
     if (virtual_name(name))
         result = virtual_get(request, ino, virtual_name(name), &value);
+    else if (g_str_equal(name, XATTR_NAME_CAPS) &&
+             views_hide_capabilities(mount_of(request), ino, room))
+        result = -ENODATA;
     else if (copies_is_xattr(name) && !mount_of(request)->is_view)
         result = copies_getxattr(mount_of(request)->client, ino, name, &value);
     else if (result == 0)
