@@ -1,6 +1,7 @@
 /* rfs yank, paste, append, punch, concat and copy: change files without moving their bytes. */
 #include <fcntl.h>
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -54,6 +55,9 @@ static int add_source(const struct transfer *transfer, const char *path, int *ta
     int64_t done = status == EXIT_SUCCESS ? control_share(*target, transfer->offset, &range, 1) : 0;
     if (fd >= 0)
         close(fd);
+    if (done > 0 && transfer->size < FILE_BYTES_MAX && (uint64_t)done < transfer->size)
+        (void)fprintf(stderr, "rfs: the file ends within the range, after %" PRId64 " bytes\n",
+                      done);
     if (done == -EXDEV || done == -EINVAL)
         return cli_fail(done == -EXDEV ? "the files must be on the same mount"
                                        : "a range cannot be pasted over itself");

@@ -6,9 +6,11 @@
 #include <glib.h>
 #include <grp.h>
 #include <inttypes.h>
+#include <linux/capability.h>
 #include <rfs.h>
 #include <stdio.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -59,6 +61,18 @@ static int become(void)
     for (; words[count + 2]; count++)
         groups[count] = number(count + 2);
     return seteuid(0) || setgroups(count, groups) || setegid(number(1)) || seteuid(number(1));
+}
+
+/* Sets the effective ones. */
+static int set_capabilities(uint32_t mask)
+{
+    struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3};
+    struct __user_cap_data_struct sets[_LINUX_CAPABILITY_U32S_3] = {0};
+    if (syscall(SYS_capget, &header, sets) != 0)
+        return -errno;
+    sets[0].effective = mask;
+    sets[1].effective = 0;
+    return syscall(SYS_capset, &header, sets) == 0 ? 0 : -errno;
 }
 
 /* Queues a call for DIRECTORY/0 and so on. A file holds its own path. Shows which calls failed. */
@@ -209,6 +223,8 @@ static int64_t call(void)
     struct rfs_stat found;
     if (is("become"))
         return become();
+    if (is("capabilities"))
+        return set_capabilities(number(1));
     if (is("stat"))
         return describe(rfs_stat(fs, words[1], number(2), &found), &found);
     if (is("mkdir"))

@@ -11,6 +11,14 @@ from trees import QUICK_REMOVAL, refusal, rfs
 ALICE = 5001
 
 
+def test_a_yank_past_the_end_says_so(folder):
+    (folder / "source").write_bytes(b"12345")
+    assert "which has 5 bytes" in refusal("yank", folder / "source", 5, 10, folder / "none")
+    assert not (folder / "none").exists()
+    assert "after 2 bytes" in rfs("yank", folder / "source", 3, 10, folder / "short").stderr
+    assert (folder / "short").read_bytes() == b"45"
+
+
 def test_each_command_at_odd_offsets(folder, other_folder):
     data = os.urandom(3 * MIB + 17)
     (folder / "elsewhere").mkdir()
