@@ -69,8 +69,10 @@ static int set(const struct command *command, const char *path, const struct opt
     request.quota = &quota;
     int error = ask(path, &request, NULL);
     if (error == -EPERM || error == -ENOBUFS)
-        return error == -EPERM ? cli_fail("only root may set a quota")
-                               : cli_fail("a cluster may have only %d quotas", QUOTAS_MAX);
+        return error == -EPERM
+                   ? cli_fail("only root may set a quota, and only with CAP_SYS_ADMIN: %s",
+                              g_strerror(EPERM))
+                   : cli_fail("a cluster may have only %d quotas", QUOTAS_MAX);
     return ask_outcome("set a quota on", path, error);
 }
 

@@ -68,6 +68,7 @@ struct client_new_inode {
     uint32_t mode; /* with the type: any, a directory too */
     uint64_t rdev;
     struct span target; /* of a symlink */
+    bool yanked;        /* a draft that only stands for another file's bytes, and is in no quota */
 };
 
 /* Exclusive: a name in use gives -EEXIST. */
@@ -137,6 +138,8 @@ int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes *
 /* Writes all of it, or returns an error. CLIENT_APPEND as the offset writes at the end. */
 #define CLIENT_APPEND UINT64_MAX
 int client_write(struct client_file *file, uint64_t offset, struct span data);
+/* The same for a mapping's pages, whose program hears of a failure only from fsync. */
+int client_write_back(struct client_file *file, uint64_t offset, struct span data);
 /* What close() promises: all that was written is on every copy, and seen by other clients. */
 int client_flush(struct client_file *file);
 int client_fsync(struct client_file *file);

@@ -189,6 +189,7 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
     Pb__CellSpace space;
     if (request->wants_space && cell_space(sessions->server->cell, &space))
         reply.space = &space;
+    reply.short_of_space = replication_short_of_space(sessions->server->replication);
     uint64_t hot[HOT_DIRECTORIES_MAX];
     reply.hot_directories = hot;
     reply.n_hot_directories = fetch_hot_directories(sessions->server->fetch, hot);

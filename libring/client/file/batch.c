@@ -1,7 +1,9 @@
 #include "client/file/batch.h"
 
+#include "client/file/late.h"
 #include "client/file/pump.h"
 #include "client/file/supply.h"
+#include "wire/inode.h"
 
 #define BATCH_BYTES_MIN (64 * KIB)
 #define BATCH_BYTES_MAX (4 * MIB)
@@ -9,8 +11,9 @@
 #define BUFFER_SHARE 8
 #define FULL_BATCHES_PER_NODE 4
 #define BATCHES_PER_NODE 64
-#define BATCH_OVERHEAD_BYTES 512
-#define RIDDEN_BYTES_MAX MIB /* that a chmod will wait for */
+#define BATCH_OVERHEAD_BYTES 256
+#define SCARCE_BATCH_BYTES (512 * KIB) /* which fits on any chunkserver that is not full */
+#define RIDDEN_BYTES_MAX MIB           /* that a chmod will wait for */
 #define BATCH_AGE_NS MILLISECONDS(750)
 #define OUTLET_IDLE_NS SECONDS(3)
 #define OUTLET_AGE_NS SECONDS(20) /* since only a sealed slice is repaired */
@@ -50,12 +53,14 @@ static struct batch *batch_begin(struct client_file *file, bool append)
         .number = ++node->batches_made,
         .writer = file->handle,
         .append = append,
+        .owners = node->room->owners,
         .opened_ns = env_now(node->files->env),
         .bytes = g_byte_array_sized_new(before && before->bytes->len > full / 2 ? full : 0),
         .runs = extent_list_new(),
     };
     g_queue_push_tail(&node->batches, batch);
-    charge(node, batch, BATCH_OVERHEAD_BYTES);
+    charge(node, batch, sizeof *batch + BATCH_OVERHEAD_BYTES);
+    late_note_write(node);
     if (!node->writing_link.data) {
         node->writing_link.data = node_ref(node);
         g_queue_push_tail_link(&node->files->writing, &node->writing_link);
@@ -70,6 +75,7 @@ void batch_end(struct node *node)
     node->buffered_bytes -= batch->charged_bytes;
     node->files->buffered_bytes -= batch->charged_bytes;
     node->batches_ended = batch->number;
+    grants_redeem(node->files->grants, &batch->pledge);
     g_clear_pointer(&batch->outlet, outlet_unref);
     g_byte_array_unref(batch->bytes);
     g_array_unref(batch->runs);
@@ -104,6 +110,12 @@ struct batch *batches_close(struct node *node)
     return batch;
 }
 
+void batches_close_all(struct files *files)
+{
+    for (GList *link = files->writing.head; link; link = link->next)
+        batches_close(link->data);
+}
+
 int batches_flush(struct node *node)
 {
     uint64_t last = node->batches_made;
@@ -116,13 +128,12 @@ int batches_flush(struct node *node)
 
 /* ---- Writing ---- */
 
-static int await_room(struct node *node)
+static int await_memory(struct node *node)
 {
     struct files *files = node->files;
     for (;;) {
         if (files->buffered_bytes >= MAX(files_share(files, BUFFER_SHARE), 2 * BATCH_BYTES_MIN)) {
-            for (GList *link = files->writing.head; link; link = link->next)
-                batches_close(link->data);
+            batches_close_all(files);
         } else if (node->buffered_bytes < FULL_BATCHES_PER_NODE * batch_bytes_max(files) &&
                    node->batches.length < BATCHES_PER_NODE) {
             return 0;
@@ -144,31 +155,70 @@ static bool batch_takes(const struct batch *batch, const struct client_file *fil
                         size_t size)
 {
     return batch->append == append && is_live(batch) &&
+           owners_equal(&batch->owners, &file->node->room->owners) &&
+           batch->pledge.edition == grants_edition(file->node->files->grants) &&
            batch->bytes->len + size <= batch_bytes_max(file->node->files) &&
            batch->runs->len + 2 <= COMMIT_RUNS_MAX;
+}
+
+/* Gives the open batch if it takes the write, or NULL. There is room until the next wait. */
+static int await_room(struct room_search *search, struct batch **out)
+{
+    struct client_file *file = search->file;
+    for (;;) {
+        int error = await_memory(file->node);
+        if (error || (error = handle_check_change(&file->handle)))
+            return error;
+        *out = open_batch(file->node);
+        if (*out && !batch_takes(*out, file, search->offset == CLIENT_APPEND, search->size))
+            *out = NULL;
+        if (room_is_at_hand(search, !*out))
+            return 0;
+        if (*out && (*out)->bytes->len >= SCARCE_BATCH_BYTES)
+            batches_close(file->node);
+        error = room_seek(search);
+        if (error)
+            return error;
+    }
+}
+
+static int await_outcome(struct node *node, struct batch *batch)
+{
+    int outcome = 0;
+    uint64_t number = batch->number;
+    batch->direct = true;
+    batch->outcome = &outcome;
+    int error = batches_flush(node);
+    if (node->batches_ended >= number)
+        return outcome;
+    batch->outcome = NULL;
+    return error;
 }
 
 int batches_write(struct client_file *file, uint64_t offset, struct span data)
 {
     struct node *node = file->node;
-    int error = await_room(node);
-    if (!error)
-        error = handle_check_change(&file->handle);
+    struct room_search search;
+    room_search_begin(&search, file, offset, data.size);
+    struct batch *batch;
+    int error = await_room(&search, &batch);
     if (error)
         return error;
 
     bool append = offset == CLIENT_APPEND;
-    struct batch *batch = open_batch(node);
-    if (!batch || !batch_takes(batch, file, append, data.size)) {
+    if (!batch || search.direct) {
         batches_close(node);
         batch = batch_begin(file, append);
     }
+    grants_pledge(node->files->grants, search.claims, search.count, &batch->pledge);
     guint at = batch->bytes->len;
     extent_list_lay(batch->runs, (struct extent){append ? at : offset, data.size, 0, at});
     g_byte_array_append(batch->bytes, data.data, data.size);
     charge(node, batch, data.size + sizeof(struct extent));
     batch->locked |= handle_is_locked(&file->handle);
     batch->mtime = batch->ctime = time_now(node);
+    if (search.direct)
+        return await_outcome(node, batch);
     if (batch->bytes->len >= batch_bytes_max(node->files))
         batches_close(node);
     return 0;
@@ -177,7 +227,7 @@ int batches_write(struct client_file *file, uint64_t offset, struct span data)
 bool batches_take_times(struct node *node, const struct client_setattr *change)
 {
     struct batch *batch = g_queue_peek_tail(&node->batches);
-    if (!batch || batch->committing || !is_live(batch))
+    if (!batch || batch->committing || batch->direct || !is_live(batch))
         return false;
     batch->ctime = time_now(node);
     if (change->set_mtime)
@@ -261,6 +311,9 @@ void batches_adjust(const struct node *node, Pb__Inode *inode)
             continue;
         inode->size = MIN(size_after(batch, inode->size), FILE_BYTES_MAX);
         inode->stored_bytes += batch->bytes->len;
+        if (!batch->append &&
+            inode_reserved_within(inode, extent_at(batch->runs, 0).offset, batch_end_offset(batch)))
+            inode->reserved_bytes -= MIN(inode->reserved_bytes, batch->bytes->len);
         inode->mtime_sec = batch->mtime.tv_sec;
         inode->mtime_nsec = batch->mtime.tv_nsec;
         if (batch->set_atime) {

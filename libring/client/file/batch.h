@@ -4,7 +4,7 @@
  * read, and sent again if a chunkserver fails.
  */
 #pragma once
-#include "client/file/node.h"
+#include "client/file/room.h"
 
 /* A chmod or chown that waits for a batch's commit, which makes that change too. */
 struct rider {
@@ -27,6 +27,11 @@ struct batch {
     struct rider *rider; /* or NULL */
     bool had_rider;
 
+    struct owners owners;
+    struct pledge pledge;
+    bool direct;  /* room.h: it is one write, which has not returned */
+    int *outcome; /* where that write waits to hear of a failure; or NULL */
+
     bool closed;
     bool fsync; /* somebody waits for it to be on disk */
     bool last;  /* no more writes are expected */
@@ -39,11 +44,14 @@ struct batch {
     uint64_t done_bytes;
 };
 
-/* Buffers the bytes, after waiting for room. `offset` may be CLIENT_APPEND. */
+/* Buffers or commits the bytes, after waiting for memory and room. `offset` may be CLIENT_APPEND.
+ */
 int batches_write(struct client_file *file, uint64_t offset, struct span data);
 
 /* Closes the node's open batch, if it has one, and returns that. Valid until the next wait. */
 struct batch *batches_close(struct node *node);
+
+void batches_close_all(struct files *files);
 
 /* Closes, and waits until all that was written so far is committed or dropped. */
 int batches_flush(struct node *node);

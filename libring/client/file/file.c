@@ -5,6 +5,7 @@
 
 #include "client/file/ahead.h"
 #include "client/file/batch.h"
+#include "client/file/late.h"
 #include "client/file/layout.h"
 #include "client/file/replace.h"
 #include "client/file/supply.h"
@@ -17,6 +18,11 @@
 #define BLOCK_BYTES 4096
 #define BYTES_PER_FILE (16 * KIB) /* for df -i; there is no table of inodes to fill */
 
+static void hurry(void *files)
+{
+    batches_close_all(files);
+}
+
 struct files *files_create(struct client *client)
 {
     struct files *files = g_new0(struct files, 1);
@@ -27,6 +33,7 @@ struct files *files_create(struct client *client)
     if (client->config->local_reads && client->node->host)
         slice_client_read_locally(files->slices, files_share(files, PLACES_SHARE));
     files->supply = supply_create(files);
+    files->grants = grants_create(client->env, client->rpc, client->router, hurry, files);
     files->nodes = g_hash_table_new(hash_number, g_int64_equal);
     return files;
 }
@@ -56,6 +63,7 @@ void files_destroy(struct files *files)
         node_free(g_queue_peek_head(&files->recent));
     g_hash_table_unref(files->nodes);
     supply_destroy(files->supply);
+    grants_destroy(files->grants);
     slice_client_destroy(files->slices);
     g_free(files);
 }
@@ -132,14 +140,14 @@ void files_drop_buffered(struct files *files)
             continue;
         node->error = -EIO;
         node->error_count++;
+        late_note_here(node);
         batches_close(node);
     }
 }
 
 int files_leave(struct files *files)
 {
-    for (GList *link = files->writing.head; link; link = link->next)
-        batches_close(link->data);
+    batches_close_all(files);
     int result = 0;
     while (files->writing.length) {
         struct node *node = node_ref(g_queue_peek_head(&files->writing));
@@ -152,6 +160,7 @@ int files_leave(struct files *files)
             return error;
     }
     supply_leave(files->supply);
+    grants_leave(files->grants);
     return result;
 }
 
@@ -177,9 +186,12 @@ int files_before_setattr(struct files *files, uint64_t ino, struct client_setatt
     if (change->set_size)
         replace_note_resize(files, ino, change->size);
     struct node *node = node_find(files, ino);
-    if (!node || !node->batches.length)
+    if (!node)
         return 0;
-    int error = before_setattr(node_ref(node), change);
+    node_ref(node);
+    int error = node->batches.length ? before_setattr(node, change) : 0;
+    if (!error && change->set_size && !change->size)
+        error = late_forget(node);
     node_unref(node);
     return error;
 }
@@ -191,8 +203,13 @@ static int take_error(struct client_file *file)
     if (error || !may_write(file) || file->errors_seen == file->node->error_count)
         return error;
     file->errors_seen = file->node->error_count;
+    /* So that whoever hears of it from this program finds it in the inode. */
+    late_await(file->node,
+               env_after(file->node->files->env, file->handle.client->config->lease_ns));
     return file->node->error;
 }
+
+static int sync_file(struct client_file *file);
 
 int client_flush(struct client_file *file)
 {
@@ -200,7 +217,7 @@ int client_flush(struct client_file *file)
         return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     if (!may_write(file))
         return 0;
-    int unsynced = replace_needs_sync(file->node) ? client_fsync(file) : 0;
+    int unsynced = replace_needs_sync(file->node) ? sync_file(file) : 0;
     int error = flush_last(file->node);
     return unsynced ? unsynced : error ? error : take_error(file);
 }
@@ -217,10 +234,8 @@ static int sync_committed(struct node *node)
     return error;
 }
 
-int client_fsync(struct client_file *file)
+static int sync_file(struct client_file *file)
 {
-    if (view_of_file(file))
-        return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     struct node *node = file->node;
     struct batch *batch = batches_close(node);
     uint64_t number = batch ? batch->number : UINT64_MAX, rewrites = node->rewrites;
@@ -243,6 +258,14 @@ int client_fsync(struct client_file *file)
     return error;
 }
 
+int client_fsync(struct client_file *file)
+{
+    if (view_of_file(file))
+        return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
+    int error = sync_file(file);
+    return error ? error : late_error(file->node);
+}
+
 int files_sync_inode(struct files *files, uint64_t ino)
 {
     struct node *node = node_acquire(files, ino);
@@ -263,8 +286,10 @@ static int prepare(struct client_file *file, const Pb__Inode *inode, bool *keep_
 {
     Pb__Inode seen = *inode;
     files_adjust(file->node->files, &seen);
-    if (may_write(file))
+    if (may_write(file)) {
         replace_note_open(file->node, seen.size);
+        room_note_open(file->node, inode);
+    }
     if (!S_ISREG(inode->mode))
         return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
     if (!(file->flags & O_TRUNC))
@@ -404,7 +429,18 @@ int client_write(struct client_file *file, uint64_t offset, struct span data)
             batches_write(file, append ? offset : offset + done, span_of(data.data + done, size));
         replace_note_change(file->node, offset);
     }
-    return !error && file->flags & (O_SYNC | O_DSYNC) ? client_fsync(file) : error;
+    return !error && file->flags & (O_SYNC | O_DSYNC) ? sync_file(file) : error;
+}
+
+int client_write_back(struct client_file *file, uint64_t offset, struct span data)
+{
+    int error = client_write(file, offset, data);
+    if (error && !view_of_file(file) && !handle_check_change(&file->handle)) {
+        late_note(file->node, error);
+        late_await(file->node,
+                   env_after(file->node->files->env, file->handle.client->config->lease_ns));
+    }
+    return error;
 }
 
 /* ---- Holes and space ---- */
@@ -441,8 +477,6 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
                          size);
     if (!may_write(file))
         return -EBADF;
-    if (!kind && keep_size) /* Space cannot be set aside, since every write takes new space. */
-        return handle_check(&file->handle);
 
     Pb__FallocateRequest request = PB__FALLOCATE_REQUEST__INIT;
     request.ino = file->node->ino;
@@ -450,6 +484,7 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
     request.to = offset + size;
     request.punch = kind != 0;
     request.grow = !keep_size;
+    request.reserve = kind != FALLOC_FL_PUNCH_HOLE;
     uint64_t deadline_ns = files_deadline(file->node->files);
     int error = batches_flush(file->node);
     while (!error && request.from < request.to) {
@@ -459,7 +494,8 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
         if (error == -EINPROGRESS)
             error = files_pause(file->node->files, deadline_ns);
     }
-    replace_note_change(file->node, request.punch ? offset : CLIENT_APPEND);
+    if (request.punch || request.grow)
+        replace_note_change(file->node, request.punch ? offset : CLIENT_APPEND);
     return error;
 }
 

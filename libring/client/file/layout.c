@@ -147,6 +147,8 @@ int layout_settle(struct node *node, bool fsync)
     if (error)
         return error;
     const Pb__Inode *inode = attr_inode(((Pb__SettleFileReply *)reply.body)->attr);
+    if (inode)
+        node->write_error = inode->write_error;
     if (inode && before.version)
         node_check_loss(node, inode, before.data_version, before.loss_count);
     return inode ? 0 : -EPROTO;

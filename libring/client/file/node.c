@@ -2,6 +2,7 @@
 
 #include "client/file/batch.h"
 #include "client/file/layout.h"
+#include "client/file/room.h"
 #include "client/file/supply.h"
 
 #define KEPT_SHARE 16
@@ -42,7 +43,8 @@ void node_free(struct node *node)
     layout_forget(node);
     g_hash_table_remove(files->nodes, &node->ino);
     g_queue_unlink(&files->recent, &node->recent_link);
-    files->kept_bytes -= sizeof *node;
+    files->kept_bytes -= sizeof *node + (node->room ? sizeof *node->room : 0);
+    g_free(node->room);
     g_free(node);
 }
 
@@ -84,6 +86,8 @@ void node_observe(struct node *node, const Pb__Inode *inode)
     node->size = inode->size;
     node->copies = inode->copies;
     node->lazy = inode->lazy;
+    if (inode->version >= node->committed.version)
+        room_observe(node, inode);
 }
 
 static uint64_t cut_epoch(const struct node *node)
@@ -104,11 +108,13 @@ void node_confirm(struct node *node, const Pb__Inode *inode)
 {
     node_check_loss(node, inode, node->committed.data_version + 1, node->committed.loss_count);
     node_observe(node, inode);
+    room_observe(node, inode);
+    node->write_error = inode->write_error;
     node->committed = *inode;
     node->committed.name = node->committed.target = (ProtobufCBinaryData){0};
     node->committed.shards = NULL;
-    node->committed.n_trees = 0;
-    node->committed.trees = NULL;
+    node->committed.n_trees = node->committed.n_reserved = 0;
+    node->committed.trees = node->committed.reserved = NULL;
     node->committed_cut_epoch = cut_epoch(node);
     node->committed_ns = env_now(node->files->env);
 }
@@ -121,6 +127,7 @@ static void catch_up(const struct node *node, Pb__Inode *inode)
         return;
     inode->size = newer->size;
     inode->stored_bytes = newer->stored_bytes;
+    inode->reserved_bytes = newer->reserved_bytes;
     inode->atime_sec = newer->atime_sec;
     inode->atime_nsec = newer->atime_nsec;
     inode->mtime_sec = newer->mtime_sec;

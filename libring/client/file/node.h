@@ -12,6 +12,7 @@ struct files {
     struct env *env;
     struct slice_client *slices;
     struct supply *supply;
+    struct grants *grants;
 
     GHashTable *nodes; /* by inode number */
     GQueue recent;     /* every node, the least recently used first */
@@ -54,6 +55,12 @@ struct node {
     struct outlet *outlet; /* the slice that the next batch goes to, or NULL */
     int error;             /* the last with which writes were dropped */
     uint64_t error_count;
+    struct node_room *room; /* room.h; or NULL */
+
+    /* late.h */
+    uint32_t write_error; /* the inode's, in the last answer to a commit or an fsync */
+    int unrecorded_error; /* unless 0, it keeps the node */
+    bool recording, error_is_ours;
 
     /* The answer to this client's last commit, without its pointers; the version is 0 for none. */
     Pb__Inode committed;

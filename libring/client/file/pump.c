@@ -2,14 +2,17 @@
 
 #include "base/log.h"
 #include "client/file/batch.h"
+#include "client/file/late.h"
 #include "client/file/supply.h"
+#include "client/session/peers.h"
 
 /* A lock that the server does not know is being released, or this client is about to learn that it
  * was taken for dead. Either shows within this many leases. */
 #define LOCK_DOUBT_LEASES 10
 
-/* News of free space reaches every metaserver within this time. */
-#define SPACE_DOUBT_NS SECONDS(2)
+/* For space that was granted, and is not there: news of it may be late, or a failed try's bytes be
+ * in the way. */
+#define SPACE_DOUBT_NS SECONDS(6)
 
 /* ---- Sending ---- */
 
@@ -17,7 +20,8 @@ static bool goes_inline(const struct node *node, const struct batch *batch)
 {
     uint64_t limit = MIN(node->files->client->config->inline_bytes, INLINE_BYTES_MAX);
     uint64_t end = batch->append ? node->size + batch->bytes->len : batch_end_offset(batch);
-    return !batch->outlet && !batch->not_inline && MAX(end, node->size) <= limit;
+    return !batch->outlet && !batch->not_inline && !node->room->reserves &&
+           MAX(end, node->size) <= limit;
 }
 
 static bool outlet_takes(const struct outlet *outlet, const struct batch *batch)
@@ -32,7 +36,7 @@ static int send_batch(struct node *node, struct batch *batch, uint64_t deadline_
         g_clear_pointer(&node->outlet, outlet_unref);
     if (!node->outlet) {
         struct outlet *fresh;
-        int error = supply_take(node->files->supply, node, deadline_ns, &fresh);
+        int error = supply_take(node->files->supply, node, !batch->direct, deadline_ns, &fresh);
         if (error)
             return error;
         node->outlet = fresh;
@@ -102,8 +106,21 @@ static Pb__Time time_encode(struct timespec time)
     return encoded;
 }
 
-static int send_commit(struct node *node, const struct batch *batch, bool seal, rpc_reply *reply)
+static int send_commit(struct node *node, struct batch *batch, bool seal, rpc_reply *reply)
 {
+    struct grants *grants = node->files->grants;
+    int granted =
+        batch->direct ? 0 : grants_confirm(grants, &batch->pledge, files_deadline(node->files));
+    if (granted < 0)
+        return granted;
+    if (handle_check_change(&batch->writer))
+        return -EIO;
+    Pb__Owners owners = PB__OWNERS__INIT;
+    owners.uid = batch->owners.uid;
+    owners.gid = batch->owners.gid;
+    owners.trees = batch->owners.trees;
+    owners.n_trees = batch->owners.tree_count;
+
     guint count = batch->runs->len;
     g_autofree uint64_t *numbers = g_new(uint64_t, 2 * (size_t)count);
     Pb__CommitRequest request = PB__COMMIT_REQUEST__INIT;
@@ -134,6 +151,8 @@ static int send_commit(struct node *node, const struct batch *batch, bool seal, 
     request.rights = batch->rider ? &rights : NULL;
     request.locked = batch->locked;
     request.fsync = batch->fsync;
+    request.buffered = !batch->direct;
+    request.granted = granted && grants_any_quota(grants) ? &owners : NULL;
 
     struct session_request call = {
         .method = &method_commit, .ino = node->ino, .body = &request, .changes_inode = true};
@@ -206,13 +225,13 @@ static int mend_refusal(struct node *node, struct batch *batch, int error, uint6
     }
 }
 
-/* A refusal may rest on older figures than those of `df`. Gives -EAGAIN while the two disagree. */
-static int doubt_full(struct files *files, uint64_t *doubt_end_ns)
+/* Gives -EAGAIN while there is hope. */
+static int doubt_full(struct node *node, const struct batch *batch, uint64_t *doubt_end_ns)
 {
+    struct files *files = node->files;
     *doubt_end_ns = MIN(*doubt_end_ns, env_after(files->env, SPACE_DOUBT_NS));
-    struct session_space space;
-    if (env_now(files->env) >= *doubt_end_ns || session_space(files->client, &space) ||
-        !space.free_bytes)
+    if (env_now(files->env) >= *doubt_end_ns ||
+        (batch->direct && peers_short_of_space(files->client->peers, id_partition(node->ino))))
         return -ENOSPC;
     supply_forget_full(files->supply);
     return -EAGAIN;
@@ -227,11 +246,9 @@ static int deliver(struct node *node, struct batch *batch)
         if (!error)
             error = send_closed(node, deadline_ns);
         if (error == -ENOSPC)
-            error = doubt_full(node->files, &space_doubt_end_ns);
+            error = doubt_full(node, batch, &space_doubt_end_ns);
         if (!error && batch->outlet)
             error = await_stored(node, batch);
-        if (!error)
-            error = handle_check_change(&batch->writer);
         if (!error)
             error = mend_refusal(node, batch, commit(node, batch), &lock_doubt_end_ns);
         if (error == -EAGAIN)
@@ -242,6 +259,16 @@ static int deliver(struct node *node, struct batch *batch)
     return 0;
 }
 
+static void fail_oldest(struct node *node, int error)
+{
+    struct batch *batch = g_queue_peek_head(&node->batches);
+    if (batch->outcome)
+        *batch->outcome = error;
+    if (batch->outlet) /* or its bytes would last as long as the slice's next ones */
+        abandon(node, batch->outlet);
+    batch_end(node);
+}
+
 /* What follows a failed batch is dropped with it, so that the file has no gap. */
 static void drop_batches(struct node *node, int error)
 {
@@ -250,12 +277,13 @@ static void drop_batches(struct node *node, int error)
     if (!fence) { /* or files_drop_buffered() has told the handles */
         node->error = error;
         node->error_count++;
+        late_note(node, error);
     }
     if (error != -ECANCELED && error != -ESTALE)
         log_warning(node->files->env, "dropped buffered writes: %s", g_strerror(-error));
     while ((batch = g_queue_peek_head(&node->batches)) &&
            handle_check_change(&batch->writer) == fence)
-        batch_end(node);
+        fail_oldest(node, error);
 }
 
 static void pump(void *argument)
@@ -264,7 +292,9 @@ static void pump(void *argument)
     struct batch *batch;
     while ((batch = g_queue_peek_head(&node->batches)) && batch->closed) {
         int error = deliver(node, batch);
-        if (error)
+        if (error && batch->direct)
+            fail_oldest(node, error);
+        else if (error)
             drop_batches(node, error);
         else
             batch_end(node);

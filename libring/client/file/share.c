@@ -97,8 +97,8 @@ static bool overlaps(const Pb__ShareSource *source, uint64_t ino, uint64_t offse
            source->offset < offset + size && offset < source->offset + source->size;
 }
 
-int64_t client_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
-                     size_t count)
+static int64_t share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                     size_t count, bool yank)
 {
     if (view_of_file(to))
         return -EOPNOTSUPP;
@@ -125,10 +125,17 @@ int64_t client_share(struct client_file *to, uint64_t offset, const struct clien
     request.append = offset == CLIENT_APPEND;
     request.offset = request.append ? 0 : offset;
     request.sources = pointers;
+    request.yank = yank;
     int64_t done = send_sources(to, &request, used);
     replace_note_change(to->node, offset);
     error = done > 0 && (to->flags & (O_SYNC | O_DSYNC)) ? client_fsync(to) : 0;
     return error ? error : done;
+}
+
+int64_t client_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                     size_t count)
+{
+    return share(to, offset, ranges, count, false);
 }
 
 int64_t client_yank(const struct client_user *user, const struct client_range *range,
@@ -138,13 +145,14 @@ int64_t client_yank(const struct client_user *user, const struct client_range *r
         return -EOPNOTSUPP;
     struct client *client = range->file->handle.client;
     g_auto(inode_view) made = {0};
-    int error = session_draft(client, user, ino_of(range->file), span_of(NULL, 0),
-                              &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR}, &made);
+    int error = session_draft(
+        client, user, ino_of(range->file), span_of(NULL, 0),
+        &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR, .yanked = true}, &made);
     if (error)
         return error;
     error = client_open(client, made.inode->ino, O_RDWR, out, NULL);
     hold_release(client->handles, hold_find(client->handles, made.inode->ino));
-    int64_t size = error ? error : client_share(*out, 0, range, 1);
+    int64_t size = error ? error : share(*out, 0, range, 1, true);
     if (size < 0 && !error)
         client_close(*out);
     return size;

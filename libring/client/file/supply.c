@@ -239,11 +239,12 @@ static struct outlet *take_spare(struct supply *supply, struct pool *pool)
     return NULL;
 }
 
-int supply_take(struct supply *supply, const struct node *node, uint64_t deadline_ns,
+int supply_take(struct supply *supply, const struct node *node, bool buffered, uint64_t deadline_ns,
                 struct outlet **out)
 {
     Pb__AllocateRequest request = PB__ALLOCATE_REQUEST__INIT;
     request.copies = node->lazy ? 1 : node->copies;
+    request.buffered = buffered;
     request.spread = node->size >= LARGE_FILE_BYTES;
     if (supply->files->client->node->host)
         request.host = supply->files->client->node->host;

@@ -15,8 +15,9 @@ struct outlet {
 struct supply *supply_create(struct files *files);
 void supply_destroy(struct supply *supply); /* after its outlets */
 
-/* Gives a new slice for the node. Waits while there is none to be had, or gives -ENOSPC. */
-int supply_take(struct supply *supply, const struct node *node, uint64_t deadline_ns,
+/* Gives a new slice for the node, whose writes may be `buffered`. Waits while there is none to be
+ * had, or gives -ENOSPC. */
+int supply_take(struct supply *supply, const struct node *node, bool buffered, uint64_t deadline_ns,
                 struct outlet **out);
 
 struct outlet *outlet_ref(struct outlet *outlet);

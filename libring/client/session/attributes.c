@@ -66,7 +66,8 @@ void session_set_content(struct client *client, uint64_t ino, uint64_t data_vers
 struct stat attributes_stat(const Pb__Inode *inode)
 {
     uint64_t size = S_ISDIR(inode->mode) ? DIRECTORY_BYTES : inode->size;
-    uint64_t stored_bytes = S_ISDIR(inode->mode) ? DIRECTORY_BYTES : inode->stored_bytes;
+    uint64_t stored_bytes =
+        S_ISDIR(inode->mode) ? DIRECTORY_BYTES : inode->stored_bytes + inode->reserved_bytes;
     return (struct stat){
         .st_ino = inode->ino,
         .st_mode = inode->mode,

@@ -186,6 +186,7 @@ static int make_draft(struct client *client, const struct client_user *user, uin
 {
     Pb__CreateRequest request = create_request(user, pattern, name, what);
     request.draft = true;
+    request.yank = what->yanked;
     g_auto(scoped_exchange) exchange = {.client = client, .user = user};
     int error = exchange_send(&exchange, &method_create, pattern, &request);
     if (error)

@@ -25,6 +25,7 @@ struct peer {
     uint64_t generation, lease_end_ns;
     uint64_t holds_round; /* of the report that it wants */
     bool tried, silent;   /* a heartbeat has ended; the last one failed */
+    bool short_of_space;
     size_t hot_count;
     uint64_t hot[HOT_DIRECTORIES_MAX];
 };
@@ -99,6 +100,13 @@ static struct session_space space_of(const Pb__CellSpace *space)
 {
     return (struct session_space){space->total_bytes, MIN(space->free_bytes, space->total_bytes),
                                   space->any_quota};
+}
+
+bool peers_short_of_space(const struct peers *peers, uint32_t partition)
+{
+    const struct peer *primary =
+        partition < peers->term_count ? peers->terms[partition].primary : NULL;
+    return primary && primary->short_of_space;
 }
 
 void session_forget_space(struct client *client)
@@ -188,6 +196,7 @@ static void take_renewal(struct peer *peer, link_id link, const Pb__HeartbeatRep
         fiber_spawn(client->env, confirm_repeated_recall, g_memdup2(&repeated, sizeof repeated));
     }
     peer->holds_round = renewal->holds_round;
+    peer->short_of_space = renewal->short_of_space;
     peer->hot_count = MIN(renewal->n_hot_directories, HOT_DIRECTORIES_MAX);
     for (size_t i = 0; i < peer->hot_count; i++)
         peer->hot[i] = renewal->hot_directories[i];

@@ -14,6 +14,9 @@ void peers_destroy(struct peers *peers);
 /* Until when the lease holds, or 0 if it does not now. A later renewal may make it hold again. */
 uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease);
 
+/* Did the partition's primary last say that it takes only changes which free space? */
+bool peers_short_of_space(const struct peers *peers, uint32_t partition);
+
 /* Calls the primary of a directory's partition, or any live metaserver if that primary has said
  * that the directory is hot. Gives up within a lease, and at once if the server seems dead. */
 int peers_ask_about(struct peers *peers, uint32_t partition, uint64_t directory_hash,

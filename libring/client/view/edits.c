@@ -252,9 +252,11 @@ int edits_fallocate(struct view *view, struct view_file *file, int mode, uint64_
     bool erases = mode & ~FALLOC_FL_KEEP_SIZE;
     if (seen->is_new)
         error = client_fallocate(file->real, mode, offset, size);
-    else if (erases && seen->draft)
-        error = client_fallocate(seen->draft, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-                                 offset + DRAFT_SHIFT, size);
+    else if (!(mode & FALLOC_FL_PUNCH_HOLE)) /* The draft keeps the room until the commit. */
+        error = need_draft(transaction_of(view), seen);
+    if (!error && !seen->is_new && seen->draft)
+        error =
+            client_fallocate(seen->draft, mode | FALLOC_FL_KEEP_SIZE, offset + DRAFT_SHIFT, size);
     if (error)
         return note_result(transaction_of(view), error);
     seen->size_noticed |= seen->appended;
