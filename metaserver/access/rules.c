@@ -127,7 +127,9 @@ static int ahead_of_set_locks(const struct visit *visit)
     bool exclusive = request->awaited && request->awaited->exclusive;
     for (size_t i = 0; i < count; i++)
         exclusive |= request->set->ranges[i]->exclusive;
-    return exclusive && visit->key.read_only ? -EROFS : check_inode(visit, request->ino, R_OK);
+    struct visit then = *visit;
+    then.snapshot = request->set ? request->set->snapshot : 0;
+    return exclusive && visit->key.read_only ? -EROFS : check_inode(&then, request->ino, R_OK);
 }
 
 static int ahead_of_settle_file(const struct visit *visit)

@@ -18,6 +18,7 @@ struct worker {
     bool interruptible, interrupted;
     bool only_reads;    /* so that some calls go on while every change waits */
     uint64_t absent_ns; /* how long its mount has been out of touch */
+    bool contended;     /* its mount has asked for a lock that other mounts ask for */
     struct client_file *kept_open;
 };
 
@@ -31,6 +32,7 @@ struct activity {
     void (*verify)(void *state, struct worker *auditor, bool after_power_cut);
 };
 
+extern const struct activity activity_guarded, activity_absences;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
     activity_shares, activity_snapshots;
@@ -43,8 +45,14 @@ static inline struct client *worker_client(const struct worker *worker)
 /* Is its mount being killed? Then no result means anything. */
 bool worker_dying(const struct worker *worker);
 
-/* May the servers have taken its mount for dead, so that its locks and handles are void? */
+/* Has its mount been away so long that others may have taken its locks? */
 bool worker_may_be_fenced(const struct worker *worker);
+
+/* Call before asking for a lock that other mounts want: only then may an absence cost errors. */
+void worker_contend(struct worker *worker);
+
+/* Freezes its mount for longer than client_timeout, from the worker's next wait on. */
+void worker_stand_still(struct worker *worker);
 
 /* Notes a call and says whether it succeeded. An error that no fault excuses fails the run. */
 bool worker_did(struct worker *worker, int result, const char *format, ...) G_GNUC_PRINTF(3, 4);

@@ -132,6 +132,7 @@ static void step(void *state, struct worker *worker)
                     "open " PATH))
         return;
 
+    worker_contend(worker);
     bool locked = set_lock(counter, worker, F_WRLCK);
     /* A signal ends only the wait for the lock. The process lives on, and cleans up. */
     worker->interruptible = false;

@@ -1,2 +1,2 @@
-workload_sources = files('appends.c', 'counter.c', 'fetches.c', 'keepsakes.c', 'names.c',
+workload_sources = files('appends.c', 'counter.c', 'guarded.c', 'absences.c', 'fetches.c', 'keepsakes.c', 'names.c',
   'overwrites.c', 'replace.c', 'shares.c', 'snapshots.c', 'transfers.c', 'workload.c')

@@ -7,7 +7,7 @@
 static const struct activity *const activities[] = {
     &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
     &activity_replace, &activity_keepsakes,  &activity_fetches, &activity_transfers,
-    &activity_shares,  &activity_snapshots,
+    &activity_shares,  &activity_snapshots,  &activity_guarded, &activity_absences,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 
@@ -17,6 +17,7 @@ struct workload {
     uint64_t weights[ACTIVITIES], total_weight; /* 0 for one that this run leaves out */
     struct worker workers[WORKERS_MAX], auditor;
     size_t worker_count;
+    unsigned stills_left; /* in this round: see worker_stand_still() */
     bool after_power_cut;
 };
 
@@ -42,13 +43,59 @@ bool worker_may_be_fenced(const struct worker *worker)
     return worker->absent_ns > worker->mount->config.client_timeout_ns / 2;
 }
 
+void worker_contend(struct worker *worker)
+{
+    struct workload *workload = worker->run->workload;
+    for (size_t i = 0; i < workload->worker_count; i++)
+        workload->workers[i].contended |= workload->workers[i].mount == worker->mount;
+}
+
+static void freeze(void *machine)
+{
+    if (machine_env(machine))
+        machine_freeze(machine);
+}
+
+static void thaw(void *machine)
+{
+    machine_thaw(machine);
+}
+
+void worker_stand_still(struct worker *worker)
+{
+    struct run *run = worker->run;
+    if (!run->options->faults || !run->workload->stills_left)
+        return;
+    run->workload->stills_left--;
+    uint64_t time_ns = worker->mount->config.client_timeout_ns + SECONDS(3);
+    run_note(run, LINE_EVENT, worker->name, "its mount stands still");
+    workload_note_absence(run->workload, worker->mount, time_ns);
+    world_after(run->sim->world, 0, freeze, worker->mount->machine);
+    world_after(run->sim->world, time_ns, thaw, worker->mount->machine);
+}
+
+/* A file without a name may be freed while the only mount that has it open is away. */
+static bool uses_nameless_files(const struct worker *worker)
+{
+    const struct activity *const those[] = {&activity_keepsakes, &activity_replace,
+                                            &activity_shares, &activity_transfers,
+                                            &activity_guarded};
+    for (size_t i = 0; i < G_N_ELEMENTS(those); i++)
+        if (worker->activity == those[i]->name)
+            return true;
+    return false;
+}
+
 static bool is_excused(const struct worker *worker, int error)
 {
     if (error == -ENOSPC)
         return worker->run->space_ran_out;
     if (error == -EINTR)
         return worker->interrupted;
-    return (error == -EIO || error == -ESTALE) && worker_may_be_fenced(worker);
+    if (error == -ESTALE)
+        return worker_may_be_fenced(worker) && uses_nameless_files(worker);
+    return error == -EIO && worker_may_be_fenced(worker) && worker->contended &&
+           client_losses(worker_client(worker));
 }
 
 bool worker_did(struct worker *worker, int result, const char *format, ...)
@@ -192,6 +239,7 @@ static void remount(struct workload *workload, struct sim_node *mount)
         if (workload->workers[i].mount == mount) {
             workload->workers[i].kept_open = NULL;
             workload->workers[i].absent_ns = 0;
+            workload->workers[i].contended = false;
         }
     }
 }
@@ -298,10 +346,11 @@ void workload_prepare(struct workload *workload)
 {
     for (size_t i = 0; i < workload->worker_count; i++) {
         struct worker *worker = &workload->workers[i];
-        if (!worker->mount->client || worker_may_be_fenced(worker))
+        if (!worker->mount->client || client_losses(worker->mount->client))
             remount(workload, worker->mount);
         worker->absent_ns = 0;
     }
+    workload->stills_left = 1;
     audit(workload, prepare_all);
 }
 

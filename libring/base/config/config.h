@@ -23,11 +23,12 @@ struct config {
     uint64_t dead_after_ns;     /* 3 s of silence, and a server is down */
     uint64_t replace_after_ns;  /* 5 min down, and its copies are made again elsewhere */
     uint64_t reboot_wait_ns;    /* 30 s for the one copy that may not have rebooted */
-    uint64_t client_timeout_ns; /* 30 s of silence, and a client loses its locks and open files */
+    uint64_t client_timeout_ns; /* 30 s of silence, and others may take a client's locks */
     uint64_t sync_period_ns;    /* 1 s: the longest that a change stays off the disk */
     uint64_t journal_bytes;     /* 16 MiB that a metaserver journals between two checkpoints */
 
-    uint64_t call_timeout_ns;    /* 5 min, or NEVER: how long a mount's call waits for servers */
+    uint64_t call_timeout_ns; /* 5 min, or NEVER: how long a call waits for servers */
+    bool call_timeout_given;
     uint64_t client_cache_bytes; /* 256 MiB */
     uint32_t leases_max;         /* 524,288 in one metaserver's table */
     bool local_reads; /* yes: a client reads the files of its own machine's chunkservers */
@@ -67,3 +68,10 @@ struct node_config {
 
 /* The defaults named above, with no cluster id and no metaservers. */
 struct config config_defaults(void);
+
+/* For a client that has reached its cluster: unless told otherwise, it outwaits any outage. */
+static inline void config_outwait_outages(struct config *config)
+{
+    if (!config->call_timeout_given)
+        config->call_timeout_ns = NEVER;
+}

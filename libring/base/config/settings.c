@@ -81,12 +81,14 @@ static bool parse_time(const struct setting *setting, const char *text, void *fi
     return conf_parse_duration(text, &value) == 0 && store_in_range(setting, value, field);
 }
 
-static bool parse_timeout(const struct setting *setting, const char *text, void *field)
+static bool parse_call_timeout(const struct setting *setting, const char *text, void *field)
 {
+    struct config *config = field;
     uint64_t value;
+    config->call_timeout_given = true;
     if (!is_one_of(text, "never") && (conf_parse_duration(text, &value) != 0 || value))
-        return parse_time(setting, text, field);
-    *(uint64_t *)field = NEVER;
+        return parse_time(setting, text, &config->call_timeout_ns);
+    config->call_timeout_ns = NEVER;
     return true;
 }
 
@@ -209,8 +211,8 @@ static const struct setting settings[] = {
      parse_time, "a time from 10ms to 1h", MILLISECONDS(10), SECONDS(3600)},
     {"journal_size", CLUSTER(config.journal_bytes),
      parse_size, "a size from 4KiB to 1GiB", 4 * KIB, GIB},
-    {"call_timeout", CLUSTER(config.call_timeout_ns),
-     parse_timeout, "a time from 100ms to 365d, or 0 or never", MILLISECONDS(100), DAYS(365)},
+    {"call_timeout", CLUSTER(config),
+     parse_call_timeout, "a time from 100ms to 365d, or 0 or never", MILLISECONDS(100), DAYS(365)},
     {"client_cache", CLUSTER(config.client_cache_bytes),
      parse_size, "a size from 4MiB to 1TiB", 4 * MIB, KIB * GIB},
     {"local_reads", CLUSTER(config.local_reads), A_SWITCH},

@@ -319,7 +319,7 @@ static int commit(struct transaction *transaction)
         error = relock_all(transaction);
     for (unsigned tries = 0; !error && transaction->seen->len; tries++) {
         flush_what_was_read(transaction);
-        error = send_proposal(transaction);
+        error = transaction->failure ? transaction->failure : send_proposal(transaction);
         if (!may_be_a_conflict(error))
             break;
         error = tries < TRIES_MAX ? fiber_sleep(env, env_random(env) % (PAUSE_NS * (tries + 1)))
