@@ -47,6 +47,15 @@ struct env_space {
     uint64_t device; /* equal for folders that share their space, on any process of a machine */
 };
 
+/* Is told of keys, from <= key < to. */
+typedef void env_range_visitor(void *context, struct span from, struct span to);
+
+enum store_reset {
+    STORE_AS_IT_IS,
+    STORE_CUT_BACK, /* to how it was before the first write that is damaged */
+    STORE_EMPTY,
+};
+
 struct env_ops {
     uint64_t (*now_ns)(struct env *env);  /* monotonic; goes on counting while suspended */
     int64_t (*wall_ns)(struct env *env);  /* since 1970; may jump */
@@ -102,6 +111,22 @@ struct env_ops {
     /* Waits until the changes are on disk: all of them or none, also through a power cut. They
      * must not be altered meanwhile. Reads may see them from any moment of the call. */
     int (*store_write)(struct env *env, const struct overlay *changes);
+    uint64_t (*store_bytes)(struct env *env); /* what it takes on disk; does not wait */
+
+    /* The store's upkeep. Each waits, and is for one fiber at a time. */
+
+    /* Reads one piece from the disk, and tells of the keys that each flaw in it may have held. A
+     * pass counts `step` up from 0. Returns the bytes read, or -ENODATA after the last piece. */
+    int64_t (*store_check)(struct env *env, uint64_t step, env_range_visitor *flawed,
+                           void *context);
+    /* Cuts out the flaws that the last step found. Their keys can be read and written again, but
+     * until they are written, any may be missing or have an older value. */
+    int (*store_excise)(struct env *env);
+    /* Puts the latest writes where store_check sees them; with `fully`, also gives back the room
+     * of deleted keys, which takes about as long as writing the whole store. */
+    int (*store_compact)(struct env *env, bool fully);
+    /* Closes the store, if it is open, and may give up some or all of it, so that it opens. */
+    int (*store_reset)(struct env *env, const char *path, enum store_reset how);
 };
 
 /* An implementation embeds this, and drives it with the calls at the end of this file. */

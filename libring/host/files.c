@@ -10,15 +10,18 @@
 #include <unistd.h>
 
 #include "host/parts.h"
+#include "host/spare.h"
 #include "host/why.h"
 
 #define VECTOR_MAX 256
+#define SLACK_BYTES (256 * KIB) /* what a call may need besides the bytes that it writes */
 #define QUICK_READ_BYTES_MAX (256 * KIB)
 #define QUICK_READS_IN_A_ROW 64 /* so that a fiber which only reads lets the loop turn */
 
 struct env_file {
     int fd;
     struct pool *pool;
+    struct spare *spare; /* NULL unless it is in the data folder */
 };
 
 /* The arguments of a call, on their way to a worker. */
@@ -29,6 +32,9 @@ struct call {
     const struct span *parts;
     size_t count;
     void *out;
+
+    work_function *work;
+    struct spare *spare; /* to draw on if the disk is full, or NULL */
 };
 
 static int outcome(int64_t returned)
@@ -216,10 +222,26 @@ static int64_t do_space(void *argument)
         return -errno;
     *(struct env_space *)call->out = (struct env_space){
         .total_bytes = (uint64_t)disk.f_blocks * disk.f_frsize,
-        .free_bytes = (uint64_t)disk.f_bavail * disk.f_frsize,
+        .free_bytes = (uint64_t)disk.f_bavail * disk.f_frsize +
+                      (call->spare ? spare_bytes_on(call->spare, status.st_dev) : 0),
         .device = status.st_dev,
     };
     return 0;
+}
+
+/* A sync that has failed is never tried again: the kernel may have dropped what it could not write.
+ */
+static int64_t do_with_spare(void *argument)
+{
+    const struct call *call = argument;
+    int64_t result = call->work(argument);
+    if (result != -ENOSPC || !call->spare)
+        return result;
+    uint64_t bytes = SLACK_BYTES;
+    for (size_t i = 0; i < call->count; i++)
+        bytes += call->parts[i].size;
+    bool is_sync = call->work == do_sync || call->work == do_sync_folder;
+    return spare_make_room(call->spare, bytes) && !is_sync ? call->work(argument) : result;
 }
 
 /* ---- For the env ---- */
@@ -251,13 +273,17 @@ static int on_path(struct env *env, work_function *work, struct call *call)
         call->other_path ? g_canonicalize_filename(call->other_path, folder) : NULL;
     call->path = path;
     call->other_path = other;
-    return (int)pool_run_for_env(pool, work, call);
+    call->work = work;
+    call->spare = host->spare;
+    return (int)pool_run_for_env(pool, do_with_spare, call);
 }
 
 static int64_t on_file(struct env_file *file, work_function *work, struct call call)
 {
     call.fd = file->fd;
-    return pool_run_for_env(file->pool, work, &call);
+    call.work = work;
+    call.spare = file->spare;
+    return pool_run_for_env(file->pool, do_with_spare, &call);
 }
 
 static int file_open(struct env *env, const char *path, int flags, struct env_file **out)
@@ -276,6 +302,8 @@ static int file_open(struct env *env, const char *path, int flags, struct env_fi
     }
     *out = g_new(struct env_file, 1);
     **out = (struct env_file){.fd = call.fd, .pool = pool_of(host_of(env), path)};
+    if (!g_path_is_absolute(path))
+        (*out)->spare = host_of(env)->spare;
     return 0;
 }
 
@@ -306,7 +334,9 @@ static int file_write_now(struct env *env, struct env_file *file, uint64_t offse
                           const struct span *parts, size_t count)
 {
     struct call call = {.fd = file->fd, .offset = offset, .parts = parts, .count = count};
-    return env_stopping(env) ? -ECANCELED : (int)do_write(&call);
+    call.work = do_write;
+    call.spare = file->spare;
+    return env_stopping(env) ? -ECANCELED : (int)do_with_spare(&call);
 }
 
 static int file_sync(struct env *env, struct env_file *file)
@@ -360,6 +390,9 @@ static int path_list(struct env *env, const char *path, GPtrArray **out)
 
 static int path_space(struct env *env, const char *path, struct env_space *out)
 {
+    struct host *host = host_of(env);
+    if (host->store && !env_stopping(env))
+        spare_fill_soon(host->spare, host->workers);
     return on_path(env, do_space, &(struct call){.path = path, .out = out});
 }
 

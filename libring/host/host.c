@@ -13,9 +13,12 @@
 #include "host/dialer.h"
 #include "host/files.h"
 #include "host/listener.h"
+#include "host/spare.h"
 #include "host/why.h"
 
 #define SOCKETS_MAX 32768 /* a dialled link takes three */
+#define METASERVER_SPARE_BYTES (16 * MIB)
+#define CHUNKSERVER_SPARE_BYTES (2 * MIB)
 
 /* ---- Clocks, chance and the log ---- */
 
@@ -188,7 +191,14 @@ static bool start(struct host *host, char **why)
         return false;
     if (setup->listen && !(host->listener = listener_create(host, why)))
         return false;
-    return !setup->data || lock_data_folder(host, why);
+    if (!setup->data)
+        return true;
+    uint64_t base_bytes =
+        setup->kind == DAEMON_METASERVER ? METASERVER_SPARE_BYTES : CHUNKSERVER_SPARE_BYTES;
+    if (!lock_data_folder(host, why))
+        return false;
+    host->spare = spare_create(setup->data, base_bytes, setup->config->reserve_bytes / 2);
+    return true;
 }
 
 struct host *host_create(const struct setup *setup, char **why)
@@ -231,6 +241,7 @@ void host_destroy(struct host *host)
         ;
     workers_destroy(host->workers);
     g_clear_pointer(&host->store, database_destroy);
+    g_clear_pointer(&host->spare, spare_destroy);
     if (host->data_lock >= 0)
         close(host->data_lock);
     loop_destroy(host->loop);

@@ -17,7 +17,7 @@ libhost = declare_dependency(
   link_with: static_library('host', handshake_schema,
     files('backup_file.c', 'channel.c', 'control.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'fingerprint.c',
       'handshake.c', 'host.c',
-      'intake.c', 'keys.c', 'listener.c', 'loop.c', 'machine.c', 'setup.c', 'workers.c'),
+      'intake.c', 'keys.c', 'listener.c', 'loop.c', 'machine.c', 'setup.c', 'spare.c', 'tables.c', 'workers.c'),
     dependencies: libhost_needs),
   sources: handshake_schema[1],
   dependencies: libhost_needs)

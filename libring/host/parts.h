@@ -23,6 +23,7 @@ struct host {
     int data_lock;        /* the data folder, locked; -1 for a client */
     unsigned quick_reads; /* counts the reads that were tried on the loop */
     struct database *store;
+    struct spare *spare; /* NULL for a client */
 
     uint64_t boot_id;
     uint64_t random[32];

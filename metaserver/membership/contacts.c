@@ -300,12 +300,14 @@ static bool is_of_this_cluster(struct membership *membership, const Pb__MemberGr
 }
 
 /* A run that will never be shown in the map must not keep the run before it up. */
-static bool is_sign_of_life(const struct map *map, const Pb__Metaserver *sender)
+static bool is_sign_of_life(const struct map *map, const Pb__MemberGreeting *greeting)
 {
+    const Pb__Metaserver *sender = greeting->sender;
     const Pb__Metaserver *entry = map ? map_metaserver(map, sender->id) : NULL;
+    bool may_register = !*sender->trouble || greeting->standing == PB__STANDING__STANDING_READY;
     const char *why;
     return !entry || entry->incarnation == sender->incarnation ||
-           (!*sender->trouble && draft_admits(map->pb, sender, &why));
+           (may_register && draft_admits(map->pb, sender, &why));
 }
 
 /* Returns whether it is the first greeting of that run. A late one of an earlier run is ignored. */
@@ -318,7 +320,7 @@ static bool note_greeting(struct membership *membership, struct contact *contact
         env_now(membership->env) - contact->greeted_ns < membership->config->dead_after_ns)
         return false;
 
-    if (is_sign_of_life(membership->map, greeting->sender))
+    if (is_sign_of_life(membership->map, greeting))
         contact_heard(membership, contact);
     contact->greeted_ns = env_now(membership->env);
     message_free(contact->greeting);

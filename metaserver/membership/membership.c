@@ -44,6 +44,11 @@ const Pb__Metaserver *member_entry(const struct membership *membership)
     return membership->map ? map_metaserver(membership->map, membership_id(membership)) : NULL;
 }
 
+const struct map *membership_saved_map(const struct membership *membership)
+{
+    return membership->map;
+}
+
 bool membership_registered(const struct membership *membership)
 {
     const struct map *map = router_map(membership->server->router);

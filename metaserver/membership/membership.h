@@ -15,6 +15,9 @@ void membership_destroy(struct membership *membership);
 
 uint64_t membership_id(const struct membership *membership);
 
+/* Before membership_join(): the map that the last run left, or NULL. */
+const struct map *membership_saved_map(const struct membership *membership);
+
 /* Does the current map show this run of this server? */
 bool membership_registered(const struct membership *membership);
 

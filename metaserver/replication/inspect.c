@@ -70,9 +70,13 @@ static int handle_status(void *context, struct rpc_call *call)
         status.successors += copy_set_find(&partition->copies, replication->id) > 0;
         status.sending += partition->learner != NULL;
         status.receiving += partition->copy->partial;
+        status.damaged += partition->copy->holes.length > 0;
+        status.stranded += partition->copy->stranded;
         status.extra += partition_is_extra(partition);
     }
-    status.log_bytes = journal_segment_bytes(store->journal);
+    status.unscrubbed = !replication->mender.scrubbed || store->unreadable;
+    status.flaws = store->flaws;
+    status.log_bytes = store->is_open ? journal_segment_bytes(store->journal) : 0;
     status.unstored_bytes =
         overlay_bytes(store->active) + (store->frozen ? overlay_bytes(store->frozen) : 0);
     status.batches = store->batches;

@@ -301,3 +301,12 @@ void journal_release(struct journal *journal)
 {
     journal->unsynced_from = journal->end.segment;
 }
+
+int journal_trim(struct journal *journal)
+{
+    int error = 0;
+    for (uint64_t ahead = 1; !error && ahead < JOURNAL_FILES; ahead++)
+        error = journal->env->ops->truncate(journal->env,
+                                            file_of(journal, journal->end.segment + ahead), 0);
+    return error;
+}

@@ -1,6 +1,6 @@
 /*
  * journal.h: the server's checksummed log of records, in numbered segments that take turns in a
- * few files. Files are written over and never shrunk, which makes a sync cheap.
+ * few files. Files are written over, which makes a sync cheap.
  *
  * A power cut may take any of what was not synced; replay then stops at the first gap. A gap in
  * what was synced is damage, and is told apart by a mark that is written after each sync.
@@ -53,6 +53,10 @@ void journal_switch(struct journal *journal);
 
 /* Says that replay will begin at the present segment. */
 void journal_release(struct journal *journal);
+
+/* After a release, gives back the room of the other segments. No switch may come meanwhile. Waits.
+ */
+int journal_trim(struct journal *journal);
 
 /* Reads the records of one segment from its file's bytes, up to the first gap. */
 struct segment_extent {

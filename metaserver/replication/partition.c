@@ -54,6 +54,7 @@ static void set_backlog(struct partition *partition, uint64_t bytes)
 void partition_open_term(struct partition *partition)
 {
     struct replication *replication = partition->replication;
+    partition->read_failed = false;
     partition->term = ++replication->last_term;
     partition->written = partition->replicated = partition->durable = partition->copy->position;
     for (guint i = 0; i < replication->watchers->len; i++) {
@@ -61,6 +62,12 @@ void partition_open_term(struct partition *partition)
             g_array_index(replication->watchers, struct partition_watcher, i);
         if (watcher.opened)
             watcher.opened(watcher.context, partition);
+    }
+    /* A watcher could not read what it needs. Nothing has been served, so it is simply tried again.
+     */
+    if (partition->read_failed) {
+        partition->active = false;
+        partition_close_term(partition);
     }
 }
 
@@ -88,11 +95,17 @@ bool partition_has_copies(const struct partition *partition)
     return map && partition->copies.count >= MIN(2, map->pb->meta_copies);
 }
 
+bool partition_awaits_refill(const struct partition *partition)
+{
+    return (partition->replication->store->unreadable && partition->follower_count) ||
+           (partition->copy->holes.length && !partition->copy->stranded);
+}
+
 bool partition_may_read(const struct partition *partition)
 {
     const struct replication *replication = partition->replication;
     if (!partition->active || partition->yield == YIELD_DONE || !replication->map ||
-        (replication->store->unreadable && partition->follower_count))
+        partition_awaits_refill(partition))
         return false;
     uint64_t now_ns = env_now(replication->env);
     for (size_t i = 0; i < partition->follower_count; i++)
@@ -126,9 +139,10 @@ int partition_await(struct partition *partition, bool to_change)
     return -ECANCELED;
 }
 
-static int read_error(const struct partition *partition, int error)
+static int read_error(struct partition *partition, int error)
 {
-    return error == -EIO && partition->follower_count ? -ERESTART : error;
+    partition->read_failed |= error == -EIO;
+    return error == -EIO && partition_awaits_refill(partition) ? -ERESTART : error;
 }
 
 int partition_get(struct partition *partition, struct span key, GBytes **out)

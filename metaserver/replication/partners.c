@@ -6,6 +6,7 @@
 #include "metaserver/replication/state.h"
 
 #define DRIFT_MARGIN 16 /* a holder gives up a 16th of its lease, for clocks that run apart */
+#define ROOM_BYTES_MAX 1e18
 
 static void read_entry(struct partner *partner)
 {
@@ -107,6 +108,48 @@ struct partner *partner_admit(struct replication *replication, const Pb__PeerHea
     return partner;
 }
 
+/* ---- Room ---- */
+
+static Pb__StoreRoom own_room(const struct replication *replication)
+{
+    const struct store *store = replication->store;
+    Pb__StoreRoom room = PB__STORE_ROOM__INIT;
+    room.used_bytes = store->env->ops->store_bytes(store->env) +
+                      (store->is_open ? journal_segment_bytes(store->journal) : 0);
+    room.free_bytes = store->free_bytes - MIN(store->free_bytes, store->config->reserve_bytes);
+    return room;
+}
+
+static void note_room(struct partner *partner, const Pb__StoreRoom *room)
+{
+    if (!room)
+        return;
+    partner->room = (struct store_room){room->used_bytes, room->free_bytes};
+    partner->room_heard_ns = env_now(partner->replication->env);
+}
+
+struct store_room replication_room(const struct replication *replication)
+{
+    Pb__StoreRoom own = own_room(replication);
+    double used_bytes = (double)own.used_bytes, known = 1, holders = 0;
+    uint64_t free_bytes = own.free_bytes;
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        if (!partner->room_heard_ns || !partner_is_up(partner) ||
+            env_now(replication->env) - partner->room_heard_ns > patience_ns(replication))
+            continue;
+        used_bytes += (double)partner->room.used_bytes;
+        free_bytes = MIN(free_bytes, partner->room.free_bytes);
+        known++;
+    }
+    const Pb__Map *map = replication->map ? replication->map->pb : NULL;
+    for (size_t i = 0; map && i < map->n_metaservers; i++)
+        holders += ring_holds(map->metaservers[i]);
+    double shares = map ? MAX(holders / MAX(map->meta_copies, 1), 1) : 1;
+    return (struct store_room){(uint64_t)MIN(used_bytes / known * shares, ROOM_BYTES_MAX),
+                               (uint64_t)MIN((double)free_bytes * shares, ROOM_BYTES_MAX)};
+}
+
 /* ---- Leases ---- */
 
 bool partner_has_leased(const struct partner *partner)
@@ -119,6 +162,8 @@ void partner_ask_lease(struct partner *partner)
     Pb__PeerHeader header = partner_header(partner);
     Pb__PeerLease lease = PB__PEER_LEASE__INIT;
     lease.header = &header;
+    Pb__StoreRoom room = own_room(partner->replication);
+    lease.room = &room;
     lease.asked_ns = env_now(partner->replication->env);
     partner_notify(partner, &method_ask_lease, &lease);
 }
@@ -131,6 +176,8 @@ static void grant_lease(struct partner *partner, link_id link, uint64_t asked_ns
     Pb__PeerHeader header = partner_header(partner);
     Pb__PeerLease lease = PB__PEER_LEASE__INIT;
     lease.header = &header;
+    Pb__StoreRoom room = own_room(replication);
+    lease.room = &room;
     lease.asked_ns = asked_ns;
     lease.asked_back_ns = ask_back ? env_now(replication->env) : 0;
     rpc_notify(replication->server->rpc, link, &(struct rpc_request){&method_grant_lease, &lease});
@@ -141,8 +188,10 @@ static int handle_ask(void *context, struct rpc_call *call)
     struct replication *replication = context;
     const Pb__PeerLease *request = call->body;
     struct partner *partner = partner_admit(replication, request->header);
-    if (partner)
-        grant_lease(partner, call->link, request->asked_ns, partner->followers > 0);
+    if (!partner)
+        return 0;
+    note_room(partner, request->room);
+    grant_lease(partner, call->link, request->asked_ns, partner->followers > 0);
     return 0;
 }
 
@@ -159,6 +208,7 @@ static int handle_grant(void *context, struct rpc_call *call)
     if (!partner || grant->asked_ns > env_now(replication->env))
         return 0;
 
+    note_room(partner, grant->room);
     bool had_lapsed = !partner_has_leased(partner);
     partner->lease_end_ns =
         MAX(partner->lease_end_ns, grant->asked_ns + held_lease_ns(replication));

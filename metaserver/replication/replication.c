@@ -173,6 +173,8 @@ static void follow_map(void *context, const struct map *unused, struct map *map)
         return;
     }
 
+    if (!old)
+        replication->registered_ns = env_now(replication->env);
     replication->map = map_ref(map);
     replication->incarnation = map_metaserver(map, replication->id)->incarnation;
     partners_follow_map(replication);
@@ -204,6 +206,10 @@ static void on_store_changed(void *context)
     struct replication *replication = context;
     const struct store *store = replication->store;
     waitq_wake_all(&replication->changed);
+    waitq_wake_all(&replication->mender.wake);
+    if (replication->was_unreadable && !store->unreadable)
+        steward_review_all(replication);
+    replication->was_unreadable = store->unreadable != NULL;
     if (!store_congested(store))
         successor_resume(replication);
     if (replication->in_trouble == (store->trouble != NULL))
@@ -215,6 +221,42 @@ static void on_store_changed(void *context)
         partition_advance(&replication->partitions[i]);
         steward_review_soon(&replication->partitions[i]);
     }
+}
+
+static bool lists_copies_of(const Pb__Map *map, uint64_t id)
+{
+    for (size_t i = 0; i < map->n_partitions; i++)
+        for (size_t place = 0; place < map->partitions[i]->n_copies; place++)
+            if (map->partitions[i]->copies[place] == id)
+                return true;
+    return false;
+}
+
+/* The voters drop the copies of a server in trouble, but never a partition's last. Right after a
+ * start they may still take the dead for living. */
+static bool is_needless(void *context)
+{
+    const struct replication *replication = context;
+    const struct map *map = replication->map;
+    if (!map || map_metaserver(map, replication->id)->up ||
+        lists_copies_of(map->pb, replication->id) ||
+        env_now(replication->env) - replication->registered_ns < patience_ns(replication))
+        return false;
+    for (uint32_t i = 0; i < replication->partition_count; i++) {
+        struct copy_set wanted = partition_wanted(&replication->partitions[i]);
+        const Pb__Metaserver *primary = map_primary(map, i);
+        if (copy_set_has(&wanted, replication->id) && (!primary || !primary->up))
+            return false;
+    }
+    return true;
+}
+
+static bool has_company(const Pb__Map *map, uint64_t id)
+{
+    for (size_t i = 0; i < map->n_metaservers; i++)
+        if (map->metaservers[i]->id != id && !map->metaservers[i]->witness)
+            return true;
+    return false;
 }
 
 /* ---- The end of each turn, and each tick ---- */
@@ -273,7 +315,15 @@ static void run_ticks(void *argument)
 int replication_open(struct metaserver *server)
 {
     struct replication *replication = g_new0(struct replication, 1);
-    struct store_events events = {on_synced, on_store_changed, replication};
+    const struct map *saved = membership_saved_map(server->membership);
+    uint64_t id = membership_id(server->membership);
+    struct store_events events = {
+        .synced = on_synced,
+        .changed = on_store_changed,
+        .is_needless = saved && !has_company(saved->pb, id) ? NULL : is_needless,
+        .context = replication,
+        .had_copies = saved && lists_copies_of(saved->pb, id),
+    };
     uint64_t began_ns = env_now(server->env);
     int error = store_open(server->env, server->config, &events, &replication->store);
     if (error) {
@@ -283,7 +333,7 @@ int replication_open(struct metaserver *server)
     replication->server = server;
     replication->env = server->env;
     replication->config = server->config;
-    replication->id = membership_id(server->membership);
+    replication->id = id;
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
     replication->partners = g_ptr_array_new_with_free_func(g_free);
     replication->partner_by_id = g_hash_table_new(hash_number, g_int64_equal);
@@ -299,6 +349,7 @@ int replication_open(struct metaserver *server)
     steward_start(replication);
     proposer_start(replication);
     eraser_start(replication);
+    mender_start(replication);
     inspect_start(replication);
     fiber_spawn(server->env, run_flusher, replication);
     fiber_spawn(server->env, run_ticks, replication);

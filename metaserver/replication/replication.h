@@ -51,6 +51,14 @@ bool partition_is_yielding(const struct partition *partition);
  * made? */
 bool replication_short_of_space(const struct replication *replication);
 
+/* The room of all the metaservers for one copy of everything, judged by those that this one shares
+ * partitions with. Nothing is free while one of those is short of space. */
+struct store_room {
+    uint64_t used_bytes, free_bytes;
+};
+
+struct store_room replication_room(const struct replication *replication);
+
 /*
  * Waits until this server may read the partition or, with `to_change`, submit to it. That holds
  * until the caller's next wait; if it holds already, this does not wait. Returns -EREMCHG when the
@@ -59,7 +67,7 @@ bool replication_short_of_space(const struct replication *replication);
 int partition_await(struct partition *partition, bool to_change);
 
 /* These see every batch submitted, replicated or not, and do not wait. A damaged store gives -EIO
- * if this is the last copy, and otherwise -ERESTART: begin again at partition_await(). */
+ * if no other copy has the keys, and otherwise -ERESTART: begin again at partition_await(). */
 int partition_get(struct partition *partition, struct span key, GBytes **out); /* or -ENOENT */
 int partition_scan(struct partition *partition, struct span from, struct span to,
                    scan_visitor *visit, void *context);

@@ -6,6 +6,7 @@
  *   successor.c    batches in, acks out                    copier.c     copying a partition afresh
  *   steward.c      what a primary does about its copies    proposer.c   asks the voters for that
  *   eraser.c       copies that are no longer wanted        inspect.c    digests and figures
+ *   mender.c       scrubs, refills and compacts the store
  */
 #pragma once
 #include "metaserver/membership/membership.h"
@@ -49,7 +50,9 @@ struct partner {
     uint64_t settled_ns;   /* by then this run has outwaited the last, and clients have found it */
     link_id control, bulk; /* 0 until first used */
     bool stopping, short_of_space;
-    uint64_t disk_delay_ns;
+    uint64_t disk_delay_ns, no_refills_until_ns;
+    struct store_room room;
+    uint64_t room_heard_ns;
 
     /* As a copy of partitions that this server leads. */
     uint32_t followers, required;
@@ -131,7 +134,8 @@ struct partition {
 
     /* While leading. */
     uint64_t term;
-    bool active; /* the copies agreed at this epoch */
+    bool active;      /* the copies agreed at this epoch */
+    bool read_failed; /* in this term */
     enum yield_stage yield;
     bool leases_recalled;
     struct follower *followers[COPIES_MAX];
@@ -153,6 +157,21 @@ struct partition {
     struct slot in_acks, in_held_up;
 };
 
+struct mender {
+    struct waitq wake;
+    uint64_t round_ns;
+
+    bool scrubbed, scrubbing; /* the last pass came to its end; one is under way */
+    uint64_t scrubbed_ns;
+    uint64_t step, step_ns;
+    unsigned rests;
+    Pb__StoreScrubReply figures; /* of the last pass that was asked for */
+
+    uint64_t compaction_ns; /* none begins before; 0 until the first */
+    uint64_t batches;
+    unsigned quiet_rounds;
+};
+
 struct replication {
     struct metaserver *server;
     struct env *env;
@@ -166,10 +185,10 @@ struct replication {
     GArray *watchers;
     struct waitq changed; /* for partition_await(), and others that wait for the unusual */
     uint64_t last_token, last_term;
-    uint64_t started_quiet_ns;
+    uint64_t started_quiet_ns, registered_ns;
     uint64_t backlog_bytes;
     bool stopping, stopped;
-    bool in_trouble;
+    bool in_trouble, was_unreadable;
 
     GPtrArray *partners;
     GHashTable *partner_by_id;
@@ -184,6 +203,7 @@ struct replication {
     struct waitq steward, proposer, eraser;
     GQueue reviews, later, proposals; /* partitions */
     uint64_t later_ns, erase_ns;
+    struct mender mender;
 };
 
 /* Gives the place of `id` in the set, or -1. */
@@ -259,6 +279,7 @@ struct partner *partner_admit(struct replication *replication, const Pb__PeerHea
 
 void partition_open_term(struct partition *partition);
 void partition_close_term(struct partition *partition);
+bool partition_awaits_refill(const struct partition *partition);
 bool partition_may_read(const struct partition *partition);
 bool partition_has_copies(const struct partition *partition); /* enough to take changes */
 
@@ -310,6 +331,10 @@ void proposer_submit(struct partition *partition, const struct plan *plan);
 void eraser_start(struct replication *replication);
 void eraser_follow_map(struct replication *replication);
 bool partition_is_extra(const struct partition *partition);
+
+/* ---- mender.c ---- */
+
+void mender_start(struct replication *replication);
 
 /* ---- inspect.c ---- */
 

@@ -253,7 +253,7 @@ static void activate(struct partition *partition)
         return;
     }
     if (step_aside_if_cut_off(partition) || !all_agree(partition) || drop_failed(partition) ||
-        !outwaited(partition))
+        !outwaited(partition) || (!partition->term && partition_awaits_refill(partition)))
         return;
 
     partition->active = true;
@@ -284,6 +284,8 @@ static struct partner *choose_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct copy_set wanted = partition_wanted(partition);
+    if (partition->copy->holes.length)
+        return NULL; /* copying afresh would erase keys that the learner may be the last to have */
     if (partition->copies.count == COPIES_MAX && !copy_set_has(&wanted, replication->id))
         return NULL; /* the place that must be freed may be this server's: it hands over first */
     for (size_t i = 0; i < wanted.count; i++)

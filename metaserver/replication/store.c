@@ -42,16 +42,30 @@ struct span stored_key(struct stored_key *room, uint8_t kind, uint32_t index, st
     return span_of(room->bytes, room->size);
 }
 
+struct span stored_end(struct stored_key *room, uint32_t index)
+{
+    return index + 1 < PARTITIONS_MAX ? stored_key(room, STORED_KEY, index + 1, STORE_END)
+                                      : stored_key(room, STORED_KEY + 1, 0, STORE_END);
+}
+
 /* ---- Reading ---- */
 
 static int fail_to_read(struct store *store, struct span key, int error)
 {
     if (error == -ECANCELED)
         return error;
-    if (!store->unreadable)
+    if (!store->unreadable) {
         store->unreadable = g_bytes_new(key.data, key.size);
-    store_fail(store, "read the store", error);
+        store->suspect = true;
+        store_announce(store);
+    }
     return -EIO;
+}
+
+static bool is_in_hole(const struct copy *copy, struct span key)
+{
+    const struct hole *hole = copy_first_hole(copy, key, STORE_END);
+    return hole && span_compare(span_of_bytes(hole->from), key) <= 0;
 }
 
 int store_get(struct store *store, const struct copy *copy, struct span key, GBytes **out)
@@ -67,6 +81,8 @@ int store_get(struct store *store, const struct copy *copy, struct span key, GBy
         *out = g_bytes_new(value.data, value.size);
         return 0;
     }
+    if (is_in_hole(copy, key) || !store->is_open)
+        return -EIO;
     int error = store->env->ops->store_get(store->env, full, out);
     return error && error != -ENOENT ? fail_to_read(store, full, error) : error;
 }
@@ -102,21 +118,45 @@ static bool visit_stored(void *context, struct span full, struct span value)
     return scan->visit(scan->context, key, value);
 }
 
-int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
-               scan_visitor *visit, void *context)
+int store_scan_holes_too(struct store *store, const struct copy *copy, struct span from,
+                         struct span to, scan_visitor *visit, void *context)
 {
+    if (!store->is_open)
+        return -EIO;
     struct stored_key from_room, to_room;
-    struct span first = stored_key(&from_room, STORED_KEY, copy->index, from), end;
-    if (to.data)
-        end = stored_key(&to_room, STORED_KEY, copy->index, to);
-    else if (copy->index + 1 < PARTITIONS_MAX)
-        end = stored_key(&to_room, STORED_KEY, copy->index + 1, to);
-    else
-        end = stored_key(&to_room, STORED_KEY + 1, 0, to);
-
+    struct span first = stored_key(&from_room, STORED_KEY, copy->index, from);
+    struct span end = to.data ? stored_key(&to_room, STORED_KEY, copy->index, to)
+                              : stored_end(&to_room, copy->index);
     struct scan scan = {visit, context, from_room};
     int error = overlay_scan(store->active, scan_frozen, store, first, end, visit_stored, &scan);
     return error ? fail_to_read(store, span_of(scan.reached.bytes, scan.reached.size), error) : 0;
+}
+
+struct scan_to_hole {
+    scan_visitor *visit;
+    void *context;
+    bool stopped;
+};
+
+static bool visit_before_hole(void *context, struct span key, struct span value)
+{
+    struct scan_to_hole *scan = context;
+    scan->stopped = !scan->visit(scan->context, key, value);
+    return !scan->stopped;
+}
+
+int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
+               scan_visitor *visit, void *context)
+{
+    const struct hole *hole = copy_first_hole(copy, from, to);
+    if (!hole)
+        return store_scan_holes_too(store, copy, from, to, visit, context);
+    if (is_in_hole(copy, from))
+        return -EIO;
+    struct scan_to_hole scan = {visit, context, false};
+    int error = store_scan_holes_too(store, copy, from, span_of_bytes(hole->from),
+                                     visit_before_hole, &scan);
+    return error ?: scan.stopped ? 0 : -EIO;
 }
 
 /* ---- Walking ---- */
@@ -218,6 +258,45 @@ static void move_copy(struct store *store, struct copy *copy, const record *entr
     copy->position = copy->partial ? 0 : fields->position;
 }
 
+static void list_unstored(struct store *store, struct copy *copy)
+{
+    if (!store->unstored->len)
+        store->unstored_since_ns = env_now(store->env);
+    if (!copy->in_unstored)
+        g_ptr_array_add(store->unstored, copy);
+    copy->in_unstored = true;
+}
+
+void store_rewrite_ledgers(struct store *store)
+{
+    for (guint i = 0; i < store->copies->len; i++)
+        if (store->copies->pdata[i])
+            list_unstored(store, store->copies->pdata[i]);
+}
+
+struct patching {
+    struct store *store;
+    const struct copy *copy;
+};
+
+static void patch_key(void *context, struct span key, const struct span *value)
+{
+    const struct patching *patching = context;
+    struct stored_key room;
+    struct span full = stored_key(&room, STORED_KEY, patching->copy->index, key);
+    if (value)
+        overlay_put(patching->store->active, full, *value);
+    else
+        overlay_delete(patching->store->active, full);
+}
+
+void store_patch(struct store *store, struct copy *copy, const struct overlay *changes)
+{
+    overlay_each(changes, patch_key, &(struct patching){store, copy});
+    list_unstored(store, copy);
+    waitq_wake_all(&store->keeper);
+}
+
 void store_apply(struct store *store, const record *entry)
 {
     const Pb__Record *fields = entry->fields;
@@ -230,18 +309,14 @@ void store_apply(struct store *store, const record *entry)
         const Pb__KeyChange *change = fields->changes[i];
         struct stored_key room;
         struct span key = stored_key(&room, STORED_KEY, copy->index, span_of_field(change->key));
+        store->deletes += change->deleted != 0;
         if (change->deleted)
             overlay_delete(store->active, key);
         else
             overlay_put(store->active, key, span_of_field(change->value));
     }
     move_copy(store, copy, entry);
-
-    if (!store->unstored->len)
-        store->unstored_since_ns = env_now(store->env);
-    if (!copy->in_unstored)
-        g_ptr_array_add(store->unstored, copy);
-    copy->in_unstored = true;
+    list_unstored(store, copy);
 }
 
 void store_write(struct store *store, const record *entry)
@@ -287,8 +362,8 @@ static bool erase_key(void *context, struct span key, struct span value)
 int store_erase_some(struct store *store, struct copy *copy)
 {
     struct erasure erasure = {overlay_create(), NULL};
-    int error =
-        store_scan(store, copy, span_of_bytes(copy->erased_to), STORE_END, erase_key, &erasure);
+    int error = store_scan_holes_too(store, copy, span_of_bytes(copy->erased_to), STORE_END,
+                                     erase_key, &erasure);
     if (!error) {
         Pb__Record head = PB__RECORD__INIT;
         head.partition = copy->index;

@@ -18,13 +18,13 @@
 #define FAR_WORSE 4 /* times as slow */
 #define TRIAL_KEYS 3
 
-static void announce(struct store *store)
+void store_announce(struct store *store)
 {
     if (store->events.changed)
         store->events.changed(store->events.context);
 }
 
-static void begin_trouble(struct store *store, const char *why)
+void store_begin_trouble(struct store *store, const char *why)
 {
     store->failures++;
     if (store->trouble)
@@ -33,7 +33,8 @@ static void begin_trouble(struct store *store, const char *why)
     log_error(store->env, "disk trouble: %s; acknowledging nothing until that is over", why);
     waitq_wake_all(&store->keeper);
     waitq_wake_all(&store->sync_ended);
-    announce(store);
+    waitq_wake_all(&store->checkpoint_ended);
+    store_announce(store);
 }
 
 void store_fail(struct store *store, const char *what, int error)
@@ -41,7 +42,7 @@ void store_fail(struct store *store, const char *what, int error)
     if (error == -ECANCELED)
         return;
     g_autofree char *why = g_strdup_printf("cannot %s: %s", what, g_strerror(-error));
-    begin_trouble(store, why);
+    store_begin_trouble(store, why);
 }
 
 /* How many times over the records since the last checkpoint call for the next. */
@@ -51,14 +52,19 @@ static uint64_t checkpoints_owed(const struct store *store)
     return bytes / store->config->journal_bytes;
 }
 
+bool store_is_behind(const struct store *store)
+{
+    return checkpoints_owed(store) >= 2;
+}
+
 bool store_congested(const struct store *store)
 {
-    return store->trouble || checkpoints_owed(store) >= 2;
+    return store->trouble || store_is_behind(store);
 }
 
 bool store_flush(struct store *store)
 {
-    int error = journal_flush(store->journal);
+    int error = store->is_open ? journal_flush(store->journal) : 0;
     if (error)
         store_fail(store, "write the journal", error);
     return !error && !store->trouble;
@@ -182,17 +188,22 @@ static void freeze(struct store *store)
         stored.epoch = copy->epoch;
         stored.position = copy->position;
         struct stored_key room;
-        put_message(store->frozen, stored_key(&room, STORED_COPY, copy->index, STORE_END), &stored);
+        for (unsigned at = 0; at < LEDGERS; at++)
+            put_message(store->frozen,
+                        stored_key(&room, ledger_at(at).copies, copy->index, STORE_END), &stored);
         copy->in_unstored = false;
     }
     g_ptr_array_set_size(store->unstored, 0);
 
-    static const uint8_t key = STORED_CHECKPOINT;
     Pb__Checkpoint checkpoint = PB__CHECKPOINT__INIT;
     checkpoint.format = FORMAT_VERSION;
     checkpoint.salt = store->salt;
     checkpoint.segment = journal_segment(store->journal);
-    put_message(store->frozen, span_of(&key, 1), &checkpoint);
+    for (unsigned at = 0; at < LEDGERS; at++) {
+        uint8_t key = ledger_at(at).checkpoint;
+        put_message(store->frozen, span_of(&key, 1), &checkpoint);
+    }
+    store->checkpoint_wanted = false;
 }
 
 /* After a failure the overlay stays frozen, for another try. */
@@ -202,12 +213,14 @@ static int write_frozen(struct store *store)
     int error = store->env->ops->store_write(store->env, store->frozen);
     store->checkpoint_job.under_way = false;
     if (error) {
+        store->suspect |= error == -EIO && !store->trouble; /* a merge may have met damage */
         store_fail(store, "write the store", error);
         return error;
     }
     g_clear_pointer(&store->frozen, overlay_destroy);
     journal_release(store->journal);
     store->checkpoints++;
+    waitq_wake_all(&store->checkpoint_ended);
     return 0;
 }
 
@@ -224,16 +237,27 @@ static int checkpoint(struct store *store)
     journal_switch(store->journal);
     freeze(store);
     if (congested)
-        announce(store);
+        store_announce(store);
     return write_frozen(store);
 }
 
 static bool checkpoint_is_due(const struct store *store)
 {
     uint64_t age_ns = env_now(store->env) - store->unstored_since_ns;
-    return checkpoints_owed(store) ||
+    return checkpoints_owed(store) || store->checkpoint_wanted ||
            (store->unstored->len &&
             age_ns >= CHECKPOINT_SYNC_PERIODS * store->config->sync_period_ns);
+}
+
+int store_await_checkpoint(struct store *store)
+{
+    store->checkpoint_wanted = store->unstored->len > 0;
+    uint64_t wanted = store->checkpoints + (store->frozen != NULL) + store->checkpoint_wanted;
+    waitq_wake_all(&store->keeper);
+    int error = 0;
+    while (!error && !store->trouble && store->checkpoints < wanted)
+        error = waitq_wait(store->env, &store->checkpoint_ended, NEVER);
+    return error ?: store->trouble ? -EIO : 0;
 }
 
 /* ---- Trouble ---- */
@@ -260,11 +284,16 @@ void store_tick(struct store *store, uint64_t period_ns, uint64_t others_delay_n
     store->delay_ns -= MIN(store->delay_ns, period_ns / FAR_WORSE);
     store->delay_ns = MAX(store->delay_ns, MAX(sync_ns, checkpoint_ns));
 
+    /* A scrub may find the damage and cut it out before anybody has to take over. */
+    store->unreadable_ns = store->unreadable ? store->unreadable_ns + period_ns : 0;
+    if (store->unreadable_ns >= store->config->lease_ns && !store->trouble)
+        store_fail(store, "read the store", -EIO);
+
     uint64_t limit_ns = MAX(hung_after_ns(store), FAR_WORSE * others_delay_ns);
     if (sync_ns > limit_ns)
-        begin_trouble(store, "the disk hangs: a sync of the journal does not end");
+        store_begin_trouble(store, "the disk hangs: a sync of the journal does not end");
     if (checkpoint_ns > limit_ns)
-        begin_trouble(store, "the disk hangs: a write to the store does not end");
+        store_begin_trouble(store, "the disk hangs: a write to the store does not end");
 }
 
 static bool count_key(void *context, struct span key, struct span value)
@@ -273,7 +302,7 @@ static bool count_key(void *context, struct span key, struct span value)
     return ++*keys < TRIAL_KEYS;
 }
 
-static int try_reading(struct store *store)
+int store_try_reading(struct store *store)
 {
     if (!store->unreadable)
         return 0;
@@ -303,8 +332,11 @@ static int try_writing(struct store *store)
 
 static void try_recovery(struct store *store)
 {
+    if (!store->is_open && store_revive(store) != 0)
+        return;
+    store_announce(store); /* for the mender */
     uint64_t failures = store->failures;
-    if (store->sync_job.under_way || try_reading(store) != 0 ||
+    if (store->sync_job.under_way || store_try_reading(store) != 0 ||
         (store->frozen && write_frozen(store) != 0) || checkpoint(store) != 0 ||
         try_writing(store) != 0 || store->failures != failures)
         return;
@@ -313,7 +345,7 @@ static void try_recovery(struct store *store)
     g_clear_pointer(&store->trouble, g_free);
     store->sync_due_ns = NEVER;
     sync_by(store, 0);
-    announce(store);
+    store_announce(store);
 }
 
 static void check_space(struct store *store)
@@ -321,6 +353,7 @@ static void check_space(struct store *store)
     struct env_space space;
     if (store->env->ops->space(store->env, ".", &space) != 0)
         return;
+    store->free_bytes = space.free_bytes;
     bool is_short = space.free_bytes < store->config->reserve_bytes;
     if (is_short == store->short_of_space)
         return;
@@ -329,12 +362,16 @@ static void check_space(struct store *store)
         log_warning(store->env, "the disk is nearly full: only changes that free space are taken");
     else
         log_info(store->env, "the disk has room again");
-    announce(store);
+    store_announce(store);
 }
 
 static void keep_house(struct store *store)
 {
     check_space(store);
+    uint64_t segment = journal_segment(store->journal);
+    if (store->short_of_space && store_has_half_its_reserve(store) && !store->frozen &&
+        store->trimmed_segment != segment && journal_trim(store->journal) == 0)
+        store->trimmed_segment = segment;
     int error = journal_sync_mark(store->journal);
     if (error)
         store_fail(store, "sync the journal", error);

@@ -35,6 +35,8 @@ void disk_clear(struct disk *disk)
 {
     tree_destroy(disk->tree);
     overlay_destroy(disk->store);
+    g_clear_pointer(&disk->rot_from, g_bytes_unref);
+    g_clear_pointer(&disk->rot_to, g_bytes_unref);
     g_free(disk->fault_under);
 }
 
@@ -317,6 +319,12 @@ static int check_store(struct env *env)
     return disk_of(env)->store_damaged || fault_at(disk_of(env), path) == DISK_DEAD ? -EIO : 0;
 }
 
+static bool meets_rot(const struct disk *disk, struct span from, struct span to)
+{
+    return disk->rot_from && span_compare(from, span_of_bytes(disk->rot_to)) < 0 &&
+           span_compare(to, span_of_bytes(disk->rot_from)) >= 0;
+}
+
 int disk_store_open(struct env *env, const char *path)
 {
     struct process *process = process_of(env);
@@ -335,17 +343,39 @@ int disk_store_get(struct env *env, struct span key, GBytes **out)
     int error = check_store(env);
     if (error)
         return error;
+    if (meets_rot(disk_of(env), key, key))
+        return -EIO;
     if (overlay_get(disk_of(env)->store, key, &value) != OVERLAY_PUT)
         return -ENOENT;
     *out = g_bytes_new(value.data, value.size);
     return 0;
 }
 
+struct stopping_scan {
+    scan_visitor *visit;
+    void *context;
+    bool stopped;
+};
+
+static bool visit_until_stopped(void *context, struct span key, struct span value)
+{
+    struct stopping_scan *scan = context;
+    scan->stopped = !scan->visit(scan->context, key, value);
+    return !scan->stopped;
+}
+
 int disk_store_scan(struct env *env, struct span from, struct span to, scan_visitor *visit,
                     void *context)
 {
     int error = check_store(env);
-    return error ? error : overlay_scan(disk_of(env)->store, NULL, NULL, from, to, visit, context);
+    const struct disk *disk = disk_of(env);
+    if (error || !meets_rot(disk, from, to))
+        return error ? error : overlay_scan(disk->store, NULL, NULL, from, to, visit, context);
+    struct stopping_scan scan = {visit, context, false};
+    struct span rot = span_of_bytes(disk->rot_from);
+    if (span_compare(from, rot) < 0)
+        overlay_scan(disk->store, NULL, NULL, from, rot, visit_until_stopped, &scan);
+    return scan.stopped ? 0 : -EIO;
 }
 
 static void store_change(void *store, struct span key, const struct span *value)
@@ -364,6 +394,82 @@ int disk_store_write(struct env *env, const struct overlay *changes)
     if (!error)
         overlay_each(changes, store_change, disk_of(env)->store);
     return finish(env, path, error);
+}
+
+uint64_t disk_store_bytes(struct env *env)
+{
+    return overlay_bytes(disk_of(env)->store);
+}
+
+int64_t disk_store_check(struct env *env, uint64_t step, env_range_visitor *flawed, void *context)
+{
+    struct disk *disk = disk_of(env);
+    int error = step ? -ENODATA : begin(env, process_of(env)->store_path, ACCESS_READ);
+    error = error ?: check_store(env);
+    disk->rot_found = !error && disk->rot_from;
+    if (disk->rot_found)
+        flawed(context, span_of_bytes(disk->rot_from), span_of_bytes(disk->rot_to));
+    return error ?: (int64_t)disk_store_bytes(env);
+}
+
+/* Loses two keys in three. The third gets a value that it never had, and a neighbour, as an older
+ * version and a deleted key would come back. */
+static bool spoil_key(void *changes, struct span key, struct span value)
+{
+    g_autofree uint8_t *next = g_malloc0(key.size + 1);
+    memcpy(next, key.data, key.size);
+    if (overlay_count(changes) % 4 != 2) {
+        overlay_delete(changes, key);
+    } else {
+        overlay_put(changes, key, span_of("", 0));
+        if (key.size > 3) /* a record of a copy is never deleted */
+            overlay_put(changes, span_of(next, key.size + 1), value);
+    }
+    return true;
+}
+
+static void clear_rot(struct disk *disk)
+{
+    g_clear_pointer(&disk->rot_from, g_bytes_unref);
+    g_clear_pointer(&disk->rot_to, g_bytes_unref);
+    disk->rot_found = false;
+}
+
+int disk_store_excise(struct env *env)
+{
+    struct disk *disk = disk_of(env);
+    const char *path = process_of(env)->store_path;
+    int error = begin_sync(env, path, ACCESS_CHANGE);
+    if (!error && disk->rot_found) {
+        struct overlay *changes = overlay_create();
+        overlay_scan(disk->store, NULL, NULL, span_of_bytes(disk->rot_from),
+                     span_of_bytes(disk->rot_to), spoil_key, changes);
+        overlay_each(changes, store_change, disk->store);
+        overlay_destroy(changes);
+        clear_rot(disk);
+    }
+    return finish(env, path, error);
+}
+
+int disk_store_compact(struct env *env, bool fully)
+{
+    const char *path = process_of(env)->store_path;
+    return finish(env, path, begin_sync(env, path, ACCESS_CHANGE));
+}
+
+int disk_store_reset(struct env *env, const char *path, enum store_reset how)
+{
+    struct disk *disk = disk_of(env);
+    int error = begin_sync(env, path, ACCESS_CHANGE);
+    if (error)
+        return error;
+    g_clear_pointer(&process_of(env)->store_path, g_free);
+    if (how == STORE_EMPTY) {
+        overlay_clear(disk->store);
+        clear_rot(disk);
+        disk->store_damaged = false;
+    }
+    return 0;
 }
 
 /* ---- Controls ---- */
@@ -402,6 +508,34 @@ void machine_wipe(struct machine *machine)
 void machine_damage_store(struct machine *machine)
 {
     machine->disk.store_damaged = true;
+}
+
+struct rotting {
+    struct disk *disk;
+    size_t seen, first, end;
+};
+
+static void rot_key(void *context, struct span key, const struct span *value)
+{
+    struct rotting *rotting = context;
+    if (rotting->seen == rotting->first)
+        rotting->disk->rot_from = g_bytes_new(key.data, key.size);
+    if (++rotting->seen != rotting->end)
+        return;
+    uint8_t *after = g_malloc0(key.size + 2); /* leaves room for spoil_key()'s neighbour */
+    memcpy(after, key.data, key.size);
+    rotting->disk->rot_to = g_bytes_new_take(after, key.size + 2);
+}
+
+bool machine_rot_store(struct machine *machine, double from, double to)
+{
+    struct disk *disk = &machine->disk;
+    double count = (double)overlay_count(disk->store);
+    struct rotting rotting = {disk, 0, (size_t)(from * count), (size_t)(MIN(to, 1) * count)};
+    if (disk->rot_from || rotting.first >= rotting.end)
+        return false;
+    overlay_each(disk->store, rot_key, &rotting);
+    return true;
 }
 
 static void save_name(struct machine *machine, const char *path)

@@ -31,6 +31,8 @@ struct disk {
     struct tree *tree;
     struct overlay *store;
     bool store_damaged;
+    GBytes *rot_from, *rot_to; /* keys of the store that cannot be read, or NULL */
+    bool rot_found;
     enum disk_fault fault;
     char *fault_under;
 };
@@ -122,3 +124,8 @@ int disk_store_get(struct env *env, struct span key, GBytes **out);
 int disk_store_scan(struct env *env, struct span from, struct span to, scan_visitor *visit,
                     void *context);
 int disk_store_write(struct env *env, const struct overlay *changes);
+uint64_t disk_store_bytes(struct env *env);
+int64_t disk_store_check(struct env *env, uint64_t step, env_range_visitor *flawed, void *context);
+int disk_store_excise(struct env *env);
+int disk_store_compact(struct env *env, bool fully);
+int disk_store_reset(struct env *env, const char *path, enum store_reset how);

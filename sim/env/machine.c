@@ -104,6 +104,11 @@ static const struct env_ops process_ops = {
     .store_get = disk_store_get,
     .store_scan = disk_store_scan,
     .store_write = disk_store_write,
+    .store_bytes = disk_store_bytes,
+    .store_check = disk_store_check,
+    .store_excise = disk_store_excise,
+    .store_compact = disk_store_compact,
+    .store_reset = disk_store_reset,
 };
 
 /* ---- Turns ---- */

@@ -157,8 +157,12 @@ void machine_set_neighbour(struct machine *machine, struct machine *neighbour);
 /* An empty disk in place of the old one. No process may run. */
 void machine_wipe(struct machine *machine);
 
-/* Reads of the key-value store give -EIO from now on, until the disk is wiped. */
+/* Reads of the key-value store give -EIO from now on, until it is emptied. */
 void machine_damage_store(struct machine *machine);
+
+/* The same for a run of its keys, given as parts of 1 by their number, until they are cut out.
+ * Returns false if that is no key, or another run is still there. */
+bool machine_rot_store(struct machine *machine, double from, double to);
 
 /* These act at once and durably, behind the process's back. */
 void machine_make_folder(struct machine *machine, const char *path);

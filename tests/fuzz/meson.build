@@ -24,6 +24,7 @@ fuzzers = {
   'scenario': [libsimulator],
   'segment': [libchunkserver],
   'server_requests': [siege],
+  'tables': [libhost],
   'web_address': [libring],
 }
 foreach name, needs : fuzzers

@@ -1,6 +1,7 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/overlay.h"
@@ -129,6 +130,23 @@ Test(store, rot_in_the_middle_of_its_log_is_noticed_for_good)
     rig_run(setup, fail_to_open);
 }
 
+static void cut_back(struct host *host, struct env *env)
+{
+    cr_assert_eq(env->ops->store_reset(env, "store", STORE_CUT_BACK), 0);
+    cr_assert_eq(env->ops->store_open(env, "store"), 0);
+    assert_keys(env, "a");
+}
+
+Test(store, a_rotten_log_is_left_as_it_is_until_it_is_cut_back)
+{
+    const char *path = store_file("*.log");
+    spoil(path, VALUE_BYTES + 5000);
+    rig_run(setup, fail_to_open);
+    struct stat status;
+    cr_assert(stat(path, &status) == 0 && status.st_size > 3 * VALUE_BYTES);
+    rig_run(setup, cut_back);
+}
+
 Test(store, rot_in_its_first_write_is_noticed)
 {
     spoil(store_file("*.log"), 0);
@@ -163,6 +181,44 @@ Test(store, rot_in_a_table_gives_eio)
     rig_run(setup, find_three); /* which turns the log into a table */
     spoil(store_file("*.ldb"), VALUE_BYTES + 5000);
     rig_run(setup, meet_the_rot);
+}
+
+static void add_lost_keys(void *lost, struct span from, struct span to)
+{
+    for (const char *key = "abc"; *key; key++)
+        if (span_compare(span_of(key, 1), from) >= 0 && span_compare(span_of(key, 1), to) < 0)
+            g_string_append_c(lost, *key);
+}
+
+/* Whatever was spoilt, a check must name each key that is gone afterwards. */
+static void cut_out_the_rot(struct host *host, struct env *env)
+{
+    g_autoptr(GString) lost = g_string_new(NULL), keys = g_string_new(NULL);
+    cr_assert_eq(env->ops->store_open(env, "store"), 0);
+    for (uint64_t step = 0; env->ops->store_check(env, step, add_lost_keys, lost) >= 0; step++)
+        cr_assert_eq(env->ops->store_excise(env), 0);
+    cr_assert_eq(scan_all(env, keys), 0);
+    for (char key[] = "a"; *key <= 'c'; (*key)++) {
+        cr_assert(strstr(keys->str, key) || strstr(lost->str, key), "%s is gone", key);
+        cr_assert_eq(put(env, key), 0);
+    }
+    cr_assert_eq(env->ops->store_compact(env, true), 0);
+    g_string_truncate(lost, 0);
+    for (uint64_t step = 0; env->ops->store_check(env, step, add_lost_keys, lost) >= 0;)
+        step++;
+    cr_assert_str_empty(lost->str);
+}
+
+Test(store, rot_anywhere_in_a_table_is_found_and_cut_out)
+{
+    rig_run(setup, find_three);
+    for (off_t from_end = 6; from_end < 3 * VALUE_BYTES; from_end += from_end < 400 ? 23 : 30000) {
+        struct stat status;
+        cr_assert_eq(stat(store_file("*.ldb"), &status), 0);
+        spoil(store_file("*.ldb"), MAX(status.st_size - from_end, 0));
+        rig_run(setup, cut_out_the_rot);
+        rig_run(setup, find_three);
+    }
 }
 
 static void run_out_of_room(struct host *host, struct env *env)

@@ -319,8 +319,11 @@ static bool is_whole(struct rig *rig)
             continue;
         const struct replication *replication = server->metaserver->replication;
         if (!server->open || !replication->map || replication->store->trouble ||
-            !map_metaserver(replication->map, replication->id)->up)
+            !map_metaserver(replication->map, replication->id)->up || !replication->mender.scrubbed)
             return false;
+        for (uint32_t index = 0; index < RIG_PARTITIONS; index++)
+            if (replication->partitions[index].copy->holes.length)
+                return false;
     }
     for (uint32_t i = 0; i < RIG_PARTITIONS; i++)
         if (!partition_is_whole(rig, i))

@@ -1,0 +1,312 @@
+/*
+ * What the store does about damage. The keys that a flaw may have held become *holes* in their
+ * copies. A copy with holes goes on taking batches, which only put and delete, but cannot be read
+ * there until another copy has given it those keys.
+ *
+ * A file lists the holes. It gains one before the flaw is cut out, and loses it only when the keys
+ * are in the store again, so no crash lets a hole pass for keys that were never there.
+ */
+#include <errno.h>
+
+#include "base/checksum.h"
+#include "base/log.h"
+#include "metaserver/replication/store.h"
+
+#define DAMAGE_PATH "damage" /* a checksum, and then a Damage */
+#define REFILL_BYTES (256 * KIB)
+#define BOUND_BYTES_MAX (KEY_BYTES_MAX + 1)
+
+/* ---- Holes. An empty `to` is no bound. ---- */
+
+static bool is_before(struct span key, struct span to)
+{
+    return !to.size || span_compare(key, to) < 0;
+}
+
+static bool ends_within(struct span to, struct span outer_to)
+{
+    return !outer_to.size || (to.size && span_compare(to, outer_to) <= 0);
+}
+
+static void hole_free(void *argument)
+{
+    struct hole *hole = argument;
+    g_bytes_unref(hole->from);
+    g_bytes_unref(hole->to);
+    g_free(hole);
+}
+
+void copy_clear_holes(struct copy *copy)
+{
+    g_queue_clear_full(&copy->holes, hole_free);
+    copy->stranded = false;
+}
+
+static void add_hole(struct copy *copy, struct span from, struct span to)
+{
+    if (!is_before(from, to))
+        return;
+    struct hole *hole = g_new(struct hole, 1);
+    *hole = (struct hole){g_bytes_new(from.data, from.size), g_bytes_new(to.data, to.size)};
+    g_queue_push_tail(&copy->holes, hole);
+}
+
+static void take_from_holes(struct copy *copy, struct span from, struct span to)
+{
+    for (guint left = copy->holes.length; left > 0; left--) {
+        struct hole *hole = g_queue_pop_head(&copy->holes);
+        struct span first = span_of_bytes(hole->from), end = span_of_bytes(hole->to);
+        if (from.size)
+            add_hole(copy, first, ends_within(end, from) ? end : from);
+        if (to.size)
+            add_hole(copy, span_compare(first, to) > 0 ? first : to, end);
+        hole_free(hole);
+    }
+}
+
+const struct hole *copy_first_hole(const struct copy *copy, struct span from, struct span to)
+{
+    const struct hole *first = NULL;
+    for (const GList *link = copy->holes.head; link; link = link->next) {
+        const struct hole *hole = link->data;
+        if (is_before(from, span_of_bytes(hole->to)) && is_before(span_of_bytes(hole->from), to) &&
+            (!first || g_bytes_compare(hole->from, first->from) < 0))
+            first = hole;
+    }
+    return first;
+}
+
+bool hole_is_valid(const Pb__Hole *hole)
+{
+    return hole && hole->partition < PARTITIONS_MAX &&
+           MAX(hole->from.len, hole->to.len) <= BOUND_BYTES_MAX &&
+           is_before(span_of_field(hole->from), span_of_field(hole->to));
+}
+
+/* ---- The file ---- */
+
+int store_load_damage(struct store *store)
+{
+    g_autoptr(GBytes) file = NULL;
+    int error = env_load(store->env, DAMAGE_PATH, &file);
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    struct span all = span_of_bytes(file);
+    if (all.size < 8 || get_big_endian(all.data, 8) != checksum(all.data + 8, all.size - 8))
+        return -EIO;
+    autofree_message(Pb__Damage) damage =
+        message_unpack(&pb__damage__descriptor, span_of(all.data + 8, all.size - 8));
+    if (!damage)
+        return -EIO;
+    for (size_t i = 0; i < damage->n_holes; i++) {
+        const Pb__Hole *hole = damage->holes[i];
+        if (!hole_is_valid(hole))
+            return -EIO;
+        add_hole(store_copy(store, hole->partition), span_of_field(hole->from),
+                 span_of_field(hole->to));
+    }
+    store->damaged_ledgers = damage->ledgers;
+    store->damage_is_stale = damage->ledgers != 0;
+    return 0;
+}
+
+int store_save_damage(struct store *store)
+{
+    g_autoptr(GPtrArray) holes = g_ptr_array_new_with_free_func(g_free);
+    for (guint i = 0; i < store->copies->len; i++) {
+        const struct copy *copy = store->copies->pdata[i];
+        for (const GList *link = copy ? copy->holes.head : NULL; link; link = link->next) {
+            const struct hole *hole = link->data;
+            Pb__Hole *listed = g_new(Pb__Hole, 1);
+            pb__hole__init(listed);
+            listed->partition = i;
+            listed->from = field_of_span(span_of_bytes(hole->from));
+            listed->to = field_of_span(span_of_bytes(hole->to));
+            g_ptr_array_add(holes, listed);
+        }
+    }
+    Pb__Damage damage = PB__DAMAGE__INIT;
+    damage.holes = (Pb__Hole **)holes->pdata;
+    damage.n_holes = holes->len;
+    damage.ledgers = store->damaged_ledgers;
+
+    size_t size = pb__damage__get_packed_size(&damage);
+    g_autofree uint8_t *file = g_malloc(8 + size);
+    pb__damage__pack(&damage, file + 8);
+    put_big_endian(file, checksum(file + 8, size), 8);
+    return env_save(store->env, DAMAGE_PATH, span_of(file, 8 + size));
+}
+
+/* The keys must be out of the store's log too, or cutting that back would lose them unnoticed. */
+int store_settle_damage(struct store *store)
+{
+    if (!store->damage_is_stale)
+        return 0;
+    unsigned ledgers = store->damaged_ledgers;
+    if (ledgers)
+        store_rewrite_ledgers(store);
+    int error = store_await_checkpoint(store) ?: store->env->ops->store_compact(store->env, false);
+    if (error)
+        return error;
+    store->damaged_ledgers = 0;
+    error = store_save_damage(store);
+    store->damaged_ledgers = error ? ledgers : 0;
+    store->damage_is_stale = error != 0;
+    return error;
+}
+
+/* ---- Finding it ---- */
+
+static struct span own_part(struct span key)
+{
+    return span_of(key.data + STORED_PREFIX_BYTES,
+                   MIN(key.size - STORED_PREFIX_BYTES, BOUND_BYTES_MAX));
+}
+
+static bool meets_kinds(struct span from, struct span to, uint8_t first, uint8_t last)
+{
+    uint8_t end = last + 1;
+    return span_compare(from, span_of(&end, 1)) < 0 && span_compare(to, span_of(&first, 1)) > 0;
+}
+
+static void note_flaw(void *context, struct span from, struct span to)
+{
+    struct store *store = context;
+    store->flaws++;
+    for (unsigned i = 0; i < LEDGERS; i++)
+        if (meets_kinds(from, to, ledger_at(i).checkpoint, ledger_at(i).copies))
+            store->damaged_ledgers |= 1u << i;
+
+    for (guint i = 0; i < store->copies->len; i++) {
+        struct copy *copy = store->copies->pdata[i];
+        struct stored_key first_room, end_room;
+        struct span first = stored_key(&first_room, STORED_KEY, i, STORE_END);
+        struct span end = stored_end(&end_room, i);
+        if (!copy || span_compare(from, end) >= 0 || span_compare(to, first) <= 0)
+            continue;
+        struct span own_from = span_compare(from, first) > 0 ? own_part(from) : STORE_END;
+        struct span own_to = span_compare(to, end) < 0 ? own_part(to) : STORE_END;
+        take_from_holes(copy, own_from, own_to);
+        add_hole(copy, own_from, own_to);
+        copy->stranded = false;
+    }
+}
+
+int64_t store_check(struct store *store, uint64_t step)
+{
+    struct env *env = store->env;
+    uint64_t flaws = store->flaws;
+    int64_t bytes = env->ops->store_check(env, step, note_flaw, store);
+    if (store->flaws == flaws)
+        return bytes;
+
+    log_warning(env, "the store is damaged; cutting that out, and refilling it from other copies");
+    store->damage_is_stale = true;
+    int error = store_save_damage(store) ?: env->ops->store_excise(env);
+    if (error)
+        store_fail(store, "cut damage out of the store", error);
+    else
+        store_try_reading(store);
+    store_announce(store);
+    return error ?: bytes;
+}
+
+/* ---- Refilling ---- */
+
+struct page {
+    struct overlay *keys;
+    GBytes *next;
+};
+
+static bool add_to_page(void *context, struct span key, struct span value)
+{
+    struct page *page = context;
+    if (overlay_bytes(page->keys) < REFILL_BYTES)
+        overlay_put(page->keys, key, value);
+    else
+        page->next = g_bytes_new(key.data, key.size);
+    return !page->next;
+}
+
+static struct span as_bound(struct span to)
+{
+    return to.size ? to : STORE_END;
+}
+
+int store_read_refill(struct store *store, const Pb__Hole *wanted, store_refill_page *out)
+{
+    const struct copy *copy = store_copy(store, wanted->partition);
+    struct span from = span_of_field(wanted->from), to = span_of_field(wanted->to);
+    const struct hole *hole;
+    while ((hole = copy_first_hole(copy, from, to)) &&
+           span_compare(span_of_bytes(hole->from), from) <= 0) {
+        if (ends_within(to, span_of_bytes(hole->to)))
+            return -ENODATA;
+        from = span_of_bytes(hole->to);
+    }
+    if (copy->partial || !store->is_open)
+        return -ENODATA;
+    if (hole)
+        to = span_of_bytes(hole->from);
+
+    struct page page = {overlay_create(), NULL};
+    int error = store_scan(store, copy, from, as_bound(to), add_to_page, &page);
+    Pb__Record head = PB__RECORD__INIT;
+    head.partition = copy->index;
+    head.epoch = copy->epoch;
+    head.position = copy->position;
+    g_auto(record) keys = {0};
+    record_make(&keys, &head, page.keys);
+    *out = (store_refill_page){g_bytes_new(from.data, from.size),
+                               page.next ? page.next : g_bytes_new(to.data, to.size),
+                               g_bytes_ref(keys.packed)};
+    record_clear(&keys);
+    overlay_destroy(page.keys);
+    return error;
+}
+
+static bool delete_key(void *changes, struct span key, struct span value)
+{
+    overlay_delete(changes, key);
+    return true;
+}
+
+static void stage_within(struct overlay *changes, const Pb__Record *fields, struct span from,
+                         struct span to)
+{
+    for (size_t i = 0; i < fields->n_changes; i++) {
+        const Pb__KeyChange *change = fields->changes[i];
+        struct span key = span_of_field(change->key);
+        if (span_compare(key, from) < 0 || !is_before(key, to))
+            continue;
+        if (change->deleted)
+            overlay_delete(changes, key);
+        else
+            overlay_put(changes, key, span_of_field(change->value));
+    }
+}
+
+int store_refill(struct store *store, struct copy *copy, struct span from, struct span to,
+                 const Pb__Record *keys)
+{
+    if (copy->partial || !copy_continues(copy, keys->epoch, keys->position))
+        return -ESTALE;
+    struct overlay *changes = overlay_create();
+    int error = store_scan_holes_too(store, copy, from, as_bound(to), delete_key, changes);
+    stage_within(changes, keys, from, to);
+
+    const struct batch *since = tail_find(&copy->tail, keys->position + 1);
+    for (; !error && since; since = tail_next(since)) {
+        g_auto(record) batch = {0};
+        error = record_unpack(&batch, span_of_bytes(since->record));
+        if (!error)
+            stage_within(changes, batch.fields, from, to);
+    }
+    if (!error) {
+        store_patch(store, copy, changes);
+        take_from_holes(copy, from, to);
+        store->damage_is_stale = true;
+    }
+    overlay_destroy(changes);
+    return error;
+}
