@@ -7,7 +7,8 @@
  *           may still take effect.
  * Paths     They start at the root of the filesystem, with or without a leading slash. So does a
  *           symbolic link whose target is absolute.
- * Rights    Each call has those of the caller's effective user and groups at that moment.
+ * Rights    Each call has those of the caller's effective user, groups and capabilities at that
+ *           moment.
  * Threads   Any number may call at once, on the same handles too, but nothing may use a handle that
  *           is being closed. A signal does not interrupt a call. After fork() the child has to
  *           connect for itself: the parent's handles give it -ENOTCONN.
@@ -194,7 +195,7 @@ void rfs_abort(struct rfs *transaction); /* ignores NULL */
 /* ---- Trees, snapshots and expiry. docs/trees.md, docs/snapshots.md ---- */
 
 /* The caller must be able to read what the path names. To change anything it must own that too, or
- * be root. A call that needs the root of a tree gives -ENOTBLK for any other directory. */
+ * have CAP_FOWNER. A call that needs the root of a tree gives -ENOTBLK for any other directory. */
 int rfs_tree_create(struct rfs *fs, const char *path);
 
 struct rfs_totals {
@@ -205,7 +206,8 @@ struct rfs_totals {
 /* Of all below a directory, as of a few seconds ago at most. */
 int rfs_totals(struct rfs *fs, const char *path, struct rfs_totals *out);
 
-/* Has it removed so many seconds from now, unless this is called again; 0 for never. */
+/* Has it removed so many seconds from now, unless this is called again; 0 for never. Only what the
+ * caller could remove at that time goes. */
 int rfs_expire(struct rfs *fs, const char *path, uint64_t seconds);
 
 int rfs_snapshot_create(struct rfs *fs, const char *tree, const char *name);
