@@ -10,8 +10,7 @@ static char *as_directory(const char *path)
 
 int mirror_tree_with(const char *from, const char *to, unsigned jobs, struct progress *progress)
 {
-    struct progress unseen = {0};
-    struct copier copier = {true, jobs, progress ? progress : &unseen};
+    struct copier copier = {true, jobs, progress};
     g_autofree char *original = as_directory(from), *mirror = as_directory(to);
     const char *objection = copier_objection(&copier, original, mirror);
     if (objection) {
@@ -21,9 +20,4 @@ int mirror_tree_with(const char *from, const char *to, unsigned jobs, struct pro
     }
     bool equal = copier_run(&copier, (char *[]){original, NULL}, (char *[]){mirror, NULL});
     return equal ? EXIT_SUCCESS : EXIT_FAILURE;
-}
-
-int mirror_tree(const char *from, const char *to, struct progress *progress)
-{
-    return mirror_tree_with(from, to, WALK_JOBS, progress);
 }

@@ -8,14 +8,6 @@
  * are. A tree within `from` becomes a tree. `from` may be in `to`/.snapshots.
  *
  * Says on standard error what it cannot do, goes on, and returns EXIT_SUCCESS or EXIT_FAILURE. It
- * may be killed and called again. With NULL for `progress` it prints nothing else; otherwise:
- *
- *     struct progress progress = {0};    PROGRESS_OPTIONS(&progress) gives it the user's options
- *     progress_start(&progress);
- *     mirror_tree(from, to, &progress);
- *     return progress_finish(&progress);
+ * may be killed and called again.
  */
-int mirror_tree(const char *from, const char *to, struct progress *progress);
-
-/* The same on so many threads. */
 int mirror_tree_with(const char *from, const char *to, unsigned jobs, struct progress *progress);

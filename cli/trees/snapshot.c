@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "cli/files/mirror.h"
+#include "cli/files/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 #include "wire/limits.h"
@@ -120,30 +120,51 @@ static int list(const char *tree, bool as_json)
     return ask_outcome("list the snapshots of", tree, error);
 }
 
-/* A real directory may have the shelf's name, and is not to be taken for it. */
-static bool is_snapshot(const char *path)
+static int tell_refusal(const char *tree, const Pb__Revert *revert)
 {
-    Pb__ControlRequest describe = control_request(PB__CONTROL_REQUEST__VERB__DESCRIBE);
-    Pb__ControlRequest totals = control_request(PB__CONTROL_REQUEST__VERB__TOTALS);
-    return ask(path, &describe, NULL) == 0 && ask(path, &totals, NULL) == -EOPNOTSUPP;
+    const char *why = g_strerror((int)revert->error);
+    if (revert->error == ENOTEMPTY)
+        why = "it would remove a tree that has snapshots; delete those first";
+    else if (revert->error == EMLINK)
+        why = "the cluster has the most snapshots already; delete one, or give --discard";
+    else if (revert->error == EAGAIN)
+        why = "a metaserver is away, or of an older version; see `rfs status`";
+    g_autofree char *shown = text_escape(span_of_text(tree));
+    g_autofree char *obstacle = text_escape(span_of_field(revert->obstacle));
+    return cli_fail("cannot restore %s: %s%s%s. Nothing was changed", shown, obstacle,
+                    *obstacle ? ": " : "", why);
 }
 
 static int restore(const char *tree, const char *name, bool keep_present, struct progress *progress)
 {
-    Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS);
-    int error = ask(tree, &request, NULL);
-    if (error)
-        return ask_outcome("restore", tree, error);
-    g_autofree char *from = g_build_filename(tree, SHELF_NAME, name, NULL);
-    if (strchr(name, '/') || !is_snapshot(from))
+    g_autofree char *safety = keep_present ? name_by_time("before-restore-") : g_strdup("");
+    Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__REVERT);
+    request.name = field_of_span(span_of_text(name));
+    request.keep_as = field_of_span(span_of_text(safety));
+    autofree_message(Pb__ControlReply) reply = NULL;
+    progress->began_us = g_get_monotonic_time();
+    int error = ask(tree, &request, &reply);
+    if (error == -ENOENT && access(tree, F_OK) == 0)
         return no_such(name);
-    g_autofree char *safety = name_by_time("before-restore-");
-    if (keep_present && take(tree, safety) != EXIT_SUCCESS)
-        return EXIT_FAILURE;
+    if (error == -EOPNOTSUPP)
+        return cli_fail("a restore cannot be made within a snapshot or a transaction, nor before "
+                        "the mount and the metaservers run this version");
+    if (error == -EINTR || error == -ETIMEDOUT || error == -EIO || error == -ESTALE)
+        return cli_fail("got no answer; the tree is restored either wholly or not at all");
+    if (error || !reply->revert)
+        return ask_outcome("restore", tree, error ? error : -EPROTO);
+    const Pb__Revert *revert = reply->revert;
+    if (revert->error)
+        return tell_refusal(tree, revert);
     if (keep_present && !progress->quiet)
-        (void)fprintf(stderr, "rfs: what the tree holds now is kept as the snapshot %s\n", safety);
-    progress_start(progress);
-    mirror_tree(from, tree, progress);
+        (void)fprintf(stderr, "rfs: what the tree held is kept as the snapshot %s\n", safety);
+    if (revert->failed)
+        cli_fail("damage has kept some files from being restored; `rfs fsck` names them");
+    progress->copied = revert->copied;
+    progress->unchanged = revert->unchanged;
+    progress->removed = revert->removed;
+    progress->failed = revert->failed;
+    progress->bytes = revert->bytes;
     return progress_finish(progress);
 }
 
@@ -197,5 +218,6 @@ COMMAND(
     .details =
         "TREE is the top of the filesystem, or a directory that `rfs tree create` has set apart.\n"
         "Its snapshots can be read in TREE/" SHELF_NAME ", which ls does not list.\n"
-        "Only root and the owner of TREE may take or delete one.",
+        "Only root and the owner of TREE may take, delete or restore one. A restore is all or\n"
+        "nothing: the servers carry it out, and calls in the tree wait meanwhile.",
     .example = "rfs snapshot create /mnt/rfs before-upgrade", .run = run);

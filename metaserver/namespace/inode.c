@@ -18,7 +18,7 @@ static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 
     struct key key = key_record(KEY_INODE, ino);
     error = op_get_message(op, &key, &pb__inode__descriptor, out);
-    return error == -ENOENT ? -ESTALE : error;
+    return error == -ENOENT ? -ESTALE : error ? error : trees_admit(op, *out);
 }
 
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)

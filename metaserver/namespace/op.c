@@ -309,6 +309,11 @@ void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns)
     run_of(op)->found.began_ns = began_ns;
 }
 
+bool op_may_hold_locks(struct op *op)
+{
+    return run_of(op)->found.began_ns != 0;
+}
+
 void op_force(struct op *op)
 {
     run_of(op)->found.forced = op->past_quotas = true;

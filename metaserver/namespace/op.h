@@ -112,6 +112,8 @@ int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
  * -EAGAIN; but if `began_ns` is 0 it holds no lock anywhere, and waits for all. */
 void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns);
 
+bool op_may_hold_locks(struct op *op); /* has it been given a `began_ns`? */
+
 /* For what is decided already: no lock is in the op's way, and no lease is recalled. */
 void op_force(struct op *op);
 bool op_is_forced(struct op *op);

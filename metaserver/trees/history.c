@@ -28,18 +28,29 @@ static bool load_still(void *stills, struct span key, struct span value)
     return true;
 }
 
-int history_load(struct term *term)
+static int load_number(struct term *term, enum key_number number, uint64_t *out)
 {
-    history_clear(&term->history);
-    term->history.stills = g_array_new(FALSE, FALSE, sizeof(struct still));
-    struct key key = key_record(KEY_NUMBER, NUMBER_GENERATION);
+    struct key key = key_record(KEY_NUMBER, number);
     g_autoptr(GBytes) stored = NULL;
     int error = partition_get(term->partition, key_span(&key), &stored);
     if (error)
         return error == -ENOENT ? 0 : error;
-    if (g_bytes_get_size(stored) != 8)
+    if (g_bytes_get_size(stored) != sizeof *out)
         return -EIO;
-    term->history.generation = (uint32_t)get_big_endian(span_of_bytes(stored).data, 8);
+    *out = get_big_endian(span_of_bytes(stored).data, sizeof *out);
+    return 0;
+}
+
+int history_load(struct term *term)
+{
+    history_clear(&term->history);
+    term->history.stills = g_array_new(FALSE, FALSE, sizeof(struct still));
+    uint64_t generation = 0;
+    int error = load_number(term, NUMBER_GENERATION, &generation);
+    if (error || !generation || (error = load_number(term, NUMBER_PASS, &term->history.pass)) ||
+        (error = load_number(term, NUMBER_CLOSED_TREE, &term->history.closed_tree)))
+        return error;
+    term->history.generation = (uint32_t)generation;
     struct key from = key_kind_start(KEY_SNAPSHOT), to = key_kind_end(KEY_SNAPSHOT);
     return partition_scan(term->partition, key_span(&from), key_span(&to), load_still,
                           term->history.stills);

@@ -23,6 +23,7 @@ struct history {
     GArray *stills;      /* the oldest first; NULL between terms */
     uint32_t frozen_for; /* the generation for which no inode has changed since its freeze, or 0 */
     uint64_t frozen_until_ns;
+    uint64_t closed_tree, pass; /* closure.c; as in their keys */
 };
 
 int history_load(struct term *term);

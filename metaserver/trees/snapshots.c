@@ -29,7 +29,7 @@ int snapshots_load(struct op *op, struct records *out)
                         SIZE_MAX, out);
 }
 
-static Pb__Snapshot *find_ready(const struct records *all, const Pb__Snapshot *wanted)
+Pb__Snapshot *snapshots_find(const struct records *all, const Pb__Snapshot *wanted)
 {
     for (size_t i = 0; i < all->count; i++) {
         Pb__Snapshot *snapshot = all->at[i].message;
@@ -78,14 +78,16 @@ static int begin(struct op *op, const void *argument)
         error = number_load(op, NUMBER_LAST_GENERATION, &last);
     if (error)
         return error;
-    const Pb__Snapshot *namesake = find_ready(&all, snapshot);
+    const Pb__Snapshot *namesake = snapshots_find(&all, snapshot);
     if (namesake) {
         snapshot->generation = namesake->generation;
         snapshot->taken_ns = namesake->taken_ns;
         return namesake->nonce == snapshot->nonce ? -EALREADY : -EEXIST;
     }
-    if (content_allow_upkeep(op) != 0) /* a backup is being loaded */
-        return -EAGAIN;
+    bool reverting;
+    error = reverts_need(op, 0, &reverting);
+    if (error || reverting || content_allow_upkeep(op) != 0) /* it would show half of a restore */
+        return error ? error : -EAGAIN;
     if (all.count >= SNAPSHOTS_MAX + (snapshot->backup ? BACKUPS_BEYOND_MAX : 0) ||
         last >= GENERATION_MAX)
         return -EMLINK;
@@ -108,7 +110,7 @@ static int finish(struct op *op, const void *argument)
     int error = snapshots_load(op, &all);
     if (!error)
         error = op_get_message(op, &key, &pb__snapshot__descriptor, &record);
-    if (error || record->state != PB__SNAPSHOT__STATE__TAKING || find_ready(&all, record))
+    if (error || record->state != PB__SNAPSHOT__STATE__TAKING || snapshots_find(&all, record))
         return error && error != -ENOENT ? error : -EAGAIN;
     record->state = PB__SNAPSHOT__STATE__READY;
     save(op, record);
@@ -235,7 +237,7 @@ static int handle_delete(struct op *op, const void *body)
     const Pb__Snapshot *request = body;
     struct records all;
     int error = snapshots_load(op, &all);
-    Pb__Snapshot *snapshot = find_ready(&all, request);
+    Pb__Snapshot *snapshot = snapshots_find(&all, request);
     if (error || !snapshot)
         return error ? error : -ENOENT;
     if (snapshot->backup != request->backup || (snapshot->backup && op->call->role < ROLE_ADMIN))
@@ -249,7 +251,7 @@ static int handle_delete(struct op *op, const void *body)
 struct sweep {
     uint32_t after;
     Pb__Snapshot found; /* of generation 0 if there is none */
-    bool any_taking;
+    bool any_in_use;
 };
 
 static int find_unwanted(struct op *op, const void *argument)
@@ -262,8 +264,11 @@ static int find_unwanted(struct op *op, const void *argument)
         Pb__Snapshot *snapshot = all.at[i].message;
         if (snapshot->state == PB__SNAPSHOT__STATE__READY || snapshot->generation <= sweep->after)
             continue;
-        if (snapshot->generation == op->server->trees->being_taken) {
-            sweep->any_taking = true;
+        bool needed;
+        if ((error = reverts_need(op, snapshot->generation, &needed)))
+            break;
+        if (needed || snapshot->generation == op->server->trees->being_taken) {
+            sweep->any_in_use = true;
             continue;
         }
         if (snapshot->state == PB__SNAPSHOT__STATE__TAKING)
@@ -289,7 +294,7 @@ bool snapshots_visit(void *context, uint32_t partition)
     for (struct sweep sweep = {0};; sweep.after = sweep.found.generation) {
         int error = op_run(trees->server, partition, find_unwanted, &sweep);
         if (!error && !sweep.found.generation)
-            return scheduled || sweep.any_taking;
+            return scheduled || sweep.any_in_use;
         if (!error)
             error = run_round(trees, PB__ROUND_REQUEST__VERB__DROP, &sweep.found);
         if (!error)

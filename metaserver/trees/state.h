@@ -29,7 +29,7 @@ struct trees {
     GQueue kept_charges;
 
     /* Of the catalog's primary. */
-    struct patrol *accountant, *janitor;
+    struct patrol *accountant, *janitor, *reverter;
     GTree *counted; /* the Pb__Account of each quota, as the last whole round found it */
     bool count_is_new;
     struct turns counting, taking;
@@ -59,6 +59,7 @@ void snapshots_start(struct trees *trees);
 void schedules_start(struct trees *trees);
 void round_start(struct trees *trees);
 void load_start(struct trees *trees);
+void reverts_start(struct trees *trees);
 
 patrol_visitor join_visit, totals_visit, expiry_visit, prune_visit, quotas_visit, snapshots_visit;
 
@@ -94,8 +95,16 @@ int round_count(struct trees *trees, const Pb__RoundRequest *request, GTree *acc
 /* snapshots.c, at the catalog. */
 int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot); /* waits; sets its generation */
 int snapshots_load(struct op *op, struct records *out);          /* the oldest first */
+Pb__Snapshot *snapshots_find(const struct records *all, const Pb__Snapshot *wanted); /* if ready */
 void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot);
 int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t count);
+
+/* revert.c, at the catalog. Says whether a tree is being changed to this snapshot; 0 is any. */
+int reverts_need(struct op *op, uint32_t generation, bool *needed);
+patrol_visitor reverts_visit;
+
+/* closure.c: a partition's part in a round's CLOSE and OPEN. */
+op_handler closure_step;
 
 /* schedules.c, at the catalog. Running takes what is due, and says whether there is any schedule.
  */

@@ -211,6 +211,9 @@ int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *
         return confirm(trees, partition, request->snapshot->generation);
     case PB__ROUND_REQUEST__VERB__DROP:
         return op_run(trees->server, partition, drop, request->snapshot);
+    case PB__ROUND_REQUEST__VERB__CLOSE:
+    case PB__ROUND_REQUEST__VERB__OPEN:
+        return op_run(trees->server, partition, closure_step, request);
     default:
         return -EINVAL;
     }

@@ -7,6 +7,7 @@
 
 #define OPENING_PERIOD_NS MILLISECONDS(200)
 #define COUNT_PERIOD_NS MILLISECONDS(250)
+#define REVERTER_PERIOD_NS MILLISECONDS(10)
 #define JANITOR_PERIOD_NS MILLISECONDS(500)
 
 static bool visit_loans(void *context, uint32_t partition)
@@ -75,6 +76,7 @@ static void term_opened(void *context, struct partition *partition)
     bank_open(trees->server->bank);
     patrol_call(trees->accountant, CATALOG_PARTITION);
     patrol_call(trees->janitor, CATALOG_PARTITION);
+    patrol_call(trees->reverter, CATALOG_PARTITION);
 }
 
 void trees_start(struct metaserver *server)
@@ -87,6 +89,7 @@ void trees_start(struct metaserver *server)
         .opening = patrol_create(env, OPENING_PERIOD_NS, visit_opened, trees),
         .accountant = patrol_create(env, COUNT_PERIOD_NS, quotas_visit, trees),
         .janitor = patrol_create(env, JANITOR_PERIOD_NS, snapshots_visit, trees),
+        .reverter = patrol_create(env, REVERTER_PERIOD_NS, reverts_visit, trees),
         .limits = accounts_create(),
         .grants = grants_create(env, server->rpc, server->router, NULL, NULL),
         .counted = accounts_create(),
@@ -103,6 +106,7 @@ void trees_start(struct metaserver *server)
     schedules_start(trees);
     round_start(trees);
     load_start(trees);
+    reverts_start(trees);
     replication_watch(server->replication,
                       &(struct partition_watcher){.opened = term_opened, .context = trees});
 }
@@ -114,6 +118,7 @@ void trees_destroy(struct trees *trees)
     patrol_destroy(trees->opening);
     patrol_destroy(trees->accountant);
     patrol_destroy(trees->janitor);
+    patrol_destroy(trees->reverter);
     grants_destroy(trees->grants);
     g_queue_clear_full(&trees->kept_charges, g_free);
     g_tree_unref(trees->limits);

@@ -19,6 +19,11 @@ int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
 /* The same for a directory that gains or loses subdirectories. */
 int totals_count_directories(struct op *op, uint64_t directory, int64_t change);
 
+/* Is the inode in a tree that is being reverted to a snapshot? */
+bool trees_is_closed(struct op *op, const Pb__Inode *inode);
+/* Returns 0 if the op may use the inode now, or else has it wait for the end of that. */
+int trees_admit(struct op *op, const Pb__Inode *inode);
+
 /* Adds the inode, which the caller then saves, to these trees. All below it follows by itself. */
 void trees_join(struct op *op, Pb__Inode *inode, const uint64_t *trees, size_t count);
 /* Has the inode and those above it join their trees now, if they are still to do so. Waits. */

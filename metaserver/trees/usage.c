@@ -237,6 +237,7 @@ static void note_freeing(struct trees *trees, const Pb__Inode *old, const Pb__In
 
 int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
 {
+    op->past_quotas |= new &&new->nlink &&trees_is_closed(op, new); /* see revert.c */
     Pb__Usage before = usage_of(old), after = usage_of(new);
     int error = new ? take_room(op, &before, &after) : 0;
     note_freeing(op->server->trees, old, new);

@@ -146,6 +146,17 @@ static int delete_snapshot(struct control *control)
     return error == -EPERM ? -EBUSY : error;
 }
 
+static int revert(struct control *control)
+{
+    int error = snapshot_revert(control->client, control->who, control->inode->ino,
+                                span_of_field(control->request->name),
+                                span_of_field(control->request->keep_as), &control->reply.revert);
+    if ((control->borrowed = control->reply.revert)) /* which may not fit an ioctl */
+        g_clear_pointer(&control->reply.revert->caller, message_free);
+    session_forget_space(control->client);
+    return error;
+}
+
 static int list_snapshots(struct control *control)
 {
     Pb__SnapshotList *list;
@@ -268,6 +279,7 @@ static const struct verb {
     [PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT] = {delete_snapshot, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = {list_snapshots, NEED_NOTHING, .on_a_tree = true,
                                                    .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__REVERT] = {revert, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__SET_SCHEDULE] = {set_schedule, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__EXPIRE] = {set_expiry, NEED_OWNER},
     [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = {tell_path, NEED_NOTHING, .only_reads = true},

@@ -129,6 +129,48 @@ int snapshot_delete(struct client *client, uint64_t tree, struct span name, bool
     return trees_call(client, &method_delete_snapshot, CATALOG_PARTITION, &request, NULL);
 }
 
+static int await_revert(struct client *client, Pb__Revert *request, Pb__Revert **out)
+{
+    request->nonce = env_random(client->env) | 1;
+    request->generation = 0;
+    for (;;) {
+        autofree_message(Pb__Revert) state = NULL;
+        int error = trees_call(client, &method_revert, CATALOG_PARTITION, request, &state);
+        if (!error && state->stage >= PB__REVERT__STAGE__FINISHED) {
+            *out = g_steal_pointer(&state);
+            return 0;
+        }
+        if (error || (error = fiber_sleep(client->env, PAUSE_NS)))
+            return error;
+        request->generation = state->generation;
+    }
+}
+
+int snapshot_revert(struct client *client, const struct client_credentials *who, uint64_t tree,
+                    struct span name, struct span keep_as, Pb__Revert **out)
+{
+    Pb__Expirer caller = PB__EXPIRER__INIT;
+    caller.uid = who->uid;
+    caller.gid = who->gid;
+    caller.groups = (uint32_t *)who->groups;
+    caller.n_groups = who->group_count;
+    caller.powers = (Pb__Powers *)who->powers;
+    Pb__Revert request = PB__REVERT__INIT;
+    request.tree = tree;
+    request.name = field_of_span(name);
+    request.keep_as = field_of_span(keep_as);
+    request.caller = &caller;
+    uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
+    for (;;) {
+        int error = await_revert(client, &request, out);
+        if (error || (*out)->error != EAGAIN || env_now(client->env) >= deadline_ns)
+            return error;
+        g_clear_pointer(out, message_free);
+        if ((error = fiber_sleep(client->env, SECONDS(1))))
+            return error;
+    }
+}
+
 int snapshots_list(struct client *client, uint64_t tree, Pb__SnapshotList **out)
 {
     Pb__InodeId request = PB__INODE_ID__INIT;

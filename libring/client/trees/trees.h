@@ -19,6 +19,11 @@ int trees_is_root(struct client *client, uint64_t ino, bool *out); /* of the liv
 int snapshot_take(struct client *client, uint64_t tree, struct span name, bool backup,
                   Pb__Snapshot **out);
 int snapshot_delete(struct client *client, uint64_t tree, struct span name, bool backup);
+/* Makes the tree equal to the snapshot, with these rights. Unless `keep_as` is empty, a snapshot of
+ * that name gets what it held before. Returns 0 once there is an outcome, which may be a refusal;
+ * *out is for message_free(). After an error, all or nothing has happened, or is going to. */
+int snapshot_revert(struct client *client, const struct client_credentials *who, uint64_t tree,
+                    struct span name, struct span keep_as, Pb__Revert **out);
 int snapshots_list(struct client *client, uint64_t tree, Pb__SnapshotList **out);
 int snapshot_find(struct client *client, uint64_t tree, struct span name, uint32_t *generation);
 

@@ -1,0 +1,477 @@
+/*
+ * A mirror's walk. In each directory it first removes what the snapshot does not have as it is,
+ * then makes what is missing, and last sets the directory's own attributes.
+ */
+#include "metaserver/trees/mirror.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "wire/namespace.h"
+
+#define PAGE_ENTRIES 256
+#define FOLDERS_AT_ONCE 8
+#define ENTRIES_AT_ONCE 8
+
+/* A directory, by its number on each side. A rehearsal has no live one for what it would make. */
+struct folder {
+    uint64_t ino[2];
+    struct tree_list trees; /* of the live one, or of that above it */
+    bool barred;            /* the caller cannot get here */
+};
+
+/* A directory that is to go once it is empty. */
+struct doomed {
+    uint64_t parent, ino;
+    GBytes *name;
+    bool barred;
+};
+
+struct visit {
+    struct mirror *mirror;
+    struct folder folder;
+    Pb__Inode *inode[2];
+    bool writable;
+    GArray *doomed; /* if the directory is within one that goes; else NULL */
+};
+
+/* One name, with what it leads to on each side, or NULL. */
+struct pair {
+    struct visit *visit;
+    ProtobufCBinaryData name;
+    const Pb__Dirent *known[2]; /* NULL if it is yet to be looked up */
+    Pb__Inode *inode[2];
+    int (*work)(struct pair *pair);
+};
+
+bool mirror_error_passes(int error)
+{
+    static const int errors[] = {ETIMEDOUT, ECANCELED, EINTR,  EAGAIN, EBUSY,  EREMCHG,
+                                 EALREADY,  ENOENT,    ESTALE, EEXIST, ENOSPC, EDQUOT};
+    for (size_t i = 0; i < G_N_ELEMENTS(errors); i++)
+        if (error == -errors[i])
+            return true;
+    return false;
+}
+
+/* What damage prevents is left out of a real run, or the tree would stay closed for ever. */
+static void note(struct mirror *mirror, int error, const ProtobufCBinaryData *name)
+{
+    if (!error || mirror->error)
+        return;
+    if (!mirror->rehearsal && !mirror_error_passes(error)) {
+        mirror->revert->failed++;
+        return;
+    }
+    mirror->error = error;
+    mirror->obstacle = name ? g_bytes_new(name->data, name->len) : NULL;
+}
+
+/* ---- Pairing the names of a directory ---- */
+
+static int look_up(struct pair *pair, enum side side)
+{
+    struct visit *visit = pair->visit;
+    autofree_message(Pb__LookupReply) reply = NULL;
+    const Pb__Dirent *entry = pair->known[side];
+    if (!entry) {
+        Pb__LookupRequest request = PB__LOOKUP_REQUEST__INIT;
+        request.directory = visit->folder.ino[side];
+        request.name = pair->name;
+        int error =
+            mirror_ask(visit->mirror, side, &method_lookup, request.directory, &request, &reply);
+        if (error || !reply->entry)
+            return error ? error : -EPROTO;
+        entry = reply->entry;
+    }
+    if (!entry->attr || !entry->attr->inode)
+        return entry->ino ? mirror_get(visit->mirror, side, entry->ino, &pair->inode[side]) : 0;
+    pair->inode[side] = message_copy(entry->attr->inode);
+    return 0;
+}
+
+static void work_on_pair(struct pair *pair)
+{
+    int error = look_up(pair, SIDE_LIVE);
+    if (!error)
+        error = look_up(pair, SIDE_SNAPSHOT);
+    note(pair->visit->mirror, error ? error : pair->work(pair),
+         pair->visit->folder.barred ? NULL : &pair->name);
+    message_free(pair->inode[SIDE_LIVE]);
+    message_free(pair->inode[SIDE_SNAPSHOT]);
+}
+
+struct page {
+    struct visit *visit;
+    enum side side;
+    int (*work)(struct pair *pair);
+    Pb__Listing *own;
+    Pb__Listing *other; /* some of the other side's entries, to save lookups; or NULL */
+    bool other_is_whole;
+    size_t next;
+};
+
+static const Pb__Dirent *find_other(const struct page *page, size_t index)
+{
+    static const Pb__Dirent absent = PB__DIRENT__INIT;
+    struct span name = span_of_field(page->own->entries[index]->name);
+    for (size_t i = 0; page->other && i < page->other->n_entries; i++) {
+        const Pb__Dirent *entry = page->other->entries[(index + i) % page->other->n_entries];
+        if (span_equal(span_of_field(entry->name), name))
+            return entry;
+    }
+    return page->other_is_whole ? &absent : NULL;
+}
+
+static void work_on_page(void *argument)
+{
+    struct page *page = argument;
+    while (page->next < page->own->n_entries && !page->visit->mirror->error) {
+        size_t index = page->next++;
+        struct pair pair = {page->visit, page->own->entries[index]->name, .work = page->work};
+        pair.known[page->side] = page->own->entries[index];
+        pair.known[!page->side] = find_other(page, index);
+        work_on_pair(&pair);
+    }
+}
+
+static int list(struct visit *visit, enum side side, uint64_t after_cookie, Pb__Listing **out)
+{
+    Pb__ListRequest request = PB__LIST_REQUEST__INIT;
+    request.directory = visit->folder.ino[side];
+    request.after_cookie = after_cookie;
+    request.limit = PAGE_ENTRIES;
+    request.with_attrs = true;
+    return mirror_ask(visit->mirror, side, &method_list, request.directory, &request, out);
+}
+
+/* Does the work for each name of one side. Two directories share an order only if they are one. */
+static int each_pair(struct visit *visit, enum side side, int (*work)(struct pair *pair))
+{
+    const uint64_t *ino = visit->folder.ino;
+    int error = 0;
+    bool more = visit->inode[side]->entry_count > 0;
+    for (uint64_t after = 0; more && !error && !visit->mirror->error;) {
+        struct page page = {visit, side, work};
+        uint64_t other_after = ino[0] == ino[1] ? after : 0;
+        error = list(visit, side, after, &page.own);
+        if (!error && ino[!side])
+            error = list(visit, !side, other_after, &page.other);
+        page.other_is_whole = !page.other || (!other_after && page.other->at_end);
+        struct fiber_group group = {0};
+        for (size_t i = 0; !error && i < MIN(page.own->n_entries, ENTRIES_AT_ONCE); i++)
+            fiber_group_spawn(visit->mirror->server->env, &group, work_on_page, &page);
+        fiber_group_join(visit->mirror->server->env, &group);
+        if ((more = !error && !page.own->at_end && page.own->n_entries))
+            after = name_cookie(ino[side],
+                                span_of_field(page.own->entries[page.own->n_entries - 1]->name));
+        message_free(page.own);
+        message_free(page.other);
+    }
+    return error;
+}
+
+static int check_access(struct visit *visit, enum side side, int mask, bool *granted)
+{
+    int error = mirror_access(visit->mirror, side, visit->inode[side], mask);
+    *granted = !error;
+    return error == -EACCES ? 0 : error;
+}
+
+static int begin_visit(struct visit *visit)
+{
+    struct folder *folder = &visit->folder;
+    int error = 0;
+    for (enum side side = SIDE_LIVE; side <= SIDE_SNAPSHOT && !error; side++) {
+        bool granted = true;
+        if (folder->ino[side] &&
+            !(error = mirror_get(visit->mirror, side, folder->ino[side], &visit->inode[side])))
+            error = check_access(visit, side, R_OK | X_OK, &granted);
+        folder->barred |= !granted;
+    }
+    const Pb__Inode *live = visit->inode[SIDE_LIVE];
+    visit->writable = true;
+    if (!error && live) {
+        folder->trees.count = MIN(live->n_trees, TREE_DEPTH_MAX);
+        for (size_t i = 0; i < folder->trees.count; i++)
+            folder->trees.at[i] = live->trees[i];
+        error = check_access(visit, SIDE_LIVE, W_OK | X_OK, &visit->writable);
+    }
+    visit->writable &= !folder->barred;
+    return error;
+}
+
+static void end_visit(struct visit *visit)
+{
+    message_free(visit->inode[SIDE_LIVE]);
+    message_free(visit->inode[SIDE_SNAPSHOT]);
+}
+
+/* ---- Removing ---- */
+
+/* Can the live inode stand for the snapshot's, once it has its attributes? */
+static bool can_stay(const Pb__Inode *live, const Pb__Inode *old)
+{
+    if (!live || !old || S_ISDIR(live->mode) || S_ISDIR(old->mode))
+        return live && old && S_ISDIR(live->mode) && S_ISDIR(old->mode);
+    return live->ino == old->ino && live->data_version == old->data_version &&
+           live->size == old->size;
+}
+
+static int remove_name(struct mirror *mirror, uint64_t directory, struct span name, uint64_t ino,
+                       bool is_directory)
+{
+    Pb__RemoveRequest request = PB__REMOVE_REQUEST__INIT;
+    request.directory = directory;
+    request.name = field_of_span(name);
+    request.is_rmdir = is_directory;
+    request.only_ino = ino;
+    return mirror_change(mirror, &method_remove, directory, &request);
+}
+
+static uint64_t *find_number(GHashTable *table, uint64_t key)
+{
+    uint64_t *row = g_hash_table_lookup(table, &key);
+    if (!row) {
+        row = g_new0(uint64_t, 2);
+        row[0] = key;
+        g_hash_table_add(table, row);
+    }
+    return &row[1];
+}
+
+static void count_removal(struct mirror *mirror, const Pb__Inode *live)
+{
+    if (live->tree == live->ino)
+        g_array_append_val(mirror->doomed_trees, live->ino);
+    if (S_ISDIR(live->mode) || live->nlink == 1 ||
+        ++*find_number(mirror->unnamed, live->ino) == live->nlink)
+        mirror_count(mirror, live, -1);
+}
+
+static void clear_doomed(void *doomed)
+{
+    g_bytes_unref(((struct doomed *)doomed)->name);
+}
+
+static int clear_pair(struct pair *pair);
+
+/* Empties them, which lists those within, and then removes them all from the inside out. */
+static int remove_directories(struct mirror *mirror, GArray *doomed)
+{
+    int error = 0;
+    for (guint i = 0; i < doomed->len && !error && !mirror->error; i++) {
+        struct doomed next = g_array_index(doomed, struct doomed, i);
+        struct visit visit = {mirror, {{next.ino}, .barred = next.barred}, .doomed = doomed};
+        error = begin_visit(&visit);
+        if (!error)
+            error = each_pair(&visit, SIDE_LIVE, clear_pair);
+        end_visit(&visit);
+    }
+    for (guint i = doomed->len; i > 0 && !error && !mirror->error; i--) {
+        struct doomed last = g_array_index(doomed, struct doomed, i - 1);
+        error = remove_name(mirror, last.parent, span_of_bytes(last.name), last.ino, true);
+    }
+    return error;
+}
+
+static int clear_pair(struct pair *pair)
+{
+    struct visit *visit = pair->visit;
+    struct mirror *mirror = visit->mirror;
+    const Pb__Inode *live = pair->inode[SIDE_LIVE], *directory = visit->inode[SIDE_LIVE];
+    if (can_stay(live, pair->inode[SIDE_SNAPSHOT]))
+        return 0;
+    if (mirror->rehearsal) {
+        if (!visit->writable || !rights_pass_sticky(&mirror->who, directory, live))
+            return -EACCES;
+        count_removal(mirror, live);
+    }
+    mirror->revert->removed += !pair->inode[SIDE_SNAPSHOT];
+    if (!S_ISDIR(live->mode))
+        return remove_name(mirror, directory->ino, span_of_field(pair->name), live->ino, false);
+
+    struct doomed doomed = {directory->ino, live->ino, g_bytes_new(pair->name.data, pair->name.len),
+                            visit->folder.barred};
+    if (visit->doomed) {
+        g_array_append_val(visit->doomed, doomed);
+        return 0;
+    }
+    g_autoptr(GArray) all = g_array_new(FALSE, FALSE, sizeof doomed);
+    g_array_set_clear_func(all, clear_doomed);
+    return remove_directories(mirror, g_array_append_val(all, doomed));
+}
+
+/* ---- Making ---- */
+
+static int make(struct pair *pair, uint64_t *ino)
+{
+    struct visit *visit = pair->visit;
+    const Pb__Inode *old = pair->inode[SIDE_SNAPSHOT];
+    uint64_t directory = visit->folder.ino[SIDE_LIVE];
+    int error = mirror_make(visit->mirror, directory, &visit->folder.trees, pair->name, old, ino);
+    if (error && *ino && !mirror_error_passes(error)) /* a part is worse than none */
+        remove_name(visit->mirror, directory, span_of_field(pair->name), *ino, S_ISDIR(old->mode));
+    visit->mirror->revert->bytes += error ? 0 : old->stored_bytes;
+    return error;
+}
+
+/* The first choice is the file itself, since another of its names may be left in place. */
+static int find_twin(struct mirror *mirror, const Pb__Inode *old, uint64_t *twin)
+{
+    autofree_message(Pb__Inode) live = NULL;
+    int error = mirror_get(mirror, SIDE_LIVE, old->ino, &live);
+    if (error || !live->nlink || !can_stay(live, old))
+        return error == -ESTALE ? 0 : error;
+    *twin = live->ino;
+    error = mirror_access(mirror, SIDE_LIVE, live, R_OK);
+    return error ? error : mirror_conform(mirror, live, old, true);
+}
+
+/* Where a tree has come between two names since, each gets a file of its own. */
+static int link_or_make(struct pair *pair)
+{
+    struct mirror *mirror = pair->visit->mirror;
+    const Pb__Inode *old = pair->inode[SIDE_SNAPSHOT];
+    uint64_t *twin = find_number(mirror->twins, old->ino);
+    int error = *twin ? 0 : find_twin(mirror, old, twin);
+    if (!error && *twin) {
+        Pb__LinkRequest request = PB__LINK_REQUEST__INIT;
+        request.directory = pair->visit->folder.ino[SIDE_LIVE];
+        request.name = pair->name;
+        request.ino = *twin;
+        error = mirror_change(mirror, &method_link, request.directory, &request);
+        if (error != -EXDEV && error != -ENOENT && error != -ESTALE && error != -EMLINK)
+            return error;
+    } else if (error) {
+        return error;
+    }
+    error = make(pair, twin);
+    *twin = mirror->rehearsal ? old->ino : *twin;
+    return error;
+}
+
+static int make_file(struct pair *pair)
+{
+    struct mirror *mirror = pair->visit->mirror;
+    if (pair->inode[SIDE_SNAPSHOT]->nlink == 1)
+        return make(pair, &(uint64_t){0});
+    int error = turn_take(mirror->server->env, &mirror->linking);
+    if (error)
+        return error;
+    error = link_or_make(pair);
+    turn_end(&mirror->linking);
+    return error;
+}
+
+static int fill_pair(struct pair *pair)
+{
+    struct visit *visit = pair->visit;
+    struct mirror *mirror = visit->mirror;
+    const Pb__Inode *live = pair->inode[SIDE_LIVE], *old = pair->inode[SIDE_SNAPSHOT];
+    bool stays = can_stay(live, old);
+    if (!stays && live && !mirror->rehearsal) /* its removal has failed, and is counted */
+        return 0;
+    if (!stays && !visit->writable)
+        return -EACCES;
+    if (!S_ISDIR(old->mode)) {
+        ++*(stays ? &mirror->revert->unchanged : &mirror->revert->copied);
+        return stays ? mirror_conform(mirror, live, old, !visit->folder.barred) : make_file(pair);
+    }
+    struct folder inner = {
+        {stays ? live->ino : 0, old->ino}, visit->folder.trees, visit->folder.barred};
+    int error = stays ? 0 : make(pair, &inner.ino[SIDE_LIVE]);
+    if (!error)
+        g_array_append_val(mirror->folders, inner);
+    return error;
+}
+
+/* ---- Directories ---- */
+
+static int make_tree(struct visit *visit)
+{
+    const Pb__Inode *live = visit->inode[SIDE_LIVE], *old = visit->inode[SIDE_SNAPSHOT];
+    if (old->tree != old->ino || live->tree == live->ino ||
+        rights_check(&visit->mirror->who, live, NEED_OWNER) != 0)
+        return 0;
+    Pb__InodeId request = PB__INODE_ID__INIT;
+    request.ino = live->ino;
+    return mirror_change(visit->mirror, &method_create_tree, live->ino, &request);
+}
+
+static int mirror_directory(struct visit *visit)
+{
+    struct mirror *mirror = visit->mirror;
+    bool reachable = !visit->folder.barred;
+    int error = begin_visit(visit);
+    const Pb__Inode *live = visit->inode[SIDE_LIVE], *old = visit->inode[SIDE_SNAPSHOT];
+    if (error || !live)
+        return error ? error : each_pair(visit, SIDE_SNAPSHOT, fill_pair);
+    bool untouched = live->ino == old->ino && live->version == old->version;
+    error = make_tree(visit);
+    if (!error && !untouched)
+        error = each_pair(visit, SIDE_LIVE, clear_pair);
+    if (!error)
+        error = each_pair(visit, SIDE_SNAPSHOT, fill_pair);
+    autofree_message(Pb__Inode) now = NULL;
+    if (error || mirror->error || (error = mirror_get(mirror, SIDE_LIVE, live->ino, &now)))
+        return error;
+    return mirror_conform(mirror, now, old, reachable);
+}
+
+static void visit_folder(void *argument)
+{
+    struct visit *visit = argument;
+    note(visit->mirror, mirror_directory(visit), NULL);
+    end_visit(visit);
+}
+
+int mirror_run(struct mirror *mirror)
+{
+    GArray *folders = mirror->folders;
+    struct folder top = {{mirror->revert->tree, mirror->revert->tree}};
+    g_array_append_val(folders, top);
+    while (folders->len && !mirror->error) {
+        struct visit visits[FOLDERS_AT_ONCE];
+        guint count = MIN(folders->len, FOLDERS_AT_ONCE), rest = folders->len - count;
+        for (guint i = 0; i < count; i++)
+            visits[i] = (struct visit){mirror, g_array_index(folders, struct folder, rest + i)};
+        g_array_set_size(folders, rest);
+        struct fiber_group group = {0};
+        for (guint i = 0; i < count; i++)
+            fiber_group_spawn(mirror->server->env, &group, visit_folder, &visits[i]);
+        fiber_group_join(mirror->server->env, &group);
+    }
+    return mirror->error;
+}
+
+void mirror_init(struct mirror *mirror, struct metaserver *server, Pb__Revert *revert,
+                 uint64_t pass, bool rehearsal)
+{
+    const Pb__Expirer *caller = revert->caller;
+    *mirror = (struct mirror){
+        .server = server,
+        .revert = revert,
+        .pass = pass,
+        .term = term_of(server, CATALOG_PARTITION)->number,
+        .rehearsal = rehearsal,
+        .who = {caller->uid, caller->gid, caller->groups, caller->n_groups, caller->powers},
+        .growth = accounts_create(),
+        .doomed_trees = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+        .folders = g_array_new(FALSE, FALSE, sizeof(struct folder)),
+        .twins = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL),
+        .unnamed = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL),
+    };
+    revert->copied = revert->unchanged = revert->removed = revert->failed = revert->bytes = 0;
+}
+
+void mirror_clear(struct mirror *mirror)
+{
+    g_tree_unref(mirror->growth);
+    g_array_unref(mirror->doomed_trees);
+    g_clear_pointer(&mirror->obstacle, g_bytes_unref);
+    g_array_unref(mirror->folders);
+    g_hash_table_unref(mirror->twins);
+    g_hash_table_unref(mirror->unnamed);
+}
