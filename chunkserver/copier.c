@@ -72,6 +72,7 @@ static int complete(struct copier *copier, const struct slice_ref *sources, uint
 {
     struct depot *depot = copier->server->depot;
     bool was_damaged = depot_state(depot, sources->id).damaged;
+    uint64_t upsets = depot_upsets(depot);
     int error = 0;
     for (uint64_t offset = 0; !error && offset < length;) {
         error = depot_check(depot, sources->id, &offset);
@@ -82,6 +83,8 @@ static int complete(struct copier *copier, const struct slice_ref *sources, uint
     }
     if (error)
         return error;
+    if (depot_upsets(depot) != upsets) /* What was checked may be gone by now. */
+        return -EAGAIN;
     if (was_damaged)
         log_info(copier->server->env, "mended slice %" PRIx64, sources->id);
     depot_set_sound(depot, sources->id, length);

@@ -4,6 +4,7 @@
 
 #include "base/checksum.h"
 #include "base/log.h"
+#include "chunkserver/reporter.h"
 #include "chunkserver/store/depot.h"
 #include "ring/ring.h"
 
@@ -66,6 +67,12 @@ static void survey_disk(struct survey *survey, struct disk *disk)
     survey->usage.stuck &= trouble != NULL;
 }
 
+int64_t heartbeat_run_id(const struct chunkserver *server)
+{
+    uint64_t news = depot_upsets(server->depot) + reporter_failures(server->reporter);
+    return server->heart ? server->heart->started_ns + (int64_t)news : 0;
+}
+
 static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *reply)
 {
     struct chunkserver *server = heart->server;
@@ -84,7 +91,7 @@ static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *re
     Pb__CellHeartbeat body = PB__CELL_HEARTBEAT__INIT;
     body.cluster_id = server->config->cluster_id;
     body.founding = server->founding;
-    body.started_ns = heart->started_ns;
+    body.started_ns = heartbeat_run_id(server);
     body.stopping = heart->ended;
     body.name = node->name;
     body.address = node->address;

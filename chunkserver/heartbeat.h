@@ -9,3 +9,7 @@ void heartbeat_run(struct chunkserver *server);
 void heartbeat_end(struct heart *heart);
 
 void heartbeat_destroy(struct heart *heart); /* after env_stop() */
+
+/* For the map's `started_ns`. It changes with each start, and when copies were lost that their
+ * primaries have not been told of: they then survey this server anew. */
+int64_t heartbeat_run_id(const struct chunkserver *server);

@@ -1,6 +1,7 @@
 chunkserver_sources = files('chunkserver.c', 'copier.c', 'gate.c', 'heartbeat.c', 'reporter.c',
   'scrubber.c', 'service.c', 'stamp.c', 'throttle.c', 'store/catalog.c', 'store/disk.c',
-  'store/index.c', 'store/keeper.c', 'store/reading.c', 'store/record.c', 'store/recovery.c',
+  'store/index.c', 'store/inspector.c',
+  'store/keeper.c', 'store/reading.c', 'store/record.c', 'store/recovery.c',
   'store/segments.c', 'store/depot.c')
 
 # The logic, shared by the daemon, the simulator and the unit tests.

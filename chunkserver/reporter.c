@@ -1,8 +1,11 @@
 #include "chunkserver/reporter.h"
 
 #include <errno.h>
+#include <inttypes.h>
 
+#include "base/log.h"
 #include "chunkserver/scrubber.h"
+#include "chunkserver/service.h"
 #include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
 #include "wire/ids.h"
@@ -22,6 +25,7 @@ struct reporter {
     GQueue unchecked;
     GQueue reported; /* lately; those that stay damaged are reported again */
     struct waitq wake;
+    uint64_t news, failures;
 };
 
 void reporter_suspect(struct reporter *reporter, uint64_t slice)
@@ -35,7 +39,7 @@ void reporter_suspect(struct reporter *reporter, uint64_t slice)
     waitq_wake_all(&reporter->wake);
 }
 
-/* The slices are all of one partition. */
+/* The slices are all of one partition. Gives -ENOENT if the primary has no use for any. */
 static int report(struct chunkserver *server, const uint64_t *slices, size_t count, bool inventory)
 {
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, count);
@@ -55,7 +59,42 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
         .body = &body,
         .timeout_ns = REPORT_TIMEOUT_NS,
     };
-    return chunkserver_belongs(server) ? router_call(server->router, &request, NULL) : -EAGAIN;
+    g_auto(rpc_reply) reply = {0};
+    int error =
+        chunkserver_belongs(server) ? router_call(server->router, &request, &reply) : -EAGAIN;
+    return !error && ((Pb__ChunkReportReply *)reply.body)->unused ? -ENOENT : error;
+}
+
+bool reporter_condemn(struct reporter *reporter, uint64_t slice)
+{
+    struct chunkserver *server = reporter->server;
+    bool is_news = !depot_state(server->depot, slice).damaged;
+    reporter->news += is_news;
+    if (is_news) {
+        depot_set_damaged(server->depot, slice);
+        /* The mark must reach the disk before the scrub's progress does. */
+        depot_commit_slice(server->depot, slice, env_after(server->env, COMMIT_PATIENCE_NS));
+    }
+    int error = report(server, &slice, 1, false);
+    reporter->news -= is_news;
+    if (error == -ENOENT)
+        return false;
+    if (is_news) {
+        log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
+        reporter->failures += error != 0;
+    }
+    reporter_suspect(reporter, slice);
+    return true;
+}
+
+bool reporter_has_news(const struct reporter *reporter)
+{
+    return reporter->news > 0;
+}
+
+uint64_t reporter_failures(const struct reporter *reporter)
+{
+    return reporter->failures;
 }
 
 static void review_reported(struct reporter *reporter)
@@ -85,7 +124,10 @@ static void report_suspects(void *argument)
         }
         if (!depot_state(server->depot, *id).damaged)
             scrubber_check(server->scrubber, *id);
-        report(server, id, 1, false);
+        if (report(server, id, 1, false) == -ENOENT) {
+            g_hash_table_remove(reporter->suspects, id);
+            continue;
+        }
         g_queue_push_tail(&reporter->reported, id);
         review_ns = MIN(review_ns, env_after(server->env, REMINDER_NS));
     }
@@ -102,7 +144,7 @@ static int send_inventory(struct chunkserver *server, uint64_t *rank)
                 if (id_partition(slices[i + count]) != id_partition(slices[i]))
                     break;
             int error = report(server, slices + i, count, true);
-            if (!error || error == -ESTALE)
+            if (!error || error == -ESTALE || error == -ENOENT)
                 error = fiber_sleep(server->env, PAGE_GAP_NS);
             if (error)
                 return error;

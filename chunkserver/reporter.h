@@ -7,3 +7,10 @@ void reporter_destroy(struct reporter *reporter);
 
 /* Has the copy checked in the background, and its state reported. Does not wait. */
 void reporter_suspect(struct reporter *reporter, uint64_t slice);
+
+/* Marks the copy as damaged and tells its primary. Returns whether it may be needed. Waits. */
+bool reporter_condemn(struct reporter *reporter, uint64_t slice);
+
+/* Is some primary just being told of new damage? How often has that failed? */
+bool reporter_has_news(const struct reporter *reporter);
+uint64_t reporter_failures(const struct reporter *reporter);

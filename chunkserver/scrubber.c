@@ -1,9 +1,7 @@
 #include "chunkserver/scrubber.h"
 
 #include <errno.h>
-#include <inttypes.h>
 
-#include "base/log.h"
 #include "chunkserver/reporter.h"
 #include "chunkserver/service.h"
 #include "chunkserver/stamp.h"
@@ -31,7 +29,7 @@ struct scrubber {
     struct waitq wake;
 };
 
-/* Returns -EIO for a damaged copy. Adds what it read to *bytes. */
+/* Returns -EIO for a damaged copy, unless nothing needs it. Adds what it read to *bytes. */
 static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, uint64_t *bytes)
 {
     struct chunkserver *server = scrubber->server;
@@ -46,13 +44,9 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
     }
     if (error == -EIO && depot_is_spare(server->depot, slice, offset))
         return 0;
-    Pb__ChunkState state = depot_state(server->depot, slice);
-    if (error == -EIO && state.present && !state.damaged) {
-        log_warning(server->env, "slice %" PRIx64 " is damaged here", slice);
-        depot_set_damaged(server->depot, slice);
-        /* The mark must reach the disk before the scrub's progress does. */
-        depot_commit_slice(server->depot, slice, env_after(server->env, COMMIT_PATIENCE_NS));
-    }
+    if (error == -EIO && depot_state(server->depot, slice).present &&
+        !reporter_condemn(server->reporter, slice))
+        return 0;
     return error == -ENODATA ? 0 : error;
 }
 
@@ -77,8 +71,6 @@ static void scrub_page(struct scrubber *scrubber)
     for (guint i = 0; i < page->len; i++) {
         uint64_t slice = g_array_index(page, uint64_t, i), bytes = 0;
         int error = check_slice(scrubber, slice, true, &bytes);
-        if (error == -EIO)
-            reporter_suspect(server->reporter, slice);
         if (error == -ECANCELED || scrubber->asked)
             return;
         if (scrubber->figures.running) {
@@ -128,6 +120,9 @@ static void scrub(void *argument)
         uint64_t rest_ns = time_to_next_pass_ns(scrubber);
         if (scrubber->asked || (!scrubber->progress[RUNNING] && !rest_ns))
             begin_pass(scrubber);
+        /* A file that was removed would still read well while it is open. */
+        if (scrubber->asked)
+            depot_inspect(scrubber->server->depot, env_after(env, STUCK_NS));
         scrubber->asked = false;
         if (scrubber->progress[RUNNING])
             scrub_page(scrubber);

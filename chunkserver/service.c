@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "chunkserver/heartbeat.h"
 #include "chunkserver/reporter.h"
 #include "chunkserver/store/depot.h"
 #include "client/slice/call.h"
@@ -9,6 +10,7 @@
 #define GAP_PATIENCE_NS                                                                            \
     SECONDS(2) /* for a write that was lost or overtaken; the writer resends                       \
                 */
+#define INSPECT_PATIENCE_NS MILLISECONDS(1500)
 #define LOCATE_PIECES 128
 
 int service_check_id(struct chunkserver *server, struct rpc_call *call, uint64_t id)
@@ -240,6 +242,8 @@ static int serve_state(void *context, struct rpc_call *call)
     struct chunkserver *server = context;
     const Pb__ChunkStateRequest *request = call->body;
     int error = check_batch(server, call, request->server, request->n_slices);
+    if (!error && request->inspect)
+        error = depot_inspect(server->depot, env_after(server->env, INSPECT_PATIENCE_NS));
     if (error)
         return error;
 
@@ -260,6 +264,7 @@ static int serve_state(void *context, struct rpc_call *call)
     Pb__ChunkStateReply reply = PB__CHUNK_STATE_REPLY__INIT;
     reply.states = pointers;
     reply.n_states = request->n_slices;
+    reply.disks = depot_disks_digest(server->depot);
     return rpc_respond(call, &reply, NULL);
 }
 
@@ -280,6 +285,22 @@ static int serve_delete(void *context, struct rpc_call *call)
     return error ? error : depot_commit(server->depot, env_after(server->env, COMMIT_PATIENCE_NS));
 }
 
+/* ---- For the verdict on health ---- */
+
+static int serve_confirm(void *context, struct rpc_call *call)
+{
+    struct chunkserver *server = context;
+    int error = depot_inspect(server->depot, env_after(server->env, INSPECT_PATIENCE_NS));
+    if (error && error != -EBUSY)
+        return error;
+    Pb__ChunkConfirmation reply = PB__CHUNK_CONFIRMATION__INIT;
+    reply.started_ns = heartbeat_run_id(server);
+    reply.disks = depot_disks_digest(server->depot);
+    reply.server = server->id;
+    reply.confirmed = !error && !reporter_has_news(server->reporter);
+    return rpc_respond(call, &reply, NULL);
+}
+
 void service_start(struct chunkserver *server)
 {
     rpc_serve(server->rpc, &method_chunk_write, serve_write, server);
@@ -288,5 +309,6 @@ void service_start(struct chunkserver *server)
     rpc_serve(server->rpc, &method_chunk_locate, serve_locate, server);
     rpc_serve(server->rpc, &method_chunk_suspect, serve_suspect, server);
     rpc_serve(server->rpc, &method_chunk_state, serve_state, server);
+    rpc_serve(server->rpc, &method_chunk_confirm, serve_confirm, server);
     rpc_serve(server->rpc, &method_chunk_delete, serve_delete, server);
 }

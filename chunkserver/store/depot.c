@@ -78,8 +78,10 @@ int depot_open(struct depot *depot, uint64_t server)
                   g_strerror(-error));
     for (guint i = 0; i < depot->disks->len && !error; i++) {
         struct disk *disk = depot->disks->pdata[i];
-        if (!disk->failure && disk_recover(disk) == 0)
+        if (!disk->failure && disk_recover(disk) == 0) {
             fiber_spawn(depot->env, disk_keep, disk);
+            fiber_spawn(depot->env, disk_inspect, disk);
+        }
     }
     return error ? error : need_a_disk(depot);
 }
@@ -212,6 +214,36 @@ int depot_commit(struct depot *depot, uint64_t deadline_ns)
         first = first ? first : error;
     }
     return first;
+}
+
+int depot_inspect(struct depot *depot, uint64_t deadline_ns)
+{
+    g_autofree uint64_t *numbers = g_new0(uint64_t, depot->disks->len);
+    for (guint i = 0; i < depot->disks->len; i++)
+        numbers[i] = disk_ask_inspection(depot->disks->pdata[i]);
+    int error = 0;
+    for (guint i = 0; i < depot->disks->len && !error; i++)
+        error = disk_await_inspection(depot->disks->pdata[i], numbers[i], deadline_ns);
+    return error;
+}
+
+uint64_t depot_upsets(const struct depot *depot)
+{
+    uint64_t count = 0;
+    for (guint i = 0; i < depot->disks->len; i++)
+        count += ((const struct disk *)depot->disks->pdata[i])->upsets;
+    return count;
+}
+
+uint64_t depot_disks_digest(const struct depot *depot)
+{
+    g_autoptr(GArray) ids = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (guint i = 0; i < depot->disks->len; i++) {
+        const struct disk *disk = depot->disks->pdata[i];
+        if (!disk->failure)
+            g_array_append_val(ids, disk->id);
+    }
+    return disks_digest((const uint64_t *)(void *)ids->data, ids->len);
 }
 
 int depot_read(struct depot *depot, uint64_t slice, uint64_t offset, size_t size, uint64_t *start,

@@ -42,7 +42,13 @@ int depot_read(struct depot *depot, uint64_t slice, uint64_t offset, size_t size
  * Returns -ENODATA at the slice's end, and -EIO at a bad block. Waits. */
 int depot_check(struct depot *depot, uint64_t slice, uint64_t *offset);
 
+/* Has each disk looked over (disk_inspect), and waits. Gives -EBUSY at the deadline. */
+int depot_inspect(struct depot *depot, uint64_t deadline_ns);
+
 /* The rest do not wait. */
+
+uint64_t depot_upsets(const struct depot *depot);       /* of all its disks */
+uint64_t depot_disks_digest(const struct depot *depot); /* of those that work */
 
 Pb__ChunkState depot_state(struct depot *depot, uint64_t slice);
 

@@ -53,17 +53,28 @@ void disk_destroy(struct disk *disk)
     g_free(disk);
 }
 
+int disk_fail(struct disk *disk, char *why)
+{
+    if (disk->failure) {
+        g_free(why);
+        return -EIO;
+    }
+    disk->failure = why;
+    log_error(disk->env, "disk \"%s\" has failed: %s", disk->folder, why);
+    waitq_wake_all(&disk->writers);
+    waitq_wake_all(&disk->progress);
+    return -EIO;
+}
+
 int disk_must(struct disk *disk, int error, const char *doing)
 {
     if (!error || error == -ECANCELED)
         return error;
-    if (!disk->failure) {
-        disk->failure = g_strdup_printf("cannot %s: %s", doing, g_strerror(-error));
-        log_error(disk->env, "disk \"%s\" has failed: %s", disk->folder, disk->failure);
-        waitq_wake_all(&disk->writers);
-        waitq_wake_all(&disk->progress);
-    }
-    return -EIO;
+    const char *advice = error == -EACCES || error == -EPERM
+                             ? " (give the folder to the user that this server runs as)"
+                         : error == -EROFS ? " (mount it for writing)"
+                                           : "";
+    return disk_fail(disk, g_strdup_printf("cannot %s: %s%s", doing, g_strerror(-error), advice));
 }
 
 bool disk_stuck(const struct disk *disk)
@@ -185,6 +196,15 @@ static void start_segment(struct disk *disk)
     uint64_t next = address_make(address_segment(disk->end) + 1, 0);
     catalog_mark_dead(disk, disk->end, next);
     disk->end = next;
+}
+
+int disk_leave_segment(struct disk *disk)
+{
+    int error = await_turn(disk);
+    if (error)
+        return error;
+    start_segment(disk);
+    return disk_sync_log(disk, disk->end);
 }
 
 /* A sync of blocks that the file has already need not wait for the filesystem's own journal. */

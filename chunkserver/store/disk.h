@@ -40,6 +40,10 @@ struct disk {
     unsigned small_syncs; /* in a row */
     uint64_t zeroed;      /* the log has been filled with zeros from `end` up to here */
 
+    uint64_t inspections_asked, inspections_done;
+    struct waitq inspector;
+    uint64_t upsets; /* grows when files under its slices are found to have gone, or come back */
+
     uint64_t drops; /* counts deleted slices */
 
     uint64_t used_bytes, slices;
@@ -83,6 +87,9 @@ void disk_destroy(struct disk *disk);
 /* Fails the disk for any error but 0 and -ECANCELED. Returns 0, -ECANCELED or -EIO. */
 int disk_must(struct disk *disk, int error, const char *doing);
 
+/* Fails it, and takes the reason. Returns -EIO. */
+int disk_fail(struct disk *disk, char *why);
+
 bool disk_stuck(const struct disk *disk);
 uint64_t disk_pool_free_bytes(const struct disk *disk);
 uint64_t disk_free_bytes(const struct disk *disk);
@@ -91,6 +98,9 @@ uint64_t disk_free_bytes(const struct disk *disk);
  * `mend`, the run replaces a piece or fills a hole instead. Waits. */
 int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t length,
                 struct span run, bool mend);
+
+/* Goes on in a new segment, and syncs the old one. Waits. */
+int disk_leave_segment(struct disk *disk);
 
 /* Waits until the log is on disk up to `address`. */
 int disk_sync_log(struct disk *disk, uint64_t address);
@@ -141,6 +151,17 @@ int disk_identify(struct disk *disk, uint64_t server);
 
 /* Brings the index up to date with the log. Waits. */
 int disk_recover(struct disk *disk);
+
+/* ---- inspector.c: is the disk still there, with all its files? ---- */
+
+/* A fiber_function that runs until the disk fails or the env stops. */
+void disk_inspect(void *disk);
+
+/* Asks for a look that begins after this call, and gives the number to wait for. */
+uint64_t disk_ask_inspection(struct disk *disk);
+
+/* Returns 0 when the index, or the disk's failure, shows what was found; -EBUSY at the deadline. */
+int disk_await_inspection(struct disk *disk, uint64_t number, uint64_t deadline_ns);
 
 /* ---- keeper.c: the work that a disk does by itself ---- */
 

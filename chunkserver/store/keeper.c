@@ -72,18 +72,28 @@ static int scan_flushed(struct disk *disk, enum row_kind kind, uint64_t from, ui
     return disk_must(disk, index_scan(&disk->index, &range, rows), "read the index");
 }
 
-/* Punches the whole pages of each gap between live records that touches a dead range. */
+/* To the byte, lest a rebuild of the index find dead records. That can take space on some
+ * filesystems, where a full disk must do with the whole pages. */
+static int punch(struct disk *disk, uint64_t from, uint64_t to)
+{
+    int error = segments_punch(disk->segments, from, to);
+    if (error != -ENOSPC)
+        return error;
+    uint64_t first = (from + PAGE_BYTES - 1) / PAGE_BYTES * PAGE_BYTES;
+    uint64_t last = to / PAGE_BYTES * PAGE_BYTES;
+    return first < last ? segments_punch(disk->segments, first, last) : 0;
+}
+
+/* Punches each gap between live records that touches a dead range. */
 static int punch_gaps(struct disk *disk, uint64_t from, uint64_t limit, const GArray *live,
                       const struct row *dead, size_t dead_count)
 {
     for (guint i = 0; i <= live->len && dead_count; i++) {
         uint64_t to = i < live->len ? rows_at(live, i)->first : limit;
-        uint64_t first = (from + PAGE_BYTES - 1) / PAGE_BYTES * PAGE_BYTES;
-        uint64_t last = to / PAGE_BYTES * PAGE_BYTES;
         for (; dead_count && dead->values[0] <= from; dead_count--)
             dead++;
-        if (dead_count && dead->first < to && first < last) {
-            int error = segments_punch(disk->segments, first, last);
+        if (dead_count && dead->first < to && from < to) {
+            int error = punch(disk, from, to);
             if (error)
                 return error;
         }

@@ -29,7 +29,7 @@ struct handle {
     bool removed;
 };
 
-enum purpose { TO_READ, TO_WRITE, TO_MAINTAIN };
+enum purpose { TO_READ, TO_CREATE, TO_WRITE, TO_MAINTAIN };
 
 /* One call that is waiting for the disk. */
 struct use {
@@ -114,7 +114,7 @@ static int use_file(struct segments *segments, struct use *use, uint64_t segment
         g_autofree char *path = path_of(segments, segment);
         struct env_file *file;
         int error = segments->env->ops->open(segments->env, path,
-                                             purpose == TO_WRITE ? ENV_CREATE : 0, &file);
+                                             purpose == TO_CREATE ? ENV_CREATE : 0, &file);
         if (error)
             return error;
         use->handle = g_new(struct handle, 1);
@@ -171,12 +171,35 @@ int segments_load(struct segments *segments, uint64_t address, GBytes **out)
     return 0;
 }
 
+int64_t segments_size(struct segments *segments, uint64_t segment)
+{
+    struct env *env = segments->env;
+    g_autofree char *path = path_of(segments, segment);
+    struct use use;
+    use_begin(segments, &use, TO_MAINTAIN);
+    struct env_file *file;
+    int64_t result = env->ops->open(env, path, 0, &file);
+    if (!result) {
+        result = env->ops->size(env, file);
+        env->ops->close(env, file);
+    }
+    use_end(segments, &use);
+    return result == -ENOENT ? 0 : result;
+}
+
+void segments_reopen(struct segments *segments)
+{
+    for (GList *link = segments->open.head; link; link = link->next)
+        ((struct handle *)link->data)->removed = true;
+}
+
 int segments_write(struct segments *segments, uint64_t address, const struct span *parts,
                    size_t count, bool now)
 {
     struct env *env = segments->env;
     struct use use;
-    int error = use_file(segments, &use, address_segment(address), TO_WRITE);
+    int error = use_file(segments, &use, address_segment(address),
+                         address_position(address) ? TO_WRITE : TO_CREATE);
     if (!error)
         error = (now ? env->ops->write_now : env->ops->write)(
             env, use.handle->file, address_position(address), parts, count);

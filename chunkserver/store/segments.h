@@ -20,7 +20,13 @@ int segments_load(struct segments *segments, uint64_t address, GBytes **out);
 /* Returns the bytes read: fewer than asked if the segment is shorter, or missing. */
 int64_t segments_read(struct segments *segments, uint64_t address, void *to, size_t size);
 
-/* Makes the segment if need be. With `now`, writes on this thread. */
+/* As its name leads to it now, whatever is open; 0 if it is missing. */
+int64_t segments_size(struct segments *segments, uint64_t segment);
+
+/* Lets go of the files that are open, which may have lost their names. */
+void segments_reopen(struct segments *segments);
+
+/* A write at its start makes the segment. With `now`, writes on this thread. */
 int segments_write(struct segments *segments, uint64_t address, const struct span *parts,
                    size_t count, bool now);
 

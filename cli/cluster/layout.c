@@ -9,6 +9,7 @@
 #include "host/why.h"
 
 #define USUAL_COUNT 3
+#define FEW_COPIES "# One on each chunkserver. `rfs up` raises this as it adds more.\ncopies = %d\n"
 /* Below the ports that the kernel hands out, so that none is taken while a daemon is stopped. */
 #define PORT_FIRST 10000
 #define PORT_END 32768
@@ -108,7 +109,7 @@ static char *new_cluster_section(const struct draft *draft, int chunkservers)
                     "metaservers = %s\n",
                     setup_new_cluster_id(), draft->addresses->str);
     if (chunkservers < USUAL_COUNT)
-        g_string_append_printf(text, "copies = %d\n", chunkservers);
+        g_string_append_printf(text, FEW_COPIES, chunkservers);
     return g_string_free(text, FALSE);
 }
 
@@ -163,6 +164,30 @@ bool layout_change(const char *conf_path, char **text, const char *assignment, c
     return true;
 }
 
+static bool sets_copies(const struct layout *layout)
+{
+    for (char **assignment = layout->changes; assignment && *assignment; assignment++)
+        if (g_regex_match_simple("^\\s*copies\\s*=", *assignment, 0, 0))
+            return true;
+    return false;
+}
+
+/* Rewrites the lines of FEW_COPIES, if nobody has changed them. Returns whether that is a rise. */
+static bool follow_chunkservers(char **text, int before, const struct layout *layout)
+{
+    g_autofree char *old = g_strdup_printf(FEW_COPIES, before);
+    int count = MAX(before, layout->chunkservers);
+    bool chosen = sets_copies(layout);
+    g_autofree char *new = chosen                ? g_strdup_printf("copies = %d\n", before)
+                           : count < USUAL_COUNT ? g_strdup_printf(FEW_COPIES, count)
+                                                 : g_strdup("");
+    GString *edited = g_string_new(*text);
+    bool found = g_string_replace(edited, old, new, 1) > 0;
+    g_free(*text);
+    *text = g_string_free(edited, FALSE);
+    return found && !chosen && count > before;
+}
+
 /* New keys and a new id would be strangers to the stores of a cluster that lost its rfs.conf. */
 static bool check_unused(const struct local *local, char **why)
 {
@@ -197,7 +222,7 @@ static bool read_old(struct local *local, char **text, char **why)
     return local->conf;
 }
 
-bool layout_apply(struct local *local, const struct layout *layout, char **why)
+bool layout_apply(struct local *local, const struct layout *layout, bool *more_copies, char **why)
 {
     g_autofree char *old_text = NULL;
     if (!read_old(local, &old_text, why))
@@ -205,6 +230,9 @@ bool layout_apply(struct local *local, const struct layout *layout, char **why)
     g_autofree char *text = add_daemons(local, old_text, layout, why);
     if (!text)
         return false;
+    int before = old_text ? count_members(local->conf, &(struct group){.kind = DAEMON_CHUNKSERVER})
+                          : layout->chunkservers;
+    *more_copies = follow_chunkservers(&text, before, layout);
     for (char **assignment = layout->changes; assignment && *assignment; assignment++)
         if (!layout_change(local->conf_path, &text, *assignment, why))
             return false;

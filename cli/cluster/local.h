@@ -48,8 +48,9 @@ struct layout {
     char **changes; /* "KEY=VALUE" or "DAEMON.KEY=VALUE"; or NULL */
 };
 
-/* Makes or extends rfs.conf and the keys, and sets local->conf. Writes nothing that is wrong. */
-bool layout_apply(struct local *local, const struct layout *layout, char **why);
+/* Makes or extends rfs.conf and the keys, and sets local->conf. Writes nothing that is wrong.
+ * Sets *more_copies if `copies` grew with the number of chunkservers. */
+bool layout_apply(struct local *local, const struct layout *layout, bool *more_copies, char **why);
 
 /* Replaces *text, that of rfs.conf, with one that has a change of that form. */
 bool layout_change(const char *conf_path, char **text, const char *assignment, char **why);

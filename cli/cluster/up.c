@@ -1,13 +1,13 @@
 /* rfs up: makes or restarts a cluster on this machine. */
 #include <errno.h>
-#include <inttypes.h>
 #include <stdio.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 
+#include "base/log.h"
 #include "cli/cli.h"
 #include "cli/cluster/local.h"
-#include "cli/cluster/programs.h"
+#include "client/admin/health.h"
 #include "host/files.h"
 #include "host/why.h"
 #include "wire/membership.h"
@@ -141,16 +141,29 @@ static int launch_daemons(const struct local *local, int wait_seconds)
     return cli_run(local->conf_path, await_daemons, &launch);
 }
 
-static int await_copies(const struct local *local, gint64 deadline_us)
+/* A cluster that is full, or has lost a file, must be mounted before anyone can put that right. */
+static bool may_improve(void *unused, const struct health *health)
 {
-    gint64 left = MAX((deadline_us - g_get_monotonic_time()) / G_TIME_SPAN_SECOND, 1);
-    g_autofree char *seconds = g_strdup_printf("%" PRId64, left);
-    g_autofree char *why = NULL;
-    const char *argv[] = {"/proc/self/exe", "status", "-c", local->conf_path,
-                          "--wait",         seconds,  NULL};
-    if (program_run(argv, &why))
-        return EXIT_SUCCESS;
-    return cli_fail("the daemons run, but the cluster is not whole:\n%s", why);
+    return health->problems->len > health->lasting;
+}
+
+static int await_copies(struct cli_cluster *cluster, void *deadline_us)
+{
+    gint64 left = MAX((*(gint64 *)deadline_us - g_get_monotonic_time()) / G_TIME_SPAN_SECOND, 1);
+    struct admin admin = admin_of(cluster);
+    struct health health;
+    int error =
+        health_await(&admin, env_after(admin.env, SECONDS(left)), may_improve, NULL, &health);
+    int status = error ? cli_fail("interrupted; the daemons go on running")
+                 : may_improve(NULL, &health)
+                     ? cli_fail("the daemons run, but the cluster is not whole:")
+                     : EXIT_SUCCESS;
+    for (guint i = 0; !error && i < health.problems->len; i++) {
+        g_autofree char *problem = text_escape(span_of_text(health.problems->pdata[i]));
+        (void)fprintf(stderr, "Problem: %s\n", problem);
+    }
+    health_clear(&health);
+    return status;
 }
 
 static void report(const struct local *local, const char *mount_point)
@@ -169,9 +182,12 @@ static int bring_up(struct local *local, const struct layout *layout, const char
 {
     gint64 deadline_us = g_get_monotonic_time() + wait_seconds * G_TIME_SPAN_SECOND;
     g_autofree char *why = NULL;
-    if (!layout_apply(local, layout, &why))
+    bool more_copies = false; /* which the metaservers read only when they start */
+    if (!layout_apply(local, layout, &more_copies, &why) ||
+        (more_copies && !local_stop(local, DAEMON_METASERVER, &why)))
         return cli_fail("%s", why);
-    int status = launch_daemons(local, wait_seconds) ?: await_copies(local, deadline_us);
+    int status = launch_daemons(local, wait_seconds)
+                     ?: cli_run(local->conf_path, await_copies, &deadline_us);
     if (status != EXIT_SUCCESS)
         return status;
     if (!mounts_bring_up(local, mount_point, &why))

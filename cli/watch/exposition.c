@@ -19,6 +19,7 @@ enum metric {
     SLICES_SHORT,
     SLICES_LOST,
     SLICES_DRAINING,
+    SLICES_COUNTED,
     SPACE,
     SPACE_FREE,
     SERVER_UP,
@@ -59,6 +60,7 @@ static const struct {
     [SLICES_SHORT] = {"slices_short", "gauge", "Slices of file data that are short of copies."},
     [SLICES_LOST] = {"slices_lost", "gauge", "Slices of file data with no copy."},
     [SLICES_DRAINING] = {"slices_draining", "gauge", "Slices on chunkservers that are draining."},
+    [SLICES_COUNTED] = {"slices_counted", "gauge", "0 if the counts of slices may be too low."},
     [SPACE] = {"space_bytes", "gauge", "Room for file data, at the default number of copies."},
     [SPACE_FREE] = {"space_free_bytes", "gauge", "Room for file data that is free."},
     [SERVER_UP] = {"server_up", "gauge", "1 if the server takes part and answers."},
@@ -139,6 +141,7 @@ static void add_cluster(struct page *page, const struct health *health)
     add(page, SLICES_SHORT, "", health->data.short_slices);
     add(page, SLICES_LOST, "", health->data.lost_slices);
     add(page, SLICES_DRAINING, "", health->data.draining_slices);
+    add(page, SLICES_COUNTED, "", health->data.complete);
     if (health->cells && health->cells->space) {
         add(page, SPACE, "", health->cells->space->total_bytes);
         add(page, SPACE_FREE, "", health->cells->space->free_bytes);
@@ -247,7 +250,7 @@ char *exposition_make(const struct cli_cluster *cluster, const struct health *he
     struct page page;
     for (size_t i = 0; i < METRICS; i++)
         page.lines[i] = g_string_new("");
-    add(&page, WHOLE, "", !health->problems->len);
+    add(&page, WHOLE, "", health_is_whole(health));
     add(&page, PROBLEMS, "", health->problems->len);
     add(&page, MAP_KNOWN, "", health->map != NULL);
     if (health->map)

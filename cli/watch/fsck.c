@@ -1,10 +1,14 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/log.h"
 #include "cli/cli.h"
 #include "cli/output/json.h"
 #include "cli/output/progress.h"
+#include "client/admin/health.h"
 #include "client/fsck/fsck.h"
+
+#define VERDICT_PATIENCE_NS SECONDS(10)
 
 static void print_json(const struct fsck_report *report)
 {
@@ -45,18 +49,48 @@ static void show_progress(void *context, const struct fsck_progress *progress)
                   progress->partitions_done, watch->partitions, progress->inodes);
 }
 
+/* Copies that are just being made are worth a short wait, and a server that is away is not. */
+static bool is_mending(void *unused, const struct health *health)
+{
+    return health->passing || (health->data.complete && !health->data.away_slices &&
+                               health->data.short_slices && !health->lasting);
+}
+
+static int add_verdict(const struct admin *admin, struct fsck_report *report)
+{
+    struct health health;
+    uint64_t deadline_ns = env_after(admin->env, report->problems->len ? 0 : VERDICT_PATIENCE_NS);
+    int error = health_await(admin, deadline_ns, is_mending, NULL, &health);
+    for (guint i = 0; !error && i < health.problems->len; i++)
+        g_ptr_array_add(report->problems, text_escape(span_of_text(health.problems->pdata[i])));
+    health_clear(&health);
+    return error;
+}
+
 static int check(struct cli_cluster *cluster, void *as_json)
 {
     if (cli_await_map(cluster, SECONDS(10)))
         return EXIT_FAILURE;
+    /* This has the chunkservers look over their disks, before they are asked what they hold. */
+    struct admin admin = admin_of(cluster);
+    struct health health;
+    int error = health_check(&admin, &health);
+    health_clear(&health);
+    if (error)
+        return cli_fail("interrupted");
+
     struct fsck_report report;
     struct watch watch = {{cluster->env}, router_map(cluster->router)->pb->n_partitions};
-    int error = fsck_run_watched(cluster->env, cluster->rpc, cluster->router, show_progress, &watch,
-                                 &report);
+    error = fsck_run_watched(cluster->env, cluster->rpc, cluster->router, show_progress, &watch,
+                             &report);
     progress_end(&watch.line);
     if (error)
         return cli_fail("cannot read every partition (%s); see rfs status", g_strerror(-error));
 
+    if (add_verdict(&admin, &report) != 0) {
+        fsck_report_free(&report);
+        return cli_fail("interrupted");
+    }
     (*(gboolean *)as_json ? print_json : print_text)(&report);
     int status = report.problems->len ? EXIT_FAILURE : EXIT_SUCCESS;
     fsck_report_free(&report);
@@ -80,5 +114,5 @@ static int run(const struct command *command, int argc, char **argv)
 COMMAND(fsck, .group = GROUP_WATCH, .arguments = "[--json]",
         .summary = "Check the tree, link counts, references and that copies agree",
         .details = "It changes nothing, and may run while the cluster is in use. It exits 0 only "
-                   "if all is clean.",
+                   "if all is clean,\nand `rfs status` finds no problem either.",
         .example = "rfs fsck -c /srv/rfs/rfs.conf", .run = run);

@@ -118,7 +118,7 @@ static int conclude(const struct scrub *scrub, const struct pass *passes, size_t
     fflush(stdout);
     if (incomplete)
         return cli_fail("%zu of %zu chunkservers did not finish the pass", incomplete, count);
-    return EXIT_SUCCESS;
+    return damaged ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
 static int by_name(const void *left, const void *right)
@@ -171,5 +171,5 @@ COMMAND(scrub, .group = GROUP_WATCH, .arguments = "[-c CONF] [--json]",
         .summary = "Check every copy of every file's data now",
         .details = "The pass runs at full speed, and goes on if this command is interrupted.\n"
                    "Damaged copies are mended by themselves. Exits 0 when every chunkserver\n"
-                   "has finished, whatever it found.",
+                   "has finished and found no damage.",
         .example = "rfs scrub -c /srv/rfs/rfs.conf", .run = run);

@@ -77,10 +77,11 @@ static uint64_t *count_keys(const struct admin *admin, const struct health *heal
     return g_steal_pointer(&keys);
 }
 
-static void show_wait(void *line, const char *problem)
+static bool show_wait(void *line, const struct health *health)
 {
-    g_autofree char *text = text_escape(span_of_text(problem));
+    g_autofree char *text = text_escape(span_of_text(health->problems->pdata[0]));
     progress_show(line, "waiting: %s", text);
+    return true;
 }
 
 static int show_status(struct cli_cluster *cluster, void *context)
@@ -135,6 +136,6 @@ static int run(const struct command *command, int argc, char **argv)
 COMMAND(status, .group = GROUP_WATCH,
         .arguments = "[-c CONF] [--json] [-v] [--wait SECONDS] [--count]",
         .summary = "Say whether all is well, or what is wrong and what to do",
-        .details = "Exits 0 only when every server is up and everything has all its copies.\n"
+        .details = "Exits 0 only when every server is up and has confirmed all its copies.\n"
                    "It needs no majority: each server is asked directly.",
         .example = "rfs status -c /srv/rfs/rfs.conf --wait 30", .run = run);

@@ -71,7 +71,7 @@ static cJSON *chunkserver_json(const struct health *health, const Pb__Chunkserve
     json_add_text(object, "address", server->address);
     json_add_text(object, "host", server->host);
     json_add_text(object, "rack", server->rack);
-    json_add_text(object, "state", chunkserver_state(server));
+    json_add_text(object, "state", chunkserver_state(health, server));
     json_add_text(object, "trouble", *server->trouble ? server->trouble : NULL);
     json_add_text(object, "mode", chunkserver_mode(server->mode));
     json_add_text(object, "cell", cell ? cell->name : NULL);
@@ -120,7 +120,7 @@ static void add_cluster(cJSON *root, const struct health *health)
 cJSON *status_json(const struct health *health, const uint64_t *keys)
 {
     cJSON *root = cJSON_CreateObject();
-    cJSON_AddBoolToObject(root, "whole", !health->problems->len);
+    cJSON_AddBoolToObject(root, "whole", health_is_whole(health));
     add_lines(root, "problems", health->problems);
     add_lines(root, "notes", health->notes);
     if (health->map)

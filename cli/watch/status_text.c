@@ -53,7 +53,7 @@ static void list_chunkservers(GString *text, const struct health *health)
         table_add(&table, "%s", server->name);
         table_add(&table, "%s", server->address);
         table_add(&table, "%s", server->rack);
-        table_add(&table, "%s", chunkserver_state(server));
+        table_add(&table, "%s", chunkserver_state(health, server));
         table_add(&table, "%s", chunkserver_mode(server->mode));
         table_add(&table, "%s", cell ? cell->name : "");
         if (status) {

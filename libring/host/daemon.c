@@ -31,7 +31,9 @@ static void on_started(void *context, int error)
         sd_notify(0, "READY=1");
         return;
     }
-    log_error(env, "cannot start: %s", g_strerror(-error));
+    log_error(env, "cannot start: %s",
+              error == -EMEDIUMTYPE ? "its folders cannot be used, as said above"
+                                    : g_strerror(-error));
     daemon->status = EXIT_FAILURE;
     host_quit(daemon->host);
 }

@@ -18,8 +18,9 @@ RPC_METHOD(chunk_state, 610, chunk_state_request, chunk_state_reply, .role = ROL
 RPC_METHOD(chunk_delete, 611, chunk_delete_request, empty, .role = ROLE_SERVER);
 RPC_METHOD(chunk_copy, 612, chunk_copy_request, empty, .role = ROLE_SERVER);
 RPC_METHOD(chunk_scrub, 613, chunk_scrub_request, chunk_scrub_reply, .role = ROLE_ADMIN);
+RPC_METHOD(chunk_confirm, 615, empty, chunk_confirmation, .role = ROLE_ADMIN);
 
-RPC_METHOD(chunk_report, 620, chunk_report, empty, .role = ROLE_SERVER);
+RPC_METHOD(chunk_report, 620, chunk_report, chunk_report_reply, .role = ROLE_SERVER);
 
 RPC_METHOD(cell_heartbeat, 630, cell_heartbeat, cell_heartbeat_reply, .role = ROLE_SERVER);
 RPC_METHOD(cell_summary, 631, cell_summary, empty, .role = ROLE_SERVER);
@@ -31,6 +32,14 @@ uint64_t chunk_sum_check(const Pb__ChunkSumRequest *request, const Pb__ChunkSumR
     uint64_t fields[] = {GUINT64_TO_BE(request->slice), GUINT64_TO_BE(request->offset),
                          GUINT64_TO_BE(reply->size), GUINT64_TO_BE(reply->crc)};
     return checksum(fields, sizeof fields);
+}
+
+uint64_t disks_digest(const uint64_t *ids, size_t count)
+{
+    uint64_t sum = 0;
+    for (size_t i = 0; i < count; i++)
+        sum += ids[i]; /* they are random */
+    return sum << 1 | 1;
 }
 
 bool map_admits_founding(const Pb__Map *map, uint64_t founding)

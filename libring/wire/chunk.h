@@ -23,6 +23,10 @@
 extern const struct rpc_method method_chunk_write, method_chunk_read, method_chunk_suspect;
 extern const struct rpc_method method_chunk_state, method_chunk_delete, method_chunk_copy;
 extern const struct rpc_method method_chunk_scrub, method_chunk_locate, method_chunk_sum;
+extern const struct rpc_method method_chunk_confirm;
+
+/* Stands for a set of disks. Never 0. */
+uint64_t disks_digest(const uint64_t *ids, size_t count);
 
 /* Ties a sum to its range, and guards it on its way as XXH3 does a block. */
 uint64_t chunk_sum_check(const Pb__ChunkSumRequest *request, const Pb__ChunkSumReply *reply);

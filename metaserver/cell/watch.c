@@ -11,6 +11,7 @@
 #define TICK_NS MILLISECONDS(500)
 #define OVERDUE_NS MILLISECONDS(1000) /* of silence, which with a refused link means down */
 #define STALL_NS SECONDS(1)           /* of our own, which is nobody else's silence */
+#define AWAY_DISKS_MAX 64
 #define PROPOSE_TIMEOUT_NS SECONDS(2)
 
 struct look {
@@ -32,6 +33,23 @@ bool member_matches(const struct member *member, const Pb__Chunkserver *entry)
                       span_of(said->disks, 8 * said->n_disks));
 }
 
+static bool has_disk(const Pb__CellHeartbeat *said, uint64_t disk)
+{
+    for (size_t i = 0; i < said->n_disks; i++)
+        if (said->disks[i] == disk)
+            return true;
+    return false;
+}
+
+/* Adds those of `disks` that the server now lacks. */
+static void add_away(Pb__Chunkserver *entry, const Pb__CellHeartbeat *said, const uint64_t *disks,
+                     size_t count)
+{
+    for (size_t i = 0; i < count && entry->n_away_disks < AWAY_DISKS_MAX; i++)
+        if (!has_disk(said, disks[i]))
+            entry->away_disks[entry->n_away_disks++] = disks[i];
+}
+
 static void propose_up(struct look *look, const struct member *member)
 {
     const Pb__CellHeartbeat *said = member->heartbeat;
@@ -47,6 +65,15 @@ static void propose_up(struct look *look, const struct member *member)
     entry.n_disks = said->n_disks;
     entry.trouble = said->trouble;
     entry.started_ns = said->started_ns;
+
+    uint64_t away[AWAY_DISKS_MAX];
+    entry.away_disks = away;
+    const Pb__Chunkserver *old = map_chunkserver(look->map, member->id);
+    if (old) {
+        add_away(&entry, said, old->disks, old->n_disks);
+        entry.away_version = entry.n_away_disks ? look->map->pb->version + 1 : old->away_version;
+        add_away(&entry, said, old->away_disks, old->n_away_disks);
+    }
     g_ptr_array_add(look->changed, message_copy(&entry));
 }
 
@@ -80,7 +107,8 @@ static void look_at_silent(struct look *look, const Pb__Chunkserver *entry, uint
     struct metaserver *server = look->cell->server;
     const struct config *config = server->config;
     if (entry->up) {
-        if (silent_ns >= config->dead_after_ns || is_refused(server, entry->address))
+        if (silent_ns >= config->dead_after_ns || is_refused(server, entry->address) ||
+            is_replaced(look->map, entry))
             propose_down(look, entry, false);
     } else if (is_replaced(look->map, entry)) {
         g_array_append_val(look->replaced, entry->id);

@@ -75,6 +75,8 @@ Pb__DataHealth content_health(const struct content *content)
     Pb__DataHealth health = PB__DATA_HEALTH__INIT;
     health.map_version = map ? map->pb->version : 0;
     health.surveying = !map || patrol_is_busy(content->patrols[DUTY_SURVEY]);
+    health.partitions = g_hash_table_size(content->surveyed);
+    health.copies = content->server->config->copies;
     repair_count(content->repair, &health);
     return health;
 }
@@ -107,10 +109,9 @@ static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
            (!a->n_disks || memcmp(a->disks, b->disks, a->n_disks * sizeof *a->disks) == 0);
 }
 
-/* A server that only went down changes nothing yet: its copies still count. */
 static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
 {
-    return !old || (new->up && !old->up) || old->out != new->out || old->mode != new->mode ||
+    return !old || old->up != new->up || old->out != new->out || old->mode != new->mode ||
            old->started_ns != new->started_ns || !same_disks(old, new) ||
            !g_str_equal(old->rack, new->rack);
 }
@@ -118,16 +119,17 @@ static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
 /* Returns whether there are any. */
 static bool note_changes(struct content *content, const struct map *old, const struct map *new)
 {
-    bool any = old->pb->n_chunkservers != new->pb->n_chunkservers;
+    bool any = !old || old->pb->n_chunkservers != new->pb->n_chunkservers;
     for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
         const Pb__Chunkserver *server = new->pb->chunkservers[i];
-        if (has_changed(map_chunkserver(old, server->id), server)) {
+        if (has_changed(old ? map_chunkserver(old, server->id) : NULL, server)) {
             g_hash_table_insert(content->changed, g_memdup2(&server->id, sizeof server->id),
-                                GSIZE_TO_POINTER(content->changes + 1));
+                                GSIZE_TO_POINTER(new->pb->version));
             any = true;
         }
     }
-    content->changes += any;
+    if (any)
+        content->changes = new->pb->version;
     return any;
 }
 
@@ -153,7 +155,7 @@ static void map_changed(void *context, const struct map *old, struct map *new)
 {
     struct content *content = context;
     count_servers(content, new->pb);
-    if (!old || !note_changes(content, old, new))
+    if (!note_changes(content, old, new) || !old)
         return;
     for (uint32_t partition = 0; partition < new->pb->n_partitions; partition++)
         if (content_term(content, partition)) {

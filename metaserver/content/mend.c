@@ -6,6 +6,7 @@
 #include "metaserver/content/slices.h"
 
 #define PLACEMENT_TRIES 4
+#define OPEN_SECONDS 5 /* for which a writer may keep a slice that began with too few copies */
 
 struct servers {
     uint64_t ids[HOLDERS_MAX + PLACEMENT_TRIES + 1];
@@ -44,7 +45,7 @@ static bool is_huddled(const struct content *content, const uint64_t *servers, s
 
 struct slice_health slice_health(const struct content *content, const Pb__Slice *slice)
 {
-    struct slice_health health = {.is_open = slice->writer != 0};
+    struct slice_health health = {.is_open = slice->writer && !slice->copies->n_partial};
     uint64_t holders[HOLDERS_MAX];
     size_t count = slice->writer || slice_is_used(slice) ? slice_holders(slice, holders) : 0;
     for (size_t i = 0; i < count; i++) {
@@ -56,18 +57,22 @@ struct slice_health slice_health(const struct content *content, const Pb__Slice 
         return health;
 
     const Pb__Copies *copies = slice->copies;
-    uint32_t wanted = wanted_copies(content, slice), staying = 0;
+    uint32_t wanted = wanted_copies(content, slice), staying = 0, up = 0;
     for (size_t i = 0; i < copies->n_whole; i++) {
         const Pb__Chunkserver *server = find_server(content, copies->whole[i]);
         health.whole += server && !server->out;
+        up += server && server->up;
         staying += stays(server);
     }
+    bool lacks = !health.whole || health.whole < MIN(wanted, content->present_servers);
+    health.is_open &= health.whole == copies->n_whole;
     health.is_lost = !health.whole;
-    health.is_short = health.is_lost || health.whole < MIN(wanted, content->present_servers);
+    health.is_short = up < wanted;
+    health.is_away = health.is_short && health.whole >= wanted;
+    health.is_cramped = health.whole < wanted && !lacks;
     bool has_extra = staying >= wanted && copies->n_whole + copies->n_partial > wanted;
     health.needs_work |= is_huddled(content, copies->whole, copies->n_whole, wanted);
-    health.needs_work |=
-        health.is_short || has_extra || staying < MIN(wanted, content->staying_servers);
+    health.needs_work |= lacks || has_extra || staying < MIN(wanted, content->staying_servers);
     return health;
 }
 
@@ -107,6 +112,7 @@ struct step {
     struct servers sources;
     uint64_t target;
     Pb__ChunkOrder order;
+    uint64_t map_version;
     struct probe *probe;
 };
 
@@ -210,7 +216,8 @@ static int plan_copy(struct op *op, struct step *step, Pb__Slice *slice)
 
     step->action = ACTION_COPY;
     step->order = order_now(op);
-    if (slice_holding(slice, step->target) == HOLDS_NOTHING) {
+    if (slice->writer || slice_holding(slice, step->target) == HOLDS_NOTHING) {
+        slice_seal(op, slice); /* A writer sends what it has not committed to another slice. */
         slice_set_holding(op, slice, step->target, HOLDS_PART);
         slice_save(op, slice);
     }
@@ -228,11 +235,13 @@ static int plan(struct op *op, const void *argument)
     job->health = error ? (struct slice_health){0} : slice_health(step->content, slice);
     if (error)
         return error == -ENOENT ? 0 : error;
-    if (job->health.is_open)
-        return -EAGAIN;
     if (!job->health.needs_work && !job->move_from)
         return 0;
+    bool is_young = llabs(op->time_ns / (int64_t)SECONDS(1) - slice->allocated_sec) < OPEN_SECONDS;
+    if (slice->writer && (!slice_is_used(slice) || (job->health.is_open && is_young)))
+        return -EAGAIN;
 
+    step->map_version = router_map(op->server->router)->pb->version;
     step->length = slice->length;
     step->wanted = wanted_copies(step->content, slice);
     step->sources.count = slice_holders(slice, step->sources.ids);
@@ -243,6 +252,8 @@ static int plan(struct op *op, const void *argument)
     }
     if (step->staying.count < step->wanted)
         return plan_copy(op, step, slice);
+    if (slice->writer)
+        return -EAGAIN;
     if (!job->move_from &&
         is_huddled(step->content, step->staying.ids, step->staying.count, step->wanted)) {
         error = plan_copy(op, step, slice);
@@ -264,7 +275,8 @@ static int promote(struct op *op, const void *argument)
         return error == -ENOENT ? 0 : error;
     /* Since another epoch began, a primary may have dropped and listed the copy again. */
     if (slice_holding(slice, step->target) != HOLDS_PART ||
-        order_now(op).epoch != step->order.epoch)
+        order_now(op).epoch != step->order.epoch ||
+        changed_since(step->content, step->target, step->map_version))
         return -EAGAIN;
     slice_set_holding(op, slice, step->target, HOLDS_WHOLE);
     slice_save(op, slice);
@@ -337,6 +349,8 @@ static int keep_confirmed(struct op *op, const void *argument)
         uint64_t id = step->staying.ids[i];
         if (slice_holding(slice, id) != HOLDS_WHOLE || !stays(find_server(step->content, id)))
             continue;
+        if (changed_since(step->content, id, step->map_version))
+            return -EAGAIN;
         if (is_confirmed(step, id)) {
             servers_add(&keepers, id);
         } else if (probe_answer(step->probe, id, slice->id).answered) {
@@ -366,6 +380,7 @@ static int trim(struct step *step)
     struct content *content = step->content;
     for (size_t i = 0; i < step->staying.count; i++)
         probe_ask(step->probe, step->staying.ids[i], step->job->slice);
+    probe_inspect(step->probe);
     probe_run(step->probe, content->env, content->slices, router_map(content->server->router),
               true);
     return op_run(content->server, id_partition(step->job->slice), keep_confirmed, step);

@@ -4,11 +4,13 @@
 
 struct slice_health {
     uint32_t whole;   /* copies, on servers that are not out */
-    bool is_short;    /* of what is wanted, as far as there are servers for that */
+    bool is_short;    /* fewer than are wanted are whole, and on servers that are up */
     bool is_lost;     /* none is whole */
+    bool is_away;     /* it is short only while some server is down */
+    bool is_cramped;  /* or only for want of servers */
     bool is_draining; /* some copy is on a server that is */
     bool needs_work;
-    bool is_open; /* it still has a writer, and must be left alone */
+    bool is_open; /* it has a writer and all the copies that it began with, so there is no hurry */
 };
 
 struct slice_health slice_health(const struct content *content, const Pb__Slice *slice);

@@ -2,7 +2,7 @@
 
 #include "metaserver/content/mend.h"
 
-#define NEEDS_MAX 65536 /* and as many again of those down to one copy */
+#define NEEDS_MAX 65536 /* and as many again of those down to one copy, and of idle ones */
 #define WORKERS_MAX 8
 #define STEPS_MAX                                                                                  \
     (2 * COPIES_MAX) /* in a row, lest a copy that never stays whole be a busy loop                \
@@ -11,13 +11,14 @@
 #define RETRY_LAST_NS SECONDS(16)
 #define DESPAIR_LAST_NS SECONDS(6 * 3600)
 
-enum stage { STAGE_QUEUED, STAGE_WORKING, STAGE_PARKED };
+enum stage { STAGE_QUEUED, STAGE_WORKING, STAGE_PARKED, STAGE_IDLE };
 
 struct need {
     uint64_t slice;
     struct slice_health health;
     enum stage stage;
-    bool stirred; /* its record changed while it was worked on */
+    bool stirred;  /* its record changed while it was worked on */
+    bool is_stuck; /* it holds up a drain for good */
     unsigned steps;
     /* While no copy has some of its bytes, it is tried ever more rarely. */
     uint64_t despair_ns, despair_until_ns, despair_changes;
@@ -27,11 +28,13 @@ struct need {
 
 struct repair {
     struct content *content;
-    GTree *needs;                  /* by slice */
+    GTree *needs;                  /* by partition, then slice */
     GQueue queued[COPIES_MAX + 1]; /* by the number of whole copies */
     GQueue parked;                 /* until the next retry */
     GHashTable *overflowed;        /* partitions with needs that found no room */
-    uint64_t short_count, lost_count, draining_count;
+    GQueue idle;           /* short, with nothing to be done about it: they are only counted */
+    GHashTable *uncounted; /* partitions with more of those than there was room for */
+    uint64_t short_count, lost_count, away_count, cramped_count, draining_count, stuck_count;
     unsigned workers;
 
     bool retrying;
@@ -39,12 +42,19 @@ struct repair {
     struct waitq retry_now;
 };
 
+static gint by_partition(gconstpointer a, gconstpointer b, gpointer unused)
+{
+    int order = (int)id_partition(*(const uint64_t *)a) - (int)id_partition(*(const uint64_t *)b);
+    return order ? order : ids_compare(a, b);
+}
+
 struct repair *repair_create(struct content *content)
 {
     struct repair *repair = g_new0(struct repair, 1);
     repair->content = content;
-    repair->needs = g_tree_new_full(ids_order, NULL, NULL, g_free);
+    repair->needs = g_tree_new_full(by_partition, NULL, NULL, g_free);
     repair->overflowed = g_hash_table_new(NULL, NULL);
+    repair->uncounted = g_hash_table_new(NULL, NULL);
     repair->retry_ns = RETRY_FIRST_NS;
     return repair;
 }
@@ -53,6 +63,7 @@ void repair_destroy(struct repair *repair)
 {
     g_tree_unref(repair->needs);
     g_hash_table_unref(repair->overflowed);
+    g_hash_table_unref(repair->uncounted);
     g_free(repair);
 }
 
@@ -60,6 +71,9 @@ void repair_count(const struct repair *repair, Pb__DataHealth *health)
 {
     health->short_slices = repair->short_count;
     health->lost_slices = repair->lost_count;
+    health->away_slices = repair->away_count;
+    health->cramped_slices = repair->cramped_count;
+    health->stuck_slices = repair->stuck_count;
     health->draining_slices = repair->draining_count;
     health->surveying |= g_hash_table_size(repair->overflowed) > 0;
 }
@@ -78,6 +92,8 @@ static GQueue *queue_of(struct repair *repair, const struct need *need)
 {
     if (need->stage == STAGE_QUEUED)
         return &repair->queued[MIN(need->health.whole, COPIES_MAX)];
+    if (need->stage == STAGE_IDLE)
+        return &repair->idle;
     return need->stage == STAGE_PARKED ? &repair->parked : NULL;
 }
 
@@ -95,7 +111,8 @@ static void enlist(struct repair *repair, struct need *need, enum stage stage)
     g_queue_push_tail_link(queue_of(repair, need), &need->link);
     if (stage == STAGE_PARKED) {
         retry_later(repair);
-    } else if (repair->workers < WORKERS_MAX && !env_stopping(repair->content->env)) {
+    } else if (stage == STAGE_QUEUED && repair->workers < WORKERS_MAX &&
+               !env_stopping(repair->content->env)) {
         repair->workers++;
         fiber_spawn(repair->content->env, work, repair);
     }
@@ -106,16 +123,51 @@ static void set_health(struct repair *repair, struct need *need, struct slice_he
     repair->short_count = repair->short_count - need->health.is_short + health.is_short;
     repair->lost_count = repair->lost_count - need->health.is_lost + health.is_lost;
     repair->draining_count = repair->draining_count - need->health.is_draining + health.is_draining;
+    repair->away_count = repair->away_count - need->health.is_away + health.is_away;
+    repair->cramped_count = repair->cramped_count - need->health.is_cramped + health.is_cramped;
+    bool is_stuck = health.is_draining && need->despair_ns > RETRY_FIRST_NS;
+    repair->stuck_count = repair->stuck_count - need->is_stuck + is_stuck;
+    need->is_stuck = is_stuck;
     need->health = health;
 }
 
+/* Surveys these partitions, and empties the set. */
+static void survey_again(struct repair *repair, GHashTable *partitions)
+{
+    if (!g_hash_table_size(partitions))
+        return;
+    size_t count = router_map(repair->content->server->router)->pb->n_partitions;
+    for (uint32_t partition = 0; partition < count; partition++)
+        if (g_hash_table_remove(partitions, GUINT_TO_POINTER(partition)))
+            patrol_call(repair->content->patrols[DUTY_SURVEY], partition);
+}
+
 /* The need is in no queue. */
+static void forget(struct repair *repair, struct need *need)
+{
+    set_health(repair, need, (struct slice_health){0});
+    g_tree_remove(repair->needs, &need->slice);
+    if (repair->idle.length < NEEDS_MAX / 2)
+        survey_again(repair, repair->uncounted);
+}
+
+/* Likewise. */
 static void place(struct repair *repair, struct need *need, bool ready)
 {
-    if (!need->health.needs_work)
-        g_tree_remove(repair->needs, &need->slice);
-    else
+    if (need->health.needs_work) {
         enlist(repair, need, ready && !need->health.is_open ? STAGE_QUEUED : STAGE_PARKED);
+    } else if (need->health.is_short && repair->idle.length < NEEDS_MAX) {
+        enlist(repair, need, STAGE_IDLE);
+    } else {
+        if (need->health.is_short)
+            g_hash_table_add(repair->uncounted, GUINT_TO_POINTER(id_partition(need->slice)));
+        forget(repair, need);
+    }
+}
+
+static guint active_needs(const struct repair *repair)
+{
+    return g_tree_nnodes(repair->needs) - repair->idle.length;
 }
 
 static struct need *need_new(struct repair *repair, uint64_t slice)
@@ -134,9 +186,10 @@ static void note(struct repair *repair, uint64_t slice, struct slice_health heal
         set_health(repair, need, health);
         return;
     }
-    if (!need && !health.needs_work)
+    if (!need && !health.needs_work && !health.is_short)
         return;
-    if (!need && g_tree_nnodes(repair->needs) >= (health.whole > 1 ? NEEDS_MAX : 2 * NEEDS_MAX)) {
+    if (health.needs_work && (!need || need->stage == STAGE_IDLE) &&
+        active_needs(repair) >= (health.whole > 1 ? NEEDS_MAX : 2 * NEEDS_MAX)) {
         g_hash_table_add(repair->overflowed, GUINT_TO_POINTER(id_partition(slice)));
         retry_later(repair);
         return;
@@ -175,11 +228,15 @@ void repair_consider_later(struct op *op, const Pb__Slice *slice)
 void repair_close(struct repair *repair, uint32_t partition)
 {
     g_autoptr(GArray) gone = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    for (GTreeNode *node = g_tree_node_first(repair->needs); node; node = g_tree_node_next(node)) {
+    uint64_t first = partition; /* the least id in it */
+    for (GTreeNode *node = g_tree_lower_bound(repair->needs, &first); node;
+         node = g_tree_node_next(node)) {
         uint64_t slice = *(uint64_t *)g_tree_node_key(node);
-        if (id_partition(slice) == partition)
-            g_array_append_val(gone, slice);
+        if (id_partition(slice) != partition)
+            break;
+        g_array_append_val(gone, slice);
     }
+    g_hash_table_remove(repair->uncounted, GUINT_TO_POINTER(partition));
     for (guint i = 0; i < gone->len; i++)
         note(repair, g_array_index(gone, uint64_t, i), (struct slice_health){0});
     g_hash_table_remove(repair->overflowed, GUINT_TO_POINTER(partition));
@@ -221,6 +278,7 @@ static void work(void *argument)
             hopeless ? CLAMP(2 * need->despair_ns, RETRY_FIRST_NS, DESPAIR_LAST_NS) : 0;
         need->despair_until_ns = env_after(repair->content->env, need->despair_ns);
         need->despair_changes = repair->content->changes;
+        set_health(repair, need, need->health);
         place(repair, need, !error && ++need->steps % STEPS_MAX != 0);
     }
     repair->workers--;
@@ -239,16 +297,6 @@ int repair_move(struct repair *repair, uint64_t slice, uint64_t from, uint64_t t
     return error;
 }
 
-static void survey_overflowed(struct repair *repair)
-{
-    if (!g_hash_table_size(repair->overflowed))
-        return;
-    size_t count = router_map(repair->content->server->router)->pb->n_partitions;
-    for (uint32_t partition = 0; partition < count; partition++)
-        if (g_hash_table_remove(repair->overflowed, GUINT_TO_POINTER(partition)))
-            patrol_call(repair->content->patrols[DUTY_SURVEY], partition);
-}
-
 static void retry(void *argument)
 {
     struct repair *repair = argument;
@@ -264,8 +312,8 @@ static void retry(void *argument)
         unlist(repair, need);
         enlist(repair, need, due ? STAGE_QUEUED : STAGE_PARKED);
     }
-    if (g_tree_nnodes(repair->needs) < NEEDS_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
-        survey_overflowed(repair);
+    if (active_needs(repair) < NEEDS_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
+        survey_again(repair, repair->overflowed);
     else if (g_hash_table_size(repair->overflowed))
         retry_later(repair);
 }

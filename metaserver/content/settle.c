@@ -21,7 +21,7 @@ struct settling {
     struct commit_name commits[PAGE_UNDOS];
     size_t count, bytes;
     struct probe *probe;
-    size_t open, lost; /* of this page */
+    size_t open, lost, stranded; /* of this page */
 };
 
 static bool page_is_full(const struct settling *settling)
@@ -58,34 +58,51 @@ static int list_page(struct op *op, const void *argument)
     return op_scan(op, &settling->from, &settling->to, list_commit, settling);
 }
 
-enum verdict { VERDICT_OPEN, VERDICT_DURABLE, VERDICT_LOST };
+enum verdict { VERDICT_OPEN, VERDICT_DURABLE, VERDICT_LOST, VERDICT_STRANDED };
+
+/* Did the server look at every disk that the slice may have been written to? */
+static bool saw_all_disks(const Pb__Chunkserver *server, const Pb__Slice *slice,
+                          struct copy_state state)
+{
+    return (!state.disks || state.disks == disks_digest(server->disks, server->n_disks)) &&
+           (!server->n_away_disks || server->away_version <= slice->map_version);
+}
 
 /* Durable: on some disk, and on that of every copy which can be expected to get there.
- * Lost: every copy says that it lacks the bytes. One whose server is out may yet come back. */
+ * Lost: a copy says that it lacks the bytes, and none has them. One whose server is out may yet
+ * come back. So may a disk, which is waited for unless another copy shows that there was a cut.
+ * Stranded: all its servers have left the cluster. */
 static enum verdict judge(struct op *op, const struct settling *settling, const Pb__Slice *slice,
                           uint64_t length)
 {
-    size_t durable = 0, expected = 0, lacking = 0, unknown = 0;
+    size_t members = 0, durable = 0, expected = 0, lacking = 0, unknown = 0;
     uint64_t servers[HOLDERS_MAX];
     size_t count = slice_holders(slice, servers);
     for (size_t i = 0; i < count; i++) {
         struct copy_state state = probe_answer(settling->probe, servers[i], slice->id);
         const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), servers[i]);
+        if (!server)
+            continue;
+        members++;
         if (!state.answered) {
-            unknown += server != NULL;
-            expected += server && server->up && !settling->hurry;
+            unknown++;
+            expected += server->up && !settling->hurry;
         } else if (state.durable >= length) {
             durable++;
         } else if (state.length >= length) {
             expected++;
-        } else {
+        } else if (saw_all_disks(server, slice, state)) {
             lacking++;
+        } else {
+            unknown += slice->widened; /* the others may never have had the bytes */
         }
     }
     if (expected)
         return VERDICT_OPEN;
     if (durable)
         return VERDICT_DURABLE;
+    if (!members)
+        return VERDICT_STRANDED;
     return lacking && !unknown ? VERDICT_LOST : VERDICT_OPEN;
 }
 
@@ -145,6 +162,7 @@ static int decide(struct op *op, struct settling *settling, struct commit_name n
         return !error && from_start ? drop_hidden_inline(op, name.ino) : error;
     }
     error = verdict == VERDICT_LOST ? undo_apply(op, name.ino, name.version, undo) : -EBUSY;
+    settling->stranded += verdict == VERDICT_STRANDED;
     settling->open += error == -EBUSY;
     settling->lost += error == 0;
     return error == -EBUSY ? 0 : error;
@@ -154,14 +172,15 @@ static int decide(struct op *op, struct settling *settling, struct commit_name n
 static int decide_page(struct op *op, const void *argument)
 {
     struct settling *settling = (void *)argument;
-    settling->open = settling->lost = 0;
+    settling->open = settling->lost = settling->stranded = 0;
     int error = 0;
     for (size_t i = settling->count; i > 0 && !error; i--)
         error = decide(op, settling, settling->commits[i - 1]);
     return error;
 }
 
-/* Returns 0, -EAGAIN if some commits are left open, or op_run()'s error. */
+/* Returns 0; -EAGAIN if some commits are left open, or -ENODATA if stranded; or op_run()'s error.
+ */
 static int settle(struct content *content, uint32_t partition, struct key from, struct key to,
                   bool hurry)
 {
@@ -179,8 +198,8 @@ static int settle(struct content *content, uint32_t partition, struct key from, 
         if (settling.lost)
             log_warning(content->env, "writes that had reached no disk are lost, as after a power "
                                       "cut; their files show what they held before");
-        if (settling.open)
-            result = -EAGAIN;
+        if (settling.open && result != -ENODATA)
+            result = settling.stranded ? -ENODATA : -EAGAIN;
         struct commit_name last = settling.commits[settling.count - 1];
         settling.from = undo_key(last.ino, last.version + 1);
     } while (page_is_full(&settling));
@@ -196,8 +215,9 @@ bool settle_visit(void *context, uint32_t partition)
 
 int content_settle_all(struct content *content, uint32_t partition)
 {
-    return settle(content, partition, key_kind_start(KEY_PROVISIONAL),
-                  key_kind_end(KEY_PROVISIONAL), true);
+    int error = settle(content, partition, key_kind_start(KEY_PROVISIONAL),
+                       key_kind_end(KEY_PROVISIONAL), true);
+    return error == -ENODATA ? -EAGAIN : error;
 }
 
 /* ---- For an fsync, or a reader that found nothing ---- */
@@ -205,7 +225,7 @@ int content_settle_all(struct content *content, uint32_t partition)
 struct file_settling {
     const Pb__SettleFileRequest *request;
     uint64_t version; /* the last commit that it is about */
-    bool provisional;
+    bool provisional, stranded;
 };
 
 static int note_version(struct op *op, const void *argument)
@@ -233,7 +253,7 @@ static int confirm_settled(struct op *op, const void *argument)
     Pb__Undo *undo;
     error = undo_oldest(op, inode->ino, &oldest, &undo);
     if (!error && oldest <= file->version)
-        return -EAGAIN;
+        return file->stranded ? -EIO : -EAGAIN;
     if (error && error != -ENOENT)
         return error;
 
@@ -257,7 +277,8 @@ static int handle_settle_file(void *context, struct rpc_call *call)
         op_run(content->server, partition, note_version, &file))
         file.version = UINT64_MAX;
     else if (file.provisional)
-        settle(content, partition, undo_key(ino, 0), undo_key(ino, file.version + 1), true);
+        file.stranded = settle(content, partition, undo_key(ino, 0),
+                               undo_key(ino, file.version + 1), true) == -ENODATA;
     return op_answer(content->server, call, confirm_settled, &file);
 }
 

@@ -243,8 +243,8 @@ static int hold(struct op *op, const struct sharing *sharing, const Pb__Inode *i
         slice = slice_new(op, extent.slice);
         slice->ticket = sharing->ticket;
         slice->copies->wanted = sharing->copies;
-    } else if (error) {
-        return error;
+    } else if (error) { /* A survey takes back a new slice whose server has restarted. */
+        return error == -ENOENT && extent.slice == sharing->spill.id ? -EAGAIN : error;
     }
     if (extent.slice == sharing->spill.id) {
         slice->copies->wanted = inode->copies;

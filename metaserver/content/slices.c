@@ -134,6 +134,7 @@ static void set_member(struct op *op, uint64_t **ids, size_t *count, uint64_t id
 void slice_set_holding(struct op *op, Pb__Slice *slice, uint64_t server, enum holding holding)
 {
     Pb__Copies *copies = slice->copies;
+    slice->widened |= slice_holding(slice, server) == HOLDS_NOTHING;
     set_member(op, &copies->whole, &copies->n_whole, server, holding == HOLDS_WHOLE);
     set_member(op, &copies->partial, &copies->n_partial, server, holding == HOLDS_PART);
     g_assert(copies->n_whole + copies->n_partial <= HOLDERS_MAX);
@@ -149,14 +150,26 @@ size_t slice_holders(const Pb__Slice *slice, uint64_t out[HOLDERS_MAX])
     return count;
 }
 
+/* Leaves out the servers that have left the cluster, for which a reader would wait in vain. */
+static size_t present_holders(struct op *op, const Pb__Slice *slice, uint64_t out[HOLDERS_MAX],
+                              uint32_t *whole)
+{
+    size_t kept = 0;
+    for (size_t i = 0, count = slice_holders(slice, out); i < count; i++)
+        if (map_chunkserver(router_map(op->server->router), out[i])) {
+            out[kept++] = out[i];
+            *whole += i < slice->copies->n_whole;
+        }
+    return kept;
+}
+
 Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_right right)
 {
     Pb__SliceGrant *grant = op_alloc(op, sizeof *grant);
     pb__slice_grant__init(grant);
     grant->id = slice->id;
     grant->servers = op_alloc(op, HOLDERS_MAX * sizeof *grant->servers);
-    grant->n_servers = slice_holders(slice, grant->servers);
-    grant->whole = slice->copies->n_whole;
+    grant->n_servers = present_holders(op, slice, grant->servers, &grant->whole);
     struct token token = token_make(op->server->config, slice->id, right, op->time_ns);
     grant->token = field_of_span(op_copy(op, token_span(&token)));
     return grant;
@@ -165,7 +178,7 @@ Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_ri
 struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum token_right right)
 {
     uint64_t servers[HOLDERS_MAX];
-    size_t count = slice_holders(slice, servers);
+    size_t count = present_holders(op, slice, servers, &(uint32_t){0});
     struct slice_ref ref = {slice->id,
                             token_make(op->server->config, slice->id, right, op->time_ns),
                             MIN(count, COPIES_MAX)};

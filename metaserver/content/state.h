@@ -32,8 +32,8 @@ struct content {
     bool several_racks;       /* have such servers that take copies */
 
     /* A survey asks only the chunkservers that have changed since the partition's last one. */
-    uint64_t changes;     /* counts the maps that changed some chunkserver */
-    GHashTable *changed;  /* that count, as of each chunkserver's last change */
+    uint64_t changes;     /* the version of the last map that changed some chunkserver */
+    GHashTable *changed;  /* the same, as of each chunkserver's last change */
     GHashTable *surveyed; /* and as of each partition's last whole survey in this term */
 };
 
@@ -48,6 +48,12 @@ Pb__ChunkOrder order_now(struct op *op);
 
 /* This server's term as the partition's primary, or 0. */
 uint64_t content_term(struct content *content, uint32_t partition);
+
+/* May the chunkserver have lost copies, or changed otherwise, since the map of that version? */
+static inline bool changed_since(const struct content *content, uint64_t server, uint64_t version)
+{
+    return GPOINTER_TO_SIZE(g_hash_table_lookup(content->changed, &server)) > version;
+}
 
 /* Does a file, a snapshot or another partition point into it? */
 static inline bool slice_is_used(const Pb__Slice *slice)

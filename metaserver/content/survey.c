@@ -4,6 +4,7 @@
 #include "metaserver/content/compact.h"
 #include "metaserver/content/garbage.h"
 #include "metaserver/content/repair.h"
+#include "metaserver/content/settle.h"
 #include "metaserver/content/slices.h"
 
 #define PAGE_SLICES 512
@@ -24,13 +25,28 @@ struct page {
 
 static bool is_asked(const struct content *content, const struct page *page, uint64_t server)
 {
-    return page->asks_all ||
-           GPOINTER_TO_SIZE(g_hash_table_lookup(content->changed, &server)) > page->since;
+    return page->asks_all || changed_since(content, server, page->since);
+}
+
+/* What its writer has sent, and not yet committed, may be gone from a server that has restarted. */
+static bool is_in_doubt(struct op *op, const Pb__Slice *slice)
+{
+    for (size_t i = 0; slice->writer && i < slice->copies->n_whole; i++) {
+        uint64_t id = slice->copies->whole[i];
+        const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), id);
+        if (server && server->up && changed_since(op->server->content, id, slice->map_version))
+            return true;
+    }
+    return false;
 }
 
 static void list_slice(struct op *op, Pb__Slice *slice, void *context)
 {
     struct page *page = context;
+    if (is_in_doubt(op, slice)) {
+        slice_seal(op, slice);
+        slice_save(op, slice);
+    }
     /* These only fill queues, so that it does no harm if the op is run again. */
     repair_consider(op->server->content->repair, slice);
     compact_consider_slice(op, slice);
@@ -92,6 +108,7 @@ bool survey_visit(void *context, uint32_t partition)
     page.asks_all = !g_hash_table_lookup_extended(content->surveyed, key, NULL, &since);
     page.since = GPOINTER_TO_SIZE(since);
     uint64_t changes = content->changes, term = content_term(content, partition);
+    settle_visit(content, partition); /* A commit that a power cut took is no lost slice. */
     do {
         page.from = page.next;
         int error = op_run(content->server, partition, list_page, &page);
@@ -127,13 +144,15 @@ static int take_unlisted(struct op *op, uint64_t server, uint64_t id, Pb__Slice 
     return 0;
 }
 
-static int take_state(struct op *op, const Pb__ChunkReport *report, const Pb__ChunkState *state)
+static int take_state(struct op *op, const Pb__ChunkReport *report, const Pb__ChunkState *state,
+                      bool *listed)
 {
     Pb__Slice *slice = NULL;
     int error = slice_load(op, state->slice, &slice);
     if (error && error != -ENOENT)
         return error;
     enum holding holding = slice ? slice_holding(slice, report->server) : HOLDS_NOTHING;
+    *listed |= holding != HOLDS_NOTHING;
     if (holding == HOLDS_NOTHING)
         return state->present ? take_unlisted(op, report->server, state->slice, slice) : 0;
 
@@ -154,10 +173,14 @@ static int handle_report(struct op *op, const void *body)
     if (!map_chunkserver(router_map(op->server->router), report->server))
         return -EAGAIN;
     int error = 0;
+    bool listed = false;
     for (size_t i = 0; i < report->n_states && !error; i++)
         error = id_partition(report->states[i]->slice) == op->partition
-                    ? take_state(op, report, report->states[i])
+                    ? take_state(op, report, report->states[i], &listed)
                     : -EINVAL;
+    Pb__ChunkReportReply reply = PB__CHUNK_REPORT_REPLY__INIT;
+    reply.unused = !listed;
+    op_reply(op, &reply);
     return error;
 }
 

@@ -5,7 +5,7 @@
 #include "metaserver/sessions/sessions.h"
 
 /* A client keeps a slice for half a minute at most. But it may never have heard of it, or a power
- * cut may have undone its seal; and an open slice is not repaired. */
+ * cut may have undone its seal. */
 #define WRITING_SECONDS_MAX 90
 #define SPREAD_FROM_COUNT 16 /* asking for so many shows a large directory */
 #define PAGE_SLICES 512
@@ -29,6 +29,7 @@ int writers_new_slice(struct op *op, const struct placement *placement, uint64_t
     if (error)
         return error;
     slice->writer = writer;
+    slice->map_version = router_map(op->server->router)->pb->version;
     slice->allocated_sec = seconds_now(op);
     slice_save(op, slice);
 

@@ -153,7 +153,7 @@ def test_rot_is_never_read_and_is_mended(cluster):
     check(mount, {"read": 2 * MIB})
 
     def damaged():
-        passes = json.loads(cluster.rfs("scrub", "--json").stdout)["chunkservers"]
+        passes = json.loads(cluster.rfs("scrub", "--json", check=False).stdout)["chunkservers"]
         return sum(server["damaged_slices"] for server in passes)
 
     rot(cluster["chunk-1"], "unread", 2 * MIB, 100)

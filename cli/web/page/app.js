@@ -2,6 +2,8 @@
 "use strict";
 
 const POLL_MS = 1000;
+const PATIENCE_MS = 15000; // for an answer; one look at a cluster in trouble can take several seconds
+const FRESH_MS = 5000; // for which a verdict stands
 const HISTORY_MS = 120000;
 const LABELLED_CHUNKSERVERS_MAX = 18;
 const COLOURS = ["#2f6fd0", "#d9730d", "#14907a", "#8a55c9", "#c9457f", "#6b8a1e", "#1689b0", "#9a6b45"];
@@ -45,7 +47,8 @@ function size(bytes) {
 }
 
 async function get(address) {
-  const response = await fetch(address, {headers: token ? {Authorization: `Bearer ${token}`} : {}});
+  const headers = token ? {Authorization: `Bearer ${token}`} : {};
+  const response = await fetch(address, {headers, signal: AbortSignal.timeout(PATIENCE_MS)});
   if (!response.ok) throw new Error(await response.text());
   return response.json();
 }
@@ -169,7 +172,7 @@ function workGauge(id, title, left, wordsIfLeft, wordsIfDone) {
   return left ? gauge(id, title, wordsIfLeft, 1 - left / most, "warn") : gauge(id, title, wordsIfDone, 1, "good");
 }
 
-function showGauges({space, slices, partitions, chunkservers}) {
+function showGauges({space, slices, partitions, metaservers, chunkservers, leader}) {
   const gauges = [];
   if (space?.total_bytes) {
     const used = 1 - space.free_bytes / space.total_bytes;
@@ -179,13 +182,16 @@ function showGauges({space, slices, partitions, chunkservers}) {
   if (slices) {
     const left = slices.short + slices.draining;
     const lost = slices.lost ? `, ${count(slices.lost)} with no copy` : "";
-    const away = chunkservers.filter((server) => server.state === "down").length;
+    const away = chunkservers.filter((server) => ["down", "silent"].includes(server.state)).length;
     const wait = away ? `waiting for ${plural(away, "chunkserver")} to return` : !slices.counted && "counting the copies";
-    gauges.push(wait && !left
+    gauges.push(wait && (away || !left) && !slices.lost
       ? gauge("repair", "Repair of file data", wait, 0, "warn")
       : workGauge("repair", "Repair of file data", left, `${plural(left, "slice")} to go${lost}`, "nothing to repair"));
     const behind = Math.max(partitions.short, partitions.moving);
-    gauges.push(workGauge("moves", "Repair of metadata", behind, `${plural(behind, "partition")} to go`, "every partition is in place"));
+    const known = leader && metaservers.every((server) => server.state !== "silent");
+    gauges.push(known
+      ? workGauge("moves", "Repair of metadata", behind, `${plural(behind, "partition")} to go`, "every partition is in place")
+      : gauge("moves", "Repair of metadata", "not known, while metaservers do not answer", 0, "bad"));
   }
   byId("gauges").replaceChildren(...gauges);
 }
@@ -195,7 +201,13 @@ function showVerdict(words, mood) {
   byId("verdict").className = `pill ${mood}`;
 }
 
+let lastNews = null;
+let staleTimer = 0;
+
 function showStatus(status) {
+  lastNews = new Date().toLocaleTimeString("sv");
+  clearTimeout(staleTimer);
+  staleTimer = setTimeout(showSilence, FRESH_MS, new Error("it is slow to answer"));
   status.metaservers.forEach((server, i) => colours.set(server.name, COLOURS[i % COLOURS.length]));
   status.chunkservers.forEach((server) => colours.set(server.name, colourOf(server.cell)));
   document.body.classList.remove("stale");
@@ -204,8 +216,8 @@ function showStatus(status) {
 
   const up = (servers, kind) => `${servers.filter(isThere).length} of ${plural(servers.length, kind)} up`;
   byId("cluster").textContent = status.cluster_id
-    ? `cluster ${status.cluster_id} · ${up(status.metaservers, "metaserver")} · ${up(status.chunkservers, "chunkserver")}`
-    : "";
+    ? `cluster ${status.cluster_id} · ${up(status.metaservers, "metaserver")} · ${up(status.chunkservers, "chunkserver")} · as of ${lastNews}`
+    : `as of ${lastNews}`;
   byId("findings").replaceChildren(
     ...status.problems.map((line) => make("li", {class: "problem"}, sentence(line))),
     ...status.notes.map((line) => make("li", {}, sentence(line))));
@@ -215,8 +227,9 @@ function showStatus(status) {
 }
 
 function showSilence(error) {
+  clearTimeout(staleTimer);
   document.body.classList.add("stale");
-  showVerdict(`No news from rfs web: ${error.message}`, "bad");
+  showVerdict(`No news from rfs web${lastNews ? ` since ${lastNews}` : ""}: ${error.message}`, "bad");
 }
 
 // ---- Throughput ----
@@ -229,6 +242,7 @@ const PLOTS = [
 ];
 const BOX = {left: 70, right: 600, top: 8, bottom: 114};
 let reports = [];
+let outages = 0; // no line is drawn across one
 
 function roundUp(value, base) {
   const power = base ** Math.floor(Math.log(value) / Math.log(base));
@@ -246,13 +260,14 @@ function drawPlot(plot) {
     draw("line", {class: "grid", x1: BOX.left, x2: BOX.right, y1: y(value), y2: y(value)}),
     draw("text", {class: "dim", x: BOX.left - 6, y: y(value)}, value ? plot.format(value) : "0"),
   ]);
-  const lines = keys.flatMap((key, i) => {
-    const points = reports.map((report) => `${x(report)},${y(report[key])}`).join(" ");
+  const runs = [...new Set(reports.map((report) => report.run))].map((run) => reports.filter((report) => report.run === run));
+  const lines = keys.flatMap((key, i) => runs.flatMap((run) => {
+    const points = run.map((report) => `${x(report)},${y(report[key])}`).join(" ");
     return [
-      draw("polygon", {points: `${x(reports[0])},${y(0)} ${points} ${BOX.right},${y(0)}`, fill: COLOURS[i]}),
+      draw("polygon", {points: `${x(run[0])},${y(0)} ${points} ${x(run.at(-1))},${y(0)}`, fill: COLOURS[i]}),
       draw("polyline", {points, stroke: COLOURS[i]}),
     ];
-  });
+  }));
   const legend = keys.map((key, i) => make("span", {}, swatch(COLOURS[i]), `${plot.series[key]} ${plot.format(latest[key])}`));
   return make("div", {class: "plot"}, make("div", {class: "legend"}, make("span", {}, plot.title), legend),
     draw("svg", {viewBox: "0 0 602 122", role: "img", "aria-label": plot.title}, grid, lines));
@@ -264,9 +279,12 @@ function showBusiest(id, title, rates, nameOf) {
 }
 
 function showActivity(report) {
+  const silent = report.servers.filter((server) => !server.answering).length;
+  if (silent === report.servers.length) return showNoActivity(new Error("No server answers."));
   const at = performance.now();
-  reports = [...reports.filter((old) => at - old.at < HISTORY_MS), {...report, at}];
-  byId("plots").replaceChildren(...PLOTS.map(drawPlot));
+  reports = [...reports.filter((old) => at - old.at < HISTORY_MS), {...report, at, run: outages}];
+  byId("plots").replaceChildren(...PLOTS.map(drawPlot),
+    silent ? make("p", {class: "dim"}, `Without the figures of ${plural(silent, "server")}.`) : "");
   showBusiest("busy-methods", "Call", report.methods, (rate) => rate.method);
   showBusiest("busy-directories", "Directory", report.directories, (rate) => isolated(rate.path));
   showBusiest("busy-clients", "Client", report.clients, (rate) => [
@@ -274,6 +292,7 @@ function showActivity(report) {
 }
 
 function showNoActivity(error) {
+  outages++;
   byId("plots").replaceChildren(make("p", {class: "dim"}, error.message));
   for (const id of ["busy-methods", "busy-directories", "busy-clients"]) byId(id).replaceChildren();
 }

@@ -14,8 +14,10 @@ struct share {
 
 /* Slices of file data, over all the partitions. */
 struct data_totals {
-    uint64_t short_slices, lost_slices, draining_slices;
-    bool complete; /* every primary has counted, by the present map */
+    uint64_t short_slices;
+    uint64_t lost_slices, away_slices, cramped_slices; /* among those; see DataHealth */
+    uint64_t draining_slices, stuck_slices;
+    bool complete; /* every primary has counted what the chunkservers now hold */
 };
 
 struct health {
@@ -30,14 +32,16 @@ struct health {
     /* Sentences. The cluster is whole if there are no problems. */
     GPtrArray *problems, *notes;
     unsigned passing; /* those of the problems that any planned handover shows for a moment */
+    unsigned lasting; /* those that stay until a person acts, while the cluster serves */
 };
 
 /* Asks every server, and again while all that is wrong may be a handover. Returns 0 or a wait's
  * error. Clear the health whatever the result. */
 int health_check(const struct admin *admin, struct health *health);
 
-/* The same, until the cluster is whole or the deadline has passed. `waiting` may be NULL. */
-typedef void health_waiting(void *context, const char *problem);
+/* The same, until the cluster is whole or the deadline has passed. `waiting`, unless NULL, sees
+ * each look that is not good enough, and says whether to go on. */
+typedef bool health_waiting(void *context, const struct health *health);
 int health_await(const struct admin *admin, uint64_t deadline_ns, health_waiting *waiting,
                  void *context, struct health *health);
 
@@ -64,5 +68,5 @@ bool chunkserver_is_up(const struct health *health, const Pb__Chunkserver *serve
 
 /* "up", "down", "out", ... */
 const char *metaserver_state(const struct health *health, const Pb__Metaserver *server);
-const char *chunkserver_state(const Pb__Chunkserver *server);
+const char *chunkserver_state(const struct health *health, const Pb__Chunkserver *server);
 const char *chunkserver_mode(Pb__ChunkserverMode mode);

@@ -1,1 +1,1 @@
-client_sources += files('admin.c', 'health.c', 'survey.c')
+client_sources += files('admin.c', 'health.c', 'health_data.c', 'health_meta.c', 'survey.c')

@@ -7,6 +7,7 @@ struct question {
 
 struct probe {
     GArray *questions; /* sorted and without repeats, once it has run */
+    bool inspect;
 };
 
 /* Some questions for one server. */
@@ -14,12 +15,12 @@ struct errand {
     struct slice_client *client;
     struct question *questions;
     size_t count;
-    bool sync;
+    bool sync, inspect;
 };
 
 struct probe *probe_create(void)
 {
-    struct probe *probe = g_new(struct probe, 1);
+    struct probe *probe = g_new0(struct probe, 1);
     probe->questions = g_array_new(FALSE, FALSE, sizeof(struct question));
     return probe;
 }
@@ -39,6 +40,11 @@ void probe_ask(struct probe *probe, uint64_t server, uint64_t slice)
 {
     struct question question = {server, slice};
     g_array_append_val(probe->questions, question);
+}
+
+void probe_inspect(struct probe *probe)
+{
+    probe->inspect = true;
 }
 
 static gint compare(gconstpointer first, gconstpointer second)
@@ -71,6 +77,7 @@ static void run_errand(void *argument)
     body.slices = slices;
     body.n_slices = errand->count;
     body.sync = errand->sync;
+    body.inspect = errand->inspect;
 
     struct rpc_request request = {.method = &method_chunk_state, .body = &body};
     g_auto(rpc_reply) reply = {0};
@@ -84,6 +91,7 @@ static void run_errand(void *argument)
             .damaged = state->damaged,
             .length = state->present ? state->length : 0,
             .durable = state->present ? state->durable : 0,
+            .disks = answer->disks,
         };
     }
 }
@@ -103,7 +111,7 @@ void probe_run(struct probe *probe, struct env *env, struct slice_client *client
         if (!server || !server->up)
             continue;
         struct errand *errand = g_new(struct errand, 1);
-        *errand = (struct errand){client, questions + first, count, sync};
+        *errand = (struct errand){client, questions + first, count, sync, probe->inspect};
         fiber_group_spawn(env, &errands, run_errand, errand);
     }
     fiber_group_join(env, &errands);

@@ -13,6 +13,9 @@ void probe_clear(struct probe *probe);
 
 void probe_ask(struct probe *probe, uint64_t server, uint64_t slice);
 
+/* Has the servers first see that their disks and files are still there. That takes longer. */
+void probe_inspect(struct probe *probe);
+
 /* Sends the questions to those servers that `map` shows up, and waits. With `sync` they first put
  * the slices on disk. */
 void probe_run(struct probe *probe, struct env *env, struct slice_client *client,
@@ -21,6 +24,7 @@ void probe_run(struct probe *probe, struct env *env, struct slice_client *client
 struct copy_state {
     bool answered, damaged;
     uint64_t length, durable; /* 0 for a slice that is not there */
+    uint64_t disks;           /* disks_digest() of those that were looked at, or 0 */
 };
 
 /* One that was not asked for is not answered. */

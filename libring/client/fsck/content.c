@@ -294,11 +294,7 @@ static void judge_slice(gpointer key, gpointer value, gpointer context)
 
 static uint32_t copies_wanted(const struct content_check *check, const Pb__Slice *record)
 {
-    const Pb__Map *map = router_map(check->pass->router)->pb;
-    uint32_t present = 0, wanted = record->copies->wanted;
-    for (size_t i = 0; i < map->n_chunkservers; i++)
-        present += !map->chunkservers[i]->out;
-    return MIN(present, wanted ? wanted : router_config(check->pass->router)->copies);
+    return record->copies->wanted ?: router_config(check->pass->router)->copies;
 }
 
 static size_t holder_count(const Pb__Slice *record)
@@ -353,12 +349,16 @@ static void judge_copies(struct content_check *check, Pb__Slice *const *records,
     }
 }
 
-static void list_settled(gpointer key, gpointer value, gpointer records)
+/* One that is not yet settled may lack copies for a moment, but some should be on record. */
+static bool is_worth_probing(const struct content_check *check, const struct slice *slice)
 {
-    const struct slice *slice = value;
     const Pb__Slice *record = slice->record;
-    if (record && !record->ticket && (record->n_owners || record->n_loans) && !slice->provisional)
-        g_ptr_array_add(records, slice->record);
+    if (!record || record->ticket || (!record->n_owners && !record->n_loans))
+        return false;
+    for (size_t i = 0; slice->provisional && i < record->copies->n_whole; i++)
+        if (map_chunkserver(router_map(check->pass->router), record->copies->whole[i]))
+            return false;
+    return true;
 }
 
 void content_check_end_partition(struct content_check *check)
@@ -368,7 +368,11 @@ void content_check_end_partition(struct content_check *check)
     g_hash_table_foreach(check->slices, judge_slice, check);
 
     g_autoptr(GPtrArray) records = g_ptr_array_new();
-    g_hash_table_foreach(check->slices, list_settled, records);
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, check->slices);
+    for (struct slice *slice; g_hash_table_iter_next(&iterator, NULL, (void **)&slice);)
+        if (is_worth_probing(check, slice))
+            g_ptr_array_add(records, slice->record);
     for (guint done = 0; done < records->len; done += PROBE_SLICES)
         judge_copies(check, (Pb__Slice **)records->pdata + done,
                      MIN(records->len - done, PROBE_SLICES));
