@@ -3,6 +3,9 @@
 #include "fuse/caller.h"
 #include "fuse/channel.h"
 #include "fuse/kernel_cache.h"
+#include "fuse/latch.h"
+#include "fuse/mappings.h"
+#include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
 #include "fuse/views.h"
@@ -22,6 +25,9 @@ void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
     struct mount *mount = mount_of(request);
     struct client_attr attr;
     int result = client_getattr(mount->client, ino, &attr);
+    if (result == 0 && !mount->is_view &&
+        moves_await(mount->moves, fuse_req_ctx(request)->pid, &attr))
+        result = client_getattr(mount->client, ino, &attr);
     if (result == -ESTALE && kernel_cache_last_of_special(mount->cache, ino, &attr.stat)) {
         attr.stat.st_nlink = 0;
         attr.valid_until_ns = 0;
@@ -75,6 +81,8 @@ void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fie
         result = also_clear_setid(request, ino, fields == 0, &change);
     if (result == 0)
         result = client_setattr(mount->client, ino, &change, &attr);
+    if (change.set_size && !mount->is_view)
+        mappings_forget_pages(mount->mappings, ino);
     if (fields == 0 || (change.mode & (S_ISUID | S_ISGID)))
         mount->privilege_changes++;
     reply_attr(request, result, &attr, false);
@@ -93,6 +101,8 @@ void on_readlink(fuse_req_t request, fuse_ino_t ino)
 
 void on_statfs(fuse_req_t request, fuse_ino_t ino)
 {
+    if (latch_takes(mount_of(request)->latch, request))
+        return;
     struct statvfs space;
     int result = trees_statfs(mount_of(request)->client, ino, &space);
     if (result < 0)

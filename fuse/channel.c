@@ -6,19 +6,24 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "fuse/kernel_cache.h"
+#include "fuse/latch.h"
+#include "fuse/moves.h"
 #include "fuse/operations.h"
+#include "fuse/process.h"
 #include "fuse/squash.h"
+#include "fuse/synchrony.h"
 #include "fuse/views.h"
 
 #define BUFFER_BYTES (REQUEST_BYTES_MAX + 4 * KIB)
 #define COPY_BYTES_MAX (32 * KIB) /* a larger request takes the buffer that it was read into */
 #define READS_PER_TURN 32
 
-/* Programs do not expect EINTR from a file, and get signals all the time. So one ends only a call
- * that has lasted longer than a failover, or that waits for a lock. */
-#define PATIENCE_NS SECONDS(3)
+#define PATIENCE_NS SECONDS(3) /* longer than a failover */
+#define LOOK_GAP_NS MILLISECONDS(100)
 
-/* FUSE_DIRECT_IO_ALLOW_MMAP, of Linux 6.6, within the second word of flags. */
+/* Of Linux 6.5 and 6.6, within the second word of flags. */
+#define FLAGS2_HAS_EXPIRE_ONLY (1U << 3)
 #define FLAGS2_DIRECT_IO_ALLOW_MMAP (1U << 4)
 
 struct request {
@@ -36,6 +41,7 @@ struct channel {
     struct env *env;
     struct fuse_session *session;
     int fd;
+    struct mount *mount;
     uint64_t root;
     struct views *views;
     bool squashing; /* its key squashes root */
@@ -52,8 +58,11 @@ struct channel {
 /* ---- What libfuse 3.14 cannot say ---- */
 
 /* With KILLPRIV_V2 the kernel stops asking for security.capability before every write. */
-static void extend_init(const struct fuse_init_in *offer, struct fuse_init_out *answer)
+static void extend_init(struct mount *mount, const struct fuse_init_in *offer,
+                        struct fuse_init_out *answer)
 {
+    if ((offer->flags & FUSE_INIT_EXT) && (offer->flags2 & FLAGS2_HAS_EXPIRE_ONLY))
+        kernel_cache_allow_expiry(mount->cache);
     answer->flags |= offer->flags & FUSE_HANDLE_KILLPRIV_V2;
     if (offer->flags & answer->flags & FUSE_INIT_EXT)
         answer->flags2 |= offer->flags2 & FLAGS2_DIRECT_IO_ALLOW_MMAP;
@@ -63,7 +72,7 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context
 {
     const struct channel *channel = ((struct mount *)context)->channel;
     if (!channel->started && count == 2 && parts[1].iov_len >= sizeof(struct fuse_init_out))
-        extend_init((const void *)(channel->current + 1), parts[1].iov_base);
+        extend_init(context, (const void *)(channel->current + 1), parts[1].iov_base);
     return writev(fd, parts, count);
 }
 
@@ -96,16 +105,84 @@ static void refuse(struct channel *channel, const struct fuse_in_header *header,
     G_GNUC_UNUSED ssize_t written = write(channel->fd, &reply, sizeof reply);
 }
 
-/* The kernel sends this only after we have read its target; one that is unknown is answered. */
-static void pass_on_interrupt(struct channel *channel, const struct fuse_interrupt_in *interrupt)
+/* Interrupts the request, unless it ends before `gives_up` says so. */
+static void watch(struct channel *channel, uint64_t unique,
+                  bool (*gives_up)(const struct request *request))
 {
-    struct request *target = g_hash_table_lookup(channel->under_way, &interrupt->unique);
-    if (target && target->patient_until_ns > env_now(channel->env)) {
-        waitq_wait(channel->env, &target->done, target->patient_until_ns);
-        target = g_hash_table_lookup(channel->under_way, &interrupt->unique);
+    struct request *target = g_hash_table_lookup(channel->under_way, &unique);
+    while (target && target->header->opcode != FUSE_SETLKW) {
+        uint64_t next_look_ns = env_after(channel->env, LOOK_GAP_NS);
+        if (waitq_wait(channel->env, &target->done, next_look_ns) != -ETIMEDOUT)
+            return;
+        target = g_hash_table_lookup(channel->under_way, &unique);
+        if (target && gives_up(target))
+            break;
     }
     if (target)
         fiber_interrupt(target->fiber);
+}
+
+static bool has_outlasted_failover(const struct request *request)
+{
+    return env_now(request->channel->env) >= request->patient_until_ns;
+}
+
+/*
+ * Programs do not expect EINTR from a file, and the kernel would not heed SA_RESTART for it. So a
+ * signal ends a wait for a lock, which the kernel does restart, and any other call only if it is
+ * fatal. The kernel reports a call's first signal alone, so we keep looking.
+ */
+static bool caller_is_dying(const struct request *request)
+{
+    pid_t thread = (pid_t)request->header->pid;
+    return process_may_be_dying(thread) && (thread || has_outlasted_failover(request));
+}
+
+/* umount(8) looks at the root first, and goes on if that fails. */
+static bool holds_up_unmount(const struct request *request)
+{
+    return (has_outlasted_failover(request) ||
+            !client_is_served(request->channel->mount->client)) &&
+           process_is_unmounter((pid_t)request->header->pid);
+}
+
+static void watch_look_at_root(void *argument)
+{
+    g_autofree struct request *copy = argument;
+    watch(copy->channel, copy->unique, holds_up_unmount);
+}
+
+static bool looks_at_root(const struct fuse_in_header *header)
+{
+    return header->nodeid == FUSE_ROOT_ID &&
+           (header->opcode == FUSE_GETATTR || header->opcode == FUSE_STATFS);
+}
+
+static bool may_change(const struct fuse_in_header *header)
+{
+    switch (header->opcode) {
+    case FUSE_OPEN:
+        return ((const struct fuse_open_in *)(header + 1))->flags & O_TRUNC;
+    case FUSE_CREATE:
+    case FUSE_MKNOD:
+    case FUSE_MKDIR:
+    case FUSE_SYMLINK:
+    case FUSE_LINK:
+    case FUSE_UNLINK:
+    case FUSE_RMDIR:
+    case FUSE_RENAME:
+    case FUSE_RENAME2:
+    case FUSE_SETATTR:
+    case FUSE_SETXATTR:
+    case FUSE_REMOVEXATTR:
+    case FUSE_WRITE:
+    case FUSE_FALLOCATE:
+    case FUSE_COPY_FILE_RANGE:
+    case FUSE_IOCTL:
+        return true;
+    default:
+        return false;
+    }
 }
 
 /* Only a rename names a directory outside its header. */
@@ -122,6 +199,14 @@ static void name_the_root(const struct channel *channel, struct fuse_in_header *
 static void dispatch(struct channel *channel, struct request *request)
 {
     struct fuse_in_header *header = request->header;
+    moves_before_request(channel->mount->moves, header);
+    if (looks_at_root(header))
+        fiber_spawn(channel->env, watch_look_at_root, g_memdup2(request, sizeof *request));
+    if (may_change(header)) {
+        latch_shut(channel->mount->latch);
+        if (header->opcode != FUSE_WRITE) /* which brings its own flags */
+            synchrony_follow_options(channel->mount->synchrony, false);
+    }
     name_the_root(channel, header);
     struct mount *mount;
     int result = views_enter(channel->views, header, &mount);
@@ -135,6 +220,7 @@ static void dispatch(struct channel *channel, struct request *request)
                                  &(struct fuse_buf){.mem = header, .size = request->size});
     }
     views_leave(channel->views);
+    moves_after_request(channel->mount->moves, header);
 }
 
 static void serve(void *argument)
@@ -142,8 +228,10 @@ static void serve(void *argument)
     struct request *request = argument;
     struct channel *channel = request->channel;
 
+    /* The kernel sends an interrupt only after we have read its target. */
     if (request->header->opcode == FUSE_INTERRUPT)
-        pass_on_interrupt(channel, (const void *)(request->header + 1));
+        watch(channel, ((const struct fuse_interrupt_in *)(request->header + 1))->unique,
+              caller_is_dying);
     else
         dispatch(channel, request);
     channel->started = true;
@@ -169,8 +257,7 @@ static void start_request(struct channel *channel, size_t size)
         channel->buffer = g_steal_pointer(&channel->spare_buffer);
     }
     request->unique = request->header->unique;
-    if (request->header->opcode != FUSE_SETLKW)
-        request->patient_until_ns = env_after(channel->env, PATIENCE_NS);
+    request->patient_until_ns = env_after(channel->env, PATIENCE_NS);
     request->fiber = fiber_spawn(channel->env, serve, request);
     g_hash_table_add(channel->under_way, request);
 }
@@ -208,14 +295,15 @@ static void read_requests(void *context)
 
 /* ---- Life cycle ---- */
 
-struct channel *channel_create(struct host *host, struct fuse_session *session,
-                               const struct mount *mount, host_callback *ended, void *context)
+struct channel *channel_create(struct host *host, struct fuse_session *session, struct mount *mount,
+                               host_callback *ended, void *context)
 {
     struct channel *channel = g_new0(struct channel, 1);
     channel->host = host;
     channel->env = host_env(host);
     channel->session = session;
     channel->fd = fuse_session_fd(session);
+    channel->mount = mount;
     channel->root = mount->root;
     channel->views = mount->views;
     channel->ended = ended;

@@ -1,6 +1,6 @@
 /*
  * channel.h: reads the kernel's requests on the loop's thread, and gives each a fiber, in which
- * libfuse decodes it and calls its handler. Passes signals on as interrupts of those fibers.
+ * libfuse decodes it and calls its handler. Passes fatal signals on as interrupts of those fibers.
  */
 #pragma once
 #include "fuse/mount.h"
@@ -8,8 +8,8 @@
 
 /* Starts to serve a mounted session. `ended` is called, once, when the
  * kernel has let go of it. */
-struct channel *channel_create(struct host *host, struct fuse_session *session,
-                               const struct mount *mount, host_callback *ended, void *context);
+struct channel *channel_create(struct host *host, struct fuse_session *session, struct mount *mount,
+                               host_callback *ended, void *context);
 void channel_destroy(struct channel *channel); /* after env_stop() */
 
 /* Has squash.h look at each of root's requests first. */

@@ -2,6 +2,7 @@
 #include "fuse/channel.h"
 #include "fuse/control.h"
 #include "fuse/locks.h"
+#include "fuse/mappings.h"
 #include "fuse/operations.h"
 #include "fuse/privileges.h"
 #include "fuse/views.h"
@@ -23,8 +24,12 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
     handle->file = file;
     handle->ino = ino;
     handle->writable = !read_only;
+    handle->synchronous = flags & O_DSYNC;
     handle->in_view = mount->is_view;
     handle->direct = (flags & O_APPEND) && !read_only; /* the kernel's size may be old */
+    handle->mappable = (flags & O_ACCMODE) == O_RDWR && !mount->is_view;
+    if (handle->mappable)
+        mappings_open(mount->mappings, ino);
     g_hash_table_add(mount->handles, handle);
 
     info->fh = (uintptr_t)handle;
@@ -39,6 +44,8 @@ static void close_handle(struct mount *mount, struct handle *handle)
     controls_release(mount, handle);
     locks_on_release(mount, handle);
     client_close(handle->file);
+    if (handle->mappable)
+        mappings_close(mount->mappings, handle->ino);
     g_hash_table_remove(mount->handles, handle);
 }
 
@@ -118,6 +125,8 @@ void on_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
     g_autoptr(GBytes) data = NULL;
     int result = client_read(handle_of(info)->file, (uint64_t)offset, size, &data);
     struct span bytes = span_of_bytes(data);
+    if (result >= 0 && !handle_of(info)->in_view && !info->lock_owner) /* as direct reads have */
+        mappings_note_read(mount_of(request)->mappings, ino, (uint64_t)offset, size, bytes);
     if (result < 0)
         reply_result(request, result);
     else
@@ -128,16 +137,29 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
               struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
+    struct mount *mount = mount_of(request);
     bool mapped = info->writepage, appends = !mapped && (info->flags & O_APPEND);
-    bool clear_setid = channel_asks_to_clear_setid(mount_of(request)->channel);
+    bool clear_setid = channel_asks_to_clear_setid(mount->channel);
 
     int result = mapped ? 0 : privileges_before_write(request, handle, clear_setid);
-    if (result == 0)
-        result = client_write(handle->file, appends ? CLIENT_APPEND : (uint64_t)offset,
-                              span_of(data, size));
-    /* A mapping can outlive its descriptor, and then only munmap() waits for these bytes. */
-    if (result >= 0 && mapped && handle->flushed)
+    struct span bytes = span_of(data, size);
+    if (result == 0 && mapped) {
+        result = mappings_write_back(mount->mappings, handle, (uint64_t)offset, bytes);
+    } else if (result == 0) {
+        result = client_write(handle->file, appends ? CLIENT_APPEND : (uint64_t)offset, bytes);
+        if (result >= 0 && !handle->in_view)
+            mappings_note_write(mount->mappings, ino, (uint64_t)offset, bytes);
+    }
+    /* A mapping can outlive its descriptor, and then only munmap() waits for these bytes. Under
+     * locks, the next call for one commits them all together. */
+    if (result >= 0 && mapped && handle->flushed &&
+        !(mappings_follow_locks(mount->mappings, ino) && locks_in_use(mount->locks, ino)))
         result = client_flush(handle->file);
+    /* RWF_DSYNC, RWF_SYNC and a `sync` mount show in a write's flags. The kernel follows up with an
+     * fsync only if the write went through its cache. */
+    if (result >= 0 && (info->flags & O_DSYNC) && !handle->synchronous &&
+        (handle->direct || (info->flags & O_DIRECT)))
+        result = client_fsync(handle->file);
     if (result < 0)
         reply_result(request, result);
     else
@@ -151,6 +173,10 @@ void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, of
     int result = privileges_before_edit(request, handle);
     if (result == 0)
         result = client_fallocate(handle->file, mode, (uint64_t)offset, (uint64_t)size);
+    if (mode & ~FALLOC_FL_KEEP_SIZE)
+        mappings_forget_pages(mount_of(request)->mappings, ino);
+    if (result == 0 && handle->synchronous)
+        result = client_fsync(handle->file);
     reply_result(request, result);
 }
 

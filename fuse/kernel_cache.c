@@ -10,6 +10,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "fuse/moves.h"
 #include "wire/ids.h"
 
 #define THREADS_MAX 16
@@ -22,7 +23,6 @@
 struct grant {
     uint64_t key; /* first, as the key of its table: the lease key */
     uint64_t given_ns, until_ns;
-    bool is_directory;
     uint64_t lookups; /* of an inode: the entries given meanwhile, and not forgotten */
 };
 
@@ -34,8 +34,7 @@ struct generation {
 /* Work for another thread. */
 struct drop {
     uint64_t ino;
-    char *name;       /* within the directory `ino`; or NULL, for the pages of the file `ino` */
-    bool only_expire; /* to have the name looked up again, rather than removed */
+    char *name; /* within the directory `ino`; or NULL, for the pages of the file `ino` */
     bool finished, abandoned;
     struct waitq done;
 };
@@ -46,6 +45,8 @@ struct kernel_cache {
     struct env *env;
     struct fuse_session *session;
     uint64_t root;
+    bool can_expire;
+    struct moves *moves;
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
@@ -104,12 +105,12 @@ static void grant_end(struct kernel_cache *cache, const struct grant *grant)
 }
 
 /* Returns the kernel's timeout, in seconds. */
-static double give(struct kernel_cache *cache, uint64_t key, uint64_t until_ns, mode_t mode)
+static double give(struct kernel_cache *cache, uint64_t key, uint64_t until_ns)
 {
     uint64_t now_ns = env_now(cache->env);
     if (until_ns <= now_ns + TICKS_NS)
         return 0;
-    grant_add(cache, (struct grant){key, now_ns, until_ns, S_ISDIR(mode)});
+    grant_add(cache, (struct grant){key, now_ns, until_ns});
     return (double)(until_ns - now_ns - TICKS_NS) / (double)SECONDS(1);
 }
 
@@ -120,7 +121,7 @@ double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_at
         struct stat *copy = g_memdup2(&attr->stat, sizeof *copy);
         g_hash_table_replace(cache->specials, &copy->st_ino, copy);
     }
-    return give(cache, lease_key_inode(attr->stat.st_ino), attr->valid_until_ns, mode);
+    return give(cache, lease_key_inode(attr->stat.st_ino), attr->valid_until_ns);
 }
 
 bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out)
@@ -137,17 +138,18 @@ struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint
     const struct stat *stat = &entry->attr.stat;
     struct fuse_entry_param reply = {.ino = stat->st_ino, .attr = *stat};
     reply.attr_timeout = kernel_cache_give_attr(cache, &entry->attr);
-    reply.entry_timeout =
-        give(cache, lease_key_name(directory, name), entry->valid_until_ns, stat->st_mode);
+    reply.entry_timeout = give(cache, lease_key_name(directory, name), entry->valid_until_ns);
     struct grant *grant = grant_of(cache, lease_key_inode(stat->st_ino));
     if (grant)
         grant->lookups++;
+    moves_give(cache->moves, directory, name, entry);
     return reply;
 }
 
 /* When a name leads to a new inode, the kernel forgets that once and looks it up again. */
 void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t lookups)
 {
+    moves_forget(cache->moves, ino, lookups);
     struct grant *grant = grant_of(cache, lease_key_inode(ino));
     if (grant && grant->lookups > lookups) {
         grant->lookups -= lookups;
@@ -160,6 +162,7 @@ void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t look
 void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct span name)
 {
     grant_remove(cache, lease_key_name(directory, name));
+    moves_removed(cache->moves, directory, name);
 }
 
 /* ---- The threads ---- */
@@ -176,6 +179,16 @@ static int notify(struct kernel_cache *cache, int code, struct span body, struct
 void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino)
 {
     cache->root = ino;
+}
+
+void kernel_cache_set_moves(struct kernel_cache *cache, struct moves *moves)
+{
+    cache->moves = moves;
+}
+
+void kernel_cache_allow_expiry(struct kernel_cache *cache)
+{
+    cache->can_expire = true;
 }
 
 /* Where the cluster's root is not the mount's, it gets a number that the kernel does not know. */
@@ -198,7 +211,7 @@ static void drop_run(void *argument, void *context)
     struct kernel_cache *cache = context;
     if (drop->name) {
         struct fuse_notify_inval_entry_out body = {node_id(cache, drop->ino), strlen(drop->name),
-                                                   drop->only_expire ? FUSE_EXPIRE_ONLY : 0};
+                                                   FUSE_EXPIRE_ONLY};
         notify(cache, FUSE_NOTIFY_INVAL_ENTRY, span_of(&body, sizeof body),
                span_of(drop->name, body.namelen + 1));
     } else {
@@ -246,12 +259,18 @@ static bool drop_until(struct kernel_cache *cache, struct drop what, uint64_t de
     return true;
 }
 
+static bool expire_name(struct kernel_cache *cache, uint64_t directory, struct span name,
+                        uint64_t deadline_ns)
+{
+    char *text = g_strndup((const char *)name.data, name.size);
+    return drop_until(cache, (struct drop){directory, text}, deadline_ns);
+}
+
 /* ---- Recalls ---- */
 
 /*
- * A file's name is removed, which also defeats a lookup that is answered but has yet to take
- * effect. A directory's is only expired: removing it would unmount what is mounted below it and
- * break getcwd(), although the change that it was recalled for may yet be refused.
+ * A name is only expired. Removing it would unmount what is mounted on or below it, and break
+ * getcwd() and /proc/PID/exe, although a recall need not mean a change.
  */
 static void drop_name(void *context, uint64_t directory, struct span name, uint64_t until_ns)
 {
@@ -261,10 +280,10 @@ static void drop_name(void *context, uint64_t directory, struct span name, uint6
         return;
     bool shielded = fiber_shield(true);
     until_ns = MIN(until_ns, grant.until_ns);
-    if (grant.is_directory && env_now(cache->env) < grant.given_ns + SETTLE_NS)
-        waitq_wait(cache->env, NULL, MIN(until_ns, grant.given_ns + SETTLE_NS));
-    char *text = g_strndup((const char *)name.data, name.size);
-    if (drop_until(cache, (struct drop){directory, text, grant.is_directory}, until_ns))
+    uint64_t settled_ns = cache->can_expire ? MIN(until_ns, grant.given_ns + SETTLE_NS) : until_ns;
+    if (env_now(cache->env) < settled_ns)
+        waitq_wait(cache->env, NULL, settled_ns);
+    if (cache->can_expire && expire_name(cache, directory, name, until_ns))
         grant_end(cache, &grant);
     fiber_shield(shielded);
 }
@@ -292,6 +311,25 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
     fiber_shield(shielded);
 }
 
+static void note_recall(void *context, uint64_t key)
+{
+    moves_recalled(((struct kernel_cache *)context)->moves, key);
+}
+
+int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino)
+{
+    if (drop_until(cache, (struct drop){.ino = ino}, NEVER))
+        return 0;
+    return env_stopping(cache->env) ? -ECANCELED : -EINTR;
+}
+
+/* Storing no bytes takes no lock that a call may hold. */
+void kernel_cache_grow(struct kernel_cache *cache, uint64_t ino, uint64_t size)
+{
+    struct fuse_notify_store_out body = {node_id(cache, ino), size};
+    notify(cache, FUSE_NOTIFY_STORE, span_of(&body, sizeof body), span_of(NULL, 0));
+}
+
 bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino)
 {
     return notify_inode(cache, ino, false) == 0;
@@ -304,10 +342,12 @@ static void move_grant(struct kernel_cache *cache, struct grant grant, const str
         return;
     grant.key = lease_key_name(to->directory, to->name);
     grant_add(cache, grant);
-    if (to->leased_until_ns < grant.until_ns) {
-        char *name = g_strndup((const char *)to->name.data, to->name.size);
-        drop_until(cache, (struct drop){to->directory, name, .only_expire = true}, 0);
-    }
+    if (to->leased_until_ns >= grant.until_ns)
+        return;
+    if (cache->can_expire)
+        expire_name(cache, to->directory, to->name, 0);
+    else
+        waitq_wait(cache->env, NULL, grant.until_ns);
 }
 
 void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *from,
@@ -315,8 +355,9 @@ void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *
 {
     struct grant moved = grant_find(cache, lease_key_name(from->directory, from->name));
     struct grant replaced = grant_find(cache, lease_key_name(to->directory, to->name));
-    kernel_cache_removed(cache, from->directory, from->name);
-    kernel_cache_removed(cache, to->directory, to->name);
+    grant_remove(cache, lease_key_name(from->directory, from->name));
+    grant_remove(cache, lease_key_name(to->directory, to->name));
+    moves_renamed(cache->moves, from->directory, from->name, to->directory, to->name, exchanged);
     move_grant(cache, moved, to);
     if (exchanged)
         move_grant(cache, replaced, from);
@@ -327,7 +368,7 @@ void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *
 struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session)
 {
     struct kernel_cache *cache = g_new0(struct kernel_cache, 1);
-    cache->above = (struct client_cache_above){drop_name, drop_inode, cache};
+    cache->above = (struct client_cache_above){drop_name, drop_inode, cache, note_recall};
     cache->host = host;
     cache->env = host_env(host);
     cache->session = session;

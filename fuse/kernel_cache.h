@@ -13,6 +13,12 @@ void kernel_cache_destroy(struct kernel_cache *cache);
 /* Names the directory that is mounted, before the mount. */
 void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino);
 
+/* Has it told of the directories that the kernel holds. Call it before the mount. */
+void kernel_cache_set_moves(struct kernel_cache *cache, struct moves *moves);
+
+/* Says that the kernel can expire a name without removing it. If not, a recall outwaits it. */
+void kernel_cache_allow_expiry(struct kernel_cache *cache);
+
 /* For client_create(). Lasts as long as the cache. */
 const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache);
 
@@ -34,13 +40,20 @@ struct kernel_name {
     uint64_t leased_until_ns;
 };
 
-/* A call on this mount has removed the name, or renamed it. These do not wait. */
+/* A call on this mount has removed the name, or renamed it. The second waits only on a kernel that
+ * cannot expire names. */
 void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct span name);
 void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *from,
                           const struct kernel_name *to, bool exchanged);
 
 /* Makes the kernel ask for the attributes again. Does not wait. Returns whether it was told. */
 bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
+
+/* Has the kernel write back the file's dirty pages and drop all. Gives 0 or a wait's error. */
+int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino);
+
+/* Has the kernel take the file for at least this long. Does not wait. */
+void kernel_cache_grow(struct kernel_cache *cache, uint64_t ino, uint64_t size);
 
 /* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
 void kernel_cache_drain(struct kernel_cache *cache);

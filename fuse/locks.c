@@ -2,6 +2,7 @@
 
 #include <sys/file.h>
 
+#include "fuse/mappings.h"
 #include "fuse/operations.h"
 
 /* A lock on this byte alone belongs to its handle, as an OFD lock does. Java has none of those, and
@@ -177,17 +178,19 @@ void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, s
 
 /* The holder is noted before, since a call that fails may have taken effect; and after, since
  * another thread of the owner may have closed a descriptor meanwhile. */
-static int set_lock(struct mount *mount, struct handle *handle, const struct client_lock *lock,
+static int set_lock(fuse_req_t request, struct handle *handle, const struct client_lock *lock,
                     bool wait)
 {
+    struct mount *mount = mount_of(request);
+    pid_t thread = fuse_req_ctx(request)->pid;
     if (lock->type == F_UNLCK)
-        return client_setlock(handle->file, lock, false);
+        return mappings_setlock(mount->mappings, thread, handle, lock, false);
     int result = await_releases(mount, handle->ino);
     if (result < 0)
         return result;
     struct holder holder = {handle, lock->owner, lock->is_flock};
     holder_add(mount->locks, holder);
-    result = client_setlock(handle->file, lock, wait);
+    result = mappings_setlock(mount->mappings, thread, handle, lock, wait);
     holder_add(mount->locks, holder);
     return result;
 }
@@ -196,7 +199,7 @@ void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, s
               int wait)
 {
     struct client_lock lock = lock_of(range, info);
-    reply_result(request, set_lock(mount_of(request), handle_of(info), &lock, wait));
+    reply_result(request, set_lock(request, handle_of(info), &lock, wait));
 }
 
 void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
@@ -209,5 +212,5 @@ void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, i
         .pid = (uint32_t)fuse_req_ctx(request)->pid,
     };
     bool wait = !(operation & LOCK_NB);
-    reply_result(request, set_lock(mount_of(request), handle_of(info), &lock, wait));
+    reply_result(request, set_lock(request, handle_of(info), &lock, wait));
 }

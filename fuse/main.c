@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mount.h>
+#include <sys/sysmacros.h>
 #include <systemd/sd-daemon.h>
 #include <unistd.h>
 
@@ -10,10 +11,15 @@
 #include "client/router.h"
 #include "fuse/channel.h"
 #include "fuse/control.h"
+#include "fuse/guard.h"
 #include "fuse/kernel_cache.h"
+#include "fuse/latch.h"
 #include "fuse/locks.h"
+#include "fuse/mappings.h"
+#include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/options.h"
+#include "fuse/synchrony.h"
 #include "fuse/views.h"
 #include "fuse/virtual.h"
 #include "host/machine.h"
@@ -31,6 +37,7 @@ struct daemon {
     struct host *host;
     struct fuse_session *session;
     struct mount mount;
+    pid_t guard;
     struct fiber *fiber;
     bool ending;
     struct waitq wake;
@@ -184,14 +191,21 @@ static bool find_root(struct daemon *daemon)
     return result == 0 || fail("cannot mount the cluster's %s: %s", subdir, g_strerror(-result));
 }
 
-/* The kernel reads ahead 128 KiB unless root tells it otherwise. This statx() sends no request. */
-static void widen_read_ahead(const char *path)
+/* This statx() sends no request. */
+static bool find_device(struct mount *mount)
 {
     struct statx mounted;
-    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &mounted) != 0)
-        return;
-    g_autofree char *setting = g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb",
-                                               mounted.stx_dev_major, mounted.stx_dev_minor);
+    if (statx(AT_FDCWD, mount->path, AT_STATX_DONT_SYNC, 0, &mounted) != 0)
+        return fail("cannot find the mount on %s: %s", mount->path, g_strerror(errno));
+    mount->device = makedev(mounted.stx_dev_major, mounted.stx_dev_minor);
+    return true;
+}
+
+/* The kernel reads ahead 128 KiB unless root tells it otherwise. */
+static void widen_read_ahead(dev_t device)
+{
+    g_autofree char *setting =
+        g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
     int fd = open(setting, O_WRONLY | O_CLOEXEC);
     if (fd >= 0) {
         dprintf(fd, "%d\n", READ_AHEAD_KIB);
@@ -225,6 +239,14 @@ static bool mount_session(struct daemon *daemon)
         log_warning(daemon->mount.env, "cleared a mount on %s whose daemon had died", daemon->path);
     if (fuse_session_mount(daemon->session, daemon->path) != 0)
         return fail("cannot mount on %s", daemon->path);
+    if (!find_device(&daemon->mount))
+        return false;
+    daemon->guard = guard_start(daemon->mount.device);
+    if (daemon->guard < 0)
+        log_warning(daemon->mount.env,
+                    "cannot reach /sys/fs/fuse/connections: %s; if this daemon is killed, calls "
+                    "may hang until `umount -f`",
+                    g_strerror(-daemon->guard));
     daemon->mount.channel =
         channel_create(daemon->host, daemon->session, &daemon->mount, on_unmount, daemon);
     if (daemon->setup->config->key.squash_root)
@@ -232,7 +254,7 @@ static bool mount_session(struct daemon *daemon)
     int result = channel_await_start(daemon->mount.channel);
     if (result < 0)
         return fail("the kernel did not start the mount: %s", g_strerror(-result));
-    widen_read_ahead(daemon->path);
+    widen_read_ahead(daemon->mount.device);
     return true;
 }
 
@@ -277,6 +299,10 @@ static bool leave(struct daemon *daemon)
 {
     struct mount *mount = &daemon->mount;
     channel_close(mount->channel);
+    moves_close(mount->moves);
+    /* Buffered bytes are here alone, so this waits for the servers as long as any call does. */
+    if (client_flush_all(mount->client, 0) == 0)
+        synchrony_sync_all(mount->synchrony);
     int result = client_leave(mount->client);
     kernel_cache_drain(mount->cache);
     if (result < 0)
@@ -312,6 +338,10 @@ static void serve(struct daemon *daemon)
     }
     struct mount *mount = &daemon->mount;
     mount->env = host_env(daemon->host);
+    mount->path = daemon->path;
+    mount->latch = latch_create(mount);
+    mount->synchrony = synchrony_create(mount);
+    mount->mappings = mappings_create(daemon->host, mount);
     mount->locks = locks_create();
     mount->handles = g_hash_table_new_full(NULL, NULL, g_free, NULL);
     mount->marks = virtual_marks_create();
@@ -320,6 +350,8 @@ static void serve(struct daemon *daemon)
     mount->cache = kernel_cache_create(daemon->host, daemon->session);
     mount->client = client_create(mount->env, daemon->setup->config, &daemon->setup->node,
                                   kernel_cache_above(mount->cache));
+    mount->moves = moves_create(daemon->host, mount);
+    kernel_cache_set_moves(mount->cache, mount->moves);
     host_on_signal(daemon->host, SIGTERM, on_signal, daemon);
     host_on_signal(daemon->host, SIGINT, on_signal, daemon);
     host_on_signal(daemon->host, SIGHUP, on_signal, daemon);
@@ -329,6 +361,11 @@ static void serve(struct daemon *daemon)
     fuse_session_unmount(daemon->session);
     client_destroy(mount->client);
     kernel_cache_destroy(mount->cache);
+    moves_destroy(mount->moves);
+    mappings_destroy(mount->mappings);
+    latch_destroy(mount->latch);
+    synchrony_destroy(mount->synchrony);
+    guard_stop(daemon->guard);
     g_clear_pointer(&mount->channel, channel_destroy);
     g_hash_table_destroy(mount->handles);
     g_hash_table_destroy(mount->marks);

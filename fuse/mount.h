@@ -12,9 +12,15 @@
 struct mount {
     struct env *env;
     struct client *client;
-    uint64_t root; /* the directory that is mounted */
+    uint64_t root;    /* the directory that is mounted */
+    const char *path; /* of the mount point, resolved */
+    dev_t device;     /* once it is mounted */
     struct channel *channel;
     struct kernel_cache *cache;
+    struct moves *moves;
+    struct mappings *mappings;
+    struct latch *latch;
+    struct synchrony *synchrony;
     struct locks *locks;
     GHashTable *handles; /* owns those that are open */
     GHashTable *marks;   /* see virtual.h */
@@ -30,7 +36,9 @@ struct handle {
     uint64_t ino;
     bool direct; /* its reads and writes pass the page cache by */
     bool writable, in_view;
-    bool flushed; /* a descriptor of it was closed, so the last close() may be over */
+    bool mappable;    /* for writing: mappings.h knows of it */
+    bool synchronous; /* it was opened with O_SYNC or O_DSYNC, which the client heeds by itself */
+    bool flushed;     /* a descriptor of it was closed, so the last close() may be over */
 
     /* The file had no setuid bit or the like, which holds until either of these has passed. */
     uint64_t plain_until_ns, plain_at_change;

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fuse/kernel_cache.h"
+#include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/views.h"
 #include "fuse/virtual.h"
@@ -27,6 +28,9 @@ void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
     int result = -ENAMETOOLONG;
     if (strlen(name) <= NAME_BYTES_MAX)
         result = client_lookup(mount_of(request)->client, directory, span_of_text(name), &entry);
+    if ((result == 0 || result == -ENOENT) && !mount_of(request)->is_view)
+        moves_looked_up(mount_of(request)->moves, fuse_req_ctx(request)->pid, directory,
+                        span_of_text(name), result ? 0 : entry.attr.stat.st_ino);
     struct fuse_entry_param hidden;
     if (result == -ENOENT && (result = views_lookup(request, directory, name, &hidden)) == 0)
         fuse_reply_entry(request, &hidden);

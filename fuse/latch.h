@@ -1,0 +1,20 @@
+/*
+ * latch.h: holds up an unmount, or a remount, until the mount's changes are on disk.
+ *
+ * The kernel tells a FUSE daemon of an unmount only when it is over. But both calls need the
+ * superblock's lock, and ustat(2) shares that lock while it waits for the daemon's answer, without
+ * making the mount busy. So while there are fresh changes, a thread of ours is in ustat(2), and we
+ * keep the answer back. Every so often a second thread relieves it. If that one is stuck, it is
+ * behind somebody who wants the lock: we sync, and then answer.
+ */
+#pragma once
+#include "fuse/mount.h"
+
+struct latch *latch_create(struct mount *mount);
+void latch_destroy(struct latch *latch); /* after env_stop(), and once /dev/fuse is closed */
+
+/* Call before a change. Waits, the first time in a while, until the latch is shut. */
+void latch_shut(struct latch *latch);
+
+/* Returns true if this statfs is the latch's own, which it then answers by itself. */
+bool latch_takes(struct latch *latch, fuse_req_t request);

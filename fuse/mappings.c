@@ -1,0 +1,293 @@
+#include "fuse/mappings.h"
+
+#include <unistd.h>
+
+#include "client/router.h"
+#include "fuse/kernel_cache.h"
+#include "fuse/process.h"
+#include "wire/ids.h"
+
+#define TWINS_SHARE 8                 /* of the client's cache */
+#define UNMAPPED_TWIN_BYTES (1 * MIB) /* of a file that may yet be mapped */
+#define WRITE_BACKS_MAX 4
+
+struct twin {
+    uint64_t index; /* first, as the key of its table */
+    uint64_t read;  /* the file's count of reads when it was made */
+    uint8_t bytes[];
+};
+
+struct file {
+    uint64_t ino; /* first, as the key of its table */
+    unsigned users;
+    bool locked, mapped;
+    GHashTable *twins; /* or NULL until a part is locked */
+    uint64_t reads, write_backs;
+};
+
+struct mappings {
+    struct host *host;
+    struct mount *mount;
+    GHashTable *files;
+    size_t page_bytes;
+    uint64_t twin_bytes;
+};
+
+static struct file *file_of(const struct mappings *mappings, uint64_t ino)
+{
+    return g_hash_table_lookup(mappings->files, &ino);
+}
+
+/* ---- Twins ---- */
+
+static struct twin *twin_at(const struct mappings *mappings, const struct file *file,
+                            uint64_t offset)
+{
+    uint64_t index = offset / mappings->page_bytes;
+    return file && file->twins ? g_hash_table_lookup(file->twins, &index) : NULL;
+}
+
+static gboolean is_from_before(void *twin, void *value, void *read)
+{
+    return ((const struct twin *)twin)->read <= *(const uint64_t *)read;
+}
+
+static void drop_twins(struct mappings *mappings, struct file *file, uint64_t up_to_read)
+{
+    if (file && file->twins)
+        mappings->twin_bytes -=
+            mappings->page_bytes *
+            g_hash_table_foreach_remove(file->twins, is_from_before, &up_to_read);
+}
+
+void mappings_forget_pages(struct mappings *mappings, uint64_t ino)
+{
+    drop_twins(mappings, file_of(mappings, ino), UINT64_MAX);
+}
+
+static bool has_room(const struct mappings *mappings, const struct file *file)
+{
+    const struct config *config = router_config(client_router(mappings->mount->client));
+    uint64_t room = config->client_cache_bytes / TWINS_SHARE;
+    if (file->mapped)
+        return mappings->twin_bytes < room;
+    return mappings->twin_bytes < room / 2 &&
+           g_hash_table_size(file->twins) * mappings->page_bytes < UNMAPPED_TWIN_BYTES;
+}
+
+void mappings_note_read(struct mappings *mappings, uint64_t ino, uint64_t offset, size_t size,
+                        struct span data)
+{
+    struct file *file = file_of(mappings, ino);
+    if (!file || !file->twins)
+        return;
+    file->reads++;
+    for (size_t done = 0; done < size; done += mappings->page_bytes) {
+        struct twin *twin = twin_at(mappings, file, offset + done);
+        if (!twin && has_room(mappings, file)) {
+            twin = g_malloc(sizeof *twin + mappings->page_bytes);
+            twin->index = (offset + done) / mappings->page_bytes;
+            g_hash_table_add(file->twins, twin);
+            mappings->twin_bytes += mappings->page_bytes;
+        }
+        if (!twin)
+            continue;
+        twin->read = file->reads;
+        memset(twin->bytes, 0, mappings->page_bytes);
+        if (done < data.size)
+            memcpy(twin->bytes, data.data + done, MIN(mappings->page_bytes, data.size - done));
+    }
+}
+
+/* How much of the rest lies in the page of this offset. */
+static size_t within_page(const struct mappings *mappings, uint64_t offset, size_t rest)
+{
+    return MIN(rest, mappings->page_bytes - offset % mappings->page_bytes);
+}
+
+void mappings_note_write(struct mappings *mappings, uint64_t ino, uint64_t offset, struct span data)
+{
+    const struct file *file = file_of(mappings, ino);
+    for (size_t done = 0, size; file && file->twins && done < data.size; done += size) {
+        size = within_page(mappings, offset + done, data.size - done);
+        struct twin *twin = twin_at(mappings, file, offset + done);
+        if (twin)
+            memcpy(twin->bytes + (offset + done) % mappings->page_bytes, data.data + done, size);
+    }
+}
+
+/* ---- Writing back ---- */
+
+struct run {
+    size_t from, to;
+};
+
+static void add_run(GArray *runs, size_t from, size_t to)
+{
+    struct run *last = runs->len ? &g_array_index(runs, struct run, runs->len - 1) : NULL;
+    if (last && last->to == from)
+        last->to = to;
+    else
+        g_array_append_vals(runs, &(struct run){from, to}, 1);
+}
+
+static GArray *find_stores(const struct mappings *mappings, const struct file *file,
+                           uint64_t offset, struct span data)
+{
+    GArray *runs = g_array_new(FALSE, FALSE, sizeof(struct run));
+    for (size_t done = 0, size; done < data.size; done += size) {
+        size = within_page(mappings, offset + done, data.size - done);
+        const struct twin *twin = twin_at(mappings, file, offset + done);
+        if (!twin)
+            add_run(runs, done, done + size);
+        for (size_t at = done; twin && at < done + size; at++)
+            if (data.data[at] != twin->bytes[(offset + at) % mappings->page_bytes])
+                add_run(runs, at, at + 1);
+    }
+    return runs;
+}
+
+int mappings_write_back(struct mappings *mappings, struct handle *handle, uint64_t offset,
+                        struct span data)
+{
+    struct file *file = handle->in_view ? NULL : file_of(mappings, handle->ino);
+    if (!file)
+        return client_write(handle->file, offset, data);
+    file->write_backs++;
+    g_autoptr(GArray) runs = find_stores(mappings, file, offset, data);
+    mappings_note_write(mappings, handle->ino, offset, data);
+
+    /* The stores may tell others of what was written elsewhere, as an index does of its log. */
+    int result =
+        file->locked && runs->len ? client_flush_all(mappings->mount->client, handle->ino) : 0;
+    for (guint i = 0; i < runs->len && result >= 0; i++) {
+        struct run run = g_array_index(runs, struct run, i);
+        result = client_write(handle->file, offset + run.from,
+                              span_of(data.data + run.from, run.to - run.from));
+    }
+    if (result < 0)
+        mappings_forget_pages(mappings, handle->ino);
+    return result;
+}
+
+/* ---- Locks ---- */
+
+/* Other processes go on storing meanwhile. Only after a pass that finds nothing is it sure that no
+ * store was taken without those before it. */
+static int write_back_and_drop(struct mappings *mappings, struct file *file)
+{
+    int result = 0;
+    for (int pass = 0; pass < WRITE_BACKS_MAX && result == 0; pass++) {
+        uint64_t reads = file->reads, write_backs = file->write_backs;
+        result = kernel_cache_drop_pages(mappings->mount->cache, file->ino);
+        if (result == 0)
+            drop_twins(mappings, file, reads);
+        if (file->write_backs == write_backs)
+            break;
+    }
+    return result;
+}
+
+struct question {
+    pid_t thread;
+    dev_t device;
+    uint64_t ino;
+};
+
+static int64_t ask_if_mapped(void *argument)
+{
+    const struct question *question = argument;
+    return process_may_map(question->thread, question->device, question->ino);
+}
+
+static int before_lock(struct mappings *mappings, struct file *file, pid_t thread,
+                       const struct client_lock *lock)
+{
+    bool of_a_part = !lock->is_flock && (lock->start > 0 || lock->end < INT64_MAX);
+    if (of_a_part && !file->twins)
+        file->twins = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+
+    /* Taking an exclusive lock gives nothing up. But pages from before the first have no twins. */
+    bool worth_asking = !file->mapped && (lock->type != F_WRLCK || !file->locked);
+    struct question question = {thread, mappings->mount->device, file->ino};
+    file->locked = true;
+    if (worth_asking && host_offload(mappings->host, "maps", ask_if_mapped, &question) > 0)
+        file->mapped = true;
+    return file->mapped ? write_back_and_drop(mappings, file) : 0;
+}
+
+/* A fault beyond the size that the kernel knows would be a SIGBUS. */
+static void after_lock(struct mappings *mappings, struct file *file)
+{
+    bool shielded = fiber_shield(true); /* the lock is taken, whatever comes of this */
+    struct client_attr attr;
+    if (write_back_and_drop(mappings, file) == 0 &&
+        client_getattr(mappings->mount->client, file->ino, &attr) == 0)
+        kernel_cache_grow(mappings->mount->cache, file->ino, (uint64_t)attr.stat.st_size);
+    fiber_shield(shielded);
+}
+
+int mappings_setlock(struct mappings *mappings, pid_t thread, struct handle *handle,
+                     const struct client_lock *lock, bool wait)
+{
+    struct file *file = handle->in_view ? NULL : file_of(mappings, handle->ino);
+    if (!file)
+        return client_setlock(handle->file, lock, wait);
+    file->users++;
+    int result = before_lock(mappings, file, thread, lock);
+    if (result == 0)
+        result = client_setlock(handle->file, lock, wait);
+    if (result == 0 && lock->type != F_UNLCK && file->mapped)
+        after_lock(mappings, file);
+    mappings_close(mappings, file->ino);
+    return result;
+}
+
+bool mappings_follow_locks(struct mappings *mappings, uint64_t ino)
+{
+    const struct file *file = file_of(mappings, ino);
+    return file && file->mapped;
+}
+
+/* ---- Life cycles ---- */
+
+void mappings_open(struct mappings *mappings, uint64_t ino)
+{
+    struct file *file = file_of(mappings, ino);
+    if (!file) {
+        file = g_memdup2(&(struct file){ino}, sizeof *file);
+        g_hash_table_add(mappings->files, file);
+    }
+    file->users++;
+}
+
+void mappings_close(struct mappings *mappings, uint64_t ino)
+{
+    struct file *file = file_of(mappings, ino);
+    if (--file->users == 0) {
+        drop_twins(mappings, file, UINT64_MAX);
+        g_hash_table_remove(mappings->files, file);
+    }
+}
+
+static void file_free(void *argument)
+{
+    struct file *file = argument;
+    g_clear_pointer(&file->twins, g_hash_table_destroy);
+    g_free(file);
+}
+
+struct mappings *mappings_create(struct host *host, struct mount *mount)
+{
+    struct mappings *mappings = g_new(struct mappings, 1);
+    *mappings = (struct mappings){
+        host, mount, g_hash_table_new_full(hash_number, g_int64_equal, file_free, NULL),
+        (size_t)sysconf(_SC_PAGESIZE)};
+    return mappings;
+}
+
+void mappings_destroy(struct mappings *mappings)
+{
+    g_hash_table_destroy(mappings->files);
+    g_free(mappings);
+}

@@ -1,0 +1,89 @@
+#include "fuse/process.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#define BIT_OF(signal) (UINT64_C(1) << ((signal)-1))
+#define HARMLESS_BY_DEFAULT                                                                        \
+    (BIT_OF(SIGCHLD) | BIT_OF(SIGCONT) | BIT_OF(SIGURG) | BIT_OF(SIGWINCH) | BIT_OF(SIGSTOP) |     \
+     BIT_OF(SIGTSTP) | BIT_OF(SIGTTIN) | BIT_OF(SIGTTOU))
+
+/* NULL if it cannot be read. */
+static char *read_entry(pid_t thread, const char *name)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/%s", thread, name);
+    char *text = NULL;
+    g_file_get_contents(path, &text, NULL, NULL);
+    return text;
+}
+
+static uint64_t signal_set(const char *status, const char *label)
+{
+    const char *line = strstr(status, label);
+    return line ? g_ascii_strtoull(line + strlen(label), NULL, 16) : 0;
+}
+
+bool process_may_be_dying(pid_t thread)
+{
+    g_autofree char *status = read_entry(thread, "status");
+    if (!status)
+        return true;
+    uint64_t pending = signal_set(status, "\nSigPnd:") | signal_set(status, "\nShdPnd:");
+    uint64_t survived = signal_set(status, "\nSigBlk:") | signal_set(status, "\nSigIgn:") |
+                        signal_set(status, "\nSigCgt:") | HARMLESS_BY_DEFAULT;
+    return pending & ~survived;
+}
+
+bool process_is_unmounter(pid_t thread)
+{
+    g_autofree char *name = read_entry(thread, "comm");
+    return name && (g_str_equal(name, "umount\n") || g_str_has_prefix(name, "fusermount"));
+}
+
+bool process_is_blocked(pid_t thread)
+{
+    g_autofree char *status = read_entry(thread, "status");
+    return status && strstr(status, "\nState:\tD");
+}
+
+bool process_is_ours(pid_t thread)
+{
+    return thread > 0 && tgkill(getpid(), thread, 0) == 0;
+}
+
+bool process_may_map(pid_t thread, dev_t device, ino_t ino)
+{
+    g_autofree char *maps = read_entry(thread, "maps");
+    if (!maps)
+        return true;
+    /* A line is "RANGE rw-s OFFSET MAJOR:MINOR INODE PATH", and only the second field has an s. */
+    g_autofree char *file =
+        g_strdup_printf(" %02x:%02x %" PRIu64 " ", major(device), minor(device), (uint64_t)ino);
+    for (const char *at = maps; (at = strstr(at, file)); at++) {
+        for (const char *back = at; back > maps && *back != '\n'; back--)
+            if (*back == 's')
+                return true;
+    }
+    return false;
+}
+
+GArray *process_working_directories(dev_t device)
+{
+    GArray *inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GDir) proc = g_dir_open("/proc", 0, NULL);
+    for (const char *name; proc && (name = g_dir_read_name(proc));) {
+        if (!g_ascii_isdigit(*name))
+            continue;
+        g_autofree char *path = g_strconcat("/proc/", name, "/cwd", NULL);
+        struct statx found;
+        if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
+            makedev(found.stx_dev_major, found.stx_dev_minor) == device)
+            g_array_append_val(inos, found.stx_ino);
+    }
+    return inos;
+}

@@ -1,0 +1,27 @@
+/*
+ * process.h: what /proc tells of a request's caller and the kernel does not. A thread id is the
+ * request's pid: 0 for a caller in a pid namespace that the daemon cannot see into.
+ */
+#pragma once
+#include <glib.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+/* Has the thread a signal pending that will end it? Also true if that cannot be seen. */
+bool process_may_be_dying(pid_t thread);
+
+/* Is it umount(8) or fusermount3? */
+bool process_is_unmounter(pid_t thread);
+
+/* Does it wait in the kernel for a lock or a disk, where no signal reaches it? */
+bool process_is_blocked(pid_t thread);
+
+bool process_is_ours(pid_t thread);
+
+/* The two below may block on a process that waits for the daemon: call them off the loop. */
+
+/* Has it a shared mapping of the file? Also true if that cannot be seen. */
+bool process_may_map(pid_t thread, dev_t device, ino_t ino);
+
+/* The inode numbers, as uint64_t, of all processes' working directories on the device. */
+GArray *process_working_directories(dev_t device);

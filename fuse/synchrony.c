@@ -1,0 +1,81 @@
+#include "fuse/synchrony.h"
+
+#include <mntent.h>
+#include <poll.h>
+#include <stdio.h>
+
+#include "base/log.h"
+
+#define LOOK_GAP_NS MILLISECONDS(100)
+#define OUTAGE_NS SECONDS(4) /* longer than a failover */
+
+struct synchrony {
+    struct mount *mount;
+    FILE *table; /* or NULL */
+};
+
+struct synchrony *synchrony_create(struct mount *mount)
+{
+    struct synchrony *synchrony = g_new(struct synchrony, 1);
+    *synchrony = (struct synchrony){mount, setmntent("/proc/self/mounts", "re")};
+    return synchrony;
+}
+
+void synchrony_destroy(struct synchrony *synchrony)
+{
+    if (synchrony->table)
+        endmntent(synchrony->table);
+    g_free(synchrony);
+}
+
+static enum client_synchrony synchrony_of(const struct mntent *entry)
+{
+    if (hasmntopt(entry, "sync"))
+        return CLIENT_SYNC_ALL;
+    return hasmntopt(entry, "dirsync") ? CLIENT_SYNC_NAMES : CLIENT_SYNC_ON_REQUEST;
+}
+
+void synchrony_follow_options(struct synchrony *synchrony, bool afresh)
+{
+    if (!synchrony->table)
+        return;
+    struct pollfd change = {fileno(synchrony->table), POLLPRI};
+    if ((poll(&change, 1, 0) <= 0 && !afresh) || fseek(synchrony->table, 0, SEEK_SET) != 0)
+        return;
+    for (const struct mntent *entry; (entry = getmntent(synchrony->table));)
+        if (g_str_equal(entry->mnt_dir, synchrony->mount->path) &&
+            g_str_equal(entry->mnt_type, "fuse.rfs"))
+            client_set_synchrony(synchrony->mount->client, synchrony_of(entry));
+}
+
+struct syncing {
+    struct client *client;
+    int result;
+};
+
+static void sync_client(void *argument)
+{
+    struct syncing *syncing = argument;
+    syncing->result = client_sync(syncing->client);
+}
+
+int synchrony_sync_all(struct synchrony *synchrony)
+{
+    struct mount *mount = synchrony->mount;
+    struct syncing syncing = {mount->client};
+    struct fiber_group group = {0};
+    fiber_group_spawn(mount->env, &group, sync_client, &syncing);
+    uint64_t served_ns = env_now(mount->env);
+    while (group.members.length && env_now(mount->env) < served_ns + OUTAGE_NS &&
+           waitq_wait(mount->env, &group.done, env_after(mount->env, LOOK_GAP_NS)) == -ETIMEDOUT) {
+        if (client_is_served(mount->client))
+            served_ns = env_now(mount->env);
+    }
+    fiber_group_interrupt(&group);
+    fiber_group_join(mount->env, &group);
+    if (syncing.result < 0)
+        log_warning(
+            mount->env, "the servers did not confirm that the changes on %s are on disk: %s",
+            mount->path, g_strerror(syncing.result == -EINTR ? ETIMEDOUT : -syncing.result));
+    return syncing.result;
+}
