@@ -6,8 +6,6 @@
 
 #include "client/session/session.h"
 
-#define LOOK_GAP_NS MILLISECONDS(100)
-
 /* ---- Arguments and complaints ---- */
 
 G_GNUC_PRINTF(1, 0) static void complain(const char *format, va_list arguments)
@@ -189,36 +187,11 @@ struct client *cli_client(struct cli_cluster *cluster)
     return cluster->client;
 }
 
-static enum link_state state_of(struct cli_cluster *cluster, const char *address, const char **why)
-{
-    return rpc_link_state(cluster->rpc, rpc_dial(cluster->rpc, address, LANE_CONTROL), why);
-}
-
-static bool all_deny_us(struct cli_cluster *cluster)
-{
-    bool denied = true;
-    for (char **address = cluster->config->metaservers; *address; address++)
-        denied &= state_of(cluster, *address, NULL) == LINK_DENIED;
-    return denied;
-}
-
 int cli_await_map(struct cli_cluster *cluster, uint64_t timeout_ns)
 {
-    uint64_t deadline_ns = env_after(cluster->env, timeout_ns);
-    int error;
-    do {
-        uint64_t until_ns = MIN(deadline_ns, env_after(cluster->env, LOOK_GAP_NS));
-        error = all_deny_us(cluster) ? -EACCES : router_await_map(cluster->router, 1, until_ns);
-    } while (error == -ETIMEDOUT && env_now(cluster->env) < deadline_ns);
-    if (!error)
-        return 0;
-
-    cli_fail("no metaserver gave the cluster map");
-    for (char **address = cluster->config->metaservers; *address; address++) {
-        const char *why;
-        if (state_of(cluster, *address, &why) == LINK_UP)
-            why = "it runs, but has no map: it needs a majority of the voters";
-        (void)fprintf(stderr, "  %s: %s\n", *address, why);
-    }
+    g_autoptr(GString) states = g_string_new(NULL);
+    int error = router_await_cluster(cluster->router, env_after(cluster->env, timeout_ns), states);
+    if (error)
+        cli_fail("no metaserver gave the cluster map%s", states->str);
     return error;
 }

@@ -11,6 +11,8 @@
 #define RESEND_LAST_NS SECONDS(2)
 #define ASK_TIMEOUT_NS SECONDS(2)
 #define ASK_GAP_NS MILLISECONDS(50)
+#define LOOK_GAP_NS MILLISECONDS(250)
+#define DENIAL_NS SECONDS(2) /* of a named key by a minority, while no other server answers */
 #define BACKOFF_FIRST_NS MILLISECONDS(2)
 #define BACKOFF_LAST_NS MILLISECONDS(100)
 
@@ -229,6 +231,46 @@ int router_await_map(struct router *router, uint64_t version, uint64_t deadline_
             return error;
     }
     return 0;
+}
+
+/* Returns how many of the configured metaservers refuse this side, or 0 if one lets it in. */
+static size_t count_denials(struct router *router, GString *states)
+{
+    size_t denials = 0;
+    bool any_up = false;
+    g_string_truncate(states, 0);
+    for (char **address = router->config->metaservers; *address; address++) {
+        const char *why = NULL;
+        link_id link = rpc_dial(router->rpc, *address, LANE_CONTROL);
+        enum link_state state = rpc_link_state(router->rpc, link, &why);
+        denials += state == LINK_DENIED;
+        any_up |= state == LINK_UP;
+        if (state == LINK_UP)
+            why = "connected, but the cluster does not serve: it needs a majority of the voters";
+        g_string_append_printf(states, "\n  %s: %s", *address, why ? why : "no answer");
+    }
+    return any_up ? 0 : denials;
+}
+
+int router_await_cluster(struct router *router, uint64_t deadline_ns, GString *why)
+{
+    struct env *env = router->env;
+    bool named = router->config->key.id;
+    size_t count = g_strv_length(router->config->metaservers);
+    for (uint64_t give_up_ns = NEVER;;) {
+        int error = router_await_map(router, 1, MIN(deadline_ns, env_after(env, LOOK_GAP_NS)));
+        size_t denials = count_denials(router, why);
+        if (error != -ETIMEDOUT)
+            return error;
+        give_up_ns = named && denials ? MIN(give_up_ns, env_after(env, DENIAL_NS)) : NEVER;
+        if (2 * denials > count || env_now(env) >= give_up_ns) {
+            if (named)
+                g_string_append(why, "\nAsk the administrator for a new key: rfs key add NAME");
+            return -EACCES;
+        }
+        if (env_now(env) >= deadline_ns)
+            return error;
+    }
 }
 
 /* ---- Calls ---- */

@@ -31,6 +31,10 @@ void router_refresh(struct router *router);
 /* Waits for a map of at least this version; 1 is any. Returns 0 or a wait's error. */
 int router_await_map(struct router *router, uint64_t version, uint64_t deadline_ns);
 
+/* Waits for the first map. Gives -EACCES as soon as the metaservers have refused this side's key.
+ * After an error, `why` has a line about each of them, each with a newline in front. */
+int router_await_cluster(struct router *router, uint64_t deadline_ns, GString *why);
+
 /* Called at each new map, in the order of registration. `old` may be NULL. Must not wait. */
 typedef void map_watcher(void *context, const struct map *old, struct map *new);
 void router_watch(struct router *router, map_watcher *watcher, void *context);

@@ -18,7 +18,6 @@
 #include "library/mounted.h"
 #include "wire/named_key.h"
 
-#define LOOK_GAP_NS MILLISECONDS(250)
 #define LOG_NOTHING (LOG_LEVEL_ERROR + 1)
 
 struct rfs {
@@ -267,40 +266,19 @@ static int start_thread(struct rfs *fs, char **why)
     return error ? -error : fs->host ? 0 : -EIO;
 }
 
-/* Returns whether all the metaservers refuse our key; `states` gets a line for each. */
-static bool describe_metaservers(struct client *client, GString *states)
-{
-    struct rpc *rpc = client_rpc(client);
-    bool denied = true;
-    g_string_truncate(states, 0);
-    for (char **address = router_config(client_router(client))->metaservers; *address; address++) {
-        const char *why = NULL;
-        enum link_state state = rpc_link_state(rpc, rpc_dial(rpc, *address, LANE_CONTROL), &why);
-        denied = denied && state == LINK_DENIED;
-        if (state == LINK_UP)
-            why = "connected, but the cluster does not serve";
-        g_string_append_printf(states, "\n  %s: %s", *address, why ? why : "no answer");
-    }
-    return denied;
-}
-
 static int64_t await_cluster(const struct caller *caller, void *why)
 {
     struct router *router = client_router(caller->client);
     uint64_t deadline_ns = env_after(caller->env, router_config(router)->call_timeout_ns);
     g_autoptr(GString) states = g_string_new(NULL);
-    int error;
-    do {
-        error = router_await_map(router, 1, MIN(deadline_ns, env_after(caller->env, LOOK_GAP_NS)));
-        if (describe_metaservers(caller->client, states))
-            error = -EACCES;
-    } while (error == -ETIMEDOUT && env_now(caller->env) < deadline_ns);
+    int error = router_await_cluster(router, deadline_ns, states);
 
     struct client_attr root;
     if (!error)
         error = client_getattr(caller->client, key_root(router_config(router)), &root);
     if (error)
         explain(why, "cannot reach the cluster: %s%s", g_strerror(-error), states->str);
+    config_outwait_outages((struct config *)router_config(router));
     return error;
 }
 
