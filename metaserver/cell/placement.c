@@ -121,7 +121,7 @@ static unsigned take_one(struct choice *choice)
 }
 
 /* Returns 0, or why there are fewer candidates than `needed`. */
-static int find_candidates(struct choice *choice, const struct map *map, size_t needed)
+static int find_candidates(struct choice *choice, const struct map *map, size_t needed, uint64_t least_bytes)
 {
     const struct placement *placement = choice->placement;
     size_t writable = 0, roomy = 0;
@@ -138,7 +138,7 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
         writable++;
         /* Figures without a disk are from before it came back, and say nothing of its room. */
         bool known = member->usage && member->usage->n_disks;
-        if (known && member->free_bytes < ROOM_BYTES)
+        if (known && member->free_bytes < least_bytes)
             continue;
         roomy++;
         struct candidate candidate = {entry, member,
@@ -162,7 +162,12 @@ int cell_place(struct cell *cell, const struct placement *placement, uint64_t ch
 
     g_autoptr(GArray) candidates = g_array_new(FALSE, FALSE, sizeof(struct candidate));
     struct choice choice = {cell, placement, cell_mean_fullness(cell), candidates};
-    int error = find_candidates(&choice, map, needed);
+    int error = find_candidates(&choice, map, needed, ROOM_BYTES);
+    if (error && placement->promised) {
+        g_array_set_size(candidates, 0);
+        choice.taken_count = 0;
+        error = find_candidates(&choice, map, needed, ROOM_BYTES / 4);
+    }
     if (error)
         return error;
 

@@ -58,13 +58,13 @@ static int larger_first(const void *left, const void *right)
 }
 
 /* A server holds one copy at most, so room that the others cannot match is of no use. */
-static uint64_t storable_bytes(const GPtrArray *writable, size_t copies, uint64_t kept_bytes)
+static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
 {
     g_autoptr(GHashTable) pools = find_pools(writable);
     g_autoptr(GArray) shares = g_array_new(FALSE, FALSE, sizeof(double));
     double total = 0;
     for (guint i = 0; i < writable->len; i++) {
-        double share = MAX(share_of(writable->pdata[i], pools) - (double)kept_bytes, 0);
+        double share = share_of(writable->pdata[i], pools);
         g_array_append_val(shares, share);
         total += share;
     }
@@ -79,13 +79,27 @@ static uint64_t storable_bytes(const GPtrArray *writable, size_t copies, uint64_
     return copies && total > 0 ? (uint64_t)(total / (double)copies) : 0;
 }
 
-/* Placement leaves a server its last ROOM_BYTES, and makes do with two copies. */
+/* What can be written however it is placed. A write takes one copy's room of a server at most, and
+ * makes do with two servers, so it fails only once all but one are full. */
+static uint64_t certain_bytes(const GPtrArray *members, size_t copies)
+{
+    g_autoptr(GHashTable) pools = find_pools(members);
+    double total = 0, largest = 0, second = 0;
+    for (guint i = 0; i < members->len; i++) {
+        double share = MAX(share_of(members->pdata[i], pools) - (double)ROOM_BYTES, 0);
+        total += share;
+        second = MAX(second, MIN(largest, share));
+        largest = MAX(largest, share);
+    }
+    return (uint64_t)(copies == 1 ? total : MAX((total - largest) / (double)copies, second));
+}
+
 struct cell_room cell_room(const struct cell *cell)
 {
     const struct map *map = router_map(cell->server->router);
     g_autoptr(GPtrArray) roomy = g_ptr_array_new();
     uint64_t used_bytes = 0;
-    size_t known = 0, copies = MAX(cell->server->config->copies, 1), least = MIN(2, copies);
+    size_t known = 0, copies = MAX(cell->server->config->copies, 1);
     for (guint i = 0; i < cell->listed->len; i++) {
         struct member *member = cell->listed->pdata[i];
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
@@ -97,11 +111,8 @@ struct cell_room cell_room(const struct cell *cell)
         if (member->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
             g_ptr_array_add(roomy, member);
     }
-    struct cell_room room = {.too_few = known < least};
-    if (roomy->len >= least)
-        room.free_bytes = storable_bytes(roomy, copies, ROOM_BYTES);
-    room.total_bytes = room.free_bytes + used_bytes;
-    return room;
+    uint64_t free_bytes = certain_bytes(roomy, copies);
+    return (struct cell_room){free_bytes, free_bytes + used_bytes, known < MIN(2, copies)};
 }
 
 static bool has_any_quota(const struct cell *cell)
@@ -126,7 +137,7 @@ static Pb__CellSpace space_of(const struct cell *cell)
     }
     uint32_t copies = MAX(cell->server->config->copies, 1);
     Pb__CellSpace space = PB__CELL_SPACE__INIT;
-    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies, 0) : 0;
+    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
     space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
     return space;
 }

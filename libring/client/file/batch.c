@@ -12,15 +12,15 @@
 #define FULL_BATCHES_PER_NODE 4
 #define BATCHES_PER_NODE 64
 #define BATCH_OVERHEAD_BYTES 256
-#define SCARCE_BATCH_BYTES (512 * KIB) /* which fits on any chunkserver that is not full */
-#define RIDDEN_BYTES_MAX MIB           /* that a chmod will wait for */
+#define RIDDEN_BYTES_MAX MIB /* that a chmod will wait for */
 #define BATCH_AGE_NS MILLISECONDS(750)
 #define OUTLET_IDLE_NS SECONDS(3)
 #define OUTLET_AGE_NS SECONDS(20) /* since only a sealed slice is repaired */
 
 static uint64_t batch_bytes_max(const struct files *files)
 {
-    return CLAMP(files_share(files, BATCH_SHARE), BATCH_BYTES_MIN, BATCH_BYTES_MAX);
+    uint64_t most = grants_space_is_scarce(files->grants) ? SCARCE_BATCH_BYTES : BATCH_BYTES_MAX;
+    return CLAMP(files_share(files, BATCH_SHARE), BATCH_BYTES_MIN, most);
 }
 
 static struct batch *open_batch(const struct node *node)
@@ -128,14 +128,22 @@ int batches_flush(struct node *node)
 
 /* ---- Writing ---- */
 
+/* The bank may need this client's pledges redeemed before it can judge a direct write, so none may
+ * queue up behind one. */
+static bool takes_more(const struct node *node)
+{
+    const struct batch *last = node->batches.tail ? node->batches.tail->data : NULL;
+    return node->buffered_bytes < FULL_BATCHES_PER_NODE * batch_bytes_max(node->files) &&
+           node->batches.length < BATCHES_PER_NODE && !(last && last->direct);
+}
+
 static int await_memory(struct node *node)
 {
     struct files *files = node->files;
     for (;;) {
         if (files->buffered_bytes >= MAX(files_share(files, BUFFER_SHARE), 2 * BATCH_BYTES_MIN)) {
             batches_close_all(files);
-        } else if (node->buffered_bytes < FULL_BATCHES_PER_NODE * batch_bytes_max(files) &&
-                   node->batches.length < BATCHES_PER_NODE) {
+        } else if (takes_more(node)) {
             return 0;
         }
         int error = waitq_wait(files->env, &files->room, NEVER);
@@ -174,8 +182,6 @@ static int await_room(struct room_search *search, struct batch **out)
             *out = NULL;
         if (room_is_at_hand(search, !*out))
             return 0;
-        if (*out && (*out)->bytes->len >= SCARCE_BATCH_BYTES)
-            batches_close(file->node);
         error = room_seek(search);
         if (error)
             return error;

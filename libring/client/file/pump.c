@@ -113,6 +113,8 @@ static int send_commit(struct node *node, struct batch *batch, bool seal, rpc_re
         batch->direct ? 0 : grants_confirm(grants, &batch->pledge, files_deadline(node->files));
     if (granted < 0)
         return granted;
+    if (!granted && !batch->direct) /* The primary will want that room for it. */
+        grants_redeem(grants, &batch->pledge);
     if (handle_check_change(&batch->writer))
         return -EIO;
     Pb__Owners owners = PB__OWNERS__INIT;

@@ -115,6 +115,8 @@ bool room_is_at_hand(struct room_search *search, bool opens_batch)
     /* Inline bytes are stored from the start of the file, with any hole before them. */
     uint64_t padding = opens_batch && node->size <= inline_limit(node) ? inline_limit(node) : 0;
     search->count = list_claims(node, space_needed(search), search->size + padding, search->claims);
+    search->direct |=
+        search->size > SCARCE_BATCH_BYTES && grants_space_is_scarce(node->files->grants);
     if (search->direct)
         search->count = 1;
     return grants_cover(node->files->grants, search->claims, search->count) &&

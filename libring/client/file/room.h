@@ -6,6 +6,9 @@
 #include "client/file/node.h"
 #include "client/room/grants.h"
 
+/* What fits on any chunkserver that does not count as full. */
+#define SCARCE_BATCH_BYTES MIB
+
 /* Whose quotas a file is charged to. */
 struct owners {
     uint32_t uid, gid;

@@ -14,6 +14,7 @@
 #define KEPT_NS SECONDS(600) /* unused, a holding is given back */
 #define KEPT_AMONG_MANY_NS SECONDS(10)
 #define MANY_HOLDINGS 256
+#define SCARCE_SPARE_BYTES (32 * MIB)
 
 struct holding {
     struct budget_key key; /* first, as the key */
@@ -47,7 +48,7 @@ struct grants {
 
     uint64_t term, edition;
     uint64_t asked_ns; /* when the last request that was answered was sent */
-    bool any_quota, no_bank;
+    bool any_quota, no_bank, scarce;
 
     bool started, reporting, permanent, left;
     bool due; /* there is news for the bank */
@@ -189,6 +190,8 @@ static int call_bank(struct grants *grants, Pb__RoomRequest *body, uint64_t dead
 static bool take_grant(struct grants *grants, struct holding *holding, const Pb__Grant *grant)
 {
     uint64_t spare = (grant->forfeit ? 0 : holding->spare) + grant->added;
+    if (budget_is_space(holding->key))
+        grants->scarce = grant->most_spare < SCARCE_SPARE_BYTES;
     holding->known = true;
     holding->unlimited = grant->unlimited;
     holding->spare = MIN(spare, grant->most_spare);
@@ -440,6 +443,7 @@ void grants_redeem(struct grants *grants, struct pledge *pledge)
     g_queue_unlink(&grants->pledges, &pledge->link);
     pledge->link.data = NULL;
     pledge->count = 0;
+    pledge->has_bank = false;
     if (awaited)
         report_soon(grants);
 }
@@ -502,6 +506,11 @@ void grants_expect_quotas(struct grants *grants)
 bool grants_have_bank(const struct grants *grants)
 {
     return !grants->no_bank;
+}
+
+bool grants_space_is_scarce(const struct grants *grants)
+{
+    return grants->scarce;
 }
 
 uint64_t grants_edition(const struct grants *grants)

@@ -33,6 +33,9 @@ void grants_expect_quotas(struct grants *grants);
 /* False while the catalog's primary is of a release without grants. Then every claim is covered. */
 bool grants_have_bank(const struct grants *grants);
 
+/* Is the cluster so full that a chunkserver may have no room for a large write? */
+bool grants_space_is_scarce(const struct grants *grants);
+
 /* Changes whenever a quota may have. */
 uint64_t grants_edition(const struct grants *grants);
 

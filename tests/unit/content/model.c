@@ -8,6 +8,7 @@ struct model {
     struct sim *sim;
     struct opened file;
     struct sim_node *other;
+    GArray *reserved; /* 1 for each byte that fallocate has set aside */
     GArray *bytes;
     uint64_t limit;
 };
@@ -59,16 +60,26 @@ static void allocate_some(struct model *model)
                         FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE,
                         FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE);
     cr_assert_eq(rig_fallocate(model->file, mode, offset, size), 0);
+    g_array_set_size(model->reserved, MAX(model->reserved->len, offset + size));
+    memset(model->reserved->data + offset, !(mode & FALLOC_FL_PUNCH_HOLE), size);
     if (!(mode & FALLOC_FL_KEEP_SIZE))
         grow(model, offset + size);
     if (mode & ~FALLOC_FL_KEEP_SIZE && offset < model->bytes->len)
         memset(model->bytes->data + offset, 0, MIN(size, model->bytes->len - offset));
 }
 
-/* What SEEK_DATA passes over is zeros, and the rest is what st_blocks counts. */
+static uint64_t count_reserved(const struct model *model, uint64_t from, uint64_t to)
+{
+    uint64_t count = 0;
+    for (uint64_t at = from; at < MIN(to, model->reserved->len); at++)
+        count += model->reserved->data[at];
+    return count;
+}
+
+/* What SEEK_DATA passes over is zeros. st_blocks counts the rest, and what is reserved. */
 static void walk_holes(struct model *model)
 {
-    uint64_t data_bytes = 0;
+    uint64_t data_bytes = count_reserved(model, 0, UINT64_MAX);
     for (int64_t at = 0; at < model->bytes->len;) {
         int64_t data = rig_seek(model->file, at, SEEK_DATA);
         cr_assert(data >= at || data == -ENXIO);
@@ -80,7 +91,7 @@ static void walk_holes(struct model *model)
             break;
         at = rig_seek(model->file, data, SEEK_HOLE);
         cr_assert(at > data && at <= model->bytes->len);
-        data_bytes += at - data;
+        data_bytes += at - data - count_reserved(model, data, at);
     }
     uint64_t counted = rig_stat(model->file).st_blocks * 512;
     cr_assert(counted >= data_bytes && counted < data_bytes + 4 * KIB + 512);
@@ -96,7 +107,10 @@ static void take_step(struct model *model)
     } else if (choice < 76) {
         allocate_some(model);
     } else if (choice < 82) {
-        g_array_set_size(model->bytes, choice < 78 ? 0 : rng_below(&model->rng, model->limit));
+        guint size = choice < 78 ? 0 : rng_below(&model->rng, model->limit);
+        if (size <= model->bytes->len)
+            g_array_set_size(model->reserved, MIN(model->reserved->len, size));
+        g_array_set_size(model->bytes, size);
         cr_assert_eq(rig_truncate(model->file, model->bytes->len), 0);
     } else if (choice < 86) {
         cr_assert_eq(rig_fsync(model->file), 0);
@@ -117,7 +131,9 @@ static void exercise(uint64_t seed, uint64_t limit, int steps)
     settings.client_cache_bytes = 2 * MIB;
     struct sim *sim = sim_start(&(struct sim_config){.seed = seed, .settings = &settings});
     g_autoptr(GArray) bytes = g_array_new(FALSE, TRUE, 1);
-    struct model model = {.rng = {seed}, .sim = sim, .bytes = bytes, .limit = limit};
+    g_autoptr(GArray) reserved = g_array_new(FALSE, TRUE, 1);
+    struct model model = {
+        .rng = {seed}, .sim = sim, .reserved = reserved, .bytes = bytes, .limit = limit};
     model.other = sim_mount(sim);
     model.file = rig_open(sim_mount(sim), "/file", O_RDWR);
     for (int step = 0; step < steps; step++)

@@ -1,0 +1,201 @@
+/* A write that returns has its room, through failovers and whoever else wants it. */
+#include <linux/falloc.h>
+
+#include "client/trees/trees.h"
+#include "sim/env/rng.h"
+#include "tests/unit/content/rig.h"
+#include "wire/room.h"
+
+static int do_limit(struct client *client, void *bytes)
+{
+    Pb__Account account = PB__ACCOUNT__INIT;
+    account.id = ROOT_INO;
+    account.bytes_limit = *(uint64_t *)bytes;
+    Pb__SetQuotaRequest request = PB__SET_QUOTA_REQUEST__INIT;
+    request.account = &account;
+    request.set_bytes = true;
+    return trees_call(client, &method_set_quota, CATALOG_PARTITION, &request, NULL)
+               ?: trees_call(client, &method_usage, CATALOG_PARTITION,
+                             &(Pb__UsageRequest)PB__USAGE_REQUEST__INIT, NULL);
+}
+
+static void limit_all(struct sim_node *mount, uint64_t bytes)
+{
+    cr_assert_eq(sim_call(mount, do_limit, &bytes), 0);
+}
+
+/* Appends until a write is refused with this error. Gives how much was accepted, and is stored. */
+static uint64_t fill(struct opened file, size_t piece, int refusal)
+{
+    g_autoptr(GBytes) bytes = noise(1, piece);
+    uint64_t accepted = 0;
+    int error;
+    while (!(error = rig_write(file, CLIENT_APPEND, span_of_bytes(bytes))))
+        accepted += piece;
+    cr_assert_eq(error, refusal);
+    cr_assert_eq(rig_fsync(file), 0);
+    return accepted;
+}
+
+static struct sim *start_small(uint64_t seed, size_t chunkservers)
+{
+    struct config settings = config_defaults();
+    settings.reserve_bytes = MIB;
+    struct sim *sim = sim_create(
+        &(struct sim_config){.seed = seed, .chunkservers = chunkservers, .settings = &settings});
+    for (size_t i = 0; i < chunkservers; i++)
+        machine_disk(sim_chunkserver(sim, i)->machine)->capacity_bytes = (12 + 2 * i) * MIB;
+    sim_restart_servers(sim);
+    cr_assert(sim_await_whole(sim, SECONDS(60)));
+    return sim;
+}
+
+Test(room, far_from_a_limit_no_write_waits_for_a_grant)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 1});
+    struct sim_node *mount = sim_mount(sim);
+    limit_all(mount, 100 * GIB);
+    write_noise(mount, "/first", 1, 64 * KIB, 0);
+    sim_advance(sim, SECONDS(20));
+    g_autoptr(GBytes) bytes = noise(2, 64 * KIB);
+    for (int i = 0; i < 20; i++) {
+        g_autofree char *path = g_strdup_printf("/%d", i);
+        struct opened file = rig_open(mount, path, O_WRONLY);
+        uint64_t before = sent(mount, &method_room) + sent(mount, &method_commit);
+        cr_assert_eq(rig_write(file, 0, span_of_bytes(bytes)), 0);
+        cr_assert_eq(sent(mount, &method_room) + sent(mount, &method_commit), before);
+        cr_assert_eq(rig_close(file), 0);
+    }
+    sim_destroy(sim);
+}
+
+static int write_the_whole_quota(struct client *client, void *unused)
+{
+    g_autoptr(GBytes) bytes = noise(1, MIB);
+    return path_write(client, "/rest", span_of_bytes(bytes), 0);
+}
+
+Test(room, a_frozen_mount_keeps_the_room_of_what_it_took)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 2});
+    struct sim_node *frozen = sim_mount(sim), *other = sim_mount(sim);
+    limit_all(other, MIB);
+    struct opened kept = rig_open(frozen, "/kept", O_WRONLY);
+    g_autoptr(GBytes) bytes = noise(1, 512 * KIB);
+    cr_assert_eq(rig_write(kept, 0, span_of_bytes(bytes)), 0);
+    machine_freeze(frozen->machine);
+    struct sim_job greedy;
+    sim_begin(&greedy, other, write_the_whole_quota, NULL);
+    cr_assert_not(sim_await(&greedy, SECONDS(10)));
+    machine_thaw(frozen->machine);
+    cr_assert(sim_await(&greedy, SECONDS(5)));
+    cr_assert_eq(greedy.result, -EDQUOT);
+    cr_assert_eq(rig_close(kept), 0);
+    expect_noise(other, "/kept", 1, 512 * KIB);
+    sim_destroy(sim);
+}
+
+Test(room, a_mount_that_was_away_too_long_does_not_pass_the_quota)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 3});
+    struct sim_node *frozen = sim_mount(sim), *other = sim_mount(sim);
+    limit_all(other, MIB);
+    struct opened lost = rig_open(frozen, "/lost", O_WRONLY);
+    g_autoptr(GBytes) bytes = noise(1, 512 * KIB);
+    cr_assert_eq(rig_write(lost, 0, span_of_bytes(bytes)), 0);
+    machine_freeze(frozen->machine);
+    cr_assert_eq(fill(rig_open(other, "/rest", O_WRONLY), 64 * KIB, -EDQUOT), MIB);
+    machine_thaw(frozen->machine);
+    cr_assert_eq(rig_fsync(lost), -EDQUOT);
+    struct opened elsewhere = rig_open(other, "/lost", O_RDONLY);
+    cr_assert_eq(rig_fsync(elsewhere), -EDQUOT);
+    cr_assert_eq(rig_stat(elsewhere).st_size, 0);
+    sim_destroy(sim);
+}
+
+Test(room, a_new_bank_honours_what_the_old_one_gave_out)
+{
+    for (uint64_t seed = 1; seed <= 3; seed++) {
+        struct sim *sim = sim_start(&(struct sim_config){.seed = seed});
+        struct sim_node *one = sim_mount(sim), *other = sim_mount(sim);
+        limit_all(other, MIB);
+        struct opened kept = rig_open(one, "/kept", O_WRONLY);
+        struct opened rest = rig_open(other, "/rest", O_WRONLY);
+        g_autoptr(GBytes) bytes = noise(1, 512 * KIB);
+        cr_assert_eq(rig_write(kept, 0, span_of_bytes(bytes)), 0);
+        sim_crash(sim_primary(sim, ROOT_INO));
+        cr_assert_eq(fill(rest, 64 * KIB, -EDQUOT), 512 * KIB);
+        cr_assert_eq(rig_close(kept), 0);
+        sim_destroy(sim);
+    }
+}
+
+Test(room, no_write_that_was_accepted_is_lost_to_a_full_cluster)
+{
+    for (uint64_t seed = 1; seed <= 40; seed++) {
+        struct sim *sim = start_small(seed, 3 + seed % 4);
+        struct opened files[4];
+        for (size_t i = 0; i < G_N_ELEMENTS(files); i++) {
+            g_autofree char *path = g_strdup_printf("/%zu", i);
+            files[i] = rig_open(sim_mount(sim), path, O_WRONLY);
+        }
+        g_autoptr(GBytes) bytes = noise(seed, 200 * KIB);
+        uint64_t accepted = 0, stored = 0;
+        int error = 0;
+        for (size_t turn = 0; !error; turn++) {
+            error =
+                rig_write(files[turn % G_N_ELEMENTS(files)], CLIENT_APPEND, span_of_bytes(bytes));
+            accepted += error ? 0 : 200 * KIB;
+        }
+        cr_assert_eq(error, -ENOSPC);
+        for (size_t i = 0; i < G_N_ELEMENTS(files); i++) {
+            cr_expect_eq(rig_fsync(files[i]), 0, "seed %d", (int)seed);
+            stored += rig_stat(files[i]).st_size;
+        }
+        cr_expect_eq(stored, accepted, "%d of %d KiB", (int)(stored / KIB), (int)(accepted / KIB));
+        cr_assert_gt(stored, 6 * MIB);
+        sim_destroy(sim);
+    }
+}
+
+enum { PAGES = 96, PAGE_BYTES = 8192 };
+
+/* A page counts if it is written or reserved. */
+static void change_pages(struct opened file, struct rng *rng, bool counts[PAGES])
+{
+    static const uint8_t zeros[8 * PAGE_BYTES];
+    uint64_t first = rng_below(rng, PAGES - 8), end = first + rng_between(rng, 1, 8);
+    uint64_t from = first * PAGE_BYTES, size = (end - first) * PAGE_BYTES,
+             kind = rng_below(rng, 12);
+    if (kind == 0) {
+        end = from <= (uint64_t)rig_stat(file).st_size ? PAGES : first;
+        cr_assert_eq(rig_truncate(file, from), 0);
+    } else if (kind < 4) {
+        cr_assert_eq(rig_fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, from, size),
+                     0);
+    } else if (kind < 8) {
+        int mode = (int)RNG_PICK(rng, 0, FALLOC_FL_KEEP_SIZE, FALLOC_FL_ZERO_RANGE);
+        cr_assert_eq(rig_fallocate(file, mode, from, size), 0);
+    } else {
+        cr_assert_eq(rig_write(file, from, span_of(zeros, size)), 0);
+    }
+    for (uint64_t page = first; page < end; page++)
+        counts[page] = kind >= 4;
+}
+
+Test(room, blocks_count_what_is_written_or_reserved_once)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 4});
+    struct opened file = rig_open(sim_mount(sim), "/file", O_RDWR);
+    struct rng rng = {4};
+    bool counts[PAGES] = {0};
+    for (int step = 0; step < 400; step++) {
+        change_pages(file, &rng, counts);
+        cr_assert_eq(rig_flush(file), 0);
+        int64_t expected = 0;
+        for (size_t page = 0; page < PAGES; page++)
+            expected += counts[page] ? PAGE_BYTES : 0;
+        cr_assert_eq(rig_stat(file).st_blocks * 512, expected, "step %d", step);
+    }
+    sim_destroy(sim);
+}
