@@ -14,6 +14,7 @@
 #include "metaserver/content/writers.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/sessions/sessions.h"
+#include "wire/inode.h"
 
 #define PIECES_MAX 2048 /* of one op, and of a page of extents more */
 #define COPIED_BYTES_MAX (4 * MIB)
@@ -220,13 +221,13 @@ static int spill(void *argument)
                         error && error != -ENOSPC && error != -ECANCELED ? -EAGAIN : error);
 }
 
-static bool needs_spill(struct op *op, const struct sharing *sharing, uint64_t offset)
+static bool needs_spill(struct op *op, const struct sharing *sharing, const Pb__Inode *inode,
+                        uint64_t offset)
 {
     for (guint i = sharing->pieces->len; i > 0 && !sharing->spill.id; i--) {
         struct extent piece = extent_at(sharing->pieces, i - 1);
         if (!piece.slice)
-            return offset + extent_end(piece) >
-                   MIN(op->server->config->inline_bytes, INLINE_BYTES_MAX);
+            return !inline_takes(op, inode, offset + extent_end(piece));
     }
     return false;
 }
@@ -289,6 +290,8 @@ static int lay(struct op *op, const struct sharing *sharing, Pb__Inode *inode,
         to = from + sharing->total;
     if (to > from)
         inode->size = MAX(inode->size, to);
+    if (sharing->request->yank && !inode->nlink && !inode->draft)
+        inode->excused_bytes = inode_allocated_bytes(inode);
     inode->data_version++;
     inode_touch(op, inode, INODE_MTIME | INODE_CTIME);
     inode_save(op, inode);
@@ -328,7 +331,7 @@ static int handle_share(struct op *op, const void *argument)
     error = check_request(op, sharing, inode, reply.offset);
     if (error)
         return error;
-    if (sharing->gathered && needs_spill(op, sharing, reply.offset))
+    if (sharing->gathered && needs_spill(op, sharing, inode, reply.offset))
         return op_wait_for(op, spill, sharing);
     error = sharing->gathered ? lay(op, sharing, inode, &reply) : -ENOENT;
     if (error == -ENOENT) {

@@ -46,13 +46,14 @@ static int handle_allocate(struct op *op, const void *body)
     if (!request->count || request->count > ALLOCATE_SLICES_MAX || request->copies > COPIES_MAX ||
         !op->route->client)
         return -EINVAL;
-    if (replication_short_of_space(op->server->replication))
+    if (!request->buffered && replication_short_of_space(op->server->replication))
         return -ENOSPC;
 
     struct placement placement = {
         .copies = request->copies ? request->copies : op->server->config->copies,
         .writer_host = *request->host ? request->host : NULL,
         .spread = request->spread || request->count >= SPREAD_FROM_COUNT,
+        .promised = request->buffered,
         .avoid = request->avoid,
         .avoid_count = request->n_avoid,
     };

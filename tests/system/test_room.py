@@ -1,6 +1,7 @@
 """Want of space or quota fails the write that meets it, and a late error reaches every fsync."""
 
 import errno
+import itertools
 import mmap
 import os
 import sys
@@ -258,3 +259,17 @@ def test_a_write_that_is_lost_later_fails_every_fsync_on_every_mount(make_cluste
         assert "No space left" in run("sync", mount / "file", check=False).stderr
     os.truncate(other / "file", 0)
     fsync_anew(one / "file")
+
+
+def test_a_full_metaserver_fails_the_write_of_a_small_file(make_cluster):
+    cluster = make_cluster(start=False)
+    disk = cluster.add_disk("meta-1")
+    cluster.up()
+    mount = cluster.mount()
+    with opened(mount / "small") as fd:
+        disk.set_size(200 * MIB)  # less than the reserve
+        with refused(errno.ENOSPC):
+            for number in itertools.count(1):
+                os.pwrite(fd, b"%9d" % number, 0)
+        os.fsync(fd)
+        assert int((cluster.mount() / "small").read_text()) == number - 1
