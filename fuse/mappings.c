@@ -152,7 +152,7 @@ int mappings_write_back(struct mappings *mappings, struct handle *handle, uint64
 {
     struct file *file = handle->in_view ? NULL : file_of(mappings, handle->ino);
     if (!file)
-        return client_write(handle->file, offset, data);
+        return client_write_back(handle->file, offset, data);
     file->write_backs++;
     g_autoptr(GArray) runs = find_stores(mappings, file, offset, data);
     mappings_note_write(mappings, handle->ino, offset, data);
@@ -162,8 +162,8 @@ int mappings_write_back(struct mappings *mappings, struct handle *handle, uint64
         file->locked && runs->len ? client_flush_all(mappings->mount->client, handle->ino) : 0;
     for (guint i = 0; i < runs->len && result >= 0; i++) {
         struct run run = g_array_index(runs, struct run, i);
-        result = client_write(handle->file, offset + run.from,
-                              span_of(data.data + run.from, run.to - run.from));
+        result = client_write_back(handle->file, offset + run.from,
+                                   span_of(data.data + run.from, run.to - run.from));
     }
     if (result < 0)
         mappings_forget_pages(mappings, handle->ino);

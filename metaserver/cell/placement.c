@@ -121,7 +121,8 @@ static unsigned take_one(struct choice *choice)
 }
 
 /* Returns 0, or why there are fewer candidates than `needed`. */
-static int find_candidates(struct choice *choice, const struct map *map, size_t needed, uint64_t least_bytes)
+static int find_candidates(struct choice *choice, const struct map *map, size_t needed,
+                           uint64_t least_bytes)
 {
     const struct placement *placement = choice->placement;
     size_t writable = 0, roomy = 0;

@@ -12,7 +12,8 @@
 
 /* For space that was granted, and is not there: news of it may be late, or a failed try's bytes be
  * in the way. */
-#define SPACE_DOUBT_NS SECONDS(6)
+#define SPACE_DOUBT_NS SECONDS(7)
+#define SPACE_RETRY_NS SECONDS(1)
 
 /* ---- Sending ---- */
 
@@ -62,6 +63,9 @@ static int send_closed(struct node *node, uint64_t deadline_ns)
         int error = batch->outlet ? 0 : send_batch(node, batch, deadline_ns);
         if (error)
             return link == node->batches.head ? error : 0;
+        if (grants_space_is_scarce(
+                node->files->grants)) /* A chain that fails wastes what it had. */
+            break;
     }
     return 0;
 }
@@ -235,8 +239,9 @@ static int doubt_full(struct node *node, const struct batch *batch, uint64_t *do
     if (env_now(files->env) >= *doubt_end_ns ||
         (batch->direct && peers_short_of_space(files->client->peers, id_partition(node->ino))))
         return -ENOSPC;
+    int error = fiber_sleep(files->env, SPACE_RETRY_NS);
     supply_forget_full(files->supply);
-    return -EAGAIN;
+    return error ? error : -EAGAIN;
 }
 
 static int deliver(struct node *node, struct batch *batch)

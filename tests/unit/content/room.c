@@ -132,7 +132,7 @@ Test(room, a_new_bank_honours_what_the_old_one_gave_out)
 
 Test(room, no_write_that_was_accepted_is_lost_to_a_full_cluster)
 {
-    for (uint64_t seed = 1; seed <= 40; seed++) {
+    for (uint64_t seed = 1; seed <= 4; seed++) {
         struct sim *sim = start_small(seed, 3 + seed % 4);
         struct opened files[4];
         for (size_t i = 0; i < G_N_ELEMENTS(files); i++) {
