@@ -35,6 +35,10 @@ static void add_replication(cJSON *server, const Pb__ReplicationStatus *status)
     json_add_count(object, "syncs", status->syncs);
     json_add_count(object, "checkpoints", status->checkpoints);
     cJSON_AddBoolToObject(object, "short_of_space", status->short_of_space);
+    cJSON_AddBoolToObject(object, "scrubbed", !status->unscrubbed);
+    json_add_count(object, "damaged", status->damaged);
+    json_add_count(object, "stranded", status->stranded);
+    json_add_count(object, "flaws", status->flaws);
 }
 
 static cJSON *metaserver_json(const struct health *health, const Pb__Metaserver *server,

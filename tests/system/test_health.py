@@ -6,8 +6,8 @@ import os
 import shutil
 
 import pytest
-from care import await_state, await_use, check, disk_use, put, rot, segments
-from harness import KIB, MIB, RFS, run, wait_until
+from care import await_state, await_use, check, disk_use, find_block, put, rot, segments
+from harness import KIB, MIB, RFS, Child, run, wait_until
 
 FILES = {f"file-{number}": 200 * KIB for number in range(6)}
 
@@ -160,14 +160,18 @@ def test_deleted_slices_do_not_return_as_damage_with_a_new_index(make_cluster):
     cluster = make_cluster(chunk=1, settings={"client_timeout": "5s"})
     files = {f"file-{number}": 50_000 + number for number in range(20)}
     mount, server = fill(cluster, files), cluster["chunk-1"]
+    segment, position = find_block(server, "file-0", files["file-0"], 0)
+    remains = segment.read_bytes()[: position + 100]
     for name in list(files)[::2]:
         (mount / name).unlink()
         del files[name]
     wait_until(lambda: disk_use(server) < 700_000, what="the space to come back")
     server.stop()
     shutil.rmtree(server.data / "index")
+    with open(segment, "r+b") as file:  # as if only whole pages had been freed
+        file.write(remains)
     cluster.up()
-    assert "checked 10 slices" in (scrub := cluster.rfs("scrub").stdout) and " 0 damaged" in scrub
+    assert "chunk-1: checked 11 slices" in cluster.rfs("scrub").stdout
     check(mount, files)
 
     rot(server, "file-1", files["file-1"], 100)
@@ -237,3 +241,56 @@ def test_a_frozen_server_is_not_taken_for_one_that_needs_starting(cluster):
     found = cluster.status()["problems"]
     for name in ("chunk-1", "meta-1"):
         assert any(line.startswith(name) and "a disk that hangs" in line for line in found)
+
+
+def test_a_slice_is_repaired_while_its_writer_keeps_it(cluster):
+    mount, server = cluster.mount(), cluster["chunk-1"]
+    written, repaired = cluster.root / "written", cluster.root / "repaired"
+
+    def write():
+        with open(mount / "log", "wb", buffering=0) as file:
+            for data in (b"a" * MIB, b"b" * MIB):
+                file.write(data)
+                os.fsync(file.fileno())
+                written.touch()
+                wait_until(repaired.exists, 100)
+
+    writer = Child(write)
+    wait_until(written.exists, what="the first write")
+    mount.freeze()
+    try:
+        server.kill()
+        empty_folder(server)
+        server.start()
+        wait_until(lambda: disk_use(server) >= MIB, 20, "the repair")
+    finally:
+        mount.thaw()
+        repaired.touch()
+    writer.result()
+    assert (cluster.mount() / "log").read_bytes() == b"a" * MIB + b"b" * MIB
+
+
+def test_a_drain_that_damage_holds_up_says_so(make_cluster):
+    cluster = make_cluster(chunk=2, settings={"copies": 1})
+    mount = fill(cluster, {"rotten": MIB})
+    holder = max(cluster.chunkservers, key=disk_use)
+    rot(holder, "rotten", MIB, 100)
+    drain = cluster.rfs("node", "drain", holder.name, check=False, timeout=60)
+    assert drain.returncode == 1
+    assert "damaged in every copy" in drain.stderr and "rfs fsck" in drain.stderr
+    assert "/rotten " in cluster.rfs("fsck", check=False).stdout
+    os.truncate(mount / "rotten", 0)
+    cluster.rfs("node", "drain", holder.name)
+
+
+def test_a_folder_that_cannot_be_used_is_explained(make_cluster):
+    cluster = make_cluster(meta=1, chunk=1, settings={"chunk-1.disks": "../disk"})
+    server = cluster["chunk-1"]
+    server.stop()
+    shutil.rmtree(server.data.parent / "disk")
+    read_only = 'mkdir "$1" && mount -t tmpfs -o ro none "$1" && shift && exec "$@"'
+    server.start(
+        wrapper=["unshare", "-m", "sh", "-c", read_only, "sh", server.data.parent / "disk"]
+    )
+    server.await_end()
+    assert "mount it for writing" in server.log and "Wrong medium" not in server.log

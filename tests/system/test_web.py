@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import time
@@ -175,6 +176,26 @@ def test_the_page_follows_a_repair_and_a_failure(page, cluster):
         page.await_text("#verdict.bad", "problem")
         page.await_text("#repair", "waiting for 1 chunkserver")
     page.await_text("#verdict", "No news from rfs web")
+
+
+def test_the_page_claims_nothing_that_it_does_not_know(page, cluster):
+    words = [RFS, "web", "-c", cluster.conf, "--port", "0"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as web:
+        try:
+            page.get(web.stdout.readline().split()[1])
+            page.await_text("#verdict.good", "All is well")
+            web.send_signal(signal.SIGSTOP)
+            page.await_text("#verdict.bad", "No news from rfs web since")
+            web.send_signal(signal.SIGCONT)
+
+            for name in ("meta-1", "meta-2", "chunk-1"):
+                cluster[name].kill()
+            page.await_text("#cluster", "2 of 3 chunkservers up")
+            page.await_text("#moves", "not known")
+            cluster.kill_all()
+            page.await_text("#plots", "No server answers")
+        finally:
+            web.kill()
 
 
 def test_without_a_token_only_its_own_user_gets_in_and_only_by_a_loopback_name(url):

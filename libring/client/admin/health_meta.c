@@ -134,6 +134,30 @@ static void check_majority(struct health *health)
         answering, voters, voters / 2 + 1, missing->str);
 }
 
+static void check_store(struct health *health, const Pb__Metaserver *server,
+                        const Pb__ReplicationStatus *status)
+{
+    if (status->stranded)
+        health_problem(health,
+                       "%s has a damaged store, and no other copy can refill %u of its partitions; "
+                       "start the metaservers that are away. Failing that, restore a backup, or "
+                       "make a file `accept-loss` in its data folder",
+                       server->name, status->stranded);
+    else if (status->damaged)
+        health_passing(health,
+                       "%s has a damaged store; %u partitions are being refilled from their other "
+                       "copies. If that happens again, replace its disk",
+                       server->name, status->damaged);
+    else if (status->unscrubbed)
+        health_passing(health,
+                       "%s is still checking its store; `rfs status --wait 60` waits for that",
+                       server->name);
+    else if (status->flaws)
+        health_note(health,
+                    "%s has mended damage in its store; if that happens again, replace its disk",
+                    server->name);
+}
+
 static void check_serving(struct health *health, const Pb__Metaserver *server, uint32_t primaries)
 {
     const struct inquiry *inquiry =
@@ -148,6 +172,7 @@ static void check_serving(struct health *health, const Pb__Metaserver *server, u
         health_passing(
             health, "%s takes changes in only %u of its %u partitions; if that lasts, see its log",
             server->name, status->serving, MAX(status->primaries, primaries));
+    check_store(health, server, status);
     if (status->short_of_space)
         health_lasting(health, "%s is short of disk space, and only deletes; make room on its disk",
                        server->name);

@@ -1,6 +1,6 @@
 /*
- * Every partition must have just the catalog's snapshots, and no past that none of them reads. The
- * oldest and the newest are read through as well: each takes as long as the live tree does.
+ * Every partition must have just the catalog's snapshots, and no past that none of them reads. All
+ * are read through as well, but for the partitions in which one equals the one before it.
  */
 #include <errno.h>
 #include <inttypes.h>
@@ -19,9 +19,11 @@ struct still {
 struct snapshot_check {
     struct pass *pass;
     GHashTable *stills;
+    GPtrArray *changes; /* for each partition, `changed` as an array of uint32_t */
 
     /* Of the partition. */
-    GArray *installed; /* Pb__Snapshot, with only a generation and a tree */
+    GArray *installed;   /* Pb__Snapshot, with only a generation and a tree */
+    GHashTable *changed; /* the generations in which some inode was born, or some key replaced */
     bool pruning;
     size_t unread_pasts;
     uint64_t last_stem;
@@ -40,6 +42,8 @@ struct snapshot_check *snapshot_check_create(struct pass *pass)
     check->pass = pass;
     check->stills = g_hash_table_new_full(hash_number, g_int64_equal, NULL, still_free);
     check->installed = g_array_new(FALSE, FALSE, sizeof(Pb__Snapshot));
+    check->changes = g_ptr_array_new_with_free_func((GDestroyNotify)g_array_unref);
+    check->changed = g_hash_table_new(NULL, NULL);
     return check;
 }
 
@@ -47,7 +51,21 @@ void snapshot_check_destroy(struct snapshot_check *check)
 {
     g_hash_table_destroy(check->stills);
     g_array_unref(check->installed);
+    g_ptr_array_unref(check->changes);
+    g_hash_table_destroy(check->changed);
     g_free(check);
+}
+
+static void note_change(struct snapshot_check *check, uint32_t generation)
+{
+    g_hash_table_add(check->changed, GUINT_TO_POINTER(generation));
+}
+
+static void note_birth(struct snapshot_check *check, struct span value)
+{
+    autofree_message(Pb__Inode) inode = message_unpack(&pb__inode__descriptor, value);
+    if (inode)
+        note_change(check, inode->born);
 }
 
 static void add_past(struct snapshot_check *check, const struct key_fields *key, struct span value)
@@ -62,6 +80,8 @@ static void add_past(struct snapshot_check *check, const struct key_fields *key,
         pass_report(check->pass, key->id, 0, "has a damaged record in a snapshot");
         return;
     }
+    note_change(check, key->version);
+    note_change(check, past->born);
     const Pb__Inode member = {.trees = past->trees, .n_trees = past->n_trees};
     for (guint i = 0; i < check->installed->len; i++) {
         const Pb__Snapshot *still = &g_array_index(check->installed, Pb__Snapshot, i);
@@ -76,6 +96,8 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
                         struct span value)
 {
     check->pruning |= key->kind == KEY_ERRAND && key->id >> ERRAND_SHIFT == ERRAND_PRUNE;
+    if (key->kind == KEY_INODE && key->subkind == SUBKEY_RECORD)
+        note_birth(check, value);
     if (key->kind == KEY_PAST)
         add_past(check, key, value);
     if (key->kind != KEY_SNAPSHOT && (key->kind != KEY_CATALOG || key->id != CATALOG_SNAPSHOTS))
@@ -104,6 +126,13 @@ void snapshot_check_end_partition(struct snapshot_check *check, uint32_t partiti
     if (check->unread_pasts && !check->pruning)
         pass_report(check->pass, 0, 0, "partition %u keeps %zu old records that no snapshot reads",
                     partition, check->unread_pasts);
+    GArray *changes = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, check->changed);
+    for (gpointer key; g_hash_table_iter_next(&iterator, &key, NULL);)
+        g_array_append_val(changes, (uint32_t){GPOINTER_TO_UINT(key)});
+    g_ptr_array_add(check->changes, changes);
+    g_hash_table_remove_all(check->changed);
     g_array_set_size(check->installed, 0);
     check->pruning = false;
     check->unread_pasts = 0;
@@ -168,26 +197,71 @@ static void read_key(void *context, const struct key_fields *key, struct span va
     }
 }
 
-/* Only the root's has all names of each file: a tree may have been made around one of several. */
-static int read_through(struct pass *pass, const Pb__Snapshot *snapshot)
+static bool differ_in(const GArray *changes, const Pb__Snapshot *older, const Pb__Snapshot *newer)
+{
+    for (guint i = 0; i < changes->len; i++) {
+        uint32_t generation = g_array_index(changes, uint32_t, i);
+        if (generation >= older->generation && generation < newer->generation)
+            return true;
+    }
+    return false;
+}
+
+/* `balances` has each partition's, as of `before`: an older snapshot of the tree, or NULL. */
+static int read_through(struct snapshot_check *check, const Pb__Snapshot *snapshot,
+                        const Pb__Snapshot *before, uint64_t *balances)
 {
     g_autofree char *name = text_escape(span_of_field(snapshot->name));
-    struct reading reading = {pass, snapshot, name};
-    int error = 0;
-    for (uint32_t index = 0; !error && map_partition(router_map(pass->router), index); index++)
-        error = pass_read_partition(pass, index, snapshot->generation, read_key, &reading);
-    if (error)
-        g_clear_pointer(&reading.inode, message_free);
-    end_inode(&reading);
-    if (!error && reading.balance && snapshot->tree == ROOT_INO)
-        pass_report(pass, 0, 0, "the entries and the inodes of the snapshot %s disagree", name);
-    return error == -ESTALE ? 0 : error; /* it has just been deleted */
+    uint64_t balance = 0;
+    for (uint32_t index = 0; index < check->changes->len; index++) {
+        if (!before || differ_in(check->changes->pdata[index], before, snapshot)) {
+            struct reading reading = {check->pass, snapshot, name};
+            int error =
+                pass_read_partition(check->pass, index, snapshot->generation, read_key, &reading);
+            if (error) {
+                message_free(reading.inode);
+                return error;
+            }
+            end_inode(&reading);
+            balances[index] = reading.balance;
+        }
+        balance += balances[index];
+    }
+    /* Only the root's has all names of each file: a tree may be made around one of several. */
+    if (balance && snapshot->tree == ROOT_INO)
+        pass_report(check->pass, 0, 0, "the entries and the inodes of the snapshot %s disagree",
+                    name);
+    return 0;
+}
+
+static int by_tree_and_age(gconstpointer left, gconstpointer right)
+{
+    const Pb__Snapshot *a = *(Pb__Snapshot *const *)left, *b = *(Pb__Snapshot *const *)right;
+    if (a->tree != b->tree)
+        return a->tree < b->tree ? -1 : 1;
+    return (a->generation > b->generation) - (a->generation < b->generation);
+}
+
+static int read_all_through(struct snapshot_check *check, GPtrArray *snapshots)
+{
+    g_ptr_array_sort(snapshots, by_tree_and_age);
+    g_autofree uint64_t *balances = g_new0(uint64_t, check->changes->len);
+    const Pb__Snapshot *before = NULL;
+    for (guint i = 0; i < snapshots->len; i++) {
+        const Pb__Snapshot *snapshot = snapshots->pdata[i];
+        int error = read_through(
+            check, snapshot, before && before->tree == snapshot->tree ? before : NULL, balances);
+        if (error && error != -ESTALE) /* or else it has just been deleted */
+            return error;
+        before = error ? NULL : snapshot;
+    }
+    return 0;
 }
 
 int snapshot_check_end(struct snapshot_check *check)
 {
     size_t partitions = router_map(check->pass->router)->pb->n_partitions;
-    const Pb__Snapshot *oldest = NULL, *newest = NULL;
+    g_autoptr(GPtrArray) ready = g_ptr_array_new();
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, check->stills);
     for (struct still *still; g_hash_table_iter_next(&iterator, NULL, (void **)&still);) {
@@ -202,9 +276,7 @@ int snapshot_check_end(struct snapshot_check *check)
             pass_report(check->pass, still->record->tree, 0,
                         "has a snapshot %s that %zu partitions lack", name,
                         partitions - still->partitions);
-        oldest = !oldest || still->generation < oldest->generation ? still->record : oldest;
-        newest = !newest || still->generation > newest->generation ? still->record : newest;
+        g_ptr_array_add(ready, still->record);
     }
-    int error = oldest ? read_through(check->pass, oldest) : 0;
-    return error || newest == oldest ? error : read_through(check->pass, newest);
+    return read_all_through(check, ready);
 }

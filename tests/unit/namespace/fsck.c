@@ -1,4 +1,5 @@
 /* Damage done behind the namespace's back, which fsck must name. */
+#include "client/trees/trees.h"
 #include "metaserver/content/slices.h"
 #include "metaserver/namespace/inode.h"
 #include "tests/unit/namespace/story.h"
@@ -143,4 +144,40 @@ Test(fsck, finds_stray_snapshots_pasts_and_loans)
     assert_found("/a/odd\nname", leave_traces, "snapshot 9 is kept, but is not in the catalog");
     cr_assert(strstr(fsck_text(), "keeps 1 old records that no snapshot reads"));
     cr_assert(strstr(fsck_text(), "whose record does not know of that"));
+}
+
+static int take_snapshot(struct client *client, void *name)
+{
+    return snapshot_take(client, ROOT_INO, span_of_text(name), false, NULL);
+}
+
+static int miscount_entries(struct op *op, uint64_t ino, int by)
+{
+    Pb__Inode *inode;
+    int error = inode_load(op, ino, &inode);
+    if (!error) {
+        inode->entry_count += by;
+        inode_save(op, inode);
+    }
+    return error;
+}
+
+static int count_one_more(struct op *op, const void *ino)
+{
+    return miscount_entries(op, *(const uint64_t *)ino, 1);
+}
+
+static int count_one_less(struct op *op, const void *ino)
+{
+    return miscount_entries(op, *(const uint64_t *)ino, -1);
+}
+
+Test(fsck, reads_every_snapshot_through)
+{
+    cr_assert_eq(sim_call(mount, take_snapshot, "first"), 0);
+    assert_found("/a/b", count_one_more, "/a/b ");
+    cr_assert_eq(sim_call(mount, take_snapshot, "middle"), 0);
+    assert_found("/a/b", count_one_less, "in the snapshot middle");
+    cr_assert_eq(sim_call(mount, take_snapshot, "last"), 0);
+    cr_assert_str_eq(fsck_text(), "/a/b has the wrong entries or extents in the snapshot middle");
 }
