@@ -53,17 +53,22 @@ def test_what_has_come_out_of_its_users_reach_stays(folder):
     given = make(sticky / "given", 0o644)
     linked, moved, deep = (make(folder / name, 0o644) for name in ("linked", "moved", "deep"))
     job = make(folder / "job", 0o755)
-    expire(Caller(ALICE), "5s", linked, moved, deep, job, shut / "file", given)
-    os.link(linked, closed / "linked")
-    os.link(linked, hers / "linked")
-    os.link(linked, folder / "second-name")
-    staying = [moved.rename(closed / "moved"), deep.rename(hers / "deep")]
-    staying += [job.rename(closed / "job"), closed / "linked", shut / "file", given]
-    shut.chmod(0o555)
-    os.chown(given, BOB, BOB)
+    changes = {
+        linked: lambda: [os.link(linked, to / "second") for to in (closed, hers, folder)],
+        moved: lambda: moved.rename(closed / "moved"),
+        deep: lambda: deep.rename(hers / "deep"),
+        job: lambda: job.rename(closed / "job"),
+        shut / "file": lambda: shut.chmod(0o555),
+        given: lambda: os.chown(given, BOB, BOB),
+    }
+    for path, change in changes.items():
+        expire(Caller(ALICE), "5s", path)
+        change()
 
+    staying = [closed / "second", closed / "moved", hers / "deep", closed / "job"]
+    staying += [shut / "file", given]
     await_end(*staying)
-    assert all(path.exists() for path in (*staying, closed / "job/file", hers / "linked"))
+    assert all(path.exists() for path in (*staying, closed / "job/file", hers / "second"))
     assert sorted(os.listdir(folder)) == ["closed", "shut", "sticky"]
     assert all("permission" in report("expire", path)["stopped"] for path in staying)
 
