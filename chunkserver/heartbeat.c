@@ -92,6 +92,7 @@ static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *re
     body.cluster_id = server->config->cluster_id;
     body.founding = server->founding;
     body.started_ns = heartbeat_run_id(server);
+    body.knows_ranges = true;
     body.stopping = heart->ended;
     body.name = node->name;
     body.address = node->address;

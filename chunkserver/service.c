@@ -5,6 +5,7 @@
 #include "chunkserver/heartbeat.h"
 #include "chunkserver/reporter.h"
 #include "chunkserver/store/depot.h"
+#include "client/slice/block.h"
 #include "client/slice/call.h"
 
 #define GAP_PATIENCE_NS                                                                            \
@@ -29,6 +30,18 @@ static int check_token(struct chunkserver *server, struct rpc_call *call, Protob
         return 0;
     return rpc_refuse(call, error, "the slice's token %s",
                       error == -EKEYEXPIRED ? "has expired" : "does not allow this");
+}
+
+static int check_reader(struct chunkserver *server, struct rpc_call *call,
+                        ProtobufCBinaryData token, uint64_t slice, uint64_t offset, uint64_t size)
+{
+    int error = check_token(server, call, token, slice, TOKEN_READ);
+    if (error)
+        return error;
+    struct slice_part part = token_part(span_of_field(token));
+    if (offset < part.from || offset > part.to || size > part.to - offset)
+        return rpc_refuse(call, -EACCES, "the token is for another part of the slice");
+    return 0;
 }
 
 /* ---- The write chain ---- */
@@ -134,7 +147,8 @@ static int serve_read(void *context, struct rpc_call *call)
     const Pb__ChunkReadRequest *request = call->body;
     int error = service_check_id(server, call, request->server);
     if (!error)
-        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+        error = check_reader(server, call, request->token, request->slice, request->offset,
+                             request->size);
     if (error)
         return error;
     if (!request->size || request->size > CHUNK_IO_BYTES_MAX)
@@ -144,7 +158,17 @@ static int serve_read(void *context, struct rpc_call *call)
     g_autoptr(GBytes) frame = NULL;
     error = depot_read(server->depot, request->slice, request->offset, request->size, &reply.offset,
                        &frame);
-    return error ? error : rpc_respond(call, &reply, frame);
+    if (error)
+        return error;
+    struct slice_part part = token_part(span_of_field(request->token));
+    if (part.to == UINT64_MAX)
+        return rpc_respond(call, &reply, frame);
+
+    /* The reader takes a reply that has no block for damage, as it would a bad block. */
+    g_autoptr(GBytes) trimmed =
+        blocks_trim(request->slice, reply.offset, span_of_bytes(frame), part.from, part.to);
+    reply.offset = MAX(reply.offset, part.from);
+    return rpc_respond(call, &reply, trimmed);
 }
 
 static int serve_sum(void *context, struct rpc_call *call)
@@ -153,7 +177,8 @@ static int serve_sum(void *context, struct rpc_call *call)
     const Pb__ChunkSumRequest *request = call->body;
     int error = service_check_id(server, call, request->server);
     if (!error)
-        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+        error = check_reader(server, call, request->token, request->slice, request->offset,
+                             request->size);
     if (error)
         return error;
     if (!request->size || request->size > SLICE_BYTES_MAX)
@@ -206,7 +231,7 @@ static int serve_locate(void *context, struct rpc_call *call)
     const Pb__ChunkLocateRequest *request = call->body;
     int error = service_check_id(server, call, request->server);
     if (!error)
-        error = check_token(server, call, request->token, request->slice, TOKEN_READ);
+        error = check_reader(server, call, request->token, request->slice, 0, UINT64_MAX);
     if (error)
         return error;
 

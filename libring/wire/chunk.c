@@ -61,15 +61,23 @@ const char *chunkserver_objection(const Pb__Map *map, uint64_t id, uint64_t foun
     return NULL;
 }
 
-/* A token is the right, the expiry, and a keyed hash of those and the slice's id. */
-enum { TERMS_BYTES = 9, HASH_BYTES = TOKEN_BYTES - TERMS_BYTES };
+/*
+ * A token is its terms, and in the rest of its bytes a keyed hash of those and the slice's id.
+ *   for a slice  the right (1 byte), and the expiry in nanoseconds (8)
+ *   for a part   0 (1), the expiry in minutes (4), and the part's bounds (4 and 4)
+ */
+enum { FOR_A_PART = 0, TERMS_BYTES = 9, PART_TERMS_BYTES = 13, HASH_BYTES = 16 };
+#define MINUTE_NS SECONDS(60)
 
-static void sign(const struct config *config, uint64_t slice, const uint8_t *terms, uint8_t *hash)
+static struct token sign(const struct config *config, uint64_t slice, struct token token)
 {
-    uint8_t text[TERMS_BYTES + 8];
-    memcpy(text, terms, TERMS_BYTES);
-    put_big_endian(text + TERMS_BYTES, slice, 8);
-    crypto_generichash(hash, HASH_BYTES, text, sizeof text, config->token_secret, SECRET_BYTES);
+    size_t terms = token.bytes[0] == FOR_A_PART ? PART_TERMS_BYTES : TERMS_BYTES;
+    uint8_t text[PART_TERMS_BYTES + 8], hash[HASH_BYTES];
+    memcpy(text, token.bytes, terms);
+    put_big_endian(text + terms, slice, 8);
+    crypto_generichash(hash, sizeof hash, text, terms + 8, config->token_secret, SECRET_BYTES);
+    memcpy(token.bytes + terms, hash, TOKEN_BYTES - terms);
+    return token;
 }
 
 struct token token_make(const struct config *config, uint64_t slice, enum token_right right,
@@ -77,8 +85,25 @@ struct token token_make(const struct config *config, uint64_t slice, enum token_
 {
     struct token token = {{right}};
     put_big_endian(token.bytes + 1, (uint64_t)wall_ns + TOKEN_LIFE_NS, 8);
-    sign(config, slice, token.bytes, token.bytes + TERMS_BYTES);
-    return token;
+    return sign(config, slice, token);
+}
+
+struct token token_make_part(const struct config *config, uint64_t slice, struct slice_part part,
+                             int64_t wall_ns)
+{
+    struct token token = {{FOR_A_PART}};
+    put_big_endian(token.bytes + 1, ((uint64_t)wall_ns + TOKEN_LIFE_NS) / MINUTE_NS, 4);
+    put_big_endian(token.bytes + 5, part.from, 4);
+    put_big_endian(token.bytes + 9, part.to, 4);
+    return sign(config, slice, token);
+}
+
+struct slice_part token_part(struct span token)
+{
+    if (token.data[0] != FOR_A_PART)
+        return (struct slice_part){0, UINT64_MAX};
+    return (struct slice_part){get_big_endian(token.data + 5, 4),
+                               get_big_endian(token.data + 9, 4)};
 }
 
 int token_check(const struct config *config, struct span token, uint64_t slice,
@@ -86,11 +111,14 @@ int token_check(const struct config *config, struct span token, uint64_t slice,
 {
     if (token.size != TOKEN_BYTES)
         return -EACCES;
-    uint8_t hash[HASH_BYTES];
-    sign(config, slice, token.data, hash);
-    if (sodium_memcmp(hash, token.data + TERMS_BYTES, HASH_BYTES) != 0 || token.data[0] < right)
+    struct token genuine = sign(config, slice, token_of_span(token));
+    bool is_part = token.data[0] == FOR_A_PART;
+    if (sodium_memcmp(genuine.bytes, token.data, TOKEN_BYTES) != 0 ||
+        (is_part ? TOKEN_READ : token.data[0]) < right)
         return -EACCES;
-    return (int64_t)get_big_endian(token.data + 1, 8) < wall_ns ? -EKEYEXPIRED : 0;
+    uint64_t until_ns =
+        is_part ? get_big_endian(token.data + 1, 4) * MINUTE_NS : get_big_endian(token.data + 1, 8);
+    return (int64_t)until_ns < wall_ns ? -EKEYEXPIRED : 0;
 }
 
 struct token token_of_span(struct span bytes)

@@ -60,6 +60,17 @@ struct token {
 struct token token_make(const struct config *config, uint64_t slice, enum token_right right,
                         int64_t wall_ns);
 
+/* The bytes of a slice with from <= offset < to. */
+struct slice_part {
+    uint64_t from, to;
+};
+
+/* For reading, and only that part. */
+struct token token_make_part(const struct config *config, uint64_t slice, struct slice_part part,
+                             int64_t wall_ns);
+/* What a token that has been checked opens: {0, UINT64_MAX} if it is for the whole slice. */
+struct slice_part token_part(struct span token);
+
 /* Returns 0, -EACCES or -EKEYEXPIRED. */
 int token_check(const struct config *config, struct span token, uint64_t slice,
                 enum token_right right, int64_t wall_ns);

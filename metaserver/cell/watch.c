@@ -29,6 +29,7 @@ bool member_matches(const struct member *member, const Pb__Chunkserver *entry)
            g_str_equal(entry->address, said->address) && g_str_equal(entry->host, said->host) &&
            g_str_equal(entry->rack, said->rack) && g_str_equal(entry->cell, said->cell) &&
            g_str_equal(entry->trouble, said->trouble) && entry->started_ns == said->started_ns &&
+           entry->knows_ranges == said->knows_ranges &&
            span_equal(span_of(entry->disks, 8 * entry->n_disks),
                       span_of(said->disks, 8 * said->n_disks));
 }
@@ -65,6 +66,7 @@ static void propose_up(struct look *look, const struct member *member)
     entry.n_disks = said->n_disks;
     entry.trouble = said->trouble;
     entry.started_ns = said->started_ns;
+    entry.knows_ranges = said->knows_ranges;
 
     uint64_t away[AWAY_DISKS_MAX];
     entry.away_disks = away;

@@ -2,6 +2,7 @@
 
 #include <sys/stat.h>
 
+#include "metaserver/access/parts.h"
 #include "metaserver/content/chores.h"
 #include "metaserver/content/compact.h"
 #include "metaserver/content/extents.h"
@@ -306,6 +307,7 @@ static int grant_slices(struct op *op, struct locator *locator, Pb__ExtentsReply
         else if (error != -ENOENT) /* Only the reads that need it fail. */
             return error;
     }
+    parts_confine(op, reply);
     return locator ? locator_ask(locator, op) : 0;
 }
 

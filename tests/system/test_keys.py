@@ -301,6 +301,36 @@ def test_a_subtree_keys_tokens_open_only_its_own_slices(site, top):
         assert meta.error_of("commit", mine, ino=mine, **theft) == errno.EIDRM
 
 
+@pytest.mark.parametrize("limit", ["--subtree", "--squash-root"])
+def test_a_token_opens_only_the_parts_that_were_shared(site, top, limit):
+    key = add_key(site, limit, *([top / "in"] if limit == "--subtree" else []))
+    parts, shared = [(10_001, 20_000), (50_003, 9_000), (59_003, 7)], top / "in" / "shared"
+    (top / "out" / "large").chmod(0o600)
+    shared.touch()
+    for offset, size in parts:
+        run(RFS, "yank", top / "out" / "large", offset, size, top / "clip")
+        run(RFS, "append", top / "clip", shared)
+        (top / "clip").unlink()
+    wanted = b"".join(LARGE[offset:][:size] for offset, size in parts)
+
+    with connect(site, key) as meta, connect(site, key, "chunk-1") as chunk:
+        for at, (offset, size) in ((0, parts[0]), (20_000, (50_003, 9_007))):
+            reply = meta.call("extents", ino(shared), ino=ino(shared), to=1 << 20, **{"from": at})
+            (grant,), start = reply.slices, reply.extents[0].slice_offset
+            own = {"server": grant.servers[0], "slice": grant.id, "token": grant.token}
+            data = chunk.call("chunk_read", **own, offset=start, size=size).data
+            assert LARGE[offset:][:16] in data and LARGE[offset + size - 16 :][:16] in data
+            assert LARGE[offset - 8 :][:8] not in data and LARGE[offset + size :][:8] not in data
+            for method in ("chunk_read", "chunk_sum"):
+                assert chunk.error_of(method, **own, offset=start - 1, size=1) == EACCES
+                assert chunk.error_of(method, **own, offset=start, size=size + 1) == EACCES
+
+    mount = site.mount(f"key={key}")
+    seen = mount / "shared" if limit == "--subtree" else mount / top.name / "in/shared"
+    assert seen.read_bytes() == wanted
+    assert os.getxattr(seen, "user.rfs.sum") == os.getxattr(shared, "user.rfs.sum")
+
+
 def test_a_mount_with_a_subtree_key_sees_it_as_the_root(site, top):
     key = add_key(site, "--subtree", top / "in")
     mount = site.mount(f"key={key}")

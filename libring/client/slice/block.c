@@ -70,3 +70,20 @@ bool block_next(struct block_cursor *cursor, struct block *out)
     cursor->rest = span_of(block + out->whole.size, cursor->rest.size - out->whole.size);
     return true;
 }
+
+GBytes *blocks_trim(uint64_t slice, uint64_t offset, struct span frame, uint64_t from, uint64_t to)
+{
+    GByteArray *kept = g_byte_array_sized_new((guint)frame.size);
+    struct block_cursor cursor = {slice, offset, frame};
+    for (struct block block; cursor.offset < to && block_next(&cursor, &block);) {
+        uint64_t start = MAX(block.offset, from), end = MIN(cursor.offset, to);
+        if (start >= end)
+            continue;
+        struct span payload = span_of(block.payload.data + (start - block.offset), end - start);
+        g_autoptr(GBytes) cut =
+            payload.size < block.payload.size ? run_make(slice, start, payload) : NULL;
+        struct span bytes = cut ? span_of_bytes(cut) : block.whole;
+        g_byte_array_append(kept, bytes.data, (guint)bytes.size);
+    }
+    return g_byte_array_free_to_bytes(kept);
+}

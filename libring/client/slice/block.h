@@ -28,6 +28,10 @@ GBytes *run_make(uint64_t slice, uint64_t offset, struct span bytes);
  * returns how many of the slice's bytes the good ones hold. */
 size_t run_check(uint64_t slice, uint64_t offset, struct span frame);
 
+/* Gives the good blocks at the start of a frame, which begins at `offset`, without the bytes that
+ * lie outside `from` and `to`. A block that is cut is made anew. */
+GBytes *blocks_trim(uint64_t slice, uint64_t offset, struct span frame, uint64_t from, uint64_t to);
+
 /* The CRC of the bytes of a run that has been checked, from those of its blocks. */
 uint64_t run_crc(struct span run);
 

@@ -53,6 +53,23 @@ Test(format, the_search_passes_a_bad_header_and_ignores_records_inside_files)
     cr_assert(records[1].slice == 3 && records[1].damaged);
 }
 
+Test(format, a_token_for_a_part_cannot_be_widened_or_made_to_write)
+{
+    struct config config = {.token_secret = {1}};
+    struct token token = token_make_part(&config, 5, (struct slice_part){7, 9000}, 0);
+    struct span bytes = token_span(&token);
+    cr_assert_eq(token_check(&config, bytes, 5, TOKEN_READ, 0), 0);
+    cr_assert(token_part(bytes).from == 7 && token_part(bytes).to == 9000);
+    cr_assert_eq(token_check(&config, bytes, 6, TOKEN_READ, 0), -EACCES);
+    cr_assert_eq(token_check(&config, bytes, 5, TOKEN_WRITE, 0), -EACCES);
+    cr_assert_eq(token_check(&config, bytes, 5, TOKEN_READ, TOKEN_LIFE_NS + 1), -EKEYEXPIRED);
+    for (size_t bit = 0; bit < 8 * TOKEN_BYTES; bit++) {
+        struct token bad = token;
+        bad.bytes[bit / 8] ^= 1 << bit % 8;
+        cr_assert_eq(token_check(&config, token_span(&bad), 5, TOKEN_READ, 0), -EACCES);
+    }
+}
+
 Test(format, no_changed_token_is_accepted)
 {
     struct config config = {.token_secret = {1}}, other = {.token_secret = {2}};
