@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/latch.h"
+#include "fuse/lost_locks.h"
 #include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/process.h"
@@ -44,6 +45,7 @@ struct channel {
     struct mount *mount;
     uint64_t root;
     struct views *views;
+    struct lost_locks *lost_locks;
     bool squashing; /* its key squashes root */
     host_callback *ended;
     void *context;
@@ -73,6 +75,12 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context
     const struct channel *channel = ((struct mount *)context)->channel;
     if (!channel->started && count == 2 && parts[1].iov_len >= sizeof(struct fuse_init_out))
         extend_init(context, (const void *)(channel->current + 1), parts[1].iov_base);
+    const struct fuse_out_header *reply = parts[0].iov_base;
+    const struct request *failed = reply->unique && reply->error == -EIO
+                                       ? g_hash_table_lookup(channel->under_way, &reply->unique)
+                                       : NULL;
+    if (failed)
+        lost_locks_note_error(channel->lost_locks, (pid_t)failed->header->pid);
     return writev(fd, parts, count);
 }
 
@@ -212,6 +220,8 @@ static void dispatch(struct channel *channel, struct request *request)
     int result = views_enter(channel->views, header, &mount);
     if (result == 0 && channel->squashing && !header->uid)
         result = squash_request(mount->client, header);
+    if (result == 0)
+        result = lost_locks_screen(channel->lost_locks, mount, header);
     if (result < 0) {
         refuse(channel, header, result == -ECANCELED ? -ENOTCONN : result);
     } else {
@@ -306,6 +316,7 @@ struct channel *channel_create(struct host *host, struct fuse_session *session, 
     channel->mount = mount;
     channel->root = mount->root;
     channel->views = mount->views;
+    channel->lost_locks = lost_locks_create(mount->client);
     channel->ended = ended;
     channel->context = context;
     channel->under_way = g_hash_table_new(hash_number, g_int64_equal);
@@ -323,8 +334,14 @@ void channel_squash_root(struct channel *channel)
     channel->squashing = true;
 }
 
+struct lost_locks *channel_lost_locks(const struct channel *channel)
+{
+    return channel->lost_locks;
+}
+
 void channel_destroy(struct channel *channel)
 {
+    lost_locks_destroy(channel->lost_locks);
     g_hash_table_destroy(channel->under_way);
     g_free(channel->buffer);
     g_free(channel->spare_buffer);

@@ -15,6 +15,8 @@ void channel_destroy(struct channel *channel); /* after env_stop() */
 /* Has squash.h look at each of root's requests first. */
 void channel_squash_root(struct channel *channel);
 
+struct lost_locks *channel_lost_locks(const struct channel *channel);
+
 /* Waits until the kernel's first request is answered. Returns 0 or a wait's error. */
 int channel_await_start(struct channel *channel);
 

@@ -2,6 +2,8 @@
 
 #include <sys/file.h>
 
+#include "fuse/channel.h"
+#include "fuse/lost_locks.h"
 #include "fuse/mappings.h"
 #include "fuse/operations.h"
 
@@ -183,8 +185,11 @@ static int set_lock(fuse_req_t request, struct handle *handle, const struct clie
 {
     struct mount *mount = mount_of(request);
     pid_t thread = fuse_req_ctx(request)->pid;
-    if (lock->type == F_UNLCK)
-        return mappings_setlock(mount->mappings, thread, handle, lock, false);
+    struct lost_locks *lost = channel_lost_locks(mount->channel);
+    if (lock->type == F_UNLCK) { /* A program that knows of its loss may let go in peace. */
+        int error = mappings_setlock(mount->mappings, thread, handle, lock, false);
+        return error == -EIO && lost_locks_has_told(lost, thread) ? 0 : error;
+    }
     int result = await_releases(mount, handle->ino);
     if (result < 0)
         return result;
@@ -192,6 +197,8 @@ static int set_lock(fuse_req_t request, struct handle *handle, const struct clie
     holder_add(mount->locks, holder);
     result = mappings_setlock(mount->mappings, thread, handle, lock, wait);
     holder_add(mount->locks, holder);
+    if (result == 0)
+        lost_locks_note_grant(lost, thread, handle->ino);
     return result;
 }
 

@@ -140,37 +140,13 @@ static bool fork_daemon(struct daemon *daemon)
 
 /* ---- Mounting ---- */
 
-/* Returns how many of the metaservers refuse our key; `states` gets a line for each. */
-static unsigned describe_metaservers(struct daemon *daemon, GString *states)
-{
-    struct env *env = daemon->mount.env;
-    unsigned denials = 0;
-    for (char **address = daemon->setup->config->metaservers; *address; address++) {
-        const char *why = NULL;
-        link_id link = env->ops->dial(env, *address, LANE_CONTROL);
-        enum link_state state = env->ops->link_state(env, link, &why);
-        denials += state == LINK_DENIED;
-        if (state == LINK_UP)
-            why = "connected, but the cluster does not serve";
-        g_string_append_printf(states, "\n  %s: %s", *address, why ? why : "no answer");
-    }
-    return denials;
-}
-
 static bool await_cluster(struct daemon *daemon)
 {
     struct mount *mount = &daemon->mount;
     const struct config *config = daemon->setup->config;
     uint64_t deadline_ns = env_after(mount->env, config->call_timeout_ns);
     g_autoptr(GString) states = g_string_new(NULL);
-    int result;
-    do {
-        uint64_t next_look_ns = MIN(deadline_ns, env_after(mount->env, MILLISECONDS(250)));
-        result = router_await_map(client_router(mount->client), 1, next_look_ns);
-        g_string_truncate(states, 0);
-        if (describe_metaservers(daemon, states) == g_strv_length(config->metaservers))
-            result = -EACCES;
-    } while (result == -ETIMEDOUT && env_now(mount->env) < deadline_ns);
+    int result = router_await_cluster(client_router(mount->client), deadline_ns, states);
 
     struct client_attr root;
     if (result == 0)
@@ -186,6 +162,7 @@ static bool find_root(struct daemon *daemon)
         subdir ? client_resolve_directory(daemon->mount.client, &(struct client_credentials){0},
                                           span_of_text(subdir), &root)
                : 0;
+    config_outwait_outages(daemon->setup->config);
     daemon->mount.root = root.ino;
     kernel_cache_set_root(daemon->mount.cache, root.ino);
     return result == 0 || fail("cannot mount the cluster's %s: %s", subdir, g_strerror(-result));

@@ -1,9 +1,9 @@
 rfs_fuse = executable('rfs-fuse',
   'attributes.c', 'caller.c', 'channel.c', 'concat.c', 'control.c', 'directories.c', 'disarm.c',
-  'files.c', 'guard.c', 'kernel_cache.c', 'latch.c', 'locations.c', 'locks.c', 'main.c',
-  'mappings.c', 'moves.c', 'names.c', 'operations.c', 'options.c', 'passes.c', 'privileges.c',
-  'process.c', 'squash.c', 'synchrony.c', 'views.c', 'virtual.c', 'xattrs.c',
-  daemon_sources,
+  'files.c', 'guard.c', 'kernel_cache.c', 'latch.c', 'locations.c', 'locks.c',
+  'lost_locks.c', 'main.c', 'mappings.c', 'moves.c', 'names.c', 'operations.c', 'options.c',
+  'passes.c', 'privileges.c', 'process.c', 'squash.c', 'synchrony.c', 'views.c', 'virtual.c',
+  'xattrs.c', daemon_sources,
   c_args: '-DFUSE_USE_VERSION=35',
   dependencies: [libhost, dependency('fuse3', include_type: 'system')],
   install: true)

@@ -159,6 +159,25 @@ class Network:
             daemon.start(wrapper=self.inside(name))
         cluster.await_whole()
 
+    def add_client(self):
+        """Gives the wrapper that runs a command on one more machine."""
+        self._make("client")
+        run("ip", "link", "add", "client", "type", "veth", "peer", "cable", "netns", self._made[-1])
+        run("ip", "link", "set", "client", "master", "switch", "up")
+        run(*self.inside("client"), "ip", "link", "set", "cable", "up")
+        run(*self.inside("client"), "ip", "address", "add", "10.0.0.50/24", "dev", "cable")
+        return self.inside("client")
+
+    @contextlib.contextmanager
+    def cut_client_from(self, name):
+        route = ["ip", "route", "add", "blackhole", self._host(name)]
+        run(*self.inside("client"), *route)
+        try:
+            yield
+        finally:
+            route[2] = "delete"
+            run(*self.inside("client"), *route)
+
     @contextlib.contextmanager
     def cut(self, name):
         """Packets vanish, and neither side is told."""
