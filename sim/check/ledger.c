@@ -55,6 +55,15 @@ struct ledger_entry *ledger_truncate(struct ledger *ledger, uint64_t size, uint6
     return add(ledger, (struct ledger_entry){size, UINT64_MAX - size, 0, began, NEVER, NEVER});
 }
 
+void ledger_sync(struct ledger *ledger, uint64_t began, uint64_t ended)
+{
+    for (guint i = 0; i < ledger->entries->len; i++) {
+        struct ledger_entry *entry = ledger->entries->pdata[i];
+        if (entry->acknowledged < began)
+            entry->synced = MIN(entry->synced, ended);
+    }
+}
+
 static bool covers(const struct ledger_entry *entry, uint64_t offset)
 {
     return offset >= entry->offset && offset - entry->offset < entry->size;

@@ -24,6 +24,9 @@ struct ledger_entry *ledger_write(struct ledger *ledger, uint64_t offset, uint64
                                   uint64_t began);
 struct ledger_entry *ledger_truncate(struct ledger *ledger, uint64_t size, uint64_t began);
 
+/* An fsync covers all that was acknowledged before it began, through any handle. */
+void ledger_sync(struct ledger *ledger, uint64_t began, uint64_t ended);
+
 /* The bytes, never 0, that the write with this serial puts from `offset` on. */
 GBytes *pattern_bytes(uint32_t serial, uint64_t offset, size_t size);
 

@@ -47,6 +47,7 @@ static void run_child(const struct request *request, const struct child *child)
     struct run_options options = request->options;
     options.seed = child->seed;
     options.write = write_line;
+    options.verdict_only = request->quiet && !request->trace && !request->logs;
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     setrlimit(RLIMIT_CPU, &(struct rlimit){CPU_SECONDS_MAX, CPU_SECONDS_MAX + 1});
     dup2(child->timeline, STDOUT_FILENO);

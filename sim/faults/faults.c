@@ -2,9 +2,6 @@
 
 #define REMOVAL_WITHIN_NS SECONDS(60)
 
-/* It ends a round rather than falling within one. */
-static const struct fault_kind fault_power = {"power", "the power of every machine is cut at once"};
-
 static const struct fault_kind *const kinds[] = {
     &fault_crash,        &fault_stop,          &fault_freeze,      &fault_blackout,
     &fault_partition,    &fault_weather,       &fault_clocks,      &fault_power,
@@ -12,7 +9,8 @@ static const struct fault_kind *const kinds[] = {
     &fault_join,         &fault_remove,        &fault_votes,       &fault_signal,
     &fault_client_death, &fault_client_freeze, &fault_chunk_crash, &fault_chunk_freeze,
     &fault_chunk_reboot, &fault_chunk_loss,    &fault_chunk_rot,   &fault_chunk_disk,
-    &fault_chunk_join,   &fault_chunk_drain,
+    &fault_chunk_join,   &fault_chunk_drain,   &fault_brownout,    &fault_full,
+    &fault_absence,      &fault_copies,        &fault_renewal,
 };
 
 const char *faults_kind_name(size_t index)
@@ -25,23 +23,26 @@ const char *faults_kind_summary(size_t index)
     return kinds[index]->summary;
 }
 
-/* About five kinds; so all of them, where the options allow no more than a few. */
+/* What meets every part of RFS comes more often. */
+static double favour(const struct fault_kind *kind)
+{
+    if (kind == &fault_power)
+        return 0.35;
+    return kind == &fault_crash || kind == &fault_partition ? 0.2 : 0;
+}
+
+/* About seven kinds; so all of them, where the options allow no more than a few. */
 static void draw_kinds(struct faults *faults)
 {
     uint64_t allowed = faults->run->options->faults & ((1ULL << G_N_ELEMENTS(kinds)) - 1);
     double share =
-        (double)RNG_PICK(&faults->rng, 3, 5, 5, 12) / MAX(__builtin_popcountll(allowed), 1);
+        (double)RNG_PICK(&faults->rng, 4, 6, 6, 14) / MAX(__builtin_popcountll(allowed), 1);
     g_autoptr(GString) names = g_string_new(NULL);
     for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++) {
-        bool common =
-            kinds[i] == &fault_crash || kinds[i] == &fault_partition || kinds[i] == &fault_power;
-        if (!(allowed >> i & 1) || !rng_chance(&faults->rng, common ? share + 0.2 : share))
+        if (!(allowed >> i & 1) || !rng_chance(&faults->rng, share + favour(kinds[i])))
             continue;
         g_string_append_printf(names, " %s", kinds[i]->name);
-        if (kinds[i] == &fault_power)
-            faults->cuts_power = true;
-        else
-            g_ptr_array_add(faults->kinds, (void *)kinds[i]);
+        g_ptr_array_add(kinds[i]->begin ? faults->kinds : faults->endings, (void *)kinds[i]);
     }
     run_note(faults->run, LINE_EVENT, "faults", "of these kinds:%s",
              names->len ? names->str : " none");
@@ -49,9 +50,11 @@ static void draw_kinds(struct faults *faults)
 
 static void draw_hardware(struct faults *faults, const GPtrArray *nodes)
 {
+    bool forgetful = rng_chance(&faults->rng, 0.5);
     for (guint i = 0; i < nodes->len; i++) {
         struct disk_model *disk = machine_disk(((struct sim_node *)nodes->pdata[i])->machine);
         disk->sync_ns = MICROSECONDS(RNG_PICK(&faults->rng, 300, 2000, 2000, 15000));
+        disk->loses_all_unsynced = forgetful;
     }
 }
 
@@ -63,9 +66,12 @@ struct faults *faults_create(struct run *run)
         .sim = run->sim,
         .rng = rng_split(&run->rng),
         .kinds = g_ptr_array_new(),
+        .endings = g_ptr_array_new(),
+        .absent = g_ptr_array_new(),
         .history = g_ptr_array_new_with_free_func(g_free),
     };
     faults->rate = (double)RNG_PICK(&faults->rng, 30, 45, 60) / 100;
+    ambushes_init(faults);
     draw_kinds(faults);
     draw_hardware(faults, run->sim->metaservers);
     draw_hardware(faults, run->sim->chunkservers);
@@ -75,6 +81,8 @@ struct faults *faults_create(struct run *run)
 void faults_destroy(struct faults *faults)
 {
     g_ptr_array_unref(faults->kinds);
+    g_ptr_array_unref(faults->endings);
+    g_ptr_array_unref(faults->absent);
     g_ptr_array_unref(faults->history);
     g_free(faults);
 }
@@ -85,7 +93,8 @@ bool fault_is_taken(const struct faults *faults, const struct sim_node *node)
 {
     for (guint i = 0; i < faults->history->len; i++) {
         const struct fault *fault = faults->history->pdata[i];
-        if (fault->active && fault->node == node)
+        if (fault->active &&
+            (fault->node == node || fault->accomplices[0] == node || fault->accomplices[1] == node))
             return true;
     }
     return false;
@@ -101,22 +110,44 @@ bool fault_is_active(const struct faults *faults, const struct fault_kind *kind)
     return false;
 }
 
+static void try_to_take(struct fault *fault, struct sim_node *node)
+{
+    if (!fault->node && node->kind != SIM_ADMIN && machine_env(node->machine) &&
+        !fault_is_taken(fault->faults, node))
+        fault->node = node;
+}
+
 bool fault_take(struct fault *fault, const GPtrArray *nodes)
 {
-    size_t first = rng_below(&fault->faults->rng, nodes->len);
-    for (size_t i = 0; i < nodes->len && !fault->node; i++) {
-        struct sim_node *node = nodes->pdata[(first + i) % nodes->len];
-        if (node->kind != SIM_ADMIN && machine_env(node->machine) &&
-            !fault_is_taken(fault->faults, node))
-            fault->node = node;
-    }
+    struct faults *faults = fault->faults;
+    for (size_t i = 0; i < G_N_ELEMENTS(faults->targets); i++)
+        if (g_ptr_array_find((GPtrArray *)nodes, faults->targets[i], NULL))
+            try_to_take(fault, faults->targets[i]);
+    size_t first = rng_below(&faults->rng, nodes->len);
+    for (size_t i = 0; i < nodes->len; i++)
+        try_to_take(fault, nodes->pdata[(first + i) % nodes->len]);
     return fault->node != NULL;
 }
 
-bool faults_calm(const struct faults *faults)
+bool faults_have(const struct faults *faults, const struct fault_kind *ending)
+{
+    return g_ptr_array_find(faults->endings, ending, NULL);
+}
+
+static bool is_calm(const struct faults *faults)
 {
     g_autofree char *why = sim_why_not_whole(faults->sim);
     return !why && !faults->leaver && !fault_is_active(faults, NULL);
+}
+
+bool faults_have_spare_metadata(const struct faults *faults)
+{
+    return faults->sim->shape.metaservers >= 3 && faults->sim->config.meta_copies > 1;
+}
+
+bool faults_may_wound(const struct faults *faults)
+{
+    return faults_have_spare_metadata(faults) && !faults->store_damaged && is_calm(faults);
 }
 
 void fault_tell(const struct fault *fault, const char *format, ...)
@@ -131,7 +162,7 @@ void fault_tell(const struct fault *fault, const char *format, ...)
 
 void fault_restart(struct fault *fault)
 {
-    if (fault->node->retired)
+    if (fault->node->retired || g_ptr_array_find(fault->faults->absent, fault->node, NULL))
         return;
     fault_tell(fault, "starts");
     sim_restart(fault->node);
@@ -151,10 +182,9 @@ static bool holds_a_copy(const struct map *map, uint64_t id)
 static bool spares_metaservers(struct faults *faults)
 {
     struct map *map = sim_map(faults->sim);
-    if (fault_is_active(faults, &fault_corrupt))
+    if (faults->store_damaged)
         return true;
-    if (faults->wounded_id && map &&
-        (!holds_a_copy(map, faults->wounded_id) || faults_calm(faults)))
+    if (faults->wounded_id && map && (!holds_a_copy(map, faults->wounded_id) || is_calm(faults)))
         faults->wounded_id = 0;
     return faults->wounded_id != 0;
 }
@@ -175,7 +205,7 @@ static uint64_t draw_duration(struct rng *rng)
     return rng_between(rng, longest_ns / 4, longest_ns);
 }
 
-static bool begin_one(struct faults *faults)
+static bool try_to_begin(struct faults *faults)
 {
     struct fault fault = {
         .kind = faults->kinds->pdata[rng_below(&faults->rng, faults->kinds->len)],
@@ -195,50 +225,33 @@ static bool begin_one(struct faults *faults)
     return true;
 }
 
+bool faults_begin_one(struct faults *faults)
+{
+    for (int tries = 0; tries < 4; tries++)
+        if (try_to_begin(faults))
+            return true;
+    return false;
+}
+
 void faults_strike(struct faults *faults)
 {
-    for (int i = 0; i < 3 && faults->kinds->len && rng_chance(&faults->rng, faults->rate); i++) {
-        for (int tries = 0; tries < 4 && !begin_one(faults); tries++)
-            ;
-        sim_advance(faults->sim,
-                    rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 5, 500))));
+    struct rng *rng = &faults->rng;
+    for (int i = 0; i < 3 && faults->kinds->len && rng_chance(rng, faults->rate); i++) {
+        if (rng_chance(rng, 0.5)) {
+            ambush_lay(faults, rng_below(rng, MOMENTS));
+        } else {
+            faults_begin_one(faults);
+            sim_advance(faults->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 5, 500))));
+        }
     }
 }
 
 /* ---- Stopping ---- */
 
-static void start_in_any_order(struct faults *faults, const GPtrArray *nodes)
+void faults_end_all(struct faults *faults)
 {
-    size_t first = rng_below(&faults->rng, nodes->len);
-    for (size_t i = 0; i < nodes->len; i++) {
-        struct sim_node *node = nodes->pdata[(first + i) % nodes->len];
-        if (node->retired || machine_env(node->machine))
-            continue;
-        run_note(faults->run, LINE_EVENT, node->node.name, "starts");
-        sim_restart(node);
-        sim_advance(faults->sim,
-                    rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 100, 2500))));
-    }
-}
-
-bool faults_finish(struct faults *faults)
-{
-    /* After rot, a cut could take every good copy of unsynced data and leave the bad one. */
-    bool cut = faults->cuts_power && rng_chance(&faults->rng, 0.7) && !faults->run->bits_rotted;
-    if (cut) {
-        run_note(faults->run, LINE_EVENT, "fault", "the power of every machine is cut");
-        faults->run->faults_begun++;
-        sim_cut_all_power(faults->sim);
-        sim_restart(faults->run->auditor);
-    } else {
-        sim_advance(faults->sim, rng_below(&faults->rng, SECONDS(2)));
-    }
     for (guint i = 0; i < faults->history->len; i++)
         end_fault(faults->history->pdata[i]);
-    start_in_any_order(faults, faults->sim->metaservers);
-    start_in_any_order(faults, faults->sim->chunkservers);
-    run_note(faults->run, LINE_EVENT, "faults", "have stopped");
-    return cut;
 }
 
 static bool nobody_leaves(void *context)
@@ -252,6 +265,8 @@ void faults_drain(struct faults *faults)
         return;
     if (!world_run_until(faults->sim->world, nobody_leaves, faults, REMOVAL_WITHIN_NS))
         run_fail(faults->run, "the removal of %s never ends", faults->leaver->node.name);
-    sim_advance(faults->sim, LATE_MAX_NS + faults->sim->config.lease_ns);
+    bool late = g_ptr_array_find(faults->kinds, &fault_weather, NULL);
+    sim_advance(faults->sim, (late ? LATE_MAX_NS : 0) + faults->sim->config.lease_ns);
     faults->doubts = 0;
+    faults->store_damaged = false;
 }

@@ -1,1 +1,2 @@
-fault_sources = files('faults.c', 'members.c', 'network.c', 'process.c', 'storage.c')
+fault_sources = files('ambush.c', 'ending.c', 'faults.c', 'members.c', 'network.c', 'process.c',
+  'storage.c')

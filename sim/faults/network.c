@@ -30,6 +30,10 @@ static void draw_sides(struct faults *faults, const GPtrArray *nodes, struct sid
     struct rng *rng = &faults->rng;
     uint64_t shape = rng_below(rng, SHAPES), metaservers = faults->sim->metaservers->len;
     uint64_t victim = rng_below(rng, shape == ANYONE_FROM_SOME ? nodes->len : metaservers);
+    guint target;
+    if (g_ptr_array_find((GPtrArray *)nodes, faults->targets[0], &target) &&
+        (target < metaservers || shape == ANYONE_FROM_SOME))
+        victim = target;
     uint64_t peer = (victim + 1 + rng_below(rng, metaservers - 1)) % metaservers;
     for (guint i = 0; i < nodes->len; i++) {
         struct sim_node *node = nodes->pdata[i];

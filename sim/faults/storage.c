@@ -1,6 +1,7 @@
 /* Disks that fail, and machines that lose what they had. */
 #include "metaserver/membership/membership.h"
 #include "sim/faults/kind.h"
+#include "sim/run/slices.h"
 
 #define SLOW_DISK_FACTOR 200
 
@@ -57,23 +58,75 @@ static void mend_disk(struct fault *fault)
 
 /* ---- Metaservers ---- */
 
-/* Takes one that may lose data, because everything that it has is on two others. */
+/* Takes one that may lose data, because everything that it has is on others. */
 static bool wound(struct fault *fault)
 {
     struct faults *faults = fault->faults;
-    if (faults->sim->shape.metaservers < 3 || !faults_calm(faults) ||
-        !fault_take(fault, faults->sim->metaservers))
+    if (!faults_may_wound(faults) || !fault_take(fault, faults->sim->metaservers))
         return false;
     faults->wounded_id = membership_id(fault->node->metaserver->membership);
     return true;
 }
 
+/* Another one that no fault has, this one included; or NULL. */
+static struct sim_node *draw_accomplice(struct fault *fault, const GPtrArray *nodes)
+{
+    struct sim_node *node = nodes->pdata[rng_below(&fault->faults->rng, nodes->len)];
+    return node != fault->node && node != fault->accomplices[0] && machine_env(node->machine) &&
+                   !fault_is_taken(fault->faults, node)
+               ? node
+               : NULL;
+}
+
+static void cut_power(struct fault *fault, struct sim_node *node)
+{
+    run_note(fault->faults->run, LINE_EVENT, node->node.name, "loses its power");
+    sim_cut_power(node);
+}
+
+/* Nothing may be lost while one copy keeps its power, even if it is away for a while. */
 static bool reboot(struct fault *fault)
 {
+    struct sim *sim = fault->faults->sim;
     if (!wound(fault))
         return false;
-    fault_tell(fault, "loses its power");
-    sim_cut_power(fault->node);
+    cut_power(fault, fault->node);
+    if (sim->config.meta_copies > 2 &&
+        (fault->accomplices[0] = draw_accomplice(fault, sim->metaservers)))
+        cut_power(fault, fault->accomplices[0]);
+    if (sim->config.reboot_wait_ns > BRIEF_REBOOT_WAIT_NS &&
+        (fault->accomplices[1] = draw_accomplice(fault, sim->metaservers))) {
+        run_note(fault->faults->run, LINE_EVENT, fault->accomplices[1]->node.name, "is killed");
+        sim_crash(fault->accomplices[1]);
+    }
+    return true;
+}
+
+static void start_late(void *context)
+{
+    sim_start_if_down(context);
+}
+
+static void restart_all(struct fault *fault)
+{
+    struct faults *faults = fault->faults;
+    fault_restart(fault);
+    if (fault->accomplices[0]) {
+        run_note(faults->run, LINE_EVENT, fault->accomplices[0]->node.name, "starts");
+        sim_start_if_down(fault->accomplices[0]);
+    }
+    if (fault->accomplices[1])
+        world_after(faults->sim->world, rng_below(&faults->rng, SECONDS(5)), start_late,
+                    fault->accomplices[1]);
+}
+
+/* Whatever else is going on. So it may take the last copy of changes that were not synced. */
+static bool brownout(struct fault *fault)
+{
+    if (!fault_take(fault, fault->faults->sim->metaservers))
+        return false;
+    fault->faults->run->may_roll_back = true;
+    cut_power(fault, fault->node);
     return true;
 }
 
@@ -86,24 +139,35 @@ static bool wipe(struct fault *fault)
     return true;
 }
 
+/* The server finds the damage when it starts, and mends it from the other copies. */
 static bool corrupt(struct fault *fault)
 {
+    struct rng *rng = &fault->faults->rng;
     if (!wound(fault))
         return false;
-    if (rng_chance(&fault->faults->rng, 0.3)) {
-        fault_tell(fault, "has a damaged store");
-        machine_damage_store(fault->node->machine);
-        return true;
-    }
+    struct machine *machine = fault->node->machine;
+    double from = rng_fraction(rng), to = from + (1 - from) * rng_fraction(rng);
+    fault->faults->store_damaged = true;
     sim_crash(fault->node);
-    g_autofree char *path = flip_a_bit(fault, 1);
-    fault_tell(fault, "restarts with a wrong bit in %s", path ? path : "no file");
+    if (rng_chance(rng, 0.4) && machine_rot_store(machine, from, to)) {
+        fault_tell(fault, "restarts with a part of its store damaged");
+    } else if (rng_chance(rng, 0.3)) {
+        fault_tell(fault, "restarts with all of its store damaged");
+        machine_damage_store(machine);
+    } else {
+        g_autofree char *path = flip_a_bit(fault, 1);
+        fault_tell(fault, "restarts with a wrong bit in %s", path ? path : "no file");
+        fault->variant = path && !g_str_has_prefix(path, "journal/");
+    }
     sim_restart(fault->node);
     return true;
 }
 
+/* No other server can tell one who it is, so damage to that takes a new disk. */
 static void replace_disk(struct fault *fault)
 {
+    if (!fault->variant)
+        return;
     fault_tell(fault, "gets an empty disk");
     sim_wipe(fault->node);
     fault_restart(fault);
@@ -125,18 +189,29 @@ static bool trouble_disk(struct fault *fault)
 static bool take_loser(struct fault *fault)
 {
     struct faults *faults = fault->faults;
-    if (!faults->run->loser && fault_take(fault, faults->sim->chunkservers))
-        faults->run->loser = fault->node;
-    fault->node = faults->run->loser;
+    struct sim_node **losers = faults->run->losers;
+    if (faults->run->fewest_copies < 2 || losers[1])
+        return false;
+    if (!losers[0] && fault_take(fault, faults->sim->chunkservers))
+        losers[0] = fault->node;
+    fault->node = losers[0];
     return fault->node && fault->node->chunkserver && !fault_is_taken(faults, fault->node);
 }
 
+/* With a second one, if all that they hold has a third copy. */
 static bool chunk_reboot(struct fault *fault)
 {
+    struct run *run = fault->faults->run;
+    bool is_first = !run->losers[0];
     if (!take_loser(fault))
         return false;
-    fault_tell(fault, "loses its power");
-    sim_cut_power(fault->node);
+    struct sim_node *second = is_first ? draw_accomplice(fault, run->sim->chunkservers) : NULL;
+    if (second &&
+        slices_are_elsewhere(run->sim, (struct sim_node *[]){fault->node, second}, false)) {
+        run->losers[1] = fault->accomplices[0] = second;
+        cut_power(fault, second);
+    }
+    cut_power(fault, fault->node);
     return true;
 }
 
@@ -180,17 +255,55 @@ static void mend_chunk_disk(struct fault *fault)
     mend_disk(fault);
 }
 
-const struct fault_kind fault_reboot = {"reboot", "a metaserver loses its power", reboot,
-                                        fault_restart, true};
+/* ---- Every disk of a kind ---- */
+
+static const GPtrArray *filled_by(const struct fault *fault)
+{
+    return fault->variant ? fault->faults->sim->metaservers : fault->faults->sim->chunkservers;
+}
+
+static bool fill_all(struct fault *fault)
+{
+    if (fault_is_active(fault->faults, fault->kind))
+        return false;
+    fault->variant = rng_chance(&fault->faults->rng, 0.4);
+    fault_tell(fault, "the disks of all %s are full",
+               fault->variant ? "metaservers" : "chunkservers");
+    fault->faults->run->space_ran_out = true;
+    for (guint i = 0; i < filled_by(fault)->len; i++) {
+        struct sim_node *node = filled_by(fault)->pdata[i];
+        if (!fault_is_taken(fault->faults, node))
+            machine_set_disk_fault(node->machine, DISK_FULL, ".");
+    }
+    return true;
+}
+
+static void make_room(struct fault *fault)
+{
+    fault_tell(fault, "the disks have room again");
+    for (guint i = 0; i < filled_by(fault)->len; i++) {
+        struct sim_node *node = filled_by(fault)->pdata[i];
+        machine_set_disk_fault(node->machine, DISK_HEALTHY, NULL);
+        if (node->start_error && !fault_is_taken(fault->faults, node))
+            sim_restart(node);
+    }
+}
+
+const struct fault_kind fault_full = {"full", "the disks of all servers of a kind are full",
+                                      fill_all, make_room, true};
+const struct fault_kind fault_brownout = {"brownout",
+                                          "a metaserver loses its power, whatever else is amiss",
+                                          brownout, fault_restart, true};
+const struct fault_kind fault_reboot = {"reboot", "all copies of the metadata but one lose power",
+                                        reboot, restart_all, true};
 const struct fault_kind fault_wipe = {"wipe", "a metaserver comes back with an empty disk", wipe,
                                       fault_restart, true};
-const struct fault_kind fault_corrupt = {
-    "corrupt", "a metaserver's files or store are damaged, until its disk is replaced", corrupt,
-    replace_disk, true};
+const struct fault_kind fault_corrupt = {"corrupt", "a metaserver's files or store are damaged",
+                                         corrupt, replace_disk, true};
 const struct fault_kind fault_disk = {"disk", "a metaserver's disk is full, fails, hangs or crawls",
                                       trouble_disk, mend_disk, true};
-const struct fault_kind fault_chunk_reboot = {"chunk-reboot", "a chunkserver loses its power",
-                                              chunk_reboot, fault_restart};
+const struct fault_kind fault_chunk_reboot = {"chunk-reboot", "one or two chunkservers lose power",
+                                              chunk_reboot, restart_all};
 const struct fault_kind fault_chunk_loss = {
     "chunk-loss", "a chunkserver comes back with empty disks", chunk_loss, fault_restart};
 const struct fault_kind fault_chunk_rot = {"chunk-rot", "a bit flips on a chunkserver's disk",

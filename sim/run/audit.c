@@ -72,9 +72,9 @@ static int scrub(struct client *client, void *argument)
 {
     struct run *run = argument;
     Pb__ChunkScrubRequest body = PB__CHUNK_SCRUB_REQUEST__INIT;
-    body.server = run->loser->chunkserver->id;
+    body.server = run->losers[0]->chunkserver->id;
     body.pass = run_tick(run);
-    link_id link = rpc_dial(client->rpc, run->loser->node.address, LANE_CONTROL);
+    link_id link = rpc_dial(client->rpc, run->losers[0]->node.address, LANE_CONTROL);
     for (;;) {
         g_auto(rpc_reply) reply = {0};
         int error = rpc_call(client->rpc, link, &(struct rpc_request){&method_chunk_scrub, &body},
@@ -91,9 +91,9 @@ static char *why_rotten(struct run *run)
 {
     int damaged = sim_call(run->auditor, scrub, run);
     if (damaged < 0)
-        return g_strdup_printf("%s cannot scrub (%s)", run->loser->node.name,
+        return g_strdup_printf("%s cannot scrub (%s)", run->losers[0]->node.name,
                                sim_result_name(damaged));
-    return damaged ? g_strdup_printf("%s has %d damaged slices", run->loser->node.name, damaged)
+    return damaged ? g_strdup_printf("%s has %d damaged slices", run->losers[0]->node.name, damaged)
                    : NULL;
 }
 
@@ -101,7 +101,7 @@ void audit_nothing_deleted(struct run *run)
 {
     g_autofree char *not_whole = sim_why_not_whole(run->sim);
     g_autofree char *why =
-        run->failure || not_whole ? NULL : slices_why_missing(run->sim, run->loser);
+        run->failure || not_whole ? NULL : slices_why_missing(run->sim, run->losers);
     if (why)
         run_fail(run, "live data was deleted: %s", why);
 }

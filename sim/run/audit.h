@@ -2,7 +2,7 @@
 #pragma once
 #include "sim/run/run.h"
 
-/* No chunkserver but the one that suffered a loss may lack a copy. Not for after a power cut. */
+/* No chunkserver but those that suffered a loss may lack a copy. Not for after a power cut. */
 void audit_nothing_deleted(struct run *run);
 
 /* fsck must come out clean, which includes that copies agree; data must be well placed; and a scrub

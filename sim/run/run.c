@@ -4,13 +4,14 @@
 
 #include "sim/faults/faults.h"
 #include "sim/run/audit.h"
+#include "sim/run/replicas.h"
 #include "sim/workload/workload.h"
 
 #define WHOLE_WITHIN_NS SECONDS(90)
 
 void run_note(struct run *run, enum line_kind kind, const char *who, const char *format, ...)
 {
-    if (!run->options->write || run->failure)
+    if (!run->options->write || run->options->verdict_only || run->failure)
         return;
     va_list arguments;
     va_start(arguments, format);
@@ -32,6 +33,23 @@ void run_fail(struct run *run, const char *format, ...)
             g_strdup_printf("at %.6f s, %s", (double)world_now(run->sim->world) / 1e9, what);
 }
 
+void run_roll_back(struct run *run)
+{
+    if (!run->rolled_back)
+        run_note(run, LINE_EVENT, "promises", "allow that what was not synced is lost");
+    run->rolled_back = true;
+    workload_note_cut(run->workload);
+}
+
+static bool see_message(void *context, struct machine *from, struct machine *to, GBytes *head,
+                        GBytes *data)
+{
+    struct run *run = context;
+    replicas_check(run->replicas, from);
+    faults_see_message(run->faults, from, to, head);
+    return true;
+}
+
 static void note_log(void *context, struct machine *machine, enum log_level level, const char *line)
 {
     run_note(context, LINE_LOG, machine_name(machine), "log: %s", line);
@@ -42,7 +60,9 @@ static void note_log(void *context, struct machine *machine, enum log_level leve
 static struct config draw_settings(struct rng *rng)
 {
     struct config settings = config_defaults();
-    settings.copies = RNG_PICK(rng, 3, 3, 2);
+    settings.copies = RNG_PICK(rng, 3, 3, 3, 3, 2, 2, 1);
+    settings.meta_copies = RNG_PICK(rng, 3, 3, 3, 3, 3, 3, 3, 2, 2, 1);
+    settings.reboot_wait_ns = RNG_PICK(rng, settings.reboot_wait_ns, BRIEF_REBOOT_WAIT_NS);
     settings.inline_bytes = RNG_PICK(rng, 4096, 4096, 200, 0);
     settings.dead_after_ns = MILLISECONDS(RNG_PICK(rng, 1500, 2000, 3000));
     settings.replace_after_ns = SECONDS(RNG_PICK(rng, 3, 5, 20));
@@ -70,14 +90,16 @@ static void make_cluster(struct run *run)
     shape.disks = RNG_PICK(rng, 0, 0, 2);
     shape.partitions = RNG_PICK(rng, 2, 4, 4, 8, 8, 16, 32);
 
+    run->fewest_copies = MIN(settings.copies, 2);
+    run->most_copies = MAX(shape.chunkservers - 1, 3); /* one may be drained */
     run->sim = sim_create(&shape);
     world_set_logger(run->sim->world, note_log, run, run->options->debug);
     run->auditor = sim_add(run->sim, SIM_ADMIN);
     run_note(run, LINE_EVENT, "cluster",
-             "%u metaservers, %u witnesses, %u chunkservers, %u racks, %u partitions, %u copies, "
-             "inline up to %" PRIu64 " bytes",
+             "%u metaservers, %u witnesses, %u chunkservers, %u racks, %u partitions, %u copies "
+             "of data and %u of metadata, inline up to %" PRIu64 " bytes",
              shape.metaservers, shape.witnesses, shape.chunkservers, shape.racks, shape.partitions,
-             settings.copies, settings.inline_bytes);
+             settings.copies, settings.meta_copies, settings.inline_bytes);
     run_note(run, LINE_EVENT, "cluster",
              "dead after %.1f s, replaced after %.0f s, synced every %.1f s, clients time out "
              "after %.0f s",
@@ -102,7 +124,8 @@ static void await_whole(struct run *run)
 static void play_bursts(struct run *run)
 {
     struct rng *rng = &run->rng;
-    for (uint64_t left = rng_between(rng, 8, 28); left > 0 && !run->failure; left--) {
+    for (uint64_t left = rng_between(rng, 4, 20); left > 0 && !run->failure && !run->rolled_back;
+         left--) {
         workload_burst(run->workload);
         sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 3, 10, 30))));
         faults_strike(run->faults);
@@ -111,25 +134,38 @@ static void play_bursts(struct run *run)
     }
 }
 
-static void play_round(struct run *run, uint64_t number)
+static void read_back(struct run *run)
 {
-    run_note(run, LINE_EVENT, "round", "%" PRIu64 " begins", number);
-    run->space_ran_out = run->bits_rotted = false;
-    run->loser = NULL;
-    workload_prepare(run->workload);
-    play_bursts(run);
-
-    bool power_cut = faults_finish(run->faults);
-    workload_await_idle(run->workload);
-    await_whole(run);
-    faults_drain(run->faults);
-    if (!power_cut)
-        audit_nothing_deleted(run);
-
     /* It starts afresh, so that it sees the servers and not a cache. */
     sim_stop(run->auditor);
     sim_restart(run->auditor);
-    workload_verify(run->workload, power_cut);
+    workload_verify(run->workload, run->rolled_back);
+}
+
+static void play_round(struct run *run, uint64_t number)
+{
+    run_note(run, LINE_EVENT, "round", "%" PRIu64 " begins", number);
+    if (run->rolled_back)
+        replicas_forget_unsynced(run->replicas);
+    run->space_ran_out = run->bits_rotted = run->may_roll_back = run->rolled_back = false;
+    run->losers[0] = run->losers[1] = NULL;
+    workload_prepare(run->workload);
+    play_bursts(run);
+
+    faults_finish(run->faults);
+    workload_await_idle(run->workload);
+    bool some_are_off = faults_keep_some_off(run->faults);
+    if (some_are_off) {
+        faults_drain(run->faults);
+        read_back(run);
+        faults_start_the_rest(run->faults);
+    }
+    await_whole(run);
+    faults_drain(run->faults);
+    if (!run->rolled_back)
+        audit_nothing_deleted(run);
+    if (!some_are_off)
+        read_back(run);
     audit_cluster(run);
 }
 
@@ -154,6 +190,8 @@ bool run_seed(const struct run_options *options)
     make_cluster(&run);
     run.workload = workload_create(&run);
     run.faults = faults_create(&run);
+    run.replicas = replicas_create(&run);
+    world_set_filter(run.sim->world, see_message, &run);
     sim_restart_servers(run.sim);
     await_whole(&run);
     sim_restart(run.auditor);
@@ -168,6 +206,7 @@ bool run_seed(const struct run_options *options)
     bool passed = !run.failure;
     run_fail(&run, "the run is over"); /* so that the calls cut short below leave no trace */
     sim_destroy(run.sim);
+    replicas_destroy(run.replicas);
     faults_destroy(run.faults);
     workload_destroy(run.workload);
     g_free(run.failure);

@@ -16,6 +16,7 @@ struct run_options {
     bool debug;                  /* the logs have debug lines too */
     timeline_writer *write;      /* or NULL */
     void *write_context;
+    bool verdict_only;
 };
 
 /* Returns whether every promise held. The last line is the verdict. */
@@ -23,22 +24,29 @@ bool run_seed(const struct run_options *options);
 
 /* ---- For the faults and the workload ---- */
 
+#define BRIEF_REBOOT_WAIT_NS SECONDS(3) /* shorter than a fault; the other choice outlasts them */
+
 struct run {
     const struct run_options *options;
     struct rng rng;
     struct sim *sim;
     struct faults *faults;
     struct workload *workload;
+    struct replicas *replicas;
     struct sim_node *auditor; /* a client that no fault touches */
 
     uint64_t ticks;
-    uint64_t calls, faults_begun;
-    char *failure; /* the first broken promise */
+    uint64_t calls, fsyncs, faults_begun;
+    uint32_t fewest_copies,
+        most_copies; /* that data may be given; with 1, no chunkserver loses any */
+    char *failure;   /* the first broken promise */
 
     /* What the faults have done in this round. */
-    bool space_ran_out;     /* so a call may say ENOSPC */
-    struct sim_node *loser; /* the one chunkserver that may have lost data */
-    bool bits_rotted;       /* there */
+    bool space_ran_out;         /* so a call may say ENOSPC */
+    struct sim_node *losers[2]; /* the chunkservers that may have lost data */
+    bool bits_rotted;           /* on the first */
+    bool may_roll_back;         /* every copy of some unsynced change may have lost power */
+    bool rolled_back; /* and has; so no more work begins, and only what was synced must be there */
 };
 
 /* The next moment, for telling which of two things came first. */
@@ -49,6 +57,9 @@ static inline uint64_t run_tick(struct run *run)
 
 void run_note(struct run *run, enum line_kind kind, const char *who, const char *format, ...)
     G_GNUC_PRINTF(4, 5);
+
+/* Notes that what was not synced may be gone from now on. */
+void run_roll_back(struct run *run);
 
 /* Records a broken promise, after which the run winds up. */
 void run_fail(struct run *run, const char *format, ...) G_GNUC_PRINTF(2, 3);

@@ -18,23 +18,79 @@ static bool note_record(void *records, struct span key, struct span value)
     return true;
 }
 
+static void add_records(struct sim *sim, uint32_t index, GPtrArray *records)
+{
+    struct key from = key_kind_start(KEY_SLICE), to = key_kind_end(KEY_SLICE);
+    const struct sim_node *node = sim_primary(sim, id_make(index, 0));
+    struct metaserver *primary = node ? node->metaserver : NULL;
+    struct partition *partition =
+        primary && primary->replication ? replication_partition(primary->replication, index) : NULL;
+    if (partition && partition_term(partition))
+        partition_scan(partition, key_span(&from), key_span(&to), note_record, records);
+}
+
 static GPtrArray *all_records(struct sim *sim)
 {
     GPtrArray *records = g_ptr_array_new_with_free_func(message_free);
-    struct key from = key_kind_start(KEY_SLICE), to = key_kind_end(KEY_SLICE);
-    for (uint32_t index = 0; index < sim->config.partitions; index++) {
-        struct metaserver *primary = sim_primary(sim, id_make(index, 0))->metaserver;
-        partition_scan(replication_partition(primary->replication, index), key_span(&from),
-                       key_span(&to), note_record, records);
+    for (uint32_t index = 0; index < sim->config.partitions; index++)
+        add_records(sim, index, records);
+    return records;
+}
+
+/* Those of the slices that this file alone uses. */
+static GPtrArray *records_of(struct sim *sim, uint64_t ino)
+{
+    GPtrArray *records = g_ptr_array_new_with_free_func(message_free);
+    add_records(sim, id_partition(ino), records);
+    for (guint i = records->len; i-- > 0;) {
+        const Pb__Slice *record = records->pdata[i];
+        if (record->n_owners != 1 || record->owners[0]->ino != ino || record->n_loans)
+            g_ptr_array_remove_index_fast(records, i);
     }
     return records;
+}
+
+/* Has it opened its disks? */
+static bool is_serving(const struct sim_node *node)
+{
+    return node->chunkserver && node->chunkserver->heart;
 }
 
 static struct sim_node *holder_of(struct sim *sim, uint64_t id)
 {
     for (guint i = 0; i < sim->chunkservers->len; i++)
-        if (sim_chunkserver(sim, i)->chunkserver->id == id)
+        if (is_serving(sim_chunkserver(sim, i)) && sim_chunkserver(sim, i)->chunkserver->id == id)
             return sim_chunkserver(sim, i);
+    return NULL;
+}
+
+static uint64_t bytes_held(const struct sim_node *node, uint64_t slice, bool on_disk)
+{
+    Pb__ChunkState state =
+        is_serving(node) ? depot_state(node->chunkserver->depot, slice) : (Pb__ChunkState){0};
+    return on_disk ? state.durable : state.length;
+}
+
+static bool is_among(const struct sim_node *node, struct sim_node *const pair[2])
+{
+    return node == pair[0] || node == pair[1];
+}
+
+static uint32_t wanted_by(const struct sim *sim, const Pb__Slice *record)
+{
+    return record->copies->wanted ?: sim->config.copies;
+}
+
+/* A server that is recorded to have the whole slice, and has not; or NULL. */
+static const struct sim_node *defaulter(struct sim *sim, const Pb__Slice *record,
+                                        struct sim_node *const excused[2], bool on_disk)
+{
+    for (size_t i = 0; i < record->copies->n_whole; i++) {
+        const struct sim_node *holder = holder_of(sim, record->copies->whole[i]);
+        if (holder && !is_among(holder, excused) &&
+            bytes_held(holder, record->id, on_disk) < record->length)
+            return holder;
+    }
     return NULL;
 }
 
@@ -43,20 +99,83 @@ static bool is_settled(const Pb__Slice *record)
     return (record->n_owners || record->n_loans) && !record->writer;
 }
 
-char *slices_why_missing(struct sim *sim, const struct sim_node *excused)
+char *slices_why_missing(struct sim *sim, struct sim_node *const excused[2])
 {
     g_autoptr(GPtrArray) records = all_records(sim);
     for (guint i = 0; i < records->len; i++) {
         const Pb__Slice *record = records->pdata[i];
-        for (size_t copy = 0; is_settled(record) && copy < record->copies->n_whole; copy++) {
-            struct sim_node *holder = holder_of(sim, record->copies->whole[copy]);
-            if (holder && holder != excused &&
-                depot_state(holder->chunkserver->depot, record->id).length < record->length)
-                return g_strdup_printf("%s has lost nothing, yet it lacks slice %" PRIx64,
-                                       holder->node.name, record->id);
-        }
+        const struct sim_node *holder =
+            is_settled(record) ? defaulter(sim, record, excused, false) : NULL;
+        if (holder)
+            return g_strdup_printf("%s has lost nothing, yet it lacks slice %" PRIx64,
+                                   holder->node.name, record->id);
     }
     return NULL;
+}
+
+char *slices_why_short(struct sim *sim)
+{
+    g_autoptr(GPtrArray) records = all_records(sim);
+    for (guint i = 0; i < records->len; i++) {
+        const Pb__Slice *record = records->pdata[i];
+        uint32_t holders = 0;
+        for (guint j = 0; j < sim->chunkservers->len; j++)
+            holders += bytes_held(sim_chunkserver(sim, j), record->id, false) >= record->length;
+        if ((record->n_owners || record->n_loans) && holders < wanted_by(sim, record))
+            return g_strdup_printf("slice %" PRIx64 " is on %u servers, and should be on %u",
+                                   record->id, holders, wanted_by(sim, record));
+    }
+    return NULL;
+}
+
+char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const excused[2],
+                        bool on_disk)
+{
+    g_autoptr(GPtrArray) records = records_of(sim, ino);
+    for (guint i = 0; i < records->len; i++) {
+        const Pb__Slice *record = records->pdata[i];
+        const struct sim_node *holder = defaulter(sim, record, excused, on_disk);
+        if (holder)
+            return g_strdup_printf("%s has not %s all of slice %" PRIx64, holder->node.name,
+                                   on_disk ? "synced" : "stored", record->id);
+        if (record->copies->n_whole + record->copies->n_partial < MIN(2, wanted_by(sim, record)))
+            return g_strdup_printf("slice %" PRIx64 " has a single copy", record->id);
+    }
+    return NULL;
+}
+
+static bool is_elsewhere(struct sim *sim, uint64_t slice, uint64_t length,
+                         struct sim_node *const these[2], bool on_disk)
+{
+    for (guint i = 0; i < sim->chunkservers->len; i++)
+        if (!is_among(sim_chunkserver(sim, i), these) &&
+            bytes_held(sim_chunkserver(sim, i), slice, on_disk) >= length)
+            return true;
+    return false;
+}
+
+bool slices_are_elsewhere(struct sim *sim, struct sim_node *const these[2], bool on_disk)
+{
+    for (size_t i = 0; i < 2 && these[i]; i++) {
+        if (!is_serving(these[i]))
+            return false;
+        g_autoptr(GArray) ids = depot_list(these[i]->chunkserver->depot, 0, G_MAXUINT);
+        for (guint j = 0; j < ids->len; j++) {
+            uint64_t slice = g_array_index(ids, uint64_t, j);
+            if (!is_elsewhere(sim, slice, bytes_held(these[i], slice, on_disk), these, on_disk))
+                return false;
+        }
+    }
+    return true;
+}
+
+bool slices_all_want(struct sim *sim, uint64_t ino, uint32_t copies, uint32_t usual)
+{
+    g_autoptr(GPtrArray) records = records_of(sim, ino);
+    for (guint i = 0; i < records->len; i++)
+        if ((((const Pb__Slice *)records->pdata[i])->copies->wanted ?: usual) < copies)
+            return false;
+    return true;
 }
 
 static char *why_misplaced(struct sim *sim, const Pb__Slice *record)
@@ -64,7 +183,7 @@ static char *why_misplaced(struct sim *sim, const Pb__Slice *record)
     const Pb__Copies *copies = record->copies;
     const struct sim_node *first = copies->n_whole ? holder_of(sim, copies->whole[0]) : NULL;
     g_autoptr(GPtrArray) holders = g_ptr_array_new();
-    bool spread = sim->shape.racks < 2;
+    bool spread = sim->shape.racks < 2 || wanted_by(sim, record) == 1;
     for (size_t i = 0; first && i < copies->n_whole; i++) {
         struct sim_node *holder = holder_of(sim, copies->whole[i]);
         if (holder &&
@@ -75,11 +194,12 @@ static char *why_misplaced(struct sim *sim, const Pb__Slice *record)
             g_ptr_array_add(holders, holder);
         spread |= holder && strcmp(holder->node.rack, first->node.rack) != 0;
     }
-    if (holders->len != sim->config.copies || copies->n_whole + copies->n_partial != holders->len)
+    if (holders->len != wanted_by(sim, record) ||
+        copies->n_whole + copies->n_partial != holders->len)
         return g_strdup_printf(
             "slice %" PRIx64
             " has %zu whole and %zu partial copies on %u servers, and should have %u",
-            record->id, copies->n_whole, copies->n_partial, holders->len, sim->config.copies);
+            record->id, copies->n_whole, copies->n_partial, holders->len, wanted_by(sim, record));
     return spread ? NULL
                   : g_strdup_printf("every copy of slice %" PRIx64 " is in one rack", record->id);
 }

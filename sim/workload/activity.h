@@ -16,6 +16,7 @@ struct worker {
     struct fiber *fiber;  /* while it is busy */
     const char *activity; /* what it is busy with */
     bool interruptible, interrupted;
+    bool outlived_cut;
     bool only_reads;    /* so that some calls go on while every change waits */
     uint64_t absent_ns; /* how long its mount has been out of touch */
     bool contended;     /* its mount has asked for a lock that other mounts ask for */
@@ -35,14 +36,16 @@ struct activity {
 extern const struct activity activity_guarded, activity_absences;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
-    activity_shares, activity_snapshots;
+    activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_copies;
 
 static inline struct client *worker_client(const struct worker *worker)
 {
     return worker->mount->client;
 }
 
-/* Is its mount being killed? Then no result means anything. */
+bool worker_killed(const struct worker *worker); /* with its mount */
+
+/* Is it being killed, or has a power cut undone what it may have seen? Then no result is judged. */
 bool worker_dying(const struct worker *worker);
 
 /* Has its mount been away so long that others may have taken its locks? */

@@ -64,6 +64,21 @@ static bool is_untold(const struct turn *turn)
     return client_losses(worker_client(turn->worker)) == turn->losses;
 }
 
+/* The lookups come first, since news of a lost lock may come with them. */
+static bool rename_draft(struct turn *turn)
+{
+    struct worker *worker = turn->worker;
+    struct client *client = worker_client(worker);
+    struct stat from, to;
+    int error = path_stat(client, "/guard", &from) ?: path_stat(client, "/guarded", &to);
+    return is_untold(turn) &&
+           worker_did(worker,
+                      error
+                          ?: client_rename(client, from.st_ino, span_of_text(worker->name),
+                                           to.st_ino, span_of_text("value"), 0),
+                      "rename /guard/%s to " PATH, worker->name);
+}
+
 static bool store(struct turn *turn, uint64_t number)
 {
     struct worker *worker = turn->worker;
@@ -86,9 +101,7 @@ static bool store(struct turn *turn, uint64_t number)
         return false;
     if (rng_chance(&worker->rng, 0.1))
         worker_stand_still(worker);
-    return !turn->guarded->renames ||
-           (is_untold(turn) &&
-            worker_did(worker, path_rename(client, path, PATH, 0), "rename %s to " PATH, path));
+    return !turn->guarded->renames || rename_draft(turn);
 }
 
 /* Returns the number that it wrote, or 0. */

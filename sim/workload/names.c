@@ -90,7 +90,9 @@ static bool end(struct worker *worker, struct call *call, int result)
     call->ended = run_tick(worker->run);
     call->ended_ns = world_now(worker->run->sim->world);
     call->result = MIN(result, 0);
-    call->in_doubt = worker_dying(worker) || (result == -EINTR && worker->interrupted);
+    call->in_doubt = worker_dying(worker) || (result == -EINTR && worker->interrupted) ||
+                     (result == -EIO && worker_may_be_fenced(worker) && worker->contended &&
+                      client_losses(worker_client(worker)));
     return !call->in_doubt && !call->result;
 }
 
@@ -376,12 +378,21 @@ static void prepare(void *state, struct worker *auditor)
         adopt_tree(names, auditor);
 }
 
+/* A make that a power cut undid may have been done again, under another number. */
+static void forget_numbers(struct names *names)
+{
+    memset(names->inos + 1, 0, sizeof names->inos - sizeof names->inos[0]);
+    memset(names->recent_directories, TAG_ROOT, RECENT);
+    memset(names->recent_inodes, TAG_ROOT, RECENT);
+}
+
 static void verify(void *state, struct worker *auditor, bool after_power_cut)
 {
     struct names *names = state;
     struct model found = {0};
     if (after_power_cut) {
         check_history(names);
+        forget_numbers(names);
         adopt_tree(names, auditor);
         return;
     }

@@ -83,7 +83,11 @@ static void write_some(struct overwrites *files, struct worker *worker, size_t i
 
     bool good = count == wanted;
     if (good && rng_chance(&worker->rng, 0.3)) {
+        uint64_t began = run_tick(worker->run);
         good = worker_did(worker, client_fsync(file), "fsync %s", paths[index]);
+        if (good)
+            ledger_sync(files->ledgers[index], began, run_tick(worker->run));
+        worker->run->fsyncs += good;
         for (size_t i = 0; good && i < count; i++)
             entries[i]->acknowledged = entries[i]->synced = run_tick(worker->run);
     }

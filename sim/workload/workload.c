@@ -5,9 +5,10 @@
 #define WORKERS_MAX 12
 
 static const struct activity *const activities[] = {
-    &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
-    &activity_replace, &activity_keepsakes,  &activity_fetches, &activity_transfers,
-    &activity_shares,  &activity_snapshots,  &activity_guarded, &activity_absences,
+    &activity_names,   &activity_overwrites, &activity_appends,  &activity_counter,
+    &activity_replace, &activity_keepsakes,  &activity_fetches,  &activity_transfers,
+    &activity_shares,  &activity_snapshots,  &activity_syncs,    &activity_moves,
+    &activity_copies,  &activity_guarded,    &activity_absences,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 
@@ -33,14 +34,19 @@ const char *workload_activity_summary(size_t index)
 
 /* ---- For activities ---- */
 
-bool worker_dying(const struct worker *worker)
+bool worker_killed(const struct worker *worker)
 {
     return env_stopping(machine_env(worker->mount->machine));
 }
 
+bool worker_dying(const struct worker *worker)
+{
+    return worker->outlived_cut || worker_killed(worker);
+}
+
 bool worker_may_be_fenced(const struct worker *worker)
 {
-    return worker->absent_ns > worker->mount->config.client_timeout_ns / 2;
+    return worker->outlived_cut || worker->absent_ns > worker->mount->config.client_timeout_ns / 2;
 }
 
 void worker_contend(struct worker *worker)
@@ -229,7 +235,7 @@ static void work(void *argument)
         worker->interruptible = false;
     }
     worker->fiber = NULL;
-    worker->interrupted = false;
+    worker->interrupted = worker->outlived_cut = false;
 }
 
 static void remount(struct workload *workload, struct sim_node *mount)
@@ -271,6 +277,12 @@ const char *workload_interrupt(struct workload *workload)
         }
     }
     return NULL;
+}
+
+void workload_note_cut(struct workload *workload)
+{
+    for (size_t i = 0; i < workload->worker_count; i++)
+        workload->workers[i].outlived_cut = workload->workers[i].fiber != NULL;
 }
 
 void workload_note_absence(struct workload *workload, struct sim_node *mount, uint64_t time_ns)

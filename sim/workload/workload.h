@@ -22,5 +22,8 @@ void workload_burst(struct workload *workload);
 /* Sends a signal to a worker that is in a call which may take one. Returns its name, or NULL. */
 const char *workload_interrupt(struct workload *workload);
 
+/* Notes that unsynced changes may be gone, so that the calls under way cannot be judged. */
+void workload_note_cut(struct workload *workload);
+
 /* Notes that a mount will be out of touch for so long, and so may be taken for dead. */
 void workload_note_absence(struct workload *workload, struct sim_node *mount, uint64_t time_ns);

@@ -1,0 +1,249 @@
+/* How a round ends: the faults just stop, or the power is cut, or some machines go off and stay so
+ * while everything is read back. */
+#include "metaserver/membership/membership.h"
+#include "sim/faults/kind.h"
+#include "sim/run/slices.h"
+#include "sim/workload/workload.h"
+
+#define LAST_BURSTS_MAX 6
+
+const struct fault_kind fault_power = {
+    "power", "all machines or all servers of a kind lose power, and may lose a disk with it"};
+const struct fault_kind fault_absence = {"absence",
+                                         "some servers stay off while everything is read back"};
+const struct fault_kind fault_copies = {"copies", "the cluster's number of copies is changed"};
+const struct fault_kind fault_renewal = {
+    "renewal", "server after server is emptied, each as soon as the cluster says that all is well"};
+
+static struct sim_node *any_of(struct faults *faults, const GPtrArray *nodes)
+{
+    return nodes->pdata[rng_below(&faults->rng, nodes->len)];
+}
+
+/* ---- Waiting for the worst moment ---- */
+
+struct count {
+    const uint64_t *now;
+    uint64_t before;
+};
+
+static bool has_grown(void *context)
+{
+    const struct count *count = context;
+    return *count->now != count->before;
+}
+
+static bool await_growth(struct faults *faults, const uint64_t *number, uint64_t timeout_ns)
+{
+    return world_run_until(faults->sim->world, has_grown, &(struct count){number, *number},
+                           timeout_ns);
+}
+
+/* Work goes on until an fsync has just returned, or something is half done. */
+static void await_a_bad_moment(struct faults *faults)
+{
+    struct run *run = faults->run;
+    struct rng *rng = &faults->rng;
+    bool after_fsync = rng_chance(rng, 0.5);
+    enum moment moment = RNG_PICK(rng, MOMENT_DELETION, MOMENT_DELETION, MOMENT_FINISH,
+                                  MOMENT_FINISH, MOMENT_REPAIR, MOMENT_SETTLING, MOMENT_COMMIT);
+    const uint64_t *number = after_fsync ? &run->fsyncs : &faults->ambushes[moment].seen;
+    bool came = false;
+    for (int i = 0; i < LAST_BURSTS_MAX && !came && !run->failure && !run->rolled_back; i++) {
+        workload_burst(run->workload);
+        sim_advance(faults->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 10, 30))));
+        came = await_growth(faults, number, MILLISECONDS(i % 2 ? 1000 : 100));
+    }
+    if (came && !after_fsync)
+        sim_advance(faults->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 10, 50))));
+}
+
+/* ---- Power cuts ---- */
+
+static void cut_power_of(const GPtrArray *nodes)
+{
+    for (guint i = 0; i < nodes->len; i++)
+        sim_cut_power(nodes->pdata[i]);
+}
+
+/* A metaserver that the others can do without for good, or NULL. */
+static struct sim_node *spare_metaserver(struct faults *faults)
+{
+    struct sim_node *node = any_of(faults, faults->sim->metaservers);
+    return !node->retired && faults_may_wound(faults) ? node : NULL;
+}
+
+/* A chunkserver whose disks have nothing that is not on another's, or NULL. */
+static struct sim_node *spare_chunkserver(struct faults *faults)
+{
+    struct sim_node *node = any_of(faults, faults->sim->chunkservers);
+    return faults->run->fewest_copies > 1 && !faults->run->losers[0] &&
+                   slices_are_elsewhere(faults->sim, (struct sim_node *[]){node, NULL}, true)
+               ? node
+               : NULL;
+}
+
+static void lose_disk(struct faults *faults, struct sim_node *node)
+{
+    if (!node)
+        return;
+    run_note(faults->run, LINE_EVENT, node->node.name, "has lost its disks in the cut");
+    sim_wipe(node);
+}
+
+static void keep_off(struct faults *faults, struct sim_node *node)
+{
+    if (!node)
+        return;
+    run_note(faults->run, LINE_EVENT, node->node.name, "stays off");
+    sim_cut_power(node);
+    g_ptr_array_add(faults->absent, node);
+}
+
+static void cut_power(struct faults *faults)
+{
+    enum { METASERVERS = 1, CHUNKSERVERS = 2, SERVERS = 3, MOUNTS = 4, ALL = 7 };
+    struct run *run = faults->run;
+    struct sim *sim = faults->sim;
+    await_a_bad_moment(faults);
+    uint64_t whose =
+        RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS, CHUNKSERVERS);
+    /* Copies that have rebooted wait for one that may not have, so this is for short waits. */
+    bool patient = sim->config.reboot_wait_ns > BRIEF_REBOOT_WAIT_NS;
+    struct sim_node *metaserver = whose & METASERVERS && !patient ? spare_metaserver(faults) : NULL;
+    struct sim_node *chunkserver =
+        whose & CHUNKSERVERS && rng_chance(&faults->rng, 0.4) ? spare_chunkserver(faults) : NULL;
+
+    run_note(run, LINE_EVENT, "fault", "the power of every %s is cut",
+             whose == ALL           ? "machine"
+             : whose == SERVERS     ? "server"
+             : whose == METASERVERS ? "metaserver"
+                                    : "chunkserver");
+    run->faults_begun++;
+    run_roll_back(run);
+    if (whose & METASERVERS)
+        cut_power_of(sim->metaservers);
+    if (whose & CHUNKSERVERS)
+        cut_power_of(sim->chunkservers);
+    if (whose & MOUNTS) {
+        cut_power_of(sim->mounts);
+        sim_restart(run->auditor);
+    }
+    lose_disk(faults, chunkserver);
+    if (rng_chance(&faults->rng, 0.5))
+        lose_disk(faults, metaserver);
+    else if (faults_have(faults, &fault_absence))
+        keep_off(faults, metaserver);
+}
+
+/* ---- Starting again ---- */
+
+static void start_in_any_order(struct faults *faults, const GPtrArray *nodes)
+{
+    struct rng *rng = &faults->rng;
+    size_t first = rng_below(rng, nodes->len);
+    uint64_t gap_ns = MILLISECONDS(RNG_PICK(rng, 1, 100, 2500));
+    for (size_t i = 0; i < nodes->len; i++) {
+        struct sim_node *node = nodes->pdata[(first + i) % nodes->len];
+        if (node->retired || machine_env(node->machine) ||
+            g_ptr_array_find(faults->absent, node, NULL))
+            continue;
+        run_note(faults->run, LINE_EVENT, node->node.name, "starts");
+        sim_restart(node);
+        sim_advance(faults->sim, rng_below(rng, gap_ns));
+    }
+}
+
+static void cut_during_recovery(struct faults *faults)
+{
+    if (!await_growth(faults, &faults->ambushes[MOMENT_RECOVERY].seen, SECONDS(3)))
+        return;
+    sim_advance(faults->sim, rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 3, 300))));
+    run_note(faults->run, LINE_EVENT, "fault", "the power of every metaserver is cut again");
+    cut_power_of(faults->sim->metaservers);
+    start_in_any_order(faults, faults->sim->metaservers);
+}
+
+static void set_copies(const GPtrArray *nodes, uint32_t copies)
+{
+    for (guint i = 0; i < nodes->len; i++)
+        ((struct sim_node *)nodes->pdata[i])->config.copies = copies;
+}
+
+/* As `rfs up --set copies=N` does it: the metaservers start again with the new number. */
+static void change_copies(struct faults *faults)
+{
+    struct sim *sim = faults->sim;
+    sim->config.copies =
+        (uint32_t)rng_between(&faults->rng, faults->run->fewest_copies, faults->run->most_copies);
+    run_note(faults->run, LINE_EVENT, "cluster", "is to have %u copies", sim->config.copies);
+    for (guint i = 0; i < sim->metaservers->len; i++)
+        sim_crash(sim->metaservers->pdata[i]);
+    set_copies(sim->metaservers, sim->config.copies);
+    set_copies(sim->chunkservers, sim->config.copies);
+    set_copies(sim->mounts, sim->config.copies);
+}
+
+void faults_finish(struct faults *faults)
+{
+    struct run *run = faults->run;
+    struct rng *rng = &faults->rng;
+    /* After rot, a cut could take every good copy of unsynced data and leave the bad one. */
+    bool cut = faults_have(faults, &fault_power) && rng_chance(rng, 0.8) && !run->bits_rotted;
+    ambushes_lift(faults);
+    if (cut)
+        cut_power(faults);
+    else
+        sim_advance(faults->sim, rng_below(rng, SECONDS(2)));
+
+    if (!run->rolled_back && faults_have(faults, &fault_absence)) {
+        keep_off(faults, spare_metaserver(faults));
+        if (!run->losers[0] && run->fewest_copies > 1)
+            keep_off(faults, run->losers[0] = any_of(faults, faults->sim->chunkservers));
+    }
+    faults_end_all(faults);
+    if (faults_have(faults, &fault_copies) && !faults->absent->len && rng_chance(rng, 0.6))
+        change_copies(faults);
+    start_in_any_order(faults, faults->sim->metaservers);
+    if (cut && rng_chance(rng, 0.25))
+        cut_during_recovery(faults);
+    start_in_any_order(faults, faults->sim->chunkservers);
+    run_note(run, LINE_EVENT, "faults", "have stopped");
+}
+
+bool faults_keep_some_off(const struct faults *faults)
+{
+    return faults->absent->len > 0;
+}
+
+void faults_start_the_rest(struct faults *faults)
+{
+    g_ptr_array_set_size(faults->absent, 0);
+    start_in_any_order(faults, faults->sim->metaservers);
+    start_in_any_order(faults, faults->sim->chunkservers);
+}
+
+/* ---- Renewal ---- */
+
+bool faults_renew_a_server(struct faults *faults)
+{
+    struct run *run = faults->run;
+    struct sim *sim = faults->sim;
+    /* No verdict can know of rot that no scrub has met yet. */
+    if (!faults_have(faults, &fault_renewal) || run->bits_rotted || faults->leaver ||
+        !rng_chance(&faults->rng, 0.75))
+        return false;
+    bool metaserver = rng_chance(&faults->rng, 0.35);
+    if (metaserver ? !faults_have_spare_metadata(faults) : run->fewest_copies < 2)
+        return false;
+    const GPtrArray *nodes = metaserver ? sim->metaservers : sim->chunkservers;
+    struct sim_node *node = nodes->pdata[faults->renewals[metaserver]++ % nodes->len];
+    if (node->retired)
+        return false;
+    run_note(run, LINE_EVENT, node->node.name, "is emptied, and starts at once");
+    run->faults_begun++;
+    sim_wipe(node);
+    sim_restart(node);
+    sim_advance(sim, rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 50, 1000))));
+    return true;
+}

@@ -1,0 +1,125 @@
+#include "sim/run/replicas.h"
+
+#include <inttypes.h>
+
+#include "metaserver/replication/state.h"
+
+/* The furthest that any primary of a partition has come. */
+struct progress {
+    uint64_t replicated, durable;
+    uint64_t lone_epoch, lone_position; /* when it was last seen with a single copy */
+};
+
+struct replicas {
+    struct run *run;
+    uint64_t cuts; /* that the map counts */
+    struct progress partitions[];
+};
+
+struct replicas *replicas_create(struct run *run)
+{
+    struct replicas *replicas =
+        g_malloc0(sizeof *replicas + run->sim->config.partitions * sizeof(struct progress));
+    replicas->run = run;
+    return replicas;
+}
+
+void replicas_destroy(struct replicas *replicas)
+{
+    g_free(replicas);
+}
+
+void replicas_forget_unsynced(struct replicas *replicas)
+{
+    for (uint32_t index = 0; index < replicas->run->sim->config.partitions; index++)
+        replicas->partitions[index].replicated = 0;
+}
+
+static struct replication *replication_on(const struct sim_node *node)
+{
+    struct replication *replication = node->metaserver ? node->metaserver->replication : NULL;
+    return replication && replication->map ? replication : NULL;
+}
+
+static const char *name_of(const struct partition *partition)
+{
+    return partition->replication->server->node->name;
+}
+
+static void compare(struct run *run, const struct partition *primary, const struct partition *other)
+{
+    const struct copy *copy = other->copy;
+    if (other->term && partition_may_read(other))
+        run_fail(run, "partition %u has two primaries: %s and %s", primary->index, name_of(primary),
+                 name_of(other));
+    if (other->epoch != primary->epoch || !copy_set_has(&primary->copies, other->replication->id) ||
+        map_metaserver(primary->replication->map, other->replication->id)->incarnation !=
+            other->replication->incarnation)
+        return;
+    if (copy->position < primary->replicated ||
+        (!copy->unsettled && copy->synced < primary->durable))
+        run_fail(run,
+                 "an in-sync copy is behind: %s has partition %u up to %" PRIu64
+                 ", synced to %" PRIu64 ", but %s counts on %" PRIu64 " and %" PRIu64,
+                 name_of(other), primary->index, copy->position, copy->synced, name_of(primary),
+                 primary->replicated, primary->durable);
+}
+
+static void check_progress(struct replicas *replicas, const struct partition *primary)
+{
+    struct run *run = replicas->run;
+    struct progress *progress = &replicas->partitions[primary->index];
+    uint64_t position = primary->copy->position;
+    uint64_t least = MAX(progress->durable, run->rolled_back ? 0 : progress->replicated);
+    if (position < least)
+        run_fail(run, "%s changes are lost: %s serves partition %u from %" PRIu64 ", not %" PRIu64,
+                 position < progress->durable ? "synced" : "acknowledged", name_of(primary),
+                 primary->index, position, least);
+    progress->durable = MAX(progress->durable, primary->durable);
+    if (primary->copies.count > 1 || primary->replication->map->pb->meta_copies == 1) {
+        progress->replicated = MAX(progress->replicated, primary->replicated);
+        return;
+    }
+    if (progress->lone_epoch == primary->epoch && position > progress->lone_position)
+        run_fail(run, "%s changes partition %u, which has no other copy", name_of(primary),
+                 primary->index);
+    progress->lone_epoch = primary->epoch;
+    progress->lone_position = position;
+}
+
+static void check_partition(struct replicas *replicas, const struct partition *primary)
+{
+    const GPtrArray *nodes = replicas->run->sim->metaservers;
+    check_progress(replicas, primary);
+    for (guint i = 0; i < nodes->len; i++) {
+        struct replication *other = replication_on(nodes->pdata[i]);
+        if (other && other != primary->replication)
+            compare(replicas->run, primary, &other->partitions[primary->index]);
+    }
+}
+
+/* Where the faults allow a loss, the map tells whether there was one, before anybody is served. */
+static void heed_cuts(struct replicas *replicas, const struct map *map)
+{
+    uint64_t cuts = map_count_cuts(map);
+    if (cuts > replicas->cuts && replicas->run->may_roll_back)
+        run_roll_back(replicas->run);
+    replicas->cuts = MAX(replicas->cuts, cuts);
+}
+
+void replicas_check(struct replicas *replicas, struct machine *sender)
+{
+    const GPtrArray *nodes = replicas->run->sim->metaservers;
+    struct replication *replication = NULL;
+    for (guint i = 0; i < nodes->len; i++)
+        if (((struct sim_node *)nodes->pdata[i])->machine == sender)
+            replication = replication_on(nodes->pdata[i]);
+    if (!replication)
+        return;
+    heed_cuts(replicas, replication->map);
+    for (uint32_t index = 0; index < replication->partition_count; index++) {
+        const struct partition *partition = &replication->partitions[index];
+        if (partition->term && partition_may_read(partition))
+            check_partition(replicas, partition);
+    }
+}

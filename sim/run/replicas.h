@@ -1,0 +1,21 @@
+/*
+ * replicas.h: looks into the metaservers whenever one of them sends a message, so that a mistake in
+ * replication or failover fails the run at once, and not only if a fault happens to expose it.
+ *
+ *   - At most one server may answer for a partition.
+ *   - What it takes for replicated is on every in-sync copy, and what it takes for durable is
+ * synced.
+ *   - It takes no changes with a single copy, unless that was asked for.
+ *   - It has all that any primary before it took for durable; and for replicated too, unless the
+ *     round's faults were such that the promises allow a loss.
+ */
+#pragma once
+#include "sim/run/run.h"
+
+struct replicas *replicas_create(struct run *run);
+void replicas_destroy(struct replicas *replicas);
+
+void replicas_check(struct replicas *replicas, struct machine *sender);
+
+/* After unsynced changes were lost, and the cluster is whole again. */
+void replicas_forget_unsynced(struct replicas *replicas);

@@ -1,0 +1,178 @@
+/* Synced files, some in a directory of their own, are moved from shelf to shelf and at last
+ * removed. Each must be in exactly one place: the last, or after a power cut any since the last
+ * fsync. */
+#include "sim/check/ledger.h"
+#include "sim/workload/activity.h"
+
+#define TOP "/moves"
+#define SHELVES 4
+#define ITEMS_AT_ONCE 5
+#define NOWHERE ""
+
+struct item {
+    GBytes *content;
+    bool boxed;         /* a directory is what moves, and the file is in it */
+    GPtrArray *places;  /* every path that it has had, or may have */
+    guint sure, synced; /* the last of them that was acknowledged, and that an fsync covered */
+    bool busy;          /* for good, once a call has failed */
+};
+
+static void item_free(void *argument)
+{
+    struct item *item = argument;
+    g_bytes_unref(item->content);
+    g_ptr_array_unref(item->places);
+    g_free(item);
+}
+
+static void *create(struct run *run)
+{
+    return g_ptr_array_new_with_free_func(item_free);
+}
+
+static void destroy(void *items)
+{
+    g_ptr_array_unref(items);
+}
+
+static void prepare(void *items, struct worker *auditor)
+{
+    worker_ensure(auditor, TOP, S_IFDIR);
+    for (int i = 0; i < SHELVES; i++) {
+        g_autofree char *shelf = g_strdup_printf(TOP "/%d", i);
+        worker_ensure(auditor, shelf, S_IFDIR);
+    }
+}
+
+static char *draw_place(struct worker *worker)
+{
+    uint64_t shelf = rng_below(&worker->rng, SHELVES);
+    return g_strdup_printf(TOP "/%" PRIu64 "/%" PRIu64, shelf, run_tick(worker->run));
+}
+
+static char *file_at(const struct item *item, const char *place)
+{
+    return g_strconcat(place, item->boxed ? "/file" : "", NULL);
+}
+
+static void make(GPtrArray *items, struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    struct item *item = g_new0(struct item, 1);
+    char *place = draw_place(worker);
+    item->content =
+        pattern_bytes((uint32_t)run_tick(worker->run), 0, RNG_PICK(&worker->rng, 100, 5000));
+    item->boxed = rng_chance(&worker->rng, 0.4);
+    item->places = g_ptr_array_new_with_free_func(g_free);
+    g_ptr_array_add(item->places, place);
+    g_autofree char *path = file_at(item, place);
+    int error = (item->boxed ? path_make(client, place, S_IFDIR | 0755) : 0)
+                    ?: path_write(client, path, span_of_bytes(item->content), O_SYNC);
+    if (!worker_did(worker, error, "make and fsync %s", path)) {
+        item_free(item);
+        return;
+    }
+    worker->run->fsyncs++;
+    g_ptr_array_add(items, item);
+}
+
+static int sync_shelf(struct client *client, const char *place)
+{
+    g_autofree char *shelf = g_path_get_dirname(place);
+    struct stat found;
+    return path_stat(client, shelf, &found) ?: client_fsyncdir(client, found.st_ino);
+}
+
+static int sync_file(struct client *client, const struct item *item, const char *place)
+{
+    g_autofree char *path = file_at(item, place);
+    struct client_file *file;
+    return path_open(client, path, O_RDONLY, &file) ?: opened_close(file, client_fsync(file));
+}
+
+static void move(struct item *item, struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    bool removes = !item->boxed && rng_chance(&worker->rng, 0.2);
+    const char *from = item->places->pdata[item->sure];
+    char *to = removes ? g_strdup(NOWHERE) : draw_place(worker);
+    g_ptr_array_add(item->places, to);
+    item->busy = true;
+    if (!worker_did(worker, removes ? path_unlink(client, from) : path_rename(client, from, to, 0),
+                    "move %s to %s", from, removes ? "nowhere" : to))
+        return;
+    item->sure++;
+    if (rng_chance(&worker->rng, 0.4)) {
+        bool shelf = removes || rng_chance(&worker->rng, 0.4);
+        const char *place = removes || (shelf && rng_chance(&worker->rng, 0.3)) ? from : to;
+        if (!worker_did(worker, shelf ? sync_shelf(client, place) : sync_file(client, item, place),
+                        "fsync %s%s", shelf ? "the shelf of " : "", place))
+            return;
+        item->synced = item->sure;
+        worker->run->fsyncs++;
+    }
+    item->busy = removes;
+}
+
+static void step(void *state, struct worker *worker)
+{
+    GPtrArray *items = state;
+    if (worker->only_reads)
+        return;
+    g_autoptr(GPtrArray) idle = g_ptr_array_new();
+    for (guint i = 0; i < items->len; i++)
+        if (!((struct item *)items->pdata[i])->busy)
+            g_ptr_array_add(idle, items->pdata[i]);
+    uint64_t drawn = rng_below(&worker->rng, ITEMS_AT_ONCE);
+    if (drawn < idle->len)
+        move(idle->pdata[drawn], worker);
+    else
+        make(items, worker);
+}
+
+static bool is_at(const struct item *item, struct worker *auditor, const char *place)
+{
+    g_autofree char *path = file_at(item, place);
+    g_autoptr(GBytes) content = NULL;
+    int error = path_read(worker_client(auditor), path, &content);
+    if (error == -ENOENT || !worker_did(auditor, error, "read %s", path))
+        return false;
+    if (!g_bytes_equal(content, item->content))
+        run_fail(auditor->run, "a move has changed the content of %s", path);
+    return true;
+}
+
+static void find(const struct item *item, struct worker *auditor, guint earliest)
+{
+    char **places = (char **)item->places->pdata;
+    const char *found = NULL;
+    for (guint i = 0; i < item->places->len && *places[i]; i++) {
+        if (!is_at(item, auditor, places[i]))
+            continue;
+        if (found)
+            run_fail(auditor->run, "a move is half done: %s is also at %s", found, places[i]);
+        if (i < earliest)
+            run_fail(auditor->run, "a move is undone: %s is back", places[i]);
+        found = places[i];
+    }
+    if (!found && *places[item->places->len - 1])
+        run_fail(auditor->run, "a move has lost a synced file, last seen at %s",
+                 places[item->sure]);
+}
+
+static void verify(void *state, struct worker *auditor, bool after_power_cut)
+{
+    GPtrArray *items = state;
+    for (guint i = 0; i < items->len; i++) {
+        const struct item *item = items->pdata[i];
+        find(item, auditor, after_power_cut ? item->synced : item->sure);
+    }
+    g_ptr_array_set_size(items, 0);
+}
+
+const struct activity activity_moves = {
+    "moves", "what is moved must be in exactly one place, and stay there once that is synced",
+    create,  destroy,
+    prepare, step,
+    verify,
+};
