@@ -220,7 +220,7 @@ static void dispatch(struct channel *channel, struct request *request)
     int result = views_enter(channel->views, header, &mount);
     if (result == 0 && channel->squashing && !header->uid)
         result = squash_request(mount->client, header);
-    if (result == 0)
+    if (result == 0 && may_change(header))
         result = lost_locks_screen(channel->lost_locks, mount, header);
     if (result < 0) {
         refuse(channel, header, result == -ECANCELED ? -ENOTCONN : result);

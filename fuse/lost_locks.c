@@ -1,6 +1,5 @@
 #include "fuse/lost_locks.h"
 
-#include <fcntl.h>
 #include <sys/ioctl.h>
 
 #define ANCESTORS_MAX 64
@@ -156,33 +155,11 @@ bool lost_locks_has_told(struct lost_locks *lost, pid_t thread)
 
 /* ---- Requests ---- */
 
-static bool is_change(const struct fuse_in_header *header)
+/* Programs ask of any file whether it is a terminal, and heed no error. */
+static bool only_asks(const struct fuse_in_header *header)
 {
-    const void *arguments = header + 1;
-    switch (header->opcode) {
-    case FUSE_OPEN:
-        return ((const struct fuse_open_in *)arguments)->flags & O_TRUNC;
-    case FUSE_IOCTL:
-        return _IOC_DIR(((const struct fuse_ioctl_in *)arguments)->cmd) & _IOC_WRITE;
-    case FUSE_CREATE:
-    case FUSE_MKNOD:
-    case FUSE_MKDIR:
-    case FUSE_SYMLINK:
-    case FUSE_LINK:
-    case FUSE_UNLINK:
-    case FUSE_RMDIR:
-    case FUSE_RENAME:
-    case FUSE_RENAME2:
-    case FUSE_SETATTR:
-    case FUSE_SETXATTR:
-    case FUSE_REMOVEXATTR:
-    case FUSE_WRITE:
-    case FUSE_FALLOCATE:
-    case FUSE_COPY_FILE_RANGE:
-        return true;
-    default:
-        return false;
-    }
+    const struct fuse_ioctl_in *ioctl = (const void *)(header + 1);
+    return header->opcode == FUSE_IOCTL && !(_IOC_DIR(ioctl->cmd) & _IOC_WRITE);
 }
 
 /* The file handle through which a change is made, or 0. */
@@ -213,7 +190,7 @@ static bool writes_back(const struct fuse_in_header *header)
 int lost_locks_screen(struct lost_locks *lost, const struct mount *mount,
                       const struct fuse_in_header *header)
 {
-    if (!client_losses(lost->client) || !is_change(header))
+    if (!client_losses(lost->client) || only_asks(header))
         return 0;
     struct handle *handle = handle_of(&(struct fuse_file_info){.fh = handle_number(header)});
     bool is_old =

@@ -14,7 +14,7 @@
 struct lost_locks *lost_locks_create(struct client *client);
 void lost_locks_destroy(struct lost_locks *lost);
 
-/* Gives -EIO for a request that must not be served, or 0. Does not wait. */
+/* For a request that may change something: -EIO if it must not, or 0. Does not wait. */
 int lost_locks_screen(struct lost_locks *lost, const struct mount *mount,
                       const struct fuse_in_header *header);
 

@@ -3,8 +3,8 @@
  *
  * Results   A call returns 0 or a count, or else a negative errno: the one that the system call of
  *           the same name would give. errno itself means nothing afterwards. A call waits through
- *           a server's failure, and gives -ETIMEDOUT after `call_timeout`; a change that timed out
- *           may still take effect.
+ *           any outage, or gives -ETIMEDOUT after `call_timeout` if that is set; a change that
+ *           timed out may still take effect.
  * Paths     They start at the root of the filesystem, with or without a leading slash. So does a
  *           symbolic link whose target is absolute.
  * Rights    Each call has those of the caller's effective user, groups and capabilities at that

@@ -10,6 +10,7 @@ import random
 import shutil
 import signal
 import subprocess
+import threading
 
 import pytest
 from failures import Network
@@ -19,10 +20,10 @@ from test_librfs import Library
 LARGE = 100_000
 
 
-@pytest.fixture
-def pair(make_cluster):
-    """Two mounts of a cluster whose clients count as silent soon."""
-    cluster = make_cluster(settings={"client_timeout": "2s"})
+@pytest.fixture(params=["2s", pytest.param("30s", marks=pytest.mark.long)])
+def pair(make_cluster, request):
+    """Two mounts of a cluster whose clients count as silent after that time."""
+    cluster = make_cluster(settings={"client_timeout": request.param})
     return cluster.mount(), cluster.mount()
 
 
@@ -63,7 +64,7 @@ def away(mount):
     wait_until(lambda: client in listed(mount.cluster))
     mount.freeze()
     try:
-        wait_until(lambda: client not in listed(mount.cluster))
+        wait_until(lambda: client not in listed(mount.cluster), timeout=60)
         yield
     finally:
         mount.thaw()
@@ -179,6 +180,24 @@ def test_a_mount_that_was_cut_off_goes_on(network, make_cluster, cut):
             assert not any(is_free(other / name / "f") for name in names)
     finish()
     assert {(other / name / "f").read_text() for name in names} == {"before, after"}
+
+
+@pytest.mark.long
+def test_an_outage_longer_than_the_wait_for_a_first_answer_is_a_pause(cluster):
+    def job(mount):
+        with locked(mount / "f") as file:
+            yield
+            file.write(b"A" * LARGE)
+            os.fsync(file.fileno())
+
+    mount = cluster.mount()
+    finish = hold_in_child(job, mount)
+    cluster.kill_all()
+    restart = threading.Timer(310, cluster.up)
+    restart.start()
+    finish()
+    restart.join()
+    assert (mount / "f").read_bytes() == b"A" * LARGE
 
 
 def test_a_program_on_librfs_goes_on(make_cluster):
