@@ -18,5 +18,6 @@ RPC_METHOD(finish, 131, outcome, empty, .role = ROLE_SERVER);
 RPC_METHOD(outcome, 132, outcome_request, outcome, .role = ROLE_SERVER);
 RPC_METHOD(settle, 133, settle_request, settle_reply, .role = ROLE_SERVER);
 RPC_METHOD(intents, 134, intents_request, intents_reply, .role = ROLE_SERVER);
+RPC_METHOD(amend, 139, amend, change_reply, .role = ROLE_SERVER);
 
 RPC_METHOD(dump, 150, dump_request, dump_reply, .role = ROLE_ADMIN, .lane = LANE_BULK);

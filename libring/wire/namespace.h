@@ -13,6 +13,7 @@ extern const struct rpc_method method_transact;
 /* Between metaservers. */
 extern const struct rpc_method method_prepare, method_finish, method_outcome, method_settle;
 extern const struct rpc_method method_intents;
+extern const struct rpc_method method_amend; /* routed to the directory */
 
 /* Pages through every key of a partition. */
 extern const struct rpc_method method_dump;

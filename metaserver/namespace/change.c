@@ -254,6 +254,8 @@ static int propose(struct change *change, const struct plan *plan, const Pb__Par
             proposal.parts[proposal.n_parts++] = part_of_plan(plan, partition);
     }
 
+    if (proposal.n_parts > 1)
+        proposal.crowded_epoch = partition_epoch(op_term(op)->partition);
     change->term = op_term(op);
     change->proposal = message_copy(&proposal);
     change->has_foundation = proposal.n_parts && op_foundation(op);

@@ -22,6 +22,8 @@ struct intents {
     struct waitq work;
     bool has_work;
     bool recovering;
+    uint64_t
+        patience_ends_ns; /* with partitions that are away after a cut; 0 while none is awaited */
     uint64_t hurry_until_ns; /* 0 unless the settler is asking early */
 };
 

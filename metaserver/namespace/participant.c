@@ -1,5 +1,6 @@
 /* A partition's side of a transaction that another one coordinates. */
 #include "base/log.h"
+#include "metaserver/namespace/debts.h"
 #include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/step.h"
@@ -133,6 +134,9 @@ static int tell_outcome(struct op *op, const void *body)
     Pb__Outcome outcome = PB__OUTCOME__INIT;
     outcome.id = request->id;
     outcome.undecided = g_hash_table_contains(op->server->intents->undecided, &request->id);
+    /* Unless a third partition, which is away, has the decision that was lost here. */
+    outcome.undecided |=
+        !committed && request->crowded_epoch && debts_cover(term, request->crowded_epoch);
     outcome.committed = committed ? committed->transaction : NULL;
     if (committed && committed->transaction->durable)
         op_need_disk(op);

@@ -1,18 +1,20 @@
 /*
  * Opens a partition. If every copy may have lost its tail, it first asks all partitions for the
- * committed transactions that name it, and redoes the parts that it lost.
+ * committed transactions that name it, and redoes the parts that it lost. Partitions that stay
+ * away are asked when they are back (debts.h).
  */
 #include <errno.h>
 #include <sys/stat.h>
 
 #include "base/log.h"
+#include "metaserver/namespace/debts.h"
 #include "metaserver/namespace/inode.h"
-#include "metaserver/namespace/intent.h"
 #include "metaserver/namespace/retry.h"
 #include "metaserver/namespace/step.h"
 
 #define CALL_TIMEOUT_NS SECONDS(1)
 #define AGAIN_AFTER_NS MILLISECONDS(50)
+#define DEBTS_POLL_NS MILLISECONDS(250)
 #define REPLY_BYTES_MAX (4 * MIB)
 
 static uint64_t cut_epoch_of(const struct term *term)
@@ -159,7 +161,17 @@ static void visit_server(void *argument)
         search->after_id[body.from[0]] = answer->more_after_id;
 }
 
-/* Asks each server about its partitions not yet heard from. Returns how many are left. */
+static bool is_away(const struct map *map, uint32_t index)
+{
+    const Pb__Partition *partition = map_partition(map, index);
+    for (size_t i = 0; partition && i < partition->n_copies; i++)
+        if (map_metaserver(map, partition->copies[i])->up)
+            return false;
+    return true;
+}
+
+/* Asks each server about its partitions not yet heard from. Returns how many are to be waited for.
+ */
 static size_t visit_servers(struct search *search)
 {
     struct metaserver *server = search->server;
@@ -169,7 +181,7 @@ static size_t visit_servers(struct search *search)
         const Pb__Metaserver *peer = map->pb->metaservers[s];
         g_autoptr(GArray) from = g_array_new(FALSE, FALSE, sizeof(uint32_t));
         for (uint32_t index = 0; index < map->pb->n_partitions; index++)
-            if (!search->heard[index] && map_primary(map, index) == peer)
+            if (!search->heard[index] && map_primary(map, index) == peer && !is_away(map, index))
                 g_array_append_val(from, index);
         if (!from->len)
             continue;
@@ -180,8 +192,9 @@ static size_t visit_servers(struct search *search)
     fiber_group_join(server->env, &group);
 
     size_t left = 0;
-    for (size_t index = 0; index < map->pb->n_partitions; index++)
-        left += !search->heard[index];
+    bool patient = env_now(server->env) < server->intents->patience_ends_ns;
+    for (uint32_t index = 0; index < map->pb->n_partitions; index++)
+        left += !search->heard[index] && (patient || !is_away(map, index));
     return left;
 }
 
@@ -194,7 +207,10 @@ static bool search_is_void(const struct search *search)
 static int collect(struct search *search)
 {
     struct env *env = search->server->env;
+    struct intents *intents = search->server->intents;
     uint64_t complain_ns = env_after(env, SECONDS(10));
+    if (!intents->patience_ends_ns)
+        intents->patience_ends_ns = env_after(env, search->server->config->reboot_wait_ns);
     for (size_t left; (left = visit_servers(search));) {
         if (env_now(env) > complain_ns)
             log_warning(env, "recovery from a power cut is waiting for %zu partitions", left);
@@ -202,6 +218,10 @@ static int collect(struct search *search)
         if (error || search_is_void(search))
             return error ? error : -EAGAIN;
     }
+    if (memchr(search->heard, false, router_map(search->server->router)->pb->n_partitions))
+        log_warning(env, "recovery from a power cut goes on without the partitions that are away");
+    else
+        intents->patience_ends_ns = 0;
     return 0;
 }
 
@@ -211,6 +231,7 @@ struct opening {
     struct term *term;
     uint64_t term_number;
     const struct search *search; /* NULL if there is nothing to redo */
+    bool is_late;                /* the partition is open already */
 };
 
 static int make_root(struct op *op)
@@ -266,7 +287,7 @@ static int redo_lost_parts(struct op *op, const struct search *search)
     put_big_endian(stored, cut_epoch_of(term), sizeof stored);
     struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
     op_put(op, &key, span_of(stored, sizeof stored));
-    return op_skip_ids(op);
+    return debts_incur(op, cut_epoch_of(term), search->heard) ?: op_skip_ids(op);
 }
 
 static int write_first_batch(struct op *op, const void *argument)
@@ -279,12 +300,33 @@ static int write_first_batch(struct op *op, const void *argument)
     return error || !opening->search ? error : redo_lost_parts(op, opening->search);
 }
 
+static void pay_debts(const struct opening *opening)
+{
+    struct term *term = opening->term;
+    const struct search *search = opening->search;
+    int error = 0;
+    for (GTreeNode *at = g_tree_node_first(search->found); !error && at;
+         at = g_tree_node_next(at)) {
+        const Pb__Transaction *transaction = g_tree_node_value(at);
+        if (debts_include(term, transaction->id, transaction_part(transaction, term->index)))
+            error = debts_redo(term, transaction);
+        if (term->number != opening->term_number)
+            return;
+    }
+    if (!error && !search_is_void(search))
+        debts_note_heard(term, search->heard);
+}
+
 static void finish_opening(void *argument)
 {
     g_autofree struct opening *opening = argument;
     struct term *term = opening->term;
     if (term->number != opening->term_number)
         return;
+    if (opening->is_late) {
+        pay_debts(opening);
+        return;
+    }
     int error = op_run_first(term->server, term->index, write_first_batch, opening);
     if (!error && term->number == opening->term_number) {
         term->recovered_epoch = cut_epoch_of(term);
@@ -295,6 +337,14 @@ static void finish_opening(void *argument)
     }
 }
 
+static bool a_creditor_is_back(const struct term *term)
+{
+    for (size_t i = 0; term->open && term->debts && i < term->debts->n_unheard; i++)
+        if (!is_away(router_map(term->server->router), term->debts->unheard[i]))
+            return true;
+    return false;
+}
+
 /* Returns false if no partition is waiting for a search. */
 static bool recover_some(struct metaserver *server)
 {
@@ -303,7 +353,7 @@ static bool recover_some(struct metaserver *server)
     g_autoptr(GArray) terms = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct term *term;
     for (uint32_t index = 0; (term = term_of(server, index)); index++) {
-        if (term->number && needs_redo(term)) {
+        if (term->number && (needs_redo(term) || a_creditor_is_back(term))) {
             g_array_append_val(lost, index);
             g_array_append_val(terms, term->number);
         }
@@ -322,18 +372,41 @@ static bool recover_some(struct metaserver *server)
     for (guint i = 0; i < lost->len; i++) {
         struct opening opening = {term_of(server, g_array_index(lost, uint32_t, i)),
                                   g_array_index(terms, uint64_t, i), &search};
+        opening.is_late = !needs_redo(opening.term);
         fiber_group_spawn(server->env, &group, finish_opening, g_memdup2(&opening, sizeof opening));
     }
     fiber_group_join(server->env, &group);
     return true;
 }
 
+/* Returns false if no partition has debts. */
+static bool amend_some(struct metaserver *server)
+{
+    bool any = false;
+    struct term *term;
+    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+        debts_amend(term);
+    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+        any |= term->number && (term->debts || needs_redo(term));
+    return any;
+}
+
 static void recover_all(void *argument)
 {
     struct metaserver *server = argument;
-    while (fiber_sleep(server->env, AGAIN_AFTER_NS) == 0 && recover_some(server))
-        ;
+    for (uint64_t pause_ns = AGAIN_AFTER_NS; fiber_sleep(server->env, pause_ns) == 0;) {
+        pause_ns = recover_some(server) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
+        if (!amend_some(server))
+            break;
+    }
     server->intents->recovering = false;
+}
+
+static void recover_soon(struct metaserver *server)
+{
+    if (!server->intents->recovering)
+        fiber_spawn(server->env, recover_all, server);
+    server->intents->recovering = true;
 }
 
 static int load_recovered_epoch(struct term *term)
@@ -358,13 +431,15 @@ void recovery_open(struct term *term)
         error = history_load(term);
     if (!error)
         error = intents_load(term);
+    if (!error)
+        error = debts_load(term);
+    if (!error && term->debts)
+        recover_soon(server);
     if (error) {
         log_error(server->env, "partition %u cannot be read: %s", term->index, g_strerror(-error));
         term_end(term);
     } else if (needs_redo(term)) {
-        if (!server->intents->recovering)
-            fiber_spawn(server->env, recover_all, server);
-        server->intents->recovering = true;
+        recover_soon(server);
     } else if (needs_root(term)) {
         struct opening opening = {term, term->number, NULL};
         fiber_spawn(server->env, finish_opening, g_memdup2(&opening, sizeof opening));
@@ -376,4 +451,5 @@ void recovery_open(struct term *term)
 void recovery_start(struct metaserver *server)
 {
     rpc_serve(server->rpc, &method_intents, answer_intents, server);
+    debts_start(server);
 }

@@ -1,7 +1,7 @@
 /* Clears up after transactions: asks about those left prepared, and forgets those on every disk. */
 #include <errno.h>
 
-#include "metaserver/namespace/intent.h"
+#include "metaserver/namespace/debts.h"
 
 #define TICK_NS MILLISECONDS(200)
 #define ASK_AFTER_NS MILLISECONDS(100) /* prepared for so long, the outcome may have been lost */
@@ -16,6 +16,7 @@ struct doubt {
     struct term *term;
     uint64_t id;
     uint32_t coordinator;
+    uint64_t crowded_epoch;
 };
 
 static void ask_coordinator(void *argument)
@@ -24,6 +25,7 @@ static void ask_coordinator(void *argument)
     struct metaserver *server = doubt->term->server;
     Pb__OutcomeRequest question = PB__OUTCOME_REQUEST__INIT;
     question.id = doubt->id;
+    question.crowded_epoch = doubt->crowded_epoch;
     struct routed_request request = {
         .method = &method_outcome,
         .partition = doubt->coordinator,
@@ -46,7 +48,8 @@ static gboolean ask_if_overdue(gpointer id, gpointer value, gpointer context)
     struct env *env = term->server->env;
     uint64_t patience_ns = term->server->intents->hurry_until_ns ? HURRY_NS : ASK_AFTER_NS;
     if (!intent->asking && env_now(env) >= intent->since_ns + patience_ns) {
-        struct doubt doubt = {term, intent->transaction->id, intent->transaction->coordinator};
+        struct doubt doubt = {term, intent->transaction->id, intent->transaction->coordinator,
+                              intent->transaction->crowded_epoch};
         intent->asking = true;
         fiber_spawn(env, ask_coordinator, g_memdup2(&doubt, sizeof doubt));
     }
@@ -81,7 +84,7 @@ static bool part_is_settled(struct metaserver *server, uint64_t id, const Pb__Pa
 {
     const struct term *term = term_of(server, part->partition);
     if (!term || !term->open || partition_epoch(term->partition) < part->epoch ||
-        g_tree_lookup(term->prepared, &id))
+        g_tree_lookup(term->prepared, &id) || debts_include(term, id, part))
         return false;
     uint64_t durable = partition_durable(term->partition);
     const struct intent *committed = g_tree_lookup(term->committed, &id);
@@ -182,9 +185,11 @@ static void add_question(struct round *round, const struct intent *intent, size_
         g_array_append_val(inquiry->questions, question);
 }
 
-static bool all_settled(const struct intent *intent)
+static bool may_forget(const struct term *term, const struct intent *intent)
 {
-    return !memchr(intent->settled, false, intent->transaction->n_parts);
+    const Pb__Part *own = transaction_part(intent->transaction, term->index);
+    return !memchr(intent->settled, false, intent->transaction->n_parts) &&
+           !(own && debts_cover(term, own->epoch));
 }
 
 static gboolean question_parts(gpointer id, gpointer value, gpointer context)
@@ -199,7 +204,7 @@ static gboolean question_parts(gpointer id, gpointer value, gpointer context)
         else if (!intent->settled[i])
             add_question(round, intent, i);
     }
-    round->any_settled |= all_settled(intent);
+    round->any_settled |= may_forget(round->term, intent);
     return FALSE;
 }
 
@@ -225,7 +230,7 @@ static int forget_settled(struct op *op, const void *unused)
     for (GTreeNode *at = g_tree_node_first(term->committed); at && forgotten->count < most;
          at = g_tree_node_next(at)) {
         const struct intent *intent = g_tree_node_value(at);
-        if (all_settled(intent)) {
+        if (may_forget(term, intent)) {
             struct key key = key_record(KEY_COMMITTED, intent->transaction->id);
             op_delete(op, &key);
             forgotten->ids[forgotten->count++] = intent->transaction->id;

@@ -36,6 +36,7 @@ static void term_free(void *argument)
         return;
     drop_marks_through(term, UINT64_MAX);
     history_clear(&term->history);
+    g_clear_pointer(&term->debts, message_free);
     g_clear_pointer(&term->usage, g_hash_table_unref);
     g_hash_table_destroy(term->locks);
     g_hash_table_destroy(term->marks);
@@ -107,6 +108,7 @@ void term_end(struct term *term)
     term->open = false;
     drop_marks_through(term, UINT64_MAX);
     history_clear(&term->history);
+    g_clear_pointer(&term->debts, message_free);
     g_clear_pointer(&term->usage, g_hash_table_unref);
     term->quiet_until_sec = 0;
     g_hash_table_remove_all(term->locks);

@@ -7,6 +7,7 @@
 #pragma once
 #include "metaserver/replication/replication.h"
 #include "metaserver/trees/history.h"
+#include "wire/namespace.h"
 
 struct term {
     struct metaserver *server;
@@ -21,6 +22,7 @@ struct term {
     GQueue mark_log;
 
     uint64_t recovered_epoch;
+    Pb__Debts *debts;            /* or NULL */
     GTree *prepared, *committed; /* transaction id -> struct intent */
     bool forgetting;
 

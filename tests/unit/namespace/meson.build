@@ -1,2 +1,2 @@
-unit_sources += files('story.c', 'costs.c', 'drafts.c', 'fsck.c', 'names.c', 'transactions.c')
+unit_sources += files('story.c', 'absent.c', 'costs.c', 'drafts.c', 'fsck.c', 'names.c', 'transactions.c')
 unit_needs += libsim
