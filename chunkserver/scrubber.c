@@ -100,6 +100,11 @@ static uint64_t time_to_next_pass_ns(const struct scrubber *scrubber)
     return period_ns - MIN(since_ns, period_ns);
 }
 
+bool scrubber_is_late(const struct scrubber *scrubber)
+{
+    return scrubber->progress[RUNNING] && !time_to_next_pass_ns(scrubber);
+}
+
 static void begin_pass(struct scrubber *scrubber)
 {
     scrubber->progress[BEGAN_WALL_NS] = (uint64_t)env_wall(scrubber->server->env);

@@ -4,6 +4,7 @@
 
 #include "chunkserver/heartbeat.h"
 #include "chunkserver/reporter.h"
+#include "chunkserver/scrubber.h"
 #include "chunkserver/store/depot.h"
 #include "client/slice/block.h"
 #include "client/slice/call.h"
@@ -322,6 +323,7 @@ static int serve_confirm(void *context, struct rpc_call *call)
     reply.started_ns = heartbeat_run_id(server);
     reply.disks = depot_disks_digest(server->depot);
     reply.server = server->id;
+    reply.scrub_is_late = scrubber_is_late(server->scrubber);
     reply.confirmed = !error && !reporter_has_news(server->reporter);
     return rpc_respond(call, &reply, NULL);
 }

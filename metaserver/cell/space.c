@@ -214,6 +214,8 @@ static int serve_status(void *context, struct rpc_call *call)
     Pb__CellSpace space = space_of(cell);
     Pb__CellStatus status = PB__CELL_STATUS__INIT;
     status.space = &space;
+    struct cell_room room = cell_room(cell);
+    status.full = !room.too_few && room.free_bytes < MIB;
     status.chunkservers = (Pb__ChunkserverStatus **)rows->pdata;
     status.n_chunkservers = rows->len;
     return rpc_respond(call, &status, NULL);

@@ -71,6 +71,11 @@ static bool check_confirmation(struct health *health, const Pb__Chunkserver *ser
         health_note(health, "%s cannot look over its disks until it is upgraded", server->name);
         return true;
     }
+    if (said && said->scrub_is_late)
+        health_note(health,
+                    "%s cannot read all its copies once in `scrub_period`, so rot may go unseen; "
+                    "raise `scrub_rate` with `rfs tune`",
+                    server->name);
     if (!said || !said->confirmed)
         health_passing(health,
                        "%s has not confirmed its copies yet; if that lasts, a disk of it is slow "
@@ -132,7 +137,7 @@ static bool check_room(const struct admin *admin, struct health *health)
                     "only %u chunkservers take new data, so writes wait; add one, or see `rfs "
                     "node mode`",
                     writable);
-    } else if (space && !space->free_bytes) {
+    } else if (space && (!space->free_bytes || health->cells->full)) {
         health_lasting(health, "there is no room left for file data with all its copies; delete "
                                "files, or add a chunkserver");
         return true;
