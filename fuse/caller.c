@@ -44,6 +44,12 @@ static bool proc_is_ours(void)
     return self && g_ascii_strtoll(self, NULL, 10) == getpid();
 }
 
+char *caller_read_proc(fuse_req_t request, const char *name)
+{
+    pid_t thread = fuse_req_ctx(request)->pid;
+    return thread && proc_is_ours() ? read_in_proc(thread, name) : NULL;
+}
+
 /* Not so if the kernel acts under other credentials than the thread's, as overlayfs does,
  * or if root has been squashed. */
 static bool acts_as(const char *status, const char *label, uint32_t id)
@@ -79,7 +85,7 @@ void caller_identify(fuse_req_t request, caller *out)
     const struct fuse_ctx *context = fuse_req_ctx(request);
     pid_t thread = context->pid;
     *out = (caller){{context->uid, context->gid, .powers = &out->powers}, false, PB__POWERS__INIT};
-    g_autofree char *status = thread && proc_is_ours() ? read_in_proc(thread, "status") : NULL;
+    g_autofree char *status = caller_read_proc(request, "status");
     out->is_known =
         acts_as(status, "\nUid:", context->uid) && acts_as(status, "\nGid:", context->gid);
     if (!out->is_known)

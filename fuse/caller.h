@@ -18,4 +18,7 @@ void caller_identify(fuse_req_t request, caller *out);
 void caller_clear(caller *it);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(caller, caller_clear)
 
+/* The text of that file of the thread's in /proc, or NULL. For g_free(). */
+char *caller_read_proc(fuse_req_t request, const char *name);
+
 bool caller_is_capable(fuse_req_t request, int capability);

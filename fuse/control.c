@@ -5,6 +5,7 @@
 #include "client/trees/trees.h"
 #include "client/view/view.h"
 #include "fuse/caller.h"
+#include "fuse/covers.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/operations.h"
 #include "fuse/passes.h"
@@ -235,13 +236,20 @@ void controls_release(struct mount *mount, const void *handle)
 
 /* ---- The request ---- */
 
-/* Sharing needs no pass: no descriptor on a read-only mount is open for writing. */
-static bool needs_a_pass(const struct call *call)
+static int take_pass(struct call *call)
 {
-    if (call->body->verb != PB__CONTROL_REQUEST__VERB__COMMIT)
-        return !call->mount->is_view && trees_control_changes(call->body);
+    struct pass pass = passes_take(call->request, call->ino, call->packed);
+    call->is_admins = pass.is_admins;
+    return pass.ino ? 0 : -ENOKEY;
+}
+
+static int admit_commit(struct call *call)
+{
     struct mount *transaction = attachment_of(call)->transaction;
-    return transaction && transaction_has_changes(transaction->client);
+    g_autoptr(GArray) changed = transaction ? transaction_changes(transaction->client) : NULL;
+    if (!changed || !changed->len)
+        return 0;
+    return take_pass(call) ?: covers_check_changes(call->request, changed);
 }
 
 /* A writable bind mount of something is no leave to remove it from its directory. */
@@ -255,19 +263,26 @@ static int admit_removal(const struct call *call)
     if (error || !inode->nlink)
         return error ? error : -ENOENT;
     bool has_other_names = !S_ISDIR(inode->mode) && inode->nlink > 1;
-    return inode->parent == directory || (has_other_names && directory != call->ino) ? 0 : -ENOKEY;
+    if (inode->parent != directory && (!has_other_names || directory == call->ino))
+        return -ENOKEY;
+    return call->body->number ? covers_check_removal(call->request, call->ino) : 0;
 }
 
-/* What the mount allows. Who may do it is for trees_control(), or was checked by open(). */
+/* What the mount allows. Who may do it is for trees_control(), or was checked by open(). Sharing
+ * needs no pass: no descriptor on a read-only mount is open for writing. */
 static int admit(struct call *call)
 {
-    if (!needs_a_pass(call))
+    Pb__ControlRequest__Verb verb = call->body->verb;
+    if (verb == PB__CONTROL_REQUEST__VERB__COMMIT)
+        return admit_commit(call);
+    if (call->mount->is_view || !trees_control_changes(call->body))
         return 0;
-    struct pass pass = passes_take(call->request, call->ino, call->packed);
-    call->is_admins = pass.is_admins;
-    if (!pass.ino)
-        return -ENOKEY;
-    return call->body->verb == PB__CONTROL_REQUEST__VERB__EXPIRE ? admit_removal(call) : 0;
+    int error = take_pass(call);
+    if (!error && verb == PB__CONTROL_REQUEST__VERB__EXPIRE)
+        return admit_removal(call);
+    if (!error && verb == PB__CONTROL_REQUEST__VERB__REVERT)
+        return covers_check_removal(call->request, call->ino);
+    return error;
 }
 
 static int control_tree(struct call *call, Pb__ControlReply **out)

@@ -87,7 +87,8 @@ static int set(const char *path, uint64_t seconds)
         close(fd);
     if (error == -EBUSY)
         return cli_fail(
-            "the top of the filesystem, or of a mount, cannot expire; name what is in it");
+            "the top of the filesystem cannot expire, nor a mount point or what holds one; "
+            "name something within it, or unmount first");
     if (error == -EINVAL)
         return cli_fail("a time to live is at most 100 years");
     if (error == -E2BIG)

@@ -146,6 +146,8 @@ static int restore(const char *tree, const char *name, bool keep_present, struct
     int error = ask(tree, &request, &reply);
     if (error == -ENOENT && access(tree, F_OK) == 0)
         return no_such(name);
+    if (error == -EBUSY)
+        return cli_fail("something is mounted within the tree; unmount it first");
     if (error == -EOPNOTSUPP)
         return cli_fail("a restore cannot be made within a snapshot or a transaction, nor before "
                         "the mount and the metaservers run this version");

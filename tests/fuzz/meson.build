@@ -19,6 +19,7 @@ fuzzers = {
   'map': [libmetaserver],
   'member_file': [libmetaserver],
   'meta_requests': [siege],
+  'mount_table': [libring],
   'path': [libring],
   'rpc': [libring],
   'scenario': [libsimulator],

@@ -137,7 +137,7 @@ def try_every_verb(top, program, label):
     label_file = set_xattr(file, "user.plain", b"")
     configure = outcome(label_file, chmod(file))
     read = outcome(file.read_bytes)
-    return {
+    row = {
         "tree create": (command("tree", "create", top), own),
         "snapshot create": (command("snapshot", "create", top, label), own),
         "snapshot delete": (command("snapshot", "delete", top, label), own),
@@ -156,6 +156,9 @@ def try_every_verb(top, program, label):
             outcome(set_xattr(top, "user.plain", b""), chmod(top)),
         ),
     }
+    if own != "done":  # one that is allowed takes long, and has tests of its own
+        row["snapshot restore"] = (command("snapshot", "restore", top, "any", "--discard"), own)
+    return row
 
 
 OWNERS = {name for name in CALLERS if "FOWNER" in name or name.endswith("with the owner")}
@@ -236,6 +239,23 @@ def test_a_transaction_does_not_commit_once_its_mount_is_read_only(site, tree):
         run("mount", "-i", "-o", "remount,ro", mount)
         assert library("commit") == -errno.EROFS
     assert not (tree / "new").exists()
+
+
+def test_a_read_only_bind_mount_within_a_writable_one_is_not_gone_round(site, tree):
+    kept = tree / "job/kept here"
+    kept.mkdir()
+    rfs("snapshot", "create", tree, "before")
+    (kept / "file").write_text("old")
+    transact = ("txn", "--mount", tree, "--", "sh", "-c")
+    with bound(kept, kept, read_only=True):
+        for script in ('rm "$0/file"', 'echo new >"$0/file"', 'chmod 0 "$0"', 'mkdir "$0/new"'):
+            assert "Read-only file system" in refusal(*transact, script, kept)
+        assert "unmount first" in refusal("expire", tree / "job", "1s")
+        assert "unmount" in refusal("snapshot", "restore", tree, "before")
+        rfs(*transact, 'cp "$0/file" "$0/../copy"', kept)
+    assert os.listdir(kept) == ["file"] and (kept / "file").read_text() == "old"
+    with bound(kept, kept):
+        rfs(*transact, 'rm "$0/file"', kept)
 
 
 def test_the_top_of_a_mount_cannot_expire(site, tree):

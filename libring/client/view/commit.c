@@ -138,12 +138,27 @@ static void propose(struct transaction *transaction, struct proposal *proposal)
     }
 }
 
-bool transaction_has_changes(struct client *face)
+GArray *transaction_changes(struct client *face)
 {
     struct proposal proposal = {PB__TRANSACT_REQUEST__INIT};
     propose(transaction_of(face->view), &proposal);
+    const Pb__TransactRequest *request = &proposal.request;
+    GArray *inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (size_t i = 0; i < request->n_names; i++) {
+        const Pb__SetEntryStep *step = request->names[i];
+        const uint64_t touched[] = {step->directory, step->old_entry->ino, step->new_entry->ino};
+        for (size_t j = 0; j < G_N_ELEMENTS(touched) && touched[1] != touched[2]; j++)
+            if (touched[j])
+                g_array_append_val(inos, touched[j]);
+    }
+    for (size_t i = 0; i < request->n_edits; i++)
+        g_array_append_val(inos, request->edits[i]->ino);
+    for (size_t i = 0; i < request->n_attrs; i++)
+        g_array_append_val(inos, request->attrs[i]->ino);
+    for (size_t i = 0; i < request->n_xattrs; i++)
+        g_array_append_val(inos, request->xattrs[i]->ino);
     arena_clear(&proposal.memory);
-    return proposal.coordinator || proposal.request.n_attrs || proposal.request.n_xattrs;
+    return inos;
 }
 
 static int send_proposal(struct transaction *transaction)

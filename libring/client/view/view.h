@@ -27,8 +27,9 @@ void transaction_notice(struct client *face, uint64_t ino);
  *   -E2BIG   it is beyond a limit of wire/limits.h
  */
 int transaction_commit(struct client *face);
-bool transaction_has_changes(struct client *face); /* before its end; does not wait */
-void transaction_abort(struct client *face);       /* harmless after the end */
+/* The inodes, as uint64_t, that a commit would change. Before its end; does not wait. */
+GArray *transaction_changes(struct client *face);
+void transaction_abort(struct client *face); /* harmless after the end */
 
 void view_release(struct client *face); /* may wait */
 
