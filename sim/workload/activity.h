@@ -33,7 +33,8 @@ struct activity {
     void (*verify)(void *state, struct worker *auditor, bool after_power_cut);
 };
 
-extern const struct activity activity_guarded, activity_absences, activity_quotas;
+extern const struct activity activity_guarded, activity_absences, activity_quotas,
+    activity_expiries;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
     activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_copies;
