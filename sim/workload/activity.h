@@ -13,8 +13,9 @@ struct worker {
     uint32_t number; /* among the run's workers, from 1 */
     struct rng rng;
 
-    struct fiber *fiber;  /* while it is busy */
-    const char *activity; /* what it is busy with */
+    struct fiber *fiber;       /* while it is busy */
+    const char *activity;      /* what it is busy with */
+    const char *next_activity; /* or NULL, to draw one */
     bool interruptible, interrupted;
     bool outlived_cut;
     bool only_reads;    /* so that some calls go on while every change waits */
@@ -55,7 +56,7 @@ bool worker_may_be_fenced(const struct worker *worker);
 /* Call before asking for a lock that other mounts want: only then may an absence cost errors. */
 void worker_contend(struct worker *worker);
 
-/* Freezes its mount for longer than client_timeout, from the worker's next wait on. */
+/* Freezes its mount for longer than client_timeout, and waits for the thaw. */
 void worker_stand_still(struct worker *worker);
 
 /* Notes a call and says whether it succeeded. An error that no fault excuses fails the run. */

@@ -99,7 +99,7 @@ static bool store(struct turn *turn, uint64_t number)
     if (turn->guarded->renames &&
         !worker_did(worker, client_fsync(turn->written), "fsync %s", path))
         return false;
-    if (rng_chance(&worker->rng, 0.1))
+    if (rng_chance(&worker->rng, 0.3))
         worker_stand_still(worker);
     return !turn->guarded->renames || rename_draft(turn);
 }
@@ -111,7 +111,8 @@ static uint64_t increment(struct turn *turn)
     if (!read_number(turn->guarded, turn->worker, &number))
         return 0;
     check_number(turn->guarded, turn->worker, number, least);
-    return store(turn, number + 1) ? number + 1 : 0;
+    number = turn->guarded->tried + 1; /* so that a late write differs from the one it overtakes */
+    return store(turn, number) ? number : 0;
 }
 
 static void step(void *state, struct worker *worker)

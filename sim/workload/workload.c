@@ -57,10 +57,24 @@ void worker_contend(struct worker *worker)
         workload->workers[i].contended |= workload->workers[i].mount == worker->mount;
 }
 
-static void freeze(void *machine)
+static void work(void *argument);
+
+/* The other mounts take up what the worker was at, or nobody might want its lock. */
+static void freeze(void *argument)
 {
-    if (machine_env(machine))
-        machine_freeze(machine);
+    struct worker *still = argument;
+    struct workload *workload = still->run->workload;
+    if (!still->fiber)
+        return;
+    machine_freeze(still->mount->machine);
+    for (size_t i = 0; i < workload->worker_count; i++) {
+        struct worker *other = &workload->workers[i];
+        if (other->mount == still->mount || !other->mount->client)
+            continue;
+        other->next_activity = still->activity;
+        if (!other->fiber)
+            other->fiber = machine_spawn(other->mount->machine, work, other);
+    }
 }
 
 static void thaw(void *machine)
@@ -77,8 +91,9 @@ void worker_stand_still(struct worker *worker)
     uint64_t time_ns = worker->mount->config.client_timeout_ns + SECONDS(3);
     run_note(run, LINE_EVENT, worker->name, "its mount stands still");
     workload_note_absence(run->workload, worker->mount, time_ns);
-    world_after(run->sim->world, 0, freeze, worker->mount->machine);
+    world_after(run->sim->world, 0, freeze, worker);
     world_after(run->sim->world, time_ns, thaw, worker->mount->machine);
+    fiber_sleep(machine_env(worker->mount->machine), MILLISECONDS(1));
 }
 
 /* A file without a name may be freed while the only mount that has it open is away. */
@@ -214,6 +229,10 @@ void workload_destroy(struct workload *workload)
 
 static size_t draw_activity(struct workload *workload, struct worker *worker)
 {
+    const char *wanted = g_steal_pointer(&worker->next_activity);
+    for (size_t i = 0; wanted && i < ACTIVITIES; i++)
+        if (activities[i]->name == wanted)
+            return i;
     size_t index = 0;
     for (uint64_t left = rng_below(&worker->rng, workload->total_weight);
          left >= workload->weights[index]; index++)
