@@ -2,80 +2,18 @@
 
 #include <errno.h>
 
-#include "base/log.h"
 #include "chunkserver/copier.h"
 #include "chunkserver/gate.h"
 #include "chunkserver/heartbeat.h"
+#include "chunkserver/identity.h"
 #include "chunkserver/reporter.h"
+#include "chunkserver/roster.h"
 #include "chunkserver/scrubber.h"
 #include "chunkserver/service.h"
-#include "chunkserver/stamp.h"
 #include "chunkserver/store/depot.h"
 #include "client/slice/slice.h"
 #include "meter/meter.h"
 #include "wire/membership.h"
-
-#define IDENTITY_FILE "identity"
-
-static int save_identity(struct chunkserver *server, uint64_t id, uint64_t founding)
-{
-    uint64_t stamp[STAMP_FIELDS] = {id, founding};
-    int error = stamp_save(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp);
-    if (error && error != -ECANCELED)
-        log_error(server->env, "cannot write to the data folder: %s", g_strerror(-error));
-    if (!error) {
-        server->id = id;
-        server->founding = founding;
-    }
-    return error;
-}
-
-/* What may lie in a data folder that has never been used. */
-static bool is_harmless(const struct node_config *node, const char *name)
-{
-    for (char **disk = node->disks; disk && *disk; disk++) {
-        g_auto(GStrv) steps = g_strsplit(*disk, "/", -1); /* even an absolute path may lead here */
-        if (g_strv_contains((const char *const *)steps, name))
-            return true;
-    }
-    return name[0] == '.' || g_str_equal(name, "lost+found") ||
-           g_str_equal(name, IDENTITY_FILE ".new");
-}
-
-static int format(struct chunkserver *server)
-{
-    g_autoptr(GPtrArray) names = NULL;
-    int error = server->env->ops->list(server->env, ".", &names);
-    if (error && error != -ECANCELED)
-        log_error(server->env, "cannot list the data folder: %s", g_strerror(-error));
-    for (guint i = 0; !error && i < names->len; i++) {
-        if (!is_harmless(server->node, names->pdata[i])) {
-            log_error(server->env,
-                      "the data folder is left untouched: it is not empty, and not a "
-                      "chunkserver's (it holds \"%s\", but no file \"" IDENTITY_FILE "\")",
-                      (char *)names->pdata[i]);
-            error = -EMEDIUMTYPE;
-        }
-    }
-    return error ? error : save_identity(server, env_random(server->env) | 1, 0);
-}
-
-static int identify(struct chunkserver *server)
-{
-    uint64_t stamp[STAMP_FIELDS];
-    g_autofree char *why = NULL;
-    int error = stamp_load(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp, &why);
-    if (error == -ENOENT)
-        return format(server);
-    if (error && error != -ECANCELED)
-        log_error(server->env, "the data folder is left untouched: %s", why);
-    if (error)
-        return error;
-    server->id = stamp[0];
-    server->founding = stamp[1];
-    /* The run that wrote the file may have died before its name was on disk. */
-    return server->env->ops->sync_folder(server->env, ".");
-}
 
 bool chunkserver_belongs(const struct chunkserver *server)
 {
@@ -107,20 +45,25 @@ static void join(struct chunkserver *server)
 {
     if (router_await_map(server->router, 1, NEVER) != 0)
         return;
-    while (!server->founding &&
-           save_identity(server, server->id, router_map(server->router)->pb->founding) != 0)
-        if (fiber_sleep(server->env, SECONDS(1)) != 0)
+    while (!server->founding) {
+        if (identity_found(server, router_map(server->router)->pb->founding) == 0)
+            identity_mark_disks(server);
+        else if (fiber_sleep(server->env, SECONDS(1)) != 0)
             return;
+    }
     heartbeat_run(server);
 }
 
 static void start(void *argument)
 {
     struct chunkserver *server = argument;
-    int error = identify(server);
+    int error = identity_load(server);
     if (!error)
         error = depot_open(server->depot, server->id);
+    if (!error && server->founding)
+        identity_mark_disks(server);
     if (!error) {
+        server->roster = roster_start(server);
         server->copier = copier_start(server);
         server->reporter = reporter_start(server);
         server->scrubber = scrubber_start(server);
@@ -171,6 +114,7 @@ void chunkserver_destroy(struct chunkserver *server)
     g_clear_pointer(&server->scrubber, scrubber_destroy);
     g_clear_pointer(&server->reporter, reporter_destroy);
     g_clear_pointer(&server->copier, copier_destroy);
+    g_clear_pointer(&server->roster, roster_destroy);
     depot_destroy(server->depot);
     slice_client_destroy(server->peers);
     router_destroy(server->router);

@@ -21,6 +21,7 @@ struct chunkserver {
     struct depot *depot;
     struct copier *copier;
     struct reporter *reporter;
+    struct roster *roster;
     struct scrubber *scrubber;
     struct heart *heart; /* NULL until it beats */
 

@@ -9,6 +9,7 @@
 #include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
 #include "wire/ids.h"
+#include "wire/trees.h"
 
 #define SUSPECTS_MAX 4096 /* any more are left to later readers, and to the inventory */
 #define REPORT_TIMEOUT_NS SECONDS(10)
@@ -169,6 +170,12 @@ static void send_inventories(void *argument)
     }
 }
 
+static int serve_inventory(void *server, struct rpc_call *call)
+{
+    int error = send_inventory(server, &(uint64_t){0});
+    return error ? error : rpc_respond(call, NULL, NULL);
+}
+
 struct reporter *reporter_start(struct chunkserver *server)
 {
     struct reporter *reporter = g_new0(struct reporter, 1);
@@ -176,6 +183,7 @@ struct reporter *reporter_start(struct chunkserver *server)
     reporter->suspects = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     fiber_spawn(server->env, report_suspects, reporter);
     fiber_spawn(server->env, send_inventories, server);
+    rpc_serve(server->rpc, &method_take_inventory, serve_inventory, server);
     return reporter;
 }
 

@@ -7,6 +7,7 @@
 /* Each is eight bytes of text that say what a file is. */
 #define STAMP_SERVER "RFSCHUNK"
 #define STAMP_DISK "RFS-DISK"
+#define STAMP_OWNER "RFSOWNER"
 #define STAMP_SCRUB "RFSSCRUB"
 
 /* Waits. Returns -ENOENT if there is no such file. For any other error, *why says what is wrong

@@ -12,6 +12,7 @@ foreach kind : ['metaserver', 'chunkserver']
 endforeach
 configure_file(input: 'mount.service.in', output: 'rfs-mount@.service',
   configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
+install_data('mounted.service', rename: 'rfs-mounted@.service', install_dir: 'lib/systemd/system')
 
 install_data('rfs.sysusers', rename: 'rfs.conf', install_dir: 'lib/sysusers.d')
 install_data('rfs.tmpfiles', rename: 'rfs.conf', install_dir: 'lib/tmpfiles.d')

@@ -148,6 +148,7 @@ int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
 
 /* Reads the folder's stamp, or formats an empty folder. A stranger's fails, untouched. Waits. */
 int disk_identify(struct disk *disk, uint64_t server);
+char *disk_path(const struct disk *disk, const char *name); /* the caller frees it */
 
 /* Brings the index up to date with the log. Waits. */
 int disk_recover(struct disk *disk);

@@ -13,7 +13,7 @@
 
 enum { STAMP_SERVER_ID, STAMP_DISK_ID };
 
-static char *path_in(const struct disk *disk, const char *name)
+char *disk_path(const struct disk *disk, const char *name)
 {
     return strcmp(disk->folder, ".") == 0 ? g_strdup(name)
                                           : g_build_filename(disk->folder, name, NULL);
@@ -34,7 +34,7 @@ static int format(struct disk *disk, const char *path, uint64_t stamp[STAMP_FIEL
     if (!error && segments->len)
         return refuse(disk, g_strdup_printf("it holds slices, but the file %s is missing", path));
 
-    g_autofree char *log = path_in(disk, "slices");
+    g_autofree char *log = disk_path(disk, "slices");
     g_autofree char *parent = g_path_get_dirname(disk->folder);
     error = 0;
     if (strcmp(disk->folder, ".") != 0) {
@@ -53,14 +53,19 @@ static int format(struct disk *disk, const char *path, uint64_t stamp[STAMP_FIEL
 
 int disk_identify(struct disk *disk, uint64_t server)
 {
-    g_autofree char *path = path_in(disk, "disk");
+    char **unmounted = disk->node->unmounted;
+    if (unmounted && g_strv_contains((const char *const *)unmounted, disk->folder))
+        return refuse(disk, g_strdup("its filesystem is not mounted, as /etc/fstab has it; mount "
+                                     "that, and restart this server"));
+    g_autofree char *path = disk_path(disk, "disk");
     g_autofree char *why = NULL;
     uint64_t stamp[STAMP_FIELDS] = {server, env_random(disk->env) | 1};
     int error = stamp_load(disk->env, disk->config, path, STAMP_DISK, stamp, &why);
     if (error == -ENOENT)
         error = format(disk, path, stamp);
     else if (error && error != -ECANCELED)
-        error = refuse(disk, g_steal_pointer(&why));
+        error = refuse(
+            disk, g_strconcat(why, "; mend that, or take it out of `disks`, or empty it", NULL));
     else if (!error && stamp[STAMP_SERVER_ID] != server)
         error = refuse(disk, g_strdup_printf("it belongs to another chunkserver, %016" PRIx64
                                              "; put it back there, or empty it",

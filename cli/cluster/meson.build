@@ -8,6 +8,7 @@ cli_sources += files(
   'node.c',
   'programs.c',
   'rebuild.c',
+  'retire.c',
   'tune.c',
   'up.c',
 )

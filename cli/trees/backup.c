@@ -12,7 +12,6 @@
 #include "cli/trees/ask.h"
 #include "host/backup_file.h"
 #include "host/control.h"
-#include "ring/restore.h"
 
 #define MAP_TIMEOUT_NS SECONDS(30)
 
@@ -218,7 +217,7 @@ static int restore(struct cli_cluster *cluster, void *context)
     if (error == -EBUSY)
         return cli_fail("a restore of another backup was cut short. Go on with that file and "
                         "--resume, or empty the metaservers' data folders again");
-    if (!error && map_holds_deletions(router_map(cluster->router)))
+    if (!error && file.report.loaded)
         report_restore(&file.report);
     return file_outcome("restore", job->argument, error);
 }

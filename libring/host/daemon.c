@@ -7,6 +7,7 @@
 
 #include "base/fiber.h"
 #include "base/log.h"
+#include "host/fstab.h"
 #include "host/host.h"
 
 #define LEAVE_NS SECONDS(5)
@@ -81,6 +82,7 @@ static int run(const struct daemon_logic *logic, const char *conf, const char *n
 {
     g_autofree char *why = NULL;
     struct setup *setup = setup_load_daemon(conf, logic->kind, name, &why);
+    g_auto(GStrv) unmounted = setup ? setup->node.unmounted = fstab_await(setup) : NULL;
     struct host *host = setup ? host_create(setup, &why) : NULL;
     int status = EXIT_FAILURE;
     if (host) {

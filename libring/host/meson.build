@@ -15,7 +15,7 @@ libhost_needs = [
 ]
 libhost = declare_dependency(
   link_with: static_library('host', handshake_schema,
-    files('backup_file.c', 'channel.c', 'control.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'fingerprint.c',
+    files('backup_file.c', 'channel.c', 'control.c', 'daemon.c', 'database.c', 'dialer.c', 'files.c', 'fingerprint.c', 'fstab.c',
       'handshake.c', 'host.c',
       'intake.c', 'keys.c', 'listener.c', 'loop.c', 'machine.c', 'setup.c', 'spare.c', 'tables.c', 'workers.c'),
     dependencies: libhost_needs),

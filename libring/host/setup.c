@@ -3,11 +3,13 @@
 #include <errno.h>
 #include <sodium.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "host/machine.h"
 #include "host/why.h"
 
 #define DEFAULT_CONF "/etc/rfs/rfs.conf"
+#define STATE_FOLDER "/var/lib/rfs"
 
 char *setup_conf_path(const char *path)
 {
@@ -50,7 +52,12 @@ char *setup_keys_folder(const char *conf_path, const struct conf *conf)
 char *setup_data_folder(const char *conf_path, const struct conf_daemon *daemon)
 {
     g_autofree char *usual = g_build_filename(daemon->node.name, "data", NULL);
-    return resolve(conf_path, daemon->data ?: usual);
+    g_autofree char *folder = resolve(conf_path, daemon->data ?: usual);
+    g_autofree char *own = g_path_get_dirname(folder);
+    /* /etc is no place for data, but some that is there already stays in use. */
+    if (!daemon->data && g_str_equal(conf_path, DEFAULT_CONF) && access(own, F_OK) != 0)
+        return g_build_filename(STATE_FOLDER, daemon->node.name, NULL);
+    return g_steal_pointer(&folder);
 }
 
 void setup_destroy(struct setup *setup)

@@ -16,6 +16,7 @@ RPC_METHOD(parcels, 931, parcels, receipts, .role = ROLE_SERVER);
 RPC_METHOD(round, 932, round_request, accounts, .role = ROLE_SERVER);
 RPC_METHOD(load, 950, backup_page, empty, .role = ROLE_ADMIN, .lane = LANE_BULK);
 RPC_METHOD(rosters, 951, empty, rosters, .role = ROLE_ADMIN);
+RPC_METHOD(take_inventory, 952, empty, empty, .role = ROLE_ADMIN);
 
 gint accounts_compare(gconstpointer left, gconstpointer right, gpointer unused)
 {

@@ -34,6 +34,8 @@ extern const struct rpc_method method_join, method_parcels, method_round;
 extern const struct rpc_method method_load;
 /* To a chunkserver. It answers once its disks have the keys of its present map. */
 extern const struct rpc_method method_rosters;
+/* Likewise. It answers once it has reported all that it holds. */
+extern const struct rpc_method method_take_inventory;
 
 /* Orders a GTree of accounts by kind, and then by id. */
 gint accounts_compare(gconstpointer left, gconstpointer right, gpointer unused);

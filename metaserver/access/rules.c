@@ -240,6 +240,22 @@ static int ahead_of_expire(const struct visit *visit)
     return object(visit, error ?: check_inode(visit, parent, W_OK | X_OK));
 }
 
+/* The servers act with the rights that the request names, so those must not be root's. */
+static int ahead_of_revert(const struct visit *visit)
+{
+    const Pb__Revert *request = visit->body;
+    const Pb__Expirer *caller = request->caller;
+    if (visit->key.squash_root && caller) {
+        bool is_root =
+            !caller->uid || !caller->gid || (caller->powers && caller->powers->capabilities);
+        for (size_t i = 0; i < caller->n_groups; i++)
+            is_root |= !caller->groups[i];
+        if (is_root)
+            return -EPERM;
+    }
+    return ahead_of_owner(visit, request->tree);
+}
+
 /* A key for a subtree learns only of the quotas that hold in it. */
 static int ahead_of_usage(const struct visit *visit)
 {
@@ -291,6 +307,7 @@ static const struct rule rules[] = {
     {&method_create_tree, .changes = true, .ahead = ahead_of_create_tree},
     {&method_take_snapshot, .changes = true, .ahead = ahead_of_snapshot},
     {&method_delete_snapshot, .changes = true, .ahead = ahead_of_snapshot},
+    {&method_revert, .changes = true, .ahead = ahead_of_revert},
     {&method_set_schedule, .changes = true, .ahead = ahead_of_schedule},
     {&method_expire, .changes = true, .ahead = ahead_of_expire},
 

@@ -8,6 +8,7 @@ and heeds Restart=on-failure. It applies no sandbox. Each unit has its files in 
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -50,6 +51,9 @@ def supervise(name):
     notices.bind(str(STATE / f"{name}.notify"))
     notices.settimeout(0.05)
     (STATE / f"{name}.notify").chmod(0o666)
+    if "StateDirectory" in unit:
+        Path("/var/lib", unit["StateDirectory"]).mkdir(exist_ok=True)
+        shutil.chown(Path("/var/lib", unit["StateDirectory"]), unit["User"], unit["Group"])
     while True:
         if "ExecStartPre" in unit:
             assert launch(name, unit, "ExecStartPre").wait() == 0 or unit["ExecStartPre"][0] == "-"

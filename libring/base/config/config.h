@@ -63,6 +63,7 @@ struct node_config {
 
     char *cell;              /* the metaserver whose cell a chunkserver joins, or NULL: by hash */
     char **disks;            /* a chunkserver's folders, ended by NULL; "." is its data folder */
+    char **unmounted;        /* those of them that lack their filesystem, likewise; or NULL */
     uint64_t capacity_bytes; /* the most that a chunkserver uses of each disk, or 0: all */
 };
 

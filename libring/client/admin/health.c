@@ -1,4 +1,5 @@
 #include "client/admin/findings.h"
+#include "ring/restore.h"
 
 #include <errno.h>
 
@@ -123,9 +124,20 @@ static int ask_metaservers(const struct admin *admin, struct health *health)
     return error;
 }
 
+static void judge_restore(struct health *health)
+{
+    if (map_is_loading(health->map))
+        health_problem(health, "a backup is only partly loaded; if `rfs restore` has stopped, run "
+                               "it again with --resume");
+    else if (map_holds_deletions(health->map))
+        health_note(health, "a backup was restored, so nothing expires, and no stray data or "
+                            "scheduled snapshot is deleted, until `rfs restore --finish`");
+}
+
 static void judge(const struct admin *admin, struct health *health)
 {
     judge_metaservers(health);
+    judge_restore(health);
     if (admin->daemons)
         check_configured(health, admin->daemons);
     judge_file_data(admin, health);

@@ -29,8 +29,8 @@ int backup_write(struct client *client, struct span name, const struct backup_st
  * a newer format. *head is for message_free(). */
 int backup_check(const struct backup_stream *stream, Pb__BackupHead **head);
 
-/* What a restore had to go without. */
 struct restore_report {
+    bool loaded; /* or else it had been before */
     size_t absent_chunkservers;
     size_t keys_left_out;
 };

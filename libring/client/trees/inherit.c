@@ -86,6 +86,13 @@ static int ask_chunkservers(struct client *client, const struct rpc_method *meth
     return inquiries_make(&admin, inquiries, timeout_ns);
 }
 
+/* One that fails to reports by itself, later. */
+int inherit_copies(struct client *client)
+{
+    g_autoptr(GArray) inquiries = inquiries_create();
+    return ask_chunkservers(client, &method_take_inventory, INVENTORY_PATIENCE_NS, inquiries);
+}
+
 /* ---- Named keys ---- */
 
 static bool is_later(const Pb__Roster *roster, const Pb__Map *saved)

@@ -220,6 +220,7 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
     int error = read_all(client, stream, NULL, &pages, &head);
     if (error || (error = begin(client, head, resume)))
         return error == -EALREADY ? 0 : error;
+    report->loaded = true;
     error = inherit_chunkservers(client, head, report);
     if (!error)
         error = read_all(client, stream, load_directories, &pages, NULL);
@@ -227,6 +228,8 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
         error = read_all(client, stream, load_the_rest, &pages, NULL);
     if (!error)
         error = load_catalog(client, head);
+    if (!error)
+        error = inherit_copies(client);
     if (!error)
         error = tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
     if (!error && head->map)
@@ -236,5 +239,9 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
 
 int backup_finish_restore(struct client *client)
 {
+    autofree_message(Pb__SnapshotList) list = NULL;
+    int error = snapshots_list(client, ROOT_INO, &list); /* which brings the map up to date */
+    if (error)
+        return error;
     return map_is_loading(router_map(client->router)) ? -EBUSY : inherit_set_stage(client, "");
 }

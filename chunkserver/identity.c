@@ -1,0 +1,147 @@
+#include "chunkserver/identity.h"
+
+#include <errno.h>
+
+#include "base/checksum.h"
+#include "base/log.h"
+#include "chunkserver/stamp.h"
+#include "chunkserver/store/depot.h"
+
+#define IDENTITY_FILE "identity"
+#define OWNER_FILE "owner"
+
+enum { FIELD_ID, FIELD_FOUNDING, FIELD_NAME };
+
+static int save(struct chunkserver *server, uint64_t id, uint64_t founding)
+{
+    uint64_t stamp[STAMP_FIELDS] = {id, founding};
+    int error = stamp_save(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp);
+    if (error && error != -ECANCELED)
+        log_error(server->env, "cannot write to the data folder: %s", g_strerror(-error));
+    if (!error) {
+        server->id = id;
+        server->founding = founding;
+    }
+    return error;
+}
+
+int identity_found(struct chunkserver *server, uint64_t founding)
+{
+    return save(server, server->id, founding);
+}
+
+/* ---- What the disks say ---- */
+
+static uint64_t hash_name(const struct chunkserver *server)
+{
+    return checksum(server->node->name, strlen(server->node->name));
+}
+
+static bool load_from(struct disk *disk, const char *name, const char *kind,
+                      uint64_t stamp[STAMP_FIELDS])
+{
+    g_autofree char *path = disk_path(disk, name), *why = NULL;
+    return stamp_load(disk->env, disk->config, path, kind, stamp, &why) == 0;
+}
+
+void identity_mark_disks(struct chunkserver *server)
+{
+    const uint64_t owner[STAMP_FIELDS] = {server->id, server->founding, hash_name(server)};
+    for (guint i = 0; i < server->depot->disks->len; i++) {
+        struct disk *disk = server->depot->disks->pdata[i];
+        uint64_t stamp[STAMP_FIELDS];
+        if (disk->failure || (load_from(disk, OWNER_FILE, STAMP_OWNER, stamp) &&
+                              memcmp(stamp, owner, sizeof owner) == 0))
+            continue;
+        g_autofree char *path = disk_path(disk, OWNER_FILE);
+        int error = stamp_save(server->env, server->config, path, STAMP_OWNER, owner);
+        if (error && error != -ECANCELED)
+            log_warning(server->env,
+                        "cannot write %s: %s. Until a start can, that disk is of no use without "
+                        "the data folder",
+                        path, g_strerror(-error));
+    }
+}
+
+/*
+ * Gives a disk that a server of this name has owned, unless some disk is of the present id. The
+ * name keeps a disk that was moved here from making this server the twin of a running one.
+ */
+static struct disk *find_heirloom(struct chunkserver *server, uint64_t owner[STAMP_FIELDS])
+{
+    struct disk *found = NULL;
+    for (guint i = 0; i < server->depot->disks->len; i++) {
+        struct disk *disk = server->depot->disks->pdata[i];
+        uint64_t stamp[STAMP_FIELDS];
+        if (!load_from(disk, "disk", STAMP_DISK, stamp))
+            continue;
+        if (stamp[FIELD_ID] == server->id)
+            return NULL;
+        if (!found && load_from(disk, OWNER_FILE, STAMP_OWNER, owner) &&
+            owner[FIELD_ID] == stamp[FIELD_ID] && owner[FIELD_NAME] == hash_name(server))
+            found = disk;
+    }
+    return found;
+}
+
+/* ---- A data folder without an identity ---- */
+
+/* What may lie in a data folder that has never been used. */
+static bool is_harmless(const struct node_config *node, const char *name)
+{
+    for (char **disk = node->disks; disk && *disk; disk++) {
+        g_auto(GStrv) steps = g_strsplit(*disk, "/", -1); /* even an absolute path may lead here */
+        if (g_strv_contains((const char *const *)steps, name))
+            return true;
+    }
+    return name[0] == '.' || g_str_equal(name, "lost+found") ||
+           g_str_equal(name, IDENTITY_FILE ".new");
+}
+
+/* With an heirloom, the folder may have lost only some of its files. */
+static int check_unused(struct chunkserver *server, const struct disk *heirloom)
+{
+    static const char *const own[] = {"index", "scrub", "scrub.new", NULL};
+    if (heirloom && g_str_equal(heirloom->folder, "."))
+        return 0;
+    g_autoptr(GPtrArray) names = NULL;
+    int error = server->env->ops->list(server->env, ".", &names);
+    if (error && error != -ECANCELED)
+        log_error(server->env, "cannot list the data folder: %s", g_strerror(-error));
+    for (guint i = 0; !error && i < names->len; i++) {
+        const char *name = names->pdata[i];
+        if (is_harmless(server->node, name) || (heirloom && g_strv_contains(own, name)))
+            continue;
+        log_error(server->env,
+                  "the data folder is left untouched: it is not empty, and not a "
+                  "chunkserver's (it holds \"%s\", but no file \"" IDENTITY_FILE "\")",
+                  name);
+        error = -EMEDIUMTYPE;
+    }
+    return error;
+}
+
+int identity_load(struct chunkserver *server)
+{
+    uint64_t stamp[STAMP_FIELDS] = {0}, owner[STAMP_FIELDS] = {0};
+    g_autofree char *why = NULL;
+    int error = stamp_load(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp, &why);
+    if (error && error != -ENOENT) {
+        if (error != -ECANCELED)
+            log_error(server->env, "the data folder is left untouched: %s", why);
+        return error;
+    }
+    server->id = stamp[FIELD_ID];
+    server->founding = stamp[FIELD_FOUNDING];
+    const struct disk *heirloom = find_heirloom(server, owner);
+    if (error && (error = check_unused(server, heirloom)))
+        return error;
+    if (heirloom) {
+        log_info(server->env, "this server's identity is taken from disk \"%s\"", heirloom->folder);
+        return save(server, owner[FIELD_ID], owner[FIELD_FOUNDING]);
+    }
+    if (!server->id)
+        return save(server, env_random(server->env) | 1, 0);
+    /* The run that wrote the file may have died before its name was on disk. */
+    return server->env->ops->sync_folder(server->env, ".");
+}
