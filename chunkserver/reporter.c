@@ -123,9 +123,11 @@ static void report_suspects(void *argument)
             waitq_wait(server->env, &reporter->wake, review_ns);
             continue;
         }
-        if (!depot_state(server->depot, *id).damaged)
+        bool was_damaged = depot_state(server->depot, *id).damaged;
+        if (!was_damaged)
             scrubber_check(server->scrubber, *id);
-        if (report(server, id, 1, false) == -ENOENT) {
+        bool just_told = !was_damaged && depot_state(server->depot, *id).damaged;
+        if (!just_told && report(server, id, 1, false) == -ENOENT) {
             g_hash_table_remove(reporter->suspects, id);
             continue;
         }

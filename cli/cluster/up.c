@@ -111,6 +111,19 @@ static bool check_joined(struct cli_cluster *cluster, struct member *member, GSt
     return true;
 }
 
+/* The first map may be the old one of a server that has been removed. */
+static bool map_is_newest(struct cli_cluster *cluster)
+{
+    const struct map *known = router_map(cluster->router);
+    uint64_t version = known ? known->pb->version : 0;
+    struct admin admin = admin_of(cluster);
+    struct survey survey;
+    survey_take(&admin, ASK_NS, &survey);
+    bool newest = !survey.map || survey.map->pb->version <= version;
+    survey_clear(&survey);
+    return newest;
+}
+
 static int await_daemons(struct cli_cluster *cluster, void *context)
 {
     const struct launch *launch = context;
@@ -121,7 +134,7 @@ static int await_daemons(struct cli_cluster *cluster, void *context)
         for (struct member *each = launch->members; each < launch->members + launch->count; each++)
             if (!keep_running(launch, each, &why) || !check_joined(cluster, each, absent, &why))
                 return cli_fail("%s", why);
-        if (!absent->len)
+        if (!absent->len && map_is_newest(cluster))
             return EXIT_SUCCESS;
         if (env_now(cluster->env) >= deadline_ns)
             return cli_fail("the cluster is not up after %d s; see the logs in %s%s",

@@ -40,7 +40,8 @@ static void report_absent(struct health *health, const Pb__Chunkserver *server)
 {
     const struct inquiry *inquiry = description_of(health, server);
     const char *name = server->name, *state = server->up ? "not answering" : "down";
-    const char *why = *server->trouble ? server->trouble : inquiry->why_not;
+    const char *why =
+        *server->trouble || !server->up || !inquiry->why_not ? server->trouble : inquiry->why_not;
     if (answers_as_itself(health, server))
         health_problem(health,
                        "%s at %s runs, but counts as down; if that lasts, check its network to "
@@ -57,8 +58,9 @@ static void report_absent(struct health *health, const Pb__Chunkserver *server)
                        "it, and end that with `rfs node mode %s read-write`",
                        name, server->address, state, name);
     else
-        health_problem(health, "%s at %s is %s: %s; %s, or `rfs node remove %s`", name,
-                       server->address, state, why, advice_on_silence(inquiry), name);
+        health_problem(health, "%s at %s is %s%s%s; %s, or `rfs node remove %s`", name,
+                       server->address, state, *why ? ": " : "", why, advice_on_silence(inquiry),
+                       name);
 }
 
 /* Returns whether it holds what the primaries take it to hold. */
