@@ -22,23 +22,6 @@ static struct sim_node *any_of(struct faults *faults, const GPtrArray *nodes)
 
 /* ---- Waiting for the worst moment ---- */
 
-struct count {
-    const uint64_t *now;
-    uint64_t before;
-};
-
-static bool has_grown(void *context)
-{
-    const struct count *count = context;
-    return *count->now != count->before;
-}
-
-static bool await_growth(struct faults *faults, const uint64_t *number, uint64_t timeout_ns)
-{
-    return world_run_until(faults->sim->world, has_grown, &(struct count){number, *number},
-                           timeout_ns);
-}
-
 /* Work goes on until an fsync has just returned, or something is half done. */
 static void await_a_bad_moment(struct faults *faults)
 {
@@ -52,7 +35,7 @@ static void await_a_bad_moment(struct faults *faults)
     for (int i = 0; i < LAST_BURSTS_MAX && !came && !run->failure && !run->rolled_back; i++) {
         workload_burst(run->workload);
         sim_advance(faults->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 10, 30))));
-        came = await_growth(faults, number, MILLISECONDS(i % 2 ? 1000 : 100));
+        came = run_await_growth(faults->run, number, MILLISECONDS(i % 2 ? 1000 : 100));
     }
     if (came && !after_fsync)
         sim_advance(faults->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 10, 50))));
@@ -156,7 +139,7 @@ static void start_in_any_order(struct faults *faults, const GPtrArray *nodes)
 
 static void cut_during_recovery(struct faults *faults)
 {
-    if (!await_growth(faults, &faults->ambushes[MOMENT_RECOVERY].seen, SECONDS(3)))
+    if (!run_await_growth(faults->run, &faults->ambushes[MOMENT_RECOVERY].seen, SECONDS(3)))
         return;
     sim_advance(faults->sim, rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 3, 300))));
     run_note(faults->run, LINE_EVENT, "fault", "the power of every metaserver is cut again");

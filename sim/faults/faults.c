@@ -28,7 +28,7 @@ static double favour(const struct fault_kind *kind)
 {
     if (kind == &fault_power)
         return 0.35;
-    return kind == &fault_crash || kind == &fault_partition ? 0.2 : 0;
+    return kind == &fault_crash || kind == &fault_partition || kind == &fault_reboot ? 0.2 : 0;
 }
 
 /* About seven kinds; so all of them, where the options allow no more than a few. */

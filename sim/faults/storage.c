@@ -68,14 +68,18 @@ static bool wound(struct fault *fault)
     return true;
 }
 
-/* Another one that no fault has, this one included; or NULL. */
+/* More often than not, a further one that no fault has; else NULL. */
 static struct sim_node *draw_accomplice(struct fault *fault, const GPtrArray *nodes)
 {
-    struct sim_node *node = nodes->pdata[rng_below(&fault->faults->rng, nodes->len)];
-    return node != fault->node && node != fault->accomplices[0] && machine_env(node->machine) &&
-                   !fault_is_taken(fault->faults, node)
-               ? node
-               : NULL;
+    struct rng *rng = &fault->faults->rng;
+    size_t first = rng_below(rng, nodes->len), count = rng_chance(rng, 0.7) ? nodes->len : 0;
+    for (size_t i = 0; i < count; i++) {
+        struct sim_node *node = nodes->pdata[(first + i) % nodes->len];
+        if (node != fault->node && node != fault->accomplices[0] && node->kind != SIM_WITNESS &&
+            machine_env(node->machine) && !fault_is_taken(fault->faults, node))
+            return node;
+    }
+    return NULL;
 }
 
 static void cut_power(struct fault *fault, struct sim_node *node)
@@ -90,6 +94,8 @@ static bool reboot(struct fault *fault)
     struct sim *sim = fault->faults->sim;
     if (!wound(fault))
         return false;
+    if (rng_chance(&fault->faults->rng, 0.5))
+        fault->duration_ns /= 20; /* back before anybody has noticed */
     cut_power(fault, fault->node);
     if (sim->config.meta_copies > 2 &&
         (fault->accomplices[0] = draw_accomplice(fault, sim->metaservers)))

@@ -6,8 +6,10 @@
 #include "client/fsck/fsck.h"
 #include "client/session/session.h"
 #include "client/trees/trees.h"
+#include "metaserver/replication/replication.h"
 #include "sim/run/slices.h"
 #include "wire/chunk.h"
+#include "wire/keys.h"
 
 #define MENDED_WITHIN_NS SECONDS(120)
 #define LONGEST_PAUSE_NS SECONDS(4)
@@ -17,18 +19,23 @@
 typedef char *inspection(struct run *run);
 
 /* The cluster looks after itself in the background, so what is wrong gets time to go away. */
-static void expect_in_time(struct run *run, inspection *inspect, const char *otherwise)
+static void expect(struct run *run, inspection *inspect, const char *otherwise, bool once_whole)
 {
     uint64_t end_ns = world_now(run->sim->world) + MENDED_WITHIN_NS;
     for (uint64_t pause_ns = SECONDS(1); !run->failure;
          pause_ns = MIN(2 * pause_ns, LONGEST_PAUSE_NS)) {
-        g_autofree char *why = sim_why_not_whole(run->sim);
+        g_autofree char *why = once_whole ? sim_why_not_whole(run->sim) : NULL;
         if (!why && !(why = inspect(run)))
             return;
         if (world_now(run->sim->world) >= end_ns)
             run_fail(run, "%s: %s", otherwise, why);
         sim_advance(run->sim, pause_ns);
     }
+}
+
+static void expect_in_time(struct run *run, inspection *inspect, const char *otherwise)
+{
+    expect(run, inspect, otherwise, true);
 }
 
 /* ---- fsck ---- */
@@ -115,6 +122,31 @@ void audit_cluster(struct run *run)
     run_note(run, LINE_EVENT, "fsck", "is clean");
 }
 
+/* ---- While servers are off ---- */
+
+static char *why_no_stand_ins(struct run *run)
+{
+    const Pb__Map *map = sim_map(run->sim)->pb;
+    uint32_t metaservers = 0, chunkservers = 0;
+    for (size_t i = 0; i < map->n_metaservers; i++)
+        metaservers += !map->metaservers[i]->witness && !map->metaservers[i]->leaving &&
+                       sim_find(run->sim, map->metaservers[i]->name)->metaserver;
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        chunkservers += map->chunkservers[i]->up &&
+                        map->chunkservers[i]->mode == PB__CHUNKSERVER_MODE__READ_WRITE;
+    for (size_t i = 0; i < map->n_partitions; i++)
+        if (map->partitions[i]->n_copies < MIN(map->meta_copies, metaservers))
+            return g_strdup_printf("partition %zu has %zu copies", i, map->partitions[i]->n_copies);
+    return slices_why_short(run->sim, chunkservers);
+}
+
+void audit_stand_ins(struct run *run)
+{
+    if (run->sim->config.replace_after_ns <= SECONDS(5))
+        expect(run, why_no_stand_ins, "what was on a server that stays off is not copied again",
+               false);
+}
+
 /* ---- Leaks ---- */
 
 static int empty_directory(struct client *client, uint64_t directory)
@@ -147,9 +179,34 @@ static int delete_everything(struct client *client, void *unused)
     return error;
 }
 
+static bool note_any(void *found, struct span key, struct span value)
+{
+    *(bool *)found = true;
+    return false;
+}
+
+/* What a partition keeps about work under way must go when that is done. */
+static char *why_work_is_left(struct sim *sim)
+{
+    const enum key_kind kinds[] = {KEY_PREPARED,    KEY_COMMITTED, KEY_GARBAGE,
+                                   KEY_PROVISIONAL, KEY_WRITING,   KEY_BORROWED};
+    for (uint32_t index = 0; index < sim->config.partitions; index++) {
+        struct metaserver *primary = sim_primary(sim, id_make(index, 0))->metaserver;
+        for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++) {
+            struct key from = key_kind_start(kinds[i]), to = key_kind_end(kinds[i]);
+            bool found = false;
+            partition_scan(replication_partition(primary->replication, index), key_span(&from),
+                           key_span(&to), note_any, &found);
+            if (found)
+                return g_strdup_printf("partition %u still has a key of kind %c", index, kinds[i]);
+        }
+    }
+    return NULL;
+}
+
 static char *why_not_empty(struct run *run)
 {
-    char *why = slices_why_left(run->sim);
+    char *why = slices_why_left(run->sim) ?: why_work_is_left(run->sim);
     return why ? why : fsck_problems(run, true);
 }
 
@@ -161,6 +218,9 @@ void audit_leaks(struct run *run)
     for (guint i = 0; i < run->sim->mounts->len; i++)
         if (run->sim->mounts->pdata[i] != run->auditor)
             (rng_chance(&run->rng, 0.3) ? sim_crash : sim_stop)(run->sim->mounts->pdata[i]);
+    /* Strays are found by the inventory that follows a start; the next is an hour away. */
+    for (guint i = 0; run->has_strays && i < run->sim->chunkservers->len; i++)
+        sim_restart(run->sim->chunkservers->pdata[i]);
     int error = sim_call(run->auditor, delete_everything, NULL);
     if (error)
         run_fail(run, "a call failed: the auditor got %s while it deleted everything",

@@ -9,5 +9,8 @@ void audit_nothing_deleted(struct run *run);
  * must mend all rot. Repair gets some time for it. */
 void audit_cluster(struct run *run);
 
+/* With some servers off: the others must come to have all the copies that they can. */
+void audit_stand_ins(struct run *run);
+
 /* Ends the mounts and deletes every file. Then nothing may be left of them. */
 void audit_leaks(struct run *run);

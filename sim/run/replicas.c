@@ -7,6 +7,7 @@
 /* The furthest that any primary of a partition has come. */
 struct progress {
     uint64_t replicated, durable;
+    uint64_t primary_since;
     uint64_t lone_epoch, lone_position; /* when it was last seen with a single copy */
 };
 
@@ -75,6 +76,8 @@ static void check_progress(struct replicas *replicas, const struct partition *pr
         run_fail(run, "%s changes are lost: %s serves partition %u from %" PRIu64 ", not %" PRIu64,
                  position < progress->durable ? "synced" : "acknowledged", name_of(primary),
                  primary->index, position, least);
+    run->takeovers += primary->primary_since != progress->primary_since;
+    progress->primary_since = primary->primary_since;
     progress->durable = MAX(progress->durable, primary->durable);
     if (primary->copies.count > 1 || primary->replication->map->pb->meta_copies == 1) {
         progress->replicated = MAX(progress->replicated, primary->replicated);

@@ -5,9 +5,12 @@
 #include "sim/faults/faults.h"
 #include "sim/run/audit.h"
 #include "sim/run/replicas.h"
+#include "sim/run/verdict.h"
 #include "sim/workload/workload.h"
 
 #define WHOLE_WITHIN_NS SECONDS(90)
+#define REST_NS                                                                                    \
+    SECONDS(20) /* in which slices are compacted and balanced, and extra copies erased */
 
 void run_note(struct run *run, enum line_kind kind, const char *who, const char *format, ...)
 {
@@ -37,8 +40,25 @@ void run_roll_back(struct run *run)
 {
     if (!run->rolled_back)
         run_note(run, LINE_EVENT, "promises", "allow that what was not synced is lost");
-    run->rolled_back = true;
+    run->rolled_back = run->has_strays = true;
     workload_note_cut(run->workload);
+}
+
+struct count {
+    const uint64_t *now;
+    uint64_t before;
+};
+
+static bool has_grown(void *context)
+{
+    const struct count *count = context;
+    return *count->now != count->before;
+}
+
+bool run_await_growth(struct run *run, const uint64_t *number, uint64_t timeout_ns)
+{
+    return world_run_until(run->sim->world, has_grown, &(struct count){number, *number},
+                           timeout_ns);
 }
 
 static bool see_message(void *context, struct machine *from, struct machine *to, GBytes *head,
@@ -119,6 +139,17 @@ static void await_whole(struct run *run)
 
 /* ---- Rounds ---- */
 
+/* Work often resumes just as a new primary begins, while what the old one promised still holds. */
+static void pause_work(struct run *run)
+{
+    uint64_t pause_ns =
+        rng_below(&run->rng, MILLISECONDS(RNG_PICK(&run->rng, 20, 400, 1000, 1500)));
+    if (run_await_growth(run, &run->takeovers, pause_ns) && !run->rolled_back) {
+        workload_burst(run->workload);
+        sim_advance(run->sim, rng_below(&run->rng, MILLISECONDS(100)));
+    }
+}
+
 /* Work comes in bursts from all clients at once, so that calls collide, and faults strike within a
  * burst, so that they find something half done. */
 static void play_bursts(struct run *run)
@@ -130,7 +161,7 @@ static void play_bursts(struct run *run)
         sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 1, 3, 10, 30))));
         faults_strike(run->faults);
         if (left > 1)
-            sim_advance(run->sim, rng_below(rng, MILLISECONDS(RNG_PICK(rng, 20, 400, 1000, 1500))));
+            pause_work(run);
     }
 }
 
@@ -156,10 +187,15 @@ static void play_round(struct run *run, uint64_t number)
     workload_await_idle(run->workload);
     bool some_are_off = faults_keep_some_off(run->faults);
     if (some_are_off) {
+        if (!run->rolled_back)
+            workload_burst(run->workload);
+        workload_await_idle(run->workload);
         faults_drain(run->faults);
         read_back(run);
+        audit_stand_ins(run);
         faults_start_the_rest(run->faults);
     }
+    verdict_try(run);
     await_whole(run);
     faults_drain(run->faults);
     if (!run->rolled_back)
@@ -199,7 +235,11 @@ bool run_seed(const struct run_options *options)
     uint64_t rounds = RNG_PICK(&run.rng, 1, 1, 2, 2, 3);
     for (uint64_t number = 1; number <= rounds && !run.failure; number++)
         play_round(&run, number);
-    if (rng_chance(&run.rng, 0.3))
+    if (rng_chance(&run.rng, 0.2)) {
+        sim_advance(run.sim, REST_NS);
+        read_back(&run);
+    }
+    if (rng_chance(&run.rng, 0.4))
         audit_leaks(&run);
     give_verdict(&run);
 

@@ -36,7 +36,8 @@ struct run {
     struct sim_node *auditor; /* a client that no fault touches */
 
     uint64_t ticks;
-    uint64_t calls, fsyncs, faults_begun;
+    uint64_t calls, fsyncs, takeovers, faults_begun;
+    bool has_strays; /* maybe: slices whose records a power cut took */
     uint32_t fewest_copies,
         most_copies; /* that data may be given; with 1, no chunkserver loses any */
     char *failure;   /* the first broken promise */
@@ -57,6 +58,9 @@ static inline uint64_t run_tick(struct run *run)
 
 void run_note(struct run *run, enum line_kind kind, const char *who, const char *format, ...)
     G_GNUC_PRINTF(4, 5);
+
+/* Runs the world until one of its counts has changed, or the time is up. Says whether it has. */
+bool run_await_growth(struct run *run, const uint64_t *number, uint64_t timeout_ns);
 
 /* Notes that what was not synced may be gone from now on. */
 void run_roll_back(struct run *run);

@@ -113,17 +113,17 @@ char *slices_why_missing(struct sim *sim, struct sim_node *const excused[2])
     return NULL;
 }
 
-char *slices_why_short(struct sim *sim)
+char *slices_why_short(struct sim *sim, uint32_t servers)
 {
     g_autoptr(GPtrArray) records = all_records(sim);
     for (guint i = 0; i < records->len; i++) {
         const Pb__Slice *record = records->pdata[i];
-        uint32_t holders = 0;
+        uint32_t holders = 0, wanted = MIN(wanted_by(sim, record), servers);
         for (guint j = 0; j < sim->chunkservers->len; j++)
             holders += bytes_held(sim_chunkserver(sim, j), record->id, false) >= record->length;
-        if ((record->n_owners || record->n_loans) && holders < wanted_by(sim, record))
+        if ((record->n_owners || record->n_loans) && holders < wanted)
             return g_strdup_printf("slice %" PRIx64 " is on %u servers, and should be on %u",
-                                   record->id, holders, wanted_by(sim, record));
+                                   record->id, holders, wanted);
     }
     return NULL;
 }

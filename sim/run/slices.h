@@ -11,8 +11,9 @@
 char *slices_why_missing(struct sim *sim, struct sim_node *const excused[2]);
 
 /* Is each slice in use really held by as many servers as it should be, whatever its record lists?
+ * It need not be on more than `servers`.
  */
-char *slices_why_short(struct sim *sim);
+char *slices_why_short(struct sim *sim, uint32_t servers);
 
 /* Is all that was written to this file on every copy that is recorded as whole, and given to at
  * least two unless one was asked for? */

@@ -3,6 +3,7 @@
 #include "client/admin/health.h"
 #include "sim/faults/faults.h"
 #include "sim/run/slices.h"
+#include "wire/limits.h"
 
 #define WELL_WITHIN_NS SECONDS(110)
 #define RENEWALS_MAX 4
@@ -27,7 +28,7 @@ static void check_verdict(struct run *run)
     if (error)
         run_fail(run, "there is no verdict on health (%s)", sim_result_name(error));
     run_note(run, LINE_EVENT, "cluster", "says that all is well");
-    g_autofree char *why = run->failure ? NULL : slices_why_short(run->sim);
+    g_autofree char *why = run->failure ? NULL : slices_why_short(run->sim, COPIES_MAX);
     if (why)
         run_fail(run, "the cluster says that all is well, but %s", why);
 }

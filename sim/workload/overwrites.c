@@ -7,6 +7,7 @@ enum { FILES = G_N_ELEMENTS(paths), WRITES_PER_OPEN_MAX = 3 };
 
 struct overwrites {
     struct ledger *ledgers[FILES];
+    GBytes *at_rest[FILES];     /* what the last round left, which no upkeep may change */
     uint64_t span_bytes[FILES]; /* within which the writes start */
 };
 
@@ -21,8 +22,10 @@ static void *create(struct run *run)
 static void destroy(void *state)
 {
     struct overwrites *files = state;
-    for (size_t i = 0; i < FILES; i++)
+    for (size_t i = 0; i < FILES; i++) {
         g_clear_pointer(&files->ledgers[i], ledger_destroy);
+        g_bytes_unref(files->at_rest[i]);
+    }
     g_free(files);
 }
 
@@ -34,6 +37,9 @@ static void prepare(void *state, struct worker *auditor)
         g_autoptr(GBytes) content = NULL;
         worker_did(auditor, path_read(worker_client(auditor), paths[i], &content), "read %s",
                    paths[i]);
+        g_autoptr(GBytes) before = g_steal_pointer(&files->at_rest[i]);
+        if (before && content && !g_bytes_equal(before, content))
+            run_fail(auditor->run, "%s has changed while nobody wrote to it", paths[i]);
         g_clear_pointer(&files->ledgers[i], ledger_destroy);
         files->ledgers[i] = ledger_create(span_of_bytes(content));
     }
@@ -52,6 +58,10 @@ static void read_back(struct overwrites *files, struct worker *worker, size_t in
     if (why)
         run_fail(worker->run, "data does not read back: %s read %s, and %s", worker->name,
                  paths[index], why);
+    if (worker->mount == worker->run->auditor) {
+        g_bytes_unref(files->at_rest[index]);
+        files->at_rest[index] = g_steal_pointer(&content);
+    }
 }
 
 static struct ledger_entry *write_once(struct overwrites *files, struct worker *worker,

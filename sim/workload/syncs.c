@@ -54,6 +54,15 @@ static int write_some(struct worker *worker, struct file *file, struct client_fi
     return client_write(open, offset, data);
 }
 
+static int punch_hole(struct worker *worker, struct file *file, struct client_file *open)
+{
+    uint64_t offset = rng_below(&worker->rng, file->content->len);
+    uint64_t size = rng_between(&worker->rng, 1, file->content->len - offset);
+    memset(file->content->data + offset, 0, size);
+    file->only_written = false;
+    return client_fallocate(open, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, size);
+}
+
 static int set_attribute(struct worker *worker, struct file *file, uint64_t ino)
 {
     struct client_setattr change = {0};
@@ -85,8 +94,10 @@ static int change_once(struct worker *worker, struct file *file, struct client_f
                        uint64_t ino)
 {
     struct rng *rng = &worker->rng;
-    int error = file->content->len && rng_chance(rng, 0.25) ? set_attribute(worker, file, ino)
-                                                            : write_some(worker, file, open);
+    uint64_t roll = file->content->len ? rng_below(rng, 10) : NEVER;
+    int error = roll < 1   ? punch_hole(worker, file, open)
+                : roll < 3 ? set_attribute(worker, file, ino)
+                           : write_some(worker, file, open);
     if (error || rng_chance(rng, 0.3))
         return error;
     if (rng_chance(rng, 0.2))
