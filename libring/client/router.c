@@ -398,8 +398,9 @@ static void cancel(void *argument)
     struct router *router = cancellation->router;
     struct rpc_request request = {.method = &method_cancel, .route = &cancellation->route};
     g_auto(rpc_reply) reply = {0};
-    while (deliver(router, &request, &cancellation->route, NEVER, &reply) != 0 &&
-           fiber_sleep(router->env, RESEND_LAST_NS) == 0)
+    int error;
+    while ((error = deliver(router, &request, &cancellation->route, NEVER, &reply)) != 0 &&
+           error != -EKEYREVOKED && fiber_sleep(router->env, RESEND_LAST_NS) == 0)
         ;
     g_queue_unlink(&router->cancellations, &cancellation->link);
     free_slot(router, cancellation->route.slot);

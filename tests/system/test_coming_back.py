@@ -344,6 +344,15 @@ def test_a_metaserver_that_fetches_is_not_listed_as_a_client(cluster):
     wait_until(lambda: listed(cluster) == {id_of(mount)}, timeout=10)
 
 
+def test_a_lock_can_be_let_go_after_its_key_is_revoked(cluster):
+    cluster.rfs("key", "add", "web")
+    mount = cluster.mount("key=web")
+    with locked(mount / "f") as file:
+        cluster.rfs("key", "revoke", "web")
+        fcntl.flock(file, fcntl.LOCK_UN)
+    mount.kill()
+
+
 def test_a_revoked_key_is_refused_at_once_while_a_metaserver_is_down(cluster):
     cluster.rfs("key", "add", "web")
     key = shutil.copy(cluster.folder / "keys/web.key", cluster.root)

@@ -240,7 +240,7 @@ static int send_empty_set(const struct attempt *attempt)
     g_autoptr(GArray) none = ranges_create();
     int error;
     while ((error = send_set(attempt, none, (Pb__SetLocksRequest)PB__SET_LOCKS_REQUEST__INIT)) &&
-           error != -EKEYEXPIRED && error != -ESTALE &&
+           error != -EKEYEXPIRED && error != -EKEYREVOKED && error != -ESTALE &&
            fiber_sleep(attempt->handle.client->env, LOCK_RETRY_NS) == 0)
         ;
     return error == -ECANCELED || error == -EKEYEXPIRED ? error : 0;
