@@ -12,7 +12,8 @@ bool privileges_keep_setgid(fuse_req_t request, const struct stat *file)
 {
     g_auto(caller) it = {0};
     caller_identify(request, &it);
-    return rights_keep_setgid(&it.who, file->st_uid, file->st_gid);
+    /* Or setfacl by the machine's root, whom we may not see, would strip shared directories. */
+    return (!it.is_known && !it.who.uid) || rights_keep_setgid(&it.who, file->st_uid, file->st_gid);
 }
 
 void privileges_clear_setid(fuse_req_t request, const struct stat *file,

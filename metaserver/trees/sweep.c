@@ -186,8 +186,10 @@ static int remove_page(const struct sweep *sweep, GArray *levels)
     int error = enter(sweep, level->ino, sweep->top->ino, &directory);
     if (!error && !allows(sweep, &directory, R_OK))
         error = -EACCES;
+    if (error == -EACCES && directory.inode && !directory.inode->entry_count)
+        return 0;
     if (error)
-        return error == -EACCES && !directory.inode->entry_count ? 0 : note(sweep, error);
+        return note(sweep, error);
 
     Pb__ListRequest request = PB__LIST_REQUEST__INIT;
     request.directory = level->ino;
