@@ -24,8 +24,8 @@ static void *create(struct run *run)
 {
     struct quotas *quotas = g_new(struct quotas, 1);
     *quotas = (struct quotas){
-        .bytes_limit = RNG_PICK(&run->rng, 20000, 300000, 300000, 1000000),
-        .files_limit = RNG_PICK(&run->rng, 3, 8, 1000),
+        .bytes_limit = RNG_PICK(&run->rng, 20000, 300000, 600000, 2000000),
+        .files_limit = RNG_PICK(&run->rng, 2, 5, 1000),
         .stored = g_array_new(FALSE, FALSE, sizeof(struct stored)),
     };
     return quotas;
