@@ -13,6 +13,19 @@ pytestmark = pytest.mark.usefixtures("shared_cluster")
 
 
 @either_way
+def test_a_full_quota_fails_the_write_but_not_a_yank(rfs, folder):  # noqa: F811
+    command("tree", "create", folder / "t")
+    command("quota", "set", folder / "t", "--bytes", "100005", "--files", "2")
+    (folder / "t/file").write_bytes(bytes(100_000))
+    assert rfs("open", f"/{folder.name}/t/file", os.O_RDWR, 0) == 0
+    assert rfs("pwrite", "12345", 100_000) == 5
+    assert rfs("pwrite", "6", 100_005) == -errno.EDQUOT
+    assert rfs("yank", 0, 100_005) == 100_005
+    assert rfs("paste", -1) == -errno.EDQUOT
+    assert rfs("close") == 0
+
+
+@either_way
 def test_a_slice_outlives_its_file(rfs, folder):  # noqa: F811
     top, data = f"/{folder.name}", os.urandom(300_000)
     (folder / "source").write_bytes(data)

@@ -110,6 +110,8 @@ def test_a_byte_quota_refuses_and_df_shows_it(folder, other_folder):
     with refused(errno.EDQUOT):
         (folder / "t/second").write_bytes(bytes(2 * MIB))
     (folder / "t/first").write_bytes(bytes(3 * MIB))  # no growth
+    assert (folder / "t/second").stat().st_size == MIB  # what fitted
+    (folder / "t/second").unlink()
     (folder / "outside").write_bytes(bytes(5 * MIB))
     (folder / "t/sub").mkdir()
 
