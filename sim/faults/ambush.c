@@ -4,13 +4,10 @@
 #include "sim/faults/kind.h"
 #include "wire/chunk.h"
 #include "wire/content.h"
-#include "wire/limits.h"
 #include "wire/membership.h"
 #include "wire/namespace.h"
 #include "wire/replication.h"
 #include "wire/session.h"
-
-#define HEAD_CHECKSUM_BYTES 8
 
 static const struct rpc_method *const methods[MOMENTS] = {
     [MOMENT_REPAIR] = &method_chunk_copy,    [MOMENT_DELETION] = &method_chunk_delete,
@@ -23,15 +20,8 @@ static const struct rpc_method *const methods[MOMENTS] = {
 
 void ambushes_init(struct faults *faults)
 {
-    for (size_t i = 0; i < MOMENTS; i++) {
-        Pb__Envelope envelope = PB__ENVELOPE__INIT;
-        envelope.protocol = PROTOCOL_VERSION;
-        envelope.method = methods[i]->number;
-        struct ambush *ambush = &faults->ambushes[i];
-        *ambush = (struct ambush){.faults = faults, .name = methods[i]->name};
-        g_assert(pb__envelope__get_packed_size(&envelope) <= sizeof ambush->start);
-        ambush->start_bytes = pb__envelope__pack(&envelope, ambush->start);
-    }
+    for (size_t i = 0; i < MOMENTS; i++)
+        faults->ambushes[i] = (struct ambush){faults, methods[i]->name, head_start_of(methods[i])};
 }
 
 void ambush_lay(struct faults *faults, enum moment moment)
@@ -71,15 +61,12 @@ static void spring(struct ambush *ambush, struct machine *from, struct machine *
     world_after(faults->sim->world, rng_below(&faults->rng, within_ns), strike, ambush);
 }
 
-/* Fields are packed in order, so the start of a head tells its method without decoding it all. */
 void faults_see_message(struct faults *faults, struct machine *from, struct machine *to,
                         GBytes *head)
 {
-    struct span bytes = span_of_bytes(head);
     for (size_t i = 0; i < MOMENTS; i++) {
         struct ambush *ambush = &faults->ambushes[i];
-        if (bytes.size < HEAD_CHECKSUM_BYTES + ambush->start_bytes ||
-            memcmp(bytes.data + HEAD_CHECKSUM_BYTES, ambush->start, ambush->start_bytes) != 0)
+        if (!head_starts_with(head, &ambush->start))
             continue;
         ambush->seen++;
         if (ambush->laid && rng_chance(&faults->rng, 0.5))

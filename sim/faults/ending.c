@@ -83,12 +83,34 @@ static void keep_off(struct faults *faults, struct sim_node *node)
     g_ptr_array_add(faults->absent, node);
 }
 
+/* It loses its tail, while partitions with a copy elsewhere keep all: the worst for a change that
+ * spans both. Says whether there are such. */
+static bool cut_one_partition(struct faults *faults)
+{
+    struct sim *sim = faults->sim;
+    if (!sim_map(sim) || sim->shape.metaservers <= sim->config.meta_copies)
+        return false;
+    g_autoptr(cluster_map) map = map_ref(sim_map(sim));
+    const Pb__Partition *partition =
+        map->pb->partitions[rng_below(&faults->rng, map->pb->n_partitions)];
+    faults->run->faults_begun++;
+    run_roll_back(faults->run);
+    for (size_t i = 0; i < partition->n_copies; i++) {
+        struct sim_node *node = sim_find(sim, map_metaserver(map, partition->copies[i])->name);
+        run_note(faults->run, LINE_EVENT, node->node.name, "loses its power");
+        sim_cut_power(node);
+    }
+    return true;
+}
+
 static void cut_power(struct faults *faults)
 {
     enum { METASERVERS = 1, CHUNKSERVERS = 2, SERVERS = 3, MOUNTS = 4, ALL = 7 };
     struct run *run = faults->run;
     struct sim *sim = faults->sim;
     await_a_bad_moment(faults);
+    if (rng_chance(&faults->rng, 0.6) && cut_one_partition(faults))
+        return;
     uint64_t whose =
         RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS, CHUNKSERVERS);
     /* Copies that have rebooted wait for one that may not have, so this is for short waits. */
@@ -225,6 +247,8 @@ bool faults_renew_a_server(struct faults *faults)
         return false;
     run_note(run, LINE_EVENT, node->node.name, "is emptied, and starts at once");
     run->faults_begun++;
+    if (!metaserver)
+        run->losers[0] = node;
     sim_wipe(node);
     sim_restart(node);
     sim_advance(sim, rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 50, 1000))));

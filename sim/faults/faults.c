@@ -27,7 +27,7 @@ const char *faults_kind_summary(size_t index)
 static double favour(const struct fault_kind *kind)
 {
     if (kind == &fault_power)
-        return 0.35;
+        return 0.45;
     return kind == &fault_crash || kind == &fault_partition || kind == &fault_reboot ? 0.2 : 0;
 }
 

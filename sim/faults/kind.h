@@ -1,5 +1,6 @@
 /* kind.h: one kind of fault. */
 #pragma once
+#include "sim/check/heads.h"
 #include "sim/faults/faults.h"
 
 #define LATE_MAX_NS SECONDS(2) /* the longest that the network holds a message */
@@ -23,8 +24,7 @@ enum moment {
 struct ambush {
     struct faults *faults;
     const char *name;
-    uint8_t start[12]; /* of the envelopes that it waits for */
-    size_t start_bytes;
+    struct head_start start;
     uint64_t seen;
     bool laid, sprung;
     struct sim_node *parties[2];

@@ -49,8 +49,8 @@ static bool freeze(struct fault *fault)
 
 static void each_free_server(struct fault *fault, void (*act)(struct sim_node *))
 {
-    const GPtrArray *lists[] = {fault->faults->sim->metaservers, fault->faults->sim->chunkservers};
-    for (size_t list = 0; list < G_N_ELEMENTS(lists); list++)
+    const GPtrArray *lists[] = {fault->faults->sim->chunkservers, fault->faults->sim->metaservers};
+    for (size_t list = 0; list < fault->variant; list++)
         for (guint i = 0; i < lists[list]->len; i++)
             if (!fault_is_taken(fault->faults, lists[list]->pdata[i]))
                 act(lists[list]->pdata[i]);
@@ -60,7 +60,9 @@ static bool blackout(struct fault *fault)
 {
     if (fault_is_active(fault->faults, fault->kind))
         return false;
-    fault_tell(fault, "every server that no other fault has is killed");
+    fault->variant = RNG_PICK(&fault->faults->rng, 1, 2); /* the kinds of server */
+    fault_tell(fault, "every %s that no other fault has is killed",
+               fault->variant == 1 ? "chunkserver" : "server");
     each_free_server(fault, sim_crash);
     return true;
 }
@@ -118,7 +120,8 @@ const struct fault_kind fault_stop = {"stop", "a metaserver stops in good order"
                                       fault_restart, true};
 const struct fault_kind fault_freeze = {"freeze", "a metaserver stands still", freeze, thaw, true};
 const struct fault_kind fault_blackout = {
-    "blackout", "every server is killed, while the mounts live", blackout, end_blackout, true};
+    "blackout", "every server or chunkserver is killed, while the mounts live", blackout,
+    end_blackout, true};
 const struct fault_kind fault_chunk_crash = {"chunk-crash", "a chunkserver is killed", chunk_crash,
                                              fault_restart};
 const struct fault_kind fault_chunk_freeze = {"chunk-freeze", "a chunkserver stands still",

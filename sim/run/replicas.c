@@ -3,6 +3,9 @@
 #include <inttypes.h>
 
 #include "metaserver/replication/state.h"
+#include "sim/check/heads.h"
+#include "sim/run/slices.h"
+#include "wire/chunk.h"
 
 /* The furthest that any primary of a partition has come. */
 struct progress {
@@ -14,6 +17,7 @@ struct progress {
 struct replicas {
     struct run *run;
     uint64_t cuts; /* that the map counts */
+    struct head_start deletion;
     struct progress partitions[];
 };
 
@@ -22,6 +26,7 @@ struct replicas *replicas_create(struct run *run)
     struct replicas *replicas =
         g_malloc0(sizeof *replicas + run->sim->config.partitions * sizeof(struct progress));
     replicas->run = run;
+    replicas->deletion = head_start_of(&method_chunk_delete);
     return replicas;
 }
 
@@ -78,7 +83,6 @@ static void check_progress(struct replicas *replicas, const struct partition *pr
                  primary->index, position, least);
     run->takeovers += primary->primary_since != progress->primary_since;
     progress->primary_since = primary->primary_since;
-    progress->durable = MAX(progress->durable, primary->durable);
     if (primary->copies.count > 1 || primary->replication->map->pb->meta_copies == 1) {
         progress->replicated = MAX(progress->replicated, primary->replicated);
         return;
@@ -110,7 +114,26 @@ static void heed_cuts(struct replicas *replicas, const struct map *map)
     replicas->cuts = MAX(replicas->cuts, cuts);
 }
 
-void replicas_check(struct replicas *replicas, struct machine *sender)
+static void check_deletion(struct replicas *replicas, GBytes *head)
+{
+    struct run *run = replicas->run;
+    autofree_message(Pb__ChunkDeleteRequest) request = head_request(head, &method_chunk_delete);
+    for (size_t i = 0; request && i < request->n_deletions; i++) {
+        const Pb__ChunkDeletion *deletion = request->deletions[i];
+        g_autofree char *why =
+            run->losers[0] || run->rolled_back
+                ? NULL
+                : slices_why_needed(run->sim, deletion->slice, request->server, run->fewest_copies);
+        if (why)
+            run_fail(run, "a copy is deleted that is needed: %s", why);
+        if (deletion->order->position > replicas->partitions[id_partition(deletion->slice)].durable)
+            run_fail(run,
+                     "slice %" PRIx64 " is deleted, though a power cut could bring back its use",
+                     deletion->slice);
+    }
+}
+
+void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *head)
 {
     const GPtrArray *nodes = replicas->run->sim->metaservers;
     struct replication *replication = NULL;
@@ -124,5 +147,24 @@ void replicas_check(struct replicas *replicas, struct machine *sender)
         const struct partition *partition = &replication->partitions[index];
         if (partition->term && partition_may_read(partition))
             check_partition(replicas, partition);
+        uint64_t *durable = &replicas->partitions[index].durable;
+        *durable = MAX(*durable, partition->durable);
     }
+    if (head_starts_with(head, &replicas->deletion))
+        check_deletion(replicas, head);
+}
+
+uint64_t replicas_position(const struct replicas *replicas, uint64_t ino)
+{
+    return replicas->partitions[id_partition(ino)].replicated;
+}
+
+void replicas_check_synced(const struct replicas *replicas, uint64_t ino, uint64_t position)
+{
+    uint64_t durable = replicas->partitions[id_partition(ino)].durable;
+    if (durable < position && !replicas->run->rolled_back)
+        run_fail(replicas->run,
+                 "an fsync has returned, but partition %u is on disk only up to %" PRIu64
+                 ", not %" PRIu64,
+                 id_partition(ino), durable, position);
 }

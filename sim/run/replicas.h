@@ -8,6 +8,7 @@
  *   - It takes no changes with a single copy, unless that was asked for.
  *   - It has all that any primary before it took for durable; and for replicated too, unless the
  *     round's faults were such that the promises allow a loss.
+ *   - It has a slice deleted only for a durable reason, and only if enough copies are left.
  */
 #pragma once
 #include "sim/run/run.h"
@@ -15,7 +16,12 @@
 struct replicas *replicas_create(struct run *run);
 void replicas_destroy(struct replicas *replicas);
 
-void replicas_check(struct replicas *replicas, struct machine *sender);
+void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *head);
+
+/* How far the partition of this inode is replicated. Pass that to the second after an fsync of it
+ * has succeeded. */
+uint64_t replicas_position(const struct replicas *replicas, uint64_t ino);
+void replicas_check_synced(const struct replicas *replicas, uint64_t ino, uint64_t position);
 
 /* After unsynced changes were lost, and the cluster is whole again. */
 void replicas_forget_unsynced(struct replicas *replicas);

@@ -65,7 +65,7 @@ static bool see_message(void *context, struct machine *from, struct machine *to,
                         GBytes *data)
 {
     struct run *run = context;
-    replicas_check(run->replicas, from);
+    replicas_check(run->replicas, from, head);
     faults_see_message(run->faults, from, to, head);
     return true;
 }
@@ -81,7 +81,7 @@ static struct config draw_settings(struct rng *rng)
 {
     struct config settings = config_defaults();
     settings.copies = RNG_PICK(rng, 3, 3, 3, 3, 2, 2, 1);
-    settings.meta_copies = RNG_PICK(rng, 3, 3, 3, 3, 3, 3, 3, 2, 2, 1);
+    settings.meta_copies = RNG_PICK(rng, 3, 3, 3, 3, 3, 3, 2, 2, 1, 1);
     settings.reboot_wait_ns = RNG_PICK(rng, settings.reboot_wait_ns, BRIEF_REBOOT_WAIT_NS);
     settings.inline_bytes = RNG_PICK(rng, 4096, 4096, 200, 0);
     settings.dead_after_ns = MILLISECONDS(RNG_PICK(rng, 1500, 2000, 3000));

@@ -18,9 +18,9 @@ static bool note_record(void *records, struct span key, struct span value)
     return true;
 }
 
-static void add_records(struct sim *sim, uint32_t index, GPtrArray *records)
+static void add_records(struct sim *sim, uint32_t index, struct key from, struct key to,
+                        GPtrArray *records)
 {
-    struct key from = key_kind_start(KEY_SLICE), to = key_kind_end(KEY_SLICE);
     const struct sim_node *node = sim_primary(sim, id_make(index, 0));
     struct metaserver *primary = node ? node->metaserver : NULL;
     struct partition *partition =
@@ -33,7 +33,7 @@ static GPtrArray *all_records(struct sim *sim)
 {
     GPtrArray *records = g_ptr_array_new_with_free_func(message_free);
     for (uint32_t index = 0; index < sim->config.partitions; index++)
-        add_records(sim, index, records);
+        add_records(sim, index, key_kind_start(KEY_SLICE), key_kind_end(KEY_SLICE), records);
     return records;
 }
 
@@ -41,7 +41,8 @@ static GPtrArray *all_records(struct sim *sim)
 static GPtrArray *records_of(struct sim *sim, uint64_t ino)
 {
     GPtrArray *records = g_ptr_array_new_with_free_func(message_free);
-    add_records(sim, id_partition(ino), records);
+    add_records(sim, id_partition(ino), key_kind_start(KEY_SLICE), key_kind_end(KEY_SLICE),
+                records);
     for (guint i = records->len; i-- > 0;) {
         const Pb__Slice *record = records->pdata[i];
         if (record->n_owners != 1 || record->owners[0]->ino != ino || record->n_loans)
@@ -128,6 +129,31 @@ char *slices_why_short(struct sim *sim, uint32_t servers)
     return NULL;
 }
 
+/* The servers but this one that have the whole slice, or are away and so may. */
+static uint32_t others_that_may_have(struct sim *sim, const Pb__Slice *record, uint64_t server,
+                                     bool on_disk)
+{
+    uint32_t count = 0;
+    for (guint i = 0; i < sim->chunkservers->len; i++) {
+        const struct sim_node *node = sim_chunkserver(sim, i);
+        count += !is_serving(node) || (node->chunkserver->id != server &&
+                                       bytes_held(node, record->id, on_disk) >= record->length);
+    }
+    return count;
+}
+
+char *slices_why_needed(struct sim *sim, uint64_t slice, uint64_t server, uint32_t fewest)
+{
+    g_autoptr(GPtrArray) records = g_ptr_array_new_with_free_func(message_free);
+    add_records(sim, id_partition(slice), key_record(KEY_SLICE, slice),
+                key_record(KEY_SLICE, slice + 1), records);
+    uint32_t others =
+        records->len ? others_that_may_have(sim, records->pdata[0], server, false) : fewest;
+    return others < fewest
+               ? g_strdup_printf("slice %" PRIx64 " is on %u other servers", slice, others)
+               : NULL;
+}
+
 char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const excused[2],
                         bool on_disk)
 {
@@ -138,6 +164,8 @@ char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const ex
         if (holder)
             return g_strdup_printf("%s has not %s all of slice %" PRIx64, holder->node.name,
                                    on_disk ? "synced" : "stored", record->id);
+        if (on_disk && !excused[0] && others_that_may_have(sim, record, 0, true) == 0)
+            return g_strdup_printf("no disk has all of slice %" PRIx64, record->id);
         if (record->copies->n_whole + record->copies->n_partial < MIN(2, wanted_by(sim, record)))
             return g_strdup_printf("slice %" PRIx64 " has a single copy", record->id);
     }

@@ -20,6 +20,9 @@ char *slices_why_short(struct sim *sim, uint32_t servers);
 char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const excused[2],
                         bool on_disk);
 
+/* Is the slice unused, or on `fewest` servers besides this one? */
+char *slices_why_needed(struct sim *sim, uint64_t slice, uint64_t server, uint32_t fewest);
+
 /* Does a running server other than these have all that they have; or on disk, all that they have on
  * disk? */
 bool slices_are_elsewhere(struct sim *sim, struct sim_node *const these[2], bool on_disk);

@@ -2,6 +2,7 @@
  * removed. Each must be in exactly one place: the last, or after a power cut any since the last
  * fsync. */
 #include "sim/check/ledger.h"
+#include "sim/run/replicas.h"
 #include "sim/workload/activity.h"
 
 #define TOP "/moves"
@@ -11,7 +12,7 @@
 
 struct item {
     GBytes *content;
-    bool boxed;         /* a directory is what moves, and the file is in it */
+    bool boxed;         /* a directory is what moves, and the file is two levels below */
     GPtrArray *places;  /* every path that it has had, or may have */
     guint sure, synced; /* the last of them that was acknowledged, and that an fsync covered */
     bool busy;          /* for good, once a call has failed */
@@ -52,7 +53,7 @@ static char *draw_place(struct worker *worker)
 
 static char *file_at(const struct item *item, const char *place)
 {
-    return g_strconcat(place, item->boxed ? "/file" : "", NULL);
+    return g_strconcat(place, item->boxed ? "/inner/file" : "", NULL);
 }
 
 static void make(GPtrArray *items, struct worker *worker)
@@ -66,7 +67,10 @@ static void make(GPtrArray *items, struct worker *worker)
     item->places = g_ptr_array_new_with_free_func(g_free);
     g_ptr_array_add(item->places, place);
     g_autofree char *path = file_at(item, place);
-    int error = (item->boxed ? path_make(client, place, S_IFDIR | 0755) : 0)
+    g_autofree char *inner = g_path_get_dirname(path);
+    int error = (item->boxed ? path_make(client, place, S_IFDIR | 0755)
+                                   ?: path_make(client, inner, S_IFDIR | 0755)
+                             : 0)
                     ?: path_write(client, path, span_of_bytes(item->content), O_SYNC);
     if (!worker_did(worker, error, "make and fsync %s", path)) {
         item_free(item);
@@ -76,11 +80,18 @@ static void make(GPtrArray *items, struct worker *worker)
     g_ptr_array_add(items, item);
 }
 
-static int sync_shelf(struct client *client, const char *place)
+static int sync_shelf(struct worker *worker, const char *place)
 {
     g_autofree char *shelf = g_path_get_dirname(place);
     struct stat found;
-    return path_stat(client, shelf, &found) ?: client_fsyncdir(client, found.st_ino);
+    int error = path_stat(worker_client(worker), shelf, &found);
+    if (error)
+        return error;
+    uint64_t position = replicas_position(worker->run->replicas, found.st_ino);
+    error = client_fsyncdir(worker_client(worker), found.st_ino);
+    if (!error)
+        replicas_check_synced(worker->run->replicas, found.st_ino, position);
+    return error;
 }
 
 static int sync_file(struct client *client, const struct item *item, const char *place)
@@ -105,7 +116,7 @@ static void move(struct item *item, struct worker *worker)
     if (rng_chance(&worker->rng, 0.4)) {
         bool shelf = removes || rng_chance(&worker->rng, 0.4);
         const char *place = removes || (shelf && rng_chance(&worker->rng, 0.3)) ? from : to;
-        if (!worker_did(worker, shelf ? sync_shelf(client, place) : sync_file(client, item, place),
+        if (!worker_did(worker, shelf ? sync_shelf(worker, place) : sync_file(client, item, place),
                         "fsync %s%s", shelf ? "the shelf of " : "", place))
             return;
         item->synced = item->sure;

@@ -2,6 +2,7 @@
  * must be just so after any power cut: also after one that fell between the writes and the fsync.
  */
 #include "sim/check/ledger.h"
+#include "sim/run/replicas.h"
 #include "sim/run/slices.h"
 #include "sim/workload/activity.h"
 
@@ -127,11 +128,15 @@ static int change_and_sync(struct worker *worker, struct file *file)
     file->mode = made.st_mode & ALLPERMS;
     for (uint64_t left = rng_below(&worker->rng, 4); left > 0 && !error; left--)
         error = change_once(worker, file, open, made.st_ino);
+    uint64_t position = replicas_position(worker->run->replicas, made.st_ino);
     if (rng_chance(&worker->rng, 0.2))
         error = opened_close(open, error) ?: sync_anew(worker, file);
     else
         error = opened_close(open, error ?: client_fsync(open));
-    return error ?: check_copies(worker, file, made.st_ino, true);
+    if (error)
+        return error;
+    replicas_check_synced(worker->run->replicas, made.st_ino, position);
+    return check_copies(worker, file, made.st_ino, true);
 }
 
 static void make(GPtrArray *files, struct worker *worker)

@@ -19,6 +19,8 @@ struct workload {
     uint64_t weights[ACTIVITIES], total_weight; /* 0 for one that this run leaves out */
     struct worker workers[WORKERS_MAX], auditor;
     size_t worker_count;
+    double
+        zeal; /* the chance of joining a burst; where it is low, no other's fsync hides a fault */
     unsigned stills_left; /* in this round: see worker_stand_still() */
     bool after_power_cut;
 };
@@ -168,11 +170,15 @@ bool worker_ensure(struct worker *worker, const char *path, uint32_t type)
 static void draw_activities(struct workload *workload)
 {
     struct run *run = workload->run;
+    /* Some runs do only a few kinds of work, and so do much of each. */
+    double share = (double)RNG_PICK(&run->rng, 25, 25, 60, 100) / 100;
     while (!workload->total_weight) {
         for (size_t i = 0; i < ACTIVITIES; i++) {
             uint64_t weight = activities[i] == &activity_names ? RNG_PICK(&run->rng, 0, 4, 8, 16)
-                                                               : RNG_PICK(&run->rng, 0, 0, 1, 2);
-            workload->weights[i] = run->options->activities >> i & 1 ? weight : 0;
+                                                               : RNG_PICK(&run->rng, 0, 1, 1, 2);
+            bool in = activities[i] == &activity_names ? share > 0.5 || rng_chance(&run->rng, 0.5)
+                                                       : rng_chance(&run->rng, share);
+            workload->weights[i] = in && run->options->activities >> i & 1 ? weight : 0;
             workload->total_weight += workload->weights[i];
         }
     }
@@ -213,6 +219,7 @@ struct workload *workload_create(struct run *run)
     workload->auditor = (struct worker){run, run->auditor, "auditor", .rng = rng_split(&run->rng)};
     for (uint64_t mounts = rng_between(&run->rng, 2, 4); mounts > 0; mounts--)
         add_mount(workload);
+    workload->zeal = (double)RNG_PICK(&run->rng, 25, 80, 80) / 100;
     draw_activities(workload);
     return workload;
 }
@@ -279,7 +286,7 @@ void workload_burst(struct workload *workload)
             remount(workload, worker->mount);
             workload_note_absence(workload, worker->mount, absent_ns);
         }
-        if (!worker->fiber && rng_chance(&worker->rng, 0.8))
+        if (!worker->fiber && rng_chance(&worker->rng, workload->zeal))
             worker->fiber = machine_spawn(worker->mount->machine, work, worker);
     }
 }
