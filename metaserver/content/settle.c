@@ -266,12 +266,26 @@ static int confirm_settled(struct op *op, const void *argument)
     return error;
 }
 
+static int confirm_all_settled(struct op *op, const void *settled)
+{
+    op_need_disk(op);
+    return *(const bool *)settled ? 0 : -EAGAIN;
+}
+
+static int settle_partition(struct content *content, struct rpc_call *call, uint32_t partition)
+{
+    bool settled = content_term(content, partition) && content_settle_all(content, partition) == 0;
+    return op_answer(content->server, call, confirm_all_settled, &settled);
+}
+
 static int handle_settle_file(void *context, struct rpc_call *call)
 {
     struct content *content = context;
     struct file_settling file = {.request = call->body};
     uint64_t ino = file.request->ino;
     uint32_t partition = id_partition(ino);
+    if (file.request->whole_partition)
+        return settle_partition(content, call, partition);
     /* Whatever fails here, the answer tells how things stand. */
     if (!content_term(content, partition) ||
         op_run(content->server, partition, note_version, &file))

@@ -275,14 +275,10 @@ def test_without_a_majority_calls_wait_and_status_says_what_is_missing(make_clus
     assert "meta-1" in done.stdout.split("Missing:")[1]
 
     def interrupted_mkdir():
-        def give_up(*_):
-            raise InterruptedError
-
-        signal.signal(signal.SIGALRM, give_up)
         signal.alarm(2)
         (mount / "interrupted").mkdir()
 
-    with pytest.raises(InterruptedError):
+    with pytest.raises(AssertionError, match=f"died with status {signal.SIGALRM:#x}"):
         Child(interrupted_mkdir).result()
     waiting = Child((mount / "patient").mkdir)
     cluster["meta-2"].start()

@@ -98,15 +98,13 @@ def test_signals_do_not_interrupt_calls_that_are_making_progress(folder):
     Child(work).result()
 
 
-def test_without_servers_calls_wait_for_a_signal_or_the_timeout(cluster):
+def test_without_servers_calls_wait_for_a_fatal_signal_or_the_timeout(cluster):
     patient, hasty = cluster.mount(), cluster.mount("timeout=1")
     cluster.kill_all()
 
     def interrupted():
-        signal.signal(signal.SIGALRM, lambda *_: None)
         signal.alarm(1)
-        with refused(errno.EINTR):
-            (patient / "interrupted").mkdir()
+        (patient / "interrupted").mkdir()
 
     child = Child(interrupted)
     with refused(errno.ETIMEDOUT):
@@ -115,7 +113,8 @@ def test_without_servers_calls_wait_for_a_signal_or_the_timeout(cluster):
     done = cluster.rfs("mount", cluster.root / "new", "-o", "timeout=1", check=False)
     assert done.returncode != 0
     assert "127.0.0.1" in done.stderr
-    child.result()
+    with pytest.raises(AssertionError, match=f"died with status {signal.SIGALRM:#x}"):
+        child.result()
 
     cluster.up()
     for mount in (patient, hasty):

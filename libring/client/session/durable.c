@@ -42,7 +42,7 @@ static int sync_at(struct client *client, uint64_t ino, bool whole_partition)
     Pb__SettleFileRequest request = PB__SETTLE_FILE_REQUEST__INIT;
     request.ino = ino;
     request.fsync = true;
-
+    request.whole_partition = whole_partition;
     uint64_t deadline_ns = files_deadline(client->files);
     int error;
     do {
