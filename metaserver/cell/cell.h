@@ -11,12 +11,13 @@ struct placement {
     uint32_t copies;         /* wanted in all, `held` included */
     const char *writer_host; /* or NULL */
     bool spread;             /* of a large file or directory: use the whole cluster */
-    bool promised;           /* for writes that have returned: a full server's last room will do */
 
     const uint64_t *avoid; /* servers that the writer could not use */
     size_t avoid_count;
     const uint64_t *held; /* for a repair or a move: the copies that stay, whose racks count */
     size_t held_count;
+
+    bool promised; /* for writes that have returned: a full server's last room will do */
 };
 
 /*

@@ -32,7 +32,7 @@ Test(repair, a_server_that_stays_away_is_replaced_and_its_return_leaves_no_extra
         sim_start(&(struct sim_config){.seed = 1, .chunkservers = 4, .settings = &settings});
     struct sim_node *mount = sim_mount(sim);
     each_file(mount, FILES, true);
-    sim_advance(sim, SECONDS(5));
+    sim_advance(sim, SECONDS(30)); /* for any balancing to end */
     uint64_t before = disk_use(sim);
 
     sim_crash(sim_chunkserver(sim, 0));
