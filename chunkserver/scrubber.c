@@ -27,6 +27,8 @@ struct scrubber {
     Pb__ChunkScrubReply figures; /* of the last pass that was asked for */
     bool asked;                  /* and has not yet begun */
     struct waitq wake;
+    bool index_is_due;
+    size_t failed_disks; /* when the index was last checked */
 };
 
 /* Returns -EIO for a damaged copy, unless nothing needs it. Adds what it read to *bytes. */
@@ -112,6 +114,19 @@ static void begin_pass(struct scrubber *scrubber)
     scrubber->progress[NEXT_RANK] = 0;
 }
 
+/* With each pass, and whenever a disk has failed, which may be the index's fault. */
+static bool index_needs_rebuilding(struct scrubber *scrubber)
+{
+    struct depot *depot = scrubber->server->depot;
+    size_t failed = 0;
+    for (guint i = 0; i < depot->disks->len; i++)
+        failed += ((struct disk *)depot->disks->pdata[i])->failure != NULL;
+    bool due = scrubber->index_is_due || failed != scrubber->failed_disks;
+    scrubber->index_is_due = false;
+    scrubber->failed_disks = failed;
+    return due && depot_index_is_damaged(depot);
+}
+
 static void scrub(void *argument)
 {
     struct scrubber *scrubber = argument;
@@ -123,12 +138,20 @@ static void scrub(void *argument)
 
     while (fiber_yield(env) == 0) {
         uint64_t rest_ns = time_to_next_pass_ns(scrubber);
-        if (scrubber->asked || (!scrubber->progress[RUNNING] && !rest_ns))
+        if (scrubber->asked || (!scrubber->progress[RUNNING] && !rest_ns)) {
             begin_pass(scrubber);
+            scrubber->index_is_due = true;
+        }
         /* A file that was removed would still read well while it is open. */
         if (scrubber->asked)
             depot_inspect(scrubber->server->depot, env_after(env, STUCK_NS));
         scrubber->asked = false;
+        if (index_needs_rebuilding(scrubber) && scrubber->server->started) {
+            scrubber->server->started(scrubber->server->started_context, -ERESTART);
+            return;
+        }
+        if (scrubber->asked)
+            continue;
         if (scrubber->progress[RUNNING])
             scrub_page(scrubber);
         else

@@ -62,6 +62,35 @@ static void identify(struct depot *depot, guint index, uint64_t server)
     }
 }
 
+static void count_flaw(void *flaws, struct span from, struct span to)
+{
+    *(size_t *)flaws += !span_equal(from, to);
+}
+
+bool depot_index_is_damaged(struct depot *depot)
+{
+    size_t flaws = 0;
+    for (uint64_t step = 0;
+         depot->env->ops->store_check(depot->env, step, count_flaw, &flaws) >= 0;)
+        step++;
+    return flaws > 0;
+}
+
+/* It says nothing that the disks do not, so damage costs only the time to read them through. */
+static int open_index(struct depot *depot)
+{
+    struct env *env = depot->env;
+    int error = env->ops->store_open(env, INDEX_FOLDER);
+    if (error == -EIO || (!error && depot_index_is_damaged(depot))) {
+        log_warning(env, "the index is damaged; rebuilding it from the disks");
+        error = env->ops->store_reset(env, INDEX_FOLDER, STORE_EMPTY)
+                    ?: env->ops->store_open(env, INDEX_FOLDER);
+    }
+    if (error && error != -ECANCELED)
+        log_error(env, "cannot open the folder \"" INDEX_FOLDER "\": %s", g_strerror(-error));
+    return error;
+}
+
 int depot_open(struct depot *depot, uint64_t server)
 {
     for (guint i = 0; i < depot->disks->len; i++)
@@ -70,12 +99,7 @@ int depot_open(struct depot *depot, uint64_t server)
     if (error)
         return error;
 
-    error = depot->env->ops->store_open(depot->env, INDEX_FOLDER);
-    if (error && error != -ECANCELED)
-        log_error(depot->env,
-                  "cannot open the folder \"" INDEX_FOLDER "\": %s. If it is damaged, remove it, "
-                  "and the next start rebuilds it from the disks",
-                  g_strerror(-error));
+    error = open_index(depot);
     for (guint i = 0; i < depot->disks->len && !error; i++) {
         struct disk *disk = depot->disks->pdata[i];
         if (!disk->failure && disk_recover(disk) == 0) {

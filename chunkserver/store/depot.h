@@ -18,6 +18,9 @@ void depot_destroy(struct depot *depot);
 /* Waits. Fails, with the reasons logged, only if no disk can be used. */
 int depot_open(struct depot *depot, uint64_t server);
 
+/* Reads the index through, and waits. depot_open() rebuilds one that is damaged. */
+bool depot_index_is_damaged(struct depot *depot);
+
 struct append {
     uint64_t slice, offset, length;
     struct span run;      /* checked */

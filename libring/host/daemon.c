@@ -12,6 +12,7 @@
 
 #define LEAVE_NS SECONDS(5)
 #define EXIT_USAGE 2
+#define RUN_AGAIN (-1) /* in place of an exit status */
 
 struct daemon {
     const struct daemon_logic *logic;
@@ -30,6 +31,12 @@ static void on_started(void *context, int error)
         /* Not only once the cluster serves, or the first machine to boot would wait for the rest.
          */
         sd_notify(0, "READY=1");
+        return;
+    }
+    if (error == -ERESTART) {
+        log_warning(env, "starting anew, to mend that");
+        daemon->status = RUN_AGAIN;
+        host_quit(daemon->host);
         return;
     }
     log_error(env, "cannot start: %s",
@@ -73,6 +80,8 @@ static int serve(const struct daemon_logic *logic, const struct setup *setup, st
     daemon.server = logic->create(env, setup->config, &setup->node, on_started, &daemon);
     host_run(host);
     logic->destroy(daemon.server);
+    if (daemon.status == RUN_AGAIN && daemon.leaving)
+        daemon.status = EXIT_SUCCESS;
     if (daemon.status == EXIT_SUCCESS)
         log_info(env, "stopped");
     return daemon.status;
@@ -125,5 +134,8 @@ int daemon_main(const struct daemon_logic *logic, int argc, char **argv)
         printf("%s " RFS_VERSION "\n", logic->program);
         return EXIT_SUCCESS;
     }
-    return run(logic, conf, argc == 2 ? argv[1] : NULL);
+    int status = RUN_AGAIN;
+    while (status == RUN_AGAIN)
+        status = run(logic, conf, argc == 2 ? argv[1] : NULL);
+    return status;
 }

@@ -2,6 +2,7 @@
 #pragma once
 #include "base/config/conf.h"
 
+/* A later call with -ERESTART has the logic destroyed and made anew. */
 typedef void daemon_started(void *context, int error);
 
 /* The logic's calls; metaserver.h describes them. */

@@ -1,5 +1,6 @@
-"""A metaserver's store that rots is found out, and mended from the other copies by itself."""
+"""A store or an index that rots is found out, and mended by itself."""
 
+import contextlib
 import os
 import random
 
@@ -21,6 +22,12 @@ def flip(path, part):
 
 def largest(daemon, pattern):
     return max(daemon.data.glob(pattern), key=lambda path: path.stat().st_size)
+
+
+def spoil_tables(daemon, folder):
+    for table in (daemon.data / folder).glob("*.ldb"):
+        with contextlib.suppress(FileNotFoundError), open(table, "r+b") as file:
+            os.pwrite(file.fileno(), b"rot!", table.stat().st_size // 2)
 
 
 def fill(cluster, restarts):
@@ -62,10 +69,12 @@ def test_scrub_finds_a_byte_that_flips_while_the_server_runs(make_cluster):
     fill(cluster, restarts=1)
     cluster.up()
     cluster.await_whole(30)
-    table = largest(cluster["meta-2"], "store/*.ldb")
-    with open(table, "r+b") as file:
-        os.pwrite(file.fileno(), b"rot!", table.stat().st_size // 2)
-    assert cluster.rfs("scrub", check=False).returncode == 1
+
+    def scrub_fails():  # LevelDB may be merging the table away
+        spoil_tables(cluster["meta-2"], "store")
+        return cluster.rfs("scrub", check=False).returncode == 1
+
+    wait_until(scrub_fails)
     check_all_is_there(cluster)
     cluster.rfs("scrub")
 
@@ -100,3 +109,27 @@ def test_the_only_copy_of_a_damaged_log_is_left_as_it_is(make_cluster):
     assert cluster.up(check=False).returncode != 0
     assert "nothing was changed" in daemon.log
     assert store() == before
+
+
+def test_a_chunkserver_rebuilds_a_damaged_index(make_cluster):
+    cluster = make_cluster(meta=1, chunk=1)
+    daemon, mount = cluster["chunk-1"], cluster.mount()
+    for number in range(50):
+        (mount / str(number)).write_bytes(content(number) * 5)
+
+    def check(rebuilds):
+        wait_until(lambda: daemon.log.count("rebuilding it from the disks") == rebuilds)
+        cluster.await_whole(30)
+        mount.remount()
+        assert all((mount / str(n)).read_bytes() == content(n) * 5 for n in range(50))
+
+    daemon.stop()
+    flip(largest(daemon, "index/*.log"), 0.5)
+    cluster.up()
+    check(rebuilds=1)
+
+    daemon.stop()
+    cluster.up()  # which turns the index's log into a table
+    spoil_tables(daemon, "index")
+    cluster.rfs("scrub", check=False)
+    check(rebuilds=2)
