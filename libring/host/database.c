@@ -39,7 +39,7 @@
 #define NOTE_BYTES 17
 #define LOST_WRITES "it is damaged, and has lost writes that were on disk"
 
-#define SLACK_BYTES MIB                  /* that any change of the files may need */
+#define SLACK_BYTES (256 * KIB)          /* that any change of the files may need */
 #define COMPACTION_BYTES_MAX (128 * MIB) /* that one merge writes before it deletes anything */
 #define MEASURE_EVERY 64 /* its files are measured when about this part of them is new */
 #define IDLE_POLL_NS MILLISECONDS(10)
@@ -344,6 +344,11 @@ static uint64_t opening_bytes(const struct database *store)
     return measure_files(store, ".log") + SLACK_BYTES;
 }
 
+static uint64_t merging_bytes(const struct database *store)
+{
+    return MIN(measure_files(store, ""), COMPACTION_BYTES_MAX) + SLACK_BYTES;
+}
+
 static int open_leniently(struct database *store, uint64_t noted, char **problem)
 {
     spare_make_room(store->spare, opening_bytes(store));
@@ -418,11 +423,12 @@ static int64_t do_write(void *argument)
     return files_sync_folder(store->path) ?: write_note(store, store->writes, !store->compacting);
 }
 
+/* What failed may have been a merge, which will be tried again. */
 static int64_t do_try_disk(void *argument)
 {
     const struct store_call *call = argument;
     uint64_t bytes = opening_bytes(call->store);
-    spare_make_room(call->store->spare, bytes);
+    spare_make_room(call->store->spare, MAX(bytes, merging_bytes(call->store)));
     g_autofree char *path = g_build_filename(call->store->path, TRIAL_NAME, NULL);
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     if (fd < 0)
@@ -490,8 +496,7 @@ static int64_t do_compact(void *argument)
 {
     struct store_call *call = argument;
     struct database *store = call->store;
-    uint64_t merged_bytes = call->fully ? MIN(measure_files(store, ""), COMPACTION_BYTES_MAX) : 0;
-    spare_make_room(store->spare, MAX(opening_bytes(store), merged_bytes));
+    spare_make_room(store->spare, call->fully ? merging_bytes(store) : opening_bytes(store));
     int error = set_compacting(store, true);
     if (!error)
         leveldb_compact_range(store->db, call->fully ? NULL : "", 0, call->fully ? NULL : "", 0);

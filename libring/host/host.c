@@ -18,7 +18,7 @@
 
 #define SOCKETS_MAX 32768 /* a dialled link takes three */
 #define METASERVER_SPARE_BYTES (16 * MIB)
-#define CHUNKSERVER_SPARE_BYTES (2 * MIB)
+#define CHUNKSERVER_SPARE_BYTES (4 * MIB)
 
 /* ---- Clocks, chance and the log ---- */
 

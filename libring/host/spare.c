@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #define SPARE_NAME ".spare"
-#define STEP_BYTES MIB
+#define STEP_BYTES (256 * KIB)
 
 struct spare {
     char *folder, *path;
@@ -34,18 +34,10 @@ struct spare *spare_create(const char *folder, uint64_t base_bytes, uint64_t mos
     return spare;
 }
 
-void spare_destroy(struct spare *spare)
-{
-    g_mutex_clear(&spare->lock);
-    g_free(spare->folder);
-    g_free(spare->path);
-    g_free(spare);
-}
-
 void spare_follow_store(struct spare *spare, uint64_t store_bytes)
 {
     uint64_t bytes = MIN(spare->base_bytes + store_bytes, spare->most_bytes);
-    spare->wanted_bytes = bytes - bytes % STEP_BYTES;
+    spare->wanted_bytes = bytes - bytes % MIB;
 }
 
 uint64_t spare_bytes_on(struct spare *spare, uint64_t device)
@@ -97,14 +89,14 @@ static bool allocate_step(int fd, uint64_t offset)
     return pwrite(fd, zeros, STEP_BYTES, (off_t)offset) == STEP_BYTES;
 }
 
-/* It leaves as much free as it wants for itself, or it would take back what it has just given. */
-void spare_fill(struct spare *spare)
+static void fill(struct spare *spare, uint64_t leave_bytes)
 {
     G_GNUC_UNUSED g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&spare->lock);
     uint64_t wanted = spare->wanted_bytes;
     if (spare->bytes > wanted)
         shrink(spare, spare->bytes - wanted);
-    if (spare->bytes >= wanted || free_bytes(spare) < 2 * wanted - spare->bytes)
+    if (spare->bytes >= wanted ||
+        (leave_bytes && free_bytes(spare) < leave_bytes + wanted - spare->bytes))
         return;
     int fd = open(spare->path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     if (fd < 0)
@@ -112,6 +104,22 @@ void spare_fill(struct spare *spare)
     while (spare->bytes < wanted && allocate_step(fd, spare->bytes))
         spare->bytes += STEP_BYTES;
     close(fd);
+}
+
+/* It leaves as much free as it wants for itself, or it would take back what it has just given. */
+void spare_fill(struct spare *spare)
+{
+    fill(spare, spare->wanted_bytes);
+}
+
+void spare_destroy(struct spare *spare)
+{
+    if (spare->wanted_bytes)
+        fill(spare, 0);
+    g_mutex_clear(&spare->lock);
+    g_free(spare->folder);
+    g_free(spare->path);
+    g_free(spare);
 }
 
 static int64_t do_fill(void *argument)

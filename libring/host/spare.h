@@ -9,7 +9,7 @@ struct spare;
 
 /* It will hold `base_bytes` more than the store takes, up to `most_bytes`. */
 struct spare *spare_create(const char *folder, uint64_t base_bytes, uint64_t most_bytes);
-void spare_destroy(struct spare *spare); /* the file stays */
+void spare_destroy(struct spare *spare); /* takes back all that it can, for the next start */
 
 void spare_follow_store(struct spare *spare, uint64_t store_bytes);
 

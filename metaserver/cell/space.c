@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "metaserver/cell/members.h"
+#include "metaserver/replication/replication.h"
 #include "metaserver/trees/bank.h"
 #include "metaserver/trees/trees.h"
 
@@ -142,9 +143,34 @@ static Pb__CellSpace space_of(const struct cell *cell)
     return space;
 }
 
+/* By the root's running totals. */
+static uint64_t count_inodes(struct partition *root)
+{
+    struct key key = key_record(KEY_TOTALS, ROOT_INO);
+    g_autoptr(GBytes) stored = NULL;
+    partition_get(root, key_span(&key), &stored);
+    autofree_message(Pb__Totals) totals =
+        message_unpack(&pb__totals__descriptor, span_of_bytes(stored));
+    return 1 + (totals ? MAX(totals->files + totals->directories, 0) : 0);
+}
+
+static void add_metaservers(const struct cell *cell, Pb__CellSpace *space)
+{
+    struct replication *replication = cell->server->replication;
+    struct partition *root =
+        replication ? replication_partition(replication, id_partition(ROOT_INO)) : NULL;
+    if (!root || !partition_term(root))
+        return;
+    struct store_room room = replication_room(replication);
+    space->inodes = count_inodes(root);
+    space->meta_used_bytes = room.used_bytes;
+    space->meta_free_bytes = room.free_bytes;
+}
+
 /* What only the catalog's primary knows. */
 static void add_catalog(const struct cell *cell, Pb__CellSpace *space)
 {
+    add_metaservers(cell, space);
     space->any_quota = has_any_quota(cell);
     space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(cell->server->bank));
 }

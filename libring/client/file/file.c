@@ -16,7 +16,9 @@
 #define WHOLE_WRITE_BYTES_MAX (16 * MIB)
 #define PLACES_SHARE 32
 #define BLOCK_BYTES 4096
-#define BYTES_PER_FILE (16 * KIB) /* for df -i; there is no table of inodes to fill */
+#define BYTES_PER_FILE                                                                             \
+    (5 * KIB) /* for df -i: what the largest inline file takes of a metaserver                     \
+               */
 
 static void hurry(void *files)
 {
@@ -526,16 +528,19 @@ int client_statfs(struct client *client, struct statvfs *out)
     int error = session_space(client, &space);
     if (error)
         return error;
-    uint64_t free_bytes = MIN(space.free_bytes, space.total_bytes);
+    /* Nothing can be stored while the metaservers are full, whatever room the chunkservers have. */
+    uint64_t used_bytes = space.total_bytes - space.free_bytes + space.meta_used_bytes;
+    uint64_t free_bytes = space.inodes && !space.meta_free_bytes ? 0 : space.free_bytes;
+    uint64_t free_files = (space.inodes ? space.meta_free_bytes : free_bytes) / BYTES_PER_FILE;
     *out = (struct statvfs){
         .f_bsize = BLOCK_BYTES,
         .f_frsize = BLOCK_BYTES,
-        .f_blocks = space.total_bytes / BLOCK_BYTES,
+        .f_blocks = (used_bytes + free_bytes) / BLOCK_BYTES,
         .f_bfree = free_bytes / BLOCK_BYTES,
         .f_bavail = free_bytes / BLOCK_BYTES,
-        .f_files = space.total_bytes / BYTES_PER_FILE,
-        .f_ffree = free_bytes / BYTES_PER_FILE,
-        .f_favail = free_bytes / BYTES_PER_FILE,
+        .f_files = space.inodes + free_files,
+        .f_ffree = free_files,
+        .f_favail = free_files,
         .f_namemax = NAME_BYTES_MAX,
     };
     return 0;

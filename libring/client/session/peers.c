@@ -98,8 +98,10 @@ static void confirm_repeated_recall(void *argument)
 
 static struct session_space space_of(const Pb__CellSpace *space)
 {
-    return (struct session_space){space->total_bytes, MIN(space->free_bytes, space->total_bytes),
-                                  space->any_quota};
+    return (struct session_space){
+        space->total_bytes,     MIN(space->free_bytes, space->total_bytes),
+        space->any_quota,       space->inodes,
+        space->meta_used_bytes, space->meta_free_bytes};
 }
 
 bool peers_short_of_space(const struct peers *peers, uint32_t partition)

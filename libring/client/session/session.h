@@ -67,6 +67,7 @@ int session_call(struct client *client, const struct session_request *request, r
 struct session_space {
     uint64_t total_bytes, free_bytes; /* never more free than in all */
     bool any_quota;
+    uint64_t inodes, meta_used_bytes, meta_free_bytes; /* see Pb__CellSpace */
 };
 
 /* What statfs shows, as of half a second ago at most. Once asked for, it comes with heartbeats. */
