@@ -7,8 +7,9 @@
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/sysmacros.h>
-#include <sys/wait.h>
 #include <unistd.h>
+
+#include "fuse/process.h"
 
 /* The machine's fusectl if it is mounted, or else one that nobody sees. */
 static int open_abort_file(dev_t device)
@@ -33,22 +34,13 @@ static int open_abort_file(dev_t device)
     return result;
 }
 
-/* The child of a process with threads, so it makes only system calls. The signal comes when the
- * daemon's main thread ends, whatever its others do. */
-static _Noreturn void stand_guard(pid_t daemon, int abort_fd)
+/* The signal comes when the daemon's main thread ends, whatever its others do. */
+static _Noreturn void stand_guard(pid_t daemon)
 {
     sigset_t signals;
-    sigfillset(&signals);
-    sigprocmask(SIG_SETMASK, &signals, NULL);
-    dup2(abort_fd, STDIN_FILENO);
-    closefrom(STDIN_FILENO + 1);
-    setsid();
-    G_GNUC_UNUSED int moved = chdir("/");
-    prctl(PR_SET_NAME, "rfs-guard");
-    prctl(PR_SET_PDEATHSIG, SIGRTMIN);
-
     sigemptyset(&signals);
     sigaddset(&signals, SIGRTMIN);
+    prctl(PR_SET_PDEATHSIG, SIGRTMIN);
     while (getppid() == daemon && sigwaitinfo(&signals, NULL) < 0)
         ;
     _exit(write(STDIN_FILENO, "1", 1) != 1);
@@ -59,16 +51,8 @@ pid_t guard_start(dev_t device)
     int abort_fd = open_abort_file(device);
     if (abort_fd < 0)
         return abort_fd;
-    pid_t daemon = getpid(), guard = _Fork();
+    pid_t daemon = getpid(), guard = process_start("rfs-guard", abort_fd);
     if (guard == 0)
-        stand_guard(daemon, abort_fd);
-    int result = guard < 0 ? -errno : guard;
-    close(abort_fd);
-    return result;
-}
-
-void guard_stop(pid_t guard)
-{
-    if (guard > 0 && kill(guard, SIGKILL) == 0)
-        waitpid(guard, NULL, 0);
+        stand_guard(daemon);
+    return guard;
 }

@@ -8,6 +8,5 @@
 #pragma once
 #include <sys/types.h>
 
-/* Call on the main thread. Returns the guard's pid, or a negative errno. */
+/* Call on the main thread. Returns the guard's pid, for process_stop(), or a negative errno. */
 pid_t guard_start(dev_t device);
-void guard_stop(pid_t guard);

@@ -323,13 +323,6 @@ int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino)
     return env_stopping(cache->env) ? -ECANCELED : -EINTR;
 }
 
-/* Storing no bytes takes no lock that a call may hold. */
-void kernel_cache_grow(struct kernel_cache *cache, uint64_t ino, uint64_t size)
-{
-    struct fuse_notify_store_out body = {node_id(cache, ino), size};
-    notify(cache, FUSE_NOTIFY_STORE, span_of(&body, sizeof body), span_of(NULL, 0));
-}
-
 bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino)
 {
     return notify_inode(cache, ino, false) == 0;

@@ -52,8 +52,5 @@ bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
 /* Has the kernel write back the file's dirty pages and drop all. Gives 0 or a wait's error. */
 int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino);
 
-/* Has the kernel take the file for at least this long. Does not wait. */
-void kernel_cache_grow(struct kernel_cache *cache, uint64_t ino, uint64_t size);
-
 /* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
 void kernel_cache_drain(struct kernel_cache *cache);

@@ -1,8 +1,7 @@
 #include "fuse/latch.h"
 
-#include <semaphore.h>
-#include <stdatomic.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -19,56 +18,57 @@
 #define FRESH_NS SECONDS(10) /* beyond the time in which the servers sync by themselves */
 
 struct holder {
-    struct latch *latch;
-    GThread *thread; /* or NULL before its first turn */
-    sem_t turns;
-    atomic_int id;
+    pid_t id;
+    int turns_fd;
     fuse_req_t request; /* that is kept unanswered, or NULL */
 };
 
 struct latch {
     struct mount *mount;
     struct holder holders[2];
-    atomic_int error; /* of a ustat(), after which there is no other */
+    int error; /* of a child, after which the latch stays open */
     bool running;
     uint64_t until_ns;
     struct waitq changed;
 };
 
-/* ---- The threads ---- */
+/* ---- The children ---- */
 
-static int call_ustat(dev_t device)
+/* Calls ustat(2) once for each byte that it reads, and exits with the first errno. */
+static _Noreturn void hold(dev_t device)
 {
 #ifdef SYS_ustat
     uint64_t figures[8];
-    return syscall(SYS_ustat, (unsigned)device, figures) == 0 ? 0 : errno;
+    for (char turn; read(STDIN_FILENO, &turn, 1) == 1;)
+        if (syscall(SYS_ustat, (unsigned)device, figures) != 0)
+            _exit(errno);
+    _exit(EPIPE);
 #else
-    return ENOSYS;
+    _exit(ENOSYS);
 #endif
 }
 
-static void *hold(void *argument)
+static int start_holder(struct holder *holder, dev_t device)
 {
-    struct holder *holder = argument;
-    struct latch *latch = holder->latch;
-    /* If the daemon is killed, this thread must not keep /dev/fuse open, waiting for an answer. */
-    if (close_range(STDERR_FILENO + 1, ~0U, CLOSE_RANGE_UNSHARE) != 0)
-        latch->error = errno;
-    holder->id = gettid();
-    while (!latch->error) {
-        int error =
-            sem_wait(&holder->turns) == 0 && !latch->error ? call_ustat(latch->mount->device) : 0;
-        if (error)
-            latch->error = error;
-    }
-    return NULL;
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0)
+        return errno;
+    fcntl(ends[0], F_SETFL, 0);
+    holder->turns_fd = ends[1];
+    holder->id = process_start("rfs-latch", ends[0]);
+    if (holder->id == 0)
+        hold(device);
+    return holder->id < 0 ? -holder->id : 0;
 }
 
-static void send_in(struct holder *holder)
+static bool has_ended(struct latch *latch, struct holder *holder)
 {
-    if (!holder->thread)
-        holder->thread = g_thread_new("rfs-latch", hold, holder);
-    sem_post(&holder->turns);
+    int status;
+    if (waitpid(holder->id, &status, WNOHANG) != holder->id)
+        return false;
+    holder->id = 0;
+    latch->error = WIFEXITED(status) ? WEXITSTATUS(status) : ESRCH;
+    return true;
 }
 
 static void let_out(struct holder *holder)
@@ -94,15 +94,27 @@ bool latch_takes(struct latch *latch, fuse_req_t request)
 
 /* ---- The loop ---- */
 
-/* Returns false if the new one will never get in. */
+/* The errors that are left out come of the mount's end. */
+static void report_error(const struct latch *latch)
+{
+    if (latch->error && latch->error != EINVAL && latch->error != ENOTCONN &&
+        latch->error != ECONNABORTED)
+        log_warning(
+            latch->mount->env,
+            "cannot call ustat(2): %s; umount will not wait for the disks, so wait for this "
+            "daemon to end before the servers lose power",
+            g_strerror(latch->error));
+}
+
+/* Returns false if the new one does not get in. */
 static bool relieve(struct latch *latch, struct holder *old, struct holder *new)
 {
     struct mount *mount = latch->mount;
     bool unbroken = old->request;
-    send_in(new);
+    G_GNUC_UNUSED ssize_t sent = write(new->turns_fd, "", 1); /* fails only if it has ended */
     for (int stuck = 0; !new->request;) {
         int result = waitq_wait(mount->env, &latch->changed, env_after(mount->env, LOOK_GAP_NS));
-        if (result == -ECANCELED || latch->error)
+        if (result == -ECANCELED || has_ended(latch, new) || env_now(mount->env) > latch->until_ns)
             return false;
         stuck = !new->request && old->request &&process_is_blocked(new->id) ? stuck + 1 : 0;
         if (stuck == STUCK_LOOKS) {
@@ -130,9 +142,7 @@ static void keep_shut(void *argument)
     let_out(&latch->holders[1]);
     latch->running = false;
     waitq_wake_all(&latch->changed);
-    if (latch->error == ENOSYS || latch->error == EPERM)
-        log_warning(env, "ustat(2) is not to be had here, so umount will not wait for the disks: "
-                         "wait for this daemon to end before the servers lose power");
+    report_error(latch);
 }
 
 void latch_shut(struct latch *latch)
@@ -155,21 +165,19 @@ struct latch *latch_create(struct mount *mount)
     struct latch *latch = g_new0(struct latch, 1);
     latch->mount = mount;
     for (size_t i = 0; i < G_N_ELEMENTS(latch->holders); i++) {
-        latch->holders[i].latch = latch;
-        sem_init(&latch->holders[i].turns, 0, 0);
+        latch->holders[i].turns_fd = -1;
+        latch->error = latch->error ?: start_holder(&latch->holders[i], mount->device);
     }
+    report_error(latch);
     return latch;
 }
 
 void latch_destroy(struct latch *latch)
 {
-    latch->error = ECANCELED;
     for (size_t i = 0; i < G_N_ELEMENTS(latch->holders); i++) {
-        struct holder *holder = &latch->holders[i];
-        sem_post(&holder->turns);
-        if (holder->thread)
-            g_thread_join(holder->thread);
-        sem_destroy(&holder->turns);
+        process_stop(latch->holders[i].id);
+        if (latch->holders[i].turns_fd >= 0)
+            close(latch->holders[i].turns_fd);
     }
     g_free(latch);
 }

@@ -3,13 +3,15 @@
  *
  * The kernel tells a FUSE daemon of an unmount only when it is over. But both calls need the
  * superblock's lock, and ustat(2) shares that lock while it waits for the daemon's answer, without
- * making the mount busy. So while there are fresh changes, a thread of ours is in ustat(2), and we
- * keep the answer back. Every so often a second thread relieves it. If that one is stuck, it is
- * behind somebody who wants the lock: we sync, and then answer.
+ * making the mount busy. So while there are fresh changes, a child of ours is in ustat(2), and we
+ * keep the answer back. Every so often a second one relieves it. If that one is stuck, it is
+ * behind somebody who wants the lock: we sync, and then answer. They are not threads, since a
+ * debugger that stops the daemon would wait for ever for the one in the kernel.
  */
 #pragma once
 #include "fuse/mount.h"
 
+/* Once the mount has its device. */
 struct latch *latch_create(struct mount *mount);
 void latch_destroy(struct latch *latch); /* after env_stop(), and once /dev/fuse is closed */
 

@@ -19,6 +19,7 @@
 #include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/options.h"
+#include "fuse/process.h"
 #include "fuse/synchrony.h"
 #include "fuse/views.h"
 #include "fuse/virtual.h"
@@ -218,6 +219,7 @@ static bool mount_session(struct daemon *daemon)
         return fail("cannot mount on %s", daemon->path);
     if (!find_device(&daemon->mount))
         return false;
+    daemon->mount.latch = latch_create(&daemon->mount);
     daemon->guard = guard_start(daemon->mount.device);
     if (daemon->guard < 0)
         log_warning(daemon->mount.env,
@@ -316,7 +318,6 @@ static void serve(struct daemon *daemon)
     struct mount *mount = &daemon->mount;
     mount->env = host_env(daemon->host);
     mount->path = daemon->path;
-    mount->latch = latch_create(mount);
     mount->synchrony = synchrony_create(mount);
     mount->mappings = mappings_create(daemon->host, mount);
     mount->locks = locks_create();
@@ -340,9 +341,9 @@ static void serve(struct daemon *daemon)
     kernel_cache_destroy(mount->cache);
     moves_destroy(mount->moves);
     mappings_destroy(mount->mappings);
-    latch_destroy(mount->latch);
+    g_clear_pointer(&mount->latch, latch_destroy);
     synchrony_destroy(mount->synchrony);
-    guard_stop(daemon->guard);
+    process_stop(daemon->guard);
     g_clear_pointer(&mount->channel, channel_destroy);
     g_hash_table_destroy(mount->handles);
     g_hash_table_destroy(mount->marks);

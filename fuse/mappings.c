@@ -23,6 +23,7 @@ struct file {
     bool locked, mapped;
     GHashTable *twins; /* or NULL until a part is locked */
     uint64_t reads, write_backs;
+    off_t size_at_lock; /* the last */
 };
 
 struct mappings {
@@ -200,6 +201,13 @@ static int64_t ask_if_mapped(void *argument)
     return process_may_map(question->thread, question->device, question->ino);
 }
 
+static int64_t show_size(void *argument)
+{
+    const struct question *question = argument;
+    process_stat_open_file(question->thread, question->device, question->ino);
+    return 0;
+}
+
 static int before_lock(struct mappings *mappings, struct file *file, pid_t thread,
                        const struct client_lock *lock)
 {
@@ -216,14 +224,18 @@ static int before_lock(struct mappings *mappings, struct file *file, pid_t threa
     return file->mapped ? write_back_and_drop(mappings, file) : 0;
 }
 
-/* A fault beyond the size that the kernel knows would be a SIGBUS. */
-static void after_lock(struct mappings *mappings, struct file *file)
+/* A fault beyond the size that the kernel knows would be a SIGBUS, and it asks only at a stat(). */
+static void after_lock(struct mappings *mappings, struct file *file, pid_t thread)
 {
     bool shielded = fiber_shield(true); /* the lock is taken, whatever comes of this */
     struct client_attr attr;
     if (write_back_and_drop(mappings, file) == 0 &&
-        client_getattr(mappings->mount->client, file->ino, &attr) == 0)
-        kernel_cache_grow(mappings->mount->cache, file->ino, (uint64_t)attr.stat.st_size);
+        client_getattr(mappings->mount->client, file->ino, &attr) == 0 &&
+        attr.stat.st_size != file->size_at_lock) {
+        struct question question = {thread, mappings->mount->device, file->ino};
+        host_offload(mappings->host, "sizes", show_size, &question);
+        file->size_at_lock = attr.stat.st_size;
+    }
     fiber_shield(shielded);
 }
 
@@ -238,7 +250,7 @@ int mappings_setlock(struct mappings *mappings, pid_t thread, struct handle *han
     if (result == 0)
         result = client_setlock(handle->file, lock, wait);
     if (result == 0 && lock->type != F_UNLCK && file->mapped)
-        after_lock(mappings, file);
+        after_lock(mappings, file, thread);
     mappings_close(mappings, file->ino);
     return result;
 }

@@ -1,17 +1,45 @@
 #include "fuse/process.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define BIT_OF(signal) (UINT64_C(1) << ((signal)-1))
 #define HARMLESS_BY_DEFAULT                                                                        \
     (BIT_OF(SIGCHLD) | BIT_OF(SIGCONT) | BIT_OF(SIGURG) | BIT_OF(SIGWINCH) | BIT_OF(SIGSTOP) |     \
      BIT_OF(SIGTSTP) | BIT_OF(SIGTTIN) | BIT_OF(SIGTTOU))
+
+pid_t process_start(const char *name, int fd)
+{
+    pid_t child = _Fork();
+    if (child != 0) {
+        child = child < 0 ? -errno : child;
+        close(fd);
+        return child;
+    }
+    sigset_t signals;
+    sigfillset(&signals);
+    sigprocmask(SIG_SETMASK, &signals, NULL);
+    dup2(fd, STDIN_FILENO);
+    closefrom(STDIN_FILENO + 1);
+    setsid();
+    G_GNUC_UNUSED int moved = chdir("/");
+    prctl(PR_SET_NAME, name);
+    return 0;
+}
+
+void process_stop(pid_t child)
+{
+    if (child > 0 && kill(child, SIGKILL) == 0)
+        waitpid(child, NULL, 0);
+}
 
 /* NULL if it cannot be read. */
 static char *read_entry(pid_t thread, const char *name)
@@ -72,6 +100,27 @@ bool process_may_map(pid_t thread, dev_t device, ino_t ino)
     return false;
 }
 
+/* Gives 0 unless the link leads to the device. Asks no filesystem's server. */
+static uint64_t ino_behind(const char *link, dev_t device)
+{
+    struct statx found;
+    return statx(AT_FDCWD, link, AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
+                   makedev(found.stx_dev_major, found.stx_dev_minor) == device
+               ? found.stx_ino
+               : 0;
+}
+
+void process_stat_open_file(pid_t thread, dev_t device, ino_t ino)
+{
+    g_autofree char *folder = g_strdup_printf("/proc/%d/fd", thread);
+    g_autoptr(GDir) descriptors = g_dir_open(folder, 0, NULL);
+    for (const char *name; descriptors && (name = g_dir_read_name(descriptors));) {
+        g_autofree char *link = g_build_filename(folder, name, NULL);
+        if (ino_behind(link, device) == ino && stat(link, &(struct stat){0}) == 0)
+            return;
+    }
+}
+
 GArray *process_working_directories(dev_t device)
 {
     GArray *inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
@@ -80,10 +129,9 @@ GArray *process_working_directories(dev_t device)
         if (!g_ascii_isdigit(*name))
             continue;
         g_autofree char *path = g_strconcat("/proc/", name, "/cwd", NULL);
-        struct statx found;
-        if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
-            makedev(found.stx_dev_major, found.stx_dev_minor) == device)
-            g_array_append_val(inos, found.stx_ino);
+        uint64_t ino = ino_behind(path, device);
+        if (ino)
+            g_array_append_val(inos, ino);
     }
     return inos;
 }

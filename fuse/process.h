@@ -1,11 +1,16 @@
 /*
- * process.h: what /proc tells of a request's caller and the kernel does not. A thread id is the
+ * process.h: the daemon's children, and what only /proc tells of a caller. A thread id is the
  * request's pid: 0 for a caller in a pid namespace that the daemon cannot see into.
  */
 #pragma once
 #include <glib.h>
 #include <stdbool.h>
 #include <sys/types.h>
+
+/* fork(), or a negative errno. The child has `fd` as its standard input and no other descriptor,
+ * blocks all signals, and may make only system calls. The parent's `fd` is closed. */
+pid_t process_start(const char *name, int fd);
+void process_stop(pid_t child); /* does nothing unless that is positive */
 
 /* Has the thread a signal pending that will end it? Also true if that cannot be seen. */
 bool process_may_be_dying(pid_t thread);
@@ -18,10 +23,13 @@ bool process_is_blocked(pid_t thread);
 
 bool process_is_ours(pid_t thread);
 
-/* The two below may block on a process that waits for the daemon: call them off the loop. */
+/* Those below may block on a process that waits for the daemon: call them off the loop. */
 
 /* Has it a shared mapping of the file? Also true if that cannot be seen. */
 bool process_may_map(pid_t thread, dev_t device, ino_t ino);
+
+/* Calls stat() on its descriptor of the file, if it has one. */
+void process_stat_open_file(pid_t thread, dev_t device, ino_t ino);
 
 /* The inode numbers, as uint64_t, of all processes' working directories on the device. */
 GArray *process_working_directories(dev_t device);
