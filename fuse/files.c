@@ -35,7 +35,7 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
     info->fh = (uintptr_t)handle;
     info->direct_io = handle->direct;
     info->keep_cache = keep_pages;
-    info->noflush = read_only && !locks_in_use(mount->locks, ino);
+    info->noflush = read_only && locks_spare_close(mount, ino);
     return 0;
 }
 
@@ -219,6 +219,8 @@ void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct handle *handle = handle_of(info);
+    if (!mount->is_view && locks_in_use(mount->locks, ino))
+        mappings_before_close(mount->mappings, fuse_req_ctx(request)->pid, ino);
     handle->flushed = true;
     int result = client_flush(handle->file);
     int unlocked = locks_on_close(mount, handle, info->lock_owner);

@@ -14,6 +14,7 @@
 #include "wire/ids.h"
 
 #define THREADS_MAX 16
+#define RECALL_SLOTS 1024
 #define TICKS_NS MILLISECONDS(25) /* the kernel rounds a timeout up, by two ticks at most */
 
 /* A reply takes effect only when its caller runs again. We allow it this long. */
@@ -47,6 +48,7 @@ struct kernel_cache {
     uint64_t root;
     bool can_expire;
     struct moves *moves;
+    uint64_t recalls[RECALL_SLOTS];  /* counted by lease key */
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
@@ -313,14 +315,23 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
 
 static void note_recall(void *context, uint64_t key)
 {
-    moves_recalled(((struct kernel_cache *)context)->moves, key);
+    struct kernel_cache *cache = context;
+    cache->recalls[key % RECALL_SLOTS]++;
+    moves_recalled(cache->moves, key);
 }
 
-int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino)
+uint64_t kernel_cache_recalls_of(const struct kernel_cache *cache, uint64_t ino)
 {
-    if (drop_until(cache, (struct drop){.ino = ino}, NEVER))
+    return cache->recalls[lease_key_inode(ino) % RECALL_SLOTS];
+}
+
+int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino, uint64_t deadline_ns)
+{
+    if (drop_until(cache, (struct drop){.ino = ino}, deadline_ns))
         return 0;
-    return env_stopping(cache->env) ? -ECANCELED : -EINTR;
+    if (env_stopping(cache->env))
+        return -ECANCELED;
+    return env_now(cache->env) < deadline_ns ? -EINTR : -ETIMEDOUT;
 }
 
 bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino)

@@ -50,7 +50,10 @@ void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *
 bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
 
 /* Has the kernel write back the file's dirty pages and drop all. Gives 0 or a wait's error. */
-int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino);
+int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino, uint64_t deadline_ns);
+
+/* Grows at least each time that the inode is recalled. */
+uint64_t kernel_cache_recalls_of(const struct kernel_cache *cache, uint64_t ino);
 
 /* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
 void kernel_cache_drain(struct kernel_cache *cache);

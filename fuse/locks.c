@@ -11,6 +11,10 @@
  * would lose a writer's lock whenever it read the file. */
 #define HANDLE_BYTE (INT64_C(1) << 62)
 
+#define BULK_OPENS 32 /* within the window */
+#define BULK_WINDOW_NS MILLISECONDS(100)
+#define WARY_NS SECONDS(60)
+
 /* An owner that has asked for a lock through a handle, and so may hold one. */
 struct holder {
     struct handle *handle;
@@ -27,6 +31,8 @@ struct locked_file {
 
 struct locks {
     GHashTable *files;
+    uint64_t wary_until_ns; /* since a byte range was locked */
+    uint64_t window_end_ns, window_opens;
 };
 
 static void file_free(void *argument)
@@ -65,6 +71,18 @@ static void file_remove_if_unused(struct locks *locks, struct locked_file *file)
 bool locks_in_use(struct locks *locks, uint64_t ino)
 {
     return file_find(locks, ino) != NULL;
+}
+
+bool locks_spare_close(struct mount *mount, uint64_t ino)
+{
+    struct locks *locks = mount->locks;
+    uint64_t now_ns = env_now(mount->env);
+    if (now_ns >= locks->window_end_ns) {
+        locks->window_end_ns = now_ns + BULK_WINDOW_NS;
+        locks->window_opens = 0;
+    }
+    return ++locks->window_opens > BULK_OPENS && now_ns >= locks->wary_until_ns &&
+           !locks_in_use(locks, ino);
 }
 
 static void holder_add(struct locks *locks, struct holder holder)
@@ -193,6 +211,8 @@ static int set_lock(fuse_req_t request, struct handle *handle, const struct clie
     int result = await_releases(mount, handle->ino);
     if (result < 0)
         return result;
+    if (!lock->is_flock)
+        mount->locks->wary_until_ns = env_after(mount->env, WARY_NS);
     struct holder holder = {handle, lock->owner, lock->is_flock};
     holder_add(mount->locks, holder);
     result = mappings_setlock(mount->mappings, thread, handle, lock, wait);

@@ -11,6 +11,10 @@ void locks_destroy(struct locks *locks);
 /* May anybody on this mount hold a lock on the file? */
 bool locks_in_use(struct locks *locks, uint64_t ino);
 
+/* Call at each open for reading. May the kernel close its descriptors without a word? That saves a
+ * request but would let locks outlive a close(), so it is only for files that are read in bulk. */
+bool locks_spare_close(struct mount *mount, uint64_t ino);
+
 /* Drops the owner's byte ranges, whichever handle they were taken through. Waits. */
 int locks_on_close(struct mount *mount, struct handle *handle, uint64_t owner);
 

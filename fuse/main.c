@@ -27,6 +27,7 @@
 #include "wire/named_key.h"
 
 #define READ_AHEAD_KIB 2048
+#define WRITE_BACK_PATIENCE_NS SECONDS(10) /* a read that waits for servers may hold a page */
 
 struct daemon {
     struct options options;
@@ -277,6 +278,7 @@ static void on_signal(void *context)
 static bool leave(struct daemon *daemon)
 {
     struct mount *mount = &daemon->mount;
+    mappings_write_back_all(mount->mappings, env_after(mount->env, WRITE_BACK_PATIENCE_NS));
     channel_close(mount->channel);
     moves_close(mount->moves);
     /* Buffered bytes are here alone, so this waits for the servers as long as any call does. */

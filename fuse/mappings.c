@@ -180,7 +180,7 @@ static int write_back_and_drop(struct mappings *mappings, struct file *file)
     int result = 0;
     for (int pass = 0; pass < WRITE_BACKS_MAX && result == 0; pass++) {
         uint64_t reads = file->reads, write_backs = file->write_backs;
-        result = kernel_cache_drop_pages(mappings->mount->cache, file->ino);
+        result = kernel_cache_drop_pages(mappings->mount->cache, file->ino, NEVER);
         if (result == 0)
             drop_twins(mappings, file, reads);
         if (file->write_backs == write_backs)
@@ -193,12 +193,14 @@ struct question {
     pid_t thread;
     dev_t device;
     uint64_t ino;
+    GArray *mapped;
 };
 
-static int64_t ask_if_mapped(void *argument)
+static int64_t ask_for_mappings(void *argument)
 {
-    const struct question *question = argument;
-    return process_may_map(question->thread, question->device, question->ino);
+    struct question *question = argument;
+    question->mapped = process_mapped_files(question->thread, question->device);
+    return 0;
 }
 
 static int64_t show_size(void *argument)
@@ -208,20 +210,49 @@ static int64_t show_size(void *argument)
     return 0;
 }
 
-static int before_lock(struct mappings *mappings, struct file *file, pid_t thread,
-                       const struct client_lock *lock)
+static void add_guarded(GPtrArray *files, struct file *file)
 {
-    bool of_a_part = !lock->is_flock && (lock->start > 0 || lock->end < INT64_MAX);
-    if (of_a_part && !file->twins)
-        file->twins = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
-
-    /* Taking an exclusive lock gives nothing up. But pages from before the first have no twins. */
-    bool worth_asking = !file->mapped && (lock->type != F_WRLCK || !file->locked);
-    struct question question = {thread, mappings->mount->device, file->ino};
-    file->locked = true;
-    if (worth_asking && host_offload(mappings->host, "maps", ask_if_mapped, &question) > 0)
+    if (file && !g_ptr_array_find(files, file, NULL)) {
         file->mapped = true;
-    return file->mapped ? write_back_and_drop(mappings, file) : 0;
+        file->users++;
+        g_ptr_array_add(files, file);
+    }
+}
+
+static void free_guarded(struct mappings *mappings, GPtrArray *files)
+{
+    for (guint i = 0; i < files->len; i++)
+        mappings_close(mappings, ((struct file *)files->pdata[i])->ino);
+    g_ptr_array_unref(files);
+}
+
+/* The files that the thread maps, and the locked one if any locker does. */
+static GPtrArray *find_guarded(struct mappings *mappings, pid_t thread, uint64_t ino, bool gives_up)
+{
+    GPtrArray *files = g_ptr_array_new();
+    struct file *own = file_of(mappings, ino);
+    bool others = g_hash_table_size(mappings->files) > (own ? 1 : 0);
+    struct question question = {thread, mappings->mount->device};
+    /* The first lock counts too, since pages from before it have no twins. */
+    bool asks = others || (own && !own->mapped && (gives_up || !own->locked));
+    if (asks)
+        host_offload(mappings->host, "maps", ask_for_mappings, &question);
+    g_autoptr(GArray) mapped = question.mapped;
+    for (guint i = 0; mapped && i < mapped->len; i++)
+        add_guarded(files, file_of(mappings, g_array_index(mapped, uint64_t, i)));
+    own = file_of(mappings, ino);
+    if (own && (own->mapped || (asks && !mapped)))
+        add_guarded(files, own);
+    return files;
+}
+
+static void note_lock(struct file *file, const struct client_lock *lock)
+{
+    if (!file)
+        return;
+    file->locked = true;
+    if (!file->twins && !lock->is_flock && (lock->start > 0 || lock->end < INT64_MAX))
+        file->twins = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
 }
 
 /* A fault beyond the size that the kernel knows would be a SIGBUS, and it asks only at a stat(). */
@@ -242,17 +273,42 @@ static void after_lock(struct mappings *mappings, struct file *file, pid_t threa
 int mappings_setlock(struct mappings *mappings, pid_t thread, struct handle *handle,
                      const struct client_lock *lock, bool wait)
 {
-    struct file *file = handle->in_view ? NULL : file_of(mappings, handle->ino);
-    if (!file)
+    if (handle->in_view)
         return client_setlock(handle->file, lock, wait);
-    file->users++;
-    int result = before_lock(mappings, file, thread, lock);
+    GPtrArray *files = find_guarded(mappings, thread, handle->ino, lock->type != F_WRLCK);
+    note_lock(file_of(mappings, handle->ino), lock);
+    int result = 0;
+    for (guint i = 0; i < files->len && result == 0; i++) {
+        note_lock(files->pdata[i], lock);
+        result = write_back_and_drop(mappings, files->pdata[i]);
+    }
     if (result == 0)
         result = client_setlock(handle->file, lock, wait);
-    if (result == 0 && lock->type != F_UNLCK && file->mapped)
-        after_lock(mappings, file, thread);
-    mappings_close(mappings, file->ino);
+    for (guint i = 0; i < files->len && result == 0 && lock->type != F_UNLCK; i++)
+        after_lock(mappings, files->pdata[i], thread);
+    free_guarded(mappings, files);
     return result;
+}
+
+void mappings_before_close(struct mappings *mappings, pid_t thread, uint64_t ino)
+{
+    GPtrArray *files = find_guarded(mappings, thread, ino, false);
+    for (guint i = 0; i < files->len; i++)
+        if (((struct file *)files->pdata[i])->ino != ino) /* which the kernel has seen to */
+            write_back_and_drop(mappings, files->pdata[i]);
+    free_guarded(mappings, files);
+}
+
+void mappings_write_back_all(struct mappings *mappings, uint64_t deadline_ns)
+{
+    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    GHashTableIter each;
+    g_hash_table_iter_init(&each, mappings->files);
+    for (void *ino; g_hash_table_iter_next(&each, &ino, NULL);)
+        g_array_append_vals(inos, ino, 1);
+    for (guint i = 0; i < inos->len; i++)
+        kernel_cache_drop_pages(mappings->mount->cache, g_array_index(inos, uint64_t, i),
+                                deadline_ns);
 }
 
 bool mappings_follow_locks(struct mappings *mappings, uint64_t ino)

@@ -1,11 +1,12 @@
 /*
- * mappings.h: makes stores through a shared mapping follow the locks on its file.
+ * mappings.h: makes stores through a shared mapping follow the locks of the process that makes
+ * them.
  *
  * The kernel tells a daemon of neither mmap() nor a store, and keeps dirty pages for half a minute.
- * So once a locker is seen to map the file, each call for a lock has the kernel write its pages
- * back and drop them. It writes whole pages, which would undo what another mount has stored beside
- * ours under another lock. So for a file that is locked in parts we keep a twin of each page as the
- * kernel got it, and write only the bytes that differ.
+ * So at each call for a lock, we have it write back and drop the pages of the files that the caller
+ * maps. It writes whole pages, which would undo what another mount has stored beside ours under
+ * another lock. So for a file that is locked in parts we keep a twin of each page as the kernel got
+ * it, and write only the bytes that differ.
  */
 #pragma once
 #include "fuse/mount.h"
@@ -21,6 +22,12 @@ void mappings_close(struct mappings *mappings, uint64_t ino);
 /* client_setlock() for this thread. */
 int mappings_setlock(struct mappings *mappings, pid_t thread, struct handle *handle,
                      const struct client_lock *lock, bool wait);
+
+/* Call before a close() that may end the thread's locks on that file. */
+void mappings_before_close(struct mappings *mappings, pid_t thread, uint64_t ino);
+
+/* For a daemon that ends under running programs. */
+void mappings_write_back_all(struct mappings *mappings, uint64_t deadline_ns);
 
 /* Is it known to be mapped by a locker? */
 bool mappings_follow_locks(struct mappings *mappings, uint64_t ino);

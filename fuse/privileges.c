@@ -5,8 +5,9 @@
 #include "fuse/caller.h"
 #include "fuse/kernel_cache.h"
 
-/* How long a handle's writes go on before they look for another mount's chmod or setcap. */
-#define PLAIN_FOR_NS SECONDS(1)
+/* Another mount's chmod or setcap comes with a recall, if the file is leased. If not, as when many
+ * mounts write it, a handle's writes look for one this often. */
+#define UNLEASED_PLAIN_NS MILLISECONDS(10)
 
 bool privileges_keep_setgid(fuse_req_t request, const struct stat *file)
 {
@@ -42,7 +43,8 @@ static int remove_capabilities(struct client *client, uint64_t ino)
 static int drop(fuse_req_t request, struct handle *handle, bool clear_setid, bool ask)
 {
     struct mount *mount = mount_of(request);
-    uint64_t changes = mount->privilege_changes;
+    uint64_t changes =
+        mount->privilege_changes + kernel_cache_recalls_of(mount->cache, handle->ino);
     if ((!clear_setid && !handle->direct) ||
         (handle->plain_at_change == changes && env_now(mount->env) < handle->plain_until_ns))
         return 0;
@@ -61,7 +63,7 @@ static int drop(fuse_req_t request, struct handle *handle, bool clear_setid, boo
     }
     if (result == 0 && !(attr.stat.st_mode & (S_ISUID | S_ISGID))) {
         handle->plain_at_change = changes;
-        handle->plain_until_ns = env_after(mount->env, PLAIN_FOR_NS);
+        handle->plain_until_ns = MAX(attr.valid_until_ns, env_after(mount->env, UNLEASED_PLAIN_NS));
     }
     return result;
 }

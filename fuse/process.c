@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/prctl.h>
@@ -84,20 +83,25 @@ bool process_is_ours(pid_t thread)
     return thread > 0 && tgkill(getpid(), thread, 0) == 0;
 }
 
-bool process_may_map(pid_t thread, dev_t device, ino_t ino)
+GArray *process_mapped_files(pid_t thread, dev_t device)
 {
     g_autofree char *maps = read_entry(thread, "maps");
     if (!maps)
-        return true;
-    /* A line is "RANGE rw-s OFFSET MAJOR:MINOR INODE PATH", and only the second field has an s. */
-    g_autofree char *file =
-        g_strdup_printf(" %02x:%02x %" PRIu64 " ", major(device), minor(device), (uint64_t)ino);
-    for (const char *at = maps; (at = strstr(at, file)); at++) {
-        for (const char *back = at; back > maps && *back != '\n'; back--)
-            if (*back == 's')
-                return true;
+        return NULL;
+    /* A line is "RANGE rw-s OFFSET MAJOR:MINOR INODE PATH". */
+    GArray *inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autofree char *ours = g_strdup_printf(" %02x:%02x ", major(device), minor(device));
+    for (char *rest = maps, *line; (line = strsep(&rest, "\n"));) {
+        const char *rights = strchr(line, ' '), *at = rights ? strchr(rights + 1, ' ') : NULL;
+        if (!at || at - rights != 5 || rights[2] != 'w' || rights[4] != 's')
+            continue;
+        at = strchr(at + 1, ' ');
+        uint64_t ino =
+            at && g_str_has_prefix(at, ours) ? g_ascii_strtoull(at + strlen(ours), NULL, 10) : 0;
+        if (ino)
+            g_array_append_val(inos, ino);
     }
-    return false;
+    return inos;
 }
 
 /* Gives 0 unless the link leads to the device. Asks no filesystem's server. */

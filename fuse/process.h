@@ -5,6 +5,7 @@
 #pragma once
 #include <glib.h>
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 /* fork(), or a negative errno. The child has `fd` as its standard input and no other descriptor,
@@ -25,8 +26,9 @@ bool process_is_ours(pid_t thread);
 
 /* Those below may block on a process that waits for the daemon: call them off the loop. */
 
-/* Has it a shared mapping of the file? Also true if that cannot be seen. */
-bool process_may_map(pid_t thread, dev_t device, ino_t ino);
+/* The inode numbers, as uint64_t, of the device's files that it has mapped shared and writable; or
+ * NULL if that cannot be seen. */
+GArray *process_mapped_files(pid_t thread, dev_t device);
 
 /* Calls stat() on its descriptor of the file, if it has one. */
 void process_stat_open_file(pid_t thread, dev_t device, ino_t ino);

@@ -7,7 +7,8 @@
 #include "base/log.h"
 
 #define LOOK_GAP_NS MILLISECONDS(100)
-#define OUTAGE_NS SECONDS(4) /* longer than a failover */
+#define OUTAGE_NS SECONDS(4)     /* longer than a failover */
+#define PATIENCE_NS SECONDS(120) /* for a server that stays away while others serve */
 
 struct synchrony {
     struct mount *mount;
@@ -65,8 +66,8 @@ int synchrony_sync_all(struct synchrony *synchrony)
     struct syncing syncing = {mount->client};
     struct fiber_group group = {0};
     fiber_group_spawn(mount->env, &group, sync_client, &syncing);
-    uint64_t served_ns = env_now(mount->env);
-    while (group.members.length && env_now(mount->env) < served_ns + OUTAGE_NS &&
+    uint64_t served_ns = env_now(mount->env), end_ns = served_ns + PATIENCE_NS;
+    while (group.members.length && env_now(mount->env) < MIN(end_ns, served_ns + OUTAGE_NS) &&
            waitq_wait(mount->env, &group.done, env_after(mount->env, LOOK_GAP_NS)) == -ETIMEDOUT) {
         if (client_is_served(mount->client))
             served_ns = env_now(mount->env);

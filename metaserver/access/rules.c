@@ -134,7 +134,8 @@ static int ahead_of_set_locks(const struct visit *visit)
 
 static int ahead_of_settle_file(const struct visit *visit)
 {
-    return check_inode(visit, ((const Pb__SettleFileRequest *)visit->body)->ino, 0);
+    const Pb__SettleFileRequest *request = visit->body;
+    return request->whole_partition ? 0 : check_inode(visit, request->ino, 0);
 }
 
 /* The server walks with its own rights. A client that is refused walks by itself. */

@@ -1,4 +1,4 @@
-"""Stores through shared mappings on two mounts follow the locks on their file."""
+"""Stores through shared mappings on two mounts follow locks."""
 
 import fcntl
 import mmap
@@ -31,6 +31,35 @@ def test_a_mapped_counter_under_a_lock(folder, other_folder, lock):
     for child in [Child(count, top / "file") for top in (folder, other_folder) * 2]:
         child.result()
     assert struct.unpack_from("<Q", (folder / "file").read_bytes()) == (4 * ROUNDS,)
+
+
+def test_a_mapped_counter_under_a_lock_file(folder, other_folder):
+    (folder / "file").write_bytes(bytes(8 * KIB))
+
+    def count(top):
+        with opened(top / "file") as fd, mmap.mmap(fd, 0) as pages:
+            for _ in range(ROUNDS):
+                with opened(top / "lock") as lock:
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    add_one(pages, 0)
+
+    for child in [Child(count, top) for top in (folder, other_folder)]:
+        child.result()
+    assert struct.unpack_from("<Q", (folder / "file").read_bytes()) == (2 * ROUNDS,)
+
+
+def test_sigterm_saves_stores_into_a_mapping(shared_cluster, folder):
+    (folder / "file").write_bytes(bytes(8 * KIB))
+    mount = shared_cluster.mount()
+
+    def work():
+        pages = mmap.mmap(os.open(mount / folder.name / "file", os.O_RDWR), 0)
+        pages[:6] = b"stored"
+        mount.stop()
+
+    Child(work).result()
+    mount.await_end()
+    assert (folder / "file").read_bytes()[:6] == b"stored"
 
 
 def test_stores_into_one_page_under_two_locks_both_stay(folder, other_folder):

@@ -47,6 +47,22 @@ def test_a_lock_through_a_read_only_descriptor_ends_with_it(folder):
     assert Child(is_free, path).result()
 
 
+def test_a_lock_ends_with_a_process_that_inherited_a_read_only_descriptor(folder):
+    (folder / "file").touch()
+    with opened(folder / "file", os.O_RDONLY) as fd:
+        Child(lock, fd, fcntl.F_SETLK, fcntl.F_RDLCK).result()
+        assert is_free(folder / "file")
+
+
+def test_closing_a_descriptor_that_is_older_than_the_lock_ends_it(folder):
+    (folder / "file").touch()
+    older = os.open(folder / "file", os.O_RDONLY)
+    with opened(folder / "file") as fd:
+        lock(fd, fcntl.F_SETLK)
+        os.close(older)
+        assert Child(is_free, folder / "file").result()
+
+
 @pytest.mark.parametrize(
     "take",
     [

@@ -189,3 +189,16 @@ def test_an_acl_that_the_kernel_has_long_cached_follows_another_mount(folder, ot
         time.sleep(1.5)  # until the kernel's attributes have run out
         os.setxattr(path, ACCESS_ACL, acl(6, 0, 0, (BOB, 0), mask=4))
         assert os.getxattr(fd, ACCESS_ACL) == acl(6, 0, 0, (BOB, 0), mask=4)
+
+
+def test_the_next_write_clears_a_setuid_bit_that_another_mount_set(folder, other_folder):
+    make(folder / "file", 0o755)
+
+    def work():
+        with opened(folder / "file") as fd:
+            os.write(fd, b"before")
+            (other_folder / "file").chmod(0o4755)
+            os.write(fd, b"after")
+
+    as_user(ANN, work)
+    assert mode_of(other_folder / "file") == 0o755
