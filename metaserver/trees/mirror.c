@@ -33,6 +33,7 @@ struct visit {
     struct folder folder;
     Pb__Inode *inode[2];
     bool writable;
+    bool same_names; /* on both sides, so that they need no pass of their own for removing */
     GArray *doomed; /* if the directory is within one that goes; else NULL */
 };
 
@@ -371,17 +372,18 @@ static int fill_pair(struct pair *pair)
     struct mirror *mirror = visit->mirror;
     const Pb__Inode *live = pair->inode[SIDE_LIVE], *old = pair->inode[SIDE_SNAPSHOT];
     bool stays = can_stay(live, old);
-    if (!stays && live && !mirror->rehearsal) /* its removal has failed, and is counted */
-        return 0;
-    if (!stays && !visit->writable)
-        return -EACCES;
+    int error = stays || visit->writable ? 0 : -EACCES;
+    if (error || (live && visit->same_names && (error = clear_pair(pair))))
+        return error;
+    if (!stays && live && !visit->same_names && !mirror->rehearsal)
+        return -EIO; /* it could not be removed */
     if (!S_ISDIR(old->mode)) {
         ++*(stays ? &mirror->revert->unchanged : &mirror->revert->copied);
         return stays ? mirror_conform(mirror, live, old, !visit->folder.barred) : make_file(pair);
     }
     struct folder inner = {
         {stays ? live->ino : 0, old->ino}, visit->folder.trees, visit->folder.barred};
-    int error = stays ? 0 : make(pair, &inner.ino[SIDE_LIVE]);
+    error = stays ? 0 : make(pair, &inner.ino[SIDE_LIVE]);
     if (!error)
         g_array_append_val(mirror->folders, inner);
     return error;
@@ -408,9 +410,9 @@ static int mirror_directory(struct visit *visit)
     const Pb__Inode *live = visit->inode[SIDE_LIVE], *old = visit->inode[SIDE_SNAPSHOT];
     if (error || !live)
         return error ? error : each_pair(visit, SIDE_SNAPSHOT, fill_pair);
-    bool untouched = live->ino == old->ino && live->version == old->version;
+    visit->same_names = live->ino == old->ino && live->version == old->version;
     error = make_tree(visit);
-    if (!error && !untouched)
+    if (!error && !visit->same_names)
         error = each_pair(visit, SIDE_LIVE, clear_pair);
     if (!error)
         error = each_pair(visit, SIDE_SNAPSHOT, fill_pair);

@@ -100,6 +100,15 @@ def test_equal_files_stay_and_links_come_back(tree):
     assert (counts["copied"], counts["removed"], counts["failed"]) == (2, 2, 0)
 
 
+def test_a_file_that_was_rewritten_in_place_comes_back(tree):
+    fill(tree, "old", 1, 2)
+    wanted = picture(tree)
+    rfs("snapshot", "create", tree, "good")
+    (tree / "0/1").write_text("new")
+    rfs("snapshot", "restore", tree, "good")
+    assert picture(tree) == wanted
+
+
 def test_a_restore_that_cannot_be_finished_is_not_begun(tree):
     os.chown(tree, ALICE, ALICE)
     as_user(ALICE, (tree / "large").write_bytes, bytes(2 * MIB))
