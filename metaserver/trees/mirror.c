@@ -34,7 +34,7 @@ struct visit {
     Pb__Inode *inode[2];
     bool writable;
     bool same_names; /* on both sides, so that they need no pass of their own for removing */
-    GArray *doomed; /* if the directory is within one that goes; else NULL */
+    GArray *doomed;  /* if the directory is within one that goes; else NULL */
 };
 
 /* One name, with what it leads to on each side, or NULL. */

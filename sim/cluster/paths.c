@@ -203,3 +203,40 @@ int directory_list(struct client *client, uint64_t directory, bool with_attrs, G
     *out = g_steal_pointer(&entries);
     return 0;
 }
+
+static gint by_name(gconstpointer left, gconstpointer right)
+{
+    return strcmp((*(struct listed *const *)left)->name, (*(struct listed *const *)right)->name);
+}
+
+static void mix(uint64_t *digest, struct span bytes)
+{
+    *digest = checksum_seeded(bytes.size ? bytes.data : (const uint8_t *)"", bytes.size, *digest);
+}
+
+int path_digest(struct client *client, const char *path, bool exact, uint64_t *digest)
+{
+    struct stat found;
+    g_autoptr(GPtrArray) entries = NULL;
+    g_autoptr(GBytes) content = NULL;
+    int error = path_stat(client, path, &found);
+    if (error)
+        return error;
+    if (S_ISDIR(found.st_mode))
+        error = directory_list(client, found.st_ino, true, &entries);
+    else if (S_ISREG(found.st_mode))
+        error = path_read(client, path, &content);
+    uint64_t facts[] = {exact ? found.st_ino : 0, found.st_mode, found.st_nlink, found.st_size,
+                        exact ? found.st_ctim.tv_nsec : found.st_mtim.tv_nsec};
+    mix(digest, span_of_text(path));
+    mix(digest, span_of(facts, sizeof facts));
+    mix(digest, span_of_bytes(content));
+    if (entries) /* a listing's order depends on the directory's number */
+        g_ptr_array_sort(entries, by_name);
+    for (guint i = 0; !error && entries && i < entries->len; i++) {
+        g_autofree char *below =
+            g_build_filename(path, ((struct listed *)entries->pdata[i])->name, NULL);
+        error = path_digest(client, below, exact, digest);
+    }
+    return error;
+}

@@ -35,3 +35,7 @@ struct listed {
 
 /* Gives the struct listed of a directory, but for "." and "..", in an array that frees them. */
 int directory_list(struct client *client, uint64_t directory, bool with_attrs, GPtrArray **out);
+
+/* Mixes all that is at and below the path into *digest; if `exact`, inode numbers and ctimes too.
+ */
+int path_digest(struct client *client, const char *path, bool exact, uint64_t *digest);

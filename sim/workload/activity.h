@@ -35,7 +35,7 @@ struct activity {
 };
 
 extern const struct activity activity_guarded, activity_absences, activity_quotas,
-    activity_expiries;
+    activity_expiries, activity_reverts;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
     activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_copies;

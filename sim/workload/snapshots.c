@@ -40,41 +40,11 @@ static void prepare(void *stills, struct worker *auditor)
     worker_ensure(auditor, "/witnesses", S_IFDIR);
 }
 
-static void mix(uint64_t *digest, struct span bytes)
-{
-    *digest = checksum_seeded(bytes.size ? bytes.data : (const uint8_t *)"", bytes.size, *digest);
-}
-
-static int digest_path(struct client *view, const char *path, uint64_t *digest)
-{
-    struct stat found;
-    g_autoptr(GPtrArray) entries = NULL;
-    g_autoptr(GBytes) content = NULL;
-    int error = path_stat(view, path, &found);
-    if (error)
-        return error;
-    if (S_ISDIR(found.st_mode))
-        error = directory_list(view, found.st_ino, true, &entries);
-    else if (S_ISREG(found.st_mode))
-        error = path_read(view, path, &content);
-    uint64_t facts[] = {found.st_ino, found.st_mode, found.st_nlink, found.st_size,
-                        found.st_ctim.tv_nsec};
-    mix(digest, span_of_text(path));
-    mix(digest, span_of(facts, sizeof facts));
-    mix(digest, span_of_bytes(content));
-    for (guint i = 0; !error && entries && i < entries->len; i++) {
-        g_autofree char *below =
-            g_build_filename(path, ((struct listed *)entries->pdata[i])->name, NULL);
-        error = digest_path(view, below, digest);
-    }
-    return error;
-}
-
 static void look_at(struct still *still, struct worker *worker)
 {
     struct client *view = snapshot_view(worker_client(worker), still->tree, still->generation);
     uint64_t digest = 0;
-    int error = digest_path(view, "/", &digest);
+    int error = path_digest(view, "/", true, &digest);
     if (!error && still->witness)
         error = path_stat(view, still->witness, &(struct stat){0});
     if (!error && still->tree == ROOT_INO)

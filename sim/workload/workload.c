@@ -9,7 +9,7 @@ static const struct activity *const activities[] = {
     &activity_replace,  &activity_keepsakes,  &activity_fetches,  &activity_transfers,
     &activity_shares,   &activity_snapshots,  &activity_syncs,    &activity_moves,
     &activity_copies,   &activity_guarded,    &activity_absences, &activity_quotas,
-    &activity_expiries,
+    &activity_expiries, &activity_reverts,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 
