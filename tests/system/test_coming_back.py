@@ -271,6 +271,31 @@ def test_a_lock_guards_other_files_after_it_is_lost(pair, size):
     assert (second / "far/data").read_bytes() == b"B" * size
 
 
+def test_stores_into_a_mapping_under_a_lost_lock_reach_no_file(pair):
+    def job(mount):
+        lock, data = locked(mount / "lock"), opened(mount / "data")
+        mapping = mmap.mmap(data.fileno(), LARGE)
+        mapping[:] = b"A" * LARGE
+        yield
+        error = error_of(mapping.flush) or error_of(os.fsync, data.fileno())
+        error_of(lock.close)
+        mapping[:4] = b"late"
+        yield error
+
+    first, second = pair
+    (first / "data").write_bytes(bytes(LARGE))
+    finish = hold_in_child(job, first)
+    first.freeze()
+    with locked(second / "lock"), opened(second / "data") as data:
+        data.write(b"B" * LARGE)
+        os.fsync(data.fileno())
+    first.thaw()
+    assert finish() == errno.EIO
+    assert (first / "data").read_bytes() == b"B" * LARGE
+    first.unmount()
+    assert (second / "data").read_bytes() == b"B" * LARGE
+
+
 @pytest.mark.parametrize("moment", ["while frozen", "once the mount knows"])
 def test_a_rename_under_a_lost_lock_fails(pair, moment):
     first, second = pair
