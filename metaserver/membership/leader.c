@@ -36,6 +36,9 @@ void leader_begin(struct membership *membership, uint64_t predecessor)
             contact_heard(membership, contact);
         else if (!contact_refuses(membership, contact->id))
             contact->heard_ns = MAX(contact->heard_ns, now_ns - MAX(patience_ns, 0));
+        else /* dead, but not for so long that the verdict would no longer wait for the others */
+            contact->heard_ns =
+                MAX(contact->heard_ns, now_ns - (int64_t)membership->config->dead_after_ns);
     }
     membership->leading = membership->map_unchecked = true;
     membership->leading_term = voter_state(membership)->term;
@@ -130,6 +133,13 @@ static bool seems_dead(struct membership *membership, const struct contact *cont
            (silence_ns >= REFUSED_AFTER_NS && contact_refuses(membership, contact->id));
 }
 
+/* Until the map shows its new run, it does not show whether its machine has rebooted either. */
+static bool has_restarted_unseen(const struct membership *membership, const struct contact *contact)
+{
+    return contact->greeting && contact->greeting->sender->incarnation !=
+                                    map_metaserver(membership->map, contact->id)->incarnation;
+}
+
 /* Might it have failed along with a server that was last heard at `since_ns`? */
 static bool is_in_doubt(struct membership *membership, const struct contact *contact,
                         int64_t since_ns)
@@ -137,7 +147,7 @@ static bool is_in_doubt(struct membership *membership, const struct contact *con
     uint64_t heartbeat_ns = membership->heartbeat_ns;
     return (int64_t)contact->greeted_ns < since_ns + (int64_t)heartbeat_ns / 2 ||
            contact_silence_ns(membership, contact) > heartbeat_ns * 5 / 2 ||
-           contact_refuses(membership, contact->id);
+           contact_refuses(membership, contact->id) || has_restarted_unseen(membership, contact);
 }
 
 /*

@@ -104,7 +104,7 @@ static int change_once(struct worker *worker, struct file *file, struct client_f
     if (rng_chance(rng, 0.2))
         return client_fsync(open);
     error = client_flush(open) ?: check_copies(worker, file, ino, false);
-    worker_pause(worker, MILLISECONDS(RNG_PICK(rng, 0, 0, 0, 30, 1500)));
+    worker_pause(worker, MILLISECONDS(RNG_PICK(rng, 0, 0, 30, 300, 3000)));
     return error;
 }
 
@@ -126,6 +126,8 @@ static int change_and_sync(struct worker *worker, struct file *file)
         return error;
     error = path_stat(client, file->path, &made);
     file->mode = made.st_mode & ALLPERMS;
+    if (!error && rng_chance(&worker->rng, 0.5)) /* so that a cut takes writes, and not the file */
+        error = client_fsync(open);
     for (uint64_t left = rng_below(&worker->rng, 4); left > 0 && !error; left--)
         error = change_once(worker, file, open, made.st_ino);
     uint64_t position = replicas_position(worker->run->replicas, made.st_ino);

@@ -26,3 +26,31 @@ Test(rare, a_file_that_a_power_cut_brings_back_still_has_its_data)
     cr_assert_str_eq(sim_read_text(sim_mount(sim), "/notes"), "keep me");
     sim_destroy(sim);
 }
+
+/* The two are back, and greet the leader, before the map shows that they have rebooted. */
+Test(rare, copies_that_rebooted_wait_for_the_one_that_was_only_killed)
+{
+    struct config settings = config_defaults();
+    settings.sync_period_ns = SECONDS(60);
+    for (uint64_t seed = 1; seed <= 24; seed++) {
+        struct sim *sim =
+            sim_start(&(struct sim_config){.seed = seed, .witnesses = 2, .settings = &settings});
+        struct sim_node *mount = sim_mount(sim), *survivor = sim_metaserver(sim, seed % 3);
+        cr_assert_eq(sim_write(mount, "/notes", span_of_text("keep me"), 0), 0);
+        sim_crash(survivor);
+        struct sim_node *others[] = {sim_metaserver(sim, (seed + 1) % 3),
+                                     sim_metaserver(sim, (seed + 2) % 3)};
+        for (size_t i = 0; i < G_N_ELEMENTS(others); i++) {
+            machine_disk(others[i]->machine)->loses_all_unsynced = true;
+            machine_disk(others[i]->machine)->sync_ns = MILLISECONDS(50);
+            sim_cut_power(others[i]);
+        }
+        sim_advance(sim, MILLISECONDS(20 * seed));
+        sim_restart(others[0]);
+        sim_restart(others[1]);
+        sim_advance(sim, SECONDS(5));
+        sim_restart(survivor);
+        cr_assert_str_eq(sim_read_text(sim_mount(sim), "/notes"), "keep me", "seed %d", (int)seed);
+        sim_destroy(sim);
+    }
+}
