@@ -230,6 +230,14 @@ void faults_start_the_rest(struct faults *faults)
 
 /* ---- Renewal ---- */
 
+static void remove_slices(struct sim_node *node)
+{
+    g_autoptr(GPtrArray) paths = machine_files(node->machine);
+    for (guint i = 0; i < paths->len; i++)
+        if (strstr(paths->pdata[i], "slices/"))
+            machine_remove_file(node->machine, paths->pdata[i]);
+}
+
 bool faults_renew_a_server(struct faults *faults)
 {
     struct run *run = faults->run;
@@ -245,11 +253,18 @@ bool faults_renew_a_server(struct faults *faults)
     struct sim_node *node = nodes->pdata[faults->renewals[metaserver]++ % nodes->len];
     if (node->retired)
         return false;
-    run_note(run, LINE_EVENT, node->node.name, "is emptied, and starts at once");
+    bool keeps_index = !metaserver && rng_chance(&faults->rng, 0.35);
+    run_note(run, LINE_EVENT, node->node.name, "%s, and starts at once",
+             keeps_index ? "loses the files of its slices" : "is emptied");
     run->faults_begun++;
     if (!metaserver)
         run->losers[0] = node;
-    sim_wipe(node);
+    if (keeps_index) {
+        sim_crash(node);
+        remove_slices(node);
+    } else {
+        sim_wipe(node);
+    }
     sim_restart(node);
     sim_advance(sim, rng_below(&faults->rng, MILLISECONDS(RNG_PICK(&faults->rng, 1, 50, 1000))));
     return true;

@@ -70,7 +70,7 @@ def empty_folder(daemon):
 def test_each_server_in_turn_may_lose_its_copies_once_all_is_well(cluster, harm):
     mount = fill(cluster)
     for daemon in cluster.chunkservers:
-        daemon.kill()
+        (daemon.kill if harm is empty_folder else daemon.stop)()  # a stop writes the index
         harm(daemon)
         cluster.up()
         assert "3 of 3 up: chunk-1, chunk-2, chunk-3" in cluster.rfs("status", "--wait", 60).stdout

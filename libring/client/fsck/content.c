@@ -325,8 +325,9 @@ static char *fault_of_copies(const struct content_check *check, const struct pro
         return g_strdup(silent    ? "has data with no good copy on any chunkserver that answers"
                         : damaged ? "has data that is damaged in every copy"
                                   : "has lost data: no chunkserver holds it");
-    /* Copies are added only once the writer is done; until then it must keep those that it has. */
-    if (good >= wanted || (record->writer && good == holder_count(record)))
+    /* One that a writer has begun with too few copies gets the others in a moment. */
+    bool has_servers = wanted <= router_map(check->pass->router)->pb->n_chunkservers;
+    if (good >= wanted || (record->writer && has_servers && good == holder_count(record)))
         return NULL;
     return g_strdup_printf("is short of copies: some of its data has %u of %u", good, wanted);
 }
