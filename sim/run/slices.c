@@ -65,6 +65,20 @@ static struct sim_node *holder_of(struct sim *sim, uint64_t id)
     return NULL;
 }
 
+/* Is the file there in which the index says that the slice begins? */
+static bool has_its_file(const struct sim_node *node, uint64_t slice)
+{
+    struct disk *disk = is_serving(node) ? depot_holder(node->chunkserver->depot, slice, 0) : NULL;
+    g_autoptr(GArray) first = rows_new();
+    if (!disk || disk_pieces_from(disk, slice, 0, 1, first) != 0 || !first->len)
+        return true;
+    bool is_top = g_str_equal(disk->folder, ".");
+    g_autofree char *path =
+        g_strdup_printf("%s%sslices/%08" PRIx64, is_top ? "" : disk->folder, is_top ? "" : "/",
+                        address_segment(rows_at(first, 0)->values[1]));
+    return machine_file_size(node->machine, path) > 0;
+}
+
 static uint64_t bytes_held(const struct sim_node *node, uint64_t slice, bool on_disk)
 {
     Pb__ChunkState state =
@@ -121,7 +135,8 @@ char *slices_why_short(struct sim *sim, uint32_t servers)
         const Pb__Slice *record = records->pdata[i];
         uint32_t holders = 0, wanted = MIN(wanted_by(sim, record), servers);
         for (guint j = 0; j < sim->chunkservers->len; j++)
-            holders += bytes_held(sim_chunkserver(sim, j), record->id, false) >= record->length;
+            holders += bytes_held(sim_chunkserver(sim, j), record->id, false) >= record->length &&
+                       has_its_file(sim_chunkserver(sim, j), record->id);
         if ((record->n_owners || record->n_loans) && holders < wanted)
             return g_strdup_printf("slice %" PRIx64 " is on %u servers, and should be on %u",
                                    record->id, holders, wanted);
