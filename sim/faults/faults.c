@@ -51,8 +51,12 @@ static void draw_kinds(struct faults *faults)
 static void draw_hardware(struct faults *faults, const GPtrArray *nodes)
 {
     bool forgetful = rng_chance(&faults->rng, 0.5);
+    bool uneven = rng_chance(&faults->rng, 0.4); /* so that a cut takes more from some */
     for (guint i = 0; i < nodes->len; i++) {
-        struct disk_model *disk = machine_disk(((struct sim_node *)nodes->pdata[i])->machine);
+        struct sim_node *node = nodes->pdata[i];
+        struct disk_model *disk = machine_disk(node->machine);
+        if (uneven)
+            node->config.sync_period_ns = MILLISECONDS(RNG_PICK(&faults->rng, 200, 6000));
         disk->sync_ns = MICROSECONDS(RNG_PICK(&faults->rng, 300, 2000, 2000, 15000));
         disk->loses_all_unsynced = forgetful;
     }

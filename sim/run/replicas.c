@@ -159,10 +159,16 @@ uint64_t replicas_position(const struct replicas *replicas, uint64_t ino)
     return replicas->partitions[id_partition(ino)].replicated;
 }
 
+bool replicas_have_synced(const struct replicas *replicas, uint64_t ino, uint64_t position)
+{
+    return replicas->run->rolled_back ||
+           replicas->partitions[id_partition(ino)].durable >= position;
+}
+
 void replicas_check_synced(const struct replicas *replicas, uint64_t ino, uint64_t position)
 {
     uint64_t durable = replicas->partitions[id_partition(ino)].durable;
-    if (durable < position && !replicas->run->rolled_back)
+    if (!replicas_have_synced(replicas, ino, position))
         run_fail(replicas->run,
                  "an fsync has returned, but partition %u is on disk only up to %" PRIu64
                  ", not %" PRIu64,

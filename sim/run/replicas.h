@@ -18,9 +18,10 @@ void replicas_destroy(struct replicas *replicas);
 
 void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *head);
 
-/* How far the partition of this inode is replicated. Pass that to the second after an fsync of it
- * has succeeded. */
+/* How far the partition of this inode is replicated. After an fsync of it, that much must be
+ * synced, unless the round has lost what was not. */
 uint64_t replicas_position(const struct replicas *replicas, uint64_t ino);
+bool replicas_have_synced(const struct replicas *replicas, uint64_t ino, uint64_t position);
 void replicas_check_synced(const struct replicas *replicas, uint64_t ino, uint64_t position);
 
 /* After unsynced changes were lost, and the cluster is whole again. */

@@ -101,6 +101,37 @@ static int sync_file(struct client *client, const struct item *item, const char 
     return path_open(client, path, O_RDONLY, &file) ?: opened_close(file, client_fsync(file));
 }
 
+/* The partitions that a move changes, and how far each had come before it. */
+struct parties {
+    uint64_t inos[3], positions[3];
+};
+
+static int find_parties(struct worker *worker, const char *from, const char *to,
+                        struct parties *out)
+{
+    g_autofree char *old_shelf = g_path_get_dirname(from),
+                    *new_shelf = g_path_get_dirname(*to ? to : from);
+    const char *paths[] = {from, old_shelf, new_shelf};
+    for (size_t i = 0; i < G_N_ELEMENTS(paths); i++) {
+        struct stat found;
+        int error = path_stat(worker_client(worker), paths[i], &found);
+        if (error)
+            return error;
+        out->inos[i] = found.st_ino;
+        out->positions[i] = replicas_position(worker->run->replicas, found.st_ino);
+    }
+    return 0;
+}
+
+/* One of them is enough, since a recovery finishes the move from there. */
+static void check_on_disk(struct run *run, const struct parties *parties, const char *from)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(parties->inos); i++)
+        if (replicas_have_synced(run->replicas, parties->inos[i], parties->positions[i] + 1))
+            return;
+    run_fail(run, "an fsync has returned, but the move of %s is on no disk", from);
+}
+
 static void move(struct item *item, struct worker *worker)
 {
     struct client *client = worker_client(worker);
@@ -109,7 +140,11 @@ static void move(struct item *item, struct worker *worker)
     char *to = removes ? g_strdup(NOWHERE) : draw_place(worker);
     g_ptr_array_add(item->places, to);
     item->busy = true;
-    if (!worker_did(worker, removes ? path_unlink(client, from) : path_rename(client, from, to, 0),
+    struct parties parties = {0};
+    if (!worker_did(worker,
+                    find_parties(worker, from, to, &parties)
+                        ?: removes ? path_unlink(client, from)
+                                   : path_rename(client, from, to, 0),
                     "move %s to %s", from, removes ? "nowhere" : to))
         return;
     item->sure++;
@@ -119,10 +154,22 @@ static void move(struct item *item, struct worker *worker)
         if (!worker_did(worker, shelf ? sync_shelf(worker, place) : sync_file(client, item, place),
                         "fsync %s%s", shelf ? "the shelf of " : "", place))
             return;
+        check_on_disk(worker->run, &parties, from);
         item->synced = item->sure;
         worker->run->fsyncs++;
     }
     item->busy = removes;
+}
+
+/* Nothing is synced, so a power cut may take what the move builds on. fsck is the judge. */
+static void move_at_once(struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    g_autofree char *from = draw_place(worker), *folder = draw_place(worker);
+    bool into_new = rng_chance(&worker->rng, 0.5);
+    g_autofree char *to = g_strconcat(folder, into_new ? "/file" : "", NULL);
+    worker_did(worker, path_make(client, from, S_IFREG | 0644) ?: (into_new ? path_make(client, folder, S_IFDIR | 0755) : 0) ?: path_rename(client, from, to, 0),
+               "make %s, and move it to %s", from, to);
 }
 
 static void step(void *state, struct worker *worker)
@@ -130,6 +177,10 @@ static void step(void *state, struct worker *worker)
     GPtrArray *items = state;
     if (worker->only_reads)
         return;
+    if (rng_chance(&worker->rng, 0.3)) {
+        move_at_once(worker);
+        return;
+    }
     g_autoptr(GPtrArray) idle = g_ptr_array_new();
     for (guint i = 0; i < items->len; i++)
         if (!((struct item *)items->pdata[i])->busy)

@@ -8,6 +8,7 @@
 
 #define TOP "/syncs"
 #define FOLDERS 2
+#define WASTED_BYTES 70000
 
 struct file {
     char *path;
@@ -62,6 +63,21 @@ static int punch_hole(struct worker *worker, struct file *file, struct client_fi
     memset(file->content->data + offset, 0, size);
     file->only_written = false;
     return client_fallocate(open, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, size);
+}
+
+/* Leaves so much of a slice dead that it is compacted later on. */
+static int write_and_waste(struct worker *worker, struct file *file, struct client_file *open)
+{
+    g_autoptr(GBytes) bytes =
+        pattern_bytes((uint32_t)run_tick(worker->run), 0, WASTED_BYTES + 10000);
+    struct span data = span_of_bytes(bytes);
+    uint64_t offset = rng_below(&worker->rng, data.size - WASTED_BYTES);
+    g_byte_array_append(file->content, data.data, data.size);
+    memset(file->content->data + offset, 0, WASTED_BYTES);
+    file->only_written = false;
+    return client_write(open, 0, data)
+               ?: client_fallocate(open, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
+                                   WASTED_BYTES);
 }
 
 static int set_attribute(struct worker *worker, struct file *file, uint64_t ino)
@@ -128,6 +144,8 @@ static int change_and_sync(struct worker *worker, struct file *file)
     file->mode = made.st_mode & ALLPERMS;
     if (!error && rng_chance(&worker->rng, 0.5)) /* so that a cut takes writes, and not the file */
         error = client_fsync(open);
+    if (!error && rng_chance(&worker->rng, 0.08))
+        error = write_and_waste(worker, file, open);
     for (uint64_t left = rng_below(&worker->rng, 4); left > 0 && !error; left--)
         error = change_once(worker, file, open, made.st_ino);
     uint64_t position = replicas_position(worker->run->replicas, made.st_ino);

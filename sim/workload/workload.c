@@ -5,11 +5,11 @@
 #define WORKERS_MAX 12
 
 static const struct activity *const activities[] = {
-    &activity_names,    &activity_overwrites, &activity_appends,  &activity_counter,
-    &activity_replace,  &activity_keepsakes,  &activity_fetches,  &activity_transfers,
-    &activity_shares,   &activity_snapshots,  &activity_syncs,    &activity_moves,
-    &activity_copies,   &activity_guarded,    &activity_absences, &activity_quotas,
-    &activity_expiries, &activity_reverts,
+    &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
+    &activity_replace, &activity_keepsakes,  &activity_fetches, &activity_transfers,
+    &activity_shares,  &activity_snapshots,  &activity_syncs,   &activity_moves,
+    &activity_knots,   &activity_copies,     &activity_guarded, &activity_absences,
+    &activity_quotas,  &activity_expiries,   &activity_reverts,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 

@@ -1,0 +1,84 @@
+/* A few directories are moved below each other, by many workers at the same instant. Each move may
+ * be refused, but none of them may ever end up below itself. */
+#include "sim/workload/activity.h"
+
+#define TOP "/knots"
+#define KNOTS 3
+#define BEAT_NS MILLISECONDS(20)
+#define DEPTH_MAX (2 * KNOTS + 2)
+
+struct knot {
+    char name[2];
+    uint64_t ino, home; /* it starts in a directory of its own, and may go back there */
+    uint64_t inner;     /* a directory within it, which is where the others go */
+};
+
+static void *create(struct run *run)
+{
+    return g_new0(struct knot, KNOTS);
+}
+
+static uint64_t make(struct worker *auditor, GString *path, const char *name)
+{
+    struct stat made = {0};
+    g_string_append_printf(path, "/%s", name);
+    if (worker_ensure(auditor, path->str, S_IFDIR))
+        worker_did(auditor, path_stat(worker_client(auditor), path->str, &made), "stat %s",
+                   path->str);
+    return made.st_ino;
+}
+
+static void prepare(void *state, struct worker *auditor)
+{
+    struct knot *knots = state;
+    if (knots[0].ino || !worker_ensure(auditor, TOP, S_IFDIR))
+        return;
+    for (int i = 0; i < KNOTS; i++) {
+        g_autoptr(GString) path = g_string_new(TOP);
+        knots[i].name[0] = (char)('a' + i);
+        knots[i].home = make(auditor, path, knots[i].name);
+        knots[i].ino = make(auditor, path, knots[i].name);
+        knots[i].inner = make(auditor, path, "inner");
+    }
+}
+
+static void step(void *state, struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    const struct knot *knots = state, *knot = &knots[rng_below(&worker->rng, KNOTS)];
+    const struct knot *other = &knots[rng_below(&worker->rng, KNOTS)];
+    struct client_attr attr;
+    if (worker->only_reads ||
+        !worker_did(worker, client_getattr(client, knot->ino, &attr), "stat knot %s", knot->name))
+        return;
+    fiber_sleep(machine_env(worker->mount->machine),
+                BEAT_NS - world_now(worker->run->sim->world) % BEAT_NS);
+    struct span name = span_of_text(knot->name);
+    int error = client_rename(client, attr.parent, name, other == knot ? knot->home : other->inner,
+                              name, 0);
+    bool refused = error == -ENOENT || error == -EINVAL;
+    worker_did(worker, refused ? 0 : error, "%s knot %s to %s", refused ? "fail to move" : "move",
+               knot->name, other == knot ? "its home" : other->name);
+}
+
+static void verify(void *state, struct worker *auditor, bool after_power_cut)
+{
+    const struct knot *knots = state;
+    for (int i = 0; i < KNOTS; i++) {
+        struct client_attr attr = {.parent = knots[i].ino};
+        for (int depth = 0; attr.parent != ROOT_INO && !auditor->run->failure; depth++) {
+            if (depth > DEPTH_MAX)
+                run_fail(auditor->run, "moves have put knot %s below itself", knots[i].name);
+            if (!worker_did(auditor, client_getattr(worker_client(auditor), attr.parent, &attr),
+                            "climb from knot %s", knots[i].name))
+                return;
+        }
+    }
+}
+
+const struct activity activity_knots = {
+    "knots", "directories that are moved at the same instant must not end up below each other",
+    create,  g_free,
+    prepare, step,
+    verify,
+};
