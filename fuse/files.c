@@ -154,7 +154,7 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
      * locks, the next call for one commits them all together. */
     if (result >= 0 && mapped && handle->flushed &&
         !(mappings_follow_locks(mount->mappings, ino) && locks_in_use(mount->locks, ino)))
-        result = client_flush(handle->file);
+        result = client_commit(handle->file);
     /* RWF_DSYNC, RWF_SYNC and a `sync` mount show in a write's flags. The kernel follows up with an
      * fsync only if the write went through its cache. */
     if (result >= 0 && (info->flags & O_DSYNC) && !handle->synchronous &&

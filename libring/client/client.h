@@ -140,7 +140,9 @@ int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes *
 int client_write(struct client_file *file, uint64_t offset, struct span data);
 /* The same for a mapping's pages, whose program hears of a failure only from fsync. */
 int client_write_back(struct client_file *file, uint64_t offset, struct span data);
-/* What close() promises: all that was written is on every copy, and seen by other clients. */
+/* Waits until all that was written is on every copy, and seen by other clients. */
+int client_commit(struct client_file *file);
+/* The same for close(2), which also syncs a file that was rewritten (file/replace.h). */
 int client_flush(struct client_file *file);
 int client_fsync(struct client_file *file);
 int client_fsyncdir(struct client *client, uint64_t directory);

@@ -213,15 +213,22 @@ static int take_error(struct client_file *file)
 
 static int sync_file(struct client_file *file);
 
-int client_flush(struct client_file *file)
+int client_commit(struct client_file *file)
 {
     if (view_of_file(file))
         return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     if (!may_write(file))
         return 0;
-    int unsynced = replace_needs_sync(file->node) ? sync_file(file) : 0;
     int error = flush_last(file->node);
-    return unsynced ? unsynced : error ? error : take_error(file);
+    return error ? error : take_error(file);
+}
+
+int client_flush(struct client_file *file)
+{
+    bool rewritten = !view_of_file(file) && may_write(file) && replace_needs_sync(file->node);
+    int unsynced = rewritten ? sync_file(file) : 0;
+    int error = client_commit(file);
+    return unsynced ? unsynced : error;
 }
 
 static int sync_committed(struct node *node)

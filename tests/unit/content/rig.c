@@ -57,7 +57,7 @@ int rig_read(struct opened file, uint64_t offset, size_t size, GBytes **out)
 
 static int do_flush(struct client *client, void *file)
 {
-    return client_flush(file);
+    return client_commit(file);
 }
 
 int rig_flush(struct opened file)
