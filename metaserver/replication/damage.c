@@ -233,8 +233,51 @@ static struct span as_bound(struct span to)
     return to.size ? to : STORE_END;
 }
 
-int store_read_refill(struct store *store, const Pb__Hole *wanted, store_refill_page *out)
+static void stage_within(struct overlay *changes, const Pb__Record *fields, struct span from,
+                         struct span to)
 {
+    for (size_t i = 0; i < fields->n_changes; i++) {
+        const Pb__KeyChange *change = fields->changes[i];
+        struct span key = span_of_field(change->key);
+        if (span_compare(key, from) < 0 || !is_before(key, to))
+            continue;
+        if (change->deleted)
+            overlay_delete(changes, key);
+        else
+            overlay_put(changes, key, span_of_field(change->value));
+    }
+}
+
+/* Stages what the batches after the position have done to these keys. */
+static int stage_since(struct overlay *changes, const struct copy *copy, uint64_t position,
+                       struct span from, struct span to)
+{
+    int error = 0;
+    for (const struct batch *since = tail_find(&copy->tail, position + 1); !error && since;
+         since = tail_next(since)) {
+        g_auto(record) batch = {0};
+        error = record_unpack(&batch, span_of_bytes(since->record));
+        if (!error)
+            stage_within(changes, batch.fields, from, to);
+    }
+    return error;
+}
+
+/* A copy that was dropped may be ahead of the asker for good. */
+static bool is_unchanged_since(const struct copy *copy, const Pb__RefillRequest *asker,
+                               struct span from, struct span to)
+{
+    struct overlay *changes = overlay_create();
+    bool unchanged = copy_continues(copy, asker->epoch, asker->position) &&
+                     stage_since(changes, copy, asker->position, from, to) == 0 &&
+                     !overlay_count(changes);
+    overlay_destroy(changes);
+    return unchanged;
+}
+
+int store_read_refill(struct store *store, const Pb__RefillRequest *request, store_refill_page *out)
+{
+    const Pb__Hole *wanted = request->hole;
     const struct copy *copy = store_copy(store, wanted->partition);
     struct span from = span_of_field(wanted->from), to = span_of_field(wanted->to);
     const struct hole *hole;
@@ -251,16 +294,17 @@ int store_read_refill(struct store *store, const Pb__Hole *wanted, store_refill_
 
     struct page page = {overlay_create(), NULL};
     int error = store_scan(store, copy, from, as_bound(to), add_to_page, &page);
+    bool unchanged =
+        is_unchanged_since(copy, request, from, page.next ? span_of_bytes(page.next) : to);
     Pb__Record head = PB__RECORD__INIT;
     head.partition = copy->index;
-    head.epoch = copy->epoch;
-    head.position = copy->position;
+    head.epoch = unchanged ? request->epoch : copy->epoch;
+    head.position = unchanged ? request->position : copy->position;
     g_auto(record) keys = {0};
     record_make(&keys, &head, page.keys);
     *out = (store_refill_page){g_bytes_new(from.data, from.size),
                                page.next ? page.next : g_bytes_new(to.data, to.size),
                                g_bytes_ref(keys.packed)};
-    record_clear(&keys);
     overlay_destroy(page.keys);
     return error;
 }
@@ -271,37 +315,13 @@ static bool delete_key(void *changes, struct span key, struct span value)
     return true;
 }
 
-static void stage_within(struct overlay *changes, const Pb__Record *fields, struct span from,
-                         struct span to)
-{
-    for (size_t i = 0; i < fields->n_changes; i++) {
-        const Pb__KeyChange *change = fields->changes[i];
-        struct span key = span_of_field(change->key);
-        if (span_compare(key, from) < 0 || !is_before(key, to))
-            continue;
-        if (change->deleted)
-            overlay_delete(changes, key);
-        else
-            overlay_put(changes, key, span_of_field(change->value));
-    }
-}
-
 int store_refill(struct store *store, struct copy *copy, struct span from, struct span to,
                  const Pb__Record *keys)
 {
-    if (copy->partial || !copy_continues(copy, keys->epoch, keys->position))
-        return -ESTALE;
     struct overlay *changes = overlay_create();
     int error = store_scan_holes_too(store, copy, from, as_bound(to), delete_key, changes);
     stage_within(changes, keys, from, to);
-
-    const struct batch *since = tail_find(&copy->tail, keys->position + 1);
-    for (; !error && since; since = tail_next(since)) {
-        g_auto(record) batch = {0};
-        error = record_unpack(&batch, span_of_bytes(since->record));
-        if (!error)
-            stage_within(changes, batch.fields, from, to);
-    }
+    error = error ?: stage_since(changes, copy, keys->position, from, to);
     if (!error) {
         store_patch(store, copy, changes);
         take_from_holes(copy, from, to);

@@ -117,7 +117,7 @@ static int handle_refill(void *context, struct rpc_call *call)
         !replication_partition(replication, request->hole->partition))
         return -EINVAL;
     g_auto(store_refill_page) refill = {0};
-    int error = store_read_refill(replication->store, request->hole, &refill);
+    int error = store_read_refill(replication->store, request, &refill);
     if (error)
         return error;
 
@@ -145,13 +145,16 @@ static int ask_for_keys(struct partition *partition, struct partner *partner,
     Pb__RefillRequest request = PB__REFILL_REQUEST__INIT;
     request.header = &header;
     request.hole = &wanted;
+    request.epoch = partition->copy->epoch;
+    request.position = partition->copy->position;
     return rpc_call(replication->server->rpc, link, &(struct rpc_request){&method_refill, &request},
                     replication->config->lease_ns, reply);
 }
 
-/* Any copy will do whose last batch is in this one's history, whether it is in sync or not. */
+/* Any copy will do whose keys are of this one's history, whether it is in sync or not. While a loss
+ * is being accepted, so will any that has had a batch. */
 static int refill_from(struct partition *partition, struct partner *partner,
-                       const struct hole *hole)
+                       const struct hole *hole, bool accepting)
 {
     struct replication *replication = partition->replication;
     struct env *env = replication->env;
@@ -175,11 +178,15 @@ static int refill_from(struct partition *partition, struct partner *partner,
     while (!error && partition->copy->position < keys.fields->position && partition->leader &&
            env_now(env) < deadline_ns)
         error = fiber_sleep(env, CATCH_UP_POLL_NS);
-    return error ?: store_refill(replication->store, partition->copy, from, to, keys.fields);
+    bool will_do = copy_continues(partition->copy, keys.fields->epoch, keys.fields->position) ||
+                   (accepting && keys.fields->position);
+    if (error || partition->copy->partial || !will_do)
+        return error ?: -ESTALE;
+    return store_refill(replication->store, partition->copy, from, to, keys.fields);
 }
 
 /* Fills some of the hole. Gives -ENODATA if each in-sync copy has said that it cannot. */
-static int refill_hole(struct partition *partition, const struct hole *hole)
+static int refill_hole(struct partition *partition, const struct hole *hole, bool accepting)
 {
     struct replication *replication = partition->replication;
     if (!partition->copy->position) {
@@ -196,7 +203,7 @@ static int refill_hole(struct partition *partition, const struct hole *hole)
     for (size_t i = 0; i < asked.count; i++) {
         if (asked.ids[i] == replication->id)
             continue;
-        int error = refill_from(partition, partner_of(replication, asked.ids[i]), hole);
+        int error = refill_from(partition, partner_of(replication, asked.ids[i]), hole, accepting);
         if (!error)
             return 0;
         if (i < in_sync.count && error != -ENODATA && error != -EOPNOTSUPP)
@@ -205,15 +212,16 @@ static int refill_hole(struct partition *partition, const struct hole *hole)
     return result;
 }
 
-static void refill_copy(struct partition *partition)
+static void refill_copy(struct partition *partition, bool accepting)
 {
     struct replication *replication = partition->replication;
     struct copy *copy = partition->copy;
     bool hopeless = true;
     for (guint at = 0; at < copy->holes.length;) {
-        if (!replication->map || copy->partial || store_is_behind(replication->store))
+        if (!replication->map || copy->partial ||
+            (store_is_behind(replication->store) && !accepting))
             return;
-        int error = refill_hole(partition, g_queue_peek_nth(&copy->holes, at));
+        int error = refill_hole(partition, g_queue_peek_nth(&copy->holes, at), accepting);
         hopeless &= !error || error == -ENODATA;
         at += error != 0;
     }
@@ -226,7 +234,8 @@ static void refill_copy(struct partition *partition)
     steward_review_soon(partition);
 }
 
-/* With the operator's leave, what is left in the holes that nobody can fill counts as all. */
+/* With the operator's leave, holes are filled from copies of another age, or else count as they
+ * are. */
 static void accept_holes(struct replication *replication)
 {
     struct store *store = replication->store;
@@ -236,7 +245,8 @@ static void accept_holes(struct replication *replication)
         struct partition *partition = &replication->partitions[i];
         if (!partition->copy->stranded)
             continue;
-        log_warning(replication->env, "partition %u goes on without its damaged keys", i);
+        log_warning(replication->env, "partition %u goes on with what is left of its keys", i);
+        refill_copy(partition, true);
         copy_clear_holes(partition->copy);
         steward_review_soon(partition);
     }
@@ -251,7 +261,7 @@ static void refill_all(struct replication *replication)
     for (uint32_t i = 0; i < replication->partition_count; i++) {
         struct partition *partition = &replication->partitions[i];
         if (partition->copy->holes.length)
-            refill_copy(partition);
+            refill_copy(partition, false);
         any_stranded |= partition->copy->stranded;
     }
     if (any_stranded)

@@ -181,10 +181,11 @@ static inline void store_refill_page_clear(store_refill_page *page)
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(store_refill_page, store_refill_page_clear)
 
 /* Reads the first stretch that it can of another copy's hole, or gives -ENODATA. */
-int store_read_refill(struct store *store, const Pb__Hole *wanted, store_refill_page *out);
+int store_read_refill(struct store *store, const Pb__RefillRequest *request,
+                      store_refill_page *out);
 
-/* Replaces a stretch by another copy's keys and the batches since. Gives -ESTALE if the tail does
- * not have those. */
+/* Replaces a stretch by another copy's keys and the batches since. That is exact if this copy
+ * continues from that one. */
 int store_refill(struct store *store, struct copy *copy, struct span from, struct span to,
                  const Pb__Record *keys);
 

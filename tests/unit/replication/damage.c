@@ -129,3 +129,53 @@ Test(damage, a_store_that_cannot_be_read_at_all_is_filled_anew)
     restart_all(rig);
     rig_check_whole(rig);
 }
+
+/* `last` ends as the only copy in sync. The other has one batch more, which changed the count. */
+static struct rig *leave_a_dropped_copy_ahead(struct rig_server **last)
+{
+    struct rig *rig = rig_create(6, 5, 3);
+    rig->config.meta_copies = 2;
+    rig_boot(rig);
+    struct rig_server *ahead = rig_copy(rig, 0, 0);
+    *last = rig_copy(rig, 0, 1);
+    for (uint32_t partition = 0; partition < RIG_PARTITIONS; partition++)
+        for (int i = 0; i < 50; i++)
+            cr_assert_gt(rig_do(rig_copy(rig, partition, 0), partition, RIG_ADD, SECONDS(1)), 0);
+    world_advance(rig->world, SECONDS(15));
+    machine_isolate(ahead->machine);
+    cr_assert_eq(rig_do(ahead, 0, RIG_ADD, MILLISECONDS(100)), -EINTR);
+    world_advance(rig->world, SECONDS(15));
+    return rig;
+}
+
+static void reunite(struct rig *rig, struct rig_server *last)
+{
+    rig_restart(last);
+    world_advance(rig->world, SECONDS(5));
+    for (size_t i = 0; i < rig->count; i++)
+        machine_reconnect(rig->servers[i].machine);
+    world_advance(rig->world, SECONDS(10));
+}
+
+Test(damage, a_dropped_copy_that_went_ahead_refills_the_keys_that_it_left_alone)
+{
+    struct rig_server *last;
+    g_autoptr(test_rig) rig = leave_a_dropped_copy_ahead(&last);
+    rot(last, FIRST_KEY + 1, 5);
+    reunite(rig, last);
+    rig_check_whole(rig);
+}
+
+Test(damage, it_gives_the_others_only_when_the_loss_is_accepted)
+{
+    struct rig_server *last;
+    g_autoptr(test_rig) rig = leave_a_dropped_copy_ahead(&last);
+    rot(last, FIRST_KEY + 20, 1);
+    reunite(rig, last);
+    cr_assert_eq(rig_do(last, 0, RIG_READ, SECONDS(1)), -EIO);
+    machine_call(last->machine, leave_override, machine_env(last->machine), SECONDS(1));
+    cr_assert(rig_await_whole(rig, SECONDS(30)));
+    g_autoptr(GBytes) count = NULL;
+    cr_assert_eq(partition_get(rig_partition(last, 0), span_of_text("count"), &count), 0);
+    cr_assert_eq(get_big_endian(span_of_bytes(count).data, 8), 51);
+}
