@@ -30,6 +30,8 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
     handle->mappable = (flags & O_ACCMODE) == O_RDWR && !mount->is_view;
     if (handle->mappable)
         mappings_open(mount->mappings, ino);
+    if (!keep_pages)
+        mappings_outdate_pages(mount->mappings, ino);
     g_hash_table_add(mount->handles, handle);
 
     info->fh = (uintptr_t)handle;
@@ -123,10 +125,11 @@ void on_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
              struct fuse_file_info *info)
 {
     g_autoptr(GBytes) data = NULL;
-    int result = client_read(handle_of(info)->file, (uint64_t)offset, size, &data);
+    int result = info->lock_owner /* which only a read past the kernel's cache has */
+                     ? client_read(handle_of(info)->file, (uint64_t)offset, size, &data)
+                     : mappings_read(mount_of(request)->mappings, handle_of(info), (uint64_t)offset,
+                                     size, &data);
     struct span bytes = span_of_bytes(data);
-    if (result >= 0 && !handle_of(info)->in_view && !info->lock_owner) /* as direct reads have */
-        mappings_note_read(mount_of(request)->mappings, ino, (uint64_t)offset, size, bytes);
     if (result < 0)
         reply_result(request, result);
     else
@@ -149,6 +152,8 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
         result = client_write(handle->file, appends ? CLIENT_APPEND : (uint64_t)offset, bytes);
         if (result >= 0 && !handle->in_view)
             mappings_note_write(mount->mappings, ino, (uint64_t)offset, bytes);
+        if (result < 0 || appends)
+            mappings_outdate_pages(mount->mappings, ino);
     }
     /* A mapping can outlive its descriptor, and then only munmap() waits for these bytes. Under
      * locks, the next call for one commits them all together. */
@@ -199,6 +204,8 @@ void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offs
                                  MIN(size, SHARED_AT_ONCE_BYTES)};
     if (result == 0)
         result = client_share(handle_of(to)->file, (uint64_t)to_offset, &range, 1);
+    if (result != -EOPNOTSUPP)
+        mappings_outdate_pages(mount->mappings, handle_of(to)->ino);
     if (result < 0)
         reply_result(request, (int)result);
     else

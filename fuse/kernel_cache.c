@@ -48,7 +48,7 @@ struct kernel_cache {
     uint64_t root;
     bool can_expire;
     struct moves *moves;
-    uint64_t recalls[RECALL_SLOTS];  /* counted by lease key */
+    uint64_t recalls[RECALL_SLOTS], outdatings[RECALL_SLOTS]; /* counted by lease key */
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
@@ -306,6 +306,7 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
 {
     struct kernel_cache *cache = context;
     bool shielded = fiber_shield(true);
+    cache->outdatings[lease_key_inode(ino) % RECALL_SLOTS] += pages_too;
     drop_granted_attr(cache, ino, until_ns);
     /* Also without a grant, since the kernel keeps ACLs with no timeout. */
     if (notify_inode(cache, ino, false) == 0 && pages_too)
@@ -323,6 +324,11 @@ static void note_recall(void *context, uint64_t key)
 uint64_t kernel_cache_recalls_of(const struct kernel_cache *cache, uint64_t ino)
 {
     return cache->recalls[lease_key_inode(ino) % RECALL_SLOTS];
+}
+
+uint64_t kernel_cache_outdatings_of(const struct kernel_cache *cache, uint64_t ino)
+{
+    return cache->outdatings[lease_key_inode(ino) % RECALL_SLOTS];
 }
 
 int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino, uint64_t deadline_ns)

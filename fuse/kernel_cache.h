@@ -52,8 +52,10 @@ bool kernel_cache_drop_attr(struct kernel_cache *cache, uint64_t ino);
 /* Has the kernel write back the file's dirty pages and drop all. Gives 0 or a wait's error. */
 int kernel_cache_drop_pages(struct kernel_cache *cache, uint64_t ino, uint64_t deadline_ns);
 
-/* Grows at least each time that the inode is recalled. */
+/* These grow at least each time that the inode is recalled, and that the client finds the pages of
+ * an open file to be out of date. */
 uint64_t kernel_cache_recalls_of(const struct kernel_cache *cache, uint64_t ino);
+uint64_t kernel_cache_outdatings_of(const struct kernel_cache *cache, uint64_t ino);
 
 /* Waits until no thread is held up in the kernel. Requests must be answered meanwhile. */
 void kernel_cache_drain(struct kernel_cache *cache);

@@ -13,7 +13,8 @@
 
 struct twin {
     uint64_t index; /* first, as the key of its table */
-    uint64_t read;  /* the file's count of reads when it was made */
+    uint64_t read;  /* the file's count of reads when the kernel last got it */
+    uint64_t epoch; /* in which it is what the file has; 0 for a page that reaches past its end */
     uint8_t bytes[];
 };
 
@@ -22,8 +23,8 @@ struct file {
     unsigned users;
     bool locked, mapped;
     GHashTable *twins; /* or NULL until a part is locked */
-    uint64_t reads, write_backs;
-    off_t size_at_lock; /* the last */
+    uint64_t reads, write_backs, outdatings;
+    uint64_t epoch_at_lock; /* the last */
 };
 
 struct mappings {
@@ -48,6 +49,11 @@ static struct twin *twin_at(const struct mappings *mappings, const struct file *
     return file && file->twins ? g_hash_table_lookup(file->twins, &index) : NULL;
 }
 
+static uint64_t epoch_of(const struct mappings *mappings, const struct file *file)
+{
+    return 1 + file->outdatings + kernel_cache_outdatings_of(mappings->mount->cache, file->ino);
+}
+
 static gboolean is_from_before(void *twin, void *value, void *read)
 {
     return ((const struct twin *)twin)->read <= *(const uint64_t *)read;
@@ -63,7 +69,15 @@ static void drop_twins(struct mappings *mappings, struct file *file, uint64_t up
 
 void mappings_forget_pages(struct mappings *mappings, uint64_t ino)
 {
+    mappings_outdate_pages(mappings, ino); /* for reads that are under way */
     drop_twins(mappings, file_of(mappings, ino), UINT64_MAX);
+}
+
+void mappings_outdate_pages(struct mappings *mappings, uint64_t ino)
+{
+    struct file *file = file_of(mappings, ino);
+    if (file)
+        file->outdatings++;
 }
 
 static bool has_room(const struct mappings *mappings, const struct file *file)
@@ -76,12 +90,9 @@ static bool has_room(const struct mappings *mappings, const struct file *file)
            g_hash_table_size(file->twins) * mappings->page_bytes < UNMAPPED_TWIN_BYTES;
 }
 
-void mappings_note_read(struct mappings *mappings, uint64_t ino, uint64_t offset, size_t size,
-                        struct span data)
+static void make_twins(struct mappings *mappings, struct file *file, uint64_t offset, size_t size,
+                       struct span data, uint64_t epoch)
 {
-    struct file *file = file_of(mappings, ino);
-    if (!file || !file->twins)
-        return;
     file->reads++;
     for (size_t done = 0; done < size; done += mappings->page_bytes) {
         struct twin *twin = twin_at(mappings, file, offset + done);
@@ -94,10 +105,41 @@ void mappings_note_read(struct mappings *mappings, uint64_t ino, uint64_t offset
         if (!twin)
             continue;
         twin->read = file->reads;
+        twin->epoch = done + mappings->page_bytes <= data.size ? epoch : 0;
         memset(twin->bytes, 0, mappings->page_bytes);
         if (done < data.size)
             memcpy(twin->bytes, data.data + done, MIN(mappings->page_bytes, data.size - done));
     }
+}
+
+/* NULL unless there are twins of this epoch for all the pages. */
+static GBytes *read_twins(struct mappings *mappings, struct file *file, uint64_t offset,
+                          size_t size)
+{
+    g_autoptr(GByteArray) bytes = g_byte_array_new();
+    for (size_t done = 0; done < size; done += mappings->page_bytes) {
+        const struct twin *twin = twin_at(mappings, file, offset + done);
+        if (!twin || twin->epoch != epoch_of(mappings, file))
+            return NULL;
+        g_byte_array_append(bytes, twin->bytes, MIN(mappings->page_bytes, size - done));
+    }
+    return g_byte_array_free_to_bytes(g_steal_pointer(&bytes));
+}
+
+int mappings_read(struct mappings *mappings, struct handle *handle, uint64_t offset, size_t size,
+                  GBytes **out)
+{
+    struct file *file = handle->in_view ? NULL : file_of(mappings, handle->ino);
+    if (!file)
+        return client_read(handle->file, offset, size, out);
+    file->users++;
+    uint64_t epoch = epoch_of(mappings, file);
+    *out = file->mapped ? read_twins(mappings, file, offset, size) : NULL;
+    int result = *out ? 0 : client_read(handle->file, offset, size, out);
+    if (result >= 0 && file->twins)
+        make_twins(mappings, file, offset, size, span_of_bytes(*out), epoch);
+    mappings_close(mappings, file->ino);
+    return result;
 }
 
 /* How much of the rest lies in the page of this offset. */
@@ -181,7 +223,7 @@ static int write_back_and_drop(struct mappings *mappings, struct file *file)
     for (int pass = 0; pass < WRITE_BACKS_MAX && result == 0; pass++) {
         uint64_t reads = file->reads, write_backs = file->write_backs;
         result = kernel_cache_drop_pages(mappings->mount->cache, file->ino, NEVER);
-        if (result == 0)
+        if (result == 0 && !has_room(mappings, file))
             drop_twins(mappings, file, reads);
         if (file->write_backs == write_backs)
             break;
@@ -192,7 +234,6 @@ static int write_back_and_drop(struct mappings *mappings, struct file *file)
 struct question {
     pid_t thread;
     dev_t device;
-    uint64_t ino;
     GArray *mapped;
 };
 
@@ -203,10 +244,10 @@ static int64_t ask_for_mappings(void *argument)
     return 0;
 }
 
-static int64_t show_size(void *argument)
+static int64_t show_sizes(void *argument)
 {
     const struct question *question = argument;
-    process_stat_open_file(question->thread, question->device, question->ino);
+    process_refresh_sizes(question->thread, question->device);
     return 0;
 }
 
@@ -255,17 +296,17 @@ static void note_lock(struct file *file, const struct client_lock *lock)
         file->twins = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
 }
 
-/* A fault beyond the size that the kernel knows would be a SIGBUS, and it asks only at a stat(). */
+/* Another mount's stores may tell of bytes that it has added, to this file or another. The kernel
+ * would end a read, or a fault with SIGBUS, at the size that it knows. */
 static void after_lock(struct mappings *mappings, struct file *file, pid_t thread)
 {
     bool shielded = fiber_shield(true); /* the lock is taken, whatever comes of this */
-    struct client_attr attr;
-    if (write_back_and_drop(mappings, file) == 0 &&
-        client_getattr(mappings->mount->client, file->ino, &attr) == 0 &&
-        attr.stat.st_size != file->size_at_lock) {
-        struct question question = {thread, mappings->mount->device, file->ino};
-        host_offload(mappings->host, "sizes", show_size, &question);
-        file->size_at_lock = attr.stat.st_size;
+    client_getattr(mappings->mount->client, file->ino, &(struct client_attr){0}); /* may outdate */
+    uint64_t epoch = epoch_of(mappings, file);
+    if (epoch != file->epoch_at_lock && write_back_and_drop(mappings, file) == 0) {
+        struct question question = {thread, mappings->mount->device};
+        host_offload(mappings->host, "sizes", show_sizes, &question);
+        file->epoch_at_lock = epoch;
     }
     fiber_shield(shielded);
 }

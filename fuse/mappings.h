@@ -6,7 +6,8 @@
  * So at each call for a lock, we have it write back and drop the pages of the files that the caller
  * maps. It writes whole pages, which would undo what another mount has stored beside ours under
  * another lock. So for a file that is locked in parts we keep a twin of each page as the kernel got
- * it, and write only the bytes that differ.
+ * it, and write only the bytes that differ. Until another mount changes the file, the twins also
+ * serve the reads that bring the dropped pages back.
  */
 #pragma once
 #include "fuse/mount.h"
@@ -32,13 +33,17 @@ void mappings_write_back_all(struct mappings *mappings, uint64_t deadline_ns);
 /* Is it known to be mapped by a locker? */
 bool mappings_follow_locks(struct mappings *mappings, uint64_t ino);
 
-/* The kernel's pages get these bytes: whole ones from a read of `size`, or parts from a write. */
-void mappings_note_read(struct mappings *mappings, uint64_t ino, uint64_t offset, size_t size,
-                        struct span data);
+/* client_read() for the kernel's cache. */
+int mappings_read(struct mappings *mappings, struct handle *handle, uint64_t offset, size_t size,
+                  GBytes **out);
+
+/* A write has put these bytes into the kernel's pages. */
 void mappings_note_write(struct mappings *mappings, uint64_t ino, uint64_t offset,
                          struct span data);
-/* They change in some other way. */
+/* The pages have changed in some other way. */
 void mappings_forget_pages(struct mappings *mappings, uint64_t ino);
+/* The file has changed, and the pages have not. */
+void mappings_outdate_pages(struct mappings *mappings, uint64_t ino);
 
 /* client_write() of pages that were stored into. */
 int mappings_write_back(struct mappings *mappings, struct handle *handle, uint64_t offset,

@@ -10,6 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#define STAT_TRIES 16
 #define BIT_OF(signal) (UINT64_C(1) << ((signal)-1))
 #define HARMLESS_BY_DEFAULT                                                                        \
     (BIT_OF(SIGCHLD) | BIT_OF(SIGCONT) | BIT_OF(SIGURG) | BIT_OF(SIGWINCH) | BIT_OF(SIGSTOP) |     \
@@ -104,24 +105,26 @@ GArray *process_mapped_files(pid_t thread, dev_t device)
     return inos;
 }
 
-/* Gives 0 unless the link leads to the device. Asks no filesystem's server. */
-static uint64_t ino_behind(const char *link, dev_t device)
+/* Gives what the kernel has, and asks no filesystem's server. */
+static bool leads_to_device(const char *link, dev_t device, struct statx *out)
 {
-    struct statx found;
-    return statx(AT_FDCWD, link, AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
-                   makedev(found.stx_dev_major, found.stx_dev_minor) == device
-               ? found.stx_ino
-               : 0;
+    return statx(AT_FDCWD, link, AT_STATX_DONT_SYNC, STATX_INO | STATX_SIZE, out) == 0 &&
+           makedev(out->stx_dev_major, out->stx_dev_minor) == device;
 }
 
-void process_stat_open_file(pid_t thread, dev_t device, ino_t ino)
+/* The kernel shows an answer but does not keep it, if the inode was invalidated meanwhile. */
+void process_refresh_sizes(pid_t thread, dev_t device)
 {
     g_autofree char *folder = g_strdup_printf("/proc/%d/fd", thread);
     g_autoptr(GDir) descriptors = g_dir_open(folder, 0, NULL);
     for (const char *name; descriptors && (name = g_dir_read_name(descriptors));) {
         g_autofree char *link = g_build_filename(folder, name, NULL);
-        if (ino_behind(link, device) == ino && stat(link, &(struct stat){0}) == 0)
-            return;
+        struct statx kept;
+        struct stat shown = {.st_size = INT64_MAX};
+        for (int tries = 0; tries < STAT_TRIES; tries++)
+            if (!leads_to_device(link, device, &kept) || kept.stx_size >= (uint64_t)shown.st_size ||
+                stat(link, &shown) != 0)
+                break;
     }
 }
 
@@ -133,9 +136,9 @@ GArray *process_working_directories(dev_t device)
         if (!g_ascii_isdigit(*name))
             continue;
         g_autofree char *path = g_strconcat("/proc/", name, "/cwd", NULL);
-        uint64_t ino = ino_behind(path, device);
-        if (ino)
-            g_array_append_val(inos, ino);
+        struct statx found;
+        if (leads_to_device(path, device, &found))
+            g_array_append_val(inos, found.stx_ino);
     }
     return inos;
 }

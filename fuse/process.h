@@ -30,8 +30,8 @@ bool process_is_ours(pid_t thread);
  * NULL if that cannot be seen. */
 GArray *process_mapped_files(pid_t thread, dev_t device);
 
-/* Calls stat() on its descriptor of the file, if it has one. */
-void process_stat_open_file(pid_t thread, dev_t device, ino_t ino);
+/* Has the kernel learn the size of each file that it has open on the device. */
+void process_refresh_sizes(pid_t thread, dev_t device);
 
 /* The inode numbers, as uint64_t, of all processes' working directories on the device. */
 GArray *process_working_directories(dev_t device);

@@ -128,6 +128,8 @@ static int sync_anew(struct worker *worker, struct file *file)
 {
     struct client_file *open;
     file->only_written = false;
+    if (rng_chance(&worker->rng, 0.5)) /* as before an unmount */
+        return client_sync(worker_client(worker));
     return path_open(worker_client(worker), file->path, O_RDONLY, &open)
                ?: opened_close(open, client_fsync(open));
 }
