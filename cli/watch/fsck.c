@@ -49,11 +49,27 @@ static void show_progress(void *context, const struct fsck_progress *progress)
                   progress->partitions_done, watch->partitions, progress->inodes);
 }
 
-/* Copies that are just being made are worth a short wait, and a server that is away is not. */
+/* Copies that are just being counted or made are worth a short wait. */
 static bool is_mending(void *unused, const struct health *health)
 {
-    return health->passing || (health->data.complete && !health->data.away_slices &&
-                               health->data.short_slices && !health->lasting);
+    return health->passing || !health->data.complete ||
+           (!health->data.away_slices && health->data.short_slices && !health->lasting);
+}
+
+/* A server that is gone, once its copies have been made again, leaves what is stored clean. */
+static void take_problems(const struct health *health, struct fsck_report *report)
+{
+    for (guint i = 0; i < health->problems->len; i++) {
+        const char *problem = health->problems->pdata[i];
+        g_autofree char *text = text_escape(span_of_text(problem));
+        if (g_ptr_array_find(health->asides, problem, NULL))
+            (void)fprintf(stderr, "rfs status also says: %s\n", text);
+        else
+            g_ptr_array_add(report->problems, g_steal_pointer(&text));
+    }
+    if (!report->problems->len && (!health->data.complete || health->data.away_slices))
+        g_ptr_array_add(report->problems,
+                        g_strdup("not every copy of file data is confirmed; see `rfs status`"));
 }
 
 static int add_verdict(const struct admin *admin, struct fsck_report *report)
@@ -61,8 +77,8 @@ static int add_verdict(const struct admin *admin, struct fsck_report *report)
     struct health health;
     uint64_t deadline_ns = env_after(admin->env, report->problems->len ? 0 : VERDICT_PATIENCE_NS);
     int error = health_await(admin, deadline_ns, is_mending, NULL, &health);
-    for (guint i = 0; !error && i < health.problems->len; i++)
-        g_ptr_array_add(report->problems, text_escape(span_of_text(health.problems->pdata[i])));
+    if (!error)
+        take_problems(&health, report);
     health_clear(&health);
     return error;
 }
@@ -114,5 +130,5 @@ static int run(const struct command *command, int argc, char **argv)
 COMMAND(fsck, .group = GROUP_WATCH, .arguments = "[--json]",
         .summary = "Check the tree, link counts, references and that copies agree",
         .details = "It changes nothing, and may run while the cluster is in use. It exits 0 only "
-                   "if all is clean,\nand `rfs status` finds no problem either.",
+                   "if all is clean,\nand every copy is confirmed, as for `rfs status`.",
         .example = "rfs fsck -c /srv/rfs/rfs.conf", .run = run);

@@ -9,6 +9,13 @@
 #define health_passing(health, ...) ((health)->passing++, health_problem(health, __VA_ARGS__))
 #define health_lasting(health, ...) ((health)->lasting++, health_problem(health, __VA_ARGS__))
 
+/* Says of the last problem that it is about a server or about room, and not about what is stored.
+ */
+static inline void health_set_aside(struct health *health)
+{
+    g_ptr_array_add(health->asides, health->problems->pdata[health->problems->len - 1]);
+}
+
 /* What to do about a server that gave no answer. */
 const char *advice_on_silence(const struct inquiry *inquiry);
 

@@ -79,10 +79,12 @@ static void check_configured(struct health *health, const GPtrArray *daemons)
             inquiries_find(health->survey.inquiries, node->address, &method_describe_member);
         bool speaks_for_itself = inquiry && inquiry->reply.body;
         if (!speaks_for_itself && !is_in_map(health->map->pb, node) &&
-            !map_name_was_removed(health->map, node->name))
+            !map_name_was_removed(health->map, node->name)) {
             health_problem(
                 health, "%s at %s has never joined; start it, or take it out of the configuration",
                 node->name, node->address);
+            health_set_aside(health);
+        }
     }
 }
 
@@ -148,6 +150,7 @@ static int look(const struct admin *admin, struct health *health)
     *health = (struct health){
         .inquiries = inquiries_create(),
         .problems = g_ptr_array_new_with_free_func(g_free),
+        .asides = g_ptr_array_new(),
         .notes = g_ptr_array_new_with_free_func(g_free),
     };
     int error = survey_take(admin, ANSWER_TIMEOUT_NS, &health->survey);
@@ -211,6 +214,7 @@ void health_clear(struct health *health)
     survey_clear(&health->survey);
     g_clear_pointer(&health->inquiries, g_array_unref);
     g_clear_pointer(&health->problems, g_ptr_array_unref);
+    g_clear_pointer(&health->asides, g_ptr_array_unref);
     g_clear_pointer(&health->notes, g_ptr_array_unref);
     g_free(health->shares);
     *health = (struct health){0};

@@ -31,8 +31,9 @@ struct health {
 
     /* Sentences. The cluster is whole if there are no problems. */
     GPtrArray *problems, *notes;
-    unsigned passing; /* those of the problems that any planned handover shows for a moment */
-    unsigned lasting; /* those that stay until a person acts, while the cluster serves */
+    GPtrArray *asides; /* those of the problems that put nothing stored in doubt; not owned */
+    unsigned passing;  /* those of the problems that any planned handover shows for a moment */
+    unsigned lasting;  /* those that stay until a person acts, while the cluster serves */
 };
 
 /* Asks every server, and again while all that is wrong may be a handover. Returns 0 or a wait's

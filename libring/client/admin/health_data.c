@@ -99,6 +99,8 @@ static bool check_chunkserver(struct health *health, const Pb__Chunkserver *serv
 {
     if (!chunkserver_is_up(health, server)) {
         report_absent(health, server);
+        if (!server->up) /* The counts of slices tell what it is missed for. */
+            health_set_aside(health);
         return !server->up;
     }
     if (server->mode == PB__CHUNKSERVER_MODE__MAINTENANCE)
@@ -106,13 +108,16 @@ static bool check_chunkserver(struct health *health, const Pb__Chunkserver *serv
                     "%s is in maintenance, and takes no new data until `rfs node mode %s "
                     "read-write`",
                     server->name, server->name);
-    if (*server->trouble)
+    if (*server->trouble) {
         health_problem(health,
                        "%s has disk trouble: %s; mend or replace the disk, then restart the server",
                        server->name, server->trouble);
-    else if (!health_chunkserver(health, server->id))
+        health_set_aside(health);
+    } else if (!health_chunkserver(health, server->id)) {
         health_passing(health, "%s has not reported to its cell yet; if that lasts, see its log",
                        server->name);
+        health_set_aside(health);
+    }
     return check_confirmation(health, server);
 }
 
@@ -142,6 +147,7 @@ static bool check_room(const struct admin *admin, struct health *health)
     } else if (space && (!space->free_bytes || health->cells->full)) {
         health_lasting(health, "there is no room left for file data with all its copies; delete "
                                "files, or add a chunkserver");
+        health_set_aside(health);
         return true;
     } else if (space &&
                space->free_bytes < space->total_bytes / 100 * (100 - NEARLY_FULL_PERCENT)) {

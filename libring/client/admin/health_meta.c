@@ -107,6 +107,8 @@ static void report_absent(struct health *health, const Pb__Metaserver *server)
     health_problem(health, "%s at %s is %s: %s; %s, or `rfs node remove %s`", server->name,
                    server->address, server->up ? "not answering" : "down", why,
                    advice_on_silence(inquiry), server->name);
+    if (!server->up)
+        health_set_aside(health);
 }
 
 static void check_majority(struct health *health)
@@ -173,9 +175,11 @@ static void check_serving(struct health *health, const Pb__Metaserver *server, u
             health, "%s takes changes in only %u of its %u partitions; if that lasts, see its log",
             server->name, status->serving, MAX(status->primaries, primaries));
     check_store(health, server, status);
-    if (status->short_of_space)
+    if (status->short_of_space) {
         health_lasting(health, "%s is short of disk space, and only deletes; make room on its disk",
                        server->name);
+        health_set_aside(health);
+    }
 }
 
 static void check_metaserver(struct health *health, const Pb__Metaserver *server,
@@ -227,5 +231,7 @@ void judge_outsiders(struct health *health)
         health_line(retired ? health->notes : health->problems,
                     "%s at %s runs, but is no member%s%s", outsider->self->name, inquiry->address,
                     *outsider->why ? ": " : " yet", outsider->why);
+        if (!retired)
+            health_set_aside(health);
     }
 }
