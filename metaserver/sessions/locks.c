@@ -318,13 +318,15 @@ static int raise_fences(void *argument)
 }
 
 /* Takes the sets in the way out of the table, which are all of silent clients. So are all of theirs
- * if the table is full. Gives -EAGAIN if one of those clients could not be fenced. */
+ * if the table is full. Gives -EAGAIN if one of those clients could not be fenced, or not yet: of
+ * more than the map has fences for, each request takes a part. */
 static int take_over(struct op *op, struct setting *setting, Pb__LockTable *table)
 {
     const Pb__LockSet *wanted = setting->request->set;
     const struct map *map = router_map(op->server->router);
     bool full = lock_table_range_count(table) + wanted->n_ranges > LOCK_RANGES_MAX;
     g_autoptr(GArray) missing = g_array_new(FALSE, FALSE, sizeof(Pb__Fence));
+    size_t taken = 0;
     for (size_t i = table->n_sets; wanted->n_ranges && i-- > 0;) {
         const Pb__LockSet *set = table->sets[i];
         if (!lock_set_conflict(set, wanted) && !(full && is_to_be_had(setting->locks, set)))
@@ -332,13 +334,20 @@ static int take_over(struct op *op, struct setting *setting, Pb__LockTable *tabl
         Pb__Fence fence = PB__FENCE__INIT;
         fence.client = set->client;
         fence.life = set->life;
-        if (!map_has_fenced(map, set->client, set->life) && missing->len < FENCES_MAX)
+        if (map_has_fenced(map, set->client, set->life)) {
+            table->sets[i] = table->sets[--table->n_sets];
+            taken++;
+            op_need_disk(op); /* or a power cut could give the set back to its client */
+        } else if (missing->len < FENCES_MAX) {
             g_array_append_val(missing, fence);
-        table->sets[i] = table->sets[--table->n_sets];
-        op_need_disk(op); /* or a power cut could give the set back to its client */
+        }
     }
     if (!missing->len)
         return 0;
+    if (taken + missing->len > FENCES_MAX) {
+        save_table(op, setting->request->ino, table);
+        return -EAGAIN;
+    }
     if (setting->fences)
         return -EAGAIN;
     setting->fences = g_steal_pointer(&missing);

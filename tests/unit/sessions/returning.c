@@ -1,7 +1,9 @@
 /* A client that was away: what it keeps, what it loses, and what never reaches a file. */
 #include "client/router.h"
 #include "metaserver/membership/membership.h"
+#include "metaserver/namespace/op.h"
 #include "stories.h"
+#include "wire/session.h"
 
 /* Mounts `a` and `b` have a lock file and a data file open, which different servers keep. */
 struct story {
@@ -319,4 +321,46 @@ Test(returning, a_fence_that_the_map_has_forgotten_still_holds)
     cr_assert_null(map_fence(sim_map(story.sim), router_client_id(client_router(story.a->client))));
     machine_thaw(story.a->machine);
     end_with_a_told_of_its_loss(&story);
+}
+
+static int put_locks_of_the_dead(struct op *op, const void *argument)
+{
+    const struct story *story = argument;
+    Pb__LockRange range = PB__LOCK_RANGE__INIT, *ranges[] = {&range};
+    range.end = INT64_MAX;
+    Pb__LockTable table = PB__LOCK_TABLE__INIT;
+    size_t count = 2 * FENCES_MAX + 1;
+    table.sets = op_alloc(op, count * sizeof(Pb__LockSet *));
+    while (table.n_sets < count) {
+        Pb__LockSet *set = table.sets[table.n_sets++] = op_alloc(op, sizeof *set);
+        pb__lock_set__init(set);
+        set->client = 2 * table.n_sets;
+        set->life = 1;
+        set->is_flock = true;
+        set->ranges = ranges;
+        set->n_ranges = 1;
+    }
+    struct key key = key_record(KEY_LOCKS, story->lock_ino);
+    op_put_message(op, &key, &table);
+    return 0;
+}
+
+static void let_a_crowd_die_with_the_lock(void *argument)
+{
+    const struct story *story = argument;
+    op_run(sim_primary(story->sim, story->lock_ino)->metaserver, id_partition(story->lock_ino),
+           put_locks_of_the_dead, story);
+}
+
+Test(returning, a_lock_is_taken_from_more_holders_than_the_map_has_fences)
+{
+    struct story story;
+    begin_story(&story, 13, 3);
+    struct sim_node *primary = sim_primary(story.sim, story.lock_ino);
+    cr_assert(machine_call(primary->machine, let_a_crowd_die_with_the_lock, &story, SECONDS(10)));
+    cr_assert_eq(set_lock(&story.b_lock, F_WRLCK), -EAGAIN);
+    outwait_timeout(story.sim);
+    for (int tries = 1; set_lock(&story.b_lock, F_WRLCK) != 0; tries++)
+        cr_assert_lt(tries, 3);
+    sim_destroy(story.sim);
 }
