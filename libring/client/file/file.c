@@ -198,6 +198,14 @@ int files_before_setattr(struct files *files, uint64_t ino, struct client_setatt
     return error;
 }
 
+void files_after_resize(struct files *files, const Pb__Inode *inode)
+{
+    struct node *node = node_acquire(files, inode->ino);
+    node_confirm_edit(node, inode);
+    node->lost &= inode->size > 0;
+    node_unref(node);
+}
+
 /* Tells each writing handle once that buffered writes were dropped. */
 static int take_error(struct client_file *file)
 {
@@ -234,11 +242,12 @@ int client_flush(struct client_file *file)
 static int sync_committed(struct node *node)
 {
     uint64_t deadline_ns = files_deadline(node->files), covered = node->batches_ended;
+    uint64_t version = node->written.data_version;
     int error;
     while ((error = layout_settle(node, true)) == -EAGAIN)
         if ((error = files_pause(node->files, deadline_ns)))
             break;
-    if (!error && node->batches_made == covered)
+    if (!error && node->batches_made == covered && node->written.data_version == version)
         node->unsynced = false;
     return error;
 }
@@ -253,13 +262,10 @@ static int sync_file(struct client_file *file)
     int error = batches_flush(node);
     if (!error)
         error = take_error(file);
-    uint64_t version = node->committed.data_version;
     if (!error && node->last_fsynced_batch < number)
         error = sync_committed(node);
-    if (!error) {
+    if (!error)
         node->rewrites_synced = MAX(node->rewrites_synced, rewrites);
-        node->synced_version = version;
-    }
     if (!error && node->lost) {
         node->lost = false;
         return -EIO;
@@ -467,6 +473,7 @@ static int fallocate_some(struct node *node, Pb__FallocateRequest *request)
     if (!attr_inode(answer->attr) || answer->done_to <= request->from)
         return -EPROTO;
     node_observe(node, answer->attr->inode);
+    node_confirm_edit(node, answer->attr->inode);
     request->from = answer->done_to;
     return 0;
 }

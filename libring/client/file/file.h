@@ -33,10 +33,11 @@ void files_name_vacated(struct files *files, uint64_t directory, struct span nam
 int files_name_taken(struct files *files, uint64_t directory, struct span name,
                      const Pb__Inode *inode, bool replaced);
 
-/* Returns whether this client has commits to the file that no fsync has vouched for. */
+/* Returns whether this client has changes of the file that no fsync has vouched for. If it knows
+ * that some are lost, it gives a version that no file has. */
 bool files_written(struct files *files, uint64_t ino, Pb__Written *out);
-/* For when their loss has been reported. */
-void files_forget_written(struct files *files, uint64_t ino);
+/* For when a rename has reported their loss. */
+void files_note_refusal(struct files *files, uint64_t ino);
 
 /* Lays what this client has written over a regular file's attributes: size, stored_bytes and times.
  * Pass a shallow copy, right before it is used; no pointer in it is touched. Does not wait. */
@@ -49,3 +50,6 @@ void files_take_layout(struct files *files, const Pb__Attr *attr);
  * what that commit has set, and the times that the next one will carry. If nothing is left, nothing
  * need be sent. */
 int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change);
+
+/* Call this with the answer to a change of size. Does not wait. */
+void files_after_resize(struct files *files, const Pb__Inode *inode);

@@ -139,7 +139,8 @@ int layout_settle(struct node *node, bool fsync)
     Pb__SettleFileRequest request = PB__SETTLE_FILE_REQUEST__INIT;
     request.ino = node->ino;
     request.fsync = fsync;
-    Pb__Inode before = node->committed; /* A commit may overtake the answer. */
+    struct written before = node->written; /* A commit may overtake the answer. */
+    bool was_unsynced = node->unsynced;
     struct session_request call = {
         .method = &method_settle_file, .ino = node->ino, .body = &request};
     g_auto(rpc_reply) reply = {0};
@@ -149,8 +150,7 @@ int layout_settle(struct node *node, bool fsync)
     const Pb__Inode *inode = attr_inode(((Pb__SettleFileReply *)reply.body)->attr);
     if (inode)
         node->write_error = inode->write_error;
-    if (inode && before.version)
-        node_check_loss(node, inode, before.data_version, before.loss_count);
+    node->lost |= inode && was_unsynced && node->unsynced && written_is_lost(before, inode, 0);
     return inode ? 0 : -EPROTO;
 }
 

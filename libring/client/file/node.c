@@ -52,8 +52,7 @@ void node_unref(struct node *node)
 {
     if (--node->users)
         return;
-    node->unsynced = node->lost = false;
-    if (!node->windows && !node->committed.version)
+    if (!node->windows && !node->committed.version && !node->unsynced && !node->write_error)
         node_free(node);
 }
 
@@ -97,19 +96,30 @@ static uint64_t cut_epoch(const struct node *node)
     return partition ? partition->cut_epoch : 0;
 }
 
-void node_check_loss(struct node *node, const Pb__Inode *inode, uint64_t least_version,
-                     uint64_t loss_count)
+static void note_change(struct node *node, const Pb__Inode *inode, unsigned changes)
 {
-    node->lost |=
-        node->unsynced && (inode->data_version < least_version || inode->loss_count != loss_count);
+    node->lost |= node->unsynced && written_is_lost(node->written, inode, changes);
+    node->written =
+        (struct written){inode->data_version, inode->loss_count, inode->size, cut_epoch(node)};
+    node->write_error = inode->write_error;
+    node->unsynced = true;
+    node->refused = false;
+}
+
+void node_confirm_edit(struct node *node, const Pb__Inode *inode)
+{
+    /* Its answer may cross another's, which then stands for both. */
+    if (node->batches.length || (node->written.cut_epoch == cut_epoch(node) &&
+                                 inode->data_version < node->written.data_version))
+        return;
+    note_change(node, inode, inode->size != node->written.size);
 }
 
 void node_confirm(struct node *node, const Pb__Inode *inode)
 {
-    node_check_loss(node, inode, node->committed.data_version + 1, node->committed.loss_count);
+    note_change(node, inode, 1);
     node_observe(node, inode);
     room_observe(node, inode);
-    node->write_error = inode->write_error;
     node->committed = *inode;
     node->committed.name = node->committed.target = (ProtobufCBinaryData){0};
     node->committed.shards = NULL;

@@ -31,6 +31,11 @@ struct files {
     size_t vacated_count;
 };
 
+/* A file's bytes, as this client's last change of them left them. */
+struct written {
+    uint64_t data_version, loss_count, size, cut_epoch;
+};
+
 struct node {
     struct files *files;
     uint64_t ino;
@@ -65,9 +70,11 @@ struct node {
     /* The answer to this client's last commit, without its pointers; the version is 0 for none. */
     Pb__Inode committed;
     uint64_t committed_cut_epoch, committed_ns;
-    uint64_t synced_version; /* the data_version as of the last fsync */
-    bool unsynced; /* something was committed through an open handle since its last fsync */
-    bool lost;     /* and a power cut has taken some of it */
+
+    struct written written;
+    bool unsynced; /* this client has changed the bytes since its last fsync */
+    bool lost;     /* a power cut has taken some of that, and no fsync has said so */
+    bool refused;  /* a rename has failed for a loss since the last change */
 
     /* replace.h */
     unsigned open_for_writing; /* handles. The next two hold until the last is closed */
@@ -106,9 +113,15 @@ void node_observe(struct node *node, const Pb__Inode *inode);
 /* Takes in the answer to a commit. */
 void node_confirm(struct node *node, const Pb__Inode *inode);
 
-/* Notes a loss if the inode is not as the earlier commits should have left it. */
-void node_check_loss(struct node *node, const Pb__Inode *inode, uint64_t least_version,
-                     uint64_t loss_count);
+/* Takes in the answer to any other change of the bytes. */
+void node_confirm_edit(struct node *node, const Pb__Inode *inode);
+
+/* Is the inode not as it should be, after `written` and at least so many further changes? */
+static inline bool written_is_lost(struct written written, const Pb__Inode *inode, unsigned changes)
+{
+    return inode->data_version < written.data_version + changes ||
+           inode->loss_count != written.loss_count;
+}
 
 /* Makes sure that what is due by time gets done. */
 void files_tidy_later(struct files *files);

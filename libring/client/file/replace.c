@@ -1,5 +1,6 @@
 #include "client/file/replace.h"
 
+#include "client/file/late.h"
 #include "wire/ids.h"
 
 static void remember(struct files *files, uint64_t key)
@@ -59,7 +60,7 @@ void replace_note_change(struct node *node, uint64_t offset)
 static bool is_scratch(struct files *files, uint64_t ino)
 {
     const struct node *node = node_find(files, ino);
-    return node && node->committed.data_version > node->synced_version &&
+    return node && node->unsynced &&
            env_now(files->env) - node->committed_ns < files->client->config->sync_period_ns;
 }
 
@@ -93,18 +94,18 @@ int files_name_taken(struct files *files, uint64_t directory, struct span name,
 bool files_written(struct files *files, uint64_t ino, Pb__Written *out)
 {
     const struct node *node = node_find(files, ino);
-    if (!node || node->committed.data_version <= node->synced_version)
+    bool torn = node && (node->lost || late_error(node));
+    if (!node || node->refused || !(torn || node->unsynced))
         return false;
-    *out = (Pb__Written)PB__WRITTEN__INIT;
     out->ino = ino;
-    out->data_version = node->committed.data_version;
-    out->loss_count = node->committed.loss_count;
+    out->data_version = torn ? UINT64_MAX : node->written.data_version;
+    out->loss_count = node->written.loss_count;
     return true;
 }
 
-void files_forget_written(struct files *files, uint64_t ino)
+void files_note_refusal(struct files *files, uint64_t ino)
 {
     struct node *node = node_find(files, ino);
     if (node)
-        node->synced_version = node->committed.data_version;
+        node->refused = true;
 }

@@ -80,6 +80,7 @@ static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, s
         if (!attr_inode(answer->attr) || (!answer->done_bytes && !answer->source_ended))
             return -EPROTO;
         node_observe(to->node, answer->attr->inode);
+        node_confirm_edit(to->node, answer->attr->inode);
         done += answer->done_bytes;
         if (answer->source_ended)
             break;

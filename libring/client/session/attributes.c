@@ -206,8 +206,11 @@ int client_setattr(struct client *client, uint64_t ino, const struct client_seta
         /* An earlier truncation of a huge file may still be under way. */
         while ((error = send_setattr(client, ino, &rest, &view)) == -EINPROGRESS &&
                (error = fiber_sleep(client->env, SWEEP_POLL_NS)) == 0)
-            ;
+            if (losses != client_losses(client))
+                return -EIO;
     }
+    if (!error && change->set_size)
+        files_after_resize(client->files, view.inode);
     if (!error && out)
         attributes_hand_up(client, view.inode, out);
     return error;

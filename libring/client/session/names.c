@@ -289,6 +289,32 @@ static int note_rename(struct client *client, const Pb__RenameRequest *request,
                             moved, changed_file(reply, 0, moved->ino) != NULL);
 }
 
+/* What a file that may replace another must still hold: what this client wrote, or else what it
+ * sees there now. Sends nothing if the source is cached, or the new name is known to be free. */
+static int describe_source(struct client *client, const Pb__RenameRequest *request,
+                           Pb__Written *out)
+{
+    struct span from = span_of_field(request->from_name), to = span_of_field(request->to_name);
+    uint64_t ino, losses = client_losses(client);
+    if (request->no_replace || (name_from_cache(client, request->to_directory, to, &ino) && !ino))
+        return 0;
+    g_auto(inode_view) view = {0};
+    int error = name_from_cache(client, request->from_directory, from, &ino)
+                    ? 0
+                    : fetch_name(client, request->from_directory, from, &ino, &view);
+    if (!error && ino && !files_written(client->files, ino, out)) {
+        error = view.inode ? 0 : session_inode(client, ino, false, &view);
+        if (!error) {
+            out->ino = ino;
+            out->data_version = view.inode->data_version;
+            out->loss_count = view.inode->loss_count;
+        }
+    }
+    if (losses != client_losses(client))
+        return -EIO;
+    return error == -ENOENT || error == -ESTALE ? 0 : error;
+}
+
 int client_rename(struct client *client, uint64_t from_directory, struct span from_name,
                   uint64_t to_directory, struct span to_name, unsigned flags)
 {
@@ -305,11 +331,14 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
     request.no_replace = flags == RENAME_NOREPLACE;
     request.exchange = flags == RENAME_EXCHANGE;
 
+    Pb__Written written = PB__WRITTEN__INIT;
+    int error = describe_source(client, &request, &written);
+    if (error)
+        return error;
+    request.written = written.ino ? &written : NULL;
+
     g_auto(scoped_exchange) exchange = {.client = client};
-    const struct item *source = touch_name_and_inode(&exchange, from_directory, from_name);
-    Pb__Written written;
-    if (source && files_written(client->files, source->target, &written))
-        request.written = &written;
+    touch_name_and_inode(&exchange, from_directory, from_name);
     const struct item *replaced = touch_name_and_inode(&exchange, to_directory, to_name);
     Pb__Entry guess = PB__ENTRY__INIT;
     if (replaced) {
@@ -317,9 +346,9 @@ int client_rename(struct client *client, uint64_t from_directory, struct span fr
         guess.type = replaced->type;
         request.to_guess = &guess;
     }
-    int error = exchange_send(&exchange, &method_rename, from_directory, &request);
-    if (error == -EIO && request.written)
-        files_forget_written(client->files, written.ino);
+    error = exchange_send(&exchange, &method_rename, from_directory, &request);
+    if (error == -EIO && exchange.reply.answered)
+        files_note_refusal(client->files, written.ino);
     if (error)
         return error;
 
