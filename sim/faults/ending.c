@@ -111,8 +111,8 @@ static void cut_power(struct faults *faults)
     await_a_bad_moment(faults);
     if (rng_chance(&faults->rng, 0.6) && cut_one_partition(faults))
         return;
-    uint64_t whose =
-        RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS, CHUNKSERVERS);
+    uint64_t whose = RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS,
+                              CHUNKSERVERS, CHUNKSERVERS);
     /* Copies that have rebooted wait for one that may not have, so this is for short waits. */
     bool patient = sim->config.reboot_wait_ns > BRIEF_REBOOT_WAIT_NS;
     struct sim_node *metaserver = whose & METASERVERS && !patient ? spare_metaserver(faults) : NULL;

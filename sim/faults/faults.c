@@ -28,7 +28,10 @@ static double favour(const struct fault_kind *kind)
 {
     if (kind == &fault_power)
         return 0.45;
-    return kind == &fault_crash || kind == &fault_partition || kind == &fault_reboot ? 0.2 : 0;
+    return kind == &fault_crash || kind == &fault_partition || kind == &fault_reboot ||
+                   kind == &fault_weather
+               ? 0.2
+               : 0;
 }
 
 /* About seven kinds; so all of them, where the options allow no more than a few. */
@@ -77,6 +80,8 @@ struct faults *faults_create(struct run *run)
     faults->rate = (double)RNG_PICK(&faults->rng, 30, 45, 60) / 100;
     ambushes_init(faults);
     draw_kinds(faults);
+    if (g_ptr_array_find(faults->kinds, &fault_weather, NULL))
+        weather_set_usual(faults);
     draw_hardware(faults, run->sim->metaservers);
     draw_hardware(faults, run->sim->chunkservers);
     return faults;

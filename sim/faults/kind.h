@@ -100,6 +100,9 @@ bool faults_have_spare_metadata(const struct faults *faults);
 /* The same, and it is whole, with nothing troubling a metaserver. */
 bool faults_may_wound(const struct faults *faults);
 
+/* For a run that has bad weather: even between its spells, messages overtake each other. */
+void weather_set_usual(struct faults *faults);
+
 /* ambush.c */
 void ambushes_init(struct faults *faults);
 void ambush_lay(struct faults *faults, enum moment moment);

@@ -26,12 +26,14 @@ struct sides {
 
 static void draw_sides(struct faults *faults, const GPtrArray *nodes, struct sides *sides)
 {
-    enum { ALONE, FROM_ITS_PEERS, FROM_ONE_PEER, HALVES, ANYONE_FROM_SOME, SHAPES };
+    enum { ALONE, FROM_ITS_PEERS, FROM_ONE_PEER, HALVES, ANYONE_FROM_SOME, A_MOUNT, SHAPES };
     struct rng *rng = &faults->rng;
     uint64_t shape = rng_below(rng, SHAPES), metaservers = faults->sim->metaservers->len;
     uint64_t victim = rng_below(rng, shape == ANYONE_FROM_SOME ? nodes->len : metaservers);
+    if (shape == A_MOUNT)
+        victim = nodes->len - 1 - rng_below(rng, faults->sim->mounts->len - 1);
     guint target;
-    if (g_ptr_array_find((GPtrArray *)nodes, faults->targets[0], &target) &&
+    if (shape != A_MOUNT && g_ptr_array_find((GPtrArray *)nodes, faults->targets[0], &target) &&
         (target < metaservers || shape == ANYONE_FROM_SOME))
         victim = target;
     uint64_t peer = (victim + 1 + rng_below(rng, metaservers - 1)) % metaservers;
@@ -39,7 +41,7 @@ static void draw_sides(struct faults *faults, const GPtrArray *nodes, struct sid
         struct sim_node *node = nodes->pdata[i];
         if (i == victim || (shape == HALVES && rng_chance(rng, 0.4)))
             g_ptr_array_add(sides->near, node);
-        else if (shape == ALONE || shape == HALVES ||
+        else if (shape == ALONE || shape == A_MOUNT || shape == HALVES ||
                  (shape == FROM_ITS_PEERS && is_metaserver(node)) ||
                  (shape == FROM_ONE_PEER && i == peer) ||
                  (shape == ANYONE_FROM_SOME && rng_chance(rng, 0.6)))
@@ -115,11 +117,18 @@ static bool bad_weather(struct fault *fault)
     return true;
 }
 
+void weather_set_usual(struct faults *faults)
+{
+    struct weather *weather = world_weather(faults->sim->world);
+    weather->loss = weather->repeats = 0;
+    weather->late = 0.3;
+    weather->late_max_ns = MILLISECONDS(10);
+}
+
 static void clear_up(struct fault *fault)
 {
-    struct weather *weather = world_weather(fault->faults->sim->world);
     fault_tell(fault, "messages arrive once and in time again");
-    weather->loss = weather->repeats = weather->late = 0;
+    weather_set_usual(fault->faults);
 }
 
 static bool upset_clocks(struct fault *fault)

@@ -147,6 +147,9 @@ void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *h
         const struct partition *partition = &replication->partitions[index];
         if (partition->term && partition_may_read(partition))
             check_partition(replicas, partition);
+        if (partition->leader && partition->leader->id != partition->copies.ids[0])
+            run_fail(replicas->run, "%s follows a server that no longer leads partition %u",
+                     name_of(partition), index);
         uint64_t *durable = &replicas->partitions[index].durable;
         *durable = MAX(*durable, partition->durable);
     }

@@ -2,7 +2,7 @@
  * replicas.h: looks into the metaservers whenever one of them sends a message, so that a mistake in
  * replication or failover fails the run at once, and not only if a fault happens to expose it.
  *
- *   - At most one server may answer for a partition.
+ *   - At most one server may answer for a partition, and a copy follows only the one in its map.
  *   - What it takes for replicated is on every in-sync copy, and what it takes for durable is
  * synced.
  *   - It takes no changes with a single copy, unless that was asked for.

@@ -38,8 +38,8 @@ extern const struct activity activity_guarded, activity_absences, activity_quota
     activity_expiries, activity_reverts;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
-    activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_knots,
-    activity_copies;
+    activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_beacons,
+    activity_knots, activity_copies;
 
 static inline struct client *worker_client(const struct worker *worker)
 {

@@ -64,7 +64,8 @@ static int replace_somehow(struct worker *worker, const char *path, struct span 
     return error ? error : path_write(client, path, content, 0);
 }
 
-static void rewrite(GHashTable *files, struct worker *worker)
+/* Says whether it had to make the file. */
+static bool rewrite(GHashTable *files, struct worker *worker)
 {
     g_autofree char *path = g_strdup_printf("/replace/own-%u", worker->number);
     const struct rewritten *before = g_hash_table_lookup(files, path);
@@ -75,9 +76,11 @@ static void rewrite(GHashTable *files, struct worker *worker)
     int error = old ? replace_somehow(worker, path, span_of_bytes(new))
                     : path_write(worker_client(worker), path, span_of_bytes(new), O_SYNC);
     if (!worker_did(worker, error, "rewrite %s, %zu bytes", path, g_bytes_get_size(new)))
-        return;
+        return false;
+    worker->run->fsyncs += old != NULL;
     struct rewritten file = {g_steal_pointer(&old), g_steal_pointer(&new)};
     g_hash_table_insert(files, g_steal_pointer(&path), g_memdup2(&file, sizeof file));
+    return !file.old;
 }
 
 static void verify_rewritten(GHashTable *files, struct worker *auditor, bool after_power_cut)
@@ -118,6 +121,7 @@ static void publish(GPtrArray *versions, struct worker *worker, int flags)
     version->renaming = run_tick(worker->run);
     if (worker_did(worker, path_rename(client, draft, PATH, 0), "rename %s to " PATH, draft))
         version->renamed = run_tick(worker->run);
+    worker->run->fsyncs += !flags;
 }
 
 static void prepare(void *state, struct worker *auditor)
@@ -168,10 +172,10 @@ static void step(void *argument, struct worker *worker)
     struct state *state = argument;
     if (worker->only_reads || rng_chance(&worker->rng, 0.2))
         read_back(state->versions, worker, false);
-    else if (rng_chance(&worker->rng, 0.3))
-        rewrite(state->rewritten, worker);
-    else
+    else if (rng_chance(&worker->rng, 0.6))
         publish(state->versions, worker, RNG_PICK(&worker->rng, 0, 0, O_SYNC));
+    else if (rewrite(state->rewritten, worker))
+        rewrite(state->rewritten, worker);
 }
 
 static void verify(void *argument, struct worker *auditor, bool after_power_cut)

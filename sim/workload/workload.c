@@ -5,11 +5,11 @@
 #define WORKERS_MAX 12
 
 static const struct activity *const activities[] = {
-    &activity_names,   &activity_overwrites, &activity_appends, &activity_counter,
-    &activity_replace, &activity_keepsakes,  &activity_fetches, &activity_transfers,
-    &activity_shares,  &activity_snapshots,  &activity_syncs,   &activity_moves,
-    &activity_knots,   &activity_copies,     &activity_guarded, &activity_absences,
-    &activity_quotas,  &activity_expiries,   &activity_reverts,
+    &activity_names,    &activity_overwrites, &activity_appends,  &activity_counter,
+    &activity_replace,  &activity_keepsakes,  &activity_fetches,  &activity_transfers,
+    &activity_shares,   &activity_snapshots,  &activity_syncs,    &activity_moves,
+    &activity_beacons,  &activity_knots,      &activity_copies,   &activity_guarded,
+    &activity_absences, &activity_quotas,     &activity_expiries, &activity_reverts,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 
@@ -176,8 +176,9 @@ static void draw_activities(struct workload *workload)
         for (size_t i = 0; i < ACTIVITIES; i++) {
             uint64_t weight = activities[i] == &activity_names ? RNG_PICK(&run->rng, 0, 4, 8, 16)
                                                                : RNG_PICK(&run->rng, 0, 1, 1, 2);
-            bool in = activities[i] == &activity_names ? share > 0.5 || rng_chance(&run->rng, 0.5)
-                                                       : rng_chance(&run->rng, share);
+            bool in = activities[i] == &activity_names || activities[i] == &activity_beacons
+                          ? share > 0.5 || rng_chance(&run->rng, 0.5)
+                          : rng_chance(&run->rng, share);
             workload->weights[i] = in && run->options->activities >> i & 1 ? weight : 0;
             workload->total_weight += workload->weights[i];
         }
