@@ -57,7 +57,9 @@ def test_a_flipped_byte_in_a_table_of_every_server_is_refilled(make_cluster):
     cluster = make_cluster(chunk=1)
     fill(cluster, restarts=2)
     for daemon, part in zip(cluster.metaservers, (0.25, 0.5, 0.75), strict=True):
-        flip(largest(daemon, "store/*.ldb"), part)
+        for table in daemon.data.glob("store/*.ldb"):  # a merge may have left a dead one behind
+            if table.stat().st_size > 1000 * FILES:
+                flip(table, part)
     cluster.up()
     cluster.await_whole(30)
     assert all("the store is damaged" in daemon.log for daemon in cluster.metaservers)
