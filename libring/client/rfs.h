@@ -225,13 +225,15 @@ int rfs_snapshot_open(struct rfs *fs, const char *tree, const char *name, struct
 
 /* ---- Backups, on a connection with key=admin. docs/backup.md ---- */
 
-/* Saves the namespace in a new local file, and pins its slices under this name. */
+/* Saves the namespace in a new local file, and pins its slices under this name. Gives -EDEADLK for
+ * a path on the cluster itself. */
 int rfs_backup(struct rfs *fs, const char *name, const char *local_path);
 int rfs_backup_release(struct rfs *fs, const char *name);
 
 enum { RFS_RESUME = 1 }; /* the cluster has a part of this backup already */
 
-/* Gives -EBADMSG for a damaged file, -EXDEV for another cluster's, and -ENOTEMPTY. */
+/* Gives -EBADMSG for a damaged file, -EXDEV for another cluster's, -ENOTEMPTY, and -EBUSY if that
+ * of another file was cut short. Afterwards nothing expires until `rfs restore --finish`. */
 int rfs_restore(struct rfs *fs, const char *local_path, unsigned flags);
 
 /* ---- Many calls in flight ---- */

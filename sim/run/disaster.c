@@ -53,6 +53,15 @@ static int digest(struct client *client, const struct picture *picture, uint64_t
 
 /* ---- Before ---- */
 
+/* So that there is data which only an older snapshot holds, whatever the workload has done. */
+static int leave_a_relic(struct client *client, void *unused)
+{
+    static const uint8_t bytes[9000] = {1};
+    return path_write(client, "/relic", span_of(bytes, sizeof bytes), 0)
+               ?: snapshot_take(client, ROOT_INO, span_of_text("relic"), false, NULL)
+                      ?: path_unlink(client, "/relic");
+}
+
 static int back_up(struct client *client, void *argument)
 {
     struct disaster *disaster = argument;
@@ -93,6 +102,8 @@ static bool back_up_under_load(struct disaster *disaster, struct sim_job *job)
 {
     struct run *run = disaster->run;
     workload_prepare(run->workload);
+    if (!run->failure)
+        expect(run, sim_call(run->auditor, leave_a_relic, NULL), "preparing for it");
     for (int burst = 0; burst < 6 && !run->failure; burst++) {
         workload_burst(run->workload);
         sim_advance(run->sim, rng_below(&run->rng, MILLISECONDS(10)));

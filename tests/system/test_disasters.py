@@ -5,6 +5,7 @@ import os
 import shutil
 
 import pytest
+from care import await_use
 from harness import MIB, run, wait_until
 from trees import QUICK_REMOVAL, furnish, picture, report, rfs
 
@@ -133,6 +134,19 @@ def test_snapshots_come_back_with_their_data(make_cluster):
     cluster.rfs("backup", "release", "monday")
     rfs("snapshot", "restore", tree, "first")
     assert picture(tree) == pictures["first"]
+    cluster.fsck()
+
+
+def test_releasing_a_backup_frees_the_snapshots_that_were_deleted_under_it(make_cluster):
+    cluster = make_cluster(settings=QUICK)
+    mount = cluster.mount()
+    (mount / "file").write_bytes(os.urandom(4 * MIB))
+    rfs("snapshot", "create", mount, "older")
+    (mount / "file").unlink()
+    cluster.rfs("backup", cluster.root / "backup", "--name", "monday")
+    rfs("snapshot", "delete", mount, "older")
+    cluster.rfs("backup", "release", "monday")
+    await_use(cluster.chunkservers, 0)
     cluster.fsck()
 
 

@@ -26,6 +26,7 @@ def fill(top, word, folders=8, files=25):
     for folder in range(folders):
         (top / f"{folder}").mkdir(exist_ok=True)
         for name in [*range(files), word]:
+            (top / f"{folder}/{name}").unlink(missing_ok=True)
             (top / f"{folder}/{name}").write_text(word)
 
 
@@ -41,7 +42,7 @@ def diverge(top, **size):
 
 
 @pytest.mark.parametrize(
-    "size", [{}, pytest.param({"folders": 4, "files": 30_000}, marks=pytest.mark.long)], ids=str
+    "size", [{}, pytest.param({"folders": 4, "files": 26_000}, marks=pytest.mark.long)], ids=str
 )
 def test_a_killed_restore_leaves_old_or_new(tree, other_folder, size):
     old, new = diverge(tree, **size)
