@@ -84,6 +84,8 @@ static void take_time(struct env *env, const char *path, uint64_t typical_ns)
     struct process *process = process_of(env);
     struct rng *rng = &process->machine->rng;
     uint64_t delay_ns = rng_below(rng, rng_chance(rng, 0.02) ? 10 * typical_ns : typical_ns);
+    if (disk_of(env)->model.steady)
+        delay_ns = typical_ns / 2;
     bool shielded = fiber_shield(true);
     int error = fiber_sleep(env, delay_ns);
     while (!error && fault_at(disk_of(env), path) == DISK_HUNG)

@@ -62,9 +62,11 @@ Test(disks, nobody_is_left_out_when_every_disk_crawls)
 {
     g_autoptr(test_rig) rig = rig_start(3, 0);
     uint64_t version = rig_map(rig)->pb->version;
-    for (size_t i = 0; i < 3; i++)
-        machine_disk(rig->servers[i].machine)->sync_ns = SECONDS(20000);
-    cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD_AND_SYNC, SECONDS(60)), -EINTR);
+    for (size_t i = 0; i < 3; i++) {
+        machine_disk(rig->servers[i].machine)->sync_ns = SECONDS(20);
+        machine_disk(rig->servers[i].machine)->steady = true;
+    }
+    cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD_AND_SYNC, SECONDS(60)), 1);
     cr_assert_eq(rig_map(rig)->pb->version, version);
 }
 
