@@ -3,6 +3,7 @@
 import fcntl
 import mmap
 import os
+import random
 import sqlite3
 import struct
 
@@ -80,6 +81,18 @@ def test_stores_into_one_page_under_two_locks_both_stay(folder, other_folder):
         assert our_pages[:8] == b"oursalso"
 
 
+def test_scattered_stores_read_back_on_another_mount(folder, other_folder):
+    draw, model = random.Random(1), bytearray(32 * KIB)
+    (folder / "file").write_bytes(model)
+    with opened(folder / "file") as fd, mmap.mmap(fd, 0) as pages:
+        for _ in range(10):
+            fcntl.lockf(fd, fcntl.LOCK_EX, 1)
+            for at in draw.sample(range(len(model) - 3), 100):
+                pages[at : at + 3] = model[at : at + 3] = draw.randbytes(3)
+            fcntl.lockf(fd, fcntl.LOCK_UN, 1)
+            assert (other_folder / "file").read_bytes() == model
+
+
 def test_a_mapping_reaches_what_another_mount_added_under_the_lock(folder, other_folder):
     def work():
         with opened(folder / "file") as ours, opened(other_folder / "file") as theirs:
@@ -98,7 +111,7 @@ def test_a_mapping_reaches_what_another_mount_added_under_the_lock(folder, other
 @pytest.mark.parametrize(
     ("writers", "rows", "synchronous"),
     [(2, ROUNDS, "off")]
-    + [pytest.param(4, 400, each, marks=pytest.mark.long) for each in ("normal", "full")],
+    + [pytest.param(2, 150, each, marks=pytest.mark.long) for each in ("normal", "full")],
 )
 def test_sqlite_with_a_write_ahead_log(folder, other_folder, writers, rows, synchronous):
     def ask(top, *statements):

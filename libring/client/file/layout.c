@@ -4,6 +4,9 @@
 #include "client/session/prefetch.h"
 
 #define WINDOWS_PER_NODE 256
+#define CRUMB_BYTES 512
+#define CRUMB_GAP_BYTES (16 * KIB)
+#define CRUMBS_SPAN_BYTES (256 * KIB)
 #define READERS_MAX 8 /* extents that one read asks for at a time */
 
 struct window {
@@ -193,17 +196,81 @@ struct gathering {
     uint64_t from, to;
     uint8_t *bytes;
     guint next, end; /* of the window's extents */
+    bool *done;      /* for each of those, or NULL */
 
     int error;
     uint64_t failed_slice;
 };
 
+static struct extent clipped_extent(const struct gathering *gathering, guint index)
+{
+    return extent_clip(extent_at(gathering->window->extents, index), gathering->from,
+                       gathering->to);
+}
+
+/* A tiny extent, as scattered stores leave them. */
+struct crumb {
+    struct extent extent;
+    guint index;
+};
+
+static int compare_crumbs(const void *first, const void *second)
+{
+    const struct extent *a = first, *b = second;
+    if (a->slice != b->slice)
+        return a->slice < b->slice ? -1 : 1;
+    return (a->slice_offset > b->slice_offset) - (a->slice_offset < b->slice_offset);
+}
+
+/* Reads the first crumb with those that lie near it in its slice. Returns how many, or 0. */
+static guint gather_nearby(struct gathering *gathering, const struct crumb *crumbs, guint count)
+{
+    struct extent span = crumbs[0].extent;
+    guint taken = 1;
+    for (; taken < count && span.size < CRUMBS_SPAN_BYTES; taken++) {
+        struct extent next = crumbs[taken].extent;
+        if (next.slice != span.slice ||
+            next.slice_offset > span.slice_offset + span.size + CRUMB_GAP_BYTES)
+            break;
+        span.size = MAX(span.size, next.slice_offset + next.size - span.slice_offset);
+    }
+    if (taken == 1)
+        return 1;
+    g_autofree uint8_t *bytes = g_malloc(span.size);
+    if (layout_read_extent(gathering->files, gathering->window->reply, span, bytes) != 0)
+        return 0;
+    for (guint i = 0; i < taken; i++) {
+        struct extent extent = crumbs[i].extent;
+        memcpy(gathering->bytes + (extent.offset - gathering->from),
+               bytes + (extent.slice_offset - span.slice_offset), extent.size);
+        gathering->done[crumbs[i].index] = true;
+    }
+    return taken;
+}
+
+/* What lies between them may be damaged or forbidden, so after a failure each is read alone. */
+static void gather_crumbs(struct gathering *gathering)
+{
+    g_autoptr(GArray) crumbs = g_array_new(FALSE, FALSE, sizeof(struct crumb));
+    for (guint i = gathering->next; i < gathering->end; i++) {
+        struct crumb crumb = {clipped_extent(gathering, i), i};
+        if (crumb.extent.size <= CRUMB_BYTES)
+            g_array_append_val(crumbs, crumb);
+    }
+    g_array_sort(crumbs, compare_crumbs);
+    gathering->done = g_new0(bool, gathering->end);
+    for (guint i = 0, taken = 1; i < crumbs->len && taken; i += taken)
+        taken = gather_nearby(gathering, &g_array_index(crumbs, struct crumb, i), crumbs->len - i);
+}
+
 static void gather_extents(void *argument)
 {
     struct gathering *gathering = argument;
     while (gathering->next < gathering->end && !gathering->error) {
-        struct extent extent = extent_clip(extent_at(gathering->window->extents, gathering->next++),
-                                           gathering->from, gathering->to);
+        guint index = gathering->next++;
+        if (gathering->done && gathering->done[index])
+            continue;
+        struct extent extent = clipped_extent(gathering, index);
         int error = layout_read_extent(gathering->files, gathering->window->reply, extent,
                                        gathering->bytes + (extent.offset - gathering->from));
         if (error && !gathering->error) {
@@ -234,11 +301,14 @@ static void gather(struct gathering *gathering)
     }
     fill_gap(gathering, covered, gathering->to);
 
+    if (gathering->end - gathering->next > READERS_MAX)
+        gather_crumbs(gathering);
     struct fiber_group helpers = {0};
     for (guint i = 1; i < MIN(gathering->end - gathering->next, READERS_MAX); i++)
         fiber_group_spawn(gathering->files->env, &helpers, gather_extents, gathering);
     gather_extents(gathering);
     fiber_group_join(gathering->files->env, &helpers);
+    g_clear_pointer(&gathering->done, g_free);
 }
 
 /* The tries to read from one slice. It may have moved, been rewritten, or lost its tail. */

@@ -49,7 +49,9 @@ static int sync_at(struct client *client, uint64_t ino, bool whole_partition)
         error = session_call(client, &(struct session_request){&method_settle_file, ino, &request},
                              NULL);
     } while (error == -EAGAIN && (error = files_pause(client->files, deadline_ns)) == 0);
-    return error == -ESTALE ? 0 : error; /* the inode is gone */
+    if (error != -ESTALE)
+        return error;
+    return whole_partition ? 0 : sync_at(client, ino, true); /* the inode is gone */
 }
 
 /* Commits are left out: a synchronous write asks for an fsync by itself. */
