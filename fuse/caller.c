@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-enum { FS_ID_COLUMN = 3, MAP_COLUMNS = 3 };
+#include "fuse/identity.h"
 
 static char *path_in_proc(pid_t thread, const char *name)
 {
@@ -15,26 +15,6 @@ static char *read_in_proc(pid_t thread, const char *name)
     char *text = NULL;
     g_file_get_contents(path, &text, NULL, NULL);
     return text;
-}
-
-/* Gives what follows the label, or "". */
-static const char *after(const char *status, const char *label)
-{
-    const char *found = status ? strstr(status, label) : NULL;
-    return found ? found + strlen(label) : "";
-}
-
-/* The decimal numbers with which the text begins. */
-static GArray *numbers_of(const char *text)
-{
-    GArray *numbers = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    for (char *end; text; text = end) {
-        uint32_t number = (uint32_t)g_ascii_strtoull(text, &end, 10);
-        if (end == text)
-            break;
-        g_array_append_val(numbers, number);
-    }
-    return numbers;
 }
 
 /* Requests have the numbers of our pid namespace, but /proc may be another's. */
@@ -50,14 +30,6 @@ char *caller_read_proc(fuse_req_t request, const char *name)
     return thread && proc_is_ours() ? read_in_proc(thread, name) : NULL;
 }
 
-/* Not so if the kernel acts under other credentials than the thread's, as overlayfs does,
- * or if root has been squashed. */
-static bool acts_as(const char *status, const char *label, uint32_t id)
-{
-    g_autoptr(GArray) ids = numbers_of(after(status, label));
-    return ids->len > FS_ID_COLUMN && g_array_index(ids, uint32_t, FS_ID_COLUMN) == id;
-}
-
 static bool shares_our_user_namespace(pid_t thread)
 {
     g_autofree char *path = path_in_proc(thread, "ns/user");
@@ -67,17 +39,10 @@ static bool shares_our_user_namespace(pid_t thread)
     return stat(path, &theirs) == 0 && ours.st_ino == theirs.st_ino;
 }
 
-/* Each line of the map has the first id inside, the first as we know it, and a count. */
 static uint32_t *ranges_of(pid_t thread, const char *map, size_t *count)
 {
     g_autofree char *text = read_in_proc(thread, map);
-    g_autoptr(GArray) numbers = numbers_of(text);
-    uint32_t *ranges = g_new(uint32_t, numbers->len + 1);
-    *count = 0;
-    for (guint i = 0; i < numbers->len; i++)
-        if (i % MAP_COLUMNS)
-            ranges[(*count)++] = g_array_index(numbers, uint32_t, i);
-    return ranges;
+    return identity_ranges(text, count);
 }
 
 void caller_identify(fuse_req_t request, caller *out)
@@ -86,15 +51,15 @@ void caller_identify(fuse_req_t request, caller *out)
     pid_t thread = context->pid;
     *out = (caller){{context->uid, context->gid, .powers = &out->powers}, false, PB__POWERS__INIT};
     g_autofree char *status = caller_read_proc(request, "status");
-    out->is_known =
-        acts_as(status, "\nUid:", context->uid) && acts_as(status, "\nGid:", context->gid);
+    /* Not so if the kernel acts under other credentials than the thread's, as overlayfs does, or if
+     * root has been squashed. */
+    out->is_known = identity_acts_as(status, context->uid, context->gid);
     if (!out->is_known)
         return;
 
-    g_autoptr(GArray) groups = numbers_of(after(status, "\nGroups:"));
-    out->who.groups = g_array_steal(groups, &out->who.group_count);
+    out->who.groups = identity_groups(status, &out->who.group_count);
     Pb__Powers *powers = &out->powers;
-    powers->capabilities = g_ascii_strtoull(after(status, "\nCapEff:"), NULL, 16);
+    powers->capabilities = identity_capabilities(status);
     if (powers->capabilities && !shares_our_user_namespace(thread)) {
         powers->confined = true;
         powers->uids = ranges_of(thread, "uid_map", &powers->n_uids);

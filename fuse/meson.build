@@ -1,6 +1,6 @@
 rfs_fuse = executable('rfs-fuse',
   'attributes.c', 'caller.c', 'channel.c', 'concat.c', 'control.c', 'covers.c', 'directories.c', 'disarm.c',
-  'files.c', 'guard.c', 'kernel_cache.c', 'latch.c', 'locations.c', 'locks.c',
+  'files.c', 'guard.c', 'identity.c', 'kernel_cache.c', 'latch.c', 'locations.c', 'locks.c',
   'lost_locks.c', 'main.c', 'mount_table.c', 'mappings.c', 'moves.c', 'names.c', 'operations.c', 'options.c',
   'passes.c', 'privileges.c', 'process.c', 'squash.c', 'synchrony.c', 'views.c', 'virtual.c',
   'xattrs.c', daemon_sources,

@@ -12,6 +12,7 @@ fuzzers = {
   'chunk_requests': [siege],
   'conf': [libring],
   'handshake': [libhost],
+  'identity': [libring],
   'intake': [libhost],
   'journal': [libmetaserver],
   'key_file': [libhost],
