@@ -4,10 +4,19 @@
 #include "base/log.h"
 #include "chunkserver/store/disk.h"
 
-#define IDLE_NS SECONDS(2) /* between measurements of the free space */
+#define IDLE_NS SECONDS(2)        /* between measurements of the free space */
+#define BUSY_NS MILLISECONDS(500) /* the same while writing: other disks may share the filesystem  \
+                                   */
 #define TOMBSTONE_LIFE_NS (2 * TOKEN_LIFE_NS)
 #define ROWS_PER_TURN 16384
 #define PAGE_BYTES 4096
+
+static void measure(struct disk *disk)
+{
+    struct env_space space;
+    if (disk_must(disk, segments_space(disk->segments, &space), "measure its space") == 0)
+        disk->space = space;
+}
 
 static bool has_work(const struct disk *disk)
 {
@@ -176,8 +185,10 @@ static int await_work(struct disk *disk)
         disk->sync_due_ns = env_after(env, disk->config->sync_period_ns);
     }
     while (!disk->checkpoint_wanted) {
-        int error = waitq_wait(env, &disk->keeper, disk->sync_due_ns);
-        if (error)
+        int error = waitq_wait(env, &disk->keeper, MIN(disk->sync_due_ns, env_after(env, BUSY_NS)));
+        if (error == -ETIMEDOUT && env_now(env) < disk->sync_due_ns)
+            measure(disk);
+        else if (error)
             return error == -ETIMEDOUT ? 0 : error;
     }
     return 0;
@@ -192,8 +203,6 @@ void disk_keep(void *argument)
         if ((has_work(disk) || disk->checkpoint_wanted) && tidy(disk) != 0 &&
             fiber_sleep(disk->env, IDLE_NS) != 0)
             return;
-        struct env_space space;
-        if (disk_must(disk, segments_space(disk->segments, &space), "measure its space") == 0)
-            disk->space = space;
+        measure(disk);
     }
 }
