@@ -265,7 +265,8 @@ static int handle_fallocate(struct op *op, const void *body)
         error = chores_allow_size(op, inode, request->to);
     if (!error && request->punch)
         error = punch(op, inode, request->from, &reply.done_to);
-    if (!error && request->reserve)
+    /* An old primary would remove the file, and leave its room counted for ever. */
+    if (!error && request->reserve && !replication_has_old_partner(op->server->replication))
         error = reserve_add(op, inode, request->from, reply.done_to);
     else if (!error && request->punch)
         error = reserve_remove(op, inode, request->from, reply.done_to);

@@ -122,10 +122,21 @@ static Pb__StoreRoom own_room(const struct replication *replication)
 
 static void note_room(struct partner *partner, const Pb__StoreRoom *room)
 {
+    partner->is_old = !room;
     if (!room)
         return;
     partner->room = (struct store_room){room->used_bytes, room->free_bytes};
     partner->room_heard_ns = env_now(partner->replication->env);
+}
+
+bool replication_has_old_partner(const struct replication *replication)
+{
+    for (guint i = 0; i < replication->partners->len; i++) {
+        const struct partner *partner = replication->partners->pdata[i];
+        if (partner->is_old && partner_is_up(partner))
+            return true;
+    }
+    return false;
 }
 
 struct store_room replication_room(const struct replication *replication)

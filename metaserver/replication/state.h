@@ -53,6 +53,7 @@ struct partner {
     uint64_t disk_delay_ns, no_refills_until_ns;
     struct store_room room;
     uint64_t room_heard_ns;
+    bool is_old; /* of a release that tells nothing of its room */
 
     /* As a copy of partitions that this server leads. */
     uint32_t followers, required;
