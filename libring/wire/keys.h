@@ -51,6 +51,7 @@ enum key_number {
     NUMBER_CLOSED_TREE = 16,    /* that is being reverted, or 0 */
     NUMBER_PASS = 17,           /* twice the newest pass that it has heard of; odd once opened */
     NUMBER_LAST_PASS = 18,      /* that the catalog has given out */
+    NUMBER_BOOKED_CUT = 24,     /* see trees/books.h */
 };
 
 /* Work that a partition has promised itself, with the two numbers of its key. */
@@ -72,7 +73,9 @@ enum catalog_section {
     CATALOG_SNAPSHOTS = 1, /* by generation */
     CATALOG_SCHEDULES = 2, /* by a hash of the tree and the period */
     CATALOG_REVERTS = 8,   /* by tree */
+    CATALOG_HOLDERS = 9,   /* by client */
     CATALOG_QUOTAS = 16,   /* plus the kind of account; by its id */
+    CATALOG_USED = 32,     /* plus the kind of claim; by its id */
 };
 
 #define KEY_PREFIX_BYTES 10

@@ -42,6 +42,12 @@ static inline struct budget_key budget_key_of(const Pb__Claim *claim)
     return (struct budget_key){claim->kind, claim->id};
 }
 
+static inline Pb__Claim claim_encode(struct claim claim)
+{
+    return (Pb__Claim){PROTOBUF_C_MESSAGE_INIT(&pb__claim__descriptor), claim.key.kind,
+                       claim.key.id, claim.amount};
+}
+
 static inline bool budget_is_space(struct budget_key key)
 {
     return key.kind == PB__CLAIM__KIND__SPACE;

@@ -1,6 +1,6 @@
 /*
- * bank.h: gives out the cluster's space and its quotas, at the catalog's primary. It keeps nothing
- * on disk: a new one counts, and hears from the holders what they hold.
+ * bank.h: gives out the cluster's space and its quotas, at the catalog's primary. A new one goes
+ * on from the books that the last has left.
  */
 #pragma once
 #include "metaserver/metaserver.h"
@@ -14,8 +14,8 @@ void bank_destroy(struct bank *bank); /* after env_stop() */
 void bank_open(struct bank *bank);
 
 /* Around each round of counting. `quotas` and `found` hold Pb__Account; `found` is NULL if the
- * round failed. Beginning returns what ending takes. */
-uint64_t bank_begin_count(struct bank *bank, GTree *quotas);
+ * round failed. Beginning gives the term that ending takes. Both may wait. */
+int bank_begin_count(struct bank *bank, GTree *quotas, uint64_t *term);
 void bank_end_count(struct bank *bank, uint64_t term, GTree *found, const Pb__Accounts *sums);
 
 /* Waits, for a few seconds at most, until every holder goes by the present quotas. */

@@ -74,10 +74,19 @@ static bool client_has_paid(const struct op *op, const Pb__Account *account)
     return usage_has_account(&owners, account);
 }
 
+/* Only the bank can make a quota, so while it is away those of its last round are all. */
+static bool may_have_quota(const struct trees *trees, const Pb__Account *account)
+{
+    return !grants_bank_is_away(trees->grants) || !g_tree_nnodes(trees->limits) ||
+           g_tree_lookup(trees->limits, account);
+}
+
 static void charge_accounts(struct op *op, const Pb__Usage *usage, int sign)
 {
     for (size_t i = 0; i < usage_account_count(usage); i++) {
         Pb__Account account = usage_account(usage, i);
+        if (!may_have_quota(op->server->trees, &account))
+            continue;
         if (!client_has_paid(op, &account))
             charge(op, (Pb__Claim__Kind)account.kind, account.id, sign * usage->bytes);
         charge(op, PB__CLAIM__KIND__TREE_FILES + account.kind, account.id, sign * usage->files);
@@ -91,7 +100,7 @@ static int await_room(void *argument)
     int error =
         grants_await(bill->op->server->trees->grants, bill->claims, bill->count, true, NEVER);
     if (error != -EDQUOT && error != -ENOSPC)
-        return error;
+        return error == -EHOSTDOWN ? 0 : error;
     bill->op->refusal = error;
     return 0;
 }
@@ -101,9 +110,9 @@ int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
     struct grants *grants = op->server->trees->grants;
     if (op->past_quotas)
         return 0;
-    int64_t reserved = MAX(after->reserved_bytes - before->reserved_bytes, INT64_MIN / 2);
-    charge(op, PB__CLAIM__KIND__SPACE, 0,
-           MIN(reserved, INT64_MAX / 2) + reserved / RESERVED_OVERHEAD_SHARE);
+    int64_t reserved = usage_reserved_space(op->server->trees, after) -
+                       usage_reserved_space(op->server->trees, before);
+    charge(op, PB__CLAIM__KIND__SPACE, 0, reserved + reserved / RESERVED_OVERHEAD_SHARE);
     if (grants_any_quota(grants)) {
         charge_accounts(op, before, -1);
         charge_accounts(op, after, 1);

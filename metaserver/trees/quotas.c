@@ -49,7 +49,9 @@ static int count_in_turn(struct trees *trees, bool every_account, GTree *found)
         quotas[i]->files = last ? last->files : 0;
     }
     Pb__Accounts sums = PB__ACCOUNTS__INIT;
-    uint64_t term = bank_begin_count(trees->server->bank, told);
+    uint64_t term;
+    if ((error = bank_begin_count(trees->server->bank, told, &term)))
+        return error;
     error = round_count(trees, &request, found, &sums);
     bank_end_count(trees->server->bank, term, error ? NULL : found, &sums);
     trees->count_is_new = !error;

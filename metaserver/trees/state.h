@@ -46,6 +46,8 @@ Pb__Account **accounts_list(GTree *accounts, size_t *count);
 size_t usage_account_count(const Pb__Usage *usage);
 Pb__Account usage_account(const Pb__Usage *usage, size_t index);
 bool usage_has_account(const Pb__Usage *usage, const Pb__Account *account);
+/* What they have set aside, in bytes with the default number of copies. */
+int64_t usage_reserved_space(const struct trees *trees, const Pb__Usage *usage);
 
 /* quotas.c: counts for the bank. Waits. */
 int quotas_count(struct trees *trees);

@@ -95,8 +95,17 @@ static Pb__Usage usage_of(const Pb__Inode *inode)
         usage.bytes = inode_charged_bytes(inode);
         usage.files = inode_charged_files(inode);
         usage.reserved_bytes = (int64_t)inode->reserved_bytes;
+        usage.copies = inode->reserved_bytes ? inode->copies : 0;
     }
     return usage;
+}
+
+int64_t usage_reserved_space(const struct trees *trees, const Pb__Usage *usage)
+{
+    int64_t usual = MAX(trees->server->config->copies, 1);
+    int64_t servers = (int64_t)router_map(trees->server->router)->pb->n_chunkservers;
+    int64_t copies = MAX(MIN(MIN(usage->copies, COPIES_MAX), servers), usual);
+    return MIN(usage->reserved_bytes, INT64_MAX / 2 / copies) * copies / usual;
 }
 
 static uint64_t usage_hash(const Pb__Usage *usage)
@@ -108,7 +117,7 @@ static uint64_t usage_hash(const Pb__Usage *usage)
         put_big_endian(bytes, usage->trees[i], sizeof bytes);
         hash = checksum_seeded(bytes, sizeof bytes, hash);
     }
-    return hash;
+    return hash + usage->copies;
 }
 
 /* ---- Counting ---- */
@@ -336,7 +345,7 @@ int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *ac
         g_hash_table_iter_init(&iterator, term->usage);
         for (void *usage; g_hash_table_iter_next(&iterator, NULL, &usage);) {
             add_usage(trees, usage, request->every_account, accounts);
-            sums->reserved_bytes += ((const Pb__Usage *)usage)->reserved_bytes;
+            sums->reserved_bytes += usage_reserved_space(trees, usage);
         }
     }
     return 0;

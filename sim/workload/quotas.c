@@ -101,10 +101,9 @@ static bool fits(struct worker *worker, int result, const char *what, const char
     return false;
 }
 
-/* A mount that is out of touch cannot tell a new bank what it holds. */
 static bool may_have_lost_its_grants(const struct worker *worker)
 {
-    return worker_dying(worker) || worker->absent_ns > GRANT_LIFE_NS / 2;
+    return worker_dying(worker) || worker_may_be_fenced(worker);
 }
 
 static void note_stored(struct quotas *quotas, struct worker *worker, struct stored file)

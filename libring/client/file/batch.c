@@ -217,6 +217,7 @@ int batches_write(struct client_file *file, uint64_t offset, struct span data)
         batch = batch_begin(file, append);
     }
     grants_pledge(node->files->grants, search.claims, search.count, &batch->pledge);
+    batch->promised = !search.direct || search.reserved;
     guint at = batch->bytes->len;
     extent_list_lay(batch->runs, (struct extent){append ? at : offset, data.size, 0, at});
     g_byte_array_append(batch->bytes, data.data, data.size);

@@ -29,8 +29,9 @@ struct batch {
 
     struct owners owners;
     struct pledge pledge;
-    bool direct;  /* room.h: it is one write, which has not returned */
-    int *outcome; /* where that write waits to hear of a failure; or NULL */
+    bool direct;   /* room.h: it is one write, which has not returned */
+    bool promised; /* it has returned, or fallocate has set its room aside */
+    int *outcome;  /* where that write waits to hear of a failure; or NULL */
 
     bool closed;
     bool fsync; /* somebody waits for it to be on disk */

@@ -37,7 +37,7 @@ static int send_batch(struct node *node, struct batch *batch, uint64_t deadline_
         g_clear_pointer(&node->outlet, outlet_unref);
     if (!node->outlet) {
         struct outlet *fresh;
-        int error = supply_take(node->files->supply, node, !batch->direct, deadline_ns, &fresh);
+        int error = supply_take(node->files->supply, node, batch->promised, deadline_ns, &fresh);
         if (error)
             return error;
         node->outlet = fresh;

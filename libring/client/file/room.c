@@ -119,8 +119,12 @@ bool room_is_at_hand(struct room_search *search, bool opens_batch)
         search->size > SCARCE_BATCH_BYTES && grants_space_is_scarce(node->files->grants);
     if (search->direct)
         search->count = 1;
-    return grants_cover(node->files->grants, search->claims, search->count) &&
-           !owners_are_in_doubt(node);
+    if (grants_cover(node->files->grants, search->claims, search->count))
+        return !owners_are_in_doubt(node);
+    if (!grants_bank_is_away(node->files->grants) || grants_space_is_scarce(node->files->grants))
+        return false;
+    search->count = 0; /* A write that waits for its commit gets its errors in time, too. */
+    return search->direct = true;
 }
 
 static int look_at_owners(struct node *node)
@@ -168,7 +172,7 @@ int room_seek(struct room_search *search)
     int error = grants_await(node->files->grants, search->claims, search->count, false,
                              files_deadline(node->files));
     if (error != -EDQUOT)
-        return error;
+        return error == -EHOSTDOWN ? 0 : error;
     search->direct = true; /* It may add less than its size, or nothing. */
     return 0;
 }

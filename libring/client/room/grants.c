@@ -7,7 +7,8 @@
 #define RENEW_NS SECONDS(1)
 #define RENEW_WITHOUT_QUOTAS_NS SECONDS(4)
 #define POLL_NS MILLISECONDS(200) /* for a verdict, should the bank's notice be lost */
-#define RETRY_NS MILLISECONDS(50)
+#define RETRY_NS MILLISECONDS(20)
+#define AWAY_NS SECONDS(3)
 #define STALL_NS MILLISECONDS(100)
 #define STALLS_PER_RESEND 4
 #define LEAVE_TIMEOUT_NS MILLISECONDS(500)
@@ -48,7 +49,8 @@ struct grants {
 
     uint64_t term, edition;
     uint64_t asked_ns; /* when the last request that was answered was sent */
-    bool any_quota, no_bank, scarce;
+    uint64_t away_ns;  /* while requests fail: from when the bank counts as away; else 0 */
+    bool any_quota, no_bank, scarce, away;
 
     bool started, reporting, permanent, left;
     bool due; /* there is news for the bank */
@@ -115,10 +117,7 @@ static void *allocate(GPtrArray *memory, size_t size)
 static Pb__Claim *encode_claim(GPtrArray *memory, struct claim claim)
 {
     Pb__Claim *encoded = allocate(memory, sizeof *encoded);
-    pb__claim__init(encoded);
-    encoded->kind = claim.key.kind;
-    encoded->id = claim.key.id;
-    encoded->amount = claim.amount;
+    *encoded = claim_encode(claim);
     return encoded;
 }
 
@@ -275,6 +274,16 @@ static int report(struct grants *grants)
     return error;
 }
 
+static void note_result(struct grants *grants, int error)
+{
+    if (!error || !grants->away_ns)
+        grants->away_ns = error ? env_after(grants->env, AWAY_NS) : 0;
+    bool was_away = grants->away;
+    grants->away = error && env_now(grants->env) >= grants->away_ns;
+    while (grants->away && !was_away && grants->waiters.head)
+        decide(grants, grants->waiters.head, -EHOSTDOWN);
+}
+
 static int serve_changed(void *grants, struct rpc_call *call)
 {
     report_soon(grants);
@@ -300,16 +309,18 @@ static void keep_reporting(void *argument)
     }
     for (bool more = true; more && !grants->left && !env_stopping(grants->env);) {
         int error = report(grants);
+        note_result(grants, error);
         more = grants->permanent || grants->waiters.length || g_tree_nnodes(grants->holdings);
         uint64_t gap_ns = grants->waiters.length ? POLL_NS
                           : grants->any_quota    ? RENEW_NS
                                                  : RENEW_WITHOUT_QUOTAS_NS;
         if (error) {
             router_refresh(grants->router);
-            fiber_sleep(grants->env, grants->waiters.length ? RETRY_NS : POLL_NS);
-        } else if (!grants->due) {
-            waitq_wait(grants->env, &grants->wake, env_after(grants->env, gap_ns));
+            fiber_sleep(grants->env, RETRY_NS);
+            gap_ns = POLL_NS;
         }
+        if (!grants->due && !(error && grants->waiters.length))
+            waitq_wait(grants->env, &grants->wake, env_after(grants->env, gap_ns));
         more |= grants->due;
     }
     grants->reporting = false;
@@ -422,7 +433,7 @@ int grants_confirm(struct grants *grants, const struct pledge *pledge, uint64_t 
         has_quota |= !budget_is_space(pledge->claims[i].key);
     while (has_quota && !grants->no_bank && !heard_within(grants, GRANT_LIFE_NS)) {
         int error = grants_await(grants, NULL, 0, false, deadline_ns);
-        if (error)
+        if (error && error != -EHOSTDOWN)
             return error;
     }
     return pledge->has_bank && pledge->forfeits == grants->forfeits &&
@@ -506,6 +517,11 @@ void grants_expect_quotas(struct grants *grants)
 bool grants_have_bank(const struct grants *grants)
 {
     return !grants->no_bank;
+}
+
+bool grants_bank_is_away(const struct grants *grants)
+{
+    return grants->away;
 }
 
 bool grants_space_is_scarce(const struct grants *grants)

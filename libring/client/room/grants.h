@@ -33,6 +33,9 @@ void grants_expect_quotas(struct grants *grants);
 /* False while the catalog's primary is of a release without grants. Then every claim is covered. */
 bool grants_have_bank(const struct grants *grants);
 
+/* True while the bank has not answered for longer than a failover takes. */
+bool grants_bank_is_away(const struct grants *grants);
+
 /* Is the cluster so full that a chunkserver may have no room for a large write? */
 bool grants_space_is_scarce(const struct grants *grants);
 
@@ -43,7 +46,8 @@ uint64_t grants_edition(const struct grants *grants);
 bool grants_cover(struct grants *grants, const struct claim *claims, size_t count);
 
 /* Asks for the claims, which are then spare until the next wait. Gives -ENOSPC, -EDQUOT or a wait's
- * error. Unless it `insists`, quota is refused as soon as it is not at hand. */
+ * error. Unless it `insists`, quota is refused as soon as it is not at hand. Gives -EHOSTDOWN
+ * at the moment when the bank is found to be away. */
 int grants_await(struct grants *grants, const struct claim *claims, size_t count, bool insists,
                  uint64_t deadline_ns);
 

@@ -1,16 +1,21 @@
 /* A write that returns has its room, through failovers and whoever else wants it. */
 #include <linux/falloc.h>
 
+#include "client/admin/admin.h"
+#include "client/file/node.h"
+#include "client/room/grants.h"
 #include "client/trees/trees.h"
+#include "sim/env/internal.h"
 #include "sim/env/rng.h"
 #include "tests/unit/content/rig.h"
 #include "wire/room.h"
 
-static int do_limit(struct client *client, void *bytes)
+static int do_limit(struct client *client, void *argument)
 {
+    const struct claim *limit = argument;
     Pb__Account account = PB__ACCOUNT__INIT;
-    account.id = ROOT_INO;
-    account.bytes_limit = *(uint64_t *)bytes;
+    account.id = limit->key.id;
+    account.bytes_limit = limit->amount;
     Pb__SetQuotaRequest request = PB__SET_QUOTA_REQUEST__INIT;
     request.account = &account;
     request.set_bytes = true;
@@ -21,7 +26,21 @@ static int do_limit(struct client *client, void *bytes)
 
 static void limit_all(struct sim_node *mount, uint64_t bytes)
 {
-    cr_assert_eq(sim_call(mount, do_limit, &bytes), 0);
+    cr_assert_eq(sim_call(mount, do_limit, &(struct claim){{.id = ROOT_INO}, bytes}), 0);
+}
+
+static int do_make_tree(struct client *client, void *ino)
+{
+    return client_tree_create(client, *(uint64_t *)ino);
+}
+
+static uint64_t make_limited_tree(struct sim_node *mount, const char *path, uint64_t bytes)
+{
+    cr_assert_eq(sim_mkdir(mount, path), 0);
+    uint64_t ino = sim_ino(mount, path);
+    cr_assert_eq(sim_call(mount, do_make_tree, &ino), 0);
+    cr_assert_eq(sim_call(mount, do_limit, &(struct claim){{.id = ino}, bytes}), 0);
+    return ino;
 }
 
 /* Appends until a write is refused with this error. Gives how much was accepted, and is stored. */
@@ -128,6 +147,218 @@ Test(room, a_new_bank_honours_what_the_old_one_gave_out)
         cr_assert_eq(rig_close(kept), 0);
         sim_destroy(sim);
     }
+}
+
+Test(room, a_frozen_mount_keeps_its_room_when_the_bank_moves)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 5});
+    struct sim_node *frozen = sim_mount(sim), *other = sim_mount(sim);
+    limit_all(other, MIB);
+    struct opened kept = rig_open(frozen, "/kept", O_WRONLY);
+    g_autoptr(GBytes) bytes = noise(1, 512 * KIB);
+    cr_assert_eq(rig_write(kept, 0, span_of_bytes(bytes)), 0);
+    machine_freeze(frozen->machine);
+    sim_crash(sim_primary(sim, ROOT_INO));
+    struct sim_job greedy;
+    sim_begin(&greedy, other, write_the_whole_quota, NULL);
+    sim_await(&greedy, SECONDS(15));
+    machine_thaw(frozen->machine);
+    cr_assert_eq(rig_close(kept), 0);
+    cr_assert(sim_await(&greedy, SECONDS(10)));
+    cr_assert_eq(greedy.result, -EDQUOT);
+    expect_noise(other, "/kept", 1, 512 * KIB);
+    sim_destroy(sim);
+}
+
+static int write_a_little(struct client *client, void *path)
+{
+    g_autoptr(GBytes) bytes = noise(1, 16 * KIB);
+    return path_write(client, path, span_of_bytes(bytes), 0);
+}
+
+static bool writes_within(struct sim_node *mount, const char *path, uint64_t time_ns)
+{
+    static struct sim_job job;
+    sim_begin(&job, mount, write_a_little, (void *)path);
+    return sim_await(&job, time_ns) && job.result == 0;
+}
+
+Test(room, a_planned_restart_of_the_bank_hardly_pauses_writes_under_a_quota)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 6});
+    struct sim_node *mount = sim_mount(sim), *bank = sim_primary(sim, ROOT_INO);
+    limit_all(mount, 100 * MIB);
+    sim_advance(sim, SECONDS(10));
+    sim_begin_stop(bank);
+
+    for (int i = 0; i < 300; i++) {
+        if (i == 100) {
+            cr_assert_neq(sim_primary(sim, ROOT_INO), bank);
+            sim_restart(bank);
+        }
+        g_autofree char *path = g_strdup_printf("/%d", i);
+        cr_assert(writes_within(mount, path, MILLISECONDS(200)), "write %d", i);
+        sim_advance(sim, MILLISECONDS(40));
+    }
+    cr_assert_eq(sim_primary(sim, ROOT_INO), bank);
+    sim_destroy(sim);
+}
+
+/* So that one crash leaves some partitions without a primary. */
+static struct sim *start_with_single_copies(uint64_t seed)
+{
+    struct config settings = config_defaults();
+    settings.meta_copies = 1;
+    return sim_start(&(struct sim_config){
+        .seed = seed, .metaservers = 5, .partitions = 16, .settings = &settings});
+}
+
+/* Gives the path of a new directory that the bank's server does not lead. */
+static char *mkdir_elsewhere(struct sim_node *mount)
+{
+    for (int i = 0;; i++) {
+        g_autofree char *path = g_strdup_printf("/directory-%d", i);
+        cr_assert_eq(sim_mkdir(mount, path), 0);
+        if (sim_primary(mount->sim, sim_ino(mount, path)) != sim_primary(mount->sim, ROOT_INO))
+            return g_steal_pointer(&path);
+    }
+}
+
+Test(room, a_new_bank_serves_quotas_while_a_partition_is_away)
+{
+    struct sim *sim = start_with_single_copies(7);
+    struct sim_node *mount = sim_mount(sim);
+    limit_all(mount, 4 * MIB);
+    g_autofree char *directory = mkdir_elsewhere(mount), *path = g_strconcat(directory, "/f", NULL);
+    write_noise(mount, path, 1, 2 * MIB, O_SYNC);
+    struct sim_node *away = sim_primary(sim, sim_ino(mount, path));
+    sim_crash(away);
+    sim_restart(sim_primary(sim, ROOT_INO));
+    cr_assert(writes_within(mount, "/small", SECONDS(10)));
+
+    struct sim_job greedy;
+    write_noise(mount, "/large", 1, MIB, 0);
+    sim_begin(&greedy, mount, write_the_whole_quota, NULL);
+    cr_assert_not(sim_await(&greedy, SECONDS(10)));
+    sim_restart(away);
+    cr_assert(sim_await(&greedy, SECONDS(20)));
+    cr_assert_eq(greedy.result, -EDQUOT);
+    sim_destroy(sim);
+}
+
+Test(room, writes_under_no_quota_go_on_while_the_bank_is_away)
+{
+    for (int has_quota = 0; has_quota <= 1; has_quota++) {
+        struct sim *sim = start_with_single_copies(8);
+        struct sim_node *mount = sim_mount(sim);
+        if (has_quota)
+            make_limited_tree(mount, "/limited", MIB);
+        g_autofree char *directory = mkdir_elsewhere(mount),
+                        *path = g_strconcat(directory, "/f", NULL);
+        struct opened file = rig_open(mount, path, O_WRONLY);
+        sim_crash(sim_primary(sim, ROOT_INO));
+        g_autoptr(GBytes) bytes = noise(1, 64 * KIB);
+        for (int i = 0; i < 8; i++) {
+            cr_assert_eq(rig_write(file, CLIENT_APPEND, span_of_bytes(bytes)), 0);
+            sim_advance(sim, SECONDS(5));
+        }
+        cr_assert_eq(rig_fsync(file), 0);
+        cr_assert_eq(rig_stat(file).st_size, 512 * KIB);
+        sim_destroy(sim);
+    }
+}
+
+Test(room, an_outage_of_all_servers_costs_no_mount_its_room)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 9});
+    struct sim_node *slow = sim_mount(sim), *other = sim_mount(sim);
+    limit_all(other, MIB);
+    struct opened kept = rig_open(slow, "/kept", O_WRONLY);
+    g_autoptr(GBytes) bytes = noise(1, 512 * KIB);
+    cr_assert_eq(rig_write(kept, 0, span_of_bytes(bytes)), 0);
+    machine_freeze(slow->machine);
+    for (size_t i = 0; i < 3; i++)
+        machine_freeze(sim_metaserver(sim, i)->machine);
+    sim_advance(sim, SECONDS(100));
+    for (size_t i = 0; i < 3; i++)
+        machine_thaw(sim_metaserver(sim, i)->machine);
+    struct sim_job greedy;
+    sim_begin(&greedy, other, write_the_whole_quota, NULL);
+    sim_await(&greedy, SECONDS(10));
+    machine_thaw(slow->machine);
+    cr_assert_eq(rig_close(kept), 0);
+    cr_assert(sim_await(&greedy, SECONDS(10)));
+    cr_assert_eq(greedy.result, -EDQUOT);
+    sim_destroy(sim);
+}
+
+enum { KEY_ID = 2 };
+
+static uint64_t link_key(struct env *env, link_id link)
+{
+    return KEY_ID;
+}
+
+static int do_add_key(struct client *client, void *tree)
+{
+    Pb__NamedKey key = PB__NAMED_KEY__INIT;
+    key.id = KEY_ID;
+    key.name = "limited";
+    key.tree = *(uint64_t *)tree;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_ADD_KEY;
+    command.add_key = &key;
+    g_autofree char *why = NULL;
+    struct router *router = client_router(client);
+    struct admin admin = {client->env, router_config(router), client_rpc(client), router};
+    return admin_change_map(&admin, &command, NEVER, &why);
+}
+
+static int ask_for_quota(struct client *client, void *tree)
+{
+    struct claim claim = {{PB__CLAIM__KIND__TREE_BYTES, *(uint64_t *)tree}, KIB};
+    return grants_await(client->files->grants, &claim, 1, true, NEVER);
+}
+
+Test(room, a_key_for_a_subtree_holds_no_quota_of_other_trees)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 10});
+    struct sim_node *admin = sim_add(sim, SIM_ADMIN), *guest = sim_add(sim, SIM_MOUNT);
+    sim_restart(admin);
+    uint64_t outer = make_limited_tree(admin, "/outer", MIB);
+    uint64_t own = make_limited_tree(admin, "/outer/own", MIB);
+    uint64_t inner = make_limited_tree(admin, "/outer/own/inner", MIB);
+    uint64_t beside = make_limited_tree(admin, "/outer/beside", MIB);
+    cr_assert_eq(sim_call(admin, do_add_key, &own), 0);
+    struct env *env = machine_env(sim_primary(sim, ROOT_INO)->machine);
+    struct env_ops ops = *env->ops;
+    ops.link_key = link_key;
+    for (size_t i = 0; i < 3; i++)
+        machine_env(sim_metaserver(sim, i)->machine)->ops = &ops;
+    guest->machine->role = ROLE_NAMED;
+    guest->config.key.id = KEY_ID;
+    sim_restart(guest);
+    cr_assert_eq(sim_call(guest, ask_for_quota, &outer), 0);
+    cr_assert_eq(sim_call(guest, ask_for_quota, &own), 0);
+    cr_assert_eq(sim_call(guest, ask_for_quota, &inner), 0);
+    cr_assert_eq(sim_call(guest, ask_for_quota, &beside), -EDQUOT);
+    sim_destroy(sim);
+}
+
+Test(room, fallocate_sets_room_aside_for_every_copy)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 11, .chunkservers = 6});
+    struct sim_node *mount = sim_mount(sim);
+    struct opened usual = rig_open(mount, "/usual", O_WRONLY),
+                  many = rig_open(mount, "/many", O_WRONLY);
+    rig_set_copies(many, 6, false);
+    cr_assert_eq(rig_fallocate(many, 0, 0, 1200 * GIB), -ENOSPC); /* Each disk has 1024. */
+    cr_assert_eq(rig_fallocate(many, 0, 0, 600 * GIB), 0);
+    sim_advance(sim, SECONDS(10));
+    cr_assert_eq(rig_fallocate(usual, 0, 0, 900 * GIB), -ENOSPC);
+    cr_assert_eq(rig_truncate(many, 0), 0);
+    cr_assert_eq(rig_fallocate(usual, 0, 0, 900 * GIB), 0);
+    sim_destroy(sim);
 }
 
 Test(room, no_write_that_was_accepted_is_lost_to_a_full_cluster)
