@@ -4,6 +4,7 @@
 
 #include "sim/faults/faults.h"
 #include "sim/run/audit.h"
+#include "sim/run/brim.h"
 #include "sim/run/disaster.h"
 #include "sim/run/replicas.h"
 #include "sim/run/verdict.h"
@@ -242,7 +243,9 @@ bool run_seed(const struct run_options *options)
     }
     if (rng_chance(&run.rng, 0.4))
         audit_leaks(&run);
-    else if (!run.rolled_back && !run.space_ran_out && rng_chance(&run.rng, 0.3))
+    else if (!run.failure && !run.rolled_back && rng_chance(&run.rng, 0.25))
+        brim_play(&run);
+    else if (!run.rolled_back && !run.space_ran_out)
         disaster_play(&run);
     give_verdict(&run);
 
