@@ -4,9 +4,10 @@
 #include "base/log.h"
 #include "chunkserver/store/disk.h"
 
-#define IDLE_NS SECONDS(2)        /* between measurements of the free space */
-#define BUSY_NS MILLISECONDS(500) /* the same while writing: other disks may share the filesystem  \
-                                   */
+#define IDLE_NS SECONDS(2) /* between measurements of the free space */
+#define BUSY_NS                                                                                    \
+    MILLISECONDS(500) /* the same while writing: other disks may share the filesystem              \
+                       */
 #define TOMBSTONE_LIFE_NS (2 * TOKEN_LIFE_NS)
 #define ROWS_PER_TURN 16384
 #define PAGE_BYTES 4096
