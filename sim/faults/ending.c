@@ -22,6 +22,27 @@ static struct sim_node *any_of(struct faults *faults, const GPtrArray *nodes)
 
 /* ---- Waiting for the worst moment ---- */
 
+static bool any_is_active(const struct faults *faults)
+{
+    for (guint i = 0; i < faults->history->len; i++)
+        if (((const struct fault *)faults->history->pdata[i])->active)
+            return true;
+    return false;
+}
+
+/* It takes seconds before a silent server is given up, so work goes on until the faults are over.
+ */
+static void let_faults_last(struct faults *faults)
+{
+    struct run *run = faults->run;
+    for (int i = 0;
+         i < LAST_BURSTS_MAX && any_is_active(faults) && !run->failure && !run->rolled_back; i++) {
+        workload_burst(run->workload);
+        if (run_await_growth(run, &run->takeovers, SECONDS(2)))
+            sim_advance(faults->sim, rng_below(&faults->rng, MILLISECONDS(50)));
+    }
+}
+
 /* Work goes on until an fsync has just returned, or something is half done. */
 static void await_a_bad_moment(struct faults *faults)
 {
@@ -193,6 +214,8 @@ void faults_finish(struct faults *faults)
 {
     struct run *run = faults->run;
     struct rng *rng = &faults->rng;
+    if (rng_chance(rng, 0.7))
+        let_faults_last(faults);
     /* After rot, a cut could take every good copy of unsynced data and leave the bad one. */
     bool cut = faults_have(faults, &fault_power) && rng_chance(rng, 0.8) && !run->bits_rotted;
     ambushes_lift(faults);

@@ -210,7 +210,7 @@ static void end_fault(void *context)
 /* Shorter than a heartbeat, about a lease, or long enough for a failover or a replacement. */
 static uint64_t draw_duration(struct rng *rng)
 {
-    uint64_t longest_ns = MILLISECONDS(RNG_PICK(rng, 20, 500, 2000, 2000, 5000, 5000, 9000));
+    uint64_t longest_ns = MILLISECONDS(RNG_PICK(rng, 20, 500, 2000, 5000, 5000, 9000, 9000));
     return rng_between(rng, longest_ns / 4, longest_ns);
 }
 

@@ -267,6 +267,8 @@ char *slices_why_left(struct sim *sim)
     }
     for (guint i = 0; i < sim->chunkservers->len; i++) {
         struct sim_node *node = sim_chunkserver(sim, i);
+        if (!is_serving(node))
+            return g_strdup_printf("%s has not opened its disks", node->node.name);
         g_autoptr(GArray) ids = depot_list(node->chunkserver->depot, 0, 1);
         if (ids->len)
             return g_strdup_printf("%s still holds slice %" PRIx64, node->node.name,

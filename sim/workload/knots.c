@@ -1,10 +1,9 @@
-/* A few directories are moved below each other, by many workers at the same instant. Each move may
+/* A few directories are moved below each other, two at the same instant. Each move may
  * be refused, but none of them may ever end up below itself. */
 #include "sim/workload/activity.h"
 
 #define TOP "/knots"
 #define KNOTS 3
-#define BEAT_NS MILLISECONDS(20)
 #define DEPTH_MAX (2 * KNOTS + 2)
 
 struct knot {
@@ -42,23 +41,37 @@ static void prepare(void *state, struct worker *auditor)
     }
 }
 
+struct move {
+    struct worker *worker;
+    const struct knot *knot, *other;
+};
+
+static void move(void *argument)
+{
+    const struct move *move = argument;
+    struct client *client = worker_client(move->worker);
+    const struct knot *knot = move->knot, *other = move->other;
+    struct span name = span_of_text(knot->name);
+    struct client_attr attr;
+    int error = client_getattr(client, knot->ino, &attr)
+                    ?: client_rename(client, attr.parent, name,
+                                     other == knot ? knot->home : other->inner, name, 0);
+    bool refused = error == -ENOENT || error == -EINVAL;
+    worker_did(move->worker, refused ? 0 : error, "%s knot %s to %s",
+               refused ? "fail to move" : "move", knot->name,
+               other == knot ? "its home" : other->name);
+}
+
 static void step(void *state, struct worker *worker)
 {
-    struct client *client = worker_client(worker);
-    const struct knot *knots = state, *knot = &knots[rng_below(&worker->rng, KNOTS)];
+    const struct knot *knots = state, *one = &knots[rng_below(&worker->rng, KNOTS)];
     const struct knot *other = &knots[rng_below(&worker->rng, KNOTS)];
-    struct client_attr attr;
-    if (worker->only_reads ||
-        !worker_did(worker, client_getattr(client, knot->ino, &attr), "stat knot %s", knot->name))
-        return;
-    fiber_sleep(machine_env(worker->mount->machine),
-                BEAT_NS - world_now(worker->run->sim->world) % BEAT_NS);
-    struct span name = span_of_text(knot->name);
-    int error = client_rename(client, attr.parent, name, other == knot ? knot->home : other->inner,
-                              name, 0);
-    bool refused = error == -ENOENT || error == -EINVAL;
-    worker_did(worker, refused ? 0 : error, "%s knot %s to %s", refused ? "fail to move" : "move",
-               knot->name, other == knot ? "its home" : other->name);
+    struct env *env = machine_env(worker->mount->machine);
+    struct move moves[] = {{worker, one, other}, {worker, other, one}};
+    struct fiber_group group = {0};
+    for (size_t i = 0; i < G_N_ELEMENTS(moves) && !worker->only_reads; i++)
+        fiber_group_spawn(env, &group, move, &moves[i]);
+    fiber_group_join(env, &group);
 }
 
 static void verify(void *state, struct worker *auditor, bool after_power_cut)

@@ -148,8 +148,8 @@ static void move(struct item *item, struct worker *worker)
                     "move %s to %s", from, removes ? "nowhere" : to))
         return;
     item->sure++;
-    if (rng_chance(&worker->rng, 0.4)) {
-        bool shelf = removes || rng_chance(&worker->rng, 0.4);
+    if (rng_chance(&worker->rng, 0.5)) {
+        bool shelf = removes || (!item->boxed && rng_chance(&worker->rng, 0.5));
         const char *place = removes || (shelf && rng_chance(&worker->rng, 0.3)) ? from : to;
         if (!worker_did(worker, shelf ? sync_shelf(worker, place) : sync_file(client, item, place),
                         "fsync %s%s", shelf ? "the shelf of " : "", place))
