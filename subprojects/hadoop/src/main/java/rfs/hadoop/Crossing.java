@@ -14,6 +14,7 @@ import java.util.EnumSet;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
+import java.util.UUID;
 import java.util.stream.Collectors;
 
 /**
@@ -34,6 +35,11 @@ final class Crossing {
       for (Path below : before.keySet()) {
         finish(Stat.of(from.resolve(below)), copy.resolve(below));
       }
+      // After an hour, a listing takes a hidden name for abandoned and sweeps it.
+      copy = Files.move(copy, Trash.hiddenBeside(to), StandardCopyOption.ATOMIC_MOVE);
+      if (!survey(copy).keySet().equals(before.keySet())) {
+        throw changed(from);
+      }
       requireUnchanged(before, from, from);
       if (overwrite) {
         Files.move(copy, to, StandardCopyOption.ATOMIC_MOVE);
@@ -49,19 +55,32 @@ final class Crossing {
     try {
       sync(to);
       Files.move(from, original, StandardCopyOption.ATOMIC_MOVE);
-      try {
-        requireUnchanged(before, original, from);
-      } catch (IOException e) {
-        mount.renameExclusively(original, from);
-        throw e;
-      }
+      requireUnchanged(before, original, from);
     } catch (IOException e) {
-      if (!overwrite) { // Another rename or a writer came first.
+      // Another rename or a writer came first. The copy goes only if the original is in sight.
+      if (Stat.of(original).exists()) {
+        bringBack(mount, original, from);
+      }
+      if (!overwrite) {
         Trash.deleteTree(mount, to);
       }
       throw e;
     }
     Trash.sweep(original);
+  }
+
+  private static void bringBack(Mount mount, Path hidden, Path name) throws IOException {
+    try {
+      mount.renameExclusively(hidden, name);
+    } catch (IOException e) {
+      Path visible = name.resolveSibling("unmoved-" + UUID.randomUUID());
+      mount.renameExclusively(hidden, visible);
+      throw new IOException(name + " changed while it was being moved, and is now " + visible, e);
+    }
+  }
+
+  private static IOException changed(Path name) {
+    return new IOException(name + " changed while it was being moved to another tree; try again");
   }
 
   /** Gives what would tell a change, for each path from the top. */
@@ -91,7 +110,7 @@ final class Crossing {
   private static void requireUnchanged(Map<Path, List<Object>> before, Path now, Path name)
       throws IOException {
     if (!survey(now).equals(before)) {
-      throw new IOException(name + " changed while it was being moved to another tree; try again");
+      throw changed(name);
     }
   }
 
