@@ -17,3 +17,22 @@ extern const struct rpc_method method_amend; /* routed to the directory */
 
 /* Pages through every key of a partition. */
 extern const struct rpc_method method_dump;
+
+static inline Pb__Written written_as(const Pb__Inode *inode)
+{
+    Pb__Written written = PB__WRITTEN__INIT;
+    written.ino = inode->ino;
+    written.data_version = inode->data_version;
+    written.loss_count = inode->loss_count;
+    written.cut_epoch = inode->cut_epoch;
+    return written;
+}
+
+/* Is the inode not as it should be, after `written` and at least so many further changes? */
+static inline bool written_is_lost(const Pb__Written *written, const Pb__Inode *inode,
+                                   unsigned changes)
+{
+    return inode->data_version < written->data_version + changes ||
+           inode->loss_count != written->loss_count ||
+           (inode->cut_epoch > written->cut_epoch && inode->version_at_cut < written->data_version);
+}

@@ -48,14 +48,25 @@ uint64_t inode_content_mark(uint64_t ino)
     return lease_key_name(ino, span_of_text("/content"));
 }
 
+static void note_new_content(struct op *op, const Pb__Inode *old, Pb__Inode *inode)
+{
+    uint64_t cut_epoch = map_partition(router_map(op->server->router), op->partition)->cut_epoch;
+    if (inode->cut_epoch != cut_epoch) {
+        inode->cut_epoch = cut_epoch;
+        inode->version_at_cut = old->data_version;
+    }
+    if (inode->nlink)
+        op_marks(op, inode_content_mark(inode->ino));
+}
+
 void inode_save(struct op *op, Pb__Inode *inode)
 {
     struct key key = key_record(KEY_INODE, inode->ino);
     Pb__Inode *old = NULL;
     int error = inode->version ? op_get_message(op, &key, &pb__inode__descriptor, &old) : 0;
     op_fail(op, error ? error : trees_count(op, old, inode));
-    if (old && old->data_version != inode->data_version && inode->nlink)
-        op_marks(op, inode_content_mark(inode->ino));
+    if (old && old->data_version != inode->data_version)
+        note_new_content(op, old, inode);
     inode_stage(op, inode);
 }
 

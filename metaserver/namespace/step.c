@@ -239,8 +239,7 @@ static int check_replacement(struct op *op, const Pb__Inode *inode, const Pb__Re
     if (!step->replaces || op_is_forced(op))
         return 0;
     const Pb__Written *written = step->written;
-    if (written && written->ino == inode->ino &&
-        (inode->data_version < written->data_version || inode->loss_count != written->loss_count))
+    if (written && written->ino == inode->ino && written_is_lost(written, inode, 0))
         return -EIO;
     op_builds_on(op, inode_content_mark(inode->ino));
     return step->settled || !inode->extent_count ? 0 : content_check_settled(op, inode->ino);

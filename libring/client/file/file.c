@@ -221,6 +221,12 @@ static int take_error(struct client_file *file)
 
 static int sync_file(struct client_file *file);
 
+static int tell_loss(struct node *node)
+{
+    node->loss_told = true;
+    return node->lost ? -EIO : 0;
+}
+
 int client_commit(struct client_file *file)
 {
     if (view_of_file(file))
@@ -236,6 +242,8 @@ int client_flush(struct client_file *file)
     bool rewritten = !view_of_file(file) && may_write(file) && replace_needs_sync(file->node);
     int unsynced = rewritten ? sync_file(file) : 0;
     int error = client_commit(file);
+    if (!error && !view_of_file(file) && may_write(file) && !file->node->loss_told)
+        error = tell_loss(file->node);
     return unsynced ? unsynced : error;
 }
 
@@ -266,10 +274,6 @@ static int sync_file(struct client_file *file)
         error = sync_committed(node);
     if (!error)
         node->rewrites_synced = MAX(node->rewrites_synced, rewrites);
-    if (!error && node->lost) {
-        node->lost = false;
-        return -EIO;
-    }
     return error;
 }
 
@@ -278,6 +282,8 @@ int client_fsync(struct client_file *file)
     if (view_of_file(file))
         return VIEW_CALL(view_of_file(file), flush, (struct view_file *)file);
     int error = sync_file(file);
+    if (!error)
+        error = tell_loss(file->node);
     return error ? error : late_error(file->node);
 }
 

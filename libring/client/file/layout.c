@@ -142,7 +142,7 @@ int layout_settle(struct node *node, bool fsync)
     Pb__SettleFileRequest request = PB__SETTLE_FILE_REQUEST__INIT;
     request.ino = node->ino;
     request.fsync = fsync;
-    struct written before = node->written; /* A commit may overtake the answer. */
+    Pb__Written before = node->written; /* A commit may overtake the answer. */
     bool was_unsynced = node->unsynced;
     struct session_request call = {
         .method = &method_settle_file, .ino = node->ino, .body = &request};
@@ -153,7 +153,8 @@ int layout_settle(struct node *node, bool fsync)
     const Pb__Inode *inode = attr_inode(((Pb__SettleFileReply *)reply.body)->attr);
     if (inode)
         node->write_error = inode->write_error;
-    node->lost |= inode && was_unsynced && node->unsynced && written_is_lost(before, inode, 0);
+    if (inode && was_unsynced)
+        node_check_loss(node, &before, inode, 0);
     return inode ? 0 : -EPROTO;
 }
 

@@ -52,7 +52,8 @@ void node_unref(struct node *node)
 {
     if (--node->users)
         return;
-    if (!node->windows && !node->committed.version && !node->unsynced && !node->write_error)
+    if (!node->windows && !node->committed.version && !node->unsynced && !node->lost &&
+        !node->write_error)
         node_free(node);
 }
 
@@ -96,11 +97,20 @@ static uint64_t cut_epoch(const struct node *node)
     return partition ? partition->cut_epoch : 0;
 }
 
+void node_check_loss(struct node *node, const Pb__Written *written, const Pb__Inode *inode,
+                     unsigned changes)
+{
+    if (node->unsynced && written_is_lost(written, inode, changes)) {
+        node->lost = true;
+        node->loss_told = false;
+    }
+}
+
 static void note_change(struct node *node, const Pb__Inode *inode, unsigned changes)
 {
-    node->lost |= node->unsynced && written_is_lost(node->written, inode, changes);
-    node->written =
-        (struct written){inode->data_version, inode->loss_count, inode->size, cut_epoch(node)};
+    node_check_loss(node, &node->written, inode, changes);
+    node->written = written_as(inode);
+    node->written_size = inode->size;
     node->write_error = inode->write_error;
     node->unsynced = true;
     node->refused = false;
@@ -109,10 +119,10 @@ static void note_change(struct node *node, const Pb__Inode *inode, unsigned chan
 void node_confirm_edit(struct node *node, const Pb__Inode *inode)
 {
     /* Its answer may cross another's, which then stands for both. */
-    if (node->batches.length || (node->written.cut_epoch == cut_epoch(node) &&
+    if (node->batches.length || (node->written.cut_epoch == inode->cut_epoch &&
                                  inode->data_version < node->written.data_version))
         return;
-    note_change(node, inode, inode->size != node->written.size);
+    note_change(node, inode, inode->size != node->written_size);
 }
 
 void node_confirm(struct node *node, const Pb__Inode *inode)

@@ -6,6 +6,7 @@
 #include "client/session/session.h"
 #include "client/slice/slice.h"
 #include "wire/content.h"
+#include "wire/namespace.h"
 
 struct files {
     struct client *client;
@@ -29,11 +30,6 @@ struct files {
     /* replace.h: the lease keys of the last names and files whose content was given up. */
     uint64_t vacated[64];
     size_t vacated_count;
-};
-
-/* A file's bytes, as this client's last change of them left them. */
-struct written {
-    uint64_t data_version, loss_count, size, cut_epoch;
 };
 
 struct node {
@@ -71,10 +67,12 @@ struct node {
     Pb__Inode committed;
     uint64_t committed_cut_epoch, committed_ns;
 
-    struct written written;
+    Pb__Written written; /* as this client's last change of the bytes left them */
+    uint64_t written_size;
     bool unsynced; /* this client has changed the bytes since its last fsync */
-    bool lost;     /* a power cut has taken some of that, and no fsync has said so */
-    bool refused;  /* a rename has failed for a loss since the last change */
+    bool lost;     /* a power cut has taken some of that, and it has not been emptied since */
+    bool loss_told;
+    bool refused; /* a rename has failed for a loss since the last change */
 
     /* replace.h */
     unsigned open_for_writing; /* handles. The next two hold until the last is closed */
@@ -116,12 +114,9 @@ void node_confirm(struct node *node, const Pb__Inode *inode);
 /* Takes in the answer to any other change of the bytes. */
 void node_confirm_edit(struct node *node, const Pb__Inode *inode);
 
-/* Is the inode not as it should be, after `written` and at least so many further changes? */
-static inline bool written_is_lost(struct written written, const Pb__Inode *inode, unsigned changes)
-{
-    return inode->data_version < written.data_version + changes ||
-           inode->loss_count != written.loss_count;
-}
+/* Notes a loss unless the inode is as it should be after `written` and so many further changes. */
+void node_check_loss(struct node *node, const Pb__Written *written, const Pb__Inode *inode,
+                     unsigned changes);
 
 /* Makes sure that what is due by time gets done. */
 void files_tidy_later(struct files *files);

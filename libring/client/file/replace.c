@@ -100,6 +100,7 @@ bool files_written(struct files *files, uint64_t ino, Pb__Written *out)
     out->ino = ino;
     out->data_version = torn ? UINT64_MAX : node->written.data_version;
     out->loss_count = node->written.loss_count;
+    out->cut_epoch = node->written.cut_epoch;
     return true;
 }
 

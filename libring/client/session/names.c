@@ -304,11 +304,8 @@ static int describe_source(struct client *client, const Pb__RenameRequest *reque
                     : fetch_name(client, request->from_directory, from, &ino, &view);
     if (!error && ino && !files_written(client->files, ino, out)) {
         error = view.inode ? 0 : session_inode(client, ino, false, &view);
-        if (!error) {
-            out->ino = ino;
-            out->data_version = view.inode->data_version;
-            out->loss_count = view.inode->loss_count;
-        }
+        if (!error)
+            *out = written_as(view.inode);
     }
     if (losses != client_losses(client))
         return -EIO;

@@ -39,7 +39,7 @@ Test(provisional, lost_overwrites_and_growth_fall_back_to_the_synced_bytes)
 
     expect_noise(sim_mount(sim), "/file", 1, 100 * KIB);
     cr_assert_eq(rig_fsync(file), -EIO, "the writer must learn of the loss");
-    cr_assert_eq(rig_fsync(file), 0);
+    cr_assert_eq(rig_fsync(file), -EIO, "and trying again must not hide it");
     sim_advance(sim, SECONDS(10));
     cr_assert_eq(take_census(sim).slices, 1);
     sim_destroy(sim);

@@ -59,7 +59,7 @@ Test(replacing, a_later_write_does_not_hide_a_loss)
 {
     write_noise(writer, "/new", NEW, SIZE, 0);
     cut_and_restart(sim->chunkservers);
-    cr_assert_eq(sim_write(writer, "/new", span_of_text("the rest"), O_APPEND), 0);
+    cr_assert_eq(sim_write(writer, "/new", span_of_text("the rest"), O_APPEND), -EIO);
     expect_one_refusal();
 }
 
@@ -79,8 +79,35 @@ Test(replacing, an_fsync_after_the_close_reports_the_loss)
     cut_and_restart(sim->chunkservers);
     struct opened file = rig_open(writer, "/new", O_RDONLY);
     cr_assert_eq(rig_fsync(file), -EIO);
+    cr_assert_eq(rig_close(file), 0);
+    cr_assert_eq(rig_fsync(rig_open(writer, "/new", O_RDONLY)), -EIO);
+    expect_one_refusal();
+}
+
+Test(replacing, another_mounts_writes_do_not_hide_a_loss)
+{
+    struct opened file = rig_open(writer, "/new", O_WRONLY);
+    cr_assert_eq(rig_write(file, 0, span_of_text("mine")), 0);
+    cr_assert_eq(rig_flush(file), 0);
+    cut_and_restart(sim->metaservers);
+    struct sim_node *other = sim_mount(sim);
+    for (int i = 0; i < 3; i++)
+        cr_assert_eq(sim_write(other, "/new", span_of_text("x"), O_APPEND), 0);
+    cr_assert_str_eq(sim_read_text(other, "/new"), "xxx");
+    cr_assert_eq(sim_rename(writer, "/new", "/conf"), -EIO);
+    cr_assert_eq(rig_fsync(file), -EIO);
+}
+
+Test(replacing, a_write_that_outlasts_a_cut_is_no_loss)
+{
+    struct opened file = rig_open(writer, "/new", O_WRONLY);
+    cr_assert_eq(rig_write(file, 0, span_of_text("mine")), 0);
+    cr_assert_eq(rig_flush(file), 0);
+    struct sim_node *other = sim_mount(sim);
+    cr_assert_eq(sim_write(other, "/new", span_of_text("x"), O_APPEND | O_SYNC), 0);
+    cut_and_restart(sim->metaservers);
+    cr_assert_eq(sim_write(other, "/new", span_of_text("y"), O_APPEND), 0);
     cr_assert_eq(rig_fsync(file), 0);
-    cr_assert_eq(sim_rename(writer, "/new", "/conf"), 0);
 }
 
 static int do_replace(struct client *client, void *unused)
