@@ -13,6 +13,8 @@
 #define MOVE_PATIENCE_NS SECONDS(5)
 #define PARENT_PATIENCE_NS MILLISECONDS(500)
 #define BYSTANDER_PATIENCE_NS MILLISECONDS(200)
+#define LULL_NS MILLISECONDS(300)
+#define UNMOUNT_NS SECONDS(1)
 #define SWEEP_GAP_NS MILLISECONDS(500)
 
 /* A recall comes before its change, and nothing comes after. */
@@ -44,7 +46,10 @@ struct moves {
     GHashTable *by_ino, *by_key;
     GHashTable *held; /* by thread */
     struct fiber_group fibers;
-    unsigned refused; /* moves that the kernel has refused so far */
+    unsigned refused;             /* moves that the kernel has refused so far */
+    unsigned walks, name_changes; /* under way */
+    uint64_t name_changed_ns;
+    uint64_t no_walks_until_ns; /* since each makes the mount busy */
     bool sweep_wanted, sweeping, closed;
     struct waitq changed;
 };
@@ -122,7 +127,13 @@ static int try_move(struct moves *moves, uint64_t ino)
         first_parent = first_parent ?: at;
     }
     struct walk walk = {moves->mount, names};
+    while (env_now(moves->env) < moves->no_walks_until_ns)
+        if (waitq_wait(moves->env, NULL, moves->no_walks_until_ns) != -ETIMEDOUT)
+            return -ENXIO;
+    moves->walks++;
     int result = (int)host_offload(moves->host, "moves", walk_down, &walk);
+    moves->walks--;
+    waitq_wake_all(&moves->changed);
     const struct place *place = place_of(moves, ino);
     return result == 0 && place && place->parent != first_parent ? -ENOENT : result;
 }
@@ -172,12 +183,21 @@ static void move(void *argument)
     waitq_wake_all(&moves->changed);
 }
 
+/* If a move makes no headway though nobody changes names, the caller itself may be in its way. */
 static void await_move(struct moves *moves, uint64_t ino, uint64_t deadline_ns)
 {
+    uint64_t began_ns = env_now(moves->env);
     const struct place *place;
-    while ((ino ? (place = place_of(moves, ino)) && place->moving : moves->refused) &&
-           waitq_wait(moves->env, &moves->changed, deadline_ns) == 0)
-        ;
+    while (ino ? (place = place_of(moves, ino)) && place->moving : moves->refused) {
+        uint64_t now_ns = env_now(moves->env);
+        uint64_t lull_ns = moves->name_changes ? now_ns : MAX(began_ns, moves->name_changed_ns);
+        uint64_t until_ns = MIN(deadline_ns, lull_ns + LULL_NS);
+        if (now_ns >= until_ns)
+            return;
+        int result = waitq_wait(moves->env, &moves->changed, until_ns);
+        if (result != 0 && result != -ETIMEDOUT)
+            return;
+    }
 }
 
 /* ---- Finding out ---- */
@@ -309,24 +329,9 @@ static gboolean is_over(void *thread, void *value, void *context)
     return ((const struct held *)value)->until_ns <= env_now(context);
 }
 
-void moves_before_request(struct moves *moves, const struct fuse_in_header *header)
+/* These calls have the locks that a move needs. */
+static bool changes_names(const struct fuse_in_header *header)
 {
-    if (!g_hash_table_size(moves->held) ||
-        (header->opcode != FUSE_LOOKUP && header->opcode != FUSE_GETATTR))
-        return;
-    g_hash_table_foreach_remove(moves->held, is_over, moves->env);
-    g_autofree struct held *held = NULL;
-    if (g_hash_table_steal_extended(moves->held, GINT_TO_POINTER(header->pid), NULL,
-                                    (void **)&held))
-        await_move(moves, held->ino, held->until_ns);
-}
-
-/* These calls have the locks that a move needs. After one, the kernel asks for the directory's
- * attributes before it takes them again. */
-void moves_after_request(struct moves *moves, const struct fuse_in_header *header)
-{
-    if (!moves->refused)
-        return;
     switch (header->opcode) {
     case FUSE_CREATE:
     case FUSE_MKNOD:
@@ -337,11 +342,46 @@ void moves_after_request(struct moves *moves, const struct fuse_in_header *heade
     case FUSE_RMDIR:
     case FUSE_RENAME:
     case FUSE_RENAME2:
-        hold(moves, (pid_t)header->pid, 0, BYSTANDER_PATIENCE_NS);
-        break;
+        return true;
     default:
-        break;
+        return false;
     }
+}
+
+static void make_way_for_unmount(struct moves *moves)
+{
+    uint64_t deadline_ns = env_after(moves->env, UNMOUNT_NS);
+    moves->no_walks_until_ns = deadline_ns + UNMOUNT_NS;
+    while (moves->walks && waitq_wait(moves->env, &moves->changed, deadline_ns) == 0)
+        ;
+}
+
+void moves_before_request(struct moves *moves, const struct fuse_in_header *header)
+{
+    moves->name_changes += changes_names(header);
+    if (header->opcode == FUSE_STATFS && moves->fibers.members.length &&
+        process_is_unmounter((pid_t)header->pid))
+        make_way_for_unmount(moves);
+    if (!g_hash_table_size(moves->held) ||
+        (header->opcode != FUSE_LOOKUP && header->opcode != FUSE_GETATTR))
+        return;
+    g_hash_table_foreach_remove(moves->held, is_over, moves->env);
+    g_autofree struct held *held = NULL;
+    if (g_hash_table_steal_extended(moves->held, GINT_TO_POINTER(header->pid), NULL,
+                                    (void **)&held))
+        await_move(moves, held->ino, held->until_ns);
+}
+
+/* After a change of names, the kernel asks for the directory's attributes before it takes its locks
+ * again. */
+void moves_after_request(struct moves *moves, const struct fuse_in_header *header)
+{
+    if (!changes_names(header))
+        return;
+    moves->name_changes--;
+    moves->name_changed_ns = env_now(moves->env);
+    if (moves->refused)
+        hold(moves, (pid_t)header->pid, 0, BYSTANDER_PATIENCE_NS);
 }
 
 void moves_give(struct moves *moves, uint64_t directory, struct span name,

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import random
 
 import pytest
 from calls import opened
@@ -45,6 +46,26 @@ def test_files_below_a_moved_directory_open_while_others_rename(folder, other_fo
             os.close(os.open(other_folder / there / "job/input", os.O_RDONLY))
     for child in children:
         child.kill()
+
+
+@pytest.mark.long
+def test_workers_on_two_mounts_race_to_move_directories(shared_cluster, folder):
+    make(folder, "a/0", "a/1", "a/2", "b", "c")
+    mount = shared_cluster.mount()
+
+    def work(top, seed):
+        draw = random.Random(seed)
+        for _ in range(60):
+            (here, there), job = draw.sample("abc", 2), draw.choice("012")
+            with contextlib.suppress(FileNotFoundError):
+                os.listdir(top / here / job)
+                (top / here / job).rename(top / there / job)
+
+    tops = [folder, mount / folder.name] * 2
+    for child in [Child(work, top, seed) for seed, top in enumerate(tops)]:
+        child.result()
+    mount.unmount()
+    assert sorted(path.name for path in folder.glob("*/*")) == ["0", "1", "2"]
 
 
 def test_dot_dot_follows_at_once(folder, other_folder):
