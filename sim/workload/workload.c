@@ -1,5 +1,7 @@
 #include "sim/workload/workload.h"
 
+#include "client/file/node.h"
+#include "client/session/session.h"
 #include "sim/workload/activity.h"
 
 #define WORKERS_MAX 12
@@ -382,12 +384,31 @@ static void audit(struct workload *workload, fiber_function *function)
         give_up(workload);
 }
 
+/* A mount that outlived a power cut tells of each file's lost changes once, at its next fsync. */
+static int hear_of_losses(struct client *client, void *unused)
+{
+    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (const GList *link = client->files->recent.head; link; link = link->next) {
+        const struct node *node = link->data;
+        if (node->unsynced || node->lost)
+            g_array_append_val(inos, node->ino);
+    }
+    for (guint i = 0; i < inos->len; i++) {
+        struct client_file *file;
+        if (client_open(client, g_array_index(inos, uint64_t, i), O_RDWR, &file, NULL) == 0)
+            opened_close(file, client_fsync(file));
+    }
+    return 0;
+}
+
 void workload_prepare(struct workload *workload)
 {
     for (size_t i = 0; i < workload->worker_count; i++) {
         struct worker *worker = &workload->workers[i];
         if (!worker->mount->client || client_losses(worker->mount->client))
             remount(workload, worker->mount);
+        else if (workload->after_power_cut && worker->only_reads) /* one on each mount */
+            sim_call(worker->mount, hear_of_losses, NULL);
         worker->absent_ns = 0;
     }
     workload->stills_left = 1;
