@@ -12,6 +12,7 @@
 #include "cli/trees/ask.h"
 #include "host/backup_file.h"
 #include "host/control.h"
+#include "ring/restore.h"
 
 #define MAP_TIMEOUT_NS SECONDS(30)
 
@@ -211,14 +212,23 @@ static int restore(struct cli_cluster *cluster, void *context)
     progress_end(&job->progress);
     if (error == -EXDEV)
         return cli_fail("that backup is of another cluster, or of another number of partitions");
+    if (error == -ENOTEMPTY && map_is_loading(router_map(cluster->router)))
+        return cli_fail("a restore was cut short; to go on with it, add --resume");
+    if (error == -ENOTEMPTY && map_holds_deletions(router_map(cluster->router)))
+        return cli_fail("a backup has been restored already; check the files, then run `rfs "
+                        "restore --finish`");
     if (error == -ENOTEMPTY)
-        return cli_fail("the cluster has files. A backup goes into new, empty metaservers; "
-                        "to go on with a restore that was cut short, add --resume");
+        return cli_fail(
+            "the cluster has files or snapshots, and a backup goes only into an empty one. If "
+            "they were made after the metaservers were lost, remove them and run this again. To "
+            "get files back in a working cluster, copy them from .snapshots in the top of a mount");
     if (error == -EBUSY)
         return cli_fail("a restore of another backup was cut short. Go on with that file and "
                         "--resume, or empty the metaservers' data folders again");
     if (!error && file.report.loaded)
         report_restore(&file.report);
+    else if (!error)
+        puts("The last restore was complete, so nothing was changed.");
     return file_outcome("restore", job->argument, error);
 }
 

@@ -57,6 +57,50 @@ def test_the_disks_and_a_backup_are_enough_again_and_again(make_cluster):
     cluster.fsck()
 
 
+def test_each_step_of_a_restore_names_the_next(make_cluster):
+    cluster = on_disks(make_cluster)
+    mount, saved = cluster.mount(), cluster.root / "backup"
+    (mount / "file").write_bytes(bytes(MIB))
+    cluster.rfs("backup", saved)
+    lose_data_folders(cluster, mount)
+
+    def all_are_refused():
+        problems = json.loads(cluster.rfs("status", "--json", check=False).stdout)["problems"]
+        return ["`rfs restore` loads a backup" in problem for problem in problems] == [True] * 3
+
+    wait_until(all_are_refused)
+    assert cluster.rfs("fsck", check=False).returncode == 1
+
+    mount.mount()
+    (mount / "too-early").touch()
+    for options in ([], ["--resume"]):
+        assert "remove them" in cluster.rfs("restore", saved, *options, check=False).stderr
+    (mount / "too-early").unlink()
+    mount.unmount()
+    cluster.rfs("restore", saved)
+    assert "--finish" in cluster.rfs("restore", saved, check=False).stderr
+    assert "nothing was changed" in cluster.rfs("restore", saved, "--resume").stdout
+
+
+def test_status_tells_of_a_data_folder_that_was_copied(make_cluster):
+    cluster = make_cluster(settings=QUICK)
+    first, second = cluster["chunk-1"], cluster["chunk-2"]
+    cluster.down()
+    shutil.rmtree(second.data)
+    shutil.copytree(first.data, second.data)
+    cluster.up("--wait", 1, check=False)
+    wait_until(lambda: "has the id of chunk-" in cluster.rfs("status", check=False).stdout)
+
+
+def test_status_tells_of_metaservers_that_were_emptied(make_cluster):
+    cluster = make_cluster(settings=QUICK)
+    for daemon in (cluster["meta-1"], cluster["meta-2"]):
+        daemon.stop()
+        shutil.rmtree(daemon.data)
+    cluster.up("--wait", 1, check=False)
+    wait_until(lambda: cluster.rfs("status", "-v", check=False).stdout.count("was emptied") == 2)
+
+
 def test_a_chunkserver_that_lost_its_data_folder_takes_its_disks_in(make_cluster):
     cluster = on_disks(make_cluster, chunk=1)
     mount, server, content = cluster.mount(), cluster["chunk-1"], os.urandom(MIB)

@@ -71,21 +71,48 @@ static bool is_in_map(const Pb__Map *map, const struct node_config *node)
     return false;
 }
 
-static void check_configured(struct health *health, const GPtrArray *daemons)
+/* Whether the configuration has it, and the cluster has never had it. */
+static bool is_awaited(const struct health *health, const struct node_config *node)
 {
-    for (guint i = 0; i < daemons->len; i++) {
-        const struct node_config *node = &((const struct conf_daemon *)daemons->pdata[i])->node;
-        const struct inquiry *inquiry =
-            inquiries_find(health->survey.inquiries, node->address, &method_describe_member);
-        bool speaks_for_itself = inquiry && inquiry->reply.body;
-        if (!speaks_for_itself && !is_in_map(health->map->pb, node) &&
-            !map_name_was_removed(health->map, node->name)) {
-            health_problem(
-                health, "%s at %s has never joined; start it, or take it out of the configuration",
-                node->name, node->address);
-            health_set_aside(health);
-        }
+    return !is_in_map(health->map->pb, node) && !map_name_was_removed(health->map, node->name);
+}
+
+static const struct node_config *node_at(const GPtrArray *daemons, guint index)
+{
+    return &((const struct conf_daemon *)daemons->pdata[index])->node;
+}
+
+static void report_awaited(struct health *health, const struct node_config *node)
+{
+    const struct inquiry *surveyed =
+        inquiries_find(health->survey.inquiries, node->address, &method_describe_member);
+    if (surveyed && surveyed->reply.body) /* A metaserver: see judge_outsiders(). */
+        return;
+    const struct inquiry *inquiry =
+        surveyed ?: inquiries_find(health->inquiries, node->address, &method_describe_member);
+    const Pb__Description *description = inquiry->reply.body;
+    if (description && *description->why) {
+        health_problem(health, "%s at %s runs, but cannot join: %s", node->name, node->address,
+                       description->why);
+        return;
     }
+    const Pb__Chunkserver *twin = description && description->self
+                                      ? map_chunkserver(health->map, description->self->id)
+                                      : NULL;
+    if (twin)
+        health_problem(
+            health,
+            "%s at %s has the id of %s; if its data folder is a copy of that one's, stop "
+            "it, and start it with an empty folder and empty disks",
+            node->name, node->address, twin->name);
+    else if (inquiry->reply.answered)
+        health_problem(health, "%s at %s runs, but has not joined yet; if that lasts, see its log",
+                       node->name, node->address);
+    else
+        health_problem(health,
+                       "%s at %s has never joined; start it, or take it out of the configuration",
+                       node->name, node->address);
+    health_set_aside(health);
 }
 
 static int ask_chunkservers(const struct admin *admin, struct health *health)
@@ -98,6 +125,12 @@ static int ask_chunkservers(const struct admin *admin, struct health *health)
             continue;
         inquiries_add(health->inquiries, server->address, &method_counters, NULL);
         inquiries_add(health->inquiries, server->address, &method_chunk_confirm, NULL);
+    }
+    for (guint i = 0; admin->daemons && i < admin->daemons->len; i++) {
+        const struct node_config *node = node_at(admin->daemons, i);
+        if (is_awaited(health, node) &&
+            !inquiries_find(health->survey.inquiries, node->address, &method_describe_member))
+            inquiries_add(health->inquiries, node->address, &method_describe_member, NULL);
     }
     return inquiries_make(admin, health->inquiries, ANSWER_TIMEOUT_NS);
 }
@@ -140,8 +173,9 @@ static void judge(const struct admin *admin, struct health *health)
 {
     judge_metaservers(health);
     judge_restore(health);
-    if (admin->daemons)
-        check_configured(health, admin->daemons);
+    for (guint i = 0; admin->daemons && i < admin->daemons->len; i++)
+        if (is_awaited(health, node_at(admin->daemons, i)))
+            report_awaited(health, node_at(admin->daemons, i));
     judge_file_data(admin, health);
 }
 

@@ -100,13 +100,19 @@ static void report_absent(struct health *health, const Pb__Metaserver *server)
     const struct inquiry *inquiry =
         inquiries_find(health->survey.inquiries, server->address, &method_describe_member);
     const Pb__Description *description = inquiry->reply.body;
-    const char *why = *server->trouble    ? server->trouble
-                      : !description      ? inquiry->why_not
-                      : *description->why ? description->why
-                                          : "a server with another id answers there";
-    health_problem(health, "%s at %s is %s: %s; %s, or `rfs node remove %s`", server->name,
-                   server->address, server->up ? "not answering" : "down", why,
-                   advice_on_silence(inquiry), server->name);
+    const char *why = *server->trouble ? server->trouble
+                      : description    ? description->why
+                                       : inquiry->why_not;
+    if (description && description->self && description->self->id != server->id)
+        health_problem(health,
+                       "%s at %s is down: a server with another id answers there, as after its "
+                       "data folder was emptied; that takes its place if most voters still have "
+                       "their data",
+                       server->name, server->address);
+    else
+        health_problem(health, "%s at %s is %s%s%s; %s, or `rfs node remove %s`", server->name,
+                       server->address, server->up ? "not answering" : "down", *why ? ": " : "",
+                       why, advice_on_silence(inquiry), server->name);
     if (!server->up)
         health_set_aside(health);
 }
@@ -189,8 +195,9 @@ static void check_metaserver(struct health *health, const Pb__Metaserver *server
     if (!member)
         report_absent(health, server);
     else if (*member->self->trouble)
-        health_problem(health, "%s has disk trouble: %s; mend or replace the disk", server->name,
-                       member->self->trouble);
+        health_problem(health,
+                       "%s has disk trouble: %s; mend or replace the disk, then restart the server",
+                       server->name, member->self->trouble);
     else if (member->self->incarnation != server->incarnation)
         health_problem(health, "%s has started, but takes no part yet%s%s", server->name,
                        *member->why ? ": " : "", member->why);
