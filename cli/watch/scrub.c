@@ -13,6 +13,7 @@
 
 #define MAP_TIMEOUT_NS SECONDS(10)
 #define ANSWER_TIMEOUT_NS SECONDS(10)
+#define START_TIMEOUT_NS SECONDS(2)
 #define POLL_NS MILLISECONDS(250)
 
 struct scrub {
@@ -29,6 +30,7 @@ struct store_pass {
     const Pb__Metaserver *server;
     uint64_t checked_bytes, damaged_ranges;
     char *why_incomplete; /* or NULL */
+    bool too_old;         /* to check its store */
 };
 
 /* One chunkserver's part. */
@@ -61,18 +63,30 @@ static void run_pass(void *argument)
     pass->over = true;
 }
 
+/* Until it has, a metaserver of any version knows no method. */
+static bool has_started(const struct admin *admin, const Pb__Metaserver *server)
+{
+    g_autoptr(GArray) asked = inquiries_create();
+    inquiries_add(asked, server->address, &method_replication_status, NULL);
+    inquiries_make(admin, asked, START_TIMEOUT_NS);
+    return g_array_index(asked, struct inquiry, 0).result == 0;
+}
+
 static void run_store_pass(void *argument)
 {
     struct store_pass *pass = argument;
     struct admin admin = admin_of(pass->scrub->cluster);
     Pb__StoreScrubRequest body = PB__STORE_SCRUB_REQUEST__INIT;
     body.pass = pass->scrub->id;
+    bool started = has_started(&admin, pass->server);
     do {
         g_autoptr(GArray) asked = inquiries_create();
         inquiries_add(asked, pass->server->address, &method_scrub_store, &body);
         inquiries_make(&admin, asked, ANSWER_TIMEOUT_NS);
         const struct inquiry *inquiry = &g_array_index(asked, struct inquiry, 0);
         const Pb__StoreScrubReply *figures = inquiry->reply.body;
+        if ((pass->too_old = inquiry->result == -EOPNOTSUPP && started))
+            return;
         if (!figures || *figures->failure) {
             const char *why = figures ? figures->failure : inquiry->why_not;
             pass->why_incomplete = text_escape(span_of_text(why ? why : "no answer"));
@@ -139,6 +153,10 @@ static void print_text(const struct scrub *scrub, const struct pass *passes, siz
 {
     for (guint i = 0; i < scrub->stores->len; i++) {
         const struct store_pass *pass = store_at(scrub, i);
+        if (pass->too_old) {
+            printf("%s: cannot check its store until it is upgraded\n", pass->server->name);
+            continue;
+        }
         g_autofree char *size = g_format_size_full(pass->checked_bytes, G_FORMAT_SIZE_IEC_UNITS);
         printf("%s: checked its store, %s; %" PRIu64 " damaged%s%s\n", pass->server->name, size,
                pass->damaged_ranges, pass->why_incomplete ? "; not finished: " : "",
@@ -171,6 +189,8 @@ static void print_json(const struct scrub *scrub, const struct pass *passes, siz
     rows = cJSON_AddArrayToObject(root, "metaservers");
     for (guint i = 0; i < scrub->stores->len; i++) {
         const struct store_pass *pass = store_at(scrub, i);
+        if (pass->too_old)
+            continue;
         cJSON *row = json_append_object(rows);
         json_add_text(row, "name", pass->server->name);
         json_add_count(row, "checked_bytes", pass->checked_bytes);

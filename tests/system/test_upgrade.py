@@ -40,6 +40,8 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
     cluster.rfs("quota", "set", new_mount, "--bytes", "10GiB")
     loads = [Load(old_mount, padding=20_000), Load(new_mount, padding=20_000)]
 
+    assert cluster.rfs("scrub").stdout.count("until it is upgraded") == 3
+
     daemons = cluster.daemons
     for daemon in (daemons[index] for index in order):
         daemon.stop()
