@@ -51,6 +51,15 @@ int ask_outcome(const char *action, const char *path, int error)
     return error ? cli_fail("cannot %s %s: %s", action, shown, explain(error)) : EXIT_SUCCESS;
 }
 
+int ask_owner_outcome(const char *action, const char *path, int error)
+{
+    if (error != -EPERM)
+        return ask_outcome(action, path, error);
+    g_autofree char *shown = text_escape(span_of_text(path));
+    return cli_fail("cannot %s %s: %s; ask its owner, or root with CAP_FOWNER", action, shown,
+                    g_strerror(EPERM));
+}
+
 GPtrArray *ask_usage(const char *path, int *error)
 {
     g_autoptr(GPtrArray) accounts = g_ptr_array_new_with_free_func(message_free);

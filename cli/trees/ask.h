@@ -16,6 +16,8 @@ int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **
 /* Prints "rfs: cannot ACTION PATH: why", in this folder's words for the error. Returns
  * EXIT_FAILURE, or EXIT_SUCCESS for no error. */
 int ask_outcome(const char *action, const char *path, int error);
+/* The same, for what only the owner may do. */
+int ask_owner_outcome(const char *action, const char *path, int error);
 
 /* Gives every account that the user may see, as Pb__Account, or NULL and the error. */
 GPtrArray *ask_usage(const char *path, int *error);

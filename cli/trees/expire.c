@@ -95,7 +95,7 @@ static int set(const char *path, uint64_t seconds)
         return cli_fail("an expiry can keep at most %d of your groups", EXPIRER_IDS_MAX);
     if (error == -ENOENT && fd >= 0)
         return cli_fail("it is too late: its removal has begun");
-    return ask_outcome("set the expiry of", path, error);
+    return ask_owner_outcome("set the expiry of", path, error);
 }
 
 static int run(const struct command *command, int argc, char **argv)

@@ -34,7 +34,7 @@ static int take(const char *tree, const char *name)
     if (error == -EMLINK)
         return cli_fail("the cluster has %d snapshots, which is the most; delete one",
                         SNAPSHOTS_MAX);
-    return ask_outcome("take a snapshot of", tree, error);
+    return ask_owner_outcome("take a snapshot of", tree, error);
 }
 
 static int create(const char *tree, const char *given, bool as_json)
@@ -61,7 +61,7 @@ static int delete (const char *tree, const char *name)
         return cli_fail("that snapshot pins a backup; `rfs backup release` ends it");
     return error == -ENOENT && access(tree, F_OK) == 0
                ? no_such(name)
-               : ask_outcome("delete a snapshot of", tree, error);
+               : ask_owner_outcome("delete a snapshot of", tree, error);
 }
 
 struct listing {
@@ -154,7 +154,7 @@ static int restore(const char *tree, const char *name, bool keep_present, struct
     if (error == -EINTR || error == -ETIMEDOUT || error == -EIO || error == -ESTALE)
         return cli_fail("got no answer; the tree is restored either wholly or not at all");
     if (error || !reply->revert)
-        return ask_outcome("restore", tree, error ? error : -EPROTO);
+        return ask_owner_outcome("restore", tree, error ? error : -EPROTO);
     const Pb__Revert *revert = reply->revert;
     if (revert->error)
         return tell_refusal(tree, revert);
@@ -182,7 +182,7 @@ static int schedule(const struct command *command, const char *tree, const char 
     int error = ask(tree, &request, NULL);
     if (error == -ENOBUFS || error == -EINVAL)
         return cli_fail("a cluster has at most %d schedules, of ten years at most", SCHEDULES_MAX);
-    return ask_outcome("schedule snapshots of", tree, error);
+    return ask_owner_outcome("schedule snapshots of", tree, error);
 }
 
 static int run(const struct command *command, int argc, char **argv)

@@ -35,7 +35,7 @@ static int create(const char *path)
         rmdir(path);
     if (error == -ELOOP)
         return cli_fail("trees may lie only %d deep within one another", TREE_DEPTH_MAX);
-    return ask_outcome("make a tree of", path, error);
+    return ask_owner_outcome("make a tree of", path, error);
 }
 
 static int list(const char *path, bool as_json)

@@ -153,7 +153,7 @@ def test_rights_and_mistakes(tree, folder):
     with refused(errno.EACCES):
         as_user(BOB, (tree / ".snapshots/s/secret").read_text)
     assert report("snapshot", "list", tree, user=BOB)["snapshots"][0]["name"] == "s"
-    assert "not permitted" in refusal("snapshot", "create", tree, "t", user=BOB)
+    assert "ask its owner" in refusal("snapshot", "create", tree, "t", user=BOB)
     assert "not permitted" in refusal("snapshot", "delete", tree, "s", user=BOB)
     assert "not permitted" in refusal("snapshot", "restore", tree, "s", user=BOB)
     assert "already" in refusal("snapshot", "create", tree, "s")
