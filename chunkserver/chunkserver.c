@@ -95,6 +95,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
     server->router = router_create(env, server->rpc, config);
     server->peers = slice_client_create(env, server->rpc, server->router, node->host);
     gate_start(server);
+    service_start_early(server);
     fiber_spawn(env, start, server);
     return server;
 }

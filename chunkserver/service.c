@@ -316,16 +316,23 @@ static int serve_delete(void *context, struct rpc_call *call)
 static int serve_confirm(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
+    Pb__ChunkConfirmation reply = PB__CHUNK_CONFIRMATION__INIT;
+    if (!server->scrubber) /* its disks are not open yet */
+        return rpc_respond(call, &reply, NULL);
     int error = depot_inspect(server->depot, env_after(server->env, INSPECT_PATIENCE_NS));
     if (error && error != -EBUSY)
         return error;
-    Pb__ChunkConfirmation reply = PB__CHUNK_CONFIRMATION__INIT;
     reply.started_ns = heartbeat_run_id(server);
     reply.disks = depot_disks_digest(server->depot);
     reply.server = server->id;
     reply.scrub_is_late = scrubber_is_late(server->scrubber);
     reply.confirmed = !error && !reporter_has_news(server->reporter);
     return rpc_respond(call, &reply, NULL);
+}
+
+void service_start_early(struct chunkserver *server)
+{
+    rpc_serve(server->rpc, &method_chunk_confirm, serve_confirm, server);
 }
 
 void service_start(struct chunkserver *server)
@@ -336,6 +343,5 @@ void service_start(struct chunkserver *server)
     rpc_serve(server->rpc, &method_chunk_locate, serve_locate, server);
     rpc_serve(server->rpc, &method_chunk_suspect, serve_suspect, server);
     rpc_serve(server->rpc, &method_chunk_state, serve_state, server);
-    rpc_serve(server->rpc, &method_chunk_confirm, serve_confirm, server);
     rpc_serve(server->rpc, &method_chunk_delete, serve_delete, server);
 }

@@ -14,3 +14,7 @@ static inline struct order order_of(const Pb__ChunkOrder *order)
 {
     return (struct order){order->epoch, order->position};
 }
+
+/* Before the disks are open: a server that did not know the question whether its copies are there
+ * would pass for one of an older version, which is taken at the map's word. */
+void service_start_early(struct chunkserver *server);

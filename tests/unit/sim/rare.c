@@ -2,6 +2,7 @@
 #include <criterion/criterion.h>
 
 #include "sim/cluster/verbs.h"
+#include "wire/chunk.h"
 
 /* In a seed, somebody's fsync nearly always puts the release on disk first. */
 Test(rare, a_file_that_a_power_cut_brings_back_still_has_its_data)
@@ -53,4 +54,25 @@ Test(rare, copies_that_rebooted_wait_for_the_one_that_was_only_killed)
         cr_assert_str_eq(sim_read_text(sim_mount(sim), "/notes"), "keep me", "seed %d", (int)seed);
         sim_destroy(sim);
     }
+}
+
+static int ask_to_confirm(struct client *client, void *address)
+{
+    struct rpc *rpc = client_rpc(client);
+    g_auto(rpc_reply) reply = {0};
+    int error = rpc_call(rpc, rpc_dial(rpc, address, LANE_CONTROL),
+                         &(struct rpc_request){&method_chunk_confirm}, SECONDS(1), &reply);
+    return error ?: ((const Pb__ChunkConfirmation *)reply.body)->confirmed;
+}
+
+/* The verdict on health would take EOPNOTSUPP for an older version, and ask no further. */
+Test(rare, a_chunkserver_that_is_starting_says_that_its_copies_are_unconfirmed)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 1});
+    struct sim_node *server = sim_chunkserver(sim, 0), *admin = sim_add(sim, SIM_ADMIN);
+    sim_restart(admin);
+    machine_disk(server->machine)->call_ns = SECONDS(1);
+    sim_restart(server);
+    cr_assert_eq(sim_call(admin, ask_to_confirm, server->node.address), 0);
+    sim_destroy(sim);
 }
