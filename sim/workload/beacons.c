@@ -113,8 +113,11 @@ static void step(void *state, struct worker *worker)
 static void verify(void *state, struct worker *auditor, bool after_power_cut)
 {
     struct beacons *all = state;
-    for (int i = 0; i < BEACONS; i++)
+    for (int i = 0; i < BEACONS; i++) {
         look(all, auditor->mount, &all->beacons[i]);
+        if (after_power_cut) /* the watchers go on into the next round */
+            all->beacons[i].sure = 0;
+    }
 }
 
 const struct activity activity_beacons = {

@@ -384,8 +384,9 @@ static void audit(struct workload *workload, fiber_function *function)
         give_up(workload);
 }
 
-/* A mount that outlived a power cut tells of each file's lost changes once, at its next fsync. */
-static int hear_of_losses(struct client *client, void *unused)
+/* A mount whose changes of a file a power cut took fails every later fsync of it. Returns how many
+ * such files it has. */
+static int count_lost_files(struct client *client, void *unused)
 {
     g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     for (const GList *link = client->files->recent.head; link; link = link->next) {
@@ -393,22 +394,23 @@ static int hear_of_losses(struct client *client, void *unused)
         if (node->unsynced || node->lost)
             g_array_append_val(inos, node->ino);
     }
+    int count = 0;
     for (guint i = 0; i < inos->len; i++) {
         struct client_file *file;
         if (client_open(client, g_array_index(inos, uint64_t, i), O_RDWR, &file, NULL) == 0)
-            opened_close(file, client_fsync(file));
+            count += opened_close(file, client_fsync(file)) == -EIO;
     }
-    return 0;
+    return count;
 }
 
 void workload_prepare(struct workload *workload)
 {
     for (size_t i = 0; i < workload->worker_count; i++) {
         struct worker *worker = &workload->workers[i];
-        if (!worker->mount->client || client_losses(worker->mount->client))
+        if (!worker->mount->client || client_losses(worker->mount->client) ||
+            (workload->after_power_cut && worker->only_reads /* one on each mount */ &&
+             sim_call(worker->mount, count_lost_files, NULL)))
             remount(workload, worker->mount);
-        else if (workload->after_power_cut && worker->only_reads) /* one on each mount */
-            sim_call(worker->mount, hear_of_losses, NULL);
         worker->absent_ns = 0;
     }
     workload->stills_left = 1;
