@@ -240,8 +240,10 @@ static int serve_status(void *context, struct rpc_call *call)
     Pb__CellSpace space = space_of(cell);
     Pb__CellStatus status = PB__CELL_STATUS__INIT;
     status.space = &space;
+    uint64_t reserved = bank_reserved_bytes(cell->server->bank);
+    space.free_bytes -= MIN(space.free_bytes, reserved);
     struct cell_room room = cell_room(cell);
-    status.full = !room.too_few && room.free_bytes < MIB;
+    status.full = !room.too_few && room.free_bytes < reserved + MIB;
     status.chunkservers = (Pb__ChunkserverStatus **)rows->pdata;
     status.n_chunkservers = rows->len;
     return rpc_respond(call, &status, NULL);

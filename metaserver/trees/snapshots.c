@@ -243,6 +243,7 @@ static int handle_delete(struct op *op, const void *body)
     if (snapshot->backup != request->backup || (snapshot->backup && op->call->role < ROLE_ADMIN))
         return -EPERM;
     snapshots_condemn(op, snapshot);
+    trees_note_freeing(op->server->trees, false);
     return 0;
 }
 

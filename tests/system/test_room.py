@@ -8,7 +8,7 @@ import sys
 
 import pytest
 from calls import fallocate, opened, refused
-from harness import KIB, MIB, RFS, Child, as_user, run
+from harness import KIB, MIB, RFS, Child, as_user, run, wait_until
 from trees import report, rfs
 
 KEEP_SIZE, PUNCH_HOLE = 1, 2
@@ -239,6 +239,24 @@ def test_a_write_waits_for_room_that_is_being_freed(make_cluster, rounds):
     for _ in range(rounds):
         (mount / "third").write_bytes(bytes(8 * MIB))
         (mount / "third").unlink()
+
+
+@pytest.mark.long
+def test_a_write_waits_for_the_room_of_a_snapshot_that_was_just_deleted(make_cluster):
+    mount = small_cluster(make_cluster).mount()
+    (mount / "old").write_bytes(bytes(16 * MIB))
+    rfs("snapshot", "create", mount, "s")
+    (mount / "old").unlink()
+    write_until_refused(mount / "filler", errno.ENOSPC, (MIB,))
+    rfs("snapshot", "delete", mount, "s")
+    (mount / "new").write_bytes(bytes(8 * MIB))
+
+
+def test_status_counts_what_fallocate_has_set_aside(make_cluster):
+    cluster = small_cluster(make_cluster)
+    with opened(cluster.mount() / "reserved") as fd:
+        os.posix_fallocate(fd, 0, 16 * MIB)
+    wait_until(lambda: cluster.status()["space"]["free_bytes"] <= 8 * MIB)
 
 
 def test_a_write_that_is_lost_later_fails_every_fsync_on_every_mount(make_cluster):

@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "base/config/conf.h"
+#include "wire/trees.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(2)
 #define LOOK_FIRST_NS MILLISECONDS(20)
@@ -151,6 +152,10 @@ static int ask_metaservers(const struct admin *admin, struct health *health)
         inquiries_add(health->inquiries, server->address, &method_data_health, NULL);
         cell_source = server->up || !cell_source ? server->address : cell_source;
     }
+    /* Only the root's primary knows what `fallocate` has set aside. */
+    const Pb__Metaserver *banker = map_primary(health->map, CATALOG_PARTITION);
+    if (banker && metaserver_is_up(health, banker))
+        cell_source = banker->address;
     if (cell_source)
         inquiries_add(health->inquiries, cell_source, &method_cell_status, NULL);
 
