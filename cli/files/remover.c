@@ -60,8 +60,14 @@ static void visit(const struct spot *spot)
 
 static void leave(const struct spot *spot, struct branch *branch)
 {
-    if (spot && !branch->failed)
-        conclude(spot, "remove it", remove_directory(spot));
+    if (!spot || branch->failed)
+        return;
+    int error = remove_directory(spot);
+    if (error == -EBUSY)
+        walk_fail(spot, FROM,
+                  "it is busy: a tree stays while it has snapshots; see `rfs snapshot list`", 0);
+    else
+        conclude(spot, "remove it", error);
 }
 
 bool remove_trees(const struct removal *removal, char *const *paths)

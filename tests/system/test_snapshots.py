@@ -23,6 +23,13 @@ def names(tree):
     return [snapshot["name"] for snapshot in report("snapshot", "list", tree)["snapshots"]]
 
 
+def test_rm_says_that_snapshots_keep_a_tree(tree):
+    rfs("snapshot", "create", tree, "s")
+    assert "rfs snapshot list" in refusal("rm", "-r", tree)
+    rfs("snapshot", "delete", tree, "s")
+    rfs("rm", "-r", tree)
+
+
 def upset(top):
     """Changes what furnish() has made, in every way."""
     with opened(top / "sub/large") as fd:
