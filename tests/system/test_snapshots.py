@@ -26,8 +26,6 @@ def names(tree):
 def test_rm_says_that_snapshots_keep_a_tree(tree):
     rfs("snapshot", "create", tree, "s")
     assert "rfs snapshot list" in refusal("rm", "-r", tree)
-    rfs("snapshot", "delete", tree, "s")
-    rfs("rm", "-r", tree)
 
 
 def upset(top):
