@@ -25,15 +25,20 @@ static bool goes_inline(const struct node *node, const struct batch *batch)
            MAX(end, node->size) <= limit;
 }
 
-static bool outlet_takes(const struct outlet *outlet, const struct batch *batch)
+/* A slice that fills a server half way is copied anew in full, into room that may be granted. So
+ * where space is scarce, slices are short. */
+static bool outlet_takes(const struct node *node, const struct batch *batch)
 {
+    const struct outlet *outlet = node->outlet;
+    uint64_t most =
+        grants_space_is_scarce(node->files->grants) ? SCARCE_SLICE_BYTES : SLICE_BYTES_MAX;
     return !slice_writer_error(outlet->writer, NULL) &&
-           slice_writer_length(outlet->writer) + batch->bytes->len <= SLICE_BYTES_MAX;
+           slice_writer_length(outlet->writer) + batch->bytes->len <= most;
 }
 
 static int send_batch(struct node *node, struct batch *batch, uint64_t deadline_ns)
 {
-    if (node->outlet && !outlet_takes(node->outlet, batch))
+    if (node->outlet && !outlet_takes(node, batch))
         g_clear_pointer(&node->outlet, outlet_unref);
     if (!node->outlet) {
         struct outlet *fresh;

@@ -7,7 +7,8 @@
 #include "client/room/grants.h"
 
 /* What fits on any chunkserver that does not count as full. */
-#define SCARCE_BATCH_BYTES MIB
+#define SCARCE_BATCH_BYTES (256 * KIB)
+#define SCARCE_SLICE_BYTES MIB
 
 /* Whose quotas a file is charged to. */
 struct owners {
