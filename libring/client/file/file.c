@@ -40,6 +40,11 @@ struct files *files_create(struct client *client)
     return files;
 }
 
+void files_expect_write(struct files *files)
+{
+    grants_cover(files->grants, &(struct claim){{PB__CLAIM__KIND__SPACE}}, 1);
+}
+
 static bool may_write(const struct client_file *file)
 {
     return (file->flags & O_ACCMODE) != O_RDONLY;
@@ -330,6 +335,8 @@ int client_open(struct client *client, uint64_t ino, int flags, struct client_fi
 {
     if (client->view)
         return view_open(client->view, ino, flags, out);
+    if ((flags & O_ACCMODE) != O_RDONLY)
+        files_expect_write(client->files);
     struct client_file *file = g_new0(struct client_file, 1);
     g_auto(inode_view) view = {0};
     int error = handle_open(client, ino, &file->handle, &view, keep_pages);

@@ -15,6 +15,9 @@ void files_destroy(struct files *files); /* after env_stop(); frees the open cli
 /* Commits all that is buffered, and gives back the slices that this client may still write. */
 int files_leave(struct files *files);
 
+/* Asks for space ahead, so that it comes while a file is being made or opened. Does not wait. */
+void files_expect_write(struct files *files);
+
 /* Waits until what has been written to the inode so far is committed: for locking and unlocking.
  * If that fails in the background, the handles that wrote are told; this gives a wait's error. */
 int files_flush_inode(struct files *files, uint64_t ino);

@@ -6,7 +6,7 @@
 #include "client/file/node.h"
 #include "client/room/grants.h"
 
-/* What fits on any chunkserver that does not count as full. */
+/* What fits in a full chunkserver's last room, and wastes little where a chain fails. */
 #define SCARCE_BATCH_BYTES (256 * KIB)
 #define SCARCE_SLICE_BYTES MIB
 

@@ -176,6 +176,8 @@ int client_make(struct client *client, const struct client_user *user, uint64_t 
 {
     if (client->view)
         return VIEW_CALL(client->view, make, user, directory, name, what, out);
+    if (S_ISREG(what->mode))
+        files_expect_write(client->files);
     Pb__CreateRequest request = create_request(user, directory, name, what);
     g_auto(scoped_exchange) exchange = {.client = client, .user = user};
     return add_name(&exchange, &method_create, directory, name, &request, out);

@@ -24,8 +24,12 @@ static int do_limit(struct client *client, void *argument)
                              &(Pb__UsageRequest)PB__USAGE_REQUEST__INIT, NULL);
 }
 
+/* Until the chunkservers' figures have reached the bank, it takes space for scarce. */
+#define FIGURES_NS SECONDS(5)
+
 static void limit_all(struct sim_node *mount, uint64_t bytes)
 {
+    sim_advance(mount->sim, FIGURES_NS);
     cr_assert_eq(sim_call(mount, do_limit, &(struct claim){{.id = ROOT_INO}, bytes}), 0);
 }
 
@@ -85,6 +89,28 @@ Test(room, far_from_a_limit_no_write_waits_for_a_grant)
         cr_assert_eq(sent(mount, &method_room) + sent(mount, &method_commit), before);
         cr_assert_eq(rig_close(file), 0);
     }
+    sim_destroy(sim);
+}
+
+static int time_first_write(struct client *client, void *time_ns)
+{
+    struct client_file *file;
+    int error = path_open(client, "/first", O_WRONLY | O_CREAT, &file);
+    if (error)
+        return error;
+    uint64_t began_ns = env_now(client->env);
+    error = client_write(file, 0, span_of_text("x"));
+    *(uint64_t *)time_ns = env_now(client->env) - began_ns;
+    return opened_close(file, error);
+}
+
+Test(room, the_first_write_of_a_mount_waits_for_nothing)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 1});
+    sim_advance(sim, FIGURES_NS);
+    uint64_t time_ns;
+    cr_assert_eq(sim_call(sim_mount(sim), time_first_write, &time_ns), 0);
+    cr_assert_eq(time_ns, 0);
     sim_destroy(sim);
 }
 
@@ -188,7 +214,6 @@ Test(room, a_planned_restart_of_the_bank_hardly_pauses_writes_under_a_quota)
     struct sim *sim = sim_start(&(struct sim_config){.seed = 6});
     struct sim_node *mount = sim_mount(sim), *bank = sim_primary(sim, ROOT_INO);
     limit_all(mount, 100 * MIB);
-    sim_advance(sim, SECONDS(10));
     sim_begin_stop(bank);
 
     for (int i = 0; i < 300; i++) {
@@ -250,6 +275,7 @@ Test(room, writes_under_no_quota_go_on_while_the_bank_is_away)
 {
     for (int has_quota = 0; has_quota <= 1; has_quota++) {
         struct sim *sim = start_with_single_copies(8);
+        sim_advance(sim, FIGURES_NS);
         struct sim_node *mount = sim_mount(sim);
         if (has_quota)
             make_limited_tree(mount, "/limited", MIB);
