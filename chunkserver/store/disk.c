@@ -155,7 +155,7 @@ int disk_sync_log(struct disk *disk, uint64_t address)
 {
     int error = disk->failure ? -EIO : 0;
     while (!error && disk->synced < address) {
-        if (disk->syncing) {
+        if (disk->syncing || disk_stuck(disk)) {
             error = await(disk, &disk->progress);
             continue;
         }

@@ -137,6 +137,7 @@ Test(placement, a_crawling_disk_is_named_and_left_out)
     struct sim_node *mount = sim_mount(sim);
     struct disk_model *disk = machine_disk(sim_chunkserver(sim, 0)->machine), sound = *disk;
     disk->call_ns = SECONDS(1);
+    disk->steady = true;
     for (int i = 0; i < 20 && !*entry_of(sim, id_of(sim, 0))->trouble; i++)
         cr_assert_eq(sim_write(mount, "/file", span_of(content, sizeof content), 0), 0);
     cr_assert_str_eq(entry_of(sim, id_of(sim, 0))->trouble, "its disk is very slow");
