@@ -82,7 +82,8 @@ void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fie
     if (result == 0)
         result = client_setattr(mount->client, ino, &change, &attr);
     if (change.set_size && !mount->is_view)
-        mappings_forget_pages(mount->mappings, ino);
+        mappings_note_zeros(mount->mappings, ino, (uint64_t)wanted->st_size,
+                            result == 0 ? UINT64_MAX : 0);
     if (fields == 0 || (change.mode & (S_ISUID | S_ISGID)))
         mount->privilege_changes++;
     reply_attr(request, result, &attr, false);

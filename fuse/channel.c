@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <linux/fuse.h>
+#include <sys/ioctl.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -118,7 +119,7 @@ static void watch(struct channel *channel, uint64_t unique,
                   bool (*gives_up)(const struct request *request))
 {
     struct request *target = g_hash_table_lookup(channel->under_way, &unique);
-    while (target && target->header->opcode != FUSE_SETLKW) {
+    while (target) {
         uint64_t next_look_ns = env_after(channel->env, LOOK_GAP_NS);
         if (waitq_wait(channel->env, &target->done, next_look_ns) != -ETIMEDOUT)
             return;
@@ -135,13 +136,22 @@ static bool has_outlasted_failover(const struct request *request)
     return env_now(request->channel->env) >= request->patient_until_ns;
 }
 
+static bool may_wait_for_lock(const struct fuse_in_header *header)
+{
+    return header->opcode == FUSE_SETLKW &&
+           ((const struct fuse_lk_in *)(header + 1))->lk.type != F_UNLCK;
+}
+
 /*
  * Programs do not expect EINTR from a file, and the kernel would not heed SA_RESTART for it. So a
  * signal ends a wait for a lock, which the kernel does restart, and any other call only if it is
- * fatal. The kernel reports a call's first signal alone, so we keep looking.
+ * fatal. The kernel reports a call's first signal alone, so we keep looking. A lock that is free
+ * has been granted before the first look.
  */
-static bool caller_is_dying(const struct request *request)
+static bool yields_to_signal(const struct request *request)
 {
+    if (may_wait_for_lock(request->header))
+        return true;
     pid_t thread = (pid_t)request->header->pid;
     return process_may_be_dying(thread) && (thread || has_outlasted_failover(request));
 }
@@ -171,6 +181,8 @@ static bool may_change(const struct fuse_in_header *header)
     switch (header->opcode) {
     case FUSE_OPEN:
         return ((const struct fuse_open_in *)(header + 1))->flags & O_TRUNC;
+    case FUSE_IOCTL: /* Programs ask of any file whether it is a terminal. */
+        return _IOC_DIR(((const struct fuse_ioctl_in *)(header + 1))->cmd) & _IOC_WRITE;
     case FUSE_CREATE:
     case FUSE_MKNOD:
     case FUSE_MKDIR:
@@ -186,7 +198,6 @@ static bool may_change(const struct fuse_in_header *header)
     case FUSE_WRITE:
     case FUSE_FALLOCATE:
     case FUSE_COPY_FILE_RANGE:
-    case FUSE_IOCTL:
         return true;
     default:
         return false;
@@ -241,7 +252,7 @@ static void serve(void *argument)
     /* The kernel sends an interrupt only after we have read its target. */
     if (request->header->opcode == FUSE_INTERRUPT)
         watch(channel, ((const struct fuse_interrupt_in *)(request->header + 1))->unique,
-              caller_is_dying);
+              yields_to_signal);
     else
         dispatch(channel, request);
     channel->started = true;

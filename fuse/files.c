@@ -142,6 +142,7 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
     struct handle *handle = handle_of(info);
     struct mount *mount = mount_of(request);
     bool mapped = info->writepage, appends = !mapped && (info->flags & O_APPEND);
+    bool past_cache = handle->direct || (info->flags & O_DIRECT);
     bool clear_setid = channel_asks_to_clear_setid(mount->channel);
 
     int result = mapped ? 0 : privileges_before_write(request, handle, clear_setid);
@@ -152,7 +153,7 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
         result = client_write(handle->file, appends ? CLIENT_APPEND : (uint64_t)offset, bytes);
         if (result >= 0 && !handle->in_view)
             mappings_note_write(mount->mappings, ino, (uint64_t)offset, bytes);
-        if (result < 0 || appends)
+        if (result < 0 || appends || past_cache) /* a read for the cache may overlap those */
             mappings_outdate_pages(mount->mappings, ino);
     }
     /* A mapping can outlive its descriptor, and then only munmap() waits for these bytes. Under
@@ -162,8 +163,7 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
         result = client_commit(handle->file);
     /* RWF_DSYNC, RWF_SYNC and a `sync` mount show in a write's flags. The kernel follows up with an
      * fsync only if the write went through its cache. */
-    if (result >= 0 && (info->flags & O_DSYNC) && !handle->synchronous &&
-        (handle->direct || (info->flags & O_DIRECT)))
+    if (result >= 0 && (info->flags & O_DSYNC) && !handle->synchronous && past_cache)
         result = client_fsync(handle->file);
     if (result < 0)
         reply_result(request, result);
@@ -178,10 +178,11 @@ void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, of
     int result = privileges_before_edit(request, handle);
     if (result == 0)
         result = client_fallocate(handle->file, mode, (uint64_t)offset, (uint64_t)size);
-    if (mode & ~FALLOC_FL_KEEP_SIZE)
-        mappings_forget_pages(mount_of(request)->mappings, ino);
     if (result == 0 && handle->synchronous)
         result = client_fsync(handle->file);
+    if ((mode & ~FALLOC_FL_KEEP_SIZE) && !handle->in_view)
+        mappings_note_zeros(mount_of(request)->mappings, ino, (uint64_t)offset,
+                            result == 0 ? (uint64_t)offset + (uint64_t)size : 0);
     reply_result(request, result);
 }
 

@@ -1,7 +1,5 @@
 #include "fuse/lost_locks.h"
 
-#include <sys/ioctl.h>
-
 #define ANCESTORS_MAX 64
 #define KNOWN_MAX 65536
 
@@ -155,13 +153,6 @@ bool lost_locks_has_told(struct lost_locks *lost, pid_t thread)
 
 /* ---- Requests ---- */
 
-/* Programs ask of any file whether it is a terminal, and heed no error. */
-static bool only_asks(const struct fuse_in_header *header)
-{
-    const struct fuse_ioctl_in *ioctl = (const void *)(header + 1);
-    return header->opcode == FUSE_IOCTL && !(_IOC_DIR(ioctl->cmd) & _IOC_WRITE);
-}
-
 /* The file handle through which a change is made, or 0. */
 static uint64_t handle_number(const struct fuse_in_header *header)
 {
@@ -190,7 +181,7 @@ static bool writes_back(const struct fuse_in_header *header)
 int lost_locks_screen(struct lost_locks *lost, const struct mount *mount,
                       const struct fuse_in_header *header)
 {
-    if (!client_losses(lost->client) || only_asks(header))
+    if (!client_losses(lost->client))
         return 0;
     struct handle *handle = handle_of(&(struct fuse_file_info){.fh = handle_number(header)});
     bool is_old =

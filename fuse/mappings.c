@@ -67,7 +67,7 @@ static void drop_twins(struct mappings *mappings, struct file *file, uint64_t up
             g_hash_table_foreach_remove(file->twins, is_from_before, &up_to_read);
 }
 
-void mappings_forget_pages(struct mappings *mappings, uint64_t ino)
+static void forget_pages(struct mappings *mappings, uint64_t ino)
 {
     mappings_outdate_pages(mappings, ino); /* for reads that are under way */
     drop_twins(mappings, file_of(mappings, ino), UINT64_MAX);
@@ -159,6 +159,23 @@ void mappings_note_write(struct mappings *mappings, uint64_t ino, uint64_t offse
     }
 }
 
+/* The twins must stay: the kernel may yet write back their pages. */
+void mappings_note_zeros(struct mappings *mappings, uint64_t ino, uint64_t from, uint64_t to)
+{
+    mappings_outdate_pages(mappings, ino);
+    const struct file *file = file_of(mappings, ino);
+    if (!file || !file->twins)
+        return;
+    GHashTableIter each;
+    g_hash_table_iter_init(&each, file->twins);
+    for (struct twin *twin; g_hash_table_iter_next(&each, (void **)&twin, NULL);) {
+        uint64_t page = twin->index * mappings->page_bytes;
+        uint64_t start = MAX(from, page), end = MIN(to, page + mappings->page_bytes);
+        if (start < end)
+            memset(twin->bytes + (start - page), 0, end - start);
+    }
+}
+
 /* ---- Writing back ---- */
 
 struct run {
@@ -209,7 +226,7 @@ int mappings_write_back(struct mappings *mappings, struct handle *handle, uint64
                                    span_of(data.data + run.from, run.to - run.from));
     }
     if (result < 0)
-        mappings_forget_pages(mappings, handle->ino);
+        forget_pages(mappings, handle->ino);
     return result;
 }
 

@@ -40,8 +40,8 @@ int mappings_read(struct mappings *mappings, struct handle *handle, uint64_t off
 /* A write has put these bytes into the kernel's pages. */
 void mappings_note_write(struct mappings *mappings, uint64_t ino, uint64_t offset,
                          struct span data);
-/* The pages have changed in some other way. */
-void mappings_forget_pages(struct mappings *mappings, uint64_t ino);
+/* A truncation or a hole has cleared them from this offset up to that one. */
+void mappings_note_zeros(struct mappings *mappings, uint64_t ino, uint64_t from, uint64_t to);
 /* The file has changed, and the pages have not. */
 void mappings_outdate_pages(struct mappings *mappings, uint64_t ino);
 

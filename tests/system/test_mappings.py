@@ -1,11 +1,14 @@
 """Stores through shared mappings on two mounts follow locks."""
 
+import ctypes
 import fcntl
 import mmap
 import os
 import random
+import signal
 import sqlite3
 import struct
+import time
 
 import pytest
 from calls import opened
@@ -79,6 +82,43 @@ def test_stores_into_one_page_under_two_locks_both_stay(folder, other_folder):
         fcntl.lockf(theirs, fcntl.LOCK_UN, 4, 4)
         fcntl.lockf(ours, fcntl.LOCK_SH, 8, 0)
         assert our_pages[:8] == b"oursalso"
+
+
+def test_a_truncation_does_not_write_back_another_mounts_bytes(folder, other_folder):
+    (folder / "file").write_bytes(bytes(8 * KIB))
+
+    def work():
+        with (
+            opened(folder / "file") as ours,
+            opened(other_folder / "file") as theirs,
+            mmap.mmap(ours, 0) as pages,
+        ):
+            fcntl.lockf(ours, fcntl.LOCK_EX, 4, 0)
+            pages[:4] = b"ours"
+            time.sleep(1.5)  # Once the lease has run out, no recall takes the page.
+            fcntl.lockf(theirs, fcntl.LOCK_EX, 4, 4)
+            os.pwrite(theirs, b"also", 4)
+            fcntl.lockf(theirs, fcntl.LOCK_UN, 4, 4)
+            os.ftruncate(ours, 16 * KIB)
+
+    Child(work).result()
+    assert (other_folder / "file").read_bytes()[:8] == b"oursalso"
+
+
+def test_no_signal_fails_an_unlock(folder):
+    (folder / "file").write_bytes(bytes(8 * KIB))
+
+    def work():
+        flock = ctypes.CDLL(None).flock  # Python's own would try again.
+        signal.signal(signal.SIGALRM, lambda *_: None)
+        signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
+        with opened(folder / "file") as fd, mmap.mmap(fd, 0) as pages:
+            for _ in range(ROUNDS):
+                fcntl.flock(fd, fcntl.LOCK_EX)
+                add_one(pages, 0)
+                assert flock(fd, fcntl.LOCK_UN) == 0
+
+    Child(work).result()
 
 
 def test_scattered_stores_read_back_on_another_mount(folder, other_folder):
