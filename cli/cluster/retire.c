@@ -3,7 +3,9 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
+#include "base/config/settings.h"
 #include "host/files.h"
 #include "host/why.h"
 
@@ -49,29 +51,69 @@ static char *edit_founders(const struct conf *conf, const char *path, const char
     return conf_edit(span_of_text(text), path, &change, why);
 }
 
-/* Comments just above a heading belong to its section. */
+/* The first character that is no space, or NUL. */
+static char initial(const char *line)
+{
+    while (g_ascii_isspace(*line))
+        line++;
+    return *line;
+}
+
+static bool is_comment(const char *line)
+{
+    return initial(line) == '#' || initial(line) == ';';
+}
+
+static bool heads_one_of(const char *line, const GPtrArray *names)
+{
+    if (initial(line) != '[')
+        return false;
+    const char *inside = strchr(line, '[') + 1;
+    g_autofree char *heading = g_strstrip(g_strndup(inside, strcspn(inside, "]")));
+    g_autofree char *name = setting_unquote(heading + strcspn(heading, " \t"));
+    return name && is_among(names, name);
+}
+
+/* A section ends with its last setting. Comments just above its heading belong to it only if a
+ * blank line sets them off from what comes before. */
 static char *drop_sections(const char *text, const GPtrArray *names)
 {
-    g_autoptr(GRegex) heading =
-        g_regex_new("^\\s*\\[\\s*\\w+\\s*([^\\]\\s]*)", G_REGEX_RAW, 0, NULL);
     g_auto(GStrv) lines = g_strsplit(text, "\n", -1);
-    GString *kept = g_string_new(NULL);
-    g_autoptr(GString) between = g_string_new(NULL);
-    bool dropping = false;
-    for (char **line = lines; *line && (**line || line[1]); line++) {
-        g_autoptr(GMatchInfo) match = NULL;
-        if (g_regex_match(heading, *line, 0, &match)) {
-            g_autofree char *name = g_match_info_fetch(match, 1);
-            dropping = is_among(names, name);
-        }
-        g_string_append_printf(between, "%s\n", *line);
-        if (strchr("#;", (*line)[strspn(*line, " \t")])) /* a comment, or blank */
+    size_t count = g_strv_length(lines);
+    g_autofree bool *dropped = g_new0(bool, count);
+    for (size_t heading = 0; heading < count; heading++) {
+        if (!heads_one_of(lines[heading], names))
             continue;
-        if (!dropping)
-            g_string_append(kept, between->str);
-        g_string_truncate(between, 0);
+        size_t above = heading, last = heading;
+        while (above && is_comment(lines[above - 1]))
+            above--;
+        for (size_t i = heading + 1; i < count && initial(lines[i]) != '['; i++)
+            if (initial(lines[i]) && !is_comment(lines[i]))
+                last = i;
+        for (size_t i = above && !initial(lines[above - 1]) ? above - 1 : heading; i <= last; i++)
+            dropped[i] = true;
     }
-    return g_string_free(g_string_append(kept, between->str), FALSE);
+    GString *kept = g_string_new(NULL);
+    for (size_t i = 0; i < count; i++)
+        if (!dropped[i])
+            g_string_append_printf(kept, i + 1 < count ? "%s\n" : "%s", lines[i]);
+    return g_string_free(kept, FALSE);
+}
+
+/* Gives plain text that is a right configuration, or NULL. */
+static char *edit_text(struct span stored, const char *path, const GPtrArray *names, bool sections,
+                       char **why)
+{
+    g_autoptr(conf_file) conf = conf_parse(stored, path, why);
+    if (!conf)
+        return NULL;
+    g_autofree char *old = conf_plain_text(stored);
+    g_autofree char *edited = edit_founders(conf, path, old, names, why);
+    if (!edited)
+        return NULL;
+    g_autofree char *text = sections ? drop_sections(edited, names) : g_strdup(edited);
+    g_autoptr(conf_file) checked = conf_parse(span_of_text(text), path, why);
+    return checked ? g_steal_pointer(&text) : NULL;
 }
 
 /* The file is read afresh, since a drain takes long. */
@@ -84,15 +126,18 @@ bool retire_from_conf(const struct setup *setup, const GPtrArray *names, bool se
     if (!realpath(setup->path, path) || stat(path, &file) != 0)
         return explain(why, "cannot read %s: %s", setup->path, g_strerror(errno));
     g_autoptr(GBytes) stored = setup_read_text(path, why);
-    g_autoptr(conf_file) conf = stored ? conf_parse(span_of_bytes(stored), path, why) : NULL;
-    if (!conf)
+    g_autofree char *text =
+        stored ? edit_text(span_of_bytes(stored), path, names, sections, why) : NULL;
+    if (!text)
         return false;
     g_autofree char *old = conf_plain_text(span_of_bytes(stored));
-    g_autofree char *edited = edit_founders(conf, path, old, names, why);
-    if (!edited)
-        return false;
-    g_autofree char *text = sections ? drop_sections(edited, names) : g_strdup(edited);
-    g_autoptr(conf_file) checked = conf_parse(span_of_text(text), path, why);
     *changed = !g_str_equal(text, old);
-    return checked && (!*changed || files_replace(path, text, file.st_mode & ACCESSPERMS, why));
+    if (!*changed)
+        return true;
+    if (!files_replace(path, text, file.st_mode & ACCESSPERMS, why))
+        return false;
+    /* Whoever could read it still must, whatever our user and umask. Only root can give it away. */
+    G_GNUC_UNUSED int given = chown(path, geteuid() ? (uid_t)-1 : file.st_uid, file.st_gid);
+    return chmod(path, file.st_mode & ACCESSPERMS) == 0 ||
+           explain(why, "cannot set the mode of %s: %s", path, g_strerror(errno));
 }

@@ -10,7 +10,7 @@ siege = declare_dependency(
 fuzzers = {
   'backup': [libring],
   'chunk_requests': [siege],
-  'conf': [libring],
+  'conf': [libhost],
   'handshake': [libhost],
   'identity': [libring],
   'intake': [libhost],

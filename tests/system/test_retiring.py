@@ -1,5 +1,7 @@
 """`rfs node` on whole hosts."""
 
+import os
+import re
 import shutil
 
 from trees import furnish, picture
@@ -16,12 +18,21 @@ def test_one_command_retires_a_host_and_no_restore_waits_for_it(make_cluster):
     mount, saved = cluster.mount(), cluster.root / "backup"
     furnish(mount.path)
     wanted = picture(mount)
+    text = cluster.conf.read_text().replace(
+        "[metaserver meta-1]", '# kept\n\n[MetaServer "meta-1"]'
+    )
+    text = re.sub(r"(?m)^metaservers.*", r"\g<0> # founders", text)
+    cluster.conf.write_text(text, encoding="utf-16", newline="\r\n")
+    os.chown(cluster.conf, 77, 78)
+    cluster.conf.chmod(0o660)
     assert "node1 is retired" in cluster.rfs("node", "retire", "node1").stdout
     for name in ("meta-1", "chunk-1"):
         cluster[name].kill()
         shutil.rmtree(cluster.folder / name)
     cluster.await_whole()
-    assert "node1" not in cluster.conf.read_text()
+    text, file = cluster.conf.read_text(), cluster.conf.stat()
+    assert "node1" not in text and "# kept\n" in text and " # founders\n" in text
+    assert (file.st_uid, file.st_gid, file.st_mode & 0o777) == (77, 78, 0o660)
 
     before = cluster.conf.read_text()
     done = cluster.rfs("node", "retire", "node2", check=False)

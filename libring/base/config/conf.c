@@ -369,8 +369,13 @@ char *conf_edit(struct span text, const char *file_name, const struct conf_chang
         const char *line = strsep(&rest, "\n");
         if (number != place.line || !place.is_set)
             g_string_append_printf(edited, "%s\n", line);
-        if (number == place.line)
-            g_string_append_printf(edited, "%s = %s\n", change->key, change->value);
+        if (number != place.line)
+            continue;
+        g_autofree char *setting = g_strdup(line);
+        cut_comment(setting);
+        const char *comment = place.is_set ? line + strlen(setting) : "";
+        g_string_append_printf(edited, "%s = %s%s%s\n", change->key, change->value,
+                               *comment ? " " : "", comment);
     }
     return g_string_free(edited, FALSE);
 }
