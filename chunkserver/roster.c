@@ -19,18 +19,23 @@ struct roster {
     struct waitq changed;
 };
 
-static Pb__Roster *load(struct disk *disk)
+static Pb__Roster *decode(struct span all)
 {
-    g_autofree char *path = disk_path(disk, ROSTER_FILE);
-    g_autoptr(GBytes) content = NULL;
-    if (disk->failure || env_load(disk->env, path, &content) != 0 ||
-        g_bytes_get_size(content) < CHECKSUM_BYTES)
+    if (all.size < CHECKSUM_BYTES)
         return NULL;
-    struct span all = span_of_bytes(content);
     struct span body = span_of(all.data + CHECKSUM_BYTES, all.size - CHECKSUM_BYTES);
     return get_big_endian(all.data, CHECKSUM_BYTES) == checksum(body.data, body.size)
                ? message_unpack(&pb__roster__descriptor, body)
                : NULL;
+}
+
+static Pb__Roster *load(struct disk *disk)
+{
+    g_autofree char *path = disk_path(disk, ROSTER_FILE);
+    g_autoptr(GBytes) content = NULL;
+    if (disk->failure || env_load(disk->env, path, &content) != 0)
+        return NULL;
+    return decode(span_of_bytes(content));
 }
 
 static int save(struct disk *disk, const Pb__Roster *record)
