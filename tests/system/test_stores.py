@@ -1,6 +1,8 @@
 """What earlier versions stored must open, whole. stores/ has a small cluster in each format.
 
-sudo python3 tests/system/test_stores.py format-N     adds one, made by the build at hand
+sudo python3 tests/system/test_stores.py NAME     adds one, made by the build at hand
+
+Its NAME is format-N, or backup-N if only the backup's format is new. Add it to each_store.
 """
 
 import json
@@ -49,13 +51,21 @@ def make(name):
         cluster.up()
         mount = cluster.mount()
         fill(mount)
+        for key in ("kept", "revoked"):
+            cluster.rfs("key", "add", key, "-o", cluster.root / f"{key}.key")
+        cluster.rfs("tune", "repair_rate", "7MiB/s")
         cluster.rfs("backup", cluster.folder / "backup")
+        cluster.rfs("key", "revoke", "revoked")
         (cluster.folder / "contents.json").write_text(json.dumps(describe(mount)))
         mount.unmount()
         cluster.down()
 
         def keep(member):
-            return None if member.name.endswith(("/log", "/pid", "/LOG", "/LOG.old")) else member
+            return (
+                None
+                if member.name.endswith(("/log", "/pid", "/LOG", "/LOG.old", "/.spare"))
+                else member
+            )
 
         with tarfile.open(STORES / f"{name}.tar.xz", "w:xz") as archive:
             archive.add(cluster.folder, "cluster", filter=keep)
@@ -80,7 +90,7 @@ def unpack(cluster, store):
     return json.loads((cluster.folder / "contents.json").read_text())
 
 
-each_store = pytest.mark.parametrize("name", ["format-1"])
+each_store = pytest.mark.parametrize("name", ["format-1", "backup-2"])
 
 
 @each_store
@@ -99,13 +109,20 @@ def test_an_old_store_opens_whole(make_cluster, name):
 @each_store
 def test_an_old_backup_is_restored(make_cluster, name):
     cluster = make_cluster(start=False)
-    wanted = unpack(cluster, STORES / f"{name}.tar.xz")["live"]
+    wanted = unpack(cluster, STORES / f"{name}.tar.xz")
     for server in cluster.metaservers:
         shutil.rmtree(server.data)
     cluster.up(check=False)
     cluster.rfs("restore", cluster.folder / "backup")
     cluster.up()
-    assert json.loads(json.dumps(picture(cluster.mount()), default=repr)) == wanted
+    mount = cluster.mount()
+    if name == "format-1":  # which has no snapshots, keys or settings
+        assert json.loads(json.dumps(picture(mount), default=repr)) == wanted["live"]
+    else:
+        assert describe(mount) == wanted
+        keys = json.loads(cluster.rfs("key", "list", "--json").stdout)["keys"]
+        assert [key["name"] for key in keys] == ["kept"]
+        assert "7MiB/s" in cluster.rfs("tune").stdout
     cluster.fsck()
 
 
