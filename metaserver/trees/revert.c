@@ -97,6 +97,13 @@ struct attempt {
     struct mirror *rehearsal;
 };
 
+/* One that has closed its tree has begun: it may have kept the present state, which would be stale
+ * once another revert had opened that tree again. */
+static int progress(struct op *op, const Pb__Revert *revert)
+{
+    return 2 * (int)revert->stage + (revert->tree == op_term(op)->history.closed_tree);
+}
+
 /* One that has begun comes first. */
 static int take_next(struct op *op, const void *argument)
 {
@@ -107,7 +114,8 @@ static int take_next(struct op *op, const void *argument)
     int error = load_all(op, &all);
     for (size_t i = 0; i < all.count; i++) {
         const Pb__Revert *revert = all.at[i].message;
-        if (revert->stage != PB__REVERT__STAGE__OVER && (!next || revert->stage > next->stage))
+        if (revert->stage != PB__REVERT__STAGE__OVER &&
+            (!next || progress(op, revert) > progress(op, next)))
             next = revert;
     }
     if (error || !next || (error = number_load(op, NUMBER_LAST_PASS, &attempt->pass)))
