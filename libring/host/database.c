@@ -33,6 +33,7 @@
 #define MARK_PREFIX "\xff\xff\xff\xff\xff\xff\xff\xffwrite"
 #define MARK_PREFIX_BYTES (sizeof MARK_PREFIX - 1)
 #define MARK_BYTES (MARK_PREFIX_BYTES + 8)
+#define TABLE_NAME "%06" G_GUINT64_FORMAT ".ldb"
 #define TRIAL_NAME "TRIAL"
 #define NOTE_NAME                                                                                  \
     "WRITES" /* a number and its checksum, 8 bytes each; 1 if that write is in a log */
@@ -452,10 +453,11 @@ static int64_t do_measure(void *argument)
 
 static char *table_path(const struct database *store, uint64_t number)
 {
-    return g_strdup_printf("%s/%06" G_GUINT64_FORMAT ".ldb", store->path, number);
+    return g_strdup_printf("%s/" TABLE_NAME, store->path, number);
 }
 
-/* A table that is gone was merged into others, and checked on the way. */
+/* A table that is gone was merged into others and checked on the way, or else the end of the pass
+ * misses it. */
 static int64_t do_check(void *argument)
 {
     const struct store_call *call = argument;
@@ -465,6 +467,38 @@ static int64_t do_check(void *argument)
     if (!error)
         table_check(call->table, span_of_bytes(file), call->store->flaws);
     return error == -ENOENT ? 0 : error;
+}
+
+/* It holds nothing of the store's, which may be closed meanwhile. */
+struct roll_call {
+    char *folder;
+    GArray *tables;
+    GPtrArray *missing; /* names, or parts of names */
+};
+
+static int64_t do_call_roll(void *argument)
+{
+    const struct roll_call *call = argument;
+    g_autoptr(GError) failure = NULL;
+    g_autoptr(GDir) folder = g_dir_open(call->folder, 0, &failure);
+    if (!folder && !g_error_matches(failure, G_FILE_ERROR, G_FILE_ERROR_NOENT))
+        return -EIO;
+    g_autoptr(GHashTable) found = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    for (const char *name; folder && (name = g_dir_read_name(folder));)
+        g_hash_table_add(found, g_strdup(g_str_has_suffix(name, ".log")        ? "log"
+                                         : g_str_has_prefix(name, "MANIFEST-") ? "MANIFEST"
+                                                                               : name));
+    static const char *const others[] = {"CURRENT", "MANIFEST", "log"};
+    for (guint i = 0; i < G_N_ELEMENTS(others); i++)
+        if (!g_hash_table_contains(found, others[i]))
+            g_ptr_array_add(call->missing, g_strdup(others[i]));
+    for (guint i = 0; i < call->tables->len; i++) {
+        g_autofree char *name =
+            g_strdup_printf(TABLE_NAME, g_array_index(call->tables, struct table, i).number);
+        if (!g_hash_table_contains(found, name))
+            g_ptr_array_add(call->missing, g_steal_pointer(&name));
+    }
+    return 0;
 }
 
 /* The table as it was stays beside it, until another is damaged. */
@@ -622,22 +656,52 @@ static uint64_t store_bytes(struct env *env)
     return store ? store->bytes : 0;
 }
 
+/* NULL while it is closed. */
+static GArray *list_tables(const struct database *store)
+{
+    char *text = store && store->db ? leveldb_property_value(store->db, "leveldb.sstables") : NULL;
+    GArray *tables = text ? tables_list(text) : NULL;
+    leveldb_free(text);
+    return tables;
+}
+
+static int call_roll(struct host *host, GPtrArray *missing)
+{
+    g_autoptr(GArray) tables = list_tables(host->store);
+    if (!tables)
+        return -EIO;
+    g_autofree char *folder = g_strdup(host->store->path);
+    return (int)pool_run_for_env(workers_pool(host->workers, "store"), do_call_roll,
+                                 &(struct roll_call){folder, tables, missing});
+}
+
+/* LevelDB goes on reading a file that was removed under it. One that a merge has just replaced is
+ * not missed twice. */
+static int find_all_files(struct host *host)
+{
+    g_autoptr(GPtrArray) first = g_ptr_array_new_with_free_func(g_free);
+    g_autoptr(GPtrArray) second = g_ptr_array_new_with_free_func(g_free);
+    int error = call_roll(host, first);
+    if (!error && first->len)
+        error = call_roll(host, second);
+    for (guint i = 0; !error && i < second->len; i++)
+        if (g_ptr_array_find_with_equal_func(first, second->pdata[i], g_str_equal, NULL))
+            error = -ENOENT;
+    return error;
+}
+
 static int64_t store_check(struct env *env, uint64_t step, env_range_visitor *flawed, void *context)
 {
     struct host *host = host_of(env);
     struct database *store = host->store;
-    if (step == 0) {
-        char *text = store->db ? leveldb_property_value(store->db, "leveldb.sstables") : NULL;
-        if (!text)
-            return -EIO;
+    if (store && step == 0) {
         g_clear_pointer(&store->tables, g_array_unref);
-        store->tables = tables_list(text);
-        leveldb_free(text);
+        store->tables = list_tables(store);
     }
-    g_array_set_size(store->flaws, 0);
-    if (step >= store->tables->len)
-        return -ENODATA;
+    if (!store || !store->tables || step >= store->tables->len)
+        return find_all_files(host) ?: -ENODATA;
 
+    g_array_set_size(store->flaws, 0);
     const struct table *table = &g_array_index(store->tables, struct table, step);
     int error = run_call(host, do_check, (struct store_call){.store = store, .table = table});
     if (error)

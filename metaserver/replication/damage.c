@@ -39,16 +39,21 @@ static void hole_free(void *argument)
 void copy_clear_holes(struct copy *copy)
 {
     g_queue_clear_full(&copy->holes, hole_free);
+    g_queue_clear_full(&copy->refilled, hole_free);
     copy->stranded = false;
+}
+
+static struct hole *hole_new(struct span from, struct span to)
+{
+    struct hole *hole = g_new(struct hole, 1);
+    *hole = (struct hole){g_bytes_new(from.data, from.size), g_bytes_new(to.data, to.size)};
+    return hole;
 }
 
 static void add_hole(struct copy *copy, struct span from, struct span to)
 {
-    if (!is_before(from, to))
-        return;
-    struct hole *hole = g_new(struct hole, 1);
-    *hole = (struct hole){g_bytes_new(from.data, from.size), g_bytes_new(to.data, to.size)};
-    g_queue_push_tail(&copy->holes, hole);
+    if (is_before(from, to))
+        g_queue_push_tail(&copy->holes, hole_new(from, to));
 }
 
 static void take_from_holes(struct copy *copy, struct span from, struct span to)
@@ -110,19 +115,27 @@ int store_load_damage(struct store *store)
     return 0;
 }
 
+static void list_holes(GPtrArray *list, uint32_t partition, const GQueue *holes)
+{
+    for (const GList *link = holes->head; link; link = link->next) {
+        const struct hole *hole = link->data;
+        Pb__Hole *listed = g_new(Pb__Hole, 1);
+        pb__hole__init(listed);
+        listed->partition = partition;
+        listed->from = field_of_span(span_of_bytes(hole->from));
+        listed->to = field_of_span(span_of_bytes(hole->to));
+        g_ptr_array_add(list, listed);
+    }
+}
+
 int store_save_damage(struct store *store)
 {
     g_autoptr(GPtrArray) holes = g_ptr_array_new_with_free_func(g_free);
     for (guint i = 0; i < store->copies->len; i++) {
         const struct copy *copy = store->copies->pdata[i];
-        for (const GList *link = copy ? copy->holes.head : NULL; link; link = link->next) {
-            const struct hole *hole = link->data;
-            Pb__Hole *listed = g_new(Pb__Hole, 1);
-            pb__hole__init(listed);
-            listed->partition = i;
-            listed->from = field_of_span(span_of_bytes(hole->from));
-            listed->to = field_of_span(span_of_bytes(hole->to));
-            g_ptr_array_add(holes, listed);
+        if (copy) {
+            list_holes(holes, i, &copy->holes);
+            list_holes(holes, i, &copy->refilled);
         }
     }
     Pb__Damage damage = PB__DAMAGE__INIT;
@@ -148,6 +161,9 @@ int store_settle_damage(struct store *store)
     int error = store_await_checkpoint(store) ?: store->env->ops->store_compact(store->env, false);
     if (error)
         return error;
+    for (guint i = 0; i < store->copies->len; i++)
+        if (store->copies->pdata[i])
+            g_queue_clear_full(&store_copy(store, i)->refilled, hole_free);
     store->damaged_ledgers = 0;
     error = store_save_damage(store);
     store->damaged_ledgers = error ? ledgers : 0;
@@ -209,6 +225,17 @@ int64_t store_check(struct store *store, uint64_t step)
         store_try_reading(store);
     store_announce(store);
     return error ?: bytes;
+}
+
+int store_confirm_files(struct store *store)
+{
+    struct env *env = store->env;
+    if (!store->is_open || (journal_find_files(env) != -ENOENT &&
+                            env->ops->store_check(env, UINT64_MAX, NULL, NULL) != -ENOENT))
+        return 0;
+    store_begin_trouble(store, "files in its data folder are gone; once it is restarted, it is "
+                               "refilled from the other copies");
+    return -ENOENT;
 }
 
 /* ---- Refilling ---- */
@@ -324,6 +351,7 @@ int store_refill(struct store *store, struct copy *copy, struct span from, struc
     error = error ?: stage_since(changes, copy, keys->position, from, to);
     if (!error) {
         store_patch(store, copy, changes);
+        g_queue_push_tail(&copy->refilled, hole_new(from, to));
         take_from_holes(copy, from, to);
         store->damage_is_stale = true;
     }

@@ -60,7 +60,9 @@ static int handle_digest(void *context, struct rpc_call *call)
 static int handle_status(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
-    const struct store *store = replication->store;
+    struct store *store = replication->store;
+    if (!store->trouble)
+        store_confirm_files(store);
     Pb__ReplicationStatus status = PB__REPLICATION_STATUS__INIT;
     for (uint32_t i = 0; replication->map && i < replication->partition_count; i++) {
         const struct partition *partition = &replication->partitions[i];
@@ -74,7 +76,7 @@ static int handle_status(void *context, struct rpc_call *call)
         status.stranded += partition->copy->stranded;
         status.extra += partition_is_extra(partition);
     }
-    status.unscrubbed = !replication->mender.scrubbed || store->unreadable;
+    status.unscrubbed = !replication->mender.scrubbed || store->unreadable || store->trouble;
     status.flaws = store->flaws;
     status.log_bytes = store->is_open ? journal_segment_bytes(store->journal) : 0;
     status.unstored_bytes =

@@ -103,6 +103,15 @@ int journal_open(struct env *env, uint64_t salt, struct journal **out)
     return error;
 }
 
+int journal_find_files(struct env *env)
+{
+    struct journal *journal;
+    int error = journal_open(env, 0, &journal);
+    if (!error)
+        journal_close(journal);
+    return error;
+}
+
 void journal_close(struct journal *journal)
 {
     struct env *env = journal->env;

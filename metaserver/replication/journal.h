@@ -19,6 +19,9 @@ int journal_format(struct env *env);
 /* Makes the files that are missing, and forgets the mark: for use under a new salt. Waits. */
 int journal_remake(struct env *env);
 
+/* Gives -ENOENT if a file is missing. Waits. */
+int journal_find_files(struct env *env);
+
 /* Records written under another salt do not count. A missing file gives -ENOENT. Waits. */
 int journal_open(struct env *env, uint64_t salt, struct journal **out);
 void journal_close(struct journal *journal);

@@ -28,7 +28,8 @@ struct copy {
     bool unsettled;           /* the disk may still have what it held before it was partial */
     struct tail tail;
     GQueue holes;
-    bool stranded; /* no other copy can fill them */
+    bool stranded;   /* no other copy can fill them */
+    GQueue refilled; /* former holes, whose keys may be only in memory */
 
     uint64_t syncing;  /* the last position that a sync has begun for */
     uint64_t rewrites; /* counts the records that were not batches */
@@ -166,6 +167,9 @@ bool hole_is_valid(const Pb__Hole *hole);
 
 /* Like the env's call, but makes holes of the flaws, and cuts them out. */
 int64_t store_check(struct store *store, uint64_t step);
+
+/* Begins trouble, and gives -ENOENT, if files that the next start needs are gone. Waits. */
+int store_confirm_files(struct store *store);
 
 typedef struct {
     GBytes *from, *to;

@@ -338,7 +338,7 @@ static void try_recovery(struct store *store)
     uint64_t failures = store->failures;
     if (store->sync_job.under_way || store_try_reading(store) != 0 ||
         (store->frozen && write_frozen(store) != 0) || checkpoint(store) != 0 ||
-        try_writing(store) != 0 || store->failures != failures)
+        try_writing(store) != 0 || store_confirm_files(store) != 0 || store->failures != failures)
         return;
 
     log_info(store->env, "the disk works again");

@@ -406,8 +406,9 @@ uint64_t disk_store_bytes(struct env *env)
 int64_t disk_store_check(struct env *env, uint64_t step, env_range_visitor *flawed, void *context)
 {
     struct disk *disk = disk_of(env);
-    int error = step ? -ENODATA : begin(env, process_of(env)->store_path, ACCESS_READ);
-    error = error ?: check_store(env);
+    if (step)
+        return -ENODATA;
+    int error = begin(env, process_of(env)->store_path, ACCESS_READ) ?: check_store(env);
     disk->rot_found = !error && disk->rot_from;
     if (disk->rot_found)
         flawed(context, span_of_bytes(disk->rot_from), span_of_bytes(disk->rot_to));

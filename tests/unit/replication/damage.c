@@ -179,3 +179,21 @@ Test(damage, it_gives_the_others_only_when_the_loss_is_accepted)
     cr_assert_eq(partition_get(rig_partition(last, 0), span_of_text("count"), &count), 0);
     cr_assert_eq(get_big_endian(span_of_bytes(count).data, 8), 51);
 }
+
+Test(damage, a_hole_stays_listed_until_its_keys_are_on_disk)
+{
+    g_autoptr(test_rig) rig = start_filled(7, 3);
+    struct rig_server *victim = &rig->servers[1];
+    const struct store *store = victim->metaserver->replication->store;
+    rig->config.scrub_period_ns = SECONDS(1);
+    machine_set_disk_fault(victim->machine, DISK_FULL, "store");
+    for (unsigned flaws = 1; flaws <= 2; flaws++) {
+        rot(victim, FIRST_KEY + 21 * flaws, 9);
+        world_advance(rig->world, SECONDS(3));
+        cr_assert_eq(store->flaws, flaws);
+    }
+    machine_kill(victim->machine);
+    machine_set_disk_fault(victim->machine, DISK_HEALTHY, NULL);
+    rig_restart(victim);
+    rig_check_whole(rig);
+}
