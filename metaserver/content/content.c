@@ -14,6 +14,7 @@
 #include "metaserver/content/survey.h"
 #include "metaserver/content/writers.h"
 #include "metaserver/replication/replication.h"
+#include "metaserver/trees/trees.h"
 
 static const struct {
     patrol_visitor *visit;
@@ -74,7 +75,8 @@ Pb__DataHealth content_health(const struct content *content)
     const struct map *map = router_map(content->server->router);
     Pb__DataHealth health = PB__DATA_HEALTH__INIT;
     health.map_version = map ? map->pb->version : 0;
-    health.surveying = !map || patrol_is_busy(content->patrols[DUTY_SURVEY]);
+    health.surveying = !map || patrol_is_busy(content->patrols[DUTY_SURVEY]) ||
+                       trees_may_raise_copies(content->server->trees);
     health.partitions = g_hash_table_size(content->surveyed);
     health.copies = content->server->config->copies;
     repair_count(content->repair, &health);

@@ -60,22 +60,28 @@ static int list_page(struct op *op, const void *argument)
 
 enum verdict { VERDICT_OPEN, VERDICT_DURABLE, VERDICT_LOST, VERDICT_STRANDED };
 
+static bool disks_are_as_mapped(const Pb__Chunkserver *server, struct copy_state state)
+{
+    return !state.disks || state.disks == disks_digest(server->disks, server->n_disks);
+}
+
 /* Did the server look at every disk that the slice may have been written to? */
 static bool saw_all_disks(const Pb__Chunkserver *server, const Pb__Slice *slice,
                           struct copy_state state)
 {
-    return (!state.disks || state.disks == disks_digest(server->disks, server->n_disks)) &&
+    return disks_are_as_mapped(server, state) &&
            (!server->n_away_disks || server->away_version <= slice->map_version);
 }
 
 /* Durable: on some disk, and on that of every copy which can be expected to get there.
  * Lost: a copy says that it lacks the bytes, and none has them. One whose server is out may yet
  * come back. So may a disk, which is waited for unless another copy shows that there was a cut.
- * Stranded: all its servers have left the cluster. */
+ * Stranded: each of its servers has left the cluster, or runs without the bytes and perhaps
+ * without their disk. The commit is kept, but nobody waits for it. */
 static enum verdict judge(struct op *op, const struct settling *settling, const Pb__Slice *slice,
                           uint64_t length)
 {
-    size_t members = 0, durable = 0, expected = 0, lacking = 0, unknown = 0;
+    size_t members = 0, durable = 0, expected = 0, lacking = 0, unknown = 0, diskless = 0;
     uint64_t servers[HOLDERS_MAX];
     size_t count = slice_holders(slice, servers);
     for (size_t i = 0; i < count; i++) {
@@ -95,15 +101,16 @@ static enum verdict judge(struct op *op, const struct settling *settling, const 
             lacking++;
         } else {
             unknown += slice->widened; /* the others may never have had the bytes */
+            diskless += disks_are_as_mapped(server, state);
         }
     }
     if (expected)
         return VERDICT_OPEN;
     if (durable)
         return VERDICT_DURABLE;
-    if (!members)
-        return VERDICT_STRANDED;
-    return lacking && !unknown ? VERDICT_LOST : VERDICT_OPEN;
+    if (lacking && !unknown)
+        return VERDICT_LOST;
+    return lacking + diskless == members ? VERDICT_STRANDED : VERDICT_OPEN;
 }
 
 /* Leaves to repair the copies that were not seen to have the bytes on disk. */

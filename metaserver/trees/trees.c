@@ -64,6 +64,11 @@ static bool visit_opened(void *context, uint32_t partition)
     return errand_again(op_run(trees->server, partition, find_errands, NULL));
 }
 
+bool trees_may_raise_copies(const struct trees *trees)
+{
+    return patrol_is_busy(trees->opening) || patrol_is_busy(trees->patrols[ERRAND_RAISE_COPIES]);
+}
+
 static void term_opened(void *context, struct partition *partition)
 {
     struct trees *trees = context;

@@ -9,6 +9,9 @@ void trees_destroy(struct trees *trees);
 bool trees_any_quota(const struct trees *trees); /* at the catalog's primary */
 bool trees_may_have_quotas(const struct trees *trees);
 
+/* May other partitions be yet to hear that slices which they have lent want more copies? */
+bool trees_may_raise_copies(const struct trees *trees);
+
 /* Says that space is on its way back, which a write should wait for rather than fail: from slices
  * that are to be deleted, or from a part of one, which takes a compaction. */
 void trees_note_freeing(struct trees *trees, bool by_compaction);

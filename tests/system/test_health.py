@@ -294,3 +294,85 @@ def test_a_folder_that_cannot_be_used_is_explained(make_cluster):
     )
     server.await_end()
     assert "mount it for writing" in server.log and "Wrong medium" not in server.log
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "store/*.ldb",
+        pytest.param("*", marks=pytest.mark.long),
+        pytest.param("store/*.log", marks=pytest.mark.long),
+        pytest.param("store/MANIFEST-*", marks=pytest.mark.long),
+        pytest.param("journal/*", marks=pytest.mark.long),
+    ],
+)
+def test_files_that_vanish_under_an_idle_metaserver_are_missed(make_cluster, pattern):
+    cluster = make_cluster(chunk=1)
+    fill(cluster).unmount()
+    cluster.down()
+    cluster.up()  # which leaves a table, and nothing to write
+    daemon = cluster["meta-2"]
+    for path in list(daemon.data.glob(pattern)):
+        (shutil.rmtree if path.is_dir() else os.unlink)(path)
+    await_problem(cluster, "files in its data folder are gone")
+    daemon.kill()
+    daemon.start()
+    cluster.await_whole()
+    check(cluster.mount(), FILES)
+
+
+def test_the_copies_that_a_clone_asks_for_count_at_once(cluster):
+    mount = fill(cluster, {"file": MIB})
+    for number in range(4):  # so that one is in another partition
+        (mount / str(number)).mkdir()
+        run(RFS, "cp", mount / "file", mount / str(number) / "clone")
+    cluster.await_whole()
+    folder = max((mount / str(n) for n in range(4)), key=lambda path: path.stat().st_ino & 0xFFFF)
+    run(RFS, "copies", folder / "clone", 8)
+    await_problem(cluster, "add chunkservers")
+
+
+def test_an_unsynced_file_on_a_disk_that_stays_away_gives_eio(make_cluster):
+    cluster = make_cluster(chunk=1, settings={"chunk-1.disks": "../disk", "sync_period": "5s"})
+    mount, server = cluster.mount(), cluster["chunk-1"]
+    disk = server.data.parent / "disk"
+    put(mount, "file", MIB)
+    server.kill()
+    shutil.rmtree(disk)
+    disk.mkdir()
+    server.start()
+    assert_lost(cluster.mount() / "file")
+    assert "/file " in assert_all_complain(cluster, "no copy")
+
+
+def test_a_disk_of_another_cluster_is_named(make_cluster):
+    shape = {"meta": 1, "chunk": 1, "settings": {"chunk-1.disks": "../one, ../two"}}
+    cluster, other = make_cluster(**shape), make_cluster(**shape)
+    server, stranger = cluster["chunk-1"], other["chunk-1"]
+    for daemon in (server, stranger):
+        daemon.stop()
+    shutil.rmtree(server.data.parent / "two")
+    shutil.move(stranger.data.parent / "two", server.data.parent / "two")
+    server.start()
+    await_problem(cluster, "belongs to another cluster")
+
+
+def test_all_stays_well_while_partitions_are_handed_over(make_cluster):
+    cluster = make_cluster(meta=4)
+    fill(cluster)
+    cluster.await_whole()
+    removed = cluster.root / "removed"
+
+    def remove():
+        try:
+            cluster.rfs("node", "remove", "meta-4")
+        finally:
+            removed.touch()
+
+    def watched_to_the_end():
+        assert not problems(cluster)
+        return removed.exists()
+
+    removal = Child(remove)
+    wait_until(watched_to_the_end, 60, "the removal")
+    removal.result()

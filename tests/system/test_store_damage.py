@@ -113,6 +113,21 @@ def test_the_only_copy_of_a_damaged_log_is_left_as_it_is(make_cluster):
     assert store() == before
 
 
+def test_status_says_what_to_do_about_damage_that_no_copy_can_mend(make_cluster):
+    cluster = make_cluster(meta=1, chunk=1)
+    fill(cluster, restarts=2)
+    spoil_tables(cluster["meta-1"], "store")
+    for daemon in (*cluster.metaservers, *cluster.chunkservers):
+        daemon.start()
+
+    def advised():
+        problems = cluster.status()["problems"]
+        assert problems
+        return any("meta-1 has a damaged store" in p and "accept-loss" in p for p in problems)
+
+    wait_until(advised, what="the advice")
+
+
 def test_a_chunkserver_rebuilds_a_damaged_index(make_cluster):
     cluster = make_cluster(meta=1, chunk=1)
     daemon, mount = cluster["chunk-1"], cluster.mount()

@@ -123,7 +123,7 @@ static void check_majority(struct health *health)
     size_t answering = survey_count_voters(&health->survey, true);
     if (2 * answering > voters) {
         if (!survey_leader(&health->survey))
-            health_problem(health, "the voters have no leader at the moment; if that lasts, "
+            health_passing(health, "the voters have no leader at the moment; if that lasts, "
                                    "check the network between them");
         if (voters < 3)
             health_note(health, "with fewer than three voters, losing one stops all failover");
@@ -238,7 +238,9 @@ void judge_outsiders(struct health *health)
         health_line(retired ? health->notes : health->problems,
                     "%s at %s runs, but is no member%s%s", outsider->self->name, inquiry->address,
                     *outsider->why ? ": " : " yet", outsider->why);
-        if (!retired)
+        if (!retired) {
+            health->passing++; /* it may be yet to hear of its removal */
             health_set_aside(health);
+        }
     }
 }
