@@ -28,6 +28,14 @@ def test_rm_says_that_snapshots_keep_a_tree(tree):
     assert "rfs snapshot list" in refusal("rm", "-r", tree)
 
 
+def test_a_tree_can_be_removed_as_soon_as_its_snapshots_are(tree):
+    for _ in range(3):
+        rfs("snapshot", "create", tree, "s")
+        rfs("snapshot", "delete", tree, "s")
+        tree.rmdir()
+        rfs("tree", "create", tree)
+
+
 def upset(top):
     """Changes what furnish() has made, in every way."""
     with opened(top / "sub/large") as fd:

@@ -7,11 +7,14 @@
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
+#include "client/trees/trees.h"
 #include "client/view/table.h"
 
 /* A miss in a smaller directory brings its listing, which answers all further misses. */
 #define LISTING_BELOW 256
 #define LOOKUP_TRIES 8
+#define DROP_PAUSE_NS MILLISECONDS(50)
+#define DROP_PATIENCE_NS SECONDS(10)
 
 uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name)
 {
@@ -273,9 +276,26 @@ int client_unlink(struct client *client, uint64_t directory, struct span name)
     return remove_name(client, directory, name, false);
 }
 
+static bool has_no_snapshots(struct client *client, uint64_t directory, struct span name)
+{
+    g_auto(inode_view) view = {0};
+    autofree_message(Pb__SnapshotList) list = NULL;
+    return try_lookup(client, directory, name, &view) == 0 &&
+           snapshots_list(client, view.inode->ino, &list) == 0 && !list->n_snapshots;
+}
+
+/* A tree's partition hears of a snapshot's deletion a moment after the command has returned. */
 int client_rmdir(struct client *client, uint64_t directory, struct span name)
 {
-    return remove_name(client, directory, name, true);
+    uint64_t deadline_ns = env_after(client->env, DROP_PATIENCE_NS);
+    for (;;) {
+        int error = remove_name(client, directory, name, true);
+        if (error != -EBUSY || client->view || env_now(client->env) >= deadline_ns ||
+            !has_no_snapshots(client, directory, name))
+            return error;
+        if ((error = fiber_sleep(client->env, DROP_PAUSE_NS)))
+            return error;
+    }
 }
 
 static int note_rename(struct client *client, const Pb__RenameRequest *request,
