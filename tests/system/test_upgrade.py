@@ -42,6 +42,10 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
 
     assert cluster.rfs("scrub").stdout.count("until it is upgraded") == 3
 
+    cluster.rfs("snapshot", "create", new_mount, "s")
+    for mount in (old_mount, new_mount):
+        assert "this version" in cluster.rfs("snapshot", "restore", mount, "s", check=False).stderr
+
     daemons = cluster.daemons
     for daemon in (daemons[index] for index in order):
         daemon.stop()

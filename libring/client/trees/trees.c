@@ -3,6 +3,7 @@
 #include "client/view/table.h"
 
 #define PAUSE_NS MILLISECONDS(50)
+#define PROBE_NS SECONDS(1)
 #define ASKERS 32
 
 static int call_once(struct client *client, const struct rpc_method *method, uint32_t partition,
@@ -146,6 +147,31 @@ static int await_revert(struct client *client, Pb__Revert *request, Pb__Revert *
     }
 }
 
+/* Without a route, a request is refused before it does anything. */
+static int probe(struct client *client, link_id link, const struct rpc_method *method,
+                 const void *body)
+{
+    return rpc_call(client->rpc, link, &(struct rpc_request){method, body}, PROBE_NS, NULL);
+}
+
+/* The router would take such a server for one that is starting, and wait for it without end. */
+static bool a_server_is_too_old(struct client *client, const Pb__Revert *request)
+{
+    g_autoptr(cluster_map) map = map_ref(router_map(client->router));
+    Pb__InodeId tree = PB__INODE_ID__INIT;
+    tree.ino = request->tree;
+    for (size_t i = 0; i < map->pb->n_metaservers; i++) {
+        const Pb__Metaserver *server = map->pb->metaservers[i];
+        if (!server->up || server->witness)
+            continue;
+        link_id link = rpc_dial(client->rpc, server->address, method_revert.lane);
+        if (probe(client, link, &method_snapshots, &tree) == -EINVAL &&
+            probe(client, link, &method_revert, request) == -EOPNOTSUPP)
+            return true;
+    }
+    return false;
+}
+
 int snapshot_revert(struct client *client, const struct client_credentials *who, uint64_t tree,
                     struct span name, struct span keep_as, Pb__Revert **out)
 {
@@ -160,6 +186,8 @@ int snapshot_revert(struct client *client, const struct client_credentials *who,
     request.name = field_of_span(name);
     request.keep_as = field_of_span(keep_as);
     request.caller = &caller;
+    if (a_server_is_too_old(client, &request))
+        return -EOPNOTSUPP;
     uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
     for (;;) {
         int error = await_revert(client, &request, out);
