@@ -157,6 +157,8 @@ static int probe(struct client *client, link_id link, const struct rpc_method *m
 /* The router would take such a server for one that is starting, and wait for it without end. */
 static bool a_server_is_too_old(struct client *client, const Pb__Revert *request)
 {
+    if (!router_map(client->router))
+        return false;
     g_autoptr(cluster_map) map = map_ref(router_map(client->router));
     Pb__InodeId tree = PB__INODE_ID__INIT;
     tree.ino = request->tree;
