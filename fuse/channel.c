@@ -176,13 +176,9 @@ static bool looks_at_root(const struct fuse_in_header *header)
            (header->opcode == FUSE_GETATTR || header->opcode == FUSE_STATFS);
 }
 
-static bool may_change(const struct fuse_in_header *header)
+bool channel_changes_names(const struct fuse_in_header *header)
 {
     switch (header->opcode) {
-    case FUSE_OPEN:
-        return ((const struct fuse_open_in *)(header + 1))->flags & O_TRUNC;
-    case FUSE_IOCTL: /* Programs ask of any file whether it is a terminal. */
-        return _IOC_DIR(((const struct fuse_ioctl_in *)(header + 1))->cmd) & _IOC_WRITE;
     case FUSE_CREATE:
     case FUSE_MKNOD:
     case FUSE_MKDIR:
@@ -192,6 +188,19 @@ static bool may_change(const struct fuse_in_header *header)
     case FUSE_RMDIR:
     case FUSE_RENAME:
     case FUSE_RENAME2:
+        return true;
+    default:
+        return false;
+    }
+}
+
+static bool may_change(const struct fuse_in_header *header)
+{
+    switch (header->opcode) {
+    case FUSE_OPEN:
+        return ((const struct fuse_open_in *)(header + 1))->flags & O_TRUNC;
+    case FUSE_IOCTL: /* Programs ask of any file whether it is a terminal. */
+        return _IOC_DIR(((const struct fuse_ioctl_in *)(header + 1))->cmd) & _IOC_WRITE;
     case FUSE_SETATTR:
     case FUSE_SETXATTR:
     case FUSE_REMOVEXATTR:
@@ -200,7 +209,7 @@ static bool may_change(const struct fuse_in_header *header)
     case FUSE_COPY_FILE_RANGE:
         return true;
     default:
-        return false;
+        return channel_changes_names(header);
     }
 }
 

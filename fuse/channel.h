@@ -26,3 +26,7 @@ void channel_close(struct channel *channel);
 /* Does the kernel ask that the file's setuid and setgid bits be cleared? It speaks of the running
  * handler's request, and only until that first waits. */
 bool channel_asks_to_clear_setid(const struct channel *channel);
+
+/* Such a call holds its directories' locks in the kernel. */
+struct fuse_in_header;
+bool channel_changes_names(const struct fuse_in_header *header);

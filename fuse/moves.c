@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "client/router.h"
+#include "fuse/channel.h"
 #include "fuse/process.h"
 #include "wire/ids.h"
 
@@ -329,25 +330,6 @@ static gboolean is_over(void *thread, void *value, void *context)
     return ((const struct held *)value)->until_ns <= env_now(context);
 }
 
-/* These calls have the locks that a move needs. */
-static bool changes_names(const struct fuse_in_header *header)
-{
-    switch (header->opcode) {
-    case FUSE_CREATE:
-    case FUSE_MKNOD:
-    case FUSE_MKDIR:
-    case FUSE_SYMLINK:
-    case FUSE_LINK:
-    case FUSE_UNLINK:
-    case FUSE_RMDIR:
-    case FUSE_RENAME:
-    case FUSE_RENAME2:
-        return true;
-    default:
-        return false;
-    }
-}
-
 static void make_way_for_unmount(struct moves *moves)
 {
     uint64_t deadline_ns = env_after(moves->env, UNMOUNT_NS);
@@ -358,7 +340,7 @@ static void make_way_for_unmount(struct moves *moves)
 
 void moves_before_request(struct moves *moves, const struct fuse_in_header *header)
 {
-    moves->name_changes += changes_names(header);
+    moves->name_changes += channel_changes_names(header);
     if (header->opcode == FUSE_STATFS && moves->fibers.members.length &&
         process_is_unmounter((pid_t)header->pid))
         make_way_for_unmount(moves);
@@ -376,7 +358,7 @@ void moves_before_request(struct moves *moves, const struct fuse_in_header *head
  * again. */
 void moves_after_request(struct moves *moves, const struct fuse_in_header *header)
 {
-    if (!changes_names(header))
+    if (!channel_changes_names(header))
         return;
     moves->name_changes--;
     moves->name_changed_ns = env_now(moves->env);
