@@ -98,7 +98,9 @@ static int await_stored(struct node *node, struct batch *batch)
         return error;
     uint64_t server = 0;
     slice_writer_error(writer, &server);
-    if (error != -ESTALE && error != -EKEYEXPIRED)
+    if (error == -ESTALE || error == -EKEYEXPIRED) /* The spares that came with it are no better. */
+        supply_distrust(node->files->supply, id_partition(node->ino));
+    else
         supply_avoid(node->files->supply, server, error);
     abandon(node, batch->outlet);
     batch->not_inline = true;
