@@ -91,7 +91,9 @@ static int run(const struct daemon_logic *logic, const char *conf, const char *n
 {
     g_autofree char *why = NULL;
     struct setup *setup = setup_load_daemon(conf, logic->kind, name, &why);
-    g_auto(GStrv) unmounted = setup ? setup->node.unmounted = fstab_await(setup) : NULL;
+    g_auto(GStrv) unmounted = setup ? fstab_await(setup) : NULL;
+    if (setup)
+        setup->node.unmounted = unmounted;
     struct host *host = setup ? host_create(setup, &why) : NULL;
     int status = EXIT_FAILURE;
     if (host) {
