@@ -58,9 +58,10 @@ static void compare(struct run *run, const struct partition *primary, const stru
     if (other->term && partition_may_read(other))
         run_fail(run, "partition %u has two primaries: %s and %s", primary->index, name_of(primary),
                  name_of(other));
+    /* A primary sends messages while it follows a new map, before all its partitions have. */
+    const Pb__Metaserver *entry = map_metaserver(primary->replication->map, other->replication->id);
     if (other->epoch != primary->epoch || !copy_set_has(&primary->copies, other->replication->id) ||
-        map_metaserver(primary->replication->map, other->replication->id)->incarnation !=
-            other->replication->incarnation)
+        !entry || entry->incarnation != other->replication->incarnation)
         return;
     if (copy->position < primary->replicated ||
         (!copy->unsettled && copy->synced < primary->durable))

@@ -167,7 +167,9 @@ static bool a_server_is_too_old(struct client *client, const Pb__Revert *request
         if (!server->up || server->witness)
             continue;
         link_id link = rpc_dial(client->rpc, server->address, method_revert.lane);
-        if (probe(client, link, &method_snapshots, &tree) == -EINVAL &&
+        /* Before and after it is seen to have started, since it may restart between two. */
+        if (probe(client, link, &method_revert, request) == -EOPNOTSUPP &&
+            probe(client, link, &method_snapshots, &tree) == -EINVAL &&
             probe(client, link, &method_revert, request) == -EOPNOTSUPP)
             return true;
     }
