@@ -180,6 +180,7 @@ static void play_round(struct run *run, uint64_t number)
     run_note(run, LINE_EVENT, "round", "%" PRIu64 " begins", number);
     if (run->rolled_back)
         replicas_forget_unsynced(run->replicas);
+    run->space_ran_out_earlier |= run->space_ran_out;
     run->space_ran_out = run->bits_rotted = run->may_roll_back = run->rolled_back = false;
     run->losers[0] = run->losers[1] = NULL;
     workload_prepare(run->workload);

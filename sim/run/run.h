@@ -44,6 +44,7 @@ struct run {
 
     /* What the faults have done in this round. */
     bool space_ran_out;         /* so a call may say ENOSPC */
+    bool space_ran_out_earlier; /* in a round before this one */
     struct sim_node *losers[2]; /* the chunkservers that may have lost data */
     bool bits_rotted;           /* on the first */
     bool may_roll_back;         /* every copy of some unsynced change may have lost power */

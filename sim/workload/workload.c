@@ -152,6 +152,14 @@ size_t worker_draw_size(struct worker *worker)
     return rng_between(&worker->rng, 1, most);
 }
 
+/* A file keeps the error with which a write was dropped, until it is emptied. */
+static int write_afresh(struct client *client, const char *path)
+{
+    g_autoptr(GBytes) content = NULL;
+    int error = path_read(client, path, &content);
+    return error ? error : path_write(client, path, span_of_bytes(content), O_SYNC);
+}
+
 bool worker_ensure(struct worker *worker, const char *path, uint32_t type)
 {
     struct client *client = worker_client(worker);
@@ -164,6 +172,8 @@ bool worker_ensure(struct worker *worker, const char *path, uint32_t type)
         error = client_fsyncdir(client, found.st_ino);
     else if (!S_ISDIR(type) && !(error = path_open(client, path, O_RDWR, &file)))
         error = opened_close(file, client_fsync(file));
+    if (error == -ENOSPC && !S_ISDIR(type) && worker->run->space_ran_out_earlier)
+        error = write_afresh(client, path);
     return worker_did(worker, error, "fsync %s", path);
 }
 
