@@ -98,6 +98,18 @@ static bool in_grace(const struct bank *bank)
     return env_now(bank->env) - bank->opened_ns < GRACE_NS;
 }
 
+static uint64_t figures_lag_ns(const struct bank *bank)
+{
+    return FIGURES_LAG_NS +
+           FIGURES_LAG_PER_SERVER_NS * router_map(bank->server->router)->pb->n_metaservers;
+}
+
+/* What was written under the last bank may not yet show in the figures. */
+static bool space_is_in_doubt(const struct bank *bank)
+{
+    return env_now(bank->env) - bank->opened_ns < figures_lag_ns(bank);
+}
+
 static void notify(struct bank *bank, const struct holder *holder)
 {
     if (holder->link)
@@ -124,8 +136,10 @@ static uint64_t room_left(const struct bank *bank, const struct budget *budget)
 {
     uint64_t left =
         less(less(less(budget->limit, budget->counted), budget->uncounted), budget->held);
-    if (budget == &bank->space)
-        return less(left, bank->lagging_bytes);
+    if (budget == &bank->space) {
+        left = less(left, bank->lagging_bytes);
+        return space_is_in_doubt(bank) ? less(left / 2, UNBOOKED_BYTES) : left;
+    }
     if (!budget->has_count)
         return 0;
     if (budget->in_doubt && (in_grace(bank) || !bank->count_began_ns))
@@ -173,12 +187,6 @@ static void want_count(struct bank *bank)
 }
 
 /* ---- Space ---- */
-
-static uint64_t figures_lag_ns(const struct bank *bank)
-{
-    return FIGURES_LAG_NS +
-           FIGURES_LAG_PER_SERVER_NS * router_map(bank->server->router)->pb->n_metaservers;
-}
 
 static void note_written(struct bank *bank, uint64_t bytes)
 {
@@ -365,6 +373,10 @@ static void top_up(struct bank *bank, struct holder *holder, const Pb__Holding *
     grant->unlimited = !budget;
     if (!budget || grant->forfeit)
         return;
+    if (budget == &bank->space && space_is_in_doubt(bank) && !room_left(bank, budget)) {
+        grant->most_spare = holding->spare; /* The last bank's grant stands. */
+        return;
+    }
     grant->most_spare = most_spare(bank, holder, budget);
     if (holding->spare > grant->most_spare / 2) { /* so that a falling share is no news each time */
         grant->most_spare += grant->most_spare / 4;

@@ -83,7 +83,9 @@ static void take_time(struct env *env, const char *path, uint64_t typical_ns)
 {
     struct process *process = process_of(env);
     struct rng *rng = &process->machine->rng;
-    uint64_t delay_ns = rng_below(rng, rng_chance(rng, 0.02) ? 10 * typical_ns : typical_ns);
+    /* A chunkserver gives up for good on a disk that takes 30 s over one call. */
+    uint64_t worst_ns = MAX(typical_ns, MIN(10 * typical_ns, SECONDS(20)));
+    uint64_t delay_ns = rng_below(rng, rng_chance(rng, 0.02) ? worst_ns : typical_ns);
     if (disk_of(env)->model.steady)
         delay_ns = typical_ns / 2;
     bool shielded = fiber_shield(true);

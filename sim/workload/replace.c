@@ -2,6 +2,7 @@
  * the one that it has open loses its name meanwhile, and after a power cut though nobody synced it.
  * Each writer also rewrites a file of its own, which a power cut must leave old or new. */
 #include "sim/check/ledger.h"
+#include "sim/run/slices.h"
 #include "sim/workload/activity.h"
 
 #define PATH "/replace/current"
@@ -103,6 +104,21 @@ static void verify_rewritten(GHashTable *files, struct worker *auditor, bool aft
 
 /* ---- Renaming over ---- */
 
+/* Looks at the chunkservers, since few power cuts come at just the moment that would show it. */
+static int rename_over(struct worker *worker, const char *draft)
+{
+    struct run *run = worker->run;
+    struct stat found;
+    int error = path_stat(worker_client(worker), draft, &found)
+                    ?: path_rename(worker_client(worker), draft, PATH, 0);
+    g_autofree char *why = error || run->rolled_back || worker_dying(worker)
+                               ? NULL
+                               : slices_why_unsafe(run->sim, found.st_ino, run->losers, true);
+    if (why)
+        run_fail(run, "%s has replaced " PATH ", but %s", draft, why);
+    return error;
+}
+
 static void publish(GPtrArray *versions, struct worker *worker, int flags)
 {
     uint32_t serial = (uint32_t)run_tick(worker->run);
@@ -119,7 +135,7 @@ static void publish(GPtrArray *versions, struct worker *worker, int flags)
                     flags ? " and fsync" : "", draft, content.size))
         return;
     version->renaming = run_tick(worker->run);
-    if (worker_did(worker, path_rename(client, draft, PATH, 0), "rename %s to " PATH, draft))
+    if (worker_did(worker, rename_over(worker, draft), "rename %s to " PATH, draft))
         version->renamed = run_tick(worker->run);
     worker->run->fsyncs += !flags;
 }
