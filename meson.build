@@ -16,6 +16,7 @@ add_project_arguments(
 includes = include_directories('.', 'libring')
 
 subdir('libring')
+subdir('client')
 subdir('metaserver')
 subdir('chunkserver')
 subdir('fuse')

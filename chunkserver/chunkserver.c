@@ -11,9 +11,9 @@
 #include "chunkserver/scrubber.h"
 #include "chunkserver/service.h"
 #include "chunkserver/store/depot.h"
-#include "client/slice/slice.h"
-#include "meter/meter.h"
-#include "wire/membership.h"
+#include "format/membership.h"
+#include "rpc/meter.h"
+#include "slice/slice.h"
 
 bool chunkserver_belongs(const struct chunkserver *server)
 {

@@ -1,7 +1,7 @@
 /* chunkserver.h: one chunkserver's logic. It stores slices, and knows nothing of files. */
 #pragma once
 #include "base/config/config.h"
-#include "client/router.h"
+#include "rpc/router.h"
 
 /* Called once: with 0 when the disks are open and requests are taken, or with the reason why this
  * server cannot run, which has been logged. */

@@ -7,7 +7,7 @@
 #include "chunkserver/service.h"
 #include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
-#include "client/slice/slice.h"
+#include "slice/slice.h"
 
 #define COPIES_AT_ONCE 16
 

@@ -2,8 +2,8 @@
 
 #include <errno.h>
 
-#include "wire/chunk.h"
-#include "wire/named_key.h"
+#include "format/chunk.h"
+#include "format/named_key.h"
 
 static bool key_allows(const Pb__NamedKey *key, const struct rpc_call *call)
 {

@@ -116,7 +116,7 @@ static int check_unused(struct chunkserver *server, const struct disk *heirloom)
                   "the data folder is left untouched: it is not empty, and not a "
                   "chunkserver's (it holds \"%s\", but no file \"" IDENTITY_FILE "\")",
                   name);
-        error = -EMEDIUMTYPE;
+        error = -ERR_FOREIGN_STORE;
     }
     return error;
 }

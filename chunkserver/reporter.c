@@ -8,8 +8,8 @@
 #include "chunkserver/service.h"
 #include "chunkserver/store/depot.h"
 #include "chunkserver/throttle.h"
-#include "wire/ids.h"
-#include "wire/trees.h"
+#include "format/ids.h"
+#include "format/trees.h"
 
 #define SUSPECTS_MAX 4096 /* any more are left to later readers, and to the inventory */
 #define REPORT_TIMEOUT_NS SECONDS(10)

@@ -5,8 +5,8 @@
 #include "base/checksum.h"
 #include "base/log.h"
 #include "chunkserver/store/depot.h"
+#include "format/trees.h"
 #include "ring/restore.h"
-#include "wire/trees.h"
 
 #define ROSTER_FILE "keys" /* eight bytes of XXH3, and a Roster */
 #define CHECKSUM_BYTES 8

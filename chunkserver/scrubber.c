@@ -147,7 +147,7 @@ static void scrub(void *argument)
             depot_inspect(scrubber->server->depot, env_after(env, STUCK_NS));
         scrubber->asked = false;
         if (index_needs_rebuilding(scrubber) && scrubber->server->started) {
-            scrubber->server->started(scrubber->server->started_context, -ERESTART);
+            scrubber->server->started(scrubber->server->started_context, -ERR_RUN_AGAIN);
             return;
         }
         if (scrubber->asked)

@@ -6,8 +6,8 @@
 #include "chunkserver/reporter.h"
 #include "chunkserver/scrubber.h"
 #include "chunkserver/store/depot.h"
-#include "client/slice/block.h"
-#include "client/slice/call.h"
+#include "format/block.h"
+#include "slice/call.h"
 
 #define GAP_PATIENCE_NS                                                                            \
     SECONDS(2) /* for a write that was lost or overtaken; the writer resends                       \
@@ -30,7 +30,7 @@ static int check_token(struct chunkserver *server, struct rpc_call *call, Protob
     if (!error)
         return 0;
     return rpc_refuse(call, error, "the slice's token %s",
-                      error == -EKEYEXPIRED ? "has expired" : "does not allow this");
+                      error == -ERR_TOKEN_EXPIRED ? "has expired" : "does not allow this");
 }
 
 static int check_reader(struct chunkserver *server, struct rpc_call *call,

@@ -4,7 +4,7 @@
 #include <inttypes.h>
 
 #include "base/checksum.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 enum {
     FORMAT_AT = 8,
@@ -47,7 +47,7 @@ int stamp_load(struct env *env, const struct config *config, const char *path, c
     g_autofree char *fault = fault_of(config, stamp, kind);
     if (fault) {
         *why = g_strdup_printf("the file %s %s", path, fault);
-        return -EMEDIUMTYPE;
+        return -ERR_FOREIGN_STORE;
     }
     for (size_t i = 0; i < STAMP_FIELDS; i++)
         fields[i] = get_big_endian(stamp.data + FIELDS_AT + 8 * i, 8);

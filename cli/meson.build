@@ -1,5 +1,5 @@
 cli_sources = files('cli.c', 'main.c')
-cli_needs = [libhost, dependency('libcjson')]
+cli_needs = [libclient_io, dependency('libcjson')]
 
 subdir('cluster')
 subdir('files')

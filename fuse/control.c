@@ -2,8 +2,10 @@
 
 #include <sodium.h>
 
+#include "client/io/control.h"
 #include "client/trees/trees.h"
 #include "client/view/view.h"
+#include "format/limits.h"
 #include "fuse/caller.h"
 #include "fuse/covers.h"
 #include "fuse/kernel_cache.h"
@@ -11,8 +13,6 @@
 #include "fuse/passes.h"
 #include "fuse/privileges.h"
 #include "fuse/views.h"
-#include "host/control.h"
-#include "wire/limits.h"
 
 #define CLIPS_MAX 1000000 /* that a mount keeps at once */
 #define TRANSACTIONS_MAX 4096

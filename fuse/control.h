@@ -1,4 +1,4 @@
-/* control.h: the ioctl of host/control.h, and what it leaves attached to open handles. */
+/* control.h: the ioctl of client/io/control.h, and what it leaves attached to open handles. */
 #pragma once
 
 #include "fuse/mount.h"

@@ -1,9 +1,9 @@
 /* directories.c: open directories. Every listing brings the attributes that are at hand. */
+#include "format/ids.h"
+#include "format/limits.h"
 #include "fuse/control.h"
 #include "fuse/operations.h"
 #include "fuse/views.h"
-#include "wire/ids.h"
-#include "wire/limits.h"
 
 struct page {
     fuse_req_t request;

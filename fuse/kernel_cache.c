@@ -10,8 +10,8 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "format/ids.h"
 #include "fuse/moves.h"
-#include "wire/ids.h"
 
 #define THREADS_MAX 16
 #define RECALL_SLOTS 1024

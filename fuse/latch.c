@@ -5,9 +5,9 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "client/router.h"
 #include "fuse/process.h"
 #include "fuse/synchrony.h"
+#include "rpc/router.h"
 
 #define RELIEF_NS MILLISECONDS(50)
 #define LOOK_GAP_NS MILLISECONDS(5)

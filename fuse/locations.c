@@ -4,9 +4,9 @@
 #include <inttypes.h>
 
 #include "client/copies/copies.h"
-#include "client/router.h"
-#include "wire/chunk.h"
-#include "wire/limits.h"
+#include "format/chunk.h"
+#include "format/limits.h"
+#include "rpc/router.h"
 
 #define TEXT_BYTES_MAX (60 * KIB)
 

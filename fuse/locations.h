@@ -2,6 +2,6 @@
 #pragma once
 #include "client/client.h"
 
-/* `range` is "OFFSET.LENGTH". Adds lines to `text`; docs/posix.md has their form. Waits. Returns 0,
- * -EINVAL or the client's error. */
+/* `range` is "OFFSET.LENGTH". Adds lines to `text`; docs/reference/posix.md has their form. Waits.
+ * Returns 0, -EINVAL or the client's error. */
 int locations_describe(struct client *client, uint64_t ino, const char *range, GString *text);

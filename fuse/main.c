@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "client/router.h"
+#include "format/named_key.h"
 #include "fuse/channel.h"
 #include "fuse/control.h"
 #include "fuse/guard.h"
@@ -24,7 +24,7 @@
 #include "fuse/views.h"
 #include "fuse/virtual.h"
 #include "host/machine.h"
-#include "wire/named_key.h"
+#include "rpc/router.h"
 
 #define READ_AHEAD_KIB 2048
 #define WRITE_BACK_PATIENCE_NS SECONDS(10) /* a read that waits for servers may hold a page */

@@ -2,10 +2,10 @@
 
 #include <unistd.h>
 
-#include "client/router.h"
+#include "format/ids.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/process.h"
-#include "wire/ids.h"
+#include "rpc/router.h"
 
 #define TWINS_SHARE 8                 /* of the client's cache */
 #define UNMAPPED_TWIN_BYTES (1 * MIB) /* of a file that may yet be mapped */

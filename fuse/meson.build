@@ -5,7 +5,7 @@ rfs_fuse = executable('rfs-fuse',
   'passes.c', 'privileges.c', 'process.c', 'squash.c', 'synchrony.c', 'views.c', 'virtual.c',
   'xattrs.c', daemon_sources,
   c_args: '-DFUSE_USE_VERSION=35',
-  dependencies: [libhost, dependency('fuse3', include_type: 'system')],
+  dependencies: [libclient_io, dependency('fuse3', include_type: 'system')],
   install: true)
 
 # mount(8) runs the same program under this name.

@@ -3,10 +3,10 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "client/router.h"
+#include "format/ids.h"
 #include "fuse/channel.h"
 #include "fuse/process.h"
-#include "wire/ids.h"
+#include "rpc/router.h"
 
 #define FOLLOWERS_MAX 256 /* beyond these, a directory waits until it is used */
 #define DEPTH_MAX 4096

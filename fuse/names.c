@@ -1,12 +1,12 @@
 /* names.c: looks names up, makes, moves and removes them. */
 #include <stdio.h>
 
+#include "format/limits.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/moves.h"
 #include "fuse/operations.h"
 #include "fuse/views.h"
 #include "fuse/virtual.h"
-#include "wire/limits.h"
 
 /* A missing name is an error, not a negative entry: only the client caches those. */
 static void reply_entry(fuse_req_t request, int result, uint64_t directory, const char *name,

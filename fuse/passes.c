@@ -1,7 +1,7 @@
 #include "fuse/passes.h"
 
 #include "base/checksum.h"
-#include "host/control.h"
+#include "client/io/control.h"
 
 #define PASSES_MAX 256 /* One that is pushed out, or runs out, is asked for again. */
 #define PASS_LIFE_NS SECONDS(1)

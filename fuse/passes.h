@@ -1,6 +1,6 @@
 /*
- * passes.h: the kernel's word that a request comes through a writable mount. host/control.h says
- * how a program gets one. A pass is for one request of one thread, and soon runs out.
+ * passes.h: the kernel's word that a request comes through a writable mount. client/io/control.h
+ * says how a program gets one. A pass is for one request of one thread, and soon runs out.
  */
 #pragma once
 #include "fuse/mount.h"

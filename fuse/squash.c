@@ -4,10 +4,10 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "client/router.h"
 #include "client/view/view.h"
+#include "format/named_key.h"
 #include "fuse/passes.h"
-#include "wire/named_key.h"
+#include "rpc/router.h"
 
 bool squash_is_on(struct mount *mount)
 {

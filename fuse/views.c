@@ -4,12 +4,12 @@
 
 #include "client/trees/trees.h"
 #include "client/view/view.h"
+#include "format/trees.h"
 #include "fuse/caller.h"
 #include "fuse/disarm.h"
 #include "fuse/kernel_cache.h"
 #include "fuse/locks.h"
 #include "fuse/squash.h"
-#include "wire/trees.h"
 
 #define VIEW_BIT (UINT64_C(1) << 63) /* which no inode number has */
 #define TIMEOUT_S 1.0                /* only a view's own calls change it */

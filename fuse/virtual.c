@@ -3,13 +3,13 @@
 #include <inttypes.h>
 
 #include "client/copies/copies.h"
-#include "client/router.h"
 #include "client/sum/sum.h"
 #include "client/trees/trees.h"
+#include "format/limits.h"
 #include "fuse/caller.h"
 #include "fuse/concat.h"
 #include "fuse/locations.h"
-#include "wire/limits.h"
+#include "rpc/router.h"
 
 #define MARKS_MAX 4096
 #define MARK_LIFE_NS                                                                               \

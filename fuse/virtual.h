@@ -1,6 +1,6 @@
 /*
  * virtual.h: the xattrs under "user.rfs.", through which programs without a key ask the mount for
- * what POSIX has no call for. They are not stored and not listed. docs/posix.md has each.
+ * what POSIX has no call for. They are not stored and not listed. docs/reference/posix.md has each.
  */
 #pragma once
 #include "fuse/mount.h"

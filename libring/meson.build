@@ -1,8 +1,8 @@
 subdir('base')
-subdir('wire')
-subdir('meter')
+subdir('format')
 subdir('ring')
-subdir('client')
+subdir('rpc')
+subdir('slice')
 
 # The floors that do no I/O, which the simulator runs as they are.
 libring_needs = [
@@ -15,11 +15,10 @@ libring_needs = [
 ]
 libring = declare_dependency(
   link_with: static_library('ring',
-    base_sources, wire_sources, wire_headers, meter_sources, ring_sources, client_sources,
+    base_sources, format_sources, format_headers, ring_sources, rpc_sources, slice_sources,
     include_directories: includes, dependencies: libring_needs),
-  sources: wire_headers,
+  sources: format_headers,
   include_directories: includes,
   dependencies: libring_needs)
 
 subdir('host')
-subdir('library')

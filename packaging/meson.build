@@ -20,6 +20,6 @@ install_data('completion.bash', rename: 'rfs',
   install_dir: get_option('datadir') / 'bash-completion/completions')
 install_subdir('../docs', strip_directory: true, install_dir: get_option('datadir') / 'doc/rfs')
 
-meson.add_install_script(python, files('manual.py', '../docs/configuration.md'),
+meson.add_install_script(python, files('manual.py', '../docs/reference/configuration.md'),
   meson.project_version(), get_option('bindir'), get_option('mandir'))
 meson.add_install_script('finish-install', bindir)

@@ -45,7 +45,7 @@ static int need_a_disk(struct depot *depot)
         if (!((struct disk *)depot->disks->pdata[i])->failure)
             return 0;
     log_error(depot->env, "there is no disk that this chunkserver can use");
-    return -EMEDIUMTYPE;
+    return -ERR_FOREIGN_STORE;
 }
 
 static void identify(struct depot *depot, guint index, uint64_t server)

@@ -1,6 +1,6 @@
 /*
  * depot.h: all the slices of a chunkserver, over its disks. A slice lies on one disk. A disk that
- * has failed takes its slices with it, and nothing else. Errors are those of wire/chunk.h.
+ * has failed takes its slices with it, and nothing else. Errors are those of format/chunk.h.
  */
 #pragma once
 #include "chunkserver/store/disk.h"

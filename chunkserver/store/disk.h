@@ -10,7 +10,7 @@
 #include "chunkserver/store/index.h"
 #include "chunkserver/store/record.h"
 #include "chunkserver/store/segments.h"
-#include "wire/chunk.h"
+#include "format/chunk.h"
 
 #define STUCK_NS SECONDS(5) /* over one call */
 
@@ -129,7 +129,7 @@ int catalog_delete(struct disk *disk, uint64_t slice, struct order order);
 /* ---- reading.c ---- */
 
 /* Gives the blocks, unchecked, that cover a first part of the range, and the offset of the first.
- * Waits. Returns -ENODATA or -EIO as a read does (wire/chunk.h). */
+ * Waits. Returns -ENODATA or -EIO as a read does (format/chunk.h). */
 int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
                      uint64_t *start, GBytes **out);
 

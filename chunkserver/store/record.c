@@ -1,8 +1,8 @@
 #include "chunkserver/store/record.h"
 
 #include "base/checksum.h"
-#include "wire/chunk.h"
-#include "wire/limits.h"
+#include "format/chunk.h"
+#include "format/limits.h"
 
 #define MAGIC 0xf3524653 /* 0xf3, then "RFS" */
 

@@ -1,10 +1,10 @@
 /*
  * record.h: the form of a disk's log. The log is a row of numbered segment files, each a row of
- * records, and a record is a header and one run of a slice's blocks (client/slice/block.h).
+ * records, and a record is a header and one run of a slice's blocks (format/block.h).
  */
 #pragma once
 #include "base/units.h"
-#include "client/slice/block.h"
+#include "format/block.h"
 
 #define RECORD_HEADER_BYTES 36
 #define SEGMENT_BYTES_MAX (64 * MIB)

@@ -23,7 +23,7 @@ static int refuse(struct disk *disk, char *why)
 {
     disk->failure = why;
     log_error(disk->env, "disk \"%s\" is left untouched: %s", disk->folder, why);
-    return -EMEDIUMTYPE;
+    return -ERR_FOREIGN_STORE;
 }
 
 static int format(struct disk *disk, const char *path, uint64_t stamp[STAMP_FIELDS])

@@ -8,7 +8,7 @@
 
 #include "cli/cli.h"
 #include "client/admin/admin.h"
-#include "wire/chunk.h"
+#include "format/chunk.h"
 
 #define TIMEOUT_NS SECONDS(10)
 

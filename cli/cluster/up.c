@@ -8,9 +8,9 @@
 #include "cli/cli.h"
 #include "cli/cluster/local.h"
 #include "client/admin/health.h"
+#include "format/membership.h"
 #include "host/files.h"
 #include "host/why.h"
-#include "wire/membership.h"
 
 #define DAEMONS_MAX 1000 /* of each kind */
 #define WAIT_SECONDS 100

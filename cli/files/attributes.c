@@ -5,7 +5,7 @@
 #include <linux/xattr.h>
 
 #include "client/copies/copies.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define VIRTUAL_PREFIX "user.rfs." /* on RFS these are requests, which no file may make for us */
 #define TREE_XATTR "user.rfs.tree"

@@ -1,6 +1,6 @@
 #include "cli/files/content.h"
 
-#include "host/fingerprint.h"
+#include "client/io/fingerprint.h"
 
 #define SHARE_BYTES (64 * MIB) /* at a time, so that progress shows */
 #define BUFFER_BYTES (1 * MIB)

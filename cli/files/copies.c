@@ -10,7 +10,7 @@
 #include "base/log.h"
 #include "cli/cli.h"
 #include "client/copies/copies.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define LAZY_WARNING                                                                               \
     "close and fsync return once one chunkserver has the data, and the other copies follow.\n"     \

@@ -11,8 +11,8 @@
 #include "base/log.h"
 #include "cli/cli.h"
 #include "client/copies/copies.h"
-#include "wire/chunk.h"
-#include "wire/limits.h"
+#include "format/chunk.h"
+#include "format/limits.h"
 
 static void print_range(const Pb__LocatedRange *range)
 {

@@ -8,7 +8,7 @@
 #include "cli/cli.h"
 #include "cli/files/inode.h"
 #include "cli/files/progress.h"
-#include "host/fingerprint.h"
+#include "client/io/fingerprint.h"
 
 /* Returns why there is none, or NULL. A device is not even opened. */
 static const char *sum_path(const char *path, struct progress *progress, uint64_t *out)

@@ -10,8 +10,8 @@
 #include "cli/cli.h"
 #include "cli/keys/spread.h"
 #include "cli/keys/subtree.h"
+#include "format/named_key.h"
 #include "host/files.h"
-#include "wire/named_key.h"
 
 #define TIMEOUT_NS SECONDS(10)
 

@@ -1,7 +1,7 @@
 #include "cli/keys/spread.h"
 
 #include "client/admin/survey.h"
-#include "wire/trees.h"
+#include "format/trees.h"
 
 #define ASK_TIMEOUT_NS SECONDS(1)
 #define PATIENCE_NS SECONDS(5)

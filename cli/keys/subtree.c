@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "client/session/session.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 static bool is_on_our_mount(const struct cli_cluster *cluster, const char *path)
 {

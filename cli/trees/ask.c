@@ -8,7 +8,7 @@
 
 #include "base/config/conf.h"
 #include "base/log.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 int ask_open(const char *path)
 {

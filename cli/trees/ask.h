@@ -6,7 +6,7 @@
 
 #include "cli/cli.h"
 #include "cli/output/json.h"
-#include "host/control.h"
+#include "client/io/control.h"
 
 /* Returns a descriptor to ask through, or a negative errno. */
 int ask_open(const char *path);

@@ -10,8 +10,8 @@
 #include "cli/output/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
-#include "host/backup_file.h"
-#include "host/control.h"
+#include "client/io/backup_file.h"
+#include "client/io/control.h"
 #include "ring/restore.h"
 
 #define MAP_TIMEOUT_NS SECONDS(30)
@@ -75,7 +75,7 @@ static int save(struct cli_cluster *cluster, void *context)
     if (error == -EDEADLK)
         return cli_fail("that path is on the cluster itself, so the backup would be lost with what "
                         "it is to save; give a path on another filesystem");
-    if (error == -ENOTUNIQ || error == -EINVAL)
+    if (error == -ERR_NAME_TAKEN || error == -EINVAL)
         return cli_fail(error == -EINVAL ? "a backup's name is a file's, with no slash"
                                          : "a backup or snapshot has that name already");
     if (error)

@@ -8,8 +8,8 @@
 #include "base/config/conf.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
-#include "wire/limits.h"
-#include "wire/room.h"
+#include "format/limits.h"
+#include "format/room.h"
 
 struct options {
     char *bytes, *files, *user, *group;

@@ -8,7 +8,7 @@
 
 #include "base/config/conf.h"
 #include "cli/trees/ask.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define AT_END UINT64_MAX
 

@@ -7,7 +7,7 @@
 #include "cli/files/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 static int ask_about(const char *tree, Pb__ControlRequest__Verb verb, const char *name)
 {

@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "cli/trees/ask.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define PROGRESS_SECONDS 5
 

@@ -17,7 +17,7 @@
 
 #include "base/log.h"
 #include "cli/trees/ask.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 enum { EXIT_NOT_RUN = 126, EXIT_NOT_FOUND = 127, EXIT_BY_SIGNAL = 128 }; /* as a shell's */
 

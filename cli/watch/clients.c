@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "cli/cli.h"
 #include "cli/output/json.h"
-#include "wire/session.h"
+#include "format/session.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(5)
 #define RESEND_NS MILLISECONDS(500)

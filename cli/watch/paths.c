@@ -4,9 +4,9 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "wire/ids.h"
-#include "wire/limits.h"
-#include "wire/namespace.h"
+#include "format/ids.h"
+#include "format/limits.h"
+#include "format/namespace.h"
 
 #define KEEP_NS SECONDS(5)
 

@@ -1,7 +1,7 @@
 /* paths.h: finds the paths of inodes, and remembers them for a few seconds. It takes no lease. */
 #pragma once
 #include "cli/cli.h"
-#include "wire/inode.pb-c.h"
+#include "format/inode.pb-c.h"
 
 struct paths *paths_create(const struct cli_cluster *cluster);
 void paths_destroy(struct paths *paths);

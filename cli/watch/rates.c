@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "wire/session.h"
+#include "format/session.h"
 
 #define PATHS_TIMEOUT_NS MILLISECONDS(500)
 #define INODES_PER_ROW 3 /* looked up, since several may lead to one directory */

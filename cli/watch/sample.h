@@ -2,7 +2,7 @@
 #pragma once
 #include "cli/cli.h"
 #include "client/admin/health.h"
-#include "wire/activity.h"
+#include "format/activity.h"
 
 struct sampled_server {
     uint64_t id;

@@ -9,7 +9,7 @@
 #include "cli/output/json.h"
 #include "cli/output/progress.h"
 #include "cli/watch/status.h"
-#include "client/slice/slice.h"
+#include "slice/slice.h"
 
 #define MAP_TIMEOUT_NS SECONDS(10)
 #define ANSWER_TIMEOUT_NS SECONDS(10)

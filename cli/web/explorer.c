@@ -8,10 +8,10 @@
 #include "cli/watch/paths.h"
 #include "client/copies/copies.h"
 #include "client/path/resolve.h"
-#include "wire/chunk.h"
-#include "wire/ids.h"
-#include "wire/limits.h"
-#include "wire/namespace.h"
+#include "format/chunk.h"
+#include "format/ids.h"
+#include "format/limits.h"
+#include "format/namespace.h"
 
 #define TIMEOUT_NS SECONDS(5)
 #define PAGE_ENTRIES 200

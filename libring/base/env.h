@@ -6,6 +6,7 @@
  * fiber is interrupted, and gives -ECANCELED once the env is stopping.
  */
 #pragma once
+#include "base/errors.h"
 #include "base/span.h"
 #include "base/units.h"
 

@@ -33,15 +33,15 @@ static void on_started(void *context, int error)
         sd_notify(0, "READY=1");
         return;
     }
-    if (error == -ERESTART) {
+    if (error == -ERR_RUN_AGAIN) {
         log_warning(env, "starting anew, to mend that");
         daemon->status = RUN_AGAIN;
         host_quit(daemon->host);
         return;
     }
     log_error(env, "cannot start: %s",
-              error == -EMEDIUMTYPE ? "its folders cannot be used, as said above"
-                                    : g_strerror(-error));
+              error == -ERR_FOREIGN_STORE ? "its folders cannot be used, as said above"
+                                          : g_strerror(-error));
     daemon->status = EXIT_FAILURE;
     host_quit(daemon->host);
 }

@@ -2,7 +2,7 @@
 #pragma once
 #include "base/config/conf.h"
 
-/* A later call with -ERESTART has the logic destroyed and made anew. */
+/* A later call with -ERR_RUN_AGAIN has the logic destroyed and made anew. */
 typedef void daemon_started(void *context, int error);
 
 /* The logic's calls; metaserver.h describes them. */

@@ -8,11 +8,11 @@
 #include <syslog.h>
 
 #include "base/checksum.h"
-#include "host/channel.h"
 #include "host/database.h"
-#include "host/dialer.h"
 #include "host/files.h"
-#include "host/listener.h"
+#include "host/net/channel.h"
+#include "host/net/dialer.h"
+#include "host/net/listener.h"
 #include "host/spare.h"
 #include "host/why.h"
 

@@ -5,7 +5,7 @@
  */
 #pragma once
 #include "base/config/conf.h"
-#include "host/keys.h"
+#include "host/net/keys.h"
 
 struct setup {
     char *path;              /* of rfs.conf, absolute */

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "wire/limits.h"
+#include "format/limits.h"
 
 static int compare_ids(uint64_t a, uint64_t b)
 {

@@ -1,7 +1,7 @@
 /* map.h: one version of the cluster map. It never changes; a holder keeps a reference. */
 #pragma once
-#include "wire/map.pb-c.h"
-#include "wire/message.h"
+#include "format/map.pb-c.h"
+#include "format/message.h"
 
 enum { VOTERS_MAX = 5, FENCES_MAX = 1024 };
 

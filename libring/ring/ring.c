@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "base/checksum.h"
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define TOKENS_PER_SERVER 128
 #define LOAD_PERCENT_MAX 115

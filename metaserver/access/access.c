@@ -2,10 +2,10 @@
 
 #include <errno.h>
 
+#include "format/named_key.h"
 #include "metaserver/access/rules.h"
+#include "metaserver/leases/internal.h"
 #include "metaserver/namespace/inode.h"
-#include "metaserver/sessions/internal.h"
-#include "wire/named_key.h"
 
 #define SESSIONS_MAX                                                                               \
     131072 /* or a caller that made up a client for each request would fill memory */
@@ -84,7 +84,7 @@ static int check_client(struct metaserver *server, struct rpc_call *call, uint64
     if (call->key && key_tag(client) != key_tag(call->key))
         return rpc_refuse(call, -EACCES, "that client is not one of this key's");
     if (sessions_are_full(server->sessions) && !session_find(server->sessions, client))
-        return rpc_refuse(call, -EUSERS, "the server has too many clients");
+        return rpc_refuse(call, -ERR_OVERLOADED, "the server has too many clients");
     return 0;
 }
 

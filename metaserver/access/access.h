@@ -1,11 +1,11 @@
 /*
- * access.h: holds named keys to their limits. docs/trust.md says what those are.
+ * access.h: holds named keys to their limits. docs/guide/trust.md says what those are.
  *
  * A request is looked at twice. The gate sees it once, before its handler, and may wait. The guard
  * sees it within each run of its op, and so judges the very inode that the handler gets.
  */
 #pragma once
-#include "metaserver/metaserver.h"
+#include "metaserver/daemon/metaserver.h"
 
 /* Call it before there is a map. It keeps no state. */
 void access_start(struct metaserver *server);

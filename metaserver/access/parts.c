@@ -1,6 +1,6 @@
 #include "metaserver/access/parts.h"
 
-#include "wire/chunk.h"
+#include "format/chunk.h"
 
 static bool may_read_all(const struct op *op, const struct map *map)
 {

@@ -3,8 +3,8 @@
  * gets tokens for just the parts that the extents name.
  */
 #pragma once
-#include "metaserver/namespace/op.h"
-#include "wire/content.pb-c.h"
+#include "format/content.pb-c.h"
+#include "metaserver/partition/op.h"
 
 /* For a reply whose grants are filled in, by id. A token has room for one part, so the reply may be
  * made to end before an extent that needs a second. */

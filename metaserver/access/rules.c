@@ -4,17 +4,17 @@
 #include <stddef.h>
 #include <unistd.h>
 
+#include "format/chunk.h"
+#include "format/content.h"
+#include "format/fetch.h"
+#include "format/inode.h"
+#include "format/membership.h"
+#include "format/namespace.h"
+#include "format/replication.h"
+#include "format/room.h"
+#include "format/session.h"
+#include "format/trees.h"
 #include "metaserver/access/squash.h"
-#include "wire/chunk.h"
-#include "wire/content.h"
-#include "wire/fetch.h"
-#include "wire/inode.h"
-#include "wire/membership.h"
-#include "wire/namespace.h"
-#include "wire/replication.h"
-#include "wire/room.h"
-#include "wire/session.h"
-#include "wire/trees.h"
 
 #define ASK_TIMEOUT_NS SECONDS(5)
 
@@ -27,14 +27,14 @@ int rule_check_subject(const struct visit *visit, struct subject subject, int ne
 
 /* ---- Asking the partition of an inode ---- */
 
-/* Gives -EUSERS, after which the caller sends its request again, if there is no answer. */
+/* Gives -ERR_OVERLOADED, after which the caller sends its request again, if there is no answer. */
 static int ask(const struct visit *visit, const struct rpc_method *method, uint64_t ino,
                const void *body, rpc_reply *reply)
 {
     struct routed_request request = {method, id_partition(ino), body, .timeout_ns = ASK_TIMEOUT_NS,
                                      .snapshot = visit->snapshot};
     int error = router_call(visit->server->router, &request, reply);
-    return error && error != -ESTALE && !reply->answered ? -EUSERS : error;
+    return error && error != -ESTALE && !reply->answered ? -ERR_OVERLOADED : error;
 }
 
 /* The subject lives in the reply. */
@@ -87,7 +87,7 @@ static int check_sticky(const struct visit *visit, uint64_t directory, ProtobufC
 static int object(const struct visit *visit, int error)
 {
     visit->call->objection = error;
-    return error == -EUSERS ? error : 0;
+    return error == -ERR_OVERLOADED ? error : 0;
 }
 
 /* ---- What the gate checks ---- */

@@ -1,6 +1,6 @@
 /* rules.h: what each method needs of a key with limits. A method with no rule is refused. */
 #pragma once
-#include "metaserver/namespace/op.h"
+#include "metaserver/partition/op.h"
 
 /* One request under a named key. A check may alter `body`, to ask for less than the caller did. */
 struct visit {

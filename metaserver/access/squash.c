@@ -8,8 +8,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "format/content.h"
 #include "metaserver/namespace/acl.h"
-#include "wire/content.h"
 
 #define SETID_BITS ((uint32_t)(S_ISUID | S_ISGID))
 

@@ -1,6 +1,6 @@
 /* rfs-metaserver: the metaserver's logic on the real env. */
 #include "host/daemon.h"
-#include "metaserver/metaserver.h"
+#include "metaserver/daemon/metaserver.h"
 
 static void *create(struct env *env, const struct config *config, const struct node_config *node,
                     daemon_started *started, void *context)

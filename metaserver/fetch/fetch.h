@@ -3,8 +3,8 @@
  * under the primaries' leases like any other. So any server can answer, and no answer is stale.
  */
 #pragma once
-#include "metaserver/metaserver.h"
-#include "wire/fetch.h"
+#include "format/fetch.h"
+#include "metaserver/daemon/metaserver.h"
 
 void fetch_start(struct metaserver *server); /* sets server->fetch */
 void fetch_leave(struct fetch *fetch);       /* gives the leases back; waits */

@@ -2,7 +2,7 @@
  * answer them all. A mistake costs only time. */
 #pragma once
 #include "base/env.h"
-#include "wire/fetch.h"
+#include "format/fetch.h"
 
 #define HEAT_SLOTS 256
 

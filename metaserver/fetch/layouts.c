@@ -1,7 +1,7 @@
 #include "metaserver/fetch/layouts.h"
 
 #include "client/file/layout.h"
-#include "wire/fetch.h"
+#include "format/fetch.h"
 
 /* Slices move and tokens expire while a file stays the same. Its readers then ask the primary. */
 #define KEEP_NS SECONDS(10)

@@ -1,7 +1,7 @@
 /* layouts.h: where the bytes of some files are, so that their readers need not ask the primary. */
 #pragma once
 #include "client/session/session.h"
-#include "wire/content.h"
+#include "format/content.h"
 
 #define LAYOUT_SLOTS 256
 

@@ -1,10 +1,10 @@
 /* The changes that primaries, cells and operators ask for. */
 #include <errno.h>
 
+#include "format/chunk.h"
+#include "format/limits.h"
+#include "format/named_key.h"
 #include "metaserver/membership/draft.h"
-#include "wire/chunk.h"
-#include "wire/limits.h"
-#include "wire/named_key.h"
 
 #define SETTINGS_MAX 256
 #define INHERITED_MAX 4096

@@ -9,8 +9,8 @@
  */
 #pragma once
 #include "base/env.h"
+#include "format/membership.pb-c.h"
 #include "ring/map.h"
-#include "wire/membership.pb-c.h"
 
 struct consensus;
 

@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "format/limits.h"
 #include "ring/ring.h"
-#include "wire/limits.h"
 
 /* ---- Editing in place. GLib allocates with malloc(), as protobuf-c does. ---- */
 

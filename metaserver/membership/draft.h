@@ -5,8 +5,8 @@
  * the map's rules again once draft_settle() has run. Free it with message_free().
  */
 #pragma once
+#include "format/membership.pb-c.h"
 #include "ring/map.h"
-#include "wire/membership.pb-c.h"
 
 /* How far a rebuild moves versions and epochs on, to pass any that the lost servers had reached. */
 #define REBUILD_LEAP ((uint64_t)1 << 20)

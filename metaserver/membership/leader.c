@@ -52,7 +52,7 @@ static void end_proposals(GQueue *queue)
 {
     while (queue->head) {
         struct proposal *proposal = queue->head->data;
-        proposal->result = -EREMCHG;
+        proposal->result = -ERR_NOT_PRIMARY;
         proposal_move(proposal, NULL);
     }
 }

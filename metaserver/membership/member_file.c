@@ -5,8 +5,8 @@
 
 #include "base/checksum.h"
 #include "base/log.h"
+#include "format/limits.h"
 #include "ring/map.h"
-#include "wire/limits.h"
 
 #define RECORD_FILE "membership"
 #define RUNS_KEPT 64

@@ -1,8 +1,8 @@
 /* member_file.h: the file that holds a metaserver's identity, its last map and its Raft state. */
 #pragma once
 #include "base/env.h"
-#include "wire/membership.pb-c.h"
-#include "wire/message.h"
+#include "format/membership.pb-c.h"
+#include "format/message.h"
 
 /* Returns the record, or NULL with *error and *why set. The caller frees either. */
 Pb__MemberRecord *member_file_decode(struct span file, int *error, char **why);

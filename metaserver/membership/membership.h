@@ -1,8 +1,8 @@
 /* membership.h: who this server is, and its part in agreeing on the cluster map. */
 #pragma once
-#include "metaserver/metaserver.h"
+#include "format/membership.h"
+#include "metaserver/daemon/metaserver.h"
 #include "ring/ring.h"
-#include "wire/membership.h"
 
 /* Checks the data folder, or formats an empty one, and sets server->membership. A folder of another
  * cluster or a newer format is refused untouched, with the reason logged. Waits. */

@@ -28,7 +28,7 @@ static int serve_propose(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
     if (!membership->leading)
-        return -EREMCHG;
+        return -ERR_NOT_PRIMARY;
 
     struct proposal proposal = {.link.data = &proposal, .command = call->body};
     proposal_move(&proposal, &membership->waiting);
@@ -40,8 +40,8 @@ static int serve_propose(void *context, struct rpc_call *call)
     proposal_move(&proposal, NULL);
 
     g_autofree char *why = proposal.why;
-    if (error || proposal.result == -EREMCHG)
-        return -EREMCHG;
+    if (error || proposal.result == -ERR_NOT_PRIMARY)
+        return -ERR_NOT_PRIMARY;
     if (proposal.result)
         return rpc_refuse(call, proposal.result, "%s", why);
     Pb__ProposeReply reply = PB__PROPOSE_REPLY__INIT;
@@ -67,7 +67,7 @@ static int await_leader(struct membership *membership, struct rpc_pending *pendi
     return 0;
 }
 
-/* Returns -EREMCHG to try again. */
+/* Returns -ERR_NOT_PRIMARY to try again. */
 static int try_leader(struct membership *membership, const Pb__Command *command,
                       uint64_t deadline_ns, struct outcome *outcome)
 {
@@ -77,7 +77,7 @@ static int try_leader(struct membership *membership, const Pb__Command *command,
                        ? rpc_dial(rpc, membership->server->node->address, LANE_CONTROL)
                        : contact_link(membership, leader);
     if (!leader || !link || membership->standing == PB__STANDING__STANDING_RETIRED)
-        return -EREMCHG;
+        return -ERR_NOT_PRIMARY;
 
     g_auto(rpc_reply) reply = {0};
     struct rpc_pending *pending =
@@ -86,8 +86,9 @@ static int try_leader(struct membership *membership, const Pb__Command *command,
     int result = rpc_end(pending, &reply);
     if (error)
         return error;
-    if (!reply.answered || result == -EOPNOTSUPP || result == -EUSERS || result == -ECANCELED)
-        return -EREMCHG;
+    if (!reply.answered || result == -EOPNOTSUPP || result == -ERR_OVERLOADED ||
+        result == -ECANCELED)
+        return -ERR_NOT_PRIMARY;
     outcome->why = g_steal_pointer(&reply.why);
     outcome->map_version = result ? 0 : ((Pb__ProposeReply *)reply.body)->map_version;
     return result;
@@ -98,7 +99,7 @@ static int propose(struct membership *membership, const Pb__Command *command, ui
 {
     for (;;) {
         int error = try_leader(membership, command, deadline_ns, outcome);
-        if (error != -EREMCHG)
+        if (error != -ERR_NOT_PRIMARY)
             return error;
         uint64_t gap_ns = contacts_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
         uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, gap_ns));

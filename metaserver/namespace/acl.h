@@ -1,8 +1,8 @@
 /* acl.h: POSIX ACLs, kept as xattrs in Linux's format. The kernel enforces them; the server keeps
  * them and the mode in step, and hands default ones down. */
 #pragma once
-#include "metaserver/namespace/op.h"
-#include "wire/acl.h"
+#include "format/acl.h"
+#include "metaserver/partition/op.h"
 
 /* A copy of a valid ACL, the op's, that gives these permission bits. */
 struct span acl_with_mode(struct op *op, struct span acl, uint32_t mode);

@@ -1,12 +1,12 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/content/content.h"
+#include "format/namespace.h"
+#include "metaserver/data/content.h"
 #include "metaserver/namespace/acl.h"
 #include "metaserver/namespace/handlers.h"
 #include "metaserver/namespace/inode.h"
 #include "metaserver/replication/replication.h"
-#include "wire/namespace.h"
 
 static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)
 {

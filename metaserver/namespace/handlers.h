@@ -1,7 +1,7 @@
 /* handlers.h: the ops that stay within one partition. */
 #pragma once
-#include "metaserver/namespace/op.h"
-#include "wire/namespace.h"
+#include "format/namespace.h"
+#include "metaserver/partition/op.h"
 
 /* reads.c */
 op_handler handle_lookup, handle_getattr, handle_list, handle_getxattrs, handle_dump;

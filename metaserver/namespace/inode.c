@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/content/content.h"
-#include "metaserver/sessions/sessions.h"
+#include "metaserver/data/content.h"
+#include "metaserver/leases/sessions.h"
 #include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
 

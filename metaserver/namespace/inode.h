@@ -1,6 +1,6 @@
 /* inode.h: an inode's record, within an op. */
 #pragma once
-#include "metaserver/namespace/op.h"
+#include "metaserver/partition/op.h"
 
 /* Gives -ESTALE if it is gone or of another partition. Waits for a transaction that has it. */
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out);

@@ -1,4 +1,2 @@
-metaserver_sources += files(
-  'acl.c', 'attributes.c', 'change.c', 'debts.c', 'ids.c', 'inode.c', 'intent.c', 'names.c', 'namespace.c', 'op.c',
-  'participant.c', 'plan.c', 'reads.c', 'recovery.c', 'rename.c', 'retry.c', 'run.c', 'settler.c',
-  'step.c', 'term.c', 'transact.c')
+metaserver_sources += files('acl.c', 'attributes.c', 'inode.c', 'names.c', 'namespace.c', 'reads.c',
+  'rename.c', 'step.c', 'transact.c')

@@ -1,8 +1,8 @@
 /* The plans that add or remove one name. */
 #include <sys/stat.h>
 
+#include "metaserver/commit/change.h"
 #include "metaserver/namespace/acl.h"
-#include "metaserver/namespace/change.h"
 #include "metaserver/namespace/inode.h"
 #include "metaserver/replication/replication.h"
 

@@ -1,9 +1,9 @@
 #include "metaserver/namespace/namespace.h"
 
-#include "metaserver/namespace/change.h"
+#include "metaserver/commit/change.h"
+#include "metaserver/commit/intent.h"
 #include "metaserver/namespace/handlers.h"
-#include "metaserver/namespace/intent.h"
-#include "metaserver/namespace/retry.h"
+#include "metaserver/partition/retry.h"
 #include "metaserver/trees/trees.h"
 
 static void on_opened(void *server, struct partition *partition)

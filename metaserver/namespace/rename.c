@@ -6,7 +6,7 @@
  */
 #include <sys/stat.h>
 
-#include "metaserver/namespace/change.h"
+#include "metaserver/commit/change.h"
 #include "metaserver/namespace/inode.h"
 
 #define MISMATCHES_MAX 10000 /* more than any race explains: the tree is damaged */

@@ -2,13 +2,13 @@
 
 #include <sys/stat.h>
 
-#include "metaserver/content/content.h"
+#include "format/inode.h"
+#include "metaserver/data/content.h"
+#include "metaserver/leases/sessions.h"
 #include "metaserver/namespace/handlers.h"
 #include "metaserver/namespace/inode.h"
-#include "metaserver/sessions/sessions.h"
 #include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
-#include "wire/inode.h"
 
 /* ---- Marks. The lease keys serve, being hashes of the same things. ---- */
 
@@ -79,7 +79,7 @@ static int set_entry(struct op *op, const Pb__SetEntryStep *step)
         !inode_has_just_trees(directory, step->trees, step->n_trees))
         return -EXDEV;
     if (!same_entry(&old, step->old_entry))
-        return STEP_MISMATCH;
+        return -ERR_MISMATCH;
 
     const Pb__Entry *new = step->new_entry;
     if (same_entry(&old, new))
@@ -146,7 +146,7 @@ static int drop_name(struct op *op, Pb__Inode *inode, uint64_t directory, struct
     struct span unused;
     int error = op_get(op, &key, &unused);
     op_delete(op, &key);
-    return error == -ENOENT ? STEP_MISMATCH : error;
+    return error == -ENOENT ? -ERR_MISMATCH : error;
 }
 
 static void add_name(struct op *op, Pb__Inode *inode, uint64_t directory, struct span name)
@@ -251,7 +251,7 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
     Pb__Inode *inode;
     int error = inode_load(op, step->ino, &inode);
     if (error == -ESTALE && step->old_directory)
-        return STEP_MISMATCH;
+        return -ERR_MISMATCH;
     if (!error && step->type && step->type != (inode->mode & S_IFMT))
         error = -EINVAL;
     if (!error)
@@ -293,11 +293,11 @@ static int pin(struct op *op, const Pb__PinStep *step)
     Pb__Inode *inode;
     int error = inode_load(op, step->ino, &inode);
     if (error == -ESTALE)
-        return step->parent ? STEP_MISMATCH : 0;
+        return step->parent ? -ERR_MISMATCH : 0;
     if (error)
         return error;
     op_builds_on(op, mark_of_links(inode->ino));
-    return inode->parent == step->parent ? 0 : STEP_MISMATCH;
+    return inode->parent == step->parent ? 0 : -ERR_MISMATCH;
 }
 
 /* Once the transaction is decided, its locks have kept this true. */
@@ -306,14 +306,14 @@ static int check(struct op *op, const Pb__CheckStep *step)
     Pb__Inode *inode;
     int error = op_is_forced(op) ? 0 : inode_load(op, step->ino, &inode);
     if (error || op_is_forced(op))
-        return error == -ESTALE ? STEP_MISMATCH : error;
+        return error == -ESTALE ? -ERR_MISMATCH : error;
     bool same_rights =
         !step->mode || (inode->mode == step->mode && inode->uid == step->uid &&
                         inode->gid == step->gid && inode->xattr_version == step->xattr_version);
     bool same_version =
         !step->version || (inode->version == step->version && inode->ctime_sec == step->ctime_sec &&
                            inode->ctime_nsec == step->ctime_nsec);
-    return same_rights && same_version ? 0 : STEP_MISMATCH;
+    return same_rights && same_version ? 0 : -ERR_MISMATCH;
 }
 
 uint64_t step_ino(const Pb__Step *step)

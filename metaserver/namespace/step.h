@@ -5,11 +5,8 @@
 #pragma once
 #include <errno.h>
 
-#include "metaserver/namespace/op.h"
-#include "wire/namespace.h"
-
-/* A step's result when a name or a parent is not what the step expected. */
-#define STEP_MISMATCH (-ENOTUNIQ)
+#include "format/namespace.h"
+#include "metaserver/partition/op.h"
 
 /* -EINVAL or -ENAMETOOLONG for what cannot be an entry's name. */
 int name_check(struct span name);

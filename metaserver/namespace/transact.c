@@ -5,8 +5,8 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/namespace/change.h"
-#include "wire/inode.h"
+#include "format/inode.h"
+#include "metaserver/commit/change.h"
 
 /* A name that an inode loses or gains. */
 struct turn {
@@ -133,7 +133,7 @@ static int guard_against_cycle(struct drafting *drafting, const uint64_t *moved)
     const uint64_t *at = moved;
     while (*at != ROOT_INO && !g_hash_table_contains(drafting->rooted, at)) {
         if (path->len > MOVE_DEPTH_MAX) /* another move has come between */
-            return STEP_MISMATCH;
+            return -ERR_MISMATCH;
         g_ptr_array_add(path, (void *)at);
         const uint64_t *parent = g_hash_table_lookup(drafting->new_parents, at);
         if (!parent && is_new)
@@ -141,7 +141,7 @@ static int guard_against_cycle(struct drafting *drafting, const uint64_t *moved)
         if (!parent) {
             const Pb__Inode *inode = g_hash_table_lookup(drafting->directories, at);
             if (!inode || !inode->parent)
-                return STEP_MISMATCH;
+                return -ERR_MISMATCH;
             plan_pin(drafting->plan, *at, inode->parent);
             parent = &inode->parent;
         }
@@ -220,7 +220,7 @@ static int check_directories(const struct drafting *drafting)
     for (size_t i = 0; i < drafting->request->n_names; i++) {
         const Pb__SetEntryStep *name = drafting->request->names[i];
         if (changes(name) && !g_hash_table_contains(drafting->directories, &name->directory))
-            return STEP_MISMATCH;
+            return -ERR_MISMATCH;
     }
     return 0;
 }
@@ -268,7 +268,7 @@ int plan_transact(struct plan *plan, const void *body, struct survey *survey)
     if (error || !survey->learnt)
         return error ? error : op_wait_for(plan->op, survey_directories, survey);
     plan->durable = plan->needs_disk = true;
-    plan->mismatch_result = STEP_MISMATCH; /* only the client can tell what to do about that */
+    plan->mismatch_result = -ERR_MISMATCH; /* only the client can tell what to do about that */
 
     g_autoptr(GHashTable) drafts = number_table(NULL);
     g_autoptr(GHashTable) new_parents = number_table(NULL);

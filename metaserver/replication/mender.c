@@ -5,8 +5,8 @@
 #include <errno.h>
 
 #include "base/log.h"
+#include "format/chunk.h"
 #include "metaserver/replication/state.h"
-#include "wire/chunk.h"
 
 #define ROUND_NS SECONDS(1)
 #define AFTER_FAILURE_NS SECONDS(5)

@@ -129,7 +129,7 @@ int partition_await(struct partition *partition, bool to_change)
         const Pb__Metaserver *primary =
             map_primary(router_map(replication->server->router), partition->index);
         if (!primary || primary->id != replication->id)
-            return -EREMCHG;
+            return -ERR_NOT_PRIMARY;
         if (partition_may_read(partition) && (!to_change || may_change(partition)))
             return 0;
         int error = waitq_wait(replication->env, &replication->changed, NEVER);
@@ -142,7 +142,7 @@ int partition_await(struct partition *partition, bool to_change)
 static int read_error(struct partition *partition, int error)
 {
     partition->read_failed |= error == -EIO;
-    return error == -EIO && partition_awaits_refill(partition) ? -ERESTART : error;
+    return error == -EIO && partition_awaits_refill(partition) ? -ERR_RUN_AGAIN : error;
 }
 
 int partition_get(struct partition *partition, struct span key, GBytes **out)
@@ -242,7 +242,7 @@ static int await_position(struct partition *partition, uint64_t term, const uint
         if (error)
             return error;
     }
-    return -EREMCHG;
+    return -ERR_NOT_PRIMARY;
 }
 
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position)
@@ -269,5 +269,5 @@ int partition_await_copies(struct partition *partition, uint64_t term)
         if (error)
             return error;
     }
-    return -EREMCHG;
+    return -ERR_NOT_PRIMARY;
 }

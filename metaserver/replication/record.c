@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "wire/keys.h"
+#include "format/keys.h"
 
 struct filling {
     Pb__Record *fields;

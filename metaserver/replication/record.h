@@ -1,8 +1,8 @@
 /* record.h: makes and checks the records that the journal keeps and the primary sends. */
 #pragma once
 #include "base/overlay.h"
-#include "wire/message.h"
-#include "wire/replication.pb-c.h"
+#include "format/message.h"
+#include "format/replication.pb-c.h"
 
 /* A record in both of its forms. Declare as g_auto(record) record = {0}. */
 typedef struct {

@@ -2,12 +2,12 @@
  * replication.h: each partition as a key-value store whose changes reach all its copies in order.
  *
  * A *term* is an unbroken run of this server as a partition's primary. Within it, what was
- * submitted stays, and positions only grow. Calls that name a term give -EREMCHG once it is over;
- * its last batches may or may not live on.
+ * submitted stays, and positions only grow. Calls that name a term give -ERR_NOT_PRIMARY once it is
+ * over; its last batches may or may not live on.
  */
 #pragma once
 #include "base/overlay.h"
-#include "metaserver/metaserver.h"
+#include "metaserver/daemon/metaserver.h"
 
 struct partition; /* lives as long as the server */
 
@@ -64,13 +64,13 @@ struct store_room replication_room(const struct replication *replication);
 
 /*
  * Waits until this server may read the partition or, with `to_change`, submit to it. That holds
- * until the caller's next wait; if it holds already, this does not wait. Returns -EREMCHG when the
- * map names another primary.
+ * until the caller's next wait; if it holds already, this does not wait. Returns -ERR_NOT_PRIMARY
+ * when the map names another primary.
  */
 int partition_await(struct partition *partition, bool to_change);
 
 /* These see every batch submitted, replicated or not, and do not wait. A damaged store gives -EIO
- * if no other copy has the keys, and otherwise -ERESTART: begin again at partition_await(). */
+ * if no other copy has the keys, and otherwise -ERR_RUN_AGAIN: begin again at partition_await(). */
 int partition_get(struct partition *partition, struct span key, GBytes **out); /* or -ENOENT */
 int partition_scan(struct partition *partition, struct span from, struct span to,
                    scan_visitor *visit, void *context);

@@ -1,5 +1,6 @@
 /*
- * state.h: what the files of this folder share. docs/replication.md explains the protocol.
+ * state.h: what the files of this folder share. docs/internals/replication.md explains the
+ * protocol.
  *
  *   replication.c  opening, following the map, leaving     partners.c      who is who, and leases
  *   partition.c    the calls of replication.h              primary.c    batches out, acks in
@@ -9,10 +10,10 @@
  *   mender.c       scrubs, refills and compacts the store
  */
 #pragma once
+#include "format/replication.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/replication/store.h"
-#include "wire/replication.h"
 
 /* A place in one list, which knows whether it is taken. All zeros is a free one. */
 struct slot {

@@ -9,10 +9,10 @@
 #pragma once
 #include "base/config/config.h"
 #include "base/fiber.h"
+#include "format/keys.h"
 #include "metaserver/replication/journal.h"
 #include "metaserver/replication/record.h"
 #include "metaserver/replication/tail.h"
-#include "wire/keys.h"
 
 /* Keys that cannot be read: from <= key < to. An empty `to` is no bound. */
 struct hole {

@@ -11,10 +11,10 @@
 
 #include <errno.h>
 
-#include "metaserver/cell/cell.h"
+#include "format/room.h"
+#include "metaserver/data/cells/cell.h"
 #include "metaserver/trees/books.h"
 #include "metaserver/trees/state.h"
-#include "wire/room.h"
 
 #define GRACE_NS (GRANT_LIFE_NS + GRANT_LIFE_NS / 8) /* for clocks that drift */
 /* More than can have been given out in the changes to the books that a power cut takes. */
@@ -439,7 +439,7 @@ static int save_page(struct bank *bank)
         error =
             books_save(bank->server, term_of(bank->server, CATALOG_PARTITION)->number, &changes);
     if (term != bank->term)
-        return -EREMCHG;
+        return -ERR_NOT_PRIMARY;
     if (!error) {
         bank->saved_page = page;
         bank->booked_cut_epoch = changes.cut_epoch;
@@ -464,7 +464,7 @@ static int await_page(struct bank *bank, uint64_t page)
     int error = turn_take(bank->env, &bank->saving);
     if (error)
         return error;
-    error = term != bank->term ? -EREMCHG : page > bank->saved_page ? save_page(bank) : 0;
+    error = term != bank->term ? -ERR_NOT_PRIMARY : page > bank->saved_page ? save_page(bank) : 0;
     turn_end(&bank->saving);
     return error;
 }
@@ -670,10 +670,10 @@ static int serve_room(void *context, struct rpc_call *call)
     measure_space(bank);
     if (g_tree_nnodes(bank->holders) >= HOLDERS_MAX &&
         !g_tree_lookup(bank->holders, &request->client))
-        return rpc_refuse(call, -EUSERS, "the server has too many clients");
+        return rpc_refuse(call, -ERR_OVERLOADED, "the server has too many clients");
     struct holder *holder = hear_holder(bank, call);
     if (!holder)
-        return -EALREADY;
+        return -ERR_SUPERSEDED;
 
     g_autofree Pb__Grant *grants = g_new(Pb__Grant, request->n_holdings + 1);
     g_autofree Pb__Grant **grant_list = g_new(Pb__Grant *, request->n_holdings + 1);

@@ -3,8 +3,8 @@
  * on from the books that the last has left.
  */
 #pragma once
-#include "metaserver/metaserver.h"
-#include "wire/trees.pb-c.h"
+#include "format/trees.pb-c.h"
+#include "metaserver/daemon/metaserver.h"
 
 /* Serves at once, so that a server that is starting is not taken for one without a bank. */
 struct bank *bank_create(struct metaserver *server);

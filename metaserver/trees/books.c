@@ -88,5 +88,5 @@ static int save(struct op *op, const void *argument)
 int books_save(struct metaserver *server, uint64_t term, const bank_books *changes)
 {
     int error = op_run(server, CATALOG_PARTITION, save, &(struct saving){term, changes});
-    return error == -ESTALE ? -EREMCHG : error;
+    return error == -ESTALE ? -ERR_NOT_PRIMARY : error;
 }

@@ -4,8 +4,8 @@
  * has taken their last changes.
  */
 #pragma once
-#include "metaserver/metaserver.h"
-#include "wire/room.h"
+#include "format/room.h"
+#include "metaserver/daemon/metaserver.h"
 
 #define BOOKS_NO_ENTRY UINT64_MAX
 
@@ -20,6 +20,6 @@ bank_books books_empty(void);
 void books_clear(bank_books *books);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(bank_books, books_clear)
 
-/* Both wait. Saving gives -EREMCHG if that term of the catalog's partition is over. */
+/* Both wait. Saving gives -ERR_NOT_PRIMARY if that term of the catalog's partition is over. */
 int books_load(struct metaserver *server, bank_books *out);
 int books_save(struct metaserver *server, uint64_t term, const bank_books *changes);

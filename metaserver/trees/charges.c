@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "client/room/grants.h"
-#include "metaserver/namespace/intent.h"
+#include "metaserver/commit/intent.h"
 #include "metaserver/trees/state.h"
 
 /* The op's net change of one budget. */
@@ -100,7 +100,7 @@ static int await_room(void *argument)
     int error =
         grants_await(bill->op->server->trees->grants, bill->claims, bill->count, true, NEVER);
     if (error != -EDQUOT && error != -ENOSPC)
-        return error == -EHOSTDOWN ? 0 : error;
+        return error == -ERR_NO_BANK ? 0 : error;
     bill->op->refusal = error;
     return 0;
 }

@@ -1,10 +1,11 @@
 /* charges.h: an op pays for what it adds out of this server's grants, and waits for more if need
  * be. */
 #pragma once
-#include "metaserver/namespace/op.h"
-#include "wire/trees.pb-c.h"
+#include "format/trees.pb-c.h"
+#include "metaserver/partition/op.h"
 
-/* Notes that an inode counts for `after` instead of `before`. Gives -EDQUOT, -ENOSPC or -ERESTART.
+/* Notes that an inode counts for `after` instead of `before`. Gives -EDQUOT, -ENOSPC or
+ * -ERR_RUN_AGAIN.
  */
 int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after);
 

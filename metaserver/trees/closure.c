@@ -4,9 +4,9 @@
  */
 #include <errno.h>
 
+#include "format/content.h"
+#include "format/namespace.h"
 #include "metaserver/trees/state.h"
-#include "wire/content.h"
-#include "wire/namespace.h"
 
 static int await_change(void *argument)
 {
@@ -33,7 +33,7 @@ static bool is_for_a_client(const struct rpc_call *call)
 int trees_admit(struct op *op, const Pb__Inode *inode)
 {
     if (op->route->pass)
-        return op_term(op)->history.pass == 2 * op->route->pass ? 0 : -EALREADY;
+        return op_term(op)->history.pass == 2 * op->route->pass ? 0 : -ERR_SUPERSEDED;
     if (!trees_is_closed(op, inode) || !inode->nlink || !op->call || op->route->snapshot ||
         op_is_forced(op) || !is_for_a_client(op->call))
         return 0;

@@ -2,8 +2,8 @@
 
 #include <errno.h>
 
+#include "format/namespace.h"
 #include "metaserver/trees/state.h"
-#include "wire/namespace.h"
 
 #define CALL_TIMEOUT_NS SECONDS(5)
 

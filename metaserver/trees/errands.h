@@ -1,11 +1,11 @@
 /*
- * errands.h: work that an op leaves for later. An errand is a key (wire/keys.h), so it outlives a
+ * errands.h: work that an op leaves for later. An errand is a key (format/keys.h), so it outlives a
  * failover, and is there exactly if the op took effect. A patrol runs it, at least once.
  */
 #pragma once
 
-#include "metaserver/content/patrol.h"
-#include "metaserver/namespace/op.h"
+#include "metaserver/partition/op.h"
+#include "metaserver/partition/patrol.h"
 
 /* Stages the errand, and has its patrol come. `message` may be NULL. */
 void errand_add(struct op *op, enum errand errand, uint64_t major, uint64_t minor,
@@ -43,7 +43,7 @@ int errand_get_inode(struct metaserver *server, uint64_t ino, Pb__Inode **out);
 /* What a visitor returns after this result. */
 static inline bool errand_again(int error)
 {
-    return error && error != -EREMCHG && error != -ECANCELED;
+    return error && error != -ERR_NOT_PRIMARY && error != -ECANCELED;
 }
 
 /* Lets one fiber at a time through. All zeros is free. */

@@ -4,7 +4,7 @@
  */
 #include <errno.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 #include "metaserver/trees/sweep.h"
 #include "ring/restore.h"

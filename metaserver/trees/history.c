@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 #define PAGE_PASTS 256

@@ -6,8 +6,8 @@
  */
 #pragma once
 
-#include "metaserver/namespace/op.h"
-#include "wire/trees.h"
+#include "format/trees.h"
+#include "metaserver/partition/op.h"
 
 /* A snapshot, as a partition knows it. */
 struct still {

@@ -6,9 +6,9 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/content/content.h"
+#include "format/namespace.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
-#include "wire/namespace.h"
 
 #define PAGE_ENTRIES 512
 #define DIRECTORIES_AT_ONCE 32

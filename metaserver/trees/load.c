@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 static int load_inode(struct op *op, uint64_t ino, struct span value)

@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "wire/namespace.h"
+#include "format/namespace.h"
 
 #define PAGE_ENTRIES 256
 #define FOLDERS_AT_ONCE 8
@@ -48,8 +48,8 @@ struct pair {
 
 bool mirror_error_passes(int error)
 {
-    static const int errors[] = {ETIMEDOUT, ECANCELED, EINTR,  EAGAIN, EBUSY,  EREMCHG,
-                                 EALREADY,  ENOENT,    ESTALE, EEXIST, ENOSPC, EDQUOT};
+    static const int errors[] = {ETIMEDOUT,      ECANCELED, EINTR,  EAGAIN, EBUSY,  ERR_NOT_PRIMARY,
+                                 ERR_SUPERSEDED, ENOENT,    ESTALE, EEXIST, ENOSPC, EDQUOT};
     for (size_t i = 0; i < G_N_ELEMENTS(errors); i++)
         if (error == -errors[i])
             return true;

@@ -3,9 +3,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "format/content.h"
+#include "format/namespace.h"
 #include "metaserver/trees/mirror.h"
-#include "wire/content.h"
-#include "wire/namespace.h"
 
 #define CALL_TIMEOUT_NS SECONDS(30)
 #define SHARE_PAUSE_NS MILLISECONDS(500)
@@ -15,7 +15,7 @@ int mirror_ask(struct mirror *mirror, enum side side, const struct rpc_method *m
                const void *body, void *out)
 {
     if (term_of(mirror->server, CATALOG_PARTITION)->number != mirror->term)
-        return -EREMCHG;
+        return -ERR_NOT_PRIMARY;
     struct routed_request request = {
         .method = method,
         .partition = id_partition(ino),
@@ -214,7 +214,7 @@ static int share_content(struct mirror *mirror, uint64_t ino, const Pb__Inode *o
         source.size = old->size - source.offset;
         autofree_message(Pb__ShareReply) reply = NULL;
         int error = mirror_ask(mirror, SIDE_LIVE, &method_share, ino, &request, &reply);
-        if (error == -EAGAIN || error == -EINPROGRESS)
+        if (error == -EAGAIN || error == -ERR_UNFINISHED)
             error =
                 ++tries < SHARE_TRIES_MAX ? fiber_sleep(mirror->server->env, SHARE_PAUSE_NS) : -EIO;
         else if (!error && !reply->done_bytes)

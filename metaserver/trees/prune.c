@@ -1,7 +1,7 @@
 /* After a snapshot is deleted, removes the pasts that no other one reads. */
 #include <errno.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 #define PAGE_PASTS 512

@@ -8,9 +8,9 @@
  */
 #include <errno.h>
 
+#include "format/room.h"
 #include "metaserver/namespace/step.h"
 #include "metaserver/trees/mirror.h"
-#include "wire/room.h"
 
 static struct key revert_key(uint64_t tree)
 {
@@ -130,7 +130,7 @@ static int check_pass(struct op *op, const struct attempt *attempt)
 {
     uint64_t last;
     int error = number_load(op, NUMBER_LAST_PASS, &last);
-    return error || last == attempt->pass ? error : -EALREADY;
+    return error || last == attempt->pass ? error : -ERR_SUPERSEDED;
 }
 
 /* A revert that is refused leaves nothing behind. */
@@ -257,7 +257,7 @@ static int rehearse(struct attempt *attempt)
     if (!error)
         error = decide(attempt);
     /* If this server is no longer the primary, the decision may stand all the same. */
-    if (error && error != -EREMCHG && error != -ECANCELED) {
+    if (error && error != -ERR_NOT_PRIMARY && error != -ECANCELED) {
         bool passes = mirror_error_passes(error) && error != -EDQUOT && error != -ENOSPC;
         revert->error = passes ? EAGAIN : (uint32_t)-error;
         revert->obstacle.data =
@@ -313,7 +313,7 @@ bool reverts_visit(void *context, uint32_t partition)
         if (!error && found)
             error = carry_out(&attempt);
         message_free(attempt.revert);
-        if (error && error != -ECANCELED && error != -EREMCHG)
+        if (error && error != -ECANCELED && error != -ERR_NOT_PRIMARY)
             return fiber_sleep(attempt.trees->env, SECONDS(1)) == 0;
         if (error || !found)
             return false;

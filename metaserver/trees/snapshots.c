@@ -4,7 +4,7 @@
  */
 #include <errno.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/namespace/step.h"
 #include "metaserver/trees/state.h"
 
@@ -67,7 +67,7 @@ int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t coun
 
 /* ---- Taking ---- */
 
-/* Gives -EALREADY if this very request has been carried out. */
+/* Gives -ERR_SUPERSEDED if this very request has been carried out. */
 static int begin(struct op *op, const void *argument)
 {
     Pb__Snapshot *snapshot = (void *)argument;
@@ -82,7 +82,7 @@ static int begin(struct op *op, const void *argument)
     if (namesake) {
         snapshot->generation = namesake->generation;
         snapshot->taken_ns = namesake->taken_ns;
-        return namesake->nonce == snapshot->nonce ? -EALREADY : -EEXIST;
+        return namesake->nonce == snapshot->nonce ? -ERR_SUPERSEDED : -EEXIST;
     }
     bool reverting;
     error = reverts_need(op, 0, &reverting);
@@ -129,7 +129,7 @@ static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
 {
     int error = op_run(trees->server, CATALOG_PARTITION, begin, snapshot);
     if (error)
-        return error == -EALREADY ? 0 : error;
+        return error == -ERR_SUPERSEDED ? 0 : error;
     for (int verb = PB__ROUND_REQUEST__VERB__FREEZE;
          verb <= PB__ROUND_REQUEST__VERB__CONFIRM && !error; verb++)
         error = run_round(trees, verb, snapshot);
@@ -160,7 +160,7 @@ int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot)
     error = take_in_turn(trees, snapshot);
     trees->being_taken = 0;
     turn_end(&trees->taking);
-    return error == -EREMCHG ? -EAGAIN : error;
+    return error == -ERR_NOT_PRIMARY ? -EAGAIN : error;
 }
 
 struct taking {

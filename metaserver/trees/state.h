@@ -2,13 +2,13 @@
 #pragma once
 
 #include "base/log.h"
+#include "format/inode.h"
+#include "format/room.h"
+#include "format/trees.h"
 #include "metaserver/namespace/inode.h"
-#include "metaserver/namespace/term.h"
+#include "metaserver/partition/term.h"
 #include "metaserver/trees/errands.h"
 #include "metaserver/trees/trees.h"
-#include "wire/inode.h"
-#include "wire/room.h"
-#include "wire/trees.h"
 
 struct trees {
     struct metaserver *server;

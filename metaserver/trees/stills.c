@@ -10,7 +10,7 @@
  */
 #include <errno.h>
 
-#include "metaserver/content/content.h"
+#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 #define FREEZE_NS SECONDS(2)

@@ -5,9 +5,9 @@
 #include <unistd.h>
 
 #include "client/path/rights.h"
+#include "format/inode.h"
+#include "format/namespace.h"
 #include "metaserver/trees/errands.h"
-#include "wire/inode.h"
-#include "wire/namespace.h"
 
 #define PAGE_ENTRIES 64
 

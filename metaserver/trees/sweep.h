@@ -3,8 +3,8 @@
  * the calls that a client would use, so a new primary just starts again.
  */
 #pragma once
-#include "metaserver/metaserver.h"
-#include "wire/inode.pb-c.h"
+#include "format/inode.pb-c.h"
+#include "metaserver/daemon/metaserver.h"
 
 /* For an inode of one of this server's partitions. Waits. After 0, either the inode has no name any
  * more, or `stop` says why something stays. */

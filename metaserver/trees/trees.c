@@ -1,7 +1,7 @@
 #include "metaserver/trees/trees.h"
 
 #include "client/room/grants.h"
-#include "metaserver/content/loans.h"
+#include "metaserver/data/loans.h"
 #include "metaserver/trees/bank.h"
 #include "metaserver/trees/state.h"
 

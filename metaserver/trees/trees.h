@@ -1,7 +1,7 @@
 /* trees.h: trees, totals, quotas, snapshots and expiry, as the rest of the metaserver sees them. */
 #pragma once
 
-#include "metaserver/namespace/op.h"
+#include "metaserver/partition/op.h"
 
 void trees_start(struct metaserver *server); /* sets server->trees */
 void trees_destroy(struct trees *trees);

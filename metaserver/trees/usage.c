@@ -6,7 +6,7 @@
 #include <errno.h>
 
 #include "client/room/grants.h"
-#include "metaserver/sessions/internal.h"
+#include "metaserver/leases/internal.h"
 #include "metaserver/trees/charges.h"
 #include "metaserver/trees/state.h"
 

@@ -1,6 +1,6 @@
 #include "sim/check/heads.h"
 
-#include "wire/limits.h"
+#include "format/limits.h"
 
 #define CHECKSUM_BYTES 8
 

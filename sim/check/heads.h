@@ -1,6 +1,6 @@
 /* heads.h: tells what a message on the simulated network is. */
 #pragma once
-#include "wire/rpc.h"
+#include "rpc/rpc.h"
 
 /* Fields are packed in order, so the start of a head tells its method without decoding it all. */
 struct head_start {

@@ -14,9 +14,9 @@
 #pragma once
 #include "chunkserver/chunkserver.h"
 #include "client/client.h"
-#include "metaserver/metaserver.h"
+#include "format/ids.h"
+#include "metaserver/daemon/metaserver.h"
 #include "sim/env/world.h"
-#include "wire/ids.h"
 
 /* How long a verb waits, in simulated time, before it gives up with -ETIMEDOUT. */
 #define SIM_PATIENCE_NS SECONDS(120)

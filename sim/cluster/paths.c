@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "client/view/view.h"
-#include "wire/ids.h"
+#include "format/ids.h"
 
 #define STALE_TRIES 8
 #define READ_BYTES (128 * KIB)

@@ -1,13 +1,13 @@
 /* Faults that lie in wait. Most steps of a protocol are over within a millisecond, so a fault at a
  * random time hardly ever finds one half done. These strike just after its message is sent, and at
  * the sender or the receiver. */
+#include "format/chunk.h"
+#include "format/content.h"
+#include "format/membership.h"
+#include "format/namespace.h"
+#include "format/replication.h"
+#include "format/session.h"
 #include "sim/faults/kind.h"
-#include "wire/chunk.h"
-#include "wire/content.h"
-#include "wire/membership.h"
-#include "wire/namespace.h"
-#include "wire/replication.h"
-#include "wire/session.h"
 
 static const struct rpc_method *const methods[MOMENTS] = {
     [MOMENT_REPAIR] = &method_chunk_copy,    [MOMENT_DELETION] = &method_chunk_delete,

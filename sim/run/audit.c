@@ -6,10 +6,10 @@
 #include "client/fsck/fsck.h"
 #include "client/session/session.h"
 #include "client/trees/trees.h"
+#include "format/chunk.h"
+#include "format/keys.h"
 #include "metaserver/replication/replication.h"
 #include "sim/run/slices.h"
-#include "wire/chunk.h"
-#include "wire/keys.h"
 
 #define MENDED_WITHIN_NS SECONDS(120)
 #define LONGEST_PAUSE_NS SECONDS(4)

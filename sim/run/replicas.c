@@ -2,10 +2,10 @@
 
 #include <inttypes.h>
 
+#include "format/chunk.h"
 #include "metaserver/replication/state.h"
 #include "sim/check/heads.h"
 #include "sim/run/slices.h"
-#include "wire/chunk.h"
 
 /* The furthest that any primary of a partition has come. */
 struct progress {

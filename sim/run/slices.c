@@ -3,9 +3,9 @@
 #include <inttypes.h>
 
 #include "chunkserver/store/depot.h"
+#include "format/content.pb-c.h"
+#include "format/keys.h"
 #include "metaserver/replication/replication.h"
-#include "wire/content.pb-c.h"
-#include "wire/keys.h"
 
 static bool note_record(void *records, struct span key, struct span value)
 {

@@ -1,9 +1,9 @@
 #include "sim/run/verdict.h"
 
 #include "client/admin/health.h"
+#include "format/limits.h"
 #include "sim/faults/faults.h"
 #include "sim/run/slices.h"
-#include "wire/limits.h"
 
 #define WELL_WITHIN_NS SECONDS(110)
 #define RENEWALS_MAX 4

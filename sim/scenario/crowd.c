@@ -3,11 +3,11 @@
 #include <errno.h>
 
 #include "client/session/session.h"
+#include "format/chunk.h"
+#include "format/content.h"
+#include "format/fetch.h"
+#include "format/namespace.h"
 #include "sim/cluster/verbs.h"
-#include "wire/chunk.h"
-#include "wire/content.h"
-#include "wire/fetch.h"
-#include "wire/namespace.h"
 
 #define CHUNKSERVERS 6
 #define SMALL_BYTES 1000

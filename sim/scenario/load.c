@@ -4,8 +4,8 @@
 #include <inttypes.h>
 
 #include "client/session/session.h"
+#include "format/namespace.h"
 #include "sim/cluster/paths.h"
-#include "wire/namespace.h"
 
 #define WAITING_MAX 256 /* calls of one client, as if it had so many threads */
 #define OLD_FILE "old"  /* each directory has one, to be looked up and read */

@@ -3,8 +3,8 @@
 #include <errno.h>
 
 #include "client/session/session.h"
+#include "format/namespace.h"
 #include "sim/cluster/verbs.h"
-#include "wire/namespace.h"
 
 #define CALLS_PER_SERVER 200 /* of each kind, within a second */
 #define CALLING_NS MILLISECONDS(1005)

@@ -1,4 +1,4 @@
-/* script.h: reads the text of a scenario. Does no I/O. docs/simulator.md describes it. */
+/* script.h: reads the text of a scenario. Does no I/O. docs/guide/simulator.md describes it. */
 #pragma once
 #include "base/config/config.h"
 

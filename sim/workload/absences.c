@@ -1,6 +1,6 @@
 /* A worker locks a file that nobody else waits for, writes to it, and its mount may then stand
  * still for long. It must find its descriptor, its bytes and its lock as it left them. */
-#include "client/router.h"
+#include "rpc/router.h"
 #include "sim/workload/activity.h"
 
 static void *create(struct run *run)

@@ -1,8 +1,8 @@
 /* Everybody fills one tree, in several directories, up to its quotas of bytes and files. */
 #include "client/trees/trees.h"
+#include "format/room.h"
 #include "sim/check/ledger.h"
 #include "sim/workload/activity.h"
-#include "wire/room.h"
 
 #define TOP "/quota"
 #define DIRECTORIES 4

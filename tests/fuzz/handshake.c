@@ -1,5 +1,5 @@
 /* No bytes pass for a key, at any stage of the handshake. */
-#include "host/handshake.h"
+#include "host/net/handshake.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -1,5 +1,5 @@
 /* What a caller sends to a port, as it is counted: the verdict must not depend on how it is cut. */
-#include "host/intake.h"
+#include "host/net/intake.h"
 
 #include <limits.h>
 

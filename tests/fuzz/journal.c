@@ -1,8 +1,8 @@
 /* Reads the input as a journal segment, and as one record, since no mutation gets a checksum right.
  */
 #include "metaserver/replication/journal.h"
+#include "format/keys.h"
 #include "metaserver/replication/record.h"
-#include "wire/keys.h"
 
 static int check_record(void *context, struct span packed)
 {

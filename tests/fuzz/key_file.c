@@ -1,5 +1,5 @@
 /* What passes for a key file is the same key when it is written and read again. */
-#include "host/keys.h"
+#include "host/net/keys.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -8,11 +8,11 @@ siege = declare_dependency(
   dependencies: libsim)
 
 fuzzers = {
-  'backup': [libring],
+  'backup': [libclient],
   'chunk_requests': [siege],
   'conf': [libhost],
   'handshake': [libhost],
-  'identity': [libring],
+  'identity': [libclient],
   'intake': [libhost],
   'journal': [libmetaserver],
   'key_file': [libhost],
@@ -20,14 +20,14 @@ fuzzers = {
   'map': [libmetaserver],
   'member_file': [libmetaserver],
   'meta_requests': [siege],
-  'mount_table': [libring],
-  'path': [libring],
-  'rpc': [libring],
+  'mount_table': [libclient],
+  'path': [libclient],
+  'rpc': [libclient],
   'scenario': [libsimulator],
   'segment': [libchunkserver],
   'server_requests': [siege],
   'tables': [libhost],
-  'web_address': [libring],
+  'web_address': [libclient],
 }
 foreach name, needs : fuzzers
   executable('fuzz-' + name, name + '.c',

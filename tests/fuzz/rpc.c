@@ -1,8 +1,8 @@
 /* Feeds a message to the RPC layer, with and without a right checksum, while a call is pending. */
-#include "wire/rpc.h"
+#include "rpc/rpc.h"
 
 #include "base/checksum.h"
-#include "wire/map.pb-c.h"
+#include "format/map.pb-c.h"
 
 #define LINK 1
 

@@ -1,4 +1,4 @@
-"""Whatever a peer sends, or fails to read, a daemon lives and stays within docs/limits.md."""
+"""Whatever a peer sends, or fails to read, a daemon lives and stays within docs/reference/limits.md."""
 
 import contextlib
 import errno
@@ -12,7 +12,7 @@ import pytest
 from harness import KIB, MIB, wait_until
 from wire import LONG, MORE, Connection, Peer, frame, pack, port_of
 
-# The bounds of docs/limits.md.
+# The bounds of docs/reference/limits.md.
 CONNECTION, REQUEST = 64 * KIB, 32 * KIB
 UNREAD, DECODING, UNDER_WAY, UNSENT = 256 * MIB, 96 * MIB, 256 * MIB, 512 * MIB
 SLACK = 32 * MIB

@@ -1,4 +1,4 @@
-"""docs/install.md, command by command, on three machines; and what an installation holds."""
+"""docs/guide/install.md, command by command, on three machines; and what an installation holds."""
 
 import contextlib
 import os
@@ -20,7 +20,7 @@ HOSTS = "192.0.2.1 node1\n2001:db8::2 node2\n192.0.2.3 node3\n2001:db8::3 node3\
 
 def steps(section):
     """Gives (nodes, script) for each block of commands in that section of the guide."""
-    guide = (SOURCE / "docs/install.md").read_text()
+    guide = (SOURCE / "docs/guide/install.md").read_text()
     text = guide.split(f"\n## {section}\n")[1].split("\n## ")[0]
     blocks = re.findall(r"```sh\n# On ([^\n]*)\n(.*?)```", text, re.DOTALL)
     assert blocks

@@ -50,7 +50,7 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
     for daemon in (daemons[index] for index in order):
         daemon.stop()
         daemon.start()
-        cluster.await_whole()  # the step between machines that docs/install.md gives
+        cluster.await_whole()  # the step between machines that docs/guide/install.md gives
         for load in loads:
             load.await_progress()
 

@@ -34,7 +34,7 @@ def port_of(cluster, name):
 
 def _read_schemas():
     schemas = {}
-    for path in SOURCES.glob("*/*.proto"):
+    for path in SOURCES.rglob("*.proto"):
         text = re.sub(r"//.*", "", path.read_text())
         for name, body in re.findall(r"(?ms)^message (\w+) \{(\}|.*?^\})", text):
             fields = re.findall(r"(repeated )?(\w+) (\w+) = (\d+);", body)
@@ -51,7 +51,7 @@ def _read_methods():
             reply=reply.title().replace("_", ""),
             role=role.lower(),
         )
-        for path in SOURCES.glob("wire/*.c")
+        for path in SOURCES.glob("format/*.c")
         for name, number, request, reply, role in re.findall(pattern, path.read_text())
     }
 

@@ -4,10 +4,10 @@ if not criterion.found()
   subdir_done()
 endif
 
-foreach area : ['base', 'host', 'membership', 'replication', 'namespace', 'sessions', 'content',
-    'chunk', 'fetch', 'sim']
+foreach area : ['base', 'host', 'membership', 'replication', 'namespace', 'leases', 'data',
+    'chunkserver', 'fetch', 'sim']
   unit_sources = []
-  unit_needs = [libring]
+  unit_needs = [libclient]
   subdir(area)
   if unit_sources.length() > 0
     test(area, executable('test-' + area, unit_sources, dependencies: [criterion, unit_needs]),

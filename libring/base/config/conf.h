@@ -1,5 +1,6 @@
 /*
- * conf.h: reads the text of rfs.conf. Does no I/O. docs/configuration.md describes the file.
+ * conf.h: reads the text of rfs.conf. Does no I/O. docs/reference/configuration.md describes the
+ * file.
  *
  * A call that fails sets *why to a sentence for the user, which the caller frees with g_free().
  */

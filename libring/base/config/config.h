@@ -1,4 +1,5 @@
-/* config.h: the settings of rfs.conf, as the logic sees them. docs/configuration.md has the file.
+/* config.h: the settings of rfs.conf, as the logic sees them. docs/reference/configuration.md has
+ * the file.
  */
 #pragma once
 #include "base/env.h"

@@ -3,7 +3,7 @@
  * ever name an inode or hold a token, so most fields are picked from values that the caller knows.
  */
 #pragma once
-#include "wire/message.h"
+#include "format/message.h"
 
 struct inventor {
     struct span input; /* what is left of it; at its end, every choice is 0 */

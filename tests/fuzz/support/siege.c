@@ -1,9 +1,9 @@
 #include "tests/fuzz/support/siege.h"
 
-#include "client/slice/block.h"
+#include "format/block.h"
+#include "format/chunk.h"
+#include "format/content.h"
 #include "sim/env/internal.h"
-#include "wire/chunk.h"
-#include "wire/content.h"
 
 #define REQUESTS_MAX 200
 #define PARTITIONS 2

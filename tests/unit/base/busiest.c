@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 
 #include "base/units.h"
-#include "meter/busiest.h"
+#include "rpc/busiest.h"
 
 Test(busiest, a_few_keys_are_counted_exactly)
 {

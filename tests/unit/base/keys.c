@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 
-#include "wire/ids.h"
-#include "wire/keys.h"
+#include "format/ids.h"
+#include "format/keys.h"
 
 Test(keys, the_stored_layout_is_fixed)
 {

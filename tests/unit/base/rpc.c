@@ -1,8 +1,8 @@
 #include <criterion/criterion.h>
 #include <errno.h>
 
+#include "format/namespace.h"
 #include "sim/env/world.h"
-#include "wire/namespace.h"
 
 static struct world *world;
 static struct machine *server, *caller;
@@ -106,7 +106,7 @@ Test(rpc, a_damaged_head_reaches_no_handler)
     Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
     body.ino = 77;
     world_set_filter(world, flip_a_bit, NULL);
-    cr_assert_eq(call(&method_getattr, &body).result, -ECONNABORTED);
+    cr_assert_eq(call(&method_getattr, &body).result, -ERR_NO_REPLY);
     cr_assert_eq(handled, 0);
 }
 

@@ -1,9 +1,9 @@
 /* What a fetch costs, and what it gives for each kind of path. */
+#include "format/content.h"
+#include "format/fetch.h"
+#include "format/limits.h"
+#include "format/namespace.h"
 #include "stories.h"
-#include "wire/content.h"
-#include "wire/fetch.h"
-#include "wire/limits.h"
-#include "wire/namespace.h"
 
 /* The questions about names, attributes and extents that a process has sent. */
 static uint64_t questions_of(const struct rpc *rpc)

@@ -1,7 +1,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "host/handshake.h"
+#include "host/net/handshake.h"
 #include "tests/unit/host/rig.h"
 
 #define ADDRESS "127.0.0.1:7000"

@@ -4,8 +4,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "format/limits.h"
 #include "tests/unit/host/rig.h"
-#include "wire/limits.h"
 
 TestSuite(links, .init = rig_start, .fini = rig_finish, .timeout = 120);
 

@@ -1,6 +1,7 @@
-/* The messages that cross the network for each change of names, as docs/performance.md has them. */
+/* The messages that cross the network for each change of names, as docs/reference/performance.md
+ * has them. */
+#include "format/replication.h"
 #include "tests/unit/namespace/story.h"
-#include "wire/replication.h"
 
 enum { CALLS = 200 };
 

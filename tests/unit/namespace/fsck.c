@@ -1,9 +1,9 @@
 /* Damage done behind the namespace's back, which fsck must name. */
 #include "client/trees/trees.h"
-#include "metaserver/content/slices.h"
+#include "format/trees.h"
+#include "metaserver/data/slices.h"
 #include "metaserver/namespace/inode.h"
 #include "tests/unit/namespace/story.h"
-#include "wire/trees.h"
 
 static void set_up(void)
 {

@@ -3,8 +3,8 @@
 #include <criterion/criterion.h>
 #include <errno.h>
 
+#include "format/namespace.h"
 #include "sim/cluster/verbs.h"
-#include "wire/namespace.h"
 
 extern struct sim *sim;
 extern struct sim_node *mount;

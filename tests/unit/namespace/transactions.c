@@ -1,5 +1,5 @@
+#include "format/replication.h"
 #include "tests/unit/namespace/story.h"
-#include "wire/replication.h"
 
 TestSuite(transactions, .fini = story_end);
 

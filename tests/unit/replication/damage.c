@@ -74,7 +74,7 @@ Test(damage, a_power_cut_at_any_moment_of_the_mending_leaves_no_wrong_key)
         g_autoptr(test_rig) rig = start_filled(delay_ms, 3);
         struct rig_server *victim = rig_copy(rig, 0, 0);
         rot(victim, FIRST_KEY, 30);
-        cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(1)), -ERESTART);
+        cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(1)), -ERR_RUN_AGAIN);
         world_advance(rig->world, MILLISECONDS(delay_ms));
         machine_cut_power(victim->machine);
         rig_restart(victim);

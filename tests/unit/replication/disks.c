@@ -77,7 +77,7 @@ Test(disks, nothing_is_acknowledged_that_a_copy_did_not_store)
         machine_set_disk_fault(rig_copy(rig, 0, place)->machine, DISK_READ_ONLY, "journal");
         uint64_t epoch = map_partition(rig_map(rig), 0)->epoch;
         int64_t result = rig_do(rig_copy(rig, 0, 0), 0, RIG_ADD, SECONDS(5));
-        cr_assert_eq(result, place ? 1 : -EREMCHG);
+        cr_assert_eq(result, place ? 1 : -ERR_NOT_PRIMARY);
         cr_assert_gt(map_partition(rig_map(rig), 0)->epoch, epoch, "not before it was dropped");
     }
 }
@@ -103,8 +103,8 @@ Test(disks, a_read_of_a_damaged_store_goes_to_another_copy)
     rig_do(victim, 0, RIG_ADD, SECONDS(1));
     world_advance(rig->world, SECONDS(15));
     machine_damage_store(victim->machine);
-    cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(1)), -ERESTART);
-    cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(2)), -EREMCHG);
+    cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(1)), -ERR_RUN_AGAIN);
+    cr_assert_eq(rig_do(victim, 0, RIG_READ, SECONDS(2)), -ERR_NOT_PRIMARY);
     world_advance(rig->world, SECONDS(1));
     cr_assert_eq(rig_do(rig_copy(rig, 0, 0), 0, RIG_READ, SECONDS(2)), 1);
     world_advance(rig->world, SECONDS(30));

@@ -90,7 +90,7 @@ static int64_t act(struct rig_server *server, uint32_t index, enum rig_action ac
     struct rig *rig = server->rig;
     struct partition *partition = rig_partition(server, index);
     uint64_t count;
-    int error = partition ? partition_await(partition, action != RIG_READ) : -EREMCHG;
+    int error = partition ? partition_await(partition, action != RIG_READ) : -ERR_NOT_PRIMARY;
     if (!error)
         error = read_count(partition, &count);
     if (error)
@@ -135,7 +135,8 @@ static void run_load(void *argument)
     while (rig->load_pause_ns &&
            fiber_sleep(env, 1 + env_random(env) % (2 * rig->load_pause_ns)) == 0) {
         bool sync = deed->action == RIG_ADD && rng_chance(world_rng(rig->world), rig->sync_chance);
-        if (act(deed->server, deed->partition, sync ? RIG_ADD_AND_SYNC : deed->action) == -EREMCHG)
+        if (act(deed->server, deed->partition, sync ? RIG_ADD_AND_SYNC : deed->action) ==
+            -ERR_NOT_PRIMARY)
             fiber_sleep(env, MILLISECONDS(20));
     }
 }

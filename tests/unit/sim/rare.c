@@ -1,8 +1,8 @@
 /* Orders of events that seeds seldom reach, as stories. */
 #include <criterion/criterion.h>
 
+#include "format/chunk.h"
 #include "sim/cluster/verbs.h"
-#include "wire/chunk.h"
 
 /* In a seed, somebody's fsync nearly always puts the release on disk first. */
 Test(rare, a_file_that_a_power_cut_brings_back_still_has_its_data)

@@ -1,0 +1,160 @@
+/* Gives a file the bytes of others, by having its primary point it at their slices. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "client/file/batch.h"
+#include "client/file/replace.h"
+#include "client/session/handles.h"
+#include "client/view/table.h"
+
+static uint64_t ino_of(struct client_file *file)
+{
+    return ((struct handle *)file)->ino;
+}
+
+/* Commits what this client has written to it, and gives how much of the range it has. */
+static int prepare_source(const struct client_range *range, Pb__ShareSource *out)
+{
+    struct client *client = ((struct handle *)range->file)->client;
+    pb__share_source__init(out);
+    out->ino = ino_of(range->file);
+    out->snapshot = view_generation(client);
+    out->offset = range->offset;
+    int error = 0;
+    if (client->view && !out->snapshot)
+        error = -EOPNOTSUPP;
+    else if (!client->view && (range->file->flags & O_ACCMODE) == O_WRONLY)
+        error = -EBADF;
+    else if (!client->view && !(error = handle_check(&range->file->handle)))
+        error = files_flush_inode(client->files, out->ino);
+    if (error || range->offset > FILE_BYTES_MAX)
+        return error ? error : -EINVAL;
+
+    struct client_attr attr;
+    g_auto(inode_view) view = {0};
+    error = client->view ? client_getattr(client, out->ino, &attr)
+                         : session_inode(client, out->ino, false, &view);
+    if (error)
+        return error;
+    uint64_t size = view.inode ? view.inode->size : (uint64_t)attr.stat.st_size;
+    out->size = MIN(range->size, size - MIN(size, range->offset));
+    return 0;
+}
+
+/* Takes what is done off the front of the sources. */
+static void advance(Pb__ShareRequest *request, size_t *left, uint64_t done)
+{
+    while (*left && done >= request->sources[0]->size) {
+        done -= request->sources[0]->size;
+        request->sources++;
+        --*left;
+    }
+    if (*left) {
+        request->sources[0]->offset += done;
+        request->sources[0]->size -= done;
+    }
+}
+
+static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, size_t left)
+{
+    struct files *files = to->node->files;
+    uint64_t deadline_ns = files_deadline(files), done = 0;
+    for (advance(request, &left, 0); left;) {
+        request->n_sources = MIN(left, SHARE_SOURCES_MAX);
+        request->later_bytes = 0;
+        for (size_t i = request->n_sources; request->append && i < left; i++)
+            request->later_bytes += request->sources[i]->size;
+        request->locked = handle_is_locked(&to->handle);
+        struct session_request call = {
+            .method = &method_share, .ino = request->ino, .body = request, .changes_inode = true};
+        g_auto(rpc_reply) reply = {0};
+        int error = handle_check_change(&to->handle);
+        if (!error)
+            error = session_call(files->client, &call, &reply);
+        if ((error == -ERR_UNFINISHED || error == -EAGAIN) &&
+            !(error = files_pause(files, deadline_ns)))
+            continue;
+        if (error)
+            return error == -ENOLCK ? -EIO : error;
+        const Pb__ShareReply *answer = reply.body;
+        if (!attr_inode(answer->attr) || (!answer->done_bytes && !answer->source_ended))
+            return -EPROTO;
+        node_observe(to->node, answer->attr->inode);
+        node_confirm_edit(to->node, answer->attr->inode);
+        done += answer->done_bytes;
+        if (answer->source_ended)
+            break;
+        request->append = false;
+        request->offset = answer->offset + answer->done_bytes;
+        advance(request, &left, answer->done_bytes);
+        deadline_ns = files_deadline(files);
+    }
+    return (int64_t)done;
+}
+
+static bool overlaps(const Pb__ShareSource *source, uint64_t ino, uint64_t offset, uint64_t size)
+{
+    return source->ino == ino && !source->snapshot && source->size && offset != CLIENT_APPEND &&
+           source->offset < offset + size && offset < source->offset + source->size;
+}
+
+static int64_t share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                     size_t count, bool yank)
+{
+    if (view_of_file(to))
+        return -EOPNOTSUPP;
+    if ((to->flags & O_ACCMODE) == O_RDONLY)
+        return -EBADF;
+    g_autofree Pb__ShareSource *sources = g_new(Pb__ShareSource, count + 1);
+    g_autofree Pb__ShareSource **pointers = g_new(Pb__ShareSource *, count + 1);
+    uint64_t total = 0;
+    size_t used = 0;
+    int error = batches_flush(to->node);
+    for (bool whole = true; used < count && whole && !error; used++) {
+        error = prepare_source(&ranges[used], pointers[used] = &sources[used]);
+        whole = sources[used].size == ranges[used].size;
+        if ((total += sources[used].size) > FILE_BYTES_MAX)
+            error = -EFBIG;
+    }
+    for (size_t i = 0; i < used && !error; i++)
+        error = overlaps(&sources[i], ino_of(to), offset, total) ? -EINVAL : 0;
+    if (error)
+        return error;
+
+    Pb__ShareRequest request = PB__SHARE_REQUEST__INIT;
+    request.ino = ino_of(to);
+    request.append = offset == CLIENT_APPEND;
+    request.offset = request.append ? 0 : offset;
+    request.sources = pointers;
+    request.yank = yank;
+    int64_t done = send_sources(to, &request, used);
+    replace_note_change(to->node, offset);
+    error = done > 0 && (to->flags & (O_SYNC | O_DSYNC)) ? client_fsync(to) : 0;
+    return error ? error : done;
+}
+
+int64_t client_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                     size_t count)
+{
+    return share(to, offset, ranges, count, false);
+}
+
+int64_t client_yank(const struct client_user *user, const struct client_range *range,
+                    struct client_file **out)
+{
+    if (view_of_file(range->file))
+        return -EOPNOTSUPP;
+    struct client *client = range->file->handle.client;
+    g_auto(inode_view) made = {0};
+    int error = session_draft(
+        client, user, ino_of(range->file), span_of(NULL, 0),
+        &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR, .yanked = true}, &made);
+    if (error)
+        return error;
+    error = client_open(client, made.inode->ino, O_RDWR, out, NULL);
+    hold_release(client->handles, hold_find(client->handles, made.inode->ino));
+    int64_t size = error ? error : share(*out, 0, range, 1, true);
+    if (size < 0 && !error)
+        client_close(*out);
+    return size;
+}

@@ -1,0 +1,27 @@
+/* steps.h: the calls by path that either wait or go through a queue. */
+#pragma once
+#include "client/library/connection.h"
+
+/* Each step reads the fields that its function in rfs.h has as arguments. */
+struct path_call {
+    int (*step)(const struct caller *caller, const struct path_call *call);
+    int (*on_mount)(int root, const struct path_call *call); /* for call_by_path() */
+    const char *path, *to;
+    unsigned flags;
+    uint32_t mode;
+    struct span data;
+    void *out;
+};
+
+/* The call_step for a struct path_call. */
+int64_t path_call_run(const struct caller *caller, void *call);
+
+/* Runs it by whichever way `fs` is connected, and waits. */
+int call_by_path(struct rfs *fs, struct path_call call);
+
+int step_stat(const struct caller *caller, const struct path_call *call);
+int step_mkdir(const struct caller *caller, const struct path_call *call);
+int step_unlink(const struct caller *caller, const struct path_call *call);
+int step_create(const struct caller *caller, const struct path_call *call);
+
+struct rfs_stat stat_for_caller(const struct stat *inode);

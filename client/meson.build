@@ -1,0 +1,19 @@
+client_sources = []
+subdir('room')
+subdir('file')
+subdir('session')
+subdir('path')
+subdir('copies')
+subdir('sum')
+subdir('fsck')
+subdir('admin')
+subdir('trees')
+subdir('view')
+
+# The logic, which does no I/O.
+libclient = declare_dependency(
+  link_with: static_library('client', client_sources, dependencies: libring),
+  dependencies: libring)
+
+subdir('io')
+subdir('library')

@@ -1,0 +1,253 @@
+/*
+ * fetch.c: reading a whole file or directory by its path. One metaserver is asked to walk the path.
+ * If it does not answer, the client walks by itself.
+ */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "client/file/layout.h"
+#include "client/path/resolve.h"
+#include "client/path/rights.h"
+#include "client/session/cache.h"
+#include "client/session/handles.h"
+#include "format/fetch.h"
+
+#define STALE_TRIES 8
+#define READ_BYTES MIB
+
+static Pb__FetchRequest request_for(const struct client_credentials *who, struct span path)
+{
+    Pb__FetchRequest request = PB__FETCH_REQUEST__INIT;
+    request.path = field_of_span(path);
+    request.uid = who->uid;
+    request.gid = who->gid;
+    request.groups = (uint32_t *)who->groups;
+    request.n_groups = who->group_count;
+    return request;
+}
+
+/* A server lets user 0 read everything, and knows no other capabilities. */
+static bool server_can_judge(const struct client_credentials *who)
+{
+    bool reads_all =
+        rights_capable(who, CAP_DAC_OVERRIDE) || rights_capable(who, CAP_DAC_READ_SEARCH);
+    return reads_all == (who->uid == 0);
+}
+
+/* Returns 0 with a reply that has an inode, -EAGAIN if the client should walk, or the result of the
+ * whole call. */
+static int ask(struct client *client, const struct client_credentials *who,
+               const Pb__FetchRequest *request, rpc_reply *reply)
+{
+    struct span path = span_of_field(request->path);
+    int error = path_check(path);
+    if (!error)
+        error = router_await_map(client->router, 1,
+                                 env_after(client->env, client->config->call_timeout_ns));
+    if (error)
+        return error;
+    if (client->config->key.tree || client->config->key.squash_root || !server_can_judge(who) ||
+        path_is_cached(client, path))
+        return -EAGAIN;
+
+    uint64_t hash = path_directory_hash(path, request->names);
+    uint32_t home = path_home(hash, (uint32_t)router_map(client->router)->pb->n_partitions);
+    error = peers_ask_about(client->peers, home, hash,
+                            &(struct rpc_request){&method_fetch, request}, reply);
+    if (error)
+        return !reply->answered && (error == -EINTR || error == -ECANCELED) ? error : -EAGAIN;
+    const Pb__FetchReply *answer = reply->body;
+    if (answer->refusal)
+        return answer->refusal <= EHWPOISON ? -(int)answer->refusal : -EPROTO;
+    return answer->attr && answer->attr->inode ? 0 : -EPROTO;
+}
+
+/* ---- A file ---- */
+
+static int read_opened(struct client_file *file, size_t limit, GBytes **out)
+{
+    g_autoptr(GByteArray) all = g_byte_array_new();
+    for (size_t got = READ_BYTES; got == READ_BYTES;) {
+        g_autoptr(GBytes) part = NULL;
+        int error = client_read(file, all->len, READ_BYTES, &part);
+        if (error < 0)
+            return error;
+        got = g_bytes_get_size(part);
+        if (got > limit - all->len)
+            return -EFBIG;
+        g_byte_array_append(all, g_bytes_get_data(part, NULL), (guint)got);
+    }
+    *out = g_byte_array_free_to_bytes(g_steal_pointer(&all));
+    return 0;
+}
+
+static int read_inode(struct client *client, uint64_t ino, size_t limit, GBytes **out)
+{
+    struct client_file *file;
+    struct client_attr attr;
+    int error = client_open(client, ino, O_RDONLY, &file, NULL);
+    if (error)
+        return error;
+    error = client_getattr(client, ino, &attr);
+    if (!error)
+        error = (uint64_t)attr.stat.st_size > limit ? -EFBIG : read_opened(file, limit, out);
+    client_close(file);
+    return error;
+}
+
+static int read_extent(struct client *client, const Pb__ExtentsReply *layout, struct extent extent,
+                       uint8_t *to)
+{
+    for (size_t i = 0; i < layout->n_slices; i++) {
+        const Pb__SliceGrant *grant = layout->slices[i];
+        if (grant->id != extent.slice || !grant->n_servers)
+            continue;
+        struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
+                                MIN(grant->n_servers, COPIES_MAX)};
+        memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
+        return slice_read(client->files->slices, &ref, extent.slice_offset, to, extent.size);
+    }
+    return -ENODATA;
+}
+
+/* Slices never change, so this needs no handle: it gives the right bytes, or fails. */
+static int read_layout(struct client *client, const Pb__ExtentsReply *layout, size_t limit,
+                       GBytes **out)
+{
+    const Pb__Inode *inode = layout && layout->attr ? layout->attr->inode : NULL;
+    if (!inode || inode->size > MIN(limit, FETCH_BYTES_MAX) || layout->from ||
+        layout->to < inode->size)
+        return -ENODATA;
+    g_autofree uint8_t *bytes = g_malloc(inode->size + 1);
+    layout_fill(bytes, 0, inode->size, span_of_field(layout->attr->content));
+    for (size_t i = 0; i < layout->n_extents; i++) {
+        struct extent extent;
+        if (!extent_decode(layout->extents[i], &extent) || extent_end(extent) > inode->size)
+            return -EPROTO;
+        int error = read_extent(client, layout, extent, bytes + extent.offset);
+        if (error)
+            return error;
+    }
+    *out = g_bytes_new_take(g_steal_pointer(&bytes), inode->size);
+    return 0;
+}
+
+static int read_through_server(struct client *client, const struct client_credentials *who,
+                               struct span path, size_t limit, GBytes **out)
+{
+    Pb__FetchRequest request = request_for(who, path);
+    uint64_t began = cache_moment(client->cache);
+    g_auto(rpc_reply) reply = {0};
+    int error = ask(client, who, &request, &reply);
+    if (error)
+        return error;
+
+    /* The server knows nothing of what this client had written and not yet committed. */
+    const Pb__FetchReply *answer = reply.body;
+    const Pb__Attr *attr = answer->attr;
+    const Pb__Inode *inode = attr->inode;
+    if (hold_find(client->handles, inode->ino) ||
+        !cache_undisturbed_since(client->cache, lease_key_inode(inode->ino), began))
+        return read_inode(client, inode->ino, limit, out);
+    if (inode->size > limit)
+        return -EFBIG;
+    if (!inode->extent_count && inode->size == attr->content.len) {
+        *out = g_bytes_new(attr->content.data, attr->content.len);
+        return 0;
+    }
+    error = read_layout(client, answer->layout, limit, out);
+    return error ? read_inode(client, inode->ino, limit, out) : 0;
+}
+
+int client_fetch(struct client *client, const struct client_credentials *who, struct span path,
+                 size_t limit, GBytes **out)
+{
+    limit = MIN(limit, G_MAXINT);
+    int error = client->view ? -EAGAIN : read_through_server(client, who, path, limit, out);
+    for (int tries = 0; (error == -EAGAIN || error == -ESTALE) && tries < STALE_TRIES; tries++) {
+        uint64_t ino;
+        error = path_find_readable(client, who, path, false, &ino);
+        if (!error)
+            error = read_inode(client, ino, limit, out);
+    }
+    return error;
+}
+
+/* ---- A directory ---- */
+
+struct visit {
+    client_dirent_visitor *visitor;
+    void *context;
+    uint64_t directory; /* 0 until it is known */
+    uint64_t cookie;    /* of the last name */
+    bool over;
+};
+
+static bool visit_name(void *context, const struct client_dirent *dirent)
+{
+    struct visit *visit = context;
+    visit->cookie = dirent->cookie;
+    visit->over = !visit->visitor(visit->context, dirent);
+    return !visit->over;
+}
+
+static int list_through_server(struct client *client, const struct client_credentials *who,
+                               struct span path, struct visit *visit)
+{
+    Pb__FetchRequest request = request_for(who, path);
+    request.names = true;
+    request.after_cookie = visit->cookie;
+    g_auto(rpc_reply) reply = {0};
+    int error = ask(client, who, &request, &reply);
+    if (error)
+        return error;
+
+    const Pb__FetchReply *page = reply.body;
+    if (visit->directory && visit->directory != page->attr->inode->ino)
+        return -EAGAIN;
+    visit->directory = page->attr->inode->ino;
+    for (size_t i = 0; i < page->n_names && !visit->over; i++) {
+        const Pb__Dirent *dirent = page->names[i];
+        struct span name = span_of_field(dirent->name);
+        visit_name(visit,
+                   &(struct client_dirent){name, dirent->ino, name_cookie(visit->directory, name),
+                                           dirent->type});
+    }
+    visit->over |= page->at_end;
+    return visit->over || visit->cookie > request.after_cookie ? 0 : -EPROTO;
+}
+
+static int list_inode(struct client *client, struct visit *visit)
+{
+    struct client_listing *listing;
+    int error = client_opendir(client, visit->directory, &listing);
+    if (error)
+        return error;
+    while (!error && !visit->over) {
+        uint64_t after_cookie = visit->cookie;
+        error = client_readdir(listing, after_cookie, false, visit_name, visit);
+        visit->over |= visit->cookie == after_cookie;
+    }
+    client_closedir(listing);
+    return error;
+}
+
+int client_fetch_names(struct client *client, const struct client_credentials *who,
+                       struct span path, client_dirent_visitor *visitor, void *context)
+{
+    struct visit visit = {visitor, context, .cookie = COOKIE_DOT_DOT};
+    int error = 0;
+    while (!error && !visit.over)
+        error = list_through_server(client, who, path, &visit);
+    if (!error)
+        return 0;
+
+    /* A listing that has begun goes on in its directory, whatever has become of the path. */
+    if (visit.directory)
+        error = 0;
+    else if (error == -EAGAIN)
+        error = path_find_readable(client, who, path, true, &visit.directory);
+    if (!error)
+        error = list_inode(client, &visit);
+    return error == -ESTALE ? -ENOENT : error;
+}

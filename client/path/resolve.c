@@ -1,0 +1,159 @@
+#include "client/path/resolve.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+#include "client/path/access.h"
+#include "client/session/cache.h"
+#include "client/view/table.h"
+#include "format/limits.h"
+#include "format/named_key.h"
+
+#define STALE_TRIES 8
+
+struct span path_take_name(struct span *path)
+{
+    size_t start = 0;
+    while (start < path->size && path->data[start] == '/')
+        start++;
+    size_t end = start;
+    while (end < path->size && path->data[end] != '/')
+        end++;
+    struct span name = span_of(path->data + start, end - start);
+    *path = span_of(path->data + end, path->size - end);
+    return name;
+}
+
+int path_check(struct span path)
+{
+    if (!path.size)
+        return -ENOENT;
+    if (path.size > WALK_BYTES_MAX)
+        return -ENAMETOOLONG;
+    return memchr(path.data, 0, path.size) ? -EINVAL : 0;
+}
+
+static bool is_dot(struct span name)
+{
+    return span_equal(name, span_of_text("."));
+}
+
+uint64_t path_directory_hash(struct span path, bool is_directory)
+{
+    uint64_t hash = 0, parent_hash = 0;
+    for (struct span name; path.size && (name = path_take_name(&path)).size;) {
+        parent_hash = hash;
+        hash = is_dot(name) ? hash : path_hash_extend(hash, name);
+    }
+    return is_directory ? hash : parent_hash;
+}
+
+uint32_t path_home(uint64_t directory_hash, uint32_t partitions)
+{
+    return directory_hash ? path_hash_partition(directory_hash, partitions)
+                          : id_partition(ROOT_INO);
+}
+
+bool path_is_cached(struct client *client, struct span path)
+{
+    uint64_t ino = key_root(client->config);
+    for (struct span name; path.size && (name = path_take_name(&path)).size;) {
+        if (is_dot(name))
+            continue;
+        const struct item *item = cache_get(client->cache, subject_name(ino, name));
+        if (!item || !item->target || S_ISLNK(item->type))
+            return item != NULL;
+        ino = item->target;
+    }
+    return cache_get(client->cache, subject_inode(ino)) != NULL;
+}
+
+static int go_to(struct client *client, uint64_t ino, struct client_entry *at)
+{
+    at->valid_until_ns = 0;
+    return client_getattr(client, ino, &at->attr);
+}
+
+static int step(struct client *client, const struct client_credentials *who, struct span name,
+                struct client_entry *at)
+{
+    uint64_t directory = at->attr.stat.st_ino;
+    int error = access_check(client, who, &at->attr.stat, X_OK);
+    if (error || is_dot(name))
+        return error;
+    if (span_equal(name, span_of_text("..")))
+        return directory == view_root(client) ? 0 : go_to(client, at->attr.parent, at);
+    return name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : client_lookup(client, directory, name, at);
+}
+
+/* Puts the symlink's target before the rest of the path, which then lives in *storage. */
+static int splice_target(struct client *client, uint64_t symlink, struct span *rest,
+                         GBytes **storage)
+{
+    GBytes *target;
+    int error = client_readlink(client, symlink, &target);
+    if (error)
+        return error;
+    GByteArray *joined = g_bytes_unref_to_array(target);
+    g_byte_array_append(joined, rest->data, (guint)rest->size);
+    g_bytes_unref(*storage);
+    *storage = g_byte_array_free_to_bytes(joined);
+    *rest = span_of_bytes(*storage);
+    return rest->size ? 0 : -ENOENT;
+}
+
+static int walk(struct client *client, const struct client_credentials *who, struct span rest,
+                bool follow, struct client_entry *at)
+{
+    g_autoptr(GBytes) storage = NULL;
+    unsigned symlinks = 0;
+    int error = go_to(client, view_root(client), at);
+    while (!error && rest.size) {
+        if (!S_ISDIR(at->attr.stat.st_mode))
+            return -ENOTDIR;
+        struct span name = path_take_name(&rest);
+        if (!name.size)
+            break;
+        struct client_entry directory = *at;
+        error = step(client, who, name, at);
+        if (error || !S_ISLNK(at->attr.stat.st_mode) || (!rest.size && !follow))
+            continue;
+
+        if (++symlinks > WALK_SYMLINKS_MAX)
+            return -ELOOP;
+        error = splice_target(client, at->attr.stat.st_ino, &rest, &storage);
+        *at = directory;
+        if (!error && rest.data[0] == '/')
+            error = go_to(client, view_root(client), at);
+    }
+    return error;
+}
+
+int client_resolve(struct client *client, const struct client_credentials *who, struct span path,
+                   bool follow, struct client_entry *out)
+{
+    int error = path_check(path);
+    if (error)
+        return error;
+    error = -ESTALE;
+    for (int tries = 0; error == -ESTALE && tries < STALE_TRIES; tries++)
+        error = walk(client, who, path, follow, out);
+    return error;
+}
+
+int path_find_readable(struct client *client, const struct client_credentials *who,
+                       struct span path, bool is_directory, uint64_t *ino)
+{
+    struct client_entry entry;
+    const struct stat *stat = &entry.attr.stat;
+    int error = client_resolve(client, who, path, true, &entry);
+    if (error)
+        return error;
+    if (is_directory && !S_ISDIR(stat->st_mode))
+        return -ENOTDIR;
+    *ino = stat->st_ino;
+    error = access_check(client, who, stat, R_OK);
+    if (error || is_directory || S_ISREG(stat->st_mode))
+        return error;
+    return S_ISDIR(stat->st_mode) ? -EISDIR : -EINVAL;
+}

@@ -1,0 +1,25 @@
+/* attributes.h: inodes from the cache or their server, and as the cache above gets them. */
+#pragma once
+#include "client/session/session.h"
+#include "format/namespace.h"
+
+/* Returns false unless the cache can answer. */
+bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_view *out);
+
+/* Asks the server whatever the cache says. A timeout of 0 is the configured one. */
+int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uint64_t timeout_ns,
+                     inode_view *out);
+
+/* Fills `out`, with a time for the cache above if the inode is still leased. Does not wait, and
+ * nothing may wait between this and the answer to that cache. */
+void attributes_hand_up(struct client *client, const Pb__Inode *inode, struct client_attr *out);
+struct stat attributes_stat(const Pb__Inode *inode);
+
+/* Its body points into it. */
+struct setattr_request {
+    Pb__SetAttrRequest body;
+    Pb__Time atime, mtime;
+};
+
+void attributes_request(uint64_t ino, const struct client_setattr *change,
+                        struct setattr_request *out);

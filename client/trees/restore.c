@@ -1,0 +1,247 @@
+/*
+ * Reads a backup three times: to check it, to load the directories' records, and to load the rest.
+ * A change of totals is passed up at once, so every directory must be there before any file is.
+ */
+#include "client/trees/backup.h"
+
+#include <inttypes.h>
+
+#include "client/trees/inherit.h"
+#include "client/view/table.h"
+#include "format/keys.h"
+#include "ring/restore.h"
+
+struct reading {
+    const struct backup_stream *stream;
+    uint64_t offset, pages;
+};
+
+static int read_bytes(struct reading *reading, void *to, size_t size)
+{
+    int error = reading->stream->read(reading->stream->context, reading->offset, to, size);
+    reading->offset += size;
+    return error == -ENODATA ? -EBADMSG : error;
+}
+
+static int read_frame(struct reading *reading, const ProtobufCMessageDescriptor *type, void *out)
+{
+    uint8_t head[BACKUP_FRAME_HEAD_BYTES];
+    int error = read_bytes(reading, head, sizeof head);
+    size_t size = error ? 0 : get_big_endian(head, 4);
+    if (error || size > BACKUP_FRAME_BYTES_MAX)
+        return error ? error : -EBADMSG;
+    g_autofree uint8_t *body = g_malloc(size + 1);
+    error = read_bytes(reading, body, size);
+    if (error || checksum_seeded(body, size, size) != get_big_endian(head + 4, 8))
+        return error ? error : -EBADMSG;
+    *(void **)out = message_unpack(type, span_of(body, size));
+    return *(void **)out ? 0 : -EBADMSG;
+}
+
+static int read_head(struct reading *reading, Pb__BackupHead **out)
+{
+    char magic[sizeof BACKUP_MAGIC - 1];
+    int error = read_bytes(reading, magic, sizeof magic);
+    if (error || memcmp(magic, BACKUP_MAGIC, sizeof magic) != 0)
+        return error ? error : -EBADMSG;
+    error = read_frame(reading, &pb__backup_head__descriptor, out);
+    if (error)
+        return error;
+    return (*out)->format > BACKUP_FORMAT ? -EPROTO : (*out)->snapshot ? 0 : -EBADMSG;
+}
+
+typedef int page_visitor(struct client *client, const Pb__BackupPage *page);
+
+/* `visit` may be NULL. Gives the number of pages. */
+static int read_all(struct client *client, const struct backup_stream *stream, page_visitor *visit,
+                    uint64_t *pages, Pb__BackupHead **head)
+{
+    struct reading reading = {stream};
+    autofree_message(Pb__BackupHead) first = NULL;
+    int error = read_head(&reading, &first);
+    while (!error) {
+        autofree_message(Pb__BackupPage) page = NULL;
+        error = read_frame(&reading, &pb__backup_page__descriptor, &page);
+        if (!error && (page->pages_before != reading.pages || page->step ||
+                       page->partition >= first->partitions))
+            error = -EBADMSG;
+        if (error || page->last)
+            break;
+        error = visit ? visit(client, page) : 0;
+        reading.pages++;
+        if (visit && stream->progress)
+            stream->progress(stream->context, reading.pages, *pages);
+    }
+    *pages = reading.pages;
+    if (!error && head)
+        *head = g_steal_pointer(&first);
+    return error;
+}
+
+int backup_check(const struct backup_stream *stream, Pb__BackupHead **head)
+{
+    uint64_t pages;
+    return read_all(NULL, stream, NULL, &pages, head);
+}
+
+/* ---- Loading ---- */
+
+static bool is_directory_record(const Pb__DumpItem *item)
+{
+    struct key_fields key;
+    if (!key_parse(span_of_field(item->key), &key) || key.kind != KEY_INODE ||
+        key.subkind != SUBKEY_RECORD)
+        return false;
+    autofree_message(Pb__Inode) inode =
+        message_unpack(&pb__inode__descriptor, span_of_field(item->value));
+    return inode && S_ISDIR(inode->mode);
+}
+
+static int load_items(struct client *client, const Pb__BackupPage *page, bool directories)
+{
+    Pb__BackupPage part = *page;
+    g_autofree Pb__DumpItem **items = part.items = g_new(Pb__DumpItem *, page->n_items + 1);
+    part.n_items = 0;
+    part.n_slices = directories ? 0 : part.n_slices;
+    for (size_t i = 0; i < page->n_items; i++)
+        if (is_directory_record(page->items[i]) == directories)
+            items[part.n_items++] = page->items[i];
+    return part.n_items ? trees_call(client, &method_load, page->partition, &part, NULL) : 0;
+}
+
+static int load_directories(struct client *client, const Pb__BackupPage *page)
+{
+    return load_items(client, page, true);
+}
+
+/* As ever, a loan is recorded before any extent relies on it. */
+static int load_the_rest(struct client *client, const Pb__BackupPage *page)
+{
+    g_autofree bool *sent = g_new0(bool, page->n_slices + 1);
+    g_autofree Pb__Slice **slices = g_new(Pb__Slice *, page->n_slices + 1);
+    for (size_t first = 0; first < page->n_slices; first++) {
+        uint32_t lender = id_partition(page->slices[first]->id);
+        if (sent[first] || lender == page->partition)
+            continue;
+        Pb__BackupPage loans = PB__BACKUP_PAGE__INIT;
+        loans.partition = page->partition;
+        loans.slices = slices;
+        for (size_t i = first; i < page->n_slices; i++) {
+            if (id_partition(page->slices[i]->id) == lender) {
+                slices[loans.n_slices++] = page->slices[i];
+                sent[i] = true;
+            }
+        }
+        int error = trees_call(client, &method_load, lender, &loans, NULL);
+        if (error)
+            return error;
+    }
+    return load_items(client, page, false);
+}
+
+/* The catalog comes last, so that it lists no snapshot that some partition lacks. */
+static int tell_all(struct client *client, const Pb__BackupHead *head, Pb__BackupPage__Step step)
+{
+    Pb__BackupPage request = PB__BACKUP_PAGE__INIT;
+    request.step = step;
+    g_autofree Pb__Snapshot **snapshots = request.snapshots =
+        g_new(Pb__Snapshot *, head->n_older + 1);
+    for (size_t i = 0; step == PB__BACKUP_PAGE__STEP__END && i < head->n_older; i++)
+        snapshots[request.n_snapshots++] = head->older[i];
+    snapshots[request.n_snapshots++] = head->snapshot;
+    int error = 0;
+    for (uint32_t i = 1; i <= head->partitions && !error; i++)
+        error = trees_call(client, &method_load, (CATALOG_PARTITION + i) % head->partitions,
+                           &request, NULL);
+    return error;
+}
+
+static int load_catalog(struct client *client, const Pb__BackupHead *head)
+{
+    int error = 0;
+    for (size_t i = 0; i < head->n_quotas && !error; i++) {
+        Pb__SetQuotaRequest request = PB__SET_QUOTA_REQUEST__INIT;
+        request.account = head->quotas[i];
+        request.set_bytes = request.set_files = true;
+        error = trees_call(client, &method_set_quota, CATALOG_PARTITION, &request, NULL);
+    }
+    for (size_t i = 0; i < head->n_schedules && !error; i++)
+        error =
+            trees_call(client, &method_set_schedule, CATALOG_PARTITION, head->schedules[i], NULL);
+    return error;
+}
+
+/* Gives the last step but PAGE that the catalog's partition was sent, or 0. */
+static int ask_step(struct client *client, uint64_t *step)
+{
+    struct key from = key_record(KEY_NUMBER, NUMBER_RESTORE_STEP);
+    struct key to = key_subkind_end(KEY_NUMBER, NUMBER_RESTORE_STEP, SUBKEY_RECORD);
+    Pb__DumpRequest request = PB__DUMP_REQUEST__INIT;
+    request.from_key = field_of_span(key_span(&from));
+    request.to_key = field_of_span(key_span(&to));
+    autofree_message(Pb__DumpReply) dump = NULL;
+    int error = trees_call(client, &method_dump, CATALOG_PARTITION, &request, &dump);
+    bool has_one = !error && dump->n_items && dump->items[0]->value.len == sizeof *step;
+    *step = has_one ? get_big_endian(dump->items[0]->value.data, sizeof *step) : 0;
+    return error;
+}
+
+/* Gives -ERR_SUPERSEDED if there is nothing left to resume. */
+static int begin(struct client *client, const Pb__BackupHead *head, bool resume)
+{
+    autofree_message(Pb__Inode) root = NULL;
+    autofree_message(Pb__SnapshotList) list = NULL;
+    uint64_t step;
+    int error = trees_get_inode(client, ROOT_INO, &root);
+    if (error || (error = snapshots_list(client, 0, &list)) || (error = ask_step(client, &step)))
+        return error;
+    const struct map *map = router_map(client->router);
+    if (head->cluster_id != map->pb->cluster_id || head->partitions != map->pb->n_partitions)
+        return -EXDEV;
+    g_autofree char *which = g_strdup_printf("%" PRIu32 " of %" PRId64, head->snapshot->generation,
+                                             head->snapshot->taken_ns);
+    if (step && map_is_loading(map) && !g_str_equal(map_setting(map, SETTING_RESTORE), which))
+        return -EBUSY;
+    bool used = root->entry_count || list->n_snapshots;
+    if (used && (!resume || !step))
+        return -ENOTEMPTY;
+    if (used && step == PB__BACKUP_PAGE__STEP__END && !map_is_loading(map))
+        return -ERR_SUPERSEDED;
+    error = inherit_set_stage(client, which);
+    return error || used ? error : tell_all(client, head, PB__BACKUP_PAGE__STEP__BEGIN);
+}
+
+int backup_restore(struct client *client, const struct backup_stream *stream, bool resume,
+                   struct restore_report *report)
+{
+    *report = (struct restore_report){0};
+    autofree_message(Pb__BackupHead) head = NULL;
+    uint64_t pages;
+    int error = read_all(client, stream, NULL, &pages, &head);
+    if (error || (error = begin(client, head, resume)))
+        return error == -ERR_SUPERSEDED ? 0 : error;
+    report->loaded = true;
+    error = inherit_chunkservers(client, head, report);
+    if (!error)
+        error = read_all(client, stream, load_directories, &pages, NULL);
+    if (!error)
+        error = read_all(client, stream, load_the_rest, &pages, NULL);
+    if (!error)
+        error = load_catalog(client, head);
+    if (!error)
+        error = inherit_copies(client);
+    if (!error)
+        error = tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
+    if (!error && head->map)
+        error = inherit_map(client, head->map, report);
+    return error ? error : inherit_set_stage(client, RESTORE_LOADED);
+}
+
+int backup_finish_restore(struct client *client)
+{
+    autofree_message(Pb__SnapshotList) list = NULL;
+    int error = snapshots_list(client, ROOT_INO, &list); /* which brings the map up to date */
+    if (error)
+        return error;
+    return map_is_loading(router_map(client->router)) ? -EBUSY : inherit_set_stage(client, "");
+}

@@ -1,0 +1,88 @@
+/* What df shows inside a tree: its tightest quota, or the cluster's room if that is less. */
+#include "client/trees/trees.h"
+#include "client/view/table.h"
+#include "format/room.h"
+
+#define KEPT_NS MILLISECONDS(500)
+
+/* A limit as in an Account. */
+struct allowance {
+    uint64_t limit, free;
+};
+
+/* The last answer. */
+struct tree_space {
+    uint64_t tree, until_ns;
+    struct allowance bytes, files;
+};
+
+static void tighten(struct allowance *allowance, uint64_t limit, int64_t used)
+{
+    uint64_t left = limit_amount(limit) - MIN(limit_amount(limit), (uint64_t)MAX(used, 0));
+    if (limit && (!allowance->limit || left < allowance->free))
+        *allowance = (struct allowance){limit, left};
+}
+
+static int ask_catalog(struct client *client, uint64_t tree, struct tree_space *out)
+{
+    autofree_message(Pb__Inode) root = NULL;
+    int error = tree == ROOT_INO ? 0 : trees_get_inode(client, tree, &root);
+    if (error)
+        return error;
+    uint64_t trees[TREE_DEPTH_MAX + 1] = {ROOT_INO};
+    Pb__UsageRequest request = PB__USAGE_REQUEST__INIT;
+    request.trees = trees;
+    request.n_trees = 1;
+    for (size_t i = 0; root && i < MIN(root->n_trees, TREE_DEPTH_MAX); i++)
+        trees[request.n_trees++] = root->trees[i];
+    autofree_message(Pb__Accounts) quotas = NULL;
+    error = trees_call(client, &method_usage, CATALOG_PARTITION, &request, &quotas);
+    *out = (struct tree_space){tree, env_after(client->env, KEPT_NS)};
+    for (size_t i = 0; !error && i < quotas->n_accounts; i++) {
+        tighten(&out->bytes, quotas->accounts[i]->bytes_limit, quotas->accounts[i]->bytes);
+        tighten(&out->files, quotas->accounts[i]->files_limit, quotas->accounts[i]->files);
+    }
+    return error;
+}
+
+static int find_space(struct client *client, uint64_t ino, struct tree_space *out)
+{
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
+    if (error)
+        return error;
+    const struct tree_space *kept = client->tree_space;
+    if (kept && kept->tree == view.inode->tree && env_now(client->env) < kept->until_ns) {
+        *out = *kept;
+        return 0;
+    }
+    error = ask_catalog(client, view.inode->tree, out);
+    if (!error) {
+        g_free(client->tree_space);
+        client->tree_space = g_memdup2(out, sizeof *out);
+    }
+    return error;
+}
+
+int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
+{
+    struct tree_space space = {0};
+    struct session_space cluster;
+    int error = client_statfs(client, out);
+    if (!error)
+        error = session_space(view_base(client), &cluster);
+    if (!error && cluster.any_quota)
+        error = find_space(view_base(client), ino, &space);
+    if (error)
+        return error == -ESTALE ? 0 : error;
+    if (space.bytes.limit) {
+        out->f_blocks = limit_amount(space.bytes.limit) / out->f_frsize;
+        out->f_bfree = space.bytes.free / out->f_frsize;
+        out->f_bavail = MIN(out->f_bavail, out->f_bfree);
+    }
+    if (space.files.limit) {
+        out->f_files = limit_amount(space.files.limit);
+        out->f_ffree = out->f_favail = space.files.free;
+    }
+    return 0;
+}

@@ -1,0 +1,386 @@
+/* A transaction's names: what each led to in the live tree, and what it leads to now. */
+#include <stdio.h>
+
+#include "client/session/handles.h"
+#include "client/session/xattrs.h"
+#include "client/view/transaction.h"
+#include "format/acl.h"
+
+static gint compare_names(gconstpointer left, gconstpointer right, gpointer unused)
+{
+    const struct name *a = left, *b = right;
+    return a->cookie != b->cookie ? (a->cookie > b->cookie) - (a->cookie < b->cookie)
+                                  : span_compare(a->text, b->text);
+}
+
+GTree *entries_create(void)
+{
+    return g_tree_new_full(compare_names, NULL, g_free, NULL);
+}
+
+static Pb__Entry entry_of(uint64_t ino, uint32_t mode)
+{
+    Pb__Entry entry = PB__ENTRY__INIT;
+    entry.ino = ino;
+    entry.type = ino ? mode & S_IFMT : 0;
+    return entry;
+}
+
+static struct name *name_find(const struct seen *directory, struct span text)
+{
+    return g_tree_lookup(directory->names, &(struct name){name_cookie(directory->ino, text), text});
+}
+
+static struct name *name_add(struct seen *directory, struct span text, Pb__Entry entry)
+{
+    struct name *name = g_malloc(sizeof *name + text.size);
+    *name = (struct name){name_cookie(directory->ino, text),
+                          span_of(memcpy(name + 1, text.data, text.size), text.size), entry, entry};
+    g_tree_insert(directory->names, name, name);
+    return name;
+}
+
+static int look_up_live(struct client *base, uint64_t directory, struct span text, Pb__Entry *out)
+{
+    struct client_entry found;
+    int error = client_lookup(base, directory, text, &found);
+    *out = error ? entry_of(0, 0) : entry_of(found.attr.stat.st_ino, found.attr.stat.st_mode);
+    return error == -ENOENT ? 0 : error;
+}
+
+static int get_directory(struct transaction *transaction, uint64_t ino, struct seen **out)
+{
+    int error = seen_get(transaction, ino, out);
+    return error ? error : (*out)->names ? 0 : -ENOTDIR;
+}
+
+/* A name in a directory, which is noted as seen. */
+struct place {
+    struct seen *directory;
+    struct name *name;
+    struct seen *inode; /* NULL if the name is free */
+};
+
+static int find(struct transaction *transaction, uint64_t directory, struct span text,
+                struct place *out)
+{
+    *out = (struct place){0};
+    if (text.size > NAME_BYTES_MAX)
+        return -ENAMETOOLONG;
+    int error = get_directory(transaction, directory, &out->directory);
+    if (error || !out->directory->now.nlink)
+        return error ? error : -ENOENT;
+    out->name = name_find(out->directory, text);
+    if (!out->name || out->name->only_listed)
+        error = transaction_make_room(transaction);
+    if (!error && !out->name) {
+        Pb__Entry entry = entry_of(0, 0);
+        if (!out->directory->listed &&
+            !(error = look_up_live(transaction->view.base, directory, text, &entry)))
+            error = seen_check_rights(transaction, out->directory);
+        if (!error)
+            out->name = name_add(out->directory, text, entry);
+    }
+    if (error)
+        return error;
+    out->name->only_listed = false;
+    return out->name->now.ino ? seen_get(transaction, out->name->now.ino, &out->inode) : 0;
+}
+
+/* ---- Listing ---- */
+
+struct listing {
+    struct transaction *transaction;
+    struct seen *directory;
+    bool checks; /* compares, and adds nothing */
+    uint64_t cookie;
+    size_t matches;
+    int error;
+};
+
+static bool take_dirent(void *context, const struct client_dirent *dirent)
+{
+    struct listing *listing = context;
+    listing->cookie = dirent->cookie;
+    if (dirent->cookie <= COOKIE_DOT_DOT)
+        return true;
+    const struct name *known = name_find(listing->directory, dirent->name);
+    if (listing->checks && (!known || known->old.ino != dirent->ino))
+        listing->error = -EAGAIN;
+    else if (!known && listing->transaction->listed_names++ >= LISTED_NAMES_MAX)
+        listing->error = -E2BIG;
+    else if (!known)
+        name_add(listing->directory, dirent->name, entry_of(dirent->ino, dirent->type))
+            ->only_listed = true;
+    listing->matches++;
+    return !listing->error;
+}
+
+static int list_live(struct listing *listing)
+{
+    struct client_listing *open;
+    int error = client_opendir(listing->transaction->view.base, listing->directory->ino, &open);
+    if (error)
+        return error;
+    for (uint64_t before = UINT64_MAX; !error && !listing->error && listing->cookie != before;) {
+        before = listing->cookie;
+        error = client_readdir(open, before, false, take_dirent, listing);
+    }
+    client_closedir(open);
+    return error ? error : listing->error;
+}
+
+static int list_all(struct transaction *transaction, struct seen *directory)
+{
+    if (directory->listed)
+        return 0;
+    int error = seen_check_rights(transaction, directory);
+    if (!error)
+        error = list_live(&(struct listing){transaction, directory});
+    directory->listed = !error;
+    return error;
+}
+
+int entries_check_listing(struct transaction *transaction, struct seen *directory)
+{
+    struct listing listing = {transaction, directory, .checks = true};
+    int error = list_live(&listing);
+    for (GTreeNode *at = g_tree_node_first(directory->names); at; at = g_tree_node_next(at))
+        listing.matches -= ((const struct name *)g_tree_node_value(at))->old.ino != 0;
+    return error ? error : listing.matches ? -EAGAIN : 0;
+}
+
+int entries_check_names(struct transaction *transaction, struct seen *directory)
+{
+    for (GTreeNode *at = g_tree_node_first(directory->names); at; at = g_tree_node_next(at)) {
+        const struct name *name = g_tree_node_value(at);
+        Pb__Entry live = name->old;
+        int error = name->only_listed
+                        ? 0
+                        : look_up_live(transaction->view.base, directory->ino, name->text, &live);
+        if (error || live.ino != name->old.ino)
+            return error ? error : -EAGAIN;
+    }
+    return 0;
+}
+
+int entries_readdir(struct view *view, uint64_t ino, uint64_t after_cookie,
+                    client_dirent_visitor *visit, void *context)
+{
+    struct seen *directory;
+    int error = get_directory(transaction_of(view), ino, &directory);
+    if (!error)
+        error = list_all(transaction_of(view), directory);
+    if (error || after_cookie >= INT64_MAX)
+        return error;
+    for (GTreeNode *at = g_tree_lower_bound(directory->names, &(struct name){after_cookie + 1}); at;
+         at = g_tree_node_next(at)) {
+        const struct name *name = g_tree_node_value(at);
+        struct client_dirent dirent = {name->text, name->now.ino, name->cookie, name->now.type};
+        if (dirent.ino && !visit(context, &dirent))
+            break;
+    }
+    return 0;
+}
+
+static int check_empty(struct transaction *transaction, struct seen *directory)
+{
+    int error = list_all(transaction, directory);
+    for (GTreeNode *at = g_tree_node_first(directory->names); at && !error;
+         at = g_tree_node_next(at))
+        if (((const struct name *)g_tree_node_value(at))->now.ino)
+            error = -ENOTEMPTY;
+    return error;
+}
+
+/* ---- Changing ---- */
+
+static void describe(struct transaction *transaction, struct seen *seen, struct client_entry *out)
+{
+    *out = (struct client_entry){0};
+    seen_describe(transaction, seen, &out->attr);
+}
+
+int entries_lookup(struct view *view, uint64_t directory, struct span name,
+                   struct client_entry *out)
+{
+    struct place place;
+    int error = find(transaction_of(view), directory, name, &place);
+    if (error || !place.inode)
+        return error ? error : -ENOENT;
+    describe(transaction_of(view), place.inode, out);
+    return 0;
+}
+
+/* `inode` may be NULL. */
+static void set_name(struct transaction *transaction, struct place *place, struct seen *inode)
+{
+    Pb__Entry entry = inode ? entry_of(inode->ino, inode->now.mode) : entry_of(0, 0);
+    place->directory->now.nlink += S_ISDIR(entry.type) - S_ISDIR(place->name->now.type);
+    place->name->now = entry;
+    seen_touch(transaction, place->directory, true);
+    if (inode) {
+        inode->now.parent = place->directory->ino;
+        seen_touch(transaction, inode, false);
+    }
+}
+
+static void drop_link(struct transaction *transaction, struct seen *inode)
+{
+    inode->now.nlink = inode->names || !inode->now.nlink ? 0 : inode->now.nlink - 1;
+    seen_touch(transaction, inode, false);
+}
+
+static int find_free(struct transaction *transaction, uint64_t directory, struct span name,
+                     struct place *out)
+{
+    int error = find(transaction, directory, name, out);
+    return error ? error : out->inode ? -EEXIST : 0;
+}
+
+static int copy_changed_rights(struct client *base, const struct seen *directory, uint64_t to)
+{
+    struct client_setattr rights = {
+        .set_mode = true, .mode = directory->now.mode, .set_gid = true, .gid = directory->now.gid};
+    int error = client_setattr(base, to, &rights, NULL);
+    for (guint i = 0; directory->xattr_changes && i < directory->xattr_changes->len && !error;
+         i++) {
+        Pb__SetXattrRequest change = *(Pb__SetXattrRequest *)directory->xattr_changes->pdata[i];
+        change.ino = to;
+        if (span_equal(span_of_field(change.name), span_of_text(ACL_DEFAULT_NAME)))
+            error = xattrs_change(base, &change);
+    }
+    return error;
+}
+
+/* Where the live directory lacks rights that are to be inherited, a stand-in gets them. */
+static int draft_in(struct client *base, const struct seen *directory,
+                    const struct client_user *user, struct span name,
+                    const struct client_new_inode *what, inode_view *out)
+{
+    if (!directory->changes.set_mode && !directory->changes.set_gid && !directory->xattr_changes)
+        return session_draft(base, user, directory->ino, name, what, out);
+    g_auto(inode_view) stand_in = {0};
+    int error = session_draft(base, user, directory->ino, name,
+                              &(struct client_new_inode){S_IFDIR | S_IRWXU}, &stand_in);
+    if (error)
+        return error;
+    error = copy_changed_rights(base, directory, stand_in.inode->ino);
+    if (!error)
+        error = session_draft(base, user, stand_in.inode->ino, name, what, out);
+    hold_release(base->handles, hold_find(base->handles, stand_in.inode->ino));
+    return error;
+}
+
+int entries_make(struct view *view, const struct client_user *user, uint64_t directory,
+                 struct span name, const struct client_new_inode *what, struct client_entry *out)
+{
+    struct transaction *transaction = transaction_of(view);
+    struct place place;
+    g_auto(inode_view) made = {0};
+    int error = find_free(transaction, directory, name, &place);
+    if (!error)
+        error = transaction_make_room(transaction);
+    if (!error)
+        error = draft_in(view->base, place.directory, user, name, what, &made);
+    if (error)
+        return error;
+    struct seen *seen = seen_add(transaction, &made, true);
+    seen->now.nlink = seen->names ? 2 : 1;
+    set_name(transaction, &place, seen);
+    describe(transaction, seen, out);
+    return 0;
+}
+
+int entries_link(struct view *view, uint64_t ino, uint64_t directory, struct span name,
+                 struct client_entry *out)
+{
+    struct transaction *transaction = transaction_of(view);
+    struct place place;
+    struct seen *seen;
+    int error = find_free(transaction, directory, name, &place);
+    if (!error)
+        error = seen_get(transaction, ino, &seen);
+    if (error)
+        return error;
+    if (seen->names || !seen->now.nlink || seen->now.nlink >= LINKS_MAX)
+        return seen->names ? -EPERM : seen->now.nlink ? -EMLINK : -ENOENT;
+    if (seen->now.tree != place.directory->now.tree)
+        return -EXDEV;
+    seen->now.nlink++;
+    set_name(transaction, &place, seen);
+    describe(transaction, seen, out);
+    return 0;
+}
+
+/* May the name be taken from this inode, for a directory's sake or a file's? */
+static int check_removal(struct transaction *transaction, struct seen *inode, bool for_directory)
+{
+    if ((inode->names != NULL) != for_directory)
+        return for_directory ? -ENOTDIR : -EISDIR;
+    return for_directory ? check_empty(transaction, inode) : 0;
+}
+
+int entries_remove(struct view *view, uint64_t directory, struct span name, bool is_rmdir)
+{
+    struct transaction *transaction = transaction_of(view);
+    struct place place;
+    int error = find(transaction, directory, name, &place);
+    if (!error)
+        error = place.inode ? check_removal(transaction, place.inode, is_rmdir) : -ENOENT;
+    if (error)
+        return error;
+    set_name(transaction, &place, NULL);
+    drop_link(transaction, place.inode);
+    return 0;
+}
+
+/* A path leads through all that is above a directory, so that has been seen. */
+static bool is_within(struct transaction *transaction, const struct seen *directory,
+                      const struct seen *top)
+{
+    for (size_t depth = 0; directory && directory->ino != ROOT_INO && depth < MOVE_DEPTH_MAX;
+         depth++) {
+        if (directory == top)
+            return true;
+        directory = g_hash_table_lookup(transaction->by_ino, &directory->now.parent);
+    }
+    return false;
+}
+
+static int check_rename(struct transaction *transaction, const struct place *from,
+                        const struct place *to, unsigned flags)
+{
+    if (!from->inode || (flags == RENAME_EXCHANGE && !to->inode))
+        return -ENOENT;
+    if (flags == RENAME_NOREPLACE && to->inode)
+        return -EEXIST;
+    if (from->directory->now.tree != to->directory->now.tree)
+        return -EXDEV;
+    if (is_within(transaction, to->directory, from->inode))
+        return -EINVAL;
+    if (to->inode && is_within(transaction, from->directory, to->inode))
+        return flags == RENAME_EXCHANGE ? -EINVAL : -ENOTEMPTY;
+    if (!to->inode || to->inode == from->inode || flags == RENAME_EXCHANGE)
+        return 0;
+    return check_removal(transaction, to->inode, from->inode->names != NULL);
+}
+
+int entries_rename(struct view *view, uint64_t from_directory, struct span from_name,
+                   uint64_t to_directory, struct span to_name, unsigned flags)
+{
+    struct transaction *transaction = transaction_of(view);
+    struct place from, to;
+    int error = find(transaction, from_directory, from_name, &from);
+    if (!error)
+        error = find(transaction, to_directory, to_name, &to);
+    if (!error)
+        error = check_rename(transaction, &from, &to, flags);
+    if (error || from.inode == to.inode)
+        return error;
+    set_name(transaction, &from, flags == RENAME_EXCHANGE ? to.inode : NULL);
+    set_name(transaction, &to, from.inode);
+    if (to.inode && flags != RENAME_EXCHANGE)
+        drop_link(transaction, to.inode);
+    return 0;
+}

@@ -1,0 +1,119 @@
+/*
+ * transaction.h: what the files of a transaction share. It takes no lock until it commits. It notes
+ * what it sees of the live tree, keeps its changes of names and attributes in memory, and puts new
+ * inodes and written bytes into *drafts*: inodes without a name, which vanish if the client does.
+ * Its calls take turns.
+ */
+#pragma once
+
+#include "client/session/attributes.h"
+#include "client/view/table.h"
+#include "format/content.h"
+
+#define LISTED_NAMES_MAX 4000000
+#define READS_MAX 1000000 /* that are noted; beyond, any change of such a file is a conflict */
+
+/* A name in a directory. An inode number of 0 is no entry. */
+struct name {
+    uint64_t cookie;
+    struct span text;
+    Pb__Entry old, now;
+    bool only_listed; /* so the check of the directory covers it */
+};
+
+/* What a read of the live file gave. */
+struct reading {
+    uint64_t offset, size, hash;
+};
+
+/* An inode that the transaction has come across. */
+struct seen {
+    uint64_t ino;    /* first, as the key of its table */
+    Pb__Inode *base; /* the live one, as last found to match all that was seen; or the new draft */
+    Pb__Inode now;   /* as the transaction shows it; only `target` may be followed */
+    bool is_new;
+    bool stat_noticed, size_noticed;
+    struct client_setattr changes;
+    Pb__Xattrs *xattrs;       /* as it shows them, once they are loaded */
+    GPtrArray *xattr_changes; /* of Pb__SetXattrRequest, or NULL */
+
+    /* A directory. */
+    GTree *names;
+    bool listed; /* `names` has them all */
+
+    /* A file that was there before. */
+    GArray *readings;
+    bool reads_forgotten;
+    struct client_file *draft; /* or NULL */
+    GArray *written;           /* extents that say which ranges the draft stands for */
+    bool cut, appended;
+    uint64_t cut_to, least_size;
+    struct client_lock locked[2]; /* what it has locked exclusively: the ranges' hull, and flock */
+    struct client_file *relocked; /* through which the commit holds those, or NULL */
+};
+
+struct transaction {
+    struct view view;
+    bool notices_all, ended, busy;
+    struct waitq waiting;
+    GHashTable *by_ino;
+    GPtrArray *seen; /* in order, and owning */
+    size_t items, listed_names, readings;
+    uint64_t cuts; /* of the first map that it saw; see map_count_cuts() */
+    int failure;   /* with which written bytes were dropped */
+};
+
+static inline struct transaction *transaction_of(struct view *view)
+{
+    return (struct transaction *)view;
+}
+
+/* transaction.c */
+/* Finds the inode among those seen, or else in the live tree. */
+int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out);
+/* Gives -ESTALE if the live inode's rights are no longer those by which access was granted. */
+int seen_check_rights(struct transaction *transaction, const struct seen *seen);
+bool seen_has_rights_of(const struct seen *seen, const Pb__Inode *live);
+/* Takes the view's inode over. */
+struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new);
+void seen_describe(struct transaction *transaction, struct seen *seen, struct client_attr *out);
+void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too);
+/* Gives -E2BIG if it has no room for another name or inode. */
+int transaction_make_room(struct transaction *transaction);
+void transaction_end(struct view *view);
+
+/* entries.c */
+int entries_lookup(struct view *view, uint64_t directory, struct span name,
+                   struct client_entry *out);
+int entries_make(struct view *view, const struct client_user *user, uint64_t directory,
+                 struct span name, const struct client_new_inode *what, struct client_entry *out);
+int entries_link(struct view *view, uint64_t ino, uint64_t directory, struct span name,
+                 struct client_entry *out);
+int entries_remove(struct view *view, uint64_t directory, struct span name, bool is_rmdir);
+int entries_rename(struct view *view, uint64_t from_directory, struct span from_name,
+                   uint64_t to_directory, struct span to_name, unsigned flags);
+int entries_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
+                    client_dirent_visitor *visit, void *context);
+GTree *entries_create(void);
+/* Is the live directory still as it was seen? Each gives -EAGAIN if not. */
+int entries_check_listing(struct transaction *transaction, struct seen *directory);
+int entries_check_names(struct transaction *transaction, struct seen *directory);
+
+/* changes.c */
+int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr *change,
+                    struct client_attr *out);
+int changes_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out);
+int changes_setxattr(struct view *view, const Pb__SetXattrRequest *request);
+
+/* edits.c */
+int edits_open(struct view *view, struct view_file *file);
+int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_t size,
+               GBytes **out);
+int edits_write(struct view *view, struct view_file *file, uint64_t offset, struct span data);
+int edits_fallocate(struct view *view, struct view_file *file, int mode, uint64_t offset,
+                    uint64_t size);
+int64_t edits_seek(struct view *view, struct view_file *file, uint64_t offset, int whence);
+int edits_flush(struct view *view, struct view_file *file);
+int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t size);
+/* Reads again what was read of the live file. Gives -EAGAIN if it differs. */
+int edits_check_readings(struct transaction *transaction, struct seen *seen);

@@ -1,2 +1,0 @@
-client_sources += files('ahead.c', 'batch.c', 'file.c', 'late.c', 'layout.c', 'node.c', 'probe.c', 'pump.c',
-  'replace.c', 'room.c', 'share.c', 'supply.c')

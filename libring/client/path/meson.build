@@ -1,2 +1,0 @@
-client_sources += files('access.c', 'resolve.c', 'rights.c', 'fetch.c')
-client_sources += files('directory.c')

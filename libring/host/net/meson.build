@@ -1,0 +1,10 @@
+handshake_schema = custom_target('handshake.pb-c',
+  input: 'handshake.proto',
+  output: ['@BASENAME@.pb-c.c', '@BASENAME@.pb-c.h'],
+  command: [protoc, '--proto_path', meson.project_source_root() / 'libring',
+    '--c_out', meson.project_build_root() / 'libring',
+    meson.current_source_dir() / 'handshake.proto'])
+
+net_sources = files('channel.c', 'dialer.c', 'handshake.c', 'intake.c', 'keys.c', 'listener.c')
+
+daemon_sources = files('own_pid.c', 'own_sockets.c')

@@ -1,1 +1,0 @@
-meter_sources = files('busiest.c', 'meter.c')

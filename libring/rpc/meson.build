@@ -1,0 +1,1 @@
+rpc_sources = files('busiest.c', 'meter.c', 'router.c', 'rpc.c')

@@ -1,0 +1,233 @@
+#include "slice/call.h"
+
+#include <errno.h>
+
+#include "base/checksum.h"
+#include "slice/local.h"
+
+#define CHECK_NS MILLISECONDS(20)
+#define REFUSED_NS                                                                                 \
+    MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
+                       */
+#define RESEND_FIRST_NS MILLISECONDS(150) /* a restart can swallow a request without a refusal */
+#define RESEND_LAST_NS SECONDS(2)
+#define SHUN_NS SECONDS(5)
+/* A server that answers other calls is only busy, and gets this many times the patience. */
+#define BUSY_FACTOR 4
+
+struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struct router *router,
+                                         const char *host)
+{
+    struct slice_client *client = g_new(struct slice_client, 1);
+    *client = (struct slice_client){
+        .env = env,
+        .rpc = rpc,
+        .router = router,
+        .host = host,
+        .peers = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+    };
+    return client;
+}
+
+void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes)
+{
+    client->places = places_create(client, memory_bytes);
+    client->local = local_create(client->env);
+}
+
+uint64_t slice_client_take_local_bytes(struct slice_client *client)
+{
+    uint64_t bytes = client->local_bytes;
+    client->local_bytes = 0;
+    return bytes;
+}
+
+void slice_client_destroy(struct slice_client *client)
+{
+    g_clear_pointer(&client->local, local_destroy);
+    g_clear_pointer(&client->places, places_destroy);
+    g_hash_table_destroy(client->peers);
+    g_free(client);
+}
+
+struct peer *peer_of(struct slice_client *client, uint64_t server)
+{
+    struct peer *peer = g_hash_table_lookup(client->peers, &server);
+    if (!peer) {
+        peer = g_new0(struct peer, 1);
+        peer->id = server;
+        g_hash_table_insert(client->peers, &peer->id, peer);
+    }
+    return peer;
+}
+
+bool slice_client_shuns(const struct slice_client *client, uint64_t server)
+{
+    const struct peer *peer = g_hash_table_lookup(client->peers, &server);
+    return peer && env_now(client->env) < peer->shunned_until_ns;
+}
+
+static const Pb__Chunkserver *entry_of(const struct call *call)
+{
+    const struct map *map = router_map(call->client->router);
+    return map ? map_chunkserver(map, call->peer->id) : NULL;
+}
+
+/* Changes when one of its disks fails or gets stuck. */
+static uint64_t condition_of(const Pb__Chunkserver *entry)
+{
+    return checksum_seeded(entry->trouble, strlen(entry->trouble), entry->n_disks);
+}
+
+/* Sends the request if it has not yet gone to the address that the map gives now. */
+static void follow_map(struct call *call)
+{
+    struct rpc *rpc = call->client->rpc;
+    const Pb__Chunkserver *entry = entry_of(call);
+    link_id link = entry ? rpc_dial(rpc, entry->address, call->request->method->lane) : 0;
+    if (!entry || link == call->link)
+        return;
+    if (call->pending)
+        rpc_end(call->pending, NULL);
+    call->link = link;
+    call->condition = condition_of(entry);
+    call->pending = rpc_start(rpc, link, call->request);
+    call->sent_ns = env_now(call->client->env);
+    call->refused_ns = NEVER;
+}
+
+void call_start(struct call *call, struct slice_client *client, uint64_t server,
+                const struct rpc_request *request, uint64_t patience_ns)
+{
+    *call = (struct call){
+        .client = client,
+        .peer = peer_of(client, server),
+        .request = request,
+        .patience_ns = patience_ns,
+        .began_ns = env_now(client->env),
+        .resend_gap_ns = RESEND_FIRST_NS,
+        .refused_ns = NEVER,
+    };
+    call->peer->calls++;
+    follow_map(call);
+    if (!call->pending)
+        router_refresh(client->router);
+}
+
+static bool stays_refused(struct call *call, const Pb__Chunkserver *entry, uint64_t now_ns)
+{
+    enum link_state state = rpc_link_state(call->client->rpc, call->link, NULL);
+    if (state == LINK_REFUSED || state == LINK_DENIED) {
+        if (entry->up && call->refused_ns == NEVER)
+            router_refresh(call->client->router); /* one that stops has itself marked down first */
+        call->refused_ns = MIN(call->refused_ns, now_ns);
+        return !entry->up || now_ns - call->refused_ns >= REFUSED_NS;
+    }
+    if (call->refused_ns != NEVER)
+        rpc_resend(call->pending);
+    call->refused_ns = NEVER;
+    return false;
+}
+
+static bool hopeless(struct call *call, uint64_t now_ns)
+{
+    uint64_t waited_ns = now_ns - call->began_ns;
+    const Pb__Chunkserver *entry = entry_of(call);
+    if (!entry)
+        return waited_ns >= MIN(call->patience_ns, SECONDS(1));
+    if (stays_refused(call, entry, now_ns))
+        return true;
+    if (call->patience_ns == NEVER)
+        return !entry->up || condition_of(entry) != call->condition;
+    return waited_ns >= call->patience_ns && (now_ns - call->peer->heard_ns >= call->patience_ns ||
+                                              waited_ns >= BUSY_FACTOR * call->patience_ns);
+}
+
+static void resend_if_due(struct call *call, uint64_t now_ns)
+{
+    bool busy = now_ns - call->peer->heard_ns < RESEND_FIRST_NS;
+    if (now_ns - call->sent_ns < call->resend_gap_ns * (busy ? BUSY_FACTOR : 1))
+        return;
+    router_refresh(call->client->router); /* it may have a new address */
+    if (call->pending)
+        rpc_resend(call->pending);
+    call->sent_ns = now_ns;
+    if (call->patience_ns == NEVER || call->request->data)
+        call->resend_gap_ns = MIN(call->resend_gap_ns * 3 / 2, RESEND_LAST_NS);
+}
+
+int call_await(struct call *call, uint64_t deadline_ns)
+{
+    struct env *env = call->client->env;
+    for (;;) {
+        uint64_t until_ns = MIN(deadline_ns, env_after(env, CHECK_NS));
+        int error =
+            call->pending ? rpc_await(call->pending, until_ns) : waitq_wait(env, NULL, until_ns);
+        if (error != -ETIMEDOUT)
+            return error;
+
+        follow_map(call);
+        uint64_t now_ns = env_now(env);
+        if (hopeless(call, now_ns)) {
+            call->peer->shunned_until_ns = now_ns + SHUN_NS;
+            return -EHOSTUNREACH;
+        }
+        resend_if_due(call, now_ns);
+        if (until_ns == deadline_ns)
+            return -ETIMEDOUT;
+    }
+}
+
+int call_end(struct call *call, rpc_reply *reply)
+{
+    int result = call->pending ? rpc_end(call->pending, reply) : -ERR_NO_REPLY;
+    struct peer *peer = call->peer;
+    peer->calls--;
+    switch (result) {
+    case -ERR_NO_REPLY:
+        return -EHOSTUNREACH;
+    case -ENXIO:
+        router_refresh(call->client->router);
+        G_GNUC_FALLTHROUGH;
+    case -EOPNOTSUPP: /* it is still starting */
+    case -ERR_OVERLOADED:
+    case -ECANCELED: /* the server's own waits are not the caller's */
+    case -EINTR:
+        peer->shunned_until_ns = env_after(call->client->env, SHUN_NS);
+        return -EHOSTUNREACH;
+    default:
+        peer->heard_ns = env_now(call->client->env);
+        peer->shunned_until_ns = result == -EBUSY ? peer->heard_ns + SHUN_NS : 0;
+        return result;
+    }
+}
+
+int slice_call(struct slice_client *client, uint64_t server, const struct rpc_request *request,
+               uint64_t patience_ns, rpc_reply *reply)
+{
+    if (reply)
+        rpc_reply_clear(reply);
+    struct call call;
+    call_start(&call, client, server, request, patience_ns);
+    int error = call_await(&call, NEVER);
+    int result = call_end(&call, reply);
+    return error ? error : result;
+}
+
+int chain_end(struct call *call, uint64_t *failed)
+{
+    g_auto(rpc_reply) reply = {0};
+    *failed = call->peer->id;
+    int error = call_await(call, NEVER);
+    int result = call_end(call, &reply);
+    if (error || result)
+        return error ? error : result;
+
+    const Pb__ChunkWriteReply *answer = reply.body;
+    if (!answer->error)
+        return 0;
+    *failed = answer->failed;
+    if (answer->error == EHOSTUNREACH || answer->error == EBUSY)
+        peer_of(call->client, *failed)->shunned_until_ns = env_after(call->client->env, SHUN_NS);
+    return answer->error > EHWPOISON ? -EPROTO : -(int)answer->error;
+}

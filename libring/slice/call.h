@@ -1,0 +1,70 @@
+/* call.h: one request to one chunkserver, in steps, and what is known of each chunkserver. */
+#pragma once
+#include "slice/slice.h"
+
+/* How long a reader waits for a local copy before it asks over the network, and how long it then
+ * leaves that server's files alone. */
+#define LOCAL_PATIENCE_NS MILLISECONDS(100)
+#define LOCAL_PAUSE_NS SECONDS(1)
+
+struct slice_client {
+    struct env *env;
+    struct rpc *rpc;
+    struct router *router;
+    const char *host;
+    GHashTable *peers; /* id -> struct peer */
+
+    /* Both NULL unless it reads local copies from their files. */
+    struct places *places;
+    struct local *local;
+    uint64_t local_bytes; /* read that way, and not yet reported */
+};
+
+struct peer {
+    uint64_t id;
+    uint64_t heard_ns;
+    uint64_t shunned_until_ns;
+    uint64_t read_ns;     /* a running mean of how long its reads take */
+    uint64_t measured_ns; /* when that was last updated */
+    uint32_t calls;       /* under way */
+
+    /* Its files are not read until then, nor while a read of them is overdue. */
+    uint64_t distant_until_ns;
+    uint32_t overdue_loads;
+};
+
+/* Lives as long as the client. */
+struct peer *peer_of(struct slice_client *client, uint64_t server);
+
+struct call {
+    struct slice_client *client;
+    struct peer *peer;
+    const struct rpc_request *request;
+    uint64_t patience_ns;
+
+    struct rpc_pending *pending; /* NULL while the map lacks the server */
+    link_id link;
+    uint64_t condition; /* of the server when the request was sent */
+    uint64_t began_ns, sent_ns, resend_gap_ns;
+    uint64_t refused_ns; /* since when the link has been refused, or NEVER */
+};
+
+/* `request` must last until call_end(), which every start needs. */
+void call_start(struct call *call, struct slice_client *client, uint64_t server,
+                const struct rpc_request *request, uint64_t patience_ns);
+
+/* Returns 0 once the reply is here, -EHOSTUNREACH when it is time to give up, or a wait's error. */
+int call_await(struct call *call, uint64_t deadline_ns);
+
+/* Returns the server's result, or -EHOSTUNREACH if there is none. `reply` may be NULL. */
+int call_end(struct call *call, rpc_reply *reply);
+
+/* How long to wait for a chain of this many members. Each waits less than the one before it, so
+ * that the blame falls on the one that is silent. */
+static inline uint64_t chain_patience_ns(size_t members)
+{
+    return SLICE_PATIENCE_NS + MILLISECONDS(300) * (members - 1);
+}
+
+/* Ends a write to the first member of its chain. Returns 0, or the error and who is to blame. */
+int chain_end(struct call *call, uint64_t *failed);

@@ -1,0 +1,33 @@
+/*
+ * places.h: where the chunkservers of this machine keep slices. A place may be out of date at any
+ * time; the checksums of the blocks, which are seeded with the slice and the offset, show that.
+ */
+#pragma once
+#include "slice/call.h"
+
+/* Lives as long as the places. */
+struct local_disk {
+    struct peer *peer;
+    char *folder;
+    GBytes *stamp;            /* what its file "disk" holds, if this is the folder that is meant */
+    uint64_t proven_until_ns; /* for its readers */
+};
+
+/* One run of blocks, which holds the slice's bytes from `start` up to `end`. */
+struct place {
+    uint64_t slice;
+    uint32_t start, end;
+    struct local_disk *disk;
+    uint32_t segment, position;
+};
+
+/* It keeps about `bytes_max` of them. */
+struct places *places_create(struct slice_client *client, uint64_t bytes_max);
+void places_destroy(struct places *places);
+
+/* Gives the place of this byte in a copy on this machine, asking its server if need be. Returns
+ * -ENOENT if there is none to be had soon, or a wait's error. */
+int places_find(struct places *places, const struct slice_ref *ref, uint64_t offset,
+                struct place *out);
+
+void places_forget(struct places *places, const struct place *place);

@@ -1,0 +1,455 @@
+/*
+ * Opens a partition. If every copy may have lost its tail, it first asks all partitions for the
+ * committed transactions that name it, and redoes the parts that it lost. Partitions that stay
+ * away are asked when they are back (debts.h).
+ */
+#include <errno.h>
+#include <sys/stat.h>
+
+#include "base/log.h"
+#include "metaserver/commit/debts.h"
+#include "metaserver/namespace/inode.h"
+#include "metaserver/namespace/step.h"
+#include "metaserver/partition/retry.h"
+
+#define CALL_TIMEOUT_NS SECONDS(1)
+#define AGAIN_AFTER_NS MILLISECONDS(50)
+#define DEBTS_POLL_NS MILLISECONDS(250)
+#define REPLY_BYTES_MAX (4 * MIB)
+
+static uint64_t cut_epoch_of(const struct term *term)
+{
+    return map_partition(router_map(term->server->router), term->index)->cut_epoch;
+}
+
+static bool needs_redo(const struct term *term)
+{
+    return term->recovered_epoch < cut_epoch_of(term);
+}
+
+static bool needs_root(const struct term *term)
+{
+    return term->index == id_partition(ROOT_INO) && partition_position(term->partition) == 0;
+}
+
+/* ---- Answering ---- */
+
+struct answer {
+    const bool *lost; /* by partition */
+    size_t partitions, bytes;
+    GPtrArray *intents;
+};
+
+static bool names_a_lost_partition(const struct answer *answer, const Pb__Transaction *transaction)
+{
+    for (size_t i = 0; i < transaction->n_parts; i++) {
+        uint32_t partition = transaction->parts[i]->partition;
+        if (partition < answer->partitions && answer->lost[partition])
+            return true;
+    }
+    return false;
+}
+
+/* Returns 0 when it has added them all, or else the last id that it looked at. */
+static uint64_t add_intents(struct answer *answer, const struct term *term, uint64_t after_id)
+{
+    for (GTreeNode *at = g_tree_upper_bound(term->committed, &after_id); at;
+         at = g_tree_node_next(at)) {
+        const Pb__Transaction *transaction = ((struct intent *)g_tree_node_value(at))->transaction;
+        if (!names_a_lost_partition(answer, transaction))
+            continue;
+        g_ptr_array_add(answer->intents, message_copy(transaction));
+        answer->bytes += pb__transaction__get_packed_size(transaction);
+        if (answer->bytes >= REPLY_BYTES_MAX)
+            return transaction->id;
+    }
+    return 0;
+}
+
+static int answer_intents(void *context, struct rpc_call *call)
+{
+    struct metaserver *server = context;
+    const Pb__IntentsRequest *request = call->body;
+    int error = router_await_map(server->router, MAX(request->map_version, 1),
+                                 env_after(server->env, CALL_TIMEOUT_NS));
+    if (error)
+        return error;
+
+    size_t partitions = router_map(server->router)->pb->n_partitions;
+    g_autofree bool *lost = g_new0(bool, partitions);
+    for (size_t i = 0; i < request->n_lost; i++)
+        if (request->lost[i] < partitions)
+            lost[request->lost[i]] = true;
+    g_autoptr(GPtrArray) intents = g_ptr_array_new_with_free_func(message_free);
+    g_autoptr(GArray) answered = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+    struct answer answer = {lost, partitions, 0, intents};
+    Pb__IntentsReply reply = PB__INTENTS_REPLY__INIT;
+
+    for (size_t i = 0; i < request->n_from && answer.bytes < REPLY_BYTES_MAX; i++) {
+        struct term *term = term_of(server, request->from[i]);
+        if (!term || !term->number || partition_await(term->partition, false) || !term->number)
+            continue;
+        uint64_t more_after_id = add_intents(&answer, term, i ? 0 : request->after_id);
+        error = partition_await_replicated(term->partition, term->number,
+                                           partition_position(term->partition));
+        if (error)
+            return error;
+        if (!more_after_id)
+            g_array_append_val(answered, request->from[i]);
+        else if (i == 0)
+            reply.more_after_id = more_after_id;
+    }
+    reply.answered = (uint32_t *)answered->data;
+    reply.n_answered = answered->len;
+    reply.intents = (Pb__Transaction **)intents->pdata;
+    reply.n_intents = intents->len;
+    reply.map_version = router_map(server->router)->pb->version;
+    return rpc_respond(call, &reply, NULL);
+}
+
+/* ---- Collecting ---- */
+
+/* One search of the whole cluster, on behalf of several partitions. */
+struct search {
+    struct metaserver *server;
+    GArray *lost;  /* their indexes */
+    GArray *terms; /* and their terms' numbers */
+    uint64_t cuts; /* map_count_cuts() when it began */
+    bool *heard;   /* by partition */
+    uint64_t *after_id;
+    GTree *found; /* id -> Pb__Transaction */
+};
+
+struct visit {
+    struct search *search;
+    link_id link;
+    GArray *from;
+};
+
+static void visit_server(void *argument)
+{
+    g_autofree struct visit *visit = argument;
+    g_autoptr(GArray) from = visit->from;
+    struct search *search = visit->search;
+    struct metaserver *server = search->server;
+
+    Pb__IntentsRequest body = PB__INTENTS_REQUEST__INIT;
+    body.map_version = router_map(server->router)->pb->version;
+    body.from = (uint32_t *)from->data;
+    body.n_from = from->len;
+    body.lost = (uint32_t *)search->lost->data;
+    body.n_lost = search->lost->len;
+    body.after_id = search->after_id[body.from[0]];
+    g_auto(rpc_reply) reply = {0};
+    struct rpc_request request = {.method = &method_intents, .body = &body};
+    if (rpc_call(server->rpc, visit->link, &request, CALL_TIMEOUT_NS, &reply))
+        return;
+
+    /* Their map may show a cut that makes this search void. */
+    const Pb__IntentsReply *answer = reply.body;
+    if (router_await_map(server->router, answer->map_version,
+                         env_after(server->env, CALL_TIMEOUT_NS)))
+        return;
+    for (size_t i = 0; i < answer->n_intents; i++) {
+        Pb__Transaction *copy = message_copy(answer->intents[i]);
+        g_tree_replace(search->found, &copy->id, copy);
+    }
+    for (size_t i = 0; i < answer->n_answered; i++)
+        if (map_partition(router_map(server->router), answer->answered[i]))
+            search->heard[answer->answered[i]] = true;
+    if (answer->more_after_id)
+        search->after_id[body.from[0]] = answer->more_after_id;
+}
+
+static bool is_away(const struct map *map, uint32_t index)
+{
+    const Pb__Partition *partition = map_partition(map, index);
+    for (size_t i = 0; partition && i < partition->n_copies; i++)
+        if (map_metaserver(map, partition->copies[i])->up)
+            return false;
+    return true;
+}
+
+/* Asks each server about its partitions not yet heard from. Returns how many are to be waited for.
+ */
+static size_t visit_servers(struct search *search)
+{
+    struct metaserver *server = search->server;
+    g_autoptr(cluster_map) map = map_ref(router_map(server->router));
+    struct fiber_group group = {0};
+    for (size_t s = 0; s < map->pb->n_metaservers; s++) {
+        const Pb__Metaserver *peer = map->pb->metaservers[s];
+        g_autoptr(GArray) from = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+        for (uint32_t index = 0; index < map->pb->n_partitions; index++)
+            if (!search->heard[index] && map_primary(map, index) == peer && !is_away(map, index))
+                g_array_append_val(from, index);
+        if (!from->len)
+            continue;
+        struct visit visit = {search, rpc_dial(server->rpc, peer->address, LANE_CONTROL),
+                              g_steal_pointer(&from)};
+        fiber_group_spawn(server->env, &group, visit_server, g_memdup2(&visit, sizeof visit));
+    }
+    fiber_group_join(server->env, &group);
+
+    size_t left = 0;
+    bool patient = env_now(server->env) < server->intents->patience_ends_ns;
+    for (uint32_t index = 0; index < map->pb->n_partitions; index++)
+        left += !search->heard[index] && (patient || !is_away(map, index));
+    return left;
+}
+
+/* After a new cut, a transaction may move from a partition not yet asked to one that was. */
+static bool search_is_void(const struct search *search)
+{
+    return map_count_cuts(router_map(search->server->router)) != search->cuts;
+}
+
+static int collect(struct search *search)
+{
+    struct env *env = search->server->env;
+    struct intents *intents = search->server->intents;
+    uint64_t complain_ns = env_after(env, SECONDS(10));
+    if (!intents->patience_ends_ns)
+        intents->patience_ends_ns = env_after(env, search->server->config->reboot_wait_ns);
+    for (size_t left; (left = visit_servers(search));) {
+        if (env_now(env) > complain_ns)
+            log_warning(env, "recovery from a power cut is waiting for %zu partitions", left);
+        int error = fiber_sleep(env, AGAIN_AFTER_NS);
+        if (error || search_is_void(search))
+            return error ? error : -EAGAIN;
+    }
+    if (memchr(search->heard, false, router_map(search->server->router)->pb->n_partitions))
+        log_warning(env, "recovery from a power cut goes on without the partitions that are away");
+    else
+        intents->patience_ends_ns = 0;
+    return 0;
+}
+
+/* ---- Redoing ---- */
+
+struct opening {
+    struct term *term;
+    uint64_t term_number;
+    const struct search *search; /* NULL if there is nothing to redo */
+    bool is_late;                /* the partition is open already */
+};
+
+static int make_root(struct op *op)
+{
+    Pb__Inode root = PB__INODE__INIT;
+    root.ino = root.parent = root.tree = ROOT_INO;
+    root.mode = S_IFDIR | 0755;
+    root.nlink = 2;
+    inode_touch(op, &root, INODE_ATIME | INODE_MTIME | INODE_CTIME);
+    inode_save(op, &root);
+    return 0;
+}
+
+static int compare_positions(gconstpointer left, gconstpointer right, gpointer partition)
+{
+    const Pb__Part *a = transaction_part(*(void *const *)left, *(uint32_t *)partition);
+    const Pb__Part *b = transaction_part(*(void *const *)right, *(uint32_t *)partition);
+    return compare_numbers(&a->position, &b->position, NULL);
+}
+
+static int redo(struct op *op, const Pb__Transaction *transaction)
+{
+    const Pb__Part *part = transaction_part(transaction, op->partition);
+    op->time_ns = transaction->time_ns;
+    op->generation = transaction->generation;
+    int error = steps_apply(op, part->steps, part->n_steps);
+    if (!error && transaction->coordinator == op->partition && transaction->retry)
+        error =
+            retry_stage_if_newer(op, transaction->client, transaction->slot, transaction->retry);
+    intent_stage_committed(op, transaction);
+    return error;
+}
+
+/* Nothing has been submitted since the cut, so the position tells which parts were lost. */
+static int redo_lost_parts(struct op *op, const struct search *search)
+{
+    struct term *term = op_term(op);
+    g_autoptr(GPtrArray) lost = g_ptr_array_new();
+    for (GTreeNode *at = g_tree_node_first(search->found); at; at = g_tree_node_next(at)) {
+        const Pb__Part *part = transaction_part(g_tree_node_value(at), op->partition);
+        if (part && part->epoch >= term->recovered_epoch &&
+            part->position > partition_position(term->partition))
+            g_ptr_array_add(lost, g_tree_node_value(at));
+    }
+    g_ptr_array_sort_with_data(lost, compare_positions, &op->partition);
+    for (guint i = 0; i < lost->len; i++) {
+        int error = redo(op, lost->pdata[i]);
+        if (error)
+            return error;
+    }
+
+    uint8_t stored[8];
+    put_big_endian(stored, cut_epoch_of(term), sizeof stored);
+    struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
+    op_put(op, &key, span_of(stored, sizeof stored));
+    return debts_incur(op, cut_epoch_of(term), search->heard) ?: op_skip_ids(op);
+}
+
+static int write_first_batch(struct op *op, const void *argument)
+{
+    const struct opening *opening = argument;
+    if (opening->search && search_is_void(opening->search))
+        return -EAGAIN;
+    op_force(op);
+    int error = needs_root(opening->term) ? make_root(op) : 0;
+    return error || !opening->search ? error : redo_lost_parts(op, opening->search);
+}
+
+static void pay_debts(const struct opening *opening)
+{
+    struct term *term = opening->term;
+    const struct search *search = opening->search;
+    int error = 0;
+    for (GTreeNode *at = g_tree_node_first(search->found); !error && at;
+         at = g_tree_node_next(at)) {
+        const Pb__Transaction *transaction = g_tree_node_value(at);
+        if (debts_include(term, transaction->id, transaction_part(transaction, term->index)))
+            error = debts_redo(term, transaction);
+        if (term->number != opening->term_number)
+            return;
+    }
+    if (!error && !search_is_void(search))
+        debts_note_heard(term, search->heard);
+}
+
+static void finish_opening(void *argument)
+{
+    g_autofree struct opening *opening = argument;
+    struct term *term = opening->term;
+    if (term->number != opening->term_number)
+        return;
+    if (opening->is_late) {
+        pay_debts(opening);
+        return;
+    }
+    int error = op_run_first(term->server, term->index, write_first_batch, opening);
+    if (!error && term->number == opening->term_number) {
+        term->recovered_epoch = cut_epoch_of(term);
+        term_open(term);
+    } else if (error && error != -EAGAIN && error != -ERR_NOT_PRIMARY && error != -ECANCELED) {
+        log_error(term->server->env, "partition %u cannot recover: %s", term->index,
+                  g_strerror(-error));
+    }
+}
+
+static bool a_creditor_is_back(const struct term *term)
+{
+    for (size_t i = 0; term->open && term->debts && i < term->debts->n_unheard; i++)
+        if (!is_away(router_map(term->server->router), term->debts->unheard[i]))
+            return true;
+    return false;
+}
+
+/* Returns false if no partition is waiting for a search. */
+static bool recover_some(struct metaserver *server)
+{
+    const struct map *map = router_map(server->router);
+    g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+    g_autoptr(GArray) terms = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    struct term *term;
+    for (uint32_t index = 0; (term = term_of(server, index)); index++) {
+        if (term->number && (needs_redo(term) || a_creditor_is_back(term))) {
+            g_array_append_val(lost, index);
+            g_array_append_val(terms, term->number);
+        }
+    }
+    if (!lost->len)
+        return false;
+
+    g_autofree bool *heard = g_new0(bool, map->pb->n_partitions);
+    g_autofree uint64_t *after_id = g_new0(uint64_t, map->pb->n_partitions);
+    g_autoptr(GTree) found = g_tree_new_full(compare_numbers, NULL, NULL, message_free);
+    struct search search = {server, lost, terms, map_count_cuts(map), heard, after_id, found};
+    if (collect(&search))
+        return true;
+
+    struct fiber_group group = {0};
+    for (guint i = 0; i < lost->len; i++) {
+        struct opening opening = {term_of(server, g_array_index(lost, uint32_t, i)),
+                                  g_array_index(terms, uint64_t, i), &search};
+        opening.is_late = !needs_redo(opening.term);
+        fiber_group_spawn(server->env, &group, finish_opening, g_memdup2(&opening, sizeof opening));
+    }
+    fiber_group_join(server->env, &group);
+    return true;
+}
+
+/* Returns false if no partition has debts. */
+static bool amend_some(struct metaserver *server)
+{
+    bool any = false;
+    struct term *term;
+    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+        debts_amend(term);
+    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+        any |= term->number && (term->debts || needs_redo(term));
+    return any;
+}
+
+static void recover_all(void *argument)
+{
+    struct metaserver *server = argument;
+    for (uint64_t pause_ns = AGAIN_AFTER_NS; fiber_sleep(server->env, pause_ns) == 0;) {
+        pause_ns = recover_some(server) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
+        if (!amend_some(server))
+            break;
+    }
+    server->intents->recovering = false;
+}
+
+static void recover_soon(struct metaserver *server)
+{
+    if (!server->intents->recovering)
+        fiber_spawn(server->env, recover_all, server);
+    server->intents->recovering = true;
+}
+
+static int load_recovered_epoch(struct term *term)
+{
+    struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
+    g_autoptr(GBytes) stored = NULL;
+    int error = partition_get(term->partition, key_span(&key), &stored);
+    term->recovered_epoch = 0;
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    if (g_bytes_get_size(stored) != 8)
+        return -EIO;
+    term->recovered_epoch = get_big_endian(span_of_bytes(stored).data, 8);
+    return 0;
+}
+
+void recovery_open(struct term *term)
+{
+    struct metaserver *server = term->server;
+    int error = load_recovered_epoch(term);
+    if (!error)
+        error = history_load(term);
+    if (!error)
+        error = intents_load(term);
+    if (!error)
+        error = debts_load(term);
+    if (!error && term->debts)
+        recover_soon(server);
+    if (error) {
+        log_error(server->env, "partition %u cannot be read: %s", term->index, g_strerror(-error));
+        term_end(term);
+    } else if (needs_redo(term)) {
+        recover_soon(server);
+    } else if (needs_root(term)) {
+        struct opening opening = {term, term->number, NULL};
+        fiber_spawn(server->env, finish_opening, g_memdup2(&opening, sizeof opening));
+    } else {
+        term_open(term);
+    }
+}
+
+void recovery_start(struct metaserver *server)
+{
+    rpc_serve(server->rpc, &method_intents, answer_intents, server);
+    debts_start(server);
+}

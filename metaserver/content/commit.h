@@ -1,5 +1,0 @@
-/* commit.h: serves the calls that change a file's bytes, and the one that says where they are. */
-#pragma once
-#include "metaserver/content/state.h"
-
-void commit_serve(struct metaserver *server);

@@ -1,0 +1,49 @@
+/* cell.h: the chunkservers that report to this metaserver, and where new slices go. */
+#pragma once
+#include "format/chunk.pb-c.h"
+#include "format/limits.h"
+#include "metaserver/daemon/metaserver.h"
+
+void cell_start(struct metaserver *server); /* sets server->cell */
+void cell_destroy(struct cell *cell);
+
+struct placement {
+    uint32_t copies;         /* wanted in all, `held` included */
+    const char *writer_host; /* or NULL */
+    bool spread;             /* of a large file or directory: use the whole cluster */
+
+    const uint64_t *avoid; /* servers that the writer could not use */
+    size_t avoid_count;
+    const uint64_t *held; /* for a repair or a move: the copies that stay, whose racks count */
+    size_t held_count;
+
+    bool promised; /* for writes that have returned: a full server's last room will do */
+};
+
+/*
+ * Chooses servers for the copies that are not yet held, in the order of their chain. Does not wait,
+ * and changes nothing. Returns how many: fewer than wanted if no more can be had, but enough for
+ * min(2, copies) in all, and at least one. Otherwise:
+ *   -ENOSPC  too few have room
+ *   -EAGAIN  too few are up, writable and not avoided just now
+ */
+int cell_place(struct cell *cell, const struct placement *placement, uint64_t chosen[COPIES_MAX]);
+
+/* The last figures from any cell's chunkserver. Returns false if there are none. */
+bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
+                uint64_t *free_bytes);
+
+/* The share of their space that the writable chunkservers use, from 0 to 1. */
+double cell_mean_fullness(const struct cell *cell);
+
+/* In bytes of files with the default number of copies. */
+struct cell_room {
+    uint64_t free_bytes; /* that can be promised: a server that is briefly away counts */
+    uint64_t total_bytes;
+    bool too_few; /* servers are known for any write */
+};
+
+struct cell_room cell_room(const struct cell *cell);
+
+/* What statfs shows. Returns false while reports are missing. Does not wait. */
+bool cell_space(struct cell *cell, Pb__CellSpace *out);

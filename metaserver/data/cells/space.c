@@ -1,0 +1,256 @@
+/* How much users can store, for `df` and `rfs status`. */
+#include <errno.h>
+
+#include "metaserver/data/cells/members.h"
+#include "metaserver/replication/replication.h"
+#include "metaserver/trees/bank.h"
+#include "metaserver/trees/trees.h"
+
+#define LEAST_ROOM_BYTES (64 * KIB)
+#define REPORTS_PATIENCE_NS MILLISECONDS(1500)
+
+/* Disks that share their free space. */
+struct pool {
+    uint64_t id;
+    uint64_t free_bytes;
+    double claimed_bytes; /* the sum of its disks' free space */
+};
+
+static GHashTable *find_pools(const GPtrArray *members)
+{
+    GHashTable *pools = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
+    for (guint i = 0; i < members->len; i++) {
+        const Pb__ChunkserverUsage *usage = ((struct member *)members->pdata[i])->usage;
+        for (size_t d = 0; d < usage->n_disks; d++) {
+            const Pb__DiskUsage *disk = usage->disks[d];
+            struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
+            if (!pool) {
+                pool = g_new(struct pool, 1);
+                *pool = (struct pool){disk->pool, UINT64_MAX};
+                g_hash_table_insert(pools, &pool->id, pool);
+            }
+            pool->free_bytes = MIN(pool->free_bytes, disk->pool_free_bytes);
+            pool->claimed_bytes += (double)disk->free_bytes;
+        }
+    }
+    return pools;
+}
+
+/* Its free space, with that of a pool shared out among the disks that claim it. */
+static double share_of(const struct member *member, GHashTable *pools)
+{
+    if (member->free_bytes < ROOM_BYTES)
+        return 0;
+    double bytes = 0;
+    for (size_t d = 0; d < member->usage->n_disks; d++) {
+        const Pb__DiskUsage *disk = member->usage->disks[d];
+        const struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
+        if (disk->free_bytes)
+            bytes +=
+                (double)disk->free_bytes * MIN(1, (double)pool->free_bytes / pool->claimed_bytes);
+    }
+    return bytes;
+}
+
+static int larger_first(const void *left, const void *right)
+{
+    double a = *(const double *)left, b = *(const double *)right;
+    return (a < b) - (a > b);
+}
+
+/* A server holds one copy at most, so room that the others cannot match is of no use. */
+static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
+{
+    g_autoptr(GHashTable) pools = find_pools(writable);
+    g_autoptr(GArray) shares = g_array_new(FALSE, FALSE, sizeof(double));
+    double total = 0;
+    for (guint i = 0; i < writable->len; i++) {
+        double share = share_of(writable->pdata[i], pools);
+        g_array_append_val(shares, share);
+        total += share;
+    }
+    g_array_sort(shares, larger_first);
+
+    copies = MIN(copies, shares->len);
+    for (guint i = 0; copies > 1 && g_array_index(shares, double, i) * (double)copies > total;
+         i++) {
+        total -= g_array_index(shares, double, i);
+        copies--;
+    }
+    return copies && total > 0 ? (uint64_t)(total / (double)copies) : 0;
+}
+
+/* What can be written however it is placed. A write takes one copy's room of a server at most, and
+ * makes do with two servers, so it fails only once all but one are full. */
+static uint64_t certain_bytes(const GPtrArray *members, size_t copies)
+{
+    g_autoptr(GHashTable) pools = find_pools(members);
+    double total = 0, largest = 0, second = 0;
+    for (guint i = 0; i < members->len; i++) {
+        double share = MAX(share_of(members->pdata[i], pools) - (double)ROOM_BYTES, 0);
+        total += share;
+        second = MAX(second, MIN(largest, share));
+        largest = MAX(largest, share);
+    }
+    return (uint64_t)(copies == 1 ? total : MAX((total - largest) / (double)copies, second));
+}
+
+struct cell_room cell_room(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    g_autoptr(GPtrArray) roomy = g_ptr_array_new();
+    uint64_t used_bytes = 0;
+    size_t known = 0, copies = MAX(cell->server->config->copies, 1);
+    for (guint i = 0; i < cell->listed->len; i++) {
+        struct member *member = cell->listed->pdata[i];
+        const Pb__Chunkserver *entry = map->pb->chunkservers[i];
+        if (!member->usage || !member->usage->n_disks || entry->out ||
+            entry->mode != PB__CHUNKSERVER_MODE__READ_WRITE)
+            continue;
+        known++;
+        used_bytes += member->used_bytes;
+        if (member->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
+            g_ptr_array_add(roomy, member);
+    }
+    uint64_t free_bytes = certain_bytes(roomy, copies);
+    return (struct cell_room){free_bytes, free_bytes + used_bytes, known < MIN(2, copies)};
+}
+
+static bool has_any_quota(const struct cell *cell)
+{
+    return cell->server->trees && trees_any_quota(cell->server->trees);
+}
+
+static Pb__CellSpace space_of(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    g_autoptr(GPtrArray) writable = g_ptr_array_new();
+    uint64_t used_bytes = 0, holders = 0;
+    for (guint i = 0; i < cell->listed->len; i++) {
+        struct member *member = cell->listed->pdata[i];
+        const Pb__Chunkserver *entry = map->pb->chunkservers[i];
+        if (!member->usage || entry->out)
+            continue;
+        used_bytes += member->used_bytes;
+        holders++;
+        if (entry_writable(entry))
+            g_ptr_array_add(writable, member);
+    }
+    uint32_t copies = MAX(cell->server->config->copies, 1);
+    Pb__CellSpace space = PB__CELL_SPACE__INIT;
+    space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
+    space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
+    return space;
+}
+
+/* By the root's running totals. */
+static uint64_t count_inodes(struct partition *root)
+{
+    struct key key = key_record(KEY_TOTALS, ROOT_INO);
+    g_autoptr(GBytes) stored = NULL;
+    partition_get(root, key_span(&key), &stored);
+    autofree_message(Pb__Totals) totals =
+        message_unpack(&pb__totals__descriptor, span_of_bytes(stored));
+    return 1 + (totals ? MAX(totals->files + totals->directories, 0) : 0);
+}
+
+static void add_metaservers(const struct cell *cell, Pb__CellSpace *space)
+{
+    struct replication *replication = cell->server->replication;
+    struct partition *root =
+        replication ? replication_partition(replication, id_partition(ROOT_INO)) : NULL;
+    if (!root || !partition_term(root))
+        return;
+    struct store_room room = replication_room(replication);
+    space->inodes = count_inodes(root);
+    space->meta_used_bytes = room.used_bytes;
+    space->meta_free_bytes = room.free_bytes;
+}
+
+/* What only the catalog's primary knows. */
+static void add_catalog(const struct cell *cell, Pb__CellSpace *space)
+{
+    add_metaservers(cell, space);
+    space->any_quota = has_any_quota(cell);
+    space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(cell->server->bank));
+}
+
+static bool lacks_reports(const struct cell *cell)
+{
+    const struct map *map = router_map(cell->server->router);
+    for (guint i = 0; i < cell->listed->len; i++)
+        if (map->pb->chunkservers[i]->up && !((struct member *)cell->listed->pdata[i])->usage)
+            return true;
+    return !map;
+}
+
+bool cell_space(struct cell *cell, Pb__CellSpace *out)
+{
+    if (!cell->space_is_current) {
+        if (lacks_reports(cell))
+            return false;
+        cell->space = space_of(cell);
+        cell->space_is_current = true;
+    }
+    *out = cell->space;
+    add_catalog(cell, out);
+    return true;
+}
+
+/* A metaserver that has just started would otherwise show a cluster that has shrunk. */
+static int await_reports(struct cell *cell)
+{
+    uint64_t deadline_ns = env_after(cell->server->env, REPORTS_PATIENCE_NS);
+    int error = 0;
+    while (!error && lacks_reports(cell))
+        error = waitq_wait(cell->server->env, &cell->reported, deadline_ns);
+    return error == -ETIMEDOUT ? 0 : error;
+}
+
+static int serve_space(void *context, struct rpc_call *call)
+{
+    int error = await_reports(context);
+    if (error)
+        return error;
+    Pb__CellSpace space = space_of(context);
+    add_catalog(context, &space);
+    return rpc_respond(call, &space, NULL);
+}
+
+static int serve_status(void *context, struct rpc_call *call)
+{
+    struct cell *cell = context;
+    int error = await_reports(cell);
+    if (error)
+        return error;
+
+    g_autoptr(GPtrArray) rows = g_ptr_array_new_with_free_func(g_free);
+    for (guint i = 0; i < cell->listed->len; i++) {
+        const struct member *member = cell->listed->pdata[i];
+        Pb__ChunkserverStatus *row = g_new(Pb__ChunkserverStatus, 1);
+        pb__chunkserver_status__init(row);
+        row->id = member->id;
+        row->cell = member->cell;
+        row->reported = member->usage != NULL;
+        row->used_bytes = member->used_bytes;
+        row->free_bytes = member->free_bytes;
+        row->slices = member->usage ? member->usage->slices : 0;
+        g_ptr_array_add(rows, row);
+    }
+    Pb__CellSpace space = space_of(cell);
+    Pb__CellStatus status = PB__CELL_STATUS__INIT;
+    status.space = &space;
+    uint64_t reserved = bank_reserved_bytes(cell->server->bank);
+    space.free_bytes -= MIN(space.free_bytes, reserved);
+    struct cell_room room = cell_room(cell);
+    status.full = !room.too_few && room.free_bytes < reserved + MIB;
+    status.chunkservers = (Pb__ChunkserverStatus **)rows->pdata;
+    status.n_chunkservers = rows->len;
+    return rpc_respond(call, &status, NULL);
+}
+
+void cell_serve_space(struct cell *cell)
+{
+    rpc_serve(cell->server->rpc, &method_cell_space, serve_space, cell);
+    rpc_serve(cell->server->rpc, &method_cell_status, serve_status, cell);
+}

@@ -1,0 +1,45 @@
+/* content.h: what files hold: inline bytes, extents, and the records of their slices. */
+#pragma once
+#include "format/content.h"
+#include "metaserver/partition/op.h"
+
+void content_start(struct metaserver *server); /* sets server->content */
+void content_destroy(struct content *content);
+
+/* What method_data_health answers. */
+Pb__DataHealth content_health(const struct content *content);
+
+/* An Attr's `layout`: empty unless the file has a few extents, and they can be read now. */
+struct span content_short_layout(struct op *op, const Pb__Inode *inode);
+
+/* These serve the namespace's handlers. They update `inode`, which the caller then saves. */
+
+/* Gives a regular file this size. Sets no time. Gives -ERR_UNFINISHED if the file cannot grow until
+ * an earlier truncation is finished. */
+int content_truncate(struct op *op, Pb__Inode *inode, uint64_t size);
+
+/* Frees a bounded part of what an orphan holds, and says whether that was the last. */
+int content_release(struct op *op, Pb__Inode *inode, bool *done);
+
+/* Gives -ERR_UNFINISHED while a power cut of the chunkservers could take some of its bytes. */
+int content_check_settled(struct op *op, uint64_t ino);
+
+/* The file's `copies` or `lazy` has changed. */
+int content_copies_changed(struct op *op, Pb__Inode *inode);
+/* A transaction's change of a file. Loads and saves the inodes itself. */
+int content_edit(struct op *op, const Pb__EditStep *step);
+
+/* These serve snapshots. The first two take an extent's record, which a past begins or ceases to
+ * keep. */
+int content_hold_past(struct op *op, struct span extent);
+int content_let_go_past(struct op *op, struct span extent);
+/* Settles what the partition has committed so far, or gives -EAGAIN. Waits. */
+int content_settle_all(struct content *content, uint32_t partition);
+
+/* These serve a restore. `slices` are the backup's records, by id. The first notes that another
+ * partition has the loan of them, and the second that a file has this extent. */
+int content_load_lent(struct op *op, uint32_t borrower, Pb__Slice *const *slices, size_t count);
+int content_load_extent(struct op *op, uint64_t ino, struct span extent, Pb__Slice *const *slices,
+                        size_t count);
+/* Gives -EBUSY during a restore, when no slice may be let go: files yet to come may share it. */
+int content_allow_upkeep(struct op *op);

@@ -1,0 +1,307 @@
+#include "metaserver/data/slices.h"
+
+#include "metaserver/data/loans.h"
+#include "metaserver/data/upkeep/compact.h"
+#include "metaserver/data/upkeep/garbage.h"
+#include "metaserver/data/upkeep/repair.h"
+
+Pb__Slice *slice_decode(struct op *op, struct span packed)
+{
+    Pb__Slice *slice = op_unpack(op, &pb__slice__descriptor, packed);
+    if (!slice || slice->layout_case != PB__SLICE__LAYOUT_COPIES || !slice->copies ||
+        slice->copies->n_whole + slice->copies->n_partial > HOLDERS_MAX ||
+        slice->copies->wanted > COPIES_MAX)
+        return NULL;
+    return slice;
+}
+
+static struct key slice_key(const struct op *op, uint64_t id)
+{
+    return key_record(id_partition(id) == op->partition ? KEY_SLICE : KEY_BORROWED, id);
+}
+
+Pb__Slice *slice_new(struct op *op, uint64_t id)
+{
+    Pb__Slice *slice = op_alloc(op, sizeof *slice);
+    pb__slice__init(slice);
+    slice->id = id;
+    slice->layout_case = PB__SLICE__LAYOUT_COPIES;
+    slice->copies = op_alloc(op, sizeof *slice->copies);
+    pb__copies__init(slice->copies);
+    return slice;
+}
+
+int slice_load(struct op *op, uint64_t id, Pb__Slice **out)
+{
+    struct key key = slice_key(op, id);
+    struct span packed;
+    int error = op_get(op, &key, &packed);
+    if (error)
+        return error;
+    *out = slice_decode(op, packed);
+    return *out ? 0 : -EIO;
+}
+
+void slice_save(struct op *op, Pb__Slice *slice)
+{
+    struct key key = slice_key(op, slice->id);
+    if (slice->ticket) {
+        if (slice->n_owners) {
+            op_put_message(op, &key, slice);
+        } else {
+            op_delete(op, &key);
+            loans_send_later(op, ERRAND_GIVE_BACK, slice);
+        }
+        return;
+    }
+    if (slice->writer || slice_is_used(slice)) {
+        op_put_message(op, &key, slice);
+        compact_consider_slice(op, slice);
+    } else {
+        op_delete(op, &key);
+        uint64_t servers[HOLDERS_MAX];
+        size_t count = slice_holders(slice, servers);
+        for (size_t i = 0; i < count; i++)
+            garbage_add(op, servers[i], slice->id);
+    }
+    repair_consider_later(op, slice);
+}
+
+struct page {
+    struct op *op;
+    GPtrArray *slices;
+    size_t room;
+    uint64_t last;
+};
+
+static bool add_to_page(void *context, struct span key, struct span value)
+{
+    struct page *page = context;
+    struct key_fields fields;
+    key_parse(key, &fields);
+    page->last = fields.id;
+    Pb__Slice *slice = slice_decode(page->op, value);
+    if (slice)
+        g_ptr_array_add(page->slices, slice);
+    return --page->room > 0;
+}
+
+int slices_page(struct op *op, uint64_t *cursor, size_t limit, slice_visitor *visit, void *context)
+{
+    g_autoptr(GPtrArray) slices = g_ptr_array_new();
+    struct page page = {op, slices, limit};
+    struct key from = key_record(KEY_SLICE, *cursor), to = key_kind_end(KEY_SLICE);
+    int error = op_scan(op, &from, &to, add_to_page, &page);
+    if (error)
+        return error;
+    for (guint i = 0; i < slices->len; i++)
+        visit(op, slices->pdata[i], context);
+    *cursor = page.room ? 0 : page.last + 1;
+    return 0;
+}
+
+void slice_seal(struct op *op, Pb__Slice *slice)
+{
+    struct key key = key_record(KEY_WRITING, slice->id);
+    if (slice->writer)
+        op_delete(op, &key);
+    slice->writer = 0;
+}
+
+/* ---- Copies ---- */
+
+enum holding slice_holding(const Pb__Slice *slice, uint64_t server)
+{
+    const Pb__Copies *copies = slice->copies;
+    if (ids_have(copies->whole, copies->n_whole, server))
+        return HOLDS_WHOLE;
+    return ids_have(copies->partial, copies->n_partial, server) ? HOLDS_PART : HOLDS_NOTHING;
+}
+
+static void set_member(struct op *op, uint64_t **ids, size_t *count, uint64_t id, bool is_member)
+{
+    uint64_t *changed = op_alloc(op, (*count + 1) * sizeof *changed);
+    size_t kept = 0;
+    for (size_t i = 0; i < *count; i++)
+        if ((*ids)[i] != id)
+            changed[kept++] = (*ids)[i];
+    if (is_member)
+        changed[kept++] = id;
+    *ids = changed;
+    *count = kept;
+}
+
+void slice_set_holding(struct op *op, Pb__Slice *slice, uint64_t server, enum holding holding)
+{
+    Pb__Copies *copies = slice->copies;
+    slice->widened |= slice_holding(slice, server) == HOLDS_NOTHING;
+    set_member(op, &copies->whole, &copies->n_whole, server, holding == HOLDS_WHOLE);
+    set_member(op, &copies->partial, &copies->n_partial, server, holding == HOLDS_PART);
+    g_assert(copies->n_whole + copies->n_partial <= HOLDERS_MAX);
+}
+
+size_t slice_holders(const Pb__Slice *slice, uint64_t out[HOLDERS_MAX])
+{
+    size_t count = 0;
+    for (size_t i = 0; i < slice->copies->n_whole; i++)
+        out[count++] = slice->copies->whole[i];
+    for (size_t i = 0; i < slice->copies->n_partial; i++)
+        out[count++] = slice->copies->partial[i];
+    return count;
+}
+
+/* Leaves out the servers that have left the cluster, for which a reader would wait in vain. */
+static size_t present_holders(struct op *op, const Pb__Slice *slice, uint64_t out[HOLDERS_MAX],
+                              uint32_t *whole)
+{
+    size_t kept = 0;
+    for (size_t i = 0, count = slice_holders(slice, out); i < count; i++)
+        if (map_chunkserver(router_map(op->server->router), out[i])) {
+            out[kept++] = out[i];
+            *whole += i < slice->copies->n_whole;
+        }
+    return kept;
+}
+
+Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_right right)
+{
+    Pb__SliceGrant *grant = op_alloc(op, sizeof *grant);
+    pb__slice_grant__init(grant);
+    grant->id = slice->id;
+    grant->servers = op_alloc(op, HOLDERS_MAX * sizeof *grant->servers);
+    grant->n_servers = present_holders(op, slice, grant->servers, &grant->whole);
+    struct token token = token_make(op->server->config, slice->id, right, op->time_ns);
+    grant->token = field_of_span(op_copy(op, token_span(&token)));
+    return grant;
+}
+
+struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum token_right right)
+{
+    uint64_t servers[HOLDERS_MAX];
+    size_t count = present_holders(op, slice, servers, &(uint32_t){0});
+    struct slice_ref ref = {slice->id,
+                            token_make(op->server->config, slice->id, right, op->time_ns),
+                            MIN(count, COPIES_MAX)};
+    memcpy(ref.copies, servers, ref.copy_count * sizeof *servers);
+    return ref;
+}
+
+bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
+{
+    uint32_t usual = op->server->config->copies, now = slice->copies->wanted;
+    if ((wanted ? wanted : usual) <= (now ? now : usual))
+        return false;
+    slice->copies->wanted = wanted;
+    return true;
+}
+
+/* ---- Owners ---- */
+
+void slice_set_loan(struct op *op, Pb__Slice *slice, uint64_t ticket, bool is_lent)
+{
+    set_member(op, &slice->loans, &slice->n_loans, ticket, is_lent);
+}
+
+static size_t find_owner(const Pb__Slice *slice, uint64_t ino)
+{
+    size_t index = 0;
+    while (index < slice->n_owners && slice->owners[index]->ino != ino)
+        index++;
+    return index;
+}
+
+static void add_owner(struct op *op, Pb__Slice *slice, uint64_t ino)
+{
+    Pb__SliceOwner *owner = op_alloc(op, sizeof *owner);
+    pb__slice_owner__init(owner);
+    owner->ino = ino;
+    owner->from = UINT64_MAX;
+
+    Pb__SliceOwner **owners = op_alloc(op, (slice->n_owners + 1) * sizeof(void *));
+    for (size_t i = 0; i < slice->n_owners; i++)
+        owners[i] = slice->owners[i];
+    owners[slice->n_owners++] = owner;
+    slice->owners = owners;
+}
+
+void slice_hold(struct op *op, Pb__Slice *slice, uint64_t ino, struct extent extent)
+{
+    size_t index = find_owner(slice, ino);
+    if (index == slice->n_owners)
+        add_owner(op, slice, ino);
+    Pb__SliceOwner *owner = slice->owners[index];
+    owner->bytes += extent.size;
+    owner->from = MIN(owner->from, extent.offset);
+    owner->to = MAX(owner->to, extent_end(extent));
+    slice->length = MAX(slice->length, extent.slice_offset + extent.size);
+}
+
+static void slice_let_go(struct op *op, Pb__Slice *slice, uint64_t ino, struct extent extent)
+{
+    size_t index = find_owner(slice, ino);
+    if (index == slice->n_owners || slice->owners[index]->bytes < extent.size) {
+        log_error(op->server->env, "slice %" G_GUINT64_FORMAT " has a wrong count; run rfs fsck",
+                  slice->id);
+        return;
+    }
+    slice->owners[index]->bytes -= extent.size;
+    if (!slice->owners[index]->bytes)
+        slice->owners[index] = slice->owners[--slice->n_owners];
+}
+
+static gint by_slice(gconstpointer a, gconstpointer b)
+{
+    return ids_compare(&((const struct extent *)a)->slice, &((const struct extent *)b)->slice);
+}
+
+typedef void slice_counter(struct op *op, Pb__Slice *slice, uint64_t ino, struct extent extent);
+
+static int count_each(struct op *op, uint64_t ino, const GArray *extents, slice_counter *count)
+{
+    if (!extents->len)
+        return 0;
+    g_autoptr(GArray) sorted = g_array_copy((GArray *)extents);
+    g_array_sort(sorted, by_slice);
+    for (guint i = 0; i < sorted->len;) {
+        uint64_t id = extent_at(sorted, i).slice;
+        Pb__Slice *slice = NULL;
+        int error = slice_load(op, id, &slice);
+        if (error && error != -ENOENT) /* A file that has lost a record can still be removed. */
+            return error;
+        for (; i < sorted->len && extent_at(sorted, i).slice == id; i++)
+            if (slice)
+                count(op, slice, ino, extent_at(sorted, i));
+        if (slice)
+            slice_save(op, slice);
+    }
+    return 0;
+}
+
+int slices_hold(struct op *op, uint64_t ino, const GArray *extents)
+{
+    return count_each(op, ino, extents, slice_hold);
+}
+
+int slices_let_go(struct op *op, uint64_t ino, const GArray *extents)
+{
+    return count_each(op, ino, extents, slice_let_go);
+}
+
+static int count_past(struct op *op, struct span record, slice_counter *count)
+{
+    struct extent extent;
+    if (!extent_decode(op_unpack(op, &pb__extent__descriptor, record), &extent))
+        return -EIO;
+    g_autoptr(GArray) one = g_array_append_val(extent_list_new(), extent);
+    return count_each(op, OWNER_SNAPSHOTS, one, count);
+}
+
+int content_hold_past(struct op *op, struct span extent)
+{
+    return count_past(op, extent, slice_hold);
+}
+
+int content_let_go_past(struct op *op, struct span extent)
+{
+    return count_past(op, extent, slice_let_go);
+}

@@ -1,0 +1,166 @@
+#include "metaserver/data/writers.h"
+
+#include "metaserver/data/slices.h"
+#include "metaserver/leases/sessions.h"
+#include "metaserver/replication/replication.h"
+
+/* A client keeps a slice for half a minute at most. But it may never have heard of it, or a power
+ * cut may have undone its seal. */
+#define WRITING_SECONDS_MAX 90
+#define SPREAD_FROM_COUNT 16 /* asking for so many shows a large directory */
+#define PAGE_SLICES 512
+
+static int64_t seconds_now(const struct op *op)
+{
+    return op->time_ns / (int64_t)SECONDS(1);
+}
+
+int writers_new_slice(struct op *op, const struct placement *placement, uint64_t writer,
+                      Pb__Slice **out)
+{
+    Pb__Slice *slice = slice_new(op, 0);
+    Pb__Copies *copies = slice->copies;
+    copies->whole = op_alloc(op, COPIES_MAX * sizeof *copies->whole);
+    int count = cell_place(op->server->cell, placement, copies->whole);
+    if (count < 0)
+        return count;
+    copies->n_whole = count;
+    int error = op_new_id(op, &slice->id);
+    if (error)
+        return error;
+    slice->writer = writer;
+    slice->map_version = router_map(op->server->router)->pb->version;
+    slice->allocated_sec = seconds_now(op);
+    slice_save(op, slice);
+
+    struct key key = key_record(KEY_WRITING, slice->id);
+    op_put(op, &key, span_of_text(""));
+    duty_call(op, DUTY_WRITERS);
+    *out = slice;
+    return 0;
+}
+
+static int handle_allocate(struct op *op, const void *body)
+{
+    const Pb__AllocateRequest *request = body;
+    if (!request->count || request->count > ALLOCATE_SLICES_MAX || request->copies > COPIES_MAX ||
+        !op->route->client)
+        return -EINVAL;
+    if (!request->buffered && replication_short_of_space(op->server->replication))
+        return -ENOSPC;
+
+    struct placement placement = {
+        .copies = request->copies ? request->copies : op->server->config->copies,
+        .writer_host = *request->host ? request->host : NULL,
+        .spread = request->spread || request->count >= SPREAD_FROM_COUNT,
+        .promised = request->buffered,
+        .avoid = request->avoid,
+        .avoid_count = request->n_avoid,
+    };
+    Pb__SliceGrant *grants[ALLOCATE_SLICES_MAX];
+    for (uint32_t i = 0; i < request->count; i++) {
+        Pb__Slice *slice;
+        int error = writers_new_slice(op, &placement, op->route->client, &slice);
+        if (error)
+            return error;
+        grants[i] = slice_grant(op, slice, TOKEN_WRITE);
+    }
+    Pb__AllocateReply reply = PB__ALLOCATE_REPLY__INIT;
+    reply.slices = grants;
+    reply.n_slices = request->count;
+    op_reply(op, &reply);
+    return 0;
+}
+
+static int seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
+{
+    Pb__Slice *slice;
+    int error = slice_load(op, id, &slice);
+    if (error || !slice->writer || slice->writer != writer)
+        return error == -ENOENT ? 0 : error;
+    if (unused && !slice_is_used(slice))
+        slice->copies->n_whole = 0; /* There is nothing to delete. */
+    slice_seal(op, slice);
+    slice_save(op, slice);
+    return 0;
+}
+
+int writers_seal(struct op *op, uint64_t slice, uint64_t writer)
+{
+    return seal(op, slice, writer, false);
+}
+
+static int handle_seal(struct op *op, const void *body)
+{
+    const Pb__SealRequest *request = body;
+    int error = request->n_written + request->n_unused > SEAL_SLICES_MAX ? -EINVAL : 0;
+    for (size_t i = 0; i < request->n_written && !error; i++)
+        error = seal(op, request->written[i], op->route->client, false);
+    for (size_t i = 0; i < request->n_unused && !error; i++)
+        error = seal(op, request->unused[i], op->route->client, true);
+    return error;
+}
+
+void writers_serve(struct metaserver *server)
+{
+    op_serve(server, &method_allocate, handle_allocate);
+    op_serve(server, &method_seal, handle_seal);
+}
+
+/* ---- Dead writers ---- */
+
+struct roll_call {
+    uint64_t from;
+    uint64_t ids[PAGE_SLICES];
+    size_t count, alive;
+};
+
+static bool note_slice(void *context, struct span key, struct span value)
+{
+    struct roll_call *call = context;
+    struct key_fields fields;
+    key_parse(key, &fields);
+    call->ids[call->count++] = fields.id;
+    return call->count < PAGE_SLICES;
+}
+
+static bool is_abandoned(struct op *op, const Pb__Slice *slice)
+{
+    if (llabs(seconds_now(op) - slice->allocated_sec) > WRITING_SECONDS_MAX)
+        return true;
+    return slice->writer != router_client_id(op->server->router) &&
+           sessions_client_gone(op->server->sessions, slice->writer);
+}
+
+static int seal_abandoned(struct op *op, const void *argument)
+{
+    struct roll_call *call = (void *)argument;
+    call->count = call->alive = 0;
+    struct key from = key_record(KEY_WRITING, call->from), to = key_kind_end(KEY_WRITING);
+    int error = op_scan(op, &from, &to, note_slice, call);
+    for (size_t i = 0; i < call->count && !error; i++) {
+        Pb__Slice *slice;
+        error = slice_load(op, call->ids[i], &slice);
+        if (!error && is_abandoned(op, slice))
+            error = writers_seal(op, slice->id, slice->writer);
+        else
+            call->alive++;
+    }
+    return error;
+}
+
+bool writers_visit(void *context, uint32_t partition)
+{
+    struct content *content = context;
+    struct roll_call call = {0};
+    bool any_alive = false;
+    for (;;) {
+        int error = op_run(content->server, partition, seal_abandoned, &call);
+        if (error)
+            return error != -ERR_NOT_PRIMARY;
+        any_alive |= call.alive > 0;
+        if (call.count < PAGE_SLICES)
+            return any_alive;
+        call.from = call.ids[call.count - 1] + 1;
+    }
+}

@@ -1,0 +1,269 @@
+/*
+ * orphans.c: frees inodes that have no name, once no client has them open.
+ *
+ * Opening a file tells no server, so the server asks. A round reads a bounded number of orphans'
+ * records, has every client report what it holds, strikes those out, and reaps the rest.
+ */
+#include <errno.h>
+
+#include "base/log.h"
+#include "metaserver/leases/internal.h"
+#include "metaserver/namespace/inode.h"
+
+#define CANDIDATES_MAX 65536 /* of a round */
+#define REAPED_PER_OP 64
+#define STAGED_BYTES_MAX MIB /* of an op, in which a snapshot keeps what is deleted */
+#define REAPERS 8
+#define POLL_NS MILLISECONDS(250)
+#define REST_NS SECONDS(2) /* after a round that found only orphans in use */
+
+/* A round's candidates from one partition, which are adjacent in its array. */
+struct share {
+    uint32_t partition;
+    uint64_t term;
+    size_t next, end;
+};
+
+struct orphans {
+    struct sessions *sessions;
+    struct metaserver *server;
+    bool running;
+    /* The partitions that may have orphans, in turn; and for each, the inode to go on from. */
+    GQueue turns;
+    GHashTable *resume_at;
+
+    uint64_t round;
+    bool asking;
+    GArray *found;          /* inode numbers */
+    GHashTable *candidates; /* those of `found` that nobody has used or reported since */
+    GArray *shares;
+    size_t next_share;
+};
+
+static void reap_in_rounds(void *argument);
+
+static uint64_t *queue_partition(struct orphans *orphans, uint32_t partition)
+{
+    uint64_t *resume_at = g_hash_table_lookup(orphans->resume_at, GUINT_TO_POINTER(partition));
+    if (!resume_at) {
+        resume_at = g_new0(uint64_t, 1);
+        g_hash_table_insert(orphans->resume_at, GUINT_TO_POINTER(partition), resume_at);
+        g_queue_push_tail(&orphans->turns, GUINT_TO_POINTER(partition));
+    }
+    return resume_at;
+}
+
+void orphans_look_in(struct orphans *orphans, uint32_t partition)
+{
+    queue_partition(orphans, partition);
+    if (!orphans->running) {
+        orphans->running = true;
+        fiber_spawn(orphans->server->env, reap_in_rounds, orphans);
+    }
+}
+
+void orphans_note(struct sessions *sessions, uint64_t ino)
+{
+    g_hash_table_remove(sessions->orphans->candidates, &ino);
+    orphans_look_in(sessions->orphans, id_partition(ino));
+}
+
+/* ---- Finding ---- */
+
+static bool add_found(void *context, struct span key, struct span value)
+{
+    GArray *found = context;
+    struct key_fields fields;
+    if (key_parse(key, &fields))
+        g_array_append_val(found, fields.id);
+    return found->len < CANDIDATES_MAX;
+}
+
+/* A partition keeps its turn until a scan of all of it finds nothing. */
+static void find_in_next_partition(struct orphans *orphans)
+{
+    uint32_t index = GPOINTER_TO_UINT(g_queue_peek_head(&orphans->turns));
+    uint64_t first = *queue_partition(orphans, index);
+    g_hash_table_remove(orphans->resume_at, g_queue_pop_head(&orphans->turns));
+    struct partition *partition = replication_partition(orphans->server->replication, index);
+    if (!partition || !partition_term(partition))
+        return;
+
+    GArray *found = orphans->found;
+    struct share share = {index, partition_term(partition), .next = found->len};
+    struct key from = key_record(KEY_ORPHAN, first), to = key_kind_end(KEY_ORPHAN);
+    int error = partition_scan(partition, key_span(&from), key_span(&to), add_found, found);
+    share.end = found->len;
+    if (share.end > share.next)
+        g_array_append_val(orphans->shares, share);
+
+    if (found->len == CANDIDATES_MAX)
+        *queue_partition(orphans, index) = g_array_index(found, uint64_t, found->len - 1) + 1;
+    else if (error || first || share.end > share.next)
+        queue_partition(orphans, index);
+}
+
+static void find_candidates(struct orphans *orphans)
+{
+    for (guint left = orphans->turns.length; left && orphans->found->len < CANDIDATES_MAX; left--)
+        find_in_next_partition(orphans);
+    for (guint i = 0; i < orphans->found->len; i++)
+        g_hash_table_add(orphans->candidates, &g_array_index(orphans->found, uint64_t, i));
+}
+
+/* ---- Asking ---- */
+
+uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
+                             const Pb__Holds *holds)
+{
+    if (!orphans->asking)
+        return 0;
+    /* By another map, the client would have left out partitions that are this server's. */
+    if (holds && holds->round == orphans->round &&
+        holds->map_version == router_map(orphans->server->router)->pb->version) {
+        for (size_t i = 0; i < holds->n_inos; i++)
+            g_hash_table_remove(orphans->candidates, &holds->inos[i]);
+        session->reported_round = orphans->round;
+    }
+    return session->reported_round == orphans->round ? 0 : orphans->round;
+}
+
+static bool all_have_reported(struct orphans *orphans)
+{
+    for (GList *link = orphans->sessions->all.head; link; link = link->next) {
+        const struct session *session = link->data;
+        if (session->awaited_round == orphans->round && !session->silent &&
+            session->reported_round != orphans->round)
+            return false;
+    }
+    return true;
+}
+
+static int ask_clients(struct orphans *orphans)
+{
+    orphans->round++;
+    orphans->asking = true;
+    /* A lease's time also lets a call finish that found the name just before it went. */
+    int error = fiber_sleep(orphans->server->env, orphans->server->config->lease_ns);
+    while (!error && !sessions_all_known(orphans->sessions))
+        error = fiber_sleep(orphans->server->env, POLL_NS);
+
+    /* Later clients can open an orphan only by a request, which strikes it out. Were they awaited
+     * too, a stream of clients that die would keep the round from ever ending. */
+    for (GList *link = orphans->sessions->all.head; link; link = link->next) {
+        struct session *session = link->data;
+        session->awaited_round = session->silent ? 0 : orphans->round;
+    }
+    while (!error && !all_have_reported(orphans))
+        error = fiber_sleep(orphans->server->env, POLL_NS);
+    orphans->asking = false;
+    return error;
+}
+
+/* ---- Reaping ---- */
+
+struct reaping {
+    struct orphans *orphans;
+    const struct share *share;
+    size_t *reached; /* the first of the share that is not done with */
+};
+
+static int reap_some(struct op *op, const void *request)
+{
+    const struct reaping *reaping = request;
+    const struct share *share = reaping->share;
+    struct orphans *orphans = reaping->orphans;
+    if (partition_term(replication_partition(op->server->replication, op->partition)) !=
+        share->term)
+        return -ERR_NOT_PRIMARY; /* another primary may have let somebody open them */
+
+    size_t i = share->next;
+    for (size_t end = MIN(share->end, i + REAPED_PER_OP);
+         i < end && op_staged_bytes(op) < STAGED_BYTES_MAX; i++) {
+        uint64_t ino = g_array_index(orphans->found, uint64_t, i);
+        bool done = true;
+        if (g_hash_table_contains(orphans->candidates, &ino)) {
+            int error = inode_reap(op, ino, &done);
+            if (error)
+                return error;
+        }
+        if (!done)
+            break;
+    }
+    *reaping->reached = i;
+    return 0;
+}
+
+static void reap_shares(void *argument)
+{
+    struct orphans *orphans = argument;
+    struct env *env = orphans->server->env;
+    while (orphans->next_share < orphans->shares->len && !env_stopping(env)) {
+        struct share *share = &g_array_index(orphans->shares, struct share, orphans->next_share++);
+        size_t reached = share->next;
+        struct reaping reaping = {orphans, share, &reached};
+        int error = 0;
+        for (; !error && share->next < share->end; share->next = reached)
+            error = op_run(orphans->server, share->partition, reap_some, &reaping);
+        if (error && error != -ERR_NOT_PRIMARY && error != -ECANCELED)
+            log_warning(env, "cannot free deleted files in partition %u: %s", share->partition,
+                        g_strerror(-error));
+    }
+}
+
+static int run_round(struct orphans *orphans)
+{
+    struct env *env = orphans->server->env;
+    find_candidates(orphans);
+    if (!orphans->found->len)
+        return 0;
+    int error = ask_clients(orphans);
+    if (error)
+        return error;
+    if (!g_hash_table_size(orphans->candidates))
+        return fiber_sleep(env, REST_NS);
+
+    struct fiber_group reapers = {0};
+    for (size_t i = 0; i < MIN(REAPERS, orphans->shares->len); i++)
+        fiber_group_spawn(env, &reapers, reap_shares, orphans);
+    fiber_group_join(env, &reapers);
+    return 0;
+}
+
+static void reap_in_rounds(void *argument)
+{
+    struct orphans *orphans = argument;
+    int error = 0;
+    /* The sleep comes first, since a note may come before its orphan's record. */
+    while (!error && orphans->turns.length && fiber_sleep(orphans->server->env, POLL_NS) == 0) {
+        error = run_round(orphans);
+        g_hash_table_remove_all(orphans->candidates);
+        g_array_set_size(orphans->found, 0);
+        g_array_set_size(orphans->shares, 0);
+        orphans->next_share = 0;
+    }
+    orphans->running = false;
+}
+
+struct orphans *orphans_create(struct sessions *sessions)
+{
+    struct orphans *orphans = g_new0(struct orphans, 1);
+    orphans->sessions = sessions;
+    orphans->server = sessions->server;
+    orphans->resume_at = g_hash_table_new_full(NULL, NULL, NULL, g_free);
+    orphans->round = env_random(sessions->env) >> 8;
+    orphans->found = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    orphans->candidates = g_hash_table_new(hash_number, g_int64_equal);
+    orphans->shares = g_array_new(FALSE, FALSE, sizeof(struct share));
+    return orphans;
+}
+
+void orphans_destroy(struct orphans *orphans)
+{
+    g_queue_clear(&orphans->turns);
+    g_hash_table_destroy(orphans->resume_at);
+    g_hash_table_destroy(orphans->candidates);
+    g_array_unref(orphans->found);
+    g_array_unref(orphans->shares);
+    g_free(orphans);
+}

@@ -1,0 +1,113 @@
+/* The counters from which a partition takes inode numbers and slice ids. */
+#include <errno.h>
+
+#include "metaserver/partition/run.h"
+
+/* A tail that a power cut can lose holds fewer ids than the product of these two. */
+#define IDS_PER_OP_MAX 256
+#define UNSYNCED_BATCHES_MAX 65536
+
+#define COUNTER_END (UINT64_C(1) << 47) /* a mount keeps the top bit for its own node ids */
+#define SLICES_PER_SECOND 16384
+#define YEAR_2020_SEC 1577836800
+
+static int load(struct op *op, enum key_number number, struct counter *counter)
+{
+    if (counter->next)
+        return 0;
+    struct key key = key_record(KEY_NUMBER, number);
+    struct span stored;
+    int error = op_get(op, &key, &stored);
+    if (error == -ENOENT) {
+        counter->next = 1;
+        return 0;
+    }
+    if (error || stored.size != 8)
+        return error ? error : -EIO;
+    counter->next = get_big_endian(stored.data, 8);
+    return 0;
+}
+
+static void stage(struct op *op, enum key_number number, const struct counter *counter)
+{
+    if (!counter->taken)
+        return;
+    uint8_t stored[8];
+    put_big_endian(stored, counter->next, sizeof stored);
+    struct key key = key_record(KEY_NUMBER, number);
+    op_put(op, &key, span_of(stored, sizeof stored));
+}
+
+static int take(struct run *run, struct counter *counter, uint64_t *out)
+{
+    struct partition *partition = run->term->partition;
+    if (partition_position(partition) - partition_durable(partition) >= UNSYNCED_BATCHES_MAX)
+        return op_wait_for(&run->op, term_sync, run->term);
+    if (counter->taken >= IDS_PER_OP_MAX)
+        return -E2BIG;
+    if (counter->next >= COUNTER_END - 1)
+        return -ENOSPC;
+    counter->taken++;
+    *out = id_make(run->op.partition, counter->next++);
+    return 0;
+}
+
+int op_new_ino(struct op *op, uint64_t *out)
+{
+    struct run *run = (struct run *)op;
+    int error = load(op, NUMBER_NEXT_INO, &run->found.inodes);
+    return error ? error : take(run, &run->found.inodes, out);
+}
+
+static int reserve(struct op *op, enum key_number number, struct counter *counter, uint64_t id)
+{
+    int error = load(op, number, counter);
+    *counter = (struct counter){MAX(counter->next, (id >> 16) + 1), 1};
+    return error;
+}
+
+int op_reserve_ino(struct op *op, uint64_t ino)
+{
+    return reserve(op, NUMBER_NEXT_INO, &((struct run *)op)->found.inodes, ino);
+}
+
+int op_reserve_id(struct op *op, uint64_t id)
+{
+    return reserve(op, NUMBER_NEXT_SLICE, &((struct run *)op)->found.slices, id);
+}
+
+/* A clock that is far ahead must not use the ids up. */
+static uint64_t slice_floor(const struct op *op)
+{
+    int64_t seconds = MAX(op->time_ns / (int64_t)SECONDS(1) - YEAR_2020_SEC, 0);
+    return MIN((uint64_t)seconds * SLICES_PER_SECOND, COUNTER_END / 2);
+}
+
+int op_new_id(struct op *op, uint64_t *out)
+{
+    struct run *run = (struct run *)op;
+    struct counter *counter = &run->found.slices;
+    int error = load(op, NUMBER_NEXT_SLICE, counter);
+    if (error)
+        return error;
+    counter->next = MAX(counter->next, slice_floor(op));
+    return take(run, counter, out);
+}
+
+int op_skip_ids(struct op *op)
+{
+    struct findings *found = &((struct run *)op)->found;
+    int error = load(op, NUMBER_NEXT_INO, &found->inodes);
+    if (!error)
+        error = load(op, NUMBER_NEXT_SLICE, &found->slices);
+    const uint64_t lost_max = (uint64_t)IDS_PER_OP_MAX * UNSYNCED_BATCHES_MAX;
+    found->inodes = (struct counter){found->inodes.next + lost_max, 1};
+    found->slices = (struct counter){MAX(found->slices.next, slice_floor(op)) + lost_max, 1};
+    return error;
+}
+
+void run_stage_ids(struct run *run)
+{
+    stage(&run->op, NUMBER_NEXT_INO, &run->found.inodes);
+    stage(&run->op, NUMBER_NEXT_SLICE, &run->found.slices);
+}

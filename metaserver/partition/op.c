@@ -1,0 +1,377 @@
+#include <errno.h>
+
+#include "base/log.h"
+#include "metaserver/partition/run.h"
+
+#define LEASE_CHANGES_SEARCHED 32 /* more are indexed */
+
+static struct run *run_of(struct op *op)
+{
+    return (struct run *)op;
+}
+
+void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data)
+{
+    *run = (struct run){
+        .op = {.server = term->server, .partition = term->index, .route = route, .data = data},
+        .term = term,
+        .staged = overlay_create(),
+        .lease_changes = g_array_new(FALSE, FALSE, sizeof(struct lease_change)),
+        .marks = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+        .on_submit = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+        .on_clear = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+    };
+}
+
+void run_reset(struct run *run)
+{
+    for (guint i = 0; i < run->on_clear->len; i++) {
+        struct callback *callback = &g_array_index(run->on_clear, struct callback, i);
+        callback->function(callback->argument);
+    }
+    g_array_set_size(run->on_clear, 0);
+    arena_clear(&run->memory);
+    g_clear_pointer(&run->lease_places, g_hash_table_unref);
+    g_array_set_size(run->lease_changes, 0);
+    op_unstage(&run->op);
+    g_clear_pointer(&run->found.reply, g_bytes_unref);
+    run->op.generation = UINT32_MAX;
+    run->op.past_quotas = !run->op.call;
+    run->op.granted = NULL;
+    run->op.charges = NULL;
+    run->found = (struct findings){
+        .spared_client = run->op.route->client,
+        .spared_keys = run->op.route->own_leases,
+        .spared_count = run->op.route->n_own_leases,
+    };
+}
+
+void run_destroy(struct run *run)
+{
+    run_reset(run);
+    overlay_destroy(run->staged);
+    g_array_unref(run->lease_changes);
+    g_array_unref(run->marks);
+    g_array_unref(run->on_submit);
+    g_array_unref(run->on_clear);
+}
+
+/* ---- Memory ---- */
+
+static void *keep(struct op *op, void *memory, void (*release)(void *))
+{
+    struct callback callback = {release, memory};
+    g_array_append_val(run_of(op)->on_clear, callback);
+    return memory;
+}
+
+void *op_alloc(struct op *op, size_t size)
+{
+    return memset(arena_alloc(&run_of(op)->memory, size), 0, size);
+}
+
+struct span op_copy(struct op *op, struct span bytes)
+{
+    if (!bytes.size)
+        return span_of(NULL, 0);
+    void *copy = arena_alloc(&run_of(op)->memory, bytes.size);
+    return span_of(memcpy(copy, bytes.data, bytes.size), bytes.size);
+}
+
+void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed)
+{
+    return message_unpack_in(&run_of(op)->memory, type, packed);
+}
+
+/* ---- Keys ---- */
+
+static void release_bytes(void *bytes)
+{
+    g_bytes_unref(bytes);
+}
+
+static bool is_of_inode(const struct key *key)
+{
+    return key->size && key->bytes[0] == KEY_INODE;
+}
+
+int op_get(struct op *op, const struct key *key, struct span *out)
+{
+    struct run *run = run_of(op);
+    if (op->route->snapshot && is_of_inode(key))
+        return history_get(op, key, out);
+    enum overlay_answer staged = overlay_get(run->staged, key_span(key), out);
+    if (staged == OVERLAY_DELETED)
+        return -ENOENT;
+    if (staged == OVERLAY_PUT) {
+        *out = op_copy(op, *out);
+        return 0;
+    }
+
+    return op_get_submitted(op, key, out);
+}
+
+int op_get_submitted(struct op *op, const struct key *key, struct span *out)
+{
+    GBytes *value;
+    int error = partition_get(run_of(op)->term->partition, key_span(key), &value);
+    if (!error)
+        *out = span_of_bytes(keep(op, value, release_bytes));
+    return error;
+}
+
+int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageDescriptor *type,
+                   void *out)
+{
+    struct span packed;
+    int error = op_get(op, key, &packed);
+    if (error)
+        return error;
+    void *message = op_unpack(op, type, packed);
+    if (!message) {
+        log_error(op->server->env, "partition %u holds a damaged %s record", op->partition,
+                  type->short_name);
+        return -EIO;
+    }
+    *(void **)out = message;
+    return 0;
+}
+
+static int scan_partition(void *partition, struct span from, struct span to, scan_visitor *visit,
+                          void *context)
+{
+    return partition_scan(partition, from, to, visit, context);
+}
+
+int op_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
+            void *context)
+{
+    struct run *run = run_of(op);
+    if (op->route->snapshot && is_of_inode(from))
+        return history_scan(op, from, to, visit, context);
+    return overlay_scan(run->staged, scan_partition, run->term->partition, key_span(from),
+                        key_span(to), visit, context);
+}
+
+static void before_change(struct op *op, const struct key *key)
+{
+    struct run *run = run_of(op);
+    struct span unused;
+    if (!is_of_inode(key))
+        return;
+    run->found.changes_inodes = true;
+    if (run->term->history.stills->len &&
+        overlay_get(run->staged, key_span(key), &unused) == OVERLAY_UNTOUCHED)
+        op_fail(op, history_keep(op, key));
+}
+
+void op_put(struct op *op, const struct key *key, struct span value)
+{
+    before_change(op, key);
+    overlay_put(run_of(op)->staged, key_span(key), value);
+}
+
+void op_put_message(struct op *op, const struct key *key, const void *message)
+{
+    struct arena *memory = &run_of(op)->memory;
+    uint8_t *packed = arena_alloc(memory, protobuf_c_message_get_packed_size(message));
+    op_put(op, key, span_of(packed, protobuf_c_message_pack(message, packed)));
+    arena_release(memory, packed);
+}
+
+void op_delete(struct op *op, const struct key *key)
+{
+    before_change(op, key);
+    overlay_delete(run_of(op)->staged, key_span(key));
+}
+
+size_t op_staged_bytes(struct op *op)
+{
+    return overlay_bytes(run_of(op)->staged);
+}
+
+void op_fail(struct op *op, int error)
+{
+    if (!run_of(op)->found.failure)
+        run_of(op)->found.failure = error;
+}
+
+int op_failure(struct op *op)
+{
+    return run_of(op)->found.failure;
+}
+
+void op_unstage(struct op *op)
+{
+    overlay_clear(run_of(op)->staged);
+    g_array_set_size(run_of(op)->marks, 0);
+    g_array_set_size(run_of(op)->on_submit, 0);
+    run_of(op)->found.changes_inodes = false;
+}
+
+/* ---- The answer ---- */
+
+void op_reply(struct op *op, const void *message)
+{
+    struct findings *found = &run_of(op)->found;
+    g_clear_pointer(&found->reply, g_bytes_unref);
+    found->reply = message_pack(message);
+}
+
+void op_need_disk(struct op *op)
+{
+    run_of(op)->found.needs_disk = true;
+}
+
+void op_unawaited(struct op *op)
+{
+    run_of(op)->found.unawaited = true;
+}
+
+void op_on_submit(struct op *op, void (*function)(void *argument), void *argument)
+{
+    struct callback callback = {function, argument};
+    g_array_append_val(run_of(op)->on_submit, callback);
+}
+
+/* ---- Leases ---- */
+
+static struct lease_change *find_change(struct run *run, uint64_t key)
+{
+    struct lease_change *changes = (void *)run->lease_changes->data;
+    guint count = run->lease_changes->len;
+    if (count <= LEASE_CHANGES_SEARCHED) {
+        for (guint i = 0; i < count; i++)
+            if (changes[i].key == key)
+                return &changes[i];
+        return NULL;
+    }
+    if (!run->lease_places)
+        run->lease_places = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    for (guint i = g_hash_table_size(run->lease_places); i < count; i++)
+        g_hash_table_insert(run->lease_places, g_memdup2(&changes[i].key, sizeof key),
+                            GUINT_TO_POINTER(i + 1));
+    guint place = GPOINTER_TO_UINT(g_hash_table_lookup(run->lease_places, &key));
+    return place ? &changes[place - 1] : NULL;
+}
+
+void op_changes(struct op *op, uint64_t lease_key)
+{
+    struct run *run = run_of(op);
+    if (run->found.forced || find_change(run, lease_key))
+        return;
+    struct lease_change change = {.key = lease_key};
+    for (size_t i = 0; i < run->found.spared_count; i++)
+        if (run->found.spared_keys[i] == lease_key)
+            change.spared_client = run->found.spared_client;
+    g_array_append_val(run->lease_changes, change);
+}
+
+bool op_grant(struct op *op, uint64_t lease_key)
+{
+    struct run *run = run_of(op);
+    struct sessions *sessions = op->server->sessions;
+    /* A run that will be thrown away grants nothing, or the next would have to recall it. */
+    if (!op->route->wants_leases || op->route->snapshot ||
+        leases_in_the_way(sessions, (void *)run->lease_changes->data, run->lease_changes->len))
+        return false;
+
+    uint64_t generation = leases_grant(sessions, op->partition, op->route->client, lease_key);
+    if (!generation)
+        return false;
+    run->found.lease_generation = generation;
+    struct lease_change *change = find_change(run, lease_key);
+    if (change)
+        change->spared_client = op->route->client;
+    return true;
+}
+
+void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count)
+{
+    struct findings *found = &run_of(op)->found;
+    found->spared_client = client;
+    found->spared_keys = keys;
+    found->spared_count = count;
+}
+
+/* ---- For transactions ---- */
+
+int op_wait_for(struct op *op, int (*function)(void *argument), void *argument)
+{
+    run_of(op)->found.wait = function;
+    run_of(op)->found.wait_argument = argument;
+    return -ERR_RUN_AGAIN;
+}
+
+void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns)
+{
+    run_of(op)->found.transaction = transaction;
+    run_of(op)->found.began_ns = began_ns;
+}
+
+bool op_may_hold_locks(struct op *op)
+{
+    return run_of(op)->found.began_ns != 0;
+}
+
+void op_force(struct op *op)
+{
+    run_of(op)->found.forced = op->past_quotas = true;
+}
+
+bool op_is_forced(struct op *op)
+{
+    return run_of(op)->found.forced;
+}
+
+void op_decides(struct op *op)
+{
+    run_of(op)->found.changes_inodes = true;
+}
+
+struct term *op_term(struct op *op)
+{
+    return run_of(op)->term;
+}
+
+bool op_is_locked(struct op *op, uint64_t ino)
+{
+    struct run *run = run_of(op);
+    const struct inode_lock *lock = term_lock_on(run->term, ino);
+    return lock && lock->transaction != run->found.transaction && !run->found.forced;
+}
+
+static int await_unlock(void *argument)
+{
+    struct term *term = argument;
+    return waitq_wait(term->server->env, &term->changed, NEVER);
+}
+
+int op_check_lock(struct op *op, uint64_t ino)
+{
+    struct run *run = run_of(op);
+    if (!op_is_locked(op, ino))
+        return 0;
+    const struct inode_lock *lock = term_lock_on(run->term, ino);
+    const struct findings *ours = &run->found;
+    bool younger = ours->began_ns != lock->began_ns ? ours->began_ns > lock->began_ns
+                                                    : ours->transaction > lock->transaction;
+    return ours->began_ns && younger ? -EAGAIN : op_wait_for(op, await_unlock, run->term);
+}
+
+void op_marks(struct op *op, uint64_t mark)
+{
+    g_array_append_val(run_of(op)->marks, mark);
+}
+
+void op_builds_on(struct op *op, uint64_t mark)
+{
+    struct run *run = run_of(op);
+    uint64_t position = term_marked_at(run->term, mark);
+    run->found.foundation = MAX(run->found.foundation, position);
+}
+
+uint64_t op_foundation(struct op *op)
+{
+    return run_of(op)->found.foundation;
+}

@@ -1,0 +1,146 @@
+/*
+ * op.h: one atomic operation on a partition.
+ *
+ * A handler reads, stages changes and sets a reply, and never waits. If it turns out that a
+ * transaction, a client's lease or a failover is in the way, what it staged is thrown away, and it
+ * is run again after the wait. So it must have no other effect: see op_on_submit(). A handler that
+ * returns an error changes nothing. Otherwise its changes become one batch, with the reply if the
+ * method is `once`. No answer leaves before all that the handler saw is on every in-sync copy.
+ *
+ * Pass any error of the calls below straight up: -ERR_RUN_AGAIN is how they ask for that wait.
+ */
+#pragma once
+#include "format/content.pb-c.h"
+#include "format/ids.h"
+#include "format/inode.pb-c.h"
+#include "format/keys.h"
+#include "metaserver/daemon/metaserver.h"
+
+struct op {
+    struct metaserver *server;
+    uint32_t partition;
+    const Pb__Route *route;      /* all zeros for the server's own work */
+    const struct rpc_call *call; /* NULL for the server's own work */
+    GBytes *data;                /* the request's data frame, or NULL */
+    int64_t time_ns;             /* the wall clock, for the times that it sets */
+    uint32_t generation;         /* of the newest snapshot that its changes may come after */
+    bool past_quotas;            /* no quota refuses it */
+    const Pb__Owners *granted;   /* whose quota of bytes its client holds for it; or NULL */
+    struct charge *charges;      /* trees/charges.h: what it adds */
+    int refusal;                 /* of the room that an earlier run asked for */
+};
+
+typedef int op_handler(struct op *op, const void *request);
+
+/* Serves a routed method with the handler, which gets the decoded request. */
+void op_serve(struct metaserver *server, const struct rpc_method *method, op_handler *handler);
+
+/* The same from within an rpc_handler that had something to wait for first. Replies. */
+int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *handler,
+              const void *request);
+
+/* For the server's own work. Waits as a request would, and returns the handler's result once the
+ * batch is replicated; or -ERR_NOT_PRIMARY if this server is not, or no longer, the primary. The
+ * handler may write its findings through `request`, afresh at each run. */
+int op_run(struct metaserver *server, uint32_t partition, op_handler *handler, const void *request);
+
+/* ---- Keys. Reads see what is staged. What they return is the op's, until the handler ends. ----
+ */
+
+int op_get(struct op *op, const struct key *key, struct span *out); /* or -ENOENT */
+/* The same, of the live tree and without what is staged. */
+int op_get_submitted(struct op *op, const struct key *key, struct span *out);
+/* `out` is the address of a pointer to that type. The message may be changed freely. */
+int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageDescriptor *type,
+                   void *out);
+/* The visitor may read, but not stage. */
+int op_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
+            void *context);
+void op_put(struct op *op, const struct key *key, struct span value);
+void op_put_message(struct op *op, const struct key *key, const void *message);
+void op_delete(struct op *op, const struct key *key);
+
+size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take */
+
+/* For a call that has no result of its own: the op ends with this error, unless that is 0. */
+void op_fail(struct op *op, int error);
+int op_failure(struct op *op); /* the first so far, or 0 */
+
+void *op_alloc(struct op *op, size_t size); /* zeroed */
+struct span op_copy(struct op *op, struct span bytes);
+/* NULL if the bytes are no such message. */
+void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed);
+
+/* An inode number, or a slice id, that this partition has never given out. Slice ids keep up with
+ * the wall clock, so that even a store restored from an old copy does not repeat one. */
+int op_new_ino(struct op *op, uint64_t *out);
+int op_new_id(struct op *op, uint64_t *out);
+/* These see to it that a number from a backup is not given out. */
+int op_reserve_ino(struct op *op, uint64_t ino);
+int op_reserve_id(struct op *op, uint64_t id);
+
+/* ---- The answer ---- */
+
+/* Packs the reply at once. With none, an empty one is sent. */
+void op_reply(struct op *op, const void *message);
+
+/* Holds the answer until the partition is on every copy's disk, up to and with this op. */
+void op_need_disk(struct op *op);
+
+/* For an op whose answer nobody gets: it ends as soon as its batch is submitted. */
+void op_unawaited(struct op *op);
+
+/* Calls `function` if this run's batch is submitted, at that moment. `argument` may be the op's. */
+void op_on_submit(struct op *op, void (*function)(void *argument), void *argument);
+
+/* ---- Leases ---- */
+
+/* Says that the op changes what the key covers, so that other clients' leases are recalled. */
+void op_changes(struct op *op, uint64_t lease_key);
+
+/* Tries to grant the calling client a lease, and returns whether it did. For something that the op
+ * changes, call op_changes() first. */
+bool op_grant(struct op *op, uint64_t lease_key);
+
+/* ---- For transactions ---- */
+
+/* Returns -ERR_RUN_AGAIN, and has `function` called before the next run. It may wait. An error from
+ * it ends the op. `argument` must outlive this run. */
+int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
+
+/* Lets the op through this transaction's locks, and makes it give way to an older one's with
+ * -EAGAIN; but if `began_ns` is 0 it holds no lock anywhere, and waits for all. */
+void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns);
+
+bool op_may_hold_locks(struct op *op); /* has it been given a `began_ns`? */
+
+/* For what is decided already: no lock is in the op's way, and no lease is recalled. */
+void op_force(struct op *op);
+bool op_is_forced(struct op *op);
+
+/* Counts as a change of inodes, which a snapshot's freeze holds up, though it stages none. */
+void op_decides(struct op *op);
+/* Recalls spare these leases of this client, instead of those that the route names. */
+void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count);
+
+/* Throws away the staged keys and what was to follow them, but not the leases to recall or the
+ * marks built on. */
+void op_unstage(struct op *op);
+
+/* Returns 0 unless another transaction has locked the inode. */
+int op_check_lock(struct op *op, uint64_t ino);
+bool op_is_locked(struct op *op, uint64_t ino);
+
+/* Marks (term.h) say what the op changes and what it builds on. */
+void op_marks(struct op *op, uint64_t mark);
+void op_builds_on(struct op *op, uint64_t mark);
+uint64_t op_foundation(struct op *op); /* the position that holds all that it builds on */
+
+struct term *op_term(struct op *op);
+
+/* Like op_run(), while the partition is not yet open to others. Waits for the disk. */
+int op_run_first(struct metaserver *server, uint32_t partition, op_handler *handler,
+                 const void *request);
+
+/* Moves both counters past all that a lost tail may have given out. */
+int op_skip_ids(struct op *op);

@@ -1,0 +1,54 @@
+/* run.h: the inside of an op, shared by op.c (what a handler calls) and run.c (what calls it). */
+#pragma once
+#include "metaserver/leases/sessions.h"
+#include "metaserver/partition/op.h"
+#include "metaserver/partition/term.h"
+
+struct callback {
+    void (*function)(void *argument);
+    void *argument;
+};
+
+struct counter {
+    uint64_t next; /* 0 until it is loaded */
+    unsigned taken;
+};
+
+/* What one run of the handler has found. */
+struct findings {
+    uint64_t transaction;
+    int64_t began_ns;
+    bool forced, needs_disk, unawaited, changes_inodes;
+    int failure;
+    uint64_t spared_client;
+    const uint64_t *spared_keys;
+    size_t spared_count;
+
+    struct counter inodes, slices;
+    uint64_t foundation;
+    uint64_t lease_generation;
+    GBytes *reply;
+    int (*wait)(void *argument);
+    void *wait_argument;
+};
+
+struct run {
+    struct op op; /* first, so that a handler's pointer leads here */
+    struct term *term;
+    uint64_t term_number; /* of the first run; the op ends with that term */
+
+    struct arena memory;
+    struct overlay *staged;
+    GArray *lease_changes;    /* struct lease_change */
+    GHashTable *lease_places; /* key -> its index plus one, once they are many; or NULL */
+    GArray *marks;
+    GArray *on_submit, *on_clear; /* struct callback */
+    struct findings found;
+};
+
+void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data);
+void run_reset(struct run *run);
+void run_destroy(struct run *run);
+
+/* Stages the counters from which ids were taken. */
+void run_stage_ids(struct run *run);

@@ -1,0 +1,163 @@
+#include "metaserver/partition/term.h"
+
+#include "metaserver/commit/intent.h"
+
+struct terms {
+    GPtrArray *by_index;
+    GPtrArray *allocations;
+};
+
+struct mark {
+    uint64_t mark, position;
+    GList link;
+};
+
+int compare_numbers(gconstpointer left, gconstpointer right, gpointer unused)
+{
+    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
+    return (a > b) - (a < b);
+}
+
+static void drop_marks_through(struct term *term, uint64_t position)
+{
+    struct mark *oldest;
+    while ((oldest = g_queue_peek_head(&term->mark_log)) && oldest->position <= position) {
+        if (g_hash_table_lookup(term->marks, &oldest->mark) == oldest)
+            g_hash_table_remove(term->marks, &oldest->mark);
+        g_queue_unlink(&term->mark_log, &oldest->link);
+        g_free(oldest);
+    }
+}
+
+static void term_free(void *argument)
+{
+    struct term *term = argument;
+    if (!term)
+        return;
+    drop_marks_through(term, UINT64_MAX);
+    history_clear(&term->history);
+    g_clear_pointer(&term->debts, message_free);
+    g_clear_pointer(&term->usage, g_hash_table_unref);
+    g_hash_table_destroy(term->locks);
+    g_hash_table_destroy(term->marks);
+    g_tree_destroy(term->prepared);
+    g_tree_destroy(term->committed);
+    g_free(term);
+}
+
+void terms_create(struct metaserver *server)
+{
+    server->terms = g_new(struct terms, 1);
+    server->terms->by_index = g_ptr_array_new_with_free_func(term_free);
+    server->terms->allocations = g_ptr_array_new_with_free_func(g_free);
+}
+
+void *terms_alloc(struct terms *terms, size_t size)
+{
+    void *memory = g_malloc0(size);
+    g_ptr_array_add(terms->allocations, memory);
+    return memory;
+}
+
+void terms_destroy(struct terms *terms)
+{
+    g_ptr_array_unref(terms->by_index);
+    g_ptr_array_unref(terms->allocations);
+    g_free(terms);
+}
+
+struct term *term_of(struct metaserver *server, uint32_t index)
+{
+    GPtrArray *terms = server->terms->by_index;
+    if (index < terms->len && terms->pdata[index])
+        return terms->pdata[index];
+    struct partition *partition = replication_partition(server->replication, index);
+    if (!partition)
+        return NULL;
+
+    struct term *term = g_new(struct term, 1);
+    *term = (struct term){
+        .server = server,
+        .partition = partition,
+        .index = index,
+        .locks = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+        .marks = g_hash_table_new(hash_number, g_int64_equal),
+        .prepared = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
+        .committed = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
+    };
+    if (index >= terms->len)
+        g_ptr_array_set_size(terms, (int)index + 1);
+    terms->pdata[index] = term;
+    return term;
+}
+
+void term_begin(struct term *term)
+{
+    term->number = partition_term(term->partition);
+}
+
+void term_open(struct term *term)
+{
+    term->open = true;
+    waitq_wake_all(&term->changed);
+}
+
+void term_end(struct term *term)
+{
+    term->number = 0;
+    term->open = false;
+    drop_marks_through(term, UINT64_MAX);
+    history_clear(&term->history);
+    g_clear_pointer(&term->debts, message_free);
+    g_clear_pointer(&term->usage, g_hash_table_unref);
+    term->quiet_until_sec = 0;
+    g_hash_table_remove_all(term->locks);
+    g_tree_remove_all(term->prepared);
+    g_tree_remove_all(term->committed);
+    waitq_wake_all(&term->changed);
+}
+
+int term_sync(void *argument)
+{
+    struct term *term = argument;
+    return partition_await_durable(term->partition, term->number,
+                                   partition_position(term->partition), true);
+}
+
+const struct inode_lock *term_lock_on(const struct term *term, uint64_t ino)
+{
+    return g_hash_table_lookup(term->locks, &ino);
+}
+
+void term_lock(struct term *term, const struct inode_lock *lock)
+{
+    struct inode_lock *copy = g_memdup2(lock, sizeof *lock);
+    g_hash_table_replace(term->locks, &copy->ino, copy);
+}
+
+static gboolean is_held_by(gpointer key, gpointer lock, gpointer transaction)
+{
+    return ((struct inode_lock *)lock)->transaction == *(uint64_t *)transaction;
+}
+
+void term_unlock(struct term *term, uint64_t transaction)
+{
+    if (g_hash_table_foreach_remove(term->locks, is_held_by, &transaction))
+        waitq_wake_all(&term->changed);
+}
+
+void term_mark(struct term *term, uint64_t mark, uint64_t position)
+{
+    drop_marks_through(term, partition_durable(term->partition));
+    struct mark *entry = g_new(struct mark, 1);
+    *entry = (struct mark){mark, position, {.data = entry}};
+    g_queue_push_tail_link(&term->mark_log, &entry->link);
+    g_hash_table_replace(term->marks, &entry->mark, entry);
+}
+
+uint64_t term_marked_at(struct term *term, uint64_t mark)
+{
+    drop_marks_through(term, partition_durable(term->partition));
+    const struct mark *entry = g_hash_table_lookup(term->marks, &mark);
+    return entry ? entry->position : 0;
+}

@@ -1,0 +1,65 @@
+/*
+ * term.h: what a primary keeps in memory about one partition, for as long as its term lasts.
+ *
+ * A *mark* is a hash that names one fact: what a name leads to, an inode's links, a directory's
+ * set of entries. The term knows which marks were changed by batches that are not yet on disk.
+ */
+#pragma once
+#include "format/namespace.h"
+#include "metaserver/replication/replication.h"
+#include "metaserver/trees/history.h"
+
+struct term {
+    struct metaserver *server;
+    struct partition *partition;
+    uint32_t index;
+    uint64_t number;      /* partition_term(), or 0 between terms */
+    bool open;            /* recovered, so that requests are served */
+    struct waitq changed; /* woken when it opens or ends, and when a lock is dropped */
+
+    GHashTable *locks; /* inode number -> struct inode_lock */
+    GHashTable *marks; /* mark -> its newest entry in `mark_log` */
+    GQueue mark_log;
+
+    uint64_t recovered_epoch;
+    Pb__Debts *debts;            /* or NULL */
+    GTree *prepared, *committed; /* transaction id -> struct intent */
+    bool forgetting;
+
+    struct history history;
+    GHashTable *usage; /* its Pb__Usage records by their hash, once a round has asked; or NULL */
+    int64_t quiet_until_sec; /* nothing in it expires sooner */
+};
+
+struct inode_lock {
+    uint64_t ino, transaction;
+    int64_t began_ns;
+};
+
+void terms_create(struct metaserver *server); /* sets server->terms */
+void terms_destroy(struct terms *terms);
+
+/* Zeroed memory that lasts as long as the server. */
+void *terms_alloc(struct terms *terms, size_t size);
+
+/* NULL if the map has no such partition. Lives as long as the server. */
+struct term *term_of(struct metaserver *server, uint32_t index);
+
+void term_begin(struct term *term);
+void term_open(struct term *term);
+void term_end(struct term *term);
+
+/* Has all that was submitted put on every copy's disk, and waits. Takes a struct term. */
+int term_sync(void *term);
+
+const struct inode_lock *term_lock_on(const struct term *term, uint64_t ino);
+void term_lock(struct term *term, const struct inode_lock *lock);
+void term_unlock(struct term *term, uint64_t transaction);
+
+void term_mark(struct term *term, uint64_t mark, uint64_t position);
+
+/* The batch that last changed the mark, or 0 if that is on disk. */
+uint64_t term_marked_at(struct term *term, uint64_t mark);
+
+/* Orders a GTree whose keys point at 64-bit numbers. */
+int compare_numbers(gconstpointer left, gconstpointer right, gpointer unused);
