@@ -1,4 +1,4 @@
-# tests/system/test_librfs.py also builds it against the installed library, and runs it.
+# tests/system/library/test_librfs.py also builds it against the installed library, and runs it.
 executable('example-notes', 'notes.c', dependencies: librfs)
 
 # The system tests run these.

@@ -13,8 +13,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import hadoop
-from harness import MIB, Cluster
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
+from support import hadoop
+from support.harness import MIB, Cluster
 
 CALLS_GOAL, JOBS_GOAL = 2, 1
 COLOURS = {"RFS": "#2166ac", "HDFS": "#b2182b"}

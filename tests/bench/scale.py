@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
-from harness import BUILD, MIB, Cluster, run, wait_until
+from support.harness import BUILD, MIB, Cluster, run, wait_until
 
 PARTS = ("idle", "servers", "files")
 PER_DIRECTORY = 1000  # as in load.c

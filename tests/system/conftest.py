@@ -11,7 +11,8 @@ import threading
 from pathlib import Path
 
 import pytest
-from harness import Child, Cluster
+
+from support.harness import Child, Cluster
 
 TIME_LIMIT_S = 120
 clusters = []  # those that exist now

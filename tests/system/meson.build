@@ -1,4 +1,4 @@
-executable('rfs-test-disk', 'disk/main.c', 'disk/node.c',
+executable('rfs-test-disk', 'support/disk/main.c', 'support/disk/node.c',
   c_args: '-DFUSE_USE_VERSION=35',
   include_directories: includes,
   dependencies: [
@@ -6,5 +6,5 @@ executable('rfs-test-disk', 'disk/main.c', 'disk/node.c',
     dependency('fuse3', include_type: 'system'),
   ])
 
-executable('rfs-test-librfs', 'librfs.c',
+executable('rfs-test-librfs', 'support/librfs.c',
   dependencies: [librfs, dependency('glib-2.0', include_type: 'system')])

@@ -11,7 +11,7 @@ import org.apache.hadoop.fs.permission.FsPermission;
 import org.apache.hadoop.security.AccessControlException;
 import org.assertj.core.api.ThrowableAssert.ThrowingCallable;
 
-/** Run by tests/system/test_hadoop.py without root's powers, among another user's files. */
+/** Run by tests/system/library/test_hadoop.py without root's powers, among another user's files. */
 public final class Unprivileged {
   private Unprivileged() {}
 

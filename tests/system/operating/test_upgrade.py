@@ -1,0 +1,61 @@
+"""A rolling upgrade from the last release, under load from an old mount and a new one."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from support import harness
+from support.failures import Load
+from support.harness import SOURCE, run
+
+RELEASE = "224b48960357b8c6aa5696663f5ff47f5919996f"
+
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture(scope="module")
+def release():
+    """Gives its build folder: $RFS_RELEASE_BUILD, or one made from this repository's history."""
+    if given := os.environ.get("RFS_RELEASE_BUILD"):
+        return Path(given)
+    source = SOURCE / f"build-release-{RELEASE[:7]}"
+    if not (source / "build/build.ninja").exists():
+        source.mkdir(exist_ok=True)
+        run("git", "-C", SOURCE, "archive", "-o", source / "source.tar", RELEASE)
+        run("tar", "-C", source, "-xf", source / "source.tar")
+        run("meson", "setup", "-Dtests=disabled", source / "build", source)
+    run("ninja", "-C", source / "build", timeout=1200)
+    return source / "build"
+
+
+@pytest.mark.parametrize("order", [(0, 3, 1, 4, 2, 5), (2, 1, 0, 3, 4, 5), (3, 4, 5, 0, 1, 2)])
+def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_cluster, order):
+    with pytest.MonkeyPatch.context() as old:
+        old.setattr(harness, "BUILD", release)
+        old.setattr(harness, "RFS", release / "cli/rfs")
+        cluster = make_cluster()
+        old_mount = cluster.mount()
+    new_mount = cluster.mount()
+    cluster.rfs("quota", "set", new_mount, "--bytes", "10GiB")
+    loads = [Load(old_mount, padding=20_000), Load(new_mount, padding=20_000)]
+
+    assert cluster.rfs("scrub").stdout.count("until it is upgraded") == 3
+
+    cluster.rfs("snapshot", "create", new_mount, "s")
+    for mount in (old_mount, new_mount):
+        assert "this version" in cluster.rfs("snapshot", "restore", mount, "s", check=False).stderr
+
+    daemons = cluster.daemons
+    for daemon in (daemons[index] for index in order):
+        daemon.stop()
+        daemon.start()
+        cluster.await_whole()  # the step between machines that docs/guide/install.md gives
+        for load in loads:
+            load.await_progress()
+
+    for load in loads:
+        load.finish()
+        load.check(old_mount)
+        load.check(new_mount)
+    cluster.fsck()

@@ -1,0 +1,129 @@
+"""What a mount tells programs through the xattrs under user.rfs."""
+
+import errno
+import os
+
+from support.calls import mode_of, opened, refused
+from support.care import content, disk_use
+from support.harness import KIB, MIB, Child, as_user
+
+
+def ask(path, name):
+    return os.getxattr(path, f"user.rfs.{name}").decode()
+
+
+def test_the_cluster_is_described_and_the_prefix_is_reserved(shared_cluster, folder):
+    assert ask(folder, "cluster") in shared_cluster.conf.read_text()
+    assert ask(folder, "chunkservers") == "3"
+    with refused(errno.ENODATA):
+        ask(folder, "unknown")
+    with refused(errno.EPERM):
+        os.setxattr(folder, "user.rfs.unknown", b"")
+    assert os.listxattr(folder) == []
+
+
+def test_only_the_owner_sets_the_copies(folder):
+    assert ask(folder, "copies") == "3"
+    with refused(errno.EPERM):
+        as_user(2001, os.setxattr, folder, "user.rfs.copies", b"1")
+    with refused(errno.EINVAL):
+        os.setxattr(folder, "user.rfs.copies", b"99")
+    os.setxattr(folder, "user.rfs.copies", b"2 lazy")
+    (folder / "file").touch()
+    assert ask(folder / "file", "copies") == "2 lazy"
+
+
+def locate(path, offset, length):
+    lines = [line.split() for line in ask(path, f"locations.{offset}.{length}").splitlines()]
+    return [
+        (int(start), int(size), sorted(server.split(",")[0] for server in servers))
+        for start, size, *servers in lines
+    ]
+
+
+def test_locations_leave_holes_out(folder):
+    (folder / "small").write_bytes(b"inline")
+    with opened(folder / "large") as fd:
+        os.pwrite(fd, b"x" * 64 * KIB, 0)
+        os.pwrite(fd, b"x" * 64 * KIB, MIB)
+    chunkservers = ["chunk-1", "chunk-2", "chunk-3"]
+    assert locate(folder / "small", 0, MIB) == [(0, 6, ["meta-1", "meta-2", "meta-3"])]
+    assert locate(folder / "large", KIB, MIB) == [
+        (KIB, 63 * KIB, chunkservers),
+        (MIB, KIB, chunkservers),
+    ]
+
+
+def test_a_long_list_of_locations_says_where_to_go_on(folder):
+    with opened(folder / "file") as fd:
+        for number in range(1, 1001):
+            os.pwrite(fd, b"x", number * MIB)
+    offsets, start = [], 0
+    while start is not None:
+        lines = [
+            line.split() for line in ask(folder / "file", f"locations.{start}.{2**62}").splitlines()
+        ]
+        start = lines.pop()[1] if lines[-1][0] == "more" else None
+        offsets += [int(line[0]) for line in lines]
+    assert offsets == [number * MIB for number in range(1, 1001)]
+
+
+def test_a_marked_threads_next_rename_replaces_nothing(folder):
+    for name in "abc":
+        (folder / name).write_text(name)
+    ask(folder, "noreplace")
+    Child(os.rename, folder / "c", folder / "b").result()
+    with refused(errno.EEXIST):
+        os.rename(folder / "a", folder / "b")
+    os.rename(folder / "a", folder / "b")
+
+    (folder / "a").touch()
+    ask(folder, "noreplace")
+    ask(folder, "replace")
+    os.rename(folder / "b", folder / "a")
+    assert (folder / "a").read_text() == "a"
+
+
+def append(target, source):
+    os.setxattr(target, "user.rfs.append", ask(source, "ticket").encode())
+
+
+def test_a_file_is_appended_to_another_without_moving_its_bytes(
+    shared_cluster, folder, other_folder
+):
+    parts = [b"inline", content("large", 8 * MIB + 1), b"end"]
+    for number, part in enumerate(parts):
+        (folder / str(number)).write_bytes(part)
+    used = disk_use(shared_cluster["chunk-1"])
+    with opened(folder / "0") as fd:
+        assert os.read(fd, 100) == b"inline"
+        append(folder / "0", folder / "1")
+        append(folder / "0", folder / "2")
+        assert os.read(fd, 100) == parts[1][:100]
+    (folder / "1").unlink()
+    intact = (other_folder / "0").read_bytes() == (folder / "0").read_bytes() == b"".join(parts)
+    assert intact
+    assert disk_use(shared_cluster["chunk-1"]) - used < 2 * MIB
+
+
+def test_appending_takes_a_reader_of_one_file_and_a_writer_of_the_other(folder, other_folder):
+    for name, mode in (("secret", 0o600), ("public", 0o644), ("shared", 0o4777)):
+        (folder / name).write_text(name)
+        (folder / name).chmod(mode)
+    for target, source in (("shared", "secret"), ("public", "shared")):
+        with refused(errno.EACCES):
+            as_user(2001, append, folder / target, folder / source)
+    roots = ask(folder / "secret", "ticket").encode()
+    with refused(errno.EACCES):
+        as_user(2001, os.setxattr, folder / "shared", "user.rfs.append", roots)
+    with refused(errno.EACCES):
+        append(other_folder / "shared", folder / "public")
+    for garbage in (b"", roots[:-1], b"z" * len(roots), roots * 2):
+        with refused(errno.EINVAL):
+            os.setxattr(folder / "shared", "user.rfs.append", garbage)
+    with refused(errno.EISDIR):
+        append(folder / "shared", folder)
+
+    as_user(2001, append, folder / "shared", folder / "public")
+    assert (folder / "shared").read_text() == "sharedpublic"
+    assert mode_of(folder / "shared") == 0o777
