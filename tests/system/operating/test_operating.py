@@ -134,7 +134,7 @@ def test_servers_keep_their_ids_and_copies_under_new_addresses(cluster):
 
 @pytest.mark.parametrize("away_s", [3, pytest.param(600, marks=pytest.mark.long)])
 def test_logs_say_who_is_unreachable_why_and_when_it_is_back(cluster, away_s):
-    """tests/unit/sim/rolling.c has the whole hour, on simulated time."""
+    """tests/unit/metaserver/daemon/rolling_restart.c has the whole hour, on simulated time."""
     mount = cluster.mount()
     address = entry(cluster, "meta-3")["address"]
     cluster["meta-3"].kill()

@@ -1,0 +1,2 @@
+unit_sources = files('conf.c', 'files.c', 'handshake.c', 'links.c', 'rig.c', 'store.c')
+unit_needs = [libclient, libhost]

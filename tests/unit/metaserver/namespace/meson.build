@@ -1,0 +1,2 @@
+unit_sources = files('drafts.c', 'names.c')
+unit_needs = libsupport

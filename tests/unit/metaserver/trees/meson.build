@@ -1,0 +1,2 @@
+unit_sources = files('reverts.c')
+unit_needs = libsupport
