@@ -68,8 +68,8 @@ static void start(void *argument)
         server->reporter = reporter_start(server);
         server->scrubber = scrubber_start(server);
         service_start(server);
-        rpc_serve_counters(server->rpc);
         rpc_serve(server->rpc, &method_describe_member, serve_description, server);
+        rpc_set_starting(server->rpc, false);
     }
     if (error != -ECANCELED && server->started)
         server->started(server->started_context, error);
@@ -91,6 +91,7 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
         .started = started,
         .started_context = context,
     };
+    rpc_set_starting(server->rpc, true);
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
     server->peers = slice_client_create(env, server->rpc, server->router, node->host);

@@ -8,7 +8,6 @@
 #include "format/session.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(5)
-#define RESEND_NS MILLISECONDS(500)
 
 struct options {
     gboolean as_json;
@@ -47,14 +46,13 @@ static GArray *ask_all(struct cli_cluster *cluster, const struct map *map,
     uint64_t deadline_ns = env_after(cluster->env, ANSWER_TIMEOUT_NS);
     for (guint i = 0; i < answers->len; i++) {
         struct answer *answer = &g_array_index(answers, struct answer, i);
-        while (rpc_await(answer->pending, env_after(cluster->env, RESEND_NS)) == -ETIMEDOUT &&
-               env_now(cluster->env) < deadline_ns)
-            rpc_resend(answer->pending);
+        /* One that was never waited for may have been lost, and gets time for a repeat. */
+        rpc_await(answer->pending, &(struct rpc_patience){RPC_GAP_NS},
+                  MAX(deadline_ns, env_after(cluster->env, RPC_GAP_NS)));
         answer->result = rpc_end(answer->pending, &answer->reply);
         if (answer->result && answer->result != -ENOENT) {
             g_autofree char *name = text_escape(span_of_text(answer->server->name));
-            cli_fail("%s: %s", name,
-                     answer->reply.answered ? g_strerror(-answer->result) : "no answer");
+            cli_fail("%s: %s", name, error_text(answer->result));
         }
     }
     return answers;

@@ -13,7 +13,6 @@
 
 #define MAP_TIMEOUT_NS SECONDS(10)
 #define ANSWER_TIMEOUT_NS SECONDS(10)
-#define START_TIMEOUT_NS SECONDS(2)
 #define POLL_NS MILLISECONDS(250)
 
 struct scrub {
@@ -63,29 +62,19 @@ static void run_pass(void *argument)
     pass->over = true;
 }
 
-/* Until it has, a metaserver of any version knows no method. */
-static bool has_started(const struct admin *admin, const Pb__Metaserver *server)
-{
-    g_autoptr(GArray) asked = inquiries_create();
-    inquiries_add(asked, server->address, &method_replication_status, NULL);
-    inquiries_make(admin, asked, START_TIMEOUT_NS);
-    return g_array_index(asked, struct inquiry, 0).result == 0;
-}
-
 static void run_store_pass(void *argument)
 {
     struct store_pass *pass = argument;
     struct admin admin = admin_of(pass->scrub->cluster);
     Pb__StoreScrubRequest body = PB__STORE_SCRUB_REQUEST__INIT;
     body.pass = pass->scrub->id;
-    bool started = has_started(&admin, pass->server);
     do {
         g_autoptr(GArray) asked = inquiries_create();
         inquiries_add(asked, pass->server->address, &method_scrub_store, &body);
         inquiries_make(&admin, asked, ANSWER_TIMEOUT_NS);
         const struct inquiry *inquiry = &g_array_index(asked, struct inquiry, 0);
         const Pb__StoreScrubReply *figures = inquiry->reply.body;
-        if ((pass->too_old = inquiry->result == -EOPNOTSUPP && started))
+        if ((pass->too_old = inquiry->result == -ERR_UNKNOWN_METHOD))
             return;
         if (!figures || *figures->failure) {
             const char *why = figures ? figures->failure : inquiry->why_not;

@@ -6,11 +6,11 @@
 
 #define ASK_TIMEOUT_NS SECONDS(2)
 #define RETRY_NS MILLISECONDS(100)
-#define REBUILD_TRIES 10
+#define REBUILD_TIMEOUT_NS SECONDS(20)
 
 static int fail(char **why, int error, const char *text)
 {
-    *why = g_strdup(text ? text : g_strerror(-error));
+    *why = g_strdup(text ? text : error_text(error));
     return error;
 }
 
@@ -31,13 +31,10 @@ static int ask_to_change(const struct admin *admin, const Pb__Command *command, 
     link_id link = address ? rpc_dial(admin->rpc, address, LANE_CONTROL) : 0;
     if (!link || rpc_link_state(admin->rpc, link, NULL) == LINK_REFUSED)
         return -ETIMEDOUT;
-    struct rpc_pending *pending = rpc_start(
-        admin->rpc, link, &(struct rpc_request){.method = &method_change_map, .body = command});
-    int error = rpc_await(pending, MIN(deadline_ns, env_after(admin->env, ASK_TIMEOUT_NS)));
-    int result = rpc_end(pending, reply);
-    if (!error && (result == -EOPNOTSUPP || result == -ERR_OVERLOADED))
-        return -ETIMEDOUT;
-    return error ? error : result;
+    struct rpc_request request = {&method_change_map, command};
+    int result = rpc_call_patiently(admin->rpc, link, &request, NULL,
+                                    MIN(deadline_ns, env_after(admin->env, ASK_TIMEOUT_NS)), reply);
+    return rpc_turned_away(result) ? -ETIMEDOUT : result;
 }
 
 int admin_change_map(const struct admin *admin, const Pb__Command *command, uint64_t deadline_ns,
@@ -136,8 +133,8 @@ int admin_rebuild(const struct admin *admin, const struct rebuild_plan *plan, bo
     link_id link = rpc_dial(admin->rpc, plan->address, LANE_CONTROL);
 
     g_auto(rpc_reply) reply = {0};
-    int error = -ETIMEDOUT;
-    for (int try = 0; try < REBUILD_TRIES && error == -ETIMEDOUT; try++)
-        error = rpc_call(admin->rpc, link, &request, ASK_TIMEOUT_NS, &reply);
+    int error =
+        rpc_call_patiently(admin->rpc, link, &request, &(struct rpc_patience){ASK_TIMEOUT_NS},
+                           env_after(admin->env, REBUILD_TIMEOUT_NS), &reply);
     return error ? fail(why, error, reply.why) : 0;
 }

@@ -69,7 +69,7 @@ static bool check_confirmation(struct health *health, const Pb__Chunkserver *ser
     const struct inquiry *inquiry =
         inquiries_find(health->inquiries, server->address, &method_chunk_confirm);
     const Pb__ChunkConfirmation *said = inquiry->reply.body;
-    if (inquiry->result == -EOPNOTSUPP) {
+    if (inquiry->result == -ERR_UNKNOWN_METHOD) {
         health_note(health, "%s cannot look over its disks until it is upgraded", server->name);
         return true;
     }

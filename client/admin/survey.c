@@ -3,7 +3,6 @@
 #include <errno.h>
 
 #define LOOK_NS MILLISECONDS(20) /* how often a silent link is checked for a refusal */
-#define RESEND_NS MILLISECONDS(400)
 
 static void inquiry_clear(void *argument)
 {
@@ -44,54 +43,41 @@ struct asking {
     const struct admin *admin;
     struct inquiry *inquiry;
     uint64_t deadline_ns;
+    link_id link;
 };
 
 /* Gives up early on a link that is refused or denied. */
-static int await_answer(const struct asking *asking, struct rpc_pending *pending, link_id link)
+static int check_link(void *context)
 {
-    const struct admin *admin = asking->admin;
-    uint64_t resend_ns = env_after(admin->env, RESEND_NS);
-    for (bool was_up = rpc_link_state(admin->rpc, link, NULL) == LINK_UP;;) {
-        uint64_t until_ns = MIN(asking->deadline_ns, env_after(admin->env, LOOK_NS));
-        int error = rpc_await(pending, until_ns);
-        if (error != -ETIMEDOUT || until_ns == asking->deadline_ns)
-            return error;
-        enum link_state state = rpc_link_state(admin->rpc, link, NULL);
-        if (state == LINK_REFUSED || state == LINK_DENIED)
-            return state == LINK_REFUSED ? -ECONNREFUSED : -EACCES;
-        if (until_ns >= resend_ns || (state == LINK_UP && !was_up)) {
-            rpc_resend(pending);
-            resend_ns = until_ns + RESEND_NS;
-        }
-        was_up = state == LINK_UP;
-    }
+    const struct asking *asking = context;
+    enum link_state state = rpc_link_state(asking->admin->rpc, asking->link, NULL);
+    return state == LINK_REFUSED ? -ECONNREFUSED : state == LINK_DENIED ? -EACCES : 0;
 }
 
-static char *describe_failure(const struct asking *asking, link_id link)
+static char *describe_failure(const struct asking *asking)
 {
     const struct inquiry *inquiry = asking->inquiry;
-    if (inquiry->reply.answered && inquiry->result == -EOPNOTSUPP)
-        return g_strdup("it is still starting");
+    if (inquiry->result == -ERR_UNKNOWN_METHOD)
+        return g_strdup("it is still starting, or too old");
     if (inquiry->reply.answered)
-        return g_strdup(inquiry->reply.why ? inquiry->reply.why : g_strerror(-inquiry->result));
+        return g_strdup(inquiry->reply.why ?: error_text(inquiry->result));
     const char *why = NULL;
-    bool connected = rpc_link_state(asking->admin->rpc, link, &why) == LINK_UP;
+    bool connected = rpc_link_state(asking->admin->rpc, asking->link, &why) == LINK_UP;
     return g_strdup(connected || !why ? "no answer" : why);
 }
 
 static void ask(void *argument)
 {
-    const struct asking *asking = argument;
+    struct asking *asking = argument;
     struct inquiry *inquiry = asking->inquiry;
     struct rpc *rpc = asking->admin->rpc;
-    link_id link = rpc_dial(rpc, inquiry->address, inquiry->method->lane);
-    struct rpc_pending *pending =
-        rpc_start(rpc, link, &(struct rpc_request){inquiry->method, inquiry->body});
-    int error = await_answer(asking, pending, link);
-    int result = rpc_end(pending, &inquiry->reply);
-    inquiry->result = inquiry->reply.answered ? result : error;
+    asking->link = rpc_dial(rpc, inquiry->address, inquiry->method->lane);
+    struct rpc_request request = {inquiry->method, inquiry->body};
+    struct rpc_patience patience = {RPC_GAP_NS, .check_ns = LOOK_NS, check_link, asking};
+    inquiry->result = rpc_call_patiently(rpc, asking->link, &request, &patience,
+                                         asking->deadline_ns, &inquiry->reply);
     if (inquiry->result)
-        inquiry->why_not = describe_failure(asking, link);
+        inquiry->why_not = describe_failure(asking);
 }
 
 int inquiries_make(const struct admin *admin, GArray *inquiries, uint64_t timeout_ns)

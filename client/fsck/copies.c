@@ -14,6 +14,17 @@ struct copy {
     rpc_reply reply;
 };
 
+/* A large partition takes a while, but a server that is down is not waited for. */
+static int check_server(void *context)
+{
+    const struct copy *copy = context;
+    const Pb__Metaserver *now = map_metaserver(router_map(copy->pass->router), copy->server->id);
+    if (!now || !now->up)
+        return -ETIMEDOUT;
+    router_refresh(copy->pass->router);
+    return 0;
+}
+
 static void ask_for_digest(void *argument)
 {
     struct copy *copy = argument;
@@ -22,22 +33,10 @@ static void ask_for_digest(void *argument)
     body.partitions = &copy->partition;
     body.n_partitions = 1;
     struct rpc_request request = {.method = &method_digest, .body = &body};
-    struct rpc_pending *pending =
-        rpc_start(rpc, rpc_dial(rpc, copy->server->address, method_digest.lane), &request);
-
-    /* A large partition takes a while, but a server that is down is not waited for. */
-    uint64_t deadline_ns = env_after(copy->pass->env, DIGEST_TIMEOUT_NS);
-    int error;
-    while ((error = rpc_await(pending, env_after(copy->pass->env, SECONDS(1)))) == -ETIMEDOUT) {
-        const Pb__Metaserver *now =
-            map_metaserver(router_map(copy->pass->router), copy->server->id);
-        if (!now || !now->up || env_now(copy->pass->env) > deadline_ns)
-            break;
-        router_refresh(copy->pass->router);
-        rpc_resend(pending);
-    }
-    int result = rpc_end(pending, &copy->reply);
-    copy->error = error ? error : result;
+    struct rpc_patience patience = {SECONDS(1), .check = check_server, copy};
+    link_id link = rpc_dial(rpc, copy->server->address, method_digest.lane);
+    copy->error = rpc_call_patiently(rpc, link, &request, &patience,
+                                     env_after(copy->pass->env, DIGEST_TIMEOUT_NS), &copy->reply);
     if (!copy->error && ((Pb__DigestReply *)copy->reply.body)->n_copies != 1)
         copy->error = -EPROTO;
 }
@@ -51,7 +50,7 @@ static void compare(struct pass *pass, const struct copy *primary, const struct 
 {
     if (copy->error) {
         pass_report(pass, 0, 0, "%s cannot show its copy of partition %u: %s", copy->server->name,
-                    copy->partition, g_strerror(-copy->error));
+                    copy->partition, error_text(copy->error));
     } else if (!digest_of(copy)->whole) {
         pass_report(pass, 0, 0, "%s has only a part of partition %u", copy->server->name,
                     copy->partition);

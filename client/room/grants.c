@@ -10,7 +10,6 @@
 #define RETRY_NS MILLISECONDS(20)
 #define AWAY_NS SECONDS(3)
 #define STALL_NS MILLISECONDS(100)
-#define STALLS_PER_RESEND 4
 #define LEAVE_TIMEOUT_NS MILLISECONDS(500)
 #define KEPT_NS SECONDS(600) /* unused, a holding is given back */
 #define KEPT_AMONG_MANY_NS SECONDS(10)
@@ -162,6 +161,20 @@ static link_id link_to_bank(const struct grants *grants)
     return primary ? rpc_dial(grants->rpc, primary->address, LANE_CONTROL) : 0;
 }
 
+struct bank_call {
+    struct grants *grants;
+    link_id link;
+};
+
+static int check_bank(void *context)
+{
+    const struct bank_call *call = context;
+    if (call->link != link_to_bank(call->grants))
+        return -ETIMEDOUT;
+    router_refresh(call->grants->router);
+    return 0;
+}
+
 static int call_bank(struct grants *grants, Pb__RoomRequest *body, uint64_t deadline_ns,
                      rpc_reply *reply)
 {
@@ -170,19 +183,10 @@ static int call_bank(struct grants *grants, Pb__RoomRequest *body, uint64_t dead
         return -EAGAIN;
     body->client = router_client_id(grants->router);
     body->sequence = ++grants->sequence;
-    struct rpc_pending *pending =
-        rpc_start(grants->rpc, link, &(struct rpc_request){.method = &method_room, .body = body});
-    int error;
-    for (unsigned stalls = 1;
-         (error = rpc_await(pending, env_after(grants->env, STALL_NS))) == -ETIMEDOUT &&
-         link == link_to_bank(grants) && env_now(grants->env) < deadline_ns;
-         stalls++) {
-        router_refresh(grants->router);
-        if (stalls % STALLS_PER_RESEND == 0)
-            rpc_resend(pending);
-    }
-    int result = rpc_end(pending, reply);
-    return error ? error : result;
+    struct bank_call call = {grants, link};
+    struct rpc_patience patience = {RPC_GAP_NS, .check_ns = STALL_NS, check_bank, &call};
+    return rpc_call_patiently(grants->rpc, link, &(struct rpc_request){&method_room, body},
+                              &patience, deadline_ns, reply);
 }
 
 /* Returns whether the bank waits for what is pledged. */
@@ -263,7 +267,8 @@ static int report(struct grants *grants)
 
     g_auto(rpc_reply) reply = {0};
     int error = call_bank(grants, &request, asked_ns + GRANT_LIFE_NS, &reply);
-    if (error == -EOPNOTSUPP || error == -EACCES) { /* Whoever takes the write will judge it. */
+    if (error == -ERR_UNKNOWN_METHOD ||
+        error == -EACCES) { /* Whoever takes the write will judge it. */
         grants->no_bank = true;
         while (grants->waiters.head)
             decide(grants, grants->waiters.head, 0);

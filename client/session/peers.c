@@ -148,17 +148,24 @@ static link_id link_to(const struct peer *peer)
     return server && !server->witness ? rpc_dial(client->rpc, server->address, LANE_CONTROL) : 0;
 }
 
+struct dialled {
+    struct rpc *rpc;
+    link_id link;
+};
+
+static int check_link(void *context)
+{
+    const struct dialled *to = context;
+    return rpc_link_state(to->rpc, to->link, NULL) == LINK_REFUSED ? -ETIMEDOUT : 0;
+}
+
 static int call_patiently(struct client *client, link_id link, const struct rpc_request *request,
                           unsigned tries, rpc_reply *reply)
 {
-    struct rpc_pending *pending = rpc_start(client->rpc, link, request);
-    int error;
-    while ((error = rpc_await(pending, env_after(client->env, beat_gap_ns(client)))) ==
-               -ETIMEDOUT &&
-           --tries && rpc_link_state(client->rpc, link, NULL) != LINK_REFUSED)
-        rpc_resend(pending);
-    int result = rpc_end(pending, reply);
-    return error ? error : result;
+    struct dialled to = {client->rpc, link};
+    struct rpc_patience patience = {beat_gap_ns(client), .check = check_link, &to};
+    return rpc_call_patiently(client->rpc, link, request, &patience,
+                              env_after(client->env, tries * patience.gap_ns), reply);
 }
 
 static int send_heartbeat(struct peer *peer, link_id link, uint64_t life, rpc_reply *reply)

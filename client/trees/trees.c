@@ -147,30 +147,20 @@ static int await_revert(struct client *client, Pb__Revert *request, Pb__Revert *
     }
 }
 
-/* Without a route, a request is refused before it does anything. */
-static int probe(struct client *client, link_id link, const struct rpc_method *method,
-                 const void *body)
-{
-    return rpc_call(client->rpc, link, &(struct rpc_request){method, body}, PROBE_NS, NULL);
-}
-
-/* The router would take such a server for one that is starting, and wait for it without end. */
+/* The router would wait for such a server until it is upgraded. Any other refuses a request that
+ * has no route, before it does anything. */
 static bool a_server_is_too_old(struct client *client, const Pb__Revert *request)
 {
     if (!router_map(client->router))
         return false;
     g_autoptr(cluster_map) map = map_ref(router_map(client->router));
-    Pb__InodeId tree = PB__INODE_ID__INIT;
-    tree.ino = request->tree;
+    struct rpc_request probe = {&method_revert, request};
     for (size_t i = 0; i < map->pb->n_metaservers; i++) {
         const Pb__Metaserver *server = map->pb->metaservers[i];
         if (!server->up || server->witness)
             continue;
         link_id link = rpc_dial(client->rpc, server->address, method_revert.lane);
-        /* Before and after it is seen to have started, since it may restart between two. */
-        if (probe(client, link, &method_revert, request) == -EOPNOTSUPP &&
-            probe(client, link, &method_snapshots, &tree) == -EINVAL &&
-            probe(client, link, &method_revert, request) == -EOPNOTSUPP)
+        if (rpc_call(client->rpc, link, &probe, PROBE_NS, NULL) == -ERR_UNKNOWN_METHOD)
             return true;
     }
     return false;

@@ -117,7 +117,7 @@ struct env_ops {
     /* The store's upkeep. Each waits, and is for one fiber at a time. */
 
     /* Reads piece `step`, from 0 up, and tells of the keys that each flaw may have held. Gives its
-     * bytes; past the last, -ENODATA, or -ENOENT if files are gone, which any fiber may ask. */
+     * bytes; past the last, -ERR_END, or -ENOENT if files are gone, which any fiber may ask. */
     int64_t (*store_check)(struct env *env, uint64_t step, env_range_visitor *flawed,
                            void *context);
     /* Cuts out the flaws that the last step found. Their keys can be read and written again, but

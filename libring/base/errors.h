@@ -21,4 +21,22 @@ enum {
     ERR_FOREIGN_STORE = 124, /* the folder is another server's, or of an unknown format */
     ERR_FENCED = 127,        /* the client may have lost a lock, and must find out first */
     ERR_TOKEN_EXPIRED = 127, /* a slice's token is too old */
+    ERR_STARTING = 256,      /* the server does not serve the method yet; travels as EOPNOTSUPP */
 };
+
+/* These have the numbers of errnos that users do see, so only the call that gave one tells what it
+ * means. Its caller must deal with it, or put another in its place. */
+enum {
+    ERR_WRONG_SERVER = 6,    /* another chunkserver has this address now */
+    ERR_DISK_STUCK = 16,     /* a chunkserver's disk does not answer */
+    ERR_JOINING = 16,        /* directories are still joining a tree */
+    ERR_LOCK_LOST = 37,      /* the primary does not have the lock that the client counts on */
+    ERR_NO_COPY = 61,        /* the server lacks that part of the slice, or those keys */
+    ERR_END = 61,            /* there is no more to read */
+    ERR_NOT_INLINE = 90,     /* the bytes would lie too far into the file to be inline */
+    ERR_UNKNOWN_METHOD = 95, /* the server is too old for the method, or of another kind */
+};
+
+/* Words for a negative result, for a log line or a message. Use it in place of strerror() for all
+ * but the errors of system calls. The text is never freed. */
+const char *error_text(int error);

@@ -1,7 +1,7 @@
 /* activity.h: asks a server what it has been doing. rpc/meter.h answers. */
 #pragma once
 #include "format/activity.pb-c.h"
-#include "rpc/rpc.h"
+#include "format/method.h"
 
 extern const struct rpc_method method_activity;
 

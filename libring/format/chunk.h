@@ -3,21 +3,21 @@
 #include "base/config/config.h"
 #include "format/chunk.pb-c.h"
 #include "format/map.pb-c.h"
-#include "rpc/rpc.h"
+#include "format/method.h"
 
 #define CHUNK_IO_BYTES_MAX (1 * MIB) /* of a slice, in one write or read */
 #define CHUNK_BATCH_MAX 4096         /* slices in one request */
 
 /*
  * Served by chunkservers; slice/slice.h makes the calls. All bear repeating. Errors:
- *   -ENXIO        another chunkserver has this address now
- *   -EACCES       the token is wrong; -ERR_TOKEN_EXPIRED if it is only old
- *   -ENODATA      the slice is not here, or is shorter than that
- *   -EIO          it is damaged
- *   -EBUSY        the disk is stuck
- *   -ENOSPC       the disk is full
- *   -ESTALE       the slice was deleted
- *   -EEXIST       it has other bytes at that offset
+ *   -ERR_WRONG_SERVER  another chunkserver has this address now
+ *   -EACCES            the token is wrong; -ERR_TOKEN_EXPIRED if it is only old
+ *   -ERR_NO_COPY       the slice is not here, or is shorter than that
+ *   -EIO               it is damaged
+ *   -ERR_DISK_STUCK    the disk does not answer
+ *   -ENOSPC            the disk is full
+ *   -ESTALE            the slice was deleted
+ *   -EEXIST            it has other bytes at that offset
  * A copy also gives slice_read()'s errors, about its sources.
  */
 extern const struct rpc_method method_chunk_write, method_chunk_read, method_chunk_suspect;

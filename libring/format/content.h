@@ -1,7 +1,7 @@
 /* content.h: the methods on file data, numbers 500 to 599, and the extents that they speak of. */
 #pragma once
 #include "format/content.pb-c.h"
-#include "rpc/rpc.h"
+#include "format/method.h"
 
 #define COMMIT_RUNS_MAX 1024
 #define ALLOCATE_SLICES_MAX 32
@@ -16,10 +16,11 @@ extern const struct rpc_method method_allocate;
 extern const struct rpc_method method_seal;
 
 /*
- *   -ERR_NOT_WRITER        the slice is not, or no longer, this client's: write the bytes to
- * another -EMSGSIZE     the bytes would lie too far into the file to be inline -ENOLCK       the
- * client has no lock on the file -ERR_UNFINISHED  the file cannot grow until a truncation is
- * finished: try again
+ * Their errors:
+ *   -ERR_NOT_WRITER  the slice is not, or no longer, this client's: write the bytes to another
+ *   -ERR_NOT_INLINE  the bytes would lie too far into the file to be inline
+ *   -ERR_LOCK_LOST   the client has no lock on the file
+ *   -ERR_UNFINISHED  the file cannot grow until a truncation is finished: try again
  */
 extern const struct rpc_method method_commit, method_fallocate;
 

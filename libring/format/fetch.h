@@ -1,7 +1,7 @@
 /* fetch.h: the method that reads by path, number 700. */
 #pragma once
 #include "format/fetch.pb-c.h"
-#include "rpc/rpc.h"
+#include "format/method.h"
 
 #define HOT_DIRECTORIES_MAX 32 /* that one metaserver names in a heartbeat's reply */
 

@@ -1,7 +1,7 @@
 /* membership.h: the methods that change and describe the cluster, numbers 200 to 299. */
 #pragma once
 #include "format/membership.pb-c.h"
-#include "rpc/rpc.h"
+#include "format/method.h"
 
 /* Any metaserver takes a Command to the leader, and answers when it has been applied. */
 extern const struct rpc_method method_change_map;
@@ -12,6 +12,5 @@ extern const struct rpc_method method_propose, method_greet, method_raft;
 /* A metaserver answers these by itself, with or without a majority. */
 extern const struct rpc_method method_describe_member, method_rebuild;
 
-/* A server's rpc_counters(). */
+/* What a server has sent and served, by method. rpc/meter.h answers. */
 extern const struct rpc_method method_counters;
-void rpc_serve_counters(struct rpc *rpc);

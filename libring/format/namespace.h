@@ -1,7 +1,7 @@
 /* namespace.h: the methods on names and attributes, numbers 100 to 199. */
 #pragma once
+#include "format/method.h"
 #include "format/namespace.pb-c.h"
-#include "rpc/rpc.h"
 
 /* A call on an inode that is gone gives -ESTALE. */
 extern const struct rpc_method method_lookup, method_getattr, method_list, method_getxattrs;

@@ -1,7 +1,7 @@
 /* replication.h: the methods that keep the copies of a partition alike, numbers 300 to 399. */
 #pragma once
+#include "format/method.h"
 #include "format/replication.pb-c.h"
-#include "rpc/rpc.h"
 
 /* Between metaservers. Only the last two have a reply: the others are answered by the next. */
 extern const struct rpc_method method_ask_lease, method_grant_lease;

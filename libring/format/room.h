@@ -1,8 +1,8 @@
 /* room.h: the methods on grants of space and quota, numbers 960 to 969. */
 #pragma once
 #include "base/units.h"
+#include "format/method.h"
 #include "format/room.pb-c.h"
-#include "rpc/rpc.h"
 
 #define GRANT_LIFE_NS SECONDS(3) /* for which quota may be used after it was last confirmed */
 /* A chunkserver's headers add up to this part to what fallocate sets aside. */

@@ -1,7 +1,7 @@
 /* session.h: the methods on clients' sessions, leases and locks, numbers 400 to 499. */
 #pragma once
+#include "format/method.h"
 #include "format/session.pb-c.h"
-#include "rpc/rpc.h"
 
 #define LOCK_RANGES_MAX 16384 /* of one inode, over all owners */
 
@@ -14,7 +14,7 @@ extern const struct rpc_method method_heartbeat, method_recalled, method_goodbye
 /* Between metaservers: which of these clients has the other heard lately? */
 extern const struct rpc_method method_vouch;
 
-/* Routed. method_set_locks gives -ENOLCK for locks that were lost, and -ENOSPC beyond
+/* Routed. method_set_locks gives -ERR_LOCK_LOST for locks that were lost, and -ENOSPC beyond
  * LOCK_RANGES_MAX. Like any change it gives -ERR_FENCED if Route's life or doubts are old. */
 extern const struct rpc_method method_set_locks, method_test_locks;
 

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "format/ids.h"
+#include "format/method.h"
 #include "format/trees.pb-c.h"
-#include "rpc/rpc.h"
 
 /* The partition that keeps the *catalog*: quotas, snapshots and their schedules. */
 #define CATALOG_PARTITION id_partition(ROOT_INO)
@@ -16,7 +16,8 @@
 
 /* To the inode's partition. */
 extern const struct rpc_method method_create_tree, method_totals, method_expire;
-/* To any partition: gives -EBUSY while it has directories whose entries are joining a tree. */
+/* To any partition: gives -ERR_JOINING while it has directories whose entries are joining a tree.
+ */
 extern const struct rpc_method method_joined;
 
 /* To the catalog. Each may give -EAGAIN while servers fail over. A Snapshot that is sent has a

@@ -5,6 +5,7 @@
 #include "base/checksum.h"
 #include "format/activity.h"
 #include "format/fetch.h"
+#include "format/membership.h"
 #include "format/session.h"
 #include "rpc/busiest.h"
 
@@ -202,6 +203,26 @@ static int serve_activity(void *context, struct rpc_call *call)
     return rpc_respond(call, &reply, NULL);
 }
 
+static int serve_counters(void *rpc, struct rpc_call *call)
+{
+    g_autoptr(GArray) counters = rpc_counters(rpc);
+    g_autofree Pb__MethodCounter *items = g_new(Pb__MethodCounter, counters->len);
+    g_autofree Pb__MethodCounter **list = g_new(Pb__MethodCounter *, counters->len);
+    for (guint i = 0; i < counters->len; i++) {
+        const struct rpc_counter *counter = &g_array_index(counters, struct rpc_counter, i);
+        pb__method_counter__init(&items[i]);
+        items[i].method = (char *)counter->method->name;
+        items[i].sent = counter->sent;
+        items[i].served = counter->served;
+        items[i].served_ns = counter->served_ns;
+        list[i] = &items[i];
+    }
+    Pb__MethodCounters reply = PB__METHOD_COUNTERS__INIT;
+    reply.counters = list;
+    reply.n_counters = counters->len;
+    return rpc_respond(call, &reply, NULL);
+}
+
 struct meter *meter_create(struct env *env, struct rpc *rpc)
 {
     struct meter *meter = g_new(struct meter, 1);
@@ -214,6 +235,7 @@ struct meter *meter_create(struct env *env, struct rpc *rpc)
     };
     rpc_observe(rpc, observe, meter);
     rpc_serve(rpc, &method_activity, serve_activity, meter);
+    rpc_serve(rpc, &method_counters, serve_counters, rpc);
     return meter;
 }
 

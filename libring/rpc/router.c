@@ -7,8 +7,6 @@
 #include "format/named_key.h"
 
 #define STALL_NS MILLISECONDS(100) /* with no reply for this long, look for a newer map */
-#define RESEND_FIRST_NS MILLISECONDS(400)
-#define RESEND_LAST_NS SECONDS(2)
 #define ASK_TIMEOUT_NS SECONDS(2)
 #define ASK_GAP_NS MILLISECONDS(50)
 #define LOOK_GAP_NS MILLISECONDS(250)
@@ -290,28 +288,12 @@ static bool key_is_revoked(struct router *router)
     return denials > map->n_metaservers / 2;
 }
 
-/* Waits for the reply, sending again with growing gaps, and at once when a link comes back. */
-static int await_reply(struct router *router, struct flight *flight, uint64_t deadline_ns)
+static int check_stalled(void *router)
 {
-    uint64_t gap_ns = RESEND_FIRST_NS, resend_ns = env_after(router->env, gap_ns);
-    bool was_up = rpc_link_state(router->rpc, flight->to, NULL) == LINK_UP;
-    for (;;) {
-        uint64_t until_ns = MIN(deadline_ns, env_after(router->env, STALL_NS));
-        int error = rpc_await(flight->pending, until_ns);
-        if (error != -ETIMEDOUT || until_ns == deadline_ns)
-            return error;
-        if (key_is_revoked(router))
-            return -EKEYREVOKED;
-
-        router_refresh(router);
-        bool is_up = rpc_link_state(router->rpc, flight->to, NULL) == LINK_UP;
-        if (env_now(router->env) >= resend_ns || (is_up && !was_up)) {
-            rpc_resend(flight->pending);
-            gap_ns = MIN(2 * gap_ns, RESEND_LAST_NS);
-            resend_ns = env_after(router->env, gap_ns);
-        }
-        was_up = is_up;
-    }
+    if (key_is_revoked(router))
+        return -EKEYREVOKED;
+    router_refresh(router);
+    return 0;
 }
 
 /* Tries the primary of the current map. Returns 0 when the handler's result is in *result,
@@ -333,7 +315,8 @@ static int try_primary(struct router *router, const struct rpc_request *request,
     };
     flight.pending = rpc_start(router->rpc, flight.to, request);
     g_queue_push_tail_link(&router->flights, &flight.link);
-    int error = await_reply(router, &flight, deadline_ns);
+    struct rpc_patience patience = {RPC_GAP_NS, RPC_GAP_MAX_NS, STALL_NS, check_stalled, router};
+    int error = rpc_await(flight.pending, &patience, deadline_ns);
     g_queue_unlink(&router->flights, &flight.link);
     *result = rpc_end(flight.pending, reply);
     if (error)
@@ -342,11 +325,10 @@ static int try_primary(struct router *router, const struct rpc_request *request,
     if (*result == -ERR_NOT_PRIMARY)
         offer_packed_map(router, reply->stamp.map_version, reply->data);
     router_heard_of(router, reply->stamp.map_version);
-    /* Only a partition stamps its answers; a server that is still starting serves no method. */
-    bool starting = *result == -EOPNOTSUPP && !reply->stamp.map_version;
-    return !reply->answered || starting || *result == -ERR_NOT_PRIMARY || *result == -ERR_OVERLOADED
-               ? -EAGAIN
-               : 0;
+    if (*result == -EOPNOTSUPP && reply->stamp.map_version)
+        return 0; /* the handler's own errno, since only a partition stamps its answers */
+    return !reply->answered || *result == -ERR_NOT_PRIMARY || rpc_turned_away(*result) ? -EAGAIN
+                                                                                       : 0;
 }
 
 static int deliver(struct router *router, const struct rpc_request *request, Pb__Route *route,
@@ -402,7 +384,7 @@ static void cancel(void *argument)
     g_auto(rpc_reply) reply = {0};
     int error;
     while ((error = deliver(router, &request, &cancellation->route, NEVER, &reply)) != 0 &&
-           error != -EKEYREVOKED && fiber_sleep(router->env, RESEND_LAST_NS) == 0)
+           error != -EKEYREVOKED && fiber_sleep(router->env, RPC_GAP_MAX_NS) == 0)
         ;
     g_queue_unlink(&router->cancellations, &cancellation->link);
     free_slot(router, cancellation->route.slot);

@@ -5,7 +5,6 @@
 #include "base/checksum.h"
 #include "base/log.h"
 #include "format/limits.h"
-#include "format/map.pb-c.h"
 
 #define METHODS_MAX 1024
 #define CHECKSUM_BYTES 8
@@ -22,9 +21,8 @@
 #define SMALL_REQUEST_BYTES (2 * KIB)
 /* The router repeats a request far more often than this, for as long as it wants the answer. */
 #define ABANDONED_AFTER_NS SECONDS(10)
-
-RPC_METHOD(get_map, 1, get_map_request, get_map_reply, .role = ROLE_CLIENT);
-RPC_METHOD(cancel, 2, empty, empty, .role = ROLE_CLIENT);
+/* A link that takes less to connect has kept what was sent meanwhile. */
+#define CONNECTING_NS MILLISECONDS(100)
 
 struct service {
     rpc_handler *handler;
@@ -35,6 +33,7 @@ struct service {
 struct rpc {
     struct env *env;
     char *own_address;
+    bool starting;
     uint64_t last_call;
     GHashTable *pending; /* call number -> struct rpc_pending */
     GHashTable *serving; /* the set of struct served that want a reply */
@@ -54,6 +53,10 @@ struct rpc_pending {
     const struct rpc_method *method;
     link_id link;
     GBytes *head, *data;
+    uint64_t sent_ns, checked_ns;
+    unsigned repeats;
+    bool link_was_down;
+
     struct waitq waiter;
     bool over;
     int result;
@@ -229,35 +232,95 @@ void rpc_notify(struct rpc *rpc, link_id link, const struct rpc_request *request
     transmit(rpc, link, head, request->data);
 }
 
+static void send_request(struct rpc_pending *pending)
+{
+    pending->sent_ns = pending->checked_ns = env_now(pending->rpc->env);
+    if (!pending->link)
+        return;
+    service_of(pending->rpc, pending->method)->counter.sent++;
+    transmit(pending->rpc, pending->link, pending->head, pending->data);
+}
+
 struct rpc_pending *rpc_start(struct rpc *rpc, link_id link, const struct rpc_request *request)
 {
     struct rpc_pending *pending = g_new0(struct rpc_pending, 1);
     pending->number = ++rpc->last_call;
     pending->rpc = rpc;
     pending->method = request->method;
-    pending->link = link;
     pending->head = request_head(request, pending->number);
     pending->data = request->data ? g_bytes_ref(request->data) : NULL;
     pending->result = -ERR_NO_REPLY;
     g_hash_table_insert(rpc->pending, &pending->number, pending);
-    rpc_resend(pending);
+    rpc_redirect(pending, link);
     return pending;
 }
 
-void rpc_resend(struct rpc_pending *pending)
+void rpc_redirect(struct rpc_pending *pending, link_id link)
 {
-    service_of(pending->rpc, pending->method)->counter.sent++;
-    transmit(pending->rpc, pending->link, pending->head, pending->data);
+    pending->link = link;
+    pending->link_was_down = false;
+    send_request(pending);
 }
 
-int rpc_await(struct rpc_pending *pending, uint64_t deadline_ns)
+static uint64_t repeat_due_ns(const struct rpc_pending *pending,
+                              const struct rpc_patience *patience)
 {
+    uint64_t gap_ns = patience->gap_ns;
+    for (unsigned i = 0; i < pending->repeats && gap_ns < patience->gap_max_ns; i++)
+        gap_ns = MIN(gap_ns + gap_ns / 2, patience->gap_max_ns);
+    return pending->sent_ns + gap_ns;
+}
+
+static uint64_t check_due_ns(const struct rpc_pending *pending, const struct rpc_patience *patience)
+{
+    return patience->check_ns ? pending->checked_ns + patience->check_ns
+                              : repeat_due_ns(pending, patience);
+}
+
+static bool link_came_back(struct rpc_pending *pending, uint64_t now_ns)
+{
+    enum link_state state =
+        pending->link ? rpc_link_state(pending->rpc, pending->link, NULL) : LINK_UNKNOWN;
+    if (state == LINK_UP) {
+        bool was_down = pending->link_was_down;
+        pending->link_was_down = false;
+        return was_down;
+    }
+    pending->link_was_down |= state != LINK_UNKNOWN || now_ns - pending->sent_ns >= CONNECTING_NS;
+    return false;
+}
+
+static int check_and_repeat(struct rpc_pending *pending, const struct rpc_patience *patience)
+{
+    int error = patience->check ? patience->check(patience->context) : 0;
+    if (error)
+        return error;
+    uint64_t now_ns = pending->checked_ns = env_now(pending->rpc->env);
+    if (link_came_back(pending, now_ns) || now_ns >= repeat_due_ns(pending, patience)) {
+        pending->repeats++;
+        send_request(pending);
+    }
+    return 0;
+}
+
+int rpc_await(struct rpc_pending *pending, const struct rpc_patience *patience,
+              uint64_t deadline_ns)
+{
+    g_assert(!patience || patience->gap_ns);
     while (!pending->over) {
-        int error = waitq_wait(pending->rpc->env, &pending->waiter, deadline_ns);
+        uint64_t until_ns = MIN(deadline_ns, patience ? check_due_ns(pending, patience) : NEVER);
+        int error = waitq_wait(pending->rpc->env, &pending->waiter, until_ns);
+        if (error == -ETIMEDOUT && until_ns < deadline_ns && !pending->over)
+            error = check_and_repeat(pending, patience);
         if (error && (!pending->over || error == -ECANCELED))
             return error;
     }
     return 0;
+}
+
+unsigned rpc_repeats(const struct rpc_pending *pending)
+{
+    return pending->repeats;
 }
 
 void rpc_abort(struct rpc_pending *pending)
@@ -282,13 +345,19 @@ int rpc_end(struct rpc_pending *pending, rpc_reply *reply)
     return result;
 }
 
+int rpc_call_patiently(struct rpc *rpc, link_id link, const struct rpc_request *request,
+                       const struct rpc_patience *patience, uint64_t deadline_ns, rpc_reply *reply)
+{
+    struct rpc_pending *pending = rpc_start(rpc, link, request);
+    int error = rpc_await(pending, patience, deadline_ns);
+    int result = rpc_end(pending, reply);
+    return error ? error : result;
+}
+
 int rpc_call(struct rpc *rpc, link_id link, const struct rpc_request *request, uint64_t timeout_ns,
              rpc_reply *reply)
 {
-    struct rpc_pending *pending = rpc_start(rpc, link, request);
-    int error = rpc_await(pending, env_after(rpc->env, timeout_ns));
-    int result = rpc_end(pending, reply);
-    return error ? error : result;
+    return rpc_call_patiently(rpc, link, request, NULL, env_after(rpc->env, timeout_ns), reply);
 }
 
 static void take_reply(struct rpc *rpc, link_id link, const Pb__Envelope *envelope, GBytes *data)
@@ -299,6 +368,8 @@ static void take_reply(struct rpc *rpc, link_id link, const Pb__Envelope *envelo
 
     rpc_reply *reply = &pending->reply;
     pending->result = envelope->error > ERRNO_MAX ? -EPROTO : -(int)envelope->error;
+    if (pending->result == -EOPNOTSUPP && envelope->starting)
+        pending->result = -ERR_STARTING;
     if (!envelope->error) {
         reply->body = message_unpack(pending->method->reply, span_of_field(envelope->body));
         if (!reply->body) {
@@ -324,6 +395,11 @@ void rpc_serve(struct rpc *rpc, const struct rpc_method *method, rpc_handler *ha
     struct service *service = service_of(rpc, method);
     service->handler = handler;
     service->context = context;
+}
+
+void rpc_set_starting(struct rpc *rpc, bool starting)
+{
+    rpc->starting = starting;
 }
 
 void rpc_set_gate(struct rpc *rpc, rpc_handler *gate, void *context)
@@ -365,6 +441,9 @@ static int send_reply(struct served *served, int result, Pb__Envelope *reply, GB
     reply->call = served->envelope->call;
     reply->is_reply = true;
     reply->error = served->abandoned && result == -EINTR ? ERR_OVERLOADED : -result;
+    reply->starting = result == -ERR_STARTING;
+    if (reply->starting)
+        reply->error = EOPNOTSUPP; /* which is what the first release waits on */
     reply->stamp = served->call.stamp.map_version ? &served->call.stamp : NULL;
     g_autoptr(GBytes) head = seal(reply);
     transmit(served->rpc, served->call.link, head, data);
@@ -505,7 +584,9 @@ static int admit(struct rpc *rpc, struct served *served, GBytes *data)
     struct service *service =
         envelope->method < METHODS_MAX ? rpc->services[envelope->method] : NULL;
     if (!service || !service->handler)
-        return rpc_refuse(call, -EOPNOTSUPP, "method %u is not served here", envelope->method);
+        return rpc->starting ? rpc_refuse(call, -ERR_STARTING, "it is still starting")
+                             : rpc_refuse(call, -ERR_UNKNOWN_METHOD, "method %u is not served here",
+                                          envelope->method);
 
     const struct rpc_method *method = call->method = service->counter.method;
     if (!key_allows(rpc, call)) {

@@ -2,38 +2,14 @@
  * rpc.h: requests and replies over an env's links. Every message is checked and decoded here, and
  * its sender's role compared with the method's, before a handler sees it.
  *
- * Nothing here makes delivery reliable: a request may never arrive, or be handled twice.
- * rpc/router.h adds retries, and "once" for the requests that need it.
+ * A request may never arrive, or be handled twice. A caller that wants it repeated says so with a
+ * struct rpc_patience. rpc/router.h adds failover, and "once" for the requests that need it.
  */
 #pragma once
 #include "base/fiber.h"
-#include "format/envelope.pb-c.h"
-#include "format/message.h"
+#include "format/method.h"
 
 struct rpc;
-
-/* Numbers by area: 1 general, 100 namespace, 200 membership, 300 replication, 400 session,
- * 500 content, 600 chunk, 700 fetch, 800 activity. A number is never used for something else. */
-struct rpc_method {
-    const char *name;
-    uint32_t number;
-    const ProtobufCMessageDescriptor *request, *reply;
-    enum role role; /* the least that may call it */
-    enum lane lane;
-    bool once; /* a routed change whose reply is kept for a retry */
-};
-
-/* Defines method_NAME. */
-#define RPC_METHOD(name, number, request, reply, ...)                                              \
-    const struct rpc_method method_##name = {                                                      \
-        #name, number, &pb__##request##__descriptor, &pb__##reply##__descriptor, __VA_ARGS__,      \
-    }
-
-/* Asks any metaserver for the cluster map. */
-extern const struct rpc_method method_get_map;
-
-/* Makes sure that the request with this route's slot and sequence is over, or never runs. */
-extern const struct rpc_method method_cancel;
 
 /* Becomes the env's receiver. Calls to `own_address` (NULL for a client) skip the network. */
 struct rpc *rpc_create(struct env *env, const char *own_address);
@@ -70,12 +46,46 @@ int rpc_call(struct rpc *rpc, link_id link, const struct rpc_request *request, u
 /* Sends, and wants no reply. Works outside a fiber too. */
 void rpc_notify(struct rpc *rpc, link_id link, const struct rpc_request *request);
 
-/* rpc_call() in steps, to have several under way or to send one again. Every start needs an end. */
+/* Returns 0 to go on waiting, or the error with which to give up. Must not wait. */
+typedef int rpc_check(void *context);
+
+/*
+ * The one policy for resending. A request that has no reply is sent again after each gap, and at
+ * once when its link is seen to have come back. The peer ignores a repeat of what it is working on.
+ */
+struct rpc_patience {
+    uint64_t gap_ns;     /* the first */
+    uint64_t gap_max_ns; /* each gap is half as long again, up to this; 0 keeps them equal */
+    uint64_t check_ns;   /* how often the link and `check` are looked at; 0 for after each gap */
+    rpc_check *check;    /* or NULL */
+    void *context;
+};
+
+/* The gaps that suit a request which is answered at once, unless something has failed. */
+#define RPC_GAP_NS MILLISECONDS(400)
+#define RPC_GAP_MAX_NS SECONDS(2)
+
+/* Like rpc_call(), but repeats the request until the deadline. May also give the check's error. */
+int rpc_call_patiently(struct rpc *rpc, link_id link, const struct rpc_request *request,
+                       const struct rpc_patience *patience, uint64_t deadline_ns, rpc_reply *reply);
+
+/* Did no handler see the request, so that it is worth making later or elsewhere? A server of the
+ * first release gives -ERR_UNKNOWN_METHOD while it starts, too. */
+static inline bool rpc_turned_away(int result)
+{
+    return result == -ERR_STARTING || result == -ERR_UNKNOWN_METHOD || result == -ERR_OVERLOADED;
+}
+
+/* A call in steps, to have several under way. Every start needs an end. With the link 0, the
+ * request goes nowhere until rpc_redirect(). */
 struct rpc_pending *rpc_start(struct rpc *rpc, link_id link, const struct rpc_request *request);
-/* The peer ignores the repeat if it is still working on the request. */
-void rpc_resend(struct rpc_pending *pending);
-/* Returns 0 once the reply is here or the call was aborted, or a wait's error. */
-int rpc_await(struct rpc_pending *pending, uint64_t deadline_ns);
+/* Sends the request over this link instead. A check may call it. */
+void rpc_redirect(struct rpc_pending *pending, link_id link);
+/* Returns 0 once the reply is here or the call was aborted, or the check's or a wait's error. It
+ * may be called again, and then keeps to the same times. With no `patience` nothing is repeated. */
+int rpc_await(struct rpc_pending *pending, const struct rpc_patience *patience,
+              uint64_t deadline_ns);
+unsigned rpc_repeats(const struct rpc_pending *pending);
 void rpc_abort(struct rpc_pending *pending);
 /* Frees `pending`. Returns the handler's result, or -ERR_NO_REPLY if no reply came. */
 int rpc_end(struct rpc_pending *pending, rpc_reply *reply);
@@ -100,9 +110,12 @@ struct rpc_call {
  * interrupted if its request has a route and the caller has stopped repeating it. */
 typedef int rpc_handler(void *context, struct rpc_call *call);
 
-/* A request for a method that is not served, or not yet, gets -EOPNOTSUPP. */
 void rpc_serve(struct rpc *rpc, const struct rpc_method *method, rpc_handler *handler,
                void *context);
+
+/* A request for a method that is not served gets -ERR_STARTING while this is set, and else
+ * -ERR_UNKNOWN_METHOD. */
+void rpc_set_starting(struct rpc *rpc, bool starting);
 
 /* Has `gate` run first in the fiber of each request from a client or an admin. If it gives an
  * error, the handler does not run. Without a gate, named keys are refused everything. */

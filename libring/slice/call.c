@@ -6,11 +6,8 @@
 #include "slice/local.h"
 
 #define CHECK_NS MILLISECONDS(20)
-#define REFUSED_NS                                                                                 \
-    MILLISECONDS(300) /* time for a link to find a server that has just restarted                  \
-                       */
-#define RESEND_FIRST_NS MILLISECONDS(150) /* a restart can swallow a request without a refusal */
-#define RESEND_LAST_NS SECONDS(2)
+#define REFUSED_NS MILLISECONDS(300) /* for a link to find a server that has just restarted */
+#define GAP_NS MILLISECONDS(150)     /* a restart can swallow a request without a refusal */
 #define SHUN_NS SECONDS(5)
 /* A server that answers other calls is only busy, and gets this many times the patience. */
 #define BUSY_FACTOR 4
@@ -82,36 +79,14 @@ static uint64_t condition_of(const Pb__Chunkserver *entry)
 /* Sends the request if it has not yet gone to the address that the map gives now. */
 static void follow_map(struct call *call)
 {
-    struct rpc *rpc = call->client->rpc;
     const Pb__Chunkserver *entry = entry_of(call);
-    link_id link = entry ? rpc_dial(rpc, entry->address, call->request->method->lane) : 0;
+    link_id link = entry ? rpc_dial(call->client->rpc, entry->address, call->lane) : 0;
     if (!entry || link == call->link)
         return;
-    if (call->pending)
-        rpc_end(call->pending, NULL);
     call->link = link;
     call->condition = condition_of(entry);
-    call->pending = rpc_start(rpc, link, call->request);
-    call->sent_ns = env_now(call->client->env);
     call->refused_ns = NEVER;
-}
-
-void call_start(struct call *call, struct slice_client *client, uint64_t server,
-                const struct rpc_request *request, uint64_t patience_ns)
-{
-    *call = (struct call){
-        .client = client,
-        .peer = peer_of(client, server),
-        .request = request,
-        .patience_ns = patience_ns,
-        .began_ns = env_now(client->env),
-        .resend_gap_ns = RESEND_FIRST_NS,
-        .refused_ns = NEVER,
-    };
-    call->peer->calls++;
-    follow_map(call);
-    if (!call->pending)
-        router_refresh(client->router);
+    rpc_redirect(call->pending, link);
 }
 
 static bool stays_refused(struct call *call, const Pb__Chunkserver *entry, uint64_t now_ns)
@@ -123,8 +98,6 @@ static bool stays_refused(struct call *call, const Pb__Chunkserver *entry, uint6
         call->refused_ns = MIN(call->refused_ns, now_ns);
         return !entry->up || now_ns - call->refused_ns >= REFUSED_NS;
     }
-    if (call->refused_ns != NEVER)
-        rpc_resend(call->pending);
     call->refused_ns = NEVER;
     return false;
 }
@@ -143,44 +116,53 @@ static bool hopeless(struct call *call, uint64_t now_ns)
                                               waited_ns >= BUSY_FACTOR * call->patience_ns);
 }
 
-static void resend_if_due(struct call *call, uint64_t now_ns)
+static int check_call(void *context)
 {
-    bool busy = now_ns - call->peer->heard_ns < RESEND_FIRST_NS;
-    if (now_ns - call->sent_ns < call->resend_gap_ns * (busy ? BUSY_FACTOR : 1))
-        return;
-    router_refresh(call->client->router); /* it may have a new address */
-    if (call->pending)
-        rpc_resend(call->pending);
-    call->sent_ns = now_ns;
-    if (call->patience_ns == NEVER || call->request->data)
-        call->resend_gap_ns = MIN(call->resend_gap_ns * 3 / 2, RESEND_LAST_NS);
+    struct call *call = context;
+    follow_map(call);
+    uint64_t now_ns = env_now(call->client->env);
+    if (hopeless(call, now_ns)) {
+        call->peer->shunned_until_ns = now_ns + SHUN_NS;
+        return -EHOSTUNREACH;
+    }
+    if (call->repeats < rpc_repeats(call->pending))
+        router_refresh(call->client->router); /* it may have a new address */
+    call->repeats = rpc_repeats(call->pending);
+
+    uint64_t factor = now_ns - call->peer->heard_ns < GAP_NS ? BUSY_FACTOR : 1;
+    call->resending.gap_ns = factor * GAP_NS;
+    call->resending.gap_max_ns = call->backs_off ? factor * RPC_GAP_MAX_NS : 0;
+    return 0;
+}
+
+void call_start(struct call *call, struct slice_client *client, uint64_t server,
+                const struct rpc_request *request, uint64_t patience_ns)
+{
+    *call = (struct call){
+        .client = client,
+        .peer = peer_of(client, server),
+        .lane = request->method->lane,
+        .patience_ns = patience_ns,
+        .backs_off = patience_ns == NEVER || request->data,
+        .resending = {GAP_NS, .check_ns = CHECK_NS, check_call, call},
+        .pending = rpc_start(client->rpc, 0, request),
+        .began_ns = env_now(client->env),
+        .refused_ns = NEVER,
+    };
+    call->peer->calls++;
+    follow_map(call);
+    if (!call->link)
+        router_refresh(client->router);
 }
 
 int call_await(struct call *call, uint64_t deadline_ns)
 {
-    struct env *env = call->client->env;
-    for (;;) {
-        uint64_t until_ns = MIN(deadline_ns, env_after(env, CHECK_NS));
-        int error =
-            call->pending ? rpc_await(call->pending, until_ns) : waitq_wait(env, NULL, until_ns);
-        if (error != -ETIMEDOUT)
-            return error;
-
-        follow_map(call);
-        uint64_t now_ns = env_now(env);
-        if (hopeless(call, now_ns)) {
-            call->peer->shunned_until_ns = now_ns + SHUN_NS;
-            return -EHOSTUNREACH;
-        }
-        resend_if_due(call, now_ns);
-        if (until_ns == deadline_ns)
-            return -ETIMEDOUT;
-    }
+    return rpc_await(call->pending, &call->resending, deadline_ns);
 }
 
 int call_end(struct call *call, rpc_reply *reply)
 {
-    int result = call->pending ? rpc_end(call->pending, reply) : -ERR_NO_REPLY;
+    int result = rpc_end(call->pending, reply);
     struct peer *peer = call->peer;
     peer->calls--;
     switch (result) {
@@ -189,7 +171,8 @@ int call_end(struct call *call, rpc_reply *reply)
     case -ENXIO:
         router_refresh(call->client->router);
         G_GNUC_FALLTHROUGH;
-    case -EOPNOTSUPP: /* it is still starting */
+    case -ERR_STARTING:
+    case -ERR_UNKNOWN_METHOD:
     case -ERR_OVERLOADED:
     case -ECANCELED: /* the server's own waits are not the caller's */
     case -EINTR:

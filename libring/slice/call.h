@@ -39,17 +39,20 @@ struct peer *peer_of(struct slice_client *client, uint64_t server);
 struct call {
     struct slice_client *client;
     struct peer *peer;
-    const struct rpc_request *request;
+    enum lane lane;
     uint64_t patience_ns;
+    bool backs_off;
+    struct rpc_patience resending;
 
-    struct rpc_pending *pending; /* NULL while the map lacks the server */
-    link_id link;
+    struct rpc_pending *pending;
+    link_id link;       /* 0 while the map lacks the server */
     uint64_t condition; /* of the server when the request was sent */
-    uint64_t began_ns, sent_ns, resend_gap_ns;
+    uint64_t began_ns;
+    unsigned repeats;    /* that have led to a look for a newer map */
     uint64_t refused_ns; /* since when the link has been refused, or NEVER */
 };
 
-/* `request` must last until call_end(), which every start needs. */
+/* `call` must stay where it is until call_end(), which every start needs. */
 void call_start(struct call *call, struct slice_client *client, uint64_t server,
                 const struct rpc_request *request, uint64_t patience_ns);
 

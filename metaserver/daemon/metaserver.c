@@ -25,6 +25,7 @@ static void start(void *argument)
         fetch_start(server);
         cell_start(server);
         content_start(server);
+        rpc_set_starting(server->rpc, false);
         membership_join(server->membership);
     }
     if (error != -ECANCELED && server->started)
@@ -44,6 +45,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
         .started = started,
         .started_context = context,
     };
+    rpc_set_starting(server->rpc, true);
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
     server->bank = bank_create(server);

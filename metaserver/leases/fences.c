@@ -66,11 +66,10 @@ static void ask_to_vouch(void *argument)
     struct metaserver *server = inquiry->sessions->server;
     struct rpc_request request = {&method_vouch, &inquiry->clients};
     g_auto(rpc_reply) reply = {0};
-    int error = -ETIMEDOUT;
-    for (unsigned tries = 0; error == -ETIMEDOUT && tries < ASK_TRIES; tries++)
-        error =
-            rpc_call(server->rpc, question->link, &request, server->config->lease_ns / 2, &reply);
-    inquiry->answers += !error || error == -EOPNOTSUPP;
+    struct rpc_patience patience = {server->config->lease_ns / 2};
+    int error = rpc_call_patiently(server->rpc, question->link, &request, &patience,
+                                   env_after(server->env, ASK_TRIES * patience.gap_ns), &reply);
+    inquiry->answers += !error || error == -ERR_STARTING || error == -ERR_UNKNOWN_METHOD;
     const Pb__ClientIds *heard = error ? NULL : reply.body;
     for (size_t i = 0; heard && i < heard->n_clients; i++)
         session_hear_of(inquiry->sessions, heard->clients[i]);

@@ -394,7 +394,6 @@ void membership_join(struct membership *membership)
     rpc_serve(rpc, &method_get_map, serve_get_map, membership);
     rpc_serve(rpc, &method_describe_member, serve_describe, membership);
     rpc_serve(rpc, &method_rebuild, serve_rebuild, membership);
-    rpc_serve_counters(rpc);
     proposals_start(membership);
     voter_start(membership);
     contacts_start(membership);

@@ -4,8 +4,7 @@
 #include "metaserver/membership/member.h"
 #include "metaserver/membership/member_file.h"
 
-#define LOOK_NS MILLISECONDS(50) /* how often a waiting proposal looks for a new leader */
-#define RESEND_NS MILLISECONDS(400)
+#define LOOK_NS MILLISECONDS(50)     /* how often a waiting proposal looks for a new leader */
 #define CHANGE_TIMEOUT_NS SECONDS(5) /* for an operator, who then asks again */
 
 struct outcome {
@@ -49,22 +48,15 @@ static int serve_propose(void *context, struct rpc_call *call)
     return rpc_respond(call, &reply, NULL);
 }
 
-/* Returns 0 when the reply is here or `leader` leads no longer, or a wait's error. */
-static int await_leader(struct membership *membership, struct rpc_pending *pending, uint64_t leader,
-                        uint64_t deadline_ns)
+struct attempt {
+    struct membership *membership;
+    uint64_t leader;
+};
+
+static int check_leader(void *context)
 {
-    uint64_t resend_ns = env_after(membership->env, RESEND_NS);
-    while (contacts_leader(membership) == leader) {
-        uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, LOOK_NS));
-        int error = rpc_await(pending, until_ns);
-        if (error != -ETIMEDOUT || until_ns == deadline_ns)
-            return error;
-        if (until_ns >= resend_ns) {
-            rpc_resend(pending);
-            resend_ns = until_ns + RESEND_NS;
-        }
-    }
-    return 0;
+    const struct attempt *attempt = context;
+    return contacts_leader(attempt->membership) == attempt->leader ? 0 : -ERR_NOT_PRIMARY;
 }
 
 /* Returns -ERR_NOT_PRIMARY to try again. */
@@ -80,15 +72,15 @@ static int try_leader(struct membership *membership, const Pb__Command *command,
         return -ERR_NOT_PRIMARY;
 
     g_auto(rpc_reply) reply = {0};
-    struct rpc_pending *pending =
-        rpc_start(rpc, link, &(struct rpc_request){.method = &method_propose, .body = command});
-    int error = await_leader(membership, pending, leader, deadline_ns);
-    int result = rpc_end(pending, &reply);
-    if (error)
-        return error;
-    if (!reply.answered || result == -EOPNOTSUPP || result == -ERR_OVERLOADED ||
-        result == -ECANCELED)
+    struct attempt attempt = {membership, leader};
+    struct rpc_patience patience = {RPC_GAP_NS, .check_ns = LOOK_NS, check_leader, &attempt};
+    int result = rpc_call_patiently(rpc, link, &(struct rpc_request){&method_propose, command},
+                                    &patience, deadline_ns, &reply);
+    if (reply.answered && (rpc_turned_away(result) || result == -ECANCELED) &&
+        !env_stopping(membership->env))
         return -ERR_NOT_PRIMARY;
+    if (!reply.answered)
+        return result;
     outcome->why = g_steal_pointer(&reply.why);
     outcome->map_version = result ? 0 : ((Pb__ProposeReply *)reply.body)->map_version;
     return result;

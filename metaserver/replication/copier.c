@@ -99,6 +99,11 @@ static int add_page(struct step *step, const struct transfer *transfer)
     return error;
 }
 
+static int check_wanted(void *transfer)
+{
+    return learner_of(transfer) ? 0 : -ETIMEDOUT;
+}
+
 /* Sends until there is an answer. Gives -ESTALE once the learner has been given up. */
 static int call(struct transfer *transfer, const struct step *step, uint64_t token)
 {
@@ -119,15 +124,10 @@ static int call(struct transfer *transfer, const struct step *step, uint64_t tok
     link_id link = partner_link(transfer->partner, method_copy_step.lane);
     if (!link)
         return -ESTALE;
-    struct rpc_pending *pending = rpc_start(replication->server->rpc, link,
-                                            &(struct rpc_request){&method_copy_step, &request});
-    uint64_t waited_ns = 0, pause_ns = 2 * tick_ns(replication);
-    int error;
-    while ((error = rpc_await(pending, env_after(replication->env, pause_ns))) == -ETIMEDOUT &&
-           learner_of(transfer) && (waited_ns += pause_ns) < patience_ns(replication))
-        rpc_resend(pending);
-    int result = rpc_end(pending, NULL);
-    return error ? error : result;
+    struct rpc_patience patience = {2 * tick_ns(replication), .check = check_wanted, transfer};
+    return rpc_call_patiently(replication->server->rpc, link,
+                              &(struct rpc_request){&method_copy_step, &request}, &patience,
+                              env_after(replication->env, patience_ns(replication)), NULL);
 }
 
 static int take_step(struct transfer *transfer)

@@ -206,7 +206,7 @@ static int refill_hole(struct partition *partition, const struct hole *hole, boo
         int error = refill_from(partition, partner_of(replication, asked.ids[i]), hole, accepting);
         if (!error)
             return 0;
-        if (i < in_sync.count && error != -ENODATA && error != -EOPNOTSUPP)
+        if (i < in_sync.count && error != -ENODATA && error != -ERR_UNKNOWN_METHOD)
             result = -EAGAIN;
     }
     return result;

@@ -57,8 +57,8 @@ static void call_twice_at_once(void *argument)
     g_auto(rpc_reply) reply = {0};
     struct rpc_pending *pending =
         rpc_start(caller_rpc, rpc_dial(caller_rpc, "server:1", LANE_CONTROL), &errand->request);
-    rpc_resend(pending);
-    rpc_await(pending, env_after(machine_env(caller), SECONDS(1)));
+    rpc_redirect(pending, rpc_dial(caller_rpc, "server:1", LANE_CONTROL));
+    rpc_await(pending, NULL, env_after(machine_env(caller), SECONDS(1)));
     errand->result = rpc_end(pending, &reply);
     errand->ino = reply.body ? ((Pb__Attr *)reply.body)->inode->ino : 0;
 }
@@ -87,6 +87,39 @@ Test(rpc, a_client_key_cannot_call_a_server_method)
 Test(rpc, a_method_that_is_not_served_is_refused)
 {
     cr_assert_eq(call(&method_lookup, NULL).result, -EOPNOTSUPP);
+}
+
+Test(rpc, a_server_that_is_starting_says_so)
+{
+    rpc_set_starting(server_rpc, true);
+    cr_assert_eq(call(&method_lookup, NULL).result, -ERR_STARTING);
+    rpc_set_starting(server_rpc, false);
+    cr_assert_eq(call(&method_lookup, NULL).result, -ERR_UNKNOWN_METHOD);
+}
+
+static int give_up_after_three_repeats(void *pending)
+{
+    return rpc_repeats(pending) == 3 ? -EHOSTUNREACH : 0;
+}
+
+static void call_nowhere(void *took_ns)
+{
+    struct env *env = machine_env(caller);
+    uint64_t began_ns = env_now(env);
+    struct rpc_pending *pending = rpc_start(caller_rpc, 0, &(struct rpc_request){&method_getattr});
+    struct rpc_patience patience = {SECONDS(4), SECONDS(8), .check = give_up_after_three_repeats,
+                                    pending};
+    cr_assert_eq(rpc_await(pending, &patience, began_ns + SECONDS(5)), -ETIMEDOUT);
+    cr_assert_eq(rpc_await(pending, &patience, NEVER), -EHOSTUNREACH);
+    cr_assert_eq(rpc_end(pending, NULL), -ERR_NO_REPLY);
+    *(uint64_t *)took_ns = env_now(env) - began_ns;
+}
+
+Test(rpc, the_gaps_between_repeats_grow_to_their_limit_and_a_check_ends_the_call)
+{
+    uint64_t took_ns = 0;
+    cr_assert(machine_call(caller, call_nowhere, &took_ns, SECONDS(60)));
+    cr_assert_eq(took_ns / SECONDS(1), 4 + 6 + 8 + 8);
 }
 
 static bool flip_a_bit(void *context, struct machine *from, struct machine *to, GBytes *head,
