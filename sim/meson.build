@@ -1,9 +1,10 @@
 subdir('env')
 subdir('cluster')
 subdir('check')
+subdir('run')
 subdir('workload')
 subdir('faults')
-subdir('run')
+subdir('seed')
 subdir('scenario')
 subdir('paper')
 
@@ -11,7 +12,8 @@ subdir('paper')
 simulator_needs = [libsim, libhost, dependency('libcjson')]
 libsimulator = declare_dependency(
   link_with: static_library('simulator',
-    check_sources, workload_sources, fault_sources, run_sources, scenario_sources, paper_sources,
+    check_sources, run_sources, workload_sources, fault_sources, seed_sources, scenario_sources,
+    paper_sources,
     dependencies: simulator_needs),
   dependencies: simulator_needs)
 

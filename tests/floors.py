@@ -25,7 +25,7 @@ PARTS = {
     "cli": ("libring client", "output . files keys trees watch cluster web"),
     "sim": (
         "libring client metaserver chunkserver",
-        "env cluster check run workload faults scenario paper cli",
+        "env cluster check run workload faults seed scenario paper cli",
     ),
 }
 

@@ -1,7 +1,7 @@
 /* Each seed runs in a process of its own, which writes its timeline to a file in memory. So an
  * assertion, a sanitizer or an endless loop ends that seed alone, and its story can still be told.
  */
-#include "sim/run/run.h"
+#include "sim/seed/seed.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -53,7 +53,7 @@ static void run_child(const struct request *request, const struct child *child)
     dup2(child->timeline, STDOUT_FILENO);
     dup2(child->timeline, STDERR_FILENO);
     g_log_set_always_fatal(G_LOG_LEVEL_CRITICAL | G_LOG_LEVEL_WARNING);
-    exit(run_seed(&options) ? 0 : EXIT_BROKEN);
+    exit(seed_play(&options) ? 0 : EXIT_BROKEN);
 }
 
 static struct child start_child(const struct request *request, uint64_t seed)

@@ -1,8 +1,8 @@
 /* How a round ends: the faults just stop, or the power is cut, or some machines go off and stay so
  * while everything is read back. */
 #include "metaserver/membership/membership.h"
+#include "sim/check/slices.h"
 #include "sim/faults/kind.h"
-#include "sim/run/slices.h"
 #include "sim/workload/workload.h"
 
 #define LAST_BURSTS_MAX 6

@@ -1,7 +1,7 @@
 /* Disks that fail, and machines that lose what they had. */
 #include "metaserver/membership/membership.h"
+#include "sim/check/slices.h"
 #include "sim/faults/kind.h"
-#include "sim/run/slices.h"
 
 #define SLOW_DISK_FACTOR 200
 

@@ -1,1 +1,1 @@
-run_sources = files('audit.c', 'brim.c', 'disaster.c', 'replicas.c', 'run.c', 'slices.c', 'verdict.c')
+run_sources = files('replicas.c', 'run.c')

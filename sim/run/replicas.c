@@ -5,7 +5,7 @@
 #include "format/chunk.h"
 #include "metaserver/replication/state.h"
 #include "sim/check/heads.h"
-#include "sim/run/slices.h"
+#include "sim/check/slices.h"
 
 /* The furthest that any primary of a partition has come. */
 struct progress {

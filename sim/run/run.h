@@ -1,7 +1,4 @@
-/*
- * run.h: one seed. It draws a cluster, plays a few rounds of work and faults on it, and checks the
- * promises during and after each.
- */
+/* run.h: the state of one seed's run, which its workload and its faults share, and its timeline. */
 #pragma once
 #include "sim/cluster/verbs.h"
 
@@ -19,11 +16,6 @@ struct run_options {
     bool verdict_only;
 };
 
-/* Returns whether every promise held. The last line is the verdict. */
-bool run_seed(const struct run_options *options);
-
-/* ---- For the faults and the workload ---- */
-
 #define BRIEF_REBOOT_WAIT_NS SECONDS(3) /* shorter than a fault; the other choice outlasts them */
 
 struct run {
@@ -33,7 +25,8 @@ struct run {
     struct faults *faults;
     struct workload *workload;
     struct replicas *replicas;
-    struct sim_node *auditor; /* a client that no fault touches */
+    struct sim_node *auditor;              /* a client that no fault touches */
+    void (*on_roll_back)(struct run *run); /* tells the workload */
 
     uint64_t ticks;
     uint64_t calls, fsyncs, takeovers, faults_begun;

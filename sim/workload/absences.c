@@ -65,8 +65,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_absences = {
-    "absences", "a mount that was away must go on with all that nobody took",
-    create,     g_free,
-    prepare,    step,
-    verify,
+    .name = "absences",
+    .summary = "a mount that was away must go on with all that nobody took",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

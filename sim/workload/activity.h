@@ -29,6 +29,8 @@ struct activity {
     const char *name, *summary;
     void *(*create)(struct run *run);
     void (*destroy)(void *state);
+    void (*free_item)(
+        void *item); /* instead of those two: the state is a GPtrArray of such items */
     void (*prepare)(void *state, struct worker *auditor); /* before each round */
     void (*step)(void *state, struct worker *worker);
     void (*verify)(void *state, struct worker *auditor, bool after_power_cut);
@@ -71,6 +73,12 @@ size_t worker_draw_size(struct worker *worker);
 
 /* For the auditor: makes a directory or an empty file unless it is there, and syncs it. */
 bool worker_ensure(struct worker *worker, const char *path, uint32_t type);
+
+/* The same for the directory `top`, and for those named 0 to count - 1 in it. */
+void worker_ensure_folders(struct worker *worker, const char *top, int count);
+
+/* Sets an expiry that is due at once, as that user and the group of the same number. */
+int let_expire(struct client *client, uint32_t user, const char *path);
 
 /* transfers.c: fails the run unless the accounts in this view, if it has any, add up. */
 void transfers_audit_view(struct worker *worker, struct client *view, const char *name);

@@ -19,16 +19,6 @@ static void record_free(void *item)
     g_free(record);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(record_free);
-}
-
-static void destroy(void *records)
-{
-    g_ptr_array_unref(records);
-}
-
 static void prepare(void *records, struct worker *auditor)
 {
     g_ptr_array_set_size(records, 0);
@@ -131,8 +121,10 @@ static void step(void *records, struct worker *worker)
 }
 
 const struct activity activity_appends = {
-    "appends", "every record appended to a shared log must be there, whole, once and in order",
-    create,    destroy,
-    prepare,   step,
-    read_back,
+    .name = "appends",
+    .summary = "every record appended to a shared log must be there, whole, once and in order",
+    .free_item = record_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = read_back,
 };

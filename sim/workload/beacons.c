@@ -121,8 +121,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_beacons = {
-    "beacons", "a mount that is cut off must not go on answering from its cache",
-    create,    g_free,
-    prepare,   step,
-    verify,
+    .name = "beacons",
+    .summary = "a mount that is cut off must not go on answering from its cache",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

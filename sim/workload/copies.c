@@ -3,7 +3,7 @@
  */
 #include "client/copies/copies.h"
 #include "sim/check/ledger.h"
-#include "sim/run/slices.h"
+#include "sim/check/slices.h"
 #include "sim/workload/activity.h"
 
 #define TOP "/copies"
@@ -110,8 +110,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_copies = {
-    "copies", "a file's number of copies may change at any time, and must be heeded",
-    create,   g_free,
-    prepare,  step,
-    verify,
+    .name = "copies",
+    .summary = "a file's number of copies may change at any time, and must be heeded",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -1,13 +1,13 @@
 /* Workers keep a file open and loop: lock, read a number, write it back plus one, unlock. Nothing
  * but the lock makes them see each other's writes. */
-#include "sim/workload/activity.h"
+#include "sim/workload/number.h"
 
+#define FAULT "a lock's holder sees wrong data"
 #define PATH "/counter/value"
 
 struct counter {
     bool is_flock;
-    uint64_t offset;      /* of the number: within the inline limit, or beyond it */
-    uint64_t sure, tried; /* the highest that was unlocked with success, and that was written */
+    struct number number;
     struct worker *holder;
     GHashTable *counted; /* the numbers unlocked with success in this round */
 };
@@ -16,7 +16,7 @@ static void *create(struct run *run)
 {
     struct counter *counter = g_new0(struct counter, 1);
     counter->is_flock = rng_chance(&run->rng, 0.5);
-    counter->offset = RNG_PICK(&run->rng, 0, 10000);
+    counter->number = number_draw(run);
     counter->counted = g_hash_table_new(NULL, NULL);
     return counter;
 }
@@ -32,7 +32,7 @@ static bool read_number(struct counter *counter, struct worker *worker, struct c
                         uint64_t *out)
 {
     g_autoptr(GBytes) bytes = NULL;
-    int error = client_read(file, counter->offset, sizeof *out, &bytes);
+    int error = client_read(file, counter->number.offset, sizeof *out, &bytes);
     struct span number = span_of_bytes(bytes);
     *out = get_big_endian(number.data, number.size);
     return worker_did(worker, error, "read %" PRIu64 " from " PATH, *out);
@@ -53,19 +53,9 @@ static void prepare(void *state, struct worker *auditor)
 {
     struct counter *counter = state;
     if (worker_ensure(auditor, "/counter", S_IFDIR) && worker_ensure(auditor, PATH, S_IFREG))
-        read_afresh(counter, auditor, &counter->sure);
-    counter->tried = counter->sure;
+        read_afresh(counter, auditor, &counter->number.sure);
+    counter->number.tried = counter->number.sure;
     g_hash_table_remove_all(counter->counted);
-}
-
-static void check_number(struct counter *counter, struct worker *worker, uint64_t number,
-                         uint64_t least)
-{
-    if (number < least || number > counter->tried)
-        run_fail(worker->run,
-                 "a lock's holder sees wrong data: %s read %" PRIu64 ", and not %" PRIu64
-                 " to %" PRIu64,
-                 worker->name, number, least, counter->tried);
 }
 
 static bool set_lock(struct counter *counter, struct worker *worker, int type)
@@ -79,17 +69,16 @@ static bool set_lock(struct counter *counter, struct worker *worker, int type)
 /* Returns the number that it wrote, or 0. */
 static uint64_t increment(struct counter *counter, struct worker *worker)
 {
-    uint64_t number, least = counter->sure;
+    uint64_t number, least = counter->number.sure;
     if (!read_number(counter, worker, worker->kept_open, &number))
         return 0;
     if (!worker_may_be_fenced(worker))
-        check_number(counter, worker, number, least);
+        number_check(&counter->number, worker, number, least, FAULT);
     worker_pause(worker, MILLISECONDS(RNG_PICK(&worker->rng, 1, 1, 20, 300)));
 
-    uint8_t bytes[sizeof number];
-    put_big_endian(bytes, ++number, sizeof bytes);
-    counter->tried = MAX(counter->tried, number);
-    int error = client_write(worker->kept_open, counter->offset, span_of(bytes, sizeof bytes));
+    number++;
+    counter->number.tried = MAX(counter->number.tried, number);
+    int error = number_write(&counter->number, worker->kept_open, number);
     worker_pause(worker, MILLISECONDS(RNG_PICK(&worker->rng, 0, 0, 20, 300)));
     return worker_did(worker, error, "write %" PRIu64 " to " PATH, number) ? number : 0;
 }
@@ -119,7 +108,7 @@ static void count_and_unlock(struct counter *counter, struct worker *worker, boo
     if (!g_hash_table_add(counter->counted, GSIZE_TO_POINTER(number)))
         run_fail(worker->run, "a count under a lock was lost: %s wrote %" PRIu64 " again",
                  worker->name, number);
-    counter->sure = MAX(counter->sure, number);
+    counter->number.sure = MAX(counter->number.sure, number);
 }
 
 static void step(void *state, struct worker *worker)
@@ -146,12 +135,16 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
     struct counter *counter = state;
     uint64_t number;
     if (read_afresh(counter, auditor, &number))
-        check_number(counter, auditor, number, after_power_cut ? 0 : counter->sure);
+        number_check(&counter->number, auditor, number, after_power_cut ? 0 : counter->number.sure,
+                     FAULT);
 }
 
 const struct activity activity_counter = {
-    "counter", "a lock must have one holder, who sees what the last one wrote",
-    create,    destroy,
-    prepare,   step,
-    verify,
+    .name = "counter",
+    .summary = "a lock must have one holder, who sees what the last one wrote",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -23,16 +23,6 @@ static void fate_free(void *item)
     g_free(fate);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(fate_free);
-}
-
-static void destroy(void *fates)
-{
-    g_ptr_array_unref(fates);
-}
-
 static int give(struct client *client, const char *path, uint32_t uid, uint32_t mode)
 {
     struct stat found;
@@ -61,18 +51,6 @@ static void prepare(void *fates, struct worker *auditor)
                        "chmod %s", folders[i].path);
 }
 
-static int let_expire(struct client *client, const char *path)
-{
-    struct stat found;
-    Pb__ControlRequest request = PB__CONTROL_REQUEST__INIT;
-    request.verb = PB__CONTROL_REQUEST__VERB__EXPIRE;
-    request.number = 1;
-    autofree_message(Pb__ControlReply) reply = NULL;
-    return path_stat(client, path, &found)
-               ?: trees_control(client, &(struct client_credentials){USER, USER}, found.st_ino,
-                                &request, &reply);
-}
-
 static int expire_directory(struct client *client, const char *path, struct fate *fate)
 {
     g_autofree char *roots = g_strconcat(path, "/roots", NULL);
@@ -81,14 +59,14 @@ static int expire_directory(struct client *client, const char *path, struct fate
     int error = make(client, path, USER, S_IFDIR | 0755) ?: make(client, roots, 0, S_IFDIR | 0755);
     if (!error)
         error = path_make(client, fate->goes, S_IFREG) ?: path_make(client, fate->stays, S_IFREG);
-    return error ? error : let_expire(client, path);
+    return error ? error : let_expire(client, USER, path);
 }
 
 /* The link or the move races with the expiry, and counts only if it wins. */
 static int expire_file(struct worker *worker, const char *path, struct fate *fate)
 {
     struct client *client = worker_client(worker);
-    int error = make(client, path, USER, S_IFREG | 0644) ?: let_expire(client, path);
+    int error = make(client, path, USER, S_IFREG | 0644) ?: let_expire(client, USER, path);
     if (error)
         return error;
     worker_pause(worker, MILLISECONDS(RNG_PICK(&worker->rng, 0, 0, 0, 2500)));
@@ -154,8 +132,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_expiries = {
-    "expiries", "an expiry must remove all that its user could, and nothing else",
-    create,     destroy,
-    prepare,    step,
-    verify,
+    .name = "expiries",
+    .summary = "an expiry must remove all that its user could, and nothing else",
+    .free_item = fate_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

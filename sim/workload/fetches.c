@@ -59,16 +59,6 @@ static void tree_free(void *item)
     g_free(tree);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(tree_free);
-}
-
-static void destroy(void *trees)
-{
-    g_ptr_array_unref(trees);
-}
-
 /* ---- Changes ---- */
 
 static int make_tree(struct client *client, struct tree *tree)
@@ -234,8 +224,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_fetches = {
-    "fetches", "a read by path must heed every change of its names, rights and content",
-    create,    destroy,
-    prepare,   step,
-    verify,
+    .name = "fetches",
+    .summary = "a read by path must heed every change of its names, rights and content",
+    .free_item = tree_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

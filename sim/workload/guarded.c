@@ -1,14 +1,14 @@
 /* Workers count in one file under a lock on another, in place or by a rename. Now and then a mount
  * stands still with the lock and with its new number under way, until another has taken over. */
-#include "sim/workload/activity.h"
+#include "sim/workload/number.h"
 
+#define FAULT "a write got past the lock that guards it"
 #define LOCK_PATH "/guard/lock"
 #define PATH "/guarded/value"
 
 struct guarded {
     bool is_flock, renames;
-    uint64_t offset;      /* of the number: within the inline limit, or beyond it */
-    uint64_t sure, tried; /* the highest that was stored with success, and that was written */
+    struct number number;
 };
 
 static void *create(struct run *run)
@@ -16,7 +16,7 @@ static void *create(struct run *run)
     struct guarded *guarded = g_new0(struct guarded, 1);
     guarded->is_flock = rng_chance(&run->rng, 0.5);
     guarded->renames = rng_chance(&run->rng, 0.4);
-    guarded->offset = RNG_PICK(&run->rng, 0, 10000);
+    guarded->number = number_draw(run);
     return guarded;
 }
 
@@ -25,20 +25,10 @@ static bool read_number(struct guarded *guarded, struct worker *worker, uint64_t
     g_autoptr(GBytes) bytes = NULL;
     int error = path_read(worker_client(worker), PATH, &bytes);
     struct span all = span_of_bytes(bytes);
-    *out = all.size == guarded->offset + sizeof *out
-               ? get_big_endian(all.data + guarded->offset, sizeof *out)
+    *out = all.size == guarded->number.offset + sizeof *out
+               ? get_big_endian(all.data + guarded->number.offset, sizeof *out)
                : 0;
     return worker_did(worker, error, "read %" PRIu64 " from " PATH, *out);
-}
-
-static void check_number(struct guarded *guarded, struct worker *worker, uint64_t number,
-                         uint64_t least)
-{
-    if (number < least || number > guarded->tried)
-        run_fail(worker->run,
-                 "a write got past the lock that guards it: %s read %" PRIu64 ", and not %" PRIu64
-                 " to %" PRIu64,
-                 worker->name, number, least, guarded->tried);
 }
 
 static void prepare(void *state, struct worker *auditor)
@@ -46,8 +36,8 @@ static void prepare(void *state, struct worker *auditor)
     struct guarded *guarded = state;
     if (worker_ensure(auditor, "/guard", S_IFDIR) && worker_ensure(auditor, LOCK_PATH, S_IFREG) &&
         worker_ensure(auditor, "/guarded", S_IFDIR) && worker_ensure(auditor, PATH, S_IFREG))
-        read_number(guarded, auditor, &guarded->sure);
-    guarded->tried = guarded->sure;
+        read_number(guarded, auditor, &guarded->number.sure);
+    guarded->number.tried = guarded->number.sure;
 }
 
 /* One worker's time with the lock. */
@@ -85,16 +75,12 @@ static bool store(struct turn *turn, uint64_t number)
     struct client *client = worker_client(worker);
     g_autofree char *path =
         turn->guarded->renames ? g_strdup_printf("/guard/%s", worker->name) : g_strdup(PATH);
-    uint8_t bytes[sizeof number];
-    put_big_endian(bytes, number, sizeof bytes);
-    turn->guarded->tried = MAX(turn->guarded->tried, number);
+    turn->guarded->number.tried = MAX(turn->guarded->number.tried, number);
     if (!worker_did(worker, path_open(client, path, O_RDWR | O_CREAT, &turn->written), "open %s",
                     path) ||
         !is_untold(turn) ||
-        !worker_did(
-            worker,
-            client_write(turn->written, turn->guarded->offset, span_of(bytes, sizeof bytes)),
-            "write %" PRIu64 " to %s", number, path))
+        !worker_did(worker, number_write(&turn->guarded->number, turn->written, number),
+                    "write %" PRIu64 " to %s", number, path))
         return false;
     if (turn->guarded->renames &&
         !worker_did(worker, client_fsync(turn->written), "fsync %s", path))
@@ -107,11 +93,12 @@ static bool store(struct turn *turn, uint64_t number)
 /* Returns the number that it wrote, or 0. */
 static uint64_t increment(struct turn *turn)
 {
-    uint64_t number, least = turn->guarded->sure;
+    uint64_t number, least = turn->guarded->number.sure;
     if (!read_number(turn->guarded, turn->worker, &number))
         return 0;
-    check_number(turn->guarded, turn->worker, number, least);
-    number = turn->guarded->tried + 1; /* so that a late write differs from the one it overtakes */
+    number_check(&turn->guarded->number, turn->worker, number, least, FAULT);
+    /* So that a late write differs from the one it overtakes. */
+    number = turn->guarded->number.tried + 1;
     return store(turn, number) ? number : 0;
 }
 
@@ -135,7 +122,7 @@ static void step(void *state, struct worker *worker)
     worker_did(worker, client_setlock(file, &lock, false), "unlock " LOCK_PATH);
     /* Whatever became of the lock, a write that is said to be stored must not be overtaken. */
     if (turn.written && worker_did(worker, client_close(turn.written), "close " PATH))
-        guarded->sure = MAX(guarded->sure, number);
+        guarded->number.sure = MAX(guarded->number.sure, number);
     client_close(file);
     fiber_shield(shielded);
 }
@@ -145,12 +132,16 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
     struct guarded *guarded = state;
     uint64_t number;
     if (read_number(guarded, auditor, &number))
-        check_number(guarded, auditor, number, after_power_cut ? 0 : guarded->sure);
+        number_check(&guarded->number, auditor, number, after_power_cut ? 0 : guarded->number.sure,
+                     FAULT);
 }
 
 const struct activity activity_guarded = {
-    "guarded", "a lock on one file must guard the writes and renames of another",
-    create,    g_free,
-    prepare,   step,
-    verify,
+    .name = "guarded",
+    .summary = "a lock on one file must guard the writes and renames of another",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -20,16 +20,6 @@ static void keepsake_free(void *item)
     g_free(keepsake);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(keepsake_free);
-}
-
-static void destroy(void *keepsakes)
-{
-    g_ptr_array_unref(keepsakes);
-}
-
 static void prepare(void *keepsakes, struct worker *auditor)
 {
     worker_ensure(auditor, TOP, S_IFDIR);
@@ -156,8 +146,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_keepsakes = {
-    "keepsakes", "what fsync covered must outlive a power cut, and every file must be readable",
-    create,      destroy,
-    prepare,     step,
-    verify,
+    .name = "keepsakes",
+    .summary = "what fsync covered must outlive a power cut, and every file must be readable",
+    .free_item = keepsake_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

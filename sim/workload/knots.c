@@ -90,8 +90,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_knots = {
-    "knots", "directories that are moved at the same instant must not end up below each other",
-    create,  g_free,
-    prepare, step,
-    verify,
+    .name = "knots",
+    .summary = "directories that are moved at the same instant must not end up below each other",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -26,23 +26,9 @@ static void item_free(void *argument)
     g_free(item);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(item_free);
-}
-
-static void destroy(void *items)
-{
-    g_ptr_array_unref(items);
-}
-
 static void prepare(void *items, struct worker *auditor)
 {
-    worker_ensure(auditor, TOP, S_IFDIR);
-    for (int i = 0; i < SHELVES; i++) {
-        g_autofree char *shelf = g_strdup_printf(TOP "/%d", i);
-        worker_ensure(auditor, shelf, S_IFDIR);
-    }
+    worker_ensure_folders(auditor, TOP, SHELVES);
 }
 
 static char *draw_place(struct worker *worker)
@@ -233,8 +219,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_moves = {
-    "moves", "what is moved must be in exactly one place, and stay there once that is synced",
-    create,  destroy,
-    prepare, step,
-    verify,
+    .name = "moves",
+    .summary = "what is moved must be in exactly one place, and stay there once that is synced",
+    .free_item = item_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -402,8 +402,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_names = {
-    "names", "changes and reads of names, modes and xattrs must be linearizable",
-    create,  destroy,
-    prepare, step,
-    verify,
+    .name = "names",
+    .summary = "changes and reads of names, modes and xattrs must be linearizable",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -143,8 +143,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_overwrites = {
-    "overwrites", "shared files must show what was written and closed before they were opened",
-    create,       destroy,
-    prepare,      step,
-    verify,
+    .name = "overwrites",
+    .summary = "shared files must show what was written and closed before they were opened",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -214,11 +214,12 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_quotas = {
-    "quotas",
-    "a tree must never hold more than its quotas, nor lose a write that it took, nor strand room",
-    create,
-    destroy,
-    prepare,
-    step,
-    verify,
+    .name = "quotas",
+    .summary = "a tree must never hold more than its quotas, nor lose a write that it took, nor "
+               "strand room",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -2,7 +2,7 @@
  * the one that it has open loses its name meanwhile, and after a power cut though nobody synced it.
  * Each writer also rewrites a file of its own, which a power cut must leave old or new. */
 #include "sim/check/ledger.h"
-#include "sim/run/slices.h"
+#include "sim/check/slices.h"
 #include "sim/workload/activity.h"
 
 #define PATH "/replace/current"
@@ -202,8 +202,11 @@ static void verify(void *argument, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_replace = {
-    "replace", "a file that is renamed over or rewritten must always give a whole, recent version",
-    create,    destroy,
-    prepare,   step,
-    verify,
+    .name = "replace",
+    .summary = "a file that is renamed over or rewritten must always give a whole, recent version",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

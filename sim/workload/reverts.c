@@ -150,6 +150,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_reverts = {
-    "reverts", "the restore of a snapshot must be all or nothing", create, g_free, prepare, step,
-    verify,
+    .name = "reverts",
+    .summary = "the restore of a snapshot must be all or nothing",
+    .create = create,
+    .destroy = g_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -4,7 +4,6 @@
 #include <fcntl.h>
 #include <inttypes.h>
 
-#include "client/trees/trees.h"
 #include "sim/check/ledger.h"
 #include "sim/cluster/paths.h"
 #include "sim/workload/activity.h"
@@ -27,23 +26,9 @@ static void file_free(void *item)
     g_free(file);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(file_free);
-}
-
-static void destroy(void *files)
-{
-    g_ptr_array_unref(files);
-}
-
 static void prepare(void *files, struct worker *auditor)
 {
-    worker_ensure(auditor, TOP, S_IFDIR);
-    for (int i = 0; i < FOLDERS; i++) {
-        g_autofree char *folder = g_strdup_printf(TOP "/%d", i);
-        worker_ensure(auditor, folder, S_IFDIR);
-    }
+    worker_ensure_folders(auditor, TOP, FOLDERS);
 }
 
 /* One that is not going, or NULL. */
@@ -125,18 +110,6 @@ static void make(GPtrArray *files, struct worker *worker)
         file_free(file);
 }
 
-static int let_expire(struct client *client, const char *path)
-{
-    struct stat found;
-    Pb__ControlRequest request = PB__CONTROL_REQUEST__INIT;
-    request.verb = PB__CONTROL_REQUEST__VERB__EXPIRE;
-    request.number = 1;
-    autofree_message(Pb__ControlReply) reply = NULL;
-    return path_stat(client, path, &found)
-               ?: trees_control(client, &(struct client_credentials){0}, found.st_ino, &request,
-                                &reply);
-}
-
 static void read_back(struct file *file, struct worker *worker)
 {
     g_autoptr(GBytes) content = NULL;
@@ -158,7 +131,7 @@ static void step(void *files, struct worker *worker)
     } else if (old && roll < 4) {
         old->going = true;
         worker_did(worker,
-                   roll < 2 ? let_expire(client, old->path) : path_unlink(client, old->path),
+                   roll < 2 ? let_expire(client, 0, old->path) : path_unlink(client, old->path),
                    "remove %s", old->path);
     } else if (!worker->only_reads) {
         make(files, worker);
@@ -180,8 +153,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_shares = {
-    "shares", "bytes that files share must live until their last user is gone",
-    create,   destroy,
-    prepare,  step,
-    verify,
+    .name = "shares",
+    .summary = "bytes that files share must live until their last user is gone",
+    .free_item = file_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

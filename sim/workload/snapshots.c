@@ -25,16 +25,6 @@ static void still_free(void *still)
     g_free(still);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(still_free);
-}
-
-static void destroy(void *stills)
-{
-    g_ptr_array_unref(stills);
-}
-
 static void prepare(void *stills, struct worker *auditor)
 {
     worker_ensure(auditor, "/witnesses", S_IFDIR);
@@ -121,8 +111,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_snapshots = {
-    "snapshots", "a snapshot must be of one moment, and never change",
-    create,      destroy,
-    prepare,     step,
-    verify,
+    .name = "snapshots",
+    .summary = "a snapshot must be of one moment, and never change",
+    .free_item = still_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

@@ -2,8 +2,8 @@
  * must be just so after any power cut: also after one that fell between the writes and the fsync.
  */
 #include "sim/check/ledger.h"
+#include "sim/check/slices.h"
 #include "sim/run/replicas.h"
-#include "sim/run/slices.h"
 #include "sim/workload/activity.h"
 
 #define TOP "/syncs"
@@ -25,23 +25,9 @@ static void file_free(void *item)
     g_free(file);
 }
 
-static void *create(struct run *run)
-{
-    return g_ptr_array_new_with_free_func(file_free);
-}
-
-static void destroy(void *files)
-{
-    g_ptr_array_unref(files);
-}
-
 static void prepare(void *files, struct worker *auditor)
 {
-    worker_ensure(auditor, TOP, S_IFDIR);
-    for (int i = 0; i < FOLDERS; i++) {
-        g_autofree char *folder = g_strdup_printf(TOP "/%d", i);
-        worker_ensure(auditor, folder, S_IFDIR);
-    }
+    worker_ensure_folders(auditor, TOP, FOLDERS);
 }
 
 static int write_some(struct worker *worker, struct file *file, struct client_file *open)
@@ -215,8 +201,10 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_syncs = {
-    "syncs", "an fsync that succeeds must have put every change of the file on disk",
-    create,  destroy,
-    prepare, step,
-    verify,
+    .name = "syncs",
+    .summary = "an fsync that succeeds must have put every change of the file on disk",
+    .free_item = file_free,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

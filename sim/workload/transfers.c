@@ -196,8 +196,11 @@ static void verify(void *state, struct worker *auditor, bool after_power_cut)
 }
 
 const struct activity activity_transfers = {
-    "transfers", "transactions must be serializable and whole, and outlive a power cut",
-    create,      destroy,
-    prepare,     step,
-    verify,
+    .name = "transfers",
+    .summary = "transactions must be serializable and whole, and outlive a power cut",
+    .create = create,
+    .destroy = destroy,
+    .prepare = prepare,
+    .step = step,
+    .verify = verify,
 };

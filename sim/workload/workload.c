@@ -2,6 +2,7 @@
 
 #include "client/file/node.h"
 #include "client/session/session.h"
+#include "client/trees/trees.h"
 #include "sim/workload/activity.h"
 
 #define WORKERS_MAX 12
@@ -177,6 +178,27 @@ bool worker_ensure(struct worker *worker, const char *path, uint32_t type)
     return worker_did(worker, error, "fsync %s", path);
 }
 
+void worker_ensure_folders(struct worker *worker, const char *top, int count)
+{
+    worker_ensure(worker, top, S_IFDIR);
+    for (int i = 0; i < count; i++) {
+        g_autofree char *folder = g_strdup_printf("%s/%d", top, i);
+        worker_ensure(worker, folder, S_IFDIR);
+    }
+}
+
+int let_expire(struct client *client, uint32_t user, const char *path)
+{
+    struct stat found;
+    Pb__ControlRequest request = PB__CONTROL_REQUEST__INIT;
+    request.verb = PB__CONTROL_REQUEST__VERB__EXPIRE;
+    request.number = 1;
+    autofree_message(Pb__ControlReply) reply = NULL;
+    return path_stat(client, path, &found)
+               ?: trees_control(client, &(struct client_credentials){user, user}, found.st_ino,
+                                &request, &reply);
+}
+
 /* ---- Making it ---- */
 
 static void draw_activities(struct workload *workload)
@@ -198,7 +220,9 @@ static void draw_activities(struct workload *workload)
     g_autoptr(GString) names = g_string_new(NULL);
     for (size_t i = 0; i < ACTIVITIES; i++) {
         if (workload->weights[i]) {
-            workload->states[i] = activities[i]->create(run);
+            workload->states[i] = activities[i]->free_item
+                                      ? g_ptr_array_new_with_free_func(activities[i]->free_item)
+                                      : activities[i]->create(run);
             g_string_append_printf(names, " %s", activities[i]->name);
         }
     }
@@ -239,9 +263,12 @@ struct workload *workload_create(struct run *run)
 
 void workload_destroy(struct workload *workload)
 {
-    for (size_t i = 0; i < ACTIVITIES; i++)
-        if (workload->states[i])
+    for (size_t i = 0; i < ACTIVITIES; i++) {
+        if (workload->states[i] && activities[i]->free_item)
+            g_ptr_array_unref(workload->states[i]);
+        else if (workload->states[i])
             activities[i]->destroy(workload->states[i]);
+    }
     g_free(workload);
 }
 

@@ -1,4 +1,4 @@
-#include "sim/run/run.h"
+#include "sim/seed/seed.h"
 
 #include <criterion/criterion.h>
 
@@ -11,7 +11,7 @@ static char *timeline_of(uint64_t seed)
 {
     GString *timeline = g_string_new(NULL);
     struct run_options options = {seed, UINT64_MAX, UINT64_MAX, true, keep_line, timeline};
-    cr_assert(run_seed(&options), "seed %d fails", (int)seed);
+    cr_assert(seed_play(&options), "seed %d fails", (int)seed);
     return g_string_free(timeline, FALSE);
 }
 

@@ -1,9 +1,9 @@
-#include "sim/run/verdict.h"
+#include "sim/seed/health.h"
 
 #include "client/admin/health.h"
 #include "format/limits.h"
+#include "sim/check/slices.h"
 #include "sim/faults/faults.h"
-#include "sim/run/slices.h"
 
 #define WELL_WITHIN_NS SECONDS(110)
 #define RENEWALS_MAX 4
@@ -33,7 +33,7 @@ static void check_verdict(struct run *run)
         run_fail(run, "the cluster says that all is well, but %s", why);
 }
 
-void verdict_try(struct run *run)
+void check_health(struct run *run)
 {
     for (int renewals = 0; !run->failure; renewals++) {
         check_verdict(run);

@@ -1,11 +1,11 @@
-#include "sim/run/disaster.h"
+#include "sim/seed/disaster.h"
 
 #include <errno.h>
 
 #include "client/trees/backup.h"
 #include "client/view/view.h"
 #include "sim/cluster/paths.h"
-#include "sim/run/audit.h"
+#include "sim/seed/audit.h"
 #include "sim/workload/workload.h"
 
 #define BACKUP_NAME "backup"

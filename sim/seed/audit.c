@@ -1,4 +1,4 @@
-#include "sim/run/audit.h"
+#include "sim/seed/audit.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -9,7 +9,7 @@
 #include "format/chunk.h"
 #include "format/keys.h"
 #include "metaserver/replication/replication.h"
-#include "sim/run/slices.h"
+#include "sim/check/slices.h"
 
 #define MENDED_WITHIN_NS SECONDS(120)
 #define LONGEST_PAUSE_NS SECONDS(4)

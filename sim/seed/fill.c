@@ -1,4 +1,4 @@
-#include "sim/run/brim.h"
+#include "sim/seed/fill.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -88,7 +88,7 @@ static void shrink_disks(struct run *run)
     sim_advance(run->sim, SETTLE_NS);
 }
 
-void brim_play(struct run *run)
+void fill_play(struct run *run)
 {
     run_note(run, LINE_EVENT, "cluster", "is filled to the brim");
     sim_advance(run->sim, SETTLE_NS);

@@ -1,4 +1,4 @@
-#include "sim/run/slices.h"
+#include "sim/check/slices.h"
 
 #include <inttypes.h>
 
