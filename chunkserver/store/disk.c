@@ -72,8 +72,9 @@ int disk_must(struct disk *disk, int error, const char *doing)
         return error;
     const char *advice = error == -EACCES || error == -EPERM
                              ? " (give the folder to the user that this server runs as)"
-                         : error == -EROFS ? " (mount it for writing)"
-                                           : "";
+                         : error == -EROFS  ? " (mount it for writing)"
+                         : error == -ENOENT ? " (it was unmounted, emptied or exchanged)"
+                                            : "";
     return disk_fail(disk, g_strdup_printf("cannot %s: %s%s", doing, g_strerror(-error), advice));
 }
 
