@@ -4,8 +4,8 @@
 
 #include "base/checksum.h"
 #include "base/log.h"
-#include "chunkserver/stamp.h"
 #include "chunkserver/store/depot.h"
+#include "chunkserver/store/stamp.h"
 
 #define IDENTITY_FILE "identity"
 #define OWNER_FILE "owner"

@@ -4,8 +4,8 @@
 
 #include "chunkserver/reporter.h"
 #include "chunkserver/service.h"
-#include "chunkserver/stamp.h"
 #include "chunkserver/store/depot.h"
+#include "chunkserver/store/stamp.h"
 #include "chunkserver/throttle.h"
 
 #define PROGRESS_FILE "scrub"

@@ -10,7 +10,7 @@ from pathlib import Path
 # The parts of the tree. Each has the parts that it may include, and its own floors, lowest first.
 # A file may include its own floor and lower ones, so no two folders can include each other.
 PARTS = {
-    "libring": ("", "base base/config format ring rpc slice host/net host"),
+    "libring": ("", "base base/config format ring rpc slice host/loop host/net host"),
     "client": (
         "libring",
         "room . session file path view copies sum admin fsck trees io library",

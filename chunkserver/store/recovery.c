@@ -6,8 +6,8 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "chunkserver/stamp.h"
 #include "chunkserver/store/disk.h"
+#include "chunkserver/store/stamp.h"
 
 #define REPLAY_INDEX_BYTES (16 * MIB)
 

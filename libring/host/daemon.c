@@ -9,6 +9,7 @@
 #include "base/log.h"
 #include "host/fstab.h"
 #include "host/host.h"
+#include "host/net/intake.h"
 
 #define LEAVE_NS SECONDS(5)
 #define EXIT_USAGE 2
@@ -41,7 +42,7 @@ static void on_started(void *context, int error)
     }
     log_error(env, "cannot start: %s",
               error == -ERR_FOREIGN_STORE ? "its folders cannot be used, as said above"
-                                          : g_strerror(-error));
+                                          : error_text(error));
     daemon->status = EXIT_FAILURE;
     host_quit(daemon->host);
 }
@@ -135,6 +136,12 @@ int daemon_main(const struct daemon_logic *logic, int argc, char **argv)
     if (version) {
         printf("%s " RFS_VERSION "\n", logic->program);
         return EXIT_SUCCESS;
+    }
+    const char *fault = intake_prove();
+    if (fault) {
+        (void)fprintf(stderr, "%s: cannot bound the memory that peers take with this ZeroMQ: %s\n",
+                      logic->program, fault);
+        return EXIT_FAILURE;
     }
     int status = RUN_AGAIN;
     while (status == RUN_AGAIN)

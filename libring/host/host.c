@@ -1,22 +1,25 @@
 #include "host/host.h"
 
+#include <errno.h>
+#include <fcntl.h>
 #include <malloc.h>
 #include <sched.h>
+#include <signal.h>
 #include <sodium.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <sys/resource.h>
 #include <syslog.h>
+#include <unistd.h>
 
 #include "base/checksum.h"
 #include "host/database.h"
 #include "host/files.h"
-#include "host/net/channel.h"
-#include "host/net/dialer.h"
-#include "host/net/listener.h"
+#include "host/net/net.h"
+#include "host/parts.h"
 #include "host/spare.h"
 #include "host/why.h"
 
-#define SOCKETS_MAX 32768 /* a dialled link takes three */
 #define METASERVER_SPARE_BYTES (16 * MIB)
 #define CHUNKSERVER_SPARE_BYTES (4 * MIB)
 
@@ -98,42 +101,28 @@ void host_log_from(struct host *host, enum log_level level)
 
 static link_id link_dial(struct env *env, const char *address, enum lane lane)
 {
-    return dialer_dial(host_of(env)->dialer, address, lane);
+    return net_dial(host_of(env)->net, address, lane);
 }
 
 static void link_send(struct env *env, link_id link, GBytes *head, GBytes *data)
 {
-    struct host *host = host_of(env);
-    if (env_stopping(env))
-        return;
-    struct dialed *dialed = dialer_find(host->dialer, link);
-    if (dialed)
-        dialed_send(dialed, head, data);
-    else if (host->listener)
-        listener_send(host->listener, link, head, data);
+    if (!env_stopping(env))
+        net_send(host_of(env)->net, link, head, data);
 }
 
 static enum link_state link_state(struct env *env, link_id link, const char **why)
 {
-    struct host *host = host_of(env);
-    struct dialed *dialed = dialer_find(host->dialer, link);
-    if (dialed)
-        return dialed_state(dialed, why);
-    bool open = host->listener && listener_has(host->listener, link);
-    if (why)
-        *why = open ? "connected" : "the connection was closed";
-    return open ? LINK_UP : LINK_REFUSED;
+    return net_link_state(host_of(env)->net, link, why);
 }
 
 static void admit_keys(struct env *env, const uint64_t *ids, size_t count)
 {
-    if (host_of(env)->listener)
-        listener_admit_keys(host_of(env)->listener, ids, count);
+    net_admit_keys(host_of(env)->net, ids, count);
 }
 
 static uint64_t link_key(struct env *env, link_id link)
 {
-    return listener_key(host_of(env)->listener, link);
+    return net_link_key(host_of(env)->net, link);
 }
 
 /* ---- Starting ---- */
@@ -180,16 +169,28 @@ static bool lock_data_folder(struct host *host, char **why)
     return explain(why, "cannot lock the data folder %s: %s", path, g_strerror(errno));
 }
 
+static bool open_port(struct host *host, char **why)
+{
+    int error = net_listen(host->net, host->setup->listen, host->setup->node.address);
+    const char *cause = g_strerror(-error);
+    if (error == -EADDRINUSE)
+        cause = "the port is already in use";
+    else if (error == -EADDRNOTAVAIL || error == -ENODEV)
+        cause = "that is not an address of this machine";
+    return !error || explain(why, "cannot listen on %s: %s", host->setup->listen, cause);
+}
+
 static bool start(struct host *host, char **why)
 {
     const struct setup *setup = host->setup;
-    if (!host->zmq || sodium_init() < 0)
+    host->net = net_create(&(struct net_setup){&host->env, host->loop, host->workers, &setup->keys,
+                                               setup->config->cluster_id, setup->conf->encryption});
+    if (!host->net || sodium_init() < 0)
         return explain(why, "cannot start ZeroMQ: %s", g_strerror(errno));
-    zmq_ctx_set(host->zmq, ZMQ_MAX_SOCKETS, SOCKETS_MAX);
     host->boot_id = find_boot_id(&host->env);
     if (!pin_to_core(setup->core, why))
         return false;
-    if (setup->listen && !(host->listener = listener_create(host, why)))
+    if (setup->listen && !open_port(host, why))
         return false;
     if (!setup->data)
         return true;
@@ -211,7 +212,6 @@ struct host *host_create(const struct setup *setup, char **why)
                 admit_keys, link_key},
         .setup = setup,
         .loop = loop_create(),
-        .zmq = zmq_ctx_new(),
         .data_lock = -1,
     };
     files_provide(&host->ops);
@@ -219,7 +219,6 @@ struct host *host_create(const struct setup *setup, char **why)
     env_init(&host->env, &host->ops);
     log_set_debug(&host->env, setup->conf->debug);
     host->workers = workers_create(&host->env, host->loop);
-    host->dialer = dialer_create(host);
     if (start(host, why))
         return host;
     host_destroy(host);
@@ -235,10 +234,7 @@ static void stop_env(struct host *host)
 void host_destroy(struct host *host)
 {
     stop_env(host);
-    g_clear_pointer(&host->listener, listener_destroy);
-    dialer_destroy(host->dialer);
-    while (host->zmq && zmq_ctx_term(host->zmq) != 0 && errno == EINTR)
-        ;
+    g_clear_pointer(&host->net, net_destroy);
     workers_destroy(host->workers);
     g_clear_pointer(&host->store, database_destroy);
     g_clear_pointer(&host->spare, spare_destroy);
@@ -263,12 +259,11 @@ void host_run(struct host *host)
         uint64_t wake_ns = env_run(env);
         if (host->quitting)
             break;
-        /* Look at the sockets that were sent on, since their descriptors may stay quiet. */
-        if (channels_read(host) || host->unread.head)
+        if (net_read(host->net))
             wake_ns = 0;
         uint64_t now = env_now(env);
         loop_poll(host->loop, wake_ns > now ? wake_ns - now : 0);
-        channels_read(host);
+        net_read(host->net);
     }
     stop_env(host);
 }

@@ -10,8 +10,8 @@ libhost_needs = [
 ]
 libhost = declare_dependency(
   link_with: static_library('host', handshake_schema, net_sources,
-    files('daemon.c', 'database.c', 'files.c', 'fstab.c', 'host.c', 'loop.c', 'machine.c',
-      'setup.c', 'spare.c', 'tables.c', 'workers.c'),
+    files('daemon.c', 'database.c', 'files.c', 'fstab.c', 'host.c', 'key_files.c',
+      'loop/loop.c', 'loop/workers.c', 'machine.c', 'setup.c', 'spare.c', 'tables.c'),
     dependencies: libhost_needs),
   sources: handshake_schema[1],
   dependencies: libhost_needs)

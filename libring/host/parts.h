@@ -3,7 +3,7 @@
 #include "base/fiber.h"
 #include "base/log.h"
 #include "host/host.h"
-#include "host/workers.h"
+#include "host/loop/workers.h"
 
 struct host {
     struct env env; /* first, so that an env leads to its host */
@@ -13,12 +13,7 @@ struct host {
 
     struct loop *loop;
     struct workers *workers;
-
-    void *zmq;
-    GQueue unread; /* the channels that may have messages */
-    link_id last_link;
-    struct dialer *dialer;
-    struct listener *listener; /* NULL for a client */
+    struct net *net;
 
     int data_lock;        /* the data folder, locked; -1 for a client */
     unsigned quick_reads; /* counts the reads that were tried on the loop */

@@ -5,7 +5,7 @@
  */
 #pragma once
 #include "base/config/conf.h"
-#include "host/net/keys.h"
+#include "host/key_files.h"
 
 struct setup {
     char *path;              /* of rfs.conf, absolute */

@@ -3,7 +3,7 @@
  * when something else has filled the disk. So it can still start, and delete. For any thread.
  */
 #pragma once
-#include "host/workers.h"
+#include "host/loop/workers.h"
 
 struct spare;
 

@@ -18,10 +18,11 @@
 /* Released on ZeroMQ's thread too. */
 struct backlog {
     atomic_size_t bytes;
-    size_t uncounted_bytes; /* of the copies since the last loan */
+    size_t uncounted_bytes; /* of the copies since the last frame that was not copied */
 };
 
-struct loan {
+/* Bytes that ZeroMQ sends without copying them. */
+struct held_frame {
     GBytes *bytes;
     size_t counted_bytes;
     struct backlog *backlog;
@@ -40,14 +41,14 @@ void channel_mark_unread(struct channel *channel)
 {
     if (!channel->in_unread.data) {
         channel->in_unread.data = channel;
-        g_queue_push_tail_link(&channel->host->unread, &channel->in_unread);
+        g_queue_push_tail_link(&channel->net->unread, &channel->in_unread);
     }
 }
 
 static void mark_read(struct channel *channel)
 {
     if (channel->in_unread.data) {
-        g_queue_unlink(&channel->host->unread, &channel->in_unread);
+        g_queue_unlink(&channel->net->unread, &channel->in_unread);
         channel->in_unread.data = NULL;
     }
 }
@@ -57,22 +58,22 @@ static void on_readable(void *channel)
     channel_mark_unread(channel);
 }
 
-int channel_open(struct channel *channel, struct host *host, int type, channel_reader *reader,
+int channel_open(struct channel *channel, struct net *net, int type, channel_reader *reader,
                  void *context)
 {
-    void *socket = zmq_socket(host->zmq, type);
+    void *socket = zmq_socket(net->zmq, type);
     if (!socket)
         return -errno;
     *channel = (struct channel){
         .socket = socket,
-        .host = host,
+        .net = net,
         .fd = zsock_fd(socket),
         .reader = reader,
         .context = context,
     };
     zsock_set_linger(socket, 0);
     zsock_set_sndtimeo(socket, 0);
-    loop_watch(host->loop, channel->fd, on_readable, channel);
+    loop_watch(net->setup.loop, channel->fd, on_readable, channel);
     channel_mark_unread(channel);
     return 0;
 }
@@ -80,9 +81,9 @@ int channel_open(struct channel *channel, struct host *host, int type, channel_r
 int channel_monitor(struct channel *monitor, struct channel *watched, int events,
                     channel_reader *reader, void *context)
 {
-    struct host *host = watched->host;
-    g_autofree char *endpoint = g_strdup_printf("inproc://monitor-%" PRIu64, ++host->last_link);
-    int error = channel_open(monitor, host, ZMQ_PAIR, reader, context);
+    struct net *net = watched->net;
+    g_autofree char *endpoint = g_strdup_printf("inproc://monitor-%" PRIu64, ++net->last_link);
+    int error = channel_open(monitor, net, ZMQ_PAIR, reader, context);
     if (error)
         return error;
     /* ZeroMQ's thread would block on a monitor that is full. */
@@ -120,16 +121,16 @@ void channel_clear(struct channel *channel)
     if (!channel->socket)
         return;
     mark_read(channel);
-    loop_unwatch(channel->host->loop, channel->fd);
+    loop_unwatch(channel->net->setup.loop, channel->fd);
     /* Or ZeroMQ's thread could block on an event for a monitor that has gone. */
     zmq_socket_monitor(channel->socket, NULL, 0);
     zmq_close(channel->socket);
     channel->socket = NULL;
 }
 
-bool channel_is_encrypted(const struct host *host, const char *address)
+bool channel_is_encrypted(const struct net *net, const char *address)
 {
-    enum encryption setting = host->setup->conf->encryption;
+    enum encryption setting = net->setup.encryption;
     return setting == ENCRYPTION_ALWAYS ||
            (setting == ENCRYPTION_AUTO && conf_host_kind(address) != HOST_LOOPBACK);
 }
@@ -185,14 +186,6 @@ bool channel_read(struct channel *channel)
     return count > 0;
 }
 
-bool channels_read(struct host *host)
-{
-    bool any = false;
-    for (guint left = host->unread.length; left && host->unread.head; left--)
-        any |= channel_read(host->unread.head->data);
-    return any;
-}
-
 static void free_frame(void *frame)
 {
     zmq_msg_close(frame);
@@ -211,18 +204,18 @@ static GBytes *take_frame(struct frames *frames, size_t index)
     return g_bytes_new_with_free_func(zmq_msg_data(kept), content.size, free_frame, kept);
 }
 
-void channel_deliver(struct host *host, link_id link, enum role role, struct frames *frames,
+void channel_deliver(struct net *net, link_id link, enum role role, struct frames *frames,
                      size_t first)
 {
     size_t count = frames->count - first;
     if (count < 1 || count > 2) {
-        log_warning(&host->env, "dropped a malformed message: it has %s frames",
+        log_warning(net->env, "dropped a malformed message: it has %s frames",
                     count ? "too many" : "no");
         return;
     }
     g_autoptr(GBytes) head = take_frame(frames, first);
     g_autoptr(GBytes) data = count == 2 ? take_frame(frames, first + 1) : NULL;
-    env_deliver(&host->env, link, role, head, data);
+    env_deliver(net->env, link, role, head, data);
 }
 
 /* ---- Sending ---- */
@@ -242,13 +235,13 @@ size_t backlog_bytes(const struct backlog *backlog)
     return backlog->bytes;
 }
 
-static void end_loan(void *data, void *hint)
+static void release_frame(void *data, void *hint)
 {
-    struct loan *loan = hint;
-    loan->backlog->bytes -= loan->counted_bytes;
-    backlog_release(loan->backlog);
-    g_bytes_unref(loan->bytes);
-    g_free(loan);
+    struct held_frame *held = hint;
+    held->backlog->bytes -= held->counted_bytes;
+    backlog_release(held->backlog);
+    g_bytes_unref(held->bytes);
+    g_free(held);
 }
 
 static int send_copy(struct channel *channel, struct span content, int flags)
@@ -266,13 +259,13 @@ static int send_frame(struct channel *channel, struct backlog *backlog, GBytes *
     if (content.size <= COPY_BYTES_MAX && backlog->uncounted_bytes <= UNCOUNTED_BYTES_MAX)
         return send_copy(channel, content, flags);
 
-    struct loan *loan = g_new(struct loan, 1);
-    *loan = (struct loan){g_bytes_ref(bytes), backlog->uncounted_bytes,
-                          g_atomic_rc_box_acquire(backlog)};
-    backlog->bytes += loan->counted_bytes;
+    struct held_frame *held = g_new(struct held_frame, 1);
+    *held = (struct held_frame){g_bytes_ref(bytes), backlog->uncounted_bytes,
+                                g_atomic_rc_box_acquire(backlog)};
+    backlog->bytes += held->counted_bytes;
     backlog->uncounted_bytes = 0;
     zmq_msg_t frame;
-    if (zmq_msg_init_data(&frame, (void *)content.data, content.size, end_loan, loan) != 0)
+    if (zmq_msg_init_data(&frame, (void *)content.data, content.size, release_frame, held) != 0)
         g_error("no memory for a message");
     while (zmq_msg_send(&frame, channel->socket, flags | ZMQ_DONTWAIT) < 0) {
         int error = -errno;
@@ -288,7 +281,7 @@ int channel_send(struct channel *channel, struct backlog *backlog, const struct 
 {
     if (g_bytes_get_size(message->head) > HEAD_BYTES_MAX ||
         span_of_bytes(message->data).size > DATA_BYTES_MAX) {
-        log_error(&channel->host->env, "dropped a message that is too large to send");
+        log_error(channel->net->env, "dropped a message that is too large to send");
         return -EMSGSIZE;
     }
     if (backlog->bytes > BACKLOG_BYTES_MAX)

@@ -7,9 +7,27 @@
 #pragma once
 #include <czmq.h>
 
-#include "host/parts.h"
+#include "base/fiber.h"
+#include "base/log.h"
+#include "host/net/net.h"
+
+/* A caller names its connection with this many random bytes, so that no other can pose as it. */
+#define ROUTE_BYTES 16
+
+/* How long a process that ends waits for its last messages to leave. */
+#define LINGER_MS 200
 
 #define FRAMES_MAX 8
+
+struct net {
+    struct env *env;
+    struct net_setup setup;
+    void *zmq;
+    GQueue unread; /* the channels that may have messages */
+    link_id last_link;
+    struct dialer *dialer;
+    struct listener *listener; /* NULL for a client */
+};
 
 struct frames {
     size_t count; /* may be above FRAMES_MAX; the rest were dropped */
@@ -23,15 +41,15 @@ typedef void channel_reader(void *context, struct frames *frames);
 
 struct channel {
     void *socket; /* NULL while it is closed */
-    struct host *host;
+    struct net *net;
     int fd;
     channel_reader *reader;
     void *context;
-    GList in_unread; /* its `data` is set while it is in host->unread */
+    GList in_unread; /* its `data` is set while it is in net->unread */
 };
 
 /* Returns 0 or a negative errno. */
-int channel_open(struct channel *channel, struct host *host, int type, channel_reader *reader,
+int channel_open(struct channel *channel, struct net *net, int type, channel_reader *reader,
                  void *context);
 
 /* Opens `monitor` to take the `events` of another channel; see monitor_event(). */
@@ -50,9 +68,6 @@ void channel_mark_unread(struct channel *channel);
 /* Reads a bounded number of messages. Returns whether there were any. */
 bool channel_read(struct channel *channel);
 
-/* Reads each unread channel of the host. Returns whether there were any messages. */
-bool channels_read(struct host *host);
-
 /* Counts the bytes that ZeroMQ holds for one peer, since its own limits count messages. */
 struct backlog *backlog_create(void);
 void backlog_release(struct backlog *backlog);
@@ -67,11 +82,11 @@ struct outgoing {
 int channel_send(struct channel *channel, struct backlog *backlog, const struct outgoing *message);
 
 /* Hands the frames from `first` on to the logic, as a head and its data. */
-void channel_deliver(struct host *host, link_id link, enum role role, struct frames *frames,
+void channel_deliver(struct net *net, link_id link, enum role role, struct frames *frames,
                      size_t first);
 
 /* Is a connection to this address encrypted? Both ends go by its text, so that they agree. */
-bool channel_is_encrypted(const struct host *host, const char *address);
+bool channel_is_encrypted(const struct net *net, const char *address);
 
 /* Gives "tcp://..." for a numeric host, and sets the socket's family. The caller frees it. */
 char *channel_endpoint(struct channel *channel, const char *numeric_host, uint16_t port);

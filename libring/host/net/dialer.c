@@ -3,7 +3,6 @@
 #include <netdb.h>
 #include <sodium.h>
 
-#include "host/net/channel.h"
 #include "host/net/handshake.h"
 
 #define ATTEMPT_FIRST_NS SECONDS(2) /* for connecting; a peer that accepted gets more */
@@ -20,7 +19,7 @@
      ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
 
 struct dialer {
-    struct host *host;
+    struct net *net;
     struct identity identity;
     GHashTable *by_address[LANE_BULK + 1];
     GHashTable *by_id; /* owns the links */
@@ -44,9 +43,9 @@ struct dialed {
     char why[320];
     bool complained; /* the log says that it is down */
 
-    bool wanted;  /* it was used since the last attempt began */
-    bool keeping; /* its fiber runs */
-    struct waitq keeper;
+    bool wanted;     /* it was used since the last attempt began */
+    bool connecting; /* its fiber runs */
+    struct waitq changed;
     uint64_t pause_ns, next_attempt_ns;
     unsigned failures; /* picks among a name's addresses */
     unsigned hang_ups; /* in a row, during ZeroMQ's handshake */
@@ -57,19 +56,19 @@ struct dialed {
     size_t waiting_bytes;
 };
 
-static void keep_trying(void *argument);
+static void keep_connecting(void *argument);
 
 static struct env *env_of(const struct dialed *link)
 {
-    return &link->dialer->host->env;
+    return link->dialer->net->env;
 }
 
-static void start_keeper(struct dialed *link)
+static void want_connection(struct dialed *link)
 {
     link->wanted = true;
-    if (!link->keeping && !env_stopping(env_of(link))) {
-        link->keeping = true;
-        fiber_spawn(env_of(link), keep_trying, link);
+    if (!link->connecting && !env_stopping(env_of(link))) {
+        link->connecting = true;
+        fiber_spawn(env_of(link), keep_connecting, link);
     }
 }
 
@@ -99,7 +98,7 @@ static void end_attempt(struct dialed *link, enum link_state state, const char *
     if (link->attempt.over)
         return;
     link->attempt.over = true;
-    waitq_wake_all(&link->keeper);
+    waitq_wake_all(&link->changed);
 
     bool was_up = link->state == LINK_UP;
     bool is_news = !link->complained || strcmp(link->why, why) != 0;
@@ -107,7 +106,7 @@ static void end_attempt(struct dialed *link, enum link_state state, const char *
     g_strlcpy(link->why, why, sizeof link->why);
     if (was_up) {
         /* Ask again at once: a refusal then tells that the peer's process is gone. */
-        start_keeper(link);
+        want_connection(link);
         return;
     }
     if (is_news)
@@ -128,7 +127,7 @@ static void come_up(struct dialed *link)
     for (guint i = 0; i < link->waiting->len; i++)
         transmit(link, &g_array_index(link->waiting, struct outgoing, i));
     drop_waiting(link);
-    waitq_wake_all(&link->keeper);
+    waitq_wake_all(&link->changed);
 }
 
 static void on_message(void *context, struct frames *frames)
@@ -136,7 +135,7 @@ static void on_message(void *context, struct frames *frames)
     struct dialed *link = context;
     struct handshake *handshake = &link->attempt.handshake;
     if (handshake->stage == HANDSHAKE_DONE) {
-        channel_deliver(link->dialer->host, link->id, ROLE_SERVER, frames, 0);
+        channel_deliver(link->dialer->net, link->id, ROLE_SERVER, frames, 0);
         return;
     }
     if (link->attempt.over)
@@ -230,7 +229,8 @@ static char *resolve(struct dialed *link, uint16_t *port)
         return g_strdup("127.0.0.1");
 
     struct lookup lookup = {.name = name, .turn = link->failures};
-    int64_t code = host_offload(link->dialer->host, "resolver", do_lookup, &lookup);
+    int64_t code =
+        pool_run(workers_pool(link->dialer->net->setup.workers, "resolver"), do_lookup, &lookup);
     if (!code)
         return g_strdup(lookup.numeric);
     if (!env_stopping(env_of(link))) {
@@ -243,9 +243,9 @@ static char *resolve(struct dialed *link, uint16_t *port)
 
 static int open_connection(struct dialed *link, const char *numeric_host, uint16_t port)
 {
-    struct host *host = link->dialer->host;
+    struct net *net = link->dialer->net;
     struct attempt *attempt = &link->attempt;
-    int error = channel_open(&attempt->channel, host, ZMQ_DEALER, on_message, link);
+    int error = channel_open(&attempt->channel, net, ZMQ_DEALER, on_message, link);
     if (!error)
         error = channel_monitor(&attempt->monitor, &attempt->channel, MONITORED, on_event, link);
     if (error)
@@ -258,10 +258,10 @@ static int open_connection(struct dialed *link, const char *numeric_host, uint16
     zmq_setsockopt(socket, ZMQ_ROUTING_ID, route, sizeof route);
     zsock_set_reconnect_ivl(socket, -1);
     channel_tune(&attempt->channel);
-    if (channel_is_encrypted(host, link->address)) {
+    if (channel_is_encrypted(net, link->address)) {
         struct key_pair pair;
-        keys_caller_pair(&host->setup->keys, &pair);
-        zsock_set_curve_serverkey_bin(socket, host->setup->keys.server_public);
+        keys_caller_pair(net->setup.keys, &pair);
+        zsock_set_curve_serverkey_bin(socket, net->setup.keys->server_public);
         zsock_set_curve_publickey_bin(socket, pair.public);
         zsock_set_curve_secretkey_bin(socket, pair.secret);
     }
@@ -294,7 +294,7 @@ static void await_outcome(struct dialed *link)
         uint64_t until_ns = began_ns + (attempt->accepted ? ATTEMPT_ACCEPTED_NS : ATTEMPT_FIRST_NS);
         if (env_now(env) >= until_ns)
             end_attempt(link, LINK_UNKNOWN, "it does not answer");
-        else if (waitq_wait(env, &link->keeper, until_ns) == -ECANCELED)
+        else if (waitq_wait(env, &link->changed, until_ns) == -ECANCELED)
             return;
     }
 }
@@ -317,7 +317,7 @@ static uint64_t make_attempt(struct dialed *link)
     return link->state == LINK_DENIED ? PAUSE_LONG_NS : link->pause_ns;
 }
 
-static void keep_trying(void *argument)
+static void keep_connecting(void *argument)
 {
     struct dialed *link = argument;
     struct env *env = env_of(link);
@@ -327,7 +327,7 @@ static void keep_trying(void *argument)
             break;
         link->next_attempt_ns = env_after(env, make_attempt(link));
     }
-    link->keeping = false;
+    link->connecting = false;
 }
 
 /* ---- Links ---- */
@@ -342,12 +342,12 @@ static void dialed_free(void *pointer)
     g_free(link);
 }
 
-struct dialer *dialer_create(struct host *host)
+struct dialer *dialer_create(struct net *net)
 {
     struct dialer *dialer = g_new(struct dialer, 1);
     *dialer = (struct dialer){
-        .host = host,
-        .identity = identity_of(&host->setup->keys, host->setup->config->cluster_id),
+        .net = net,
+        .identity = identity_of(net->setup.keys, net->setup.cluster_id),
         .by_address = {g_hash_table_new(g_str_hash, g_str_equal),
                        g_hash_table_new(g_str_hash, g_str_equal)},
         .by_id = g_hash_table_new_full(hash_number, g_int64_equal, NULL, dialed_free),
@@ -371,7 +371,7 @@ link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane)
 
     link = g_new(struct dialed, 1);
     *link = (struct dialed){
-        .id = ++dialer->host->last_link,
+        .id = ++dialer->net->last_link,
         .dialer = dialer,
         .address = g_strdup(address),
         .lane = lane,
@@ -382,7 +382,7 @@ link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane)
     g_array_set_clear_func(link->waiting, clear_outgoing);
     g_hash_table_insert(dialer->by_address[lane], link->address, link);
     g_hash_table_insert(dialer->by_id, &link->id, link);
-    start_keeper(link);
+    want_connection(link);
     return link->id;
 }
 
@@ -397,7 +397,7 @@ void dialed_send(struct dialed *link, GBytes *head, GBytes *data)
         transmit(link, &(struct outgoing){.head = head, .data = data});
         return;
     }
-    start_keeper(link);
+    want_connection(link);
     if (link->waiting_bytes < WAITING_BYTES_MAX && link->waiting->len < WAITING_MESSAGES_MAX) {
         struct outgoing kept = {.head = g_bytes_ref(head), .data = data ? g_bytes_ref(data) : NULL};
         g_array_append_val(link->waiting, kept);
@@ -408,7 +408,7 @@ void dialed_send(struct dialed *link, GBytes *head, GBytes *data)
 enum link_state dialed_state(struct dialed *link, const char **why)
 {
     if (link->state != LINK_UP)
-        start_keeper(link);
+        want_connection(link);
     if (why)
         *why = link->why;
     /* A refusal that nobody has checked for a while says nothing about the present. */

@@ -6,15 +6,9 @@
  * only while it is in use, so an idle one costs nothing.
  */
 #pragma once
-#include "host/parts.h"
+#include "host/net/channel.h"
 
-/* A caller names its connection with this many random bytes, so that no other can pose as it. */
-#define ROUTE_BYTES 16
-
-/* How long a process that ends waits for its last messages to leave. */
-#define LINGER_MS 200
-
-struct dialer *dialer_create(struct host *host);
+struct dialer *dialer_create(struct net *net);
 void dialer_destroy(struct dialer *dialer);
 
 link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane);

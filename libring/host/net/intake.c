@@ -1,6 +1,9 @@
 #include "host/net/intake.h"
 
+#include <errno.h>
+#include <netinet/in.h>
 #include <sys/socket.h>
+#include <zmq.h>
 
 #include "base/units.h"
 
@@ -9,6 +12,10 @@
 #define STRANGER_FRAMES_MAX 8
 #define STRANGER_BYTES_MAX (4 * KIB)
 #define HELD_BYTES_MAX (256 * MIB) /* for all clients and admins */
+
+#define PROOF_TIMEOUT_MS 30000
+
+static const char too_much_from_stranger[] = "it sent more than a handshake without proving a key";
 
 /* However small, a frame can keep one of ZeroMQ's read buffers alive. */
 #define FRAME_COST_BYTES (8 * KIB)
@@ -38,6 +45,7 @@ struct account {
 static GMutex lock;
 static struct {
     uint16_t port;
+    bool proving, proven;
     GHashTable *by_fd; /* owns the accounts; NULL while there are none */
     GQueue strangers;
     uint64_t last_serial;
@@ -89,12 +97,13 @@ struct connection intake_find(int fd)
     return account ? account->connection : (struct connection){.fd = fd};
 }
 
-void intake_trust(struct connection connection, bool is_server)
+bool intake_trust(struct connection connection, bool is_server)
 {
     LOCK_UNTIL_RETURN();
     struct account *account = account_of(connection);
     if (account && account->standing == STRANGER)
         set_standing(account, is_server ? SERVER : CLIENT);
+    return account || !intake.proven;
 }
 
 void intake_took(struct connection connection, size_t frames, size_t bytes)
@@ -125,10 +134,16 @@ const char *intake_take_complaint(void)
 
 /* ---- For ZeroMQ's thread ---- */
 
-bool intake_watches(uint16_t port)
+bool intake_watches(int listening_fd)
 {
+    struct sockaddr_in6 own = {0}; /* an IPv4 address has its port in the same place */
+    socklen_t size = sizeof own;
+    if (getsockname(listening_fd, (struct sockaddr *)&own, &size) != 0)
+        return false;
     LOCK_UNTIL_RETURN();
-    return port == intake.port;
+    if (own.sin6_family == AF_INET || own.sin6_family == AF_INET6)
+        return ntohs(own.sin6_port) == intake.port;
+    return intake.proving;
 }
 
 bool intake_accepted(int fd)
@@ -204,7 +219,7 @@ static void charge(struct account *account, size_t frames, size_t bytes)
         account->frames += frames;
         account->bytes += bytes;
         if (account->frames > STRANGER_FRAMES_MAX || account->bytes > STRANGER_BYTES_MAX)
-            cut_off(account, "it sent more than a handshake without proving a key");
+            cut_off(account, too_much_from_stranger);
         return;
     }
     account->held_bytes += bytes + frames * FRAME_COST_BYTES;
@@ -239,4 +254,56 @@ void intake_closing(int fd)
     g_hash_table_remove(intake.by_fd, &fd);
     if (!g_hash_table_size(intake.by_fd))
         g_clear_pointer(&intake.by_fd, g_hash_table_destroy);
+}
+
+/* ---- The proof ---- */
+
+/* The socket is an abstract Unix one, which needs no port, no loopback interface and no folder.
+ * ZeroMQ reads it as it reads TCP; intake_trust() sees to it that TCP is watched too. */
+static const char *send_too_many_frames(void *router, void *dealer)
+{
+    g_autofree char *unique = g_uuid_string_random();
+    g_autofree char *endpoint = g_strconcat("ipc://@rfs-", unique, NULL);
+    if (!router || !dealer || zmq_setsockopt(dealer, ZMQ_LINGER, &(int){0}, sizeof(int)) != 0 ||
+        zmq_setsockopt(dealer, ZMQ_RECONNECT_IVL, &(int){-1}, sizeof(int)) != 0 ||
+        zmq_bind(router, endpoint) != 0 || zmq_connect(dealer, endpoint) != 0)
+        return zmq_strerror(errno);
+    for (int left = STRANGER_FRAMES_MAX; left >= 0; left--)
+        zmq_send(dealer, "", 0, ZMQ_DONTWAIT | (left ? ZMQ_SNDMORE : 0));
+
+    for (int waited_ms = 0; waited_ms < PROOF_TIMEOUT_MS; waited_ms++) {
+        if (zmq_poll(&(zmq_pollitem_t){router, .events = ZMQ_POLLIN}, 1, 1) > 0)
+            return "it takes messages in without calling accept4() and recv()";
+        const char *complaint = intake_take_complaint();
+        if (complaint)
+            return complaint == too_much_from_stranger ? NULL : complaint;
+    }
+    return "it does not connect to itself";
+}
+
+static void set_proving(bool proving)
+{
+    LOCK_UNTIL_RETURN();
+    intake.proving = proving;
+}
+
+const char *intake_prove(void)
+{
+    void *zmq = zmq_ctx_new();
+    if (!zmq)
+        return zmq_strerror(errno);
+    set_proving(true);
+    void *router = zmq_socket(zmq, ZMQ_ROUTER), *dealer = zmq_socket(zmq, ZMQ_DEALER);
+    const char *fault = send_too_many_frames(router, dealer);
+    zmq_close(dealer);
+    zmq_close(router);
+    while (zmq_ctx_term(zmq) != 0 && errno == EINTR)
+        ;
+    set_proving(false);
+
+    LOCK_UNTIL_RETURN();
+    if (!fault && intake.by_fd)
+        fault = "it ends connections without calling close()";
+    intake.proven = !fault;
+    return fault;
 }

@@ -4,7 +4,7 @@
  * ZeroMQ limits a frame, and the whole messages of one connection. It does not limit the frames of
  * a message or the sum over connections, shows nothing of a message before its end, and cannot drop
  * one peer of a ROUTER. So its thread reports here what it accepts, reads and closes (see
- * own_sockets.c), and the listener what it has taken out. The difference is what ZeroMQ holds.
+ * interpose.c), and the listener what it has taken out. The difference is what ZeroMQ holds.
  *
  * There is one such account in a process. Any thread may call.
  */
@@ -17,13 +17,22 @@ struct connection {
     uint64_t serial;
 };
 
+/*
+ * Sends too many frames to a ZeroMQ socket of its own, and sees that the sender is cut off. Returns
+ * NULL, or what went wrong: then these bounds would not hold, and the daemon must not start. Call
+ * it before any other. Blocks briefly.
+ */
+const char *intake_prove(void);
+
 /* ---- For the listener. What has closed, or was never reported, is passed over. ---- */
 
 void intake_watch_port(uint16_t port);
 struct connection intake_find(int fd);
 
-/* Until it has proved a key, a connection may send no more than a handshake. */
-void intake_trust(struct connection connection, bool is_server);
+/* Until it has proved a key, a connection may send no more than a handshake. After
+ * intake_prove(), a false result means that it has closed or is not watched, and must not be used.
+ */
+bool intake_trust(struct connection connection, bool is_server);
 
 /* Notes that a message has left ZeroMQ. */
 void intake_took(struct connection connection, size_t frames, size_t bytes);
@@ -35,7 +44,7 @@ const char *intake_take_complaint(void);
 
 /* ---- For ZeroMQ's thread. A false result means that the connection must be given up. ---- */
 
-bool intake_watches(uint16_t port);
+bool intake_watches(int listening_fd);
 bool intake_accepted(int fd);
 bool intake_received(int fd, struct span bytes);
 void intake_closing(int fd);

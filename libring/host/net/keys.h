@@ -3,7 +3,6 @@
  *
  * The admin key is a hash of the server key, and the client key a hash of the admin key, so each
  * also gives those below it. A named key is a hash of the admin key and its id, and gives no other.
- * Errors are told as in setup.h.
  */
 #pragma once
 #include "base/config/config.h"
@@ -32,15 +31,6 @@ void keys_make_named(const struct keys *admin, struct key_terms terms, struct ke
 
 /* The line of a key file, for a role that is held. The caller frees it. */
 char *keys_format(const struct keys *keys, enum role role);
-
-/* Makes `folder` with client.key, admin.key and server.key, and syncs them. Replaces none. */
-bool keys_generate(const char *folder, char **why);
-
-/* Loads the key of `role` from `folder`, or else derives it from a higher one that is there. */
-bool keys_load(const char *folder, enum role role, struct keys *keys, char **why);
-
-/* The same from one file. A named key does for the client key. */
-bool keys_load_file(const char *path, enum role role, struct keys *keys, char **why);
 
 /* Reads the text of one key file. */
 bool keys_parse(struct span text, struct keys *keys);

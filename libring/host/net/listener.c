@@ -2,11 +2,8 @@
 
 #include <sodium.h>
 
-#include "host/net/channel.h"
-#include "host/net/dialer.h"
 #include "host/net/handshake.h"
 #include "host/net/intake.h"
-#include "host/why.h"
 
 #define STRANGERS_MAX 4096 /* callers in their handshake; the oldest gives way */
 #define HANDSHAKE_MS 10000
@@ -19,9 +16,9 @@
     (ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
 
 struct listener {
-    struct host *host;
+    struct net *net;
     struct identity identity;
-    struct channel channel, monitor, gate;
+    struct channel channel, monitor, zap;
     uint8_t caller_public[CURVE_KEY_BYTES];
 
     GHashTable *by_route;   /* owns the callers */
@@ -114,26 +111,31 @@ static void greet(struct caller *caller, struct frames *frames)
     }
     g_autoptr(GBytes) answer =
         handshake_take(handshake, &listener->identity, frame_span(frames, 1));
-    if (handshake->stage == HANDSHAKE_DONE)
-        intake_trust(caller->connection, handshake->role == ROLE_SERVER);
+    if (handshake->stage == HANDSHAKE_DONE &&
+        !intake_trust(caller->connection, handshake->role == ROLE_SERVER)) {
+        log_warning(listener->net->env,
+                    "dropped a connection that has closed, or that ZeroMQ took in unseen");
+        hang_up(caller);
+        return;
+    }
     if (answer && caller_send(caller, answer, NULL) == -EHOSTUNREACH &&
         handshake->stage != HANDSHAKE_REFUSED) {
         g_hash_table_remove(listener->by_route, caller);
     } else if (handshake->stage == HANDSHAKE_REFUSED) {
-        log_warning(&listener->host->env, "refused a connection from %s: %s", origin_of(frames),
+        log_warning(listener->net->env, "refused a connection from %s: %s", origin_of(frames),
                     handshake->why);
     } else if (handshake->stage == HANDSHAKE_DONE) {
         g_queue_unlink(&listener->strangers, &caller->in_strangers);
-        caller->link = ++listener->host->last_link;
+        caller->link = ++listener->net->last_link;
         g_hash_table_insert(listener->by_link, &caller->link, caller);
     }
 }
 
 static void take_message(struct caller *caller, struct frames *frames)
 {
-    struct host *host = caller->listener->host;
+    struct net *net = caller->listener->net;
     if (frames->count > 3) {
-        log_warning(&host->env, "cut off %s for a malformed message: it has too many frames",
+        log_warning(net->env, "cut off %s for a malformed message: it has too many frames",
                     origin_of(frames));
         hang_up(caller);
         return;
@@ -141,7 +143,7 @@ static void take_message(struct caller *caller, struct frames *frames)
     if (caller->handshake.role != ROLE_SERVER)
         intake_took(caller->connection, frames->count - 1,
                     frame_span(frames, 1).size + frame_span(frames, 2).size);
-    channel_deliver(host, caller->link, caller->handshake.role, frames, 1);
+    channel_deliver(net, caller->link, caller->handshake.role, frames, 1);
 }
 
 static void on_message(void *context, struct frames *frames)
@@ -151,7 +153,7 @@ static void on_message(void *context, struct frames *frames)
     if (frames->count < 2)
         return;
     if (route.size != ROUTE_BYTES) {
-        log_warning(&listener->host->env,
+        log_warning(listener->net->env,
                     "dropped a malformed message from %s: it did not open with the RFS handshake",
                     origin_of(frames));
         return;
@@ -171,7 +173,7 @@ static gboolean is_on_descriptor(void *key, void *caller, void *fd)
 static void on_event(void *context, struct frames *frames)
 {
     struct listener *listener = context;
-    struct env *env = &listener->host->env;
+    struct env *env = listener->net->env;
     uint32_t value;
     int event = monitor_event(frames, &value);
     const char *complaint = intake_take_complaint();
@@ -197,7 +199,7 @@ static gboolean has_public(void *id, void *key, void *public)
 }
 
 /* Answers ZeroMQ's question (ZAP, RFC 27) whether a CURVE caller may come in at all. */
-static void on_gate(void *context, struct frames *frames)
+static void on_zap_request(void *context, struct frames *frames)
 {
     struct listener *listener = context;
     struct span request_id = frame_span(frames, 1), key = frame_span(frames, 6);
@@ -205,13 +207,13 @@ static void on_gate(void *context, struct frames *frames)
     /* Until there is a map, the handshake that follows has to tell. */
     bool known = span_equal(key, span_of(listener->caller_public, CURVE_KEY_BYTES)) ||
                  !named_keys || g_hash_table_find(named_keys, has_public, &key);
-    zsock_send(listener->gate.socket, "sbssss", "1.0", request_id.data, request_id.size,
+    zsock_send(listener->zap.socket, "sbssss", "1.0", request_id.data, request_id.size,
                known ? "200" : "400", "", "", "");
 }
 
 static int require_curve(struct listener *listener)
 {
-    const struct keys *keys = &listener->host->setup->keys;
+    const struct keys *keys = listener->net->setup.keys;
     struct key_pair pair;
     keys_pair(keys, ROLE_CLIENT, &pair);
     memcpy(listener->caller_public, pair.public, CURVE_KEY_BYTES);
@@ -219,8 +221,8 @@ static int require_curve(struct listener *listener)
     zsock_set_curve_server(listener->channel.socket, 1);
     zsock_set_curve_secretkey_bin(listener->channel.socket, pair.secret);
 
-    int error = channel_open(&listener->gate, listener->host, ZMQ_REP, on_gate, listener);
-    if (!error && zmq_bind(listener->gate.socket, "inproc://zeromq.zap.01") != 0)
+    int error = channel_open(&listener->zap, listener->net, ZMQ_REP, on_zap_request, listener);
+    if (!error && zmq_bind(listener->zap.socket, "inproc://zeromq.zap.01") != 0)
         error = -errno;
     return error;
 }
@@ -247,11 +249,10 @@ static int bind_port(struct listener *listener, const char *address)
     return error && error != -EADDRINUSE ? bind_at(listener, "0.0.0.0", port) : error;
 }
 
-static int open_port(struct listener *listener)
+int listener_open(struct listener *listener, const char *listen, const char *address)
 {
-    struct host *host = listener->host;
-    const struct setup *setup = host->setup;
-    int error = channel_open(&listener->channel, host, ZMQ_ROUTER, on_message, listener);
+    struct net *net = listener->net;
+    int error = channel_open(&listener->channel, net, ZMQ_ROUTER, on_message, listener);
     if (!error)
         error =
             channel_monitor(&listener->monitor, &listener->channel, MONITORED, on_event, listener);
@@ -264,41 +265,30 @@ static int open_port(struct listener *listener)
     zsock_set_handshake_ivl(socket, HANDSHAKE_MS);
     zsock_set_backlog(socket, ACCEPT_QUEUE);
     zsock_set_linger(socket, LINGER_MS);
-    if (channel_is_encrypted(host, setup->node.address))
+    if (channel_is_encrypted(net, address))
         error = require_curve(listener);
     else
-        listener->identity.address = setup->node.address;
-    return error ? error : bind_port(listener, setup->listen);
+        listener->identity.address = address;
+    return error ? error : bind_port(listener, listen);
 }
 
-struct listener *listener_create(struct host *host, char **why)
+struct listener *listener_create(struct net *net)
 {
     struct listener *listener = g_new(struct listener, 1);
     *listener = (struct listener){
-        .host = host,
-        .identity = identity_of(&host->setup->keys, host->setup->config->cluster_id),
+        .net = net,
+        .identity = identity_of(net->setup.keys, net->setup.cluster_id),
         .by_route = g_hash_table_new_full(hash_route, same_route, caller_free, NULL),
         .by_link = g_hash_table_new(hash_number, g_int64_equal),
     };
-    int error = open_port(listener);
-    if (!error)
-        return listener;
-
-    const char *cause = zmq_strerror(-error);
-    if (error == -EADDRINUSE)
-        cause = "the port is already in use";
-    else if (error == -EADDRNOTAVAIL || error == -ENODEV)
-        cause = "that is not an address of this machine";
-    explain(why, "cannot listen on %s: %s", host->setup->listen, cause);
-    listener_destroy(listener);
-    return NULL;
+    return listener;
 }
 
 void listener_destroy(struct listener *listener)
 {
     channel_clear(&listener->channel);
     channel_clear(&listener->monitor);
-    channel_clear(&listener->gate);
+    channel_clear(&listener->zap);
     g_hash_table_destroy(listener->by_route);
     g_hash_table_destroy(listener->by_link);
     g_clear_pointer(&listener->identity.named_keys, g_hash_table_destroy);
@@ -327,7 +317,7 @@ static void weigh_backlogs(struct listener *listener)
 {
     listener->unweighed_bytes = 0;
     for (struct caller *worst; (worst = find_worst_reader(listener));) {
-        log_warning(&listener->host->env, "cut off a connection: it does not read its replies");
+        log_warning(listener->net->env, "cut off a connection: it does not read its replies");
         hang_up(worst);
     }
 }
@@ -336,7 +326,7 @@ void listener_send(struct listener *listener, link_id link, GBytes *head, GBytes
 {
     struct caller *caller = g_hash_table_lookup(listener->by_link, &link);
     if (caller && caller_send(caller, head, data) == -ENOBUFS)
-        log_debug(&listener->host->env, "dropped a message for a caller that takes no more");
+        log_debug(listener->net->env, "dropped a message for a caller that takes no more");
     listener->unweighed_bytes +=
         g_bytes_get_size(head) + span_of_bytes(data).size + MESSAGE_OVERHEAD_BYTES;
     if (listener->unweighed_bytes >= WEIGH_EVERY_BYTES)
@@ -368,7 +358,7 @@ static gboolean hang_up_if_revoked(void *route, void *value, void *named_keys)
     if (!caller->link || !caller->handshake.key ||
         g_hash_table_contains(named_keys, &caller->handshake.key))
         return FALSE;
-    log_info(&caller->listener->host->env, "cut off a connection: its key has been revoked");
+    log_info(caller->listener->net->env, "cut off a connection: its key has been revoked");
     intake_hang_up(caller->connection);
     return TRUE;
 }

@@ -1,10 +1,12 @@
 /* listener.h: a daemon's port, and the links that others dial to it. Each connection is a link. */
 #pragma once
-#include "host/parts.h"
+#include "host/net/channel.h"
 
-/* Binds setup->listen. Errors are told as in setup.h. */
-struct listener *listener_create(struct host *host, char **why);
+struct listener *listener_create(struct net *net);
 void listener_destroy(struct listener *listener);
+
+/* As net_listen(). */
+int listener_open(struct listener *listener, const char *listen, const char *address);
 
 /* Drops the message if the link has closed. */
 void listener_send(struct listener *listener, link_id link, GBytes *head, GBytes *data);

@@ -5,6 +5,8 @@ handshake_schema = custom_target('handshake.pb-c',
     '--c_out', meson.project_build_root() / 'libring',
     meson.current_source_dir() / 'handshake.proto'])
 
-net_sources = files('channel.c', 'dialer.c', 'handshake.c', 'intake.c', 'keys.c', 'listener.c')
+net_sources = files('channel.c', 'dialer.c', 'handshake.c', 'intake.c', 'keys.c', 'listener.c',
+  'net.c')
 
-daemon_sources = files('own_pid.c', 'own_sockets.c')
+# For programs of our own, and never for a library.
+daemon_sources = files('interpose.c')

@@ -1,6 +1,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "host/key_files.h"
 #include "host/net/handshake.h"
 #include "tests/unit/libring/host/rig.h"
 

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "format/limits.h"
+#include "host/net/intake.h"
 #include "tests/unit/libring/host/rig.h"
 
 TestSuite(links, .init = rig_start, .fini = rig_finish, .timeout = 120);
@@ -292,4 +293,11 @@ Test(links, a_port_in_use_is_named_and_no_folder_is_made)
     assert_contains(why, "the port is already in use");
     cr_assert_neq(access(rig_path("b/one"), F_OK), 0);
     host_destroy(host);
+}
+
+/* This program links none of interpose.c, so it sees what a daemon would if ZeroMQ changed. */
+Test(links, the_proof_of_the_intake_fails_when_zeromq_goes_unwatched)
+{
+    const char *fault = intake_prove();
+    cr_assert(fault && strstr(fault, "without calling accept4() and recv()"), "%s", fault);
 }

@@ -1,7 +1,7 @@
 /* workers.h: runs blocking calls on other threads, in pools that cannot starve one another. */
 #pragma once
 #include "base/env.h"
-#include "host/loop.h"
+#include "host/loop/loop.h"
 
 struct workers;
 struct pool;

@@ -1,4 +1,4 @@
-#include "host/workers.h"
+#include "host/loop/workers.h"
 
 #include <errno.h>
 #include <sched.h>

@@ -1,4 +1,4 @@
-#include "chunkserver/stamp.h"
+#include "chunkserver/store/stamp.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,4 +1,4 @@
-#include "host/loop.h"
+#include "host/loop/loop.h"
 
 #include <errno.h>
 #include <glib.h>

@@ -1,33 +1,29 @@
 /*
- * The daemons link these three calls in place of glibc's, as they do getpid(), so that intake.h
- * hears what ZeroMQ's thread does with the connections to their port. ZeroMQ has no hook for that.
+ * interpose.c: all the calls that the daemons link in place of glibc's, for ZeroMQ's sake. A
+ * library must not link them: they are its program's.
  */
 #include <errno.h>
-#include <netinet/in.h>
+#include <pthread.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include "host/net/intake.h"
 
+/*
+ * accept4, recv and close tell intake.h what ZeroMQ's thread does with the connections to the port,
+ * since ZeroMQ has no hook for that. intake_prove() finds out at each start whether they still do.
+ */
+
 /* The thread that accepts a connection also reads and closes it. */
 static _Thread_local bool is_zeromqs_thread;
-
-static bool is_watched(int listening_fd)
-{
-    struct sockaddr_in6 own = {0}; /* an IPv4 address has its port in the same place */
-    socklen_t size = sizeof own;
-    return getsockname(listening_fd, (struct sockaddr *)&own, &size) == 0 &&
-           (own.sin6_family == AF_INET || own.sin6_family == AF_INET6) &&
-           intake_watches(ntohs(own.sin6_port));
-}
 
 /* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
 
 int accept4(int listening_fd, __SOCKADDR_ARG peer, socklen_t *size, int flags)
 {
     int fd = (int)syscall(SYS_accept4, listening_fd, peer.__sockaddr__, size, flags);
-    if (fd < 0 || !is_watched(listening_fd))
+    if (fd < 0 || !intake_watches(listening_fd))
         return fd;
     is_zeromqs_thread = true;
     if (intake_accepted(fd))
@@ -54,3 +50,26 @@ int close(int fd)
 }
 
 /* NOLINTEND(readability-inconsistent-declaration-parameter-name) */
+
+/*
+ * ZeroMQ calls getpid() at every hand-off between threads, to notice a fork, and glibc asks the
+ * kernel each time: a third of a busy daemon's system calls. Only speed depends on this one.
+ */
+
+static pid_t own_pid; /* 0 until the constructor has run */
+
+static void learn_own_pid(void)
+{
+    own_pid = (pid_t)syscall(SYS_getpid);
+}
+
+__attribute__((constructor)) static void watch_forks(void)
+{
+    if (pthread_atfork(NULL, NULL, learn_own_pid) == 0)
+        learn_own_pid();
+}
+
+pid_t getpid(void)
+{
+    return own_pid ? own_pid : (pid_t)syscall(SYS_getpid);
+}
