@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "format/namespace.h"
+#include "rpc/rpc.h"
 #include "sim/env/world.h"
 
 static struct world *world;
