@@ -12,7 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from support.failures import Network
 from support.harness import Child, Cluster
+from support.trees import rfs
 
 TIME_LIMIT_S = 120
 clusters = []  # those that exist now
@@ -115,16 +117,27 @@ def shared_slot():
         destroy(slot)
 
 
+def share(slot, mounts, **options):
+    cluster = Cluster(**options)
+    slot.append(cluster)
+    clusters.append(cluster)
+    cluster.up()
+    for _ in range(mounts):
+        cluster.mount()
+    return cluster
+
+
+@pytest.fixture(scope="module")
+def site(shared_slot):
+    """Instead of shared_cluster: one mount, and one metaserver, which has every partition."""
+    return share(shared_slot, mounts=1, meta=1, chunk=1)
+
+
 @pytest.fixture
 def shared_cluster(shared_slot):
     """A cluster with two mounts, for all the tests of a file that harm no server."""
     if not shared_slot:
-        cluster = Cluster()
-        shared_slot.append(cluster)
-        clusters.append(cluster)
-        cluster.up()
-        cluster.mount()
-        cluster.mount()
+        share(shared_slot, mounts=2)
     cluster = shared_slot[0]
     yield cluster
     if cluster.problems() or not all(os.path.ismount(mount) for mount in cluster.mounts[:2]):
@@ -144,3 +157,16 @@ def folder(shared_cluster):
 def other_folder(shared_cluster, folder):
     """The same directory on the second mount."""
     return shared_cluster.mounts[1] / folder.name
+
+
+@pytest.fixture
+def network():
+    with Network() as network:
+        yield network
+
+
+@pytest.fixture
+def tree(folder):
+    """A new tree on the shared cluster."""
+    rfs("tree", "create", folder / "tree")
+    return folder / "tree"

@@ -41,7 +41,7 @@ def assert_still_whole(cluster):
     assert (cluster.mount() / "file").read_bytes() == b"kept" * 10_000
 
 
-def test_a_port_in_use(stopped):
+def test_a_port_in_use_is_named(stopped):
     for name, kind in DAEMONS:
         port = port_of(stopped, name)
         with socket.create_server(("127.0.0.1", port)):
@@ -51,7 +51,7 @@ def test_a_port_in_use(stopped):
     assert_still_whole(stopped)
 
 
-def test_a_wrong_line_in_the_configuration(stopped):
+def test_a_wrong_line_in_the_configuration_is_named(stopped):
     good = stopped.conf.read_text()
     stopped.conf.write_text(good + "adress = here:1\n")
     cause = f'rfs.conf:{good.count(chr(10)) + 1}: unknown key "adress"; the nearest .* is address'
@@ -64,7 +64,7 @@ def test_a_wrong_line_in_the_configuration(stopped):
     assert_still_whole(stopped)
 
 
-def test_a_store_of_another_cluster(stopped):
+def test_a_store_of_another_cluster_is_refused(stopped):
     other = stopped.folder / "other.conf"
     other.write_text(re.sub(r"(?m)^id = .*", "id = 1234", stopped.conf.read_text()))
     for name, kind in DAEMONS:
@@ -72,7 +72,7 @@ def test_a_store_of_another_cluster(stopped):
     assert_still_whole(stopped)
 
 
-def test_a_store_of_a_newer_format(stopped):
+def test_a_store_of_a_newer_format_is_refused(stopped):
     record = stopped["meta-1"].data / "membership"
     old = record.read_bytes()
     checked = (99).to_bytes(4, "big") + old[20:]
@@ -87,7 +87,7 @@ def test_a_store_of_a_newer_format(stopped):
         assert_refusal(stopped, name, kind, r"format 99\b.*\b1\b")
 
 
-def test_a_store_of_the_other_kind_of_daemon(stopped):
+def test_a_store_of_the_other_kind_of_daemon_is_left_untouched(stopped):
     other = stopped.folder / "other.conf"
     text = stopped.conf.read_text().replace("meta-1]", "meta-1]\ndata = chunk-1/data")
     other.write_text(text.replace("chunk-1]", "chunk-1]\ndata = meta-1/data"))
@@ -97,20 +97,20 @@ def test_a_store_of_the_other_kind_of_daemon(stopped):
     assert [snapshot(stopped[name].data) for name, _ in DAEMONS] == before
 
 
-def test_a_key_that_others_can_read(stopped):
+def test_a_key_that_others_can_read_is_refused(stopped):
     (stopped.folder / "keys" / "server.key").chmod(0o644)
     for name, kind in DAEMONS:
         assert_refusal(stopped, name, kind, "server.key is open to other users")
 
 
-def test_a_missing_dev_fuse(shared_cluster, tmp_path):
+def test_a_missing_dev_fuse_is_named(shared_cluster, tmp_path):
     script = 'mount -t tmpfs none /dev && mknod /dev/null c 1 3 && exec "$@"'
     mount = [RFS, "mount", "-c", shared_cluster.conf, tmp_path]
     done = run("unshare", "--mount", "sh", "-c", script, "sh", *mount, check=False)
     assert done.returncode != 0 and "/dev/fuse" in done.stderr
 
 
-def test_malformed_messages(shared_cluster, folder):
+def test_malformed_messages_harm_no_daemon(shared_cluster, folder):
     noise = random.Random(1).randbytes
     too_large = b"\x02" + (1 << 40).to_bytes(8, "big")
     many_frames = frame(b"x", flags=1) * 100 + frame(b"")
@@ -149,7 +149,7 @@ def test_a_client_key_mounts_but_runs_no_command(shared_cluster, tmp_path):
     assert done.returncode != 0 and "admin key is not this cluster's" in done.stderr
 
 
-def test_the_keys_of_another_cluster(shared_cluster, tmp_path):
+def test_the_keys_of_another_cluster_are_refused(shared_cluster, tmp_path):
     shutil.copy(shared_cluster.conf, tmp_path)
     assert re.fullmatch(r"\[cluster\]\nid = \w{16}\n", run(RFS, "keygen", tmp_path / "keys").stdout)
     cause = "keys of different clusters"

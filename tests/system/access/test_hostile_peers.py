@@ -66,7 +66,7 @@ def assert_cut_off(connection, piece, times):
             connection.receive()
 
 
-def test_garbage_from_a_key_holder(small):
+def test_garbage_from_a_key_holder_earns_errors_and_takes_no_memory(small):
     noise = random.Random(1)
     for name in DAEMONS:
         with grows_less_than(small[name], 0), Peer(small, name, small.key) as peer:
@@ -91,7 +91,7 @@ def test_unknown_fields_are_not_stored_with_a_lock(small):
         assert peer.call("set_locks", ino, ino=ino, set=locks).granted
 
 
-def test_an_oversized_frame(small):
+def test_an_oversized_frame_ends_its_connection(small):
     for name in DAEMONS:
         with grows_less_than(small[name], 0) as keep:
             for size in (17 * MIB, 1 << 40, (1 << 64) - 1):
@@ -100,7 +100,7 @@ def test_an_oversized_frame(small):
 
 
 @each_daemon
-def test_a_message_of_endless_frames(small, name):
+def test_a_message_of_endless_frames_ends_its_connection(small, name):
     pieces = [frame(b"", MORE) * 500_000, frame(bytes(40), MORE) * 25_000, frame(bytes(MIB), MORE)]
     with grows_less_than(small[name], 0) as keep:
         for piece in pieces:
@@ -112,7 +112,7 @@ def test_a_message_of_endless_frames(small, name):
     wait_until(lambda: "took too much memory" in small[name].log)
 
 
-def test_many_messages_that_are_never_finished(small):
+def test_many_messages_that_are_never_finished_take_bounded_memory(small):
     almost = frame(bytes(16 * MIB))[:-1]
     with grows_less_than(small["chunk-1"], UNREAD + 16 * MIB) as keep:
         for _ in range(40):
@@ -120,7 +120,7 @@ def test_many_messages_that_are_never_finished(small):
                 keep(Peer(small, "chunk-1", small.key)).send(almost)
 
 
-def test_a_request_that_decodes_to_far_more(small):
+def test_a_request_that_decodes_to_far_more_is_refused(small):
     empty_ranges = b"\x32\x00" * 8_000_000
     body = b"\x12\x80\xc8\xd0\x07" + empty_ranges  # a LockSet of 16,000,000 bytes
     with grows_less_than(small["meta-1"], DECODING), Peer(small, "meta-1", small.key) as peer:
@@ -129,7 +129,7 @@ def test_a_request_that_decodes_to_far_more(small):
 
 
 @each_daemon
-def test_a_thousand_idle_connections_of_each_kind(small, name):
+def test_a_thousand_idle_connections_of_each_kind_keep_nobody_out(small, name):
     with grows_less_than(small[name], 3000 * CONNECTION) as keep:
         for _ in range(1000):
             keep(socket.create_connection(("127.0.0.1", port_of(small, name))))
@@ -162,7 +162,7 @@ def served(peer, method):
 
 
 @pytest.mark.parametrize(("readers", "bound"), [(1, 128 * MIB), (12, UNSENT)])
-def test_clients_that_never_read(small, readers, bound):
+def test_clients_that_never_read_take_bounded_memory(small, readers, bound):
     request = read_request(small)
     with grows_less_than(small["chunk-1"], bound + 64 * MIB) as keep:
         watcher = keep(Peer(small, "chunk-1", small.key))
@@ -185,7 +185,7 @@ def test_a_flood_of_reads_takes_its_turns(small):
 
 
 @pytest.mark.parametrize(("count", "size"), [(20_000, 0), (800, MIB)])
-def test_a_flood_of_requests_that_wait(small, count, size):
+def test_a_flood_of_requests_that_wait_takes_bounded_memory(small, count, size):
     """Each waits for a map that will never be."""
     route, data = {"map_version": 1 << 60}, bytes(size)
     bound = UNDER_WAY + 64 * MIB if size else 8192 * REQUEST

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 
-from conftest import clusters
-from support.calls import acl
-from support.harness import RFS, Cluster, as_user, run
+from support.callers import add_key
+from support.calls import acl, error_of
+from support.harness import RFS, as_user, run
 from support.librfs import Library
 from support.wire import METHODS, Peer, Refused
 
@@ -23,17 +23,6 @@ ANN, NOBODY = 2001, 65534
 LARGE = os.urandom(100_000)
 NOW = {"now": 1}
 numbers = itertools.count()
-
-
-@pytest.fixture(scope="module")
-def site(shared_slot):
-    """One metaserver, so that a raw request finds its partition there."""
-    cluster = Cluster(meta=1, chunk=1)
-    shared_slot.append(cluster)
-    clusters.append(cluster)
-    cluster.up()
-    cluster.mount()
-    return cluster
 
 
 @pytest.fixture
@@ -47,13 +36,6 @@ def top(site):
     return path
 
 
-def add_key(cluster, *limits):
-    """Gives the key's file."""
-    done = cluster.rfs("key", "add", f"key-{next(numbers)}", "--json", *limits)
-    assert not done.stderr
-    return Path(json.loads(done.stdout)["file"])
-
-
 def connect(cluster, key, name="meta-1"):
     return Peer(cluster, name, key.read_text())
 
@@ -64,14 +46,6 @@ def client_key(cluster):
 
 def ino(path):
     return path.stat().st_ino
-
-
-def error_of(function, *arguments):
-    try:
-        function(*arguments)
-    except OSError as error:
-        return error.errno
-    return 0
 
 
 def state_of(folder):
@@ -353,7 +327,7 @@ def test_a_mount_with_a_subtree_key_sees_it_as_the_root(site, top):
         assert rfs.connected == 0 and rfs("fetch", "/large", len(LARGE)) >= 0
 
 
-def test_librfs_with_a_limited_key_as_the_machines_client_key(site, top, tmp_path):
+def test_librfs_works_with_a_limited_key_as_the_machines_client_key(site, top, tmp_path):
     (top / "in" / "escape").symlink_to(f"/{top.name}/out/small")
     (top / "in" / "private").touch(0o600)
     (tmp_path / "keys").mkdir()

@@ -42,7 +42,7 @@ def assert_refused(done, words="Permission denied"):
     assert done.returncode != 0 and words in done.stderr, done
 
 
-def test_copies(rfs_as, home):
+def test_only_the_owner_sets_copies_and_whoever_reaches_a_file_sees_them(rfs_as, home):
     assert rfs_as(ANN, "copies", home, 2).returncode == 0
     assert json.loads(rfs_as(ANN, "copies", home / "shut/file", "--json").stdout)["copies"] == 2
     assert_refused(rfs_as(BOB, "copies", home / "open", 1))
@@ -51,14 +51,14 @@ def test_copies(rfs_as, home):
 
 
 @pytest.mark.parametrize("command", ["locate", "sum"])
-def test_what_needs_the_right_to_read(rfs_as, home, command):
+def test_what_needs_the_right_to_read_is_refused_without_it(rfs_as, home, command):
     assert rfs_as(BOB, command, home / "open").stdout
     for name in ("private", "shut/file"):
         assert rfs_as(ANN, command, home / name).stdout
         assert_refused(rfs_as(BOB, command, home / name))
 
 
-def test_cp_and_rm(rfs_as, folder, home):
+def test_cp_and_rm_have_just_the_users_rights(rfs_as, folder, home):
     assert rfs_as(BOB, "cp", home / "open", folder / "bobs").returncode == 0
     assert (folder / "bobs").stat().st_uid == BOB
     assert_refused(rfs_as(BOB, "cp", home / "private", folder / "stolen"))

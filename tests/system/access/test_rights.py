@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import itertools
-import json
 import os
 import re
 import shutil
@@ -14,7 +13,6 @@ from pathlib import Path
 
 import pytest
 
-from conftest import clusters
 from support.callers import (
     CAP_DAC_OVERRIDE,
     CAP_DAC_READ_SEARCH,
@@ -22,10 +20,11 @@ from support.callers import (
     CAP_NET_RAW,
     CAP_SYS_ADMIN,
     Caller,
+    add_key,
     bound,
 )
 from support.calls import mode_of, opened, refused
-from support.harness import RFS, Child, Cluster, as_user, run, wait_until
+from support.harness import RFS, Child, as_user, run, wait_until
 from support.librfs import Library
 from support.trees import refusal, report, rfs
 
@@ -46,16 +45,6 @@ CALLERS = {
 numbers = itertools.count()
 
 
-@pytest.fixture(scope="module")
-def site(shared_slot):
-    cluster = Cluster(meta=1, chunk=1)
-    shared_slot.append(cluster)
-    clusters.append(cluster)
-    cluster.up()
-    cluster.mount()
-    return cluster
-
-
 @pytest.fixture
 def tree(site):
     """A tree of OWNER's that GROUP may write, with a directory, a file and a snapshot."""
@@ -70,8 +59,7 @@ def tree(site):
 
 
 def mount_with_key(site, *limits):
-    done = site.rfs("key", "add", f"key-{next(numbers)}", "--json", *limits)
-    return site.mount(f"key={json.loads(done.stdout)['file']}")
+    return site.mount(f"key={add_key(site, *limits)}")
 
 
 @contextlib.contextmanager

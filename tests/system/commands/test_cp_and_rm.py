@@ -2,7 +2,6 @@
 
 import json
 import os
-import random
 import resource
 import shutil
 import signal
@@ -15,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from support.calls import ACCESS_ACL, DEFAULT_ACL, acl, mode_of, opened
-from support.care import disk_use
+from support.data import disk_use, noise
 from support.harness import GIB, KIB, MIB, RFS, run, wait_until
 
 USER = 2001
@@ -48,10 +47,6 @@ def refusal(*words):
     done = run(RFS, *words, check=False)
     assert done.returncode == 1, done.stderr
     return done.stderr
-
-
-def noise(size, seed=0):
-    return random.Random(seed).randbytes(size)
 
 
 def data_of(path):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from support import care
 from support.calls import KEEP_SIZE, PUNCH_HOLE, fallocate, opened, refused
+from support.data import content, put, rot
 from support.harness import GIB, KIB, MIB, RFS, as_user, run
 from support.librfs import Library
 
@@ -55,7 +55,7 @@ def test_it_depends_on_the_bytes_alone(folder, other_folder, tmp_path):
             (tmp_path / "file").unlink()
 
 
-def test_the_check_value_and_what_has_no_fingerprint(folder):
+def test_the_check_value_is_right_and_only_files_have_a_fingerprint(folder):
     (folder / "a\nb").write_text("123456789")
     (folder / "empty").touch()
     os.mkfifo(folder / "pipe")
@@ -69,7 +69,7 @@ def test_the_check_value_and_what_has_no_fingerprint(folder):
         os.getxattr(folder, "user.rfs.sum")
 
 
-def test_a_huge_sparse_file_of_many_extents(folder, tmp_path):
+def test_a_huge_sparse_file_of_many_extents_has_the_sum_of_its_local_twin(folder, tmp_path):
     for top in (folder, tmp_path):
         with opened(top / "file") as fd:
             os.write(fd, b"inline")
@@ -106,13 +106,13 @@ def test_a_user_needs_the_right_to_read(folder):
 
 @pytest.mark.parametrize("by_mount", [False, True])
 def test_librfs_gives_the_same_to_those_who_may_read(shared_cluster, folder, by_mount):
-    care.put(folder, "file", MIB)
+    put(folder, "file", MIB)
     (folder / "secret").touch(0o600)
     way = ("/no/conf", shared_cluster.mounts[1]) if by_mount else (shared_cluster.conf,)
     with Library(*way) as library:
         assert library("become", 2001) == 0
         assert library("sum", f"{folder.name}/file") == 0
-        assert library.more == crc64(care.content("file", MIB))
+        assert library.more == crc64(content("file", MIB))
         assert library("sum", f"{folder.name}/secret") == -errno.EACCES
         assert library("sum", folder.name) == -errno.EISDIR
 
@@ -124,9 +124,9 @@ def bytes_read(processes):
 
 def test_the_data_is_not_read_and_bad_copies_give_no_wrong_answer(cluster):
     mount, size = cluster.mount(), 4 * MIB
-    content = care.content("file", size)
-    care.put(mount, "file", size, sync=True)
-    whole = crc64(content)
+    written = content("file", size)
+    put(mount, "file", size, sync=True)
+    whole = crc64(written)
     readers = [mount, *cluster.chunkservers]
     before = bytes_read(readers)
     assert sums(mount / "file") == [whole]
@@ -137,15 +137,15 @@ def test_the_data_is_not_read_and_bad_copies_give_no_wrong_answer(cluster):
         return os.getxattr(mount / "file", f"user.rfs.sum.{100 * KIB + 1}").decode()
 
     for number, daemon in enumerate(cluster.chunkservers):
-        care.rot(daemon, "file", size, (2 - number) * 8 * KIB)
-    assert prefix() == crc64(content[: 100 * KIB + 1])
+        rot(daemon, "file", size, (2 - number) * 8 * KIB)
+    assert prefix() == crc64(written[: 100 * KIB + 1])
 
-    care.put(mount, "lost", MIB, sync=True)
+    put(mount, "lost", MIB, sync=True)
     for daemon in cluster.chunkservers:
-        care.rot(daemon, "lost", MIB, 8 * KIB)
+        rot(daemon, "lost", MIB, 8 * KIB)
     with refused(errno.EIO):
         os.getxattr(mount / "lost", f"user.rfs.sum.{9 * KIB}")
-    assert sums(mount / "lost") == [crc64(care.content("lost", MIB))]
+    assert sums(mount / "lost") == [crc64(content("lost", MIB))]
 
     cluster["chunk-1"].kill()
     cluster["chunk-2"].kill()

@@ -7,7 +7,7 @@ import os
 
 import pytest
 
-from support.care import content, find_block, put
+from support.data import content, find_block, put
 from support.harness import KIB, MIB, RFS, as_user, run, wait_until
 
 

@@ -1,9 +1,7 @@
 """`rfs node mode`, on four chunkservers."""
 
-import time
-
-from support.care import await_state, check, chunkservers, find_block, put
-from support.harness import KIB, wait_until
+from support.data import await_state, check, chunkservers, find_block, put
+from support.harness import KIB, outlast, wait_until
 
 SIZE = 64 * KIB
 
@@ -54,7 +52,7 @@ def test_maintenance_holds_off_repair_until_it_ends(make_cluster):
     cluster.rfs("node", "mode", server.name, "maintenance")
     server.kill()
     await_state(cluster, server.name, "down")
-    time.sleep(4)  # well past replace_after
+    outlast(4, "replace_after, several times")
     check(mount, files)
     assert chunkservers(cluster)[server.name]["state"] == "down"
     assert copies() == before

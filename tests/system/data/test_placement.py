@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.care import await_state, check, chunkservers, disk_use, find_block, put
+from support.data import await_state, check, chunkservers, disk_use, find_block, put
 from support.harness import KIB, MIB, wait_until
 
 SIZE = 256 * KIB

@@ -6,13 +6,12 @@ The seed fixes the faults and each worker's steps, though not their timing.
 import contextlib
 import random
 import shutil
-import time
 
 import pytest
 
 from support.chaos import Appends, Edits, Guarded, Jobs, Replacements
 from support.failures import frozen, killed, stopped
-from support.harness import wait_until
+from support.harness import outlast, wait_until
 from support.power import DAEMONS, cut_power
 
 CLIENT_TIMEOUT_S = 3
@@ -67,7 +66,7 @@ class Round:
         if self.with_locks:
             self.may_fail.add(1)
         with frozen(self.cluster.mounts[1]):
-            time.sleep(CLIENT_TIMEOUT_S + 1)
+            outlast(CLIENT_TIMEOUT_S + 1, "client_timeout")
             self.await_progress(mounts=[0])
 
     FAULTS = (

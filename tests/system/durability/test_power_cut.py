@@ -4,12 +4,11 @@ import errno
 import itertools
 import os
 import random
-import time
 
 import pytest
 
-from support.harness import KIB, Child, wait_until
-from support.power import DAEMONS, cut_power, write
+from support.harness import KIB, Child, pace, wait_until
+from support.power import cut_power, start_on_test_disks, write
 
 SIZES = [0, 100, 4 * KIB, 20 * KIB, 700 * KIB]
 
@@ -100,12 +99,7 @@ def read_everything(mount):
 
 @pytest.fixture
 def cluster(make_cluster):
-    """Syncs only when asked to, so that a missing sync cannot hide behind the periodic one."""
-    cluster = make_cluster(start=False, settings={"sync_period": "10min"})
-    for name in DAEMONS:
-        cluster.add_disk(name)
-    cluster.up()
-    return cluster
+    return start_on_test_disks(make_cluster)
 
 
 @pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 30), marks=pytest.mark.long)])
@@ -120,7 +114,7 @@ def test_what_fsync_covered_survives_cuts_under_load(cluster, seeds):
             for syncing in (True, False)
         ]
         wait_until(lambda goal=goal: len(notes.read_text().split()) >= goal, 60, "synced files")
-        time.sleep(random.Random(seed).random() / 20)
+        pace(random.Random(seed).random() / 20)
         cut_power(cluster, mount, seed)
         for worker in workers:
             worker.kill()

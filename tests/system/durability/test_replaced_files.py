@@ -5,10 +5,10 @@ import os
 import random
 
 import pytest
-from test_power_cut import cluster, cut_power, write  # noqa: F401
 
 from support.calls import RENAME_EXCHANGE, opened, rename
 from support.harness import KIB, MIB, run
+from support.power import cut_power, start_on_test_disks, write
 
 SIZES = [100, 40 * KIB, 5 * MIB]  # inline, one commit, several
 
@@ -78,7 +78,12 @@ def by_moving_it_aside(path, new):
 WAYS = [value for name, value in list(globals().items()) if name.startswith("by_")]
 
 
-def test_a_replaced_file_is_old_or_new_after_a_cut(cluster):  # noqa: F811
+@pytest.fixture
+def cluster(make_cluster):
+    return start_on_test_disks(make_cluster)
+
+
+def test_a_replaced_file_is_old_or_new_after_a_cut(cluster):
     mount = cluster.mount()
     for name in ("live", "drafts", "sources"):
         (mount / name).mkdir()
@@ -105,7 +110,7 @@ def test_a_replaced_file_is_old_or_new_after_a_cut(cluster):  # noqa: F811
     cluster.fsck()
 
 
-def test_a_file_that_lost_its_bytes_replaces_no_other(cluster):  # noqa: F811
+def test_a_file_that_lost_its_bytes_replaces_no_other(cluster):
     mount = cluster.mount()
     write(mount / "conf", b"old", sync=True)
     write(mount / "conf.new", text("new", 40 * KIB), sync=False)

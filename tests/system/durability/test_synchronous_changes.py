@@ -5,15 +5,15 @@ import os
 import random
 
 import pytest
-from test_power_cut import cluster, cut_power  # noqa: F401
 
 from support.calls import opened
 from support.harness import KIB, MNT_DETACH, libc, run
+from support.power import cut_power, start_on_test_disks
 
 DATA = random.Random(1).randbytes(100 * KIB)
 
 
-def after_a_cut(cluster, mount):  # noqa: F811
+def after_a_cut(cluster, mount):
     """Gives a new mount."""
     cut_power(cluster, mount, seed=0)
     cluster.up()
@@ -40,6 +40,11 @@ def remount_read_only(mount):
     run("mount", "--internal-only", "-o", "remount,ro", mount.path)
 
 
+@pytest.fixture
+def cluster(make_cluster):
+    return start_on_test_disks(make_cluster)
+
+
 @pytest.mark.parametrize(
     "end",
     [umount_program, terminate]
@@ -48,7 +53,7 @@ def remount_read_only(mount):
         for end in (umount_call, umount_lazily, remount_read_only)
     ],
 )
-def test_all_is_on_disk_when_a_mount_has_ended(cluster, end):  # noqa: F811
+def test_all_is_on_disk_when_a_mount_has_ended(cluster, end):
     mount = cluster.mount()
     for name in "abc":
         (mount / name).mkdir()
@@ -131,7 +136,7 @@ def grow_synchronous_file(top):
         ]
     ],
 )
-def test_a_synchronous_change_survives_a_cut(cluster, option, change):  # noqa: F811
+def test_a_synchronous_change_survives_a_cut(cluster, option, change):
     mount = cluster.mount("rw" if option == "remount" else option)
     (mount / "top").mkdir()
     with opened(mount / "top/old") as fd:

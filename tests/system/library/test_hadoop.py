@@ -6,13 +6,12 @@ import os
 import random
 import re
 import shutil
-import time
 
 import pytest
 
 from support import hadoop
 from support.hadoop import Hadoop, on_rfs
-from support.harness import MIB
+from support.harness import MIB, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -166,8 +165,7 @@ def test_terasort_of_a_gigabyte_validates(jar, cluster, tmp_path, with_kills):
     tools.run("teragen", 10_000_000, "/unsorted")
     with tools.start("terasort", "/unsorted", "/sorted") as sort:
         if with_kills:
-            while sort.poll() is None and sorted_so_far(mount) < 200 * MIB:
-                time.sleep(0.5)
+            wait_until(lambda: sort.poll() is not None or sorted_so_far(mount) >= 200 * MIB, 3000)
             cluster["meta-1"].kill()
             cluster["chunk-2"].kill()
             assert not (mount / "sorted/_SUCCESS").exists(), "the kills came too late"

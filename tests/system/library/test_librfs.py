@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import errno
-import hashlib
 import os
 import re
 import signal
@@ -13,30 +12,13 @@ from pathlib import Path
 import pytest
 
 from support.harness import BUILD, MIB, RFS, SOURCE, as_user, libc, run
-from support.librfs import Library
+from support.librfs import Library, either_way, md5
 
 OWNER, MEMBER, STRANGER, GROUP = 1001, 1002, 1003, 2000
 GROUPS = {0: [], OWNER: [], MEMBER: [*range(3000, 3100), GROUP], STRANGER: []}
 NOFOLLOW = WILL_STAT = NOREPLACE = 1
 EXCHANGE = 2
 AT_FDCWD = -100
-
-
-@pytest.fixture
-def rfs(shared_cluster, request):
-    by_mount = getattr(request, "param", "key") == "mount"
-    arguments = ("/no/conf", shared_cluster.mounts[1]) if by_mount else (shared_cluster.conf,)
-    with Library(*arguments) as library:
-        assert library.connected == 0, library.more
-        yield library
-    assert library.log == ""
-
-
-either_way = pytest.mark.parametrize("rfs", ["key", "mount"], indirect=True)
-
-
-def md5(data):
-    return hashlib.md5(data).hexdigest()
 
 
 def furnish(top):

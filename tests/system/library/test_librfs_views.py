@@ -4,17 +4,19 @@ import errno
 import os
 
 import pytest
-from test_librfs import STRANGER, Library, either_way, md5, rfs  # noqa: F401
 
 from support.harness import Child, program, run, wait_until
+from support.librfs import Library, either_way, md5
 from support.trees import report
 from support.trees import rfs as command
+
+STRANGER = 1003
 
 pytestmark = pytest.mark.usefixtures("shared_cluster")
 
 
 @either_way
-def test_a_full_quota_fails_the_write_but_not_a_yank(rfs, folder):  # noqa: F811
+def test_a_full_quota_fails_the_write_but_not_a_yank(rfs, folder):
     command("tree", "create", folder / "t")
     command("quota", "set", folder / "t", "--bytes", "100005", "--files", "2")
     (folder / "t/file").write_bytes(bytes(100_000))
@@ -27,7 +29,7 @@ def test_a_full_quota_fails_the_write_but_not_a_yank(rfs, folder):  # noqa: F811
 
 
 @either_way
-def test_a_slice_outlives_its_file(rfs, folder):  # noqa: F811
+def test_a_slice_outlives_its_file(rfs, folder):
     top, data = f"/{folder.name}", os.urandom(300_000)
     (folder / "source").write_bytes(data)
     assert rfs("open", f"{top}/source", os.O_WRONLY, 0) == 0
@@ -53,7 +55,7 @@ def test_a_slice_outlives_its_file(rfs, folder):  # noqa: F811
 
 
 @either_way
-def test_a_transaction_commits_or_leaves_nothing(rfs, folder):  # noqa: F811
+def test_a_transaction_commits_or_leaves_nothing(rfs, folder):
     top = f"/{folder.name}"
     (folder / "old").write_text("old")
     for ending, left in (("leave", ["old"]), ("commit", ["sub"])):
@@ -70,7 +72,7 @@ def test_a_transaction_commits_or_leaves_nothing(rfs, folder):  # noqa: F811
     assert [(folder / "sub" / name).read_text() for name in ("moved", "new")] == ["old", "new"]
 
 
-def test_what_the_program_could_not_notice_is_no_conflict(rfs, folder):  # noqa: F811
+def test_what_the_program_could_not_notice_is_no_conflict(rfs, folder):
     path = f"/{folder.name}/file"
 
     def meanwhile(calls, flags, offset):
@@ -91,7 +93,7 @@ def test_what_the_program_could_not_notice_is_no_conflict(rfs, folder):  # noqa:
 
 
 @either_way
-def test_trees_and_snapshots_with_a_users_rights(rfs, folder):  # noqa: F811
+def test_trees_and_snapshots_heed_a_users_rights(rfs, folder):
     top = f"/{folder.name}"
     (folder / "file").write_text("then")
     (folder / "file").chmod(0o600)
@@ -115,7 +117,7 @@ def test_trees_and_snapshots_with_a_users_rights(rfs, folder):  # noqa: F811
     assert rfs("leave") == rfs("become", 0) == rfs("forget", top, "s") == 0
 
 
-def test_backups_need_the_admin_key(rfs, shared_cluster, tmp_path):  # noqa: F811
+def test_backups_need_the_admin_key(rfs, shared_cluster, tmp_path):
     assert rfs("backup", "name", tmp_path / "file") == -errno.EACCES
     with Library(shared_cluster.conf, "key=admin") as admin:
         assert (
@@ -126,7 +128,7 @@ def test_backups_need_the_admin_key(rfs, shared_cluster, tmp_path):  # noqa: F81
         assert admin("release", "name") == 0
 
 
-def test_the_examples(shared_cluster, folder):
+def test_the_examples_trim_transfer_and_undelete(shared_cluster, folder):
     mounts, top = shared_cluster.mounts, f"/{folder.name}"
     body = os.urandom(200_000)
     (folder / "table").write_bytes(b"one\ntwo\n" + body)

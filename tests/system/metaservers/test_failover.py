@@ -1,27 +1,19 @@
-"""Metaservers die, freeze and are cut off under load. failover_pauses.py measures the pauses."""
+"""No call fails or doubles while metaservers die, freeze and are cut off under load."""
 
 import os
 import shutil
-import time
 
 import pytest
 
 from support.failures import (
     Load,
-    Network,
     choose_victim,
     frozen,
     killed,
-    metaserver_status,
+    server_status,
     stopped,
 )
-from support.harness import Child, wait_until
-
-
-@pytest.fixture
-def network():
-    with Network() as network:
-        yield network
+from support.harness import Child, outlast, wait_until
 
 
 def finish(cluster, load):
@@ -33,7 +25,7 @@ def finish(cluster, load):
 
 
 def await_down(cluster, name):
-    wait_until(lambda: metaserver_status(cluster, name)["primaries"] == 0, what=f"{name} to go")
+    wait_until(lambda: server_status(cluster, name)["primaries"] == 0, what=f"{name} to go")
 
 
 def test_no_call_fails_or_doubles_when_each_metaserver_is_killed_in_turn(cluster):
@@ -122,11 +114,11 @@ def test_a_metaserver_that_lost_its_disk_is_filled_again(make_cluster):
     cluster = make_cluster(settings={"journal_size": "64KiB"})
     load = Load(cluster.mount())
     load.await_progress(50)
-    old_id = metaserver_status(cluster, "meta-2")["id"]
+    old_id = server_status(cluster, "meta-2")["id"]
     with killed(cluster["meta-2"]):
         shutil.rmtree(cluster["meta-2"].data)
         cluster["meta-2"].data.mkdir()
-    wait_until(lambda: metaserver_status(cluster, "meta-2")["id"] != old_id, what="its new id")
+    wait_until(lambda: server_status(cluster, "meta-2")["id"] != old_id, what="its new id")
     finish(cluster, load)
 
 
@@ -151,8 +143,8 @@ def test_with_one_copy_left_reads_go_on_and_changes_wait(make_cluster):
         mount = cluster.mount()
         assert {read_note(mount, number) for number in range(20)} == {"kept"}
         change = Child(os.mkdir, mount / "folder-0/later")
-        time.sleep(1)
-        assert not os.waitid(os.P_PID, change.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        outlast(1, "a change that wrongly goes through")
+        assert not change.has_ended()
     change.result()
     cluster.up()
     cluster.await_whole()

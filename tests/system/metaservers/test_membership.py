@@ -6,11 +6,10 @@ import re
 import shutil
 import signal
 import socket
-import time
 
 import pytest
 
-from support.harness import Child, wait_until
+from support.harness import Child, pace, wait_until
 
 QUICK = {"partitions": 128}
 
@@ -55,7 +54,7 @@ class Load:
             (self.top / str(made)).mkdir()
             (self.top / str(made) / "file").write_text(str(made))
             made += 1
-            time.sleep(0.01)
+            pace(0.01)
         return made
 
     def __enter__(self):

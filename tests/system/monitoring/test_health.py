@@ -1,14 +1,14 @@
 """Status, fsck and the metrics share one verdict, and it says that all is well only with proof."""
 
 import errno
-import json
 import os
 import shutil
 
 import pytest
 
-from support.care import await_state, await_use, check, disk_use, find_block, put, rot, segments
+from support.data import await_state, await_use, check, disk_use, find_block, put, rot, segments
 from support.harness import KIB, MIB, RFS, Child, run, wait_until
+from support.watching import metrics
 
 FILES = {f"file-{number}": 200 * KIB for number in range(6)}
 
@@ -18,10 +18,6 @@ def fill(cluster, files=FILES, *options):
     for name, size in files.items():
         put(mount, name, size, sync=True)
     return mount
-
-
-def metrics(cluster):
-    return json.loads(cluster.rfs("metrics", "--json").stdout)
 
 
 def problems(cluster):

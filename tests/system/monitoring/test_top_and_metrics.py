@@ -5,15 +5,14 @@ import os
 import re
 import socket
 import subprocess
-import time
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
 import pytest
 
-from support.harness import MIB, RFS, SOURCE, run, wait_until
+from support.harness import MIB, RFS, SOURCE, outlast, run, wait_until
 from support.librfs import Library
-from support.watching import on_terminal, repeating, request, serving
+from support.watching import metrics, on_terminal, repeating, request, serving
 
 PROMETHEUS = SOURCE / "examples" / "prometheus"
 UNPACKED = SOURCE / "build-tools" / "prometheus" / "usr" / "bin"  # by ./dev
@@ -45,10 +44,6 @@ def tool(name):
 
 def top(cluster, *arguments):
     return json.loads(cluster.rfs("top", "--json", "--interval", 0.5, *arguments).stdout)
-
-
-def metrics(cluster):
-    return json.loads(cluster.rfs("metrics", "--json").stdout)
 
 
 def total(series, name, *labels):
@@ -215,7 +210,7 @@ def test_status_logs_and_metrics_tell_of_a_lost_server(cluster):
     silent = [server["name"] for server in top(cluster)["servers"] if not server["answering"]]
     assert silent == ["chunk-2"]
 
-    time.sleep(1)  # for several more tries to reach it
+    outlast(1, "several more tries to reach it")
     cluster.up()
     wait_until(lambda: re.search(r"chunk-2 at \S+ is back", log.log))
     assert len(re.findall(r"chunk-2 at \S+ is (down|back)", log.log)) == 2

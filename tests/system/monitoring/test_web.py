@@ -6,7 +6,6 @@ import os
 import signal
 import socket
 import subprocess
-import time
 from urllib.parse import urlsplit
 
 import pytest
@@ -228,10 +227,15 @@ def test_it_changes_nothing_and_bears_wrong_requests(url):
 
 
 def test_it_serves_again_after_more_connections_than_it_takes(url):
+    port, takes = urlsplit(url).port, 256  # CONNECTIONS_MAX in cli/web/http.c
+
+    def not_accepted():
+        return int(run("ss", "-Hltn", f"sport = :{port}").stdout.split()[1])
+
     with contextlib.ExitStack() as stack:
         for _ in range(300):
-            stack.enter_context(socket.create_connection(("127.0.0.1", urlsplit(url).port)))
-        time.sleep(0.5)  # to take in as many as it will
+            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+        wait_until(lambda: not_accepted() <= 300 - takes, what="it to take as many as it will")
     assert request(url)[0] == 200
 
 

@@ -7,12 +7,12 @@ import os
 import shutil
 import stat
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 
-from support.harness import KIB, MIB, Child, run, wait_until
+from support.data import orphans
+from support.harness import KIB, MIB, Child, outlast, pace, run, wait_until
 
 BACKGROUND = {"heartbeat", "get_map", "recalled"}
 # AddressSanitizer would hold back up to 256 MiB of freed memory.
@@ -41,7 +41,7 @@ def assert_cached(path, action):
     action()
     passes = []
     for _ in range(5):
-        time.sleep(1.2)  # beyond the lease, and what the kernel keeps
+        outlast(1.2, "the lease, and what the kernel keeps")
         passes.append(requests_during(path, action))
         if not passes[-1]:
             return
@@ -112,7 +112,7 @@ def test_modes_owners_and_xattrs_are_fresh(folder, other_folder):
         assert raised.value.errno == errno.ENODATA
 
 
-def test_fresh_size(folder, other_folder):
+def test_sizes_and_times_are_fresh(folder, other_folder):
     for number, size in enumerate(
         [10, 3000, 5, 300 * KIB, 100 * KIB, 100 * KIB, 0, 2 * MIB, 7] * 2
     ):
@@ -142,7 +142,7 @@ def test_an_open_handle_follows(folder, other_folder, size):
             if number % 2:
                 os.fstat(reader.fileno())
             else:
-                time.sleep(1)  # one lease
+                outlast(1, "the lease")
             assert os.pread(reader.fileno(), size, 0) == expected
 
 
@@ -196,7 +196,7 @@ def test_a_create_is_one_request(folder):
 # ---- Appends and ranges ----
 
 
-def test_shared_log(folder, other_folder):
+def test_appends_from_two_mounts_stay_whole_and_in_order(folder, other_folder):
     def append(path, writer):
         with open(path, "ab", buffering=0) as file:
             file.writelines(
@@ -227,7 +227,7 @@ def test_tail_follows_and_shows_no_zeros(folder, other_folder, tmp_path):
                     written += pattern(number, 700)
                     log.write(pattern(number, 700))
                     os.fsync(log.fileno())
-                    time.sleep(0.01)
+                    pace(0.01)
                 wait_until(lambda: (tmp_path / "seen").stat().st_size >= len(written))
         finally:
             tail.kill()
@@ -253,7 +253,7 @@ def test_writers_of_different_ranges_do_not_undo_each_other(folder, other_folder
 
 
 @pytest.mark.parametrize("size", [800, 64 * KIB])
-def test_replace_by_rename(folder, other_folder, size):
+def test_a_file_replaced_by_rename_is_read_whole_and_never_older(folder, other_folder, size):
     def replace():
         for version in range(1, 151):
             (folder / "new").write_bytes(pattern(version, size))
@@ -270,7 +270,7 @@ def test_replace_by_rename(folder, other_folder, size):
     writer.result()
 
 
-def test_two_mounts_hammer_one_directory(folder, other_folder):
+def test_a_directory_that_two_mounts_change_at_once_stays_right(folder, other_folder):
     def hammer(place, worker):
         for number in range(60):
             (place / f"new-{worker}").write_text(str(number))
@@ -290,20 +290,17 @@ def test_an_unlinked_file_lives_while_open_and_no_longer(make_cluster):
     cluster = make_cluster(settings={"client_timeout": "3s"})
     first, second = cluster.mount(), cluster.mount()
 
-    def orphans():
-        return json.loads(cluster.rfs("fsck", "--json").stdout)["orphans"]
-
     for name in ("held", "unheld"):
         (first / name).write_bytes(pattern(1, MIB))
     with open(second / "held", "rb") as held:
         (first / "held").unlink()
         (first / "unheld").unlink()
-        wait_until(lambda: orphans() == 1, 60)
+        wait_until(lambda: orphans(cluster) == 1, 60)
         cluster["meta-1"].restart()
-        time.sleep(6)
+        outlast(6, "client_timeout, twice")
         assert os.fstat(held.fileno()).st_nlink == 0
         assert held.read() == pattern(1, MIB)
-    wait_until(lambda: orphans() == 0, 60)
+    wait_until(lambda: orphans(cluster) == 0, 60)
 
 
 # ---- Bounded ----
@@ -336,7 +333,7 @@ def leases(cluster):
         pytest.param(2_000_000, marks=[pytest.mark.long, pytest.mark.time_limit(4 * 3600)]),
     ],
 )
-def test_steady_memory(make_cluster, files):
+def test_memory_stays_steady_while_files_come_and_go(make_cluster, files):
     cluster = make_cluster(settings={"client_cache": "4MiB", "leases_max": 2000}, env=NO_QUARANTINE)
     maker, walker = cluster.mount(), cluster.mount()
     (maker / "tree").mkdir()
@@ -382,7 +379,7 @@ def test_walking_five_million_files_stays_within_the_cache_size(cluster):
 @pytest.mark.parametrize(
     ("cache", "size"), [(16, 192), pytest.param(256, 2048, marks=pytest.mark.long)]
 )
-def test_streaming_a_file_larger_than_the_cache(make_cluster, cache, size):
+def test_streaming_a_file_larger_than_the_cache_takes_bounded_memory(make_cluster, cache, size):
     cluster = make_cluster(settings={"client_cache": f"{cache}MiB"}, env=NO_QUARANTINE)
     writer, reader = cluster.mount(), cluster.mount()
     idle = writer.memory()

@@ -8,11 +8,11 @@ import os
 import signal
 import sqlite3
 import struct
-import time
 
 import pytest
 
-from support.harness import Child, wait_until
+from support.calls import unbuffered
+from support.harness import Child, outlast, wait_until
 
 FLOCK_STRUCT = "hhqqi4x"
 TIMEOUT_S = 4
@@ -34,10 +34,6 @@ def ofd(file, kind, wait=True):
 
 
 each_kind = pytest.mark.parametrize("lock", [flock, posix, ofd])
-
-
-def opened(path):
-    return open(os.open(path, os.O_RDWR | os.O_CREAT), "r+b", buffering=0)
 
 
 def can_take(lock, file, kind=fcntl.F_WRLCK, **where):
@@ -64,9 +60,9 @@ def assert_fails(call, *arguments):
 
 
 @each_kind
-def test_shared_and_exclusive(folder, other_folder, lock):
-    with opened(other_folder / "f") as theirs:
-        with opened(folder / "f") as ours:
+def test_shared_locks_coexist_and_an_exclusive_one_excludes(folder, other_folder, lock):
+    with unbuffered(other_folder / "f") as theirs:
+        with unbuffered(folder / "f") as ours:
             lock(ours, fcntl.F_RDLCK)
             assert can_take(lock, theirs, fcntl.F_RDLCK)
             assert not can_take(lock, theirs)
@@ -77,7 +73,7 @@ def test_shared_and_exclusive(folder, other_folder, lock):
 
 
 def test_ranges_split_and_are_reported(folder, other_folder):
-    with opened(folder / "f") as ours, opened(other_folder / "f") as theirs:
+    with unbuffered(folder / "f") as ours, unbuffered(other_folder / "f") as theirs:
         posix(ours, fcntl.F_WRLCK, start=10, length=30)
         posix(ours, fcntl.F_UNLCK, start=20, length=10)
         free = [n for n in range(5, 45) if can_take(posix, theirs, start=n, length=1)]
@@ -93,7 +89,7 @@ def test_a_signal_ends_a_wait_and_leaves_no_lock(folder, other_folder, lock):
     def interrupt(*_):
         raise TimeoutError
 
-    with opened(folder / "f") as ours, opened(other_folder / "f") as theirs:
+    with unbuffered(folder / "f") as ours, unbuffered(other_folder / "f") as theirs:
         lock(ours, fcntl.F_WRLCK)
         before = signal.signal(signal.SIGALRM, interrupt)
         signal.setitimer(signal.ITIMER_REAL, 0.3)
@@ -101,15 +97,17 @@ def test_a_signal_ends_a_wait_and_leaves_no_lock(folder, other_folder, lock):
             lock(theirs, fcntl.F_WRLCK)
         signal.signal(signal.SIGALRM, before)
         lock(ours, fcntl.F_UNLCK)
-        time.sleep(0.7)
+        outlast(0.7, "a grant to the waiter that has gone")
         assert can_take(lock, ours)
 
 
 @pytest.mark.parametrize("lock", [flock, posix])
 @pytest.mark.parametrize("rounds", [100, pytest.param(1000, marks=pytest.mark.long)])
-def test_busy_lock(folder, other_folder, tmp_path, lock, rounds):
+def test_a_busy_lock_has_one_holder_and_starves_nobody(
+    folder, other_folder, tmp_path, lock, rounds
+):
     def take_turns(path, worker):
-        with opened(path) as file, open(tmp_path / "turns", "ab", buffering=0) as turns:
+        with unbuffered(path) as file, open(tmp_path / "turns", "ab", buffering=0) as turns:
             (tmp_path / f"ready-{worker}").touch()
             wait_until(lambda: len(list(tmp_path.glob("ready-*"))) == 8)
             for _ in range(rounds):
@@ -126,12 +124,12 @@ def test_busy_lock(folder, other_folder, tmp_path, lock, rounds):
     turns = (tmp_path / "turns").read_bytes()
     first_half = turns[: len(turns) // 2]
     assert min(first_half.count(worker) for worker in range(8)) > rounds // 8, "one starved"
-    with opened(folder / "f") as file:
+    with unbuffered(folder / "f") as file:
         assert can_take(lock, file)
 
 
 def count_under_lock(path, lock, offset, rounds):
-    with opened(path) as file:
+    with unbuffered(path) as file:
         for _ in range(rounds):
             lock(file, fcntl.F_WRLCK)
             number = int(os.pread(file.fileno(), 8, offset) or b"0")
@@ -141,14 +139,14 @@ def count_under_lock(path, lock, offset, rounds):
 
 @each_kind
 @pytest.mark.parametrize("offset", [0, 100_000])
-def test_counter_under_a_lock(folder, other_folder, lock, offset):
+def test_a_counter_under_a_lock_loses_no_count(folder, other_folder, lock, offset):
     places = [folder, other_folder]
     for child in [Child(count_under_lock, place / "f", lock, offset, 100) for place in places]:
         child.result()
     assert (folder / "f").read_bytes()[offset:] == b"00000200"
 
 
-def test_sqlite_from_two_mounts(folder, other_folder):
+def test_sqlite_from_two_mounts_loses_no_row(folder, other_folder):
     def insert(path, writer):
         with contextlib.closing(sqlite3.connect(path, timeout=100)) as database:
             for number in range(30):
@@ -177,13 +175,13 @@ def pair(make_cluster):
 
 def test_locks_and_waiters_survive_failovers_and_an_outage(pair):
     def wait_for_the_lock():
-        with opened(second / "f") as file:
+        with unbuffered(second / "f") as file:
             posix(file, fcntl.F_WRLCK)
             return file.read()
 
     first, second = pair
     cluster = first.cluster
-    with opened(first / "f") as ours, opened(second / "f") as theirs:
+    with unbuffered(first / "f") as ours, unbuffered(second / "f") as theirs:
         posix(ours, fcntl.F_WRLCK)
         waiter = Child(wait_for_the_lock)
         for server in cluster.metaservers:
@@ -194,7 +192,7 @@ def test_locks_and_waiters_survive_failovers_and_an_outage(pair):
 
         for process in [first, *cluster.metaservers]:
             process.freeze()
-        time.sleep(TIMEOUT_S + 2)
+        outlast(TIMEOUT_S + 2, "client_timeout")
         for process in [*cluster.metaservers, first]:
             process.thaw()
         assert not can_take(posix, theirs)
@@ -204,10 +202,10 @@ def test_locks_and_waiters_survive_failovers_and_an_outage(pair):
         assert waiter.result() == b"still mine"
 
 
-def test_dead_holder(pair):
+def test_the_locks_of_a_dead_mount_are_freed_after_its_timeout(pair):
     first, second = pair
     (first / "dir").mkdir()
-    shared, exclusive = opened(first / "shared"), opened(first / "exclusive")
+    shared, exclusive = unbuffered(first / "shared"), unbuffered(first / "exclusive")
     flock(shared, fcntl.F_RDLCK)
     posix(exclusive, fcntl.F_WRLCK)
     assert os.listdir(first / "dir") == []
@@ -218,7 +216,7 @@ def test_dead_holder(pair):
             file.close()
 
     (second / "dir/new").touch()
-    with opened(second / "shared") as shared, opened(second / "exclusive") as exclusive:
+    with unbuffered(second / "shared") as shared, unbuffered(second / "exclusive") as exclusive:
         assert not can_take(flock, shared), "the change should not have waited for the timeout"
         flock(shared, fcntl.F_WRLCK)
         posix(exclusive, fcntl.F_WRLCK)
@@ -226,13 +224,13 @@ def test_dead_holder(pair):
 
 
 @pytest.mark.parametrize("size", [10, 100_000])
-def test_lost_lock(pair, size):
+def test_writes_under_a_lost_lock_reach_no_file(pair, size):
     first, second = pair
-    old = opened(first / "f")
+    old = unbuffered(first / "f")
     flock(old, fcntl.F_WRLCK)
     old.write(b"A" * 2 * size)
     first.freeze()
-    with opened(second / "f") as new:
+    with unbuffered(second / "f") as new:
         flock(new, fcntl.F_WRLCK)
         new.truncate(0)
         new.write(b"B" * size)
@@ -245,17 +243,17 @@ def test_lost_lock(pair, size):
     assert_fails(write_and_sync)
     with contextlib.suppress(OSError):
         old.close()
-    time.sleep(1.5)  # whatever was buffered would be committed by now
+    outlast(1.5, "the commit of whatever was buffered")
     for mount in pair:
         assert (mount / "f").read_bytes() == b"B" * size
-    with opened(first / "f") as again:
+    with unbuffered(first / "f") as again:
         assert can_take(flock, again)
 
 
 def test_rfs_clients_lists_and_evicts(pair):
     first, second = pair
     cluster = first.cluster
-    ours = opened(first / "f")
+    ours = unbuffered(first / "f")
     posix(ours, fcntl.F_WRLCK, start=5, length=10)
     inode = (first / "f").stat().st_ino
     holder, other = client_id(first), client_id(second)
@@ -275,7 +273,7 @@ def test_rfs_clients_lists_and_evicts(pair):
     assert "no client" in cluster.rfs("clients", "evict", "12", check=False).stderr
     assert "hexadecimal" in cluster.rfs("clients", "evict", "xyz", check=False).stderr
     cluster.rfs("clients", "evict", holder)
-    with opened(second / "f") as theirs:
+    with unbuffered(second / "f") as theirs:
         assert can_take(posix, theirs)
     wait_until(lambda: "evicted" in first.log)
     assert_fails(ours.write, b"late")

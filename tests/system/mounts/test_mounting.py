@@ -192,3 +192,57 @@ def test_directories_spread_over_all_metaservers(cluster):
     for number in range(150):
         (mount / str(number)).mkdir()
     assert all(now - then >= 25 for now, then in zip(keys(), before, strict=True))
+
+
+def test_a_subdirectory_is_a_mount_like_any_other(shared_cluster, folder):
+    top = folder / "a, b"
+    (top / "inner").mkdir(parents=True)
+    mount = shared_cluster.mount(f"subdir=/{folder.name}/a\\, b")
+    assert os.listdir(mount) == ["inner"] and os.stat(mount).st_ino == top.stat().st_ino
+
+    (mount / "inner/file").write_text("text")
+    os.rename(mount / "inner/file", mount / "file")
+    os.link(mount / "file", mount / "link")
+    assert sorted(os.listdir(top)) == ["file", "inner", "link"]
+
+    # The other mount's changes reach what the kernel has cached of the root.
+    assert (mount / "file").exists() and os.stat(mount).st_mode & 0o777 == 0o755
+    (top / "file").unlink()
+    top.chmod(0o700)
+    assert not (mount / "file").exists() and os.stat(mount).st_mode & 0o777 == 0o700
+    top.rename(folder / "moved")
+    assert (mount / "link").read_text() == "text"
+    mount.unmount()
+
+
+@pytest.mark.parametrize(("name", "cause"), [("none", "No such file"), ("file", "Not a directory")])
+def test_a_wrong_subdirectory_is_named(shared_cluster, folder, tmp_path, name, cause):
+    (folder / "file").touch()
+    source = f"{shared_cluster.conf}:/{folder.name}/{name}"
+    done = run(program("rfs-fuse"), source, tmp_path, check=False)
+    assert done.returncode == 1 and f"/{folder.name}/{name}: {cause}" in done.stderr
+
+
+def test_a_new_mount_replaces_a_dead_one(shared_cluster, folder):
+    mount = shared_cluster.mount()
+    mount.signal(signal.SIGKILL)
+    mount.await_end()
+    with refused(errno.ENOTCONN):
+        os.statvfs(mount)
+    mount.mount()
+    assert (mount / folder.name).is_dir()
+    mount.unmount()
+    assert not os.path.ismount(mount)
+
+
+def test_a_timeout_of_zero_outwaits_that_of_the_configuration(make_cluster):
+    cluster = make_cluster(meta=1, chunk=1, settings={"call_timeout": "3s"})
+    patient, hasty = cluster.mount("timeout=0"), cluster.mount()
+    cluster["meta-1"].stop()
+    waiting = Child(os.mkdir, patient / "made")
+    for _ in range(2):
+        with pytest.raises(OSError):
+            os.mkdir(hasty / "lost")
+    cluster["meta-1"].start()
+    waiting.result()
+    assert (hasty / "made").is_dir()

@@ -4,13 +4,13 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 
 from support.calls import opened
-from support.harness import MIB, Child, libc, run, wait_until
+from support.failures import Load
+from support.harness import MIB, Child, libc, outlast, pace, run, wait_until
 
 
 def test_a_recall_leaves_mounts_on_files_and_running_programs_alone(folder, other_folder, tmp_path):
@@ -41,7 +41,7 @@ def test_a_restart_leaves_mounts_on_files_alone(cluster, tmp_path):
     def keep_reading():
         while not (tmp_path / "done").exists():
             assert (mount / "covered").read_text() == "outside"
-            time.sleep(0.01)
+            pace(0.01)
 
     reader = Child(keep_reading)
     for server in cluster.metaservers:
@@ -66,7 +66,7 @@ def test_only_a_fatal_signal_ends_a_wait_for_servers(make_cluster, tmp_path):
         return libc.mkdir(os.fsencode(mount / name / "new"), 0o777)
 
     patient, killed, ended = [Child(make_under_a_timer, name) for name in "abc"]
-    time.sleep(4)  # the outage, which is longer than a failover
+    outlast(4, "a failover")
     killed.kill()
     os.kill(ended.pid, signal.SIGTERM)
     with pytest.raises(AssertionError, match="died with status 0xf"):
@@ -109,3 +109,26 @@ def test_mounts_can_be_unmounted_while_the_cluster_is_down(make_cluster):
     for mount in (idle, used):
         run("umount", mount.path, timeout=20)
         mount.await_end()
+
+
+def test_outage_within_the_timeout_is_only_a_pause(cluster):
+    load = Load(cluster.mount())
+    for outage in (cluster.down, cluster.kill_all):
+        outage()
+        outlast(1, "the load's first tries")
+        cluster.up()
+        load.await_progress()
+    load.finish()
+    cluster.fsck()
+
+
+def test_outage_past_the_timeout_fails_calls_and_needs_no_remount(cluster):
+    mount = cluster.mount("timeout=3")
+    (mount / "before").write_bytes(b"b" * MIB)
+    cluster.kill_all()
+    with pytest.raises(OSError):
+        (mount / "during").write_bytes(b"d" * MIB)
+    cluster.up()
+    (mount / "after").write_bytes(b"a" * MIB)
+    assert (mount / "before").read_bytes() == b"b" * MIB
+    assert (mount / "after").read_bytes() == b"a" * MIB

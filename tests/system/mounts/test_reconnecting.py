@@ -14,7 +14,7 @@ import threading
 
 import pytest
 
-from support.failures import Network
+from support.calls import error_of, unbuffered
 from support.harness import Child, run, wait_until
 from support.librfs import Library
 
@@ -28,26 +28,14 @@ def pair(make_cluster, request):
     return cluster.mount(), cluster.mount()
 
 
-def opened(path):
-    return open(os.open(path, os.O_RDWR | os.O_CREAT), "r+b", buffering=0)
-
-
 def locked(path):
-    file = opened(path)
+    file = unbuffered(path)
     fcntl.flock(file, fcntl.LOCK_EX)
     return file
 
 
 def is_free(path):
     return run("flock", "-n", path, "true", check=False).returncode == 0
-
-
-def error_of(call, *arguments):
-    try:
-        call(*arguments)
-    except OSError as error:
-        return error.errno
-    return None
 
 
 def listed(cluster):
@@ -123,7 +111,11 @@ def hold_in_child(function, *arguments):
 
 def test_a_mount_that_nobody_disturbed_goes_on(pair):
     def job(mount):
-        with locked(mount / "lock"), opened(mount / "data") as data, opened(mount / "map") as file:
+        with (
+            locked(mount / "lock"),
+            unbuffered(mount / "data") as data,
+            unbuffered(mount / "map") as file,
+        ):
             file.truncate(LARGE)
             with mmap.mmap(file.fileno(), LARGE) as mapping:
                 mapping[:6] = b"before"
@@ -142,12 +134,6 @@ def test_a_mount_that_nobody_disturbed_goes_on(pair):
     finish()
     assert (second / "data").read_bytes() == b"A" * LARGE + b"more"
     assert (second / "map").read_bytes() == b"before" + bytes(LARGE - 11) + b"after"
-
-
-@pytest.fixture
-def network():
-    with Network() as network:
-        yield network
 
 
 @pytest.mark.parametrize("cut", ["from one metaserver", "from all"])
@@ -218,7 +204,7 @@ def test_a_program_on_librfs_goes_on(make_cluster):
 @pytest.mark.parametrize("taken", [False, True])
 def test_a_lock_that_a_power_cut_lost_is_kept_unless_another_had_it(make_cluster, taken):
     def job(mount):
-        lock, data = opened(mount / "lock"), opened(mount / "data")
+        lock, data = unbuffered(mount / "lock"), unbuffered(mount / "data")
         for file in (lock, data):
             os.fsync(file.fileno())
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -242,14 +228,14 @@ def test_a_lock_that_a_power_cut_lost_is_kept_unless_another_had_it(make_cluster
             (second / "data").write_text("B")
             fcntl.flock(lock, fcntl.LOCK_UN)
     first.thaw()
-    assert finish() == ((errno.EIO, True) if taken else (None, False))
+    assert finish() == ((errno.EIO, True) if taken else (0, False))
     assert (second / "data").read_text() == ("B" if taken else "A")
 
 
 @pytest.mark.parametrize("size", [10, LARGE])
 def test_a_lock_guards_other_files_after_it_is_lost(pair, size):
     def job(mount):
-        lock, data = locked(mount / "lock"), opened(mount / "far/data")
+        lock, data = locked(mount / "lock"), unbuffered(mount / "far/data")
         data.write(b"A" * size)
         yield
         errors = [error_of(data.write, b"late") or error_of(os.fsync, data.fileno())]
@@ -263,7 +249,7 @@ def test_a_lock_guards_other_files_after_it_is_lost(pair, size):
     (first / "far").mkdir()
     finish = hold_in_child(job, first)
     first.freeze()
-    with locked(second / "lock"), opened(second / "far/data") as data:
+    with locked(second / "lock"), unbuffered(second / "far/data") as data:
         data.write(b"B" * size)
         os.fsync(data.fileno())
     first.thaw()
@@ -274,7 +260,7 @@ def test_a_lock_guards_other_files_after_it_is_lost(pair, size):
 
 def test_stores_into_a_mapping_under_a_lost_lock_reach_no_file(pair):
     def job(mount):
-        lock, data = locked(mount / "lock"), opened(mount / "data")
+        lock, data = locked(mount / "lock"), unbuffered(mount / "data")
         mapping = mmap.mmap(data.fileno(), LARGE)
         mapping[:] = b"A" * LARGE
         yield
@@ -287,7 +273,7 @@ def test_stores_into_a_mapping_under_a_lost_lock_reach_no_file(pair):
     (first / "data").write_bytes(bytes(LARGE))
     finish = hold_in_child(job, first)
     first.freeze()
-    with locked(second / "lock"), opened(second / "data") as data:
+    with locked(second / "lock"), unbuffered(second / "data") as data:
         data.write(b"B" * LARGE)
         os.fsync(data.fileno())
     first.thaw()
@@ -337,8 +323,8 @@ def test_a_lost_lock_concerns_only_its_holder(pair):
 def test_writes_to_any_file_land_before_an_unlock(folder, other_folder):
     (folder / "data").write_bytes(b"0")
     with contextlib.ExitStack() as stack:
-        locks = [stack.enter_context(opened(at / "lock")) for at in (folder, other_folder)]
-        files = [stack.enter_context(opened(at / "data")) for at in (folder, other_folder)]
+        locks = [stack.enter_context(unbuffered(at / "lock")) for at in (folder, other_folder)]
+        files = [stack.enter_context(unbuffered(at / "data")) for at in (folder, other_folder)]
         for number in range(8):
             lock, data = locks[number % 2], files[number % 2].fileno()
             fcntl.flock(lock, fcntl.LOCK_EX)

@@ -8,12 +8,11 @@ import random
 import signal
 import sqlite3
 import struct
-import time
 
 import pytest
 
 from support.calls import opened
-from support.harness import KIB, Child
+from support.harness import KIB, Child, outlast
 
 ROUNDS = 25
 
@@ -23,7 +22,7 @@ def add_one(pages, offset):
 
 
 @pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
-def test_a_mapped_counter_under_a_lock(folder, other_folder, lock):
+def test_a_mapped_counter_under_a_lock_loses_no_count(folder, other_folder, lock):
     (folder / "file").write_bytes(bytes(8 * KIB))
 
     def count(path):
@@ -38,7 +37,7 @@ def test_a_mapped_counter_under_a_lock(folder, other_folder, lock):
     assert struct.unpack_from("<Q", (folder / "file").read_bytes()) == (4 * ROUNDS,)
 
 
-def test_a_mapped_counter_under_a_lock_file(folder, other_folder):
+def test_a_mapped_counter_under_a_lock_file_loses_no_count(folder, other_folder):
     (folder / "file").write_bytes(bytes(8 * KIB))
 
     def count(top):
@@ -96,7 +95,7 @@ def test_a_truncation_does_not_write_back_another_mounts_bytes(folder, other_fol
         ):
             fcntl.lockf(ours, fcntl.LOCK_EX, 4, 0)
             pages[:4] = b"ours"
-            time.sleep(1.5)  # Once the lease has run out, no recall takes the page.
+            outlast(1.5, "the lease, after which no recall takes the page")
             fcntl.lockf(theirs, fcntl.LOCK_EX, 4, 4)
             os.pwrite(theirs, b"also", 4)
             fcntl.lockf(theirs, fcntl.LOCK_UN, 4, 4)
@@ -154,7 +153,7 @@ def test_a_mapping_reaches_what_another_mount_added_under_the_lock(folder, other
     [(2, ROUNDS, "off")]
     + [pytest.param(2, 150, each, marks=pytest.mark.long) for each in ("normal", "full")],
 )
-def test_sqlite_with_a_write_ahead_log(folder, other_folder, writers, rows, synchronous):
+def test_sqlite_works_with_a_write_ahead_log(folder, other_folder, writers, rows, synchronous):
     def ask(top, *statements):
         database = sqlite3.connect(top / "db", timeout=100, isolation_level=None)
         database.execute(f"pragma synchronous={synchronous}")

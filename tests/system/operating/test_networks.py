@@ -93,7 +93,7 @@ def await_whole(site):
     run(*site.enter, RFS, "status", "-c", site.conf, "--wait", 60)
 
 
-def test_any_start_order_with_a_name_that_resolves_late(site):
+def test_any_start_order_works_even_with_a_name_that_resolves_late(site):
     for daemon in site.chunkservers:
         daemon.start(site.enter)
     (site.root / "mnt").mkdir()

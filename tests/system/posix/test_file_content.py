@@ -5,7 +5,6 @@ import mmap
 import os
 import random
 import shutil
-import time
 
 import pytest
 
@@ -18,11 +17,8 @@ from support.calls import (
     opened,
     refused,
 )
-from support.harness import GIB, KIB, MIB, Child, as_user, run
-
-
-def noise(size, seed=0):
-    return random.Random(seed).randbytes(size)
+from support.data import noise
+from support.harness import GIB, KIB, MIB, Child, as_user, outlast, run
 
 
 @pytest.mark.parametrize("size", [0, 1, 4 * KIB, 4 * KIB + 1, 64 * KIB, MIB + 7, 70 * MIB])
@@ -73,7 +69,7 @@ def test_appends_go_to_the_end_and_show_through_other_handles(folder):
 
 
 @pytest.mark.parametrize("flag", ["O_DIRECT", "O_SYNC", "O_DSYNC"])
-def test_direct_and_synchronous_files(folder, other_folder, flag):
+def test_direct_and_synchronous_files_read_back(folder, other_folder, flag):
     data = noise(3 * MIB)
     with mmap.mmap(-1, len(data)) as aligned:
         aligned[:] = data
@@ -133,7 +129,7 @@ def test_a_time_set_after_a_write_stays(folder, other_folder):
         with opened(folder / str(size)) as fd:
             os.write(fd, noise(size))
             os.utime(fd, ns=(5, 123_456_789_123))
-    time.sleep(1.5)  # for whatever happens in the background
+    outlast(1.5, "any commit in the background")
     for path in [*folder.iterdir(), *other_folder.iterdir()]:
         assert path.stat().st_mtime_ns == 123_456_789_123
 

@@ -4,7 +4,6 @@ import errno
 import os
 import socket
 import stat
-import time
 
 import pytest
 
@@ -16,7 +15,8 @@ from support.calls import (
     refused,
     rename,
 )
-from support.harness import Child, libc
+from support.data import orphans
+from support.harness import Child, libc, outlast, wait_until
 
 
 def fill(directory, count):
@@ -97,7 +97,7 @@ def test_renames_keep_inodes_and_contents_across_directories(folder, other_folde
     assert (other_folder / "11/tree/..").stat().st_ino == place.stat().st_ino
 
 
-def test_rename_flags(folder, other_folder):
+def test_rename_can_exchange_or_refuse_to_replace(folder, other_folder):
     (folder / "a").mkdir()
     (folder / "b/directory").mkdir(parents=True)
     file, directory = folder / "a/file", folder / "b/directory"
@@ -230,7 +230,8 @@ def test_an_open_fifo_outlives_its_name(make_cluster):
     os.mkfifo(mount / "fifo")
     with opened(mount / "fifo") as fd:
         (mount / "fifo").unlink()
-        time.sleep(4)  # for the servers to free it
+        wait_until(lambda: orphans(mount.cluster) == 0, what="the servers to free it")
+        outlast(1.5, "the kernel's attributes")
         assert stat.S_ISFIFO(os.fstat(fd).st_mode)
         assert os.fstat(fd).st_nlink == 0
 

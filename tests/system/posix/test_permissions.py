@@ -2,12 +2,11 @@
 
 import errno
 import os
-import time
 
 import pytest
 
 from support.calls import ACCESS_ACL, DEFAULT_ACL, acl, fallocate, mode_of, opened, refused
-from support.harness import KIB, as_user, run
+from support.harness import KIB, as_user, outlast, run
 
 ANN, BOB, TEAM = 2001, 2002, 3000
 
@@ -149,7 +148,7 @@ def test_a_default_acl_overrides_the_umask_and_is_passed_on(folder):
     as_user(BOB, (folder / "directory/file").write_text, "allowed")
 
 
-def test_xattrs(folder, other_folder):
+def test_xattrs_are_set_listed_and_removed(folder, other_folder):
     path = make(folder / "file", 0o644)
     values = {"user.empty": b"", "user.large": b"\0\xff" * 32 * KIB, "trusted.note": b"root's"}
     for name, value in values.items():
@@ -187,7 +186,7 @@ def test_an_acl_that_the_kernel_has_long_cached_follows_another_mount(folder, ot
     os.setxattr(path, ACCESS_ACL, acl(6, 0, 0, (BOB, 4), mask=4))
     with opened(other_folder / "file", os.O_RDONLY) as fd:
         os.getxattr(fd, ACCESS_ACL)
-        time.sleep(1.5)  # until the kernel's attributes have run out
+        outlast(1.5, "the kernel's attributes")
         os.setxattr(path, ACCESS_ACL, acl(6, 0, 0, (BOB, 0), mask=4))
         assert os.getxattr(fd, ACCESS_ACL) == acl(6, 0, 0, (BOB, 0), mask=4)
 

@@ -4,7 +4,7 @@ import errno
 import os
 
 from support.calls import mode_of, opened, refused
-from support.care import content, disk_use
+from support.data import content, disk_use
 from support.harness import KIB, MIB, Child, as_user
 
 

@@ -2,14 +2,18 @@
 
 import contextlib
 import ctypes
+import itertools
+import json
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from support.harness import Child, libc, run
 
 CAP_DAC_OVERRIDE, CAP_DAC_READ_SEARCH, CAP_FOWNER, CAP_NET_RAW, CAP_SYS_ADMIN = 1, 2, 3, 13, 21
 SET_KEEPCAPS, CAPBSET_DROP, CAP_AMBIENT, AMBIENT_RAISE = 8, 24, 47, 2
 CAPABILITY_VERSION, CLONE_NEWUSER = 0x20080522, 0x10000000
+_key_numbers = itertools.count()
 
 
 def _check(result):
@@ -86,3 +90,10 @@ def bound(source, target, read_only=False):
         yield target
     finally:
         run("umount", "-i", "--lazy", target, check=False)
+
+
+def add_key(cluster, *limits):
+    """Gives the file of a new key with these options of `rfs key add`."""
+    done = cluster.rfs("key", "add", f"key-{next(_key_numbers)}", "--json", *limits)
+    assert not done.stderr
+    return Path(json.loads(done.stdout)["file"])

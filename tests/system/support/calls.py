@@ -55,3 +55,16 @@ def refused(number):
     with pytest.raises(OSError) as caught:
         yield
     assert errno.errorcode[caught.value.errno] == errno.errorcode[number]
+
+
+def unbuffered(path):
+    return open(os.open(path, os.O_RDWR | os.O_CREAT), "r+b", buffering=0)
+
+
+def error_of(function, *arguments):
+    """Gives the errno of the call, or 0."""
+    try:
+        function(*arguments)
+    except OSError as error:
+        return error.errno
+    return 0

@@ -10,10 +10,9 @@ import itertools
 import mmap
 import os
 import random
-import time
 
 from support.calls import opened
-from support.harness import KIB, Child
+from support.harness import KIB, Child, pace
 
 
 def record(*words, size=64):
@@ -59,7 +58,7 @@ class Work:
                     return
                 self.step(self.tops[me], me, step, draw)
                 notes.write(b".")
-                time.sleep(0.02)
+                pace(0.02)
 
     def done(self, me):
         return (self.notes / str(me)).stat().st_size
@@ -67,7 +66,7 @@ class Work:
     def reap(self, may_fail, wait=False):
         """Raises a worker's error, but for EIO on the mounts that may have lost a lock."""
         for me, child in list(self.children.items()):
-            if wait or os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+            if wait or child.has_ended():
                 del self.children[me]
                 try:
                     child.result()
@@ -109,7 +108,7 @@ class Guarded(Work):
             fcntl.flock(lock, fcntl.LOCK_EX)
             with opened(top / "data/log") as fd:
                 os.pwrite(fd, record(me, step), os.fstat(fd).st_size)
-                time.sleep(0.02)
+                pace(0.02)
                 os.fsync(fd)
 
     def check(self, top, cut):

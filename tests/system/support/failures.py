@@ -5,7 +5,7 @@ import itertools
 import os
 import time
 
-from support.harness import Child, libc, run, wait_until
+from support.harness import Child, libc, pace, run, wait_until
 
 CLONE_NEWNET = 0x40000000
 
@@ -55,7 +55,7 @@ class Load:
                 timed(os.rmdir, folder)
                 write(top / "log", os.O_APPEND, f"{step}\n")
                 progress.write(b".")
-                time.sleep(0.005)
+                pace(0.005)
 
     def _steps(self):
         notes = [self.notes / top.name for top in self.tops]
@@ -67,7 +67,7 @@ class Load:
 
         def reached():
             for child in self.children:
-                if os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+                if child.has_ended():
                     child.result()
             return all(done >= goal for done, goal in zip(self._steps(), goals, strict=True))
 
@@ -211,11 +211,12 @@ def frozen(daemon):
         daemon.thaw()
 
 
-def metaserver_status(cluster, name):
-    return next(entry for entry in cluster.status()["metaservers"] if entry["name"] == name)
-
-
 def choose_victim(cluster, leader):
     """Gives the metaserver that leads the voters, or one that does not."""
     name = wait_until(lambda: cluster.status().get("leader"), what="a leader")
     return next(daemon for daemon in cluster.metaservers if (daemon.name == name) == leader)
+
+
+def server_status(cluster, name):
+    status = cluster.status()
+    return next(e for e in status["metaservers"] + status["chunkservers"] if e["name"] == name)

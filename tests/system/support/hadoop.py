@@ -4,11 +4,10 @@ import contextlib
 import os
 import socket
 import subprocess
-import time
 from pathlib import Path
 from xml.sax.saxutils import escape
 
-from support.harness import SOURCE, libc, run
+from support.harness import SOURCE, free_port, libc, run, wait_until
 
 CLONE_NEWNET = 0x40000000
 PROJECT = SOURCE / "subprojects/hadoop"
@@ -31,12 +30,6 @@ def maven(*arguments):
     )
     assert done.returncode == 0, done.stdout[-20000:]
     return done.stdout
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def free_address():
@@ -98,12 +91,17 @@ class Hadoop:
         with open(self.folder / f"daemon-{len(self.daemons)}.log", "w") as log:
             self.daemons.append(self.start(*arguments, stdout=log, stderr=log))
         host, port = address.split(":")
-        deadline = time.monotonic() + 120
-        while self.daemons[-1].poll() is None and time.monotonic() < deadline:
+
+        def listens():
+            assert self.daemons[-1].poll() is None, "it has ended"
             with contextlib.suppress(OSError), socket.create_connection((host, port)):
-                return
-            time.sleep(0.2)
-        raise AssertionError(f"{arguments} did not start: {Path(log.name).read_text()[-8000:]}")
+                return True
+
+        try:
+            wait_until(listens, 120, "it to listen")
+        except AssertionError as error:
+            error.add_note(f"{arguments} did not start: {Path(log.name).read_text()[-8000:]}")
+            raise
 
     def __enter__(self):
         return self

@@ -12,6 +12,7 @@ import pickle
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 import time
@@ -59,6 +60,19 @@ def wait_until(condition, timeout=30, what=None):
     return result
 
 
+def outlast(seconds, what):
+    """Lets time pass, where time itself is tested: `what` must run out, or be given its chance.
+
+    Nothing may depend on this being long enough for something to get done: wait_until() is for that.
+    """
+    time.sleep(seconds)
+
+
+def pace(seconds):
+    """Spaces out the steps of a load, which would otherwise take every core."""
+    time.sleep(seconds)
+
+
 class Child:
     """Calls a function in a forked process. result() gives its value, or raises its exception."""
 
@@ -96,6 +110,9 @@ class Child:
         if error:
             raise error from RuntimeError(trace)
         return value
+
+    def has_ended(self):
+        return bool(os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT))
 
     def kill(self):
         os.kill(self.pid, signal.SIGKILL)
@@ -418,3 +435,8 @@ class Cluster:
             wait_until(lambda: not any(process.alive() for process in processes), timeout=5)
         for process in processes:
             process.kill()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]

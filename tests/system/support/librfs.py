@@ -1,7 +1,10 @@
 """Calls librfs, through the program that librfs.c makes."""
 
+import hashlib
 import os
 import subprocess
+
+import pytest
 
 from support.harness import program
 
@@ -42,3 +45,10 @@ class Library:
             self.process.kill()
         _, self.log = self.process.communicate(timeout=60)
         assert failure or self.process.returncode == 0, self.log
+
+
+either_way = pytest.mark.parametrize("rfs", ["key", "mount"], indirect=True)
+
+
+def md5(data):
+    return hashlib.md5(data).hexdigest()

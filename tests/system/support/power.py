@@ -22,3 +22,12 @@ def cut_power(cluster, mount, seed):
     for number, disk in enumerate(cluster.disks.values()):
         disk.cut_power(seed and seed * 100 + number)
     cluster.env["RFS_BOOT_ID"] = str(random.getrandbits(63))
+
+
+def start_on_test_disks(make_cluster):
+    """Syncs only when asked to, so that a missing sync cannot hide behind the periodic one."""
+    cluster = make_cluster(start=False, settings={"sync_period": "10min"})
+    for name in DAEMONS:
+        cluster.add_disk(name)
+    cluster.up()
+    return cluster

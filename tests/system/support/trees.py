@@ -71,3 +71,7 @@ def furnish(top):
     os.setxattr(top / "inline", "user.colour", b"blue")
     os.chown(top / "nothing", 1234, 4321)
     os.chmod(top / "sub/deep", 0o750)
+
+
+def snapshot_names(tree):
+    return [snapshot["name"] for snapshot in report("snapshot", "list", tree)["snapshots"]]

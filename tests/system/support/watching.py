@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import itertools
+import json
 import os
 import pty
 import re
@@ -68,3 +69,7 @@ def on_terminal(cluster, *arguments, quit_after=None):
     os.close(terminal)
     assert status == 0 and not CRASH_REPORT.search(shown.decode()), shown
     return shown.decode()
+
+
+def metrics(cluster):
+    return json.loads(cluster.rfs("metrics", "--json").stdout)

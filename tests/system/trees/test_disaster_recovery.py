@@ -6,9 +6,9 @@ import shutil
 
 import pytest
 
-from support.care import await_use
+from support.data import await_use
 from support.harness import MIB, run, wait_until
-from support.trees import QUICK_REMOVAL, furnish, picture, report, rfs
+from support.trees import QUICK_REMOVAL, furnish, picture, rfs, snapshot_names
 
 QUICK = {**QUICK_REMOVAL, "partitions": 16}
 
@@ -38,10 +38,6 @@ def restore(cluster, mount, saved):
     cluster.up()
     mount.mount()
     return said
-
-
-def names(tree):
-    return [snapshot["name"] for snapshot in report("snapshot", "list", tree)["snapshots"]]
 
 
 def test_the_disks_and_a_backup_are_enough_again_and_again(make_cluster):
@@ -172,7 +168,7 @@ def test_snapshots_come_back_with_their_data(make_cluster):
     cluster.fsck()
 
     restore(cluster, mount, saved)
-    assert names(tree) == ["first", "second"]
+    assert snapshot_names(tree) == ["first", "second"]
     (tree / "sparse").write_text("after the restore")
     assert {name: picture(tree / ".snapshots" / name) for name in pictures} == pictures
     cluster.fsck()
@@ -205,12 +201,12 @@ def test_nothing_is_deleted_after_a_restore_until_the_operator_says_so(make_clus
     rfs("snapshot", "schedule", mount / "tree", "--every", "1s", "--keep", "1")
     cluster.rfs("backup", saved)
     restore(cluster, mount, saved)
-    wait_until(lambda: len(names(mount / "tree")) > 6, what="the expiry to be long due")
+    wait_until(lambda: len(snapshot_names(mount / "tree")) > 6, what="the expiry to be long due")
     assert sorted(os.listdir(mount)) == ["cancelled", "due", "tree"]
     assert "rfs restore --finish" in cluster.rfs("status", check=False).stdout
     rfs("expire", mount / "cancelled", "never")
     cluster.rfs("restore", "--finish")
-    wait_until(lambda: not (mount / "due").exists() and len(names(mount / "tree")) <= 2)
+    wait_until(lambda: not (mount / "due").exists() and len(snapshot_names(mount / "tree")) <= 2)
     assert (mount / "cancelled").exists()
     assert "restore" not in cluster.rfs("status", check=False).stdout
 

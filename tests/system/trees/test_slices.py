@@ -4,7 +4,7 @@ import os
 import random
 
 from support.calls import opened
-from support.care import await_use, disk_use
+from support.data import await_use, disk_use
 from support.harness import KIB, MIB, Child, as_user, run
 from support.trees import QUICK_REMOVAL, refusal, rfs
 
@@ -19,7 +19,7 @@ def test_a_yank_past_the_end_says_so(folder):
     assert (folder / "short").read_bytes() == b"45"
 
 
-def test_each_command_at_odd_offsets(folder, other_folder):
+def test_each_command_works_at_odd_offsets(folder, other_folder):
     data = os.urandom(3 * MIB + 17)
     (folder / "elsewhere").mkdir()
     source, clip, target = folder / "source", folder / "elsewhere/clip", folder / "target"

@@ -7,19 +7,9 @@ import subprocess
 import pytest
 
 from support.harness import MIB, RFS, Child, as_user, wait_until
-from support.trees import furnish, picture, refusal, report, rfs
+from support.trees import furnish, picture, refusal, report, rfs, snapshot_names
 
 ALICE, BOB = 5001, 5002
-
-
-@pytest.fixture
-def tree(folder):
-    rfs("tree", "create", folder / "tree")
-    return folder / "tree"
-
-
-def names(tree):
-    return [snapshot["name"] for snapshot in report("snapshot", "list", tree)["snapshots"]]
 
 
 def fill(top, word, folders=8, files=25):
@@ -53,7 +43,7 @@ def test_a_killed_restore_leaves_old_or_new(tree, other_folder, size):
     command.kill()
     command.wait()
     assert picture(other_folder / "tree") == picture(tree) == old
-    assert picture(tree / ".snapshots" / names(tree)[1]) == new
+    assert picture(tree / ".snapshots" / snapshot_names(tree)[1]) == new
 
 
 def test_nobody_sees_a_tree_half_restored(tree, other_folder):
@@ -122,7 +112,7 @@ def test_a_restore_that_cannot_be_finished_is_not_begun(tree):
     def refused(**user):
         before = picture(tree)
         said = refusal("snapshot", "restore", tree, "good", **user)
-        assert picture(tree) == before and names(tree) == ["good"]
+        assert picture(tree) == before and snapshot_names(tree) == ["good"]
         return said
 
     rfs("quota", "set", tree, "--bytes", "1MiB")

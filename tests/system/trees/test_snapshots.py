@@ -4,24 +4,12 @@ import errno
 import os
 import shutil
 
-import pytest
-
 from support.calls import opened, refused
-from support.care import await_use
+from support.data import await_use
 from support.harness import MIB, Child, as_user, run, wait_until
-from support.trees import QUICK_REMOVAL, furnish, picture, refusal, report, rfs
+from support.trees import QUICK_REMOVAL, furnish, picture, refusal, report, rfs, snapshot_names
 
 ALICE, BOB = 5001, 5002
-
-
-@pytest.fixture
-def tree(folder):
-    rfs("tree", "create", folder / "tree")
-    return folder / "tree"
-
-
-def names(tree):
-    return [snapshot["name"] for snapshot in report("snapshot", "list", tree)["snapshots"]]
 
 
 def test_rm_says_that_snapshots_keep_a_tree(tree):
@@ -59,7 +47,7 @@ def test_each_snapshot_keeps_its_own_moment(tree, other_folder):
         rfs("snapshot", "create", tree, name)
         change(tree)
     shelf = other_folder / "tree/.snapshots"
-    assert os.listdir(shelf) == names(tree) == ["first", "second"]
+    assert os.listdir(shelf) == snapshot_names(tree) == ["first", "second"]
     assert ".snapshots" not in os.listdir(tree)
     for name, wanted in pictures.items():
         assert picture(shelf / name) == wanted
@@ -106,12 +94,12 @@ def test_restore_undoes_rm_rf(tree):
     upset_picture = picture(tree)
     rfs("snapshot", "restore", tree, "good")
     assert picture(tree) == wanted
-    assert picture(tree / ".snapshots" / names(tree)[1]) == upset_picture
+    assert picture(tree / ".snapshots" / snapshot_names(tree)[1]) == upset_picture
     assert run("rm", "-rf", tree, check=False).returncode != 0, "its snapshots keep the top"
     assert os.listdir(tree) == []
     rfs("snapshot", "restore", tree, "good", "--discard")
     assert picture(tree) == wanted
-    assert len(names(tree)) == 2
+    assert len(snapshot_names(tree)) == 2
     assert os.getxattr(tree / "inner", "user.rfs.tree") == b"1"
 
 
@@ -149,16 +137,16 @@ def test_a_snapshot_is_of_one_moment_on_all_metaservers(tree, other_folder):
 def test_a_schedule_keeps_the_newest_few(tree):
     rfs("snapshot", "create", tree, "by-hand")
     rfs("snapshot", "schedule", tree, "--every", "1s", "--keep", "2")
-    first = wait_until(lambda: names(tree)[1:])[0]
-    wait_until(lambda: first not in names(tree))
+    first = wait_until(lambda: snapshot_names(tree)[1:])[0]
+    wait_until(lambda: first not in snapshot_names(tree))
     assert report("snapshot", "list", tree)["schedules"] == [{"every_seconds": 1, "keep": 2}]
-    wait_until(lambda: len(names(tree)) == 3)
+    wait_until(lambda: len(snapshot_names(tree)) == 3)
     rfs("snapshot", "schedule", tree, "--every", "1s", "--keep", "0")
     assert report("snapshot", "list", tree)["schedules"] == []
-    assert names(tree)[0] == "by-hand"
+    assert snapshot_names(tree)[0] == "by-hand"
 
 
-def test_rights_and_mistakes(tree, folder):
+def test_only_the_owner_changes_snapshots_and_mistakes_are_named(tree, folder):
     os.chown(tree, ALICE, ALICE)
     (tree / "secret").write_text("secret")
     (tree / "secret").chmod(0o600)

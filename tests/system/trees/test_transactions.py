@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 
-from support.care import await_use
+from support.data import await_use
 from support.harness import MIB, RFS, SOURCE, Child, run, wait_until
 from support.trees import QUICK_REMOVAL, furnish, picture, rfs
 

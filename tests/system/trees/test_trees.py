@@ -5,10 +5,9 @@ import errno
 import itertools
 import os
 import shutil
-import time
 
 from support.calls import opened, refused
-from support.harness import KIB, MIB, Child, as_user, wait_until
+from support.harness import KIB, MIB, Child, as_user, outlast, wait_until
 from support.trees import QUICK_REMOVAL, furnish, refusal, report, rfs
 
 ALICE, BOB = 5001, 5002
@@ -140,7 +139,7 @@ def test_a_file_quota_holds_across_metaservers_and_for_inner_trees(folder):
     assert os.statvfs(folder / "outer/inner").f_files == 20
 
 
-def test_quotas_of_users_and_groups(folder):
+def test_quotas_of_users_and_groups_bind_just_those(folder):
     rfs("quota", "set", folder, "--user", ALICE, "--bytes", "1MiB")
     rfs("quota", "set", folder, "--group", BOB, "--files", "1")
     assert as_user(ALICE, succeeds, (folder / "a").write_bytes, bytes(MIB))
@@ -210,7 +209,7 @@ def test_quotas_totals_and_expiry_outlive_a_restart(make_cluster):
     (mount / "t/kept").write_bytes(b"123")
     rfs("expire", mount / "t/doomed", "2s")
     cluster.kill_all()
-    time.sleep(2)
+    outlast(2, "the expiry")
     cluster.up()
     wait_until(lambda: os.listdir(mount / "t") == ["kept"])
     await_totals(mount, 3, 1, 1)

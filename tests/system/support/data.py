@@ -1,5 +1,6 @@
-"""What the tests of data care share: files whose content follows from their name, and disk use."""
+"""Files whose content follows from their name, and what the chunkservers hold of them."""
 
+import json
 import os
 import random
 
@@ -81,3 +82,12 @@ def await_state(cluster, name, state):
         lambda: chunkservers(cluster).get(name, {}).get("state") == state,
         what=f"{name} to be {state}",
     )
+
+
+def orphans(cluster):
+    """Counts the inodes that have no name, and have not been freed."""
+    return json.loads(cluster.rfs("fsck", "--json").stdout)["orphans"]
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
