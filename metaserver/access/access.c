@@ -21,12 +21,12 @@ static bool has_limits(struct key_terms key)
 }
 
 /* Returns false if the key has been revoked. */
-static bool visit_begin(struct visit *visit, struct metaserver *server, const struct rpc_call *call)
+static bool visit_begin(struct visit *visit, struct engine *engine, const struct rpc_call *call)
 {
-    const struct map *map = router_map(server->router);
+    const struct map *map = router_map(engine->router);
     const Pb__NamedKey *key = map ? map_key(map, call->key) : NULL;
     if (key)
-        *visit = (struct visit){server,
+        *visit = (struct visit){engine,
                                 (struct rpc_call *)call,
                                 (void *)call->body,
                                 {key->id, key->tree, key->read_only, key->squash_root}};
@@ -56,7 +56,7 @@ static int guard(struct op *op)
     struct visit visit;
     if (!op->call->key)
         return 0;
-    if (!visit_begin(&visit, op->server, op->call))
+    if (!visit_begin(&visit, op->engine, op->call))
         return -EACCES;
     const struct rule *rule = rule_of(op->call->method);
     if (!rule || !rule->inode_at || (!visit.key.tree && !visit.key.squash_root))
@@ -79,11 +79,11 @@ static bool sessions_are_full(const struct sessions *sessions)
     return sessions && sessions->all.length >= SESSIONS_MAX;
 }
 
-static int check_client(struct metaserver *server, struct rpc_call *call, uint64_t client)
+static int check_client(struct engine *engine, struct rpc_call *call, uint64_t client)
 {
     if (call->key && key_tag(client) != key_tag(call->key))
         return rpc_refuse(call, -EACCES, "that client is not one of this key's");
-    if (sessions_are_full(server->sessions) && !session_find(server->sessions, client))
+    if (sessions_are_full(sessions_of(engine)) && !session_find(sessions_of(engine), client))
         return rpc_refuse(call, -ERR_OVERLOADED, "the server has too many clients");
     return 0;
 }
@@ -105,18 +105,18 @@ static int check_limits(const struct visit *visit, const struct rule *rule)
 
 static int gate(void *context, struct rpc_call *call)
 {
-    struct metaserver *server = context;
-    if (!call->key && !sessions_are_full(server->sessions))
+    struct engine *engine = context;
+    if (!call->key && !sessions_are_full(sessions_of(engine)))
         return 0;
     const struct rule *rule = rule_of(call->method);
-    int error = call->route ? check_client(server, call, call->route->client) : 0;
+    int error = call->route ? check_client(engine, call, call->route->client) : 0;
     if (!error && rule && rule->client_at)
-        error = check_client(server, call, number_at(call->body, rule->client_at));
+        error = check_client(engine, call, number_at(call->body, rule->client_at));
     if (error || !call->key)
         return error;
 
     struct visit visit;
-    if (!visit_begin(&visit, server, call))
+    if (!visit_begin(&visit, engine, call))
         return rpc_refuse(call, -EACCES, "this key has been revoked");
     return has_limits(visit.key) ? check_limits(&visit, rule) : 0;
 }
@@ -126,9 +126,9 @@ static void follow_map(void *env, const struct map *old, struct map *new)
     named_keys_admit(env, new->pb);
 }
 
-void access_start(struct metaserver *server)
+void access_start(struct engine *engine)
 {
-    server->guard = guard;
-    rpc_set_gate(server->rpc, gate, server);
-    router_watch(server->router, follow_map, server->env);
+    engine->hooks.guard = guard;
+    rpc_set_gate(engine->rpc, gate, engine);
+    router_watch(engine->router, follow_map, engine->env);
 }

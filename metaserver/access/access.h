@@ -5,7 +5,7 @@
  * sees it within each run of its op, and so judges the very inode that the handler gets.
  */
 #pragma once
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
 /* Call it before there is a map. It keeps no state. */
-void access_start(struct metaserver *server);
+void access_start(struct engine *engine);

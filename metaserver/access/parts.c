@@ -40,7 +40,7 @@ static bool widen(struct slice_part *part, const Pb__Extent *extent)
 
 void parts_confine(struct op *op, Pb__ExtentsReply *reply)
 {
-    const struct map *map = router_map(op->server->router);
+    const struct map *map = router_map(op->engine->router);
     if (!reply->n_slices || may_read_all(op, map))
         return;
     size_t count = reply->n_slices;
@@ -60,7 +60,7 @@ void parts_confine(struct op *op, Pb__ExtentsReply *reply)
         Pb__SliceGrant *grant = reply->slices[i];
         if (!parts[i].to)
             continue;
-        struct token token = token_make_part(op->server->config, grant->id, parts[i], op->time_ns);
+        struct token token = token_make_part(op->engine->config, grant->id, parts[i], op->time_ns);
         if (holders_know_ranges(map, grant))
             grant->token = field_of_span(op_copy(op, token_span(&token)));
         reply->slices[reply->n_slices++] = grant;

@@ -33,7 +33,7 @@ static int ask(const struct visit *visit, const struct rpc_method *method, uint6
 {
     struct routed_request request = {method, id_partition(ino), body, .timeout_ns = ASK_TIMEOUT_NS,
                                      .snapshot = visit->snapshot};
-    int error = router_call(visit->server->router, &request, reply);
+    int error = router_call(visit->engine->router, &request, reply);
     return error && error != -ESTALE && !reply->answered ? -ERR_OVERLOADED : error;
 }
 

@@ -4,7 +4,7 @@
 
 /* One request under a named key. A check may alter `body`, to ask for less than the caller did. */
 struct visit {
-    struct metaserver *server;
+    struct engine *engine;
     struct rpc_call *call;
     void *body;
     struct key_terms key;

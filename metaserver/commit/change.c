@@ -19,7 +19,7 @@ struct participant {
 
 /* One request, through all the runs of its op. */
 struct change {
-    struct metaserver *server;
+    struct engine *engine;
     const struct rpc_call *call;
     planner *planner;
     struct survey survey;
@@ -48,16 +48,16 @@ static const Pb__PrepareReply *prepared(const struct participant *participant)
 /* ---- Telling the participants ---- */
 
 /* Sent once: a participant that misses it asks by itself. */
-static void send_notice(struct metaserver *server, uint32_t partition, const Pb__Outcome *outcome)
+static void send_notice(struct engine *engine, uint32_t partition, const Pb__Outcome *outcome)
 {
-    const struct map *map = router_map(server->router);
+    const struct map *map = router_map(engine->router);
     const Pb__Metaserver *primary = map_primary(map, partition);
     if (!primary)
         return;
     Pb__Route route = PB__ROUTE__INIT;
     route.partition = partition;
     route.map_version = map->pb->version;
-    rpc_notify(server->rpc, rpc_dial(server->rpc, primary->address, LANE_CONTROL),
+    rpc_notify(engine->rpc, rpc_dial(engine->rpc, primary->address, LANE_CONTROL),
                &(struct rpc_request){.method = &method_finish, .body = outcome, .route = &route});
 }
 
@@ -68,11 +68,11 @@ static void conclude(struct change *change, const Pb__Outcome *outcome)
     for (size_t i = 0; i < proposal->n_parts; i++) {
         struct participant *participant = &change->participants[i];
         if (outcome && (!participant->result || !participant->reply.answered))
-            send_notice(change->server, participant->part->partition, outcome);
+            send_notice(change->engine, participant->part->partition, outcome);
         rpc_reply_clear(&participant->reply);
     }
     term_unlock(change->term, proposal->id);
-    g_hash_table_remove(change->server->intents->undecided, &proposal->id);
+    g_hash_table_remove(intents_of(change->engine)->undecided, &proposal->id);
     g_clear_pointer(&change->participants, g_free);
     g_clear_pointer(&change->proposal, message_free);
     change->refusal = 0;
@@ -88,7 +88,7 @@ static void give_up(struct change *change)
 static int give_way(void *argument)
 {
     struct change *change = argument;
-    struct env *env = change->server->env;
+    struct env *env = change->engine->env;
     give_up(change);
     change->backoff_ns = CLAMP(2 * change->backoff_ns, BACKOFF_FIRST_NS, BACKOFF_LAST_NS);
     return fiber_sleep(env, env_random(env) % change->backoff_ns);
@@ -108,7 +108,7 @@ static int survey_again(void *argument)
     change->survey.mismatches++;
     if (change->proposal)
         return give_way(change);
-    return fiber_sleep(change->server->env, BACKOFF_FIRST_NS);
+    return fiber_sleep(change->engine->env, BACKOFF_FIRST_NS);
 }
 
 static int catch_up(void *argument)
@@ -116,7 +116,7 @@ static int catch_up(void *argument)
     struct change *change = argument;
     int error = survey_again(change);
     for (size_t i = 0; i < G_N_ELEMENTS(change->joining) && !error; i++)
-        error = trees_catch_up(change->server, change->joining[i]);
+        error = trees_catch_up(change->engine, change->joining[i]);
     return error;
 }
 
@@ -133,7 +133,7 @@ static int settle_replacements(void *argument)
         int error =
             survey_ask(&change->survey, &method_settle_file, question.ino, &question, &reply);
         if (error == -EAGAIN)
-            return fiber_sleep(change->server->env, BACKOFF_LAST_NS);
+            return fiber_sleep(change->engine->env, BACKOFF_LAST_NS);
         if (error && error != -ESTALE)
             return error;
     }
@@ -178,15 +178,15 @@ static void ask_to_prepare(void *argument)
         .body = &body,
         .timeout_ns = PREPARE_TIMEOUT_NS,
     };
-    participant->result = router_call(change->server->router, &request, &participant->reply);
+    participant->result = router_call(change->engine->router, &request, &participant->reply);
     if (!participant->result && (!prepared(participant)->part ||
                                  prepared(participant)->part->n_steps != share.parts[0]->n_steps))
         participant->result = -EPROTO;
     /* The decision must meet every fence that the participant has heard of. */
-    struct metaserver *server = change->server;
+    struct engine *engine = change->engine;
     if (!participant->result &&
-        router_await_map(server->router, participant->reply.stamp.map_version,
-                         env_after(server->env, PREPARE_TIMEOUT_NS)))
+        router_await_map(engine->router, participant->reply.stamp.map_version,
+                         env_after(engine->env, PREPARE_TIMEOUT_NS)))
         participant->result = -EAGAIN;
 }
 
@@ -211,11 +211,11 @@ static int prepare_all(void *argument)
     struct change *change = argument;
     struct fiber_group group = {0};
     for (size_t i = 0; i < change->proposal->n_parts; i++)
-        fiber_group_spawn(change->server->env, &group, ask_to_prepare, &change->participants[i]);
+        fiber_group_spawn(change->engine->env, &group, ask_to_prepare, &change->participants[i]);
 
     /* A redo must find what it builds on. The locks keep that from changing again. */
     int error = change->has_foundation ? term_sync(change->term) : 0;
-    fiber_group_join(change->server->env, &group);
+    fiber_group_join(change->engine->env, &group);
     change->refusal = weigh_refusals(change);
     return error;
 }
@@ -240,7 +240,7 @@ static int propose(struct change *change, const struct plan *plan, const Pb__Par
 {
     struct op *op = plan->op;
     Pb__Transaction proposal = PB__TRANSACTION__INIT;
-    proposal.id = env_random(op->server->env) | 1;
+    proposal.id = env_random(op->engine->env) | 1;
     proposal.coordinator = op->partition;
     proposal.time_ns = op->time_ns;
     proposal.began_ns = change->began_ns;
@@ -262,7 +262,7 @@ static int propose(struct change *change, const struct plan *plan, const Pb__Par
     change->participants = g_new0(struct participant, proposal.n_parts + 1);
     for (size_t i = 0; i < proposal.n_parts; i++)
         change->participants[i] = (struct participant){change, change->proposal->parts[i]};
-    g_hash_table_add(op->server->intents->undecided, &change->proposal->id);
+    g_hash_table_add(intents_of(op->engine)->undecided, &change->proposal->id);
     for (size_t i = 0; i < own->n_steps; i++) {
         struct inode_lock lock = {step_ino(own->steps[i]), proposal.id, proposal.began_ns};
         term_lock(change->term, &lock);
@@ -392,7 +392,7 @@ static void stage_decision(struct change *change, struct op *op, Pb__Part *own,
 /* A participant that may have lost its prepare has dropped its locks with it. */
 static bool prepares_still_hold(const struct change *change)
 {
-    const struct map *map = router_map(change->server->router);
+    const struct map *map = router_map(change->engine->router);
     for (size_t i = 0; i < change->proposal->n_parts; i++) {
         const Pb__Part *part = prepared(&change->participants[i])->part;
         const Pb__Partition *partition = map_partition(map, part->partition);
@@ -414,7 +414,7 @@ static int carry_out(struct change *change, struct plan *plan)
             learn_new_numbers(plan, &change->participants[i]);
     }
 
-    const struct map *map = router_map(op->server->router);
+    const struct map *map = router_map(op->engine->router);
     for (guint i = 0; i < plan->steps->len; i++)
         if (!map_partition(map, id_partition(step_ino(plan->steps->pdata[i]))))
             return -ESTALE;
@@ -468,7 +468,7 @@ static int run_change(struct op *op, const void *argument)
 }
 
 struct change_service {
-    struct metaserver *server;
+    struct engine *engine;
     planner *planner;
 };
 
@@ -476,13 +476,13 @@ static int serve_change(void *context, struct rpc_call *call)
 {
     const struct change_service *service = context;
     struct change change = {
-        .server = service->server,
+        .engine = service->engine,
         .call = call,
         .planner = service->planner,
-        .survey = {.server = service->server, .request = call->body},
-        .began_ns = MAX(env_wall(service->server->env), 1),
+        .survey = {.engine = service->engine, .request = call->body},
+        .began_ns = MAX(env_wall(service->engine->env), 1),
     };
-    int result = op_answer(service->server, call, run_change, &change);
+    int result = op_answer(service->engine, call, run_change, &change);
 
     /* A decision that was submitted but not replicated may or may not live on. */
     if (change.decision)
@@ -495,9 +495,9 @@ static int serve_change(void *context, struct rpc_call *call)
     return result;
 }
 
-void change_serve(struct metaserver *server, const struct rpc_method *method, planner *make_plan)
+void change_serve(struct engine *engine, const struct rpc_method *method, planner *make_plan)
 {
-    struct change_service *service = terms_alloc(server->terms, sizeof *service);
-    *service = (struct change_service){server, make_plan};
-    rpc_serve(server->rpc, method, serve_change, service);
+    struct change_service *service = engine_alloc(engine, sizeof *service);
+    *service = (struct change_service){engine, make_plan};
+    rpc_serve(engine->rpc, method, serve_change, service);
 }

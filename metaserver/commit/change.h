@@ -23,7 +23,7 @@ struct plan {
 
 /* What a planner has learnt from other partitions. Only steps make it certain. */
 struct survey {
-    struct metaserver *server;
+    struct engine *engine;
     const void *request;
     unsigned mismatches; /* so far; each empties `learnt` */
     void *learnt;
@@ -38,7 +38,7 @@ int survey_ask(struct survey *survey, const struct rpc_method *method, uint64_t 
  */
 typedef int planner(struct plan *plan, const void *request, struct survey *survey);
 
-void change_serve(struct metaserver *server, const struct rpc_method *method, planner *make_plan);
+void change_serve(struct engine *engine, const struct rpc_method *method, planner *make_plan);
 
 /* Each adds a step. Names must last as long as the run. The reply lists the entries in order. */
 Pb__Step *plan_step(struct plan *plan, Pb__Step__KindCase kind);

@@ -76,7 +76,7 @@ static void *with_item(struct op *op, const void *list, size_t *count, struct sp
 int debts_incur(struct op *op, uint64_t cut_epoch, const bool *heard)
 {
     const struct term *term = op_term(op);
-    size_t partitions = router_map(op->server->router)->pb->n_partitions;
+    size_t partitions = router_map(op->engine->router)->pb->n_partitions;
     if (!memchr(heard, false, partitions))
         return 0;
     Pb__Debts *debts = debts_of(op);
@@ -103,7 +103,7 @@ static int drop_heard(struct op *op, const void *argument)
 {
     const bool *heard = argument;
     Pb__Debts *debts = debts_of(op);
-    size_t kept = 0, partitions = router_map(op->server->router)->pb->n_partitions;
+    size_t kept = 0, partitions = router_map(op->engine->router)->pb->n_partitions;
     for (size_t i = 0; i < debts->n_unheard; i++)
         if (debts->unheard[i] < partitions && !heard[debts->unheard[i]])
             debts->unheard[kept++] = debts->unheard[i];
@@ -114,7 +114,7 @@ static int drop_heard(struct op *op, const void *argument)
 
 int debts_note_heard(struct term *term, const bool *heard)
 {
-    return op_run(term->server, term->index, drop_heard, heard);
+    return op_run(term->engine, term->index, drop_heard, heard);
 }
 
 static const Pb__LostTail *tail_of(const struct term *term, uint64_t epoch)
@@ -237,7 +237,7 @@ static int redo_late(struct op *op, const void *argument)
 
 int debts_redo(struct term *term, const Pb__Transaction *transaction)
 {
-    return op_run(term->server, term->index, redo_late, transaction);
+    return op_run(term->engine, term->index, redo_late, transaction);
 }
 
 /* ---- Amending. The steps check that it is still called for, so it may be tried again. ---- */
@@ -320,18 +320,18 @@ void debts_amend(struct term *term)
             .timeout_ns = CALL_TIMEOUT_NS,
         };
         g_auto(rpc_reply) reply = {0};
-        error = router_call(term->server->router, &request, &reply);
+        error = router_call(term->engine->router, &request, &reply);
         if (!error)
-            log_warning(term->server->env,
+            log_warning(term->engine->env,
                         "a change from before the power cut clashed with a later one; inode "
                         "%" PRIu64 " has %s",
                         amend->entry->ino, amend->dangles ? "lost a name" : "been given a name");
         if (!error || error == -ERR_SUPERSEDED)
-            error = op_run(term->server, term->index, drop_first_amend, amend);
+            error = op_run(term->engine, term->index, drop_first_amend, amend);
     }
 }
 
-void debts_start(struct metaserver *server)
+void debts_start(struct engine *engine)
 {
-    change_serve(server, &method_amend, plan_amend);
+    change_serve(engine, &method_amend, plan_amend);
 }

@@ -8,7 +8,7 @@
 #pragma once
 #include "metaserver/commit/intent.h"
 
-void debts_start(struct metaserver *server);
+void debts_start(struct engine *engine);
 int debts_load(struct term *term); /* sets term->debts, if there are any */
 
 /* In the first batch after a cut. `heard` says, by partition, whose intents have been redone. */

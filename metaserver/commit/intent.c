@@ -2,13 +2,14 @@
 
 #include "metaserver/namespace/step.h"
 
-void intents_start(struct metaserver *server)
+void intents_start(struct engine *engine)
 {
-    server->intents = g_new0(struct intents, 1);
-    server->intents->undecided = g_hash_table_new(hash_number, g_int64_equal);
-    participant_start(server);
-    settler_start(server);
-    recovery_start(server);
+    engine->floors[FLOOR_COMMIT] = g_new0(struct intents, 1);
+    engine->hooks.recover = recovery_open;
+    intents_of(engine)->undecided = g_hash_table_new(hash_number, g_int64_equal);
+    participant_start(engine);
+    settler_start(engine);
+    recovery_start(engine);
 }
 
 void intents_destroy(struct intents *intents)
@@ -40,12 +41,12 @@ static void remember(struct term *term, GTree *table, Pb__Transaction *transacti
     *intent = (struct intent){
         .transaction = transaction,
         .position = partition_position(term->partition),
-        .since_ns = env_now(term->server->env),
+        .since_ns = env_now(term->engine->env),
         .settled = g_new0(bool, transaction->n_parts + 1),
     };
     g_tree_replace(table, &transaction->id, intent);
-    term->server->intents->has_work = true;
-    waitq_wake_all(&term->server->intents->work);
+    intents_of(term->engine)->has_work = true;
+    waitq_wake_all(&intents_of(term->engine)->work);
 
     const Pb__Part *part = transaction_part(transaction, term->index);
     for (size_t i = 0; table == term->prepared && part && i < part->n_steps; i++) {

@@ -9,6 +9,11 @@
 #include "metaserver/partition/op.h"
 #include "metaserver/partition/term.h"
 
+static inline struct intents *intents_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_COMMIT];
+}
+
 struct intent {
     Pb__Transaction *transaction;
     uint64_t position; /* of the batch that stored it in this state */
@@ -27,7 +32,7 @@ struct intents {
     uint64_t hurry_until_ns; /* 0 unless the settler is asking early */
 };
 
-void intents_start(struct metaserver *server); /* sets server->intents */
+void intents_start(struct engine *engine);
 void intents_destroy(struct intents *intents);
 void intent_free(void *intent);
 
@@ -43,12 +48,12 @@ void intent_stage_committed(struct op *op, const Pb__Transaction *transaction);
 void intent_stage_unprepared(struct op *op, uint64_t id);
 
 /* participant.c */
-void participant_start(struct metaserver *server);
+void participant_start(struct engine *engine);
 int participant_finish(struct op *op, const void *outcome);
 
 /* settler.c */
-void settler_start(struct metaserver *server);
+void settler_start(struct engine *engine);
 
 /* recovery.c: opens a partition whose term has begun, at once or after what has to be redone. */
-void recovery_start(struct metaserver *server);
+void recovery_start(struct engine *engine);
 void recovery_open(struct term *term);

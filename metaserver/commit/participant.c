@@ -12,7 +12,7 @@ static int number_new_inodes(struct op *op, const Pb__Part *part)
         Pb__Step *step = part->steps[i];
         if (step->kind_case != PB__STEP__KIND_MAKE || !step->make->inode)
             continue;
-        if (replication_short_of_space(op->server->replication))
+        if (replication_short_of_space(op->engine->replication))
             return -ENOSPC;
         int error = op_new_ino(op, &step->make->inode->ino);
         if (error)
@@ -105,7 +105,7 @@ int participant_finish(struct op *op, const void *body)
         is_the_one_prepared(committed, prepared, op->partition)) {
         /* The coordinator may have lost this decision since, and found no trace of it here. */
         const Pb__Partition *coordinator =
-            map_partition(router_map(op->server->router), committed->coordinator);
+            map_partition(router_map(op->engine->router), committed->coordinator);
         if (!coordinator || coordinator->cut_epoch > outcome->coordinator_epoch)
             return -ESTALE;
 
@@ -115,7 +115,7 @@ int participant_finish(struct op *op, const void *body)
         op->time_ns = committed->time_ns;
         int error = steps_apply(op, part->steps, part->n_steps);
         if (error && error != -ERR_RUN_AGAIN)
-            log_error(op->server->env, "partition %u cannot apply a committed transaction: %s",
+            log_error(op->engine->env, "partition %u cannot apply a committed transaction: %s",
                       op->partition, g_strerror(-error));
         if (error)
             return error;
@@ -133,7 +133,7 @@ static int tell_outcome(struct op *op, const void *body)
     const struct intent *committed = g_tree_lookup(term->committed, &request->id);
     Pb__Outcome outcome = PB__OUTCOME__INIT;
     outcome.id = request->id;
-    outcome.undecided = g_hash_table_contains(op->server->intents->undecided, &request->id);
+    outcome.undecided = g_hash_table_contains(intents_of(op->engine)->undecided, &request->id);
     /* Unless a third partition, which is away, has the decision that was lost here. */
     outcome.undecided |=
         !committed && request->crowded_epoch && debts_cover(term, request->crowded_epoch);
@@ -151,9 +151,9 @@ static int take_notice(struct op *op, const void *outcome)
     return participant_finish(op, outcome);
 }
 
-void participant_start(struct metaserver *server)
+void participant_start(struct engine *engine)
 {
-    op_serve(server, &method_prepare, prepare);
-    op_serve(server, &method_finish, take_notice);
-    op_serve(server, &method_outcome, tell_outcome);
+    op_serve(engine, &method_prepare, prepare);
+    op_serve(engine, &method_finish, take_notice);
+    op_serve(engine, &method_outcome, tell_outcome);
 }

@@ -64,7 +64,7 @@ int survey_ask(struct survey *survey, const struct rpc_method *method, uint64_t 
         .timeout_ns = SURVEY_TIMEOUT_NS,
     };
     g_auto(rpc_reply) reply = {0};
-    int error = router_call(survey->server->router, &request, &reply);
+    int error = router_call(survey->engine->router, &request, &reply);
     *(void **)out = g_steal_pointer(&reply.body);
     return error;
 }

@@ -19,7 +19,7 @@
 
 static uint64_t cut_epoch_of(const struct term *term)
 {
-    return map_partition(router_map(term->server->router), term->index)->cut_epoch;
+    return map_partition(router_map(term->engine->router), term->index)->cut_epoch;
 }
 
 static bool needs_redo(const struct term *term)
@@ -68,14 +68,14 @@ static uint64_t add_intents(struct answer *answer, const struct term *term, uint
 
 static int answer_intents(void *context, struct rpc_call *call)
 {
-    struct metaserver *server = context;
+    struct engine *engine = context;
     const Pb__IntentsRequest *request = call->body;
-    int error = router_await_map(server->router, MAX(request->map_version, 1),
-                                 env_after(server->env, CALL_TIMEOUT_NS));
+    int error = router_await_map(engine->router, MAX(request->map_version, 1),
+                                 env_after(engine->env, CALL_TIMEOUT_NS));
     if (error)
         return error;
 
-    size_t partitions = router_map(server->router)->pb->n_partitions;
+    size_t partitions = router_map(engine->router)->pb->n_partitions;
     g_autofree bool *lost = g_new0(bool, partitions);
     for (size_t i = 0; i < request->n_lost; i++)
         if (request->lost[i] < partitions)
@@ -86,7 +86,7 @@ static int answer_intents(void *context, struct rpc_call *call)
     Pb__IntentsReply reply = PB__INTENTS_REPLY__INIT;
 
     for (size_t i = 0; i < request->n_from && answer.bytes < REPLY_BYTES_MAX; i++) {
-        struct term *term = term_of(server, request->from[i]);
+        struct term *term = term_of(engine, request->from[i]);
         if (!term || !term->number || partition_await(term->partition, false) || !term->number)
             continue;
         uint64_t more_after_id = add_intents(&answer, term, i ? 0 : request->after_id);
@@ -103,7 +103,7 @@ static int answer_intents(void *context, struct rpc_call *call)
     reply.n_answered = answered->len;
     reply.intents = (Pb__Transaction **)intents->pdata;
     reply.n_intents = intents->len;
-    reply.map_version = router_map(server->router)->pb->version;
+    reply.map_version = router_map(engine->router)->pb->version;
     return rpc_respond(call, &reply, NULL);
 }
 
@@ -111,7 +111,7 @@ static int answer_intents(void *context, struct rpc_call *call)
 
 /* One search of the whole cluster, on behalf of several partitions. */
 struct search {
-    struct metaserver *server;
+    struct engine *engine;
     GArray *lost;  /* their indexes */
     GArray *terms; /* and their terms' numbers */
     uint64_t cuts; /* map_count_cuts() when it began */
@@ -131,10 +131,10 @@ static void visit_server(void *argument)
     g_autofree struct visit *visit = argument;
     g_autoptr(GArray) from = visit->from;
     struct search *search = visit->search;
-    struct metaserver *server = search->server;
+    struct engine *engine = search->engine;
 
     Pb__IntentsRequest body = PB__INTENTS_REQUEST__INIT;
-    body.map_version = router_map(server->router)->pb->version;
+    body.map_version = router_map(engine->router)->pb->version;
     body.from = (uint32_t *)from->data;
     body.n_from = from->len;
     body.lost = (uint32_t *)search->lost->data;
@@ -142,20 +142,20 @@ static void visit_server(void *argument)
     body.after_id = search->after_id[body.from[0]];
     g_auto(rpc_reply) reply = {0};
     struct rpc_request request = {.method = &method_intents, .body = &body};
-    if (rpc_call(server->rpc, visit->link, &request, CALL_TIMEOUT_NS, &reply))
+    if (rpc_call(engine->rpc, visit->link, &request, CALL_TIMEOUT_NS, &reply))
         return;
 
     /* Their map may show a cut that makes this search void. */
     const Pb__IntentsReply *answer = reply.body;
-    if (router_await_map(server->router, answer->map_version,
-                         env_after(server->env, CALL_TIMEOUT_NS)))
+    if (router_await_map(engine->router, answer->map_version,
+                         env_after(engine->env, CALL_TIMEOUT_NS)))
         return;
     for (size_t i = 0; i < answer->n_intents; i++) {
         Pb__Transaction *copy = message_copy(answer->intents[i]);
         g_tree_replace(search->found, &copy->id, copy);
     }
     for (size_t i = 0; i < answer->n_answered; i++)
-        if (map_partition(router_map(server->router), answer->answered[i]))
+        if (map_partition(router_map(engine->router), answer->answered[i]))
             search->heard[answer->answered[i]] = true;
     if (answer->more_after_id)
         search->after_id[body.from[0]] = answer->more_after_id;
@@ -174,8 +174,8 @@ static bool is_away(const struct map *map, uint32_t index)
  */
 static size_t visit_servers(struct search *search)
 {
-    struct metaserver *server = search->server;
-    g_autoptr(cluster_map) map = map_ref(router_map(server->router));
+    struct engine *engine = search->engine;
+    g_autoptr(cluster_map) map = map_ref(router_map(engine->router));
     struct fiber_group group = {0};
     for (size_t s = 0; s < map->pb->n_metaservers; s++) {
         const Pb__Metaserver *peer = map->pb->metaservers[s];
@@ -185,14 +185,14 @@ static size_t visit_servers(struct search *search)
                 g_array_append_val(from, index);
         if (!from->len)
             continue;
-        struct visit visit = {search, rpc_dial(server->rpc, peer->address, LANE_CONTROL),
+        struct visit visit = {search, rpc_dial(engine->rpc, peer->address, LANE_CONTROL),
                               g_steal_pointer(&from)};
-        fiber_group_spawn(server->env, &group, visit_server, g_memdup2(&visit, sizeof visit));
+        fiber_group_spawn(engine->env, &group, visit_server, g_memdup2(&visit, sizeof visit));
     }
-    fiber_group_join(server->env, &group);
+    fiber_group_join(engine->env, &group);
 
     size_t left = 0;
-    bool patient = env_now(server->env) < server->intents->patience_ends_ns;
+    bool patient = env_now(engine->env) < intents_of(engine)->patience_ends_ns;
     for (uint32_t index = 0; index < map->pb->n_partitions; index++)
         left += !search->heard[index] && (patient || !is_away(map, index));
     return left;
@@ -201,16 +201,16 @@ static size_t visit_servers(struct search *search)
 /* After a new cut, a transaction may move from a partition not yet asked to one that was. */
 static bool search_is_void(const struct search *search)
 {
-    return map_count_cuts(router_map(search->server->router)) != search->cuts;
+    return map_count_cuts(router_map(search->engine->router)) != search->cuts;
 }
 
 static int collect(struct search *search)
 {
-    struct env *env = search->server->env;
-    struct intents *intents = search->server->intents;
+    struct env *env = search->engine->env;
+    struct intents *intents = intents_of(search->engine);
     uint64_t complain_ns = env_after(env, SECONDS(10));
     if (!intents->patience_ends_ns)
-        intents->patience_ends_ns = env_after(env, search->server->config->reboot_wait_ns);
+        intents->patience_ends_ns = env_after(env, search->engine->config->reboot_wait_ns);
     for (size_t left; (left = visit_servers(search));) {
         if (env_now(env) > complain_ns)
             log_warning(env, "recovery from a power cut is waiting for %zu partitions", left);
@@ -218,7 +218,7 @@ static int collect(struct search *search)
         if (error || search_is_void(search))
             return error ? error : -EAGAIN;
     }
-    if (memchr(search->heard, false, router_map(search->server->router)->pb->n_partitions))
+    if (memchr(search->heard, false, router_map(search->engine->router)->pb->n_partitions))
         log_warning(env, "recovery from a power cut goes on without the partitions that are away");
     else
         intents->patience_ends_ns = 0;
@@ -327,12 +327,12 @@ static void finish_opening(void *argument)
         pay_debts(opening);
         return;
     }
-    int error = op_run_first(term->server, term->index, write_first_batch, opening);
+    int error = op_run_first(term->engine, term->index, write_first_batch, opening);
     if (!error && term->number == opening->term_number) {
         term->recovered_epoch = cut_epoch_of(term);
         term_open(term);
     } else if (error && error != -EAGAIN && error != -ERR_NOT_PRIMARY && error != -ECANCELED) {
-        log_error(term->server->env, "partition %u cannot recover: %s", term->index,
+        log_error(term->engine->env, "partition %u cannot recover: %s", term->index,
                   g_strerror(-error));
     }
 }
@@ -340,19 +340,19 @@ static void finish_opening(void *argument)
 static bool a_creditor_is_back(const struct term *term)
 {
     for (size_t i = 0; term->open && term->debts && i < term->debts->n_unheard; i++)
-        if (!is_away(router_map(term->server->router), term->debts->unheard[i]))
+        if (!is_away(router_map(term->engine->router), term->debts->unheard[i]))
             return true;
     return false;
 }
 
 /* Returns false if no partition is waiting for a search. */
-static bool recover_some(struct metaserver *server)
+static bool recover_some(struct engine *engine)
 {
-    const struct map *map = router_map(server->router);
+    const struct map *map = router_map(engine->router);
     g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(uint32_t));
     g_autoptr(GArray) terms = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct term *term;
-    for (uint32_t index = 0; (term = term_of(server, index)); index++) {
+    for (uint32_t index = 0; (term = term_of(engine, index)); index++) {
         if (term->number && (needs_redo(term) || a_creditor_is_back(term))) {
             g_array_append_val(lost, index);
             g_array_append_val(terms, term->number);
@@ -364,49 +364,49 @@ static bool recover_some(struct metaserver *server)
     g_autofree bool *heard = g_new0(bool, map->pb->n_partitions);
     g_autofree uint64_t *after_id = g_new0(uint64_t, map->pb->n_partitions);
     g_autoptr(GTree) found = g_tree_new_full(compare_numbers, NULL, NULL, message_free);
-    struct search search = {server, lost, terms, map_count_cuts(map), heard, after_id, found};
+    struct search search = {engine, lost, terms, map_count_cuts(map), heard, after_id, found};
     if (collect(&search))
         return true;
 
     struct fiber_group group = {0};
     for (guint i = 0; i < lost->len; i++) {
-        struct opening opening = {term_of(server, g_array_index(lost, uint32_t, i)),
+        struct opening opening = {term_of(engine, g_array_index(lost, uint32_t, i)),
                                   g_array_index(terms, uint64_t, i), &search};
         opening.is_late = !needs_redo(opening.term);
-        fiber_group_spawn(server->env, &group, finish_opening, g_memdup2(&opening, sizeof opening));
+        fiber_group_spawn(engine->env, &group, finish_opening, g_memdup2(&opening, sizeof opening));
     }
-    fiber_group_join(server->env, &group);
+    fiber_group_join(engine->env, &group);
     return true;
 }
 
 /* Returns false if no partition has debts. */
-static bool amend_some(struct metaserver *server)
+static bool amend_some(struct engine *engine)
 {
     bool any = false;
     struct term *term;
-    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+    for (uint32_t index = 0; (term = term_of(engine, index)); index++)
         debts_amend(term);
-    for (uint32_t index = 0; (term = term_of(server, index)); index++)
+    for (uint32_t index = 0; (term = term_of(engine, index)); index++)
         any |= term->number && (term->debts || needs_redo(term));
     return any;
 }
 
 static void recover_all(void *argument)
 {
-    struct metaserver *server = argument;
-    for (uint64_t pause_ns = AGAIN_AFTER_NS; fiber_sleep(server->env, pause_ns) == 0;) {
-        pause_ns = recover_some(server) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
-        if (!amend_some(server))
+    struct engine *engine = argument;
+    for (uint64_t pause_ns = AGAIN_AFTER_NS; fiber_sleep(engine->env, pause_ns) == 0;) {
+        pause_ns = recover_some(engine) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
+        if (!amend_some(engine))
             break;
     }
-    server->intents->recovering = false;
+    intents_of(engine)->recovering = false;
 }
 
-static void recover_soon(struct metaserver *server)
+static void recover_soon(struct engine *engine)
 {
-    if (!server->intents->recovering)
-        fiber_spawn(server->env, recover_all, server);
-    server->intents->recovering = true;
+    if (!intents_of(engine)->recovering)
+        fiber_spawn(engine->env, recover_all, engine);
+    intents_of(engine)->recovering = true;
 }
 
 static int load_recovered_epoch(struct term *term)
@@ -425,7 +425,7 @@ static int load_recovered_epoch(struct term *term)
 
 void recovery_open(struct term *term)
 {
-    struct metaserver *server = term->server;
+    struct engine *engine = term->engine;
     int error = load_recovered_epoch(term);
     if (!error)
         error = history_load(term);
@@ -434,22 +434,22 @@ void recovery_open(struct term *term)
     if (!error)
         error = debts_load(term);
     if (!error && term->debts)
-        recover_soon(server);
+        recover_soon(engine);
     if (error) {
-        log_error(server->env, "partition %u cannot be read: %s", term->index, g_strerror(-error));
+        log_error(engine->env, "partition %u cannot be read: %s", term->index, g_strerror(-error));
         term_end(term);
     } else if (needs_redo(term)) {
-        recover_soon(server);
+        recover_soon(engine);
     } else if (needs_root(term)) {
         struct opening opening = {term, term->number, NULL};
-        fiber_spawn(server->env, finish_opening, g_memdup2(&opening, sizeof opening));
+        fiber_spawn(engine->env, finish_opening, g_memdup2(&opening, sizeof opening));
     } else {
         term_open(term);
     }
 }
 
-void recovery_start(struct metaserver *server)
+void recovery_start(struct engine *engine)
 {
-    rpc_serve(server->rpc, &method_intents, answer_intents, server);
-    debts_start(server);
+    rpc_serve(engine->rpc, &method_intents, answer_intents, engine);
+    debts_start(engine);
 }

@@ -22,7 +22,7 @@ struct doubt {
 static void ask_coordinator(void *argument)
 {
     g_autofree struct doubt *doubt = argument;
-    struct metaserver *server = doubt->term->server;
+    struct engine *engine = doubt->term->engine;
     Pb__OutcomeRequest question = PB__OUTCOME_REQUEST__INIT;
     question.id = doubt->id;
     question.crowded_epoch = doubt->crowded_epoch;
@@ -33,8 +33,8 @@ static void ask_coordinator(void *argument)
         .timeout_ns = CALL_TIMEOUT_NS,
     };
     g_auto(rpc_reply) reply = {0};
-    if (router_call(server->router, &request, &reply) == 0)
-        op_run(server, doubt->term->index, participant_finish, reply.body);
+    if (router_call(engine->router, &request, &reply) == 0)
+        op_run(engine, doubt->term->index, participant_finish, reply.body);
 
     struct intent *intent = g_tree_lookup(doubt->term->prepared, &doubt->id);
     if (intent)
@@ -45,8 +45,8 @@ static gboolean ask_if_overdue(gpointer id, gpointer value, gpointer context)
 {
     struct intent *intent = value;
     struct term *term = context;
-    struct env *env = term->server->env;
-    uint64_t patience_ns = term->server->intents->hurry_until_ns ? HURRY_NS : ASK_AFTER_NS;
+    struct env *env = term->engine->env;
+    uint64_t patience_ns = intents_of(term->engine)->hurry_until_ns ? HURRY_NS : ASK_AFTER_NS;
     if (!intent->asking && env_now(env) >= intent->since_ns + patience_ns) {
         struct doubt doubt = {term, intent->transaction->id, intent->transaction->coordinator,
                               intent->transaction->crowded_epoch};
@@ -58,31 +58,31 @@ static gboolean ask_if_overdue(gpointer id, gpointer value, gpointer context)
 
 static void hurry(void *argument)
 {
-    struct metaserver *server = argument;
+    struct engine *engine = argument;
     struct term *term;
-    while (fiber_sleep(server->env, HURRY_NS) == 0 &&
-           env_now(server->env) < server->intents->hurry_until_ns)
-        for (uint32_t index = 0; (term = term_of(server, index)); index++)
+    while (fiber_sleep(engine->env, HURRY_NS) == 0 &&
+           env_now(engine->env) < intents_of(engine)->hurry_until_ns)
+        for (uint32_t index = 0; (term = term_of(engine, index)); index++)
             if (term->open)
                 g_tree_foreach(term->prepared, ask_if_overdue, term);
-    server->intents->hurry_until_ns = 0;
+    intents_of(engine)->hurry_until_ns = 0;
 }
 
 /* A partition that moves loses the outcomes that are on their way, and calls wait for those. */
 static void on_map(void *context, const struct map *old, struct map *new)
 {
-    struct metaserver *server = context;
-    if (!server->intents->hurry_until_ns)
-        fiber_spawn(server->env, hurry, server);
-    server->intents->hurry_until_ns = env_after(server->env, TICK_NS);
+    struct engine *engine = context;
+    if (!intents_of(engine)->hurry_until_ns)
+        fiber_spawn(engine->env, hurry, engine);
+    intents_of(engine)->hurry_until_ns = env_after(engine->env, TICK_NS);
 }
 
 /* ---- Committed ---- */
 
 /* Once true, this stays true, so it needs no lease. */
-static bool part_is_settled(struct metaserver *server, uint64_t id, const Pb__Part *part)
+static bool part_is_settled(struct engine *engine, uint64_t id, const Pb__Part *part)
 {
-    const struct term *term = term_of(server, part->partition);
+    const struct term *term = term_of(engine, part->partition);
     if (!term || !term->open || partition_epoch(term->partition) < part->epoch ||
         g_tree_lookup(term->prepared, &id) || debts_include(term, id, part))
         return false;
@@ -117,7 +117,7 @@ struct question {
 
 /* The questions for one metaserver. */
 struct inquiry {
-    struct metaserver *server;
+    struct engine *engine;
     uint64_t peer;
     link_id link;
     GArray *questions;
@@ -140,7 +140,7 @@ static void inquire(void *argument)
 
     g_auto(rpc_reply) reply = {0};
     struct rpc_request request = {.method = &method_settle, .body = &body};
-    if (rpc_call(inquiry->server->rpc, inquiry->link, &request, CALL_TIMEOUT_NS, &reply))
+    if (rpc_call(inquiry->engine->rpc, inquiry->link, &request, CALL_TIMEOUT_NS, &reply))
         return;
     const Pb__SettleReply *answers = reply.body;
     for (guint i = 0; i < questions->len && i < answers->n_settled; i++) {
@@ -159,9 +159,9 @@ struct round {
 
 static void add_question(struct round *round, const struct intent *intent, size_t part_index)
 {
-    struct metaserver *server = round->term->server;
+    struct engine *engine = round->term->engine;
     const Pb__Part *part = intent->transaction->parts[part_index];
-    const Pb__Metaserver *primary = map_primary(router_map(server->router), part->partition);
+    const Pb__Metaserver *primary = map_primary(router_map(engine->router), part->partition);
     if (!primary)
         return;
 
@@ -169,13 +169,13 @@ static void add_question(struct round *round, const struct intent *intent, size_
     if (!inquiry) {
         inquiry = g_new(struct inquiry, 1);
         *inquiry = (struct inquiry){
-            .server = server,
+            .engine = engine,
             .peer = primary->id,
-            .link = rpc_dial(server->rpc, primary->address, LANE_CONTROL),
+            .link = rpc_dial(engine->rpc, primary->address, LANE_CONTROL),
             .questions = g_array_new(FALSE, FALSE, sizeof(struct question)),
         };
         g_tree_insert(round->inquiries, &inquiry->peer, inquiry);
-        fiber_spawn(server->env, inquire, inquiry);
+        fiber_spawn(engine->env, inquire, inquiry);
     }
     struct question question = {round->term, intent->transaction->id, part_index, PB__PART__INIT};
     question.part.partition = part->partition;
@@ -243,17 +243,17 @@ static int forget_settled(struct op *op, const void *unused)
 static void forget(void *argument)
 {
     struct term *term = argument;
-    op_run(term->server, term->index, forget_settled, NULL);
+    op_run(term->engine, term->index, forget_settled, NULL);
     term->forgetting = false;
 }
 
 /* Returns whether any partition has an intent. */
-static bool tick(struct metaserver *server, bool with_committed)
+static bool tick(struct engine *engine, bool with_committed)
 {
     g_autoptr(GTree) inquiries = g_tree_new_with_data(compare_numbers, NULL);
     bool has_work = false;
     struct term *term;
-    for (uint32_t index = 0; (term = term_of(server, index)); index++) {
+    for (uint32_t index = 0; (term = term_of(engine, index)); index++) {
         has_work |= g_tree_nnodes(term->prepared) || g_tree_nnodes(term->committed);
         if (!term->open)
             continue;
@@ -264,7 +264,7 @@ static bool tick(struct metaserver *server, bool with_committed)
             g_tree_foreach(term->committed, question_parts, &round);
         if (round.any_settled && !term->forgetting) {
             term->forgetting = true;
-            fiber_spawn(server->env, forget, term);
+            fiber_spawn(engine->env, forget, term);
         }
     }
     return has_work;
@@ -272,21 +272,21 @@ static bool tick(struct metaserver *server, bool with_committed)
 
 static void settle_for_ever(void *argument)
 {
-    struct metaserver *server = argument;
-    struct intents *intents = server->intents;
+    struct engine *engine = argument;
+    struct intents *intents = intents_of(engine);
     uint64_t next_round_ns = 0;
-    while ((intents->has_work || waitq_wait(server->env, &intents->work, NEVER) == 0) &&
-           fiber_sleep(server->env, TICK_NS) == 0) {
-        bool with_committed = env_now(server->env) >= next_round_ns;
+    while ((intents->has_work || waitq_wait(engine->env, &intents->work, NEVER) == 0) &&
+           fiber_sleep(engine->env, TICK_NS) == 0) {
+        bool with_committed = env_now(engine->env) >= next_round_ns;
         if (with_committed)
-            next_round_ns = env_after(server->env, server->config->sync_period_ns);
-        intents->has_work = tick(server, with_committed);
+            next_round_ns = env_after(engine->env, engine->config->sync_period_ns);
+        intents->has_work = tick(engine, with_committed);
     }
 }
 
-void settler_start(struct metaserver *server)
+void settler_start(struct engine *engine)
 {
-    rpc_serve(server->rpc, &method_settle, answer_settle, server);
-    router_watch(server->router, on_map, server);
-    fiber_spawn(server->env, settle_for_ever, server);
+    rpc_serve(engine->rpc, &method_settle, answer_settle, engine);
+    router_watch(engine->router, on_map, engine);
+    fiber_spawn(engine->env, settle_for_ever, engine);
 }

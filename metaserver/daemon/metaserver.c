@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "metaserver/access/access.h"
+#include "metaserver/commit/intent.h"
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/content.h"
 #include "metaserver/fetch/fetch.h"
@@ -11,21 +12,27 @@
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/trees/bank.h"
+#include "metaserver/trees/trees.h"
 #include "rpc/meter.h"
 
 static void start(void *argument)
 {
     struct metaserver *server = argument;
-    int error = membership_open(server);
+    struct engine *engine = server->engine;
+    int error = membership_open(&server->runtime, &server->membership);
     if (!error)
-        error = replication_open(server);
+        error = replication_open(&server->runtime, server->membership, &server->replication);
     if (!error) {
-        namespace_start(server);
-        sessions_start(server);
-        fetch_start(server);
-        cell_start(server);
-        content_start(server);
-        rpc_set_starting(server->rpc, false);
+        engine_start(engine, server->membership, server->replication);
+        intents_start(engine);
+        namespace_start(engine);
+        trees_start(engine);
+        sessions_start(engine);
+        fetch_start(engine);
+        cell_start(engine);
+        content_start(engine);
+        rpc_set_starting(server->runtime.rpc, false);
+        server->running = true;
         membership_join(server->membership);
     }
     if (error != -ECANCELED && server->started)
@@ -36,45 +43,49 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
                                      const struct node_config *node, metaserver_started *started,
                                      void *context)
 {
+    struct rpc *rpc = rpc_create(env, node->address);
     struct metaserver *server = g_new(struct metaserver, 1);
     *server = (struct metaserver){
-        .env = env,
-        .config = config,
-        .node = node,
-        .rpc = rpc_create(env, node->address),
+        .runtime = {env, config, node, rpc},
         .started = started,
         .started_context = context,
     };
-    rpc_set_starting(server->rpc, true);
-    server->meter = meter_create(env, server->rpc);
-    server->router = router_create(env, server->rpc, config);
-    server->bank = bank_create(server);
-    access_start(server);
+    rpc_set_starting(server->runtime.rpc, true);
+    server->meter = meter_create(env, rpc);
+    server->runtime.router = router_create(env, rpc, config);
+    server->engine = engine_create(&server->runtime);
+    server->engine->floors[FLOOR_BANK] = bank_create(server->engine);
+    access_start(server->engine);
     fiber_spawn(env, start, server);
     return server;
 }
 
 void metaserver_leave(struct metaserver *server, uint64_t timeout_ns)
 {
-    uint64_t deadline_ns = env_after(server->env, timeout_ns);
-    if (!server->content)
+    uint64_t deadline_ns = env_after(server->runtime.env, timeout_ns);
+    if (!server->running)
         return;
-    fetch_leave(server->fetch);
+    fetch_leave(fetch_of(server->engine));
     replication_leave(server->replication, deadline_ns);
 }
 
 void metaserver_destroy(struct metaserver *server)
 {
-    g_clear_pointer(&server->content, content_destroy);
-    g_clear_pointer(&server->cell, cell_destroy);
-    g_clear_pointer(&server->fetch, fetch_destroy);
-    g_clear_pointer(&server->sessions, sessions_destroy);
-    namespace_destroy(server);
+    struct engine *engine = server->engine;
+    if (server->running) {
+        content_destroy(content_of(engine));
+        cell_destroy(cell_of(engine));
+        fetch_destroy(fetch_of(engine));
+        sessions_destroy(sessions_of(engine));
+        trees_destroy(trees_of(engine));
+        intents_destroy(intents_of(engine));
+    }
+    bank_destroy(bank_of(engine));
+    engine_destroy(engine);
     g_clear_pointer(&server->replication, replication_destroy);
     g_clear_pointer(&server->membership, membership_destroy);
-    bank_destroy(server->bank);
-    router_destroy(server->router);
+    router_destroy(server->runtime.router);
     meter_destroy(server->meter);
-    rpc_destroy(server->rpc);
+    rpc_destroy(server->runtime.rpc);
     g_free(server);
 }

@@ -1,36 +1,18 @@
-/* metaserver.h: one metaserver's logic, made of the modules in the folders beside this file. */
+/* metaserver.h: one metaserver's logic, which puts the floors together. */
 #pragma once
-#include "base/config/config.h"
-#include "rpc/router.h"
+#include "metaserver/partition/engine.h"
 
 /* Called once: with 0 when the stores are open and requests are taken, or with the reason why this
  * server cannot run, which has been logged. */
 typedef void metaserver_started(void *context, int error);
 
-struct op;
-
-/* Modules start in the order of these fields, and are NULL until then. */
 struct metaserver {
-    struct env *env;
-    const struct config *config;
-    const struct node_config *node;
-    struct rpc *rpc;
+    struct runtime runtime;
     struct meter *meter;
-    struct router *router; /* has the map, and calls other partitions */
-
-    struct membership *membership;
-    struct replication *replication;
-    struct terms *terms;
-    struct intents *intents;
-    struct trees *trees;
-    struct sessions *sessions;
-    struct fetch *fetch;
-    struct cell *cell;
-    struct content *content;
-    struct bank *bank; /* there from the first */
-
-    /* Runs before the handler of each op that serves a call. An error is the op's result. */
-    int (*guard)(struct op *op);
+    struct membership *membership;   /* NULL until it is open */
+    struct replication *replication; /* the same */
+    struct engine *engine;           /* carries the floors above it */
+    bool running;                    /* all floors have started */
 
     metaserver_started *started;
     void *started_context;

@@ -61,7 +61,7 @@ static int check_commit(struct op *op, const Pb__CommitRequest *request, const P
         return -EINVAL;
     if (!request->slice && !inline_takes(op, inode, end))
         return -EMSGSIZE;
-    if (!request->buffered && replication_short_of_space(op->server->replication))
+    if (!request->buffered && replication_short_of_space(op->engine->replication))
         return -ENOSPC;
     int error = request->locked ? locks_check_held(op, inode->ino) : 0;
     return error ? error : chores_allow_size(op, inode, end);
@@ -147,7 +147,7 @@ static bool set_rights(struct op *op, Pb__Inode *inode, const Pb__Rights *rights
         return false;
     if (((rights->set_uid && rights->uid != inode->uid) ||
          (rights->set_gid && rights->gid != inode->gid)) &&
-        trees_may_have_quotas(op->server->trees))
+        trees_may_have_quotas(trees_of(op->engine)))
         return false;
     if (rights->set_mode)
         inode->mode = (inode->mode & S_IFMT) | (rights->mode & ALLPERMS);
@@ -189,7 +189,7 @@ static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inod
     reply->rights_set = set_rights(op, inode, request->rights);
     op->granted = request->granted;
     if (total_size(covered) >= COMPACTED_BYTES_MIN)
-        trees_note_freeing(op->server->trees, true);
+        trees_note_freeing(trees_of(op->engine), true);
     inode_save(op, inode);
     compact_consider_file(op, inode, extent_at(laid, 0).offset,
                           extent_end(extent_at(laid, laid->len - 1)));
@@ -266,7 +266,7 @@ static int handle_fallocate(struct op *op, const void *body)
     if (!error && request->punch)
         error = punch(op, inode, request->from, &reply.done_to);
     /* An old primary would remove the file, and leave its room counted for ever. */
-    if (!error && request->reserve && !replication_has_old_partner(op->server->replication))
+    if (!error && request->reserve && !replication_has_old_partner(op->engine->replication))
         error = reserve_add(op, inode, request->from, reply.done_to);
     else if (!error && request->punch)
         error = reserve_remove(op, inode, request->from, reply.done_to);
@@ -384,9 +384,9 @@ static int serve_extents(void *server, struct rpc_call *call)
     return result;
 }
 
-void commit_serve(struct metaserver *server)
+void commit_serve(struct engine *engine)
 {
-    op_serve(server, &method_commit, handle_commit);
-    op_serve(server, &method_fallocate, handle_fallocate);
-    rpc_serve(server->rpc, &method_extents, serve_extents, server);
+    op_serve(engine, &method_commit, handle_commit);
+    op_serve(engine, &method_fallocate, handle_fallocate);
+    rpc_serve(engine->rpc, &method_extents, serve_extents, engine);
 }

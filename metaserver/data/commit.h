@@ -2,4 +2,4 @@
 #pragma once
 #include "metaserver/data/state.h"
 
-void commit_serve(struct metaserver *server);
+void commit_serve(struct engine *engine);

@@ -42,7 +42,7 @@ static void summon(void *argument)
 void duty_call(struct op *op, enum duty duty)
 {
     struct summons *summons = op_alloc(op, sizeof *summons);
-    *summons = (struct summons){op->server->content->patrols[duty], op->partition};
+    *summons = (struct summons){content_of(op->engine)->patrols[duty], op->partition};
     op_on_submit(op, summon, summons);
 }
 
@@ -57,7 +57,7 @@ int file_load(struct op *op, uint64_t ino, Pb__Inode **out)
 Pb__ChunkOrder order_now(struct op *op)
 {
     const struct partition *partition =
-        replication_partition(op->server->replication, op->partition);
+        replication_partition(op->engine->replication, op->partition);
     Pb__ChunkOrder order = PB__CHUNK_ORDER__INIT;
     order.epoch = partition_epoch(partition);
     order.position = partition_position(partition);
@@ -66,19 +66,19 @@ Pb__ChunkOrder order_now(struct op *op)
 
 uint64_t content_term(struct content *content, uint32_t index)
 {
-    const struct partition *partition = replication_partition(content->server->replication, index);
+    const struct partition *partition = replication_partition(content->engine->replication, index);
     return partition ? partition_term(partition) : 0;
 }
 
 Pb__DataHealth content_health(const struct content *content)
 {
-    const struct map *map = router_map(content->server->router);
+    const struct map *map = router_map(content->engine->router);
     Pb__DataHealth health = PB__DATA_HEALTH__INIT;
     health.map_version = map ? map->pb->version : 0;
     health.surveying = !map || patrol_is_busy(content->patrols[DUTY_SURVEY]) ||
-                       trees_may_raise_copies(content->server->trees);
+                       trees_may_raise_copies(trees_of(content->engine));
     health.partitions = g_hash_table_size(content->surveyed);
-    health.copies = content->server->config->copies;
+    health.copies = content->engine->config->copies;
     repair_count(content->repair, &health);
     return health;
 }
@@ -167,19 +167,19 @@ static void map_changed(void *context, const struct map *old, struct map *new)
     repair_retry(content->repair);
 }
 
-void content_start(struct metaserver *server)
+void content_start(struct engine *engine)
 {
     struct content *content = g_new0(struct content, 1);
-    server->content = content;
-    content->server = server;
-    content->env = server->env;
+    engine->floors[FLOOR_DATA] = content;
+    content->engine = engine;
+    content->env = engine->env;
     content->slices =
-        slice_client_create(server->env, server->rpc, server->router, server->node->host);
+        slice_client_create(engine->env, engine->rpc, engine->router, engine->node->host);
     for (int duty = 0; duty < DUTY_COUNT; duty++) {
-        uint64_t period_ns = duty == DUTY_STRAYS ? CLAMP(server->config->stray_grace_ns / 4,
+        uint64_t period_ns = duty == DUTY_STRAYS ? CLAMP(engine->config->stray_grace_ns / 4,
                                                          SECONDS(1), SECONDS(3600))
                                                  : duties[duty].period_ns;
-        content->patrols[duty] = patrol_create(server->env, period_ns, duties[duty].visit, content);
+        content->patrols[duty] = patrol_create(engine->env, period_ns, duties[duty].visit, content);
     }
     content->changed = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     content->surveyed = g_hash_table_new(NULL, NULL);
@@ -187,20 +187,20 @@ void content_start(struct metaserver *server)
     content->repair = repair_create(content);
     content->compactor = compactor_create(content);
 
-    writers_serve(server);
-    commit_serve(server);
-    share_serve(server);
-    loans_serve(server);
+    writers_serve(engine);
+    commit_serve(engine);
+    share_serve(engine);
+    loans_serve(engine);
     settle_serve(content);
-    survey_serve(server);
-    rpc_serve(server->rpc, &method_data_health, handle_data_health, content);
+    survey_serve(engine);
+    rpc_serve(engine->rpc, &method_data_health, handle_data_health, content);
     struct partition_watcher watcher = {
         .opened = term_opened, .closed = term_closed, .context = content};
-    replication_watch(server->replication, &watcher);
-    router_watch(server->router, map_changed, content);
-    if (router_map(server->router))
-        map_changed(content, NULL, router_map(server->router));
-    fiber_spawn(server->env, balance_run, content);
+    replication_watch(engine->replication, &watcher);
+    router_watch(engine->router, map_changed, content);
+    if (router_map(engine->router))
+        map_changed(content, NULL, router_map(engine->router));
+    fiber_spawn(engine->env, balance_run, content);
 }
 
 void content_destroy(struct content *content)

@@ -3,7 +3,12 @@
 #include "format/content.h"
 #include "metaserver/partition/op.h"
 
-void content_start(struct metaserver *server); /* sets server->content */
+static inline struct content *content_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_DATA];
+}
+
+void content_start(struct engine *engine);
 void content_destroy(struct content *content);
 
 /* What method_data_health answers. */

@@ -163,7 +163,7 @@ static void inline_save(struct op *op, Pb__Inode *inode, struct span bytes)
 
 bool inline_takes(struct op *op, const Pb__Inode *inode, uint64_t end)
 {
-    return end <= MIN(op->server->config->inline_bytes, INLINE_BYTES_MAX) &&
+    return end <= MIN(op->engine->config->inline_bytes, INLINE_BYTES_MAX) &&
            !inode_reserved_within(inode, 0, end);
 }
 

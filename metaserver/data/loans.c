@@ -18,7 +18,7 @@ static uint64_t loan_hash(const Pb__Loan *loan)
 /* ---- Sending loans, side by side to the partitions of their slices or of their tickets ---- */
 
 struct mailing {
-    struct metaserver *server;
+    struct engine *engine;
     const struct rpc_method *method;
     uint32_t partition;
     Pb__Loans body;
@@ -29,7 +29,7 @@ struct mailing {
 static void mail(void *argument)
 {
     struct mailing *mailing = argument;
-    mailing->result = errand_call(mailing->server, mailing->method, mailing->partition,
+    mailing->result = errand_call(mailing->engine, mailing->method, mailing->partition,
                                   &mailing->body, &mailing->reply);
 }
 
@@ -50,14 +50,14 @@ static gint by_addressee(gconstpointer left, gconstpointer right, gpointer metho
     return (int)addressee(left, method) - (int)addressee(right, method);
 }
 
-static GArray *mail_all(struct metaserver *server, const struct rpc_method *method, GArray *loans)
+static GArray *mail_all(struct engine *engine, const struct rpc_method *method, GArray *loans)
 {
     g_array_sort_with_data(loans, by_addressee, (void *)method);
     Pb__Loan *all = (void *)loans->data;
     GArray *mailings = g_array_new(FALSE, FALSE, sizeof(struct mailing));
     g_array_set_clear_func(mailings, clear_mailing);
     for (guint first = 0, end = 0; first < loans->len; first = end) {
-        struct mailing mailing = {server, method, addressee(&all[first], method), PB__LOANS__INIT};
+        struct mailing mailing = {engine, method, addressee(&all[first], method), PB__LOANS__INIT};
         while (end < loans->len && addressee(&all[end], method) == mailing.partition)
             end++;
         mailing.body.loans = g_new(Pb__Loan *, end - first);
@@ -67,14 +67,14 @@ static GArray *mail_all(struct metaserver *server, const struct rpc_method *meth
     }
     struct fiber_group group = {0};
     for (guint i = 0; i < mailings->len; i++)
-        fiber_group_spawn(server->env, &group, mail, &g_array_index(mailings, struct mailing, i));
-    fiber_group_join(server->env, &group);
+        fiber_group_spawn(engine->env, &group, mail, &g_array_index(mailings, struct mailing, i));
+    fiber_group_join(engine->env, &group);
     return mailings;
 }
 
-int loans_send(struct metaserver *server, const struct rpc_method *method, GArray *loans)
+int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans)
 {
-    g_autoptr(GArray) mailings = mail_all(server, method, loans);
+    g_autoptr(GArray) mailings = mail_all(engine, method, loans);
     int error = 0;
     for (guint i = 0; i < mailings->len && !error; i++)
         error = g_array_index(mailings, struct mailing, i).result;
@@ -196,7 +196,7 @@ static int handle_loan_states(struct op *op, const void *body)
         Pb__LoanStates__State state = PB__LOAN_STATES__STATE__OVER;
         if (!error && slice->ticket == loan->ticket)
             state = PB__LOAN_STATES__STATE__IN_USE;
-        else if (g_hash_table_contains(op->server->content->tickets, &loan->ticket))
+        else if (g_hash_table_contains(content_of(op->engine)->tickets, &loan->ticket))
             state = PB__LOAN_STATES__STATE__PENDING;
         reply.states[reply.n_states++] = state;
     }
@@ -268,34 +268,34 @@ static int take_answers(struct op *op, const void *argument)
     return 0;
 }
 
-static bool run_errands(struct metaserver *server, uint32_t partition, enum errand errand,
+static bool run_errands(struct engine *engine, uint32_t partition, enum errand errand,
                         const struct rpc_method *method)
 {
     g_autoptr(GArray) loans = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
     struct round round = {errand, .loans = loans};
     do {
-        int error = op_run(server, partition, list_loans, &round);
+        int error = op_run(engine, partition, list_loans, &round);
         if (error || !loans->len)
             return error ? errand_again(error) : round.again;
         round.from = loan_hash(&g_array_index(loans, Pb__Loan, loans->len - 1)) + 1;
-        g_autoptr(GArray) mailings = mail_all(server, method, loans);
+        g_autoptr(GArray) mailings = mail_all(engine, method, loans);
         round.mailings = mailings;
-        error = op_run(server, partition, take_answers, &round);
+        error = op_run(engine, partition, take_answers, &round);
         if (error)
             return errand_again(error);
     } while (loans->len == PAGE_LOANS);
     return round.again;
 }
 
-bool loans_visit(struct metaserver *server, uint32_t partition)
+bool loans_visit(struct engine *engine, uint32_t partition)
 {
-    bool again = run_errands(server, partition, ERRAND_RAISE_COPIES, &method_raise_copies);
-    return run_errands(server, partition, ERRAND_GIVE_BACK, &method_give_back) || again;
+    bool again = run_errands(engine, partition, ERRAND_RAISE_COPIES, &method_raise_copies);
+    return run_errands(engine, partition, ERRAND_GIVE_BACK, &method_give_back) || again;
 }
 
-bool loans_check(struct metaserver *server, uint32_t partition)
+bool loans_check(struct engine *engine, uint32_t partition)
 {
-    return run_errands(server, partition, ERRAND_CHECK_LOAN, &method_loan_states);
+    return run_errands(engine, partition, ERRAND_CHECK_LOAN, &method_loan_states);
 }
 
 /* ---- Locating ---- */
@@ -325,7 +325,7 @@ static void ask_partition(void *argument)
     g_autofree struct question *question = argument;
     struct locator *locator = question->locator;
     g_auto(rpc_reply) reply = {0};
-    int error = errand_call(locator->server, &method_locate, id_partition(question->body.ids[0]),
+    int error = errand_call(locator->engine, &method_locate, id_partition(question->body.ids[0]),
                             &question->body, &reply);
     const Pb__SliceRecords *records = reply.body;
     for (size_t i = 0; !error && i < records->n_slices; i++)
@@ -353,10 +353,10 @@ static int ask_partitions(void *argument)
         struct question question = {locator, PB__SLICE_IDS__INIT, &error};
         question.body.ids = ids + first;
         question.body.n_ids = end - first;
-        fiber_group_spawn(locator->server->env, &group, ask_partition,
+        fiber_group_spawn(locator->engine->env, &group, ask_partition,
                           g_memdup2(&question, sizeof question));
     }
-    fiber_group_join(locator->server->env, &group);
+    fiber_group_join(locator->engine->env, &group);
     g_array_set_size(locator->wanted, 0);
     return error;
 }
@@ -372,11 +372,11 @@ void locator_clear(struct locator *locator)
     g_clear_pointer(&locator->wanted, g_array_unref);
 }
 
-void loans_serve(struct metaserver *server)
+void loans_serve(struct engine *engine)
 {
-    op_serve(server, &method_borrow, handle_borrow);
-    op_serve(server, &method_raise_copies, handle_raise_copies);
-    op_serve(server, &method_give_back, handle_give_back);
-    op_serve(server, &method_loan_states, handle_loan_states);
-    op_serve(server, &method_locate, handle_locate);
+    op_serve(engine, &method_borrow, handle_borrow);
+    op_serve(engine, &method_raise_copies, handle_raise_copies);
+    op_serve(engine, &method_give_back, handle_give_back);
+    op_serve(engine, &method_loan_states, handle_loan_states);
+    op_serve(engine, &method_locate, handle_locate);
 }

@@ -31,7 +31,7 @@ static int load_or_restore(struct op *op, const Pb__Slice *saved, Pb__Slice **ou
     for (size_t i = 0; i < copies->n_partial; i++)
         slice_set_holding(op, slice, copies->partial[i], HOLDS_PART);
     slice->length = saved->length;
-    g_hash_table_remove(op->server->content->surveyed, GUINT_TO_POINTER(op->partition));
+    g_hash_table_remove(content_of(op->engine)->surveyed, GUINT_TO_POINTER(op->partition));
     duty_call(op, DUTY_SURVEY);
     return op_reserve_id(op, saved->id);
 }

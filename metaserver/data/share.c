@@ -22,7 +22,7 @@
 #define CALL_TIMEOUT_NS SECONDS(5)
 
 struct sharing {
-    struct metaserver *server;
+    struct engine *engine;
     const Pb__ShareRequest *request;
     uint32_t partition, copies;
     uint64_t total; /* of the sources' sizes */
@@ -51,7 +51,7 @@ static int ask(struct sharing *sharing, const struct rpc_method *method,
         .timeout_ns = CALL_TIMEOUT_NS,
         .snapshot = source->snapshot,
     };
-    return router_call(sharing->server->router, &request, reply);
+    return router_call(sharing->engine->router, &request, reply);
 }
 
 /* Bytes that a power cut could still take are never shared, so only their own file needs an undo.
@@ -132,8 +132,8 @@ static bool has_room(const struct sharing *sharing)
 /* Asks for a slice that is on loan already too: that makes its present length durable. */
 static int borrow(struct sharing *sharing)
 {
-    sharing->ticket = id_make(sharing->partition, env_random(sharing->server->env) >> 16 | 1);
-    g_hash_table_add(sharing->server->content->tickets, &sharing->ticket);
+    sharing->ticket = id_make(sharing->partition, env_random(sharing->engine->env) >> 16 | 1);
+    g_hash_table_add(content_of(sharing->engine)->tickets, &sharing->ticket);
     g_autoptr(GArray) loans = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
     for (guint i = 0; i < sharing->pieces->len; i++) {
         uint64_t *id = &g_array_index(sharing->pieces, struct extent, i).slice;
@@ -145,20 +145,20 @@ static int borrow(struct sharing *sharing)
         loan.copies = sharing->copies;
         g_array_append_val(loans, loan);
     }
-    return loans_send(sharing->server, &method_borrow, loans);
+    return loans_send(sharing->engine, &method_borrow, loans);
 }
 
 static int seal_spill(struct op *op, const void *argument)
 {
     const struct sharing *sharing = argument;
-    return writers_seal(op, sharing->spill.id, router_client_id(op->server->router));
+    return writers_seal(op, sharing->spill.id, router_client_id(op->engine->router));
 }
 
 static void forget_try(struct sharing *sharing)
 {
     if (sharing->spill.id)
-        op_run(sharing->server, sharing->partition, seal_spill, sharing);
-    g_hash_table_remove(sharing->server->content->tickets, &sharing->ticket);
+        op_run(sharing->engine, sharing->partition, seal_spill, sharing);
+    g_hash_table_remove(content_of(sharing->engine)->tickets, &sharing->ticket);
     g_hash_table_remove_all(sharing->lent);
     g_array_set_size(sharing->pieces, 0);
     g_byte_array_set_size(sharing->copied, 0);
@@ -198,9 +198,9 @@ static int place_spill(struct op *op, const void *argument)
 {
     struct sharing *sharing = (void *)argument;
     struct placement placement = {.copies = sharing->copies ? sharing->copies
-                                                            : op->server->config->copies};
+                                                            : op->engine->config->copies};
     Pb__Slice *slice;
-    int error = writers_new_slice(op, &placement, router_client_id(op->server->router), &slice);
+    int error = writers_new_slice(op, &placement, router_client_id(op->engine->router), &slice);
     if (!error)
         sharing->spill = slice_make_ref(op, slice, TOKEN_WRITE);
     return error;
@@ -209,11 +209,11 @@ static int place_spill(struct op *op, const void *argument)
 static int spill(void *argument)
 {
     struct sharing *sharing = argument;
-    int error = op_run(sharing->server, sharing->partition, place_spill, sharing);
+    int error = op_run(sharing->engine, sharing->partition, place_spill, sharing);
     if (error)
         return note_failure(sharing, error);
     struct slice_writer *writer =
-        slice_writer_create(sharing->server->content->slices, &sharing->spill);
+        slice_writer_create(content_of(sharing->engine)->slices, &sharing->spill);
     slice_writer_append(writer, span_of(sharing->copied->data, sharing->copied->len), true);
     error = slice_writer_wait(writer, sharing->copied->len);
     slice_writer_destroy(writer);
@@ -313,7 +313,7 @@ static int check_request(struct op *op, struct sharing *sharing, const Pb__Inode
         if (sharing->total > FILE_BYTES_MAX || offset > FILE_BYTES_MAX - sharing->total)
             return -EFBIG;
     }
-    if (replication_short_of_space(op->server->replication))
+    if (replication_short_of_space(op->engine->replication))
         return -ENOSPC;
     int error = request->locked ? locks_check_held(op, inode->ino) : 0;
     return error ? error : chores_allow_size(op, inode, offset + sharing->total);
@@ -356,7 +356,7 @@ static int serve_share(void *server, struct rpc_call *call)
     return result;
 }
 
-void share_serve(struct metaserver *server)
+void share_serve(struct engine *engine)
 {
-    rpc_serve(server->rpc, &method_share, serve_share, server);
+    rpc_serve(engine->rpc, &method_share, serve_share, engine);
 }

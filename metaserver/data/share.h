@@ -3,4 +3,4 @@
 
 #include "metaserver/data/state.h"
 
-void share_serve(struct metaserver *server);
+void share_serve(struct engine *engine);

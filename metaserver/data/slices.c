@@ -156,7 +156,7 @@ static size_t present_holders(struct op *op, const Pb__Slice *slice, uint64_t ou
 {
     size_t kept = 0;
     for (size_t i = 0, count = slice_holders(slice, out); i < count; i++)
-        if (map_chunkserver(router_map(op->server->router), out[i])) {
+        if (map_chunkserver(router_map(op->engine->router), out[i])) {
             out[kept++] = out[i];
             *whole += i < slice->copies->n_whole;
         }
@@ -170,7 +170,7 @@ Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_ri
     grant->id = slice->id;
     grant->servers = op_alloc(op, HOLDERS_MAX * sizeof *grant->servers);
     grant->n_servers = present_holders(op, slice, grant->servers, &grant->whole);
-    struct token token = token_make(op->server->config, slice->id, right, op->time_ns);
+    struct token token = token_make(op->engine->config, slice->id, right, op->time_ns);
     grant->token = field_of_span(op_copy(op, token_span(&token)));
     return grant;
 }
@@ -180,7 +180,7 @@ struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum toke
     uint64_t servers[HOLDERS_MAX];
     size_t count = present_holders(op, slice, servers, &(uint32_t){0});
     struct slice_ref ref = {slice->id,
-                            token_make(op->server->config, slice->id, right, op->time_ns),
+                            token_make(op->engine->config, slice->id, right, op->time_ns),
                             MIN(count, COPIES_MAX)};
     memcpy(ref.copies, servers, ref.copy_count * sizeof *servers);
     return ref;
@@ -188,7 +188,7 @@ struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum toke
 
 bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
 {
-    uint32_t usual = op->server->config->copies, now = slice->copies->wanted;
+    uint32_t usual = op->engine->config->copies, now = slice->copies->wanted;
     if ((wanted ? wanted : usual) <= (now ? now : usual))
         return false;
     slice->copies->wanted = wanted;
@@ -240,7 +240,7 @@ static void slice_let_go(struct op *op, Pb__Slice *slice, uint64_t ino, struct e
 {
     size_t index = find_owner(slice, ino);
     if (index == slice->n_owners || slice->owners[index]->bytes < extent.size) {
-        log_error(op->server->env, "slice %" G_GUINT64_FORMAT " has a wrong count; run rfs fsck",
+        log_error(op->engine->env, "slice %" G_GUINT64_FORMAT " has a wrong count; run rfs fsck",
                   slice->id);
         return;
     }

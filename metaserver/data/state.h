@@ -20,7 +20,7 @@ enum duty {
 };
 
 struct content {
-    struct metaserver *server;
+    struct engine *engine;
     struct env *env;
     struct slice_client *slices;
     struct patrol *patrols[DUTY_COUNT];

@@ -21,7 +21,7 @@ int writers_new_slice(struct op *op, const struct placement *placement, uint64_t
     Pb__Slice *slice = slice_new(op, 0);
     Pb__Copies *copies = slice->copies;
     copies->whole = op_alloc(op, COPIES_MAX * sizeof *copies->whole);
-    int count = cell_place(op->server->cell, placement, copies->whole);
+    int count = cell_place(cell_of(op->engine), placement, copies->whole);
     if (count < 0)
         return count;
     copies->n_whole = count;
@@ -29,7 +29,7 @@ int writers_new_slice(struct op *op, const struct placement *placement, uint64_t
     if (error)
         return error;
     slice->writer = writer;
-    slice->map_version = router_map(op->server->router)->pb->version;
+    slice->map_version = router_map(op->engine->router)->pb->version;
     slice->allocated_sec = seconds_now(op);
     slice_save(op, slice);
 
@@ -46,11 +46,11 @@ static int handle_allocate(struct op *op, const void *body)
     if (!request->count || request->count > ALLOCATE_SLICES_MAX || request->copies > COPIES_MAX ||
         !op->route->client)
         return -EINVAL;
-    if (!request->buffered && replication_short_of_space(op->server->replication))
+    if (!request->buffered && replication_short_of_space(op->engine->replication))
         return -ENOSPC;
 
     struct placement placement = {
-        .copies = request->copies ? request->copies : op->server->config->copies,
+        .copies = request->copies ? request->copies : op->engine->config->copies,
         .writer_host = *request->host ? request->host : NULL,
         .spread = request->spread || request->count >= SPREAD_FROM_COUNT,
         .promised = request->buffered,
@@ -101,10 +101,10 @@ static int handle_seal(struct op *op, const void *body)
     return error;
 }
 
-void writers_serve(struct metaserver *server)
+void writers_serve(struct engine *engine)
 {
-    op_serve(server, &method_allocate, handle_allocate);
-    op_serve(server, &method_seal, handle_seal);
+    op_serve(engine, &method_allocate, handle_allocate);
+    op_serve(engine, &method_seal, handle_seal);
 }
 
 /* ---- Dead writers ---- */
@@ -128,8 +128,8 @@ static bool is_abandoned(struct op *op, const Pb__Slice *slice)
 {
     if (llabs(seconds_now(op) - slice->allocated_sec) > WRITING_SECONDS_MAX)
         return true;
-    return slice->writer != router_client_id(op->server->router) &&
-           sessions_client_gone(op->server->sessions, slice->writer);
+    return slice->writer != router_client_id(op->engine->router) &&
+           sessions_client_gone(sessions_of(op->engine), slice->writer);
 }
 
 static int seal_abandoned(struct op *op, const void *argument)
@@ -155,7 +155,7 @@ bool writers_visit(void *context, uint32_t partition)
     struct roll_call call = {0};
     bool any_alive = false;
     for (;;) {
-        int error = op_run(content->server, partition, seal_abandoned, &call);
+        int error = op_run(content->engine, partition, seal_abandoned, &call);
         if (error)
             return error != -ERR_NOT_PRIMARY;
         any_alive |= call.alive > 0;

@@ -3,7 +3,7 @@
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/state.h"
 
-void writers_serve(struct metaserver *server);
+void writers_serve(struct engine *engine);
 
 /* Places and records a slice for `writer`. Gives cell_place()'s errors. */
 int writers_new_slice(struct op *op, const struct placement *placement, uint64_t writer,

@@ -13,7 +13,7 @@
 #define WALKS_MAX 1024 /* so that those that wait for a failover leave room for other requests */
 
 struct fetch {
-    struct metaserver *server;
+    struct engine *engine;
     struct heat heat;
     struct layouts layouts;
     size_t walks;
@@ -32,27 +32,27 @@ static void pass_map_on(void *context, const struct map *old, struct map *new)
 
 static void start_client(struct fetch *fetch)
 {
-    struct metaserver *server = fetch->server;
-    fetch->config = *server->config;
-    fetch->config.client_cache_bytes = MIN(server->config->client_cache_bytes, CACHE_BYTES_MAX);
-    fetch->config.call_timeout_ns = server->config->lease_ns; /* the caller waits no longer */
-    fetch->node.host = server->node->name;
-    fetch->client = client_create_on(server->rpc, server->env, &fetch->config, &fetch->node);
-    router_watch(server->router, pass_map_on, fetch->client);
-    pass_map_on(fetch->client, NULL, router_map(server->router));
+    struct engine *engine = fetch->engine;
+    fetch->config = *engine->config;
+    fetch->config.client_cache_bytes = MIN(engine->config->client_cache_bytes, CACHE_BYTES_MAX);
+    fetch->config.call_timeout_ns = engine->config->lease_ns; /* the caller waits no longer */
+    fetch->node.host = engine->node->name;
+    fetch->client = client_create_on(engine->rpc, engine->env, &fetch->config, &fetch->node);
+    router_watch(engine->router, pass_map_on, fetch->client);
+    pass_map_on(fetch->client, NULL, router_map(engine->router));
 }
 
 /* Only what is cached counts: another server would have to come here for the rest. */
 static void count_request(struct fetch *fetch, const Pb__FetchRequest *request)
 {
-    struct metaserver *server = fetch->server;
-    const struct map *map = router_map(server->router);
+    struct engine *engine = fetch->engine;
+    const struct map *map = router_map(engine->router);
     struct span path = span_of_field(request->path);
     uint64_t hash = path_directory_hash(path, request->names);
     const Pb__Metaserver *home = map_primary(map, path_home(hash, (uint32_t)map->pb->n_partitions));
-    if (home && home->id == membership_id(server->membership) &&
+    if (home && home->id == membership_id(engine->membership) &&
         path_is_cached(fetch->client, path))
-        heat_note(&fetch->heat, hash, map->pb->n_metaservers, env_now(server->env));
+        heat_note(&fetch->heat, hash, map->pb->n_metaservers, env_now(engine->env));
 }
 
 struct page {
@@ -138,7 +138,7 @@ static int walk_and_respond(struct fetch *fetch, struct rpc_call *call)
 static int serve_fetch(void *context, struct rpc_call *call)
 {
     struct fetch *fetch = context;
-    if (fetch->left || fetch->walks == WALKS_MAX || !router_map(fetch->server->router))
+    if (fetch->left || fetch->walks == WALKS_MAX || !router_map(fetch->engine->router))
         return -EAGAIN;
     if (!fetch->client)
         start_client(fetch);
@@ -151,14 +151,14 @@ static int serve_fetch(void *context, struct rpc_call *call)
 
 size_t fetch_hot_directories(const struct fetch *fetch, uint64_t hashes[HOT_DIRECTORIES_MAX])
 {
-    return heat_list(&fetch->heat, env_now(fetch->server->env), hashes);
+    return heat_list(&fetch->heat, env_now(fetch->engine->env), hashes);
 }
 
-void fetch_start(struct metaserver *server)
+void fetch_start(struct engine *engine)
 {
-    struct fetch *fetch = server->fetch = g_new0(struct fetch, 1);
-    fetch->server = server;
-    rpc_serve(server->rpc, &method_fetch, serve_fetch, fetch);
+    struct fetch *fetch = engine->floors[FLOOR_FETCH] = g_new0(struct fetch, 1);
+    fetch->engine = engine;
+    rpc_serve(engine->rpc, &method_fetch, serve_fetch, fetch);
 }
 
 void fetch_leave(struct fetch *fetch)

@@ -4,10 +4,15 @@
  */
 #pragma once
 #include "format/fetch.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
-void fetch_start(struct metaserver *server); /* sets server->fetch */
-void fetch_leave(struct fetch *fetch);       /* gives the leases back; waits */
+static inline struct fetch *fetch_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_FETCH];
+}
+
+void fetch_start(struct engine *engine);
+void fetch_leave(struct fetch *fetch); /* gives the leases back; waits */
 void fetch_destroy(struct fetch *fetch);
 
 /* The path hashes of the directories that clients should ask any server about. Returns how many. */

@@ -19,13 +19,13 @@
 int fences_check_change(struct op *op)
 {
     const Pb__Route *route = op->route;
-    const struct map *map = router_map(op->server->router);
+    const struct map *map = router_map(op->engine->router);
     if (route->life)
         return map_has_fenced(map, route->client, route->life) || route->doubts < map->doubts
                    ? -ERR_FENCED
                    : 0;
     /* An older client names its life only in heartbeats. */
-    const struct session *session = session_find(op->server->sessions, route->client);
+    const struct session *session = session_find(sessions_of(op->engine), route->client);
     return session && session->life && map_has_fenced(map, route->client, session->life)
                ? -ERR_FENCED
                : 0;
@@ -63,12 +63,12 @@ static void ask_to_vouch(void *argument)
 {
     g_autofree struct question *question = argument;
     struct inquiry *inquiry = question->inquiry;
-    struct metaserver *server = inquiry->sessions->server;
+    struct engine *engine = inquiry->sessions->engine;
     struct rpc_request request = {&method_vouch, &inquiry->clients};
     g_auto(rpc_reply) reply = {0};
-    struct rpc_patience patience = {server->config->lease_ns / 2};
-    int error = rpc_call_patiently(server->rpc, question->link, &request, &patience,
-                                   env_after(server->env, ASK_TRIES * patience.gap_ns), &reply);
+    struct rpc_patience patience = {engine->config->lease_ns / 2};
+    int error = rpc_call_patiently(engine->rpc, question->link, &request, &patience,
+                                   env_after(engine->env, ASK_TRIES * patience.gap_ns), &reply);
     inquiry->answers += !error || error == -ERR_STARTING || error == -ERR_UNKNOWN_METHOD;
     const Pb__ClientIds *heard = error ? NULL : reply.body;
     for (size_t i = 0; heard && i < heard->n_clients; i++)
@@ -77,23 +77,23 @@ static void ask_to_vouch(void *argument)
 
 int fences_ask_around(struct sessions *sessions, const uint64_t *clients, size_t count)
 {
-    struct metaserver *server = sessions->server;
+    struct engine *engine = sessions->engine;
     struct inquiry inquiry = {sessions, PB__CLIENT_IDS__INIT, .answers = 1};
     inquiry.clients.clients = (uint64_t *)clients;
     inquiry.clients.n_clients = count;
 
-    const Pb__Map *map = router_map(server->router)->pb;
+    const Pb__Map *map = router_map(engine->router)->pb;
     struct fiber_group group = {0};
     size_t asked = 1;
     for (size_t i = 0; i < map->n_metaservers; i++) {
         const Pb__Metaserver *other = map->metaservers[i];
-        if (!other->up || other->witness || other->id == membership_id(server->membership))
+        if (!other->up || other->witness || other->id == membership_id(engine->membership))
             continue;
-        struct question question = {&inquiry, rpc_dial(server->rpc, other->address, LANE_CONTROL)};
-        fiber_group_spawn(server->env, &group, ask_to_vouch, g_memdup2(&question, sizeof question));
+        struct question question = {&inquiry, rpc_dial(engine->rpc, other->address, LANE_CONTROL)};
+        fiber_group_spawn(engine->env, &group, ask_to_vouch, g_memdup2(&question, sizeof question));
         asked++;
     }
-    fiber_group_join(server->env, &group);
+    fiber_group_join(engine->env, &group);
     return 2 * inquiry.answers > asked ? 0 : -EHOSTUNREACH;
 }
 
@@ -107,7 +107,7 @@ static int propose(struct sessions *sessions, Pb__Fence **fences, size_t count)
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_FENCE;
     command.fence = &list;
-    return membership_propose(sessions->server->membership, &command,
+    return membership_propose(sessions->engine->membership, &command,
                               env_after(sessions->env, PROPOSE_TIMEOUT_NS));
 }
 
@@ -151,6 +151,6 @@ static int serve_evict(void *context, struct rpc_call *call)
 
 void fences_start(struct sessions *sessions)
 {
-    rpc_serve(sessions->server->rpc, &method_vouch, serve_vouch, sessions);
-    rpc_serve(sessions->server->rpc, &method_evict, serve_evict, sessions);
+    rpc_serve(sessions->engine->rpc, &method_vouch, serve_vouch, sessions);
+    rpc_serve(sessions->engine->rpc, &method_evict, serve_evict, sessions);
 }

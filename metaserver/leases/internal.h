@@ -33,7 +33,7 @@ struct session {
 };
 
 struct sessions {
-    struct metaserver *server;
+    struct engine *engine;
     struct env *env;
     GHashTable *by_client;
     GQueue all; /* oldest first */

@@ -176,9 +176,9 @@ static int serve_recalled(void *context, struct rpc_call *call)
     struct leases *leases = context;
     const Pb__Recalled *request = call->body;
     /* The change that waits must meet every fence that this client has relied on. */
-    struct metaserver *server = leases->sessions->server;
-    if (router_await_map(server->router, request->map_version,
-                         env_after(leases->env, server->config->lease_ns)))
+    struct engine *engine = leases->sessions->engine;
+    if (router_await_map(engine->router, request->map_version,
+                         env_after(leases->env, engine->config->lease_ns)))
         return 0;
     struct session *session = session_find(leases->sessions, request->client);
     GList *link = session ? session->recalls.head : NULL;
@@ -231,7 +231,7 @@ int leases_recall_partition(struct leases *leases, uint32_t partition)
 
 static size_t eviction_threshold(struct leases *leases)
 {
-    size_t most = leases->sessions->server->config->leases_max;
+    size_t most = leases->sessions->engine->config->leases_max;
     return most - most / 8;
 }
 
@@ -342,11 +342,11 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
     struct session *session = session_of(sessions, client);
     if (session->silent || is_contended(leases, key) ||
         g_hash_table_contains(leases->barred, &key) ||
-        partition_is_yielding(replication_partition(sessions->server->replication, partition)))
+        partition_is_yielding(replication_partition(sessions->engine->replication, partition)))
         return 0;
 
     /* The running renewal may be from before this server had the partition, and reach too far. */
-    if (session->lease_end_ns > replication_lease_end_ns(sessions->server->replication))
+    if (session->lease_end_ns > replication_lease_end_ns(sessions->engine->replication))
         return 0;
 
     struct lease *lease = lease_find(leases, key, client);
@@ -354,7 +354,7 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
         return 0;
     if (lease)
         lease_refresh(leases, lease);
-    else if (leases->count < sessions->server->config->leases_max)
+    else if (leases->count < sessions->engine->config->leases_max)
         lease_add(leases, session, partition, key);
     else
         return 0;
@@ -369,7 +369,7 @@ uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t cl
 int leases_renew(struct leases *leases, struct session *session, struct rpc_call *call,
                  Pb__HeartbeatReply *reply)
 {
-    struct metaserver *server = leases->sessions->server;
+    struct engine *engine = leases->sessions->engine;
     uint64_t now_ns = env_now(leases->env);
     if (session->recalled_keys > UNCONFIRMED_KEYS_MAX && session->lease_end_ns <= now_ns)
         leases_forget(leases, session);
@@ -378,7 +378,7 @@ int leases_renew(struct leases *leases, struct session *session, struct rpc_call
         return rpc_respond(call, reply, NULL);
 
     uint64_t end_ns =
-        MIN(now_ns + server->config->lease_ns, replication_lease_end_ns(server->replication));
+        MIN(now_ns + engine->config->lease_ns, replication_lease_end_ns(engine->replication));
     if (end_ns > now_ns) {
         reply->lease_ns = end_ns - now_ns;
         session->lease_end_ns = MAX(session->lease_end_ns, end_ns);
@@ -419,7 +419,7 @@ struct leases *leases_create(struct sessions *sessions)
     leases->last_number = env_random(sessions->env) >> 8; /* unlike any other server's or run's */
     leases->barred = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     leases->unsent = g_ptr_array_new();
-    rpc_serve(sessions->server->rpc, &method_recalled, serve_recalled, leases);
+    rpc_serve(sessions->engine->rpc, &method_recalled, serve_recalled, leases);
     return leases;
 }
 

@@ -21,7 +21,7 @@
 
 struct locks {
     struct sessions *sessions;
-    struct metaserver *server;
+    struct engine *engine;
     struct lock_queue *queue;
     GTree *partitions;     /* the set of those that may have locks */
     uint64_t grace_end_ns; /* counted from the last term that opened */
@@ -32,13 +32,13 @@ static void start_tidying(struct locks *locks);
 
 static struct partition *served_partition(struct locks *locks, uint32_t index)
 {
-    struct partition *partition = replication_partition(locks->server->replication, index);
+    struct partition *partition = replication_partition(locks->engine->replication, index);
     return partition && partition_term(partition) ? partition : NULL;
 }
 
 static uint64_t cut_epoch_of(struct locks *locks, uint32_t partition)
 {
-    return map_partition(router_map(locks->server->router), partition)->cut_epoch;
+    return map_partition(router_map(locks->engine->router), partition)->cut_epoch;
 }
 
 typedef bool set_test(struct locks *locks, const Pb__LockSet *set);
@@ -46,7 +46,7 @@ typedef bool set_test(struct locks *locks, const Pb__LockSet *set);
 /* Has its client left, or been evicted? */
 static bool is_void(struct locks *locks, const Pb__LockSet *set)
 {
-    const Pb__Fence *fence = map_fence(router_map(locks->server->router), set->client);
+    const Pb__Fence *fence = map_fence(router_map(locks->engine->router), set->client);
     return session_of(locks->sessions, set->client)->left ||
            (fence && set->life <= fence->evicted_life);
 }
@@ -88,7 +88,7 @@ static int load_table(struct op *op, uint64_t ino, Pb__LockTable *out)
     out->sets = op_alloc(op, (count + 1) * sizeof(Pb__LockSet *));
     for (size_t i = 0; i < count; i++)
         out->sets[out->n_sets++] = stored->sets[i];
-    hide(op->server->sessions->locks, out, is_void);
+    hide(sessions_of(op->engine)->locks, out, is_void);
     return 0;
 }
 
@@ -136,7 +136,7 @@ static int test_locks(struct op *op, const void *body)
     if (error)
         return error;
 
-    hide(op->server->sessions->locks, &table, is_to_be_had);
+    hide(sessions_of(op->engine)->locks, &table, is_to_be_had);
     const Pb__LockSet *held = lock_table_conflict(&table, request->set);
     if (held) {
         Pb__LockRange *range = lock_set_conflict(held, request->set);
@@ -187,9 +187,9 @@ static void note_grant(void *argument)
 
 static int store_set(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTable *table)
 {
-    struct locks *locks = op->server->sessions->locks;
+    struct locks *locks = sessions_of(op->engine)->locks;
     Pb__LockSet set = *request->set;
-    set.epoch = partition_epoch(replication_partition(op->server->replication, op->partition));
+    set.epoch = partition_epoch(replication_partition(op->engine->replication, op->partition));
     size_t ranges_before = lock_table_range_count(table);
     lock_table_remove(table, &set);
     if (set.n_ranges)
@@ -233,14 +233,14 @@ static int load_grants(struct op *op, const Pb__LockGrants **out)
 static int outwait_grace(void *argument)
 {
     struct locks *locks = argument;
-    int error = waitq_wait(locks->server->env, NULL, locks->grace_end_ns);
+    int error = waitq_wait(locks->engine->env, NULL, locks->grace_end_ns);
     return error == -ETIMEDOUT ? 0 : error;
 }
 
 /* The first grant after a cut waits for the clients that are there to claim what the cut lost. */
 static int list_grant(struct op *op, const Pb__SetLocksRequest *request)
 {
-    struct locks *locks = op->server->sessions->locks;
+    struct locks *locks = sessions_of(op->engine)->locks;
     uint64_t cut_epoch = cut_epoch_of(locks, op->partition);
     if (!cut_epoch || !request->set->n_ranges)
         return 0;
@@ -248,7 +248,7 @@ static int list_grant(struct op *op, const Pb__SetLocksRequest *request)
     int error = load_grants(op, &grants);
     if (error)
         return error;
-    if (grants->cut_epoch != cut_epoch && env_now(op->server->env) < locks->grace_end_ns)
+    if (grants->cut_epoch != cut_epoch && env_now(op->engine->env) < locks->grace_end_ns)
         return op_wait_for(op, outwait_grace, locks);
 
     autofree_message(Pb__LockGrants) more =
@@ -283,7 +283,7 @@ static int reclaim(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTa
         return -ENOLCK;
 
     /* What is in the way from before the cut had been released before this was granted. */
-    uint64_t cut_epoch = cut_epoch_of(op->server->sessions->locks, op->partition);
+    uint64_t cut_epoch = cut_epoch_of(sessions_of(op->engine)->locks, op->partition);
     for (const Pb__LockSet *other; (other = lock_table_conflict(table, request->set));) {
         if (other->epoch >= cut_epoch)
             return -ENOLCK;
@@ -297,7 +297,7 @@ static int restate(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTa
     const Pb__LockSet *stored = set_of_owner(table, request->set);
     if (stored && lock_sets_share_ranges(stored, request->set))
         return 0;
-    bool cut = request->held_epoch < cut_epoch_of(op->server->sessions->locks, op->partition);
+    bool cut = request->held_epoch < cut_epoch_of(sessions_of(op->engine)->locks, op->partition);
     return cut && (stored || request->same_life) ? reclaim(op, request, table) : -ENOLCK;
 }
 
@@ -323,7 +323,7 @@ static int raise_fences(void *argument)
 static int take_over(struct op *op, struct setting *setting, Pb__LockTable *table)
 {
     const Pb__LockSet *wanted = setting->request->set;
-    const struct map *map = router_map(op->server->router);
+    const struct map *map = router_map(op->engine->router);
     bool full = lock_table_range_count(table) + wanted->n_ranges > LOCK_RANGES_MAX;
     g_autoptr(GArray) missing = g_array_new(FALSE, FALSE, sizeof(Pb__Fence));
     size_t taken = 0;
@@ -374,7 +374,7 @@ static int set_locks(struct op *op, const void *argument)
 {
     struct setting *setting = (struct setting *)argument;
     const Pb__SetLocksRequest *request = setting->request;
-    if (map_has_fenced(router_map(op->server->router), request->set->client, request->set->life))
+    if (map_has_fenced(router_map(op->engine->router), request->set->client, request->set->life))
         return -ERR_FENCED;
     Pb__LockTable table;
     int error = load_table(op, request->ino, &table);
@@ -399,11 +399,11 @@ static int serve_set_locks(void *context, struct rpc_call *call)
 
     if (session_hear(locks->sessions, request->set->client, request->set->life) &&
         request->ticket) {
-        lock_queue_join(locks->queue, request, env_after(locks->server->env, TICKET_NS));
+        lock_queue_join(locks->queue, request, env_after(locks->engine->env, TICKET_NS));
         start_tidying(locks);
     }
     struct setting setting = {locks, request};
-    int result = op_answer(locks->server, call, set_locks, &setting);
+    int result = op_answer(locks->engine, call, set_locks, &setting);
     g_clear_pointer(&setting.fences, g_array_unref);
     call_next(locks, request->ino);
     return result;
@@ -494,7 +494,7 @@ static void sweep_partition(struct locks *locks, uint32_t index)
     if (!sweep.found_any)
         g_tree_remove(locks->partitions, GUINT_TO_POINTER(index));
     if (stale->len) {
-        op_run(locks->server, index, drop_void_sets, stale);
+        op_run(locks->engine, index, drop_void_sets, stale);
         locks->sweep_wanted = true;
     }
 }
@@ -503,7 +503,7 @@ static void sweep_all(void *argument)
 {
     struct locks *locks = argument;
     GTreeNode *node = g_tree_node_first(locks->partitions);
-    while (node && !env_stopping(locks->server->env)) {
+    while (node && !env_stopping(locks->engine->env)) {
         void *index = g_tree_node_key(node);
         sweep_partition(locks, GPOINTER_TO_UINT(index));
         node = g_tree_upper_bound(locks->partitions, index);
@@ -514,7 +514,7 @@ static void sweep_all(void *argument)
 static void tidy(void *argument)
 {
     struct locks *locks = argument;
-    struct env *env = locks->server->env;
+    struct env *env = locks->engine->env;
     struct fiber_group sweeper = {0};
     for (bool busy = true; busy && fiber_sleep(env, TIDY_GAP_NS) == 0;) {
         if (locks->sweep_wanted && !sweeper.members.head) {
@@ -531,7 +531,7 @@ static void start_tidying(struct locks *locks)
 {
     if (!locks->tidying) {
         locks->tidying = true;
-        fiber_spawn(locks->server->env, tidy, locks);
+        fiber_spawn(locks->engine->env, tidy, locks);
     }
 }
 
@@ -545,7 +545,7 @@ void locks_look_in(struct locks *locks, uint32_t partition)
 {
     g_tree_insert(locks->partitions, GUINT_TO_POINTER(partition), NULL);
     locks->grace_end_ns =
-        env_after(locks->server->env, GRACE_LEASES * locks->server->config->lease_ns);
+        env_after(locks->engine->env, GRACE_LEASES * locks->engine->config->lease_ns);
     locks_sweep_soon(locks);
 }
 
@@ -596,15 +596,15 @@ static int compare_indexes(const void *a, const void *b)
 
 struct locks *locks_create(struct sessions *sessions)
 {
-    struct metaserver *server = sessions->server;
+    struct engine *engine = sessions->engine;
     struct locks *locks = g_new0(struct locks, 1);
     locks->sessions = sessions;
-    locks->server = server;
+    locks->engine = engine;
     locks->queue = lock_queue_create();
     locks->partitions = g_tree_new(compare_indexes);
-    op_serve(server, &method_test_locks, test_locks);
-    rpc_serve(server->rpc, &method_set_locks, serve_set_locks, locks);
-    rpc_serve(server->rpc, &method_withdraw_ticket, serve_withdraw_ticket, locks);
+    op_serve(engine, &method_test_locks, test_locks);
+    rpc_serve(engine->rpc, &method_set_locks, serve_set_locks, locks);
+    rpc_serve(engine->rpc, &method_withdraw_ticket, serve_withdraw_ticket, locks);
     return locks;
 }
 

@@ -26,7 +26,7 @@ struct share {
 
 struct orphans {
     struct sessions *sessions;
-    struct metaserver *server;
+    struct engine *engine;
     bool running;
     /* The partitions that may have orphans, in turn; and for each, the inode to go on from. */
     GQueue turns;
@@ -58,7 +58,7 @@ void orphans_look_in(struct orphans *orphans, uint32_t partition)
     queue_partition(orphans, partition);
     if (!orphans->running) {
         orphans->running = true;
-        fiber_spawn(orphans->server->env, reap_in_rounds, orphans);
+        fiber_spawn(orphans->engine->env, reap_in_rounds, orphans);
     }
 }
 
@@ -85,7 +85,7 @@ static void find_in_next_partition(struct orphans *orphans)
     uint32_t index = GPOINTER_TO_UINT(g_queue_peek_head(&orphans->turns));
     uint64_t first = *queue_partition(orphans, index);
     g_hash_table_remove(orphans->resume_at, g_queue_pop_head(&orphans->turns));
-    struct partition *partition = replication_partition(orphans->server->replication, index);
+    struct partition *partition = replication_partition(orphans->engine->replication, index);
     if (!partition || !partition_term(partition))
         return;
 
@@ -120,7 +120,7 @@ uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
         return 0;
     /* By another map, the client would have left out partitions that are this server's. */
     if (holds && holds->round == orphans->round &&
-        holds->map_version == router_map(orphans->server->router)->pb->version) {
+        holds->map_version == router_map(orphans->engine->router)->pb->version) {
         for (size_t i = 0; i < holds->n_inos; i++)
             g_hash_table_remove(orphans->candidates, &holds->inos[i]);
         session->reported_round = orphans->round;
@@ -144,9 +144,9 @@ static int ask_clients(struct orphans *orphans)
     orphans->round++;
     orphans->asking = true;
     /* A lease's time also lets a call finish that found the name just before it went. */
-    int error = fiber_sleep(orphans->server->env, orphans->server->config->lease_ns);
+    int error = fiber_sleep(orphans->engine->env, orphans->engine->config->lease_ns);
     while (!error && !sessions_all_known(orphans->sessions))
-        error = fiber_sleep(orphans->server->env, POLL_NS);
+        error = fiber_sleep(orphans->engine->env, POLL_NS);
 
     /* Later clients can open an orphan only by a request, which strikes it out. Were they awaited
      * too, a stream of clients that die would keep the round from ever ending. */
@@ -155,7 +155,7 @@ static int ask_clients(struct orphans *orphans)
         session->awaited_round = session->silent ? 0 : orphans->round;
     }
     while (!error && !all_have_reported(orphans))
-        error = fiber_sleep(orphans->server->env, POLL_NS);
+        error = fiber_sleep(orphans->engine->env, POLL_NS);
     orphans->asking = false;
     return error;
 }
@@ -173,7 +173,7 @@ static int reap_some(struct op *op, const void *request)
     const struct reaping *reaping = request;
     const struct share *share = reaping->share;
     struct orphans *orphans = reaping->orphans;
-    if (partition_term(replication_partition(op->server->replication, op->partition)) !=
+    if (partition_term(replication_partition(op->engine->replication, op->partition)) !=
         share->term)
         return -ERR_NOT_PRIMARY; /* another primary may have let somebody open them */
 
@@ -197,14 +197,14 @@ static int reap_some(struct op *op, const void *request)
 static void reap_shares(void *argument)
 {
     struct orphans *orphans = argument;
-    struct env *env = orphans->server->env;
+    struct env *env = orphans->engine->env;
     while (orphans->next_share < orphans->shares->len && !env_stopping(env)) {
         struct share *share = &g_array_index(orphans->shares, struct share, orphans->next_share++);
         size_t reached = share->next;
         struct reaping reaping = {orphans, share, &reached};
         int error = 0;
         for (; !error && share->next < share->end; share->next = reached)
-            error = op_run(orphans->server, share->partition, reap_some, &reaping);
+            error = op_run(orphans->engine, share->partition, reap_some, &reaping);
         if (error && error != -ERR_NOT_PRIMARY && error != -ECANCELED)
             log_warning(env, "cannot free deleted files in partition %u: %s", share->partition,
                         g_strerror(-error));
@@ -213,7 +213,7 @@ static void reap_shares(void *argument)
 
 static int run_round(struct orphans *orphans)
 {
-    struct env *env = orphans->server->env;
+    struct env *env = orphans->engine->env;
     find_candidates(orphans);
     if (!orphans->found->len)
         return 0;
@@ -235,7 +235,7 @@ static void reap_in_rounds(void *argument)
     struct orphans *orphans = argument;
     int error = 0;
     /* The sleep comes first, since a note may come before its orphan's record. */
-    while (!error && orphans->turns.length && fiber_sleep(orphans->server->env, POLL_NS) == 0) {
+    while (!error && orphans->turns.length && fiber_sleep(orphans->engine->env, POLL_NS) == 0) {
         error = run_round(orphans);
         g_hash_table_remove_all(orphans->candidates);
         g_array_set_size(orphans->found, 0);
@@ -249,7 +249,7 @@ struct orphans *orphans_create(struct sessions *sessions)
 {
     struct orphans *orphans = g_new0(struct orphans, 1);
     orphans->sessions = sessions;
-    orphans->server = sessions->server;
+    orphans->engine = sessions->engine;
     orphans->resume_at = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     orphans->round = env_random(sessions->env) >> 8;
     orphans->found = g_array_new(FALSE, FALSE, sizeof(uint64_t));

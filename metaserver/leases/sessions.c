@@ -46,7 +46,7 @@ static void session_free(struct sessions *sessions, GList *link)
 struct session *session_hear(struct sessions *sessions, uint64_t client, uint64_t life)
 {
     struct session *session = session_of(sessions, client);
-    const struct map *map = router_map(sessions->server->router);
+    const struct map *map = router_map(sessions->engine->router);
     if ((session->left && (!session->life || life <= session->life)) ||
         (map && map_has_fenced(map, client, life)))
         return NULL;
@@ -57,7 +57,7 @@ struct session *session_hear(struct sessions *sessions, uint64_t client, uint64_
     session->silent = session->left = false;
     session->heard_ns = sessions->listened_ns;
     session->vouched_until_ns =
-        env_after(sessions->env, sessions->server->config->client_timeout_ns / 2);
+        env_after(sessions->env, sessions->engine->config->client_timeout_ns / 2);
     return session;
 }
 
@@ -66,7 +66,7 @@ void session_hear_of(struct sessions *sessions, uint64_t client)
     struct session *session = session_find(sessions, client);
     if (!session || session->left)
         return;
-    uint64_t ago_ns = MIN(sessions->listened_ns, sessions->server->config->client_timeout_ns / 2);
+    uint64_t ago_ns = MIN(sessions->listened_ns, sessions->engine->config->client_timeout_ns / 2);
     session->silent = false;
     session->heard_ns = MAX(session->heard_ns, sessions->listened_ns - ago_ns);
 }
@@ -78,7 +78,7 @@ bool sessions_client_gone(struct sessions *sessions, uint64_t client)
 
 bool sessions_all_known(const struct sessions *sessions)
 {
-    return sessions->listened_ns >= sessions->server->config->client_timeout_ns;
+    return sessions->listened_ns >= sessions->engine->config->client_timeout_ns;
 }
 
 void session_notify(struct sessions *sessions, uint64_t client, const struct rpc_method *method,
@@ -86,7 +86,7 @@ void session_notify(struct sessions *sessions, uint64_t client, const struct rpc
 {
     const struct session *session = session_find(sessions, client);
     if (session && session->link)
-        rpc_notify(sessions->server->rpc, session->link,
+        rpc_notify(sessions->engine->rpc, session->link,
                    &(struct rpc_request){.method = method, .body = body});
 }
 
@@ -103,15 +103,15 @@ void session_fall_silent(struct sessions *sessions, struct session *session, con
 
 static bool is_listening(struct sessions *sessions)
 {
-    struct metaserver *server = sessions->server;
-    return sessions->open_terms && membership_registered(server->membership) &&
-           replication_lease_end_ns(server->replication) > env_now(sessions->env);
+    struct engine *engine = sessions->engine;
+    return sessions->open_terms && membership_registered(engine->membership) &&
+           replication_lease_end_ns(engine->replication) > env_now(sessions->env);
 }
 
 static bool is_overdue(const struct sessions *sessions, const struct session *session)
 {
     return !session->silent &&
-           sessions->listened_ns - session->heard_ns > sessions->server->config->client_timeout_ns;
+           sessions->listened_ns - session->heard_ns > sessions->engine->config->client_timeout_ns;
 }
 
 /* A client may be cut off from this server alone. */
@@ -173,7 +173,7 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
         return rpc_refuse(call, -EINVAL, "a heartbeat must name its client");
 
     Pb__HeartbeatReply reply = PB__HEARTBEAT_REPLY__INIT;
-    const struct map *map = router_map(sessions->server->router);
+    const struct map *map = router_map(sessions->engine->router);
     reply.map_version = map ? map->pb->version : 0;
     struct session *session = session_hear(sessions, request->client, request->life);
     if (!session) {
@@ -187,12 +187,12 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
 
     reply.holds_round = orphans_take_report(sessions->orphans, session, request->holds);
     Pb__CellSpace space;
-    if (request->wants_space && cell_space(sessions->server->cell, &space))
+    if (request->wants_space && cell_space(cell_of(sessions->engine), &space))
         reply.space = &space;
-    reply.short_of_space = replication_short_of_space(sessions->server->replication);
+    reply.short_of_space = replication_short_of_space(sessions->engine->replication);
     uint64_t hot[HOT_DIRECTORIES_MAX];
     reply.hot_directories = hot;
-    reply.n_hot_directories = fetch_hot_directories(sessions->server->fetch, hot);
+    reply.n_hot_directories = fetch_hot_directories(fetch_of(sessions->engine), hot);
     return leases_renew(sessions->leases, session, call, &reply);
 }
 
@@ -256,23 +256,23 @@ static void term_closed(void *context, struct partition *partition)
     sessions->open_terms--;
 }
 
-void sessions_start(struct metaserver *server)
+void sessions_start(struct engine *engine)
 {
-    struct sessions *sessions = server->sessions = g_new0(struct sessions, 1);
-    sessions->server = server;
-    sessions->env = server->env;
+    struct sessions *sessions = engine->floors[FLOOR_LEASES] = g_new0(struct sessions, 1);
+    sessions->engine = engine;
+    sessions->env = engine->env;
     sessions->by_client = g_hash_table_new(hash_number, g_int64_equal);
     sessions->leases = leases_create(sessions);
     sessions->orphans = orphans_create(sessions);
     sessions->locks = locks_create(sessions);
     fences_start(sessions);
 
-    rpc_serve(server->rpc, &method_heartbeat, serve_heartbeat, sessions);
-    rpc_serve(server->rpc, &method_goodbye, serve_goodbye, sessions);
-    rpc_serve(server->rpc, &method_list_clients, serve_list_clients, sessions);
+    rpc_serve(engine->rpc, &method_heartbeat, serve_heartbeat, sessions);
+    rpc_serve(engine->rpc, &method_goodbye, serve_goodbye, sessions);
+    rpc_serve(engine->rpc, &method_list_clients, serve_list_clients, sessions);
     struct partition_watcher watcher = {term_opened, term_yielding, term_closed, sessions};
-    replication_watch(server->replication, &watcher);
-    fiber_spawn(server->env, keep_time, sessions);
+    replication_watch(engine->replication, &watcher);
+    fiber_spawn(engine->env, keep_time, sessions);
 }
 
 void sessions_destroy(struct sessions *sessions)

@@ -1,8 +1,13 @@
 /* sessions.h: the clients that this server knows, with their leases, locks and held orphans. */
 #pragma once
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
-void sessions_start(struct metaserver *server); /* sets server->sessions */
+static inline struct sessions *sessions_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_LEASES];
+}
+
+void sessions_start(struct engine *engine);
 void sessions_destroy(struct sessions *sessions);
 
 /* Has the client left, or been silent towards all metaservers for its timeout? It may return. */

@@ -56,13 +56,13 @@ link_id contact_link(struct membership *membership, uint64_t id)
     const Pb__Metaserver *server = membership->map ? map_metaserver(membership->map, id) : NULL;
     if (contact && contact->greeting && (!server || contact->greeting->sender->run >= server->run))
         server = contact->greeting->sender;
-    return server ? rpc_dial(membership->server->rpc, server->address, LANE_CONTROL) : 0;
+    return server ? rpc_dial(membership->runtime->rpc, server->address, LANE_CONTROL) : 0;
 }
 
 bool contact_refuses(struct membership *membership, uint64_t id)
 {
     link_id link = contact_link(membership, id);
-    return link && rpc_link_state(membership->server->rpc, link, NULL) == LINK_REFUSED;
+    return link && rpc_link_state(membership->runtime->rpc, link, NULL) == LINK_REFUSED;
 }
 
 /* The greeter runs at every heartbeat. Time by which it is late was spent stalled, by a freeze or
@@ -176,7 +176,7 @@ static void greet(struct membership *membership, link_id link, struct contact *c
         greeting.addressee = contact->id;
         greeting.addressee_promises = contact->promises;
     }
-    rpc_notify(membership->server->rpc, link,
+    rpc_notify(membership->runtime->rpc, link,
                &(struct rpc_request){&method_greet, &greeting, map_for(membership, contact)});
 }
 
@@ -205,11 +205,11 @@ static bool is_voters_address(const struct map *map, const char *address)
 static void greet_addresses(struct membership *membership, char **addresses, char **skipped)
 {
     for (; addresses && *addresses; addresses++) {
-        if (strcmp(*addresses, membership->server->node->address) == 0 ||
+        if (strcmp(*addresses, membership->runtime->node->address) == 0 ||
             is_voters_address(membership->map, *addresses) ||
             (skipped && g_strv_contains((const char *const *)skipped, *addresses)))
             continue;
-        link_id link = rpc_dial(membership->server->rpc, *addresses, LANE_CONTROL);
+        link_id link = rpc_dial(membership->runtime->rpc, *addresses, LANE_CONTROL);
         greet(membership, link, contact_at(membership, *addresses), true);
     }
 }
@@ -349,7 +349,7 @@ static void answer(struct membership *membership, const Pb__MemberGreeting *gree
         return;
     if (!greeting->wants_answer && !first && contact->sent_version == version)
         return; /* or two servers that cannot agree would answer each other without end */
-    link_id link = rpc_dial(membership->server->rpc, greeting->sender->address, LANE_CONTROL);
+    link_id link = rpc_dial(membership->runtime->rpc, greeting->sender->address, LANE_CONTROL);
     greet(membership, link, contact, false);
 }
 
@@ -381,6 +381,6 @@ static int serve_greet(void *context, struct rpc_call *call)
 
 void contacts_start(struct membership *membership)
 {
-    rpc_serve(membership->server->rpc, &method_greet, serve_greet, membership);
+    rpc_serve(membership->runtime->rpc, &method_greet, serve_greet, membership);
     fiber_spawn(membership->env, run_greeter, membership);
 }

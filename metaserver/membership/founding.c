@@ -7,7 +7,7 @@
 
 static bool is_own(const struct membership *membership, const char *address)
 {
-    return strcmp(address, membership->server->node->address) == 0;
+    return strcmp(address, membership->runtime->node->address) == 0;
 }
 
 static bool is_blank_at(struct membership *membership, const char *address)

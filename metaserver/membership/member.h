@@ -41,7 +41,7 @@ struct proposal {
 };
 
 struct membership {
-    struct metaserver *server;
+    const struct runtime *runtime;
     struct env *env;
     const struct config *config;
     uint64_t heartbeat_ns, started_ns;

@@ -23,7 +23,7 @@ static char *text_or_empty(char *text)
 
 Pb__Metaserver member_self(const struct membership *membership)
 {
-    const struct node_config *node = membership->server->node;
+    const struct node_config *node = membership->runtime->node;
     Pb__Metaserver self = PB__METASERVER__INIT;
     self.id = membership_id(membership);
     self.name = node->name;
@@ -51,7 +51,7 @@ const struct map *membership_saved_map(const struct membership *membership)
 
 bool membership_registered(const struct membership *membership)
 {
-    const struct map *map = router_map(membership->server->router);
+    const struct map *map = router_map(membership->runtime->router);
     const Pb__Metaserver *entry = map ? map_metaserver(map, membership_id(membership)) : NULL;
     return entry && entry->incarnation == record_incarnation(membership->record) &&
            !entry->replaced;
@@ -146,7 +146,7 @@ int membership_mark_clean_stop(struct membership *membership)
 
 struct ring *membership_ring(struct membership *membership)
 {
-    const struct map *map = router_map(membership->server->router);
+    const struct map *map = router_map(membership->runtime->router);
     if (map && map->pb->version != membership->ring_version) {
         ring_update(&membership->ring, map->pb);
         membership->ring_version = map->pb->version;
@@ -241,7 +241,7 @@ void member_adopt(struct membership *membership, struct map *map)
     check_own_entry(membership);
     member_update_standing(membership);
     voter_wake(membership);
-    router_offer_map(membership->server->router, map);
+    router_offer_map(membership->runtime->router, map);
 }
 
 void member_adopt_packed(struct membership *membership, GBytes *packed)
@@ -355,11 +355,11 @@ static struct map *take_map(Pb__MemberRecord *record)
     return map_decode(packed);
 }
 
-int membership_open(struct metaserver *server)
+int membership_open(const struct runtime *runtime, struct membership **out)
 {
-    struct env *env = server->env;
+    struct env *env = runtime->env;
     autofree_message(Pb__MemberRecord) record = NULL;
-    int error = member_file_open(env, server->config->cluster_id, &record);
+    int error = member_file_open(env, runtime->config->cluster_id, &record);
     if (error)
         return error;
     record_begin_run(record, env_random(env) | 1);
@@ -371,25 +371,25 @@ int membership_open(struct metaserver *server)
     }
 
     struct map *map = take_map(record);
-    server->membership = g_new(struct membership, 1);
-    *server->membership = (struct membership){
-        .server = server,
+    struct membership *membership = *out = g_new(struct membership, 1);
+    *membership = (struct membership){
+        .runtime = runtime,
         .env = env,
-        .config = server->config,
-        .heartbeat_ns = MIN(HEARTBEAT_NS, server->config->dead_after_ns / 8),
+        .config = runtime->config,
+        .heartbeat_ns = MIN(HEARTBEAT_NS, runtime->config->dead_after_ns / 8),
         .record = g_steal_pointer(&record),
         .boot = env->ops->boot_id(env),
         .map = map,
         .saved_version = map ? map->pb->version : 0,
         .contacts = g_tree_new_full(compare_ids, NULL, NULL, contact_free),
     };
-    router_watch(server->router, on_router_map, server->membership);
+    router_watch(runtime->router, on_router_map, membership);
     return 0;
 }
 
 void membership_join(struct membership *membership)
 {
-    struct rpc *rpc = membership->server->rpc;
+    struct rpc *rpc = membership->runtime->rpc;
     membership->started_ns = membership->awake_ns = env_now(membership->env);
     rpc_serve(rpc, &method_get_map, serve_get_map, membership);
     rpc_serve(rpc, &method_describe_member, serve_describe, membership);
@@ -400,7 +400,7 @@ void membership_join(struct membership *membership)
     if (membership->map) {
         check_own_entry(membership);
         member_update_standing(membership);
-        router_offer_map(membership->server->router, membership->map);
+        router_offer_map(membership->runtime->router, membership->map);
     }
 }
 

@@ -1,12 +1,14 @@
 /* membership.h: who this server is, and its part in agreeing on the cluster map. */
 #pragma once
 #include "format/membership.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/membership/runtime.h"
 #include "ring/ring.h"
 
-/* Checks the data folder, or formats an empty one, and sets server->membership. A folder of another
+struct membership;
+
+/* Checks the data folder, or formats an empty one. A folder of another
  * cluster or a newer format is refused untouched, with the reason logged. Waits. */
-int membership_open(struct metaserver *server);
+int membership_open(const struct runtime *runtime, struct membership **out);
 
 /* Starts to take part. Each new map goes to router_offer_map(). Does not wait. */
 void membership_join(struct membership *membership);

@@ -64,9 +64,9 @@ static int try_leader(struct membership *membership, const Pb__Command *command,
                       uint64_t deadline_ns, struct outcome *outcome)
 {
     uint64_t leader = contacts_leader(membership);
-    struct rpc *rpc = membership->server->rpc;
+    struct rpc *rpc = membership->runtime->rpc;
     link_id link = membership->leading
-                       ? rpc_dial(rpc, membership->server->node->address, LANE_CONTROL)
+                       ? rpc_dial(rpc, membership->runtime->node->address, LANE_CONTROL)
                        : contact_link(membership, leader);
     if (!leader || !link || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -ERR_NOT_PRIMARY;
@@ -116,7 +116,7 @@ int membership_propose(struct membership *membership, const Pb__Command *command
     int error = propose(membership, &signed_command, deadline_ns, &outcome);
     g_free(outcome.why);
     return error ? error
-                 : router_await_map(membership->server->router, outcome.map_version, deadline_ns);
+                 : router_await_map(membership->runtime->router, outcome.map_version, deadline_ns);
 }
 
 static int serve_change_map(void *context, struct rpc_call *call)
@@ -141,6 +141,6 @@ static int serve_change_map(void *context, struct rpc_call *call)
 
 void proposals_start(struct membership *membership)
 {
-    rpc_serve(membership->server->rpc, &method_propose, serve_propose, membership);
-    rpc_serve(membership->server->rpc, &method_change_map, serve_change_map, membership);
+    rpc_serve(membership->runtime->rpc, &method_propose, serve_propose, membership);
+    rpc_serve(membership->runtime->rpc, &method_change_map, serve_change_map, membership);
 }

@@ -204,7 +204,7 @@ static void send_messages(struct membership *membership)
         struct rpc_request request = {&method_raft, message,
                                       snapshot ? membership->map->packed : NULL};
         if (link)
-            rpc_notify(membership->server->rpc, link, &request);
+            rpc_notify(membership->runtime->rpc, link, &request);
         message_free(message);
     }
 }
@@ -332,6 +332,6 @@ static int serve_raft(void *context, struct rpc_call *call)
 
 void voter_start(struct membership *membership)
 {
-    rpc_serve(membership->server->rpc, &method_raft, serve_raft, membership);
+    rpc_serve(membership->runtime->rpc, &method_raft, serve_raft, membership);
     fiber_spawn(membership->env, run_voter, membership);
 }

@@ -195,7 +195,7 @@ int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__
         old->value = request->value;
     else
         xattr_add(op, xattrs, name, span_of_field(request->value));
-    bool is_short = !op_is_forced(op) && replication_short_of_space(op->server->replication);
+    bool is_short = !op_is_forced(op) && replication_short_of_space(op->engine->replication);
     if (keep && (!xattrs_fit(xattrs) || is_short))
         return -ENOSPC;
     inode_save_xattrs(op, inode, xattrs);

@@ -29,7 +29,7 @@ int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
     if (op->route->snapshot)
         return history_check_inode(op, *out);
     if (!(*out)->nlink && op->route->client)
-        orphans_note(op->server->sessions, ino);
+        orphans_note(sessions_of(op->engine), ino);
     return 0;
 }
 
@@ -50,7 +50,7 @@ uint64_t inode_content_mark(uint64_t ino)
 
 static void note_new_content(struct op *op, const Pb__Inode *old, Pb__Inode *inode)
 {
-    uint64_t cut_epoch = map_partition(router_map(op->server->router), op->partition)->cut_epoch;
+    uint64_t cut_epoch = map_partition(router_map(op->engine->router), op->partition)->cut_epoch;
     if (inode->cut_epoch != cut_epoch) {
         inode->cut_epoch = cut_epoch;
         inode->version_at_cut = old->data_version;

@@ -16,7 +16,7 @@ static int check_name_is_free(struct op *op, uint64_t ino, struct span name, Pb_
         return error;
     if (entry.ino)
         return -EEXIST;
-    return replication_short_of_space(op->server->replication) ? -ENOSPC : 0;
+    return replication_short_of_space(op->engine->replication) ? -ENOSPC : 0;
 }
 
 static int check_new_inode(const Pb__CreateRequest *request)
@@ -79,7 +79,7 @@ static int load_pattern(struct op *op, const Pb__CreateRequest *request, Pb__Ino
         error = -ENOTDIR;
     if (!error && request->name.len > NAME_BYTES_MAX)
         error = -ENAMETOOLONG;
-    return !error && replication_short_of_space(op->server->replication) ? -ENOSPC : error;
+    return !error && replication_short_of_space(op->engine->replication) ? -ENOSPC : error;
 }
 
 int plan_create(struct plan *plan, const void *body, struct survey *survey)
@@ -108,7 +108,7 @@ int plan_create(struct plan *plan, const void *body, struct survey *survey)
     uint32_t partition = op->partition;
     if (S_ISDIR(inode->mode))
         partition =
-            path_hash_partition(inode->path_hash, router_map(op->server->router)->pb->n_partitions);
+            path_hash_partition(inode->path_hash, router_map(op->engine->router)->pb->n_partitions);
     if (!error)
         error = plan_make(plan, partition, inode, xattrs);
     if (!request->draft)

@@ -175,7 +175,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
 {
     struct key key = key_record(KEY_ORPHAN, inode->ino);
     struct orphan *orphan = op_alloc(op, sizeof *orphan);
-    *orphan = (struct orphan){op->server->sessions, inode->ino};
+    *orphan = (struct orphan){sessions_of(op->engine), inode->ino};
     inode->nlink = 0;
     inode->excused_bytes = inode_allocated_bytes(inode);
     inode->orphaned = inode->draft ? 0 : history_generation(op);

@@ -262,7 +262,7 @@ static void plan_contents(struct plan *plan, const Pb__TransactRequest *request)
 int plan_transact(struct plan *plan, const void *body, struct survey *survey)
 {
     const Pb__TransactRequest *request = body;
-    if (map_count_cuts(router_map(plan->op->server->router)) > request->cuts)
+    if (map_count_cuts(router_map(plan->op->engine->router)) > request->cuts)
         return -EAGAIN; /* its drafts may have lost their last changes */
     int error = check_request(request);
     if (error || !survey->learnt)

@@ -13,7 +13,7 @@ static struct run *run_of(struct op *op)
 void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data)
 {
     *run = (struct run){
-        .op = {.server = term->server, .partition = term->index, .route = route, .data = data},
+        .op = {.engine = term->engine, .partition = term->index, .route = route, .data = data},
         .term = term,
         .staged = overlay_create(),
         .lease_changes = g_array_new(FALSE, FALSE, sizeof(struct lease_change)),
@@ -129,7 +129,7 @@ int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageD
         return error;
     void *message = op_unpack(op, type, packed);
     if (!message) {
-        log_error(op->server->env, "partition %u holds a damaged %s record", op->partition,
+        log_error(op->engine->env, "partition %u holds a damaged %s record", op->partition,
                   type->short_name);
         return -EIO;
     }
@@ -270,7 +270,7 @@ void op_changes(struct op *op, uint64_t lease_key)
 bool op_grant(struct op *op, uint64_t lease_key)
 {
     struct run *run = run_of(op);
-    struct sessions *sessions = op->server->sessions;
+    struct sessions *sessions = sessions_of(op->engine);
     /* A run that will be thrown away grants nothing, or the next would have to recall it. */
     if (!op->route->wants_leases || op->route->snapshot ||
         leases_in_the_way(sessions, (void *)run->lease_changes->data, run->lease_changes->len))
@@ -344,7 +344,7 @@ bool op_is_locked(struct op *op, uint64_t ino)
 static int await_unlock(void *argument)
 {
     struct term *term = argument;
-    return waitq_wait(term->server->env, &term->changed, NEVER);
+    return waitq_wait(term->engine->env, &term->changed, NEVER);
 }
 
 int op_check_lock(struct op *op, uint64_t ino)

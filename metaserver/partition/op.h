@@ -14,10 +14,10 @@
 #include "format/ids.h"
 #include "format/inode.pb-c.h"
 #include "format/keys.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
 struct op {
-    struct metaserver *server;
+    struct engine *engine;
     uint32_t partition;
     const Pb__Route *route;      /* all zeros for the server's own work */
     const struct rpc_call *call; /* NULL for the server's own work */
@@ -33,16 +33,16 @@ struct op {
 typedef int op_handler(struct op *op, const void *request);
 
 /* Serves a routed method with the handler, which gets the decoded request. */
-void op_serve(struct metaserver *server, const struct rpc_method *method, op_handler *handler);
+void op_serve(struct engine *engine, const struct rpc_method *method, op_handler *handler);
 
 /* The same from within an rpc_handler that had something to wait for first. Replies. */
-int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *handler,
+int op_answer(struct engine *engine, struct rpc_call *call, op_handler *handler,
               const void *request);
 
 /* For the server's own work. Waits as a request would, and returns the handler's result once the
  * batch is replicated; or -ERR_NOT_PRIMARY if this server is not, or no longer, the primary. The
  * handler may write its findings through `request`, afresh at each run. */
-int op_run(struct metaserver *server, uint32_t partition, op_handler *handler, const void *request);
+int op_run(struct engine *engine, uint32_t partition, op_handler *handler, const void *request);
 
 /* ---- Keys. Reads see what is staged. What they return is the op's, until the handler ends. ----
  */
@@ -139,7 +139,7 @@ uint64_t op_foundation(struct op *op); /* the position that holds all that it bu
 struct term *op_term(struct op *op);
 
 /* Like op_run(), while the partition is not yet open to others. Waits for the disk. */
-int op_run_first(struct metaserver *server, uint32_t partition, op_handler *handler,
+int op_run_first(struct engine *engine, uint32_t partition, op_handler *handler,
                  const void *request);
 
 /* Moves both counters past all that a lost tail may have given out. */

@@ -81,7 +81,7 @@ static bool note_if_expired(void *context, struct span key, struct span value)
     }
     const Pb__RetryRecord *record = op_unpack(sweep->op, &pb__retry_record__descriptor, value);
     if (record && record->written_sec < seconds_now(sweep->op) - KEEP_SECONDS &&
-        sessions_client_gone(sweep->op->server->sessions, fields.id))
+        sessions_client_gone(sessions_of(sweep->op->engine), fields.id))
         g_array_append_val(sweep->expired, found);
     return true;
 }
@@ -100,20 +100,20 @@ static int sweep_some(struct op *op, const void *request)
 
 static void sweep_for_ever(void *argument)
 {
-    struct metaserver *server = argument;
-    while (fiber_sleep(server->env, SWEEP_PERIOD_NS) == 0) {
+    struct engine *engine = argument;
+    while (fiber_sleep(engine->env, SWEEP_PERIOD_NS) == 0) {
         const struct term *term;
-        for (uint32_t index = 0; (term = term_of(server, index)); index++) {
+        for (uint32_t index = 0; (term = term_of(engine, index)); index++) {
             struct sweep sweep = {.from = key_kind_start(KEY_RETRY)};
-            while (term->open && sweep.from.size && fiber_yield(server->env) == 0 &&
-                   op_run(server, index, sweep_some, &sweep) == 0)
+            while (term->open && sweep.from.size && fiber_yield(engine->env) == 0 &&
+                   op_run(engine, index, sweep_some, &sweep) == 0)
                 sweep.from = sweep.next;
         }
     }
 }
 
-void retry_start(struct metaserver *server)
+void retry_start(struct engine *engine)
 {
-    op_serve(server, &method_cancel, cancel);
-    fiber_spawn(server->env, sweep_for_ever, server);
+    op_serve(engine, &method_cancel, cancel);
+    fiber_spawn(engine->env, sweep_for_ever, engine);
 }

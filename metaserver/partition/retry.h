@@ -4,7 +4,7 @@
 #include "metaserver/partition/op.h"
 
 /* Serves method_cancel, and sweeps away the records of clients that are long gone. */
-void retry_start(struct metaserver *server);
+void retry_start(struct engine *engine);
 
 bool retry_route_is_valid(const Pb__Route *route);
 

@@ -17,7 +17,7 @@ struct job {
 };
 
 struct op_service {
-    struct metaserver *server;
+    struct engine *engine;
     op_handler *handler;
 };
 
@@ -36,7 +36,7 @@ static int await_turn(struct run *run, const struct job *job)
             return -ERR_NOT_PRIMARY;
         if (term->open || job->first)
             return 0;
-        error = waitq_wait(term->server->env, &term->changed, NEVER);
+        error = waitq_wait(term->engine->env, &term->changed, NEVER);
         if (error)
             return error;
     }
@@ -45,7 +45,7 @@ static int await_turn(struct run *run, const struct job *job)
 static int recall_leases(void *argument)
 {
     struct run *run = argument;
-    return leases_recall(run->op.server->sessions, (void *)run->lease_changes->data,
+    return leases_recall(sessions_of(run->op.engine), (void *)run->lease_changes->data,
                          run->lease_changes->len);
 }
 
@@ -95,8 +95,8 @@ static int run_handler(struct run *run, const struct job *job)
     int result = op->route->snapshot ? history_check_route(op) : 0;
     if (!result && job->once)
         result = fences_check_change(op);
-    if (!result && op->call && op->server->guard)
-        result = op->server->guard(op);
+    if (!result && op->call && op->engine->hooks.guard)
+        result = op->engine->hooks.guard(op);
     if (!result)
         result = job->handler(op, job->request);
     if (!result)
@@ -114,7 +114,7 @@ static int attempt(struct run *run, struct job *job)
     struct op *op = &run->op;
     int result;
     run_reset(run);
-    op->time_ns = env_wall(op->server->env);
+    op->time_ns = env_wall(op->engine->env);
     if (job->once && replay(run, &result))
         return result;
 
@@ -129,7 +129,7 @@ static int attempt(struct run *run, struct job *job)
             job->to_change = true;
             return -ERR_RUN_AGAIN;
         }
-        if (leases_in_the_way(op->server->sessions, (void *)run->lease_changes->data,
+        if (leases_in_the_way(sessions_of(op->engine), (void *)run->lease_changes->data,
                               run->lease_changes->len))
             return op_wait_for(op, recall_leases, run);
     }
@@ -162,17 +162,17 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
     stamp->epoch = partition_epoch(partition);
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;
-    stamp->map_version = router_map(run->op.server->router)->pb->version;
+    stamp->map_version = router_map(run->op.engine->router)->pb->version;
     int error = run->found.needs_disk || job.first
                     ? partition_await_durable(partition, run->term_number, stamp->position, true)
                     : partition_await_replicated(partition, run->term_number, stamp->position);
     return error || !job.to_change ? error : partition_await_copies(partition, run->term_number);
 }
 
-static int run_own_job(struct metaserver *server, uint32_t partition, struct job job)
+static int run_own_job(struct engine *engine, uint32_t partition, struct job job)
 {
     static const Pb__Route no_route = PB__ROUTE__INIT;
-    struct term *term = term_of(server, partition);
+    struct term *term = term_of(engine, partition);
     if (!term)
         return -ERR_NOT_PRIMARY;
 
@@ -186,28 +186,28 @@ static int run_own_job(struct metaserver *server, uint32_t partition, struct job
     return error ? error : result;
 }
 
-int op_run(struct metaserver *server, uint32_t partition, op_handler *handler, const void *request)
+int op_run(struct engine *engine, uint32_t partition, op_handler *handler, const void *request)
 {
-    return run_own_job(server, partition, (struct job){handler, request, .to_change = true});
+    return run_own_job(engine, partition, (struct job){handler, request, .to_change = true});
 }
 
-int op_run_first(struct metaserver *server, uint32_t partition, op_handler *handler,
+int op_run_first(struct engine *engine, uint32_t partition, op_handler *handler,
                  const void *request)
 {
     struct job job = {handler, request, .to_change = true, .first = true};
-    return run_own_job(server, partition, job);
+    return run_own_job(engine, partition, job);
 }
 
-static int redirect(struct metaserver *server, struct rpc_call *call)
+static int redirect(struct engine *engine, struct rpc_call *call)
 {
-    const struct map *map = router_map(server->router);
+    const struct map *map = router_map(engine->router);
     call->stamp = (Pb__Stamp)PB__STAMP__INIT;
     call->stamp.map_version = map ? map->pb->version : 0;
     bool newer = call->stamp.map_version > call->route->map_version;
     return rpc_respond_packed(call, -ERR_NOT_PRIMARY, span_of(NULL, 0), newer ? map->packed : NULL);
 }
 
-int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *handler,
+int op_answer(struct engine *engine, struct rpc_call *call, op_handler *handler,
               const void *request)
 {
     const Pb__Route *route = call->route;
@@ -216,10 +216,10 @@ int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *hand
         return rpc_refuse(call, -EINVAL, "the %s request has no valid route", call->method->name);
     if (once && route->snapshot)
         return rpc_refuse(call, -EROFS, "a snapshot cannot be changed");
-    if (router_await_map(server->router, MAX(route->map_version, 1),
-                         env_after(server->env, MAP_WAIT_NS)))
-        return redirect(server, call);
-    struct term *term = term_of(server, route->partition);
+    if (router_await_map(engine->router, MAX(route->map_version, 1),
+                         env_after(engine->env, MAP_WAIT_NS)))
+        return redirect(engine, call);
+    struct term *term = term_of(engine, route->partition);
     if (!term)
         return rpc_refuse(call, -EINVAL, "there is no partition %u", route->partition);
 
@@ -229,7 +229,7 @@ int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *hand
     run.op.call = call;
     struct job job = {handler, request, .to_change = once, .once = once};
     if (execute(&run, job, &result, &call->stamp))
-        result = redirect(server, call);
+        result = redirect(engine, call);
     else
         rpc_respond_packed(call, result, span_of_bytes(run.found.reply), NULL);
     run_destroy(&run);
@@ -239,12 +239,12 @@ int op_answer(struct metaserver *server, struct rpc_call *call, op_handler *hand
 static int serve(void *context, struct rpc_call *call)
 {
     const struct op_service *service = context;
-    return op_answer(service->server, call, service->handler, call->body);
+    return op_answer(service->engine, call, service->handler, call->body);
 }
 
-void op_serve(struct metaserver *server, const struct rpc_method *method, op_handler *handler)
+void op_serve(struct engine *engine, const struct rpc_method *method, op_handler *handler)
 {
-    struct op_service *service = terms_alloc(server->terms, sizeof *service);
-    *service = (struct op_service){server, handler};
-    rpc_serve(server->rpc, method, serve, service);
+    struct op_service *service = engine_alloc(engine, sizeof *service);
+    *service = (struct op_service){engine, handler};
+    rpc_serve(engine->rpc, method, serve, service);
 }

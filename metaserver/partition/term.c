@@ -2,11 +2,6 @@
 
 #include "metaserver/commit/intent.h"
 
-struct terms {
-    GPtrArray *by_index;
-    GPtrArray *allocations;
-};
-
 struct mark {
     uint64_t mark, position;
     GList link;
@@ -29,7 +24,34 @@ static void drop_marks_through(struct term *term, uint64_t position)
     }
 }
 
-static void term_free(void *argument)
+void *term_state(struct term *term, enum floor floor)
+{
+    if (term->states[floor])
+        return term->states[floor];
+    const struct term_state_type *type = &term->engine->term_states[floor];
+    g_assert(type->size);
+    term->states[floor] = g_malloc0(type->size);
+    if (type->init)
+        type->init(term->states[floor]);
+    return term->states[floor];
+}
+
+static void reset_states(struct term *term)
+{
+    for (enum floor floor = 0; floor < FLOOR_COUNT; floor++) {
+        const struct term_state_type *type = &term->engine->term_states[floor];
+        void *state = term->states[floor];
+        if (!state)
+            continue;
+        if (type->clear)
+            type->clear(state);
+        memset(state, 0, type->size);
+        if (type->init)
+            type->init(state);
+    }
+}
+
+void term_free(void *argument)
 {
     struct term *term = argument;
     if (!term)
@@ -38,6 +60,11 @@ static void term_free(void *argument)
     history_clear(&term->history);
     g_clear_pointer(&term->debts, message_free);
     g_clear_pointer(&term->usage, g_hash_table_unref);
+    for (enum floor floor = 0; floor < FLOOR_COUNT; floor++) {
+        if (term->states[floor] && term->engine->term_states[floor].clear)
+            term->engine->term_states[floor].clear(term->states[floor]);
+        g_free(term->states[floor]);
+    }
     g_hash_table_destroy(term->locks);
     g_hash_table_destroy(term->marks);
     g_tree_destroy(term->prepared);
@@ -45,39 +72,18 @@ static void term_free(void *argument)
     g_free(term);
 }
 
-void terms_create(struct metaserver *server)
+struct term *term_of(struct engine *engine, uint32_t index)
 {
-    server->terms = g_new(struct terms, 1);
-    server->terms->by_index = g_ptr_array_new_with_free_func(term_free);
-    server->terms->allocations = g_ptr_array_new_with_free_func(g_free);
-}
-
-void *terms_alloc(struct terms *terms, size_t size)
-{
-    void *memory = g_malloc0(size);
-    g_ptr_array_add(terms->allocations, memory);
-    return memory;
-}
-
-void terms_destroy(struct terms *terms)
-{
-    g_ptr_array_unref(terms->by_index);
-    g_ptr_array_unref(terms->allocations);
-    g_free(terms);
-}
-
-struct term *term_of(struct metaserver *server, uint32_t index)
-{
-    GPtrArray *terms = server->terms->by_index;
+    GPtrArray *terms = engine->terms;
     if (index < terms->len && terms->pdata[index])
         return terms->pdata[index];
-    struct partition *partition = replication_partition(server->replication, index);
+    struct partition *partition = replication_partition(engine->replication, index);
     if (!partition)
         return NULL;
 
     struct term *term = g_new(struct term, 1);
     *term = (struct term){
-        .server = server,
+        .engine = engine,
         .partition = partition,
         .index = index,
         .locks = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
@@ -94,6 +100,7 @@ struct term *term_of(struct metaserver *server, uint32_t index)
 void term_begin(struct term *term)
 {
     term->number = partition_term(term->partition);
+    term->engine->hooks.recover(term);
 }
 
 void term_open(struct term *term)
@@ -111,6 +118,7 @@ void term_end(struct term *term)
     g_clear_pointer(&term->debts, message_free);
     g_clear_pointer(&term->usage, g_hash_table_unref);
     term->quiet_until_sec = 0;
+    reset_states(term);
     g_hash_table_remove_all(term->locks);
     g_tree_remove_all(term->prepared);
     g_tree_remove_all(term->committed);

@@ -6,11 +6,11 @@
  */
 #pragma once
 #include "format/namespace.h"
-#include "metaserver/replication/replication.h"
+#include "metaserver/partition/engine.h"
 #include "metaserver/trees/history.h"
 
 struct term {
-    struct metaserver *server;
+    struct engine *engine;
     struct partition *partition;
     uint32_t index;
     uint64_t number;      /* partition_term(), or 0 between terms */
@@ -20,6 +20,7 @@ struct term {
     GHashTable *locks; /* inode number -> struct inode_lock */
     GHashTable *marks; /* mark -> its newest entry in `mark_log` */
     GQueue mark_log;
+    void *states[FLOOR_COUNT];
 
     uint64_t recovered_epoch;
     Pb__Debts *debts;            /* or NULL */
@@ -36,15 +37,13 @@ struct inode_lock {
     int64_t began_ns;
 };
 
-void terms_create(struct metaserver *server); /* sets server->terms */
-void terms_destroy(struct terms *terms);
-
-/* Zeroed memory that lasts as long as the server. */
-void *terms_alloc(struct terms *terms, size_t size);
-
 /* NULL if the map has no such partition. Lives as long as the server. */
-struct term *term_of(struct metaserver *server, uint32_t index);
+struct term *term_of(struct engine *engine, uint32_t index);
 
+/* The floor's state for this term, of the type that it has put in engine->term_states. */
+void *term_state(struct term *term, enum floor floor);
+
+void term_free(void *term);
 void term_begin(struct term *term);
 void term_open(struct term *term);
 void term_end(struct term *term);

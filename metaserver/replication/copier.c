@@ -125,7 +125,7 @@ static int call(struct transfer *transfer, const struct step *step, uint64_t tok
     if (!link)
         return -ESTALE;
     struct rpc_patience patience = {2 * tick_ns(replication), .check = check_wanted, transfer};
-    return rpc_call_patiently(replication->server->rpc, link,
+    return rpc_call_patiently(replication->runtime->rpc, link,
                               &(struct rpc_request){&method_copy_step, &request}, &patience,
                               env_after(replication->env, patience_ns(replication)), NULL);
 }

@@ -92,6 +92,6 @@ static int handle_status(void *context, struct rpc_call *call)
 
 void inspect_start(struct replication *replication)
 {
-    rpc_serve(replication->server->rpc, &method_digest, handle_digest, replication);
-    rpc_serve(replication->server->rpc, &method_replication_status, handle_status, replication);
+    rpc_serve(replication->runtime->rpc, &method_digest, handle_digest, replication);
+    rpc_serve(replication->runtime->rpc, &method_replication_status, handle_status, replication);
 }

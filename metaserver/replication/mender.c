@@ -147,8 +147,9 @@ static int ask_for_keys(struct partition *partition, struct partner *partner,
     request.hole = &wanted;
     request.epoch = partition->copy->epoch;
     request.position = partition->copy->position;
-    return rpc_call(replication->server->rpc, link, &(struct rpc_request){&method_refill, &request},
-                    replication->config->lease_ns, reply);
+    return rpc_call(replication->runtime->rpc, link,
+                    &(struct rpc_request){&method_refill, &request}, replication->config->lease_ns,
+                    reply);
 }
 
 /* Any copy will do whose keys are of this one's history, whether it is in sync or not. While a loss
@@ -339,7 +340,7 @@ void mender_start(struct replication *replication)
 {
     pb__store_scrub_reply__init(&replication->mender.figures);
     begin_pass(&replication->mender, 1);
-    rpc_serve(replication->server->rpc, &method_refill, handle_refill, replication);
-    rpc_serve(replication->server->rpc, &method_scrub_store, handle_scrub, replication);
+    rpc_serve(replication->runtime->rpc, &method_refill, handle_refill, replication);
+    rpc_serve(replication->runtime->rpc, &method_scrub_store, handle_scrub, replication);
     fiber_spawn(replication->env, run_mender, replication);
 }

@@ -127,7 +127,7 @@ int partition_await(struct partition *partition, bool to_change)
     struct replication *replication = partition->replication;
     while (!env_stopping(replication->env)) {
         const Pb__Metaserver *primary =
-            map_primary(router_map(replication->server->router), partition->index);
+            map_primary(router_map(replication->runtime->router), partition->index);
         if (!primary || primary->id != replication->id)
             return -ERR_NOT_PRIMARY;
         if (partition_may_read(partition) && (!to_change || may_change(partition)))

@@ -71,7 +71,7 @@ link_id partner_link(struct partner *partner, enum lane lane)
 {
     link_id *link = lane == LANE_BULK ? &partner->bulk : &partner->control;
     if (!*link && partner->entry && partner->incarnation)
-        *link = rpc_dial(partner->replication->server->rpc, partner->entry->address, lane);
+        *link = rpc_dial(partner->replication->runtime->rpc, partner->entry->address, lane);
     return *link;
 }
 
@@ -79,14 +79,14 @@ void partner_notify(struct partner *partner, const struct rpc_method *method, co
 {
     link_id link = partner_link(partner, method->lane);
     if (link)
-        rpc_notify(partner->replication->server->rpc, link, &(struct rpc_request){method, body});
+        rpc_notify(partner->replication->runtime->rpc, link, &(struct rpc_request){method, body});
 }
 
 struct partner *partner_admit(struct replication *replication, const Pb__PeerHeader *header)
 {
     if (!header || header->from == replication->id)
         return NULL;
-    struct router *router = replication->server->router;
+    struct router *router = replication->runtime->router;
     if (!replication->map || header->map_version > replication->map->pb->version) {
         router_heard_of(router, header->map_version);
         router_await_map(router, header->map_version,
@@ -191,7 +191,7 @@ static void grant_lease(struct partner *partner, link_id link, uint64_t asked_ns
     lease.room = &room;
     lease.asked_ns = asked_ns;
     lease.asked_back_ns = ask_back ? env_now(replication->env) : 0;
-    rpc_notify(replication->server->rpc, link, &(struct rpc_request){&method_grant_lease, &lease});
+    rpc_notify(replication->runtime->rpc, link, &(struct rpc_request){&method_grant_lease, &lease});
 }
 
 static int handle_ask(void *context, struct rpc_call *call)
@@ -289,6 +289,6 @@ void partners_tick(struct replication *replication)
 
 void partners_start(struct replication *replication)
 {
-    rpc_serve(replication->server->rpc, &method_ask_lease, handle_ask, replication);
-    rpc_serve(replication->server->rpc, &method_grant_lease, handle_grant, replication);
+    rpc_serve(replication->runtime->rpc, &method_ask_lease, handle_ask, replication);
+    rpc_serve(replication->runtime->rpc, &method_grant_lease, handle_grant, replication);
 }

@@ -295,5 +295,5 @@ void primary_tick(struct replication *replication)
 
 void primary_start(struct replication *replication)
 {
-    rpc_serve(replication->server->rpc, &method_ack, handle_ack, replication);
+    rpc_serve(replication->runtime->rpc, &method_ack, handle_ack, replication);
 }

@@ -47,7 +47,7 @@ static int propose(struct replication *replication)
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_SET_COPIES;
     command.set_copies = &set_copies;
-    return membership_propose(replication->server->membership, &command,
+    return membership_propose(replication->membership, &command,
                               env_after(replication->env, patience_ns(replication)));
 }
 

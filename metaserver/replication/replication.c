@@ -39,8 +39,8 @@ static struct copy_set copy_set_of(const uint64_t *ids, size_t count)
 struct copy_set partition_wanted(const struct partition *partition)
 {
     const uint64_t *ids;
-    size_t count = ring_wanted(membership_ring(partition->replication->server->membership),
-                               partition->index, &ids);
+    size_t count =
+        ring_wanted(membership_ring(partition->replication->membership), partition->index, &ids);
     return copy_set_of(ids, count);
 }
 
@@ -166,7 +166,7 @@ static void follow_map(void *context, const struct map *unused, struct map *map)
     if (!replication->partitions)
         make_partitions(replication, map->pb->n_partitions);
     waitq_wake_all(&replication->changed);
-    if (!membership_registered(replication->server->membership) ||
+    if (!membership_registered(replication->membership) ||
         map->pb->n_partitions != replication->partition_count) {
         if (old)
             withdraw(replication);
@@ -216,7 +216,7 @@ static void on_store_changed(void *context)
         return;
 
     replication->in_trouble = store->trouble != NULL;
-    membership_report_trouble(replication->server->membership, store->trouble);
+    membership_report_trouble(replication->membership, store->trouble);
     for (uint32_t i = 0; !store->trouble && i < replication->partition_count; i++) {
         partition_advance(&replication->partitions[i]);
         steward_review_soon(&replication->partitions[i]);
@@ -312,11 +312,12 @@ static void run_ticks(void *argument)
 
 /* ---- Starting and stopping ---- */
 
-int replication_open(struct metaserver *server)
+int replication_open(const struct runtime *runtime, struct membership *membership,
+                     struct replication **out)
 {
     struct replication *replication = g_new0(struct replication, 1);
-    const struct map *saved = membership_saved_map(server->membership);
-    uint64_t id = membership_id(server->membership);
+    const struct map *saved = membership_saved_map(membership);
+    uint64_t id = membership_id(membership);
     struct store_events events = {
         .synced = on_synced,
         .changed = on_store_changed,
@@ -324,24 +325,25 @@ int replication_open(struct metaserver *server)
         .context = replication,
         .had_copies = saved && lists_copies_of(saved->pb, id),
     };
-    uint64_t began_ns = env_now(server->env);
-    int error = store_open(server->env, server->config, &events, &replication->store);
+    uint64_t began_ns = env_now(runtime->env);
+    int error = store_open(runtime->env, runtime->config, &events, &replication->store);
     if (error) {
         g_free(replication);
         return error;
     }
-    replication->server = server;
-    replication->env = server->env;
-    replication->config = server->config;
+    replication->runtime = runtime;
+    replication->membership = membership;
+    replication->env = runtime->env;
+    replication->config = runtime->config;
     replication->id = id;
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
     replication->partners = g_ptr_array_new_with_free_func(g_free);
     replication->partner_by_id = g_hash_table_new(hash_number, g_int64_equal);
     if (!replication->store->fresh) /* the last run may have just granted a lease */
-        replication->started_quiet_ns = began_ns + server->config->lease_ns;
+        replication->started_quiet_ns = began_ns + runtime->config->lease_ns;
     if (replication->store->cut_short)
-        membership_note_lost_tail(server->membership);
-    server->replication = replication;
+        membership_note_lost_tail(membership);
+    *out = replication;
 
     partners_start(replication);
     primary_start(replication);
@@ -351,11 +353,11 @@ int replication_open(struct metaserver *server)
     eraser_start(replication);
     mender_start(replication);
     inspect_start(replication);
-    fiber_spawn(server->env, run_flusher, replication);
-    fiber_spawn(server->env, run_ticks, replication);
-    router_watch(server->router, follow_map, replication);
-    if (router_map(server->router))
-        follow_map(replication, NULL, router_map(server->router));
+    fiber_spawn(runtime->env, run_flusher, replication);
+    fiber_spawn(runtime->env, run_ticks, replication);
+    router_watch(runtime->router, follow_map, replication);
+    if (router_map(runtime->router))
+        follow_map(replication, NULL, router_map(runtime->router));
     on_store_changed(replication);
     return 0;
 }
@@ -406,7 +408,7 @@ void replication_leave(struct replication *replication, uint64_t deadline_ns)
     replication->stopped = true;
     int error = store_sync(replication->store, deadline_ns);
     if (!error)
-        error = membership_mark_clean_stop(replication->server->membership);
+        error = membership_mark_clean_stop(replication->membership);
     if (error && error != -ECANCELED)
         log_warning(env, "stopping without a last sync: %s", g_strerror(-error));
 }

@@ -7,12 +7,14 @@
  */
 #pragma once
 #include "base/overlay.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/membership/membership.h"
 
+struct replication;
 struct partition; /* lives as long as the server */
 
-/* Opens the store, replays the journal and sets server->replication, or logs why not. Waits. */
-int replication_open(struct metaserver *server);
+/* Opens the store and replays the journal, or logs why not. Waits. */
+int replication_open(const struct runtime *runtime, struct membership *membership,
+                     struct replication **out);
 
 /* Hands over what it can, has its copies dropped where enough are left, stops taking changes, and
  * syncs. Waits. */

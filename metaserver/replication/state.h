@@ -175,7 +175,8 @@ struct mender {
 };
 
 struct replication {
-    struct metaserver *server;
+    const struct runtime *runtime;
+    struct membership *membership;
     struct env *env;
     const struct config *config;
     struct store *store;

@@ -391,7 +391,7 @@ static struct partner *next_primary(struct partition *partition)
     struct partner *next = rightful_primary(partition);
     if (!next)
         return NULL;
-    uint64_t leader = membership_leader(replication->server->membership);
+    uint64_t leader = membership_leader(replication->membership);
     if (!leader || (!replication->stopping && is_stopping(replication, leader)))
         review_at(partition, env_after(replication->env, tick_ns(replication)));
     else if (env_now(replication->env) < next->settled_ns)

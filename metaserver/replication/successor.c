@@ -122,7 +122,7 @@ void successor_send(struct partner *partner)
     ack.header = &header;
     ack.parts = pointers;
     ack.n_parts = count;
-    rpc_notify(replication->server->rpc, partner->ack_link,
+    rpc_notify(replication->runtime->rpc, partner->ack_link,
                &(struct rpc_request){&method_ack, &ack});
 }
 
@@ -164,6 +164,6 @@ static int handle_copy_step(void *context, struct rpc_call *call)
 
 void successor_start(struct replication *replication)
 {
-    rpc_serve(replication->server->rpc, &method_append, handle_append, replication);
-    rpc_serve(replication->server->rpc, &method_copy_step, handle_copy_step, replication);
+    rpc_serve(replication->runtime->rpc, &method_append, handle_append, replication);
+    rpc_serve(replication->runtime->rpc, &method_copy_step, handle_copy_step, replication);
 }

@@ -65,7 +65,7 @@ struct lagging {
 };
 
 struct bank {
-    struct metaserver *server;
+    struct engine *engine;
     struct env *env;
     uint64_t term, edition; /* random; the edition is 0 until the quotas are loaded */
     uint64_t opened_ns;
@@ -101,7 +101,7 @@ static bool in_grace(const struct bank *bank)
 static uint64_t figures_lag_ns(const struct bank *bank)
 {
     return FIGURES_LAG_NS +
-           FIGURES_LAG_PER_SERVER_NS * router_map(bank->server->router)->pb->n_metaservers;
+           FIGURES_LAG_PER_SERVER_NS * router_map(bank->engine->router)->pb->n_metaservers;
 }
 
 /* What was written under the last bank may not yet show in the figures. */
@@ -113,7 +113,7 @@ static bool space_is_in_doubt(const struct bank *bank)
 static void notify(struct bank *bank, const struct holder *holder)
 {
     if (holder->link)
-        rpc_notify(bank->server->rpc, holder->link,
+        rpc_notify(bank->engine->rpc, holder->link,
                    &(struct rpc_request){.method = &method_room_changed});
 }
 
@@ -169,7 +169,7 @@ static void keep_counting(void *argument)
     struct bank *bank = argument;
     while (bank->count_wanted && !env_stopping(bank->env)) {
         bank->count_wanted = false;
-        if (!errand_again(quotas_count(bank->server->trees)))
+        if (!errand_again(quotas_count(trees_of(bank->engine))))
             continue;
         bank->count_wanted = true;
         fiber_sleep(bank->env, RECOUNT_NS);
@@ -206,7 +206,7 @@ static void measure_space(struct bank *bank)
         bank->lagging_bytes -= g_array_index(bank->lagging, struct lagging, 0).bytes;
         g_array_remove_index(bank->lagging, 0);
     }
-    struct cell_room room = cell_room(bank->server->cell);
+    struct cell_room room = cell_room(cell_of(bank->engine));
     bank->total_bytes = room.total_bytes;
     bank->space.limit = room.free_bytes;
     if (room.too_few && !in_grace(bank)) /* That is an outage, which a write waits out. */
@@ -320,7 +320,7 @@ static void drop_silent_holders(struct bank *bank)
     if (now_ns - bank->swept_ns > least_ns)
         bank->awake_ns = now_ns;
     bank->swept_ns = now_ns;
-    uint64_t timeout_ns = MAX(bank->server->config->client_timeout_ns, least_ns);
+    uint64_t timeout_ns = MAX(bank->engine->config->client_timeout_ns, least_ns);
     g_autoptr(GPtrArray) silent = g_ptr_array_new();
     for (GTreeNode *at = g_tree_node_first(bank->holders); at; at = g_tree_node_next(at)) {
         struct holder *holder = g_tree_node_value(at);
@@ -437,7 +437,7 @@ static int save_page(struct bank *bank)
     int error = 0;
     if (changes.holders->len || changes.used->len || changes.cut_epoch != bank->booked_cut_epoch)
         error =
-            books_save(bank->server, term_of(bank->server, CATALOG_PARTITION)->number, &changes);
+            books_save(bank->engine, term_of(bank->engine, CATALOG_PARTITION)->number, &changes);
     if (term != bank->term)
         return -ERR_NOT_PRIMARY;
     if (!error) {
@@ -471,7 +471,7 @@ static int await_page(struct bank *bank, uint64_t page)
 
 static void take_over(struct bank *bank, const bank_books *books)
 {
-    bank->cut_epoch = map_partition(router_map(bank->server->router), CATALOG_PARTITION)->cut_epoch;
+    bank->cut_epoch = map_partition(router_map(bank->engine->router), CATALOG_PARTITION)->cut_epoch;
     bank->booked_cut_epoch = books->cut_epoch;
     for (GTreeNode *at = g_tree_node_first(bank->budgets); at; at = g_tree_node_next(at))
         ((struct budget *)g_tree_node_value(at))->in_doubt = bank->cut_epoch != books->cut_epoch;
@@ -507,7 +507,7 @@ static bool is_of_a_tree(struct budget_key key)
 static bool lies_in(struct bank *bank, uint64_t ino, uint64_t tree)
 {
     autofree_message(Pb__Inode) inode = NULL;
-    return !errand_get_inode(bank->server, ino, &inode) && inode_in_tree(inode, tree);
+    return !errand_get_inode(bank->engine, ino, &inode) && inode_in_tree(inode, tree);
 }
 
 struct vetting {
@@ -538,7 +538,7 @@ static GTree *find_barred(struct bank *bank, const struct rpc_call *call)
 {
     const Pb__RoomRequest *request = call->body;
     const Pb__NamedKey *key =
-        call->key ? map_key(router_map(bank->server->router), call->key) : NULL;
+        call->key ? map_key(router_map(bank->engine->router), call->key) : NULL;
     g_autoptr(GTree) seen = g_tree_new_full(budget_keys_compare, NULL, g_free, NULL);
     struct vetting vetting = {bank, request->client, key ? key->tree : 0,
                               g_tree_new_full(budget_keys_compare, NULL, g_free, NULL), seen};
@@ -573,7 +573,7 @@ static uint32_t judge_shortage(struct bank *bank, struct budget *budget, uint64_
     bool coming = is_space && space_is_coming(bank);
     bool is_counted = bank->count_began_ns >= since_ns;
     bool may_fit = amount <= less(budget->limit, budget->counted);
-    bool too_long = now_ns - since_ns > bank->server->config->client_timeout_ns + PATIENCE_NS;
+    bool too_long = now_ns - since_ns > bank->engine->config->client_timeout_ns + PATIENCE_NS;
     if (((is_counted && !may_fit && !coming) || too_long) && (is_counted || is_space))
         return refusal;
     if (may_fit)
@@ -610,9 +610,9 @@ static void judge(struct bank *bank, struct holder *holder, const Pb__Need *need
 
 static bool is_serving(const struct bank *bank)
 {
-    struct metaserver *server = bank->server;
-    const struct term *term = bank->edition ? term_of(server, CATALOG_PARTITION) : NULL;
-    return term && term->open && replication_lease_end_ns(server->replication) > env_now(bank->env);
+    struct engine *engine = bank->engine;
+    const struct term *term = bank->edition ? term_of(engine, CATALOG_PARTITION) : NULL;
+    return term && term->open && replication_lease_end_ns(engine->replication) > env_now(bank->env);
 }
 
 static bool is_well_formed(const Pb__RoomRequest *request)
@@ -755,7 +755,7 @@ int bank_begin_count(struct bank *bank, GTree *quotas, uint64_t *term)
     *term = bank->term;
     bool is_new = !bank->edition;
     g_auto(bank_books) books = books_empty();
-    int error = is_new ? books_load(bank->server, &books) : 0;
+    int error = is_new ? books_load(bank->engine, &books) : 0;
     if (error || *term != bank->term)
         return error ? error : -EAGAIN;
     take_quotas(bank, quotas);
@@ -844,12 +844,12 @@ void bank_open(struct bank *bank)
     want_count(bank);
 }
 
-struct bank *bank_create(struct metaserver *server)
+struct bank *bank_create(struct engine *engine)
 {
     struct bank *bank = g_new(struct bank, 1);
     *bank = (struct bank){
-        .server = server,
-        .env = server->env,
+        .engine = engine,
+        .env = engine->env,
         .budgets = g_tree_new_full(budget_keys_compare, NULL, g_free, NULL),
         .holders = g_tree_new_full(compare_numbers, NULL, holder_free, NULL),
         .changed_holders = g_tree_new_full(compare_numbers, NULL, g_free, NULL),
@@ -857,7 +857,7 @@ struct bank *bank_create(struct metaserver *server)
         .page = 1,
         .lagging = g_array_new(FALSE, FALSE, sizeof(struct lagging)),
     };
-    rpc_serve(server->rpc, &method_room, serve_room, bank);
+    rpc_serve(engine->rpc, &method_room, serve_room, bank);
     return bank;
 }
 

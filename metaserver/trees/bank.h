@@ -4,10 +4,15 @@
  */
 #pragma once
 #include "format/trees.pb-c.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
+
+static inline struct bank *bank_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_BANK];
+}
 
 /* Serves at once, so that a server that is starting is not taken for one without a bank. */
-struct bank *bank_create(struct metaserver *server);
+struct bank *bank_create(struct engine *engine);
 void bank_destroy(struct bank *bank); /* after env_stop() */
 
 /* A term of the catalog's partition begins. */

@@ -48,9 +48,9 @@ static int load(struct op *op, const void *argument)
     return error ? error : number_load(op, NUMBER_BOOKED_CUT, &books->cut_epoch);
 }
 
-int books_load(struct metaserver *server, bank_books *out)
+int books_load(struct engine *engine, bank_books *out)
 {
-    return op_run(server, CATALOG_PARTITION, load, out);
+    return op_run(engine, CATALOG_PARTITION, load, out);
 }
 
 struct saving {
@@ -85,8 +85,8 @@ static int save(struct op *op, const void *argument)
     return 0;
 }
 
-int books_save(struct metaserver *server, uint64_t term, const bank_books *changes)
+int books_save(struct engine *engine, uint64_t term, const bank_books *changes)
 {
-    int error = op_run(server, CATALOG_PARTITION, save, &(struct saving){term, changes});
+    int error = op_run(engine, CATALOG_PARTITION, save, &(struct saving){term, changes});
     return error == -ESTALE ? -ERR_NOT_PRIMARY : error;
 }

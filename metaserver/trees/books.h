@@ -5,7 +5,7 @@
  */
 #pragma once
 #include "format/room.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
 #define BOOKS_NO_ENTRY UINT64_MAX
 
@@ -21,5 +21,5 @@ void books_clear(bank_books *books);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(bank_books, books_clear)
 
 /* Both wait. Saving gives -ERR_NOT_PRIMARY if that term of the catalog's partition is over. */
-int books_load(struct metaserver *server, bank_books *out);
-int books_save(struct metaserver *server, uint64_t term, const bank_books *changes);
+int books_load(struct engine *engine, bank_books *out);
+int books_save(struct engine *engine, uint64_t term, const bank_books *changes);

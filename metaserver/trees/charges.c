@@ -43,7 +43,7 @@ static struct bill *make_bill(struct op *op)
 static void pay(void *argument)
 {
     const struct bill *bill = make_bill(argument);
-    grants_spend(bill->op->server->trees->grants, bill->claims, bill->count);
+    grants_spend(trees_of(bill->op->engine)->grants, bill->claims, bill->count);
 }
 
 static void charge(struct op *op, Pb__Claim__Kind kind, uint64_t id, int64_t amount)
@@ -85,7 +85,7 @@ static void charge_accounts(struct op *op, const Pb__Usage *usage, int sign)
 {
     for (size_t i = 0; i < usage_account_count(usage); i++) {
         Pb__Account account = usage_account(usage, i);
-        if (!may_have_quota(op->server->trees, &account))
+        if (!may_have_quota(trees_of(op->engine), &account))
             continue;
         if (!client_has_paid(op, &account))
             charge(op, (Pb__Claim__Kind)account.kind, account.id, sign * usage->bytes);
@@ -98,7 +98,7 @@ static int await_room(void *argument)
 {
     const struct bill *bill = argument;
     int error =
-        grants_await(bill->op->server->trees->grants, bill->claims, bill->count, true, NEVER);
+        grants_await(trees_of(bill->op->engine)->grants, bill->claims, bill->count, true, NEVER);
     if (error != -EDQUOT && error != -ENOSPC)
         return error == -ERR_NO_BANK ? 0 : error;
     bill->op->refusal = error;
@@ -107,11 +107,11 @@ static int await_room(void *argument)
 
 int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
 {
-    struct grants *grants = op->server->trees->grants;
+    struct grants *grants = trees_of(op->engine)->grants;
     if (op->past_quotas)
         return 0;
-    int64_t reserved = usage_reserved_space(op->server->trees, after) -
-                       usage_reserved_space(op->server->trees, before);
+    int64_t reserved = usage_reserved_space(trees_of(op->engine), after) -
+                       usage_reserved_space(trees_of(op->engine), before);
     charge(op, PB__CLAIM__KIND__SPACE, 0, reserved + reserved / RESERVED_OVERHEAD_SHARE);
     if (grants_any_quota(grants)) {
         charge_accounts(op, before, -1);
@@ -132,7 +132,7 @@ static void drop_finished(struct trees *trees)
     for (GList *at = trees->kept_charges.head, *next; at; at = next) {
         next = at->next;
         const struct kept_charge *kept = at->data;
-        const struct term *term = term_of(trees->server, kept->partition);
+        const struct term *term = term_of(trees->engine, kept->partition);
         if (term->number == kept->term && g_tree_lookup(term->prepared, &kept->transaction))
             continue;
         g_free(at->data);
@@ -143,7 +143,7 @@ static void drop_finished(struct trees *trees)
 static void keep(void *argument)
 {
     const struct bill *bill = argument;
-    struct trees *trees = bill->op->server->trees;
+    struct trees *trees = trees_of(bill->op->engine);
     drop_finished(trees);
     grants_spend(trees->grants, bill->claims, bill->count);
     for (size_t i = 0; i < bill->count; i++) {
@@ -167,7 +167,7 @@ static bool has_inherited_intents(const struct term *term)
     for (GTreeNode *at = g_tree_node_first(term->prepared); at; at = g_tree_node_next(at)) {
         const struct intent *intent = g_tree_node_value(at);
         const Pb__Part *part = transaction_part(intent->transaction, term->index);
-        const struct map *map = router_map(term->server->router);
+        const struct map *map = router_map(term->engine->router);
         if (part && part->epoch < map_partition(map, term->index)->primary_since)
             return true;
     }

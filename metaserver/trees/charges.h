@@ -4,6 +4,8 @@
 #include "format/trees.pb-c.h"
 #include "metaserver/partition/op.h"
 
+struct trees;
+
 /* Notes that an inode counts for `after` instead of `before`. Gives -EDQUOT, -ENOSPC or
  * -ERR_RUN_AGAIN.
  */

@@ -11,7 +11,7 @@
 static int await_change(void *argument)
 {
     struct term *term = argument;
-    return waitq_wait(term->server->env, &term->changed, NEVER);
+    return waitq_wait(term->engine->env, &term->changed, NEVER);
 }
 
 bool trees_is_closed(struct op *op, const Pb__Inode *inode)

@@ -33,7 +33,7 @@ void errand_add(struct op *op, enum errand errand, uint64_t major, uint64_t mino
         op_put_message(op, &key, message);
     else
         op_put(op, &key, span_of_text(""));
-    errand_summon(op, op->server->trees->patrols[errand]);
+    errand_summon(op, trees_of(op->engine)->patrols[errand]);
 }
 
 void errand_remove(struct op *op, enum errand errand, uint64_t major, uint64_t minor)
@@ -105,20 +105,20 @@ void number_save(struct op *op, enum key_number number, uint64_t value)
     op_put(op, &key, span_of(stored, sizeof stored));
 }
 
-int errand_call(struct metaserver *server, const struct rpc_method *method, uint32_t partition,
+int errand_call(struct engine *engine, const struct rpc_method *method, uint32_t partition,
                 const void *body, rpc_reply *reply)
 {
     struct routed_request request = {
         .method = method, .partition = partition, .body = body, .timeout_ns = CALL_TIMEOUT_NS};
-    return router_call(server->router, &request, reply);
+    return router_call(engine->router, &request, reply);
 }
 
-int errand_get_inode(struct metaserver *server, uint64_t ino, Pb__Inode **out)
+int errand_get_inode(struct engine *engine, uint64_t ino, Pb__Inode **out)
 {
     Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
     request.ino = ino;
     g_auto(rpc_reply) reply = {0};
-    int error = errand_call(server, &method_getattr, id_partition(ino), &request, &reply);
+    int error = errand_call(engine, &method_getattr, id_partition(ino), &request, &reply);
     if (error)
         return error;
     const Pb__Attr *attr = reply.body;

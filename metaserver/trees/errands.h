@@ -35,10 +35,10 @@ int number_load(struct op *op, enum key_number number, uint64_t *out);
 void number_save(struct op *op, enum key_number number, uint64_t value);
 
 /* Calls a partition, and waits for a few seconds at most. `reply` may be NULL. */
-int errand_call(struct metaserver *server, const struct rpc_method *method, uint32_t partition,
+int errand_call(struct engine *engine, const struct rpc_method *method, uint32_t partition,
                 const void *body, rpc_reply *reply);
 /* Gives a copy, to be freed with message_free(). */
-int errand_get_inode(struct metaserver *server, uint64_t ino, Pb__Inode **out);
+int errand_get_inode(struct engine *engine, uint64_t ino, Pb__Inode **out);
 
 /* What a visitor returns after this result. */
 static inline bool errand_again(int error)

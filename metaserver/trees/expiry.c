@@ -46,7 +46,7 @@ static Pb__Expirer *expirer_of(struct op *op, const Pb__Expirer *given)
     static const Pb__Powers none = PB__POWERS__INIT;
     Pb__Expirer *expirer = op_alloc(op, sizeof *expirer);
     pb__expirer__init(expirer);
-    const Pb__NamedKey *key = map_key(router_map(op->server->router), op->call->key);
+    const Pb__NamedKey *key = map_key(router_map(op->engine->router), op->call->key);
     expirer->uid = op->route->uid;
     expirer->gid = op->route->gid;
     expirer->tree = key ? key->tree : 0;
@@ -109,13 +109,13 @@ static int mark_first_due(struct op *op, const void *argument)
     *due = (struct due){.any = first.count > 0, .stop = PB__EXPIRY_STOP__INIT};
     if (error || !due->any)
         return error;
-    if (content_allow_upkeep(op) != 0 || map_holds_deletions(router_map(op->server->router)))
+    if (content_allow_upkeep(op) != 0 || map_holds_deletions(router_map(op->engine->router)))
         return 0;
     Pb__Inode *inode;
     error = inode_load(op, first.at[0].number, &inode);
     if (error)
         return error;
-    if (!inode->expiring && inode->expires_sec > seconds_now(op->server->env)) {
+    if (!inode->expiring && inode->expires_sec > seconds_now(op->engine->env)) {
         op_term(op)->quiet_until_sec = inode->expires_sec;
         return 0;
     }
@@ -135,7 +135,7 @@ static int give_up(struct op *op, const void *argument)
     int error = inode_load(op, due->ino, &inode);
     if (error)
         return error;
-    due->stop.at_sec = seconds_now(op->server->env);
+    due->stop.at_sec = seconds_now(op->engine->env);
     inode->expiry_stop = &due->stop;
     inode->expirer = NULL;
     inode->expiring = false;
@@ -147,21 +147,21 @@ static int give_up(struct op *op, const void *argument)
 bool expiry_visit(void *context, uint32_t partition)
 {
     struct trees *trees = context;
-    if (seconds_now(trees->env) < term_of(trees->server, partition)->quiet_until_sec)
+    if (seconds_now(trees->env) < term_of(trees->engine, partition)->quiet_until_sec)
         return true;
     for (;;) {
         struct due due;
-        int error = op_run(trees->server, partition, mark_first_due, &due);
+        int error = op_run(trees->engine, partition, mark_first_due, &due);
         if (!error && !due.ino)
             return due.any;
         if (!error)
-            error = sweep_inode(trees->server, due.ino, &due.stop);
+            error = sweep_inode(trees->engine, due.ino, &due.stop);
         if (!error && (due.stop.for_rights || due.stop.for_snapshots)) {
             log_warning(trees->env, "part of the expired inode %" G_GUINT64_FORMAT " stays: %s",
                         due.ino,
                         due.stop.for_rights ? "whoever set the expiry may not remove it"
                                             : "a tree in it has snapshots");
-            error = op_run(trees->server, partition, give_up, &due);
+            error = op_run(trees->engine, partition, give_up, &due);
         }
         if (error)
             return errand_again(error);
@@ -170,5 +170,5 @@ bool expiry_visit(void *context, uint32_t partition)
 
 void expiry_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_expire, handle_expire);
+    op_serve(trees->engine, &method_expire, handle_expire);
 }

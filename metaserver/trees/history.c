@@ -164,7 +164,7 @@ int history_keep(struct op *op, const struct key *key)
 static int await_thaw(void *argument)
 {
     struct term *term = argument;
-    int error = waitq_wait(term->server->env, &term->changed, term->history.frozen_until_ns);
+    int error = waitq_wait(term->engine->env, &term->changed, term->history.frozen_until_ns);
     return error == -ETIMEDOUT ? 0 : error;
 }
 
@@ -173,7 +173,7 @@ int history_allow_changes(struct op *op)
     struct history *history = history_of(op);
     if (!history->frozen_for || op->generation < history->frozen_for)
         return 0;
-    if (env_now(op->server->env) < history->frozen_until_ns)
+    if (env_now(op->engine->env) < history->frozen_until_ns)
         return op_wait_for(op, await_thaw, op_term(op));
     history->frozen_for = 0; /* so that snapshot fails */
     return 0;

@@ -75,12 +75,12 @@ static int handle_joined(struct op *op, const void *unused)
     return error ? error : errands.count ? -EBUSY : 0;
 }
 
-int trees_catch_up(struct metaserver *server, uint64_t ino)
+int trees_catch_up(struct engine *engine, uint64_t ino)
 {
     g_autoptr(GPtrArray) above = g_ptr_array_new_with_free_func(message_free);
     while (ino && ino != ROOT_INO && above->len < MOVE_DEPTH_MAX) {
         Pb__Inode *inode;
-        int error = errand_get_inode(server, ino, &inode);
+        int error = errand_get_inode(engine, ino, &inode);
         if (error)
             return error == -ESTALE ? 0 : error;
         g_ptr_array_add(above, inode);
@@ -99,9 +99,9 @@ int trees_catch_up(struct metaserver *server, uint64_t ino)
         request.n_inos = 1;
         request.only_its_own = true;
         Pb__Inode *joined;
-        int error = errand_call(server, &method_join, id_partition(child->ino), &request, NULL);
+        int error = errand_call(engine, &method_join, id_partition(child->ino), &request, NULL);
         if (!error)
-            error = errand_get_inode(server, child->ino, &joined);
+            error = errand_get_inode(engine, child->ino, &joined);
         if (error)
             return error == -ESTALE ? 0 : error;
         message_free(child);
@@ -113,7 +113,7 @@ int trees_catch_up(struct metaserver *server, uint64_t ino)
 /* ---- The errand ---- */
 
 struct walk {
-    struct metaserver *server;
+    struct engine *engine;
     uint64_t directory;
     Pb__Inode *seen; /* the directory, at the first page */
     int error;
@@ -128,7 +128,7 @@ static void delegate(void *argument)
 {
     g_autofree struct delegation *delegation = argument;
     struct walk *walk = delegation->walk;
-    int error = errand_call(walk->server, &method_join, id_partition(delegation->request.inos[0]),
+    int error = errand_call(walk->engine, &method_join, id_partition(delegation->request.inos[0]),
                             &delegation->request, NULL);
     walk->error = walk->error ? walk->error : error;
 }
@@ -153,10 +153,10 @@ static void join_entries(struct walk *walk, const Pb__Listing *listing)
         delegation.request.n_trees = walk->seen->n_trees;
         delegation.request.inos = inos + first;
         delegation.request.n_inos = end - first;
-        fiber_group_spawn(walk->server->env, &group, delegate,
+        fiber_group_spawn(walk->engine->env, &group, delegate,
                           g_memdup2(&delegation, sizeof delegation));
     }
-    fiber_group_join(walk->server->env, &group);
+    fiber_group_join(walk->engine->env, &group);
 }
 
 /* A directory that has joined yet another tree meanwhile keeps its errand. */
@@ -179,10 +179,10 @@ static void walk_directory(void *argument)
     Pb__ListRequest request = PB__LIST_REQUEST__INIT;
     request.directory = walk->directory;
     request.limit = PAGE_ENTRIES;
-    int error = errand_get_inode(walk->server, walk->directory, &walk->seen);
+    int error = errand_get_inode(walk->engine, walk->directory, &walk->seen);
     while (!error && !walk->error) {
         g_auto(rpc_reply) reply = {0};
-        error = errand_call(walk->server, &method_list, partition, &request, &reply);
+        error = errand_call(walk->engine, &method_list, partition, &request, &reply);
         if (error)
             break;
         const Pb__Listing *listing = reply.body;
@@ -194,7 +194,7 @@ static void walk_directory(void *argument)
     }
     if (!walk->error)
         walk->error =
-            error && error != -ESTALE ? error : op_run(walk->server, partition, finish_walk, walk);
+            error && error != -ESTALE ? error : op_run(walk->engine, partition, finish_walk, walk);
     message_free(walk->seen);
 }
 
@@ -213,7 +213,7 @@ static int find_walks(struct op *op, const void *argument)
             errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, DIRECTORIES_AT_ONCE, &errands);
     walks->count = errands.count;
     for (size_t i = 0; i < errands.count; i++)
-        walks->at[i] = (struct walk){op->server, errands.at[i].number};
+        walks->at[i] = (struct walk){op->engine, errands.at[i].number};
     if (errands.count) /* a power cut must not leave entries in a tree without their directory */
         op_need_disk(op);
     return error;
@@ -223,7 +223,7 @@ bool join_visit(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     struct walks walks = {0};
-    int error = op_run(trees->server, partition, find_walks, &walks);
+    int error = op_run(trees->engine, partition, find_walks, &walks);
     if (error)
         return errand_again(error);
     struct fiber_group group = {0};
@@ -235,7 +235,7 @@ bool join_visit(void *context, uint32_t partition)
 
 void join_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_create_tree, handle_create_tree);
-    op_serve(trees->server, &method_join, handle_join);
-    op_serve(trees->server, &method_joined, handle_joined);
+    op_serve(trees->engine, &method_create_tree, handle_create_tree);
+    op_serve(trees->engine, &method_join, handle_join);
+    op_serve(trees->engine, &method_joined, handle_joined);
 }

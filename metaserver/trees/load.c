@@ -102,5 +102,5 @@ static int handle_load(struct op *op, const void *body)
 
 void load_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_load, handle_load);
+    op_serve(trees->engine, &method_load, handle_load);
 }

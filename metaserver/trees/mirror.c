@@ -162,8 +162,8 @@ static int each_pair(struct visit *visit, enum side side, int (*work)(struct pai
         page.other_is_whole = !page.other || (!other_after && page.other->at_end);
         struct fiber_group group = {0};
         for (size_t i = 0; !error && i < MIN(page.own->n_entries, ENTRIES_AT_ONCE); i++)
-            fiber_group_spawn(visit->mirror->server->env, &group, work_on_page, &page);
-        fiber_group_join(visit->mirror->server->env, &group);
+            fiber_group_spawn(visit->mirror->engine->env, &group, work_on_page, &page);
+        fiber_group_join(visit->mirror->engine->env, &group);
         if ((more = !error && !page.own->at_end && page.own->n_entries))
             after = name_cookie(ino[side],
                                 span_of_field(page.own->entries[page.own->n_entries - 1]->name));
@@ -358,7 +358,7 @@ static int make_file(struct pair *pair)
     struct mirror *mirror = pair->visit->mirror;
     if (pair->inode[SIDE_SNAPSHOT]->nlink == 1)
         return make(pair, &(uint64_t){0});
-    int error = turn_take(mirror->server->env, &mirror->linking);
+    int error = turn_take(mirror->engine->env, &mirror->linking);
     if (error)
         return error;
     error = link_or_make(pair);
@@ -442,21 +442,21 @@ int mirror_run(struct mirror *mirror)
         g_array_set_size(folders, rest);
         struct fiber_group group = {0};
         for (guint i = 0; i < count; i++)
-            fiber_group_spawn(mirror->server->env, &group, visit_folder, &visits[i]);
-        fiber_group_join(mirror->server->env, &group);
+            fiber_group_spawn(mirror->engine->env, &group, visit_folder, &visits[i]);
+        fiber_group_join(mirror->engine->env, &group);
     }
     return mirror->error;
 }
 
-void mirror_init(struct mirror *mirror, struct metaserver *server, Pb__Revert *revert,
-                 uint64_t pass, bool rehearsal)
+void mirror_init(struct mirror *mirror, struct engine *engine, Pb__Revert *revert, uint64_t pass,
+                 bool rehearsal)
 {
     const Pb__Expirer *caller = revert->caller;
     *mirror = (struct mirror){
-        .server = server,
+        .engine = engine,
         .revert = revert,
         .pass = pass,
-        .term = term_of(server, CATALOG_PARTITION)->number,
+        .term = term_of(engine, CATALOG_PARTITION)->number,
         .rehearsal = rehearsal,
         .who = {caller->uid, caller->gid, caller->groups, caller->n_groups, caller->powers},
         .growth = accounts_create(),

@@ -9,7 +9,7 @@
 #include "metaserver/trees/state.h"
 
 struct mirror {
-    struct metaserver *server;
+    struct engine *engine;
     Pb__Revert *revert; /* gets the counts */
     uint64_t pass, term;
     bool rehearsal;
@@ -27,8 +27,8 @@ struct mirror {
     int error;
 };
 
-void mirror_init(struct mirror *mirror, struct metaserver *server, Pb__Revert *revert,
-                 uint64_t pass, bool rehearsal);
+void mirror_init(struct mirror *mirror, struct engine *engine, Pb__Revert *revert, uint64_t pass,
+                 bool rehearsal);
 void mirror_clear(struct mirror *mirror);
 int mirror_run(struct mirror *mirror); /* waits */
 

@@ -14,7 +14,7 @@
 int mirror_ask(struct mirror *mirror, enum side side, const struct rpc_method *method, uint64_t ino,
                const void *body, void *out)
 {
-    if (term_of(mirror->server, CATALOG_PARTITION)->number != mirror->term)
+    if (term_of(mirror->engine, CATALOG_PARTITION)->number != mirror->term)
         return -ERR_NOT_PRIMARY;
     struct routed_request request = {
         .method = method,
@@ -27,7 +27,7 @@ int mirror_ask(struct mirror *mirror, enum side side, const struct rpc_method *m
         .pass = mirror->pass,
     };
     g_auto(rpc_reply) reply = {0};
-    int error = router_call(mirror->server->router, &request, &reply);
+    int error = router_call(mirror->engine->router, &request, &reply);
     if (!error && out)
         *(void **)out = g_steal_pointer(&reply.body);
     return error;
@@ -216,7 +216,7 @@ static int share_content(struct mirror *mirror, uint64_t ino, const Pb__Inode *o
         int error = mirror_ask(mirror, SIDE_LIVE, &method_share, ino, &request, &reply);
         if (error == -EAGAIN || error == -ERR_UNFINISHED)
             error =
-                ++tries < SHARE_TRIES_MAX ? fiber_sleep(mirror->server->env, SHARE_PAUSE_NS) : -EIO;
+                ++tries < SHARE_TRIES_MAX ? fiber_sleep(mirror->engine->env, SHARE_PAUSE_NS) : -EIO;
         else if (!error && !reply->done_bytes)
             error = -EIO;
         if (error)

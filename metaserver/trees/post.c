@@ -28,7 +28,7 @@ static void send_sack(struct trees *trees, const struct sack *sack)
     for (guint i = 0; i < sack->letters->len; i++)
         parcels[body.n_parcels++] = letters[i]->parcel;
     g_auto(rpc_reply) reply = {0};
-    int error = rpc_call(trees->server->rpc, sack->link,
+    int error = rpc_call(trees->engine->rpc, sack->link,
                          &(struct rpc_request){.method = &method_parcels, .body = &body},
                          CALL_TIMEOUT_NS, &reply);
     const Pb__Receipts *receipts = reply.body;
@@ -43,10 +43,10 @@ static void send_sack(struct trees *trees, const struct sack *sack)
 int post_send(struct trees *trees, Pb__Parcel *parcel)
 {
     const Pb__Metaserver *primary =
-        map_primary(router_map(trees->server->router), parcel->receiver);
+        map_primary(router_map(trees->engine->router), parcel->receiver);
     if (!primary)
         return -EAGAIN;
-    link_id link = rpc_dial(trees->server->rpc, primary->address, LANE_CONTROL);
+    link_id link = rpc_dial(trees->engine->rpc, primary->address, LANE_CONTROL);
     struct letter letter = {parcel};
     for (GList *at = trees->sacks.head; at; at = at->next) {
         struct sack *open = at->data;
@@ -68,7 +68,7 @@ int post_send(struct trees *trees, Pb__Parcel *parcel)
 }
 
 struct arrival {
-    struct metaserver *server;
+    struct engine *engine;
     const Pb__Parcel *parcel;
     protobuf_c_boolean *delivered;
 };
@@ -76,10 +76,10 @@ struct arrival {
 static void deliver(void *argument)
 {
     const struct arrival *arrival = argument;
-    const struct term *term = term_of(arrival->server, arrival->parcel->receiver);
+    const struct term *term = term_of(arrival->engine, arrival->parcel->receiver);
     *arrival->delivered =
         term && term->open &&
-        op_run(arrival->server, term->index, totals_take_parcel, arrival->parcel) == 0;
+        op_run(arrival->engine, term->index, totals_take_parcel, arrival->parcel) == 0;
 }
 
 static int serve_parcels(void *context, struct rpc_call *call)
@@ -92,7 +92,7 @@ static int serve_parcels(void *context, struct rpc_call *call)
     g_autofree struct arrival *arrivals = g_new(struct arrival, request->n_parcels + 1);
     struct fiber_group group = {0};
     for (size_t i = 0; i < request->n_parcels; i++) {
-        arrivals[i] = (struct arrival){trees->server, request->parcels[i], &delivered[i]};
+        arrivals[i] = (struct arrival){trees->engine, request->parcels[i], &delivered[i]};
         fiber_group_spawn(trees->env, &group, deliver, &arrivals[i]);
     }
     fiber_group_join(trees->env, &group);
@@ -104,5 +104,5 @@ static int serve_parcels(void *context, struct rpc_call *call)
 
 void post_start(struct trees *trees)
 {
-    rpc_serve(trees->server->rpc, &method_parcels, serve_parcels, trees);
+    rpc_serve(trees->engine->rpc, &method_parcels, serve_parcels, trees);
 }

@@ -84,7 +84,7 @@ bool prune_visit(void *context, uint32_t partition)
     struct trees *trees = context;
     int error = 0;
     for (bool more = true; more && !error;) {
-        error = op_run(trees->server, partition, prune_page, &more);
+        error = op_run(trees->engine, partition, prune_page, &more);
         if (!error)
             error = fiber_yield(trees->env);
     }

@@ -34,7 +34,7 @@ static int copy_quotas(struct op *op, const void *argument)
 static int count_in_turn(struct trees *trees, bool every_account, GTree *found)
 {
     g_autoptr(GTree) told = accounts_create();
-    int error = op_run(trees->server, CATALOG_PARTITION, copy_quotas, told);
+    int error = op_run(trees->engine, CATALOG_PARTITION, copy_quotas, told);
     if (error)
         return error;
     Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
@@ -50,10 +50,10 @@ static int count_in_turn(struct trees *trees, bool every_account, GTree *found)
     }
     Pb__Accounts sums = PB__ACCOUNTS__INIT;
     uint64_t term;
-    if ((error = bank_begin_count(trees->server->bank, told, &term)))
+    if ((error = bank_begin_count(bank_of(trees->engine), told, &term)))
         return error;
     error = round_count(trees, &request, found, &sums);
-    bank_end_count(trees->server->bank, term, error ? NULL : found, &sums);
+    bank_end_count(bank_of(trees->engine), term, error ? NULL : found, &sums);
     trees->count_is_new = !error;
     if (error)
         return error;
@@ -111,12 +111,12 @@ static int set_quota(struct op *op, const void *body)
     quota->files_limit = request->set_files ? wanted->files_limit : quota->files_limit;
     if (!quota->bytes_limit && !quota->files_limit)
         op_delete(op, &key);
-    else if (error && g_tree_nnodes(op->server->trees->counted) >= QUOTAS_MAX)
+    else if (error && g_tree_nnodes(trees_of(op->engine)->counted) >= QUOTAS_MAX)
         return -ENOBUFS;
     else
         op_put_message(op, &key, quota);
     op_need_disk(op);
-    errand_summon(op, op->server->trees->accountant);
+    errand_summon(op, trees_of(op->engine)->accountant);
     return 0;
 }
 
@@ -136,7 +136,7 @@ static int count_for_inquiry(void *argument)
     inquiry->found = accounts_create();
     inquiry->error = count(inquiry->trees, NULL);
     if (!inquiry->error)
-        inquiry->error = bank_await_holders(inquiry->trees->server->bank);
+        inquiry->error = bank_await_holders(bank_of(inquiry->trees->engine));
     if (!inquiry->error)
         inquiry->error = count(inquiry->trees, inquiry->found);
     return 0;
@@ -167,13 +167,13 @@ static int tell_usage(struct op *op, const void *argument)
 static int serve_usage(void *context, struct rpc_call *call)
 {
     struct inquiry inquiry = {context, call->body};
-    int result = op_answer(inquiry.trees->server, call, tell_usage, &inquiry);
+    int result = op_answer(inquiry.trees->engine, call, tell_usage, &inquiry);
     g_clear_pointer(&inquiry.found, g_tree_unref);
     return result;
 }
 
 void quotas_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_set_quota, set_quota);
-    rpc_serve(trees->server->rpc, &method_usage, serve_usage, trees);
+    op_serve(trees->engine, &method_set_quota, set_quota);
+    rpc_serve(trees->engine->rpc, &method_usage, serve_usage, trees);
 }

@@ -62,7 +62,7 @@ static int begin(struct op *op, const Pb__Revert *request)
     revert.keep_as = request->keep_as;
     revert.caller = request->caller;
     revert.generation = snapshot->generation;
-    errand_summon(op, op->server->trees->reverter);
+    errand_summon(op, trees_of(op->engine)->reverter);
     op_reply(op, &revert);
     return save(op, &revert);
 }
@@ -157,7 +157,7 @@ static int record_stage(struct op *op, const void *argument)
 static int reach(struct attempt *attempt, Pb__Revert__Stage stage)
 {
     attempt->revert->stage = stage;
-    return op_run(attempt->trees->server, CATALOG_PARTITION, record_stage, attempt);
+    return op_run(attempt->trees->engine, CATALOG_PARTITION, record_stage, attempt);
 }
 
 static int run_round(const struct attempt *attempt, Pb__RoundRequest__Verb verb)
@@ -190,7 +190,7 @@ static int check_room(struct mirror *rehearsal)
             error = -EDQUOT;
     }
     if (!error && rehearsal->revert->copied &&
-        replication_short_of_space(rehearsal->server->replication))
+        replication_short_of_space(rehearsal->engine->replication))
         error = -ENOSPC;
     return error;
 }
@@ -234,11 +234,11 @@ static int keep_present(struct attempt *attempt)
 static int decide(struct attempt *attempt)
 {
     struct trees *trees = attempt->trees;
-    int error = op_run(trees->server, CATALOG_PARTITION, check_snapshots, attempt);
+    int error = op_run(trees->engine, CATALOG_PARTITION, check_snapshots, attempt);
     if (error || (error = keep_present(attempt)) || (error = turn_take(trees->env, &trees->taking)))
         return error;
     attempt->revert->stage = PB__REVERT__STAGE__DECIDED;
-    error = op_run(trees->server, CATALOG_PARTITION, record_decision, attempt);
+    error = op_run(trees->engine, CATALOG_PARTITION, record_decision, attempt);
     turn_end(&trees->taking);
     return error;
 }
@@ -247,7 +247,7 @@ static int rehearse(struct attempt *attempt)
 {
     Pb__Revert *revert = attempt->revert;
     struct mirror rehearsal;
-    mirror_init(&rehearsal, attempt->trees->server, revert, attempt->pass, true);
+    mirror_init(&rehearsal, attempt->trees->engine, revert, attempt->pass, true);
     attempt->rehearsal = &rehearsal;
     int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
     if (!error)
@@ -274,22 +274,22 @@ static int rehearse(struct attempt *attempt)
 /* Closing again is what syncs. A power cut before that may have taken changes back. */
 static int change_tree(struct attempt *attempt)
 {
-    struct metaserver *server = attempt->trees->server;
+    struct engine *engine = attempt->trees->engine;
     struct mirror mirror;
-    log_info(server->env, "restoring a snapshot of the tree with inode %" G_GUINT64_FORMAT,
+    log_info(engine->env, "restoring a snapshot of the tree with inode %" G_GUINT64_FORMAT,
              attempt->revert->tree);
-    mirror_init(&mirror, server, attempt->revert, attempt->pass, false);
+    mirror_init(&mirror, engine, attempt->revert, attempt->pass, false);
     int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
-    uint64_t cuts = map_count_cuts(router_map(server->router));
+    uint64_t cuts = map_count_cuts(router_map(engine->router));
     if (!error)
         error = mirror_run(&mirror);
     mirror_clear(&mirror);
     if (!error)
         error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
-    if (!error && map_count_cuts(router_map(server->router)) != cuts)
+    if (!error && map_count_cuts(router_map(engine->router)) != cuts)
         error = -EAGAIN;
     if (error == -ENOSPC)
-        log_warning(server->env, "a tree stays closed until the metaservers have room to restore "
+        log_warning(engine->env, "a tree stays closed until the metaservers have room to restore "
                                  "its snapshot");
     return error ? error : reach(attempt, PB__REVERT__STAGE__FINISHED);
 }
@@ -308,7 +308,7 @@ bool reverts_visit(void *context, uint32_t partition)
 {
     for (;;) {
         struct attempt attempt = {context};
-        int error = op_run(attempt.trees->server, partition, take_next, &attempt);
+        int error = op_run(attempt.trees->engine, partition, take_next, &attempt);
         bool found = attempt.revert != NULL;
         if (!error && found)
             error = carry_out(&attempt);
@@ -322,5 +322,5 @@ bool reverts_visit(void *context, uint32_t partition)
 
 void reverts_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_revert, handle_revert);
+    op_serve(trees->engine, &method_revert, handle_revert);
 }

@@ -38,7 +38,7 @@ static void visit_server(void *argument)
     g_auto(rpc_reply) reply = {0};
     bool quick =
         body.verb == PB__ROUND_REQUEST__VERB__COUNT || body.verb == PB__ROUND_REQUEST__VERB__FREEZE;
-    int result = rpc_call(round->trees->server->rpc, visit->link,
+    int result = rpc_call(round->trees->engine->rpc, visit->link,
                           &(struct rpc_request){.method = &method_round, .body = &body},
                           quick ? QUICK_TIMEOUT_NS : SLOW_TIMEOUT_NS, &reply);
     note_result(round, result);
@@ -63,7 +63,7 @@ int round_run(struct trees *trees, const Pb__RoundRequest *request, GTree *accou
 int round_count(struct trees *trees, const Pb__RoundRequest *request, GTree *accounts,
                 Pb__Accounts *sums)
 {
-    g_autoptr(cluster_map) map = map_ref(router_map(trees->server->router));
+    g_autoptr(cluster_map) map = map_ref(router_map(trees->engine->router));
     struct round round = {trees, request, accounts, sums};
     struct fiber_group group = {0};
     size_t reached = 0;
@@ -77,7 +77,7 @@ int round_count(struct trees *trees, const Pb__RoundRequest *request, GTree *acc
         if (!partitions->len)
             continue;
         reached += partitions->len;
-        struct visit visit = {&round, rpc_dial(trees->server->rpc, peer->address, LANE_CONTROL),
+        struct visit visit = {&round, rpc_dial(trees->engine->rpc, peer->address, LANE_CONTROL),
                               g_steal_pointer(&partitions)};
         fiber_group_spawn(trees->env, &group, visit_server, g_memdup2(&visit, sizeof visit));
     }
@@ -125,5 +125,5 @@ static int serve_round(void *context, struct rpc_call *call)
 
 void round_start(struct trees *trees)
 {
-    rpc_serve(trees->server->rpc, &method_round, serve_round, trees);
+    rpc_serve(trees->engine->rpc, &method_round, serve_round, trees);
 }

@@ -42,7 +42,7 @@ static int handle_set_schedule(struct op *op, const void *body)
     Pb__Schedule stored = *schedule;
     stored.base.n_unknown_fields = 0;
     op_put_message(op, &key, &stored);
-    errand_summon(op, op->server->trees->janitor);
+    errand_summon(op, trees_of(op->engine)->janitor);
     struct records all;
     int error = schedules_load(op, &all);
     return error ? error : all.count > SCHEDULES_MAX ? -ENOBUFS : 0;
@@ -60,7 +60,7 @@ static bool thin_out(struct op *op, const Pb__Schedule *schedule, const struct r
             snapshot->every_sec != schedule->every_sec)
             continue;
         is_taken |= (uint64_t)snapshot->taken_ns / period_ns == (uint64_t)op->time_ns / period_ns;
-        if (++kept > schedule->keep && !map_holds_deletions(router_map(op->server->router)))
+        if (++kept > schedule->keep && !map_holds_deletions(router_map(op->engine->router)))
             snapshots_condemn(op, snapshot);
     }
     return is_taken;
@@ -116,7 +116,7 @@ bool schedules_run(struct trees *trees)
 {
     g_autoptr(GArray) due = g_array_new(FALSE, FALSE, sizeof(Pb__Schedule));
     struct review review = {due};
-    int error = op_run(trees->server, CATALOG_PARTITION, review_schedules, &review);
+    int error = op_run(trees->engine, CATALOG_PARTITION, review_schedules, &review);
     if (error)
         return errand_again(error);
     for (guint i = 0; i < due->len; i++) {
@@ -128,7 +128,7 @@ bool schedules_run(struct trees *trees)
         snapshot.name = field_of_span(span_of_text(name));
         error = snapshots_take(trees, &snapshot);
         if (error == -ENOENT || error == -EINVAL)
-            op_run(trees->server, CATALOG_PARTITION, end_schedule, schedule);
+            op_run(trees->engine, CATALOG_PARTITION, end_schedule, schedule);
         else if (error == -EMLINK)
             log_warning(trees->env, "a scheduled snapshot is left out: the cluster has %d already",
                         SNAPSHOTS_MAX);
@@ -140,5 +140,5 @@ bool schedules_run(struct trees *trees)
 
 void schedules_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_set_schedule, handle_set_schedule);
+    op_serve(trees->engine, &method_set_schedule, handle_set_schedule);
 }

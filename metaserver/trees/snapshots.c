@@ -48,7 +48,7 @@ void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot)
         snapshot->held_through = (uint32_t)last;
     snapshot->state = PB__SNAPSHOT__STATE__DELETING;
     save(op, snapshot);
-    errand_summon(op, op->server->trees->janitor);
+    errand_summon(op, trees_of(op->engine)->janitor);
 }
 
 int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t count)
@@ -94,10 +94,10 @@ static int begin(struct op *op, const void *argument)
     snapshot->generation = (uint32_t)last + 1;
     snapshot->taken_ns = op->time_ns;
     snapshot->state = PB__SNAPSHOT__STATE__TAKING;
-    op->server->trees->being_taken = snapshot->generation;
+    trees_of(op->engine)->being_taken = snapshot->generation;
     number_save(op, NUMBER_LAST_GENERATION, snapshot->generation);
     save(op, snapshot);
-    errand_summon(op, op->server->trees->janitor);
+    errand_summon(op, trees_of(op->engine)->janitor);
     return 0;
 }
 
@@ -127,14 +127,14 @@ static int run_round(struct trees *trees, Pb__RoundRequest__Verb verb, Pb__Snaps
 
 static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
 {
-    int error = op_run(trees->server, CATALOG_PARTITION, begin, snapshot);
+    int error = op_run(trees->engine, CATALOG_PARTITION, begin, snapshot);
     if (error)
         return error == -ERR_SUPERSEDED ? 0 : error;
     for (int verb = PB__ROUND_REQUEST__VERB__FREEZE;
          verb <= PB__ROUND_REQUEST__VERB__CONFIRM && !error; verb++)
         error = run_round(trees, verb, snapshot);
     if (!error)
-        return op_run(trees->server, CATALOG_PARTITION, finish, snapshot);
+        return op_run(trees->engine, CATALOG_PARTITION, finish, snapshot);
     run_round(trees, PB__ROUND_REQUEST__VERB__DROP, snapshot); /* thaws at once */
     return error;
 }
@@ -142,7 +142,7 @@ static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
 static int check_tree(struct trees *trees, uint64_t tree)
 {
     autofree_message(Pb__Inode) root = NULL;
-    int error = errand_get_inode(trees->server, tree, &root);
+    int error = errand_get_inode(trees->engine, tree, &root);
     if (error)
         return error == -ESTALE ? -ENOENT : -EAGAIN;
     return !root->nlink ? -ENOENT : root->tree == tree ? 0 : -EINVAL;
@@ -200,7 +200,7 @@ static int serve_take(void *context, struct rpc_call *call)
     taking.snapshot.name = request->name;
     taking.snapshot.nonce = request->nonce;
     taking.snapshot.backup = request->backup;
-    return op_answer(taking.trees->server, call, answer_taking, &taking);
+    return op_answer(taking.trees->engine, call, answer_taking, &taking);
 }
 
 /* ---- Listing and deleting ---- */
@@ -243,7 +243,7 @@ static int handle_delete(struct op *op, const void *body)
     if (snapshot->backup != request->backup || (snapshot->backup && op->call->role < ROLE_ADMIN))
         return -EPERM;
     snapshots_condemn(op, snapshot);
-    trees_note_freeing(op->server->trees, false);
+    trees_note_freeing(trees_of(op->engine), false);
     return 0;
 }
 
@@ -268,7 +268,7 @@ static int find_unwanted(struct op *op, const void *argument)
         bool needed;
         if ((error = reverts_need(op, snapshot->generation, &needed)))
             break;
-        if (needed || snapshot->generation == op->server->trees->being_taken) {
+        if (needed || snapshot->generation == trees_of(op->engine)->being_taken) {
             sweep->any_in_use = true;
             continue;
         }
@@ -293,13 +293,13 @@ bool snapshots_visit(void *context, uint32_t partition)
     struct trees *trees = context;
     bool scheduled = schedules_run(trees);
     for (struct sweep sweep = {0};; sweep.after = sweep.found.generation) {
-        int error = op_run(trees->server, partition, find_unwanted, &sweep);
+        int error = op_run(trees->engine, partition, find_unwanted, &sweep);
         if (!error && !sweep.found.generation)
             return scheduled || sweep.any_in_use;
         if (!error)
             error = run_round(trees, PB__ROUND_REQUEST__VERB__DROP, &sweep.found);
         if (!error)
-            error = op_run(trees->server, partition, forget, &sweep.found);
+            error = op_run(trees->engine, partition, forget, &sweep.found);
         if (error)
             return errand_again(error);
     }
@@ -307,7 +307,7 @@ bool snapshots_visit(void *context, uint32_t partition)
 
 void snapshots_start(struct trees *trees)
 {
-    rpc_serve(trees->server->rpc, &method_take_snapshot, serve_take, trees);
-    op_serve(trees->server, &method_snapshots, handle_snapshots);
-    op_serve(trees->server, &method_delete_snapshot, handle_delete);
+    rpc_serve(trees->engine->rpc, &method_take_snapshot, serve_take, trees);
+    op_serve(trees->engine, &method_snapshots, handle_snapshots);
+    op_serve(trees->engine, &method_delete_snapshot, handle_delete);
 }

@@ -11,7 +11,7 @@
 #include "metaserver/trees/trees.h"
 
 struct trees {
-    struct metaserver *server;
+    struct engine *engine;
     struct env *env;
     struct patrol *opening;               /* finds the errands of a partition whose term begins */
     struct patrol *patrols[ERRAND_COUNT]; /* by the errand that they run */

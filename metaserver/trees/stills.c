@@ -24,7 +24,7 @@ static int freeze(struct op *op, const void *argument)
     if (snapshot->generation <= MAX(history->generation, history->frozen_for))
         return -ESTALE;
     history->frozen_for = snapshot->generation;
-    history->frozen_until_ns = env_after(op->server->env, FREEZE_NS);
+    history->frozen_until_ns = env_after(op->engine->env, FREEZE_NS);
     op_unawaited(op);
     return 0;
 }
@@ -142,14 +142,14 @@ static int confirm(struct trees *trees, uint32_t partition, uint32_t generation)
 {
     g_autoptr(GArray) prepared = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct confirmation confirmation = {generation, prepared};
-    int error = op_run(trees->server, partition, list_prepared, prepared);
+    int error = op_run(trees->engine, partition, list_prepared, prepared);
     bool settled = false;
     for (int polls = 0; !error; polls++) {
         if (!settled)
-            error = content_settle_all(trees->server->content, partition);
+            error = content_settle_all(content_of(trees->engine), partition);
         settled = !error;
         if (settled)
-            error = op_run(trees->server, partition, check_whole, &confirmation);
+            error = op_run(trees->engine, partition, check_whole, &confirmation);
         if (error != -EAGAIN || polls == POLLS_MAX)
             break;
         error = fiber_sleep(trees->env, POLL_NS);
@@ -199,21 +199,21 @@ static int drop(struct op *op, const void *argument)
 
 int still_step(struct trees *trees, uint32_t partition, const Pb__RoundRequest *request)
 {
-    const struct term *term = term_of(trees->server, partition);
+    const struct term *term = term_of(trees->engine, partition);
     if (!term || !term->open) /* a failover is not waited for with the others frozen */
         return -EAGAIN;
     switch (request->verb) {
     case PB__ROUND_REQUEST__VERB__FREEZE:
-        return op_run(trees->server, partition, freeze, request->snapshot);
+        return op_run(trees->engine, partition, freeze, request->snapshot);
     case PB__ROUND_REQUEST__VERB__INSTALL:
-        return op_run(trees->server, partition, install, request->snapshot);
+        return op_run(trees->engine, partition, install, request->snapshot);
     case PB__ROUND_REQUEST__VERB__CONFIRM:
         return confirm(trees, partition, request->snapshot->generation);
     case PB__ROUND_REQUEST__VERB__DROP:
-        return op_run(trees->server, partition, drop, request->snapshot);
+        return op_run(trees->engine, partition, drop, request->snapshot);
     case PB__ROUND_REQUEST__VERB__CLOSE:
     case PB__ROUND_REQUEST__VERB__OPEN:
-        return op_run(trees->server, partition, closure_step, request);
+        return op_run(trees->engine, partition, closure_step, request);
     default:
         return -EINVAL;
     }

@@ -12,7 +12,7 @@
 #define PAGE_ENTRIES 64
 
 struct sweep {
-    struct metaserver *server;
+    struct engine *engine;
     const Pb__Inode *top;
     struct client_credentials who;
     uint64_t reach, tree; /* see Pb__Expirer */
@@ -41,7 +41,7 @@ static int folder_load(const struct sweep *sweep, uint64_t ino, folder *out)
     Pb__GetXattrsRequest request = PB__GET_XATTRS_REQUEST__INIT;
     request.ino = ino;
     int error =
-        errand_call(sweep->server, &method_getxattrs, id_partition(ino), &request, &out->reply);
+        errand_call(sweep->engine, &method_getxattrs, id_partition(ino), &request, &out->reply);
     if (error)
         return error == -ESTALE ? -ENOENT : error;
     const Pb__GetXattrsReply *answer = out->reply.body;
@@ -95,7 +95,7 @@ static int check_removal(const struct sweep *sweep, const folder *directory, uin
     if (!(directory->inode->mode & S_ISVTX))
         return 0;
     autofree_message(Pb__Inode) inode = NULL;
-    int error = errand_get_inode(sweep->server, ino, &inode);
+    int error = errand_get_inode(sweep->engine, ino, &inode);
     return error || rights_pass_sticky(&sweep->who, directory->inode, inode) ? error : -EACCES;
 }
 
@@ -108,7 +108,7 @@ static int remove_name(const struct sweep *sweep, const folder *directory, const
     request.only_ino = entry->ino;
     int error = check_removal(sweep, directory, entry->ino);
     return error ? error
-                 : errand_call(sweep->server, &method_remove, id_partition(request.directory),
+                 : errand_call(sweep->engine, &method_remove, id_partition(request.directory),
                                &request, NULL);
 }
 
@@ -162,9 +162,9 @@ static int remove_entries(const struct sweep *sweep, const folder *directory,
     struct fiber_group group = {0};
     for (size_t i = 0; i < count; i++) {
         removals[i] = (struct removal){sweep, directory, entries[i]};
-        fiber_group_spawn(sweep->server->env, &group, remove_entry, &removals[i]);
+        fiber_group_spawn(sweep->engine->env, &group, remove_entry, &removals[i]);
     }
-    fiber_group_join(sweep->server->env, &group);
+    fiber_group_join(sweep->engine->env, &group);
     int error = 0;
     for (size_t i = 0; i < count && !error; i++) {
         int result = removals[i].result;
@@ -196,7 +196,7 @@ static int remove_page(const struct sweep *sweep, GArray *levels)
     request.after_cookie = level->after_cookie;
     request.limit = PAGE_ENTRIES;
     g_auto(rpc_reply) reply = {0};
-    error = errand_call(sweep->server, &method_list, id_partition(level->ino), &request, &reply);
+    error = errand_call(sweep->engine, &method_list, id_partition(level->ino), &request, &reply);
     if (error)
         return note(sweep, error);
     const Pb__Listing *listing = reply.body;
@@ -258,7 +258,7 @@ static int remove_file(const struct sweep *sweep)
 {
     const Pb__Inode *file = sweep->top;
     g_autoptr(GPtrArray) keys = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
-    int error = file->nlink > 1 ? op_run(sweep->server, id_partition(file->ino), load_other_names,
+    int error = file->nlink > 1 ? op_run(sweep->engine, id_partition(file->ino), load_other_names,
                                          &(struct other_names){file->ino, keys})
                                 : 0;
     for (guint i = 0; i < keys->len && !error; i++) {
@@ -269,15 +269,15 @@ static int remove_file(const struct sweep *sweep)
     return error ? error : remove_from(sweep, file->parent, span_of_field(file->name), file);
 }
 
-int sweep_inode(struct metaserver *server, uint64_t ino, Pb__ExpiryStop *stop)
+int sweep_inode(struct engine *engine, uint64_t ino, Pb__ExpiryStop *stop)
 {
     int error = 0;
     while (!error && !stop->for_rights && !stop->for_snapshots) {
         autofree_message(Pb__Inode) top = NULL;
-        error = errand_get_inode(server, ino, &top);
+        error = errand_get_inode(engine, ino, &top);
         if (error || !top->nlink)
             return error == -ESTALE ? 0 : error;
-        struct sweep sweep = {server, top, {top->expires_by}, .stop = stop};
+        struct sweep sweep = {engine, top, {top->expires_by}, .stop = stop};
         const Pb__Expirer *by = top->expirer;
         if (by && by->uid == top->expires_by) {
             sweep.who =

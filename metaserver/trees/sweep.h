@@ -4,8 +4,8 @@
  */
 #pragma once
 #include "format/inode.pb-c.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
 /* For an inode of one of this server's partitions. Waits. After 0, either the inode has no name any
  * more, or `stop` says why something stays. */
-int sweep_inode(struct metaserver *server, uint64_t ino, Pb__ExpiryStop *stop);
+int sweep_inode(struct engine *engine, uint64_t ino, Pb__ExpiryStop *stop);

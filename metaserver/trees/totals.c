@@ -48,7 +48,7 @@ static int tally(struct op *op, uint64_t directory, const Pb__Totals *change, in
 {
     if (!directory || is_zero(change))
         return 0;
-    errand_summon(op, op->server->trees->patrols[ERRAND_TALLY]);
+    errand_summon(op, trees_of(op->engine)->patrols[ERRAND_TALLY]);
     return add_to_key(op, key_errand(ERRAND_TALLY, 0, directory), change, sign);
 }
 
@@ -108,7 +108,7 @@ static int fold(struct op *op, uint64_t ino, const Pb__Totals *change)
     error = add_to_key(op, key_record(KEY_TOTALS, ino), change, 1);
     if (!error && counts_in(directory)) {
         error = add_to_key(op, key_errand(ERRAND_TALLY, 0, directory->parent), change, 1);
-        errand_summon(op, op->server->trees->patrols[ERRAND_PARCEL]);
+        errand_summon(op, trees_of(op->engine)->patrols[ERRAND_PARCEL]);
     }
     return error;
 }
@@ -150,7 +150,7 @@ static int handle_totals(struct op *op, const void *body)
 /* ---- The patrol ---- */
 
 struct delivery {
-    struct metaserver *server;
+    struct engine *engine;
     uint32_t partition;
     Pb__Parcel *parcel;
     int result;
@@ -243,7 +243,7 @@ static int prepare_post(struct op *op, const void *argument)
     if (!error)
         error = errands_load(op, ERRAND_PARCEL, 0, &pb__parcel__descriptor, SIZE_MAX, &parcels);
     for (size_t i = 0; i < parcels.count; i++) {
-        struct delivery delivery = {op->server, (uint32_t)parcels.at[i].number,
+        struct delivery delivery = {op->engine, (uint32_t)parcels.at[i].number,
                                     message_copy(parcels.at[i].message)};
         g_array_append_val(post->deliveries, delivery);
         op_need_disk(op);
@@ -254,7 +254,7 @@ static int prepare_post(struct op *op, const void *argument)
 static void deliver(void *argument)
 {
     struct delivery *delivery = argument;
-    delivery->result = post_send(delivery->server->trees, delivery->parcel);
+    delivery->result = post_send(trees_of(delivery->engine), delivery->parcel);
 }
 
 static int forget_delivered(struct op *op, const void *argument)
@@ -283,14 +283,14 @@ bool totals_visit(void *context, uint32_t partition)
     g_array_set_clear_func(deliveries, clear_delivery);
     struct post post = {.deliveries = deliveries};
     do {
-        int error = op_run(trees->server, partition, prepare_post, &post);
+        int error = op_run(trees->engine, partition, prepare_post, &post);
         struct fiber_group group = {0};
         for (guint i = 0; i < deliveries->len && !error; i++)
             fiber_group_spawn(trees->env, &group, deliver,
                               &g_array_index(deliveries, struct delivery, i));
         fiber_group_join(trees->env, &group);
         if (!error && deliveries->len)
-            error = op_run(trees->server, partition, forget_delivered, &post);
+            error = op_run(trees->engine, partition, forget_delivered, &post);
         if (error)
             return errand_again(error);
     } while ((post.from = post.next));
@@ -299,7 +299,7 @@ bool totals_visit(void *context, uint32_t partition)
 
 void totals_start(struct trees *trees)
 {
-    op_serve(trees->server, &method_totals, handle_totals);
+    op_serve(trees->engine, &method_totals, handle_totals);
     post_start(trees);
     patrol_widen(trees->patrols[ERRAND_TALLY]);
     patrol_widen(trees->patrols[ERRAND_PARCEL]);

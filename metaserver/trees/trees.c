@@ -12,12 +12,12 @@
 
 static bool visit_loans(void *context, uint32_t partition)
 {
-    return loans_visit(((struct trees *)context)->server, partition);
+    return loans_visit(((struct trees *)context)->engine, partition);
 }
 
 static bool visit_new_loans(void *context, uint32_t partition)
 {
-    return loans_check(((struct trees *)context)->server, partition);
+    return loans_check(((struct trees *)context)->engine, partition);
 }
 
 /* Tallies gather for a second where they arise, and then hurry up the tree. */
@@ -53,7 +53,7 @@ static int find_errands(struct op *op, const void *unused)
         if (error)
             return error;
         if (errand < ERRAND_COUNT) /* a visit too many does no harm */
-            patrol_call(op->server->trees->patrols[errand], op->partition);
+            patrol_call(trees_of(op->engine)->patrols[errand], op->partition);
     }
     return 0;
 }
@@ -61,7 +61,7 @@ static int find_errands(struct op *op, const void *unused)
 static bool visit_opened(void *context, uint32_t partition)
 {
     struct trees *trees = context;
-    return errand_again(op_run(trees->server, partition, find_errands, NULL));
+    return errand_again(op_run(trees->engine, partition, find_errands, NULL));
 }
 
 bool trees_may_raise_copies(const struct trees *trees)
@@ -78,25 +78,25 @@ static void term_opened(void *context, struct partition *partition)
         return;
     g_tree_remove_all(trees->counted);
     trees->count_is_new = false;
-    bank_open(trees->server->bank);
+    bank_open(bank_of(trees->engine));
     patrol_call(trees->accountant, CATALOG_PARTITION);
     patrol_call(trees->janitor, CATALOG_PARTITION);
     patrol_call(trees->reverter, CATALOG_PARTITION);
 }
 
-void trees_start(struct metaserver *server)
+void trees_start(struct engine *engine)
 {
-    struct env *env = server->env;
-    struct trees *trees = server->trees = g_new(struct trees, 1);
+    struct env *env = engine->env;
+    struct trees *trees = engine->floors[FLOOR_TREES] = g_new(struct trees, 1);
     *trees = (struct trees){
-        .server = server,
+        .engine = engine,
         .env = env,
         .opening = patrol_create(env, OPENING_PERIOD_NS, visit_opened, trees),
         .accountant = patrol_create(env, COUNT_PERIOD_NS, quotas_visit, trees),
         .janitor = patrol_create(env, JANITOR_PERIOD_NS, snapshots_visit, trees),
         .reverter = patrol_create(env, REVERTER_PERIOD_NS, reverts_visit, trees),
         .limits = accounts_create(),
-        .grants = grants_create(env, server->rpc, server->router, NULL, NULL),
+        .grants = grants_create(env, engine->rpc, engine->router, NULL, NULL),
         .counted = accounts_create(),
     };
     for (int errand = 0; errand < ERRAND_COUNT; errand++)
@@ -112,7 +112,7 @@ void trees_start(struct metaserver *server)
     round_start(trees);
     load_start(trees);
     reverts_start(trees);
-    replication_watch(server->replication,
+    replication_watch(engine->replication,
                       &(struct partition_watcher){.opened = term_opened, .context = trees});
 }
 

@@ -3,7 +3,12 @@
 
 #include "metaserver/partition/op.h"
 
-void trees_start(struct metaserver *server); /* sets server->trees */
+static inline struct trees *trees_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_TREES];
+}
+
+void trees_start(struct engine *engine);
 void trees_destroy(struct trees *trees);
 
 bool trees_any_quota(const struct trees *trees); /* at the catalog's primary */
@@ -30,4 +35,4 @@ int trees_admit(struct op *op, const Pb__Inode *inode);
 /* Adds the inode, which the caller then saves, to these trees. All below it follows by itself. */
 void trees_join(struct op *op, Pb__Inode *inode, const uint64_t *trees, size_t count);
 /* Has the inode and those above it join their trees now, if they are still to do so. Waits. */
-int trees_catch_up(struct metaserver *server, uint64_t ino);
+int trees_catch_up(struct engine *engine, uint64_t ino);

@@ -102,8 +102,8 @@ static Pb__Usage usage_of(const Pb__Inode *inode)
 
 int64_t usage_reserved_space(const struct trees *trees, const Pb__Usage *usage)
 {
-    int64_t usual = MAX(trees->server->config->copies, 1);
-    int64_t servers = (int64_t)router_map(trees->server->router)->pb->n_chunkservers;
+    int64_t usual = MAX(trees->engine->config->copies, 1);
+    int64_t servers = (int64_t)router_map(trees->engine->router)->pb->n_chunkservers;
     int64_t copies = MAX(MIN(MIN(usage->copies, COPIES_MAX), servers), usual);
     return MIN(usage->reserved_bytes, INT64_MAX / 2 / copies) * copies / usual;
 }
@@ -147,7 +147,7 @@ static void note_booking(void *argument)
     const struct booking *booking = argument;
     if (booking->term->usage)
         remember(booking->term, booking->hash, booking->sum);
-    GTree *limits = booking->term->server->trees->limits;
+    GTree *limits = trees_of(booking->term->engine)->limits;
     for (size_t i = 0; g_tree_nnodes(limits) && i < TREE_ACCOUNTS + booking->sum->n_trees; i++) {
         Pb__Account account = usage_account(booking->sum, i);
         struct limit *limit = g_tree_lookup(limits, &account);
@@ -214,7 +214,7 @@ static int check_last_count(struct trees *trees, const Pb__Usage *before, const 
 
 static int take_room(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
 {
-    struct trees *trees = op->server->trees;
+    struct trees *trees = trees_of(op->engine);
     if (op->past_quotas)
         return 0;
     if (!grants_have_bank(trees->grants))
@@ -249,7 +249,7 @@ int trees_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     op->past_quotas |= new &&new->nlink &&trees_is_closed(op, new); /* see revert.c */
     Pb__Usage before = usage_of(old), after = usage_of(new);
     int error = new ? take_room(op, &before, &after) : 0;
-    note_freeing(op->server->trees, old, new);
+    note_freeing(trees_of(op->engine), old, new);
     struct amount gain = {after.bytes, after.files, after.reserved_bytes};
     if (old && new &&usage_hash(&before) == usage_hash(&after))
         gain = (struct amount){after.bytes - before.bytes, after.files - before.files,
@@ -323,7 +323,7 @@ static void add_usage(struct trees *trees, const Pb__Usage *usage, bool all, GTr
 
 static uint64_t freeing_ns(struct trees *trees)
 {
-    if (trees->has_new_orphans && !sessions_all_known(trees->server->sessions))
+    if (trees->has_new_orphans && !sessions_all_known(sessions_of(trees->engine)))
         trees_note_freeing(trees, false);
     else
         trees->has_new_orphans = false;
@@ -337,7 +337,7 @@ int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *ac
     sums->freeing_ns = freeing_ns(trees);
     bool wanted = request->n_quotas || request->every_account || request->wants_reserved;
     for (size_t i = 0; wanted && i < request->n_partitions; i++) {
-        struct term *term = term_of(trees->server, request->partitions[i]);
+        struct term *term = term_of(trees->engine, request->partitions[i]);
         if (!term || !term->open || (!term->usage && load_usage(term)) ||
             (request->n_quotas && charges_count_kept(trees, term, accounts)))
             return -EAGAIN;

@@ -295,7 +295,7 @@ struct map *sim_map(struct sim *sim)
     struct map *newest = NULL;
     for (guint i = 0; i < sim->metaservers->len; i++) {
         struct metaserver *server = sim_metaserver(sim, i)->metaserver;
-        struct map *map = server ? router_map(server->router) : NULL;
+        struct map *map = server ? router_map(server->runtime.router) : NULL;
         if (map && (!newest || map->pb->version > newest->pb->version))
             newest = map;
     }
@@ -315,7 +315,7 @@ static bool is_up(struct sim_node *node, const struct map *map)
         const Pb__Chunkserver *entry = map_chunkserver(map, node->chunkserver->id);
         return entry && entry->up && !entry->out;
     }
-    if (!node->metaserver || !node->metaserver->content ||
+    if (!node->metaserver || !node->metaserver->running ||
         !membership_registered(node->metaserver->membership))
         return false;
     const Pb__Metaserver *entry = map_metaserver(map, membership_id(node->metaserver->membership));

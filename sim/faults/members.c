@@ -60,7 +60,7 @@ static void pursue_removal(void *context)
 
 static bool is_in_map(struct sim_node *node)
 {
-    return node->metaserver->content && membership_registered(node->metaserver->membership);
+    return node->metaserver->running && membership_registered(node->metaserver->membership);
 }
 
 static bool remove_one(struct fault *fault)

@@ -78,7 +78,7 @@ static int read_each_second(struct client *client, void *argument)
 static uint64_t served_by(const struct sim_node *node, const struct rpc_method *method)
 {
     g_autoptr(GArray) counters =
-        rpc_counters(node->metaserver ? node->metaserver->rpc : node->chunkserver->rpc);
+        rpc_counters(node->metaserver ? node->metaserver->runtime.rpc : node->chunkserver->rpc);
     for (guint i = 0; i < counters->len; i++)
         if (g_array_index(counters, struct rpc_counter, i).method == method)
             return g_array_index(counters, struct rpc_counter, i).served;

@@ -36,25 +36,25 @@ static struct member *member_of(struct cell *cell, uint64_t id)
 
 bool member_is_ours(const struct cell *cell, const struct member *member)
 {
-    return member->cell == membership_id(cell->server->membership);
+    return member->cell == membership_id(cell->engine->membership);
 }
 
 static void assign(struct cell *cell, struct member *member, const char *configured)
 {
-    struct metaserver *server = cell->server;
-    const Pb__Metaserver *owner = ring_cell(membership_ring(server->membership),
-                                            router_map(server->router), member->id, configured);
+    struct engine *engine = cell->engine;
+    const Pb__Metaserver *owner = ring_cell(membership_ring(engine->membership),
+                                            router_map(engine->router), member->id, configured);
     uint64_t id = owner ? owner->id : 0;
     if (member->cell != id) {
         member->cell = id;
-        member->heard_ns = env_now(server->env);
+        member->heard_ns = env_now(engine->env);
         g_clear_pointer(&member->heartbeat, message_free);
     }
 }
 
 static void owe_summaries(struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     cell->summaries_owed = map ? map->pb->n_metaservers : 0;
 }
 
@@ -111,14 +111,14 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
 {
     struct cell *cell = context;
     const Pb__CellHeartbeat *heartbeat = call->body;
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     if (!heartbeat->usage || !heartbeat->usage->id || !*heartbeat->address)
         return rpc_refuse(call, -EINVAL, "the heartbeat lacks an id or an address");
     if (!map)
         return rpc_refuse(call, -EAGAIN, "the metaserver has no map yet");
     const char *why = objection(map, heartbeat);
     if (why) {
-        log_warning(cell->server->env, "refused chunkserver %s at %s: %s", heartbeat->name,
+        log_warning(cell->engine->env, "refused chunkserver %s at %s: %s", heartbeat->name,
                     heartbeat->address, why);
         return rpc_refuse(call, -EPERM, "this chunkserver is refused: %s", why);
     }
@@ -132,7 +132,7 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
     if (member_is_ours(cell, member)) {
         message_free(member->heartbeat);
         member->heartbeat = message_copy(heartbeat);
-        member->heard_ns = env_now(cell->server->env);
+        member->heard_ns = env_now(cell->engine->env);
         if (!member_matches(member, map_chunkserver(map, member->id)))
             waitq_wake_all(&cell->watch);
     }
@@ -156,7 +156,7 @@ static int serve_summary(void *context, struct rpc_call *call)
 /* A few peers at a time, so that the cost per server does not grow with the cluster. */
 static void send_summaries(struct cell *cell)
 {
-    struct metaserver *server = cell->server;
+    struct engine *engine = cell->engine;
     g_autoptr(GPtrArray) figures = g_ptr_array_new();
     for (guint i = 0; i < cell->listed->len; i++) {
         const struct member *member = cell->listed->pdata[i];
@@ -167,12 +167,12 @@ static void send_summaries(struct cell *cell)
     summary.members = (Pb__ChunkserverUsage **)figures->pdata;
     summary.n_members = figures->len;
 
-    const Pb__Map *map = router_map(server->router)->pb;
+    const Pb__Map *map = router_map(engine->router)->pb;
     for (size_t sent = 0; sent < SUMMARIES_PER_TICK && cell->summaries_owed; sent++) {
         const Pb__Metaserver *peer = map->metaservers[cell->next_peer++ % map->n_metaservers];
         cell->summaries_owed--;
-        if (figures->len && peer->up && peer->id != membership_id(server->membership))
-            rpc_notify(server->rpc, rpc_dial(server->rpc, peer->address, LANE_CONTROL),
+        if (figures->len && peer->up && peer->id != membership_id(engine->membership))
+            rpc_notify(engine->rpc, rpc_dial(engine->rpc, peer->address, LANE_CONTROL),
                        &(struct rpc_request){&method_cell_summary, &summary});
     }
 }
@@ -180,7 +180,7 @@ static void send_summaries(struct cell *cell)
 static void summarize(void *argument)
 {
     struct cell *cell = argument;
-    struct env *env = cell->server->env;
+    struct env *env = cell->engine->env;
     for (uint64_t sent_ns = 0; fiber_sleep(env, SUMMARY_TICK_NS) == 0;) {
         if (env_now(env) - sent_ns >= SUMMARY_REPEAT_NS)
             owe_summaries(cell);
@@ -191,21 +191,21 @@ static void summarize(void *argument)
     }
 }
 
-void cell_start(struct metaserver *server)
+void cell_start(struct engine *engine)
 {
-    struct cell *cell = server->cell = g_new0(struct cell, 1);
-    cell->server = server;
+    struct cell *cell = engine->floors[FLOOR_CELLS] = g_new0(struct cell, 1);
+    cell->engine = engine;
     cell->members = g_tree_new_full(compare_ids, NULL, NULL, member_free);
     cell->listed = g_ptr_array_new();
-    if (router_map(server->router))
-        on_map(cell, NULL, router_map(server->router));
-    router_watch(server->router, on_map, cell);
+    if (router_map(engine->router))
+        on_map(cell, NULL, router_map(engine->router));
+    router_watch(engine->router, on_map, cell);
 
-    rpc_serve(server->rpc, &method_cell_heartbeat, serve_heartbeat, cell);
-    rpc_serve(server->rpc, &method_cell_summary, serve_summary, cell);
+    rpc_serve(engine->rpc, &method_cell_heartbeat, serve_heartbeat, cell);
+    rpc_serve(engine->rpc, &method_cell_summary, serve_summary, cell);
     cell_serve_space(cell);
-    fiber_spawn(server->env, cell_watch, cell);
-    fiber_spawn(server->env, summarize, cell);
+    fiber_spawn(engine->env, cell_watch, cell);
+    fiber_spawn(engine->env, summarize, cell);
 }
 
 void cell_destroy(struct cell *cell)

@@ -2,9 +2,14 @@
 #pragma once
 #include "format/chunk.pb-c.h"
 #include "format/limits.h"
-#include "metaserver/daemon/metaserver.h"
+#include "metaserver/partition/engine.h"
 
-void cell_start(struct metaserver *server); /* sets server->cell */
+static inline struct cell *cell_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_CELLS];
+}
+
+void cell_start(struct engine *engine);
 void cell_destroy(struct cell *cell);
 
 struct placement {

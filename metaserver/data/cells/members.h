@@ -17,7 +17,7 @@ struct member {
 };
 
 struct cell {
-    struct metaserver *server;
+    struct engine *engine;
     GTree *members;    /* by id: those of the map, and those that have asked to join */
     GPtrArray *listed; /* the map's members, in its order */
     struct waitq watch, reported;

@@ -42,7 +42,7 @@ bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
 
 double cell_mean_fullness(const struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     double used = 0, total = 0;
     for (guint i = 0; i < cell->listed->len; i++) {
         const struct member *member = cell->listed->pdata[i];
@@ -111,7 +111,7 @@ static unsigned take_one(struct choice *choice)
 
     guint winner = 0;
     for (int draw = 0; draw < DRAWS; draw++) {
-        guint drawn = best[env_random(choice->cell->server->env) % count];
+        guint drawn = best[env_random(choice->cell->engine->env) % count];
         if (draw == 0 || all[drawn].fullness < all[winner].fullness)
             winner = drawn;
     }
@@ -154,7 +154,7 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
 
 int cell_place(struct cell *cell, const struct placement *placement, uint64_t chosen[COPIES_MAX])
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     if (!map)
         return -EAGAIN;
     size_t copies = CLAMP(placement->copies, 1, COPIES_MAX), held = placement->held_count;

@@ -97,10 +97,10 @@ static uint64_t certain_bytes(const GPtrArray *members, size_t copies)
 
 struct cell_room cell_room(const struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     g_autoptr(GPtrArray) roomy = g_ptr_array_new();
     uint64_t used_bytes = 0;
-    size_t known = 0, copies = MAX(cell->server->config->copies, 1);
+    size_t known = 0, copies = MAX(cell->engine->config->copies, 1);
     for (guint i = 0; i < cell->listed->len; i++) {
         struct member *member = cell->listed->pdata[i];
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
@@ -118,12 +118,12 @@ struct cell_room cell_room(const struct cell *cell)
 
 static bool has_any_quota(const struct cell *cell)
 {
-    return cell->server->trees && trees_any_quota(cell->server->trees);
+    return trees_of(cell->engine) && trees_any_quota(trees_of(cell->engine));
 }
 
 static Pb__CellSpace space_of(const struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     g_autoptr(GPtrArray) writable = g_ptr_array_new();
     uint64_t used_bytes = 0, holders = 0;
     for (guint i = 0; i < cell->listed->len; i++) {
@@ -136,7 +136,7 @@ static Pb__CellSpace space_of(const struct cell *cell)
         if (entry_writable(entry))
             g_ptr_array_add(writable, member);
     }
-    uint32_t copies = MAX(cell->server->config->copies, 1);
+    uint32_t copies = MAX(cell->engine->config->copies, 1);
     Pb__CellSpace space = PB__CELL_SPACE__INIT;
     space.free_bytes = writable->len >= MIN(2, copies) ? storable_bytes(writable, copies) : 0;
     space.total_bytes = space.free_bytes + used_bytes / CLAMP(holders, 1, copies);
@@ -156,7 +156,7 @@ static uint64_t count_inodes(struct partition *root)
 
 static void add_metaservers(const struct cell *cell, Pb__CellSpace *space)
 {
-    struct replication *replication = cell->server->replication;
+    struct replication *replication = cell->engine->replication;
     struct partition *root =
         replication ? replication_partition(replication, id_partition(ROOT_INO)) : NULL;
     if (!root || !partition_term(root))
@@ -172,12 +172,12 @@ static void add_catalog(const struct cell *cell, Pb__CellSpace *space)
 {
     add_metaservers(cell, space);
     space->any_quota = has_any_quota(cell);
-    space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(cell->server->bank));
+    space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(bank_of(cell->engine)));
 }
 
 static bool lacks_reports(const struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     for (guint i = 0; i < cell->listed->len; i++)
         if (map->pb->chunkservers[i]->up && !((struct member *)cell->listed->pdata[i])->usage)
             return true;
@@ -200,10 +200,10 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out)
 /* A metaserver that has just started would otherwise show a cluster that has shrunk. */
 static int await_reports(struct cell *cell)
 {
-    uint64_t deadline_ns = env_after(cell->server->env, REPORTS_PATIENCE_NS);
+    uint64_t deadline_ns = env_after(cell->engine->env, REPORTS_PATIENCE_NS);
     int error = 0;
     while (!error && lacks_reports(cell))
-        error = waitq_wait(cell->server->env, &cell->reported, deadline_ns);
+        error = waitq_wait(cell->engine->env, &cell->reported, deadline_ns);
     return error == -ETIMEDOUT ? 0 : error;
 }
 
@@ -240,7 +240,7 @@ static int serve_status(void *context, struct rpc_call *call)
     Pb__CellSpace space = space_of(cell);
     Pb__CellStatus status = PB__CELL_STATUS__INIT;
     status.space = &space;
-    uint64_t reserved = bank_reserved_bytes(cell->server->bank);
+    uint64_t reserved = bank_reserved_bytes(bank_of(cell->engine));
     space.free_bytes -= MIN(space.free_bytes, reserved);
     struct cell_room room = cell_room(cell);
     status.full = !room.too_few && room.free_bytes < reserved + MIB;
@@ -251,6 +251,6 @@ static int serve_status(void *context, struct rpc_call *call)
 
 void cell_serve_space(struct cell *cell)
 {
-    rpc_serve(cell->server->rpc, &method_cell_space, serve_space, cell);
-    rpc_serve(cell->server->rpc, &method_cell_status, serve_status, cell);
+    rpc_serve(cell->engine->rpc, &method_cell_space, serve_space, cell);
+    rpc_serve(cell->engine->rpc, &method_cell_status, serve_status, cell);
 }

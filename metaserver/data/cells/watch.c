@@ -87,10 +87,10 @@ static void propose_down(struct look *look, const Pb__Chunkserver *entry, bool o
     g_ptr_array_add(look->changed, changed);
 }
 
-static bool is_refused(struct metaserver *server, const char *address)
+static bool is_refused(struct engine *engine, const char *address)
 {
-    link_id link = rpc_dial(server->rpc, address, LANE_CONTROL);
-    return rpc_link_state(server->rpc, link, NULL) == LINK_REFUSED;
+    link_id link = rpc_dial(engine->rpc, address, LANE_CONTROL);
+    return rpc_link_state(engine->rpc, link, NULL) == LINK_REFUSED;
 }
 
 /* Has a server with an empty data folder, and so a new id, come up under its name? */
@@ -106,10 +106,10 @@ static bool is_replaced(const struct map *map, const Pb__Chunkserver *entry)
 
 static void look_at_silent(struct look *look, const Pb__Chunkserver *entry, uint64_t silent_ns)
 {
-    struct metaserver *server = look->cell->server;
-    const struct config *config = server->config;
+    struct engine *engine = look->cell->engine;
+    const struct config *config = engine->config;
     if (entry->up) {
-        if (silent_ns >= config->dead_after_ns || is_refused(server, entry->address) ||
+        if (silent_ns >= config->dead_after_ns || is_refused(engine, entry->address) ||
             is_replaced(look->map, entry))
             propose_down(look, entry, false);
     } else if (is_replaced(look->map, entry)) {
@@ -137,17 +137,17 @@ static gboolean look_at(void *key, void *value, void *context)
 
 static int propose(struct cell *cell, const Pb__Command *command)
 {
-    struct metaserver *server = cell->server;
-    return membership_propose(server->membership, command,
-                              env_after(server->env, PROPOSE_TIMEOUT_NS));
+    struct engine *engine = cell->engine;
+    return membership_propose(engine->membership, command,
+                              env_after(engine->env, PROPOSE_TIMEOUT_NS));
 }
 
 static int look_around(struct cell *cell)
 {
     g_autoptr(GPtrArray) changed = g_ptr_array_new_with_free_func(message_free);
     g_autoptr(GArray) replaced = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    struct metaserver *server = cell->server;
-    struct look look = {cell, router_map(server->router), env_now(server->env), changed, replaced};
+    struct engine *engine = cell->engine;
+    struct look look = {cell, router_map(engine->router), env_now(engine->env), changed, replaced};
     g_tree_foreach(cell->members, look_at, &look);
 
     Pb__Command command = PB__COMMAND__INIT;
@@ -171,9 +171,9 @@ static int look_around(struct cell *cell)
 
 int cell_see_off(struct cell *cell, struct member *member)
 {
-    member->heard_ns = env_now(cell->server->env);
+    member->heard_ns = env_now(cell->engine->env);
     g_clear_pointer(&member->heartbeat, message_free);
-    const Pb__Chunkserver *entry = map_chunkserver(router_map(cell->server->router), member->id);
+    const Pb__Chunkserver *entry = map_chunkserver(router_map(cell->engine->router), member->id);
     if (!entry || !entry->up)
         return 0;
 
@@ -190,11 +190,11 @@ int cell_see_off(struct cell *cell, struct member *member)
 
 static void restart_silences(struct cell *cell)
 {
-    const struct map *map = router_map(cell->server->router);
+    const struct map *map = router_map(cell->engine->router);
     for (guint i = 0; i < cell->listed->len; i++) {
         struct member *member = cell->listed->pdata[i];
         if (map->pb->chunkservers[i]->up) {
-            member->heard_ns = env_now(cell->server->env);
+            member->heard_ns = env_now(cell->engine->env);
             g_clear_pointer(&member->heartbeat, message_free);
         }
     }
@@ -203,12 +203,12 @@ static void restart_silences(struct cell *cell)
 void cell_watch(void *argument)
 {
     struct cell *cell = argument;
-    struct env *env = cell->server->env;
+    struct env *env = cell->engine->env;
     for (;;) {
         uint64_t due_ns = env_after(env, TICK_NS);
         if (waitq_wait(env, &cell->watch, due_ns) == -ECANCELED)
             return;
-        if (!membership_registered(cell->server->membership) || env_now(env) > due_ns + STALL_NS)
+        if (!membership_registered(cell->engine->membership) || env_now(env) > due_ns + STALL_NS)
             restart_silences(cell);
         else if (look_around(cell) == -ETIMEDOUT) /* it may be we who are cut off */
             restart_silences(cell);

@@ -43,14 +43,14 @@ static bool is_uneven(const struct round *round, const struct load *load)
 
 static void measure(struct round *round)
 {
-    const Pb__Map *map = router_map(round->content->server->router)->pb;
+    const Pb__Map *map = router_map(round->content->engine->router)->pb;
     double used_sum = 0, size_sum = 0;
     g_array_set_size(round->loads, 0);
     for (size_t i = 0; i < map->n_chunkservers; i++) {
         const Pb__Chunkserver *server = map->chunkservers[i];
         uint64_t used, free_bytes;
         if (!server->up || server->mode != PB__CHUNKSERVER_MODE__READ_WRITE ||
-            !cell_usage(round->content->server->cell, server->id, &used, &free_bytes) ||
+            !cell_usage(cell_of(round->content->engine), server->id, &used, &free_bytes) ||
             !(used + free_bytes))
             continue;
         struct load load = {server->id, (double)used + (double)free_bytes, (double)used};
@@ -129,7 +129,7 @@ static void find_move(struct op *op, Pb__Slice *slice, void *context)
             relative_excess(load, 1.5 * bytes) < relative_excess(source, 0) &&
             (!target || relative_excess(load, 0) < relative_excess(target, 0)) &&
             slice_holding(slice, load->server) == HOLDS_NOTHING &&
-            keeps_racks(router_map(op->server->router), slice->copies, source->server,
+            keeps_racks(router_map(op->engine->router), slice->copies, source->server,
                         load->server))
             target = load;
     }
@@ -165,7 +165,7 @@ static bool balance_partition(struct round *round, uint32_t partition)
     round->next = 0;
     do {
         round->from = round->next;
-        if (op_run(content->server, partition, search_page, round) || fiber_yield(content->env))
+        if (op_run(content->engine, partition, search_page, round) || fiber_yield(content->env))
             break;
         struct move move = round->move;
         if (!move.slice)
@@ -180,7 +180,7 @@ static bool balance_partition(struct round *round, uint32_t partition)
 static bool balance_round(struct round *round)
 {
     struct content *content = round->content;
-    uint32_t count = router_map(content->server->router)->pb->n_partitions;
+    uint32_t count = router_map(content->engine->router)->pb->n_partitions;
     uint32_t first = env_random(content->env) % count;
     bool moved = false;
     for (uint32_t i = 0; i < count && has_quota(round) && !repair_is_busy(content->repair) &&
@@ -207,7 +207,7 @@ static uint64_t situation(const struct round *round)
 /* While a server is briefly away, the mean is not what it will be. */
 static bool is_calm(const struct content *content)
 {
-    const struct map *map = router_map(content->server->router);
+    const struct map *map = router_map(content->engine->router);
     for (size_t i = 0; map && i < map->pb->n_chunkservers; i++)
         if (!map->pb->chunkservers[i]->up && !map->pb->chunkservers[i]->out)
             return false;

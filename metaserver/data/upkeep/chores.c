@@ -217,7 +217,7 @@ bool chores_visit(void *context, uint32_t partition)
     struct content *content = context;
     bool failed = false;
     for (struct round round = {0};;) {
-        int error = op_run(content->server, partition, do_chore, &round);
+        int error = op_run(content->engine, partition, do_chore, &round);
         if (error == -ERR_NOT_PRIMARY || error == -ECANCELED)
             return false;
         failed |= error != 0;

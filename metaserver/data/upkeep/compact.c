@@ -86,14 +86,14 @@ static bool is_fragmented(const Pb__Inode *inode)
 void compact_consider_slice(struct op *op, const Pb__Slice *slice)
 {
     if (is_wasteful(slice, DEAD_SHARE))
-        wish_for(op->server->content->compactor, slice->owners[0]->ino, slice->owners[0]->from,
+        wish_for(content_of(op->engine)->compactor, slice->owners[0]->ino, slice->owners[0]->from,
                  slice->owners[0]->to);
 }
 
 void compact_consider_file(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t to)
 {
     if (is_fragmented(inode))
-        wish_for(op->server->content->compactor, inode->ino, from - MIN(from, SMALL_BYTES),
+        wish_for(content_of(op->engine)->compactor, inode->ino, from - MIN(from, SMALL_BYTES),
                  to + SMALL_BYTES);
 }
 
@@ -176,11 +176,11 @@ static int choose(struct op *op, const void *argument)
         return error;
 
     struct placement placement = {
-        .copies = inode->copies ? inode->copies : op->server->config->copies,
+        .copies = inode->copies ? inode->copies : op->engine->config->copies,
         .spread = inode->size > SLICE_BYTES_MAX,
     };
     Pb__Slice *target;
-    error = writers_new_slice(op, &placement, router_client_id(op->server->router), &target);
+    error = writers_new_slice(op, &placement, router_client_id(op->engine->router), &target);
     if (!error)
         step->target = slice_make_ref(op, target, TOKEN_WRITE);
     return error;
@@ -264,21 +264,21 @@ static int swap(struct op *op, const void *argument)
 static int give_up_target(struct op *op, const void *argument)
 {
     const struct step *step = argument;
-    return writers_seal(op, step->target.id, router_client_id(op->server->router));
+    return writers_seal(op, step->target.id, router_client_id(op->engine->router));
 }
 
 static int take_step(struct step *step)
 {
-    struct metaserver *server = step->content->server;
+    struct engine *engine = step->content->engine;
     uint32_t partition = id_partition(step->wish.ino);
-    int error = op_run(server, partition, choose, step);
+    int error = op_run(engine, partition, choose, step);
     if (error || !step->size)
         return error;
     error = rewrite(step);
     if (!error)
-        error = op_run(server, partition, swap, step);
+        error = op_run(engine, partition, swap, step);
     if (error)
-        op_run(server, partition, give_up_target, step);
+        op_run(engine, partition, give_up_target, step);
     return error;
 }
 

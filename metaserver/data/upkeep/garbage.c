@@ -22,7 +22,7 @@ void garbage_add(struct op *op, uint64_t server, uint64_t slice)
     struct key key = garbage_key(server, slice);
     op_put(op, &key, span_of_text(""));
     duty_call(op, DUTY_GARBAGE);
-    trees_note_freeing(op->server->trees, false);
+    trees_note_freeing(trees_of(op->engine), false);
 }
 
 static int key_exists(struct op *op, struct key key, bool *out)
@@ -99,7 +99,7 @@ static int find_garbage(struct op *op, const void *argument)
 {
     struct page *page = (void *)argument;
     page->order = order_now(op);
-    page->term = content_term(op->server->content, op->partition);
+    page->term = content_term(content_of(op->engine), op->partition);
     return read_page(op, page);
 }
 
@@ -107,7 +107,7 @@ static int forget_garbage(struct op *op, const void *argument)
 {
     const struct page *page = argument;
     /* In another term, the same key may stand for a copy that was made since. */
-    if (page->term != content_term(op->server->content, op->partition))
+    if (page->term != content_term(content_of(op->engine), op->partition))
         return -EAGAIN;
     for (size_t i = 0; i < page->count; i++) {
         struct key key = garbage_key(page->server, page->slices[i]);
@@ -118,7 +118,7 @@ static int forget_garbage(struct op *op, const void *argument)
 
 static int order_deletion(struct content *content, uint32_t index, struct page *page)
 {
-    struct partition *partition = replication_partition(content->server->replication, index);
+    struct partition *partition = replication_partition(content->engine->replication, index);
     int error = partition_await_durable(partition, page->term, page->order.position, false);
     if (error)
         return error;
@@ -145,17 +145,17 @@ bool garbage_visit(void *context, uint32_t partition)
     struct page page = {.subkind = SUBKEY_SLICE};
     bool again = false, skip;
     do {
-        int error = op_run(content->server, partition, find_garbage, &page);
+        int error = op_run(content->engine, partition, find_garbage, &page);
         if (error)
             return error != -ERR_NOT_PRIMARY;
         const Pb__Chunkserver *holder =
-            map_chunkserver(router_map(content->server->router), page.server);
+            map_chunkserver(router_map(content->engine->router), page.server);
         skip = !page.count || (holder && !holder->up); /* Its return calls for a visit. */
         if (skip)
             continue;
         error = holder ? order_deletion(content, partition, &page) : 0;
         if (!error)
-            error = op_run(content->server, partition, forget_garbage, &page);
+            error = op_run(content->engine, partition, forget_garbage, &page);
         skip = error != 0;
         again |= skip;
     } while (turn_page(&page, skip));
@@ -166,7 +166,7 @@ bool garbage_visit(void *context, uint32_t partition)
 
 int garbage_note_stray(struct op *op, uint64_t server, uint64_t slice)
 {
-    if (map_holds_deletions(router_map(op->server->router))) /* its grace begins after that */
+    if (map_holds_deletions(router_map(op->engine->router))) /* its grace begins after that */
         return 0;
     struct key key = stray_key(server, slice);
     bool known;
@@ -191,8 +191,8 @@ static int judge_stray(struct op *op, struct page *page, uint64_t id)
         stray->found_ns = op->time_ns;
         op_put_message(op, &key, stray);
     }
-    if ((uint64_t)op->time_ns - stray->found_ns < op->server->config->stray_grace_ns ||
-        map_holds_deletions(router_map(op->server->router))) {
+    if ((uint64_t)op->time_ns - stray->found_ns < op->engine->config->stray_grace_ns ||
+        map_holds_deletions(router_map(op->engine->router))) {
         page->waiting = true;
         return 0;
     }
@@ -218,7 +218,7 @@ bool garbage_visit_strays(void *context, uint32_t partition)
     struct content *content = context;
     struct page page = {.subkind = SUBKEY_RECORD};
     do {
-        int error = op_run(content->server, partition, judge_strays, &page);
+        int error = op_run(content->engine, partition, judge_strays, &page);
         if (error)
             return error != -ERR_NOT_PRIMARY;
     } while (turn_page(&page, false));

@@ -21,7 +21,7 @@ static void servers_add(struct servers *servers, uint64_t id)
 
 static const Pb__Chunkserver *find_server(const struct content *content, uint64_t id)
 {
-    return map_chunkserver(router_map(content->server->router), id);
+    return map_chunkserver(router_map(content->engine->router), id);
 }
 
 /* One that is only down keeps its copies, so that a short restart moves no data. */
@@ -32,7 +32,7 @@ static bool stays(const Pb__Chunkserver *server)
 
 static uint32_t wanted_copies(const struct content *content, const Pb__Slice *slice)
 {
-    return slice->copies->wanted ? slice->copies->wanted : content->server->config->copies;
+    return slice->copies->wanted ? slice->copies->wanted : content->engine->config->copies;
 }
 
 /* Are they all in one rack, though they need not be? */
@@ -40,7 +40,7 @@ static bool is_huddled(const struct content *content, const uint64_t *servers, s
                        uint32_t wanted)
 {
     return content->several_racks && wanted > 1 &&
-           count_racks(router_map(content->server->router), servers, count) < 2;
+           count_racks(router_map(content->engine->router), servers, count) < 2;
 }
 
 struct slice_health slice_health(const struct content *content, const Pb__Slice *slice)
@@ -79,7 +79,7 @@ struct slice_health slice_health(const struct content *content, const Pb__Slice 
 double server_fullness(const struct content *content, uint64_t server)
 {
     uint64_t used, free_bytes;
-    if (!cell_usage(content->server->cell, server, &used, &free_bytes) || !(used + free_bytes))
+    if (!cell_usage(cell_of(content->engine), server, &used, &free_bytes) || !(used + free_bytes))
         return -1;
     return (double)used / ((double)used + (double)free_bytes);
 }
@@ -142,7 +142,7 @@ static int place_anew(struct op *op, struct step *step, const Pb__Slice *slice,
             .held_count = held->count,
         };
         uint64_t chosen[COPIES_MAX];
-        if (cell_place(op->server->cell, &placement, chosen) < 1)
+        if (cell_place(cell_of(op->engine), &placement, chosen) < 1)
             break;
         bool deleting;
         int error = garbage_has(op, chosen[0], slice->id, &deleting);
@@ -241,7 +241,7 @@ static int plan(struct op *op, const void *argument)
     if (slice->writer && (!slice_is_used(slice) || (job->health.is_open && is_young)))
         return -EAGAIN;
 
-    step->map_version = router_map(op->server->router)->pb->version;
+    step->map_version = router_map(op->engine->router)->pb->version;
     step->length = slice->length;
     step->wanted = wanted_copies(step->content, slice);
     step->sources.count = slice_holders(slice, step->sources.ids);
@@ -306,7 +306,7 @@ static int copy(struct step *step)
     step->job->failed_target = error && !sources_failed ? step->target : 0;
     if (error)
         return error;
-    return op_run(step->content->server, id_partition(step->job->slice), promote, step);
+    return op_run(step->content->engine, id_partition(step->job->slice), promote, step);
 }
 
 /* ---- Trimming ---- */
@@ -325,7 +325,7 @@ static void drop_one(const struct content *content, struct servers *keepers)
     for (size_t i = 0; i < keepers->count; i++) {
         struct servers rest = *keepers;
         rest.ids[i] = rest.ids[--rest.count];
-        size_t racks = count_racks(router_map(content->server->router), rest.ids, rest.count);
+        size_t racks = count_racks(router_map(content->engine->router), rest.ids, rest.count);
         double score = 4.0 * (double)racks + server_fullness(content, keepers->ids[i]);
         if (score > best_score) {
             best = rest;
@@ -381,9 +381,9 @@ static int trim(struct step *step)
     for (size_t i = 0; i < step->staying.count; i++)
         probe_ask(step->probe, step->staying.ids[i], step->job->slice);
     probe_inspect(step->probe);
-    probe_run(step->probe, content->env, content->slices, router_map(content->server->router),
+    probe_run(step->probe, content->env, content->slices, router_map(content->engine->router),
               true);
-    return op_run(content->server, id_partition(step->job->slice), keep_confirmed, step);
+    return op_run(content->engine, id_partition(step->job->slice), keep_confirmed, step);
 }
 
 int mend_step(struct content *content, struct mend *job)
@@ -391,7 +391,7 @@ int mend_step(struct content *content, struct mend *job)
     g_autoptr(slice_probe) probe = probe_create();
     struct step step = {content, job, .probe = probe};
     job->examined = false;
-    int error = op_run(content->server, id_partition(job->slice), plan, &step);
+    int error = op_run(content->engine, id_partition(job->slice), plan, &step);
     if (error == -ERR_NOT_PRIMARY) {
         job->examined = true;
         job->health = (struct slice_health){0};

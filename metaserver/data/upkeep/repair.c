@@ -136,7 +136,7 @@ static void survey_again(struct repair *repair, GHashTable *partitions)
 {
     if (!g_hash_table_size(partitions))
         return;
-    size_t count = router_map(repair->content->server->router)->pb->n_partitions;
+    size_t count = router_map(repair->content->engine->router)->pb->n_partitions;
     for (uint32_t partition = 0; partition < count; partition++)
         if (g_hash_table_remove(partitions, GUINT_TO_POINTER(partition)))
             patrol_call(repair->content->patrols[DUTY_SURVEY], partition);
@@ -219,7 +219,7 @@ static void take_notice(void *argument)
 
 void repair_consider_later(struct op *op, const Pb__Slice *slice)
 {
-    struct content *content = op->server->content;
+    struct content *content = content_of(op->engine);
     struct notice *notice = op_alloc(op, sizeof *notice);
     *notice = (struct notice){content->repair, slice->id, slice_health(content, slice)};
     op_on_submit(op, take_notice, notice);

@@ -86,7 +86,7 @@ static enum verdict judge(struct op *op, const struct settling *settling, const 
     size_t count = slice_holders(slice, servers);
     for (size_t i = 0; i < count; i++) {
         struct copy_state state = probe_answer(settling->probe, servers[i], slice->id);
-        const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), servers[i]);
+        const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), servers[i]);
         if (!server)
             continue;
         members++;
@@ -195,11 +195,11 @@ static int settle(struct content *content, uint32_t partition, struct key from, 
     struct settling settling = {.from = from, .to = to, .hurry = hurry, .probe = probe};
     int result = 0;
     do {
-        int error = op_run(content->server, partition, list_page, &settling);
+        int error = op_run(content->engine, partition, list_page, &settling);
         if (error || !settling.count)
             return error ? error : result;
-        probe_run(probe, content->env, content->slices, router_map(content->server->router), hurry);
-        error = op_run(content->server, partition, decide_page, &settling);
+        probe_run(probe, content->env, content->slices, router_map(content->engine->router), hurry);
+        error = op_run(content->engine, partition, decide_page, &settling);
         if (error)
             return error;
         if (settling.lost)
@@ -282,7 +282,7 @@ static int confirm_all_settled(struct op *op, const void *settled)
 static int settle_partition(struct content *content, struct rpc_call *call, uint32_t partition)
 {
     bool settled = content_term(content, partition) && content_settle_all(content, partition) == 0;
-    return op_answer(content->server, call, confirm_all_settled, &settled);
+    return op_answer(content->engine, call, confirm_all_settled, &settled);
 }
 
 static int handle_settle_file(void *context, struct rpc_call *call)
@@ -295,15 +295,15 @@ static int handle_settle_file(void *context, struct rpc_call *call)
         return settle_partition(content, call, partition);
     /* Whatever fails here, the answer tells how things stand. */
     if (!content_term(content, partition) ||
-        op_run(content->server, partition, note_version, &file))
+        op_run(content->engine, partition, note_version, &file))
         file.version = UINT64_MAX;
     else if (file.provisional)
         file.stranded = settle(content, partition, undo_key(ino, 0),
                                undo_key(ino, file.version + 1), true) == -ENODATA;
-    return op_answer(content->server, call, confirm_settled, &file);
+    return op_answer(content->engine, call, confirm_settled, &file);
 }
 
 void settle_serve(struct content *content)
 {
-    rpc_serve(content->server->rpc, &method_settle_file, handle_settle_file, content);
+    rpc_serve(content->engine->rpc, &method_settle_file, handle_settle_file, content);
 }

@@ -33,8 +33,8 @@ static bool is_in_doubt(struct op *op, const Pb__Slice *slice)
 {
     for (size_t i = 0; slice->writer && i < slice->copies->n_whole; i++) {
         uint64_t id = slice->copies->whole[i];
-        const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), id);
-        if (server && server->up && changed_since(op->server->content, id, slice->map_version))
+        const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), id);
+        if (server && server->up && changed_since(content_of(op->engine), id, slice->map_version))
             return true;
     }
     return false;
@@ -48,13 +48,13 @@ static void list_slice(struct op *op, Pb__Slice *slice, void *context)
         slice_save(op, slice);
     }
     /* These only fill queues, so that it does no harm if the op is run again. */
-    repair_consider(op->server->content->repair, slice);
+    repair_consider(content_of(op->engine)->repair, slice);
     compact_consider_slice(op, slice);
     if (!slice_is_used(slice))
         return;
     page->slices[page->count++] = (struct listed){slice->id, slice->length};
     for (size_t i = 0; i < slice->copies->n_whole; i++)
-        if (is_asked(op->server->content, page, slice->copies->whole[i]))
+        if (is_asked(content_of(op->engine), page, slice->copies->whole[i]))
             probe_ask(page->probe, slice->copies->whole[i], slice->id);
 }
 
@@ -78,10 +78,10 @@ static int check_slice(struct op *op, struct page *page, struct listed listed)
     size_t whole = slice->copies->n_whole;
     for (size_t i = 0; i < whole; i++) {
         struct copy_state state = probe_answer(page->probe, servers[i], slice->id);
-        const Pb__Chunkserver *server = map_chunkserver(router_map(op->server->router), servers[i]);
+        const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), servers[i]);
         if (!state.answered)
             page->incomplete |=
-                server && server->up && is_asked(op->server->content, page, server->id);
+                server && server->up && is_asked(content_of(op->engine), page, server->id);
         else if (state.damaged || state.length < MIN(listed.length, slice->length))
             slice_set_holding(op, slice, servers[i], HOLDS_PART);
     }
@@ -111,11 +111,11 @@ bool survey_visit(void *context, uint32_t partition)
     settle_visit(content, partition); /* A commit that a power cut took is no lost slice. */
     do {
         page.from = page.next;
-        int error = op_run(content->server, partition, list_page, &page);
+        int error = op_run(content->engine, partition, list_page, &page);
         if (!error && page.count) {
-            probe_run(probe, content->env, content->slices, router_map(content->server->router),
+            probe_run(probe, content->env, content->slices, router_map(content->engine->router),
                       false);
-            error = op_run(content->server, partition, check_page, &page);
+            error = op_run(content->engine, partition, check_page, &page);
         }
         if (error)
             return error != -ERR_NOT_PRIMARY;
@@ -170,7 +170,7 @@ static int handle_report(struct op *op, const void *body)
     const Pb__ChunkReport *report = body;
     if (report->n_states > CHUNK_BATCH_MAX)
         return -EINVAL;
-    if (!map_chunkserver(router_map(op->server->router), report->server))
+    if (!map_chunkserver(router_map(op->engine->router), report->server))
         return -EAGAIN;
     int error = 0;
     bool listed = false;
@@ -184,7 +184,7 @@ static int handle_report(struct op *op, const void *body)
     return error;
 }
 
-void survey_serve(struct metaserver *server)
+void survey_serve(struct engine *engine)
 {
-    op_serve(server, &method_chunk_report, handle_report);
+    op_serve(engine, &method_chunk_report, handle_report);
 }

@@ -6,6 +6,6 @@
 #pragma once
 #include "metaserver/data/state.h"
 
-void survey_serve(struct metaserver *server);
+void survey_serve(struct engine *engine);
 
 patrol_visitor survey_visit;

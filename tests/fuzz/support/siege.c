@@ -127,8 +127,8 @@ static int send_requests(struct client *client, void *argument)
     const struct round *round = argument;
     struct inventor *inventor = &round->siege->inventor;
     struct sim_node *target = round->target;
-    g_autoptr(GArray) methods =
-        rpc_counters(target->metaserver ? target->metaserver->rpc : target->chunkserver->rpc);
+    g_autoptr(GArray) methods = rpc_counters(target->metaserver ? target->metaserver->runtime.rpc
+                                                                : target->chunkserver->rpc);
     struct rpc *rpc = client_rpc(client);
     link_id link = rpc_dial(rpc, target->node.address, LANE_CONTROL);
     inventor_know_number(inventor, router_client_id(client_router(client)));

@@ -116,7 +116,7 @@ static void do_harm(void *argument)
 {
     struct story *story = argument;
     struct metaserver *primary = sim_primary(story->sim, story->ino)->metaserver;
-    cr_assert_eq(op_run(primary, id_partition(story->ino), story->harm, story), 0);
+    cr_assert_eq(op_run(primary->engine, id_partition(story->ino), story->harm, story), 0);
 }
 
 static void expect_after(op_handler *harm, const char *words)

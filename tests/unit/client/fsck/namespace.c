@@ -17,7 +17,7 @@ static void set_up(void)
 TestSuite(fsck_namespace, .init = set_up, .fini = story_end);
 
 struct damage {
-    struct metaserver *server;
+    struct engine *engine;
     op_handler *handler;
     uint64_t ino;
 };
@@ -25,7 +25,7 @@ struct damage {
 static void run_damage(void *argument)
 {
     struct damage *damage = argument;
-    cr_assert_eq(op_run(damage->server, id_partition(damage->ino), damage->handler, &damage->ino),
+    cr_assert_eq(op_run(damage->engine, id_partition(damage->ino), damage->handler, &damage->ino),
                  0);
 }
 
@@ -33,7 +33,7 @@ static void assert_found(const char *path, op_handler *handler, const char *expe
 {
     uint64_t ino = sim_ino(the_mount, path);
     struct sim_node *primary = sim_primary(sim, ino);
-    struct damage damage = {primary->metaserver, handler, ino};
+    struct damage damage = {primary->metaserver->engine, handler, ino};
     cr_assert(machine_call(primary->machine, run_damage, &damage, SECONDS(10)));
     const char *found = fsck_text();
     cr_assert(strstr(found, expected), "fsck said: %s", found);

@@ -8,7 +8,7 @@
 
 static struct cell *cell_of(struct sim *sim)
 {
-    return sim_metaserver(sim, 0)->metaserver->cell;
+    return cell_of(sim_metaserver(sim, 0)->metaserver->engine);
 }
 
 static const Pb__Chunkserver *entry_of(struct sim *sim, uint64_t id)
@@ -31,7 +31,7 @@ static struct sim *start(struct sim *sim)
 
 static uint64_t heartbeats_at(struct sim_node *node)
 {
-    g_autoptr(GArray) counters = rpc_counters(node->metaserver->rpc);
+    g_autoptr(GArray) counters = rpc_counters(node->metaserver->runtime.rpc);
     for (guint i = 0; i < counters->len; i++)
         if (g_array_index(counters, struct rpc_counter, i).method == &method_cell_heartbeat)
             return g_array_index(counters, struct rpc_counter, i).served;

@@ -20,7 +20,8 @@ static uint64_t short_slices(struct sim *sim)
 {
     uint64_t count = 0;
     for (guint i = 0; i < sim->metaservers->len; i++)
-        count += content_health(sim_metaserver(sim, i)->metaserver->content).short_slices;
+        count +=
+            content_health(content_of(sim_metaserver(sim, i)->metaserver->engine)).short_slices;
     return count;
 }
 

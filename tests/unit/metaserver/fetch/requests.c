@@ -29,7 +29,7 @@ static uint64_t servers_questions(struct sim *sim)
 {
     uint64_t sent = 0;
     for (guint i = 0; i < sim->metaservers->len; i++)
-        sent += questions_of(sim_metaserver(sim, i)->metaserver->rpc);
+        sent += questions_of(sim_metaserver(sim, i)->metaserver->runtime.rpc);
     return sent;
 }
 

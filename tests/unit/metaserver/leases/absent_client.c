@@ -333,8 +333,8 @@ static int put_locks_of_the_dead(struct op *op, const void *argument)
 static void let_a_crowd_die_with_the_lock(void *argument)
 {
     const struct story *story = argument;
-    op_run(sim_primary(story->sim, story->lock_ino)->metaserver, id_partition(story->lock_ino),
-           put_locks_of_the_dead, story);
+    op_run(sim_primary(story->sim, story->lock_ino)->metaserver->engine,
+           id_partition(story->lock_ino), put_locks_of_the_dead, story);
 }
 
 Test(absent_client, a_lock_is_taken_from_more_holders_than_the_map_has_fences)

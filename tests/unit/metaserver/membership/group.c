@@ -44,7 +44,7 @@ static void check_map(void *context, const struct map *old, struct map *new)
 static void run_server(void *argument)
 {
     struct server *server = argument;
-    server->start_error = membership_open(&server->logic);
+    server->start_error = membership_open(&server->logic.runtime, &server->logic.membership);
     if (!server->start_error)
         membership_join(server->logic.membership);
 }
@@ -53,8 +53,8 @@ static void end_server(void *context)
 {
     struct metaserver *logic = &((struct server *)context)->logic;
     g_clear_pointer(&logic->membership, membership_destroy);
-    router_destroy(logic->router);
-    rpc_destroy(logic->rpc);
+    router_destroy(logic->runtime.router);
+    rpc_destroy(logic->runtime.rpc);
 }
 
 void server_start(struct server *server)
@@ -62,9 +62,10 @@ void server_start(struct server *server)
     machine_kill(server->machine);
     struct env *env = machine_start(server->machine);
     struct rpc *rpc = rpc_create(env, server->node.address);
-    server->logic = (struct metaserver){env, &server->config, &server->node, rpc,
-                                        .router = router_create(env, rpc, &server->config)};
-    router_watch(server->logic.router, check_map, server->group);
+    server->logic =
+        (struct metaserver){.runtime = {env, &server->config, &server->node, rpc,
+                                        .router = router_create(env, rpc, &server->config)}};
+    router_watch(server->logic.runtime.router, check_map, server->group);
     machine_on_exit(server->machine, end_server, server);
     machine_spawn(server->machine, run_server, server);
 }

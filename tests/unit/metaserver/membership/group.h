@@ -4,6 +4,7 @@
 #include <criterion/criterion.h>
 
 #include "client/admin/survey.h"
+#include "metaserver/daemon/metaserver.h"
 #include "metaserver/membership/member.h"
 #include "sim/env/world.h"
 

@@ -26,7 +26,7 @@ static const struct store *store_of(const struct rig_server *server)
 
 static uint64_t sent(const struct rig_server *server, const struct rpc_method *method)
 {
-    g_autoptr(GArray) counters = rpc_counters(server->metaserver->rpc);
+    g_autoptr(GArray) counters = rpc_counters(server->metaserver->runtime.rpc);
     for (guint i = 0; i < counters->len; i++)
         if (g_array_index(counters, struct rpc_counter, i).method == method)
             return g_array_index(counters, struct rpc_counter, i).sent;

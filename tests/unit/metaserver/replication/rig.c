@@ -131,7 +131,7 @@ static void run_load(void *argument)
 {
     g_autofree struct rig_deed *deed = argument;
     struct rig *rig = deed->server->rig;
-    struct env *env = deed->server->metaserver->env;
+    struct env *env = deed->server->metaserver->runtime.env;
     while (rig->load_pause_ns &&
            fiber_sleep(env, 1 + env_random(env) % (2 * rig->load_pause_ns)) == 0) {
         bool sync = deed->action == RIG_ADD && rng_chance(world_rng(rig->world), rig->sync_chance);
@@ -170,9 +170,10 @@ static void open_server(void *argument)
 {
     struct rig_server *server = argument;
     struct metaserver *metaserver = server->metaserver;
-    server->start_error = membership_open(metaserver);
+    server->start_error = membership_open(&metaserver->runtime, &metaserver->membership);
     if (!server->start_error)
-        server->start_error = replication_open(metaserver);
+        server->start_error = replication_open(&metaserver->runtime, metaserver->membership,
+                                               &metaserver->replication);
     if (server->start_error)
         return;
     replication_watch(metaserver->replication,
@@ -190,8 +191,8 @@ static void destroy_server(void *context)
     server->open = false;
     g_clear_pointer(&metaserver->replication, replication_destroy);
     g_clear_pointer(&metaserver->membership, membership_destroy);
-    router_destroy(metaserver->router);
-    rpc_destroy(metaserver->rpc);
+    router_destroy(metaserver->runtime.router);
+    rpc_destroy(metaserver->runtime.rpc);
 }
 
 void rig_restart(struct rig_server *server)
@@ -201,9 +202,10 @@ void rig_restart(struct rig_server *server)
     struct env *env = machine_start(server->machine);
     server->start_error = 0;
     server->metaserver = g_new(struct metaserver, 1);
-    *server->metaserver = (struct metaserver){env, &server->rig->config, &server->node,
-                                              rpc_create(env, server->node.address)};
-    server->metaserver->router = router_create(env, server->metaserver->rpc, &server->rig->config);
+    *server->metaserver = (struct metaserver){.runtime = {env, &server->rig->config, &server->node,
+                                                          rpc_create(env, server->node.address)}};
+    server->metaserver->runtime.router =
+        router_create(env, server->metaserver->runtime.rpc, &server->rig->config);
     machine_on_exit(server->machine, destroy_server, server);
     machine_spawn(server->machine, open_server, server);
 }
@@ -211,7 +213,7 @@ void rig_restart(struct rig_server *server)
 static void leave(void *argument)
 {
     struct metaserver *metaserver = argument;
-    replication_leave(metaserver->replication, env_after(metaserver->env, SECONDS(5)));
+    replication_leave(metaserver->replication, env_after(metaserver->runtime.env, SECONDS(5)));
 }
 
 void rig_leave(struct rig_server *server)
@@ -281,7 +283,7 @@ const struct map *rig_map(struct rig *rig)
     const struct map *newest = NULL;
     for (size_t i = 0; i < rig->count; i++) {
         const struct map *map =
-            rig->servers[i].open ? router_map(rig->servers[i].metaserver->router) : NULL;
+            rig->servers[i].open ? router_map(rig->servers[i].metaserver->runtime.router) : NULL;
         if (map && (!newest || map->pb->version > newest->pb->version))
             newest = map;
     }

@@ -8,6 +8,7 @@
 #pragma once
 #include <criterion/criterion.h>
 
+#include "metaserver/daemon/metaserver.h"
 #include "metaserver/replication/state.h"
 #include "sim/env/world.h"
 
