@@ -5,7 +5,7 @@
 #include "format/named_key.h"
 #include "metaserver/access/rules.h"
 #include "metaserver/leases/internal.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 
 #define SESSIONS_MAX                                                                               \
     131072 /* or a caller that made up a client for each request would fill memory */

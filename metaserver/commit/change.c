@@ -2,7 +2,7 @@
 
 #include "format/content.h"
 #include "metaserver/commit/intent.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/retry.h"
 #include "metaserver/trees/trees.h"
 
@@ -378,7 +378,7 @@ static void stage_decision(struct change *change, struct op *op, Pb__Part *own,
             (void *)op_copy(op, span_of(transaction->parts[i], sizeof *own)).data;
         transaction->parts[i]->n_steps = 0;
     }
-    transaction->generation = history_generation(op);
+    transaction->generation = op_generation(op);
     op_decides(op);
     decision->outcome.id = transaction->id;
     decision->outcome.committed = transaction;

@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "metaserver/commit/change.h"
 #include "metaserver/leases/sessions.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/retry.h"
 
 #define CALL_TIMEOUT_NS SECONDS(2)

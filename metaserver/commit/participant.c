@@ -2,8 +2,8 @@
 #include "base/log.h"
 #include "metaserver/commit/debts.h"
 #include "metaserver/commit/intent.h"
-#include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/step.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/trees/charges.h"
 
 static int number_new_inodes(struct op *op, const Pb__Part *part)

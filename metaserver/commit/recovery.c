@@ -8,8 +8,8 @@
 
 #include "base/log.h"
 #include "metaserver/commit/debts.h"
-#include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/step.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/retry.h"
 
 #define CALL_TIMEOUT_NS SECONDS(1)
@@ -428,7 +428,7 @@ void recovery_open(struct term *term)
     struct engine *engine = term->engine;
     int error = load_recovered_epoch(term);
     if (!error)
-        error = history_load(term);
+        error = engine->hooks.history.load(term);
     if (!error)
         error = intents_load(term);
     if (!error)

@@ -12,8 +12,19 @@
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/trees/bank.h"
+#include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
 #include "rpc/meter.h"
+
+static bool tell_space(struct engine *engine, Pb__CellSpace *out)
+{
+    return cell_space(cell_of(engine), out);
+}
+
+static size_t tell_hot_directories(struct engine *engine, uint64_t hashes[HOT_DIRECTORIES_MAX])
+{
+    return fetch_hot_directories(fetch_of(engine), hashes);
+}
 
 static void start(void *argument)
 {
@@ -26,8 +37,9 @@ static void start(void *argument)
         engine_start(engine, server->membership, server->replication);
         intents_start(engine);
         namespace_start(engine);
+        history_start(engine);
         trees_start(engine);
-        sessions_start(engine);
+        sessions_start(engine, (struct heartbeat_news){tell_space, tell_hot_directories});
         fetch_start(engine);
         cell_start(engine);
         content_start(engine);
@@ -54,7 +66,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
     server->meter = meter_create(env, rpc);
     server->runtime.router = router_create(env, rpc, config);
     server->engine = engine_create(&server->runtime);
-    server->engine->floors[FLOOR_BANK] = bank_create(server->engine);
+    server->engine->floors[FLOOR_ROOM] = bank_create(server->engine);
     access_start(server->engine);
     fiber_spawn(env, start, server);
     return server;

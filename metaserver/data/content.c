@@ -187,6 +187,8 @@ void content_start(struct engine *engine)
     content->repair = repair_create(content);
     content->compactor = compactor_create(content);
 
+    engine->hooks.inodes.short_layout = content_short_layout;
+    engine->hooks.inodes.release = content_release;
     writers_serve(engine);
     commit_serve(engine);
     share_serve(engine);

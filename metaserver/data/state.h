@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "format/content.h"
 #include "metaserver/data/content.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/patrol.h"
 #include "slice/slice.h"
 

@@ -4,7 +4,7 @@
 
 #include "format/session.h"
 #include "metaserver/leases/sessions.h"
-#include "metaserver/replication/replication.h"
+#include "metaserver/partition/op.h"
 
 TAILQ_HEAD(lease_list, lease);
 
@@ -35,6 +35,7 @@ struct session {
 struct sessions {
     struct engine *engine;
     struct env *env;
+    struct heartbeat_news news;
     GHashTable *by_client;
     GQueue all; /* oldest first */
     size_t open_terms;
@@ -72,6 +73,7 @@ bool sessions_all_known(const struct sessions *sessions);
 /* ---- fences.c ---- */
 
 void fences_start(struct sessions *sessions);
+int fences_check_change(struct op *op); /* a hook of the engine */
 
 /* Has the other metaservers vouch for those of the clients that they hear: see session_hear_of().
  * Fails unless most of those that are up have answered. */
@@ -92,6 +94,11 @@ int leases_renew(struct leases *leases, struct session *session, struct rpc_call
                  Pb__HeartbeatReply *reply);
 int leases_recall_partition(struct leases *leases, uint32_t partition);
 
+/* Hooks of the engine. */
+uint64_t leases_grant(struct op *op, uint64_t key);
+bool leases_in_the_way(struct engine *engine, const struct lease_change *changes, size_t count);
+int leases_recall(struct engine *engine, const struct lease_change *changes, size_t count);
+
 /* ---- orphans.c ---- */
 
 struct orphans *orphans_create(struct sessions *sessions);
@@ -107,6 +114,8 @@ uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
 struct locks *locks_create(struct sessions *sessions);
 void locks_destroy(struct locks *locks);
 void locks_look_in(struct locks *locks, uint32_t partition);
+/* For a file that is being freed, on which only the silent can have any. */
+int locks_drop_of_file(struct op *op, uint64_t ino);
 void locks_sweep_soon(struct locks *locks);
 /* Appends a Pb__InodeLocks, for message_free(), for each locked inode. Returns false if there
  * are too many. */

@@ -299,8 +299,9 @@ static struct lease *first_obstacle(struct leases *leases, const struct lease_ch
     return obstacle_from(first_holder(leases, change->key), change);
 }
 
-bool leases_in_the_way(struct sessions *sessions, const struct lease_change *changes, size_t count)
+bool leases_in_the_way(struct engine *engine, const struct lease_change *changes, size_t count)
 {
+    struct sessions *sessions = sessions_of(engine);
     struct leases *leases = sessions->leases;
     for (size_t i = 0; i < count; i++) {
         struct lease *first = first_holder(leases, changes[i].key);
@@ -312,8 +313,9 @@ bool leases_in_the_way(struct sessions *sessions, const struct lease_change *cha
     return false;
 }
 
-int leases_recall(struct sessions *sessions, const struct lease_change *changes, size_t count)
+int leases_recall(struct engine *engine, const struct lease_change *changes, size_t count)
 {
+    struct sessions *sessions = sessions_of(engine);
     struct leases *leases = sessions->leases;
     for (size_t i = 0; i < count; i++) {
         bar(leases, changes[i].key, +1);
@@ -336,8 +338,11 @@ int leases_recall(struct sessions *sessions, const struct lease_change *changes,
 
 /* ---- Grants and renewals ---- */
 
-uint64_t leases_grant(struct sessions *sessions, uint32_t partition, uint64_t client, uint64_t key)
+uint64_t leases_grant(struct op *op, uint64_t key)
 {
+    struct sessions *sessions = sessions_of(op->engine);
+    uint32_t partition = op->partition;
+    uint64_t client = op->route->client;
     struct leases *leases = sessions->leases;
     struct session *session = session_of(sessions, client);
     if (session->silent || is_contended(leases, key) ||

@@ -8,7 +8,7 @@
 
 #include "base/log.h"
 #include "metaserver/leases/internal.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 
 #define CANDIDATES_MAX 65536 /* of a round */
 #define REAPED_PER_OP 64
@@ -168,6 +168,17 @@ struct reaping {
     size_t *reached; /* the first of the share that is not done with */
 };
 
+/* One that is gone already, or is no orphan, is left alone. */
+static int reap(struct op *op, uint64_t ino, bool *done)
+{
+    Pb__Inode *inode;
+    int error = inode_load_orphan(op, ino, &inode);
+    if (error)
+        return error == -ESTALE ? 0 : error;
+    error = inode_reap(op, inode, done);
+    return error || !*done ? error : locks_drop_of_file(op, ino);
+}
+
 static int reap_some(struct op *op, const void *request)
 {
     const struct reaping *reaping = request;
@@ -183,7 +194,7 @@ static int reap_some(struct op *op, const void *request)
         uint64_t ino = g_array_index(orphans->found, uint64_t, i);
         bool done = true;
         if (g_hash_table_contains(orphans->candidates, &ino)) {
-            int error = inode_reap(op, ino, &done);
+            int error = reap(op, ino, &done);
             if (error)
                 return error;
         }

@@ -3,8 +3,6 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "metaserver/data/cells/cell.h"
-#include "metaserver/fetch/fetch.h"
 #include "metaserver/leases/internal.h"
 #include "metaserver/membership/membership.h"
 
@@ -187,12 +185,12 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
 
     reply.holds_round = orphans_take_report(sessions->orphans, session, request->holds);
     Pb__CellSpace space;
-    if (request->wants_space && cell_space(cell_of(sessions->engine), &space))
+    if (request->wants_space && sessions->news.space(sessions->engine, &space))
         reply.space = &space;
     reply.short_of_space = replication_short_of_space(sessions->engine->replication);
     uint64_t hot[HOT_DIRECTORIES_MAX];
     reply.hot_directories = hot;
-    reply.n_hot_directories = fetch_hot_directories(fetch_of(sessions->engine), hot);
+    reply.n_hot_directories = sessions->news.hot_directories(sessions->engine, hot);
     return leases_renew(sessions->leases, session, call, &reply);
 }
 
@@ -256,7 +254,17 @@ static void term_closed(void *context, struct partition *partition)
     sessions->open_terms--;
 }
 
-void sessions_start(struct engine *engine)
+static void on_orphan_used(struct engine *engine, uint64_t ino)
+{
+    orphans_note(sessions_of(engine), ino);
+}
+
+static bool client_is_gone(struct engine *engine, uint64_t client)
+{
+    return sessions_client_gone(sessions_of(engine), client);
+}
+
+void sessions_start(struct engine *engine, struct heartbeat_news news)
 {
     struct sessions *sessions = engine->floors[FLOOR_LEASES] = g_new0(struct sessions, 1);
     sessions->engine = engine;
@@ -265,7 +273,16 @@ void sessions_start(struct engine *engine)
     sessions->leases = leases_create(sessions);
     sessions->orphans = orphans_create(sessions);
     sessions->locks = locks_create(sessions);
+    sessions->news = news;
     fences_start(sessions);
+    engine->hooks.leases = (struct lease_hooks){
+        .grant = leases_grant,
+        .in_the_way = leases_in_the_way,
+        .recall = leases_recall,
+        .check_fence = fences_check_change,
+        .orphan_used = on_orphan_used,
+        .client_is_gone = client_is_gone,
+    };
 
     rpc_serve(engine->rpc, &method_heartbeat, serve_heartbeat, sessions);
     rpc_serve(engine->rpc, &method_goodbye, serve_goodbye, sessions);

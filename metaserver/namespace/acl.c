@@ -2,7 +2,7 @@
 
 #include <sys/stat.h>
 
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 
 struct span acl_with_mode(struct op *op, struct span acl, uint32_t mode)
 {

@@ -5,7 +5,7 @@
 #include "metaserver/data/content.h"
 #include "metaserver/namespace/acl.h"
 #include "metaserver/namespace/handlers.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/replication/replication.h"
 
 static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)

@@ -1,2 +1,2 @@
-metaserver_sources += files('acl.c', 'attributes.c', 'inode.c', 'names.c', 'namespace.c', 'reads.c',
+metaserver_sources += files('acl.c', 'attributes.c', 'names.c', 'namespace.c', 'reads.c',
   'rename.c', 'step.c', 'transact.c')

@@ -3,7 +3,7 @@
 
 #include "metaserver/commit/change.h"
 #include "metaserver/namespace/acl.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/replication/replication.h"
 
 static int check_name_is_free(struct op *op, uint64_t ino, struct span name, Pb__Inode **directory)

@@ -2,8 +2,8 @@
 #include <sys/stat.h>
 
 #include "metaserver/namespace/handlers.h"
-#include "metaserver/namespace/inode.h"
 #include "metaserver/namespace/step.h"
+#include "metaserver/partition/inode.h"
 
 /* Each keeps one request from holding up the others. */
 #define PAGE_ENTRIES_MAX 1024

@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 
 #include "metaserver/commit/change.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 
 #define MISMATCHES_MAX 10000 /* more than any race explains: the tree is damaged */
 

@@ -6,7 +6,7 @@
 #include "metaserver/data/content.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/namespace/handlers.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
 
@@ -178,7 +178,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
     *orphan = (struct orphan){sessions_of(op->engine), inode->ino};
     inode->nlink = 0;
     inode->excused_bytes = inode_allocated_bytes(inode);
-    inode->orphaned = inode->draft ? 0 : history_generation(op);
+    inode->orphaned = inode->draft ? 0 : op_generation(op);
     op_put(op, &key, span_of(NULL, 0));
     op_on_submit(op, note_orphan, orphan);
 }
@@ -203,7 +203,7 @@ static int adopt(struct op *op, Pb__Inode *inode)
     op_delete(op, &key);
     inode->draft = false;
     inode->nlink = S_ISDIR(inode->mode) ? 2 : 1;
-    inode->born = history_generation(op);
+    inode->born = op_generation(op);
     return 0;
 }
 
@@ -279,7 +279,7 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
 static int make(struct op *op, const Pb__MakeStep *step)
 {
     Pb__Inode inode = *step->inode;
-    inode.born = history_generation(op);
+    inode.born = op_generation(op);
     if (inode.draft || !inode.nlink)
         make_orphan(op, &inode);
     inode_save_xattrs(op, &inode, step->xattrs);

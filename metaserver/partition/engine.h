@@ -6,18 +6,17 @@
  * pointer a type, as sessions_of() does, so a floor cannot reach one whose header it may not read.
  */
 #pragma once
+#include "metaserver/partition/hooks.h"
 #include "metaserver/replication/replication.h"
-
-struct op;
-struct term;
 
 enum floor {
     FLOOR_LEASES,
     FLOOR_COMMIT,
     FLOOR_CELLS,
+    FLOOR_ROOM,
     FLOOR_DATA,
+    FLOOR_HISTORY,
     FLOOR_TREES,
-    FLOOR_BANK,
     FLOOR_FETCH,
     FLOOR_COUNT,
 };
@@ -28,14 +27,6 @@ struct term_state_type {
     size_t size;
     void (*init)(void *state);
     void (*clear)(void *state);
-};
-
-/* How the engine calls the floors above it. Each floor sets its own as it starts. */
-struct engine_hooks {
-    /* A term has begun. Calls term_open(), at once or after what has to be redone. */
-    void (*recover)(struct term *term);
-    /* Runs before the handler of each op that serves a call. An error is the op's result. */
-    int (*guard)(struct op *op);
 };
 
 struct engine {

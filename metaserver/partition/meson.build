@@ -1,1 +1,1 @@
-metaserver_sources += files('engine.c', 'ids.c', 'op.c', 'patrol.c', 'retry.c', 'run.c', 'term.c')
+metaserver_sources += files('engine.c', 'ids.c', 'inode.c', 'op.c', 'patrol.c', 'retry.c', 'run.c', 'term.c')

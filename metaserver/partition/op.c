@@ -99,7 +99,7 @@ int op_get(struct op *op, const struct key *key, struct span *out)
 {
     struct run *run = run_of(op);
     if (op->route->snapshot && is_of_inode(key))
-        return history_get(op, key, out);
+        return op->engine->hooks.history.get(op, key, out);
     enum overlay_answer staged = overlay_get(run->staged, key_span(key), out);
     if (staged == OVERLAY_DELETED)
         return -ENOENT;
@@ -148,21 +148,28 @@ int op_scan(struct op *op, const struct key *from, const struct key *to, scan_vi
 {
     struct run *run = run_of(op);
     if (op->route->snapshot && is_of_inode(from))
-        return history_scan(op, from, to, visit, context);
+        return op->engine->hooks.history.scan(op, from, to, visit, context);
     return overlay_scan(run->staged, scan_partition, run->term->partition, key_span(from),
                         key_span(to), visit, context);
 }
 
+uint32_t op_generation(struct op *op)
+{
+    return op->engine->hooks.history.generation(op);
+}
+
+bool op_has_staged(struct op *op, const struct key *key)
+{
+    struct span unused;
+    return overlay_get(run_of(op)->staged, key_span(key), &unused) != OVERLAY_UNTOUCHED;
+}
+
 static void before_change(struct op *op, const struct key *key)
 {
-    struct run *run = run_of(op);
-    struct span unused;
     if (!is_of_inode(key))
         return;
-    run->found.changes_inodes = true;
-    if (run->term->history.stills->len &&
-        overlay_get(run->staged, key_span(key), &unused) == OVERLAY_UNTOUCHED)
-        op_fail(op, history_keep(op, key));
+    run_of(op)->found.changes_inodes = true;
+    op_fail(op, op->engine->hooks.history.before_change(op, key));
 }
 
 void op_put(struct op *op, const struct key *key, struct span value)
@@ -267,16 +274,21 @@ void op_changes(struct op *op, uint64_t lease_key)
     g_array_append_val(run->lease_changes, change);
 }
 
+bool run_meets_leases(struct run *run)
+{
+    struct engine *engine = run->op.engine;
+    return engine->hooks.leases.in_the_way(engine, (void *)run->lease_changes->data,
+                                           run->lease_changes->len);
+}
+
 bool op_grant(struct op *op, uint64_t lease_key)
 {
     struct run *run = run_of(op);
-    struct sessions *sessions = sessions_of(op->engine);
     /* A run that will be thrown away grants nothing, or the next would have to recall it. */
-    if (!op->route->wants_leases || op->route->snapshot ||
-        leases_in_the_way(sessions, (void *)run->lease_changes->data, run->lease_changes->len))
+    if (!op->route->wants_leases || op->route->snapshot || run_meets_leases(run))
         return false;
 
-    uint64_t generation = leases_grant(sessions, op->partition, op->route->client, lease_key);
+    uint64_t generation = op->engine->hooks.leases.grant(op, lease_key);
     if (!generation)
         return false;
     run->found.lease_generation = generation;

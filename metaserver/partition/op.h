@@ -24,10 +24,12 @@ struct op {
     GBytes *data;                /* the request's data frame, or NULL */
     int64_t time_ns;             /* the wall clock, for the times that it sets */
     uint32_t generation;         /* of the newest snapshot that its changes may come after */
-    bool past_quotas;            /* no quota refuses it */
-    const Pb__Owners *granted;   /* whose quota of bytes its client holds for it; or NULL */
-    struct charge *charges;      /* trees/charges.h: what it adds */
-    int refusal;                 /* of the room that an earlier run asked for */
+
+    /* For the hook that counts what it adds. All but the last begin afresh at each run. */
+    bool past_quotas;          /* no quota refuses it */
+    const Pb__Owners *granted; /* whose quota of bytes its client holds for it; or NULL */
+    void *charges;             /* the hook's own */
+    int refusal;               /* of the room that an earlier run asked for */
 };
 
 typedef int op_handler(struct op *op, const void *request);
@@ -60,7 +62,11 @@ void op_put(struct op *op, const struct key *key, struct span value);
 void op_put_message(struct op *op, const struct key *key, const void *message);
 void op_delete(struct op *op, const struct key *key);
 
+bool op_has_staged(struct op *op, const struct key *key);
 size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take */
+
+/* The newest snapshot that the op's changes come after, or 0. */
+uint32_t op_generation(struct op *op);
 
 /* For a call that has no result of its own: the op ends with this error, unless that is 0. */
 void op_fail(struct op *op, int error);

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 
-#include "metaserver/leases/sessions.h"
 #include "metaserver/partition/term.h"
 
 #define KEEP_SECONDS ((int64_t)24 * 3600)
@@ -81,7 +80,7 @@ static bool note_if_expired(void *context, struct span key, struct span value)
     }
     const Pb__RetryRecord *record = op_unpack(sweep->op, &pb__retry_record__descriptor, value);
     if (record && record->written_sec < seconds_now(sweep->op) - KEEP_SECONDS &&
-        sessions_client_gone(sessions_of(sweep->op->engine), fields.id))
+        sweep->op->engine->hooks.leases.client_is_gone(sweep->op->engine, fields.id))
         g_array_append_val(sweep->expired, found);
     return true;
 }

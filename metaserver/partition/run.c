@@ -45,8 +45,9 @@ static int await_turn(struct run *run, const struct job *job)
 static int recall_leases(void *argument)
 {
     struct run *run = argument;
-    return leases_recall(sessions_of(run->op.engine), (void *)run->lease_changes->data,
-                         run->lease_changes->len);
+    struct engine *engine = run->op.engine;
+    return engine->hooks.leases.recall(engine, (void *)run->lease_changes->data,
+                                       run->lease_changes->len);
 }
 
 /* A refusal is kept too: a late copy of the request must not succeed after it. */
@@ -92,11 +93,12 @@ static bool replay(struct run *run, int *result)
 static int run_handler(struct run *run, const struct job *job)
 {
     struct op *op = &run->op;
-    int result = op->route->snapshot ? history_check_route(op) : 0;
+    const struct engine_hooks *hooks = &op->engine->hooks;
+    int result = op->route->snapshot ? hooks->history.check_route(op) : 0;
     if (!result && job->once)
-        result = fences_check_change(op);
-    if (!result && op->call && op->engine->hooks.guard)
-        result = op->engine->hooks.guard(op);
+        result = hooks->leases.check_fence(op);
+    if (!result && op->call)
+        result = hooks->guard(op);
     if (!result)
         result = job->handler(op, job->request);
     if (!result)
@@ -105,7 +107,7 @@ static int run_handler(struct run *run, const struct job *job)
         result = -EROFS;
     if (!result && !op_is_forced(op) && op_staged_bytes(op) > BATCH_BYTES_MAX)
         result = -E2BIG;
-    return !result && run->found.changes_inodes ? history_allow_changes(op) : result;
+    return !result && run->found.changes_inodes ? hooks->history.allow_changes(op) : result;
 }
 
 /* One run. Does not wait. Gives -ERR_RUN_AGAIN to run again, after run->found.wait if it is set. */
@@ -129,8 +131,7 @@ static int attempt(struct run *run, struct job *job)
             job->to_change = true;
             return -ERR_RUN_AGAIN;
         }
-        if (leases_in_the_way(sessions_of(op->engine), (void *)run->lease_changes->data,
-                              run->lease_changes->len))
+        if (run_meets_leases(run))
             return op_wait_for(op, recall_leases, run);
     }
     if (job->once)

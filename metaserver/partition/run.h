@@ -1,6 +1,5 @@
 /* run.h: the inside of an op, shared by op.c (what a handler calls) and run.c (what calls it). */
 #pragma once
-#include "metaserver/leases/sessions.h"
 #include "metaserver/partition/op.h"
 #include "metaserver/partition/term.h"
 
@@ -49,6 +48,9 @@ struct run {
 void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes *data);
 void run_reset(struct run *run);
 void run_destroy(struct run *run);
+
+/* Does another client hold a lease on something that the run changes? */
+bool run_meets_leases(struct run *run);
 
 /* Stages the counters from which ids were taken. */
 void run_stage_ids(struct run *run);

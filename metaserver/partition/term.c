@@ -57,9 +57,7 @@ void term_free(void *argument)
     if (!term)
         return;
     drop_marks_through(term, UINT64_MAX);
-    history_clear(&term->history);
     g_clear_pointer(&term->debts, message_free);
-    g_clear_pointer(&term->usage, g_hash_table_unref);
     for (enum floor floor = 0; floor < FLOOR_COUNT; floor++) {
         if (term->states[floor] && term->engine->term_states[floor].clear)
             term->engine->term_states[floor].clear(term->states[floor]);
@@ -114,10 +112,7 @@ void term_end(struct term *term)
     term->number = 0;
     term->open = false;
     drop_marks_through(term, UINT64_MAX);
-    history_clear(&term->history);
     g_clear_pointer(&term->debts, message_free);
-    g_clear_pointer(&term->usage, g_hash_table_unref);
-    term->quiet_until_sec = 0;
     reset_states(term);
     g_hash_table_remove_all(term->locks);
     g_tree_remove_all(term->prepared);

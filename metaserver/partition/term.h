@@ -6,8 +6,7 @@
  */
 #pragma once
 #include "format/namespace.h"
-#include "metaserver/partition/engine.h"
-#include "metaserver/trees/history.h"
+#include "metaserver/partition/op.h"
 
 struct term {
     struct engine *engine;
@@ -26,10 +25,6 @@ struct term {
     Pb__Debts *debts;            /* or NULL */
     GTree *prepared, *committed; /* transaction id -> struct intent */
     bool forgetting;
-
-    struct history history;
-    GHashTable *usage; /* its Pb__Usage records by their hash, once a round has asked; or NULL */
-    int64_t quiet_until_sec; /* nothing in it expires sooner */
 };
 
 struct inode_lock {

@@ -8,7 +8,7 @@
 
 static inline struct bank *bank_of(const struct engine *engine)
 {
-    return engine->floors[FLOOR_BANK];
+    return engine->floors[FLOOR_ROOM];
 }
 
 /* Serves at once, so that a server that is starting is not taken for one without a bank. */

@@ -16,7 +16,7 @@ static int await_change(void *argument)
 
 bool trees_is_closed(struct op *op, const Pb__Inode *inode)
 {
-    uint64_t tree = op_term(op)->history.closed_tree;
+    uint64_t tree = history_of(op_term(op))->closed_tree;
     return tree && inode_in_tree(inode, tree);
 }
 
@@ -33,7 +33,7 @@ static bool is_for_a_client(const struct rpc_call *call)
 int trees_admit(struct op *op, const Pb__Inode *inode)
 {
     if (op->route->pass)
-        return op_term(op)->history.pass == 2 * op->route->pass ? 0 : -ERR_SUPERSEDED;
+        return history_of(op_term(op))->pass == 2 * op->route->pass ? 0 : -ERR_SUPERSEDED;
     if (!trees_is_closed(op, inode) || !inode->nlink || !op->call || op->route->snapshot ||
         op_is_forced(op) || !is_for_a_client(op->call))
         return 0;
@@ -49,8 +49,8 @@ struct notice {
 static void take_notice(void *argument)
 {
     const struct notice *notice = argument;
-    notice->term->history.pass = notice->pass;
-    notice->term->history.closed_tree = notice->tree;
+    history_of(notice->term)->pass = notice->pass;
+    history_of(notice->term)->closed_tree = notice->tree;
     waitq_wake_all(&notice->term->changed);
 }
 
@@ -62,8 +62,8 @@ int closure_step(struct op *op, const void *argument)
     *notice = (struct notice){op_term(op), 2 * request->pass + opens,
                               opens ? 0 : request->snapshot->tree};
     op_need_disk(op);
-    if (notice->pass <= op_term(op)->history.pass)
-        return notice->pass == op_term(op)->history.pass ? 0 : -ESTALE;
+    if (notice->pass <= history_of(op_term(op))->pass)
+        return notice->pass == history_of(op_term(op))->pass ? 0 : -ESTALE;
     number_save(op, NUMBER_PASS, notice->pass);
     number_save(op, NUMBER_CLOSED_TREE, notice->tree);
     op_on_submit(op, take_notice, notice);

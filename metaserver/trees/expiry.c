@@ -11,6 +11,12 @@
 
 #define LIFE_SEC_MAX ((uint64_t)100 * 366 * 86400)
 
+/* Nothing in the partition expires sooner. */
+static int64_t *quiet_until_sec(struct term *term)
+{
+    return term_state(term, FLOOR_TREES);
+}
+
 static int64_t seconds_now(struct env *env)
 {
     return env_wall(env) / (int64_t)SECONDS(1);
@@ -29,7 +35,7 @@ void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
         errand_remove(op, ERRAND_EXPIRE, (uint64_t)old->expires_sec, old->ino);
     if (expiry_of(new)) {
         errand_add(op, ERRAND_EXPIRE, (uint64_t) new->expires_sec, new->ino, NULL);
-        op_term(op)->quiet_until_sec = 0; /* which only costs a look */
+        *quiet_until_sec(op_term(op)) = 0; /* which only costs a look */
     }
 }
 
@@ -116,7 +122,7 @@ static int mark_first_due(struct op *op, const void *argument)
     if (error)
         return error;
     if (!inode->expiring && inode->expires_sec > seconds_now(op->engine->env)) {
-        op_term(op)->quiet_until_sec = inode->expires_sec;
+        *quiet_until_sec(op_term(op)) = inode->expires_sec;
         return 0;
     }
     due->ino = inode->ino;
@@ -147,7 +153,7 @@ static int give_up(struct op *op, const void *argument)
 bool expiry_visit(void *context, uint32_t partition)
 {
     struct trees *trees = context;
-    if (seconds_now(trees->env) < term_of(trees->engine, partition)->quiet_until_sec)
+    if (seconds_now(trees->env) < *quiet_until_sec(term_of(trees->engine, partition)))
         return true;
     for (;;) {
         struct due due;
@@ -170,5 +176,6 @@ bool expiry_visit(void *context, uint32_t partition)
 
 void expiry_start(struct trees *trees)
 {
+    trees->engine->term_states[FLOOR_TREES].size = sizeof(int64_t);
     op_serve(trees->engine, &method_expire, handle_expire);
 }

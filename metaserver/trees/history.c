@@ -7,11 +7,6 @@
 
 #define PAGE_PASTS 256
 
-static struct history *history_of(struct op *op)
-{
-    return &op_term(op)->history;
-}
-
 struct still still_of(const Pb__Snapshot *record)
 {
     return (struct still){record->generation, record->tree, record->backup, record->held_through};
@@ -41,36 +36,37 @@ static int load_number(struct term *term, enum key_number number, uint64_t *out)
     return 0;
 }
 
-int history_load(struct term *term)
+static int history_load(struct term *term)
 {
-    history_clear(&term->history);
-    term->history.stills = g_array_new(FALSE, FALSE, sizeof(struct still));
+    struct history *history = history_of(term);
+    g_assert(!history->stills);
+    history->stills = g_array_new(FALSE, FALSE, sizeof(struct still));
     uint64_t generation = 0;
     int error = load_number(term, NUMBER_GENERATION, &generation);
-    if (error || !generation || (error = load_number(term, NUMBER_PASS, &term->history.pass)) ||
-        (error = load_number(term, NUMBER_CLOSED_TREE, &term->history.closed_tree)))
+    if (error || !generation || (error = load_number(term, NUMBER_PASS, &history->pass)) ||
+        (error = load_number(term, NUMBER_CLOSED_TREE, &history->closed_tree)))
         return error;
-    term->history.generation = (uint32_t)generation;
+    history->generation = (uint32_t)generation;
     struct key from = key_kind_start(KEY_SNAPSHOT), to = key_kind_end(KEY_SNAPSHOT);
     return partition_scan(term->partition, key_span(&from), key_span(&to), load_still,
-                          term->history.stills);
+                          history->stills);
 }
 
-void history_clear(struct history *history)
+static void history_clear(void *state)
 {
+    struct history *history = state;
     g_clear_pointer(&history->stills, g_array_unref);
-    *history = (struct history){0};
 }
 
-uint32_t history_generation(struct op *op)
+static uint32_t history_generation(struct op *op)
 {
-    return MIN(op->generation, history_of(op)->generation);
+    return MIN(op->generation, history_of(op_term(op))->generation);
 }
 
 uint32_t history_newest(struct op *op, const uint64_t *trees, size_t count, uint32_t after,
                         uint32_t through)
 {
-    const GArray *stills = history_of(op)->stills;
+    const GArray *stills = history_of(op_term(op))->stills;
     const Pb__Inode member = {.trees = (uint64_t *)trees, .n_trees = count};
     for (guint i = stills->len; i > 0; i--) {
         struct still still = g_array_index(stills, struct still, i - 1);
@@ -84,7 +80,7 @@ uint32_t history_newest(struct op *op, const uint64_t *trees, size_t count, uint
 
 bool history_has_tree(struct op *op, uint64_t tree)
 {
-    const GArray *stills = history_of(op)->stills;
+    const GArray *stills = history_of(op_term(op))->stills;
     for (guint i = 0; i < stills->len; i++)
         if (g_array_index(stills, struct still, i).tree == tree &&
             !g_array_index(stills, struct still, i).held_through)
@@ -113,7 +109,7 @@ static int find_past(struct op *op, const struct key *key, uint32_t generation, 
 {
     struct key exact = past_key(*key, generation);
     int error = op_get_message(op, &exact, &pb__past__descriptor, out);
-    if (error != -ENOENT || generation == history_of(op)->generation)
+    if (error != -ENOENT || generation == history_of(op_term(op))->generation)
         return error;
     struct records found;
     error = records_load(op, exact, past_key(*key, GENERATION_MAX + 1), &pb__past__descriptor, 1,
@@ -126,9 +122,9 @@ static int find_past(struct op *op, const struct key *key, uint32_t generation, 
 
 /* ---- Keeping ---- */
 
-int history_keep(struct op *op, const struct key *key)
+static int history_keep(struct op *op, const struct key *key)
 {
-    if (!history_of(op)->stills->len)
+    if (!history_of(op_term(op))->stills->len || op_has_staged(op, key))
         return 0;
     struct key_fields fields;
     key_parse(key_span(key), &fields);
@@ -164,13 +160,13 @@ int history_keep(struct op *op, const struct key *key)
 static int await_thaw(void *argument)
 {
     struct term *term = argument;
-    int error = waitq_wait(term->engine->env, &term->changed, term->history.frozen_until_ns);
+    int error = waitq_wait(term->engine->env, &term->changed, history_of(term)->frozen_until_ns);
     return error == -ETIMEDOUT ? 0 : error;
 }
 
-int history_allow_changes(struct op *op)
+static int history_allow_changes(struct op *op)
 {
-    struct history *history = history_of(op);
+    struct history *history = history_of(op_term(op));
     if (!history->frozen_for || op->generation < history->frozen_for)
         return 0;
     if (env_now(op->engine->env) < history->frozen_until_ns)
@@ -181,9 +177,9 @@ int history_allow_changes(struct op *op)
 
 /* ---- Reading ---- */
 
-int history_check_route(struct op *op)
+static int history_check_route(struct op *op)
 {
-    const GArray *stills = history_of(op)->stills;
+    const GArray *stills = history_of(op_term(op))->stills;
     for (guint i = 0; i < stills->len; i++)
         if (g_array_index(stills, struct still, i).generation == op->route->snapshot)
             return g_array_index(stills, struct still, i).held_through ? -ESTALE : 0;
@@ -199,7 +195,7 @@ int history_check_inode(struct op *op, const Pb__Inode *inode)
                : -ESTALE;
 }
 
-int history_get(struct op *op, const struct key *key, struct span *out)
+static int history_get(struct op *op, const struct key *key, struct span *out)
 {
     Pb__Past *past;
     int error = find_past(op, key, op->route->snapshot, &past);
@@ -270,8 +266,8 @@ static struct key past_bound(struct key key)
     return key;
 }
 
-int history_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
-                 void *context)
+static int history_scan(struct op *op, const struct key *from, const struct key *to,
+                        scan_visitor *visit, void *context)
 {
     struct partition *partition = op_term(op)->partition;
     struct key all_end = key_kind_end(KEY_INODE);
@@ -293,4 +289,19 @@ int history_scan(struct op *op, const struct key *from, const struct key *to, sc
     }
     overlay_destroy(pasts);
     return error;
+}
+
+void history_start(struct engine *engine)
+{
+    engine->term_states[FLOOR_HISTORY] =
+        (struct term_state_type){.size = sizeof(struct history), .clear = history_clear};
+    engine->hooks.history = (struct history_hooks){
+        .load = history_load,
+        .generation = history_generation,
+        .before_change = history_keep,
+        .allow_changes = history_allow_changes,
+        .check_route = history_check_route,
+        .get = history_get,
+        .scan = history_scan,
+    };
 }

@@ -2,12 +2,12 @@
  * history.h: what snapshots hold of a partition's inodes. Taking one copies nothing. Afterwards,
  * the first change of a key keeps its old value as a *past*, under the generation of the newest
  * snapshot that has the inode. A snapshot reads the first past from its generation on, or else the
- * live key. op.c calls this for every key of an inode, so no handler knows of it.
+ * live key. The engine calls this for every key of an inode, so no handler knows of it.
  */
 #pragma once
 
 #include "format/trees.h"
-#include "metaserver/partition/op.h"
+#include "metaserver/partition/term.h"
 
 /* A snapshot, as a partition knows it. */
 struct still {
@@ -17,7 +17,7 @@ struct still {
     uint32_t held_through; /* if not 0 it is deleted, and only keeps pasts for a backup */
 };
 
-/* Part of a struct term. */
+/* Of one term. */
 struct history {
     uint32_t generation; /* the newest that it has heard of */
     GArray *stills;      /* the oldest first; NULL between terms */
@@ -26,26 +26,19 @@ struct history {
     uint64_t closed_tree, pass; /* closure.c; as in their keys */
 };
 
-int history_load(struct term *term);
-void history_clear(struct history *history);
+static inline struct history *history_of(struct term *term)
+{
+    return term_state(term, FLOOR_HISTORY);
+}
+
+void history_start(struct engine *engine); /* sets the engine's hooks */
 struct still still_of(const Pb__Snapshot *record);
 
-/* The newest snapshot that the op's changes come after. */
-uint32_t history_generation(struct op *op);
 /* Is there a snapshot, newer than `after` and no newer than `through`, of any of these trees? Gives
  * the generation of the newest such, or 0. */
 uint32_t history_newest(struct op *op, const uint64_t *trees, size_t count, uint32_t after,
                         uint32_t through);
 bool history_has_tree(struct op *op, uint64_t tree);
 
-/* Call before the first change of a key of KEY_INODE in an op. */
-int history_keep(struct op *op, const struct key *key);
-/* Returns 0 if the op may submit changes of inodes now, or else has it wait. */
-int history_allow_changes(struct op *op);
-
-/* For an op whose route names a snapshot: -ESTALE unless the partition has that. */
-int history_check_route(struct op *op);
+/* For an op whose route names a snapshot: -ESTALE unless that has the inode. */
 int history_check_inode(struct op *op, const Pb__Inode *inode);
-int history_get(struct op *op, const struct key *key, struct span *out);
-int history_scan(struct op *op, const struct key *from, const struct key *to, scan_visitor *visit,
-                 void *context);

@@ -13,7 +13,7 @@ static int load_inode(struct op *op, uint64_t ino, struct span value)
     Pb__Inode *inode = op_unpack(op, &pb__inode__descriptor, value);
     if (!inode || inode->ino != ino || !inode->nlink)
         return -EINVAL;
-    inode->born = MIN(inode->born, history_generation(op));
+    inode->born = MIN(inode->born, op_generation(op));
     inode->expiring = false; /* so that it can still be renewed */
     if (ino != ROOT_INO)
         inode->version = 0; /* which makes it new */

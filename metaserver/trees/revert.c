@@ -101,7 +101,7 @@ struct attempt {
  * once another revert had opened that tree again. */
 static int progress(struct op *op, const Pb__Revert *revert)
 {
-    return 2 * (int)revert->stage + (revert->tree == op_term(op)->history.closed_tree);
+    return 2 * (int)revert->stage + (revert->tree == history_of(op_term(op))->closed_tree);
 }
 
 /* One that has begun comes first. */

@@ -5,9 +5,10 @@
 #include "format/inode.h"
 #include "format/room.h"
 #include "format/trees.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/term.h"
 #include "metaserver/trees/errands.h"
+#include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
 
 struct trees {
@@ -46,6 +47,7 @@ Pb__Account **accounts_list(GTree *accounts, size_t *count);
 size_t usage_account_count(const Pb__Usage *usage);
 Pb__Account usage_account(const Pb__Usage *usage, size_t index);
 bool usage_has_account(const Pb__Usage *usage, const Pb__Account *account);
+extern const struct term_state_type term_usage_type; /* of FLOOR_ROOM */
 /* What they have set aside, in bytes with the default number of copies. */
 int64_t usage_reserved_space(const struct trees *trees, const Pb__Usage *usage);
 

@@ -20,7 +20,7 @@
 static int freeze(struct op *op, const void *argument)
 {
     const Pb__Snapshot *snapshot = argument;
-    struct history *history = &op_term(op)->history;
+    struct history *history = history_of(op_term(op));
     if (snapshot->generation <= MAX(history->generation, history->frozen_for))
         return -ESTALE;
     history->frozen_for = snapshot->generation;
@@ -40,7 +40,7 @@ struct notice {
 static void take_notice(void *argument)
 {
     const struct notice *notice = argument;
-    struct history *history = &notice->term->history;
+    struct history *history = history_of(notice->term);
     g_array_set_size(history->stills, 0);
     g_array_append_vals(history->stills, notice->stills, notice->count);
     history->generation = MAX(history->generation, notice->generation);
@@ -52,7 +52,7 @@ static void take_notice(void *argument)
 /* Starts with those that it has, and with room for `more`. */
 static struct notice *stage_notice(struct op *op, uint32_t generation, size_t more)
 {
-    const struct history *history = &op_term(op)->history;
+    const struct history *history = history_of(op_term(op));
     struct notice *notice = op_alloc(op, sizeof *notice);
     *notice = (struct notice){op_term(op), generation};
     notice->stills = op_alloc(op, (history->stills->len + more + 1) * sizeof(struct still));
@@ -91,7 +91,7 @@ void stills_restore(struct op *op, uint32_t generation, Pb__Snapshot *const *sna
 static int install(struct op *op, const void *argument)
 {
     const Pb__Snapshot *snapshot = argument;
-    if (op_term(op)->history.frozen_for != snapshot->generation)
+    if (history_of(op_term(op))->frozen_for != snapshot->generation)
         return -ESTALE;
     struct records joining = {0};
     uint64_t losses;

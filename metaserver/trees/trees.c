@@ -84,6 +84,12 @@ static void term_opened(void *context, struct partition *partition)
     patrol_call(trees->reverter, CATALOG_PARTITION);
 }
 
+static int admit_inode(struct op *op, const Pb__Inode *inode)
+{
+    int error = trees_admit(op, inode);
+    return error || !op->route->snapshot ? error : history_check_inode(op, inode);
+}
+
 void trees_start(struct engine *engine)
 {
     struct env *env = engine->env;
@@ -103,6 +109,9 @@ void trees_start(struct engine *engine)
         trees->patrols[errand] =
             patrol_create(env, duties[errand].period_ns, duties[errand].visit, trees);
 
+    engine->term_states[FLOOR_ROOM] = term_usage_type;
+    engine->hooks.inodes.admit = admit_inode;
+    engine->hooks.inodes.count = trees_count;
     join_start(trees);
     totals_start(trees);
     expiry_start(trees);

@@ -134,18 +134,37 @@ static bool is_empty(const Pb__Usage *usage)
     return !usage->files && !usage->bytes && !usage->reserved_bytes;
 }
 
+struct term_usage {
+    GHashTable *by_hash; /* the partition's Pb__Usage records, once a round has asked; or NULL */
+};
+
+static struct term_usage *term_usage(struct term *term)
+{
+    return term_state(term, FLOOR_ROOM);
+}
+
+static void clear_term_usage(void *state)
+{
+    struct term_usage *usage = state;
+    g_clear_pointer(&usage->by_hash, g_hash_table_unref);
+}
+
+const struct term_state_type term_usage_type = {.size = sizeof(struct term_usage),
+                                                .clear = clear_term_usage};
+
 static void remember(struct term *term, uint64_t hash, const Pb__Usage *usage)
 {
     if (!is_empty(usage))
-        g_hash_table_replace(term->usage, g_memdup2(&hash, sizeof hash), message_copy(usage));
+        g_hash_table_replace(term_usage(term)->by_hash, g_memdup2(&hash, sizeof hash),
+                             message_copy(usage));
     else
-        g_hash_table_remove(term->usage, &hash);
+        g_hash_table_remove(term_usage(term)->by_hash, &hash);
 }
 
 static void note_booking(void *argument)
 {
     const struct booking *booking = argument;
-    if (booking->term->usage)
+    if (term_usage(booking->term)->by_hash)
         remember(booking->term, booking->hash, booking->sum);
     GTree *limits = trees_of(booking->term->engine)->limits;
     for (size_t i = 0; g_tree_nnodes(limits) && i < TREE_ACCOUNTS + booking->sum->n_trees; i++) {
@@ -276,11 +295,12 @@ static bool load_one(void *term, struct span key, struct span value)
 
 static int load_usage(struct term *term)
 {
-    term->usage = g_hash_table_new_full(hash_number, g_int64_equal, g_free, message_free);
+    term_usage(term)->by_hash =
+        g_hash_table_new_full(hash_number, g_int64_equal, g_free, message_free);
     struct key from = key_kind_start(KEY_USAGE), to = key_kind_end(KEY_USAGE);
     int error = partition_scan(term->partition, key_span(&from), key_span(&to), load_one, term);
     if (error)
-        g_clear_pointer(&term->usage, g_hash_table_unref);
+        g_clear_pointer(&term_usage(term)->by_hash, g_hash_table_unref);
     return error;
 }
 
@@ -338,11 +358,11 @@ int usage_report(struct trees *trees, const Pb__RoundRequest *request, GTree *ac
     bool wanted = request->n_quotas || request->every_account || request->wants_reserved;
     for (size_t i = 0; wanted && i < request->n_partitions; i++) {
         struct term *term = term_of(trees->engine, request->partitions[i]);
-        if (!term || !term->open || (!term->usage && load_usage(term)) ||
+        if (!term || !term->open || (!term_usage(term)->by_hash && load_usage(term)) ||
             (request->n_quotas && charges_count_kept(trees, term, accounts)))
             return -EAGAIN;
         GHashTableIter iterator;
-        g_hash_table_iter_init(&iterator, term->usage);
+        g_hash_table_iter_init(&iterator, term_usage(term)->by_hash);
         for (void *usage; g_hash_table_iter_next(&iterator, NULL, &usage);) {
             add_usage(trees, usage, request->every_account, accounts);
             sums->reserved_bytes += usage_reserved_space(trees, usage);

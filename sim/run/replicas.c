@@ -49,7 +49,7 @@ static struct replication *replication_on(const struct sim_node *node)
 
 static const char *name_of(const struct partition *partition)
 {
-    return partition->replication->server->node->name;
+    return partition->replication->runtime->node->name;
 }
 
 static void compare(struct run *run, const struct partition *primary, const struct partition *other)

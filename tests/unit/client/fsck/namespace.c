@@ -2,7 +2,7 @@
 #include "client/trees/trees.h"
 #include "format/trees.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 #include "tests/unit/support/story.h"
 
 static void set_up(void)

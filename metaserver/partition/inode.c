@@ -1,12 +1,7 @@
-#include "metaserver/namespace/inode.h"
+#include "metaserver/partition/inode.h"
 
 #include <errno.h>
 #include <sys/stat.h>
-
-#include "metaserver/data/content.h"
-#include "metaserver/leases/sessions.h"
-#include "metaserver/trees/history.h"
-#include "metaserver/trees/trees.h"
 
 static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 {
@@ -18,7 +13,7 @@ static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 
     struct key key = key_record(KEY_INODE, ino);
     error = op_get_message(op, &key, &pb__inode__descriptor, out);
-    return error == -ENOENT ? -ESTALE : error ? error : trees_admit(op, *out);
+    return error == -ENOENT ? -ESTALE : error ? error : op->engine->hooks.inodes.admit(op, *out);
 }
 
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
@@ -26,10 +21,8 @@ int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)
     int error = load_record(op, ino, out);
     if (error || (*out)->reaping)
         return error ? error : -ESTALE;
-    if (op->route->snapshot)
-        return history_check_inode(op, *out);
     if (!(*out)->nlink && op->route->client)
-        orphans_note(sessions_of(op->engine), ino);
+        op->engine->hooks.leases.orphan_used(op->engine, ino);
     return 0;
 }
 
@@ -64,7 +57,7 @@ void inode_save(struct op *op, Pb__Inode *inode)
     struct key key = key_record(KEY_INODE, inode->ino);
     Pb__Inode *old = NULL;
     int error = inode->version ? op_get_message(op, &key, &pb__inode__descriptor, &old) : 0;
-    op_fail(op, error ? error : trees_count(op, old, inode));
+    op_fail(op, error ? error : op->engine->hooks.inodes.count(op, old, inode));
     if (old && old->data_version != inode->data_version)
         note_new_content(op, old, inode);
     inode_stage(op, inode);
@@ -111,7 +104,7 @@ int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr 
         attr->content = field_of_span(content);
     }
     if (with_content)
-        attr->layout = field_of_span(content_short_layout(op, inode));
+        attr->layout = field_of_span(op->engine->hooks.inodes.short_layout(op, inode));
     /* A client that goes on using an orphan must keep saying so. */
     attr->leased = inode->nlink && op_grant(op, lease_key_inode(inode->ino));
     *out = attr;
@@ -141,17 +134,18 @@ void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs
     inode->xattr_count = xattrs ? xattrs->n_items : 0;
 }
 
-int inode_reap(struct op *op, uint64_t ino, bool *done)
+int inode_load_orphan(struct op *op, uint64_t ino, Pb__Inode **out)
 {
-    Pb__Inode *inode;
-    int error = load_record(op, ino, &inode);
-    *done = true;
-    if (error || inode->nlink)
-        return error == -ESTALE ? 0 : error;
+    int error = load_record(op, ino, out);
+    return !error && (*out)->nlink ? -ESTALE : error;
+}
 
+int inode_reap(struct op *op, Pb__Inode *inode, bool *done)
+{
+    g_assert(!inode->nlink);
+    *done = true;
     const Pb__Inode before = *inode;
-    if (S_ISREG(inode->mode))
-        error = content_release(op, inode, done);
+    int error = S_ISREG(inode->mode) ? op->engine->hooks.inodes.release(op, inode, done) : 0;
     if (error)
         return error;
     if (!*done) {
@@ -160,10 +154,10 @@ int inode_reap(struct op *op, uint64_t ino, bool *done)
         return 0;
     }
 
-    struct key record = key_record(KEY_INODE, ino), orphan = key_record(KEY_ORPHAN, ino);
+    struct key record = key_record(KEY_INODE, inode->ino);
+    struct key orphan = key_record(KEY_ORPHAN, inode->ino);
     inode_save_xattrs(op, inode, NULL);
     op_delete(op, &record);
     op_delete(op, &orphan);
-    error = locks_drop_of_file(op, ino);
-    return error ? error : trees_count(op, &before, NULL);
+    return op->engine->hooks.inodes.count(op, &before, NULL);
 }

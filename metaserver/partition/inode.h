@@ -22,9 +22,11 @@ void inode_touch(struct op *op, Pb__Inode *inode, unsigned times);
 /* Makes the inode's part of a reply, with a lease if one can be had. */
 int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out);
 
-/* Removes a bounded part of an orphan, and says whether it is gone now. One that is gone already,
- * or is no orphan, is left alone and counts as done. */
-int inode_reap(struct op *op, uint64_t ino, bool *done);
+/* Loads an inode that has no name, even if it is partly removed. Gives -ESTALE for any other. */
+int inode_load_orphan(struct op *op, uint64_t ino, Pb__Inode **out);
+
+/* Removes a bounded part of an orphan, and says whether it is gone now. */
+int inode_reap(struct op *op, Pb__Inode *inode, bool *done);
 
 /* inode_load() for a directory: -ENOTDIR if it is none, -ENOENT if it has been removed. */
 int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out);
