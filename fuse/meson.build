@@ -1,9 +1,20 @@
-rfs_fuse = executable('rfs-fuse',
-  'attributes.c', 'caller.c', 'channel.c', 'concat.c', 'control.c', 'covers.c', 'directories.c', 'disarm.c',
-  'files.c', 'guard.c', 'identity.c', 'kernel_cache.c', 'latch.c', 'locations.c', 'locks.c',
-  'lost_locks.c', 'main.c', 'mount_table.c', 'mappings.c', 'moves.c', 'names.c', 'operations.c', 'options.c',
-  'passes.c', 'privileges.c', 'process.c', 'squash.c', 'synchrony.c', 'views.c', 'virtual.c',
-  'xattrs.c', daemon_sources,
+# By floors, the lowest first.
+fuse_sources = files(
+  'proc/identity.c', 'proc/mount_table.c', 'proc/process.c',
+  'mount.c', 'request.c',
+  'cache/kernel_cache.c', 'cache/mappings.c', 'cache/moves.c',
+  'locks/locks.c', 'locks/lost_locks.c',
+  'rights/caller.c', 'rights/privileges.c', 'rights/squash.c', 'rights/submounts.c',
+  'views/nosuid.c', 'views/views.c',
+  'control/describe.c', 'control/sharing.c', 'control/threads.c', 'control/transactions.c',
+  'control/verbs.c',
+  'unmount/barrier.c', 'unmount/sync.c', 'unmount/watchdog.c',
+  'handlers/attributes.c', 'handlers/directories.c', 'handlers/files.c', 'handlers/locks.c',
+  'handlers/names.c', 'handlers/operations.c', 'handlers/xattrs.c',
+  'daemon/channel.c', 'daemon/main.c', 'daemon/options.c',
+)
+
+rfs_fuse = executable('rfs-fuse', fuse_sources, daemon_sources,
   c_args: '-DFUSE_USE_VERSION=35',
   dependencies: [libclient_io, dependency('fuse3', include_type: 'system')],
   install: true)

@@ -16,16 +16,18 @@ struct mount {
     const char *path; /* of the mount point, resolved */
     dev_t device;     /* once it is mounted */
     struct channel *channel;
+    const struct fuse_in_header *current; /* the request whose handler was the last to start */
     struct kernel_cache *cache;
     struct moves *moves;
     struct mappings *mappings;
-    struct latch *latch;
-    struct synchrony *synchrony;
+    struct barrier *barrier;
+    struct sync *sync;
     struct locks *locks;
+    struct lost_locks *lost_locks;
     GHashTable *handles; /* owns those that are open */
-    GHashTable *marks;   /* see virtual.h */
+    GHashTable *entered; /* for each fiber whose request is about a view, that view */
     struct views *views;
-    struct controls *controls;
+    struct control *control;
     bool is_view;               /* see views.h */
     uint64_t privilege_changes; /* counts the calls that may have made some file privileged */
 };
@@ -57,12 +59,11 @@ static inline struct handle *handle_of(const struct fuse_file_info *info)
     return pointer_of(info);
 }
 
+/* Every result passes here on its way to the kernel. */
+int error_for_kernel(int result);
+
 /* Answers with 0 or a negative errno. */
 static inline void reply_result(fuse_req_t request, int result)
 {
-    if (result == -ECANCELED)
-        result = -ENOTCONN; /* what every call gets once the daemon is gone */
-    if (result == -ENOSYS)
-        result = -EOPNOTSUPP; /* or the kernel would never ask again, and take fsync for done */
-    fuse_reply_err(request, -result);
+    fuse_reply_err(request, -error_for_kernel(result));
 }

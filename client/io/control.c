@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 #include <sys/xattr.h>
 
-#define PASS_TRIES 64 /* a mount keeps few passes, and not for long */
+#define PERMIT_TRIES 64 /* a mount keeps few permits, and not for long */
 
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb)
 {
@@ -15,9 +15,9 @@ Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb)
 }
 
 /* Of the file, or else of the path. */
-static int get_pass(int fd, const char *path, struct span request)
+static int get_permit(int fd, const char *path, struct span request)
 {
-    static const char *const names[] = {CONTROL_ADMIN_PASS_XATTR, CONTROL_PASS_XATTR};
+    static const char *const names[] = {CONTROL_ADMIN_PERMIT_XATTR, CONTROL_PERMIT_XATTR};
     int error = -EPERM;
     for (size_t i = 0; i < G_N_ELEMENTS(names) && (error == -EPERM || error == -EACCES); i++) {
         int result = path ? setxattr(path, names[i], request.data, request.size, 0)
@@ -27,7 +27,7 @@ static int get_pass(int fd, const char *path, struct span request)
     return error;
 }
 
-static int get_directorys_pass(int fd, const char *path, struct span request)
+static int get_directorys_permit(int fd, const char *path, struct span request)
 {
     struct statx inode;
     if (statx(fd, "", AT_EMPTY_PATH, STATX_TYPE, &inode) != 0)
@@ -36,7 +36,7 @@ static int get_directorys_pass(int fd, const char *path, struct span request)
         return -EBUSY;
     g_autofree char *directory =
         S_ISDIR(inode.stx_mode) ? g_strconcat(path, "/..", NULL) : g_path_get_dirname(path);
-    return get_pass(-1, directory, request);
+    return get_permit(-1, directory, request);
 }
 
 /* `removed` is the path of what the request is to remove, or NULL. */
@@ -49,10 +49,10 @@ static int call(int fd, const char *removed, const Pb__ControlRequest *request,
     buffer->size = pb__control_request__pack(request, buffer->bytes);
     struct span packed = span_of(buffer->bytes, buffer->size);
     for (int tries = 0; ioctl(fd, CONTROL_IOCTL, buffer) != 0; tries++) {
-        if (errno != ENOKEY || tries == PASS_TRIES)
+        if (errno != ENOKEY || tries == PERMIT_TRIES)
             return errno == ENOSYS ? -ENOTTY : -errno;
-        int error = get_pass(fd, NULL, packed);
-        if (error || (removed && (error = get_directorys_pass(fd, removed, packed))))
+        int error = get_permit(fd, NULL, packed);
+        if (error || (removed && (error = get_directorys_permit(fd, removed, packed))))
             return error;
     }
     if (!out)

@@ -19,11 +19,16 @@ struct control_buffer {
 /*
  * The kernel passes an ioctl on even from a read-only mount, but not setxattr. So a request that
  * changes anything gives -ENOKEY unless the thread has just set one of these xattrs to the same
- * packed request: its *pass*. The kernel lets anybody set the first, and only a holder of
+ * packed request: its *permit*. The kernel lets anybody set the first, and only a holder of
  * CAP_SYS_ADMIN the second.
  */
-#define CONTROL_PASS_XATTR "system.rfs.pass"
-#define CONTROL_ADMIN_PASS_XATTR "trusted.rfs.pass"
+#define CONTROL_PERMIT_XATTR "system.rfs.pass"
+#define CONTROL_ADMIN_PERMIT_XATTR "trusted.rfs.pass"
+
+/* Names under this are calls too, and are not stored. docs/reference/posix.md has each. */
+#define CONTROL_XATTR_PREFIX "user.rfs."
+#define CLUSTER_XATTR CONTROL_XATTR_PREFIX "cluster"
+#define TREE_XATTR CONTROL_XATTR_PREFIX "tree"
 
 /* A request with this verb and nothing else. */
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb);
@@ -32,7 +37,7 @@ Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb);
  * unless `out` is NULL, is for message_free(). */
 int control_call(int fd, const Pb__ControlRequest *request, Pb__ControlReply **out);
 
-/* An expiry needs a pass from the directory too, which `path` leads through to what is open as
+/* An expiry needs a permit from the directory too, which `path` leads through to what is open as
  * `fd`. Gives -EBUSY for a mount point, as rm would. */
 int control_expire(int fd, const char *path, uint64_t seconds);
 

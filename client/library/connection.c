@@ -11,6 +11,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "client/io/errors.h"
 #include "client/library/mounted.h"
 #include "client/view/view.h"
 #include "format/named_key.h"
@@ -55,7 +56,7 @@ static void run_call(void *argument)
     struct call *call = argument;
     int64_t result = call->step(&call->caller, call->arguments);
     g_free(call->many_groups);
-    call->done(call, result);
+    call->done(call, error_for_user(result));
 }
 
 static void take_calls(void *context)
@@ -277,7 +278,7 @@ static int64_t await_cluster(const struct caller *caller, void *why)
     if (!error)
         error = client_getattr(caller->client, key_root(router_config(router)), &root);
     if (error)
-        explain(why, "cannot reach the cluster: %s%s", g_strerror(-error), states->str);
+        explain(why, "cannot reach the cluster: %s%s", error_text(error), states->str);
     config_outwait_outages((struct config *)router_config(router));
     return error;
 }

@@ -1,5 +1,5 @@
 /* The text of /proc/PID/status and uid_map, in which a process chooses its name and its ranges. */
-#include "fuse/identity.c" // NOLINT(bugprone-suspicious-include): the daemon is no library
+#include "fuse/proc/identity.c" // NOLINT(bugprone-suspicious-include): the daemon is no library
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -2,7 +2,7 @@
 #include <stdint.h>
 #include <sys/sysmacros.h>
 
-#include "fuse/mount_table.c" // NOLINT(bugprone-suspicious-include): the daemon is no library
+#include "fuse/proc/mount_table.c" // NOLINT(bugprone-suspicious-include): the daemon is no library
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -1,0 +1,139 @@
+/* names.c: looks names up, makes, moves and removes them. */
+#include <stdio.h>
+
+#include "format/limits.h"
+#include "fuse/cache/kernel_cache.h"
+#include "fuse/cache/moves.h"
+#include "fuse/control/control.h"
+#include "fuse/handlers/operations.h"
+#include "fuse/views/views.h"
+
+/* A missing name is an error, not a negative entry: only the client caches those. */
+static void reply_entry(fuse_req_t request, int result, uint64_t directory, const char *name,
+                        const struct client_entry *entry)
+{
+    if (result < 0) {
+        reply_result(request, result);
+        return;
+    }
+    struct fuse_entry_param reply =
+        views_give_entry(mount_of(request), directory, span_of_text(name), entry);
+    fuse_reply_entry(request, &reply);
+}
+
+/* The kernel looks every name up before it uses it, so this one check of its length does. */
+void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
+{
+    struct client_entry entry;
+    int result = -ENAMETOOLONG;
+    if (strlen(name) <= NAME_BYTES_MAX)
+        result = client_lookup(mount_of(request)->client, directory, span_of_text(name), &entry);
+    if ((result == 0 || result == -ENOENT) && !mount_of(request)->is_view)
+        moves_looked_up(mount_of(request)->moves, fuse_req_ctx(request)->pid, directory,
+                        span_of_text(name), result ? 0 : entry.attr.stat.st_ino);
+    struct fuse_entry_param hidden;
+    if (result == -ENOENT && (result = views_lookup(request, directory, name, &hidden)) == 0)
+        fuse_reply_entry(request, &hidden);
+    else
+        reply_entry(request, result, directory, name, &entry);
+}
+
+static void forget(struct mount *mount, uint64_t node_id, uint64_t lookups)
+{
+    if (!views_forget(mount->views, node_id, lookups))
+        kernel_cache_forget(mount->cache, node_id, lookups);
+}
+
+void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
+{
+    forget(mount_of(request), ino, lookups);
+    fuse_reply_none(request);
+}
+
+void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
+{
+    for (size_t i = 0; i < count; i++)
+        forget(mount_of(request), forgets[i].ino, forgets[i].nlookup);
+    fuse_reply_none(request);
+}
+
+int names_make(fuse_req_t request, uint64_t directory, const char *name,
+               const struct client_new_inode *what, struct client_entry *out)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+    struct client_user user = {caller->uid, caller->gid, caller->umask};
+    return client_make(mount_of(request)->client, &user, directory, span_of_text(name), what, out);
+}
+
+static void make_and_reply(fuse_req_t request, uint64_t directory, const char *name,
+                           struct client_new_inode what)
+{
+    struct client_entry entry;
+    int result = names_make(request, directory, name, &what, &entry);
+    reply_entry(request, result, directory, name, &entry);
+}
+
+void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode, dev_t rdev)
+{
+    make_and_reply(request, directory, name, (struct client_new_inode){mode, rdev});
+}
+
+void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
+{
+    make_and_reply(request, directory, name, (struct client_new_inode){S_IFDIR | mode});
+}
+
+void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, const char *name)
+{
+    make_and_reply(request, directory, name,
+                   (struct client_new_inode){S_IFLNK | 0777, .target = span_of_text(target)});
+}
+
+void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)
+{
+    struct client_entry entry;
+    int result = client_link(mount_of(request)->client, ino, directory, span_of_text(name), &entry);
+    reply_entry(request, result, directory, name, &entry);
+}
+
+static void reply_removed(fuse_req_t request, int result, uint64_t directory, const char *name)
+{
+    if (result == 0 && !mount_of(request)->is_view)
+        kernel_cache_removed(mount_of(request)->cache, directory, span_of_text(name));
+    reply_result(request, result);
+}
+
+void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)
+{
+    int result = client_unlink(mount_of(request)->client, directory, span_of_text(name));
+    reply_removed(request, result, directory, name);
+}
+
+void on_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name)
+{
+    int result = client_rmdir(mount_of(request)->client, directory, span_of_text(name));
+    reply_removed(request, result, directory, name);
+}
+
+void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
+               fuse_ino_t to_directory, const char *to_name, unsigned flags)
+{
+    struct mount *mount = mount_of(request);
+    struct kernel_name from = {from_directory, span_of_text(from_name)};
+    struct kernel_name to = {to_directory, span_of_text(to_name)};
+
+    if (flags == 0 && control_wants_noreplace(request))
+        flags = RENAME_NOREPLACE;
+    int result = -EINVAL;
+    if (flags == 0 || flags == RENAME_NOREPLACE || flags == RENAME_EXCHANGE)
+        result =
+            client_rename(mount->client, from.directory, from.name, to.directory, to.name, flags);
+    if (result != -ESTALE) /* after which the kernel tries again */
+        control_clear_noreplace(request);
+    if (result == 0 && !mount->is_view) {
+        from.leased_until_ns = client_name_valid_until(mount->client, from.directory, from.name);
+        to.leased_until_ns = client_name_valid_until(mount->client, to.directory, to.name);
+        kernel_cache_renamed(mount->cache, &from, &to, flags == RENAME_EXCHANGE);
+    }
+    reply_result(request, result);
+}

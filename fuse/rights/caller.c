@@ -1,0 +1,82 @@
+#include "fuse/rights/caller.h"
+
+#include <unistd.h>
+
+#include "fuse/proc/identity.h"
+
+static char *path_in_proc(pid_t thread, const char *name)
+{
+    return g_strdup_printf("/proc/%d/task/%d/%s", thread, thread, name);
+}
+
+static char *read_in_proc(pid_t thread, const char *name)
+{
+    g_autofree char *path = path_in_proc(thread, name);
+    char *text = NULL;
+    g_file_get_contents(path, &text, NULL, NULL);
+    return text;
+}
+
+/* Requests have the numbers of our pid namespace, but /proc may be another's. */
+static bool proc_is_ours(void)
+{
+    g_autofree char *self = g_file_read_link("/proc/self", NULL);
+    return self && g_ascii_strtoll(self, NULL, 10) == getpid();
+}
+
+char *caller_read_proc(fuse_req_t request, const char *name)
+{
+    pid_t thread = fuse_req_ctx(request)->pid;
+    return thread && proc_is_ours() ? read_in_proc(thread, name) : NULL;
+}
+
+static bool shares_our_user_namespace(pid_t thread)
+{
+    g_autofree char *path = path_in_proc(thread, "ns/user");
+    struct stat ours, theirs;
+    if (stat("/proc/self/ns/user", &ours) != 0)
+        return errno == ENOENT; /* This kernel has only one. */
+    return stat(path, &theirs) == 0 && ours.st_ino == theirs.st_ino;
+}
+
+static uint32_t *ranges_of(pid_t thread, const char *map, size_t *count)
+{
+    g_autofree char *text = read_in_proc(thread, map);
+    return identity_ranges(text, count);
+}
+
+void caller_identify(fuse_req_t request, caller *out)
+{
+    const struct fuse_ctx *context = fuse_req_ctx(request);
+    pid_t thread = context->pid;
+    *out = (caller){{context->uid, context->gid, .powers = &out->powers}, false, PB__POWERS__INIT};
+    g_autofree char *status = caller_read_proc(request, "status");
+    /* Not so if the kernel acts under other credentials than the thread's, as overlayfs does, or if
+     * root has been squashed. */
+    out->is_known = identity_acts_as(status, context->uid, context->gid);
+    if (!out->is_known)
+        return;
+
+    out->who.groups = identity_groups(status, &out->who.group_count);
+    Pb__Powers *powers = &out->powers;
+    powers->capabilities = identity_capabilities(status);
+    if (powers->capabilities && !shares_our_user_namespace(thread)) {
+        powers->confined = true;
+        powers->uids = ranges_of(thread, "uid_map", &powers->n_uids);
+        powers->gids = ranges_of(thread, "gid_map", &powers->n_gids);
+    }
+}
+
+void caller_clear(caller *it)
+{
+    g_free((void *)it->who.groups);
+    g_free(it->powers.uids);
+    g_free(it->powers.gids);
+}
+
+bool caller_is_capable(fuse_req_t request, int capability)
+{
+    g_auto(caller) it = {0};
+    caller_identify(request, &it);
+    return rights_capable(&it.who, capability);
+}
