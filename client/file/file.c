@@ -4,11 +4,11 @@
 #include <unistd.h>
 
 #include "client/file/ahead.h"
-#include "client/file/batch.h"
+#include "client/file/allocator.h"
+#include "client/file/buffer.h"
 #include "client/file/late.h"
 #include "client/file/layout.h"
 #include "client/file/replace.h"
-#include "client/file/supply.h"
 #include "client/view/table.h"
 
 #define TIDY_PERIOD_NS MILLISECONDS(250)
@@ -22,7 +22,7 @@
 
 static void hurry(void *files)
 {
-    batches_close_all(files);
+    buffers_close_all(files);
 }
 
 struct files *files_create(struct client *client)
@@ -34,7 +34,7 @@ struct files *files_create(struct client *client)
         slice_client_create(client->env, client->rpc, client->router, client->node->host);
     if (client->config->local_reads && client->node->host)
         slice_client_read_locally(files->slices, files_share(files, PLACES_SHARE));
-    files->supply = supply_create(files);
+    files->allocator = allocator_create(files);
     files->grants = grants_create(client->env, client->rpc, client->router, hurry, files);
     files->nodes = g_hash_table_new(hash_number, g_int64_equal);
     return files;
@@ -69,7 +69,7 @@ void files_destroy(struct files *files)
     while (files->recent.length)
         node_free(g_queue_peek_head(&files->recent));
     g_hash_table_unref(files->nodes);
-    supply_destroy(files->supply);
+    allocator_destroy(files->allocator);
     grants_destroy(files->grants);
     slice_client_destroy(files->slices);
     g_free(files);
@@ -79,9 +79,9 @@ static void tidy(void *argument)
 {
     struct files *files = argument;
     for (bool more = true; more && fiber_sleep(files->env, TIDY_PERIOD_NS) == 0;) {
-        more = batches_tidy(files);
+        more = buffers_tidy(files);
         more |= ahead_tidy(files);
-        more |= supply_tidy(files->supply);
+        more |= allocator_tidy(files->allocator);
     }
     files->tidying = false;
 }
@@ -104,13 +104,13 @@ int files_pause(struct files *files, uint64_t deadline_ns)
 /* Flushes, and is done with the node's slice: the last commit seals it, if it can. */
 static int flush_last(struct node *node)
 {
-    struct batch *batch = batches_close(node);
-    if (batch)
-        batch->last = true;
-    int error = batches_flush(node);
-    if (!node->batches.length) {
-        g_clear_pointer(&node->outlet, outlet_unref);
-        batches_rest(node);
+    struct buffer *buffer = buffers_close(node);
+    if (buffer)
+        buffer->last = true;
+    int error = buffers_flush(node);
+    if (!node->buffers.length) {
+        g_clear_pointer(&node->slice, open_slice_unref);
+        buffers_rest(node);
     }
     return error;
 }
@@ -118,9 +118,9 @@ static int flush_last(struct node *node)
 int files_flush_inode(struct files *files, uint64_t ino)
 {
     struct node *node = node_find(files, ino);
-    if (!node || !node->batches.length)
+    if (!node || !node->buffers.length)
         return 0;
-    int error = batches_flush(node_ref(node));
+    int error = buffers_flush(node_ref(node));
     node_unref(node);
     return error;
 }
@@ -130,7 +130,7 @@ int files_flush_all(struct files *files)
     g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     for (GList *link = files->writing.head; link; link = link->next) {
         struct node *node = link->data;
-        batches_close(node);
+        buffers_close(node);
         g_array_append_val(inos, node->ino);
     }
     int error = 0;
@@ -143,18 +143,18 @@ void files_drop_buffered(struct files *files)
 {
     for (GList *link = files->writing.head; link; link = link->next) {
         struct node *node = link->data;
-        if (!node->batches.length)
+        if (!node->buffers.length)
             continue;
         node->error = -EIO;
         node->error_count++;
         late_note_here(node);
-        batches_close(node);
+        buffers_close(node);
     }
 }
 
 int files_leave(struct files *files)
 {
-    batches_close_all(files);
+    buffers_close_all(files);
     int result = 0;
     while (files->writing.length) {
         struct node *node = node_ref(g_queue_peek_head(&files->writing));
@@ -166,7 +166,7 @@ int files_leave(struct files *files)
         if (error)
             return error;
     }
-    supply_leave(files->supply);
+    allocator_leave(files->allocator);
     grants_leave(files->grants);
     return result;
 }
@@ -180,12 +180,12 @@ static int before_setattr(struct node *node, struct client_setattr *change)
 {
     if (change->set_size || change->set_mtime || change->set_atime) {
         if (change->set_size || !time_is_valid(change->set_mtime, change->mtime) ||
-            !time_is_valid(change->set_atime, change->atime) || !batches_take_times(node, change))
-            return batches_flush(node);
+            !time_is_valid(change->set_atime, change->atime) || !buffers_take_times(node, change))
+            return buffers_flush(node);
         change->set_mtime = change->set_atime = false;
     }
     bool sets_rights = change->set_mode || change->set_uid || change->set_gid;
-    return sets_rights ? batches_take_rights(node, change) : 0;
+    return sets_rights ? buffers_take_rights(node, change) : 0;
 }
 
 int files_before_setattr(struct files *files, uint64_t ino, struct client_setattr *change)
@@ -196,7 +196,7 @@ int files_before_setattr(struct files *files, uint64_t ino, struct client_setatt
     if (!node)
         return 0;
     node_ref(node);
-    int error = node->batches.length ? before_setattr(node, change) : 0;
+    int error = node->buffers.length ? before_setattr(node, change) : 0;
     if (!error && change->set_size && !change->size)
         error = late_forget(node);
     node_unref(node);
@@ -254,13 +254,13 @@ int client_flush(struct client_file *file)
 
 static int sync_committed(struct node *node)
 {
-    uint64_t deadline_ns = files_deadline(node->files), covered = node->batches_ended;
+    uint64_t deadline_ns = files_deadline(node->files), covered = node->buffers_ended;
     uint64_t version = node->written.data_version;
     int error;
     while ((error = layout_settle(node, true)) == -EAGAIN)
         if ((error = files_pause(node->files, deadline_ns)))
             break;
-    if (!error && node->batches_made == covered && node->written.data_version == version)
+    if (!error && node->buffers_made == covered && node->written.data_version == version)
         node->unsynced = false;
     return error;
 }
@@ -268,14 +268,14 @@ static int sync_committed(struct node *node)
 static int sync_file(struct client_file *file)
 {
     struct node *node = file->node;
-    struct batch *batch = batches_close(node);
-    uint64_t number = batch ? batch->number : UINT64_MAX, rewrites = node->rewrites;
-    if (batch)
-        batch->fsync = true;
-    int error = batches_flush(node);
+    struct buffer *buffer = buffers_close(node);
+    uint64_t number = buffer ? buffer->number : UINT64_MAX, rewrites = node->rewrites;
+    if (buffer)
+        buffer->fsync = true;
+    int error = buffers_flush(node);
     if (!error)
         error = take_error(file);
-    if (!error && node->last_fsynced_batch < number)
+    if (!error && node->last_fsynced_buffer < number)
         error = sync_committed(node);
     if (!error)
         node->rewrites_synced = MAX(node->rewrites_synced, rewrites);
@@ -394,7 +394,7 @@ static int read_committed(struct client_file *file, const inode_view *view, uint
     return 0;
 }
 
-static GBytes *lay_buffered(GBytes *committed, const batch_excerpt *buffered, uint64_t offset,
+static GBytes *lay_buffered(GBytes *committed, const buffer_excerpt *buffered, uint64_t offset,
                             size_t size)
 {
     struct span below = span_of_bytes(committed);
@@ -418,14 +418,14 @@ int client_read(struct client_file *file, uint64_t offset, size_t size, GBytes *
         return -EINVAL;
     size = MIN(size, FILE_BYTES_MAX - offset);
     int error = handle_check(&file->handle);
-    if (!error && batches_have_appends(file->node)) /* Only their commit says where they are. */
-        error = batches_flush(file->node);
+    if (!error && buffers_have_appends(file->node)) /* Only their commit says where they are. */
+        error = buffers_flush(file->node);
     if (error)
         return error;
 
     /* The buffers first: whatever leaves them from now on is in the inode, or in the excerpt. */
-    g_auto(batch_excerpt) buffered = {0};
-    batches_excerpt(file->node, offset, offset + size, &buffered);
+    g_auto(buffer_excerpt) buffered = {0};
+    buffers_excerpt(file->node, offset, offset + size, &buffered);
     g_autoptr(GBytes) committed = NULL;
     if (buffered.runs && extent_at(buffered.runs, 0).size == size) {
         committed = g_bytes_new(NULL, 0);
@@ -454,7 +454,7 @@ int client_write(struct client_file *file, uint64_t offset, struct span data)
     for (size_t done = 0, size; done < data.size && !error; done += size) {
         size = MIN(data.size - done, WHOLE_WRITE_BYTES_MAX);
         error =
-            batches_write(file, append ? offset : offset + done, span_of(data.data + done, size));
+            buffers_write(file, append ? offset : offset + done, span_of(data.data + done, size));
         replace_note_change(file->node, offset);
     }
     return !error && file->flags & (O_SYNC | O_DSYNC) ? sync_file(file) : error;
@@ -515,7 +515,7 @@ int client_fallocate(struct client_file *file, int mode, uint64_t offset, uint64
     request.grow = !keep_size;
     request.reserve = kind != FALLOC_FL_PUNCH_HOLE;
     uint64_t deadline_ns = files_deadline(file->node->files);
-    int error = batches_flush(file->node);
+    int error = buffers_flush(file->node);
     while (!error && request.from < request.to) {
         error = handle_check_change(&file->handle);
         if (!error)
@@ -537,7 +537,7 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence)
     g_auto(inode_view) view = {0};
     int error = handle_check(&file->handle);
     if (!error)
-        error = batches_flush(file->node);
+        error = buffers_flush(file->node);
     if (!error)
         error = session_inode(file->handle.client, file->node->ino, false, &view);
     if (error)

@@ -21,7 +21,7 @@ static void record(void *argument)
                                    .patient = true};
     int error = session_call(node->files->client, &call, NULL);
     node->recording = false;
-    waitq_wake_all(&node->batch_ended);
+    waitq_wake_all(&node->buffer_ended);
     if (!error)
         node->write_error = request.write_error;
     if (!error || error == -ESTALE)
@@ -59,7 +59,7 @@ int late_await(struct node *node, uint64_t deadline_ns)
 {
     int error = 0;
     while (node->recording && !error)
-        error = waitq_wait(node->files->env, &node->batch_ended, deadline_ns);
+        error = waitq_wait(node->files->env, &node->buffer_ended, deadline_ns);
     return error;
 }
 

@@ -4,9 +4,9 @@
 #include "client/session/prefetch.h"
 
 #define WINDOWS_PER_NODE 256
-#define CRUMB_BYTES 512
-#define CRUMB_GAP_BYTES (16 * KIB)
-#define CRUMBS_SPAN_BYTES (256 * KIB)
+#define FRAGMENT_BYTES 512
+#define FRAGMENT_GAP_BYTES (16 * KIB)
+#define FRAGMENTS_SPAN_BYTES (256 * KIB)
 #define READERS_MAX 8 /* extents that one read asks for at a time */
 
 struct window {
@@ -210,12 +210,12 @@ static struct extent clipped_extent(const struct gathering *gathering, guint ind
 }
 
 /* A tiny extent, as scattered stores leave them. */
-struct crumb {
+struct fragment {
     struct extent extent;
     guint index;
 };
 
-static int compare_crumbs(const void *first, const void *second)
+static int compare_fragments(const void *first, const void *second)
 {
     const struct extent *a = first, *b = second;
     if (a->slice != b->slice)
@@ -223,15 +223,16 @@ static int compare_crumbs(const void *first, const void *second)
     return (a->slice_offset > b->slice_offset) - (a->slice_offset < b->slice_offset);
 }
 
-/* Reads the first crumb with those that lie near it in its slice. Returns how many, or 0. */
-static guint gather_nearby(struct gathering *gathering, const struct crumb *crumbs, guint count)
+/* Reads the first fragment with those that lie near it in its slice. Returns how many, or 0. */
+static guint gather_nearby(struct gathering *gathering, const struct fragment *fragments,
+                           guint count)
 {
-    struct extent span = crumbs[0].extent;
+    struct extent span = fragments[0].extent;
     guint taken = 1;
-    for (; taken < count && span.size < CRUMBS_SPAN_BYTES; taken++) {
-        struct extent next = crumbs[taken].extent;
+    for (; taken < count && span.size < FRAGMENTS_SPAN_BYTES; taken++) {
+        struct extent next = fragments[taken].extent;
         if (next.slice != span.slice ||
-            next.slice_offset > span.slice_offset + span.size + CRUMB_GAP_BYTES)
+            next.slice_offset > span.slice_offset + span.size + FRAGMENT_GAP_BYTES)
             break;
         span.size = MAX(span.size, next.slice_offset + next.size - span.slice_offset);
     }
@@ -241,27 +242,28 @@ static guint gather_nearby(struct gathering *gathering, const struct crumb *crum
     if (layout_read_extent(gathering->files, gathering->window->reply, span, bytes) != 0)
         return 0;
     for (guint i = 0; i < taken; i++) {
-        struct extent extent = crumbs[i].extent;
+        struct extent extent = fragments[i].extent;
         memcpy(gathering->bytes + (extent.offset - gathering->from),
                bytes + (extent.slice_offset - span.slice_offset), extent.size);
-        gathering->done[crumbs[i].index] = true;
+        gathering->done[fragments[i].index] = true;
     }
     return taken;
 }
 
 /* What lies between them may be damaged or forbidden, so after a failure each is read alone. */
-static void gather_crumbs(struct gathering *gathering)
+static void gather_fragments(struct gathering *gathering)
 {
-    g_autoptr(GArray) crumbs = g_array_new(FALSE, FALSE, sizeof(struct crumb));
+    g_autoptr(GArray) fragments = g_array_new(FALSE, FALSE, sizeof(struct fragment));
     for (guint i = gathering->next; i < gathering->end; i++) {
-        struct crumb crumb = {clipped_extent(gathering, i), i};
-        if (crumb.extent.size <= CRUMB_BYTES)
-            g_array_append_val(crumbs, crumb);
+        struct fragment fragment = {clipped_extent(gathering, i), i};
+        if (fragment.extent.size <= FRAGMENT_BYTES)
+            g_array_append_val(fragments, fragment);
     }
-    g_array_sort(crumbs, compare_crumbs);
+    g_array_sort(fragments, compare_fragments);
     gathering->done = g_new0(bool, gathering->end);
-    for (guint i = 0, taken = 1; i < crumbs->len && taken; i += taken)
-        taken = gather_nearby(gathering, &g_array_index(crumbs, struct crumb, i), crumbs->len - i);
+    for (guint i = 0, taken = 1; i < fragments->len && taken; i += taken)
+        taken = gather_nearby(gathering, &g_array_index(fragments, struct fragment, i),
+                              fragments->len - i);
 }
 
 static void gather_extents(void *argument)
@@ -303,7 +305,7 @@ static void gather(struct gathering *gathering)
     fill_gap(gathering, covered, gathering->to);
 
     if (gathering->end - gathering->next > READERS_MAX)
-        gather_crumbs(gathering);
+        gather_fragments(gathering);
     struct fiber_group helpers = {0};
     for (guint i = 1; i < MIN(gathering->end - gathering->next, READERS_MAX); i++)
         fiber_group_spawn(gathering->files->env, &helpers, gather_extents, gathering);

@@ -1,2 +1,2 @@
-client_sources += files('ahead.c', 'batch.c', 'file.c', 'late.c', 'layout.c', 'node.c', 'pump.c',
-  'replace.c', 'room.c', 'share.c', 'supply.c')
+client_sources += files('ahead.c', 'allocator.c', 'buffer.c', 'file.c', 'flusher.c', 'late.c',
+  'layout.c', 'node.c', 'replace.c', 'room.c', 'share.c')

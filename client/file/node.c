@@ -1,9 +1,9 @@
 #include "client/file/node.h"
 
-#include "client/file/batch.h"
+#include "client/file/allocator.h"
+#include "client/file/buffer.h"
 #include "client/file/layout.h"
 #include "client/file/room.h"
-#include "client/file/supply.h"
 
 #define KEPT_SHARE 16
 
@@ -37,9 +37,9 @@ struct node *node_acquire(struct files *files, uint64_t ino)
 void node_free(struct node *node)
 {
     struct files *files = node->files;
-    while (node->batches.length)
-        batch_end(node);
-    g_clear_pointer(&node->outlet, outlet_unref);
+    while (node->buffers.length)
+        buffer_end(node);
+    g_clear_pointer(&node->slice, open_slice_unref);
     layout_forget(node);
     g_hash_table_remove(files->nodes, &node->ino);
     g_queue_unlink(&files->recent, &node->recent_link);
@@ -119,7 +119,7 @@ static void note_change(struct node *node, const Pb__Inode *inode, unsigned chan
 void node_confirm_edit(struct node *node, const Pb__Inode *inode)
 {
     /* Its answer may cross another's, which then stands for both. */
-    if (node->batches.length || (node->written.cut_epoch == inode->cut_epoch &&
+    if (node->buffers.length || (node->written.cut_epoch == inode->cut_epoch &&
                                  inode->data_version < node->written.data_version))
         return;
     note_change(node, inode, inode->size != node->written_size);
@@ -162,7 +162,7 @@ void files_adjust(struct files *files, Pb__Inode *inode)
     if (node) {
         catch_up(node, inode);
         node_observe(node, inode);
-        batches_adjust(node, inode);
+        buffers_adjust(node, inode);
     }
     inode->stored_bytes = MIN(inode->stored_bytes, inode->size);
 }

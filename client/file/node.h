@@ -12,19 +12,19 @@ struct files {
     struct client *client;
     struct env *env;
     struct slice_client *slices;
-    struct supply *supply;
+    struct allocator *allocator;
     struct grants *grants;
 
     GHashTable *nodes; /* by inode number */
     GQueue recent;     /* every node, the least recently used first */
-    GQueue writing;    /* those with a batch or an outlet */
+    GQueue writing;    /* those with a buffer or an open slice */
     GQueue open;       /* every client_file */
     GQueue reading;    /* those with something read ahead */
-    struct waitq room; /* writers that wait for a batch to end */
+    struct waitq room; /* writers that wait for a buffer to end */
     bool tidying;      /* the fiber that does what is due by time is running */
 
     uint64_t kept_bytes;     /* nodes and their windows */
-    uint64_t buffered_bytes; /* batches */
+    uint64_t buffered_bytes; /* buffers */
     uint64_t ahead_bytes;
 
     /* replace.h: the lease keys of the last names and files whose content was given up. */
@@ -47,14 +47,14 @@ struct node {
     GPtrArray *windows; /* or NULL */
     uint64_t edition;
 
-    /* Writing: batch.h */
-    GQueue batches; /* the oldest first; all but the last are closed */
+    /* Writing: buffer.h */
+    GQueue buffers; /* the oldest first; all but the last are closed */
     uint64_t buffered_bytes;
-    uint64_t batches_made, batches_ended, last_fsynced_batch;
-    struct waitq batch_ended;
-    bool pumping;
-    struct outlet *outlet; /* the slice that the next batch goes to, or NULL */
-    int error;             /* the last with which writes were dropped */
+    uint64_t buffers_made, buffers_ended, last_fsynced_buffer;
+    struct waitq buffer_ended;
+    bool flushing;
+    struct open_slice *slice; /* the slice that the next buffer goes to, or NULL */
+    int error;                /* the last with which writes were dropped */
     uint64_t error_count;
     struct node_room *room; /* room.h; or NULL */
 

@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-#include "client/file/batch.h"
+#include "client/file/buffer.h"
 #include "client/file/layout.h"
 #include "client/session/peers.h"
 #include "format/inode.h"
@@ -83,7 +83,7 @@ static uint64_t start_of(const struct room_search *search)
     Pb__Inode seen = {.size = search->file->node->size};
     if (search->offset != CLIENT_APPEND)
         return search->offset;
-    batches_adjust(search->file->node, &seen);
+    buffers_adjust(search->file->node, &seen);
     return seen.size;
 }
 
@@ -109,14 +109,14 @@ void room_search_begin(struct room_search *search, struct client_file *file, uin
     search->reserved = search->looked = false;
 }
 
-bool room_is_at_hand(struct room_search *search, bool opens_batch)
+bool room_is_at_hand(struct room_search *search, bool opens_buffer)
 {
     struct node *node = search->file->node;
     /* Inline bytes are stored from the start of the file, with any hole before them. */
-    uint64_t padding = opens_batch && node->size <= inline_limit(node) ? inline_limit(node) : 0;
+    uint64_t padding = opens_buffer && node->size <= inline_limit(node) ? inline_limit(node) : 0;
     search->count = list_claims(node, space_needed(search), search->size + padding, search->claims);
     search->direct |=
-        search->size > SCARCE_BATCH_BYTES && grants_space_is_scarce(node->files->grants);
+        search->size > SCARCE_BUFFER_BYTES && grants_space_is_scarce(node->files->grants);
     if (search->direct)
         search->count = 1;
     if (grants_cover(node->files->grants, search->claims, search->count))
@@ -145,7 +145,7 @@ static int look_for_reserved(struct room_search *search)
     struct node *node = search->file->node;
     search->looked = true;
     g_auto(inode_view) view = {0};
-    int error = batches_flush(node);
+    int error = buffers_flush(node);
     if (!error)
         error = session_inode(node->files->client, node->ino, false, &view);
     if (error)

@@ -7,7 +7,7 @@
 #include "client/room/grants.h"
 
 /* What fits in a full chunkserver's last room, and wastes little where a chain fails. */
-#define SCARCE_BATCH_BYTES (256 * KIB)
+#define SCARCE_BUFFER_BYTES (256 * KIB)
 #define SCARCE_SLICE_BYTES MIB
 
 /* Whose quotas a file is charged to. */
@@ -45,7 +45,7 @@ void room_search_begin(struct room_search *search, struct client_file *file, uin
                        size_t size);
 
 /* Is there room now, for the claims that it fills in? Does not wait. */
-bool room_is_at_hand(struct room_search *search, bool opens_batch);
+bool room_is_at_hand(struct room_search *search, bool opens_buffer);
 
 /* Waits, so that the next look is likely to find room. Gives -ENOSPC or a wait's error. */
 int room_seek(struct room_search *search);

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <fcntl.h>
 
-#include "client/file/batch.h"
+#include "client/file/buffer.h"
 #include "client/file/replace.h"
 #include "client/session/handles.h"
 #include "client/view/table.h"
@@ -109,7 +109,7 @@ static int64_t share(struct client_file *to, uint64_t offset, const struct clien
     g_autofree Pb__ShareSource **pointers = g_new(Pb__ShareSource *, count + 1);
     uint64_t total = 0;
     size_t used = 0;
-    int error = batches_flush(to->node);
+    int error = buffers_flush(to->node);
     for (bool whole = true; used < count && whole && !error; used++) {
         error = prepare_source(&ranges[used], pointers[used] = &sources[used]);
         whole = sources[used].size == ranges[used].size;

@@ -16,7 +16,7 @@
 #define SETS 256
 #define WAYS 4
 
-struct tally {
+struct miss_count {
     uint64_t directory, last_ns;
     uint64_t misses;
     unsigned doublings;
@@ -24,14 +24,14 @@ struct tally {
 };
 
 struct prefetch {
-    struct tally tallies[SETS][WAYS]; /* by a hash of the directory */
+    struct miss_count counts[SETS][WAYS]; /* by a hash of the directory */
     unsigned fetches;
     uint64_t content_wanted_until_ns;
 };
 
 struct fetch {
     struct client *client;
-    struct tally *tally;
+    struct miss_count *count;
 };
 
 struct prefetch *prefetch_create(void)
@@ -52,29 +52,29 @@ bool prefetch_wants_content(const struct client *client)
 static void fetch_directory(void *argument)
 {
     g_autofree struct fetch *fetch = argument;
-    listing_load(fetch->client, fetch->tally->directory);
-    fetch->tally->misses = 0;
-    fetch->tally->doublings = MIN(fetch->tally->doublings + 1, DOUBLINGS_MAX);
-    fetch->tally->fetching = false;
+    listing_load(fetch->client, fetch->count->directory);
+    fetch->count->misses = 0;
+    fetch->count->doublings = MIN(fetch->count->doublings + 1, DOUBLINGS_MAX);
+    fetch->count->fetching = false;
     fetch->client->prefetch->fetches--;
 }
 
 /* Leases in a directory that others are changing would only hold them up. */
-static bool is_worth_fetching(struct client *client, const struct tally *tally)
+static bool is_worth_fetching(struct client *client, const struct miss_count *count)
 {
-    const struct item *item = cache_get(client->cache, subject_inode(tally->directory));
-    if (!item || cache_is_shared(client->cache, tally->directory))
+    const struct item *item = cache_get(client->cache, subject_inode(count->directory));
+    if (!item || cache_is_shared(client->cache, count->directory))
         return false;
     uint64_t entries = item->inode->entry_count;
-    return entries > tally->misses &&
+    return entries > count->misses &&
            entries <= client->config->client_cache_bytes / CACHE_BYTES_PER_ENTRY &&
-           tally->misses >= MAX(MISSES_MIN, entries / ENTRIES_PER_MISS) << tally->doublings;
+           count->misses >= MAX(MISSES_MIN, entries / ENTRIES_PER_MISS) << count->doublings;
 }
 
 /* The directory's own, or else the one of its neighbours that has been idle the longest. */
-static struct tally *tally_of(struct prefetch *prefetch, uint64_t directory)
+static struct miss_count *count_of(struct prefetch *prefetch, uint64_t directory)
 {
-    struct tally *ways = prefetch->tallies[lease_key_inode(directory) % SETS], *oldest = ways;
+    struct miss_count *ways = prefetch->counts[lease_key_inode(directory) % SETS], *oldest = ways;
     for (size_t i = 0; i < WAYS; i++) {
         if (ways[i].directory == directory)
             return &ways[i];
@@ -87,19 +87,19 @@ static struct tally *tally_of(struct prefetch *prefetch, uint64_t directory)
 void prefetch_note_miss(struct client *client, uint64_t directory)
 {
     struct prefetch *prefetch = client->prefetch;
-    struct tally *tally = tally_of(prefetch, directory);
+    struct miss_count *count = count_of(prefetch, directory);
     uint64_t now_ns = env_now(client->env);
-    if (tally->fetching)
+    if (count->fetching)
         return;
-    if (tally->directory != directory || now_ns - tally->last_ns > FORGET_AFTER_NS)
-        *tally = (struct tally){.directory = directory};
-    tally->last_ns = now_ns;
-    tally->misses++;
-    if (prefetch->fetches == FETCHES_MAX || !is_worth_fetching(client, tally))
+    if (count->directory != directory || now_ns - count->last_ns > FORGET_AFTER_NS)
+        *count = (struct miss_count){.directory = directory};
+    count->last_ns = now_ns;
+    count->misses++;
+    if (prefetch->fetches == FETCHES_MAX || !is_worth_fetching(client, count))
         return;
 
-    struct fetch fetch = {client, tally};
-    tally->fetching = true;
+    struct fetch fetch = {client, count};
+    count->fetching = true;
     prefetch->fetches++;
     fiber_spawn(client->env, fetch_directory, g_memdup2(&fetch, sizeof fetch));
 }

@@ -1,18 +1,18 @@
 /*
- * batch.h: buffered writes. A file's writes gather in a batch, which is closed when it is full, old
- * or flushed; pump.h then stores and commits it. It keeps its bytes until then, so that they can be
- * read, and sent again if a chunkserver fails.
+ * buffer.h: buffered writes. A file's writes gather in a buffer, which is closed when it is full,
+ * old or flushed; flusher.h then stores and commits it. It keeps its bytes until then, so that they
+ * can be read, and sent again if a chunkserver fails.
  */
 #pragma once
 #include "client/file/room.h"
 
-/* A chmod or chown that waits for a batch's commit, which makes that change too. */
-struct rider {
+/* A chmod or chown that waits for a buffer's commit, which makes that change too. */
+struct pending_rights {
     Pb__Rights rights;
     bool done;
 };
 
-struct batch {
+struct buffer {
     uint64_t number;
     struct handle writer; /* a copy, to tell whether it has been fenced */
     bool append;          /* its one run goes wherever the file ends */
@@ -24,8 +24,8 @@ struct batch {
     uint64_t charged_bytes;
     struct timespec mtime, ctime, atime;
     bool set_atime;
-    struct rider *rider; /* or NULL */
-    bool had_rider;
+    struct pending_rights *pending_rights; /* or NULL */
+    bool had_pending_rights;
 
     struct owners owners;
     struct pledge pledge;
@@ -37,8 +37,8 @@ struct batch {
     bool fsync; /* somebody waits for it to be on disk */
     bool last;  /* no more writes are expected */
 
-    /* The pump's. */
-    struct outlet *outlet; /* where its bytes were sent, or NULL */
+    /* The flusher's. */
+    struct open_slice *slice; /* where its bytes were sent, or NULL */
     uint64_t slice_offset;
     bool synced, not_inline, committing;
     uint64_t size_before; /* of the file, when the commit began */
@@ -47,51 +47,51 @@ struct batch {
 
 /* Buffers or commits the bytes, after waiting for memory and room. `offset` may be CLIENT_APPEND.
  */
-int batches_write(struct client_file *file, uint64_t offset, struct span data);
+int buffers_write(struct client_file *file, uint64_t offset, struct span data);
 
-/* Closes the node's open batch, if it has one, and returns that. Valid until the next wait. */
-struct batch *batches_close(struct node *node);
+/* Closes the node's open buffer, if it has one, and returns that. Valid until the next wait. */
+struct buffer *buffers_close(struct node *node);
 
-void batches_close_all(struct files *files);
+void buffers_close_all(struct files *files);
 
 /* Closes, and waits until all that was written so far is committed or dropped. */
-int batches_flush(struct node *node);
+int buffers_flush(struct node *node);
 
-/* Frees the node's oldest batch. */
-void batch_end(struct node *node);
+/* Frees the node's oldest buffer. */
+void buffer_end(struct node *node);
 
-/* Closes old batches and retires idle slices. Returns whether there is more to do later. */
-bool batches_tidy(struct files *files);
+/* Closes old buffers and retires idle slices. Returns whether there is more to do later. */
+bool buffers_tidy(struct files *files);
 
 /* Takes the node, which the caller holds or has just found, off the list of those being written,
- * if it has neither a batch nor an outlet. */
-void batches_rest(struct node *node);
+ * if it has neither a buffer nor an open slice. */
+void buffers_rest(struct node *node);
 
-/* Lays the batches over the inode's size and times. */
-void batches_adjust(const struct node *node, Pb__Inode *inode);
+/* Lays the buffers over the inode's size and times. */
+void buffers_adjust(const struct node *node, Pb__Inode *inode);
 
 /* Has the next commit set the change's times. Returns false if there is none to do so. */
-bool batches_take_times(struct node *node, const struct client_setattr *change);
+bool buffers_take_times(struct node *node, const struct client_setattr *change);
 
 /* A file's mode and owner are often set between its last write and its close. If it looks so, this
  * commits the writes now, with those, and takes them out of `change`. Gives a wait's error. */
-int batches_take_rights(struct node *node, struct client_setattr *change);
+int buffers_take_rights(struct node *node, struct client_setattr *change);
 
-bool batches_have_appends(const struct node *node);
+bool buffers_have_appends(const struct node *node);
 
 /* The buffered bytes of a range, as they were at one moment. */
 typedef struct {
     GByteArray *bytes; /* or NULL */
     GArray *runs;      /* to be laid in order */
     uint64_t end;      /* of all that is buffered */
-} batch_excerpt;
+} buffer_excerpt;
 
-void batches_excerpt(const struct node *node, uint64_t from, uint64_t to, batch_excerpt *out);
-void batch_excerpt_clear(batch_excerpt *excerpt);
-G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(batch_excerpt, batch_excerpt_clear)
+void buffers_excerpt(const struct node *node, uint64_t from, uint64_t to, buffer_excerpt *out);
+void buffer_excerpt_clear(buffer_excerpt *excerpt);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(buffer_excerpt, buffer_excerpt_clear)
 
 /* Where its last run ends, unless it is an append. */
-static inline uint64_t batch_end_offset(const struct batch *batch)
+static inline uint64_t buffer_end_offset(const struct buffer *buffer)
 {
-    return extent_end(extent_at(batch->runs, batch->runs->len - 1));
+    return extent_end(extent_at(buffer->runs, buffer->runs->len - 1));
 }
