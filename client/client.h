@@ -55,6 +55,11 @@ bool client_is_served(struct client *client);
 struct rpc *client_rpc(struct client *client);
 struct router *client_router(struct client *client);
 
+/* Every call works on a snapshot or a transaction too (view/view.h). These tell what it shows. */
+struct client *client_live(struct client *client);       /* the client that it is a view of */
+uint64_t client_root(const struct client *client);       /* where paths start */
+uint32_t client_generation(const struct client *client); /* 0 unless it is a snapshot */
+
 /* ---- Names ---- */
 
 int client_lookup(struct client *client, uint64_t directory, struct span name,

@@ -1,7 +1,8 @@
-client_sources = []
+client_sources = files('client.c')
 subdir('room')
 subdir('file')
 subdir('session')
+subdir('live')
 subdir('path')
 subdir('copies')
 subdir('sum')

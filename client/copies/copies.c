@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "client/file/file.h"
+#include "client/file/files.h"
 #include "client/path/rights.h"
 #include "client/session/session.h"
 #include "format/chunk.h"

@@ -49,7 +49,7 @@ static void load(void *argument)
     piece_unref(piece);
 }
 
-static void begin_piece(struct client_file *file, uint64_t edition, uint64_t from, uint64_t to)
+static void begin_piece(struct open_file *file, uint64_t edition, uint64_t from, uint64_t to)
 {
     struct files *files = file->node->files;
     struct piece *piece = g_rc_box_new(struct piece);
@@ -63,7 +63,7 @@ static void begin_piece(struct client_file *file, uint64_t edition, uint64_t fro
     g_queue_push_tail(&file->pieces, piece);
 }
 
-static void drop_first(struct client_file *file)
+static void drop_first(struct open_file *file)
 {
     struct piece *piece = g_queue_pop_head(&file->pieces);
     if (piece->loader && !piece->loaded.fibers.length)
@@ -73,7 +73,7 @@ static void drop_first(struct client_file *file)
         g_queue_unlink(&file->node->files->reading, &file->reading_link);
 }
 
-void ahead_forget(struct client_file *file)
+void ahead_forget(struct open_file *file)
 {
     while (file->pieces.length)
         drop_first(file);
@@ -83,7 +83,7 @@ bool ahead_tidy(struct files *files)
 {
     for (GList *link = files->reading.head, *next; link; link = next) {
         next = link->next;
-        struct client_file *file = link->data;
+        struct open_file *file = link->data;
         if (env_now(files->env) - file->read_ns >= IDLE_NS)
             ahead_forget(file);
     }
@@ -91,7 +91,7 @@ bool ahead_tidy(struct files *files)
 }
 
 /* Notes the read, and drops the pieces that it makes useless. */
-static void follow(struct client_file *file, uint64_t edition, uint64_t offset, size_t size)
+static void follow(struct open_file *file, uint64_t edition, uint64_t offset, size_t size)
 {
     uint64_t distance = MAX(offset, file->next_offset) - MIN(offset, file->next_offset);
     const struct piece *first = g_queue_peek_head(&file->pieces);
@@ -110,7 +110,7 @@ static void follow(struct client_file *file, uint64_t edition, uint64_t offset, 
         drop_first(file);
 }
 
-static void run_ahead(struct client_file *file, uint64_t edition, uint64_t file_size)
+static void run_ahead(struct open_file *file, uint64_t edition, uint64_t file_size)
 {
     if (file->streak_bytes < STREAK_BYTES_MIN)
         return;
@@ -127,7 +127,7 @@ static void run_ahead(struct client_file *file, uint64_t edition, uint64_t file_
 }
 
 /* Gives what a piece has from `from` on, up to `to`; or NULL. */
-static int take_from_piece(struct client_file *file, uint64_t edition, uint64_t from, uint64_t to,
+static int take_from_piece(struct open_file *file, uint64_t edition, uint64_t from, uint64_t to,
                            GBytes **out)
 {
     *out = NULL;
@@ -149,7 +149,7 @@ static int take_from_piece(struct client_file *file, uint64_t edition, uint64_t 
     return 0;
 }
 
-int ahead_read(struct client_file *file, const Pb__Inode *inode, uint64_t offset, size_t size,
+int ahead_read(struct open_file *file, const Pb__Inode *inode, uint64_t offset, size_t size,
                GBytes **out)
 {
     uint64_t edition = layout_edition(inode), at = offset, end = offset + size;

@@ -232,7 +232,7 @@ static struct open_slice *take_spare(struct allocator *allocator, struct pool *p
             .allocator = allocator,
             .users = 1,
             .id = spare->id,
-            .writer = slice_writer_create(allocator->files->slices, spare),
+            .writer = slice_writer_create(allocator->files->client->slices, spare),
             .opened_ns = env_now(allocator->files->env),
         };
         return slice;
@@ -257,7 +257,7 @@ int allocator_take(struct allocator *allocator, const struct node *node, bool bu
             return 0;
         if (!first) /* This client's map may be what is wrong. */
             router_refresh(allocator->files->client->router);
-        int error = first ? 0 : files_pause(allocator->files, deadline_ns);
+        int error = first ? 0 : session_pause(allocator->files->client, deadline_ns);
         if (!error)
             error = refill(allocator, node->ino, request);
         if (error && error != -EAGAIN)
@@ -273,6 +273,7 @@ struct open_slice *open_slice_ref(struct open_slice *slice)
 
 void open_slice_unref(struct open_slice *slice)
 {
+    g_assert(slice->users);
     if (--slice->users)
         return;
     if (!slice->sealed)

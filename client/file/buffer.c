@@ -1,7 +1,6 @@
 #include "client/file/buffer.h"
 
 #include "client/file/allocator.h"
-#include "client/file/flusher.h"
 #include "client/file/late.h"
 #include "format/inode.h"
 
@@ -42,7 +41,7 @@ static void charge(struct node *node, struct buffer *buffer, uint64_t bytes)
     node->files->buffered_bytes += bytes;
 }
 
-static struct buffer *buffer_begin(struct client_file *file, bool append)
+static struct buffer *buffer_begin(struct open_file *file, bool append)
 {
     struct node *node = file->node;
     /* After a full buffer another is likely, and growing it would copy the bytes again. */
@@ -72,6 +71,7 @@ static struct buffer *buffer_begin(struct client_file *file, bool append)
 void buffer_end(struct node *node)
 {
     g_autofree struct buffer *buffer = g_queue_pop_head(&node->buffers);
+    g_assert(buffer->number > node->buffers_ended && buffer->charged_bytes <= node->buffered_bytes);
     node->buffered_bytes -= buffer->charged_bytes;
     node->files->buffered_bytes -= buffer->charged_bytes;
     node->buffers_ended = buffer->number;
@@ -160,7 +160,7 @@ static struct timespec time_now(const struct node *node)
 }
 
 /* A write is never split between buffers, so that it is committed whole. */
-static bool buffer_takes(const struct buffer *buffer, const struct client_file *file, bool append,
+static bool buffer_takes(const struct buffer *buffer, const struct open_file *file, bool append,
                          size_t size)
 {
     return buffer->append == append && is_live(buffer) &&
@@ -173,7 +173,7 @@ static bool buffer_takes(const struct buffer *buffer, const struct client_file *
 /* Gives the open buffer if it takes the write, or NULL. There is room until the next wait. */
 static int await_room(struct room_search *search, struct buffer **out)
 {
-    struct client_file *file = search->file;
+    struct open_file *file = search->file;
     for (;;) {
         int error = await_memory(file->node);
         if (error || (error = handle_check_change(&file->handle)))
@@ -202,7 +202,7 @@ static int await_outcome(struct node *node, struct buffer *buffer)
     return error;
 }
 
-int buffers_write(struct client_file *file, uint64_t offset, struct span data)
+int buffers_write(struct open_file *file, uint64_t offset, struct span data)
 {
     struct node *node = file->node;
     struct room_search search;

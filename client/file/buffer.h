@@ -1,6 +1,6 @@
 /*
  * buffer.h: buffered writes. A file's writes gather in a buffer, which is closed when it is full,
- * old or flushed; flusher.h then stores and commits it. It keeps its bytes until then, so that they
+ * old or flushed; flusher.c then stores and commits it. It keeps its bytes until then, so that they
  * can be read, and sent again if a chunkserver fails.
  */
 #pragma once
@@ -47,7 +47,7 @@ struct buffer {
 
 /* Buffers or commits the bytes, after waiting for memory and room. `offset` may be CLIENT_APPEND.
  */
-int buffers_write(struct client_file *file, uint64_t offset, struct span data);
+int buffers_write(struct open_file *file, uint64_t offset, struct span data);
 
 /* Closes the node's open buffer, if it has one, and returns that. Valid until the next wait. */
 struct buffer *buffers_close(struct node *node);
@@ -56,6 +56,9 @@ void buffers_close_all(struct files *files);
 
 /* Closes, and waits until all that was written so far is committed or dropped. */
 int buffers_flush(struct node *node);
+
+/* Does not wait. A buffer that cannot be committed is dropped, and the node keeps the error. */
+void flusher_start(struct node *node);
 
 /* Frees the node's oldest buffer. */
 void buffer_end(struct node *node);

@@ -1,5 +1,4 @@
-#include "client/file/flusher.h"
-
+/* flusher.c: stores and commits a file's closed buffers, in order, in a fiber of its own. */
 #include "base/log.h"
 #include "client/file/allocator.h"
 #include "client/file/buffer.h"
@@ -122,8 +121,9 @@ static Pb__Time time_encode(struct timespec time)
 static int send_commit(struct node *node, struct buffer *buffer, bool seal, rpc_reply *reply)
 {
     struct grants *grants = node->files->grants;
-    int granted =
-        buffer->direct ? 0 : grants_confirm(grants, &buffer->pledge, files_deadline(node->files));
+    int granted = buffer->direct ? 0
+                                 : grants_confirm(grants, &buffer->pledge,
+                                                  session_deadline(node->files->client));
     if (granted < 0)
         return granted;
     if (!granted && !buffer->direct) /* The primary will want that room for it. */
@@ -188,6 +188,7 @@ static void offer_content(struct node *node, const struct buffer *buffer, const 
 /* Commits as much of the buffer as the server takes at once. */
 static int commit(struct node *node, struct buffer *buffer)
 {
+    g_assert(buffer->closed && buffer == g_queue_peek_head(&node->buffers));
     bool seal = buffer->slice && buffer->slice->users == 1;
     buffer->committing = true;
     buffer->size_before = node->size;
@@ -257,7 +258,7 @@ static int doubt_full(struct node *node, const struct buffer *buffer, uint64_t *
 
 static int deliver(struct node *node, struct buffer *buffer)
 {
-    uint64_t deadline_ns = files_deadline(node->files);
+    uint64_t deadline_ns = session_deadline(node->files->client);
     uint64_t lock_doubt_end_ns = NEVER, space_doubt_end_ns = NEVER;
     for (unsigned failures = 0; buffer->done_bytes < buffer->bytes->len;) {
         int error = handle_check_change(&buffer->writer);
@@ -270,7 +271,7 @@ static int deliver(struct node *node, struct buffer *buffer)
         if (!error)
             error = mend_refusal(node, buffer, commit(node, buffer), &lock_doubt_end_ns);
         if (error == -EAGAIN)
-            error = failures++ ? files_pause(node->files, deadline_ns) : 0;
+            error = failures++ ? session_pause(node->files->client, deadline_ns) : 0;
         if (error)
             return error;
     }
@@ -292,7 +293,7 @@ static void drop_buffers(struct node *node, int error)
 {
     const struct buffer *buffer = g_queue_peek_head(&node->buffers);
     int fence = handle_check_change(&buffer->writer);
-    if (!fence) { /* or files_drop_buffered() has told the handles */
+    if (!fence) { /* or the handles were told at the loss */
         node->error = error;
         node->error_count++;
         late_note(node, error);

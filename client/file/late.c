@@ -73,7 +73,7 @@ int late_error(const struct node *node)
 
 int late_forget(struct node *node)
 {
-    int error = late_await(node, files_deadline(node->files));
+    int error = late_await(node, session_deadline(node->files->client));
     if (!error && node->unrecorded_error)
         let_go(node);
     return error;

@@ -91,7 +91,7 @@ static struct window *window_make(Pb__ExtentsReply *reply, const Pb__Attr *attr,
     return g_steal_pointer(&window);
 }
 
-void files_take_layout(struct files *files, const Pb__Attr *attr)
+void layout_take(struct files *files, const Pb__Attr *attr)
 {
     Pb__ExtentsReply *reply = attr->has_content ? message_unpack(&pb__extents_reply__descriptor,
                                                                  span_of_field(attr->layout))
@@ -187,7 +187,7 @@ int layout_read_extent(struct files *files, const Pb__ExtentsReply *reply, struc
     struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
                             MIN(grant->n_servers, COPIES_MAX)};
     memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
-    return slice_read(files->slices, &ref, extent.slice_offset, to, extent.size);
+    return slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size);
 }
 
 /* A range within one window, whose extents several fibers take in turn. */
@@ -333,7 +333,7 @@ static int weigh_failure(struct node *node, struct trouble *trouble, uint64_t sl
     if (!trouble->failures++)
         return env_now(node->files->env) < trouble->deadline_ns ? 0 : -ETIMEDOUT;
     if (error == -EHOSTUNREACH)
-        return files_pause(node->files, trouble->deadline_ns);
+        return session_pause(node->files->client, trouble->deadline_ns);
     if (trouble->settled) {
         log_error(node->files->env,
                   "cannot read inode %" G_GUINT64_FORMAT ": no copy of slice %" G_GUINT64_FORMAT
@@ -343,12 +343,12 @@ static int weigh_failure(struct node *node, struct trouble *trouble, uint64_t sl
     }
     int result = error == -ENODATA || error == -EIO ? layout_settle(node, false) : 0;
     trouble->settled = !result || error == -EIO;
-    return result == -EAGAIN ? files_pause(node->files, trouble->deadline_ns) : result;
+    return result == -EAGAIN ? session_pause(node->files->client, trouble->deadline_ns) : result;
 }
 
 int layout_read(struct node *node, struct layout_read *read)
 {
-    struct trouble trouble = {.deadline_ns = files_deadline(node->files)};
+    struct trouble trouble = {.deadline_ns = session_deadline(node->files->client)};
     uint64_t end = read->offset + read->size, edition = read->edition;
     for (uint64_t at = read->offset; at < end;) {
         g_autoptr(layout_window) window = NULL;

@@ -25,6 +25,9 @@ int64_t layout_seek(struct node *node, const Pb__Inode *inode, uint64_t offset, 
 /* Has the primary settle the file: see method_settle_file. */
 int layout_settle(struct node *node, bool fsync);
 
+/* Keeps the extents that came with an inode, so that a read need not ask. Does not wait. */
+void layout_take(struct files *files, const Pb__Attr *attr);
+
 void layout_forget(struct node *node);
 
 /* Copies what `content`, a file's inline bytes, has of the range, and zeros for the rest. */

@@ -50,6 +50,7 @@ void node_free(struct node *node)
 
 void node_unref(struct node *node)
 {
+    g_assert(node->users);
     if (--node->users)
         return;
     if (!node->windows && !node->committed.version && !node->unsynced && !node->lost &&

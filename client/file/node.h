@@ -2,7 +2,7 @@
 #pragma once
 #include <errno.h>
 
-#include "client/file/file.h"
+#include "client/file/files.h"
 #include "client/session/session.h"
 #include "format/content.h"
 #include "format/namespace.h"
@@ -11,14 +11,13 @@
 struct files {
     struct client *client;
     struct env *env;
-    struct slice_client *slices;
     struct allocator *allocator;
     struct grants *grants;
 
     GHashTable *nodes; /* by inode number */
     GQueue recent;     /* every node, the least recently used first */
     GQueue writing;    /* those with a buffer or an open slice */
-    GQueue open;       /* every client_file */
+    GQueue open;       /* every open_file */
     GQueue reading;    /* those with something read ahead */
     struct waitq room; /* writers that wait for a buffer to end */
     bool tidying;      /* the fiber that does what is due by time is running */
@@ -81,10 +80,10 @@ struct node {
     uint64_t rewrites, rewrites_synced;
 };
 
-struct client_file {
+struct open_file {
+    struct client_file head;
     struct handle handle;
     struct node *node;
-    int flags;
     uint64_t errors_seen;
     GList open_link, reading_link;
 
@@ -92,6 +91,14 @@ struct client_file {
     GQueue pieces;
     uint64_t next_offset, streak_bytes, read_ns;
 };
+
+static inline struct open_file *open_file_of(struct client_file *file)
+{
+    g_assert(client_is_live(file->client));
+    return (struct open_file *)file;
+}
+
+void open_file_free(struct open_file *file);
 
 /* Finds or makes the node, and keeps it until node_unref(). */
 struct node *node_acquire(struct files *files, uint64_t ino);
@@ -118,25 +125,16 @@ void node_confirm_edit(struct node *node, const Pb__Inode *inode);
 void node_check_loss(struct node *node, const Pb__Written *written, const Pb__Inode *inode,
                      unsigned changes);
 
+/* Flushes, and is done with the node's slice: the last commit seals it, if it can. */
+int node_flush_last(struct node *node);
+/* Puts what is committed on disk. */
+int node_sync_committed(struct node *node);
+
 /* Makes sure that what is due by time gets done. */
 void files_tidy_later(struct files *files);
-
-/* Sleeps before another try. Gives -ETIMEDOUT at the deadline, or a wait's error. */
-int files_pause(struct files *files, uint64_t deadline_ns);
-
-static inline uint64_t files_deadline(struct files *files)
-{
-    return env_after(files->env, files->client->config->call_timeout_ns);
-}
 
 /* A part of the client's memory. */
 static inline uint64_t files_share(const struct files *files, unsigned divisor)
 {
     return files->client->config->client_cache_bytes / divisor;
-}
-
-/* The inode in a reply's Attr, or NULL if a faulty server left it out. */
-static inline const Pb__Inode *attr_inode(const Pb__Attr *attr)
-{
-    return attr ? attr->inode : NULL;
 }

@@ -98,7 +98,7 @@ static uint64_t space_needed(const struct room_search *search)
     return node->copies ? bytes * MIN(node->copies, COPIES_MAX) / usual : bytes;
 }
 
-void room_search_begin(struct room_search *search, struct client_file *file, uint64_t offset,
+void room_search_begin(struct room_search *search, struct open_file *file, uint64_t offset,
                        size_t size)
 {
     search->file = file;
@@ -170,7 +170,7 @@ int room_seek(struct room_search *search)
     if (node->room->reserves && !search->looked)
         return look_for_reserved(search);
     int error = grants_await(node->files->grants, search->claims, search->count, false,
-                             files_deadline(node->files));
+                             session_deadline(node->files->client));
     if (error != -EDQUOT)
         return error == -ERR_NO_BANK ? 0 : error;
     search->direct = true; /* It may add less than its size, or nothing. */

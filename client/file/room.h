@@ -31,7 +31,7 @@ void room_observe(struct node *node, const Pb__Inode *inode);
 
 /* One write's search for room. */
 struct room_search {
-    struct client_file *file;
+    struct open_file *file;
     uint64_t offset; /* or CLIENT_APPEND */
     size_t size;
 
@@ -41,7 +41,7 @@ struct room_search {
     struct claim claims[WRITE_CLAIMS_MAX];
 };
 
-void room_search_begin(struct room_search *search, struct client_file *file, uint64_t offset,
+void room_search_begin(struct room_search *search, struct open_file *file, uint64_t offset,
                        size_t size);
 
 /* Is there room now, for the claims that it fills in? Does not wait. */

@@ -39,6 +39,8 @@ static bool server_can_judge(const struct client_credentials *who)
 static int ask(struct client *client, const struct client_credentials *who,
                const Pb__FetchRequest *request, rpc_reply *reply)
 {
+    if (!client_is_live(client)) /* The server would walk the live tree. */
+        return -EAGAIN;
     struct span path = span_of_field(request->path);
     int error = path_check(path);
     if (!error)
@@ -95,21 +97,6 @@ static int read_inode(struct client *client, uint64_t ino, size_t limit, GBytes 
     return error;
 }
 
-static int read_extent(struct client *client, const Pb__ExtentsReply *layout, struct extent extent,
-                       uint8_t *to)
-{
-    for (size_t i = 0; i < layout->n_slices; i++) {
-        const Pb__SliceGrant *grant = layout->slices[i];
-        if (grant->id != extent.slice || !grant->n_servers)
-            continue;
-        struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
-                                MIN(grant->n_servers, COPIES_MAX)};
-        memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
-        return slice_read(client->files->slices, &ref, extent.slice_offset, to, extent.size);
-    }
-    return -ENODATA;
-}
-
 /* Slices never change, so this needs no handle: it gives the right bytes, or fails. */
 static int read_layout(struct client *client, const Pb__ExtentsReply *layout, size_t limit,
                        GBytes **out)
@@ -124,7 +111,7 @@ static int read_layout(struct client *client, const Pb__ExtentsReply *layout, si
         struct extent extent;
         if (!extent_decode(layout->extents[i], &extent) || extent_end(extent) > inode->size)
             return -EPROTO;
-        int error = read_extent(client, layout, extent, bytes + extent.offset);
+        int error = layout_read_extent(client->files, layout, extent, bytes + extent.offset);
         if (error)
             return error;
     }
@@ -163,7 +150,7 @@ int client_fetch(struct client *client, const struct client_credentials *who, st
                  size_t limit, GBytes **out)
 {
     limit = MIN(limit, G_MAXINT);
-    int error = client->view ? -EAGAIN : read_through_server(client, who, path, limit, out);
+    int error = read_through_server(client, who, path, limit, out);
     for (int tries = 0; (error == -EAGAIN || error == -ESTALE) && tries < STALE_TRIES; tries++) {
         uint64_t ino;
         error = path_find_readable(client, who, path, false, &ino);

@@ -3,9 +3,8 @@
 #include <errno.h>
 #include <unistd.h>
 
-#include "client/path/access.h"
+#include "client/path/rights.h"
 #include "client/session/cache.h"
-#include "client/view/table.h"
 #include "format/limits.h"
 #include "format/named_key.h"
 
@@ -68,6 +67,23 @@ bool path_is_cached(struct client *client, struct span path)
     return cache_get(client->cache, subject_inode(ino)) != NULL;
 }
 
+/* Is it allowed, whatever ACL the inode may have? */
+static bool access_is_plain(const struct client_credentials *who, const struct stat *stat, int mask)
+{
+    Pb__Inode inode = {
+        .mode = stat->st_mode, .uid = stat->st_uid, .gid = stat->st_gid, .xattr_count = 1};
+    return rights_plainly_allow(who, &inode, mask);
+}
+
+/* client_access() for an inode whose attributes are at hand. */
+static int access_check(struct client *client, const struct client_credentials *who,
+                        const struct stat *stat, int mask)
+{
+    if (access_is_plain(who, stat, mask))
+        return 0;
+    return who->uid == stat->st_uid ? -EACCES : client_access(client, who, stat->st_ino, mask);
+}
+
 static int go_to(struct client *client, uint64_t ino, struct client_entry *at)
 {
     at->valid_until_ns = 0;
@@ -82,7 +98,7 @@ static int step(struct client *client, const struct client_credentials *who, str
     if (error || is_dot(name))
         return error;
     if (span_equal(name, span_of_text("..")))
-        return directory == view_root(client) ? 0 : go_to(client, at->attr.parent, at);
+        return directory == client_root(client) ? 0 : go_to(client, at->attr.parent, at);
     return name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : client_lookup(client, directory, name, at);
 }
 
@@ -107,7 +123,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
 {
     g_autoptr(GBytes) storage = NULL;
     unsigned symlinks = 0;
-    int error = go_to(client, view_root(client), at);
+    int error = go_to(client, client_root(client), at);
     while (!error && rest.size) {
         if (!S_ISDIR(at->attr.stat.st_mode))
             return -ENOTDIR;
@@ -124,7 +140,7 @@ static int walk(struct client *client, const struct client_credentials *who, str
         error = splice_target(client, at->attr.stat.st_ino, &rest, &storage);
         *at = directory;
         if (!error && rest.data[0] == '/')
-            error = go_to(client, view_root(client), at);
+            error = go_to(client, client_root(client), at);
     }
     return error;
 }
@@ -156,4 +172,45 @@ int path_find_readable(struct client *client, const struct client_credentials *w
     if (error || is_directory || S_ISREG(stat->st_mode))
         return error;
     return S_ISDIR(stat->st_mode) ? -EISDIR : -EINVAL;
+}
+
+/* While this client is changing a directory's entries, its times are unknown, so client_resolve()
+ * and client_access() would ask the server at each call. But its lease still says that no other
+ * client has changed its owner or mode. */
+static const Pb__Inode *leased_directory(struct client *client,
+                                         const struct client_credentials *who, struct span path)
+{
+    struct cache *cache = client->cache;
+    for (uint64_t ino = key_root(client->config);;) {
+        const struct item *item = cache_get_leased(cache, subject_inode(ino));
+        if (!item || !S_ISDIR(item->inode->mode) || !rights_plainly_allow(who, item->inode, X_OK))
+            return NULL;
+        struct span name = path_take_name(&path);
+        if (!name.size)
+            return item->inode;
+        item = cache_get(cache, subject_name(ino, name));
+        if (!item || !item->target)
+            return NULL;
+        ino = item->target;
+    }
+}
+
+int client_resolve_directory(struct client *client, const struct client_credentials *who,
+                             struct span path, struct client_directory *out)
+{
+    const Pb__Inode *inode =
+        client_is_live(client) && !path_check(path) ? leased_directory(client, who, path) : NULL;
+    if (inode) {
+        *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
+                                         rights_plainly_allow(who, inode, W_OK | X_OK)};
+        return 0;
+    }
+    struct client_entry entry;
+    const struct stat *found = &entry.attr.stat;
+    int error = client_resolve(client, who, path, true, &entry);
+    if (error)
+        return error;
+    *out = (struct client_directory){found->st_ino, found->st_mode, found->st_uid, found->st_gid};
+    out->plainly_writable = access_is_plain(who, found, W_OK);
+    return S_ISDIR(found->st_mode) ? access_check(client, who, found, X_OK) : -ENOTDIR;
 }

@@ -1,4 +1,4 @@
-/* attributes.h: inodes from the cache or their server, and as the cache above gets them. */
+/* attributes.h: inodes from the cache or their server. */
 #pragma once
 #include "client/session/session.h"
 #include "format/namespace.h"
@@ -10,9 +10,6 @@ bool attributes_from_cache(struct client *client, uint64_t ino, bool with_conten
 int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uint64_t timeout_ns,
                      inode_view *out);
 
-/* Fills `out`, with a time for the cache above if the inode is still leased. Does not wait, and
- * nothing may wait between this and the answer to that cache. */
-void attributes_hand_up(struct client *client, const Pb__Inode *inode, struct client_attr *out);
 struct stat attributes_stat(const Pb__Inode *inode);
 
 /* Its body points into it. */

@@ -1,8 +1,6 @@
 #include "client/session/durable.h"
 
-#include "client/file/node.h"
-#include "client/view/view.h"
-#include "format/namespace.h"
+#include "format/content.h"
 
 #define SYNCS_AT_ONCE 64
 
@@ -43,12 +41,12 @@ static int sync_at(struct client *client, uint64_t ino, bool whole_partition)
     request.ino = ino;
     request.fsync = true;
     request.whole_partition = whole_partition;
-    uint64_t deadline_ns = files_deadline(client->files);
+    uint64_t deadline_ns = session_deadline(client);
     int error;
     do {
         error = session_call(client, &(struct session_request){&method_settle_file, ino, &request},
                              NULL);
-    } while (error == -EAGAIN && (error = files_pause(client->files, deadline_ns)) == 0);
+    } while (error == -EAGAIN && (error = session_pause(client, deadline_ns)) == 0);
     if (error != -ESTALE)
         return error;
     return whole_partition ? 0 : sync_at(client, ino, true); /* the inode is gone */
@@ -68,7 +66,7 @@ int durable_after_call(struct client *client, const struct rpc_method *method, u
 {
     if (!method->once || method == &method_allocate)
         return result;
-    client = view_base(client);
+    client = client->live;
     struct durable *durable = client->durable;
     uint64_t partition = id_partition(ino);
     struct change *change = g_hash_table_lookup(durable->changes, &partition);
@@ -104,27 +102,8 @@ static void sync_changes(void *argument)
     }
 }
 
-int client_flush_all(struct client *client, uint64_t except_ino)
+int durable_sync_all(struct client *client)
 {
-    struct files *files = client->files;
-    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    for (GList *link = files->writing.head; link; link = link->next) {
-        const struct node *node = link->data;
-        if (node->ino != except_ino)
-            g_array_append_val(inos, node->ino);
-    }
-    int error = 0;
-    for (guint i = 0; i < inos->len && !error; i++)
-        error = files_flush_inode(files, g_array_index(inos, uint64_t, i));
-    return error;
-}
-
-int client_sync(struct client *client)
-{
-    int error = client_flush_all(client, 0);
-    if (error)
-        return error;
-
     g_autoptr(GArray) left = g_array_new(FALSE, FALSE, sizeof(struct change));
     GHashTableIter each;
     g_hash_table_iter_init(&each, client->durable->changes);

@@ -9,3 +9,6 @@ void durable_destroy(struct durable *durable);
  * client_set_synchrony() asks for. */
 int durable_after_call(struct client *client, const struct rpc_method *method, uint64_t ino,
                        int result);
+
+/* Syncs every partition that this client has changed since it last did so. */
+int durable_sync_all(struct client *client);

@@ -2,10 +2,8 @@
 
 #include <errno.h>
 
-#include "client/file/file.h"
 #include "client/session/durable.h"
 #include "client/session/handles.h"
-#include "client/view/table.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(200)
 
@@ -43,7 +41,7 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
         .timeout_ns = exchange->timeout_ns ? exchange->timeout_ns : client->config->call_timeout_ns,
         .uid = exchange->user ? exchange->user->uid : 0,
         .gid = exchange->user ? exchange->user->gid : 0,
-        .snapshot = view_generation(client),
+        .snapshot = client->generation,
         .wants_leases = true,
         .own_leases = exchange->touched,
         .own_lease_count = exchange->touched_count,
@@ -189,7 +187,7 @@ static struct item *take_attr(struct exchange *exchange, const Pb__Attr *attr)
     if (!attr || !attr->inode)
         return NULL;
     if (attr->layout.len)
-        files_take_layout(exchange->client->files, attr);
+        exchange->client->on_layout(exchange->client->files, attr);
     struct subject subject = subject_inode(attr->inode->ino);
     struct lease lease;
     int index = touched_index(exchange, subject.key);
@@ -374,7 +372,7 @@ int session_call(struct client *client, const struct session_request *request, r
     if (request->changes_inode)
         exchange_touch(&exchange, subject_inode(request->ino));
     int error = exchange_send(&exchange, request->method, request->ino, request->body);
-    if (!error && !client->view)
+    if (!error && !client->generation)
         take_attr_fields(&exchange, exchange.reply.body);
     if (reply) {
         rpc_reply_clear(reply);

@@ -5,6 +5,7 @@
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
 #include "client/session/life.h"
+#include "client/session/lock_sets.h"
 #include "client/session/prefetch.h"
 #include "format/content.h"
 
@@ -43,6 +44,7 @@ static void hold_free(struct hold *hold)
 
 void hold_release(struct handles *handles, struct hold *hold)
 {
+    g_assert(hold->users);
     if (--hold->users)
         return;
     struct item *item = cache_find(handles->client->cache, subject_inode(hold->ino));
@@ -262,12 +264,10 @@ void handle_open_in_snapshot(struct client *client, uint64_t ino, uint32_t gener
     *handle = (struct handle){client, ino, ++handles->last_serial, handles->losses, generation};
 }
 
-int handle_close(struct handle *handle)
+void handle_close(struct handle *handle)
 {
     struct handles *handles = handle->client->handles;
-    int error = locks_drop_of_handle(handle);
     hold_release(handles, hold_find(handles, handle->ino));
-    return error;
 }
 
 void handle_abort(struct handle *handle)

@@ -10,7 +10,7 @@ struct hold {
     uint64_t ino;
     size_t users;
     GList link;
-    GQueue lock_owners;   /* see locks.c; each is one of the users */
+    GQueue lock_owners;   /* see lock_sets.h; each is one of the users */
     GArray *lost_serials; /* of the handles through which a lost lock was taken; or NULL */
 
     bool has_pages;          /* it is a regular file, and has been opened */
@@ -65,15 +65,3 @@ void handles_check_all_pages(struct handles *handles);
 /* Only this client's own writes, which went through the pages, lie between the two versions. */
 void handles_note_own_write(struct handles *handles, uint64_t ino, uint64_t from_version,
                             uint64_t to_version);
-
-/* ---- locks.c ---- */
-
-void locks_start(struct client *client);
-int locks_drop_of_handle(const struct handle *handle);
-void locks_free(struct handles *handles); /* after env_stop() */
-
-/* Is any held from before the last fence, or the last power cut of its partition? */
-bool locks_are_in_doubt(struct handles *handles);
-/* States those again, and waits. Gives -ECANCELED or 0. */
-int locks_restate(struct handles *handles);
-void locks_lose_all(struct handles *handles);

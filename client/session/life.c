@@ -3,9 +3,8 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "client/file/file.h"
 #include "client/session/cache.h"
-#include "client/view/table.h"
+#include "client/session/lock_sets.h"
 
 static void publish(const struct handles *handles)
 {
@@ -54,8 +53,7 @@ void life_note_loss(struct handles *handles)
 {
     handles->losses++;
     handles->serial_at_loss = handles->last_serial;
-    files_drop_buffered(handles->client->files);
-    transaction_fail_all(handles->client, -EIO);
+    handles->client->on_loss(handles->client->files);
     /* The pages above show the writes that were dropped. */
     for (GList *link = handles->holds.head; link; link = link->next)
         ((struct hold *)link->data)->pages_version = PAGES_UNKNOWN;
@@ -96,18 +94,4 @@ void life_start(struct handles *handles)
 uint64_t client_losses(struct client *client)
 {
     return client->handles->losses;
-}
-
-bool client_file_predates_loss(const struct client_file *file)
-{
-    const struct handle *handle = (const struct handle *)file;
-    const struct handles *handles = handle->client->handles;
-    return !handle->client->view &&
-           (handle->serial <= handles->serial_at_loss || handle->losses != handles->losses);
-}
-
-void client_file_resume(struct client_file *file)
-{
-    struct handle *handle = (struct handle *)file;
-    handle->losses = handle->client->handles->losses;
 }

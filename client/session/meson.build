@@ -1,3 +1,2 @@
-client_sources += files('attributes.c', 'cache.c', 'client.c', 'dirents.c', 'durable.c',
-  'exchange.c', 'handles.c', 'life.c', 'listing.c', 'locks.c', 'names.c', 'peers.c', 'prefetch.c',
-  'ranges.c', 'xattrs.c')
+client_sources += files('attributes.c', 'cache.c', 'dirents.c', 'durable.c', 'exchange.c',
+  'handles.c', 'life.c', 'lock_sets.c', 'peers.c', 'prefetch.c', 'ranges.c', 'session.c')

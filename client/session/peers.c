@@ -2,12 +2,13 @@
 
 #include <errno.h>
 
-#include "client/file/node.h"
 #include "client/session/cache.h"
 #include "client/session/life.h"
 #include "format/chunk.h"
+#include "format/content.h"
 #include "format/fetch.h"
 #include "format/session.h"
+#include "slice/slice.h"
 
 #define BEATS_PER_LEASE 4
 #define BEAT_TRIES 8
@@ -174,7 +175,7 @@ static int send_heartbeat(struct peer *peer, link_id link, uint64_t life, rpc_re
     Pb__HeartbeatRequest body = PB__HEARTBEAT_REQUEST__INIT;
     body.client = router_client_id(client->router);
     body.life = life;
-    body.local_read_bytes = slice_client_take_local_bytes(client->files->slices);
+    body.local_read_bytes = slice_client_take_local_bytes(client->slices);
     body.wants_space = peer == peer->peers->terms[id_partition(ROOT_INO)].primary &&
                        env_now(client->env) < peer->peers->space_wanted_until_ns;
     if (client->node->host)

@@ -1,37 +1,31 @@
 /*
- * session.h: what the file data code (client/file/) gets from the rest of the client: inodes under
- * leases, requests that keep the cache right, and handles that the servers know to be open.
+ * session.h: what the floors above get from this one: inodes under leases, requests that keep the
+ * cache right, and handles that the servers know to be open.
  */
 #pragma once
-#include "client/client.h"
+#include "client/table.h"
 #include "format/ids.h"
-#include "format/inode.pb-c.h"
-#include "rpc/router.h"
-
-struct client {
-    struct env *env;
-    const struct config *config;
-    const struct node_config *node;
-    struct client_cache_above above; /* its functions are NULL if there is none */
-    struct rpc *rpc;
-    bool owns_rpc;
-    struct router *router;
-
-    struct cache *cache;
-    struct peers *peers;
-    struct handles *handles;
-    struct files *files;
-    struct prefetch *prefetch;
-    struct durable *durable;
-    GQueue listings;               /* that are open */
-    GQueue views;                  /* of this client */
-    struct view *view;             /* unless NULL, this is that view's face, and calls go there */
-    struct tree_space *tree_space; /* trees/space.c */
-};
 
 /* client_create() within a server, whose `rpc` it shares. */
 struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
                                 const struct node_config *node);
+
+static inline uint64_t session_deadline(const struct client *client)
+{
+    return env_after(client->env, client->config->call_timeout_ns);
+}
+
+/* Sleeps before another try. Gives -ETIMEDOUT at the deadline, or a wait's error. */
+int session_pause(struct client *client, uint64_t deadline_ns);
+
+/* Lets one fiber at a time through, in order of arrival. All zeros is unlocked. */
+struct mutex {
+    bool locked;
+    struct waitq unlocked;
+};
+
+int mutex_lock(struct env *env, struct mutex *mutex); /* gives a wait's error */
+void mutex_unlock(struct mutex *mutex);
 
 /* ---- Inodes ---- */
 
@@ -43,6 +37,12 @@ typedef struct {
 
 void inode_view_clear(inode_view *view);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(inode_view, inode_view_clear)
+
+/* The inode in a reply's Attr, or NULL if a faulty server left it out. */
+static inline const Pb__Inode *attr_inode(const Pb__Attr *attr)
+{
+    return attr ? attr->inode : NULL;
+}
 
 /* Gives the inode as it was at some moment of this call. Under a lease it neither sends nor waits,
  * so call it for each read, and keep anything derived from it under its data_version. */
@@ -75,13 +75,17 @@ int session_space(struct client *client, struct session_space *out);
 void session_forget_space(struct client *client);
 
 /* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
- * It lives until hold_release(). `name` is the one that it will probably get. */
+ * It lives until session_release_draft(). `name` is the one that it will probably get. */
 int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
                   struct span name, const struct client_new_inode *what, inode_view *out);
+void session_release_draft(struct client *client, uint64_t ino);
+
+/* The request for a new inode, with a name or as a draft. */
+Pb__CreateRequest session_create_request(const struct client_user *user, uint64_t directory,
+                                         struct span name, const struct client_new_inode *what);
 
 /* ---- Open files ---- */
 
-/* The first member of struct client_file. */
 struct handle {
     struct client *client;
     uint64_t ino;
@@ -98,8 +102,8 @@ int handle_open(struct client *client, uint64_t ino, struct handle *handle, inod
 void handle_open_in_snapshot(struct client *client, uint64_t ino, uint32_t generation,
                              struct handle *handle);
 
-/* Drops the handle's locks, which may wait, and lets go of the inode. Flush first. */
-int handle_close(struct handle *handle);
+/* Lets go of the inode. Flush, and drop the handle's locks, first. */
+void handle_close(struct handle *handle);
 
 /* handle_close() for an open that fails after all, at which the cache above drops no pages. */
 void handle_abort(struct handle *handle);

@@ -9,7 +9,6 @@
 
 #include "base/crc.h"
 #include "client/file/layout.h"
-#include "client/view/table.h"
 
 #define TRIES 8
 #define ASKERS_MAX 16 /* extents that are summed at a time */
@@ -19,6 +18,7 @@ struct sum {
     struct client *client;
     struct client_file *file;
     uint64_t ino, length;
+    int (*read)(struct sum *sum, uint64_t offset, size_t size, GBytes **out);
 
     uint64_t edition, size, crc;
 
@@ -52,9 +52,23 @@ static int ask_copies(struct sum *sum, struct extent extent, uint64_t *crc)
         struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
                                 MIN(grant->n_servers, COPIES_MAX)};
         memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
-        return slice_sum(sum->client->files->slices, &ref, extent.slice_offset, extent.size, crc);
+        return slice_sum(sum->client->slices, &ref, extent.slice_offset, extent.size, crc);
     }
     return -ENODATA;
+}
+
+static int read_edition(struct sum *sum, uint64_t offset, size_t size, GBytes **out)
+{
+    uint8_t *bytes = g_malloc(size);
+    *out = g_bytes_new_take(bytes, size);
+    struct layout_read read = {sum->edition, offset, size, bytes, .file_size = UINT64_MAX};
+    int error = layout_read(open_file_of(sum->file)->node, &read);
+    return !error && read.changed ? CHANGED : error;
+}
+
+static int read_unchanging(struct sum *sum, uint64_t offset, size_t size, GBytes **out)
+{
+    return client_read(sum->file, offset, size, out);
 }
 
 static int read_extent(struct sum *sum, struct extent extent, uint64_t *crc)
@@ -62,20 +76,11 @@ static int read_extent(struct sum *sum, struct extent extent, uint64_t *crc)
     *crc = 0;
     for (uint64_t at = extent.offset, size; at < extent_end(extent); at += size) {
         size = MIN(extent_end(extent) - at, CHUNK_IO_BYTES_MAX);
-        if (sum->client->view) {
-            g_autoptr(GBytes) got = NULL;
-            int error = client_read(sum->file, at, size, &got);
-            if (error)
-                return error;
-            *crc = crc_add(*crc, span_of_bytes(got));
-            continue;
-        }
-        g_autofree uint8_t *bytes = g_malloc(size);
-        struct layout_read read = {sum->edition, at, size, bytes, .file_size = UINT64_MAX};
-        int error = layout_read(sum->file->node, &read);
-        if (error || read.changed)
-            return error ? error : CHANGED;
-        *crc = crc_add(*crc, span_of(bytes, size));
+        g_autoptr(GBytes) got = NULL;
+        int error = sum->read(sum, at, size, &got);
+        if (error)
+            return error;
+        *crc = crc_add(*crc, span_of_bytes(got));
     }
     return 0;
 }
@@ -163,8 +168,13 @@ static int sum_pages(struct sum *sum)
     return 0;
 }
 
-/* For a transaction, whose files need not be what the servers have under their numbers. */
-static int sum_by_reading(struct sum *sum)
+int sum_snapshot(struct sum *sum)
+{
+    sum->read = read_unchanging;
+    return sum_pages(sum);
+}
+
+int sum_by_reading(struct sum *sum)
 {
     struct client_attr attr;
     int error = client_getattr(sum->client, sum->ino, &attr);
@@ -188,10 +198,9 @@ static int sum_by_reading(struct sum *sum)
     return 0;
 }
 
-static int try_sum(struct sum *sum)
+int sum_live(struct sum *sum)
 {
-    if (sum->client->view)
-        return view_generation(sum->client) ? sum_pages(sum) : sum_by_reading(sum);
+    sum->read = read_edition;
     g_auto(inode_view) view = {0};
     int error = files_flush_inode(sum->client->files, sum->ino);
     if (!error)
@@ -211,7 +220,7 @@ int client_sum(struct client *client, uint64_t ino, uint64_t length, uint64_t *o
         return error;
     error = CHANGED;
     for (int tries = 0; tries < TRIES && error == CHANGED; tries++)
-        error = try_sum(&sum);
+        error = client->ops->sum(&sum);
     client_close(sum.file);
     if (!error)
         *out = sum.crc;

@@ -14,3 +14,10 @@
  * other kinds of inode, and -EBUSY if the file changed under each of several tries.
  */
 int client_sum(struct client *client, uint64_t ino, uint64_t length, uint64_t *out);
+
+/* One try of that, for the tables of operations. */
+struct sum;
+int sum_live(struct sum *sum);
+int sum_snapshot(struct sum *sum);
+/* For a transaction, whose files need not be what the servers have under their numbers. */
+int sum_by_reading(struct sum *sum);

@@ -1,10 +1,12 @@
 #include "client/trees/backup.h"
 
 #include "client/admin/survey.h"
-#include "client/view/table.h"
+#include "client/session/session.h"
+#include "client/view/view.h"
 #include "format/content.h"
 #include "format/inode.h"
 #include "format/keys.h"
+#include "format/limits.h"
 
 #define PAGE_ITEMS 1024
 #define PAGE_BYTES MIB

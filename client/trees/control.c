@@ -1,11 +1,12 @@
 /* Who may do what with trees, for a mount's programs and for librfs alike. */
 #include <unistd.h>
 
-#include "client/file/file.h"
+#include "client/file/files.h"
 #include "client/path/rights.h"
+#include "client/session/session.h"
 #include "client/trees/trees.h"
-#include "client/view/table.h"
 #include "format/inode.h"
+#include "format/limits.h"
 
 /* So that a reply fits in one ioctl. */
 #define PAGE_ACCOUNTS 200
@@ -106,7 +107,7 @@ static int tell_usage(struct control *control)
 static int name_path(struct control *control, uint64_t ino)
 {
     g_autoptr(GString) path = g_string_new(NULL);
-    while (ino != view_root(control->client)) {
+    while (ino != client_root(control->client)) {
         g_auto(inode_view) view = {0};
         int error = ino != ROOT_INO ? session_inode(control->client, ino, false, &view) : -ESTALE;
         if (error || !view.inode->nlink || path->len > WALK_BYTES_MAX)
@@ -189,7 +190,7 @@ static int set_schedule(struct control *control)
 /* A mount may show a directory that lies below a closed one. Gives the first such, or 0. */
 static int find_reach(const struct control *control, uint64_t *out)
 {
-    for (*out = control->inode->parent; *out != view_root(control->client);) {
+    for (*out = control->inode->parent; *out != client_root(control->client);) {
         g_auto(inode_view) view = {0};
         int error = session_inode(control->client, *out, false, &view);
         if (error || !view.inode->nlink)
@@ -207,7 +208,7 @@ static int set_expiry(struct control *control)
 {
     const Pb__Inode *inode = control->inode;
     const struct client_credentials *who = control->who;
-    if (inode->ino == view_root(control->client) || !inode->nlink)
+    if (inode->ino == client_root(control->client) || !inode->nlink)
         return inode->nlink ? -EBUSY : -ENOENT;
     Pb__Expirer expirer = PB__EXPIRER__INIT;
     expirer.groups = (uint32_t *)who->groups;
@@ -235,12 +236,12 @@ static int set_expiry(struct control *control)
 static int tell_expiry_above(struct control *control)
 {
     const Pb__Inode *inode = control->inode;
-    if (control->client->view || (!S_ISDIR(inode->mode) && inode->nlink != 1))
+    if (!client_is_live(control->client) || (!S_ISDIR(inode->mode) && inode->nlink != 1))
         return 0;
     uint64_t first = 0;
     int64_t *first_sec = &control->reply.above_expires_sec;
     for (uint64_t at = inode->ino, above = inode->parent;
-         above && at != view_root(control->client);) {
+         above && at != client_root(control->client);) {
         g_auto(inode_view) view = {0};
         int error = session_inode(control->client, at = above, false, &view);
         if (error) /* A file in a key's tree may have its name outside. */
@@ -300,7 +301,7 @@ int trees_control(struct client *client, const struct client_credentials *who, u
                   const Pb__ControlRequest *request, Pb__ControlReply **out)
 {
     const struct verb *verb = verb_of(request);
-    if (!verb || (client->view && !(view_generation(client) && verb->run == describe)))
+    if (!verb || !(client_is_live(client) || (client->generation && verb->run == describe)))
         return -EOPNOTSUPP;
     autofree_message(Pb__Inode) inode = NULL;
     int error = files_flush_inode(client->files, ino);

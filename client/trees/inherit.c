@@ -1,7 +1,7 @@
 #include "client/trees/inherit.h"
 
 #include "client/admin/survey.h"
-#include "client/view/table.h"
+#include "client/session/session.h"
 #include "format/chunk.h"
 #include "ring/restore.h"
 

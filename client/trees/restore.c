@@ -6,9 +6,10 @@
 
 #include <inttypes.h>
 
+#include "client/session/session.h"
 #include "client/trees/inherit.h"
-#include "client/view/table.h"
 #include "format/keys.h"
+#include "format/limits.h"
 #include "ring/restore.h"
 
 struct reading {

@@ -1,9 +1,38 @@
-/* What df shows inside a tree: its tightest quota, or the cluster's room if that is less. */
+/* What df shows: the cluster's room, or inside a tree its tightest quota if that is less. */
+#include "client/session/session.h"
 #include "client/trees/trees.h"
-#include "client/view/table.h"
+#include "format/limits.h"
 #include "format/room.h"
 
 #define KEPT_NS MILLISECONDS(500)
+#define BLOCK_BYTES 4096
+/* For df -i: what the largest inline file takes of a metaserver. */
+#define BYTES_PER_FILE (5 * KIB)
+
+int client_statfs(struct client *client, struct statvfs *out)
+{
+    client = client->live;
+    struct session_space space;
+    int error = session_space(client, &space);
+    if (error)
+        return error;
+    /* Nothing can be stored while the metaservers are full, whatever room the chunkservers have. */
+    uint64_t used_bytes = space.total_bytes - space.free_bytes + space.meta_used_bytes;
+    uint64_t free_bytes = space.inodes && !space.meta_free_bytes ? 0 : space.free_bytes;
+    uint64_t free_files = (space.inodes ? space.meta_free_bytes : free_bytes) / BYTES_PER_FILE;
+    *out = (struct statvfs){
+        .f_bsize = BLOCK_BYTES,
+        .f_frsize = BLOCK_BYTES,
+        .f_blocks = (used_bytes + free_bytes) / BLOCK_BYTES,
+        .f_bfree = free_bytes / BLOCK_BYTES,
+        .f_bavail = free_bytes / BLOCK_BYTES,
+        .f_files = space.inodes + free_files,
+        .f_ffree = free_files,
+        .f_favail = free_files,
+        .f_namemax = NAME_BYTES_MAX,
+    };
+    return 0;
+}
 
 /* A limit as in an Account. */
 struct allowance {
@@ -70,9 +99,9 @@ int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
     struct session_space cluster;
     int error = client_statfs(client, out);
     if (!error)
-        error = session_space(view_base(client), &cluster);
+        error = session_space(client->live, &cluster);
     if (!error && cluster.any_quota)
-        error = find_space(view_base(client), ino, &space);
+        error = find_space(client->live, ino, &space);
     if (error)
         return error == -ESTALE ? 0 : error;
     if (space.bytes.limit) {

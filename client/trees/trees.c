@@ -1,6 +1,7 @@
 #include "client/trees/trees.h"
 
-#include "client/view/table.h"
+#include "client/session/session.h"
+#include "format/limits.h"
 
 #define PAUSE_NS MILLISECONDS(50)
 #define PROBE_NS SECONDS(1)
@@ -14,7 +15,7 @@ static int call_once(struct client *client, const struct rpc_method *method, uin
         .partition = partition,
         .body = body,
         .timeout_ns = client->config->call_timeout_ns,
-        .snapshot = view_generation(client),
+        .snapshot = client_generation(client),
     };
     g_auto(rpc_reply) reply = {0};
     int error = router_call(client->router, &request, &reply);

@@ -1,5 +1,4 @@
 /* A transaction's attributes and xattrs. A new inode's go straight to its draft. */
-#include "client/session/xattrs.h"
 #include "client/view/transaction.h"
 #include "format/acl.h"
 
@@ -34,11 +33,18 @@ static void note_change(struct seen *seen, const struct client_setattr *change)
     all->set_mtime |= change->set_mtime;
 }
 
+static int copy_xattrs(void *out, const Pb__Inode *inode, const Pb__Xattrs *xattrs)
+{
+    const Pb__Xattrs none = PB__XATTRS__INIT;
+    *(Pb__Xattrs **)out = message_copy(xattrs ? xattrs : &none);
+    return 0;
+}
+
 static int load_xattrs(struct transaction *transaction, struct seen *seen)
 {
     if (seen->xattrs || !seen->now.xattr_count)
         return 0;
-    return xattrs_copy(transaction->view.base, seen->ino, &seen->xattrs);
+    return client_read_xattrs(transaction->live, seen->ino, copy_xattrs, &seen->xattrs);
 }
 
 static int show_mode_in_acl(struct transaction *transaction, struct seen *seen, uint32_t mode)
@@ -53,10 +59,10 @@ static int show_mode_in_acl(struct transaction *transaction, struct seen *seen, 
     return error;
 }
 
-int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr *change,
-                    struct client_attr *out)
+int transaction_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
+                        struct client_attr *out)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct seen *seen;
     int error = seen_get(transaction, ino, &seen);
     if (!error && change->set_size)
@@ -65,7 +71,7 @@ int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr
     struct client_setattr rights = *change;
     rights.set_size = rights.set_atime = rights.set_mtime = false;
     if (!error && seen->is_new && (rights.set_mode || rights.set_uid || rights.set_gid)) {
-        error = client_setattr(view->base, ino, &rights, NULL);
+        error = client_setattr(client->live, ino, &rights, NULL);
         g_clear_pointer(&seen->xattrs, message_free);
     } else if (!error && rights.set_mode) {
         error = show_mode_in_acl(transaction, seen, rights.mode);
@@ -83,14 +89,13 @@ int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr
 
 /* ---- Xattrs ---- */
 
-int changes_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out)
+int transaction_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read, void *context)
 {
     struct seen *seen;
-    int error = seen_get(transaction_of(view), ino, &seen);
+    int error = seen_get(transaction_of(client), ino, &seen);
     if (!error)
-        error = load_xattrs(transaction_of(view), seen);
-    *out = !error && seen->xattrs ? message_copy(seen->xattrs) : NULL;
-    return error;
+        error = load_xattrs(transaction_of(client), seen);
+    return error ? error : read(context, &seen->now, seen->xattrs);
 }
 
 static int show_xattr(struct seen *seen, const Pb__SetXattrRequest *request)
@@ -132,15 +137,15 @@ static int change_old(struct transaction *transaction, struct seen *seen,
     return 0;
 }
 
-int changes_setxattr(struct view *view, const Pb__SetXattrRequest *request)
+int transaction_setxattr(struct client *client, const Pb__SetXattrRequest *request)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct seen *seen;
     int error = seen_get(transaction, request->ino, &seen);
     if (error)
         return error;
     if (seen->is_new) {
-        error = xattrs_change(view->base, request);
+        error = client_change_xattr(client->live, request);
         g_clear_pointer(&seen->xattrs, message_free);
         seen->now.xattr_count = 1; /* so that they are asked for */
     } else {

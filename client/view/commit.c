@@ -5,7 +5,8 @@
  */
 #include <fcntl.h>
 
-#include "client/file/node.h"
+#include "client/file/files.h"
+#include "client/live/live.h"
 #include "client/session/cache.h"
 #include "client/view/transaction.h"
 
@@ -80,7 +81,7 @@ static void add_edit(struct proposal *proposal, const struct seen *seen)
 {
     Pb__EditStep edit = PB__EDIT_STEP__INIT;
     edit.ino = proposal->coordinator = seen->ino;
-    edit.draft = seen->draft ? seen->draft->handle.ino : 0;
+    edit.draft = seen->draft ? seen->draft->ino : 0;
     edit.cut = seen->cut;
     edit.cut_to = seen->cut_to;
     edit.append = seen->appended && !seen->size_noticed && !seen->stat_noticed;
@@ -138,10 +139,10 @@ static void propose(struct transaction *transaction, struct proposal *proposal)
     }
 }
 
-GArray *transaction_changes(struct client *face)
+GArray *transaction_changes(struct client *client)
 {
     struct proposal proposal = {PB__TRANSACT_REQUEST__INIT};
-    propose(transaction_of(face->view), &proposal);
+    propose(transaction_of(client), &proposal);
     const Pb__TransactRequest *request = &proposal.request;
     GArray *inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     for (size_t i = 0; i < request->n_names; i++) {
@@ -163,13 +164,14 @@ GArray *transaction_changes(struct client *face)
 
 static int send_proposal(struct transaction *transaction)
 {
-    struct proposal proposal = {PB__TRANSACT_REQUEST__INIT, .coordinator = transaction->view.root};
+    struct proposal proposal = {PB__TRANSACT_REQUEST__INIT,
+                                .coordinator = transaction->view.client.root};
     propose(transaction, &proposal);
     struct session_request call = {
         .method = &method_transact, .ino = proposal.coordinator, .body = &proposal.request};
     int error = pb__transact_request__get_packed_size(&proposal.request) > TRANSACTION_BYTES_MAX
                     ? -E2BIG
-                    : session_call(transaction->view.base, &call, NULL);
+                    : session_call(transaction->live, &call, NULL);
     arena_clear(&proposal.memory);
     return error;
 }
@@ -195,7 +197,7 @@ static bool shows_the_same(const struct seen *seen, const Pb__Inode *live)
 static int look_again_at(struct transaction *transaction, struct seen *seen)
 {
     g_auto(inode_view) live = {0};
-    int error = session_inode(transaction->view.base, seen->ino, false, &live);
+    int error = session_inode(transaction->live, seen->ino, false, &live);
     if (error || !shows_the_same(seen, live.inode))
         return error ? error : -EAGAIN;
     if (seen->names && !seen->listed)
@@ -222,10 +224,10 @@ static int look_again(struct transaction *transaction)
 
 /* ---- Committing ---- */
 
-static int sync_new_file(struct client *base, const struct seen *seen)
+static int sync_new_file(struct client *live, const struct seen *seen)
 {
     struct client_file *file;
-    int error = client_open(base, seen->ino, O_RDWR, &file, NULL);
+    int error = client_open(live, seen->ino, O_RDWR, &file, NULL);
     if (error)
         return error;
     error = client_fsync(file);
@@ -234,10 +236,10 @@ static int sync_new_file(struct client *base, const struct seen *seen)
 }
 
 /* A chunkserver's power cut takes bytes back without a word to a handle that is closed. */
-static int check_draft(struct client *base, uint64_t ino, uint64_t size)
+static int check_draft(struct client *live, uint64_t ino, uint64_t size)
 {
     g_auto(inode_view) draft = {0};
-    int error = attributes_fetch(base, ino, false, 0, &draft);
+    int error = attributes_fetch(live, ino, false, 0, &draft);
     if (error)
         return error;
     return draft.inode->loss_count || (size && draft.inode->size != size) ? -EAGAIN : 0;
@@ -252,29 +254,34 @@ struct syncing {
 static void sync_drafts(void *argument)
 {
     struct syncing *syncing = argument;
-    struct client *base = syncing->transaction->view.base;
+    struct client *live = syncing->transaction->live;
     while (syncing->next < syncing->transaction->seen->len && !syncing->error) {
         const struct seen *seen = syncing->transaction->seen->pdata[syncing->next++];
         int error = 0;
         if (seen->draft) {
             error = client_fsync(seen->draft);
-            error = error ? error : check_draft(base, seen->draft->handle.ino, 0);
+            error = error ? error : check_draft(live, seen->draft->ino, 0);
         } else if (seen->is_new && S_ISREG(seen->now.mode) && seen->now.nlink && seen->now.size) {
-            error = sync_new_file(base, seen);
-            error = error ? error : check_draft(base, seen->ino, seen->now.size);
+            error = sync_new_file(live, seen);
+            error = error ? error : check_draft(live, seen->ino, seen->now.size);
         }
         syncing->error = syncing->error ? syncing->error : error;
     }
 }
 
+/* With a lost lock, all that the client had buffered was dropped. */
+static int failure_of(struct transaction *transaction)
+{
+    return client_losses(transaction->live) == transaction->losses ? transaction->failure : -EIO;
+}
+
 static int make_durable(struct transaction *transaction)
 {
-    struct env *env = transaction->view.base->env;
-    struct syncing syncing = {transaction, .error = transaction->failure};
+    struct env *env = transaction->live->env;
+    struct syncing syncing = {transaction, .error = failure_of(transaction)};
     for (GList *link = transaction->view.files.head; link && !syncing.error; link = link->next) {
         const struct view_file *file = link->data;
-        if (file->real && file->real->errors_seen != file->real->node->error_count)
-            syncing.error = file->real->node->error;
+        syncing.error = live_unreported_error(file->live);
     }
     struct fiber_group group = {0};
     for (guint i = 0; i < MIN(transaction->seen->len, SYNCS_AT_ONCE); i++)
@@ -283,28 +290,28 @@ static int make_durable(struct transaction *transaction)
     return syncing.error == -ESTALE ? -EAGAIN : syncing.error;
 }
 
-static int relock(struct client *base, struct seen *seen, struct client_lock lock,
+static int relock(struct client *live, struct seen *seen, struct client_lock lock,
                   uint64_t deadline_ns)
 {
-    int error = seen->relocked ? 0 : client_open(base, seen->ino, O_RDONLY, &seen->relocked, NULL);
-    lock.owner = env_random(base->env);
+    int error = seen->relocked ? 0 : client_open(live, seen->ino, O_RDONLY, &seen->relocked, NULL);
+    lock.owner = env_random(live->env);
     while (!error && (error = client_setlock(seen->relocked, &lock, false)) == -EAGAIN &&
-           env_now(base->env) < deadline_ns)
-        error = fiber_sleep(base->env, RELOCK_PAUSE_NS);
+           env_now(live->env) < deadline_ns)
+        error = fiber_sleep(live->env, RELOCK_PAUSE_NS);
     return error == -ESTALE ? -EAGAIN : error;
 }
 
 /* The changes land only now, so this is when those who rely on its locks must be kept out. */
 static int relock_all(struct transaction *transaction)
 {
-    struct client *base = transaction->view.base;
-    uint64_t deadline_ns = env_after(base->env, RELOCK_WITHIN_NS);
+    struct client *live = transaction->live;
+    uint64_t deadline_ns = env_after(live->env, RELOCK_WITHIN_NS);
     int error = 0;
     for (guint i = 0; i < transaction->seen->len && !error; i++) {
         struct seen *seen = transaction->seen->pdata[i];
         for (size_t kind = 0; kind < G_N_ELEMENTS(seen->locked) && !error; kind++)
             if (seen->locked[kind].type == F_WRLCK)
-                error = relock(base, seen, seen->locked[kind], deadline_ns);
+                error = relock(live, seen, seen->locked[kind], deadline_ns);
     }
     return error;
 }
@@ -315,7 +322,7 @@ static void flush_what_was_read(struct transaction *transaction)
     for (guint i = 0; i < transaction->seen->len; i++) {
         const struct seen *seen = transaction->seen->pdata[i];
         if (seen->readings)
-            files_flush_inode(transaction->view.base->files, seen->ino);
+            files_flush_inode(transaction->live->files, seen->ino);
     }
 }
 
@@ -328,13 +335,15 @@ static bool may_be_a_conflict(int error)
 
 static int commit(struct transaction *transaction)
 {
-    struct env *env = transaction->view.base->env;
+    struct env *env = transaction->live->env;
     int error = transaction->seen->len ? make_durable(transaction) : 0;
     if (!error)
         error = relock_all(transaction);
     for (unsigned tries = 0; !error && transaction->seen->len; tries++) {
         flush_what_was_read(transaction);
-        error = transaction->failure ? transaction->failure : send_proposal(transaction);
+        error = failure_of(transaction);
+        if (!error)
+            error = send_proposal(transaction);
         if (!may_be_a_conflict(error))
             break;
         error = tries < TRIES_MAX ? fiber_sleep(env, env_random(env) % (PAUSE_NS * (tries + 1)))
@@ -345,13 +354,13 @@ static int commit(struct transaction *transaction)
     return error;
 }
 
-int transaction_commit(struct client *face)
+int transaction_commit(struct client *client)
 {
-    int error = view_enter(face->view);
+    int error = transaction_enter(client);
     if (error)
         return error;
-    error = commit(transaction_of(face->view));
-    transaction_end(face->view);
-    view_leave(face->view);
+    error = commit(transaction_of(client));
+    transaction_end(client);
+    transaction_leave(client);
     return error;
 }

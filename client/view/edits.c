@@ -5,33 +5,49 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "client/session/handles.h"
+#include "client/live/live.h"
 #include "client/view/transaction.h"
 
-static int get_file(struct view *view, uint64_t ino, struct seen **out)
+static int get_file(struct client *client, uint64_t ino, struct seen **out)
 {
-    int error = seen_get(transaction_of(view), ino, out);
+    int error = seen_get(transaction_of(client), ino, out);
     if (error || S_ISREG((*out)->now.mode))
         return error;
     return S_ISDIR((*out)->now.mode) ? -EISDIR : -EINVAL;
 }
 
-static bool may_write(const struct view_file *file)
+int transaction_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
+                     bool *keep_pages)
 {
-    return (file->flags & O_ACCMODE) != O_RDONLY;
+    struct transaction *transaction = transaction_of(client);
+    struct seen *seen;
+    struct client_file *live;
+    int error = get_file(client, ino, &seen);
+    if (!error)
+        error = seen_check_rights(transaction, seen);
+    if (!error)
+        error = client_open(client->live, ino, seen->is_new ? flags & O_ACCMODE : O_RDONLY, &live,
+                            NULL);
+    if (error)
+        return error;
+    if ((flags & O_TRUNC) && (error = edits_truncate(transaction, seen, 0))) {
+        client_close(live);
+        return error;
+    }
+    struct view_file *file = view_file_open(client, ino, flags);
+    file->live = live;
+    *out = &file->head;
+    return 0;
 }
 
-int edits_open(struct view *view, struct view_file *file)
+int transaction_close(struct client_file *file)
 {
-    struct seen *seen;
-    int error = get_file(view, file->handle.ino, &seen);
-    if (!error)
-        error = seen_check_rights(transaction_of(view), seen);
-    if (!error)
-        error = client_open(view->base, seen->ino,
-                            seen->is_new ? file->flags & O_ACCMODE : O_RDONLY, &file->real, NULL);
-    return !error && (file->flags & O_TRUNC) ? edits_truncate(transaction_of(view), seen, 0)
-                                             : error;
+    bool shielded = fiber_shield(true);
+    int error = client_flush(file);
+    fiber_shield(shielded);
+    client_close(view_file_of(file)->live);
+    view_file_close(view_file_of(file));
+    return error == -ESTALE ? 0 : error; /* what it wrote was committed, or was not to be */
 }
 
 /* ---- Reading ---- */
@@ -68,7 +84,7 @@ int edits_check_readings(struct transaction *transaction, struct seen *seen)
     if (seen->reads_forgotten || !seen->readings)
         return seen->reads_forgotten ? -EAGAIN : 0;
     struct client_file *live;
-    int error = client_open(transaction->view.base, seen->ino, O_RDONLY, &live, NULL);
+    int error = client_open(transaction->live, seen->ino, O_RDONLY, &live, NULL);
     if (error)
         return error;
     for (guint i = 0; i < seen->readings->len && !error; i++) {
@@ -102,13 +118,12 @@ static struct extent next_written(const struct seen *seen, uint64_t offset, uint
     return extent_clip(extent_at(seen->written, index), offset, end);
 }
 
-int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_t size,
-               GBytes **out)
+int transaction_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out)
 {
     struct seen *seen;
-    int error = get_file(view, file->handle.ino, &seen);
+    int error = get_file(file->client, file->ino, &seen);
     if (error || seen->is_new)
-        return error ? error : client_read(file->real, offset, size, out);
+        return error ? error : client_read(view_file_of(file)->live, offset, size, out);
     uint64_t left = seen->now.size - MIN(offset, seen->now.size), end = offset + MIN(size, left);
     seen->size_noticed |= !seen->cut && (size > left || seen->appended);
     g_autofree uint8_t *bytes = g_malloc0(end - offset + 1);
@@ -117,8 +132,8 @@ int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_
         uint64_t live_end = own.size ? own.offset : end;
         live_end = seen->cut ? MIN(live_end, seen->cut_to) : live_end;
         if (at < live_end)
-            error = read_live(transaction_of(view), seen, file->real, at, live_end - at,
-                              bytes + (at - offset));
+            error = read_live(transaction_of(file->client), seen, view_file_of(file)->live, at,
+                              live_end - at, bytes + (at - offset));
         if (!error && own.size)
             error = read_draft(seen, own, bytes + (own.offset - offset));
         at = own.size ? extent_end(own) : end;
@@ -129,12 +144,12 @@ int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_
 }
 
 /* A file that was there counts as all data. */
-int64_t edits_seek(struct view *view, struct view_file *file, uint64_t offset, int whence)
+int64_t transaction_seek(struct client_file *file, uint64_t offset, int whence)
 {
     struct seen *seen;
-    int error = get_file(view, file->handle.ino, &seen);
+    int error = get_file(file->client, file->ino, &seen);
     if (error || seen->is_new)
-        return error ? error : client_seek(file->real, offset, whence);
+        return error ? error : client_seek(view_file_of(file)->live, offset, whence);
     seen->size_noticed = true;
     if (offset >= seen->now.size)
         return -ENXIO;
@@ -146,20 +161,12 @@ int64_t edits_seek(struct view *view, struct view_file *file, uint64_t offset, i
 /* It is charged as its file is. */
 static int need_draft(struct transaction *transaction, struct seen *seen)
 {
-    struct client *base = transaction->view.base;
     if (seen->draft)
         return 0;
     struct client_user owner = {seen->base->uid, seen->base->gid};
-    g_auto(inode_view) made = {0};
     int error = transaction_make_room(transaction);
-    if (!error)
-        error = session_draft(base, &owner, seen->ino, span_of(NULL, 0),
-                              &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR}, &made);
-    if (error)
-        return error;
-    error = client_open(base, made.inode->ino, O_RDWR, &seen->draft, NULL);
-    hold_release(base->handles, hold_find(base->handles, made.inode->ino));
-    return error;
+    return error ? error
+                 : live_open_draft(transaction->live, &owner, seen->ino, false, &seen->draft);
 }
 
 static void note_written(struct seen *seen, uint64_t offset, uint64_t size)
@@ -184,11 +191,11 @@ static int note_result(struct transaction *transaction, int result)
     return result;
 }
 
-int edits_write(struct view *view, struct view_file *file, uint64_t offset, struct span data)
+int transaction_write(struct client_file *file, uint64_t offset, struct span data)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(file->client);
     struct seen *seen;
-    int error = may_write(file) ? get_file(view, file->handle.ino, &seen) : -EBADF;
+    int error = client_file_may_write(file) ? get_file(file->client, file->ino, &seen) : -EBADF;
     if (error || !data.size)
         return error;
     bool appends = offset == CLIENT_APPEND;
@@ -197,7 +204,7 @@ int edits_write(struct view *view, struct view_file *file, uint64_t offset, stru
         return -EFBIG;
     if (!seen->is_new && (error = need_draft(transaction, seen)))
         return error;
-    error = seen->is_new ? client_write(file->real, offset, data)
+    error = seen->is_new ? client_write(view_file_of(file)->live, offset, data)
                          : client_write(seen->draft, offset + DRAFT_SHIFT, data);
     if (error < 0)
         return note_result(transaction, error);
@@ -222,7 +229,7 @@ int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t 
         return -EFBIG;
     if (seen->is_new) {
         struct client_setattr change = {.set_size = true, .size = size};
-        int error = client_setattr(transaction->view.base, seen->ino, &change, NULL);
+        int error = client_setattr(transaction->live, seen->ino, &change, NULL);
         if (error)
             return error;
     } else if (seen->written) {
@@ -242,37 +249,37 @@ int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t 
     return 0;
 }
 
-int edits_fallocate(struct view *view, struct view_file *file, int mode, uint64_t offset,
-                    uint64_t size)
+int transaction_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size)
 {
     struct seen *seen;
-    int error = may_write(file) ? get_file(view, file->handle.ino, &seen) : -EBADF;
+    int error = client_file_may_write(file) ? get_file(file->client, file->ino, &seen) : -EBADF;
     if (error || offset + size > FILE_BYTES_MAX - DRAFT_SHIFT)
         return error ? error : -EFBIG;
     bool erases = mode & ~FALLOC_FL_KEEP_SIZE;
     if (seen->is_new)
-        error = client_fallocate(file->real, mode, offset, size);
+        error = client_fallocate(view_file_of(file)->live, mode, offset, size);
     else if (!(mode & FALLOC_FL_PUNCH_HOLE)) /* The draft keeps the room until the commit. */
-        error = need_draft(transaction_of(view), seen);
+        error = need_draft(transaction_of(file->client), seen);
     if (!error && !seen->is_new && seen->draft)
         error =
             client_fallocate(seen->draft, mode | FALLOC_FL_KEEP_SIZE, offset + DRAFT_SHIFT, size);
     if (error)
-        return note_result(transaction_of(view), error);
+        return note_result(transaction_of(file->client), error);
     seen->size_noticed |= seen->appended;
     if (erases && !seen->is_new)
         note_written(seen, offset, size);
     if (!(mode & FALLOC_FL_KEEP_SIZE))
         note_size(seen, offset + size);
-    seen_touch(transaction_of(view), seen, true);
+    seen_touch(transaction_of(file->client), seen, true);
     return 0;
 }
 
-int edits_flush(struct view *view, struct view_file *file)
+int transaction_flush(struct client_file *file)
 {
     struct seen *seen;
-    int error = get_file(view, file->handle.ino, &seen);
-    if (error || !may_write(file))
+    int error = get_file(file->client, file->ino, &seen);
+    if (error || !client_file_may_write(file))
         return error;
-    return note_result(transaction_of(view), client_flush(seen->draft ? seen->draft : file->real));
+    return note_result(transaction_of(file->client),
+                       client_flush(seen->draft ? seen->draft : view_file_of(file)->live));
 }

@@ -1,8 +1,6 @@
 /* A transaction's names: what each led to in the live tree, and what it leads to now. */
 #include <stdio.h>
 
-#include "client/session/handles.h"
-#include "client/session/xattrs.h"
 #include "client/view/transaction.h"
 #include "format/acl.h"
 
@@ -40,10 +38,10 @@ static struct name *name_add(struct seen *directory, struct span text, Pb__Entry
     return name;
 }
 
-static int look_up_live(struct client *base, uint64_t directory, struct span text, Pb__Entry *out)
+static int look_up_live(struct client *live, uint64_t directory, struct span text, Pb__Entry *out)
 {
     struct client_entry found;
-    int error = client_lookup(base, directory, text, &found);
+    int error = client_lookup(live, directory, text, &found);
     *out = error ? entry_of(0, 0) : entry_of(found.attr.stat.st_ino, found.attr.stat.st_mode);
     return error == -ENOENT ? 0 : error;
 }
@@ -76,7 +74,7 @@ static int find(struct transaction *transaction, uint64_t directory, struct span
     if (!error && !out->name) {
         Pb__Entry entry = entry_of(0, 0);
         if (!out->directory->listed &&
-            !(error = look_up_live(transaction->view.base, directory, text, &entry)))
+            !(error = look_up_live(transaction->live, directory, text, &entry)))
             error = seen_check_rights(transaction, out->directory);
         if (!error)
             out->name = name_add(out->directory, text, entry);
@@ -119,7 +117,7 @@ static bool take_dirent(void *context, const struct client_dirent *dirent)
 static int list_live(struct listing *listing)
 {
     struct client_listing *open;
-    int error = client_opendir(listing->transaction->view.base, listing->directory->ino, &open);
+    int error = client_opendir(listing->transaction->live, listing->directory->ino, &open);
     if (error)
         return error;
     for (uint64_t before = UINT64_MAX; !error && !listing->error && listing->cookie != before;) {
@@ -157,21 +155,21 @@ int entries_check_names(struct transaction *transaction, struct seen *directory)
         Pb__Entry live = name->old;
         int error = name->only_listed
                         ? 0
-                        : look_up_live(transaction->view.base, directory->ino, name->text, &live);
+                        : look_up_live(transaction->live, directory->ino, name->text, &live);
         if (error || live.ino != name->old.ino)
             return error ? error : -EAGAIN;
     }
     return 0;
 }
 
-int entries_readdir(struct view *view, uint64_t ino, uint64_t after_cookie,
-                    client_dirent_visitor *visit, void *context)
+int transaction_list(struct client *client, uint64_t ino, uint64_t after_cookie,
+                     client_dirent_visitor *visit, void *context)
 {
     struct seen *directory;
-    int error = get_directory(transaction_of(view), ino, &directory);
+    int error = get_directory(transaction_of(client), ino, &directory);
     if (!error)
-        error = list_all(transaction_of(view), directory);
-    if (error || after_cookie >= INT64_MAX)
+        error = list_all(transaction_of(client), directory);
+    if (error)
         return error;
     for (GTreeNode *at = g_tree_lower_bound(directory->names, &(struct name){after_cookie + 1}); at;
          at = g_tree_node_next(at)) {
@@ -201,14 +199,14 @@ static void describe(struct transaction *transaction, struct seen *seen, struct 
     seen_describe(transaction, seen, &out->attr);
 }
 
-int entries_lookup(struct view *view, uint64_t directory, struct span name,
-                   struct client_entry *out)
+int transaction_lookup(struct client *client, uint64_t directory, struct span name,
+                       struct client_entry *out)
 {
     struct place place;
-    int error = find(transaction_of(view), directory, name, &place);
+    int error = find(transaction_of(client), directory, name, &place);
     if (error || !place.inode)
         return error ? error : -ENOENT;
-    describe(transaction_of(view), place.inode, out);
+    describe(transaction_of(client), place.inode, out);
     return 0;
 }
 
@@ -238,51 +236,52 @@ static int find_free(struct transaction *transaction, uint64_t directory, struct
     return error ? error : out->inode ? -EEXIST : 0;
 }
 
-static int copy_changed_rights(struct client *base, const struct seen *directory, uint64_t to)
+static int copy_changed_rights(struct client *live, const struct seen *directory, uint64_t to)
 {
     struct client_setattr rights = {
         .set_mode = true, .mode = directory->now.mode, .set_gid = true, .gid = directory->now.gid};
-    int error = client_setattr(base, to, &rights, NULL);
+    int error = client_setattr(live, to, &rights, NULL);
     for (guint i = 0; directory->xattr_changes && i < directory->xattr_changes->len && !error;
          i++) {
         Pb__SetXattrRequest change = *(Pb__SetXattrRequest *)directory->xattr_changes->pdata[i];
         change.ino = to;
         if (span_equal(span_of_field(change.name), span_of_text(ACL_DEFAULT_NAME)))
-            error = xattrs_change(base, &change);
+            error = client_change_xattr(live, &change);
     }
     return error;
 }
 
 /* Where the live directory lacks rights that are to be inherited, a stand-in gets them. */
-static int draft_in(struct client *base, const struct seen *directory,
+static int draft_in(struct client *live, const struct seen *directory,
                     const struct client_user *user, struct span name,
                     const struct client_new_inode *what, inode_view *out)
 {
     if (!directory->changes.set_mode && !directory->changes.set_gid && !directory->xattr_changes)
-        return session_draft(base, user, directory->ino, name, what, out);
+        return session_draft(live, user, directory->ino, name, what, out);
     g_auto(inode_view) stand_in = {0};
-    int error = session_draft(base, user, directory->ino, name,
+    int error = session_draft(live, user, directory->ino, name,
                               &(struct client_new_inode){S_IFDIR | S_IRWXU}, &stand_in);
     if (error)
         return error;
-    error = copy_changed_rights(base, directory, stand_in.inode->ino);
+    error = copy_changed_rights(live, directory, stand_in.inode->ino);
     if (!error)
-        error = session_draft(base, user, stand_in.inode->ino, name, what, out);
-    hold_release(base->handles, hold_find(base->handles, stand_in.inode->ino));
+        error = session_draft(live, user, stand_in.inode->ino, name, what, out);
+    session_release_draft(live, stand_in.inode->ino);
     return error;
 }
 
-int entries_make(struct view *view, const struct client_user *user, uint64_t directory,
-                 struct span name, const struct client_new_inode *what, struct client_entry *out)
+int transaction_make(struct client *client, const struct client_user *user, uint64_t directory,
+                     struct span name, const struct client_new_inode *what,
+                     struct client_entry *out)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct place place;
     g_auto(inode_view) made = {0};
     int error = find_free(transaction, directory, name, &place);
     if (!error)
         error = transaction_make_room(transaction);
     if (!error)
-        error = draft_in(view->base, place.directory, user, name, what, &made);
+        error = draft_in(client->live, place.directory, user, name, what, &made);
     if (error)
         return error;
     struct seen *seen = seen_add(transaction, &made, true);
@@ -292,10 +291,10 @@ int entries_make(struct view *view, const struct client_user *user, uint64_t dir
     return 0;
 }
 
-int entries_link(struct view *view, uint64_t ino, uint64_t directory, struct span name,
-                 struct client_entry *out)
+int transaction_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
+                     struct client_entry *out)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct place place;
     struct seen *seen;
     int error = find_free(transaction, directory, name, &place);
@@ -321,9 +320,9 @@ static int check_removal(struct transaction *transaction, struct seen *inode, bo
     return for_directory ? check_empty(transaction, inode) : 0;
 }
 
-int entries_remove(struct view *view, uint64_t directory, struct span name, bool is_rmdir)
+static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct place place;
     int error = find(transaction, directory, name, &place);
     if (!error)
@@ -333,6 +332,16 @@ int entries_remove(struct view *view, uint64_t directory, struct span name, bool
     set_name(transaction, &place, NULL);
     drop_link(transaction, place.inode);
     return 0;
+}
+
+int transaction_unlink(struct client *client, uint64_t directory, struct span name)
+{
+    return remove_name(client, directory, name, false);
+}
+
+int transaction_rmdir(struct client *client, uint64_t directory, struct span name)
+{
+    return remove_name(client, directory, name, true);
 }
 
 /* A path leads through all that is above a directory, so that has been seen. */
@@ -366,10 +375,10 @@ static int check_rename(struct transaction *transaction, const struct place *fro
     return check_removal(transaction, to->inode, from->inode->names != NULL);
 }
 
-int entries_rename(struct view *view, uint64_t from_directory, struct span from_name,
-                   uint64_t to_directory, struct span to_name, unsigned flags)
+int transaction_rename(struct client *client, uint64_t from_directory, struct span from_name,
+                       uint64_t to_directory, struct span to_name, unsigned flags)
 {
-    struct transaction *transaction = transaction_of(view);
+    struct transaction *transaction = transaction_of(client);
     struct place from, to;
     int error = find(transaction, from_directory, from_name, &from);
     if (!error)

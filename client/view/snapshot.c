@@ -3,9 +3,12 @@
 #include <unistd.h>
 
 #include "client/file/layout.h"
+#include "client/live/live.h"
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
-#include "client/view/table.h"
+#include "client/session/lock_sets.h"
+#include "client/sum/sum.h"
+#include "client/view/base.h"
 
 #define KEPT_INODES 512
 #define PAGE_ENTRIES 64
@@ -15,106 +18,105 @@ struct snapshot {
     Pb__Inode *kept[KEPT_INODES]; /* from inode_share(), by the hash of their numbers */
 };
 
-static int ask(struct view *view, const struct rpc_method *method, uint64_t ino, const void *body,
-               rpc_reply *reply)
+static int ask(struct client *client, const struct rpc_method *method, uint64_t ino,
+               const void *body, rpc_reply *reply)
 {
     struct routed_request request = {
         .method = method,
         .partition = id_partition(ino),
         .body = body,
-        .timeout_ns = view->base->config->call_timeout_ns,
-        .snapshot = view->generation,
+        .timeout_ns = client->config->call_timeout_ns,
+        .snapshot = client->generation,
     };
-    return router_call(view->base->router, &request, reply);
+    return router_call(client->router, &request, reply);
 }
 
-static Pb__Inode **slot_of(struct view *view, uint64_t ino)
+static Pb__Inode **slot_of(struct client *client, uint64_t ino)
 {
-    return &((struct snapshot *)view)->kept[hash_number(&ino) % KEPT_INODES];
+    return &((struct snapshot *)client)->kept[hash_number(&ino) % KEPT_INODES];
 }
 
-static void keep(struct view *view, const Pb__Attr *attr)
+static void keep(struct client *client, const Pb__Attr *attr)
 {
     if (!attr || !attr->inode)
         return;
-    Pb__Inode **slot = slot_of(view, attr->inode->ino);
+    Pb__Inode **slot = slot_of(client, attr->inode->ino);
     g_clear_pointer(slot, g_rc_box_release);
     *slot = inode_share(attr->inode);
 }
 
 /* What it gives lasts until the next wait. */
-static int load(struct view *view, uint64_t ino, const Pb__Inode **out)
+static int load(struct client *client, uint64_t ino, const Pb__Inode **out)
 {
-    Pb__Inode **slot = slot_of(view, ino);
+    Pb__Inode **slot = slot_of(client, ino);
     if (!*slot || (*slot)->ino != ino) {
         Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
         request.ino = ino;
         g_auto(rpc_reply) reply = {0};
-        int error = ask(view, &method_getattr, ino, &request, &reply);
+        int error = ask(client, &method_getattr, ino, &request, &reply);
         if (error)
             return error;
-        keep(view, reply.body);
+        keep(client, reply.body);
     }
     *out = *slot;
     return *slot && (*slot)->ino == ino ? 0 : -EPROTO;
 }
 
-static int snapshot_getattr(struct view *view, uint64_t ino, struct client_attr *out)
+static int snapshot_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 {
     const Pb__Inode *inode;
-    int error = load(view, ino, &inode);
+    int error = load(client, ino, &inode);
     if (!error)
         *out =
-            (struct client_attr){attributes_stat(inode), ino == view->root ? ino : inode->parent};
+            (struct client_attr){attributes_stat(inode), ino == client->root ? ino : inode->parent};
     return error;
 }
 
-static int snapshot_readlink(struct view *view, uint64_t ino, GBytes **out)
+static int snapshot_readlink(struct client *client, uint64_t ino, GBytes **out)
 {
     const Pb__Inode *inode;
-    int error = load(view, ino, &inode);
+    int error = load(client, ino, &inode);
     if (error || !S_ISLNK(inode->mode))
         return error ? error : -EINVAL;
     *out = g_bytes_new(inode->target.data, inode->target.len);
     return 0;
 }
 
-static int snapshot_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out)
+static int snapshot_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read,
+                                void *context)
 {
     const Pb__Inode *inode;
-    int error = load(view, ino, &inode);
-    *out = NULL;
+    int error = load(client, ino, &inode);
     if (error || !inode->xattr_count)
-        return error;
+        return error ? error : read(context, inode, NULL);
+    g_auto(inode_view) view = {g_rc_box_acquire((Pb__Inode *)inode)};
     Pb__GetXattrsRequest request = PB__GET_XATTRS_REQUEST__INIT;
     request.ino = ino;
     g_auto(rpc_reply) reply = {0};
-    error = ask(view, &method_getxattrs, ino, &request, &reply);
-    if (!error)
-        *out = g_steal_pointer(&((Pb__GetXattrsReply *)reply.body)->xattrs);
-    return error;
+    error = ask(client, &method_getxattrs, ino, &request, &reply);
+    return error ? error : read(context, view.inode, ((Pb__GetXattrsReply *)reply.body)->xattrs);
 }
 
-static int snapshot_lookup(struct view *view, uint64_t directory, struct span name,
+static int snapshot_lookup(struct client *client, uint64_t directory, struct span name,
                            struct client_entry *out)
 {
     Pb__LookupRequest request = PB__LOOKUP_REQUEST__INIT;
     request.directory = directory;
     request.name = field_of_span(name);
     g_auto(rpc_reply) reply = {0};
-    int error = ask(view, &method_lookup, directory, &request, &reply);
+    int error = ask(client, &method_lookup, directory, &request, &reply);
     if (error)
         return error;
     const Pb__Dirent *entry = ((const Pb__LookupReply *)reply.body)->entry;
     if (!entry || !entry->ino)
         return entry ? -ENOENT : -EPROTO;
-    keep(view, entry->attr);
+    keep(client, entry->attr);
     *out = (struct client_entry){0};
-    return snapshot_getattr(view, entry->ino, &out->attr);
+    return snapshot_getattr(client, entry->ino, &out->attr);
 }
 
-static int snapshot_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
-                            client_dirent_visitor *visit, void *context)
+static int snapshot_list(struct client *client, uint64_t directory, uint64_t after_cookie,
+                         client_dirent_visitor *visit, void *context)
 {
     Pb__ListRequest request = PB__LIST_REQUEST__INIT;
     request.directory = directory;
@@ -122,7 +124,7 @@ static int snapshot_readdir(struct view *view, uint64_t directory, uint64_t afte
     request.limit = PAGE_ENTRIES;
     request.with_attrs = true;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(view, &method_list, directory, &request, &reply);
+    int error = ask(client, &method_list, directory, &request, &reply);
     const Pb__Listing *listing = reply.body;
     for (size_t i = 0; !error && i < listing->n_entries; i++) {
         const Pb__Dirent *found = listing->entries[i];
@@ -130,7 +132,7 @@ static int snapshot_readdir(struct view *view, uint64_t directory, uint64_t afte
         struct client_dirent dirent = {name, found->ino, name_cookie(directory, name), found->type};
         struct client_entry entry = {0};
         if (attr_inode(found->attr)) {
-            keep(view, found->attr);
+            keep(client, found->attr);
             entry.attr = (struct client_attr){attributes_stat(found->attr->inode), directory};
             dirent.entry = &entry;
         }
@@ -142,13 +144,17 @@ static int snapshot_readdir(struct view *view, uint64_t directory, uint64_t afte
 
 /* ---- Files ---- */
 
-static int snapshot_open(struct view *view, struct view_file *file)
+static int snapshot_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
+                         bool *keep_pages)
 {
-    if ((file->flags & O_ACCMODE) != O_RDONLY || (file->flags & O_TRUNC))
+    if ((flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC))
         return -EROFS;
     const Pb__Inode *inode;
-    int error = load(view, file->handle.ino, &inode);
-    return error || S_ISREG(inode->mode) ? error : S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    int error = load(client, ino, &inode);
+    if (error || !S_ISREG(inode->mode))
+        return error ? error : S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    *out = &view_file_open(client, ino, flags)->head;
+    return 0;
 }
 
 static const Pb__ExtentsReply *page_of(GBytes *window)
@@ -157,16 +163,17 @@ static const Pb__ExtentsReply *page_of(GBytes *window)
 }
 
 /* Gives a reference to extents that tell of the offset. */
-static int find_window(struct view *view, struct view_file *file, uint64_t offset, GBytes **out)
+static int find_window(struct client_file *opened, uint64_t offset, GBytes **out)
 {
+    struct view_file *file = view_file_of(opened);
     if (!file->window || offset < page_of(file->window)->from ||
         offset >= page_of(file->window)->to) {
         Pb__ExtentsRequest request = PB__EXTENTS_REQUEST__INIT;
-        request.ino = file->handle.ino;
+        request.ino = opened->ino;
         request.from = offset;
         request.to = UINT64_MAX;
         g_auto(rpc_reply) reply = {0};
-        int error = ask(view, &method_extents, request.ino, &request, &reply);
+        int error = ask(opened->client, &method_extents, request.ino, &request, &reply);
         if (error)
             return error;
         Pb__ExtentsReply *page = reply.body;
@@ -180,8 +187,8 @@ static int find_window(struct view *view, struct view_file *file, uint64_t offse
     return 0;
 }
 
-static int read_window(struct view *view, const Pb__ExtentsReply *page, uint64_t from, uint64_t to,
-                       uint8_t *bytes)
+static int read_window(struct client *client, const Pb__ExtentsReply *page, uint64_t from,
+                       uint64_t to, uint8_t *bytes)
 {
     layout_fill(bytes, from, to - from, span_of_field(page->attr->content));
     int error = 0;
@@ -191,25 +198,24 @@ static int read_window(struct view *view, const Pb__ExtentsReply *page, uint64_t
             return -EPROTO;
         extent = extent_clip(extent, from, to);
         if (extent.size)
-            error =
-                layout_read_extent(view->base->files, page, extent, bytes + (extent.offset - from));
+            error = layout_read_extent(client->files, page, extent, bytes + (extent.offset - from));
     }
     return error;
 }
 
 /* Copies may have moved, so a failure counts only once the extents have been asked for again. */
-static int read_range(struct view *view, struct view_file *file, uint64_t from, uint64_t to,
-                      uint8_t *bytes)
+static int read_range(struct client_file *file, uint64_t from, uint64_t to, uint8_t *bytes)
 {
-    uint64_t deadline_ns = files_deadline(view->base->files);
+    struct client *client = file->client;
+    uint64_t deadline_ns = session_deadline(client);
     bool failed_before = false;
     while (from < to) {
         g_autoptr(GBytes) window = NULL;
-        int error = find_window(view, file, from, &window);
+        int error = find_window(file, from, &window);
         if (error)
             return error;
         uint64_t end = MIN(to, page_of(window)->to);
-        error = read_window(view, page_of(window), from, end, bytes);
+        error = read_window(client, page_of(window), from, end, bytes);
         if (!error) {
             bytes += end - from;
             from = end;
@@ -217,27 +223,26 @@ static int read_range(struct view *view, struct view_file *file, uint64_t from, 
             continue;
         }
         if (error == -EHOSTUNREACH)
-            error = files_pause(view->base->files, deadline_ns);
+            error = session_pause(client, deadline_ns);
         else if (error != -EINTR && error != -ECANCELED)
             error = failed_before ? -EIO : 0;
         failed_before = true;
         if (error)
             return error;
-        g_clear_pointer(&file->window, g_bytes_unref);
+        g_clear_pointer(&view_file_of(file)->window, g_bytes_unref);
     }
     return 0;
 }
 
-static int snapshot_read(struct view *view, struct view_file *file, uint64_t offset, size_t size,
-                         GBytes **out)
+static int snapshot_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out)
 {
     const Pb__Inode *inode;
-    int error = load(view, file->handle.ino, &inode);
+    int error = load(file->client, file->ino, &inode);
     if (error)
         return error;
     size = offset < inode->size ? MIN(size, inode->size - offset) : 0;
     g_autofree uint8_t *bytes = g_malloc(size + 1);
-    error = read_range(view, file, offset, offset + size, bytes);
+    error = read_range(file, offset, offset + size, bytes);
     if (!error)
         *out = g_bytes_new_take(g_steal_pointer(&bytes), size);
     return error;
@@ -261,49 +266,82 @@ static bool seek_in_page(const Pb__ExtentsReply *page, uint64_t *offset, bool wa
     return *offset < page->to;
 }
 
-static int64_t snapshot_seek(struct view *view, struct view_file *file, uint64_t offset, int whence)
+static int64_t snapshot_seek(struct client_file *file, uint64_t offset, int whence)
 {
     const Pb__Inode *inode;
-    int error = load(view, file->handle.ino, &inode);
+    int error = load(file->client, file->ino, &inode);
     if (error || offset >= inode->size)
         return error ? error : -ENXIO;
     uint64_t size = inode->size;
     for (bool found = false; !found && offset < size;) {
         g_autoptr(GBytes) window = NULL;
-        if ((error = find_window(view, file, offset, &window)))
+        if ((error = find_window(file, offset, &window)))
             return error;
         found = seek_in_page(page_of(window), &offset, whence == SEEK_DATA);
     }
     return offset >= size && whence == SEEK_DATA ? -ENXIO : (int64_t)MIN(offset, size);
 }
 
-static int snapshot_flush(struct view *view, struct view_file *file)
+static int64_t snapshot_offer(struct client_file *file)
 {
+    const Pb__Inode *inode;
+    int error = load(file->client, file->ino, &inode);
+    return error ? error : (int64_t)inode->size;
+}
+
+static const struct handle *locker_of(struct client_file *file)
+{
+    struct handle *locker = &view_file_of(file)->locker;
+    if (!locker->client)
+        handle_open_in_snapshot(file->client->live, file->ino, file->client->generation, locker);
+    return locker;
+}
+
+static int snapshot_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
+{
+    return locks_set(locker_of(file), lock, wait);
+}
+
+static int snapshot_getlock(struct client_file *file, struct client_lock *lock)
+{
+    return locks_test(locker_of(file), lock);
+}
+
+static int snapshot_close(struct client_file *opened)
+{
+    struct view_file *file = view_file_of(opened);
+    if (file->locker.client)
+        locks_close_handle(&file->locker);
+    view_file_close(file);
     return 0;
 }
 
-static void snapshot_free(struct view *view)
+static void snapshot_free(struct client *client)
 {
     for (size_t i = 0; i < KEPT_INODES; i++)
-        g_clear_pointer(&((struct snapshot *)view)->kept[i], g_rc_box_release);
+        g_clear_pointer(&((struct snapshot *)client)->kept[i], g_rc_box_release);
 }
 
 struct client *snapshot_view(struct client *client, uint64_t tree, uint32_t generation)
 {
-    static const struct view_ops ops = {
+    static const struct client_ops ops = {
+        VIEW_OPS,
         .lookup = snapshot_lookup,
-        .readdir = snapshot_readdir,
         .getattr = snapshot_getattr,
         .readlink = snapshot_readlink,
-        .xattrs = snapshot_xattrs,
+        .read_xattrs = snapshot_read_xattrs,
         .open = snapshot_open,
         .read = snapshot_read,
         .seek = snapshot_seek,
-        .flush = snapshot_flush,
-        .free = snapshot_free,
+        .offer = snapshot_offer,
+        .close = snapshot_close,
+        .setlock = snapshot_setlock,
+        .getlock = snapshot_getlock,
+        .sum = sum_snapshot,
     };
     struct snapshot *snapshot = g_new0(struct snapshot, 1);
-    struct client *face = view_init(&snapshot->view, client, &ops, tree);
-    snapshot->view.generation = generation;
-    return face;
+    snapshot->view = (struct view){.list = snapshot_list, .free = snapshot_free};
+    struct client *view = view_start(&snapshot->view, client, &ops, tree);
+    view->generation = generation;
+    return view;
 }

@@ -2,8 +2,8 @@
 
 #include <fcntl.h>
 
-#include "client/file/file.h"
-#include "client/session/handles.h"
+#include "client/file/files.h"
+#include "client/sum/sum.h"
 
 int transaction_make_room(struct transaction *transaction)
 {
@@ -16,7 +16,7 @@ int transaction_make_room(struct transaction *transaction)
 struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new)
 {
     if (!transaction->seen->len)
-        transaction->cuts = map_count_cuts(router_map(transaction->view.base->router));
+        transaction->cuts = map_count_cuts(router_map(transaction->live->router));
     struct seen *seen = g_new(struct seen, 1);
     *seen = (struct seen){view->inode->ino, (Pb__Inode *)view->inode, *view->inode, is_new};
     seen->now.target.data = g_memdup2(seen->now.target.data, seen->now.target.len);
@@ -44,15 +44,15 @@ static void seen_free(void *argument)
 
 int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out)
 {
-    struct client *base = transaction->view.base;
+    struct client *live = transaction->live;
     if ((*out = g_hash_table_lookup(transaction->by_ino, &ino)))
         return 0;
     g_auto(inode_view) view = {0};
     int error = transaction_make_room(transaction);
     if (!error)
-        error = files_flush_inode(base->files, ino);
+        error = files_flush_inode(live->files, ino);
     if (!error)
-        error = session_inode(base, ino, false, &view);
+        error = session_inode(live, ino, false, &view);
     if (!error)
         *out = seen_add(transaction, &view, false);
     return error;
@@ -70,7 +70,7 @@ int seen_check_rights(struct transaction *transaction, const struct seen *seen)
     if (seen->is_new)
         return 0;
     g_auto(inode_view) live = {0};
-    int error = session_inode(transaction->view.base, seen->ino, false, &live);
+    int error = session_inode(transaction->live, seen->ino, false, &live);
     return error ? error : seen_has_rights_of(seen, live.inode) ? 0 : -ESTALE;
 }
 
@@ -82,7 +82,7 @@ void seen_describe(struct transaction *transaction, struct seen *seen, struct cl
 
 void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too)
 {
-    int64_t now_ns = env_wall(transaction->view.base->env);
+    int64_t now_ns = env_wall(transaction->live->env);
     seen->now.ctime_sec = now_ns / (int64_t)SECONDS(1);
     seen->now.ctime_nsec = (uint64_t)now_ns % SECONDS(1);
     if (mtime_too) {
@@ -92,23 +92,24 @@ void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_t
     }
 }
 
-static struct seen *seen_through(struct client *face, uint64_t ino)
+static struct seen *seen_through(struct client *client, uint64_t ino)
 {
-    if (!face->view || face->view->ops->end != transaction_end)
+    if (client->ops->enter != transaction_enter)
         return NULL;
-    return g_hash_table_lookup(transaction_of(face->view)->by_ino, &ino);
+    return g_hash_table_lookup(transaction_of(client)->by_ino, &ino);
 }
 
-void transaction_notice(struct client *face, uint64_t ino)
+void transaction_notice(struct client *client, uint64_t ino)
 {
-    struct seen *seen = seen_through(face, ino);
+    struct seen *seen = seen_through(client, ino);
     if (seen)
         seen->stat_noticed = true;
 }
 
-void transaction_note_lock(const struct handle *handle, const struct client_lock *lock)
+/* The commit takes the exclusive locks again. */
+static void note_lock(const struct client_file *file, const struct client_lock *lock)
 {
-    struct seen *seen = seen_through(handle->client, handle->ino);
+    struct seen *seen = seen_through(file->client, file->ino);
     if (!seen || seen->is_new || lock->type != F_WRLCK)
         return;
     struct client_lock *hull = &seen->locked[lock->is_flock];
@@ -118,19 +119,30 @@ void transaction_note_lock(const struct handle *handle, const struct client_lock
     hull->end = MAX(hull->end, lock->end);
 }
 
-static int getattr(struct view *view, uint64_t ino, struct client_attr *out)
+static int transaction_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
+{
+    note_lock(file, lock);
+    return client_setlock(view_file_of(file)->live, lock, wait);
+}
+
+static int transaction_getlock(struct client_file *file, struct client_lock *lock)
+{
+    return client_getlock(view_file_of(file)->live, lock);
+}
+
+static int transaction_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 {
     struct seen *seen;
-    int error = seen_get(transaction_of(view), ino, &seen);
+    int error = seen_get(transaction_of(client), ino, &seen);
     if (!error)
-        seen_describe(transaction_of(view), seen, out);
+        seen_describe(transaction_of(client), seen, out);
     return error;
 }
 
-static int read_link(struct view *view, uint64_t ino, GBytes **out)
+static int transaction_readlink(struct client *client, uint64_t ino, GBytes **out)
 {
     struct seen *seen;
-    int error = seen_get(transaction_of(view), ino, &seen);
+    int error = seen_get(transaction_of(client), ino, &seen);
     if (error || !S_ISLNK(seen->now.mode))
         return error ? error : -EINVAL;
     *out = g_bytes_new(seen->now.target.data, seen->now.target.len);
@@ -139,28 +151,24 @@ static int read_link(struct view *view, uint64_t ino, GBytes **out)
 
 /* ---- Life cycle ---- */
 
-static int enter(struct view *view)
+int transaction_enter(struct client *client)
 {
-    struct transaction *transaction = transaction_of(view);
-    while (transaction->busy) {
-        int error = waitq_wait(view->base->env, &transaction->waiting, NEVER);
-        if (error)
-            return error;
-    }
-    transaction->busy = !transaction->ended;
-    return transaction->ended ? -ESTALE : 0;
+    struct transaction *transaction = transaction_of(client);
+    int error = mutex_lock(client->env, &transaction->turn);
+    if (error || !transaction->ended)
+        return error;
+    mutex_unlock(&transaction->turn);
+    return -ESTALE;
 }
 
-static void leave(struct view *view)
+void transaction_leave(struct client *client)
 {
-    transaction_of(view)->busy = false;
-    waitq_wake_all(&transaction_of(view)->waiting);
+    mutex_unlock(&transaction_of(client)->turn);
 }
 
-void transaction_end(struct view *view)
+void transaction_end(struct client *client)
 {
-    struct transaction *transaction = transaction_of(view);
-    struct handles *handles = view->base->handles;
+    struct transaction *transaction = transaction_of(client);
     transaction->ended = true;
     for (guint i = 0; i < transaction->seen->len; i++) {
         struct seen *seen = transaction->seen->pdata[i];
@@ -169,63 +177,66 @@ void transaction_end(struct view *view)
         if (seen->relocked)
             client_close(seen->relocked);
         if (seen->is_new)
-            hold_release(handles, hold_find(handles, seen->ino));
+            session_release_draft(client->live, seen->ino);
     }
     g_hash_table_remove_all(transaction->by_ino);
     g_ptr_array_set_size(transaction->seen, 0);
 }
 
-void transaction_fail_all(struct client *base, int error)
-{
-    for (GList *link = base->views.head; link; link = link->next)
-        if (((struct view *)link->data)->ops->end == transaction_end)
-            transaction_of(link->data)->failure = error;
-}
-
-void transaction_abort(struct client *face)
+void transaction_abort(struct client *client)
 {
     bool shielded = fiber_shield(true);
-    if (view_enter(face->view) == 0) {
-        transaction_end(face->view);
-        view_leave(face->view);
+    if (transaction_enter(client) == 0) {
+        transaction_end(client);
+        transaction_leave(client);
     }
     fiber_shield(shielded);
 }
 
-static void transaction_free(struct view *view)
+static void transaction_free(struct client *client)
 {
-    g_hash_table_unref(transaction_of(view)->by_ino);
-    g_ptr_array_unref(transaction_of(view)->seen);
+    g_hash_table_unref(transaction_of(client)->by_ino);
+    g_ptr_array_unref(transaction_of(client)->seen);
 }
 
 struct client *transaction_begin(struct client *client, bool notices_all)
 {
-    static const struct view_ops ops = {
-        .lookup = entries_lookup,
-        .make = entries_make,
-        .link = entries_link,
-        .remove = entries_remove,
-        .rename = entries_rename,
-        .readdir = entries_readdir,
-        .getattr = getattr,
-        .readlink = read_link,
-        .setattr = changes_setattr,
-        .xattrs = changes_xattrs,
-        .setxattr = changes_setxattr,
-        .open = edits_open,
-        .read = edits_read,
-        .write = edits_write,
-        .fallocate = edits_fallocate,
-        .seek = edits_seek,
-        .flush = edits_flush,
-        .enter = enter,
-        .leave = leave,
-        .end = transaction_end,
-        .free = transaction_free,
+    static const struct client_ops ops = {
+        VIEW_OPS,
+        .enter = transaction_enter,
+        .leave = transaction_leave,
+        .lookup = transaction_lookup,
+        .make = transaction_make,
+        .link = transaction_link,
+        .unlink = transaction_unlink,
+        .rmdir = transaction_rmdir,
+        .rename = transaction_rename,
+        .getattr = transaction_getattr,
+        .readlink = transaction_readlink,
+        .setattr = transaction_setattr,
+        .read_xattrs = transaction_read_xattrs,
+        .setxattr = transaction_setxattr,
+        .open = transaction_open,
+        .read = transaction_read,
+        .write = transaction_write,
+        .write_back = transaction_write,
+        .fallocate = transaction_fallocate,
+        .seek = transaction_seek,
+        .commit = transaction_flush,
+        .flush = transaction_flush,
+        .fsync = transaction_flush,
+        .close = transaction_close,
+        .setlock = transaction_setlock,
+        .getlock = transaction_getlock,
+        .sum = sum_by_reading,
     };
     struct transaction *transaction = g_new0(struct transaction, 1);
+    transaction->view =
+        (struct view){.list = transaction_list, .end = transaction_end, .free = transaction_free};
+    transaction->live = client->live;
+    transaction->losses = client_losses(client);
     transaction->notices_all = notices_all;
     transaction->by_ino = g_hash_table_new(hash_number, g_int64_equal);
     transaction->seen = g_ptr_array_new_with_free_func(seen_free);
-    return view_init(&transaction->view, client, &ops, view_root(view_base(client)));
+    return view_start(&transaction->view, client, &ops, client_root(client->live));
 }

@@ -7,7 +7,7 @@
 #pragma once
 
 #include "client/session/attributes.h"
-#include "client/view/table.h"
+#include "client/view/base.h"
 #include "format/content.h"
 
 #define LISTED_NAMES_MAX 4000000
@@ -54,18 +54,25 @@ struct seen {
 
 struct transaction {
     struct view view;
-    bool notices_all, ended, busy;
-    struct waitq waiting;
+    struct client *live;
+    bool notices_all, ended;
+    struct mutex turn;
     GHashTable *by_ino;
     GPtrArray *seen; /* in order, and owning */
     size_t items, listed_names, readings;
-    uint64_t cuts; /* of the first map that it saw; see map_count_cuts() */
-    int failure;   /* with which written bytes were dropped */
+    uint64_t cuts;   /* of the first map that it saw; see map_count_cuts() */
+    uint64_t losses; /* client_losses() at its beginning */
+    int failure;     /* with which written bytes were dropped */
 };
 
-static inline struct transaction *transaction_of(struct view *view)
+/* Waits for its turn. Gives -ESTALE once the transaction has ended. */
+int transaction_enter(struct client *client);
+void transaction_leave(struct client *client);
+
+static inline struct transaction *transaction_of(struct client *client)
 {
-    return (struct transaction *)view;
+    g_assert(client->ops->enter == transaction_enter);
+    return (struct transaction *)client;
 }
 
 /* transaction.c */
@@ -80,40 +87,43 @@ void seen_describe(struct transaction *transaction, struct seen *seen, struct cl
 void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too);
 /* Gives -E2BIG if it has no room for another name or inode. */
 int transaction_make_room(struct transaction *transaction);
-void transaction_end(struct view *view);
+void transaction_end(struct client *client);
 
 /* entries.c */
-int entries_lookup(struct view *view, uint64_t directory, struct span name,
-                   struct client_entry *out);
-int entries_make(struct view *view, const struct client_user *user, uint64_t directory,
-                 struct span name, const struct client_new_inode *what, struct client_entry *out);
-int entries_link(struct view *view, uint64_t ino, uint64_t directory, struct span name,
-                 struct client_entry *out);
-int entries_remove(struct view *view, uint64_t directory, struct span name, bool is_rmdir);
-int entries_rename(struct view *view, uint64_t from_directory, struct span from_name,
-                   uint64_t to_directory, struct span to_name, unsigned flags);
-int entries_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
-                    client_dirent_visitor *visit, void *context);
+int transaction_lookup(struct client *client, uint64_t directory, struct span name,
+                       struct client_entry *out);
+int transaction_make(struct client *client, const struct client_user *user, uint64_t directory,
+                     struct span name, const struct client_new_inode *what,
+                     struct client_entry *out);
+int transaction_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
+                     struct client_entry *out);
+int transaction_unlink(struct client *client, uint64_t directory, struct span name);
+int transaction_rmdir(struct client *client, uint64_t directory, struct span name);
+int transaction_rename(struct client *client, uint64_t from_directory, struct span from_name,
+                       uint64_t to_directory, struct span to_name, unsigned flags);
+int transaction_list(struct client *client, uint64_t directory, uint64_t after_cookie,
+                     client_dirent_visitor *visit, void *context);
 GTree *entries_create(void);
 /* Is the live directory still as it was seen? Each gives -EAGAIN if not. */
 int entries_check_listing(struct transaction *transaction, struct seen *directory);
 int entries_check_names(struct transaction *transaction, struct seen *directory);
 
 /* changes.c */
-int changes_setattr(struct view *view, uint64_t ino, const struct client_setattr *change,
-                    struct client_attr *out);
-int changes_xattrs(struct view *view, uint64_t ino, Pb__Xattrs **out);
-int changes_setxattr(struct view *view, const Pb__SetXattrRequest *request);
+int transaction_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
+                        struct client_attr *out);
+int transaction_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read,
+                            void *context);
+int transaction_setxattr(struct client *client, const Pb__SetXattrRequest *request);
 
 /* edits.c */
-int edits_open(struct view *view, struct view_file *file);
-int edits_read(struct view *view, struct view_file *file, uint64_t offset, size_t size,
-               GBytes **out);
-int edits_write(struct view *view, struct view_file *file, uint64_t offset, struct span data);
-int edits_fallocate(struct view *view, struct view_file *file, int mode, uint64_t offset,
-                    uint64_t size);
-int64_t edits_seek(struct view *view, struct view_file *file, uint64_t offset, int whence);
-int edits_flush(struct view *view, struct view_file *file);
+int transaction_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
+                     bool *keep_pages);
+int transaction_close(struct client_file *file);
+int transaction_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out);
+int transaction_write(struct client_file *file, uint64_t offset, struct span data);
+int transaction_fallocate(struct client_file *file, int mode, uint64_t offset, uint64_t size);
+int64_t transaction_seek(struct client_file *file, uint64_t offset, int whence);
+int transaction_flush(struct client_file *file);
 int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t size);
 /* Reads again what was read of the live file. Gives -EAGAIN if it differs. */
 int edits_check_readings(struct transaction *transaction, struct seen *seen);

@@ -1,126 +1,99 @@
-#include "client/view/table.h"
+#include "client/view/base.h"
 
-#include <fcntl.h>
-
-#include "format/named_key.h"
-
-struct client *view_init(struct view *view, struct client *base, const struct view_ops *ops,
-                         uint64_t root)
+static struct view *view_of(struct client *client)
 {
-    base = view_base(base);
-    *view = (struct view){*base, base, ops, root, .users = 1, .link.data = view};
-    view->face.view = view;
-    g_queue_init(&view->face.listings);
-    g_queue_init(&view->face.views);
-    g_queue_push_tail_link(&base->views, &view->link);
-    return &view->face;
+    g_assert(!client_is_live(client));
+    return (struct view *)client;
 }
 
-static void file_free(struct view *view, struct view_file *file)
+struct client *view_start(struct view *view, struct client *of, const struct client_ops *ops,
+                          uint64_t root)
 {
-    g_queue_unlink(&view->files, &file->link);
+    view->client = *of->live;
+    view->client.ops = ops;
+    view->client.root = root;
+    g_queue_init(&view->client.listings);
+    view->users = 1;
+    view->link.data = view;
+    g_queue_push_tail_link(&of->live->views, &view->link);
+    return &view->client;
+}
+
+static void file_free(struct view_file *file)
+{
+    g_queue_unlink(&view_of(file->head.client)->files, &file->link);
     g_bytes_unref(file->window);
     g_free(file);
 }
 
-static void view_free(struct view *view)
+void view_destroy(struct client *client)
 {
+    struct view *view = view_of(client);
     while (view->files.head)
-        file_free(view, view->files.head->data);
-    for (GList *link; (link = g_queue_pop_head_link(&view->face.listings));)
+        file_free(view->files.head->data);
+    for (GList *link; (link = g_queue_pop_head_link(&client->listings));)
         g_free(link->data);
-    if (view->ops->free)
-        view->ops->free(view);
-    g_queue_unlink(&view->base->views, &view->link);
+    if (view->free)
+        view->free(client);
+    g_queue_unlink(&client->live->views, &view->link);
     g_free(view);
 }
 
-void view_release(struct client *face)
+void view_release(struct client *client)
 {
-    struct view *view = face->view;
+    struct view *view = view_of(client);
+    g_assert(view->users);
     if (--view->users)
         return;
-    if (view->ops->end)
-        view->ops->end(view);
-    view_free(view);
+    if (view->end)
+        view->end(client);
+    view_destroy(client);
 }
 
-void view_destroy_all(struct client *base)
-{
-    while (base->views.head)
-        view_free(base->views.head->data);
-}
-
-uint32_t view_generation(const struct client *client)
-{
-    return client->view ? client->view->generation : 0;
-}
-
-struct client *view_base(struct client *client)
-{
-    return client->view ? client->view->base : client;
-}
-
-uint64_t view_root(const struct client *client)
-{
-    return client->view ? client->view->root : key_root(client->config);
-}
-
-int view_enter(struct view *view)
-{
-    return view->ops->enter ? view->ops->enter(view) : 0;
-}
-
-void view_leave(struct view *view)
-{
-    if (view->ops->leave)
-        view->ops->leave(view);
-}
-
-int view_open(struct view *view, uint64_t ino, int flags, struct client_file **out)
+struct view_file *view_file_open(struct client *client, uint64_t ino, int flags)
 {
     struct view_file *file = g_new(struct view_file, 1);
-    *file = (struct view_file){{&view->face, ino}, flags, .link.data = file};
-    g_queue_push_tail_link(&view->files, &file->link);
-    view->users++;
-    int error = VIEW_CALL(view, open, file);
-    if (error)
-        view_close((struct client_file *)file);
-    else
-        *out = (struct client_file *)file;
-    return error;
+    *file = (struct view_file){{client, ino, flags}, {file}};
+    g_queue_push_tail_link(&view_of(client)->files, &file->link);
+    view_of(client)->users++;
+    return file;
 }
 
-int view_close(struct client_file *opened)
+void view_file_close(struct view_file *file)
 {
-    struct view *view = view_of_file(opened);
-    struct view_file *file = (struct view_file *)opened;
-    bool shielded = fiber_shield(true);
-    int error = file->real ? VIEW_CALL(view, flush, file) : 0;
-    fiber_shield(shielded);
-    if (file->real)
-        client_close(file->real);
-    if (file->locker.client)
-        handle_close(&file->locker);
-    error = error == -ESTALE ? 0 : error; /* what it wrote was committed, or was not to be */
-    file_free(view, file);
-    view_release(&view->face);
-    return error;
+    struct client *client = file->head.client;
+    file_free(file);
+    view_release(client);
 }
 
-int view_readdir(struct view *view, uint64_t directory, uint64_t after_cookie,
+struct client_listing *view_opendir(struct client *client, uint64_t directory)
+{
+    view_of(client)->users++;
+    return g_new(struct client_listing, 1);
+}
+
+int view_readdir(struct client_listing *listing, uint64_t after_cookie, bool with_attrs,
                  client_dirent_visitor *visit, void *context)
 {
+    struct client *client = listing->client;
+    uint64_t directory = listing->directory;
     struct client_attr attr = {0};
-    int error = after_cookie < COOKIE_DOT_DOT ? VIEW_CALL(view, getattr, directory, &attr) : 0;
-    for (uint64_t cookie = after_cookie + 1; !error && cookie <= COOKIE_DOT_DOT && cookie;
-         cookie++) {
+    int error = after_cookie < COOKIE_DOT_DOT ? client->ops->getattr(client, directory, &attr) : 0;
+    if (error)
+        return error;
+    for (uint64_t cookie = after_cookie + 1; cookie <= COOKIE_DOT_DOT; cookie++) {
         struct client_dirent dots = {
             span_of("..", cookie), cookie == COOKIE_DOT ? directory : attr.parent, cookie, S_IFDIR};
         if (!visit(context, &dots))
             return 0;
     }
-    return error ? error
-                 : VIEW_CALL(view, readdir, directory, MAX(after_cookie, COOKIE_DOT_DOT), visit,
-                             context);
+    return view_of(client)->list(client, directory, MAX(after_cookie, COOKIE_DOT_DOT), visit,
+                                 context);
+}
+
+void view_closedir(struct client_listing *listing)
+{
+    struct client *client = listing->client;
+    g_free(listing);
+    view_release(client);
 }

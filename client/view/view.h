@@ -1,6 +1,6 @@
 /*
- * view.h: the tree as something other than it is now. A view has a *face*, a struct client on which
- * the calls of client.h work as usual and end up in the view's table. It gives no leases.
+ * view.h: the tree as something other than it is now. A view is a struct client with a table of its
+ * own, on which the calls of client.h work as usual. It gives no leases.
  *
  *   a snapshot     read-only
  *   a shelf        one directory, whose entries are a tree's snapshots
@@ -12,29 +12,26 @@
 
 #include "client/client.h"
 
-/* Each gives a face. */
 struct client *snapshot_view(struct client *client, uint64_t tree, uint32_t generation);
 struct client *shelf_view(struct client *client, uint64_t tree);
 /* With `notices_all`, every look at a file counts as transaction_notice(). */
 struct client *transaction_begin(struct client *client, bool notices_all);
 
-/* Says that the program has been shown this inode's size, times and links. Any face will do. */
-void transaction_notice(struct client *face, uint64_t ino);
+/* Says that the program has been shown this inode's size, times and links. Any client will do. */
+void transaction_notice(struct client *client, uint64_t ino);
 /*
  * Ends the transaction, after which its calls give -ESTALE. Returns 0 once all its changes are on
  * disk. After any error but -ETIMEDOUT and -EINTR, none has taken effect:
  *   -EAGAIN  something that it saw has changed, or a power cut came between
  *   -E2BIG   it is beyond a limit of format/limits.h
  */
-int transaction_commit(struct client *face);
+int transaction_commit(struct client *client);
 /* The inodes, as uint64_t, that a commit would change. Before its end; does not wait. */
-GArray *transaction_changes(struct client *face);
-void transaction_abort(struct client *face); /* harmless after the end */
+GArray *transaction_changes(struct client *client);
+void transaction_abort(struct client *client); /* harmless after the end */
 
-void view_release(struct client *face); /* may wait */
+void view_release(struct client *client); /* may wait */
 
-/* The generation that a face shows, or 0 unless it is a snapshot's. */
-uint32_t view_generation(const struct client *client);
-/* These take the client itself too. */
-struct client *view_base(struct client *client);
-uint64_t view_root(const struct client *client); /* where paths start */
+#define view_generation client_generation
+#define view_base client_live
+#define view_root client_root

@@ -1,43 +1,32 @@
 /* Gives a file the bytes of others, by having its primary point it at their slices. */
-#include <errno.h>
-#include <fcntl.h>
-
 #include "client/file/buffer.h"
 #include "client/file/replace.h"
-#include "client/session/handles.h"
-#include "client/view/table.h"
+#include "client/live/live.h"
 
-static uint64_t ino_of(struct client_file *file)
+int64_t live_offer(struct client_file *file)
 {
-    return ((struct handle *)file)->ino;
+    if ((file->flags & O_ACCMODE) == O_WRONLY)
+        return -EBADF;
+    g_auto(inode_view) view = {0};
+    int error = handle_check(&open_file_of(file)->handle);
+    if (!error)
+        error = files_flush_inode(file->client->files, file->ino);
+    if (!error)
+        error = session_inode(file->client, file->ino, false, &view);
+    return error ? error : (int64_t)view.inode->size;
 }
 
-/* Commits what this client has written to it, and gives how much of the range it has. */
+/* Gives as much of the range as its file has. */
 static int prepare_source(const struct client_range *range, Pb__ShareSource *out)
 {
-    struct client *client = ((struct handle *)range->file)->client;
     pb__share_source__init(out);
-    out->ino = ino_of(range->file);
-    out->snapshot = view_generation(client);
+    out->ino = range->file->ino;
+    out->snapshot = range->file->client->generation;
     out->offset = range->offset;
-    int error = 0;
-    if (client->view && !out->snapshot)
-        error = -EOPNOTSUPP;
-    else if (!client->view && (range->file->flags & O_ACCMODE) == O_WRONLY)
-        error = -EBADF;
-    else if (!client->view && !(error = handle_check(&range->file->handle)))
-        error = files_flush_inode(client->files, out->ino);
-    if (error || range->offset > FILE_BYTES_MAX)
-        return error ? error : -EINVAL;
-
-    struct client_attr attr;
-    g_auto(inode_view) view = {0};
-    error = client->view ? client_getattr(client, out->ino, &attr)
-                         : session_inode(client, out->ino, false, &view);
-    if (error)
-        return error;
-    uint64_t size = view.inode ? view.inode->size : (uint64_t)attr.stat.st_size;
-    out->size = MIN(range->size, size - MIN(size, range->offset));
+    int64_t size = client_offer(range->file);
+    if (size < 0 || range->offset > FILE_BYTES_MAX)
+        return size < 0 ? (int)size : -EINVAL;
+    out->size = MIN(range->size, (uint64_t)size - MIN((uint64_t)size, range->offset));
     return 0;
 }
 
@@ -55,10 +44,10 @@ static void advance(Pb__ShareRequest *request, size_t *left, uint64_t done)
     }
 }
 
-static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, size_t left)
+static int64_t send_sources(struct open_file *to, Pb__ShareRequest *request, size_t left)
 {
     struct files *files = to->node->files;
-    uint64_t deadline_ns = files_deadline(files), done = 0;
+    uint64_t deadline_ns = session_deadline(files->client), done = 0;
     for (advance(request, &left, 0); left;) {
         request->n_sources = MIN(left, SHARE_SOURCES_MAX);
         request->later_bytes = 0;
@@ -72,7 +61,7 @@ static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, s
         if (!error)
             error = session_call(files->client, &call, &reply);
         if ((error == -ERR_UNFINISHED || error == -EAGAIN) &&
-            !(error = files_pause(files, deadline_ns)))
+            !(error = session_pause(files->client, deadline_ns)))
             continue;
         if (error)
             return error == -ENOLCK ? -EIO : error;
@@ -87,7 +76,7 @@ static int64_t send_sources(struct client_file *to, Pb__ShareRequest *request, s
         request->append = false;
         request->offset = answer->offset + answer->done_bytes;
         advance(request, &left, answer->done_bytes);
-        deadline_ns = files_deadline(files);
+        deadline_ns = session_deadline(files->client);
     }
     return (int64_t)done;
 }
@@ -101,15 +90,14 @@ static bool overlaps(const Pb__ShareSource *source, uint64_t ino, uint64_t offse
 static int64_t share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
                      size_t count, bool yank)
 {
-    if (view_of_file(to))
-        return -EOPNOTSUPP;
-    if ((to->flags & O_ACCMODE) == O_RDONLY)
+    struct open_file *file = open_file_of(to);
+    if (!client_file_may_write(to))
         return -EBADF;
     g_autofree Pb__ShareSource *sources = g_new(Pb__ShareSource, count + 1);
     g_autofree Pb__ShareSource **pointers = g_new(Pb__ShareSource *, count + 1);
     uint64_t total = 0;
     size_t used = 0;
-    int error = buffers_flush(to->node);
+    int error = buffers_flush(file->node);
     for (bool whole = true; used < count && whole && !error; used++) {
         error = prepare_source(&ranges[used], pointers[used] = &sources[used]);
         whole = sources[used].size == ranges[used].size;
@@ -117,42 +105,32 @@ static int64_t share(struct client_file *to, uint64_t offset, const struct clien
             error = -EFBIG;
     }
     for (size_t i = 0; i < used && !error; i++)
-        error = overlaps(&sources[i], ino_of(to), offset, total) ? -EINVAL : 0;
+        error = overlaps(&sources[i], to->ino, offset, total) ? -EINVAL : 0;
     if (error)
         return error;
 
     Pb__ShareRequest request = PB__SHARE_REQUEST__INIT;
-    request.ino = ino_of(to);
+    request.ino = to->ino;
     request.append = offset == CLIENT_APPEND;
     request.offset = request.append ? 0 : offset;
     request.sources = pointers;
     request.yank = yank;
-    int64_t done = send_sources(to, &request, used);
-    replace_note_change(to->node, offset);
+    int64_t done = send_sources(file, &request, used);
+    replace_note_change(file->node, offset);
     error = done > 0 && (to->flags & (O_SYNC | O_DSYNC)) ? client_fsync(to) : 0;
     return error ? error : done;
 }
 
-int64_t client_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
-                     size_t count)
+int64_t live_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                   size_t count)
 {
     return share(to, offset, ranges, count, false);
 }
 
-int64_t client_yank(const struct client_user *user, const struct client_range *range,
-                    struct client_file **out)
+int64_t live_yank(const struct client_user *user, const struct client_range *range,
+                  struct client_file **out)
 {
-    if (view_of_file(range->file))
-        return -EOPNOTSUPP;
-    struct client *client = range->file->handle.client;
-    g_auto(inode_view) made = {0};
-    int error = session_draft(
-        client, user, ino_of(range->file), span_of(NULL, 0),
-        &(struct client_new_inode){S_IFREG | S_IRUSR | S_IWUSR, .yanked = true}, &made);
-    if (error)
-        return error;
-    error = client_open(client, made.inode->ino, O_RDWR, out, NULL);
-    hold_release(client->handles, hold_find(client->handles, made.inode->ino));
+    int error = live_open_draft(range->file->client, user, range->file->ino, true, out);
     int64_t size = error ? error : share(*out, 0, range, 1, true);
     if (size < 0 && !error)
         client_close(*out);

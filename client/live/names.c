@@ -2,13 +2,14 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "client/file/file.h"
+#include "client/file/files.h"
+#include "client/live/live.h"
 #include "client/session/attributes.h"
 #include "client/session/exchange.h"
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
 #include "client/trees/trees.h"
-#include "client/view/table.h"
+#include "format/content.h"
 
 /* A miss in a smaller directory brings its listing, which answers all further misses. */
 #define LISTING_BELOW 256
@@ -16,10 +17,8 @@
 #define DROP_PAUSE_NS MILLISECONDS(50)
 #define DROP_PATIENCE_NS SECONDS(10)
 
-uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name)
+uint64_t live_name_valid_until(struct client *client, uint64_t directory, struct span name)
 {
-    if (client->view)
-        return 0;
     struct item *item = cache_get(client->cache, subject_name(directory, name));
     return item && item->target ? cache_hand_up(client->cache, item) : 0;
 }
@@ -27,7 +26,7 @@ uint64_t client_name_valid_until(struct client *client, uint64_t directory, stru
 static void entry_hand_up(struct client *client, uint64_t directory, struct span name,
                           const Pb__Inode *inode, struct client_entry *out)
 {
-    attributes_hand_up(client, inode, &out->attr);
+    live_hand_up(client, inode, &out->attr);
     struct item *item = cache_get(client->cache, subject_name(directory, name));
     out->valid_until_ns =
         item && item->target == inode->ino ? cache_hand_up(client->cache, item) : 0;
@@ -87,11 +86,9 @@ static int try_lookup(struct client *client, uint64_t directory, struct span nam
     return error == -ESTALE || (!error && !view->inode->nlink) ? -EAGAIN : error;
 }
 
-int client_lookup(struct client *client, uint64_t directory, struct span name,
-                  struct client_entry *out)
+int live_lookup(struct client *client, uint64_t directory, struct span name,
+                struct client_entry *out)
 {
-    if (client->view)
-        return VIEW_CALL(client->view, lookup, directory, name, out);
     g_auto(inode_view) view = {0};
     int error = -EAGAIN;
     for (int tries = 0; error == -EAGAIN && tries < LOOKUP_TRIES; tries++)
@@ -161,79 +158,19 @@ static int add_name(struct exchange *exchange, const struct rpc_method *method, 
     return error;
 }
 
-static Pb__CreateRequest create_request(const struct client_user *user, uint64_t directory,
-                                        struct span name, const struct client_new_inode *what)
+int live_make(struct client *client, const struct client_user *user, uint64_t directory,
+              struct span name, const struct client_new_inode *what, struct client_entry *out)
 {
-    Pb__CreateRequest request = PB__CREATE_REQUEST__INIT;
-    request.directory = directory;
-    request.name = field_of_span(name);
-    request.mode = what->mode;
-    request.umask = user->umask;
-    request.rdev = what->rdev;
-    request.target = field_of_span(what->target);
-    return request;
-}
-
-int client_make(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, const struct client_new_inode *what, struct client_entry *out)
-{
-    if (client->view)
-        return VIEW_CALL(client->view, make, user, directory, name, what, out);
     if (S_ISREG(what->mode))
         files_expect_write(client->files);
-    Pb__CreateRequest request = create_request(user, directory, name, what);
+    Pb__CreateRequest request = session_create_request(user, directory, name, what);
     g_auto(scoped_exchange) exchange = {.client = client, .user = user};
     return add_name(&exchange, &method_create, directory, name, &request, out);
 }
 
-static int make_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                      struct span name, const struct client_new_inode *what, inode_view *out)
+int live_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
+              struct client_entry *out)
 {
-    Pb__CreateRequest request = create_request(user, pattern, name, what);
-    request.draft = true;
-    request.yank = what->yanked;
-    g_auto(scoped_exchange) exchange = {.client = client, .user = user};
-    int error = exchange_send(&exchange, &method_create, pattern, &request);
-    if (error)
-        return error;
-    const Pb__ChangeReply *reply = exchange.reply.body;
-    if (!reply->n_attrs || !reply->attrs[0]->inode)
-        return -EPROTO;
-    uint64_t ino = reply->attrs[0]->inode->ino;
-    hold_take(client->handles, ino);
-    return exchange_view(reply->attrs[0], ino, out);
-}
-
-/* A server waits for a lease before it asks who holds an inode without a name. If the answer took
- * nearly so long, it may have asked before this client knew of the draft. A request spares it. */
-int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct client_new_inode *what, inode_view *out)
-{
-    for (;;) {
-        uint64_t safe_until_ns = env_after(client->env, client->config->lease_ns / 2);
-        g_auto(inode_view) made = {0};
-        int error = make_draft(client, user, pattern, name, what, &made);
-        if (error)
-            return error;
-        g_auto(inode_view) again = {0};
-        if (env_now(client->env) >= safe_until_ns)
-            error = attributes_fetch(client, made.inode->ino, false, 0, &again);
-        if (!error) {
-            *out = made;
-            made = (inode_view){0};
-            return 0;
-        }
-        hold_release(client->handles, hold_find(client->handles, made.inode->ino));
-        if (error != -ESTALE)
-            return error;
-    }
-}
-
-int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
-                struct client_entry *out)
-{
-    if (client->view)
-        return VIEW_CALL(client->view, link, ino, directory, name, out);
     Pb__LinkRequest request = PB__LINK_REQUEST__INIT;
     request.directory = directory;
     request.name = field_of_span(name);
@@ -256,8 +193,6 @@ static const Pb__Inode *changed_file(const Pb__ChangeReply *reply, uint64_t ino,
 
 static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
 {
-    if (client->view)
-        return VIEW_CALL(client->view, remove, directory, name, is_rmdir);
     Pb__RemoveRequest request = PB__REMOVE_REQUEST__INIT;
     request.directory = directory;
     request.name = field_of_span(name);
@@ -271,7 +206,7 @@ static int remove_name(struct client *client, uint64_t directory, struct span na
     return error;
 }
 
-int client_unlink(struct client *client, uint64_t directory, struct span name)
+int live_unlink(struct client *client, uint64_t directory, struct span name)
 {
     return remove_name(client, directory, name, false);
 }
@@ -285,12 +220,12 @@ static bool has_no_snapshots(struct client *client, uint64_t directory, struct s
 }
 
 /* A tree's partition hears of a snapshot's deletion a moment after the command has returned. */
-int client_rmdir(struct client *client, uint64_t directory, struct span name)
+int live_rmdir(struct client *client, uint64_t directory, struct span name)
 {
     uint64_t deadline_ns = env_after(client->env, DROP_PATIENCE_NS);
     for (;;) {
         int error = remove_name(client, directory, name, true);
-        if (error != -EBUSY || client->view || env_now(client->env) >= deadline_ns ||
+        if (error != -EBUSY || env_now(client->env) >= deadline_ns ||
             !has_no_snapshots(client, directory, name))
             return error;
         if ((error = fiber_sleep(client->env, DROP_PAUSE_NS)))
@@ -334,14 +269,9 @@ static int describe_source(struct client *client, const Pb__RenameRequest *reque
     return error == -ENOENT || error == -ESTALE ? 0 : error;
 }
 
-int client_rename(struct client *client, uint64_t from_directory, struct span from_name,
-                  uint64_t to_directory, struct span to_name, unsigned flags)
+int live_rename(struct client *client, uint64_t from_directory, struct span from_name,
+                uint64_t to_directory, struct span to_name, unsigned flags)
 {
-    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
-        return -EINVAL;
-    if (client->view)
-        return VIEW_CALL(client->view, rename, from_directory, from_name, to_directory, to_name,
-                         flags);
     Pb__RenameRequest request = PB__RENAME_REQUEST__INIT;
     request.from_directory = from_directory;
     request.from_name = field_of_span(from_name);

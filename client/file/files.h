@@ -1,16 +1,13 @@
-/*
- * file.h: file data, as the rest of the client sees it. This folder also implements the "File data"
- * calls of client/client.h. docs/internals/file-data.md says how it all works.
- */
+/* files.h: file data, as the live tree uses it. docs/internals/file-data.md says how it works. */
 #pragma once
 #include "client/client.h"
 #include "format/namespace.pb-c.h"
 
 struct files;
 
-/* Needs the client's env, config, node, rpc and router. Does not wait. */
+/* Needs the client's session. Does not wait. */
 struct files *files_create(struct client *client);
-void files_destroy(struct files *files); /* after env_stop(); frees the open client_files too */
+void files_destroy(struct files *files); /* after env_stop(); frees the open files too */
 
 /* Commits all that is buffered, and gives back the slices that this client may still write. */
 int files_leave(struct files *files);
@@ -21,10 +18,6 @@ void files_expect_write(struct files *files);
 /* Waits until what has been written to the inode so far is committed: for locking and unlocking.
  * If that fails in the background, the handles that wrote are told; this gives a wait's error. */
 int files_flush_inode(struct files *files, uint64_t ino);
-int files_flush_all(struct files *files);
-
-/* For a loss (session/life.h): tells the handles whose writes will be dropped. Does not wait. */
-void files_drop_buffered(struct files *files);
 
 /* Puts what is committed of a file or directory on disk, with the names that lead to it. */
 int files_sync_inode(struct files *files, uint64_t ino);
@@ -45,9 +38,6 @@ void files_note_refusal(struct files *files, uint64_t ino);
 /* Lays what this client has written over a regular file's attributes: size, stored_bytes and times.
  * Pass a shallow copy, right before it is used; no pointer in it is touched. Does not wait. */
 void files_adjust(struct files *files, Pb__Inode *inode);
-
-/* Keeps the extents that came with an inode, so that a read need not ask. Does not wait. */
-void files_take_layout(struct files *files, const Pb__Attr *attr);
 
 /* Call before sending a setattr. It may commit buffered writes first, and it takes out of `change`
  * what that commit has set, and the times that the next one will carry. If nothing is left, nothing

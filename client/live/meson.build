@@ -1,0 +1,2 @@
+client_sources += files('attributes.c', 'file.c', 'listing.c', 'live.c', 'locks.c', 'names.c',
+  'share.c')
