@@ -13,7 +13,7 @@ PARTS = {
     "libring": ("", "base base/config format ring rpc slice host/loop host/net host"),
     "client": (
         "libring",
-        "room . session file path view copies sum admin fsck trees io library",
+        ". room session file sum copies trees live path view admin fsck io library",
     ),
     "metaserver": (
         "libring client",

@@ -6,7 +6,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "client/view/table.h"
+#include "client/table.h"
 
 static int write_all(void *context, struct span bytes)
 {
