@@ -4,11 +4,8 @@
 
 #include "format/named_key.h"
 #include "metaserver/access/rules.h"
-#include "metaserver/leases/internal.h"
+#include "metaserver/leases/sessions.h"
 #include "metaserver/partition/inode.h"
-
-#define SESSIONS_MAX                                                                               \
-    131072 /* or a caller that made up a client for each request would fill memory */
 
 static uint64_t number_at(const void *body, size_t offset)
 {
@@ -74,16 +71,11 @@ static int guard(struct op *op)
 
 /* ---- The gate ---- */
 
-static bool sessions_are_full(const struct sessions *sessions)
-{
-    return sessions && sessions->all.length >= SESSIONS_MAX;
-}
-
 static int check_client(struct engine *engine, struct rpc_call *call, uint64_t client)
 {
     if (call->key && key_tag(client) != key_tag(call->key))
         return rpc_refuse(call, -EACCES, "that client is not one of this key's");
-    if (sessions_are_full(sessions_of(engine)) && !session_find(sessions_of(engine), client))
+    if (sessions_are_full(sessions_of(engine)) && !sessions_know(sessions_of(engine), client))
         return rpc_refuse(call, -ERR_OVERLOADED, "the server has too many clients");
     return 0;
 }

@@ -67,9 +67,6 @@ void session_fall_silent(struct sessions *sessions, struct session *session, con
 void session_notify(struct sessions *sessions, uint64_t client, const struct rpc_method *method,
                     const void *body);
 
-/* Has this server been listening for a whole client timeout, so that it knows every live client? */
-bool sessions_all_known(const struct sessions *sessions);
-
 /* ---- fences.c ---- */
 
 void fences_start(struct sessions *sessions);

@@ -8,6 +8,7 @@
 
 #define TICK_NS MILLISECONDS(500)
 #define HOST_BYTES_MAX 255
+#define SESSIONS_MAX 131072
 #define SILENT_MAX 4096 /* that are remembered; the timeout of any other begins anew */
 #define ASKED_MAX 4096
 
@@ -72,6 +73,16 @@ void session_hear_of(struct sessions *sessions, uint64_t client)
 bool sessions_client_gone(struct sessions *sessions, uint64_t client)
 {
     return session_of(sessions, client)->silent;
+}
+
+bool sessions_are_full(const struct sessions *sessions)
+{
+    return sessions && sessions->all.length >= SESSIONS_MAX;
+}
+
+bool sessions_know(struct sessions *sessions, uint64_t client)
+{
+    return session_find(sessions, client) != NULL;
 }
 
 bool sessions_all_known(const struct sessions *sessions)

@@ -19,6 +19,14 @@ struct heartbeat_news {
 void sessions_start(struct engine *engine, struct heartbeat_news news);
 void sessions_destroy(struct sessions *sessions);
 
+/* Has this server been listening for a whole client timeout, so that it knows every live client? */
+bool sessions_all_known(const struct sessions *sessions);
+
+/* If so, only clients that it knows may be served: a caller that made up a client for each request
+ * would fill memory. Takes NULL before the start. */
+bool sessions_are_full(const struct sessions *sessions);
+bool sessions_know(struct sessions *sessions, uint64_t client);
+
 /* Has the client left, or been silent towards all metaservers for its timeout? It may return. */
 bool sessions_client_gone(struct sessions *sessions, uint64_t client);
 

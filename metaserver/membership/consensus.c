@@ -8,7 +8,7 @@
 #include <inttypes.h>
 #include <raft.h>
 
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 
 #define TRAILING_ENTRIES 1
 #define NUMBER_MAX ((uint64_t)1 << 62) /* of a term or an index, so that none can wrap */

@@ -6,8 +6,8 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "metaserver/membership/draft.h"
-#include "metaserver/membership/member.h"
+#include "metaserver/membership/next_map.h"
+#include "metaserver/membership/state.h"
 
 #define SEARCH_FIRST_NS MILLISECONDS(20)
 #define LEADER_HEARTBEATS 3 /* missed, and we look for another leader */
@@ -242,7 +242,7 @@ static void explain_standing(struct membership *membership)
     if (!membership->map)
         return; /* founding_map() knows */
     if (!membership_registered(membership) &&
-        (draft_admits(membership->map->pb, &self, &why) || !why))
+        (next_map_admits(membership->map->pb, &self, &why) || !why))
         why = contacts_leader(membership) ? NULL : "it waits for a majority of the voters";
     member_explain(membership, g_strdup(why));
 }
@@ -307,7 +307,7 @@ static bool is_sign_of_life(const struct map *map, const Pb__MemberGreeting *gre
     bool may_register = !*sender->trouble || greeting->standing == PB__STANDING__STANDING_READY;
     const char *why;
     return !entry || entry->incarnation == sender->incarnation ||
-           (may_register && draft_admits(map->pb, sender, &why));
+           (may_register && next_map_admits(map->pb, sender, &why));
 }
 
 /* Returns whether it is the first greeting of that run. A late one of an earlier run is ignored. */

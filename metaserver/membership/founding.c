@@ -2,8 +2,8 @@
  * The first founder makes the first map, once every other configured metaserver has said that it
  * has none. So one that has lost its disk finds the cluster instead, however long that takes.
  */
-#include "metaserver/membership/draft.h"
-#include "metaserver/membership/member.h"
+#include "metaserver/membership/next_map.h"
+#include "metaserver/membership/state.h"
 
 static bool is_own(const struct membership *membership, const char *address)
 {
@@ -75,7 +75,7 @@ struct map *founding_map(struct membership *membership)
         member_explain(membership, why);
         return NULL;
     }
-    autofree_message(Pb__Map) draft = draft_found(&(struct founding){
+    autofree_message(Pb__Map) next_map = next_map_found(&(struct founding){
         .cluster_id = config->cluster_id,
         .founding = env_random(membership->env) | 1,
         .partitions = config->partitions,
@@ -83,5 +83,5 @@ struct map *founding_map(struct membership *membership)
         .founders = (const Pb__Metaserver *const *)founders->pdata,
         .founder_count = founders->len,
     });
-    return draft_finish(draft, NULL);
+    return next_map_finish(next_map, NULL);
 }

@@ -2,20 +2,20 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "metaserver/membership/draft.h"
-#include "metaserver/membership/member.h"
+#include "metaserver/membership/next_map.h"
+#include "metaserver/membership/state.h"
 
 /* The next map, begun only when there is something to put in it. */
 struct agenda {
     struct membership *membership;
-    Pb__Map *draft;
+    Pb__Map *next_map;
 };
 
-static Pb__Map *draft_of(struct agenda *agenda)
+static Pb__Map *next_map_of(struct agenda *agenda)
 {
-    if (!agenda->draft)
-        agenda->draft = draft_begin(agenda->membership->map->pb);
-    return agenda->draft;
+    if (!agenda->next_map)
+        agenda->next_map = next_map_begin(agenda->membership->map->pb);
+    return agenda->next_map;
 }
 
 /* ---- Office ---- */
@@ -73,7 +73,7 @@ static bool asks_to_register(const struct map *map, const Pb__MemberGreeting *gr
     const char *why;
     return greeting->standing == PB__STANDING__STANDING_READY &&
            (!entry || greeting->map_version >= entry->run_since) &&
-           draft_admits(map->pb, greeting->sender, &why);
+           next_map_admits(map->pb, greeting->sender, &why);
 }
 
 static bool shows_wrong_health(const Pb__Metaserver *entry, const Pb__Metaserver *server)
@@ -94,13 +94,13 @@ static void take_in_greeting(struct agenda *agenda, const Pb__MemberGreeting *gr
     if (!leader_has_news(agenda->membership, greeting))
         return;
     const Pb__Metaserver *server = greeting->sender;
-    draft_register(draft_of(agenda), server, greeting->clean_incarnation);
-    if (!shows_wrong_health(draft_metaserver(agenda->draft, server->id), server))
+    next_map_register(next_map_of(agenda), server, greeting->clean_incarnation);
+    if (!shows_wrong_health(next_map_metaserver(agenda->next_map, server->id), server))
         return;
     if (*server->trouble)
-        draft_mark_down(agenda->draft, server->id, server->trouble);
+        next_map_mark_down(agenda->next_map, server->id, server->trouble);
     else
-        draft_mark_up(agenda->draft, server->id);
+        next_map_mark_up(agenda->next_map, server->id);
 }
 
 static void observe_self(struct agenda *agenda)
@@ -180,7 +180,7 @@ static void observe_the_silent(struct agenda *agenda)
     for (guint i = 0; patient && i < living->len; i++)
         membership->verdict_waits |= is_in_doubt(membership, living->pdata[i], first->heard_ns);
     for (guint i = 0; !membership->verdict_waits && i < dead->len; i++)
-        draft_mark_down(draft_of(agenda), ((struct contact *)dead->pdata[i])->id, "");
+        next_map_mark_down(next_map_of(agenda), ((struct contact *)dead->pdata[i])->id, "");
 }
 
 static void observe_the_absent(struct agenda *agenda)
@@ -198,7 +198,7 @@ static void observe_the_absent(struct agenda *agenda)
 
         if (!entry->up && !entry->out &&
             now_ns - contact->down_since_ns >= membership->config->replace_after_ns)
-            draft_mark_out(draft_of(agenda), entry->id);
+            next_map_mark_out(next_map_of(agenda), entry->id);
     }
 }
 
@@ -208,7 +208,7 @@ static void observe_the_awaited(struct agenda *agenda)
     uint64_t now_ns = env_now(membership->env);
     if (membership->awaiting_version != membership->map->pb->version) {
         membership->awaiting_version = membership->map->pb->version;
-        if (!draft_awaits_unrebooted(membership->map->pb))
+        if (!next_map_awaits_unrebooted(membership->map->pb))
             membership->awaiting_since_ns = 0;
         else if (!membership->awaiting_since_ns)
             membership->awaiting_since_ns = now_ns;
@@ -217,7 +217,7 @@ static void observe_the_awaited(struct agenda *agenda)
         now_ns - membership->awaiting_since_ns >= membership->config->reboot_wait_ns) {
         log_warning(membership->env, "going on without the copies that had not rebooted; changes "
                                      "that were never synced may be lost");
-        draft_stop_awaiting(draft_of(agenda));
+        next_map_stop_awaiting(next_map_of(agenda));
         membership->awaiting_since_ns = 0;
     }
 }
@@ -237,7 +237,7 @@ bool leader_propose(struct membership *membership)
 {
     struct agenda agenda = {membership};
     if (membership->map_unchecked)
-        draft_of(&agenda);
+        next_map_of(&agenda);
     membership->map_unchecked = false;
     observe_self(&agenda);
     observe_the_living(&agenda);
@@ -246,15 +246,15 @@ bool leader_propose(struct membership *membership)
     observe_the_awaited(&agenda);
     while (membership->waiting.head) {
         struct proposal *proposal = membership->waiting.head->data;
-        proposal->result = draft_apply(draft_of(&agenda), proposal->command, &proposal->why);
+        proposal->result = next_map_apply(next_map_of(&agenda), proposal->command, &proposal->why);
         proposal_move(proposal, &membership->proposed);
     }
-    if (!agenda.draft)
+    if (!agenda.next_map)
         return false;
 
-    draft_settle(agenda.draft, membership->config->meta_copies);
-    g_autoptr(cluster_map) next = draft_finish(agenda.draft, membership->map);
-    message_free(agenda.draft);
+    next_map_normalize(agenda.next_map, membership->config->meta_copies);
+    g_autoptr(cluster_map) next = next_map_finish(agenda.next_map, membership->map);
+    message_free(agenda.next_map);
     if (!next && !membership->proposed.head)
         return false;
     consensus_propose(membership->consensus, next);

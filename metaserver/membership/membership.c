@@ -2,9 +2,9 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "metaserver/membership/draft.h"
-#include "metaserver/membership/member.h"
 #include "metaserver/membership/member_file.h"
+#include "metaserver/membership/next_map.h"
+#include "metaserver/membership/state.h"
 
 #define HEARTBEAT_NS MILLISECONDS(250)
 #define SAVE_TIMEOUT_NS SECONDS(10)
@@ -157,7 +157,7 @@ struct ring *membership_ring(struct membership *membership)
 static void check_own_entry(struct membership *membership)
 {
     const Pb__Metaserver *entry = member_entry(membership);
-    if (draft_is_removed(membership->map->pb, membership_id(membership)))
+    if (next_map_is_removed(membership->map->pb, membership_id(membership)))
         member_retire(membership, g_strdup("it was removed from the cluster" EMPTY_IT));
     else if (entry && entry->replaced)
         member_retire(membership, g_strdup("a server with another id has replaced it" EMPTY_IT));
@@ -298,7 +298,7 @@ static int serve_describe(void *context, struct rpc_call *call)
     return rpc_respond(call, &reply, proposed ? membership->map->packed : NULL);
 }
 
-static int decree_rebuild(struct membership *membership, struct rpc_call *call)
+static int impose_rebuild(struct membership *membership, struct rpc_call *call)
 {
     const Pb__RebuildRequest *request = call->body;
     if (request->generation != membership->map->pb->generation)
@@ -308,15 +308,15 @@ static int decree_rebuild(struct membership *membership, struct rpc_call *call)
 
     g_autofree char *why = NULL;
     g_autoptr(cluster_map) newest = newest_proposed(membership);
-    autofree_message(Pb__Map) draft = draft_begin(newest->pb);
-    int error = draft_rebuild(draft, request, &why);
+    autofree_message(Pb__Map) next_map = next_map_begin(newest->pb);
+    int error = next_map_rebuild(next_map, request, &why);
     if (error)
         return rpc_refuse(call, error, "%s", why);
-    if (!draft_metaserver(draft, membership_id(membership)))
+    if (!next_map_metaserver(next_map, membership_id(membership)))
         return rpc_refuse(call, -EINVAL, "this server is not among the survivors");
     log_warning(membership->env, "rebuilding the cluster from %zu survivors, as an operator asked",
-                draft->n_metaservers);
-    membership->decree = draft_finish(draft, NULL);
+                next_map->n_metaservers);
+    membership->imposed = next_map_finish(next_map, NULL);
     return 0;
 }
 
@@ -327,9 +327,9 @@ static int serve_rebuild(void *context, struct rpc_call *call)
     if (!membership->map || membership->standing == PB__STANDING__STANDING_RETIRED)
         return rpc_refuse(call, -ENOENT, "this server is no member of the cluster");
 
-    bool repeat =
-        membership->decree || membership->map->pb->generation >= request->generation + REBUILD_LEAP;
-    int error = repeat ? 0 : decree_rebuild(membership, call);
+    bool repeat = membership->imposed ||
+                  membership->map->pb->generation >= request->generation + REBUILD_LEAP;
+    int error = repeat ? 0 : impose_rebuild(membership, call);
     if (!error)
         error = voter_await_saved(membership, env_after(membership->env, SAVE_TIMEOUT_NS));
     if (error)
@@ -411,7 +411,7 @@ void membership_destroy(struct membership *membership)
     g_tree_destroy(membership->contacts);
     ring_destroy(membership->ring);
     map_unref(membership->map);
-    map_unref(membership->decree);
+    map_unref(membership->imposed);
     message_free(membership->record);
     g_free(membership->why);
     g_free(membership->trouble);

@@ -6,8 +6,8 @@
 
 struct membership;
 
-/* Checks the data folder, or formats an empty one. A folder of another
- * cluster or a newer format is refused untouched, with the reason logged. Waits. */
+/* Checks the data folder, or formats an empty one. A folder of another cluster or a newer format
+ * is refused untouched, with the reason logged. Waits. */
 int membership_open(const struct runtime *runtime, struct membership **out);
 
 /* Starts to take part. Each new map goes to router_offer_map(). Does not wait. */

@@ -1,3 +1,3 @@
-metaserver_sources += files('commands.c', 'consensus.c', 'contacts.c', 'draft.c', 'founding.c',
-  'leader.c', 'member_file.c', 'membership.c', 'proposals.c', 'voter.c', 'voters.c')
+metaserver_sources += files('commands.c', 'consensus.c', 'contacts.c', 'founding.c', 'leader.c',
+  'member_file.c', 'membership.c', 'next_map.c', 'proposals.c', 'seats.c', 'voter.c')
 metaserver_needs += dependency('raft')

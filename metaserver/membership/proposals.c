@@ -1,8 +1,8 @@
 /* A command goes to whoever leads, and again after any doubt, until the leader has answered. */
 #include <errno.h>
 
-#include "metaserver/membership/member.h"
 #include "metaserver/membership/member_file.h"
+#include "metaserver/membership/state.h"
 
 #define LOOK_NS MILLISECONDS(50)     /* how often a waiting proposal looks for a new leader */
 #define CHANGE_TIMEOUT_NS SECONDS(5) /* for an operator, who then asks again */

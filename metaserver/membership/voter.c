@@ -6,8 +6,8 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "metaserver/membership/member.h"
 #include "metaserver/membership/member_file.h"
+#include "metaserver/membership/state.h"
 
 #define INBOX_MAX 64
 #define LAZY_SAVE_NS SECONDS(1) /* for a map that this server has promised nothing about */
@@ -38,7 +38,7 @@ static struct map *newer(struct map *a, struct map *b)
 static struct map *newest_map(const struct membership *membership)
 {
     struct map *agreed = membership->consensus ? consensus_agreed(membership->consensus) : NULL;
-    return newer(newer(membership->map, agreed), membership->decree);
+    return newer(newer(membership->map, agreed), membership->imposed);
 }
 
 static void note_save_result(struct membership *membership, int error)
@@ -85,7 +85,7 @@ static int save(struct membership *membership, bool promise)
 static uint64_t save_due_ns(const struct membership *membership)
 {
     if (membership->saves_asked > membership->saves_done ||
-        (membership->decree && membership->decree->pb->version > membership->saved_version))
+        (membership->imposed && membership->imposed->pb->version > membership->saved_version))
         return 0;
     if (!membership->map || membership->map->pb->version <= membership->saved_version ||
         membership->standing == PB__STANDING__STANDING_RETIRED)
@@ -233,9 +233,9 @@ static void publish(struct membership *membership, struct map *map, bool tell)
 
 static void release_effects(struct membership *membership)
 {
-    if (membership->decree && membership->decree->pb->version <= membership->saved_version) {
-        g_autoptr(cluster_map) decree = g_steal_pointer(&membership->decree);
-        publish(membership, decree, true);
+    if (membership->imposed && membership->imposed->pb->version <= membership->saved_version) {
+        g_autoptr(cluster_map) imposed = g_steal_pointer(&membership->imposed);
+        publish(membership, imposed, true);
     }
     member_update_standing(membership);
     if (!membership->consensus)
@@ -251,16 +251,16 @@ static void release_effects(struct membership *membership)
 
 static bool may_propose(struct membership *membership)
 {
-    return membership->leading && consensus_idle(membership->consensus) && !membership->decree &&
+    return membership->leading && consensus_idle(membership->consensus) && !membership->imposed &&
            membership->standing == PB__STANDING__STANDING_READY &&
            voter_state(membership)->generation == membership->map->pb->generation;
 }
 
 static int run_round(struct membership *membership)
 {
-    if (!membership->map && !membership->decree) {
-        membership->decree = founding_map(membership);
-        if (membership->decree)
+    if (!membership->map && !membership->imposed) {
+        membership->imposed = founding_map(membership);
+        if (membership->imposed)
             log_info(membership->env, "founding the cluster");
     }
     follow_generation(membership);

@@ -1,5 +1,5 @@
 /*
- * Copies a partition afresh to a learner while writes go on, one step at a time for each partner.
+ * Copies a partition afresh to a learner while writes go on, one step at a time for each peer.
  *
  * The first step empties the learner's copy. Each step carries the batches since the step before,
  * and then the next page of keys as they are now. So after each, the keys copied so far are as
@@ -15,7 +15,7 @@
 
 struct transfer {
     struct partition *partition;
-    struct partner *partner;
+    struct peer *peer;
     uint64_t token; /* the learner's, which tells whether it is still the same one */
 
     uint64_t follows;  /* the token of the last step taken, or 0 */
@@ -36,9 +36,9 @@ struct step {
     size_t page_bytes;
 };
 
-static struct follower *learner_of(const struct transfer *transfer)
+static struct successor *learner_of(const struct transfer *transfer)
 {
-    struct follower *learner = transfer->partition->learner;
+    struct successor *learner = transfer->partition->learner;
     return learner && learner->token == transfer->token ? learner : NULL;
 }
 
@@ -111,7 +111,7 @@ static int call(struct transfer *transfer, const struct step *step, uint64_t tok
     g_autofree ProtobufCBinaryData *records = g_new(ProtobufCBinaryData, step->records->len);
     for (guint i = 0; i < step->records->len; i++)
         records[i] = field_of_span(span_of_bytes(step->records->pdata[i]));
-    Pb__PeerHeader header = partner_header(transfer->partner);
+    Pb__PeerHeader header = peer_header(transfer->peer);
     Pb__CopyStep request = PB__COPY_STEP__INIT;
     request.header = &header;
     request.partition = transfer->partition->index;
@@ -121,7 +121,7 @@ static int call(struct transfer *transfer, const struct step *step, uint64_t tok
     request.records = records;
     request.n_records = step->records->len;
 
-    link_id link = partner_link(transfer->partner, method_copy_step.lane);
+    link_id link = peer_link(transfer->peer, method_copy_step.lane);
     if (!link)
         return -ESTALE;
     struct rpc_patience patience = {2 * tick_ns(replication), .check = check_wanted, transfer};
@@ -163,10 +163,10 @@ static int take_step(struct transfer *transfer)
     return paged && !step.last ? fiber_sleep(replication->env, rest_ns) : 0;
 }
 
-static void copy_to(struct follower *learner)
+static void copy_to(struct successor *learner)
 {
     struct replication *replication = learner->partition->replication;
-    struct transfer transfer = {learner->partition, learner->partner, learner->token};
+    struct transfer transfer = {learner->partition, learner->peer, learner->token};
     int error = 0;
     while (!error && !transfer.done && learner_of(&transfer)) {
         error = take_step(&transfer);
@@ -179,28 +179,28 @@ static void copy_to(struct follower *learner)
 
     learner = learner_of(&transfer);
     if (learner && !error) {
-        follower_ask(learner);
+        primary_ask(learner);
     } else if (learner) {
-        learner->stage = FOLLOWER_ASTRAY;
-        steward_review_soon(learner->partition);
+        learner->stage = SUCCESSOR_FAILED;
+        review_soon(learner->partition);
     }
 }
 
 static void run_copier(void *argument)
 {
-    struct partner *partner = argument;
-    struct follower *learner;
-    while (!env_stopping(partner->replication->env) && (learner = slot_pop(&partner->to_copy)))
+    struct peer *peer = argument;
+    struct successor *learner;
+    while (!env_stopping(peer->replication->env) && (learner = slot_pop(&peer->to_copy)))
         copy_to(learner);
-    partner->copying = false;
+    peer->copying = false;
 }
 
-void copier_queue(struct follower *learner)
+void copier_queue(struct successor *learner)
 {
-    struct partner *partner = learner->partner;
-    learner->stage = FOLLOWER_COPYING;
-    slot_enter(&partner->to_copy, &learner->in_to_copy, learner);
-    if (!partner->copying)
-        fiber_spawn(partner->replication->env, run_copier, partner);
-    partner->copying = true;
+    struct peer *peer = learner->peer;
+    learner->stage = SUCCESSOR_COPYING;
+    slot_enter(&peer->to_copy, &learner->in_to_copy, learner);
+    if (!peer->copying)
+        fiber_spawn(peer->replication->env, run_copier, peer);
+    peer->copying = true;
 }

@@ -110,8 +110,8 @@ int store_load_damage(struct store *store)
         add_hole(store_copy(store, hole->partition), span_of_field(hole->from),
                  span_of_field(hole->to));
     }
-    store->damaged_ledgers = damage->ledgers;
-    store->damage_is_stale = damage->ledgers != 0;
+    store->damaged_superblocks = damage->superblocks;
+    store->damage_is_stale = damage->superblocks != 0;
     return 0;
 }
 
@@ -141,7 +141,7 @@ int store_save_damage(struct store *store)
     Pb__Damage damage = PB__DAMAGE__INIT;
     damage.holes = (Pb__Hole **)holes->pdata;
     damage.n_holes = holes->len;
-    damage.ledgers = store->damaged_ledgers;
+    damage.superblocks = store->damaged_superblocks;
 
     size_t size = pb__damage__get_packed_size(&damage);
     g_autofree uint8_t *file = g_malloc(8 + size);
@@ -151,22 +151,22 @@ int store_save_damage(struct store *store)
 }
 
 /* The keys must be out of the store's log too, or cutting that back would lose them unnoticed. */
-int store_settle_damage(struct store *store)
+int store_persist_refills(struct store *store)
 {
     if (!store->damage_is_stale)
         return 0;
-    unsigned ledgers = store->damaged_ledgers;
-    if (ledgers)
-        store_rewrite_ledgers(store);
+    unsigned superblocks = store->damaged_superblocks;
+    if (superblocks)
+        store_rewrite_superblocks(store);
     int error = store_await_checkpoint(store) ?: store->env->ops->store_compact(store->env, false);
     if (error)
         return error;
     for (guint i = 0; i < store->copies->len; i++)
         if (store->copies->pdata[i])
             g_queue_clear_full(&store_copy(store, i)->refilled, hole_free);
-    store->damaged_ledgers = 0;
+    store->damaged_superblocks = 0;
     error = store_save_damage(store);
-    store->damaged_ledgers = error ? ledgers : 0;
+    store->damaged_superblocks = error ? superblocks : 0;
     store->damage_is_stale = error != 0;
     return error;
 }
@@ -189,9 +189,9 @@ static void note_flaw(void *context, struct span from, struct span to)
 {
     struct store *store = context;
     store->flaws++;
-    for (unsigned i = 0; i < LEDGERS; i++)
-        if (meets_kinds(from, to, ledger_at(i).checkpoint, ledger_at(i).copies))
-            store->damaged_ledgers |= 1u << i;
+    for (unsigned i = 0; i < SUPERBLOCKS; i++)
+        if (meets_kinds(from, to, superblock_at(i).checkpoint, superblock_at(i).copies))
+            store->damaged_superblocks |= 1u << i;
 
     for (guint i = 0; i < store->copies->len; i++) {
         struct copy *copy = store->copies->pdata[i];

@@ -3,7 +3,7 @@
 
 #include "metaserver/replication/state.h"
 
-#define SETTLED_PATIENCES 4 /* for how long the partition must have been well without this copy */
+#define WELL_PATIENCES 4 /* for how long the partition must have been well without this copy */
 #define PAUSE_NS MILLISECONDS(2)
 
 bool partition_is_extra(const struct partition *partition)
@@ -21,7 +21,7 @@ static bool may_erase(const struct partition *partition)
 {
     const struct replication *replication = partition->replication;
     const struct map *map = replication->map;
-    if (!map || replication->stopping || !partition_is_extra(partition) || partition->leader ||
+    if (!map || replication->stopping || !partition_is_extra(partition) || partition->primary ||
         partition->rebooted || !partition_has_copies(partition))
         return false;
     struct copy_set wanted = partition_wanted(partition);
@@ -47,16 +47,16 @@ static void erase(struct partition *partition)
     }
 }
 
-static uint64_t settling_ns(const struct replication *replication)
+static uint64_t erase_delay_ns(const struct replication *replication)
 {
-    return SETTLED_PATIENCES * patience_ns(replication);
+    return WELL_PATIENCES * patience_ns(replication);
 }
 
 void eraser_follow_map(struct replication *replication)
 {
     if (replication->erase_ns != NEVER)
         return;
-    replication->erase_ns = env_after(replication->env, settling_ns(replication));
+    replication->erase_ns = env_after(replication->env, erase_delay_ns(replication));
     waitq_wake_all(&replication->eraser);
 }
 
@@ -71,7 +71,7 @@ static void run_eraser(void *argument)
         for (uint32_t i = 0; i < replication->partition_count; i++) {
             struct partition *partition = &replication->partitions[i];
             if (may_erase(partition) &&
-                env_now(env) - partition->epoch_began_ns >= settling_ns(replication))
+                env_now(env) - partition->epoch_began_ns >= erase_delay_ns(replication))
                 erase(partition);
             if (may_erase(partition))
                 eraser_follow_map(replication);

@@ -76,7 +76,7 @@ static int handle_status(void *context, struct rpc_call *call)
         status.stranded += partition->copy->stranded;
         status.extra += partition_is_extra(partition);
     }
-    status.unscrubbed = !replication->mender.scrubbed || store->unreadable || store->trouble;
+    status.unscrubbed = !replication->maintenance.scrubbed || store->unreadable || store->trouble;
     status.flaws = store->flaws;
     status.log_bytes = store->is_open ? journal_segment_bytes(store->journal) : 0;
     status.unstored_bytes =

@@ -1,3 +1,3 @@
-metaserver_sources += files('journal.c', 'record.c', 'tail.c', 'store.c', 'store_open.c',
-  'store_disk.c', 'replication.c', 'partners.c', 'partition.c', 'primary.c', 'successor.c', 'copier.c',
-  'steward.c', 'proposer.c', 'eraser.c', 'inspect.c', 'damage.c', 'mender.c')
+metaserver_sources += files('copier.c', 'damage.c', 'eraser.c', 'inspect.c', 'journal.c',
+  'maintenance.c', 'partition.c', 'peers.c', 'primary.c', 'proposer.c', 'record.c', 'refill.c',
+  'replication.c', 'review.c', 'store.c', 'store_disk.c', 'store_open.c', 'successor.c', 'tail.c')

@@ -42,6 +42,7 @@ static bool backlog_is_full(const struct replication *replication)
 static void set_backlog(struct partition *partition, uint64_t bytes)
 {
     struct replication *replication = partition->replication;
+    g_assert(replication->backlog_bytes >= partition->backlog_bytes);
     bool was_full = backlog_is_full(replication);
     replication->backlog_bytes += bytes - partition->backlog_bytes;
     partition->backlog_bytes = bytes;
@@ -54,6 +55,8 @@ static void set_backlog(struct partition *partition, uint64_t bytes)
 void partition_open_term(struct partition *partition)
 {
     struct replication *replication = partition->replication;
+    g_assert(partition->leading && partition->active && !partition->term);
+    g_assert(!partition->copy->partial && partition->copy->synced >= partition->copy->position);
     partition->read_failed = false;
     partition->term = ++replication->last_term;
     partition->written = partition->replicated = partition->durable = partition->copy->position;
@@ -63,8 +66,7 @@ void partition_open_term(struct partition *partition)
         if (watcher.opened)
             watcher.opened(watcher.context, partition);
     }
-    /* A watcher could not read what it needs. Nothing has been served, so it is simply tried again.
-     */
+    /* A watcher could not read what it needs. Nothing has been served, so it is tried again. */
     if (partition->read_failed) {
         partition->active = false;
         partition_close_term(partition);
@@ -74,6 +76,7 @@ void partition_open_term(struct partition *partition)
 void partition_close_term(struct partition *partition)
 {
     struct replication *replication = partition->replication;
+    g_assert(partition->term);
     partition->term = 0;
     partition->written = partition->replicated = partition->durable = 0;
     set_backlog(partition, 0);
@@ -97,7 +100,7 @@ bool partition_has_copies(const struct partition *partition)
 
 bool partition_awaits_refill(const struct partition *partition)
 {
-    return (partition->replication->store->unreadable && partition->follower_count) ||
+    return (partition->replication->store->unreadable && partition->successor_count) ||
            (partition->copy->holes.length && !partition->copy->stranded);
 }
 
@@ -108,9 +111,9 @@ bool partition_may_read(const struct partition *partition)
         partition_awaits_refill(partition))
         return false;
     uint64_t now_ns = env_now(replication->env);
-    for (size_t i = 0; i < partition->follower_count; i++)
-        if (partition->followers[i]->required &&
-            now_ns >= partition->followers[i]->partner->lease_end_ns)
+    for (size_t i = 0; i < partition->successor_count; i++)
+        if (partition->successors[i]->required &&
+            now_ns >= partition->successors[i]->peer->lease_end_ns)
             return false;
     return true;
 }
@@ -161,7 +164,7 @@ int partition_scan(struct partition *partition, struct span from, struct span to
 uint64_t partition_submit(struct partition *partition, const struct overlay *changes)
 {
     struct replication *replication = partition->replication;
-    g_assert(partition->term && partition->active);
+    g_assert(partition->term && partition->active && !partition->copy->partial);
     Pb__Record head = PB__RECORD__INIT;
     head.partition = partition->index;
     head.epoch = partition->epoch;
@@ -170,13 +173,14 @@ uint64_t partition_submit(struct partition *partition, const struct overlay *cha
     g_auto(record) batch = {0};
     record_make(&batch, &head, changes);
     store_write(replication->store, &batch);
+    g_assert(partition->copy->position == head.position);
 
     set_backlog(partition, partition->backlog_bytes + g_bytes_get_size(batch.packed));
     slot_enter(&replication->unwritten, &partition->in_unwritten, partition);
     replication_flush_soon(replication, NULL);
-    for (size_t i = 0; i < partition->follower_count; i++)
-        if (partition->followers[i]->required)
-            follower_queue(partition->followers[i]);
+    for (size_t i = 0; i < partition->successor_count; i++)
+        if (partition->successors[i]->required)
+            primary_queue(partition->successors[i]);
     return head.position;
 }
 
@@ -196,14 +200,15 @@ void partition_advance(struct partition *partition)
         return;
     uint64_t durable = partition->copy->synced;
     uint64_t replicated = MAX(partition->written, durable);
-    for (size_t i = 0; i < partition->follower_count; i++) {
-        const struct follower *follower = partition->followers[i];
-        if (follower->required) {
-            replicated = MIN(replicated, follower->acked);
-            durable = MIN(durable, follower->synced);
+    for (size_t i = 0; i < partition->successor_count; i++) {
+        const struct successor *successor = partition->successors[i];
+        if (successor->required) {
+            replicated = MIN(replicated, successor->acked);
+            durable = MIN(durable, successor->synced);
         }
     }
 
+    g_assert(durable <= replicated && replicated <= partition->copy->position);
     if (replicated > partition->replicated) {
         uint64_t position = partition->copy->position;
         uint64_t batch_bytes = partition->backlog_bytes / (position - partition->replicated);
@@ -222,10 +227,10 @@ void partition_hurry(struct partition *partition, uint64_t position)
     if (position <= partition->sync_to)
         return;
     partition->sync_to = position;
-    for (size_t i = 0; i < partition->follower_count; i++) {
-        struct follower *follower = partition->followers[i];
-        if (follower->required && follower->synced < position)
-            follower_queue(follower);
+    for (size_t i = 0; i < partition->successor_count; i++) {
+        struct successor *successor = partition->successors[i];
+        if (successor->required && successor->synced < position)
+            primary_queue(successor);
     }
     store_hurry(partition->replication->store, partition->copy, position);
 }

@@ -1,8 +1,8 @@
 /*
- * The primary's side of the stream of batches. A follower that is required is sent each batch in
+ * The primary's side of the stream of batches. A successor that is required is sent each batch in
  * the turn of its submission; a learner is sent a portion at a time, until it has caught up.
  *
- * Nothing is resent on a timer. A follower that owes an answer is asked again where it stands, and
+ * Nothing is resent on a timer. A successor that owes an answer is asked again where it stands, and
  * batches go a second time only when it says that they are missing.
  */
 #include "metaserver/replication/state.h"
@@ -10,263 +10,269 @@
 #define MESSAGE_BYTES MIB /* a message is closed once it is this large */
 #define PORTION_BYTES (64 * KIB)
 
-/* ---- Followers ---- */
+/* ---- Successors ---- */
 
-static void require(struct follower *follower)
+static void require(struct successor *successor)
 {
-    follower->required = true;
-    follower->partner->required++;
+    g_assert(!successor->required);
+    successor->required = true;
+    successor->peer->required++;
 }
 
-struct follower *follower_add(struct partition *partition, struct partner *partner, bool member)
+struct successor *primary_add_successor(struct partition *partition, struct peer *peer,
+                                        bool in_sync)
 {
-    g_assert(partition->follower_count < COPIES_MAX && !partition->learner);
-    struct follower *follower = g_new0(struct follower, 1);
-    follower->partition = partition;
-    follower->partner = partner;
-    follower->member = member;
-    partition->followers[partition->follower_count++] = follower;
-    if (member)
-        require(follower);
+    g_assert(partition->successor_count < COPIES_MAX && !partition->learner);
+    struct successor *successor = g_new0(struct successor, 1);
+    successor->partition = partition;
+    successor->peer = peer;
+    successor->in_sync = in_sync;
+    partition->successors[partition->successor_count++] = successor;
+    if (in_sync)
+        require(successor);
     else
-        partition->learner = follower;
-    if (partner->followers++ == 0)
-        partner_ask_lease(partner);
-    follower_ask(follower);
-    return follower;
+        partition->learner = successor;
+    if (peer->successors++ == 0)
+        peer_ask_lease(peer);
+    primary_ask(successor);
+    return successor;
 }
 
-void follower_remove_last(struct partition *partition)
+void primary_remove_last_successor(struct partition *partition)
 {
-    struct follower *follower = partition->followers[--partition->follower_count];
-    struct partner *partner = follower->partner;
-    slot_leave(&partner->outbox, &follower->in_outbox);
-    slot_leave(&partner->to_copy, &follower->in_to_copy);
-    slot_leave(&partition->replication->owing, &follower->in_owing);
-    partner->followers--;
-    partner->required -= follower->required;
+    g_assert(partition->successor_count);
+    struct successor *successor = partition->successors[--partition->successor_count];
+    struct peer *peer = successor->peer;
+    slot_leave(&peer->outbox, &successor->in_outbox);
+    slot_leave(&peer->to_copy, &successor->in_to_copy);
+    slot_leave(&partition->replication->owing, &successor->in_owing);
+    g_assert(peer->successors && peer->required >= successor->required);
+    peer->successors--;
+    peer->required -= successor->required;
     partition->learner = NULL;
-    g_free(follower);
+    g_free(successor);
 }
 
-void follower_ask(struct follower *follower)
+void primary_ask(struct successor *successor)
 {
-    follower->token = ++follower->partition->replication->last_token;
-    follower->stage = FOLLOWER_ASKED;
-    follower->sent = follower->acked = follower->synced = follower->stalled_ns = 0;
-    follower_queue(follower);
+    successor->token = ++successor->partition->replication->last_token;
+    successor->stage = SUCCESSOR_ASKED;
+    successor->sent = successor->acked = successor->synced = successor->stalled_ns = 0;
+    primary_queue(successor);
 }
 
-void follower_queue(struct follower *follower)
+void primary_queue(struct successor *successor)
 {
-    struct replication *replication = follower->partition->replication;
-    if (follower->stage != FOLLOWER_ASKED && follower->stage != FOLLOWER_STREAMING)
+    struct replication *replication = successor->partition->replication;
+    if (successor->stage != SUCCESSOR_ASKED && successor->stage != SUCCESSOR_STREAMING)
         return;
-    slot_enter(&follower->partner->outbox, &follower->in_outbox, follower);
-    slot_enter(&replication->owing, &follower->in_owing, follower);
-    replication_flush_soon(replication, follower->partner);
+    slot_enter(&successor->peer->outbox, &successor->in_outbox, successor);
+    slot_enter(&replication->owing, &successor->in_owing, successor);
+    replication_flush_soon(replication, successor->peer);
 }
 
-bool follower_is_silent(const struct follower *follower)
+bool successor_is_silent(const struct successor *successor)
 {
-    uint64_t limit_ns = patience_ns(follower->partition->replication);
-    return follower->stalled_ns >= limit_ns || follower->partner->silent_ns >= limit_ns;
+    uint64_t limit_ns = patience_ns(successor->partition->replication);
+    return successor->stalled_ns >= limit_ns || successor->peer->silent_ns >= limit_ns;
 }
 
-/* The tail cannot give the follower what it lacks. */
-static void lose_track(struct follower *follower)
+/* The tail cannot give the successor what it lacks. */
+static void lose_track(struct successor *successor)
 {
-    struct partition *partition = follower->partition;
-    slot_leave(&follower->partner->outbox, &follower->in_outbox);
-    slot_leave(&partition->replication->owing, &follower->in_owing);
-    follower->stalled_ns = 0;
-    if (follower->required) {
-        follower->stage = FOLLOWER_ASTRAY;
-        steward_review_soon(partition);
+    struct partition *partition = successor->partition;
+    slot_leave(&successor->peer->outbox, &successor->in_outbox);
+    slot_leave(&partition->replication->owing, &successor->in_owing);
+    successor->stalled_ns = 0;
+    if (successor->required) {
+        successor->stage = SUCCESSOR_FAILED;
+        review_soon(partition);
     } else {
-        copier_queue(follower);
+        copier_queue(successor);
     }
 }
 
 /* ---- Sending ---- */
 
-struct parcel {
+struct outgoing {
     GArray *parts, *batches; /* each part's batches follow those of the part before */
     size_t bytes;
 };
 
-static void send_parcel(struct partner *partner, struct parcel *parcel)
+static void send_message(struct peer *peer, struct outgoing *message)
 {
-    if (!parcel->parts->len)
+    if (!message->parts->len)
         return;
-    g_autofree Pb__AppendPart **parts = g_new(Pb__AppendPart *, parcel->parts->len);
+    g_autofree Pb__AppendPart **parts = g_new(Pb__AppendPart *, message->parts->len);
     size_t first = 0;
-    for (guint i = 0; i < parcel->parts->len; i++) {
-        parts[i] = &g_array_index(parcel->parts, Pb__AppendPart, i);
+    for (guint i = 0; i < message->parts->len; i++) {
+        parts[i] = &g_array_index(message->parts, Pb__AppendPart, i);
         if (parts[i]->n_batches)
-            parts[i]->batches = &g_array_index(parcel->batches, ProtobufCBinaryData, first);
+            parts[i]->batches = &g_array_index(message->batches, ProtobufCBinaryData, first);
         first += parts[i]->n_batches;
     }
-    Pb__PeerHeader header = partner_header(partner);
+    Pb__PeerHeader header = peer_header(peer);
     Pb__Append append = PB__APPEND__INIT;
     append.header = &header;
     append.parts = parts;
-    append.n_parts = parcel->parts->len;
-    partner_notify(partner, &method_append, &append);
+    append.n_parts = message->parts->len;
+    peer_notify(peer, &method_append, &append);
 
-    g_array_set_size(parcel->parts, 0);
-    g_array_set_size(parcel->batches, 0);
-    parcel->bytes = 0;
+    g_array_set_size(message->parts, 0);
+    g_array_set_size(message->batches, 0);
+    message->bytes = 0;
 }
 
-/* Adds batches that the follower was not sent yet, and returns their number. */
-static size_t pack_batches(struct follower *follower, struct parcel *parcel)
+/* Adds batches that the successor was not sent yet, and returns their number. */
+static size_t pack_batches(struct successor *successor, struct outgoing *message)
 {
-    const struct copy *copy = follower->partition->copy;
-    if (follower->stage != FOLLOWER_STREAMING || follower->sent == copy->position ||
-        (!follower->required && follower->acked < follower->sent))
+    const struct copy *copy = successor->partition->copy;
+    if (successor->stage != SUCCESSOR_STREAMING || successor->sent == copy->position ||
+        (!successor->required && successor->acked < successor->sent))
         return 0;
-    const struct batch *batch = tail_find(&copy->tail, follower->sent + 1);
+    const struct batch *batch = tail_find(&copy->tail, successor->sent + 1);
     if (!batch) {
-        lose_track(follower);
+        lose_track(successor);
         return 0;
     }
 
-    size_t count = 0, limit = follower->required ? MESSAGE_BYTES : parcel->bytes + PORTION_BYTES;
-    for (; batch && parcel->bytes < limit; batch = tail_next(batch), count++) {
+    size_t count = 0, limit = successor->required ? MESSAGE_BYTES : message->bytes + PORTION_BYTES;
+    for (; batch && message->bytes < limit; batch = tail_next(batch), count++) {
         ProtobufCBinaryData field = field_of_span(span_of_bytes(batch->record));
-        g_array_append_val(parcel->batches, field);
-        parcel->bytes += field.len;
-        follower->sent = batch->position;
+        g_array_append_val(message->batches, field);
+        message->bytes += field.len;
+        successor->sent = batch->position;
     }
     return count;
 }
 
 /* From here on nothing is acknowledged without the learner, so that it can be added at any time. */
-static void join_if_caught_up(struct follower *follower)
+static void join_if_caught_up(struct successor *successor)
 {
-    struct partition *partition = follower->partition;
-    if (follower->required || follower->stage != FOLLOWER_STREAMING ||
-        follower->sent < partition->copy->position || !partner_has_leased(follower->partner))
+    struct partition *partition = successor->partition;
+    if (successor->required || successor->stage != SUCCESSOR_STREAMING ||
+        successor->sent < partition->copy->position || !peer_has_leased(successor->peer))
         return;
-    require(follower);
-    follower->joined_at = follower->sent;
+    require(successor);
+    successor->joined_at = successor->sent;
 }
 
-static void pack_part(struct follower *follower, struct parcel *parcel)
+static void pack_part(struct successor *successor, struct outgoing *message)
 {
-    const struct partition *partition = follower->partition;
+    const struct partition *partition = successor->partition;
     Pb__AppendPart part = PB__APPEND_PART__INIT;
-    part.n_batches = pack_batches(follower, parcel);
-    join_if_caught_up(follower);
+    part.n_batches = pack_batches(successor, message);
+    join_if_caught_up(successor);
     part.partition = partition->index;
     part.epoch = partition->epoch;
-    part.token = follower->token;
-    part.sent = follower->sent;
-    uint64_t sync_to = MAX(partition->sync_to, follower->joined_at);
-    if (follower->required && sync_to > follower->synced)
+    part.token = successor->token;
+    part.sent = successor->sent;
+    uint64_t sync_to = MAX(partition->sync_to, successor->joined_at);
+    if (successor->required && sync_to > successor->synced)
         part.sync_to = sync_to;
-    g_array_append_val(parcel->parts, part);
+    g_array_append_val(message->parts, part);
 
-    if (follower->required && follower->stage == FOLLOWER_STREAMING &&
-        follower->sent < partition->copy->position)
-        slot_enter(&follower->partner->outbox, &follower->in_outbox, follower);
+    if (successor->required && successor->stage == SUCCESSOR_STREAMING &&
+        successor->sent < partition->copy->position)
+        slot_enter(&successor->peer->outbox, &successor->in_outbox, successor);
 }
 
-void primary_send(struct partner *partner)
+void primary_send(struct peer *peer)
 {
-    if (!partner->outbox.head)
+    if (!peer->outbox.head)
         return;
     g_autoptr(GArray) parts = g_array_new(FALSE, FALSE, sizeof(Pb__AppendPart));
     g_autoptr(GArray) batches = g_array_new(FALSE, FALSE, sizeof(ProtobufCBinaryData));
-    struct parcel parcel = {parts, batches};
-    for (struct follower *follower; (follower = slot_pop(&partner->outbox));) {
-        pack_part(follower, &parcel);
-        if (parcel.bytes >= MESSAGE_BYTES)
-            send_parcel(partner, &parcel);
+    struct outgoing message = {parts, batches};
+    for (struct successor *successor; (successor = slot_pop(&peer->outbox));) {
+        pack_part(successor, &message);
+        if (message.bytes >= MESSAGE_BYTES)
+            send_message(peer, &message);
     }
-    send_parcel(partner, &parcel);
+    send_message(peer, &message);
 }
 
 /* ---- Acks ---- */
 
-static struct follower *find_follower(struct replication *replication,
-                                      const struct partner *partner, const Pb__AckPart *ack)
+static struct successor *find_successor(struct replication *replication, const struct peer *peer,
+                                        const Pb__AckPart *ack)
 {
     const struct partition *partition = replication_partition(replication, ack->partition);
-    for (size_t i = 0; partition && i < partition->follower_count; i++) {
-        struct follower *follower = partition->followers[i];
-        if (follower->partner == partner && follower->token == ack->token)
-            return follower;
+    for (size_t i = 0; partition && i < partition->successor_count; i++) {
+        struct successor *successor = partition->successors[i];
+        if (successor->peer == peer && successor->token == ack->token)
+            return successor;
     }
     return NULL;
 }
 
-static void take_first_ack(struct follower *follower, const Pb__AckPart *ack)
+static void take_first_ack(struct successor *successor, const Pb__AckPart *ack)
 {
-    const struct copy *copy = follower->partition->copy;
-    follower->report = (struct report){ack->partial, ack->epoch, ack->position};
+    const struct copy *copy = successor->partition->copy;
+    successor->report = (struct report){ack->partial, ack->epoch, ack->position};
     if (ack->partial || copy->partial || !copy_continues(copy, ack->epoch, ack->position)) {
-        lose_track(follower);
+        lose_track(successor);
         return;
     }
-    follower->stage = FOLLOWER_STREAMING;
-    follower->sent = follower->acked = ack->position;
-    follower->unsettled = true;
+    successor->stage = SUCCESSOR_STREAMING;
+    successor->sent = successor->acked = ack->position;
+    successor->stale_on_disk = true;
 }
 
-static void take_ack(struct follower *follower, const Pb__AckPart *ack)
+static void take_ack(struct successor *successor, const Pb__AckPart *ack)
 {
-    struct partition *partition = follower->partition;
+    struct partition *partition = successor->partition;
     uint64_t position = partition->copy->position;
-    if (follower->stage == FOLLOWER_ASKED)
-        take_first_ack(follower, ack);
-    if (follower->stage != FOLLOWER_STREAMING || ack->partial || ack->position > position)
+    if (successor->stage == SUCCESSOR_ASKED)
+        take_first_ack(successor, ack);
+    if (successor->stage != SUCCESSOR_STREAMING || ack->partial || ack->position > position)
         return;
 
-    /* A slow store or a slow sync is for the follower's own watch on its disk to judge. */
-    if (ack->position > follower->acked || ack->position >= follower->sent || ack->busy)
-        follower->stalled_ns = 0;
-    follower->acked = MAX(follower->acked, ack->position);
-    follower->synced = MAX(follower->synced, MIN(ack->synced, ack->position));
-    follower->unsettled &= ack->unsettled;
+    /* A slow store or a slow sync is for the successor's own watch on its disk to judge. */
+    if (ack->position > successor->acked || ack->position >= successor->sent || ack->busy)
+        successor->stalled_ns = 0;
+    successor->acked = MAX(successor->acked, ack->position);
+    successor->synced = MAX(successor->synced, MIN(ack->synced, ack->position));
+    successor->stale_on_disk &= ack->stale_on_disk;
     if (ack->missing && !ack->busy)
-        follower->sent = follower->acked;
-    follower->sent = MAX(follower->sent, follower->acked);
+        successor->sent = successor->acked;
+    successor->sent = MAX(successor->sent, successor->acked);
+    g_assert(successor->synced <= successor->acked && successor->sent <= position);
 
-    bool joining = !follower->required && partner_has_leased(follower->partner);
-    if ((follower->sent < position || joining) &&
-        (follower->required || follower->acked == follower->sent))
-        follower_queue(follower);
-    else if (follower->required && follower->synced == position && !follower->unsettled)
-        slot_leave(&partition->replication->owing, &follower->in_owing);
+    bool joining = !successor->required && peer_has_leased(successor->peer);
+    if ((successor->sent < position || joining) &&
+        (successor->required || successor->acked == successor->sent))
+        primary_queue(successor);
+    else if (successor->required && successor->synced == position && !successor->stale_on_disk)
+        slot_leave(&partition->replication->owing, &successor->in_owing);
 
     partition_advance(partition);
-    if (!partition->active || partition->yield == YIELD_DONE || !follower->member)
-        steward_review_soon(partition);
+    if (!partition->active || partition->yield == YIELD_DONE || !successor->in_sync)
+        review_soon(partition);
 }
 
 static int handle_ack(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Ack *ack = call->body;
-    struct partner *partner = partner_admit(replication, ack->header);
-    for (size_t i = 0; partner && i < ack->n_parts; i++) {
-        struct follower *follower = find_follower(replication, partner, ack->parts[i]);
-        if (follower)
-            take_ack(follower, ack->parts[i]);
+    struct peer *peer = peer_admit(replication, ack->header);
+    for (size_t i = 0; peer && i < ack->n_parts; i++) {
+        struct successor *successor = find_successor(replication, peer, ack->parts[i]);
+        if (successor)
+            take_ack(successor, ack->parts[i]);
     }
     return 0;
 }
 
 /* ---- Time ---- */
 
-/* Is it only the periodic sync that the follower has yet to report? */
-static bool owes_nothing_urgent(const struct follower *follower)
+/* Is it only the periodic sync that the successor has yet to report? */
+static bool owes_nothing_urgent(const struct successor *successor)
 {
-    const struct partition *partition = follower->partition;
-    return follower->member && follower->stage == FOLLOWER_STREAMING && !follower->unsettled &&
-           follower->acked == partition->copy->position && follower->synced >= partition->sync_to;
+    const struct partition *partition = successor->partition;
+    return successor->in_sync && successor->stage == SUCCESSOR_STREAMING &&
+           !successor->stale_on_disk && successor->acked == partition->copy->position &&
+           successor->synced >= partition->sync_to;
 }
 
 void primary_tick(struct replication *replication)
@@ -274,23 +280,23 @@ void primary_tick(struct replication *replication)
     uint64_t period_ns = tick_ns(replication);
     uint64_t calm_ns = MIN(replication->config->sync_period_ns, patience_ns(replication) / 3);
     for (GList *link = replication->owing.head; link; link = link->next) {
-        struct follower *follower = link->data;
-        follower->stalled_ns += period_ns;
-        if (follower->stalled_ns > period_ns + (owes_nothing_urgent(follower) ? calm_ns : 0))
-            follower_queue(follower);
-        if (follower_is_silent(follower))
-            steward_review_soon(follower->partition);
+        struct successor *successor = link->data;
+        successor->stalled_ns += period_ns;
+        if (successor->stalled_ns > period_ns + (owes_nothing_urgent(successor) ? calm_ns : 0))
+            primary_queue(successor);
+        if (successor_is_silent(successor))
+            review_soon(successor->partition);
     }
 
-    /* A partner that falls silent matters to idle partitions too. */
+    /* A peer that falls silent matters to idle partitions too. */
     bool fell_silent = false;
-    for (guint i = 0; i < replication->partners->len; i++) {
-        const struct partner *partner = replication->partners->pdata[i];
-        fell_silent |= partner->silent_ns >= patience_ns(replication) &&
-                       partner->silent_ns - period_ns < patience_ns(replication);
+    for (guint i = 0; i < replication->peers->len; i++) {
+        const struct peer *peer = replication->peers->pdata[i];
+        fell_silent |= peer->silent_ns >= patience_ns(replication) &&
+                       peer->silent_ns - period_ns < patience_ns(replication);
     }
     if (fell_silent)
-        steward_review_all(replication);
+        review_all(replication);
 }
 
 void primary_start(struct replication *replication)

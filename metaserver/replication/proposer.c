@@ -11,6 +11,7 @@
 void proposer_submit(struct partition *partition, const struct plan *plan)
 {
     struct replication *replication = partition->replication;
+    g_assert(partition->leading && !partition->planned && plan->copies.count);
     partition->planned = true;
     partition->plan = *plan;
     partition->plan.map_version = replication->map->pb->version;

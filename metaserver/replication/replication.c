@@ -17,13 +17,12 @@ void replication_watch(struct replication *replication, const struct partition_w
     g_array_append_val(replication->watchers, *watcher);
 }
 
-struct partition *replication_followed(struct replication *replication,
-                                       const struct partner *partner, uint32_t index,
-                                       uint64_t epoch)
+struct partition *replication_followed(struct replication *replication, const struct peer *peer,
+                                       uint32_t index, uint64_t epoch)
 {
     struct partition *partition = replication_partition(replication, index);
     return partition && partition->epoch == epoch &&
-                   copy_set_find(&partition->copies, partner->id) == 0
+                   copy_set_find(&partition->copies, peer->id) == 0
                ? partition
                : NULL;
 }
@@ -58,16 +57,16 @@ bool partition_has_wanted(const struct partition *partition)
 static void end_epoch(struct partition *partition)
 {
     struct replication *replication = partition->replication;
-    while (partition->follower_count)
-        follower_remove_last(partition);
+    while (partition->successor_count)
+        primary_remove_last_successor(partition);
     slot_leave(&replication->proposals, &partition->in_proposals);
     partition->leading = partition->active = partition->planned = partition->had_learner = false;
     partition->yield = YIELD_NONE;
 
-    if (partition->leader)
-        slot_leave(&partition->leader->acks, &partition->in_acks);
+    if (partition->primary)
+        slot_leave(&partition->primary->acks, &partition->in_acks);
     slot_leave(&replication->held_up, &partition->in_held_up);
-    partition->leader = NULL;
+    partition->primary = NULL;
     partition->token = 0;
     partition->missing = false;
 }
@@ -84,7 +83,7 @@ static void note_old_leases(struct partition *partition, const struct copy_set *
     if (place < 0 ? copy_set_has(copies, replication->id) : new_primary && partition->term)
         until_ns = env_after(replication->env, replication->config->lease_ns);
     else if (place > 0 && new_primary)
-        until_ns = partner_of(replication, partition->copies.ids[0])->granted_until_ns;
+        until_ns = peer_get(replication, partition->copies.ids[0])->granted_until_ns;
     partition->quiet_until_ns = MAX(partition->quiet_until_ns, until_ns);
 }
 
@@ -93,7 +92,7 @@ static void lead(struct partition *partition)
     struct replication *replication = partition->replication;
     partition->leading = true;
     for (size_t i = 1; i < partition->copies.count; i++)
-        follower_add(partition, partner_of(replication, partition->copies.ids[i]), true);
+        primary_add_successor(partition, peer_get(replication, partition->copies.ids[i]), true);
     if (!partition->term)
         partition->sync_to = 0;
     if (!partition->term || partition->rebooted)
@@ -123,13 +122,13 @@ static void begin_epoch(struct partition *partition, const Pb__Partition *entry)
 /* A restart moves the epochs of a server's copies, but not of those that it was only learning. */
 static void forget_restarted_learner(struct partition *partition, const struct map *old)
 {
-    const struct follower *learner = partition->learner;
+    const struct successor *learner = partition->learner;
     if (!learner || partition->planned || !old)
         return;
-    const Pb__Metaserver *before = map_metaserver(old, learner->partner->id);
-    if (before && before->incarnation == learner->partner->incarnation)
+    const Pb__Metaserver *before = map_metaserver(old, learner->peer->id);
+    if (before && before->incarnation == learner->peer->incarnation)
         return;
-    follower_remove_last(partition);
+    primary_remove_last_successor(partition);
     partition_advance(partition);
 }
 
@@ -156,7 +155,7 @@ static void withdraw(struct replication *replication)
         if (partition->term)
             partition_close_term(partition);
     }
-    partners_follow_map(replication);
+    peers_follow_map(replication);
 }
 
 static void follow_map(void *context, const struct map *unused, struct map *map)
@@ -177,13 +176,13 @@ static void follow_map(void *context, const struct map *unused, struct map *map)
         replication->registered_ns = env_now(replication->env);
     replication->map = map_ref(map);
     replication->incarnation = map_metaserver(map, replication->id)->incarnation;
-    partners_follow_map(replication);
+    peers_follow_map(replication);
     for (uint32_t i = 0; i < replication->partition_count; i++) {
         struct partition *partition = &replication->partitions[i];
         if (map->pb->partitions[i]->epoch != partition->epoch)
             begin_epoch(partition, map->pb->partitions[i]);
         forget_restarted_learner(partition, old);
-        steward_review_soon(partition);
+        review_soon(partition);
     }
     eraser_follow_map(replication);
 }
@@ -198,7 +197,7 @@ static void on_synced(void *context, struct copy *copy)
     partition_advance(partition);
     successor_queue_ack(partition);
     if (!partition->active || partition->yield == YIELD_DONE)
-        steward_review_soon(partition);
+        review_soon(partition);
 }
 
 static void on_store_changed(void *context)
@@ -206,9 +205,9 @@ static void on_store_changed(void *context)
     struct replication *replication = context;
     const struct store *store = replication->store;
     waitq_wake_all(&replication->changed);
-    waitq_wake_all(&replication->mender.wake);
+    waitq_wake_all(&replication->maintenance.wake);
     if (replication->was_unreadable && !store->unreadable)
-        steward_review_all(replication);
+        review_all(replication);
     replication->was_unreadable = store->unreadable != NULL;
     if (!store_congested(store))
         successor_resume(replication);
@@ -219,7 +218,7 @@ static void on_store_changed(void *context)
     membership_report_trouble(replication->membership, store->trouble);
     for (uint32_t i = 0; !store->trouble && i < replication->partition_count; i++) {
         partition_advance(&replication->partitions[i]);
-        steward_review_soon(&replication->partitions[i]);
+        review_soon(&replication->partitions[i]);
     }
 }
 
@@ -261,10 +260,10 @@ static bool has_company(const Pb__Map *map, uint64_t id)
 
 /* ---- The end of each turn, and each tick ---- */
 
-void replication_flush_soon(struct replication *replication, struct partner *partner)
+void replication_flush_soon(struct replication *replication, struct peer *peer)
 {
-    if (partner)
-        slot_enter(&replication->mail, &partner->in_mail, partner);
+    if (peer)
+        slot_enter(&replication->unsent, &peer->in_unsent, peer);
     replication->flush_is_urgent = true;
     waitq_wake_all(&replication->flusher);
 }
@@ -272,7 +271,7 @@ void replication_flush_soon(struct replication *replication, struct partner *par
 /* Batches leave first, so that all the copies write side by side; acks leave after the write. */
 static void flush(struct replication *replication)
 {
-    for (GList *link = replication->mail.head; link; link = link->next)
+    for (GList *link = replication->unsent.head; link; link = link->next)
         primary_send(link->data);
 
     bool written = store_flush(replication->store);
@@ -281,8 +280,8 @@ static void flush(struct replication *replication)
             partition->written = partition->copy->position;
         partition_advance(partition);
     }
-    for (struct partner *partner; (partner = slot_pop(&replication->mail));)
-        successor_send(partner);
+    for (struct peer *peer; (peer = slot_pop(&replication->unsent));)
+        successor_send(peer);
 }
 
 static void run_flusher(void *argument)
@@ -304,8 +303,8 @@ static void run_ticks(void *argument)
 {
     struct replication *replication = argument;
     while (fiber_sleep(replication->env, tick_ns(replication)) == 0) {
-        store_tick(replication->store, tick_ns(replication), partners_disk_delay_ns(replication));
-        partners_tick(replication);
+        store_tick(replication->store, tick_ns(replication), peers_disk_delay_ns(replication));
+        peers_tick(replication);
         primary_tick(replication);
     }
 }
@@ -337,21 +336,22 @@ int replication_open(const struct runtime *runtime, struct membership *membershi
     replication->config = runtime->config;
     replication->id = id;
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
-    replication->partners = g_ptr_array_new_with_free_func(g_free);
-    replication->partner_by_id = g_hash_table_new(hash_number, g_int64_equal);
+    replication->peers = g_ptr_array_new_with_free_func(g_free);
+    replication->peer_by_id = g_hash_table_new(hash_number, g_int64_equal);
     if (!replication->store->fresh) /* the last run may have just granted a lease */
         replication->started_quiet_ns = began_ns + runtime->config->lease_ns;
     if (replication->store->cut_short)
         membership_note_lost_tail(membership);
     *out = replication;
 
-    partners_start(replication);
+    peers_start(replication);
     primary_start(replication);
     successor_start(replication);
-    steward_start(replication);
+    review_start(replication);
     proposer_start(replication);
     eraser_start(replication);
-    mender_start(replication);
+    refill_start(replication);
+    maintenance_start(replication);
     inspect_start(replication);
     fiber_spawn(runtime->env, run_flusher, replication);
     fiber_spawn(runtime->env, run_ticks, replication);
@@ -367,7 +367,7 @@ static bool is_needed(const struct replication *replication)
     if (!replication->map || replication->store->trouble)
         return false;
     for (uint32_t i = 0; i < replication->partition_count; i++)
-        if (steward_needs_us(&replication->partitions[i]))
+        if (partition_needs_us(&replication->partitions[i]))
             return true;
     return false;
 }
@@ -378,12 +378,11 @@ static void tell_of_stopping(struct replication *replication)
     for (size_t i = 0; replication->map && i < replication->map->pb->n_metaservers; i++) {
         uint64_t id = replication->map->pb->metaservers[i]->id;
         if (id != replication->id)
-            partner_ask_lease(partner_of(replication, id)); /* its header tells them */
+            peer_ask_lease(peer_get(replication, id)); /* its header tells them */
     }
 }
 
-/* Stays a little longer than it is needed, until each client's heartbeat has told of the new map.
- */
+/* Stays a little longer than it is needed, until heartbeats have told clients of the new map. */
 static void await_release(struct replication *replication, uint64_t deadline_ns)
 {
     struct env *env = replication->env;
@@ -401,7 +400,7 @@ void replication_leave(struct replication *replication, uint64_t deadline_ns)
     tell_of_stopping(replication);
     /* When the whole cluster is stopping, hear of that before moving anything. */
     fiber_sleep(env, MIN(left_ns / 2, tick_ns(replication) / 4));
-    steward_review_all(replication);
+    review_all(replication);
     await_release(replication,
                   now_ns + MIN(left_ns / 2, HANDOVER_LEASES * replication->config->lease_ns));
 
@@ -418,8 +417,8 @@ void replication_destroy(struct replication *replication)
     for (uint32_t i = 0; i < replication->partition_count; i++)
         end_epoch(&replication->partitions[i]);
     g_free(replication->partitions);
-    g_hash_table_destroy(replication->partner_by_id);
-    g_ptr_array_unref(replication->partners);
+    g_hash_table_destroy(replication->peer_by_id);
+    g_ptr_array_unref(replication->peers);
     g_array_unref(replication->watchers);
     map_unref(replication->map);
     store_destroy(replication->store);

@@ -2,16 +2,21 @@
  * state.h: what the files of this folder share. docs/internals/replication.md explains the
  * protocol.
  *
- *   replication.c  opening, following the map, leaving     partners.c      who is who, and leases
- *   partition.c    the calls of replication.h              primary.c    batches out, acks in
- *   successor.c    batches in, acks out                    copier.c     copying a partition afresh
- *   steward.c      what a primary does about its copies    proposer.c   asks the voters for that
- *   eraser.c       copies that are no longer wanted        inspect.c    digests and figures
- *   mender.c       scrubs, refills and compacts the store
+ *   replication.c  opening, following the map, leaving
+ *   peers.c        the other metaservers, and the leases between them
+ *   partition.c    the calls of replication.h
+ *   primary.c      batches out, acks in
+ *   successor.c    batches in, acks out
+ *   review.c       what a primary does about its copies
+ *   proposer.c     asks the voters for that
+ *   copier.c       copies a partition afresh
+ *   eraser.c       erases copies that are no longer wanted
+ *   maintenance.c  scrubs and compacts the store
+ *   refill.c       replaces damaged keys by another copy's
+ *   inspect.c      digests and figures
  */
 #pragma once
 #include "format/replication.h"
-#include "metaserver/membership/membership.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/replication/store.h"
 
@@ -43,12 +48,12 @@ static inline void *slot_pop(GQueue *list)
 }
 
 /* Another metaserver. Lives as long as this one. */
-struct partner {
+struct peer {
     struct replication *replication;
     uint64_t id;
     const Pb__Metaserver *entry; /* in the current map, or NULL */
     uint64_t incarnation;
-    uint64_t settled_ns;   /* by then this run has outwaited the last, and clients have found it */
+    uint64_t ready_ns;     /* by then this run has outwaited the last, and clients have found it */
     link_id control, bulk; /* 0 until first used */
     bool stopping, short_of_space;
     uint64_t disk_delay_ns, no_refills_until_ns;
@@ -57,11 +62,11 @@ struct partner {
     bool is_old; /* of a release that tells nothing of its room */
 
     /* As a copy of partitions that this server leads. */
-    uint32_t followers, required;
+    uint32_t successors, required;
     uint64_t lease_end_ns;
     uint64_t silent_ns; /* since it last granted one, counted in ticks */
     uint64_t shunned_until_ns;
-    GQueue outbox, to_copy; /* of followers */
+    GQueue outbox, to_copy; /* of successors */
     bool copying;           /* a fiber works through `to_copy` */
 
     /* As a primary. */
@@ -69,14 +74,14 @@ struct partner {
     link_id ack_link;
     GQueue acks; /* of partitions */
 
-    struct slot in_mail;
+    struct slot in_unsent;
 };
 
-enum follower_stage {
-    FOLLOWER_ASKED,     /* has not said yet where it stands */
-    FOLLOWER_STREAMING, /* its history is a prefix of ours, and it is sent the rest */
-    FOLLOWER_COPYING,   /* it is being copied afresh */
-    FOLLOWER_ASTRAY,    /* it cannot be brought up, and is to be dropped */
+enum successor_stage {
+    SUCCESSOR_ASKED,     /* has not said yet where it stands */
+    SUCCESSOR_STREAMING, /* its history is a prefix of ours, and it is sent the rest */
+    SUCCESSOR_COPYING,   /* it is being copied afresh */
+    SUCCESSOR_FAILED,    /* it cannot be brought up, and is to be dropped */
 };
 
 /* Where a copy stands. */
@@ -85,19 +90,19 @@ struct report {
     uint64_t epoch, position;
 };
 
-/* A primary's view of one other copy, for one epoch. A member is in the map's in-sync set; a
- * learner is being brought up to join it. */
-struct follower {
+/* A primary's view of one other copy, for one epoch. It is either in the map's in-sync set, or a
+ * *learner* that is being brought up to join that. */
+struct successor {
     struct partition *partition;
-    struct partner *partner;
+    struct peer *peer;
     uint64_t token;
-    enum follower_stage stage;
-    bool member;
+    enum successor_stage stage;
+    bool in_sync;
     bool required; /* nothing is replicated, or served, without its ack and its lease */
 
     struct report report; /* from its first ack */
     uint64_t sent, acked, synced;
-    bool unsettled;
+    bool stale_on_disk;
     uint64_t joined_at; /* the position at which a learner became required */
 
     uint64_t stalled_ns; /* for how long it has owed an answer, counted in ticks */
@@ -140,10 +145,10 @@ struct partition {
     bool read_failed; /* in this term */
     enum yield_stage yield;
     bool leases_recalled;
-    struct follower *followers[COPIES_MAX];
-    size_t follower_count;
-    struct follower *learner; /* the last of them, or NULL */
-    bool had_learner;         /* at this epoch */
+    struct successor *successors[COPIES_MAX];
+    size_t successor_count;
+    struct successor *learner; /* the last of them, or NULL */
+    bool had_learner;          /* at this epoch */
     uint64_t written, replicated, durable, sync_to;
     uint64_t backlog_bytes; /* roughly, of the batches not yet replicated */
     struct waitq replication_waiters, disk_waiters;
@@ -151,15 +156,15 @@ struct partition {
     struct plan plan;
     struct slot in_unwritten, in_reviews, in_later, in_proposals;
 
-    /* While following: as a member, or as a learner. */
-    struct partner *leader; /* NULL until it has spoken at this epoch */
+    /* As a successor. */
+    struct peer *primary; /* NULL until it has spoken at this epoch */
     uint64_t token;
     int step_result; /* of the copy step with that token */
     bool missing;
     struct slot in_acks, in_held_up;
 };
 
-struct mender {
+struct maintenance {
     struct waitq wake;
     uint64_t round_ns;
 
@@ -193,20 +198,20 @@ struct replication {
     bool stopping, stopped;
     bool in_trouble, was_unreadable;
 
-    GPtrArray *partners;
-    GHashTable *partner_by_id;
-    GQueue owing; /* followers */
+    GPtrArray *peers;
+    GHashTable *peer_by_id;
+    GQueue owing; /* successors */
 
     struct waitq flusher;
     bool flush_is_urgent;
     GQueue unwritten; /* partitions */
     GQueue held_up;   /* partitions that turned batches away while the store was congested */
-    GQueue mail;      /* partners with something in `outbox` or `acks` */
+    GQueue unsent;    /* peers with something in `outbox` or `acks` */
 
-    struct waitq steward, proposer, eraser;
+    struct waitq reviewer, proposer, eraser;
     GQueue reviews, later, proposals; /* partitions */
     uint64_t later_ns, erase_ns;
-    struct mender mender;
+    struct maintenance maintenance;
 };
 
 /* Gives the place of `id` in the set, or -1. */
@@ -244,39 +249,38 @@ static inline uint64_t patience_ns(const struct replication *replication)
 
 /* ---- replication.c ---- */
 
-/* Has the flusher run at the end of this turn: one message for each partner, one journal write. */
-void replication_flush_soon(struct replication *replication, struct partner *partner);
+/* Has the flusher run at the end of this turn: one message for each peer, one journal write. */
+void replication_flush_soon(struct replication *replication, struct peer *peer);
 
-/* The partition, if the partner is its primary at that epoch; else NULL. */
-struct partition *replication_followed(struct replication *replication,
-                                       const struct partner *partner, uint32_t index,
-                                       uint64_t epoch);
+/* The partition, if the peer is its primary at that epoch; else NULL. */
+struct partition *replication_followed(struct replication *replication, const struct peer *peer,
+                                       uint32_t index, uint64_t epoch);
 
 struct copy_set partition_wanted(const struct partition *partition);
 bool partition_has_wanted(const struct partition *partition); /* all of them are in sync */
 
-/* ---- partners.c ---- */
+/* ---- peers.c ---- */
 
-void partners_start(struct replication *replication);
-void partners_follow_map(struct replication *replication);
-void partners_tick(struct replication *replication);
+void peers_start(struct replication *replication);
+void peers_follow_map(struct replication *replication);
+void peers_tick(struct replication *replication);
 
 /* The disk delay of the best two servers that could go on without this one: the longer of them. */
-uint64_t partners_disk_delay_ns(const struct replication *replication);
+uint64_t peers_disk_delay_ns(const struct replication *replication);
 
-struct partner *partner_of(struct replication *replication, uint64_t id);
+struct peer *peer_get(struct replication *replication, uint64_t id);
 
-bool partner_is_up(const struct partner *partner);
-bool partner_has_leased(const struct partner *partner);
-void partner_ask_lease(struct partner *partner);
+bool peer_is_up(const struct peer *peer);
+bool peer_has_leased(const struct peer *peer);
+void peer_ask_lease(struct peer *peer);
 
-Pb__PeerHeader partner_header(const struct partner *partner);
-link_id partner_link(struct partner *partner, enum lane lane); /* 0 if it is not in the map */
-void partner_notify(struct partner *partner, const struct rpc_method *method, const void *body);
+Pb__PeerHeader peer_header(const struct peer *peer);
+link_id peer_link(struct peer *peer, enum lane lane); /* 0 if it is not in the map */
+void peer_notify(struct peer *peer, const struct rpc_method *method, const void *body);
 
 /* The sender, or NULL if the message is from or to another run of a server. Waits for the sender's
  * map, if that is newer. */
-struct partner *partner_admit(struct replication *replication, const Pb__PeerHeader *header);
+struct peer *peer_admit(struct replication *replication, const Pb__PeerHeader *header);
 
 /* ---- partition.c ---- */
 
@@ -296,33 +300,34 @@ void partition_hurry(struct partition *partition, uint64_t position);
 
 void primary_start(struct replication *replication);
 void primary_tick(struct replication *replication);
-void primary_send(struct partner *partner);
+void primary_send(struct peer *peer);
 
-struct follower *follower_add(struct partition *partition, struct partner *partner, bool member);
-void follower_remove_last(struct partition *partition);
-void follower_ask(struct follower *follower); /* starts afresh, under a new token */
-void follower_queue(struct follower *follower);
-bool follower_is_silent(const struct follower *follower);
+struct successor *primary_add_successor(struct partition *partition, struct peer *peer,
+                                        bool in_sync);
+void primary_remove_last_successor(struct partition *partition);
+void primary_ask(struct successor *successor); /* starts afresh, under a new token */
+void primary_queue(struct successor *successor);
+bool successor_is_silent(const struct successor *successor);
 
 /* ---- successor.c ---- */
 
 void successor_start(struct replication *replication);
 void successor_queue_ack(struct partition *partition);
 void successor_resume(struct replication *replication); /* asks for what it turned away */
-void successor_send(struct partner *partner);
+void successor_send(struct peer *peer);
 
 /* ---- copier.c ---- */
 
-void copier_queue(struct follower *learner);
+void copier_queue(struct successor *learner);
 
-/* ---- steward.c ---- */
+/* ---- review.c ---- */
 
-void steward_start(struct replication *replication);
-void steward_review_soon(struct partition *partition);
-void steward_review_all(struct replication *replication);
+void review_start(struct replication *replication);
+void review_soon(struct partition *partition);
+void review_all(struct replication *replication);
 
 /* For a server that is stopping: is the partition yet to be handed over, or its copy dropped? */
-bool steward_needs_us(const struct partition *partition);
+bool partition_needs_us(const struct partition *partition);
 
 /* ---- proposer.c ---- */
 
@@ -335,10 +340,9 @@ void eraser_start(struct replication *replication);
 void eraser_follow_map(struct replication *replication);
 bool partition_is_extra(const struct partition *partition);
 
-/* ---- mender.c ---- */
+/* ---- refill.c, maintenance.c, inspect.c ---- */
 
-void mender_start(struct replication *replication);
-
-/* ---- inspect.c ---- */
-
+void refill_start(struct replication *replication);
+void refill_all(struct replication *replication); /* one try at each hole; waits */
+void maintenance_start(struct replication *replication);
 void inspect_start(struct replication *replication);

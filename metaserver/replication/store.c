@@ -248,7 +248,7 @@ static void move_copy(struct store *store, struct copy *copy, const record *entr
         tail_clear(&store->tails, &copy->tail);
         copy->partial = fields->kind == PB__RECORD_KIND__RECORD_PART;
         copy->synced = copy->syncing = 0;
-        copy->unsettled = true;
+        copy->stale_on_disk = true;
         copy->rewrites++;
     } else if (!copy->partial) {
         store_keep_in_tail(store, entry);
@@ -267,7 +267,7 @@ static void list_unstored(struct store *store, struct copy *copy)
     copy->in_unstored = true;
 }
 
-void store_rewrite_ledgers(struct store *store)
+void store_rewrite_superblocks(struct store *store)
 {
     for (guint i = 0; i < store->copies->len; i++)
         if (store->copies->pdata[i])
@@ -294,7 +294,7 @@ void store_patch(struct store *store, struct copy *copy, const struct overlay *c
 {
     overlay_each(changes, patch_key, &(struct patching){store, copy});
     list_unstored(store, copy);
-    waitq_wake_all(&store->keeper);
+    waitq_wake_all(&store->checkpointer);
 }
 
 void store_apply(struct store *store, const record *entry)

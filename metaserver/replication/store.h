@@ -25,7 +25,7 @@ struct copy {
     bool partial;             /* being erased or filled; then the next three are 0 */
     uint64_t epoch, position; /* of the last batch */
     uint64_t synced;          /* the last position on disk */
-    bool unsettled;           /* the disk may still have what it held before it was partial */
+    bool stale_on_disk;       /* the disk may still have what it held before it was partial */
     struct tail tail;
     GQueue holes;
     bool stranded;   /* no other copy can fill them */
@@ -71,7 +71,7 @@ struct store {
     struct overlay *active, *frozen; /* `frozen` is NULL but during a checkpoint */
     GPtrArray *unstored;             /* the copies with records in `active` */
     uint64_t unstored_since_ns;
-    struct waitq keeper;
+    struct waitq checkpointer;
     struct disk_job checkpoint_job;
     bool checkpoint_wanted;
     struct waitq checkpoint_ended;
@@ -81,13 +81,13 @@ struct store {
     struct waitq syncer, sync_ended;
     struct disk_job sync_job;
 
-    char *trouble;            /* while set, nothing may be written or acknowledged */
-    uint64_t failures;        /* counts its causes */
-    GBytes *unreadable;       /* the key at which a read failed, or NULL */
-    uint64_t unreadable_ns;   /* for how long, counted in ticks */
-    bool suspect;             /* a scrub should look for damage at once */
-    unsigned damaged_ledgers; /* a bit for each */
-    bool damage_is_stale;     /* its file lists what has been made good since */
+    char *trouble;                /* while set, nothing may be written or acknowledged */
+    uint64_t failures;            /* counts its causes */
+    GBytes *unreadable;           /* the key at which a read failed, or NULL */
+    uint64_t unreadable_ns;       /* for how long, counted in ticks */
+    bool suspect;                 /* a scrub should look for damage at once */
+    unsigned damaged_superblocks; /* a bit for each */
+    bool damage_is_stale;         /* its file lists what has been made good since */
     bool short_of_space;
     uint64_t free_bytes; /* of the disk */
     uint64_t deletes;    /* of keys, whose room has not been given back */
@@ -194,7 +194,7 @@ int store_refill(struct store *store, struct copy *copy, struct span from, struc
                  const Pb__Record *keys);
 
 /* Puts what has been refilled on disk for good. Waits. */
-int store_settle_damage(struct store *store);
+int store_persist_refills(struct store *store);
 
 /* Has the operator said to go on without what is lost? That holds once. Both wait. */
 bool store_may_accept_loss(struct store *store);
@@ -202,17 +202,17 @@ int store_end_accepting_loss(struct store *store);
 
 /* ---- Among the store's own files ---- */
 
-/* The env's store has each copy's keys, and on either side of them a *ledger*: the checkpoint, and
- * each copy's state. No other server could tell those, so they are kept twice. */
-enum { STORED_KEY = 'k', STORED_PREFIX_BYTES = 3, LEDGERS = 2 };
+/* The env's store has each copy's keys, and on either side of them a *superblock*: the checkpoint,
+ * and each copy's state. No other server could tell those, so they are kept twice. */
+enum { STORED_KEY = 'k', STORED_PREFIX_BYTES = 3, SUPERBLOCKS = 2 };
 
-struct ledger {
+struct superblock {
     uint8_t checkpoint, copies;
 };
 
-static inline struct ledger ledger_at(unsigned index)
+static inline struct superblock superblock_at(unsigned index)
 {
-    return index ? (struct ledger){'m', 'n'} : (struct ledger){'a', 'c'};
+    return index ? (struct superblock){'m', 'n'} : (struct superblock){'a', 'c'};
 }
 
 struct stored_key {
@@ -226,9 +226,9 @@ struct span stored_end(struct stored_key *room, uint32_t index); /* after that c
 int store_scan_holes_too(struct store *store, const struct copy *copy, struct span from,
                          struct span to, scan_visitor *visit, void *context);
 
-/* Changes keys outside the journal, and has both ledgers written whole: by the next checkpoint. */
+/* Changes keys outside the journal, and has the next checkpoint write both superblocks whole. */
 void store_patch(struct store *store, struct copy *copy, const struct overlay *changes);
-void store_rewrite_ledgers(struct store *store);
+void store_rewrite_superblocks(struct store *store);
 
 int store_load_damage(struct store *store);
 int store_save_damage(struct store *store);

@@ -1,6 +1,6 @@
 /*
- * Two fibers do the store's waiting. The syncer syncs the journal. The keeper makes checkpoints,
- * watches the free space, and finds the way out of trouble.
+ * Two fibers do the store's waiting. The syncer syncs the journal. The checkpointer makes
+ * checkpoints, watches the free space, and finds the way out of trouble.
  *
  * After a failed write or sync the journal cannot be trusted, but memory still has every record.
  * So the way out is a checkpoint, which needs nothing of the journal, and then a trial write.
@@ -31,7 +31,7 @@ void store_begin_trouble(struct store *store, const char *why)
         return;
     store->trouble = g_strdup(why);
     log_error(store->env, "disk trouble: %s; acknowledging nothing until that is over", why);
-    waitq_wake_all(&store->keeper);
+    waitq_wake_all(&store->checkpointer);
     waitq_wake_all(&store->sync_ended);
     waitq_wake_all(&store->checkpoint_ended);
     store_announce(store);
@@ -98,12 +98,12 @@ void store_note_unsynced(struct store *store, struct copy *copy)
 {
     list_unsynced(store, copy);
     if (!store->frozen && checkpoints_owed(store))
-        waitq_wake_all(&store->keeper);
+        waitq_wake_all(&store->checkpointer);
 }
 
 void store_hurry(struct store *store, const struct copy *copy, uint64_t position)
 {
-    if (copy->in_unsynced && (MIN(position, copy->position) > copy->syncing || copy->unsettled))
+    if (copy->in_unsynced && (MIN(position, copy->position) > copy->syncing || copy->stale_on_disk))
         sync_by(store, 0);
 }
 
@@ -138,7 +138,7 @@ static void sync_once(struct store *store)
             list_unsynced(store, covered.copy);
         } else if (covered.rewrites == covered.copy->rewrites) {
             covered.copy->synced = covered.position;
-            covered.copy->unsettled = false;
+            covered.copy->stale_on_disk = false;
             store->events.synced(store->events.context, covered.copy);
         }
     }
@@ -188,9 +188,10 @@ static void freeze(struct store *store)
         stored.epoch = copy->epoch;
         stored.position = copy->position;
         struct stored_key room;
-        for (unsigned at = 0; at < LEDGERS; at++)
+        for (unsigned at = 0; at < SUPERBLOCKS; at++)
             put_message(store->frozen,
-                        stored_key(&room, ledger_at(at).copies, copy->index, STORE_END), &stored);
+                        stored_key(&room, superblock_at(at).copies, copy->index, STORE_END),
+                        &stored);
         copy->in_unstored = false;
     }
     g_ptr_array_set_size(store->unstored, 0);
@@ -199,8 +200,8 @@ static void freeze(struct store *store)
     checkpoint.format = FORMAT_VERSION;
     checkpoint.salt = store->salt;
     checkpoint.segment = journal_segment(store->journal);
-    for (unsigned at = 0; at < LEDGERS; at++) {
-        uint8_t key = ledger_at(at).checkpoint;
+    for (unsigned at = 0; at < SUPERBLOCKS; at++) {
+        uint8_t key = superblock_at(at).checkpoint;
         put_message(store->frozen, span_of(&key, 1), &checkpoint);
     }
     store->checkpoint_wanted = false;
@@ -253,7 +254,7 @@ int store_await_checkpoint(struct store *store)
 {
     store->checkpoint_wanted = store->unstored->len > 0;
     uint64_t wanted = store->checkpoints + (store->frozen != NULL) + store->checkpoint_wanted;
-    waitq_wake_all(&store->keeper);
+    waitq_wake_all(&store->checkpointer);
     int error = 0;
     while (!error && !store->trouble && store->checkpoints < wanted)
         error = waitq_wait(store->env, &store->checkpoint_ended, NEVER);
@@ -334,7 +335,7 @@ static void try_recovery(struct store *store)
 {
     if (!store->is_open && store_revive(store) != 0)
         return;
-    store_announce(store); /* for the mender */
+    store_announce(store); /* for the maintenance */
     uint64_t failures = store->failures;
     if (store->sync_job.under_way || store_try_reading(store) != 0 ||
         (store->frozen && write_frozen(store) != 0) || checkpoint(store) != 0 ||
@@ -377,7 +378,7 @@ static void keep_house(struct store *store)
         store_fail(store, "sync the journal", error);
 }
 
-static void run_keeper(void *argument)
+static void run_checkpointer(void *argument)
 {
     struct store *store = argument;
     struct env *env = store->env;
@@ -395,7 +396,7 @@ static void run_keeper(void *argument)
         } else if (checkpoint_is_due(store)) {
             checkpoint(store);
         } else {
-            waitq_wait(env, &store->keeper, housekeeping_ns);
+            waitq_wait(env, &store->checkpointer, housekeeping_ns);
         }
     }
 }
@@ -403,5 +404,5 @@ static void run_keeper(void *argument)
 void store_start(struct store *store)
 {
     fiber_spawn(store->env, run_syncer, store);
-    fiber_spawn(store->env, run_keeper, store);
+    fiber_spawn(store->env, run_checkpointer, store);
 }

@@ -72,32 +72,32 @@ static bool load_copy(void *context, struct span key, struct span value)
     return true;
 }
 
-static int load_ledger(struct store *store, unsigned index, GBytes **checkpoint)
+static int load_superblock(struct store *store, unsigned index, GBytes **checkpoint)
 {
     struct env *env = store->env;
-    struct ledger ledger = ledger_at(index);
-    if (store->damaged_ledgers >> index & 1)
+    struct superblock superblock = superblock_at(index);
+    if (store->damaged_superblocks >> index & 1)
         return -EIO;
-    uint8_t end = ledger.copies + 1;
+    uint8_t end = superblock.copies + 1;
     struct loading loading = {store, false};
-    int error = env->ops->store_scan(env, span_of(&ledger.copies, 1), span_of(&end, 1), load_copy,
-                                     &loading);
+    int error = env->ops->store_scan(env, span_of(&superblock.copies, 1), span_of(&end, 1),
+                                     load_copy, &loading);
     if (error || loading.damaged)
         return error ?: -EIO;
-    return env->ops->store_get(env, span_of(&ledger.checkpoint, 1), checkpoint);
+    return env->ops->store_get(env, span_of(&superblock.checkpoint, 1), checkpoint);
 }
 
-/* Gives -ENOENT for an empty store. The second ledger counts once it has a checkpoint. */
-static int load_ledgers(struct store *store, GBytes **checkpoint)
+/* Gives -ENOENT for an empty store. The second superblock counts once it has a checkpoint. */
+static int load_superblocks(struct store *store, GBytes **checkpoint)
 {
-    int error = load_ledger(store, 0, checkpoint);
+    int error = load_superblock(store, 0, checkpoint);
     if (error == -EIO)
-        return load_ledger(store, 1, checkpoint) ? -EIO : 0;
-    uint8_t key = ledger_at(1).checkpoint;
+        return load_superblock(store, 1, checkpoint) ? -EIO : 0;
+    uint8_t key = superblock_at(1).checkpoint;
     g_autoptr(GBytes) second = NULL;
     if (!error && (store->env->ops->store_get(store->env, span_of(&key, 1), &second) != 0 ||
                    !g_bytes_equal(*checkpoint, second)))
-        store_rewrite_ledgers(store);
+        store_rewrite_superblocks(store);
     return error;
 }
 
@@ -193,7 +193,7 @@ static void forget(struct store *store)
     g_clear_pointer(&store->frozen, overlay_destroy);
     overlay_clear(store->active);
     g_ptr_array_set_size(store->unstored, 0);
-    store->damaged_ledgers = 0;
+    store->damaged_superblocks = 0;
 }
 
 static int load(struct opening *opening)
@@ -204,7 +204,7 @@ static int load(struct opening *opening)
     int error = env->ops->store_open(env, STORE_PATH) ?: store_load_damage(store);
     if (error)
         return fail(opening, "open the store", error);
-    error = load_ledgers(store, &checkpoint);
+    error = load_superblocks(store, &checkpoint);
     if (error == -ENOENT)
         return opening->lenient ? -EIO : format(opening);
     return error ? fail(opening, "read the store", error)
@@ -219,7 +219,7 @@ static void count_as_synced(struct store *store)
             store_note_unsynced(store, copy);
         } else if (copy) {
             copy->synced = copy->syncing = copy->position;
-            copy->unsettled = false;
+            copy->stale_on_disk = false;
         }
     }
     store->batches = 0;

@@ -1,5 +1,5 @@
 /*
- * The side of a copy that follows. It heeds only the primary of the epoch in its own map, so once
+ * A successor's side of the stream. It heeds only the primary of the epoch in its own map, so once
  * it has told a new primary where it stands, no older one can move it.
  */
 #include <errno.h>
@@ -8,16 +8,17 @@
 #include "metaserver/replication/state.h"
 
 /* The partition, unless the message is void. */
-static struct partition *heed(struct replication *replication, struct partner *partner,
-                              uint32_t index, uint64_t epoch, uint64_t token)
+static struct partition *heed(struct replication *replication, struct peer *peer, uint32_t index,
+                              uint64_t epoch, uint64_t token)
 {
-    struct partition *partition = replication_followed(replication, partner, index, epoch);
+    struct partition *partition = replication_followed(replication, peer, index, epoch);
     if (!partition || token < partition->token || replication->stopped)
         return NULL;
+    g_assert(!partition->leading);
     /* The primary may have promised its clients a lease before it counted on ours. */
-    if (!partition->leader)
+    if (!partition->primary)
         partition->quiet_until_ns = env_after(replication->env, replication->config->lease_ns);
-    partition->leader = partner;
+    partition->primary = peer;
     return partition;
 }
 
@@ -52,15 +53,15 @@ static int handle_append(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Append *append = call->body;
-    struct partner *partner = partner_admit(replication, append->header);
-    if (!partner)
+    struct peer *peer = peer_admit(replication, append->header);
+    if (!peer)
         return 0;
 
-    partner->ack_link = call->link;
+    peer->ack_link = call->link;
     for (size_t i = 0; i < append->n_parts; i++) {
         const Pb__AppendPart *part = append->parts[i];
         struct partition *partition =
-            heed(replication, partner, part->partition, part->epoch, part->token);
+            heed(replication, peer, part->partition, part->epoch, part->token);
         if (!partition)
             continue;
         partition->token = part->token;
@@ -76,10 +77,10 @@ static int handle_append(void *context, struct rpc_call *call)
 
 void successor_queue_ack(struct partition *partition)
 {
-    if (!partition->leader || !partition->leader->ack_link)
+    if (!partition->primary || !partition->primary->ack_link)
         return;
-    slot_enter(&partition->leader->acks, &partition->in_acks, partition);
-    replication_flush_soon(partition->replication, partition->leader);
+    slot_enter(&partition->primary->acks, &partition->in_acks, partition);
+    replication_flush_soon(partition->replication, partition->primary);
 }
 
 void successor_resume(struct replication *replication)
@@ -90,16 +91,16 @@ void successor_resume(struct replication *replication)
     }
 }
 
-void successor_send(struct partner *partner)
+void successor_send(struct peer *peer)
 {
-    struct replication *replication = partner->replication;
-    size_t count = partner->acks.length;
+    struct replication *replication = peer->replication;
+    size_t count = peer->acks.length;
     if (!count)
         return;
     g_autofree Pb__AckPart *parts = g_new(Pb__AckPart, count);
     g_autofree Pb__AckPart **pointers = g_new(Pb__AckPart *, count);
     for (size_t i = 0; i < count; i++) {
-        struct partition *partition = slot_pop(&partner->acks);
+        struct partition *partition = slot_pop(&peer->acks);
         const struct copy *copy = partition->copy;
         Pb__AckPart *part = pointers[i] = &parts[i];
         pb__ack_part__init(part);
@@ -109,7 +110,7 @@ void successor_send(struct partner *partner)
         part->epoch = copy->epoch;
         part->position = copy->position;
         part->synced = copy->synced;
-        part->unsettled = copy->unsettled;
+        part->stale_on_disk = copy->stale_on_disk;
         part->missing = partition->missing;
         part->busy = partition->in_held_up.link.data != NULL;
         partition->missing = false;
@@ -117,13 +118,12 @@ void successor_send(struct partner *partner)
     if (replication->store->trouble || !replication->map)
         return;
 
-    Pb__PeerHeader header = partner_header(partner);
+    Pb__PeerHeader header = peer_header(peer);
     Pb__Ack ack = PB__ACK__INIT;
     ack.header = &header;
     ack.parts = pointers;
     ack.n_parts = count;
-    rpc_notify(replication->runtime->rpc, partner->ack_link,
-               &(struct rpc_request){&method_ack, &ack});
+    rpc_notify(replication->runtime->rpc, peer->ack_link, &(struct rpc_request){&method_ack, &ack});
 }
 
 /* ---- Being copied afresh ---- */
@@ -154,9 +154,9 @@ static int handle_copy_step(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__CopyStep *step = call->body;
-    struct partner *partner = partner_admit(replication, step->header);
+    struct peer *peer = peer_admit(replication, step->header);
     struct partition *partition =
-        partner ? heed(replication, partner, step->partition, step->epoch, step->token) : NULL;
+        peer ? heed(replication, peer, step->partition, step->epoch, step->token) : NULL;
     if (!partition || copy_set_has(&partition->copies, replication->id))
         return -ESTALE;
     return step->token == partition->token ? partition->step_result : take_step(partition, step);

@@ -64,7 +64,7 @@ static void compare(struct run *run, const struct partition *primary, const stru
         !entry || entry->incarnation != other->replication->incarnation)
         return;
     if (copy->position < primary->replicated ||
-        (!copy->unsettled && copy->synced < primary->durable))
+        (!copy->stale_on_disk && copy->synced < primary->durable))
         run_fail(run,
                  "an in-sync copy is behind: %s has partition %u up to %" PRIu64
                  ", synced to %" PRIu64 ", but %s counts on %" PRIu64 " and %" PRIu64,
@@ -148,7 +148,7 @@ void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *h
         const struct partition *partition = &replication->partitions[index];
         if (partition->term && partition_may_read(partition))
             check_partition(replicas, partition);
-        if (partition->leader && partition->leader->id != partition->copies.ids[0])
+        if (partition->primary && partition->primary->id != partition->copies.ids[0])
             run_fail(replicas->run, "%s follows a server that no longer leads partition %u",
                      name_of(partition), index);
         uint64_t *durable = &replicas->partitions[index].durable;

@@ -1,6 +1,6 @@
 /* Takes the input for a cluster map, for a command to a leader, and for a run of Raft messages. */
 #include "metaserver/membership/consensus.h"
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 #include "ring/ring.h"
 
 #define MESSAGE_BYTES 8
@@ -22,8 +22,9 @@ static struct map *small_map(void)
         servers[i].name = names[i];
         founders[i] = &servers[i];
     }
-    autofree_message(Pb__Map) draft = draft_found(&(struct founding){1, 1, 2, 3, founders, 3});
-    return draft_finish(draft, NULL);
+    autofree_message(Pb__Map) next_map =
+        next_map_found(&(struct founding){1, 1, 2, 3, founders, 3});
+    return next_map_finish(next_map, NULL);
 }
 
 static void try_as_map(struct span input)
@@ -39,9 +40,9 @@ static void try_as_map(struct span input)
     ring_cell(ring, map, 1, "one");
     ring_destroy(ring);
 
-    autofree_message(Pb__Map) draft = draft_begin(map->pb);
-    draft_settle(draft, 3);
-    map_unref(draft_finish(draft, map));
+    autofree_message(Pb__Map) next_map = next_map_begin(map->pb);
+    next_map_normalize(next_map, 3);
+    map_unref(next_map_finish(next_map, map));
 }
 
 static void try_as_command(const struct map *map, struct span input)
@@ -49,11 +50,11 @@ static void try_as_command(const struct map *map, struct span input)
     autofree_message(Pb__Command) command = message_unpack(&pb__command__descriptor, input);
     if (!command)
         return;
-    autofree_message(Pb__Map) draft = draft_begin(map->pb);
+    autofree_message(Pb__Map) next_map = next_map_begin(map->pb);
     g_autofree char *why = NULL;
-    int error = draft_apply(draft, command, &why);
-    draft_settle(draft, 3);
-    g_autoptr(cluster_map) next = draft_finish(draft, map);
+    int error = next_map_apply(next_map, command, &why);
+    next_map_normalize(next_map, 3);
+    g_autoptr(cluster_map) next = next_map_finish(next_map, map);
     g_assert(error ? why && !next : !why);
 }
 

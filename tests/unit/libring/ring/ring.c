@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 #include "ring/ring.h"
 
 enum { PARTITIONS = 1024, COPIES = 3, SEEDS = 5, SERVERS_MAX = 101 };
@@ -20,9 +20,9 @@ static struct map *map_of(uint32_t seed, size_t count, size_t racks)
             g_ptr_array_add(texts, servers[i].rack = g_strdup_printf("rack-%zu", i % racks));
         founders[i] = &servers[i];
     }
-    autofree_message(Pb__Map) draft =
-        draft_found(&(struct founding){1, 1, PARTITIONS, COPIES, founders, count});
-    return draft_finish(draft, NULL);
+    autofree_message(Pb__Map) next_map =
+        next_map_found(&(struct founding){1, 1, PARTITIONS, COPIES, founders, count});
+    return next_map_finish(next_map, NULL);
 }
 
 static size_t count_held(const struct map *map, uint64_t id, bool only_as_primary)
@@ -100,9 +100,9 @@ Test(ring, only_the_cell_of_a_server_that_is_down_moves)
 {
     g_autoptr(cluster_map) map = map_of(1, 5, 0);
     const Pb__Metaserver *victim = map->pb->metaservers[2];
-    autofree_message(Pb__Map) draft = draft_begin(map->pb);
-    draft_mark_down(draft, victim->id, "");
-    g_autoptr(cluster_map) later = draft_finish(draft, map);
+    autofree_message(Pb__Map) next_map = next_map_begin(map->pb);
+    next_map_mark_down(next_map, victim->id, "");
+    g_autoptr(cluster_map) later = next_map_finish(next_map, map);
     struct ring *ring = NULL;
     cr_assert(ring_update(&ring, map->pb));
     cr_assert_not(ring_update(&ring, later->pb));

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 #include "tests/unit/metaserver/membership/group.h"
 
 #define STEPS 60
@@ -74,7 +74,7 @@ static void lose_a_disk(struct group *group, struct server *server)
                  group->seed, group->log->str);
     world_advance(group->world, SECONDS(8));
     if (group_count_voters(group) < 3 ||
-        draft_count_last_copies(group_map(group)->pb, server_entry(server)->id))
+        next_map_count_last_copies(group_map(group)->pb, server_entry(server)->id))
         return;
     server_wipe(server);
     assert_heals(group);

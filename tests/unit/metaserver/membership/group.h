@@ -5,7 +5,7 @@
 
 #include "client/admin/survey.h"
 #include "metaserver/daemon/metaserver.h"
-#include "metaserver/membership/member.h"
+#include "metaserver/membership/state.h"
 #include "sim/env/world.h"
 
 enum { SERVERS_MAX = 12 };

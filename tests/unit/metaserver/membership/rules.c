@@ -2,7 +2,7 @@
 #include <criterion/criterion.h>
 #include <errno.h>
 
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 
 static Pb__Map *map;
 static Pb__Partition *partition;
@@ -10,22 +10,22 @@ static uint64_t a, b, c, spare; /* the partition's copies, and the server that h
 
 static void settle(void)
 {
-    draft_settle(map, 3);
+    next_map_normalize(map, 3);
     map->version++;
 }
 
 static void start(uint64_t id, uint64_t boot)
 {
-    autofree_message(Pb__Metaserver) server = message_copy(draft_metaserver(map, id));
+    autofree_message(Pb__Metaserver) server = message_copy(next_map_metaserver(map, id));
     server->incarnation = ++server->run;
     server->boot = boot;
-    draft_register(map, server, 0);
+    next_map_register(map, server, 0);
     settle();
 }
 
 static void fail(uint64_t id)
 {
-    draft_mark_down(map, id, "");
+    next_map_mark_down(map, id, "");
     settle();
 }
 
@@ -40,7 +40,7 @@ static void set_up(void)
         servers[i].name = servers[i].address = names[i];
         founders[i] = &servers[i];
     }
-    map = draft_found(&(struct founding){1, 1, 8, 3, founders, 4});
+    map = next_map_found(&(struct founding){1, 1, 8, 3, founders, 4});
     for (uint64_t id = 1; id <= 4; id++)
         start(id, 1);
     partition = map->partitions[0];
@@ -68,7 +68,7 @@ static int apply(Pb__Command command)
 {
     g_autofree char *why = NULL;
     command.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__command__descriptor);
-    int error = draft_apply(map, &command, &why);
+    int error = next_map_apply(map, &command, &why);
     cr_assert_eq(!error, !why);
     settle();
     return error;
@@ -81,7 +81,8 @@ static int propose(Pb__SetCopies command, Pb__PartitionChange change, uint64_t *
     change.copies = ids;
     change.n_copies = count;
     command.server = command.server ?: partition->copies[0];
-    command.incarnation = command.incarnation ?: draft_metaserver(map, command.server)->incarnation;
+    command.incarnation =
+        command.incarnation ?: next_map_metaserver(map, command.server)->incarnation;
     command.map_version = command.map_version ?: map->version;
     command.changes = (Pb__PartitionChange *[]){&change};
     command.n_changes = 1;
@@ -115,8 +116,8 @@ Test(rules, the_first_successor_takes_over_and_the_last_copy_stays)
 
 Test(rules, copies_that_fail_together_stay_until_one_is_back)
 {
-    draft_mark_down(map, a, "");
-    draft_mark_down(map, b, "");
+    next_map_mark_down(map, a, "");
+    next_map_mark_down(map, b, "");
     fail(c);
     cr_assert(copies_are(IDS(a, b, c)));
     start(c, 1);
@@ -128,11 +129,11 @@ Test(rules, the_last_copy_that_did_not_reboot_is_waited_for)
     start(a, 2);
     start(b, 2);
     fail(c);
-    cr_assert(copies_are(IDS(a, b, c)) && draft_awaits_unrebooted(map));
+    cr_assert(copies_are(IDS(a, b, c)) && next_map_awaits_unrebooted(map));
     set_copies((Pb__PartitionChange){0}, IDS(a, b));
     cr_assert(copies_are(IDS(a, b, c)) && !partition->cut_epoch);
 
-    draft_stop_awaiting(map);
+    next_map_stop_awaiting(map);
     cr_assert(copies_are(IDS(a, b)) && partition->cut_epoch == partition->epoch);
 }
 
@@ -156,7 +157,7 @@ Test(rules, rebooted_bits_follow_their_copies)
 Test(rules, a_restart_after_disk_trouble_counts_as_a_reboot)
 {
     set_copies((Pb__PartitionChange){0}, IDS(a));
-    draft_mark_down(map, a, "a sync failed");
+    next_map_mark_down(map, a, "a sync failed");
     start(a, 1);
     cr_assert_eq(partition->rebooted, 1);
 }
@@ -202,10 +203,10 @@ Test(rules, a_change_that_cannot_be_made_uses_up_its_epoch)
 
 Test(rules, a_late_registration_of_an_earlier_run_changes_nothing)
 {
-    autofree_message(Pb__Metaserver) earlier = message_copy(draft_metaserver(map, a));
+    autofree_message(Pb__Metaserver) earlier = message_copy(next_map_metaserver(map, a));
     start(a, 1);
-    draft_register(map, earlier, 0);
-    cr_assert_eq(draft_metaserver(map, a)->run, earlier->run + 1);
+    next_map_register(map, earlier, 0);
+    cr_assert_eq(next_map_metaserver(map, a)->run, earlier->run + 1);
 }
 
 Test(rules, a_last_copy_is_given_up_only_by_force)
@@ -214,14 +215,14 @@ Test(rules, a_last_copy_is_given_up_only_by_force)
     fail(a);
     cr_assert_eq(remove_server(a, false), -EBUSY);
     cr_assert_eq(remove_server(a, true), 0);
-    cr_assert(!draft_metaserver(map, a) && draft_is_removed(map, a));
+    cr_assert(!next_map_metaserver(map, a) && next_map_is_removed(map, a));
     cr_assert(partition->n_copies == 1 && partition->cut_epoch == partition->epoch);
 }
 
 Test(rules, removal_keeps_servers_enough)
 {
     cr_assert_eq(remove_server(a, false), 0);
-    cr_assert_not(draft_metaserver(map, a)->voter);
+    cr_assert_not(next_map_metaserver(map, a)->voter);
     cr_assert_eq(remove_server(b, false), -EBUSY);
     cr_assert_eq(remove_server(b, true), 0);
     cr_assert_eq(remove_server(c, true), -EPERM);

@@ -3,7 +3,7 @@
 
 #include "tests/unit/metaserver/replication/rig.h"
 
-/* Each partition has 21 keys in every store, between two ledgers of 5. */
+/* Each partition has 21 keys in every store, between two superblocks of 5. */
 #define STORED_KEYS (RIG_PARTITIONS * 21 + 10.0)
 #define FIRST_KEY 5
 
@@ -57,7 +57,7 @@ Test(damage, every_copy_of_a_partition_may_lose_other_keys)
     rig_check_whole(rig);
 }
 
-Test(damage, either_ledger_does_for_both)
+Test(damage, either_superblock_does_for_both)
 {
     g_autoptr(test_rig) rig = start_filled(3, 1);
     for (int round = 0; round < 3; round++) {

@@ -322,7 +322,8 @@ static bool is_whole(struct rig *rig)
             continue;
         const struct replication *replication = server->metaserver->replication;
         if (!server->open || !replication->map || replication->store->trouble ||
-            !map_metaserver(replication->map, replication->id)->up || !replication->mender.scrubbed)
+            !map_metaserver(replication->map, replication->id)->up ||
+            !replication->maintenance.scrubbed)
             return false;
         for (uint32_t index = 0; index < RIG_PARTITIONS; index++)
             if (replication->partitions[index].copy->holes.length)
@@ -379,11 +380,11 @@ static void describe_server(GString *text, const struct rig_server *server)
             text, "\n  leads %u at epoch %" PRIu64 ", position %" PRIu64 ", rebooted %x%s%s", i,
             partition->epoch, partition->copy->position, partition->rebooted,
             partition->active ? ", active" : "", partition->planned ? ", planned" : "");
-        for (size_t j = 0; j < partition->follower_count; j++) {
-            const struct follower *follower = partition->followers[j];
+        for (size_t j = 0; j < partition->successor_count; j++) {
+            const struct successor *successor = partition->successors[j];
             g_string_append_printf(
-                text, "; %s%s in stage %d at %" PRIu64, follower->member ? "" : "learner ",
-                follower->partner->entry->name, follower->stage, follower->acked);
+                text, "; %s%s in stage %d at %" PRIu64, successor->in_sync ? "" : "learner ",
+                successor->peer->entry->name, successor->stage, successor->acked);
         }
     }
 }

@@ -1,5 +1,5 @@
 /*
- * member.h: the state that this folder's files share.
+ * state.h: the state that this folder's files share.
  *
  *   membership.c  identity, the current map, and what operators may ask
  *   contacts.c    greetings: who is alive, who leads, and passing maps on
@@ -70,7 +70,7 @@ struct membership {
     GQueue inbox;
     struct waitq voter;
     bool voter_wanted;
-    struct map *decree;     /* a first or rebuilt map, which counts once it is on disk */
+    struct map *imposed;    /* a first or rebuilt map, which counts once it is on disk */
     uint64_t saved_version; /* of the map on disk */
     uint64_t saved_ns, saves_asked, saves_done;
     struct waitq saved;
@@ -81,10 +81,10 @@ struct membership {
     /* leader.c */
     bool leading;
     uint64_t leading_term;
-    bool map_unchecked; /* not yet settled by this leader */
+    bool map_unchecked; /* not yet normalized by this leader */
     bool verdict_waits; /* a server seems dead, and others have yet to show that they are not */
     GQueue waiting, proposed;
-    uint64_t awaiting_since_ns, awaiting_version; /* see draft_awaits_unrebooted() */
+    uint64_t awaiting_since_ns, awaiting_version; /* see next_map_awaits_unrebooted() */
 };
 
 /* ---- membership.c ---- */

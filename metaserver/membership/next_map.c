@@ -1,5 +1,5 @@
 /* What becomes of servers and their partitions as they start, fail and leave. */
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -28,7 +28,7 @@ void list_delete(void *list, size_t *count, size_t index)
     memmove(&items[index], &items[index + 1], (--*count - index) * sizeof *items);
 }
 
-void draft_set_text(char **field, const char *text)
+void next_map_set_text(char **field, const char *text)
 {
     char *copy = g_strdup(text);
     if (*field != protobuf_c_empty_string)
@@ -42,12 +42,12 @@ static int compare_metaservers(const void *left, const void *right)
     return (a->id > b->id) - (a->id < b->id);
 }
 
-Pb__Metaserver *draft_metaserver(const Pb__Map *map, uint64_t id)
+Pb__Metaserver *next_map_metaserver(const Pb__Map *map, uint64_t id)
 {
     return (Pb__Metaserver *)map_metaserver(&(struct map){.pb = map}, id);
 }
 
-bool draft_is_removed(const Pb__Map *map, uint64_t id)
+bool next_map_is_removed(const Pb__Map *map, uint64_t id)
 {
     for (size_t i = 0; i < map->n_removed; i++)
         if (map->removed[i] == id)
@@ -55,15 +55,15 @@ bool draft_is_removed(const Pb__Map *map, uint64_t id)
     return false;
 }
 
-void draft_note_removed(Pb__Map *draft, uint64_t id, const char *name)
+void next_map_note_removed(Pb__Map *next_map, uint64_t id, const char *name)
 {
-    draft->removed = g_renew(uint64_t, draft->removed, draft->n_removed + 1);
-    draft->removed[draft->n_removed++] = id;
-    if (!map_name_was_removed(&(struct map){.pb = draft}, name))
-        list_insert(&draft->removed_names, &draft->n_removed_names, g_strdup(name), NULL);
+    next_map->removed = g_renew(uint64_t, next_map->removed, next_map->n_removed + 1);
+    next_map->removed[next_map->n_removed++] = id;
+    if (!map_name_was_removed(&(struct map){.pb = next_map}, name))
+        list_insert(&next_map->removed_names, &next_map->n_removed_names, g_strdup(name), NULL);
 }
 
-size_t draft_count_holders(const Pb__Map *map)
+size_t next_map_count_holders(const Pb__Map *map)
 {
     size_t count = 0;
     for (size_t i = 0; i < map->n_metaservers; i++)
@@ -71,23 +71,23 @@ size_t draft_count_holders(const Pb__Map *map)
     return count;
 }
 
-Pb__Map *draft_begin(const Pb__Map *map)
+Pb__Map *next_map_begin(const Pb__Map *map)
 {
-    Pb__Map *draft = message_copy(map);
-    draft->version++;
-    return draft;
+    Pb__Map *next_map = message_copy(map);
+    next_map->version++;
+    return next_map;
 }
 
-struct map *draft_finish(Pb__Map *draft, const struct map *before)
+struct map *next_map_finish(Pb__Map *next_map, const struct map *before)
 {
     if (before) {
-        Pb__Map same_version = *draft;
+        Pb__Map same_version = *next_map;
         same_version.version = before->pb->version;
         g_autoptr(GBytes) compared = message_pack(&same_version);
         if (g_bytes_equal(compared, before->packed))
             return NULL;
     }
-    g_autoptr(GBytes) packed = message_pack(draft);
+    g_autoptr(GBytes) packed = message_pack(next_map);
     struct map *map = map_decode(packed);
     g_assert(map);
     return map;
@@ -157,7 +157,7 @@ static enum prospect prospect_of(const Pb__Map *map, const Pb__Partition *partit
 {
     enum prospect best = NONE_UP;
     for (size_t i = 0; i < partition->n_copies; i++)
-        if (draft_metaserver(map, partition->copies[i])->up)
+        if (next_map_metaserver(map, partition->copies[i])->up)
             best = MAX(best, has_rebooted(partition, i) ? ONLY_REBOOTED_UP : INTACT_UP);
     return best;
 }
@@ -169,7 +169,7 @@ static void drop_copies_that_are_down(const Pb__Map *map, Pb__Partition *partiti
     uint64_t kept[COPIES_MAX];
     size_t count = 0;
     for (size_t i = 0; i < partition->n_copies; i++) {
-        const Pb__Metaserver *server = draft_metaserver(map, partition->copies[i]);
+        const Pb__Metaserver *server = next_map_metaserver(map, partition->copies[i]);
         bool needed = prospect == NONE_UP ||
                       (prospect == ONLY_REBOOTED_UP && patient && !has_rebooted(partition, i));
         if (server->up || (needed && !server->replaced))
@@ -179,7 +179,7 @@ static void drop_copies_that_are_down(const Pb__Map *map, Pb__Partition *partiti
         partition_set_copies(partition, kept, count);
 }
 
-bool draft_awaits_unrebooted(const Pb__Map *map)
+bool next_map_awaits_unrebooted(const Pb__Map *map)
 {
     for (size_t i = 0; i < map->n_partitions; i++) {
         const Pb__Partition *partition = map->partitions[i];
@@ -190,20 +190,20 @@ bool draft_awaits_unrebooted(const Pb__Map *map)
     return false;
 }
 
-void draft_stop_awaiting(Pb__Map *draft)
+void next_map_stop_awaiting(Pb__Map *next_map)
 {
-    for (size_t i = 0; i < draft->n_partitions; i++)
-        drop_copies_that_are_down(draft, draft->partitions[i], false);
+    for (size_t i = 0; i < next_map->n_partitions; i++)
+        drop_copies_that_are_down(next_map, next_map->partitions[i], false);
 }
 
-size_t draft_count_last_copies(const Pb__Map *map, uint64_t id)
+size_t next_map_count_last_copies(const Pb__Map *map, uint64_t id)
 {
     size_t count = 0;
     for (size_t i = 0; i < map->n_partitions; i++) {
         const Pb__Partition *partition = map->partitions[i];
         size_t alive = 0;
         for (size_t copy = 0; copy < partition->n_copies; copy++)
-            alive += !draft_metaserver(map, partition->copies[copy])->replaced;
+            alive += !next_map_metaserver(map, partition->copies[copy])->replaced;
         count += alive == 1 && partition_find_copy(partition, id) >= 0;
     }
     return count;
@@ -227,20 +227,20 @@ static size_t copies_among(const Pb__Partition *partition, const uint64_t *ids, 
     return count;
 }
 
-void draft_keep_only_copies_of(Pb__Map *draft, const uint64_t *kept, size_t kept_count)
+void next_map_keep_only_copies_of(Pb__Map *next_map, const uint64_t *kept, size_t kept_count)
 {
     g_autoptr(GArray) heirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     for (int pass = 0; pass < 2 && !heirs->len; pass++) {
         for (size_t i = 0; i < kept_count; i++) {
-            const Pb__Metaserver *server = draft_metaserver(draft, kept[i]);
+            const Pb__Metaserver *server = next_map_metaserver(next_map, kept[i]);
             if (!server->witness && (pass || (server->up && !server->leaving)))
                 g_array_append_val(heirs, kept[i]);
         }
     }
     g_assert(heirs->len);
 
-    for (size_t i = 0; i < draft->n_partitions; i++) {
-        Pb__Partition *partition = draft->partitions[i];
+    for (size_t i = 0; i < next_map->n_partitions; i++) {
+        Pb__Partition *partition = next_map->partitions[i];
         uint64_t copies[COPIES_MAX];
         size_t count = copies_among(partition, kept, kept_count, copies);
         if (!count) {
@@ -264,14 +264,14 @@ static Pb__Metaserver *namesake_of(const Pb__Map *map, const Pb__Metaserver *ser
     return NULL;
 }
 
-bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char **why)
+bool next_map_admits(const Pb__Map *map, const Pb__Metaserver *server, const char **why)
 {
-    const Pb__Metaserver *known = draft_metaserver(map, server->id);
+    const Pb__Metaserver *known = next_map_metaserver(map, server->id);
     *why = NULL;
     if (!server->id || (known && known->run >= server->run))
         return false;
     const Pb__Metaserver *namesake = namesake_of(map, server);
-    if (draft_is_removed(map, server->id))
+    if (next_map_is_removed(map, server->id))
         *why = "it was removed from the cluster";
     else if (known && known->replaced)
         *why = "a server with another id has replaced it";
@@ -281,7 +281,7 @@ bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char *
         *why = "its data folder belongs to a server with another name";
     else if (namesake && namesake->up && strcmp(namesake->address, server->address) != 0)
         *why = "another server with its name is up";
-    else if (namesake && draft_count_last_copies(map, namesake->id))
+    else if (namesake && next_map_count_last_copies(map, namesake->id))
         *why = "its data folder is new, and its old one has the only copy of some partitions; put "
                "that back, or give them up with `rfs node remove --force`";
     return !*why;
@@ -289,13 +289,13 @@ bool draft_admits(const Pb__Map *map, const Pb__Metaserver *server, const char *
 
 static void describe_server(Pb__Metaserver *entry, const Pb__Metaserver *server)
 {
-    draft_set_text(&entry->name, server->name);
-    draft_set_text(&entry->address, server->address);
-    draft_set_text(&entry->host, server->host);
-    draft_set_text(&entry->rack, server->rack);
+    next_map_set_text(&entry->name, server->name);
+    next_map_set_text(&entry->address, server->address);
+    next_map_set_text(&entry->host, server->host);
+    next_map_set_text(&entry->rack, server->rack);
 }
 
-static Pb__Metaserver *add_metaserver(Pb__Map *draft, const Pb__Metaserver *server)
+static Pb__Metaserver *add_metaserver(Pb__Map *next_map, const Pb__Metaserver *server)
 {
     Pb__Metaserver *entry = g_new(Pb__Metaserver, 1);
     pb__metaserver__init(entry);
@@ -303,14 +303,14 @@ static Pb__Metaserver *add_metaserver(Pb__Map *draft, const Pb__Metaserver *serv
     entry->witness = server->witness;
     entry->up = true;
     describe_server(entry, server);
-    list_insert(&draft->metaservers, &draft->n_metaservers, entry, compare_metaservers);
+    list_insert(&next_map->metaservers, &next_map->n_metaservers, entry, compare_metaservers);
     return entry;
 }
 
-static Pb__Metaserver *add_newcomer(Pb__Map *draft, const Pb__Metaserver *server)
+static Pb__Metaserver *add_newcomer(Pb__Map *next_map, const Pb__Metaserver *server)
 {
-    Pb__Metaserver *namesake = namesake_of(draft, server);
-    Pb__Metaserver *entry = add_metaserver(draft, server);
+    Pb__Metaserver *namesake = namesake_of(next_map, server);
+    Pb__Metaserver *entry = add_metaserver(next_map, server);
     if (namesake) {
         namesake->up = false;
         namesake->leaving = namesake->replaced = true;
@@ -319,53 +319,53 @@ static Pb__Metaserver *add_newcomer(Pb__Map *draft, const Pb__Metaserver *server
     return entry;
 }
 
-void draft_register(Pb__Map *draft, const Pb__Metaserver *server, uint64_t clean_incarnation)
+void next_map_register(Pb__Map *next_map, const Pb__Metaserver *server, uint64_t clean_incarnation)
 {
     const char *why;
-    if (!draft_admits(draft, server, &why))
+    if (!next_map_admits(next_map, server, &why))
         return;
-    Pb__Metaserver *entry = draft_metaserver(draft, server->id);
+    Pb__Metaserver *entry = next_map_metaserver(next_map, server->id);
     if (!entry)
-        entry = add_newcomer(draft, server);
+        entry = add_newcomer(next_map, server);
 
     /* After a failed sync, what was written may be lost without any reboot. */
     bool rebooted =
         (entry->boot != server->boot || *entry->trouble) && entry->incarnation != clean_incarnation;
-    for (size_t i = 0; entry->run && i < draft->n_partitions; i++) {
-        int index = partition_find_copy(draft->partitions[i], entry->id);
+    for (size_t i = 0; entry->run && i < next_map->n_partitions; i++) {
+        int index = partition_find_copy(next_map->partitions[i], entry->id);
         if (index >= 0)
-            restart_copy(draft->partitions[i], index, rebooted);
+            restart_copy(next_map->partitions[i], index, rebooted);
     }
     describe_server(entry, server);
     entry->run = server->run;
-    entry->run_since = draft->version;
+    entry->run_since = next_map->version;
     entry->incarnation = server->incarnation;
     entry->boot = server->boot;
-    draft_mark_up(draft, entry->id);
+    next_map_mark_up(next_map, entry->id);
 }
 
-void draft_mark_up(Pb__Map *draft, uint64_t id)
+void next_map_mark_up(Pb__Map *next_map, uint64_t id)
 {
-    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    Pb__Metaserver *entry = next_map_metaserver(next_map, id);
     if (entry && !entry->replaced) {
         entry->up = true;
         entry->out = false;
-        draft_set_text(&entry->trouble, "");
+        next_map_set_text(&entry->trouble, "");
     }
 }
 
-void draft_mark_down(Pb__Map *draft, uint64_t id, const char *trouble)
+void next_map_mark_down(Pb__Map *next_map, uint64_t id, const char *trouble)
 {
-    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    Pb__Metaserver *entry = next_map_metaserver(next_map, id);
     if (entry) {
         entry->up = false;
-        draft_set_text(&entry->trouble, trouble);
+        next_map_set_text(&entry->trouble, trouble);
     }
 }
 
-void draft_mark_out(Pb__Map *draft, uint64_t id)
+void next_map_mark_out(Pb__Map *next_map, uint64_t id)
 {
-    Pb__Metaserver *entry = draft_metaserver(draft, id);
+    Pb__Metaserver *entry = next_map_metaserver(next_map, id);
     if (entry && !entry->up)
         entry->out = true;
 }
@@ -378,58 +378,60 @@ static bool holds_a_copy(const Pb__Map *map, uint64_t id)
     return false;
 }
 
-static void remove_metaserver(Pb__Map *draft, size_t index)
+static void remove_metaserver(Pb__Map *next_map, size_t index)
 {
-    draft_note_removed(draft, draft->metaservers[index]->id, draft->metaservers[index]->name);
-    list_delete(draft->metaservers, &draft->n_metaservers, index);
+    next_map_note_removed(next_map, next_map->metaservers[index]->id,
+                          next_map->metaservers[index]->name);
+    list_delete(next_map->metaservers, &next_map->n_metaservers, index);
 }
 
-void draft_settle(Pb__Map *draft, uint32_t meta_copies)
+void next_map_normalize(Pb__Map *next_map, uint32_t meta_copies)
 {
-    for (size_t i = 0; i < draft->n_partitions; i++)
-        drop_copies_that_are_down(draft, draft->partitions[i], true);
-    draft_choose_voters(draft);
-    for (size_t i = draft->n_metaservers; i-- > 0;) {
-        const Pb__Metaserver *server = draft->metaservers[i];
-        if (server->leaving && !server->voter && !holds_a_copy(draft, server->id))
-            remove_metaserver(draft, i);
+    for (size_t i = 0; i < next_map->n_partitions; i++)
+        drop_copies_that_are_down(next_map, next_map->partitions[i], true);
+    next_map_choose_voters(next_map);
+    for (size_t i = next_map->n_metaservers; i-- > 0;) {
+        const Pb__Metaserver *server = next_map->metaservers[i];
+        if (server->leaving && !server->voter && !holds_a_copy(next_map, server->id))
+            remove_metaserver(next_map, i);
     }
-    draft->meta_copies = MIN(meta_copies, MAX(draft->meta_copies, draft_count_holders(draft)));
+    next_map->meta_copies =
+        MIN(meta_copies, MAX(next_map->meta_copies, next_map_count_holders(next_map)));
 }
 
 /* ---- Beginnings ---- */
 
-Pb__Map *draft_found(const struct founding *founding)
+Pb__Map *next_map_found(const struct founding *founding)
 {
-    Pb__Map *draft = g_new(Pb__Map, 1);
-    pb__map__init(draft);
-    draft->cluster_id = founding->cluster_id;
-    draft->founding = founding->founding;
-    draft->version = 1;
+    Pb__Map *next_map = g_new(Pb__Map, 1);
+    pb__map__init(next_map);
+    next_map->cluster_id = founding->cluster_id;
+    next_map->founding = founding->founding;
+    next_map->version = 1;
     for (size_t i = 0; i < founding->founder_count; i++)
-        add_metaserver(draft, founding->founders[i]);
-    draft_settle(draft, founding->meta_copies);
+        add_metaserver(next_map, founding->founders[i]);
+    next_map_normalize(next_map, founding->meta_copies);
 
-    draft->n_partitions = founding->partitions;
-    draft->partitions = g_new(Pb__Partition *, founding->partitions);
+    next_map->n_partitions = founding->partitions;
+    next_map->partitions = g_new(Pb__Partition *, founding->partitions);
     struct ring *ring = NULL;
-    ring_update(&ring, draft);
+    ring_update(&ring, next_map);
     for (uint32_t i = 0; i < founding->partitions; i++) {
         const uint64_t *wanted;
         size_t count = ring_wanted(ring, i, &wanted);
-        draft->partitions[i] = g_new(Pb__Partition, 1);
-        pb__partition__init(draft->partitions[i]);
-        partition_set_copies(draft->partitions[i], wanted, count);
+        next_map->partitions[i] = g_new(Pb__Partition, 1);
+        pb__partition__init(next_map->partitions[i]);
+        partition_set_copies(next_map->partitions[i], wanted, count);
     }
     ring_destroy(ring);
-    return draft;
+    return next_map;
 }
 
 static int check_rebuild(const Pb__Map *map, const Pb__RebuildRequest *request, char **why)
 {
     bool has_holder = false;
     for (size_t i = 0; i < request->n_survivors; i++) {
-        const Pb__Metaserver *server = draft_metaserver(map, request->survivors[i]);
+        const Pb__Metaserver *server = next_map_metaserver(map, request->survivors[i]);
         if (!server || server->replaced) {
             *why = g_strdup("a survivor is no member of the cluster");
             return -ENOENT;
@@ -453,30 +455,30 @@ static int check_rebuild(const Pb__Map *map, const Pb__RebuildRequest *request, 
     return 0;
 }
 
-int draft_rebuild(Pb__Map *draft, const Pb__RebuildRequest *request, char **why)
+int next_map_rebuild(Pb__Map *next_map, const Pb__RebuildRequest *request, char **why)
 {
-    int error = check_rebuild(draft, request, why);
+    int error = check_rebuild(next_map, request, why);
     if (error)
         return error;
 
-    draft->version += REBUILD_LEAP;
-    draft->generation += REBUILD_LEAP;
-    draft_keep_only_copies_of(draft, request->survivors, request->n_survivors);
-    for (size_t i = draft->n_metaservers; i-- > 0;) {
-        Pb__Metaserver *server = draft->metaservers[i];
+    next_map->version += REBUILD_LEAP;
+    next_map->generation += REBUILD_LEAP;
+    next_map_keep_only_copies_of(next_map, request->survivors, request->n_survivors);
+    for (size_t i = next_map->n_metaservers; i-- > 0;) {
+        Pb__Metaserver *server = next_map->metaservers[i];
         server->voter = server->leaving = false;
         server->vote_wish = PB__VOTE_WISH__VOTE_IF_NEEDED;
-        draft_mark_up(draft, server->id);
+        next_map_mark_up(next_map, server->id);
         if (!is_among(server->id, request->survivors, request->n_survivors))
-            remove_metaserver(draft, i);
+            remove_metaserver(next_map, i);
     }
-    draft_choose_voters(draft);
+    next_map_choose_voters(next_map);
 
     /* The lost servers may have gone on without the survivors, so any tail may be missing. */
-    for (size_t i = 0; i < draft->n_partitions; i++) {
-        draft->partitions[i]->epoch += REBUILD_LEAP;
-        for (size_t copy = 0; copy < draft->partitions[i]->n_copies; copy++)
-            restart_copy(draft->partitions[i], copy, true);
+    for (size_t i = 0; i < next_map->n_partitions; i++) {
+        next_map->partitions[i]->epoch += REBUILD_LEAP;
+        for (size_t copy = 0; copy < next_map->partitions[i]->n_copies; copy++)
+            restart_copy(next_map->partitions[i], copy, true);
     }
     return 0;
 }

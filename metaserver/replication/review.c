@@ -3,26 +3,26 @@
  * takes the next step, if there is one; it is repeated whenever something may have changed.
  *
  *   new epoch --> activate: hear the copies, make them agree, outwait old leases
- *             --> reconcile: drop the failed and the stopping, add the wanted, hand over, drop the
- * extra
+ *             --> reconcile: drop the failed and the stopping, add the wanted, hand over,
+ *                            drop the extra
  *
  * Either may end in a plan, and the plan in a new epoch.
  */
 #include "base/log.h"
 #include "metaserver/replication/state.h"
 
-void steward_review_soon(struct partition *partition)
+void review_soon(struct partition *partition)
 {
     if (!partition->leading)
         return;
     slot_enter(&partition->replication->reviews, &partition->in_reviews, partition);
-    waitq_wake_all(&partition->replication->steward);
+    waitq_wake_all(&partition->replication->reviewer);
 }
 
-void steward_review_all(struct replication *replication)
+void review_all(struct replication *replication)
 {
     for (uint32_t i = 0; i < replication->partition_count; i++)
-        steward_review_soon(&replication->partitions[i]);
+        review_soon(&replication->partitions[i]);
 }
 
 static void review_at(struct partition *partition, uint64_t when_ns)
@@ -32,14 +32,14 @@ static void review_at(struct partition *partition, uint64_t when_ns)
     replication->later_ns = MIN(replication->later_ns, when_ns);
 }
 
-static size_t member_count(const struct partition *partition)
+static size_t in_sync_count(const struct partition *partition)
 {
-    return partition->copies.count - 1; /* followers[i] is copies.ids[i + 1] */
+    return partition->copies.count - 1; /* successors[i] is copies.ids[i + 1] */
 }
 
-static bool has_failed(const struct follower *follower)
+static bool has_failed(const struct successor *successor)
 {
-    return follower->stage == FOLLOWER_ASTRAY || follower_is_silent(follower);
+    return successor->stage == SUCCESSOR_FAILED || successor_is_silent(successor);
 }
 
 /* `first`, and then the set's ids: the wanted ones in their order, the others in theirs. */
@@ -55,7 +55,7 @@ static struct copy_set arrange(const struct partition *partition, uint64_t first
     return arranged;
 }
 
-static void pass_on(struct partition *partition, const struct partner *to, bool handed_over)
+static void pass_on(struct partition *partition, const struct peer *to, bool handed_over)
 {
     struct plan plan = {{1, {to->id}}, handed_over};
     for (size_t i = 1; i < partition->copies.count; i++)
@@ -70,14 +70,14 @@ static void pass_on(struct partition *partition, const struct partner *to, bool 
  * of them try, and stays a copy in case they are dead after all. */
 static bool step_aside_if_cut_off(struct partition *partition)
 {
-    const struct partner *next = NULL;
+    const struct peer *next = NULL;
     size_t up = 0;
-    for (size_t i = 0; i < member_count(partition); i++) {
-        const struct follower *follower = partition->followers[i];
-        if (!follower_is_silent(follower))
+    for (size_t i = 0; i < in_sync_count(partition); i++) {
+        const struct successor *successor = partition->successors[i];
+        if (!successor_is_silent(successor))
             return false;
-        if (partner_is_up(follower->partner) && up++ == 0)
-            next = follower->partner;
+        if (peer_is_up(successor->peer) && up++ == 0)
+            next = successor->peer;
     }
     if (up < 2)
         return false;
@@ -91,18 +91,18 @@ static bool drop_failed(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct plan plan = {{1, {replication->id}}, .confirm = partition->rebooted != 0};
-    for (size_t i = 0; i < member_count(partition); i++) {
-        struct follower *follower = partition->followers[i];
-        if (!has_failed(follower)) {
-            copy_set_add(&plan.copies, follower->partner->id);
+    for (size_t i = 0; i < in_sync_count(partition); i++) {
+        struct successor *successor = partition->successors[i];
+        if (!has_failed(successor)) {
+            copy_set_add(&plan.copies, successor->peer->id);
             continue;
         }
-        bool silent = follower_is_silent(follower);
+        bool silent = successor_is_silent(successor);
         if (silent)
-            follower->partner->shunned_until_ns =
+            successor->peer->shunned_until_ns =
                 env_after(replication->env, patience_ns(replication));
         log_warning(replication->env, "dropping copies on %s, which %s",
-                    follower->partner->entry->name,
+                    successor->peer->entry->name,
                     silent ? "does not answer" : "lacks more than the journal's tail holds");
     }
     if (plan.copies.count == partition->copies.count && !plan.confirm)
@@ -115,7 +115,7 @@ static bool drop_failed(struct partition *partition)
 
 static bool is_stopping(struct replication *replication, uint64_t id)
 {
-    return id == replication->id ? replication->stopping : partner_of(replication, id)->stopping;
+    return id == replication->id ? replication->stopping : peer_get(replication, id)->stopping;
 }
 
 /* The set without them, if changes can go on then; else the set as it is. So a cluster that stops
@@ -149,35 +149,35 @@ static bool is_ahead(struct report a, struct report b)
     return a.epoch != b.epoch ? a.epoch > b.epoch : a.position > b.position;
 }
 
-/* The member that has more than this server and all others, or NULL. */
-static const struct follower *furthest_ahead(const struct partition *partition)
+/* The in-sync successor that has more than this server and all others, or NULL. */
+static const struct successor *furthest_ahead(const struct partition *partition)
 {
     const struct copy *copy = partition->copy;
     struct report best = {copy->partial, copy->epoch, copy->position};
-    const struct follower *furthest = NULL;
-    for (size_t i = 0; i < member_count(partition); i++) {
-        const struct follower *follower = partition->followers[i];
-        if (follower->stage != FOLLOWER_ASKED && is_ahead(follower->report, best)) {
-            best = follower->report;
-            furthest = follower;
+    const struct successor *furthest = NULL;
+    for (size_t i = 0; i < in_sync_count(partition); i++) {
+        const struct successor *successor = partition->successors[i];
+        if (successor->stage != SUCCESSOR_ASKED && is_ahead(successor->report, best)) {
+            best = successor->report;
+            furthest = successor;
         }
     }
     return furthest;
 }
 
-/* If every copy that was heard may have lost its tail, a member that cannot have; else NULL. */
-static const struct follower *unheard_survivor(const struct partition *partition)
+/* If every copy that was heard may have lost its tail, a successor that cannot have; else NULL. */
+static const struct successor *unheard_survivor(const struct partition *partition)
 {
-    const struct follower *survivor = NULL;
+    const struct successor *survivor = NULL;
     if (!(partition->rebooted & 1) && !partition->copy->partial)
         return NULL;
-    for (size_t i = 0; i < member_count(partition); i++) {
-        const struct follower *follower = partition->followers[i];
+    for (size_t i = 0; i < in_sync_count(partition); i++) {
+        const struct successor *successor = partition->successors[i];
         if (partition->rebooted & (2u << i))
             continue;
-        if (follower->stage == FOLLOWER_ASKED)
-            survivor = follower;
-        else if (!follower->report.partial)
+        if (successor->stage == SUCCESSOR_ASKED)
+            survivor = successor;
+        else if (!successor->report.partial)
             return NULL;
     }
     return survivor;
@@ -196,34 +196,34 @@ static bool outwaited(struct partition *partition)
 
 static bool all_heard(const struct partition *partition)
 {
-    for (size_t i = 0; i < member_count(partition); i++)
-        if (partition->followers[i]->stage == FOLLOWER_ASKED &&
-            !follower_is_silent(partition->followers[i]))
+    for (size_t i = 0; i < in_sync_count(partition); i++)
+        if (partition->successors[i]->stage == SUCCESSOR_ASKED &&
+            !successor_is_silent(partition->successors[i]))
             return false;
     return true;
 }
 
-/* Do the members that have not failed hold all that this copy does: on disk, if need be? */
+/* Do those in sync that have not failed hold all that this copy does: on disk, if need be? */
 static bool all_agree(struct partition *partition)
 {
     const struct copy *copy = partition->copy;
     bool on_disk = !partition->term || partition->rebooted;
-    if (on_disk && (copy->synced < copy->position || copy->unsettled))
+    if (on_disk && (copy->synced < copy->position || copy->stale_on_disk))
         return false;
-    for (size_t i = 0; i < member_count(partition); i++) {
-        const struct follower *follower = partition->followers[i];
-        if (!has_failed(follower) &&
-            (on_disk ? follower->synced : follower->acked) < copy->position)
+    for (size_t i = 0; i < in_sync_count(partition); i++) {
+        const struct successor *successor = partition->successors[i];
+        if (!has_failed(successor) &&
+            (on_disk ? successor->synced : successor->acked) < copy->position)
             return false;
     }
     return true;
 }
 
 /* Only a rebuild leaves a partition nothing but a partial copy: it was told to make do. */
-static void make_do(struct partition *partition)
+static void accept_partial_copy(struct partition *partition)
 {
     struct replication *replication = partition->replication;
-    if (member_count(partition) || !partition->rebooted) {
+    if (in_sync_count(partition) || !partition->rebooted) {
         log_error(replication->env, "partition %u has no whole copy among those that answer",
                   partition->index);
         return;
@@ -239,17 +239,17 @@ static void activate(struct partition *partition)
 {
     if (!all_heard(partition))
         return;
-    const struct follower *better = furthest_ahead(partition);
+    const struct successor *better = furthest_ahead(partition);
     if (!better)
         better = unheard_survivor(partition);
     if (better) {
         /* With the old leases outwaited and none granted since, the next need not wait again. */
-        if (partner_is_up(better->partner) && outwaited(partition))
-            pass_on(partition, better->partner, !partition->term);
+        if (peer_is_up(better->peer) && outwaited(partition))
+            pass_on(partition, better->peer, !partition->term);
         return;
     }
     if (partition->copy->partial) {
-        make_do(partition);
+        accept_partial_copy(partition);
         return;
     }
     if (step_aside_if_cut_off(partition) || !all_agree(partition) || drop_failed(partition) ||
@@ -270,17 +270,17 @@ static bool could_learn(struct partition *partition, uint64_t id)
     struct replication *replication = partition->replication;
     if (copy_set_has(&partition->copies, id))
         return false;
-    const struct partner *partner = partner_of(replication, id);
-    if (!partner_is_up(partner) || !ring_holds(partner->entry) || partner->stopping)
+    const struct peer *peer = peer_get(replication, id);
+    if (!peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping)
         return false;
-    if (env_now(replication->env) >= partner->shunned_until_ns)
+    if (env_now(replication->env) >= peer->shunned_until_ns)
         return true;
-    review_at(partition, partner->shunned_until_ns);
+    review_at(partition, peer->shunned_until_ns);
     return false;
 }
 
 /* A wanted server that lacks a copy; or, while changes wait for a second copy, any that can. */
-static struct partner *choose_learner(struct partition *partition)
+static struct peer *choose_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     struct copy_set wanted = partition_wanted(partition);
@@ -290,13 +290,13 @@ static struct partner *choose_learner(struct partition *partition)
         return NULL; /* the place that must be freed may be this server's: it hands over first */
     for (size_t i = 0; i < wanted.count; i++)
         if (could_learn(partition, wanted.ids[i]))
-            return partner_of(replication, wanted.ids[i]);
+            return peer_get(replication, wanted.ids[i]);
 
     const Pb__Map *map = replication->map->pb;
     for (size_t i = 0; !partition_has_copies(partition) && i < map->n_metaservers; i++) {
         uint64_t id = map->metaservers[(partition->index + i) % map->n_metaservers]->id;
         if (could_learn(partition, id))
-            return partner_of(replication, id);
+            return peer_get(replication, id);
     }
     return NULL;
 }
@@ -308,75 +308,75 @@ static struct copy_set with_learner(const struct partition *partition)
     for (size_t i = set.count - 1; set.count == COPIES_MAX && i > 0; i--)
         if (!copy_set_has(&wanted, set.ids[i]))
             set.ids[i] = set.ids[--set.count];
-    copy_set_add(&set, partition->learner->partner->id);
+    copy_set_add(&set, partition->learner->peer->id);
     return arrange(partition, partition->replication->id, &set);
 }
 
 static void tend_learner(struct partition *partition)
 {
     struct replication *replication = partition->replication;
-    struct follower *learner = partition->learner;
-    struct partner *partner = learner->partner;
-    if (has_failed(learner) || !partner_is_up(partner) || !ring_holds(partner->entry) ||
-        partner->stopping || replication->stopping) {
+    struct successor *learner = partition->learner;
+    struct peer *peer = learner->peer;
+    if (has_failed(learner) || !peer_is_up(peer) || !ring_holds(peer->entry) || peer->stopping ||
+        replication->stopping) {
         if (has_failed(learner))
-            partner->shunned_until_ns = env_after(replication->env, patience_ns(replication));
-        follower_remove_last(partition);
+            peer->shunned_until_ns = env_after(replication->env, patience_ns(replication));
+        primary_remove_last_successor(partition);
         waitq_wake_all(&replication->changed);
         partition_advance(partition);
-        steward_review_soon(partition);
-    } else if (learner->required && !learner->unsettled && learner->synced >= learner->joined_at) {
+        review_soon(partition);
+    } else if (learner->required && !learner->stale_on_disk &&
+               learner->synced >= learner->joined_at) {
         proposer_submit(partition, &(struct plan){with_learner(partition)});
     }
 }
 
 /* ---- Handing over ---- */
 
-static struct partner *fit_to_lead(const struct partition *partition, uint64_t id)
+static struct peer *fit_to_lead(const struct partition *partition, uint64_t id)
 {
     int place = copy_set_find(&partition->copies, id);
     if (place < 1)
         return NULL;
-    struct partner *partner = partition->followers[place - 1]->partner;
-    return partner_is_up(partner) && !partner->stopping &&
-                   partner->silent_ns <= 2 * tick_ns(partner->replication)
-               ? partner
+    struct peer *peer = partition->successors[place - 1]->peer;
+    return peer_is_up(peer) && !peer->stopping && peer->silent_ns <= 2 * tick_ns(peer->replication)
+               ? peer
                : NULL;
 }
 
 /* The successor that a server which is stopping would hand the partition to, or NULL. */
-static struct partner *heir_of(const struct partition *partition)
+static struct peer *handover_target(const struct partition *partition)
 {
     uint64_t now_ns = env_now(partition->replication->env);
     struct copy_set order = arrange(partition, partition->replication->id, &partition->copies);
-    struct partner *heir = NULL;
+    struct peer *target = NULL;
     for (size_t i = 1; i < order.count; i++) {
-        struct partner *fit = fit_to_lead(partition, order.ids[i]);
-        if (fit && (!heir || MAX(fit->settled_ns, now_ns) < heir->settled_ns))
-            heir = fit;
+        struct peer *fit = fit_to_lead(partition, order.ids[i]);
+        if (fit && (!target || MAX(fit->ready_ns, now_ns) < target->ready_ns))
+            target = fit;
     }
-    return heir;
+    return target;
 }
 
-bool steward_needs_us(const struct partition *partition)
+bool partition_needs_us(const struct partition *partition)
 {
     if (partition->leading)
-        return heir_of(partition) != NULL;
+        return handover_target(partition) != NULL;
     return copy_set_has(&partition->copies, partition->replication->id) &&
            without_stopping(partition, partition->copies).count < partition->copies.count;
 }
 
 /* The successor that should lead in this server's place, or NULL. */
-static struct partner *rightful_primary(struct partition *partition)
+static struct peer *preferred_primary(struct partition *partition)
 {
     struct replication *replication = partition->replication;
     if (replication->stopping)
-        return heir_of(partition);
+        return handover_target(partition);
     struct copy_set wanted = partition_wanted(partition);
     for (size_t i = 0; i < wanted.count && wanted.ids[i] != replication->id; i++) {
-        struct partner *partner = fit_to_lead(partition, wanted.ids[i]);
-        if (partner)
-            return partner;
+        struct peer *peer = fit_to_lead(partition, wanted.ids[i]);
+        if (peer)
+            return peer;
         if (copy_set_has(&partition->copies, wanted.ids[i]))
             review_at(partition, env_after(replication->env, replication->config->lease_ns));
     }
@@ -385,17 +385,17 @@ static struct partner *rightful_primary(struct partition *partition)
 
 /* The same, if the handover would be over at once. Calls wait through it, so it does not begin
  * while the successor would have to wait, or the voters have a leader to elect. */
-static struct partner *next_primary(struct partition *partition)
+static struct peer *next_primary(struct partition *partition)
 {
     struct replication *replication = partition->replication;
-    struct partner *next = rightful_primary(partition);
+    struct peer *next = preferred_primary(partition);
     if (!next)
         return NULL;
     uint64_t leader = membership_leader(replication->membership);
     if (!leader || (!replication->stopping && is_stopping(replication, leader)))
         review_at(partition, env_after(replication->env, tick_ns(replication)));
-    else if (env_now(replication->env) < next->settled_ns)
-        review_at(partition, next->settled_ns);
+    else if (env_now(replication->env) < next->ready_ns)
+        review_at(partition, next->ready_ns);
     else
         return next;
     return NULL;
@@ -422,7 +422,7 @@ static void recall_leases(void *argument)
         return;
     partition->yield = YIELD_DONE;
     partition->leases_recalled = !error;
-    steward_review_soon(partition);
+    review_soon(partition);
 }
 
 static void begin_yielding(struct partition *partition)
@@ -446,11 +446,11 @@ static struct copy_set copies_to_keep(const struct partition *partition)
 
 static void end_yielding(struct partition *partition)
 {
-    const struct partner *next = next_primary(partition);
+    const struct peer *next = next_primary(partition);
     if (!next) {
         partition->yield = YIELD_NONE;
         waitq_wake_all(&partition->replication->changed);
-        steward_review_soon(partition);
+        review_soon(partition);
     } else if (partition->replicated == partition->copy->position) {
         struct copy_set keep = without_stopping(partition, copies_to_keep(partition));
         struct plan plan = {arrange(partition, next->id, &keep), partition->leases_recalled};
@@ -488,13 +488,13 @@ static void reconcile(struct partition *partition)
         return;
     }
 
-    struct partner *learner = replication->stopping ? NULL : choose_learner(partition);
+    struct peer *learner = replication->stopping ? NULL : choose_learner(partition);
     partition->had_learner |= learner != NULL;
     if (learner)
-        follower_add(partition, learner, false);
+        primary_add_successor(partition, learner, false);
     else if (next_primary(partition))
         begin_yielding(partition);
-    else if (!replication->stopping && !rightful_primary(partition))
+    else if (!replication->stopping && !preferred_primary(partition))
         tidy(partition);
 }
 
@@ -510,7 +510,7 @@ static void review(struct partition *partition)
         reconcile(partition);
 }
 
-static void run_steward(void *argument)
+static void run_reviewer(void *argument)
 {
     struct replication *replication = argument;
     struct partition *partition;
@@ -518,16 +518,16 @@ static void run_steward(void *argument)
         if (env_now(replication->env) >= replication->later_ns) {
             replication->later_ns = NEVER;
             while ((partition = slot_pop(&replication->later)))
-                steward_review_soon(partition);
+                review_soon(partition);
         }
         while ((partition = slot_pop(&replication->reviews)))
             review(partition);
-        waitq_wait(replication->env, &replication->steward, replication->later_ns);
+        waitq_wait(replication->env, &replication->reviewer, replication->later_ns);
     }
 }
 
-void steward_start(struct replication *replication)
+void review_start(struct replication *replication)
 {
     replication->later_ns = NEVER;
-    fiber_spawn(replication->env, run_steward, replication);
+    fiber_spawn(replication->env, run_reviewer, replication);
 }

@@ -1,5 +1,5 @@
 /* Which metaservers vote: five, or three, or all if there are fewer. */
-#include "metaserver/membership/draft.h"
+#include "metaserver/membership/next_map.h"
 
 static bool may_vote(const Pb__Metaserver *server)
 {
@@ -53,22 +53,22 @@ static size_t choose(const Pb__Map *map, Pb__Metaserver **chosen)
     return count;
 }
 
-void draft_choose_voters(Pb__Map *draft)
+void next_map_choose_voters(Pb__Map *next_map)
 {
     Pb__Metaserver *chosen[VOTERS_MAX];
-    size_t count = choose(draft, chosen), up = 0, staying = 0, present = 0;
+    size_t count = choose(next_map, chosen), up = 0, staying = 0, present = 0;
     for (size_t i = 0; i < count; i++) {
         up += chosen[i]->up;
         staying += chosen[i]->voter;
     }
-    for (size_t i = 0; i < draft->n_metaservers; i++)
-        present += draft->metaservers[i]->voter;
+    for (size_t i = 0; i < next_map->n_metaservers; i++)
+        present += next_map->metaservers[i]->voter;
     if (2 * up <= count || (staying == count && present == count))
         return;
 
-    for (size_t i = 0; i < draft->n_metaservers; i++)
-        draft->metaservers[i]->voter = false;
+    for (size_t i = 0; i < next_map->n_metaservers; i++)
+        next_map->metaservers[i]->voter = false;
     for (size_t i = 0; i < count; i++)
         chosen[i]->voter = true;
-    draft->generation++;
+    next_map->generation++;
 }
