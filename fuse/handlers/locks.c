@@ -40,7 +40,7 @@ void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, s
               int wait)
 {
     struct client_lock lock = lock_of(range, info);
-    reply_result(request, locks_set(request, handle_of(info), &lock, wait));
+    reply_result(request, locks_set_for_kernel(request, handle_of(info), &lock, wait));
 }
 
 void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
@@ -53,5 +53,5 @@ void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, i
         .pid = (uint32_t)fuse_req_ctx(request)->pid,
     };
     bool wait = !(operation & LOCK_NB);
-    reply_result(request, locks_set(request, handle_of(info), &lock, wait));
+    reply_result(request, locks_set_for_kernel(request, handle_of(info), &lock, wait));
 }

@@ -163,7 +163,8 @@ int locks_get(struct mount *mount, struct handle *handle, struct client_lock *lo
 
 /* The holder is noted before, since a call that fails may have taken effect; and after, since
  * another thread of the owner may have closed a descriptor meanwhile. */
-int locks_set(fuse_req_t request, struct handle *handle, const struct client_lock *lock, bool wait)
+int locks_set_for_kernel(fuse_req_t request, struct handle *handle, const struct client_lock *lock,
+                         bool wait)
 {
     struct mount *mount = mount_of(request);
     pid_t thread = fuse_req_ctx(request)->pid;

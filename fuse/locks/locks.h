@@ -10,7 +10,8 @@ void locks_destroy(struct locks *locks);
 
 /* client_getlock() and client_setlock(), for the request's caller. */
 int locks_get(struct mount *mount, struct handle *handle, struct client_lock *lock);
-int locks_set(fuse_req_t request, struct handle *handle, const struct client_lock *lock, bool wait);
+int locks_set_for_kernel(fuse_req_t request, struct handle *handle, const struct client_lock *lock,
+                         bool wait);
 
 /* May anybody on this mount hold a lock on the file? */
 bool locks_in_use(struct locks *locks, uint64_t ino);
