@@ -367,3 +367,9 @@ void client_file_resume(struct client_file *file)
     if (file->client->ops->resume)
         file->client->ops->resume(file);
 }
+
+void client_file_note_dropped(struct client_file *file)
+{
+    if (file->client->ops->note_dropped)
+        file->client->ops->note_dropped(file);
+}

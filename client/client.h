@@ -39,6 +39,7 @@ struct client_cache_above {
     void (*drop_inode)(void *context, uint64_t ino, bool pages_too, uint64_t until_ns);
     void *context;
     void (*recalled)(void *context, uint64_t lease_key); /* or NULL; must not wait */
+    void (*lost_lock)(void *context);                    /* likewise */
 };
 
 /* `config` and `node` must outlive it; `above` may be NULL. Does not wait. */
@@ -256,3 +257,5 @@ GArray *client_lost_locks(struct client *client);
 bool client_file_predates_loss(const struct client_file *file);
 /* Lets such a file be changed again, for a caller who knows that no lost lock guarded it. */
 void client_file_resume(struct client_file *file);
+/* Has fsync give -EIO, for stores through a mapping that the caller refused after such a loss. */
+void client_file_note_dropped(struct client_file *file);

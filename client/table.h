@@ -92,6 +92,7 @@ struct client_ops {
     uint64_t (*name_valid_until)(struct client *client, uint64_t directory, struct span name);
     bool (*predates_loss)(const struct client_file *file);
     void (*resume)(struct client_file *file);
+    void (*note_dropped)(struct client_file *file);
     size_t (*cache_bytes)(const struct client *client);
 };
 

@@ -13,7 +13,7 @@ PARTS = {
     "libring": ("", "base base/config format ring rpc slice host/loop host/net host"),
     "client": (
         "libring",
-        ". room session file sum copies trees live path view admin fsck io library",
+        ". room session file trees live path view admin fsck io library",
     ),
     "metaserver": (
         "libring client",
@@ -21,7 +21,7 @@ PARTS = {
         " namespace trees fetch access daemon",
     ),
     "chunkserver": ("libring", "store . daemon"),
-    "fuse": ("libring client", "."),
+    "fuse": ("libring client", "proc . cache locks rights views control unmount handlers daemon"),
     "cli": ("libring client", "output . files keys trees watch cluster web"),
     "sim": (
         "libring client metaserver chunkserver",

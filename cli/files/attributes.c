@@ -4,7 +4,7 @@
 
 #include <linux/xattr.h>
 
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 #include "format/limits.h"
 
 #define VIRTUAL_PREFIX "user.rfs." /* on RFS these are requests, which no file may make for us */

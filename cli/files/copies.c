@@ -9,7 +9,7 @@
 
 #include "base/log.h"
 #include "cli/cli.h"
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 #include "format/limits.h"
 
 #define LAZY_WARNING                                                                               \

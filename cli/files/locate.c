@@ -10,7 +10,7 @@
 
 #include "base/log.h"
 #include "cli/cli.h"
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 #include "format/chunk.h"
 #include "format/limits.h"
 

@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "cli/watch/paths.h"
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 #include "client/path/resolve.h"
 #include "format/chunk.h"
 #include "format/ids.h"

@@ -1,2 +1,2 @@
-client_sources += files('ahead.c', 'allocator.c', 'buffer.c', 'files.c', 'flusher.c', 'late.c',
-  'layout.c', 'node.c', 'replace.c', 'room.c')
+client_sources += files('ahead.c', 'allocator.c', 'buffer.c', 'copies.c', 'files.c', 'flusher.c',
+  'late.c', 'layout.c', 'node.c', 'replace.c', 'room.c', 'sum.c')

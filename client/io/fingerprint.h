@@ -3,7 +3,7 @@
 #include <stdatomic.h>
 #include <stdbool.h>
 
-#include "client/sum/sum.h"
+#include "client/file/sum.h"
 
 /* Is the file or directory, which the caller must be allowed to read, on a mount of RFS? */
 bool fd_is_on_rfs(int fd);

@@ -343,3 +343,8 @@ void live_resume(struct client_file *opened)
 {
     open_file_of(opened)->handle.losses = client_losses(opened->client);
 }
+
+void live_note_dropped(struct client_file *opened)
+{
+    late_note_here(open_file_of(opened)->node);
+}

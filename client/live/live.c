@@ -1,11 +1,11 @@
 #include "client/live/live.h"
 
 #include "client/file/files.h"
+#include "client/file/sum.h"
 #include "client/session/cache.h"
 #include "client/session/durable.h"
 #include "client/session/lock_sets.h"
 #include "client/session/prefetch.h"
-#include "client/sum/sum.h"
 #include "slice/slice.h"
 
 #define PLACES_SHARE 32 /* of the client's memory, for where local copies lie */
@@ -71,6 +71,7 @@ static const struct client_ops live_ops = {
     .name_valid_until = live_name_valid_until,
     .predates_loss = live_predates_loss,
     .resume = live_resume,
+    .note_dropped = live_note_dropped,
     .cache_bytes = live_cache_bytes,
 };
 

@@ -50,6 +50,7 @@ int live_fallocate(struct client_file *opened, int mode, uint64_t offset, uint64
 int64_t live_seek(struct client_file *opened, uint64_t offset, int whence);
 bool live_predates_loss(const struct client_file *opened);
 void live_resume(struct client_file *opened);
+void live_note_dropped(struct client_file *opened);
 /* Opens an empty file without a name: see session_draft(). */
 int live_open_draft(struct client *client, const struct client_user *user, uint64_t pattern,
                     bool yanked, struct client_file **out);

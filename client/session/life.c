@@ -58,6 +58,8 @@ void life_note_loss(struct handles *handles)
     for (GList *link = handles->holds.head; link; link = link->next)
         ((struct hold *)link->data)->pages_version = PAGES_UNKNOWN;
     publish(handles);
+    if (handles->client->above.lost_lock)
+        handles->client->above.lost_lock(handles->client->above.context);
 }
 
 static void suffer_eviction(struct handles *handles)

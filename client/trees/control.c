@@ -269,32 +269,26 @@ static int describe(struct control *control)
 static const struct verb {
     int (*run)(struct control *control);
     enum need need;
-    bool on_a_tree, only_reads;
+    bool on_a_tree;
 } verbs[] = {
-    [PB__CONTROL_REQUEST__VERB__DESCRIBE] = {describe, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__DESCRIBE] = {describe, NEED_NOTHING},
     [PB__CONTROL_REQUEST__VERB__CREATE_TREE] = {create_tree, NEED_OWNER},
-    [PB__CONTROL_REQUEST__VERB__TOTALS] = {tell_totals, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__TOTALS] = {tell_totals, NEED_NOTHING},
     [PB__CONTROL_REQUEST__VERB__SET_QUOTA] = {set_quota, NEED_ADMIN},
-    [PB__CONTROL_REQUEST__VERB__USAGE] = {tell_usage, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__USAGE] = {tell_usage, NEED_NOTHING},
     [PB__CONTROL_REQUEST__VERB__TAKE_SNAPSHOT] = {take_snapshot, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__DELETE_SNAPSHOT] = {delete_snapshot, NEED_OWNER, .on_a_tree = true},
-    [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = {list_snapshots, NEED_NOTHING, .on_a_tree = true,
-                                                   .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__LIST_SNAPSHOTS] = {list_snapshots, NEED_NOTHING, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__REVERT] = {revert, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__SET_SCHEDULE] = {set_schedule, NEED_OWNER, .on_a_tree = true},
     [PB__CONTROL_REQUEST__VERB__EXPIRE] = {set_expiry, NEED_OWNER},
-    [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = {tell_path, NEED_NOTHING, .only_reads = true},
+    [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = {tell_path, NEED_NOTHING},
 };
 
 static const struct verb *verb_of(const Pb__ControlRequest *request)
 {
     size_t number = request->verb;
     return number < G_N_ELEMENTS(verbs) && verbs[number].run ? &verbs[number] : NULL;
-}
-
-bool trees_control_changes(const Pb__ControlRequest *request)
-{
-    return verb_of(request) && !verb_of(request)->only_reads;
 }
 
 int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,

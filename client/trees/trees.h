@@ -30,9 +30,6 @@ int snapshot_find(struct client *client, uint64_t tree, struct span name, uint32
 /* client_statfs(), within the quotas of the trees that the inode is in. */
 int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out);
 
-/* Is it one of trees_control()'s requests, and one that a read-only mount must refuse? */
-bool trees_control_changes(const Pb__ControlRequest *request);
-
 /* Carries out a request about this inode, which the user has open, if the user may. Those on open
  * files and transactions give -EOPNOTSUPP, and one that needs a tree gives -ENOTBLK for anything
  * else. *out is for message_free(). */

@@ -3,11 +3,11 @@
 #include <unistd.h>
 
 #include "client/file/layout.h"
+#include "client/file/sum.h"
 #include "client/live/live.h"
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
 #include "client/session/lock_sets.h"
-#include "client/sum/sum.h"
 #include "client/view/base.h"
 
 #define KEPT_INODES 512

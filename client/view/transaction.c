@@ -3,7 +3,7 @@
 #include <fcntl.h>
 
 #include "client/file/files.h"
-#include "client/sum/sum.h"
+#include "client/file/sum.h"
 
 int transaction_make_room(struct transaction *transaction)
 {

@@ -1,8 +1,8 @@
 /* describe.c: verbs that answer as an xattr. docs/reference/posix.md has the form of each text. */
 #include <inttypes.h>
 
-#include "client/copies/copies.h"
-#include "client/sum/sum.h"
+#include "client/file/copies.h"
+#include "client/file/sum.h"
 #include "client/trees/trees.h"
 #include "format/chunk.h"
 #include "format/limits.h"

@@ -1,8 +1,8 @@
 /* verbs.c: every verb of the control channel, and what the mount asks of its caller. */
 #include <sodium.h>
 
-#include "client/copies/copies.h"
-#include "client/sum/sum.h"
+#include "client/file/copies.h"
+#include "client/file/sum.h"
 #include "client/trees/trees.h"
 #include "client/view/view.h"
 #include "fuse/control/call.h"

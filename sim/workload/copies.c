@@ -1,7 +1,7 @@
 /* Files whose numbers of copies are raised and lowered. They must read back throughout, and their
  * slices must come to want at least the last number; the audit of placement sees that they get it.
  */
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 #include "sim/check/ledger.h"
 #include "sim/check/slices.h"
 #include "sim/workload/activity.h"

@@ -2,7 +2,7 @@
  * The sum starts as that of a file of zeros, so holes cost nothing, and each extent and run of
  * inline bytes is laid over it. What no chunkserver can sum is read, with all of a read's patience.
  */
-#include "client/sum/sum.h"
+#include "client/file/sum.h"
 
 #include <fcntl.h>
 #include <unistd.h>

@@ -1,4 +1,4 @@
-#include "client/copies/copies.h"
+#include "client/file/copies.h"
 
 #include <errno.h>
 
@@ -12,11 +12,6 @@
 #include "format/namespace.h"
 
 #define PAGE_BYTES (XATTR_VALUE_BYTES_MAX / 2) /* leaves room for one more range, however large */
-
-bool copies_is_xattr(const char *name)
-{
-    return g_str_equal(name, COPIES_XATTR) || g_str_has_prefix(name, LOCATE_XATTR);
-}
 
 static int ask(struct router *router, uint64_t ino, const struct rpc_method *method,
                const void *body, rpc_reply *reply)

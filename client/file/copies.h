@@ -12,8 +12,6 @@
 /* With a decimal offset after it: a packed pb.Locations from there on. Cannot be set. */
 #define LOCATE_XATTR "rfs.locate."
 
-bool copies_is_xattr(const char *name);
-
 /* Both wait. Only one who could chmod may set; others get -EPERM. */
 int copies_getxattr(struct client *client, uint64_t ino, const char *name, GBytes **out);
 int copies_setxattr(struct client *client, const struct client_credentials *who, uint64_t ino,
