@@ -183,7 +183,7 @@ struct client *cli_client(struct cli_cluster *cluster)
 {
     if (!cluster->client)
         cluster->client =
-            client_create_on(cluster->rpc, cluster->env, cluster->config, &cluster->setup->node);
+            client_new_on(cluster->rpc, cluster->env, cluster->config, &cluster->setup->node);
     return cluster->client;
 }
 

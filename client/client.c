@@ -70,10 +70,28 @@ uint64_t client_name_valid_until(struct client *client, uint64_t directory, stru
     return ops->name_valid_until ? ops->name_valid_until(client, directory, name) : 0;
 }
 
-int client_make(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, const struct client_new_inode *what, struct client_entry *out)
+int client_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, struct client_entry *out)
 {
-    return CALL(client, make, user, directory, name, what, out);
+    return CALL(client, mkdir, user, directory, name, mode, out);
+}
+
+int client_create(struct client *client, const struct client_user *user, uint64_t directory,
+                  struct span name, uint32_t mode, struct client_entry *out)
+{
+    return CALL(client, create, user, directory, name, mode, out);
+}
+
+int client_mknod(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out)
+{
+    return CALL(client, mknod, user, directory, name, mode, rdev, out);
+}
+
+int client_symlink(struct client *client, const struct client_user *user, uint64_t directory,
+                   struct span name, struct span target, struct client_entry *out)
+{
+    return CALL(client, symlink, user, directory, name, target, out);
 }
 
 int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,

@@ -43,9 +43,8 @@ struct client_cache_above {
 };
 
 /* `config` and `node` must outlive it; `above` may be NULL. Does not wait. */
-struct client *client_create(struct env *env, const struct config *config,
-                             const struct node_config *node,
-                             const struct client_cache_above *above);
+struct client *client_new(struct env *env, const struct config *config,
+                          const struct node_config *node, const struct client_cache_above *above);
 /* Commits what is buffered, and tells the servers that its locks and leases are free. */
 int client_leave(struct client *client);
 void client_destroy(struct client *client); /* after env_stop(); frees open handles too */
@@ -70,16 +69,15 @@ int client_lookup(struct client *client, uint64_t directory, struct span name,
  */
 uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name);
 
-struct client_new_inode {
-    uint32_t mode; /* with the type: any, a directory too */
-    uint64_t rdev;
-    struct span target; /* of a symlink */
-    bool yanked;        /* a draft that only stands for another file's bytes, and is in no quota */
-};
-
-/* Exclusive: a name in use gives -EEXIST. */
-int client_make(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, const struct client_new_inode *what, struct client_entry *out);
+/* A name in use gives -EEXIST. Only client_mknod() takes the type from `mode`. */
+int client_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, struct client_entry *out);
+int client_create(struct client *client, const struct client_user *user, uint64_t directory,
+                  struct span name, uint32_t mode, struct client_entry *out);
+int client_mknod(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out);
+int client_symlink(struct client *client, const struct client_user *user, uint64_t directory,
+                   struct span name, struct span target, struct client_entry *out);
 int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
                 struct client_entry *out);
 int client_unlink(struct client *client, uint64_t directory, struct span name);

@@ -39,8 +39,14 @@ struct client_ops {
 
     int (*lookup)(struct client *client, uint64_t directory, struct span name,
                   struct client_entry *out);
-    int (*make)(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, const struct client_new_inode *what, struct client_entry *out);
+    int (*mkdir)(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, struct client_entry *out);
+    int (*create)(struct client *client, const struct client_user *user, uint64_t directory,
+                  struct span name, uint32_t mode, struct client_entry *out);
+    int (*mknod)(struct client *client, const struct client_user *user, uint64_t directory,
+                 struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out);
+    int (*symlink)(struct client *client, const struct client_user *user, uint64_t directory,
+                   struct span name, struct span target, struct client_entry *out);
     int (*link)(struct client *client, uint64_t ino, uint64_t directory, struct span name,
                 struct client_entry *out);
     int (*unlink)(struct client *client, uint64_t directory, struct span name);

@@ -82,7 +82,7 @@ static void *serve(void *argument)
 {
     struct rfs *fs = argument;
     pthread_setname_np(pthread_self(), "librfs");
-    fs->client = client_create(host_env(fs->host), fs->setup->config, &fs->setup->node, NULL);
+    fs->client = client_new(host_env(fs->host), fs->setup->config, &fs->setup->node, NULL);
     host_watch(fs->host, fs->bell, take_calls, fs);
     host_run(fs->host);
     client_destroy(fs->client);

@@ -78,8 +78,8 @@ int place_make(const struct caller *caller, const struct place *place, uint32_t 
 
     struct client_user user = {caller->who.uid, caller->who.gid, caller->umask};
     struct client_entry entry;
-    error = client_make(caller->client, &user, directory->ino, place->name,
-                        &(struct client_new_inode){mode}, &entry);
+    error = (S_ISDIR(mode) ? client_mkdir : client_create)(caller->client, &user, directory->ino,
+                                                           place->name, mode, &entry);
     if (!error)
         *out = entry.attr.stat;
     return error;

@@ -43,7 +43,7 @@ int rfs_begin(struct rfs *fs, struct rfs **out)
 
 static int64_t step_commit(const struct caller *caller, void *unused)
 {
-    return view_generation(caller->client) ? -EINVAL : transaction_commit(caller->client);
+    return client_generation(caller->client) ? -EINVAL : transaction_commit(caller->client);
 }
 
 int rfs_commit(struct rfs *transaction)

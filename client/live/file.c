@@ -146,7 +146,7 @@ int live_open(struct client *client, uint64_t ino, int flags, struct client_file
 int live_open_draft(struct client *client, const struct client_user *user, uint64_t pattern,
                     bool yanked, struct client_file **out)
 {
-    struct client_new_inode what = {S_IFREG | S_IRUSR | S_IWUSR, .yanked = yanked};
+    struct new_inode what = {S_IFREG | S_IRUSR | S_IWUSR, .yanked = yanked};
     g_auto(inode_view) made = {0};
     int error = session_draft(client, user, pattern, span_of(NULL, 0), &what, &made);
     if (error)

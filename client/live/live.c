@@ -37,7 +37,10 @@ static size_t live_cache_bytes(const struct client *client)
 
 static const struct client_ops live_ops = {
     .lookup = live_lookup,
-    .make = live_make,
+    .mkdir = live_mkdir,
+    .create = live_create,
+    .mknod = live_mknod,
+    .symlink = live_symlink,
     .link = live_link,
     .unlink = live_unlink,
     .rmdir = live_rmdir,
@@ -75,8 +78,8 @@ static const struct client_ops live_ops = {
     .cache_bytes = live_cache_bytes,
 };
 
-struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
-                                const struct node_config *node)
+struct client *client_new_on(struct rpc *rpc, struct env *env, const struct config *config,
+                             const struct node_config *node)
 {
     struct client *client = g_new(struct client, 1);
     *client =
@@ -96,10 +99,10 @@ struct client *client_create_on(struct rpc *rpc, struct env *env, const struct c
     return client;
 }
 
-struct client *client_create(struct env *env, const struct config *config,
-                             const struct node_config *node, const struct client_cache_above *above)
+struct client *client_new(struct env *env, const struct config *config,
+                          const struct node_config *node, const struct client_cache_above *above)
 {
-    struct client *client = client_create_on(rpc_create(env, NULL), env, config, node);
+    struct client *client = client_new_on(rpc_create(env, NULL), env, config, node);
     client->owns_rpc = true;
     if (above)
         client->above = *above;

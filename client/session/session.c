@@ -30,7 +30,7 @@ void mutex_unlock(struct mutex *mutex)
 /* ---- Drafts ---- */
 
 Pb__CreateRequest session_create_request(const struct client_user *user, uint64_t directory,
-                                         struct span name, const struct client_new_inode *what)
+                                         struct span name, const struct new_inode *what)
 {
     Pb__CreateRequest request = PB__CREATE_REQUEST__INIT;
     request.directory = directory;
@@ -43,7 +43,7 @@ Pb__CreateRequest session_create_request(const struct client_user *user, uint64_
 }
 
 static int make_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                      struct span name, const struct client_new_inode *what, inode_view *out)
+                      struct span name, const struct new_inode *what, inode_view *out)
 {
     Pb__CreateRequest request = session_create_request(user, pattern, name, what);
     request.draft = true;
@@ -63,7 +63,7 @@ static int make_draft(struct client *client, const struct client_user *user, uin
 /* A server waits for a lease before it asks who holds an inode without a name. If the answer took
  * nearly so long, it may have asked before this client knew of the draft. A request spares it. */
 int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct client_new_inode *what, inode_view *out)
+                  struct span name, const struct new_inode *what, inode_view *out)
 {
     for (;;) {
         uint64_t safe_until_ns = env_after(client->env, client->config->lease_ns / 2);

@@ -6,9 +6,9 @@
 #include "client/table.h"
 #include "format/ids.h"
 
-/* client_create() within a server, whose `rpc` it shares. */
-struct client *client_create_on(struct rpc *rpc, struct env *env, const struct config *config,
-                                const struct node_config *node);
+/* client_new() within a server, whose `rpc` it shares. */
+struct client *client_new_on(struct rpc *rpc, struct env *env, const struct config *config,
+                             const struct node_config *node);
 
 static inline uint64_t session_deadline(const struct client *client)
 {
@@ -74,15 +74,22 @@ struct session_space {
 int session_space(struct client *client, struct session_space *out);
 void session_forget_space(struct client *client);
 
+struct new_inode {
+    uint32_t mode; /* with the type: any, a directory too */
+    uint64_t rdev;
+    struct span target; /* of a symlink */
+    bool yanked;        /* a draft that only stands for another file's bytes, and is in no quota */
+};
+
 /* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
  * It lives until session_release_draft(). `name` is the one that it will probably get. */
 int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct client_new_inode *what, inode_view *out);
+                  struct span name, const struct new_inode *what, inode_view *out);
 void session_release_draft(struct client *client, uint64_t ino);
 
 /* The request for a new inode, with a name or as a draft. */
 Pb__CreateRequest session_create_request(const struct client_user *user, uint64_t directory,
-                                         struct span name, const struct client_new_inode *what);
+                                         struct span name, const struct new_inode *what);
 
 /* ---- Open files ---- */
 

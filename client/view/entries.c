@@ -253,14 +253,14 @@ static int copy_changed_rights(struct client *live, const struct seen *directory
 
 /* Where the live directory lacks rights that are to be inherited, a stand-in gets them. */
 static int draft_in(struct client *live, const struct seen *directory,
-                    const struct client_user *user, struct span name,
-                    const struct client_new_inode *what, inode_view *out)
+                    const struct client_user *user, struct span name, const struct new_inode *what,
+                    inode_view *out)
 {
     if (!directory->changes.set_mode && !directory->changes.set_gid && !directory->xattr_changes)
         return session_draft(live, user, directory->ino, name, what, out);
     g_auto(inode_view) stand_in = {0};
     int error = session_draft(live, user, directory->ino, name,
-                              &(struct client_new_inode){S_IFDIR | S_IRWXU}, &stand_in);
+                              &(struct new_inode){S_IFDIR | S_IRWXU}, &stand_in);
     if (error)
         return error;
     error = copy_changed_rights(live, directory, stand_in.inode->ino);
@@ -270,9 +270,8 @@ static int draft_in(struct client *live, const struct seen *directory,
     return error;
 }
 
-int transaction_make(struct client *client, const struct client_user *user, uint64_t directory,
-                     struct span name, const struct client_new_inode *what,
-                     struct client_entry *out)
+static int add_inode(struct client *client, const struct client_user *user, uint64_t directory,
+                     struct span name, const struct new_inode *what, struct client_entry *out)
 {
     struct transaction *transaction = transaction_of(client);
     struct place place;
@@ -289,6 +288,34 @@ int transaction_make(struct client *client, const struct client_user *user, uint
     set_name(transaction, &place, seen);
     describe(transaction, seen, out);
     return 0;
+}
+
+int transaction_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
+                      struct span name, uint32_t mode, struct client_entry *out)
+{
+    struct new_inode what = {S_IFDIR | (mode & ~S_IFMT)};
+    return add_inode(client, user, directory, name, &what, out);
+}
+
+int transaction_create(struct client *client, const struct client_user *user, uint64_t directory,
+                       struct span name, uint32_t mode, struct client_entry *out)
+{
+    struct new_inode what = {S_IFREG | (mode & ~S_IFMT)};
+    return add_inode(client, user, directory, name, &what, out);
+}
+
+int transaction_mknod(struct client *client, const struct client_user *user, uint64_t directory,
+                      struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out)
+{
+    struct new_inode what = {mode, rdev};
+    return add_inode(client, user, directory, name, &what, out);
+}
+
+int transaction_symlink(struct client *client, const struct client_user *user, uint64_t directory,
+                        struct span name, struct span target, struct client_entry *out)
+{
+    struct new_inode what = {S_IFLNK | ACCESSPERMS, .target = target};
+    return add_inode(client, user, directory, name, &what, out);
 }
 
 int transaction_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,

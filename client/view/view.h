@@ -31,7 +31,3 @@ GArray *transaction_changes(struct client *client);
 void transaction_abort(struct client *client); /* harmless after the end */
 
 void view_release(struct client *client); /* may wait */
-
-#define view_generation client_generation
-#define view_base client_live
-#define view_root client_root

@@ -19,7 +19,7 @@ void kernel_cache_set_moves(struct kernel_cache *cache, struct moves *moves);
 /* Says that the kernel can expire a name without removing it. If not, a recall outwaits it. */
 void kernel_cache_allow_expiry(struct kernel_cache *cache);
 
-/* For client_create(). Lasts as long as the cache. */
+/* For client_new(). Lasts as long as the cache. */
 const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache);
 
 /* These give what to tell the kernel, which must be done before the next wait. */

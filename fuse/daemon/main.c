@@ -326,8 +326,8 @@ static void serve(struct daemon *daemon)
     mount->views = views_create(mount);
     mount->control = control_create();
     mount->cache = kernel_cache_create(daemon->host, daemon->session);
-    mount->client = client_create(mount->env, daemon->setup->config, &daemon->setup->node,
-                                  kernel_cache_above(mount->cache));
+    mount->client = client_new(mount->env, daemon->setup->config, &daemon->setup->node,
+                               kernel_cache_above(mount->cache));
     mount->lost_locks = lost_locks_create(mount->client);
     mount->moves = moves_create(daemon->host, mount);
     kernel_cache_set_moves(mount->cache, mount->moves);

@@ -80,9 +80,11 @@ static bool plainly_allowed(fuse_req_t request, const struct stat *file)
 static int make_or_find(fuse_req_t request, uint64_t directory, const char *name, mode_t mode,
                         int *flags, struct client_entry *out)
 {
+    struct client_user user = user_of(request);
     int result;
     do {
-        result = names_make(request, directory, name, &(struct client_new_inode){mode}, out);
+        result = client_create(mount_of(request)->client, &user, directory, span_of_text(name),
+                               mode, out);
         if (result == 0)
             *flags &= ~O_TRUNC;
         if (result != -EEXIST || (*flags & O_EXCL))

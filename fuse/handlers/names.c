@@ -57,36 +57,37 @@ void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *
     fuse_reply_none(request);
 }
 
-int names_make(fuse_req_t request, uint64_t directory, const char *name,
-               const struct client_new_inode *what, struct client_entry *out)
+struct client_user user_of(fuse_req_t request)
 {
     const struct fuse_ctx *caller = fuse_req_ctx(request);
-    struct client_user user = {caller->uid, caller->gid, caller->umask};
-    return client_make(mount_of(request)->client, &user, directory, span_of_text(name), what, out);
+    return (struct client_user){caller->uid, caller->gid, caller->umask};
 }
 
-static void make_and_reply(fuse_req_t request, uint64_t directory, const char *name,
-                           struct client_new_inode what)
+void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
 {
+    struct client_user user = user_of(request);
     struct client_entry entry;
-    int result = names_make(request, directory, name, &what, &entry);
+    int result =
+        client_mkdir(mount_of(request)->client, &user, directory, span_of_text(name), mode, &entry);
     reply_entry(request, result, directory, name, &entry);
 }
 
 void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode, dev_t rdev)
 {
-    make_and_reply(request, directory, name, (struct client_new_inode){mode, rdev});
-}
-
-void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
-{
-    make_and_reply(request, directory, name, (struct client_new_inode){S_IFDIR | mode});
+    struct client_user user = user_of(request);
+    struct client_entry entry;
+    int result = client_mknod(mount_of(request)->client, &user, directory, span_of_text(name), mode,
+                              rdev, &entry);
+    reply_entry(request, result, directory, name, &entry);
 }
 
 void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, const char *name)
 {
-    make_and_reply(request, directory, name,
-                   (struct client_new_inode){S_IFLNK | 0777, .target = span_of_text(target)});
+    struct client_user user = user_of(request);
+    struct client_entry entry;
+    int result = client_symlink(mount_of(request)->client, &user, directory, span_of_text(name),
+                                span_of_text(target), &entry);
+    reply_entry(request, result, directory, name, &entry);
 }
 
 void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)

@@ -18,9 +18,7 @@ void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name);
 void on_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name);
 void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
                fuse_ino_t to_directory, const char *to_name, unsigned flags);
-/* client_make() on behalf of the request's caller. */
-int names_make(fuse_req_t request, uint64_t directory, const char *name,
-               const struct client_new_inode *what, struct client_entry *out);
+struct client_user user_of(fuse_req_t request); /* who a new inode belongs to */
 
 /* directories.c */
 void on_opendir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info);

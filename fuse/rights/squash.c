@@ -11,7 +11,7 @@
 
 bool squash_is_on(struct mount *mount)
 {
-    return router_config(client_router(view_base(mount->client)))->key.squash_root;
+    return router_config(client_router(client_live(mount->client)))->key.squash_root;
 }
 
 static int need(struct client *client, uint64_t ino, int rights)

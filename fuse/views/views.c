@@ -53,7 +53,7 @@ static void free_view(void *argument)
 static struct mounted_view *add_view(struct views *views, char *name, struct client *face)
 {
     struct mounted_view *view = g_new(struct mounted_view, 1);
-    *view = (struct mounted_view){*views->mount, name, view_root(face), view_generation(face)};
+    *view = (struct mounted_view){*views->mount, name, client_root(face), client_generation(face)};
     view->mount.client = face;
     view->mount.locks = locks_create();
     view->mount.is_view = true;

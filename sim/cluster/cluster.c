@@ -58,7 +58,7 @@ void sim_restart(struct sim_node *node)
     else if (node->kind == SIM_METASERVER || node->kind == SIM_WITNESS)
         node->metaserver = metaserver_create(env, &node->config, &node->node, note_start, node);
     else
-        node->client = client_create(env, &node->config, &node->node, NULL);
+        node->client = client_new(env, &node->config, &node->node, NULL);
 }
 
 void sim_crash(struct sim_node *node)

@@ -15,7 +15,7 @@ struct last_name {
 
 static int walk(struct client *client, const char *path, struct last_name *out)
 {
-    out->directory = view_root(client);
+    out->directory = client_root(client);
     for (;;) {
         path += strspn(path, "/");
         out->name = span_of(path, strcspn(path, "/"));
@@ -57,8 +57,8 @@ int path_make(struct client *client, const char *path, uint32_t mode)
     struct client_entry entry;
     int error = walk(client, path, &last);
     return error ? error
-                 : client_make(client, &(struct client_user){0}, last.directory, last.name,
-                               &(struct client_new_inode){.mode = mode}, &entry);
+                 : (S_ISDIR(mode) ? client_mkdir : client_create)(
+                       client, &(struct client_user){0}, last.directory, last.name, mode, &entry);
 }
 
 int path_link(struct client *client, const char *from, const char *to)

@@ -8,7 +8,7 @@
 #include "client/client.h"
 
 int path_stat(struct client *client, const char *path, struct stat *out);
-int path_make(struct client *client, const char *path, uint32_t mode); /* with the type */
+int path_make(struct client *client, const char *path, uint32_t mode); /* S_IFDIR or S_IFREG */
 int path_link(struct client *client, const char *from, const char *to);
 int path_rename(struct client *client, const char *from, const char *to, unsigned flags);
 int path_unlink(struct client *client, const char *path);

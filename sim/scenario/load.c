@@ -39,8 +39,8 @@ static int make(struct client *client, uint64_t directory, const char *name, uin
                 uint64_t *ino)
 {
     struct client_entry entry;
-    int error = client_make(client, &(struct client_user){0}, directory, span_of_text(name),
-                            &(struct client_new_inode){.mode = mode}, &entry);
+    int error = (S_ISDIR(mode) ? client_mkdir : client_create)(
+        client, &(struct client_user){0}, directory, span_of_text(name), mode, &entry);
     *ino = error ? 0 : entry.attr.stat.st_ino;
     return error;
 }

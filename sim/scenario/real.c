@@ -128,7 +128,7 @@ static void play_on_cluster(struct real *real)
         host_log_from(real->host, LOG_LEVEL_ERROR);
         host_on_signal(real->host, SIGINT, quit, real->host);
         host_on_signal(real->host, SIGTERM, quit, real->host);
-        real->client = client_create(host_env(real->host), setup->config, &setup->node, NULL);
+        real->client = client_new(host_env(real->host), setup->config, &setup->node, NULL);
         fiber_spawn(host_env(real->host), play, real);
         host_run(real->host);
         client_destroy(real->client);

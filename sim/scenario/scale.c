@@ -31,8 +31,7 @@ static int make_call(struct phase *phase, size_t index)
     const struct client_user root = {0};
     struct client_entry entry;
     if (phase->call == SCALE_CREATE)
-        return client_make(client, &root, directory, file,
-                           &(struct client_new_inode){.mode = S_IFREG | 0644}, &entry);
+        return client_create(client, &root, directory, file, 0644, &entry);
     if (phase->call == SCALE_RENAME)
         return client_rename(client, directory, file, directory_at(phase, index + phase->count / 2),
                              span_of_text("moved"), 0);
@@ -45,9 +44,8 @@ static int make_call(struct phase *phase, size_t index)
         return router_call(client->router, &request, NULL);
     }
     g_autofree char *name = g_strdup_printf("%zu", index);
-    int error =
-        client_make(client, &root, directory_at(phase, env_random(client->env)), span_of_text(name),
-                    &(struct client_new_inode){.mode = S_IFDIR | 0755}, &entry);
+    int error = client_mkdir(client, &root, directory_at(phase, env_random(client->env)),
+                             span_of_text(name), 0755, &entry);
     uint64_t made = error ? 0 : entry.attr.stat.st_ino;
     if (made)
         g_array_append_val(phase->directories, made);

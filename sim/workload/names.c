@@ -217,8 +217,8 @@ static int perform(struct names *names, struct client *client, const struct call
     struct span name = name_of(call->name);
     switch (call->kind) {
     case CALL_MAKE:
-        return client_make(client, &(struct client_user){.uid = call->inode}, directory, name,
-                           &(struct client_new_inode){.mode = call->value}, made);
+        return (S_ISDIR(call->value) ? client_mkdir : client_create)(
+            client, &(struct client_user){.uid = call->inode}, directory, name, call->value, made);
     case CALL_LINK:
         return client_link(client, ino, directory, name, made);
     case CALL_UNLINK:

@@ -76,9 +76,11 @@ static int make_in_root(struct client *client, void *argument)
 {
     const struct node *node = argument;
     struct client_entry entry;
-    struct client_new_inode what = {node->mode, .target = span_of_text(node->target)};
-    return client_make(client, &(struct client_user){0}, ROOT_INO, span_of_text(node->name), &what,
-                       &entry);
+    const struct client_user root = {0};
+    struct span name = span_of_text(node->name);
+    return S_ISLNK(node->mode)
+               ? client_symlink(client, &root, ROOT_INO, name, span_of_text(node->target), &entry)
+               : client_mknod(client, &root, ROOT_INO, name, node->mode, 0, &entry);
 }
 
 Test(fetch, crooked_paths_take_one_request_too)
