@@ -162,7 +162,7 @@ int live_close(struct client_file *opened)
     bool shielded = fiber_shield(true); /* Its locks must not go before what was written. */
     int error = live_flush(opened);
     fiber_shield(shielded);
-    int closing = locks_close_handle(&file->handle);
+    int closing = handle_unlock_and_close(&file->handle);
     open_file_free(file);
     return error ? error : closing;
 }

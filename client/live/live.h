@@ -73,7 +73,7 @@ int64_t live_yank(const struct client_user *user, const struct client_range *ran
 /* locks.c */
 int live_setlock(struct client_file *file, const struct client_lock *lock, bool wait);
 int live_getlock(struct client_file *file, struct client_lock *lock);
-int locks_set(const struct handle *handle, const struct client_lock *lock, bool wait);
+int handle_setlock(const struct handle *handle, const struct client_lock *lock, bool wait);
 /* Drops the handle's locks, which may wait, and closes it whatever the result. */
-int locks_close_handle(struct handle *handle);
+int handle_unlock_and_close(struct handle *handle);
 void locks_serve_tickets(struct client *client);

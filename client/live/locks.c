@@ -224,7 +224,7 @@ static int wait_for_lock(const struct handle *handle, const struct client_lock *
 
 /* ---- Calls ---- */
 
-int locks_set(const struct handle *handle, const struct client_lock *lock, bool wait)
+int handle_setlock(const struct handle *handle, const struct client_lock *lock, bool wait)
 {
     if (lock->type == F_UNLCK)
         return unlock(handle, *lock);
@@ -233,16 +233,16 @@ int locks_set(const struct handle *handle, const struct client_lock *lock, bool 
 
 int live_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
 {
-    return locks_set(&open_file_of(file)->handle, lock, wait);
+    return handle_setlock(&open_file_of(file)->handle, lock, wait);
 }
 
 int live_getlock(struct client_file *file, struct client_lock *lock)
 {
-    return locks_test(&open_file_of(file)->handle, lock);
+    return handle_getlock(&open_file_of(file)->handle, lock);
 }
 
 /* That is how flocks and OFD locks end. A process's locks have gone before, at its close(). */
-int locks_close_handle(struct handle *handle)
+int handle_unlock_and_close(struct handle *handle)
 {
     const struct hold *hold = hold_find(handle->client->handles, handle->ino);
     g_autoptr(GArray) locks = g_array_new(FALSE, FALSE, sizeof(struct client_lock));

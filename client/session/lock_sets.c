@@ -312,7 +312,7 @@ void locks_start(struct client *client)
 
 /* ---- Testing ---- */
 
-int locks_test(const struct handle *handle, struct client_lock *lock)
+int handle_getlock(const struct handle *handle, struct client_lock *lock)
 {
     struct client *client = handle->client;
     int error = handle_check(handle);

@@ -38,7 +38,7 @@ void lock_change_end(struct lock_change *change);
  * -EAGAIN for a conflict, and -ERR_FENCED if the client must first look to its locks. */
 int lock_change_store(const struct lock_change *change, const GArray *ranges, uint64_t ticket);
 
-int locks_test(const struct handle *handle, struct client_lock *lock); /* as client_getlock() */
+int handle_getlock(const struct handle *handle, struct client_lock *lock); /* as client_getlock() */
 
 void locks_start(struct client *client);
 void locks_free(struct handles *handles); /* after env_stop() */

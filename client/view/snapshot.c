@@ -299,19 +299,19 @@ static const struct handle *locker_of(struct client_file *file)
 
 static int snapshot_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
 {
-    return locks_set(locker_of(file), lock, wait);
+    return handle_setlock(locker_of(file), lock, wait);
 }
 
 static int snapshot_getlock(struct client_file *file, struct client_lock *lock)
 {
-    return locks_test(locker_of(file), lock);
+    return handle_getlock(locker_of(file), lock);
 }
 
 static int snapshot_close(struct client_file *opened)
 {
     struct view_file *file = view_file_of(opened);
     if (file->locker.client)
-        locks_close_handle(&file->locker);
+        handle_unlock_and_close(&file->locker);
     view_file_close(file);
     return 0;
 }
