@@ -18,7 +18,13 @@ install_data('rfs.sysusers', rename: 'rfs.conf', install_dir: 'lib/sysusers.d')
 install_data('rfs.tmpfiles', rename: 'rfs.conf', install_dir: 'lib/tmpfiles.d')
 install_data('completion.bash', rename: 'rfs',
   install_dir: get_option('datadir') / 'bash-completion/completions')
-install_subdir('../docs', strip_directory: true, install_dir: get_option('datadir') / 'doc/rfs')
+
+# The manual and all that it links to, laid out as in the repository, so that the links hold.
+docdir = get_option('datadir') / 'doc/rfs'
+install_data('../README.md', '../CHANGELOG.md', install_dir: docdir)
+install_subdir('../docs', install_dir: docdir)
+install_subdir('../examples', exclude_files: 'meson.build', install_dir: docdir)
+install_data('../tests/bench/README.md', install_dir: docdir / 'tests/bench')
 
 meson.add_install_script(python, files('manual.py', '../docs/reference/configuration.md'),
   meson.project_version(), get_option('bindir'), get_option('mandir'))

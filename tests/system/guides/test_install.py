@@ -7,28 +7,14 @@ import shutil
 from pathlib import Path
 
 import pytest
+import runner
 
 from support.harness import RFS, SOURCE, run, wait_until
-from support.installing import NODES, hide, install_build, three_machines
-
-
-def steps(section):
-    """Gives (nodes, script) for each block of commands in that section of the guide."""
-    guide = (SOURCE / "docs/guide/install.md").read_text()
-    text = guide.split(f"\n## {section}\n")[1].split("\n## ")[0]
-    blocks = re.findall(r"```sh\n# On ([^\n]*)\n(.*?)```", text, re.DOTALL)
-    assert blocks
-    return [(re.findall(r"node\d", where) or NODES, script) for where, script in blocks]
+from support.installing import hide, install_build, three_machines
 
 
 def follow(site, *sections, hosts="node1 node2 node3"):
-    """The machines run no ssh, so a copy goes straight to the other's home."""
-    for section in sections:
-        for nodes, script in steps(section):
-            script = script.replace("init node1 node2 node3", f"init {hosts}")
-            script = re.sub(r"scp (\S+) (\w+):", lambda m: f"cp {m[1]} {site[m[2]].home}", script)
-            for node in nodes:
-                site[node].sh(script)
+    runner.follow(site, "install", sections, {"init node1 node2 node3": f"init {hosts}"})
 
 
 def check_serves(site):

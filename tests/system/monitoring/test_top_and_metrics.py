@@ -164,7 +164,7 @@ def test_promtool_accepts_the_metrics_and_the_alerts(shared_cluster, folder):
         assert re.search(rf"^{name}[ {{]", text, re.MULTILINE), name
     for name in re.findall(r"alert: (\w+)", alerts):
         assert name in cases, name
-    manual = (PROMETHEUS.parents[1] / "docs/guide/monitoring.md").read_text()
+    manual = (PROMETHEUS.parents[1] / "docs/reference/metrics.md").read_text()
     for name in re.findall(r"^# TYPE (\w+)", text, re.MULTILINE):
         assert f"`{name}`" in manual, name
 
