@@ -19,6 +19,12 @@ def jar():
     hadoop.maven()
 
 
+@pytest.fixture(autouse=True)
+def short_lived_jvms(monkeypatch, request):
+    if not request.node.get_closest_marker("long"):
+        monkeypatch.setenv("JDK_JAVA_OPTIONS", hadoop.SHORT_LIVED)
+
+
 def run_suites(cluster, *options):
     output = hadoop.maven(
         f"-Drfs.test.mount={cluster.mount().path}",

@@ -165,7 +165,7 @@ def test_status_raises_no_alarm_while_partitions_are_handed_over(make_cluster):
 
     for count in (4, 5):
         cluster.up("--meta", count)
-        wait_until(settled, timeout=60, what="the moves to end")
+        wait_until(settled, timeout=60, what="the moves to end", watchful=True)
     assert all(server["primaries"] for server in cluster.status()["metaservers"])
 
 

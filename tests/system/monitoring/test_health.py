@@ -371,5 +371,5 @@ def test_all_stays_well_while_partitions_are_handed_over(make_cluster):
         return removed.exists()
 
     removal = Child(remove)
-    wait_until(watched_to_the_end, 60, "the removal")
+    wait_until(watched_to_the_end, 60, "the removal", watchful=True)
     removal.result()

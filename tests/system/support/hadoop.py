@@ -18,10 +18,15 @@ JAVA_OPTIONS = (
 )
 
 
+# Halves the processor time of a JVM that runs for seconds. The benchmarks do without it.
+SHORT_LIVED = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+
+
 def maven(*arguments):
     done = subprocess.run(
         ["mvn", "-B", "-ntp", "package", *arguments],
         cwd=PROJECT,
+        env={"MAVEN_OPTS": SHORT_LIVED, **os.environ},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -67,11 +72,12 @@ class Hadoop:
             (folder / f"{name}-site.xml").write_text(f"<configuration>{properties}</configuration>")
 
     def start(self, *arguments, wrapper=(), **options):
+        given = os.environ.get("JDK_JAVA_OPTIONS", "")
         environment = {
             **os.environ,
             "HADOOP_CONF_DIR": str(self.folder),
             "HADOOP_CLASSPATH": str(PROJECT / "target/test-classes"),
-            "JDK_JAVA_OPTIONS": f"-Djdk.net.hosts.file={self.folder}/hosts",
+            "JDK_JAVA_OPTIONS": f"{given} -Djdk.net.hosts.file={self.folder}/hosts",
         }
         command = [*wrapper, PROJECT / "hadoop", *map(str, arguments)]
         return subprocess.Popen(command, env=environment, cwd=self.folder, text=True, **options)

@@ -51,13 +51,21 @@ def run(*command, check=True, timeout=120, **options):
     return done
 
 
-def wait_until(condition, timeout=30, what=None):
-    """Polls until condition() gives something true, and returns that."""
-    deadline = time.monotonic() + timeout
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited {timeout} s for {what or condition}"
-        time.sleep(0.05)
-    return result
+def wait_until(condition, timeout=30, what=None, watchful=False):
+    """Polls until condition() gives something true, and returns that.
+
+    A condition that runs a command would take half a core, so it is asked less often as the wait
+    grows long. With `watchful` it is not: that is for a condition which also asserts.
+    """
+    began = time.monotonic()
+    while True:
+        asked = time.monotonic()
+        if result := condition():
+            return result
+        now = time.monotonic()
+        assert now < began + timeout, f"waited {timeout} s for {what or condition}"
+        rest = 0 if watchful else min(4 * (now - asked), (now - began) / 10, 1)
+        time.sleep(max(rest, 0.05))
 
 
 def outlast(seconds, what):
