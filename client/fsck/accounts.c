@@ -1,4 +1,4 @@
-/* Works out from the inodes what usage, totals and errands should say. Memory follows the
+/* Works out from the inodes what usage, totals and tasks should say. Memory follows the
  * directories. */
 #include <inttypes.h>
 #include <sys/stat.h>
@@ -13,7 +13,7 @@ struct directory {
     uint64_t ino, parent, version;
     bool is_live;
     uint64_t totals[AMOUNTS];  /* as stored */
-    uint64_t pending[AMOUNTS]; /* in tallies and parcels */
+    uint64_t pending[AMOUNTS]; /* in deltas and transfers */
     uint64_t found[AMOUNTS];   /* in its files, and in the stored totals of its subdirectories */
     size_t trees;              /* that it is in */
     size_t fewest_trees;       /* of any entry, plus one; 0 if it has none */
@@ -27,7 +27,7 @@ struct balance {
 };
 
 struct expiry {
-    uint64_t ino, of_inode, of_errand;
+    uint64_t ino, of_inode, of_task;
 };
 
 struct account_check {
@@ -127,19 +127,19 @@ static void add_inode(struct account_check *check, struct span value)
                                                 .files = 1});
 }
 
-static void add_errand(struct account_check *check, const struct key_fields *key, struct span value)
+static void add_task(struct account_check *check, const struct key_fields *key, struct span value)
 {
-    enum errand errand = key->id >> ERRAND_SHIFT;
-    check->any_joining |= errand == ERRAND_JOIN;
-    if (errand == ERRAND_TALLY)
+    enum stored_task kind = key->id >> STORED_KIND_SHIFT;
+    check->any_joining |= kind == STORED_JOIN;
+    if (kind == STORED_DELTA)
         add_packed_totals(directory_of(check, key->number)->pending, value);
-    if (errand == ERRAND_EXPIRE)
-        expiry_of(check, key->number)->of_errand += key->id - ((uint64_t)errand << ERRAND_SHIFT);
-    autofree_message(Pb__Parcel) parcel =
-        errand == ERRAND_PARCEL ? message_unpack(&pb__parcel__descriptor, value) : NULL;
-    for (size_t i = 0; parcel && i < parcel->n_tallies; i++)
-        add_totals(directory_of(check, parcel->tallies[i]->directory)->pending,
-                   parcel->tallies[i]->change);
+    if (kind == STORED_EXPIRE)
+        expiry_of(check, key->number)->of_task += key->id - ((uint64_t)kind << STORED_KIND_SHIFT);
+    autofree_message(Pb__Transfer) transfer =
+        kind == STORED_TRANSFER ? message_unpack(&pb__transfer__descriptor, value) : NULL;
+    for (size_t i = 0; transfer && i < transfer->n_deltas; i++)
+        add_totals(directory_of(check, transfer->deltas[i]->directory)->pending,
+                   transfer->deltas[i]->change);
 }
 
 void account_check_key(struct account_check *check, const struct key_fields *key, struct span value)
@@ -148,8 +148,8 @@ void account_check_key(struct account_check *check, const struct key_fields *key
         add_inode(check, value);
     } else if (key->kind == KEY_TOTALS) {
         add_packed_totals(directory_of(check, key->id)->totals, value);
-    } else if (key->kind == KEY_ERRAND) {
-        add_errand(check, key, value);
+    } else if (key->kind == KEY_TASK) {
+        add_task(check, key, value);
     } else if (key->kind == KEY_USAGE) {
         autofree_message(Pb__Usage) usage = message_unpack(&pb__usage__descriptor, value);
         if (usage)
@@ -169,10 +169,10 @@ void account_check_end_partition(struct account_check *check, uint32_t partition
                         off->uid, partition, off->bytes, off->files);
     g_hash_table_iter_init(&iterator, check->expiries);
     for (struct expiry *expiry; g_hash_table_iter_next(&iterator, NULL, (void **)&expiry);)
-        if (expiry->of_inode != expiry->of_errand)
+        if (expiry->of_inode != expiry->of_task)
             pass_report(check->pass, expiry->ino, 0,
                         "expires at %" PRIu64 ", but is to be removed at %" PRIu64,
-                        expiry->of_inode, expiry->of_errand);
+                        expiry->of_inode, expiry->of_task);
     g_hash_table_remove_all(check->balances);
     g_hash_table_remove_all(check->expiries);
 }

@@ -173,10 +173,11 @@ static void add_undo(struct content_check *check, uint64_t ino, struct span valu
         use_of(check, undo->covered[i]->slice, ino)->bytes += undo->covered[i]->size;
 }
 
-static void add_chores(struct content_check *check, uint64_t ino, struct span value)
+static void add_unfinished(struct content_check *check, uint64_t ino, struct span value)
 {
-    autofree_message(Pb__Chores) chores = message_unpack(&pb__chores__descriptor, value);
-    file_of(check, ino)->sweeping = chores && chores->sweep;
+    autofree_message(Pb__Unfinished) unfinished =
+        message_unpack(&pb__unfinished__descriptor, value);
+    file_of(check, ino)->sweeping = unfinished && unfinished->sweep;
 }
 
 static void add_slice(struct content_check *check, uint64_t id, struct span value)
@@ -200,18 +201,18 @@ static void add_slice(struct content_check *check, uint64_t id, struct span valu
     slice->record = g_steal_pointer(&record);
 }
 
-static void add_past_extent(struct content_check *check, struct span value)
+static void add_preimage_extent(struct content_check *check, struct span value)
 {
-    autofree_message(Pb__Past) past = message_unpack(&pb__past__descriptor, value);
-    if (!past || past->absent)
+    autofree_message(Pb__Preimage) preimage = message_unpack(&pb__preimage__descriptor, value);
+    if (!preimage || preimage->absent)
         return;
     autofree_message(Pb__Extent) extent =
-        message_unpack(&pb__extent__descriptor, span_of_field(past->value));
+        message_unpack(&pb__extent__descriptor, span_of_field(preimage->value));
     if (extent)
         use_of(check, extent->slice, OWNER_SNAPSHOTS)->bytes += extent->size;
 }
 
-static void add_loan_errand(struct content_check *check, struct span value)
+static void add_loan_task(struct content_check *check, struct span value)
 {
     autofree_message(Pb__Loan) loan = message_unpack(&pb__loan__descriptor, value);
     if (loan)
@@ -228,12 +229,12 @@ void content_check_key(struct content_check *check, const struct key_fields *key
     else if (key->kind == KEY_INODE && key->subkind == SUBKEY_EXTENT)
         add_extent(check, key, value);
     else if (key->kind == KEY_PROVISIONAL)
-        (is_record ? add_chores : add_undo)(check, key->id, value);
-    else if (key->kind == KEY_PAST && key->subkind == SUBKEY_EXTENT)
-        add_past_extent(check, value);
-    else if (key->kind == KEY_ERRAND && (key->id >> ERRAND_SHIFT == ERRAND_CHECK_LOAN ||
-                                         key->id >> ERRAND_SHIFT == ERRAND_GIVE_BACK))
-        add_loan_errand(check, value);
+        (is_record ? add_unfinished : add_undo)(check, key->id, value);
+    else if (key->kind == KEY_PREIMAGE && key->subkind == SUBKEY_EXTENT)
+        add_preimage_extent(check, value);
+    else if (key->kind == KEY_TASK && (key->id >> STORED_KIND_SHIFT == STORED_CHECK_LOAN ||
+                                       key->id >> STORED_KIND_SHIFT == STORED_GIVE_BACK))
+        add_loan_task(check, value);
     else if ((key->kind == KEY_SLICE || key->kind == KEY_BORROWED) && is_record)
         add_slice(check, key->id, value);
     else if (key->kind == KEY_WRITING)

@@ -1,6 +1,6 @@
 /*
- * Every partition must have just the catalog's snapshots, and no past that none of them reads. All
- * are read through as well, but for the partitions in which one equals the one before it.
+ * Every partition must have just the catalog's snapshots, and no preimage that none of them reads.
+ * All are read through as well, but for the partitions in which one equals the one before it.
  */
 #include <errno.h>
 #include <inttypes.h>
@@ -25,7 +25,7 @@ struct snapshot_check {
     GArray *installed;   /* Pb__Snapshot, with only a generation and a tree */
     GHashTable *changed; /* the generations in which some inode was born, or some key replaced */
     bool pruning;
-    size_t unread_pasts;
+    size_t unread_preimages;
     uint64_t last_stem;
     uint32_t last_version;
 };
@@ -68,38 +68,39 @@ static void note_birth(struct snapshot_check *check, struct span value)
         note_change(check, inode->born);
 }
 
-static void add_past(struct snapshot_check *check, const struct key_fields *key, struct span value)
+static void add_preimage(struct snapshot_check *check, const struct key_fields *key,
+                         struct span value)
 {
     uint64_t numbers[] = {key->id, key->subkind, key->number, name_cookie(0, key->name)};
     uint64_t stem = checksum(numbers, sizeof numbers);
     uint32_t after = stem == check->last_stem ? check->last_version : 0;
     check->last_stem = stem;
     check->last_version = key->version;
-    autofree_message(Pb__Past) past = message_unpack(&pb__past__descriptor, value);
-    if (!past) {
+    autofree_message(Pb__Preimage) preimage = message_unpack(&pb__preimage__descriptor, value);
+    if (!preimage) {
         pass_report(check->pass, key->id, 0, "has a damaged record in a snapshot");
         return;
     }
     note_change(check, key->version);
-    note_change(check, past->born);
-    const Pb__Inode member = {.trees = past->trees, .n_trees = past->n_trees};
+    note_change(check, preimage->born);
+    const Pb__Inode member = {.trees = preimage->trees, .n_trees = preimage->n_trees};
     for (guint i = 0; i < check->installed->len; i++) {
         const Pb__Snapshot *still = &g_array_index(check->installed, Pb__Snapshot, i);
-        if (still->generation > MAX(after, past->born) && still->generation <= key->version &&
+        if (still->generation > MAX(after, preimage->born) && still->generation <= key->version &&
             inode_in_tree(&member, still->tree))
             return;
     }
-    check->unread_pasts++;
+    check->unread_preimages++;
 }
 
 void snapshot_check_key(struct snapshot_check *check, const struct key_fields *key,
                         struct span value)
 {
-    check->pruning |= key->kind == KEY_ERRAND && key->id >> ERRAND_SHIFT == ERRAND_PRUNE;
+    check->pruning |= key->kind == KEY_TASK && key->id >> STORED_KIND_SHIFT == STORED_PRUNE;
     if (key->kind == KEY_INODE && key->subkind == SUBKEY_RECORD)
         note_birth(check, value);
-    if (key->kind == KEY_PAST)
-        add_past(check, key, value);
+    if (key->kind == KEY_PREIMAGE)
+        add_preimage(check, key, value);
     if (key->kind != KEY_SNAPSHOT && (key->kind != KEY_CATALOG || key->id != CATALOG_SNAPSHOTS))
         return;
     autofree_message(Pb__Snapshot) record = message_unpack(&pb__snapshot__descriptor, value);
@@ -110,7 +111,7 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
     if (key->kind == KEY_SNAPSHOT) {
         Pb__Snapshot brief = {.generation = record->generation, .tree = record->tree};
         g_array_append_val(check->installed, brief);
-        if (record->held_through) /* it is deleted, but a backup needs its pasts */
+        if (record->held_through) /* it is deleted, but a backup needs its preimages */
             return;
     }
     struct still *still = pass_find_or_add(check->stills, record->generation, sizeof *still);
@@ -123,9 +124,9 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
 
 void snapshot_check_end_partition(struct snapshot_check *check, uint32_t partition)
 {
-    if (check->unread_pasts && !check->pruning)
+    if (check->unread_preimages && !check->pruning)
         pass_report(check->pass, 0, 0, "partition %u keeps %zu old records that no snapshot reads",
-                    partition, check->unread_pasts);
+                    partition, check->unread_preimages);
     GArray *changes = g_array_new(FALSE, FALSE, sizeof(uint32_t));
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, check->changed);
@@ -135,7 +136,7 @@ void snapshot_check_end_partition(struct snapshot_check *check, uint32_t partiti
     g_hash_table_remove_all(check->changed);
     g_array_set_size(check->installed, 0);
     check->pruning = false;
-    check->unread_pasts = 0;
+    check->unread_preimages = 0;
 }
 
 /* ---- Reading one through ---- */

@@ -26,7 +26,7 @@ struct writing {
 
     Pb__Inode *inode; /* whose keys are being passed, if it was made before the backup */
     GTree *unkept;    /* see note_orphan_key(): a key less its version -> Pb__DumpItem */
-    struct key last_past;
+    struct key last_preimage;
     uint32_t last_version;
 };
 
@@ -103,11 +103,12 @@ static int add_item(struct writing *writing, const Pb__DumpItem *item)
     struct key_fields key;
     key_parse(span_of_field(item->key), &key);
     if (key.subkind == SUBKEY_EXTENT) {
-        autofree_message(Pb__Past) past =
-            key.kind == KEY_PAST ? message_unpack(&pb__past__descriptor, span_of_field(item->value))
-                                 : NULL;
+        autofree_message(Pb__Preimage) preimage =
+            key.kind == KEY_PREIMAGE
+                ? message_unpack(&pb__preimage__descriptor, span_of_field(item->value))
+                : NULL;
         autofree_message(Pb__Extent) extent = message_unpack(
-            &pb__extent__descriptor, span_of_field(past ? past->value : item->value));
+            &pb__extent__descriptor, span_of_field(preimage ? preimage->value : item->value));
         if (extent && extent->slice)
             g_array_append_val(writing->slices, extent->slice);
     }
@@ -118,14 +119,14 @@ static int add_item(struct writing *writing, const Pb__DumpItem *item)
 
 /* ---- Which keys ---- */
 
-/* Gives the newest of the older snapshots that reads such a past, in this range; or 0. */
-static uint32_t newest_reader(const struct writing *writing, const Pb__Past *past, uint32_t after,
-                              uint32_t through)
+/* Gives the newest of the older snapshots that reads such a preimage, in this range; or 0. */
+static uint32_t newest_reader(const struct writing *writing, const Pb__Preimage *preimage,
+                              uint32_t after, uint32_t through)
 {
-    const Pb__Inode member = {.trees = past->trees, .n_trees = past->n_trees};
+    const Pb__Inode member = {.trees = preimage->trees, .n_trees = preimage->n_trees};
     for (guint i = writing->older->len; i > 0; i--) {
         const Pb__Snapshot *snapshot = writing->older->pdata[i - 1];
-        if (snapshot->generation <= MAX(after, past->born))
+        if (snapshot->generation <= MAX(after, preimage->born))
             break;
         if (snapshot->generation <= through && inode_in_tree(&member, snapshot->tree))
             return snapshot->generation;
@@ -144,21 +145,22 @@ static gint compare_stems(gconstpointer left, gconstpointer right, gpointer unus
 }
 
 /* Older snapshots read the live keys of a removed file that is still open. The backup has no such
- * file, so it gets the pasts that they would become, unless the partition has made them by then. */
+ * file, so it gets the preimages that they would become, unless the partition has made them by
+ * then. */
 static void note_orphan_key(struct writing *writing, const Pb__DumpItem *item)
 {
-    Pb__Past past = PB__PAST__INIT;
-    past.value = item->value;
-    past.born = writing->inode->born;
-    past.trees = writing->inode->trees;
-    past.n_trees = writing->inode->n_trees;
-    uint32_t version = newest_reader(writing, &past, 0, writing->inode->orphaned);
+    Pb__Preimage preimage = PB__PREIMAGE__INIT;
+    preimage.value = item->value;
+    preimage.born = writing->inode->born;
+    preimage.trees = writing->inode->trees;
+    preimage.n_trees = writing->inode->n_trees;
+    uint32_t version = newest_reader(writing, &preimage, 0, writing->inode->orphaned);
     if (!version)
         return;
     struct key key = key_copy(span_of_field(item->key));
-    key.bytes[0] = KEY_PAST;
+    key.bytes[0] = KEY_PREIMAGE;
     put_big_endian(key.bytes + key.size - KEY_VERSION_BYTES, version, KEY_VERSION_BYTES);
-    g_autoptr(GBytes) packed = message_pack(&past);
+    g_autoptr(GBytes) packed = message_pack(&preimage);
     Pb__DumpItem made = PB__DUMP_ITEM__INIT;
     made.key = field_of_span(key_span(&key));
     made.value = field_of_span(span_of_bytes(packed));
@@ -186,25 +188,26 @@ static int take_live(struct writing *writing, const Pb__DumpItem *item,
     return add_item(writing, item);
 }
 
-/* A past from the backup's own generation on is what the backup has as the live key. */
-static int take_past(struct writing *writing, const Pb__DumpItem *item,
-                     const struct key_fields *key)
+/* A preimage from the backup's own generation on is what the backup has as the live key. */
+static int take_preimage(struct writing *writing, const Pb__DumpItem *item,
+                         const struct key_fields *key)
 {
     g_autoptr(GBytes) stem = stem_of(span_of_field(item->key));
-    uint32_t after =
-        span_equal(span_of_bytes(stem), key_span(&writing->last_past)) ? writing->last_version : 0;
-    writing->last_past = key_copy(span_of_bytes(stem));
+    uint32_t after = span_equal(span_of_bytes(stem), key_span(&writing->last_preimage))
+                         ? writing->last_version
+                         : 0;
+    writing->last_preimage = key_copy(span_of_bytes(stem));
     writing->last_version = key->version;
-    autofree_message(Pb__Past) past =
-        message_unpack(&pb__past__descriptor, span_of_field(item->value));
-    if (!past || key->version >= writing->generation)
-        return past ? 0 : -EIO;
+    autofree_message(Pb__Preimage) preimage =
+        message_unpack(&pb__preimage__descriptor, span_of_field(item->value));
+    if (!preimage || key->version >= writing->generation)
+        return preimage ? 0 : -EIO;
 
     const Pb__DumpItem *made = g_tree_lookup(writing->unkept, stem);
     struct key_fields other;
     if (made && key_parse(span_of_field(made->key), &other) && other.version <= key->version)
         g_tree_remove(writing->unkept, stem);
-    return newest_reader(writing, past, after, key->version) ? add_item(writing, item) : 0;
+    return newest_reader(writing, preimage, after, key->version) ? add_item(writing, item) : 0;
 }
 
 static int take_kind(struct writing *writing, enum key_kind kind)
@@ -215,14 +218,14 @@ static int take_kind(struct writing *writing, enum key_kind kind)
         request.from_key = field_of_span(key_span(&from));
         request.to_key = field_of_span(key_span(&to));
         autofree_message(Pb__DumpReply) dump = NULL;
-        int error = trees_call(kind == KEY_PAST ? writing->client : writing->snapshot, &method_dump,
-                               writing->partition, &request, &dump);
+        int error = trees_call(kind == KEY_PREIMAGE ? writing->client : writing->snapshot,
+                               &method_dump, writing->partition, &request, &dump);
         struct key_fields key = {0};
         for (size_t i = 0; !error && i < dump->n_items; i++) {
             const Pb__DumpItem *item = dump->items[i];
             if (!key_parse(span_of_field(item->key), &key))
                 return -EIO;
-            error = (kind == KEY_PAST ? take_past : take_live)(writing, item, &key);
+            error = (kind == KEY_PREIMAGE ? take_preimage : take_live)(writing, item, &key);
         }
         if (error || dump->at_end || !dump->n_items)
             return error;
@@ -236,7 +239,7 @@ static int write_partition(struct writing *writing)
 {
     int error = take_kind(writing, KEY_INODE);
     if (!error && writing->older->len)
-        error = take_kind(writing, KEY_PAST);
+        error = take_kind(writing, KEY_PREIMAGE);
     for (GTreeNode *at = g_tree_node_first(writing->unkept); at && !error;
          at = g_tree_node_next(at))
         error = add_item(writing, g_tree_node_value(at));

@@ -1,6 +1,6 @@
 /*
  * backup.h: the namespace as a stream. It is a snapshot of the root, which pins its slices, written
- * out with the pasts of older snapshots and the places of all their slices. The stream is
+ * out with the preimages of older snapshots and the places of all their slices. The stream is
  * BACKUP_MAGIC, and then frames: four bytes of size and eight of XXH3, big-endian, and a message.
  * The first is a BackupHead; the rest are BackupPages, of which the last says so.
  */

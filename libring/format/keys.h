@@ -11,13 +11,13 @@ enum key_kind {
     KEY_USAGE = 'A',       /* the hash of a set of trees, a user and a group */
     KEY_COMMITTED = 'C',   /* transaction id */
     KEY_TOTALS = 'D',      /* inode number of a directory */
-    KEY_ERRAND = 'E',      /* see key_errand() */
+    KEY_TASK = 'E',        /* see key_task() */
     KEY_BORROWED = 'F',    /* id of another partition's slice */
     KEY_GARBAGE = 'G',     /* chunkserver id, then the slice id */
     KEY_SNAPSHOT = 'H',    /* generation */
     KEY_INODE = 'I',       /* inode number; all that belongs to one inode is adjacent */
     KEY_LOCKS = 'L',       /* inode number */
-    KEY_RECEIPT = 'M',     /* the partition that sent a parcel */
+    KEY_RECEIPT = 'M',     /* the partition that sent a transfer */
     KEY_NUMBER = 'N',      /* enum key_number */
     KEY_ORPHAN = 'O',      /* inode number */
     KEY_PREPARED = 'P',    /* transaction id */
@@ -25,7 +25,7 @@ enum key_kind {
     KEY_SLICE = 'S',       /* slice id */
     KEY_CATALOG = 'T',     /* enum catalog_section, then a number; in the root's partition only */
     KEY_PROVISIONAL = 'U', /* inode number */
-    KEY_PAST = 'V',        /* as KEY_INODE, with a snapshot's generation as the version */
+    KEY_PREIMAGE = 'V',    /* as KEY_INODE, with a snapshot's generation as the version */
     KEY_WRITING = 'W',     /* slice id */
 };
 
@@ -51,23 +51,23 @@ enum key_number {
     NUMBER_CLOSED_TREE = 16,    /* that is being reverted, or 0 */
     NUMBER_PASS = 17,           /* twice the newest pass that it has heard of; odd once opened */
     NUMBER_LAST_PASS = 18,      /* that the catalog has given out */
-    NUMBER_BOOKED_CUT = 24,     /* see trees/books.h */
+    NUMBER_BOOKED_CUT = 24,     /* see room/books.c */
 };
 
-/* Work that a partition has promised itself, with the two numbers of its key. */
-enum errand {
-    ERRAND_TALLY,      /* 0, a directory whose totals are to change */
-    ERRAND_PARCEL,     /* 0, the partition that is to get some tallies */
-    ERRAND_JOIN,       /* 0, a directory whose entries are to join its trees */
-    ERRAND_PRUNE,      /* 0, 0 */
-    ERRAND_EXPIRE,     /* a time in seconds, an inode */
-    ERRAND_CHECK_LOAN, /* these three: 0, the hash of a loan */
-    ERRAND_GIVE_BACK,
-    ERRAND_RAISE_COPIES,
-    ERRAND_COUNT,
+/* Work that a batch leaves for later, with the two numbers of its key. */
+enum stored_task {
+    STORED_DELTA,      /* 0, a directory whose totals are to change */
+    STORED_TRANSFER,   /* 0, the partition that is to get some deltas */
+    STORED_JOIN,       /* 0, a directory whose entries are to join its trees */
+    STORED_PRUNE,      /* 0, 0 */
+    STORED_EXPIRE,     /* a time in seconds, an inode */
+    STORED_CHECK_LOAN, /* these three: 0, the hash of a loan */
+    STORED_GIVE_BACK,
+    STORED_RAISE_COPIES,
+    STORED_COUNT,
 };
 
-#define ERRAND_SHIFT 56
+#define STORED_KIND_SHIFT 56
 
 enum catalog_section {
     CATALOG_SNAPSHOTS = 1, /* by generation */
@@ -96,9 +96,10 @@ static inline struct key key_record(enum key_kind kind, uint64_t id)
     return key_plain(kind, id, SUBKEY_RECORD);
 }
 
-static inline struct key key_errand(enum errand errand, uint64_t major, uint64_t minor)
+static inline struct key key_task(enum stored_task kind, uint64_t major, uint64_t minor)
 {
-    return key_numbered(KEY_ERRAND, (uint64_t)errand << ERRAND_SHIFT | major, SUBKEY_RECORD, minor);
+    return key_numbered(KEY_TASK, (uint64_t)kind << STORED_KIND_SHIFT | major, SUBKEY_RECORD,
+                        minor);
 }
 
 /* Bounds for a scan: before every key of a kind, and after every key of a kind or a subkind. */

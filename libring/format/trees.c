@@ -12,7 +12,7 @@ RPC_METHOD(snapshots, 914, inode_id, snapshot_list, .role = ROLE_CLIENT);
 RPC_METHOD(set_schedule, 915, schedule, empty, .role = ROLE_CLIENT, .once = true);
 RPC_METHOD(revert, 916, revert, revert, .role = ROLE_CLIENT);
 RPC_METHOD(join, 930, join_request, empty, .role = ROLE_SERVER);
-RPC_METHOD(parcels, 931, parcels, receipts, .role = ROLE_SERVER);
+RPC_METHOD(transfers, 931, transfers, receipts, .role = ROLE_SERVER);
 RPC_METHOD(round, 932, round_request, accounts, .role = ROLE_SERVER);
 RPC_METHOD(load, 950, backup_page, empty, .role = ROLE_ADMIN, .lane = LANE_BULK);
 RPC_METHOD(rosters, 951, empty, rosters, .role = ROLE_ADMIN);

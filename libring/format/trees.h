@@ -29,7 +29,7 @@ extern const struct rpc_method method_snapshots, method_set_schedule;
 extern const struct rpc_method method_revert;
 
 /* Between metaservers. */
-extern const struct rpc_method method_join, method_parcels, method_round;
+extern const struct rpc_method method_join, method_transfers, method_round;
 
 /* Puts a page of a backup into its partition. Loading it again changes nothing. */
 extern const struct rpc_method method_load;

@@ -4,7 +4,7 @@
 #include "metaserver/commit/intent.h"
 #include "metaserver/namespace/step.h"
 #include "metaserver/partition/inode.h"
-#include "metaserver/trees/charges.h"
+#include "metaserver/room/room.h"
 
 static int number_new_inodes(struct op *op, const Pb__Part *part)
 {

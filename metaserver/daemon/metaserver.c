@@ -6,20 +6,16 @@
 #include "metaserver/commit/intent.h"
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/content.h"
+#include "metaserver/data/history.h"
+#include "metaserver/data/upkeep/upkeep.h"
 #include "metaserver/fetch/fetch.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/replication/replication.h"
-#include "metaserver/trees/bank.h"
-#include "metaserver/trees/history.h"
+#include "metaserver/room/room.h"
 #include "metaserver/trees/trees.h"
 #include "rpc/meter.h"
-
-static bool tell_space(struct engine *engine, Pb__CellSpace *out)
-{
-    return cell_space(cell_of(engine), out);
-}
 
 static size_t tell_hot_directories(struct engine *engine, uint64_t hashes[HOT_DIRECTORIES_MAX])
 {
@@ -37,12 +33,14 @@ static void start(void *argument)
         engine_start(engine, server->membership, server->replication);
         intents_start(engine);
         namespace_start(engine);
+        room_start(engine);
         history_start(engine);
         trees_start(engine);
-        sessions_start(engine, (struct heartbeat_news){tell_space, tell_hot_directories});
+        sessions_start(engine, (struct heartbeat_news){room_space, tell_hot_directories});
         fetch_start(engine);
         cell_start(engine);
         content_start(engine);
+        upkeep_start(engine);
         rpc_set_starting(server->runtime.rpc, false);
         server->running = true;
         membership_join(server->membership);
@@ -66,7 +64,7 @@ struct metaserver *metaserver_create(struct env *env, const struct config *confi
     server->meter = meter_create(env, rpc);
     server->runtime.router = router_create(env, rpc, config);
     server->engine = engine_create(&server->runtime);
-    server->engine->floors[FLOOR_ROOM] = bank_create(server->engine);
+    room_create(server->engine);
     access_start(server->engine);
     fiber_spawn(env, start, server);
     return server;
@@ -85,14 +83,14 @@ void metaserver_destroy(struct metaserver *server)
 {
     struct engine *engine = server->engine;
     if (server->running) {
+        upkeep_destroy(upkeep_of(engine));
         content_destroy(content_of(engine));
         cell_destroy(cell_of(engine));
         fetch_destroy(fetch_of(engine));
         sessions_destroy(sessions_of(engine));
-        trees_destroy(trees_of(engine));
         intents_destroy(intents_of(engine));
     }
-    bank_destroy(bank_of(engine));
+    room_destroy(room_of(engine));
     engine_destroy(engine);
     g_clear_pointer(&server->replication, replication_destroy);
     g_clear_pointer(&server->membership, membership_destroy);

@@ -11,9 +11,6 @@ static inline struct content *content_of(const struct engine *engine)
 void content_start(struct engine *engine);
 void content_destroy(struct content *content);
 
-/* What method_data_health answers. */
-Pb__DataHealth content_health(const struct content *content);
-
 /* An Attr's `layout`: empty unless the file has a few extents, and they can be read now. */
 struct span content_short_layout(struct op *op, const Pb__Inode *inode);
 
@@ -34,10 +31,10 @@ int content_copies_changed(struct op *op, Pb__Inode *inode);
 /* A transaction's change of a file. Loads and saves the inodes itself. */
 int content_edit(struct op *op, const Pb__EditStep *step);
 
-/* These serve snapshots. The first two take an extent's record, which a past begins or ceases to
- * keep. */
-int content_hold_past(struct op *op, struct span extent);
-int content_let_go_past(struct op *op, struct span extent);
+/* These serve snapshots. The first two take an extent's record, which a preimage begins or ceases
+ * to keep. */
+int content_hold_preimage(struct op *op, struct span extent);
+int content_let_go_preimage(struct op *op, struct span extent);
 /* Settles what the partition has committed so far, or gives -EAGAIN. Waits. */
 int content_settle_all(struct content *content, uint32_t partition);
 

@@ -5,7 +5,7 @@
 #include "metaserver/data/reserve.h"
 #include "metaserver/data/slices.h"
 #include "metaserver/data/undo.h"
-#include "metaserver/data/upkeep/chores.h"
+#include "metaserver/data/unfinished.h"
 
 struct editing {
     struct op *op;
@@ -55,7 +55,7 @@ static int load_draft(struct op *op, const Pb__EditStep *step, Pb__Inode **out)
 static int move_ranges(struct editing *editing, const Pb__EditStep *step)
 {
     Pb__Inode *file = editing->file;
-    int error = chores_allow_size(editing->op, file, FILE_BYTES_MAX);
+    int error = unfinished_allow_size(editing->op, file, FILE_BYTES_MAX);
     if (!error && step->cut && step->cut_to <= file->size)
         error = reserve_remove(editing->op, file, step->cut_to, FILE_BYTES_MAX);
     if (step->cut && !step->cut_to)

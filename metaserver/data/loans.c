@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "metaserver/data/slices.h"
-#include "metaserver/trees/errands.h"
+#include "metaserver/partition/tasks.h"
 
 #define PAGE_LOANS 1024
 
@@ -29,7 +29,7 @@ struct mailing {
 static void mail(void *argument)
 {
     struct mailing *mailing = argument;
-    mailing->result = errand_call(mailing->engine, mailing->method, mailing->partition,
+    mailing->result = remote_call(mailing->engine, mailing->method, mailing->partition,
                                   &mailing->body, &mailing->reply);
 }
 
@@ -101,7 +101,7 @@ static int handle_borrow(struct op *op, const void *body)
         slice_set_loan(op, slice, loan->ticket, true);
         slice_raise_wanted(op, slice, loan->copies);
         slice_save(op, slice);
-        errand_add(op, ERRAND_CHECK_LOAN, 0, loan_hash(loan), loan);
+        task_store(op, STORED_CHECK_LOAN, 0, loan_hash(loan), loan);
     }
     return 0;
 }
@@ -166,19 +166,19 @@ static int handle_locate(struct op *op, const void *body)
 
 /* ---- The borrower ---- */
 
-void loans_send_later(struct op *op, enum errand errand, const Pb__Slice *slice)
+void loans_send_later(struct op *op, enum stored_task kind, const Pb__Slice *slice)
 {
     Pb__Loan loan = PB__LOAN__INIT;
     loan.slice = slice->id;
     loan.ticket = slice->ticket;
     loan.copies = slice->copies->wanted;
-    errand_add(op, errand, 0, loan_hash(&loan), &loan);
+    task_store(op, kind, 0, loan_hash(&loan), &loan);
 }
 
 void loans_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
 {
     if (slice_raise_wanted(op, slice, wanted) && slice->ticket)
-        loans_send_later(op, ERRAND_RAISE_COPIES, slice);
+        loans_send_later(op, STORED_RAISE_COPIES, slice);
 }
 
 /* A ticket that is neither recorded nor being worked on can never come into use. */
@@ -205,10 +205,10 @@ static int handle_loan_states(struct op *op, const void *body)
     return 0;
 }
 
-/* ---- Errands ---- */
+/* ---- Tasks ---- */
 
 struct round {
-    enum errand errand;
+    enum stored_task kind;
     uint64_t from;
     GArray *loans;
     GArray *mailings;
@@ -219,11 +219,10 @@ static int list_loans(struct op *op, const void *argument)
 {
     const struct round *round = argument;
     g_array_set_size(round->loans, 0);
-    struct records errands;
-    int error =
-        errands_load(op, round->errand, round->from, &pb__loan__descriptor, PAGE_LOANS, &errands);
-    for (size_t i = 0; i < errands.count; i++) {
-        Pb__Loan loan = *(Pb__Loan *)errands.at[i].message;
+    struct records tasks;
+    int error = tasks_load(op, round->kind, round->from, &pb__loan__descriptor, PAGE_LOANS, &tasks);
+    for (size_t i = 0; i < tasks.count; i++) {
+        Pb__Loan loan = *(Pb__Loan *)tasks.at[i].message;
         loan.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__loan__descriptor);
         g_array_append_val(round->loans, loan);
         op_need_disk(op);
@@ -231,21 +230,21 @@ static int list_loans(struct op *op, const void *argument)
     return error;
 }
 
-/* Returns whether the errand is done, or an error. */
+/* Returns whether the task is done, or an error. */
 static int take_answer(struct op *op, const struct round *round, const struct mailing *mailing,
                        size_t index)
 {
     const Pb__Loan *loan = mailing->body.loans[index];
     if (mailing->result)
         return false;
-    if (round->errand == ERRAND_CHECK_LOAN) {
+    if (round->kind == STORED_CHECK_LOAN) {
         const Pb__LoanStates *answer = mailing->reply.body;
         if (index >= answer->n_states || answer->states[index] == PB__LOAN_STATES__STATE__PENDING)
             return false;
         int error = answer->states[index] == PB__LOAN_STATES__STATE__OVER ? end_loan(op, loan) : 0;
         return error ? error : true;
     }
-    struct key key = key_errand(round->errand, 0, loan_hash(loan));
+    struct key key = key_task(round->kind, 0, loan_hash(loan));
     Pb__Loan *stored;
     int error = op_get_message(op, &key, &pb__loan__descriptor, &stored);
     return error ? (error == -ENOENT ? true : error) : stored->copies == loan->copies;
@@ -261,41 +260,42 @@ static int take_answers(struct op *op, const void *argument)
             if (done < 0)
                 return done;
             if (done)
-                errand_remove(op, round->errand, 0, loan_hash(mailing->body.loans[i]));
+                task_remove(op, round->kind, 0, loan_hash(mailing->body.loans[i]));
             round->again |= !done;
         }
     }
     return 0;
 }
 
-static bool run_errands(struct engine *engine, uint32_t partition, enum errand errand,
-                        const struct rpc_method *method)
+static int run_tasks(struct engine *engine, uint32_t partition, enum stored_task kind,
+                     const struct rpc_method *method)
 {
     g_autoptr(GArray) loans = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
-    struct round round = {errand, .loans = loans};
+    struct round round = {kind, .loans = loans};
     do {
         int error = op_run(engine, partition, list_loans, &round);
         if (error || !loans->len)
-            return error ? errand_again(error) : round.again;
+            return error ? error : round.again ? TASK_AGAIN : 0;
         round.from = loan_hash(&g_array_index(loans, Pb__Loan, loans->len - 1)) + 1;
         g_autoptr(GArray) mailings = mail_all(engine, method, loans);
         round.mailings = mailings;
         error = op_run(engine, partition, take_answers, &round);
         if (error)
-            return errand_again(error);
+            return error;
     } while (loans->len == PAGE_LOANS);
-    return round.again;
+    return round.again ? TASK_AGAIN : 0;
 }
 
-bool loans_visit(struct engine *engine, uint32_t partition)
+static int tell_lenders(void *engine, uint32_t partition)
 {
-    bool again = run_errands(engine, partition, ERRAND_RAISE_COPIES, &method_raise_copies);
-    return run_errands(engine, partition, ERRAND_GIVE_BACK, &method_give_back) || again;
+    int raised = run_tasks(engine, partition, STORED_RAISE_COPIES, &method_raise_copies);
+    int given_back = run_tasks(engine, partition, STORED_GIVE_BACK, &method_give_back);
+    return given_back ? given_back : raised;
 }
 
-bool loans_check(struct engine *engine, uint32_t partition)
+static int ask_borrowers(void *engine, uint32_t partition)
 {
-    return run_errands(engine, partition, ERRAND_CHECK_LOAN, &method_loan_states);
+    return run_tasks(engine, partition, STORED_CHECK_LOAN, &method_loan_states);
 }
 
 /* ---- Locating ---- */
@@ -325,7 +325,7 @@ static void ask_partition(void *argument)
     g_autofree struct question *question = argument;
     struct locator *locator = question->locator;
     g_auto(rpc_reply) reply = {0};
-    int error = errand_call(locator->engine, &method_locate, id_partition(question->body.ids[0]),
+    int error = remote_call(locator->engine, &method_locate, id_partition(question->body.ids[0]),
                             &question->body, &reply);
     const Pb__SliceRecords *records = reply.body;
     for (size_t i = 0; !error && i < records->n_slices; i++)
@@ -379,4 +379,10 @@ void loans_serve(struct engine *engine)
     op_serve(engine, &method_give_back, handle_give_back);
     op_serve(engine, &method_loan_states, handle_loan_states);
     op_serve(engine, &method_locate, handle_locate);
+    task_create_stored(engine, STORED_CHECK_LOAN,
+                       &(struct task_spec){ask_borrowers, engine, SECONDS(2)});
+    task_create_stored(engine, STORED_GIVE_BACK,
+                       &(struct task_spec){tell_lenders, engine, SECONDS(1)});
+    task_create_stored(engine, STORED_RAISE_COPIES,
+                       &(struct task_spec){tell_lenders, engine, SECONDS(1)});
 }

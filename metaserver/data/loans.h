@@ -15,14 +15,10 @@ void loans_serve(struct engine *engine);
 
 /* Sends each loan, a Pb__Loan, to its slice's partition. Gives the first failure. Waits. */
 int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans);
-/* Leaves an errand about a borrowed slice. */
-void loans_send_later(struct op *op, enum errand errand, const Pb__Slice *slice);
+/* Leaves a task about a borrowed slice. */
+void loans_send_later(struct op *op, enum stored_task kind, const Pb__Slice *slice);
 /* slice_raise_wanted() that also tells a lender. */
 void loans_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted);
-
-/* The patrols of a borrower and of a lender. */
-bool loans_visit(struct engine *engine, uint32_t partition);
-bool loans_check(struct engine *engine, uint32_t partition);
 
 /* Learns where borrowed slices are, through the runs of one op. Set `server`; the rest is zeros. */
 struct locator {

@@ -1,10 +1,11 @@
-/* Brings the records of slices back from a backup. A survey then finds where their copies are. */
+/* Brings the records of slices back from a backup. An inventory then finds where their copies
+ * are. */
 #include <errno.h>
 
 #include "format/trees.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/upkeep/chores.h"
-#include "metaserver/trees/errands.h"
+#include "metaserver/data/unfinished.h"
+#include "metaserver/partition/tasks.h"
 
 /* One for all the loans of a partition; a real one has an odd number. */
 static uint64_t ticket_of(uint32_t borrower)
@@ -31,8 +32,7 @@ static int load_or_restore(struct op *op, const Pb__Slice *saved, Pb__Slice **ou
     for (size_t i = 0; i < copies->n_partial; i++)
         slice_set_holding(op, slice, copies->partial[i], HOLDS_PART);
     slice->length = saved->length;
-    g_hash_table_remove(content_of(op->engine)->surveyed, GUINT_TO_POINTER(op->partition));
-    duty_call(op, DUTY_SURVEY);
+    content_of(op->engine)->hooks.slice_restored(op);
     return op_reserve_id(op, saved->id);
 }
 
@@ -72,7 +72,7 @@ int content_load_extent(struct op *op, uint64_t ino, struct span record, Pb__Sli
         return error;
     slice_hold(op, slice, ino, extent);
     slice_save(op, slice);
-    return ino == OWNER_SNAPSHOTS ? 0 : chores_note_extent(op, ino, extent);
+    return ino == OWNER_SNAPSHOTS ? 0 : unfinished_note_extent(op, ino, extent);
 }
 
 int content_allow_upkeep(struct op *op)

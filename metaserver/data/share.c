@@ -11,7 +11,7 @@
 #include "metaserver/data/extents.h"
 #include "metaserver/data/loans.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/upkeep/chores.h"
+#include "metaserver/data/unfinished.h"
 #include "metaserver/data/writers.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"
@@ -316,7 +316,7 @@ static int check_request(struct op *op, struct sharing *sharing, const Pb__Inode
     if (replication_short_of_space(op->engine->replication))
         return -ENOSPC;
     int error = request->locked ? locks_check_held(op, inode->ino) : 0;
-    return error ? error : chores_allow_size(op, inode, offset + sharing->total);
+    return error ? error : unfinished_allow_size(op, inode, offset + sharing->total);
 }
 
 static int handle_share(struct op *op, const void *argument)

@@ -1,9 +1,7 @@
 #include "metaserver/data/slices.h"
 
+#include "metaserver/data/garbage.h"
 #include "metaserver/data/loans.h"
-#include "metaserver/data/upkeep/compact.h"
-#include "metaserver/data/upkeep/garbage.h"
-#include "metaserver/data/upkeep/repair.h"
 
 Pb__Slice *slice_decode(struct op *op, struct span packed)
 {
@@ -50,13 +48,12 @@ void slice_save(struct op *op, Pb__Slice *slice)
             op_put_message(op, &key, slice);
         } else {
             op_delete(op, &key);
-            loans_send_later(op, ERRAND_GIVE_BACK, slice);
+            loans_send_later(op, STORED_GIVE_BACK, slice);
         }
         return;
     }
     if (slice->writer || slice_is_used(slice)) {
         op_put_message(op, &key, slice);
-        compact_consider_slice(op, slice);
     } else {
         op_delete(op, &key);
         uint64_t servers[HOLDERS_MAX];
@@ -64,7 +61,7 @@ void slice_save(struct op *op, Pb__Slice *slice)
         for (size_t i = 0; i < count; i++)
             garbage_add(op, servers[i], slice->id);
     }
-    repair_consider_later(op, slice);
+    content_of(op->engine)->hooks.slice_saved(op, slice);
 }
 
 struct page {
@@ -118,14 +115,14 @@ enum holding slice_holding(const Pb__Slice *slice, uint64_t server)
     return ids_have(copies->partial, copies->n_partial, server) ? HOLDS_PART : HOLDS_NOTHING;
 }
 
-static void set_member(struct op *op, uint64_t **ids, size_t *count, uint64_t id, bool is_member)
+static void set_listed(struct op *op, uint64_t **ids, size_t *count, uint64_t id, bool is_listed)
 {
     uint64_t *changed = op_alloc(op, (*count + 1) * sizeof *changed);
     size_t kept = 0;
     for (size_t i = 0; i < *count; i++)
         if ((*ids)[i] != id)
             changed[kept++] = (*ids)[i];
-    if (is_member)
+    if (is_listed)
         changed[kept++] = id;
     *ids = changed;
     *count = kept;
@@ -135,8 +132,8 @@ void slice_set_holding(struct op *op, Pb__Slice *slice, uint64_t server, enum ho
 {
     Pb__Copies *copies = slice->copies;
     slice->widened |= slice_holding(slice, server) == HOLDS_NOTHING;
-    set_member(op, &copies->whole, &copies->n_whole, server, holding == HOLDS_WHOLE);
-    set_member(op, &copies->partial, &copies->n_partial, server, holding == HOLDS_PART);
+    set_listed(op, &copies->whole, &copies->n_whole, server, holding == HOLDS_WHOLE);
+    set_listed(op, &copies->partial, &copies->n_partial, server, holding == HOLDS_PART);
     g_assert(copies->n_whole + copies->n_partial <= HOLDERS_MAX);
 }
 
@@ -199,7 +196,7 @@ bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
 
 void slice_set_loan(struct op *op, Pb__Slice *slice, uint64_t ticket, bool is_lent)
 {
-    set_member(op, &slice->loans, &slice->n_loans, ticket, is_lent);
+    set_listed(op, &slice->loans, &slice->n_loans, ticket, is_lent);
 }
 
 static size_t find_owner(const Pb__Slice *slice, uint64_t ino)
@@ -287,7 +284,7 @@ int slices_let_go(struct op *op, uint64_t ino, const GArray *extents)
     return count_each(op, ino, extents, slice_let_go);
 }
 
-static int count_past(struct op *op, struct span record, slice_counter *count)
+static int count_preimage(struct op *op, struct span record, slice_counter *count)
 {
     struct extent extent;
     if (!extent_decode(op_unpack(op, &pb__extent__descriptor, record), &extent))
@@ -296,12 +293,12 @@ static int count_past(struct op *op, struct span record, slice_counter *count)
     return count_each(op, OWNER_SNAPSHOTS, one, count);
 }
 
-int content_hold_past(struct op *op, struct span extent)
+int content_hold_preimage(struct op *op, struct span extent)
 {
-    return count_past(op, extent, slice_hold);
+    return count_preimage(op, extent, slice_hold);
 }
 
-int content_let_go_past(struct op *op, struct span extent)
+int content_let_go_preimage(struct op *op, struct span extent)
 {
-    return count_past(op, extent, slice_let_go);
+    return count_preimage(op, extent, slice_let_go);
 }

@@ -6,39 +6,34 @@
 #include "format/content.h"
 #include "metaserver/data/content.h"
 #include "metaserver/partition/inode.h"
-#include "metaserver/partition/patrol.h"
+#include "metaserver/partition/tasks.h"
 #include "slice/slice.h"
 
-enum duty {
-    DUTY_SETTLE,  /* settle.h */
-    DUTY_CHORES,  /* chores.h */
-    DUTY_WRITERS, /* writers.h */
-    DUTY_GARBAGE, /* garbage.h */
-    DUTY_STRAYS,
-    DUTY_SURVEY, /* survey.h */
-    DUTY_COUNT,
+/* How upkeep/, the floor above, hears of changes. They are called within the op. */
+struct content_hooks {
+    void (*slice_saved)(struct op *op, const Pb__Slice *slice); /* or deleted */
+    void (*slice_restored)(struct op *op);
+    void (*file_written)(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t to);
 };
 
 struct content {
     struct engine *engine;
     struct env *env;
     struct slice_client *slices;
-    struct patrol *patrols[DUTY_COUNT];
-    struct repair *repair;
-    struct compactor *compactor;
-    GHashTable *tickets;      /* of the loans that requests under way have asked for */
-    uint32_t present_servers; /* chunkservers that are not out */
-    uint32_t staying_servers; /* nor draining */
-    bool several_racks;       /* have such servers that take copies */
-
-    /* A survey asks only the chunkservers that have changed since the partition's last one. */
-    uint64_t changes;     /* the version of the last map that changed some chunkserver */
-    GHashTable *changed;  /* the same, as of each chunkserver's last change */
-    GHashTable *surveyed; /* and as of each partition's last whole survey in this term */
+    struct content_hooks hooks;
+    struct task *settle, *unfinished, *writers, *garbage, *strays;
+    GHashTable *tickets; /* of the loans that requests under way have asked for */
 };
 
-/* Has the op's partition visited for this duty, if the op takes effect. */
-void duty_call(struct op *op, enum duty duty);
+/* Each serves its methods and creates its tasks. */
+void file_calls_start(struct content *content);
+void garbage_start(struct content *content);
+void settle_start(struct content *content);
+void unfinished_start(struct content *content);
+void writers_start(struct content *content);
+
+/* settle.c: settles what it can of the partition without hurrying any chunkserver. */
+task_function settle_run;
 
 /* Loads a regular file; another type gives -EISDIR or -EINVAL. */
 int file_load(struct op *op, uint64_t ino, Pb__Inode **out);
@@ -48,12 +43,6 @@ Pb__ChunkOrder order_now(struct op *op);
 
 /* This server's term as the partition's primary, or 0. */
 uint64_t content_term(struct content *content, uint32_t partition);
-
-/* May the chunkserver have lost copies, or changed otherwise, since the map of that version? */
-static inline bool changed_since(const struct content *content, uint64_t server, uint64_t version)
-{
-    return GPOINTER_TO_SIZE(g_hash_table_lookup(content->changed, &server)) > version;
-}
 
 /* Does a file, a snapshot or another partition point into it? */
 static inline bool slice_is_used(const Pb__Slice *slice)

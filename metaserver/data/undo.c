@@ -2,7 +2,7 @@
 
 #include "metaserver/data/extents.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/trees/errands.h"
+#include "metaserver/partition/tasks.h"
 
 struct key undo_key(uint64_t ino, uint64_t version)
 {
@@ -47,7 +47,7 @@ void undo_record(struct op *op, const Pb__Inode *inode, uint64_t old_size, const
     undo.new_size = inode->size;
     struct key key = undo_key(inode->ino, inode->data_version);
     op_put_message(op, &key, &undo);
-    duty_call(op, DUTY_SETTLE);
+    task_schedule_on_submit(op, content_of(op->engine)->settle);
 }
 
 struct oldest {

@@ -9,6 +9,7 @@
 #define WRITING_SECONDS_MAX 90
 #define SPREAD_FROM_COUNT 16 /* asking for so many shows a large directory */
 #define PAGE_SLICES 512
+#define PERIOD_NS SECONDS(4)
 
 static int64_t seconds_now(const struct op *op)
 {
@@ -35,7 +36,7 @@ int writers_new_slice(struct op *op, const struct placement *placement, uint64_t
 
     struct key key = key_record(KEY_WRITING, slice->id);
     op_put(op, &key, span_of_text(""));
-    duty_call(op, DUTY_WRITERS);
+    task_schedule_on_submit(op, content_of(op->engine)->writers);
     *out = slice;
     return 0;
 }
@@ -101,12 +102,6 @@ static int handle_seal(struct op *op, const void *body)
     return error;
 }
 
-void writers_serve(struct engine *engine)
-{
-    op_serve(engine, &method_allocate, handle_allocate);
-    op_serve(engine, &method_seal, handle_seal);
-}
-
 /* ---- Dead writers ---- */
 
 struct roll_call {
@@ -149,7 +144,7 @@ static int seal_abandoned(struct op *op, const void *argument)
     return error;
 }
 
-bool writers_visit(void *context, uint32_t partition)
+static int check_writers(void *context, uint32_t partition)
 {
     struct content *content = context;
     struct roll_call call = {0};
@@ -157,10 +152,18 @@ bool writers_visit(void *context, uint32_t partition)
     for (;;) {
         int error = op_run(content->engine, partition, seal_abandoned, &call);
         if (error)
-            return error != -ERR_NOT_PRIMARY;
+            return error;
         any_alive |= call.alive > 0;
         if (call.count < PAGE_SLICES)
-            return any_alive;
+            return any_alive ? TASK_AGAIN : 0;
         call.from = call.ids[call.count - 1] + 1;
     }
+}
+
+void writers_start(struct content *content)
+{
+    op_serve(content->engine, &method_allocate, handle_allocate);
+    op_serve(content->engine, &method_seal, handle_seal);
+    content->writers = task_create(
+        content->engine, &(struct task_spec){check_writers, content, PERIOD_NS, .each_term = true});
 }

@@ -3,13 +3,9 @@
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/state.h"
 
-void writers_serve(struct engine *engine);
-
 /* Places and records a slice for `writer`. Gives cell_place()'s errors. */
 int writers_new_slice(struct op *op, const struct placement *placement, uint64_t writer,
                       Pb__Slice **out);
 
 /* Does nothing unless the slice is `writer`'s. */
 int writers_seal(struct op *op, uint64_t slice, uint64_t writer);
-
-patrol_visitor writers_visit;

@@ -4,10 +4,10 @@
 
 #include "format/inode.h"
 #include "metaserver/data/content.h"
+#include "metaserver/data/history.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/namespace/handlers.h"
 #include "metaserver/partition/inode.h"
-#include "metaserver/trees/history.h"
 #include "metaserver/trees/trees.h"
 
 /* ---- Marks. The lease keys serve, being hashes of the same things. ---- */

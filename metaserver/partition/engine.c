@@ -1,6 +1,7 @@
 #include "metaserver/partition/engine.h"
 
 #include "metaserver/partition/retry.h"
+#include "metaserver/partition/tasks.h"
 #include "metaserver/partition/term.h"
 
 struct engine *engine_create(const struct runtime *runtime)
@@ -15,12 +16,15 @@ struct engine *engine_create(const struct runtime *runtime)
         .terms = g_ptr_array_new_with_free_func(term_free),
         .allocations = g_ptr_array_new_with_free_func(g_free),
     };
+    tasks_create(engine);
     return engine;
 }
 
-static void on_opened(void *engine, struct partition *partition)
+static void on_opened(void *context, struct partition *partition)
 {
+    struct engine *engine = context;
     term_begin(term_of(engine, partition_index(partition)));
+    tasks_begin_term(engine->tasks, partition_index(partition));
 }
 
 static void on_closed(void *engine, struct partition *partition)
@@ -41,6 +45,7 @@ void engine_start(struct engine *engine, struct membership *membership,
 
 void engine_destroy(struct engine *engine)
 {
+    tasks_destroy(engine->tasks);
     g_ptr_array_unref(engine->terms);
     g_ptr_array_unref(engine->allocations);
     g_free(engine);

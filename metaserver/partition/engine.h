@@ -15,6 +15,7 @@ enum floor {
     FLOOR_CELLS,
     FLOOR_ROOM,
     FLOOR_DATA,
+    FLOOR_UPKEEP,
     FLOOR_HISTORY,
     FLOOR_TREES,
     FLOOR_FETCH,
@@ -44,6 +45,7 @@ struct engine {
 
     GPtrArray *terms; /* by partition */
     GPtrArray *allocations;
+    struct tasks *tasks;
 };
 
 struct engine *engine_create(const struct runtime *runtime);

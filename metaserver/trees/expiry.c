@@ -9,6 +9,7 @@
 #include "metaserver/trees/sweep.h"
 #include "ring/restore.h"
 
+#define PERIOD_NS SECONDS(1)
 #define LIFE_SEC_MAX ((uint64_t)100 * 366 * 86400)
 
 /* Nothing in the partition expires sooner. */
@@ -32,9 +33,9 @@ void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     if (expiry_of(old) == expiry_of(new))
         return;
     if (expiry_of(old))
-        errand_remove(op, ERRAND_EXPIRE, (uint64_t)old->expires_sec, old->ino);
+        task_remove(op, STORED_EXPIRE, (uint64_t)old->expires_sec, old->ino);
     if (expiry_of(new)) {
-        errand_add(op, ERRAND_EXPIRE, (uint64_t) new->expires_sec, new->ino, NULL);
+        task_store(op, STORED_EXPIRE, (uint64_t) new->expires_sec, new->ino, NULL);
         *quiet_until_sec(op_term(op)) = 0; /* which only costs a look */
     }
 }
@@ -109,9 +110,8 @@ static int mark_first_due(struct op *op, const void *argument)
 {
     struct due *due = (void *)argument;
     struct records first;
-    int error =
-        records_load(op, key_errand(ERRAND_EXPIRE, 0, 0), key_errand(ERRAND_EXPIRE + 1, 0, 0),
-                     &pb__empty__descriptor, 1, &first);
+    int error = records_load(op, key_task(STORED_EXPIRE, 0, 0), key_task(STORED_EXPIRE + 1, 0, 0),
+                             &pb__empty__descriptor, 1, &first);
     *due = (struct due){.any = first.count > 0, .stop = PB__EXPIRY_STOP__INIT};
     if (error || !due->any)
         return error;
@@ -150,16 +150,16 @@ static int give_up(struct op *op, const void *argument)
     return 0;
 }
 
-bool expiry_visit(void *context, uint32_t partition)
+static int expire_due(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     if (seconds_now(trees->env) < *quiet_until_sec(term_of(trees->engine, partition)))
-        return true;
+        return TASK_AGAIN;
     for (;;) {
         struct due due;
         int error = op_run(trees->engine, partition, mark_first_due, &due);
         if (!error && !due.ino)
-            return due.any;
+            return due.any ? TASK_AGAIN : 0;
         if (!error)
             error = sweep_inode(trees->engine, due.ino, &due.stop);
         if (!error && (due.stop.for_rights || due.stop.for_snapshots)) {
@@ -170,12 +170,14 @@ bool expiry_visit(void *context, uint32_t partition)
             error = op_run(trees->engine, partition, give_up, &due);
         }
         if (error)
-            return errand_again(error);
+            return error;
     }
 }
 
 void expiry_start(struct trees *trees)
 {
+    task_create_stored(trees->engine, STORED_EXPIRE,
+                       &(struct task_spec){expire_due, trees, PERIOD_NS});
     trees->engine->term_states[FLOOR_TREES].size = sizeof(int64_t);
     op_serve(trees->engine, &method_expire, handle_expire);
 }

@@ -1,6 +1,6 @@
 /*
  * Makes a directory a tree while it is in use. Membership spreads downwards: a directory that joins
- * gets an errand to pass that on to its entries. Nothing can leave meanwhile, since a name moves
+ * gets a task to pass that on to its entries. Nothing can leave meanwhile, since a name moves
  * only between directories of the same trees; and what moves joins on the way.
  */
 #include <errno.h>
@@ -10,6 +10,7 @@
 #include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
+#define PERIOD_NS MILLISECONDS(10)
 #define PAGE_ENTRIES 512
 #define DIRECTORIES_AT_ONCE 32
 
@@ -27,7 +28,7 @@ void trees_join(struct op *op, Pb__Inode *inode, const uint64_t *trees, size_t c
     inode->n_trees = joined.n_trees;
     inode->tree = joined.trees[joined.n_trees - 1];
     if (S_ISDIR(inode->mode))
-        errand_add(op, ERRAND_JOIN, 0, inode->ino, NULL);
+        task_store(op, STORED_JOIN, 0, inode->ino, NULL);
 }
 
 static int handle_create_tree(struct op *op, const void *body)
@@ -53,7 +54,7 @@ static int handle_join(struct op *op, const void *body)
 {
     const Pb__JoinRequest *request = body;
     op->past_quotas = true;
-    op_need_disk(op); /* the errand that asks for this is about to go */
+    op_need_disk(op); /* the task that asks for this is about to go */
     for (size_t i = 0; i < request->n_inos; i++) {
         Pb__Inode *inode;
         int error = inode_load(op, request->inos[i], &inode);
@@ -70,9 +71,9 @@ static int handle_join(struct op *op, const void *body)
 
 static int handle_joined(struct op *op, const void *unused)
 {
-    struct records errands;
-    int error = errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, 1, &errands);
-    return error ? error : errands.count ? -EBUSY : 0;
+    struct records tasks;
+    int error = tasks_load(op, STORED_JOIN, 0, &pb__empty__descriptor, 1, &tasks);
+    return error ? error : tasks.count ? -EBUSY : 0;
 }
 
 int trees_catch_up(struct engine *engine, uint64_t ino)
@@ -80,7 +81,7 @@ int trees_catch_up(struct engine *engine, uint64_t ino)
     g_autoptr(GPtrArray) above = g_ptr_array_new_with_free_func(message_free);
     while (ino && ino != ROOT_INO && above->len < MOVE_DEPTH_MAX) {
         Pb__Inode *inode;
-        int error = errand_get_inode(engine, ino, &inode);
+        int error = remote_get_inode(engine, ino, &inode);
         if (error)
             return error == -ESTALE ? 0 : error;
         g_ptr_array_add(above, inode);
@@ -99,9 +100,9 @@ int trees_catch_up(struct engine *engine, uint64_t ino)
         request.n_inos = 1;
         request.only_its_own = true;
         Pb__Inode *joined;
-        int error = errand_call(engine, &method_join, id_partition(child->ino), &request, NULL);
+        int error = remote_call(engine, &method_join, id_partition(child->ino), &request, NULL);
         if (!error)
-            error = errand_get_inode(engine, child->ino, &joined);
+            error = remote_get_inode(engine, child->ino, &joined);
         if (error)
             return error == -ESTALE ? 0 : error;
         message_free(child);
@@ -110,7 +111,7 @@ int trees_catch_up(struct engine *engine, uint64_t ino)
     return 0;
 }
 
-/* ---- The errand ---- */
+/* ---- The task ---- */
 
 struct walk {
     struct engine *engine;
@@ -128,7 +129,7 @@ static void delegate(void *argument)
 {
     g_autofree struct delegation *delegation = argument;
     struct walk *walk = delegation->walk;
-    int error = errand_call(walk->engine, &method_join, id_partition(delegation->request.inos[0]),
+    int error = remote_call(walk->engine, &method_join, id_partition(delegation->request.inos[0]),
                             &delegation->request, NULL);
     walk->error = walk->error ? walk->error : error;
 }
@@ -159,7 +160,7 @@ static void join_entries(struct walk *walk, const Pb__Listing *listing)
     fiber_group_join(walk->engine->env, &group);
 }
 
-/* A directory that has joined yet another tree meanwhile keeps its errand. */
+/* A directory that has joined yet another tree meanwhile keeps its task. */
 static int finish_walk(struct op *op, const void *argument)
 {
     const struct walk *walk = argument;
@@ -168,7 +169,7 @@ static int finish_walk(struct op *op, const void *argument)
     if (error && error != -ESTALE)
         return error;
     if (error || (walk->seen && directory->n_trees == walk->seen->n_trees))
-        errand_remove(op, ERRAND_JOIN, 0, walk->directory);
+        task_remove(op, STORED_JOIN, 0, walk->directory);
     return 0;
 }
 
@@ -179,10 +180,10 @@ static void walk_directory(void *argument)
     Pb__ListRequest request = PB__LIST_REQUEST__INIT;
     request.directory = walk->directory;
     request.limit = PAGE_ENTRIES;
-    int error = errand_get_inode(walk->engine, walk->directory, &walk->seen);
+    int error = remote_get_inode(walk->engine, walk->directory, &walk->seen);
     while (!error && !walk->error) {
         g_auto(rpc_reply) reply = {0};
-        error = errand_call(walk->engine, &method_list, partition, &request, &reply);
+        error = remote_call(walk->engine, &method_list, partition, &request, &reply);
         if (error)
             break;
         const Pb__Listing *listing = reply.body;
@@ -206,35 +207,36 @@ struct walks {
 static int find_walks(struct op *op, const void *argument)
 {
     struct walks *walks = (void *)argument;
-    struct records errands = {0};
+    struct records tasks = {0};
     int error = content_allow_upkeep(op); /* a restore may have yet to load the entries */
     if (!error)
-        error =
-            errands_load(op, ERRAND_JOIN, 0, &pb__empty__descriptor, DIRECTORIES_AT_ONCE, &errands);
-    walks->count = errands.count;
-    for (size_t i = 0; i < errands.count; i++)
-        walks->at[i] = (struct walk){op->engine, errands.at[i].number};
-    if (errands.count) /* a power cut must not leave entries in a tree without their directory */
+        error = tasks_load(op, STORED_JOIN, 0, &pb__empty__descriptor, DIRECTORIES_AT_ONCE, &tasks);
+    walks->count = tasks.count;
+    for (size_t i = 0; i < tasks.count; i++)
+        walks->at[i] = (struct walk){op->engine, tasks.at[i].number};
+    if (tasks.count) /* a power cut must not leave entries in a tree without their directory */
         op_need_disk(op);
     return error;
 }
 
-bool join_visit(void *context, uint32_t partition)
+static int walk_directories(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     struct walks walks = {0};
     int error = op_run(trees->engine, partition, find_walks, &walks);
     if (error)
-        return errand_again(error);
+        return error;
     struct fiber_group group = {0};
     for (size_t i = 0; i < walks.count; i++)
         fiber_group_spawn(trees->env, &group, walk_directory, &walks.at[i]);
     fiber_group_join(trees->env, &group);
-    return walks.count > 0;
+    return walks.count ? TASK_AGAIN : 0;
 }
 
 void join_start(struct trees *trees)
 {
+    task_create_stored(trees->engine, STORED_JOIN,
+                       &(struct task_spec){walk_directories, trees, PERIOD_NS});
     op_serve(trees->engine, &method_create_tree, handle_create_tree);
     op_serve(trees->engine, &method_join, handle_join);
     op_serve(trees->engine, &method_joined, handle_joined);

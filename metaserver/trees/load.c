@@ -1,6 +1,6 @@
 /*
  * Puts the keys of a backup into a partition, and works out all else from them: usage, totals, the
- * owners of slices, errands. A key that is there already is left alone, so a page may come twice.
+ * owners of slices, tasks. A key that is there already is left alone, so a page may come twice.
  */
 #include <errno.h>
 #include <sys/stat.h>
@@ -18,19 +18,19 @@ static int load_inode(struct op *op, uint64_t ino, struct span value)
     if (ino != ROOT_INO)
         inode->version = 0; /* which makes it new */
     if (S_ISDIR(inode->mode) && inode->n_trees)
-        errand_add(op, ERRAND_JOIN, 0, ino, NULL);
+        task_store(op, STORED_JOIN, 0, ino, NULL);
     inode_save(op, inode);
     return op_reserve_ino(op, ino);
 }
 
-static int load_past(struct op *op, const Pb__BackupPage *page, const struct key_fields *fields,
-                     struct span value)
+static int load_preimage(struct op *op, const Pb__BackupPage *page, const struct key_fields *fields,
+                         struct span value)
 {
-    const Pb__Past *past = op_unpack(op, &pb__past__descriptor, value);
-    int error = past ? op_reserve_ino(op, fields->id) : -EINVAL;
-    if (error || past->absent || fields->subkind != SUBKEY_EXTENT)
+    const Pb__Preimage *preimage = op_unpack(op, &pb__preimage__descriptor, value);
+    int error = preimage ? op_reserve_ino(op, fields->id) : -EINVAL;
+    if (error || preimage->absent || fields->subkind != SUBKEY_EXTENT)
         return error;
-    return content_load_extent(op, OWNER_SNAPSHOTS, span_of_field(past->value), page->slices,
+    return content_load_extent(op, OWNER_SNAPSHOTS, span_of_field(preimage->value), page->slices,
                                page->n_slices);
 }
 
@@ -38,7 +38,7 @@ static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpIt
 {
     struct key_fields fields;
     if (!key_parse(span_of_field(item->key), &fields) ||
-        fields.kind != (fields.version ? KEY_PAST : KEY_INODE) ||
+        fields.kind != (fields.version ? KEY_PREIMAGE : KEY_INODE) ||
         id_partition(fields.id) != op->partition)
         return -EINVAL;
     struct key key = key_copy(span_of_field(item->key));
@@ -51,7 +51,7 @@ static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpIt
         return error;
     op_put(op, &key, value);
     if (fields.version)
-        return load_past(op, page, &fields, value);
+        return load_preimage(op, page, &fields, value);
     op_changes(op, lease_key_inode(fields.id));
     if (fields.subkind == SUBKEY_EXTENT)
         return content_load_extent(op, fields.id, value, page->slices, page->n_slices);
@@ -63,7 +63,7 @@ static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpIt
     return entry ? totals_count_directories(op, fields.id, S_ISDIR(entry->type)) : -EINVAL;
 }
 
-/* The snapshots come at the end, or loading the live keys would make pasts for them. */
+/* The snapshots come at the end, or loading the live keys would make preimages for them. */
 static int take_step(struct op *op, const Pb__BackupPage *page, uint64_t last_step)
 {
     uint32_t generation = 0;
@@ -78,7 +78,7 @@ static int take_step(struct op *op, const Pb__BackupPage *page, uint64_t last_st
         page->step == PB__BACKUP_PAGE__STEP__END && last_step == PB__BACKUP_PAGE__STEP__BEGIN;
     size_t count = ends ? page->n_snapshots : 0;
     number_save(op, NUMBER_RESTORE_STEP, page->step);
-    stills_restore(op, generation, page->snapshots, count);
+    freeze_restore(op, generation, page->snapshots, count);
     return op->partition == CATALOG_PARTITION ? snapshots_restore(op, page->snapshots, count) : 0;
 }
 

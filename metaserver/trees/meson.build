@@ -1,3 +1,3 @@
-metaserver_sources += files('bank.c', 'books.c', 'charges.c', 'closure.c', 'errands.c', 'expiry.c', 'history.c', 'join.c', 'load.c',
-  'mirror.c', 'mirror_inode.c', 'revert.c', 'post.c', 'prune.c',
-  'quotas.c', 'round.c', 'schedules.c', 'snapshots.c', 'stills.c', 'sweep.c', 'totals.c', 'trees.c', 'usage.c')
+metaserver_sources += files('closure.c', 'expiry.c', 'freeze.c', 'join.c', 'load.c', 'prune.c',
+  'reconcile.c', 'reconcile_inode.c', 'revert.c', 'schedules.c', 'snapshots.c', 'sweep.c',
+  'totals.c', 'transfers.c', 'trees.c')

@@ -1,10 +1,11 @@
-/* After a snapshot is deleted, removes the pasts that no other one reads. */
+/* After a snapshot is deleted, removes the preimages that no other one reads. */
 #include <errno.h>
 
 #include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
-#define PAGE_PASTS 512
+#define PERIOD_NS MILLISECONDS(200)
+#define PAGE_PREIMAGES 512
 
 struct pruning {
     struct op *op;
@@ -15,17 +16,17 @@ struct pruning {
     GArray *unread;  /* struct key */
 };
 
-/* A past serves the snapshots after the one before it, up to its own generation. */
-static bool judge_past(void *context, struct span key, struct span value)
+/* A preimage serves the snapshots after the one before it, up to its own generation. */
+static bool judge_preimage(void *context, struct span key, struct span value)
 {
     struct pruning *pruning = context;
     struct key_fields fields;
-    const Pb__Past *past = op_unpack(pruning->op, &pb__past__descriptor, value);
-    if (!past || !key_parse(key, &fields))
+    const Pb__Preimage *preimage = op_unpack(pruning->op, &pb__preimage__descriptor, value);
+    if (!preimage || !key_parse(key, &fields))
         return true;
     struct span stem = span_of(key.data, key.size - KEY_VERSION_BYTES);
     if (!span_equal(stem, key_span(&pruning->last))) {
-        if (pruning->seen >= PAGE_PASTS) {
+        if (pruning->seen >= PAGE_PREIMAGES) {
             pruning->next = key_copy(key);
             return false;
         }
@@ -33,8 +34,8 @@ static bool judge_past(void *context, struct span key, struct span value)
         pruning->last_version = 0;
     }
     pruning->seen++;
-    if (!history_newest(pruning->op, past->trees, past->n_trees,
-                        MAX(past->born, pruning->last_version), fields.version)) {
+    if (!history_newest(pruning->op, preimage->trees, preimage->n_trees,
+                        MAX(preimage->born, pruning->last_version), fields.version)) {
         struct key copy = key_copy(key);
         g_array_append_val(pruning->unread, copy);
     }
@@ -42,44 +43,44 @@ static bool judge_past(void *context, struct span key, struct span value)
     return true;
 }
 
-static int remove_past(struct op *op, const struct key *key)
+static int remove_preimage(struct op *op, const struct key *key)
 {
     struct key_fields fields;
     key_parse(key_span(key), &fields);
-    Pb__Past *past;
-    int error = op_get_message(op, key, &pb__past__descriptor, &past);
+    Pb__Preimage *preimage;
+    int error = op_get_message(op, key, &pb__preimage__descriptor, &preimage);
     op_delete(op, key);
-    if (error || past->absent || fields.subkind != SUBKEY_EXTENT)
+    if (error || preimage->absent || fields.subkind != SUBKEY_EXTENT)
         return error;
-    return content_let_go_past(op, span_of_field(past->value));
+    return content_let_go_preimage(op, span_of_field(preimage->value));
 }
 
-/* The errand holds the key to go on from. Another deletion sets it back to the start. */
+/* The task holds the key to go on from. Another deletion sets it back to the start. */
 static int prune_page(struct op *op, const void *argument)
 {
     bool *more = (void *)argument;
-    struct key errand = key_errand(ERRAND_PRUNE, 0, 0);
+    struct key task = key_task(STORED_PRUNE, 0, 0);
     struct span cursor;
-    int error = op_get(op, &errand, &cursor);
+    int error = op_get(op, &task, &cursor);
     *more = false;
     if (error)
         return error == -ENOENT ? 0 : error;
     g_autoptr(GArray) unread = g_array_new(FALSE, FALSE, sizeof(struct key));
     struct pruning pruning = {.op = op, .unread = unread};
-    struct key from = cursor.size ? key_copy(cursor) : key_kind_start(KEY_PAST);
-    struct key to = key_kind_end(KEY_PAST);
-    error = op_scan(op, &from, &to, judge_past, &pruning);
+    struct key from = cursor.size ? key_copy(cursor) : key_kind_start(KEY_PREIMAGE);
+    struct key to = key_kind_end(KEY_PREIMAGE);
+    error = op_scan(op, &from, &to, judge_preimage, &pruning);
     for (guint i = 0; i < unread->len && !error; i++)
-        error = remove_past(op, &g_array_index(unread, struct key, i));
+        error = remove_preimage(op, &g_array_index(unread, struct key, i));
     *more = pruning.next.size > 0;
     if (*more)
-        op_put(op, &errand, key_span(&pruning.next));
+        op_put(op, &task, key_span(&pruning.next));
     else
-        op_delete(op, &errand);
+        op_delete(op, &task);
     return error;
 }
 
-bool prune_visit(void *context, uint32_t partition)
+static int prune(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     int error = 0;
@@ -88,5 +89,10 @@ bool prune_visit(void *context, uint32_t partition)
         if (!error)
             error = fiber_yield(trees->env);
     }
-    return errand_again(error);
+    return error;
+}
+
+void prune_start(struct trees *trees)
+{
+    task_create_stored(trees->engine, STORED_PRUNE, &(struct task_spec){prune, trees, PERIOD_NS});
 }

@@ -2,15 +2,18 @@
  * Makes a tree equal to one of its snapshots, all or nothing. The catalog's primary carries it out
  * from a record on disk, so it depends on no client, and a new primary goes on with it:
  *
- *   wanted    Closes the tree on every partition, and rehearses. Any failure refuses the revert.
- *   decided   Changes the tree, as often as it takes, and has every partition sync.
- *   finished  Opens the tree. So nobody has seen it between the old state and the new.
+ *   wanted    Closes the tree on every partition, and makes a dry run. Any failure refuses the
+ * revert. decided   Changes the tree, as often as it takes, and has every partition sync. finished
+ * Opens the tree. So nobody has seen it between the old state and the new.
  */
 #include <errno.h>
 
 #include "format/room.h"
 #include "metaserver/namespace/step.h"
-#include "metaserver/trees/mirror.h"
+#include "metaserver/trees/reconcile.h"
+
+#define PERIOD_NS MILLISECONDS(10)
+#define RETRY_NS SECONDS(1)
 
 static struct key revert_key(uint64_t tree)
 {
@@ -62,7 +65,7 @@ static int begin(struct op *op, const Pb__Revert *request)
     revert.keep_as = request->keep_as;
     revert.caller = request->caller;
     revert.generation = snapshot->generation;
-    errand_summon(op, trees_of(op->engine)->reverter);
+    task_schedule_on_submit(op, trees_of(op->engine)->run_reverts);
     op_reply(op, &revert);
     return save(op, &revert);
 }
@@ -94,7 +97,7 @@ struct attempt {
     struct trees *trees;
     Pb__Revert *revert; /* NULL if there is none to do */
     uint64_t pass;
-    struct mirror *rehearsal;
+    struct reconciler *dry_run;
 };
 
 /* One that has closed its tree has begun: it may have kept the present state, which would be stale
@@ -168,7 +171,7 @@ static int run_round(const struct attempt *attempt, Pb__RoundRequest__Verb verb)
     request.verb = verb;
     request.snapshot = &snapshot;
     request.pass = attempt->pass;
-    return round_run(attempt->trees, &request, NULL);
+    return round_run(attempt->trees->engine, &request);
 }
 
 static bool exceeds(uint64_t limit, int64_t used, int64_t growth)
@@ -177,20 +180,20 @@ static bool exceeds(uint64_t limit, int64_t used, int64_t growth)
 }
 
 /* The revert's own calls pass all quotas, since none may stop it half way. */
-static int check_room(struct mirror *rehearsal)
+static int check_room(struct reconciler *dry_run)
 {
     Pb__UsageRequest all = PB__USAGE_REQUEST__INIT;
     autofree_message(Pb__Accounts) usage = NULL;
-    int error = mirror_ask(rehearsal, SIDE_LIVE, &method_usage, ROOT_INO, &all, &usage);
+    int error = reconcile_ask(dry_run, SIDE_LIVE, &method_usage, ROOT_INO, &all, &usage);
     for (size_t i = 0; !error && i < usage->n_accounts; i++) {
         const Pb__Account *account = usage->accounts[i];
-        const Pb__Account *growth = g_tree_lookup(rehearsal->growth, account);
+        const Pb__Account *growth = g_tree_lookup(dry_run->growth, account);
         if (growth && (exceeds(account->bytes_limit, account->bytes, growth->bytes) ||
                        exceeds(account->files_limit, account->files, growth->files)))
             error = -EDQUOT;
     }
-    if (!error && rehearsal->revert->copied &&
-        replication_short_of_space(rehearsal->engine->replication))
+    if (!error && dry_run->revert->copied &&
+        replication_short_of_space(dry_run->engine->replication))
         error = -ENOSPC;
     return error;
 }
@@ -199,7 +202,7 @@ static int check_room(struct mirror *rehearsal)
 static int check_snapshots(struct op *op, const void *argument)
 {
     const struct attempt *attempt = argument;
-    const GArray *doomed = attempt->rehearsal->doomed_trees;
+    const GArray *doomed = attempt->dry_run->doomed_trees;
     struct records all;
     int error = snapshots_load(op, &all);
     bool exists = false;
@@ -243,31 +246,31 @@ static int decide(struct attempt *attempt)
     return error;
 }
 
-static int rehearse(struct attempt *attempt)
+static int run_dry(struct attempt *attempt)
 {
     Pb__Revert *revert = attempt->revert;
-    struct mirror rehearsal;
-    mirror_init(&rehearsal, attempt->trees->engine, revert, attempt->pass, true);
-    attempt->rehearsal = &rehearsal;
+    struct reconciler dry_run;
+    reconcile_init(&dry_run, attempt->trees->engine, revert, attempt->pass, true);
+    attempt->dry_run = &dry_run;
     int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
     if (!error)
-        error = mirror_run(&rehearsal);
+        error = reconcile_run(&dry_run);
     if (!error)
-        error = check_room(&rehearsal);
+        error = check_room(&dry_run);
     if (!error)
         error = decide(attempt);
     /* If this server is no longer the primary, the decision may stand all the same. */
     if (error && error != -ERR_NOT_PRIMARY && error != -ECANCELED) {
-        bool passes = mirror_error_passes(error) && error != -EDQUOT && error != -ENOSPC;
+        bool passes = reconcile_error_passes(error) && error != -EDQUOT && error != -ENOSPC;
         revert->error = passes ? EAGAIN : (uint32_t)-error;
         revert->obstacle.data =
-            rehearsal.obstacle
-                ? g_bytes_unref_to_data(g_steal_pointer(&rehearsal.obstacle), &revert->obstacle.len)
+            dry_run.obstacle
+                ? g_bytes_unref_to_data(g_steal_pointer(&dry_run.obstacle), &revert->obstacle.len)
                 : NULL;
         error = reach(attempt, PB__REVERT__STAGE__FINISHED);
     }
-    attempt->rehearsal = NULL;
-    mirror_clear(&rehearsal);
+    attempt->dry_run = NULL;
+    reconcile_clear(&dry_run);
     return error;
 }
 
@@ -275,15 +278,15 @@ static int rehearse(struct attempt *attempt)
 static int change_tree(struct attempt *attempt)
 {
     struct engine *engine = attempt->trees->engine;
-    struct mirror mirror;
+    struct reconciler reconciler;
     log_info(engine->env, "restoring a snapshot of the tree with inode %" G_GUINT64_FORMAT,
              attempt->revert->tree);
-    mirror_init(&mirror, engine, attempt->revert, attempt->pass, false);
+    reconcile_init(&reconciler, engine, attempt->revert, attempt->pass, false);
     int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
     uint64_t cuts = map_count_cuts(router_map(engine->router));
     if (!error)
-        error = mirror_run(&mirror);
-    mirror_clear(&mirror);
+        error = reconcile_run(&reconciler);
+    reconcile_clear(&reconciler);
     if (!error)
         error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
     if (!error && map_count_cuts(router_map(engine->router)) != cuts)
@@ -296,7 +299,7 @@ static int change_tree(struct attempt *attempt)
 
 static int carry_out(struct attempt *attempt)
 {
-    int error = attempt->revert->stage == PB__REVERT__STAGE__WANTED ? rehearse(attempt) : 0;
+    int error = attempt->revert->stage == PB__REVERT__STAGE__WANTED ? run_dry(attempt) : 0;
     if (!error && attempt->revert->stage == PB__REVERT__STAGE__DECIDED)
         error = change_tree(attempt);
     if (!error)
@@ -304,7 +307,7 @@ static int carry_out(struct attempt *attempt)
     return error ? error : reach(attempt, PB__REVERT__STAGE__OVER);
 }
 
-bool reverts_visit(void *context, uint32_t partition)
+static int carry_out_all(void *context, uint32_t partition)
 {
     for (;;) {
         struct attempt attempt = {context};
@@ -314,13 +317,15 @@ bool reverts_visit(void *context, uint32_t partition)
             error = carry_out(&attempt);
         message_free(attempt.revert);
         if (error && error != -ECANCELED && error != -ERR_NOT_PRIMARY)
-            return fiber_sleep(attempt.trees->env, SECONDS(1)) == 0;
+            task_schedule_in(attempt.trees->run_reverts, partition, RETRY_NS);
         if (error || !found)
-            return false;
+            return 0;
     }
 }
 
 void reverts_start(struct trees *trees)
 {
+    trees->run_reverts = task_create(
+        trees->engine, &(struct task_spec){carry_out_all, trees, PERIOD_NS, .catalog_term = true});
     op_serve(trees->engine, &method_revert, handle_revert);
 }

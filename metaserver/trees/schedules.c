@@ -6,6 +6,8 @@
 #include "metaserver/trees/state.h"
 #include "ring/restore.h"
 
+#define REVIEW_NS MILLISECONDS(500)
+#define RETRY_NS SECONDS(5) /* each try pauses changes for a moment */
 #define PERIOD_SEC_MAX ((uint64_t)10 * 366 * 86400)
 
 static struct key schedule_key(uint64_t hash)
@@ -42,7 +44,7 @@ static int handle_set_schedule(struct op *op, const void *body)
     Pb__Schedule stored = *schedule;
     stored.base.n_unknown_fields = 0;
     op_put_message(op, &key, &stored);
-    errand_summon(op, trees_of(op->engine)->janitor);
+    task_schedule_on_submit(op, trees_of(op->engine)->run_schedules);
     struct records all;
     int error = schedules_load(op, &all);
     return error ? error : all.count > SCHEDULES_MAX ? -ENOBUFS : 0;
@@ -112,13 +114,14 @@ static char *name_snapshot(int64_t now_ns, uint64_t every_sec)
                            units[unit].letter);
 }
 
-bool schedules_run(struct trees *trees)
+static int take_due(void *context, uint32_t partition)
 {
+    struct trees *trees = context;
     g_autoptr(GArray) due = g_array_new(FALSE, FALSE, sizeof(Pb__Schedule));
     struct review review = {due};
     int error = op_run(trees->engine, CATALOG_PARTITION, review_schedules, &review);
     if (error)
-        return errand_again(error);
+        return error;
     for (guint i = 0; i < due->len; i++) {
         const Pb__Schedule *schedule = &g_array_index(due, Pb__Schedule, i);
         g_autofree char *name = name_snapshot(env_wall(trees->env), schedule->every_sec);
@@ -132,13 +135,17 @@ bool schedules_run(struct trees *trees)
         else if (error == -EMLINK)
             log_warning(trees->env, "a scheduled snapshot is left out: the cluster has %d already",
                         SNAPSHOTS_MAX);
-        else if (error) /* each try pauses changes for a moment */
-            return fiber_sleep(trees->env, SECONDS(5)) == 0;
+        else if (error) {
+            task_schedule_in(trees->run_schedules, partition, RETRY_NS);
+            return 0;
+        }
     }
-    return review.any;
+    return review.any ? TASK_AGAIN : 0;
 }
 
 void schedules_start(struct trees *trees)
 {
+    trees->run_schedules = task_create(
+        trees->engine, &(struct task_spec){take_due, trees, REVIEW_NS, .catalog_term = true});
     op_serve(trees->engine, &method_set_schedule, handle_set_schedule);
 }

@@ -1,12 +1,14 @@
 /*
  * The catalog's snapshots. A record is on disk before any partition hears of its generation, and
- * goes only when all have dropped it. So whatever a failure leaves, the janitor finds.
+ * goes only when all have dropped it. So whatever a failure leaves, a task cleans up.
  */
 #include <errno.h>
 
 #include "metaserver/data/content.h"
 #include "metaserver/namespace/step.h"
 #include "metaserver/trees/state.h"
+
+#define PERIOD_NS MILLISECONDS(500)
 
 static struct key snapshot_key(uint64_t generation)
 {
@@ -48,7 +50,7 @@ void snapshots_condemn(struct op *op, Pb__Snapshot *snapshot)
         snapshot->held_through = (uint32_t)last;
     snapshot->state = PB__SNAPSHOT__STATE__DELETING;
     save(op, snapshot);
-    errand_summon(op, trees_of(op->engine)->janitor);
+    task_schedule_on_submit(op, trees_of(op->engine)->clean_snapshots);
 }
 
 int snapshots_restore(struct op *op, Pb__Snapshot *const *snapshots, size_t count)
@@ -97,11 +99,11 @@ static int begin(struct op *op, const void *argument)
     trees_of(op->engine)->being_taken = snapshot->generation;
     number_save(op, NUMBER_LAST_GENERATION, snapshot->generation);
     save(op, snapshot);
-    errand_summon(op, trees_of(op->engine)->janitor);
+    task_schedule_on_submit(op, trees_of(op->engine)->clean_snapshots);
     return 0;
 }
 
-/* Another primary's janitor may have come between. */
+/* Another primary's cleaning may have come between. */
 static int finish(struct op *op, const void *argument)
 {
     struct key key = snapshot_key(((const Pb__Snapshot *)argument)->generation);
@@ -122,7 +124,7 @@ static int run_round(struct trees *trees, Pb__RoundRequest__Verb verb, Pb__Snaps
     Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
     request.verb = verb;
     request.snapshot = snapshot;
-    return round_run(trees, &request, NULL);
+    return round_run(trees->engine, &request);
 }
 
 static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
@@ -142,7 +144,7 @@ static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
 static int check_tree(struct trees *trees, uint64_t tree)
 {
     autofree_message(Pb__Inode) root = NULL;
-    int error = errand_get_inode(trees->engine, tree, &root);
+    int error = remote_get_inode(trees->engine, tree, &root);
     if (error)
         return error == -ESTALE ? -ENOENT : -EAGAIN;
     return !root->nlink ? -ENOENT : root->tree == tree ? 0 : -EINVAL;
@@ -243,11 +245,11 @@ static int handle_delete(struct op *op, const void *body)
     if (snapshot->backup != request->backup || (snapshot->backup && op->call->role < ROLE_ADMIN))
         return -EPERM;
     snapshots_condemn(op, snapshot);
-    trees_note_freeing(trees_of(op->engine), false);
+    room_note_freeing(room_of(op->engine), false);
     return 0;
 }
 
-/* ---- The janitor ---- */
+/* ---- Cleaning up ---- */
 
 struct sweep {
     uint32_t after;
@@ -288,25 +290,27 @@ static int forget(struct op *op, const void *argument)
     return 0;
 }
 
-bool snapshots_visit(void *context, uint32_t partition)
+static int drop_unwanted(void *context, uint32_t partition)
 {
     struct trees *trees = context;
-    bool scheduled = schedules_run(trees);
+
     for (struct sweep sweep = {0};; sweep.after = sweep.found.generation) {
         int error = op_run(trees->engine, partition, find_unwanted, &sweep);
         if (!error && !sweep.found.generation)
-            return scheduled || sweep.any_in_use;
+            return sweep.any_in_use ? TASK_AGAIN : 0;
         if (!error)
             error = run_round(trees, PB__ROUND_REQUEST__VERB__DROP, &sweep.found);
         if (!error)
             error = op_run(trees->engine, partition, forget, &sweep.found);
         if (error)
-            return errand_again(error);
+            return error;
     }
 }
 
 void snapshots_start(struct trees *trees)
 {
+    trees->clean_snapshots = task_create(
+        trees->engine, &(struct task_spec){drop_unwanted, trees, PERIOD_NS, .catalog_term = true});
     rpc_serve(trees->engine->rpc, &method_take_snapshot, serve_take, trees);
     op_serve(trees->engine, &method_snapshots, handle_snapshots);
     op_serve(trees->engine, &method_delete_snapshot, handle_delete);

@@ -7,7 +7,7 @@
 #include "client/path/rights.h"
 #include "format/inode.h"
 #include "format/namespace.h"
-#include "metaserver/trees/errands.h"
+#include "metaserver/partition/tasks.h"
 
 #define PAGE_ENTRIES 64
 
@@ -41,7 +41,7 @@ static int folder_load(const struct sweep *sweep, uint64_t ino, folder *out)
     Pb__GetXattrsRequest request = PB__GET_XATTRS_REQUEST__INIT;
     request.ino = ino;
     int error =
-        errand_call(sweep->engine, &method_getxattrs, id_partition(ino), &request, &out->reply);
+        remote_call(sweep->engine, &method_getxattrs, id_partition(ino), &request, &out->reply);
     if (error)
         return error == -ESTALE ? -ENOENT : error;
     const Pb__GetXattrsReply *answer = out->reply.body;
@@ -95,7 +95,7 @@ static int check_removal(const struct sweep *sweep, const folder *directory, uin
     if (!(directory->inode->mode & S_ISVTX))
         return 0;
     autofree_message(Pb__Inode) inode = NULL;
-    int error = errand_get_inode(sweep->engine, ino, &inode);
+    int error = remote_get_inode(sweep->engine, ino, &inode);
     return error || rights_pass_sticky(&sweep->who, directory->inode, inode) ? error : -EACCES;
 }
 
@@ -108,7 +108,7 @@ static int remove_name(const struct sweep *sweep, const folder *directory, const
     request.only_ino = entry->ino;
     int error = check_removal(sweep, directory, entry->ino);
     return error ? error
-                 : errand_call(sweep->engine, &method_remove, id_partition(request.directory),
+                 : remote_call(sweep->engine, &method_remove, id_partition(request.directory),
                                &request, NULL);
 }
 
@@ -196,7 +196,7 @@ static int remove_page(const struct sweep *sweep, GArray *levels)
     request.after_cookie = level->after_cookie;
     request.limit = PAGE_ENTRIES;
     g_auto(rpc_reply) reply = {0};
-    error = errand_call(sweep->engine, &method_list, id_partition(level->ino), &request, &reply);
+    error = remote_call(sweep->engine, &method_list, id_partition(level->ino), &request, &reply);
     if (error)
         return note(sweep, error);
     const Pb__Listing *listing = reply.body;
@@ -274,7 +274,7 @@ int sweep_inode(struct engine *engine, uint64_t ino, Pb__ExpiryStop *stop)
     int error = 0;
     while (!error && !stop->for_rights && !stop->for_snapshots) {
         autofree_message(Pb__Inode) top = NULL;
-        error = errand_get_inode(engine, ino, &top);
+        error = remote_get_inode(engine, ino, &top);
         if (error || !top->nlink)
             return error == -ESTALE ? 0 : error;
         struct sweep sweep = {engine, top, {top->expires_by}, .stop = stop};

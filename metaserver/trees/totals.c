@@ -1,15 +1,18 @@
 /*
- * The running totals of directories. A change leaves a *tally* for the directory above it. A patrol
- * adds each tally to that directory's totals and leaves one for the next directory up. Tallies for
- * another partition travel in a *parcel*, which is on disk before it is sent, is deleted only when
- * it is on disk there, and is counted once. So no failure makes the totals drift.
+ * The running totals of directories. A change leaves a *delta* for the directory above it. A task
+ * adds each delta to that directory's totals and leaves one for the next directory up. Deltas for
+ * another partition travel in a *transfer*, which is on disk before it is sent, is deleted only
+ * when it is on disk there, and is counted once. So no failure makes the totals drift.
  */
 #include <errno.h>
 #include <sys/stat.h>
 
 #include "metaserver/trees/state.h"
 
-#define PAGE_TALLIES 1024
+/* Deltas gather for a second where they arise, and then hurry up the tree. */
+#define FIRST_PERIOD_NS SECONDS(1)
+#define ONWARD_PERIOD_NS MILLISECONDS(100)
+#define PAGE_DELTAS 1024
 
 static void add(Pb__Totals *sum, const Pb__Totals *part, int sign)
 {
@@ -44,12 +47,12 @@ static int add_to_key(struct op *op, struct key key, const Pb__Totals *change, i
     return error;
 }
 
-static int tally(struct op *op, uint64_t directory, const Pb__Totals *change, int sign)
+static int add_delta(struct op *op, uint64_t directory, const Pb__Totals *change, int sign)
 {
     if (!directory || is_zero(change))
         return 0;
-    errand_summon(op, trees_of(op->engine)->patrols[ERRAND_TALLY]);
-    return add_to_key(op, key_errand(ERRAND_TALLY, 0, directory), change, sign);
+    task_schedule_on_submit(op, task_of_kind(op->engine, STORED_DELTA));
+    return add_to_key(op, key_task(STORED_DELTA, 0, directory), change, sign);
 }
 
 /* The directory in whose totals the inode counts, or 0. */
@@ -86,15 +89,15 @@ int totals_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     if (from == to)
         add(&after, &before, -1);
     else if (!error)
-        error = tally(op, from, &before, -1);
-    return error ? error : tally(op, to, &after, 1);
+        error = add_delta(op, from, &before, -1);
+    return error ? error : add_delta(op, to, &after, 1);
 }
 
 int totals_count_directories(struct op *op, uint64_t directory, int64_t change)
 {
     Pb__Totals totals = PB__TOTALS__INIT;
     totals.directories = change;
-    return tally(op, directory, &totals, 1);
+    return add_delta(op, directory, &totals, 1);
 }
 
 /* A transaction's lock is not in the way, since a move takes the totals as they are then. */
@@ -107,28 +110,28 @@ static int fold(struct op *op, uint64_t ino, const Pb__Totals *change)
         return error == -ENOENT ? 0 : error;
     error = add_to_key(op, key_record(KEY_TOTALS, ino), change, 1);
     if (!error && counts_in(directory)) {
-        error = add_to_key(op, key_errand(ERRAND_TALLY, 0, directory->parent), change, 1);
-        errand_summon(op, trees_of(op->engine)->patrols[ERRAND_PARCEL]);
+        error = add_to_key(op, key_task(STORED_DELTA, 0, directory->parent), change, 1);
+        task_schedule_on_submit(op, task_of_kind(op->engine, STORED_TRANSFER));
     }
     return error;
 }
 
-int totals_take_parcel(struct op *op, const void *body)
+int totals_take_transfer(struct op *op, const void *body)
 {
-    const Pb__Parcel *parcel = body;
-    struct key key = key_record(KEY_RECEIPT, parcel->sender);
-    Pb__Parcel *last;
-    int error = op_get_message(op, &key, &pb__parcel__descriptor, &last);
+    const Pb__Transfer *transfer = body;
+    struct key key = key_record(KEY_RECEIPT, transfer->sender);
+    Pb__Transfer *last;
+    int error = op_get_message(op, &key, &pb__transfer__descriptor, &last);
     op_need_disk(op);
-    if (!error && (last->epoch != parcel->epoch ? last->epoch > parcel->epoch
-                                                : last->position >= parcel->position))
+    if (!error && (last->epoch != transfer->epoch ? last->epoch > transfer->epoch
+                                                  : last->position >= transfer->position))
         return 0;
     error = error == -ENOENT ? 0 : error;
-    for (size_t i = 0; i < parcel->n_tallies && !error; i++)
-        if (parcel->tallies[i]->change)
-            error = fold(op, parcel->tallies[i]->directory, parcel->tallies[i]->change);
-    Pb__Parcel receipt = *parcel;
-    receipt.n_tallies = 0;
+    for (size_t i = 0; i < transfer->n_deltas && !error; i++)
+        if (transfer->deltas[i]->change)
+            error = fold(op, transfer->deltas[i]->directory, transfer->deltas[i]->change);
+    Pb__Transfer receipt = *transfer;
+    receipt.n_deltas = 0;
     op_put_message(op, &key, &receipt);
     return error;
 }
@@ -147,37 +150,37 @@ static int handle_totals(struct op *op, const void *body)
     return error;
 }
 
-/* ---- The patrol ---- */
+/* ---- The task ---- */
 
 struct delivery {
     struct engine *engine;
     uint32_t partition;
-    Pb__Parcel *parcel;
+    Pb__Transfer *transfer;
     int result;
 };
 
-struct post {
-    uint64_t from;      /* the directory at which this page of tallies begins */
+struct page {
+    uint64_t from;      /* the directory at which this page of deltas begins */
     uint64_t next;      /* and the next; 0 after the last */
-    bool held_up;       /* some tally has to wait */
-    GArray *deliveries; /* of all parcels that the partition has */
+    bool held_up;       /* some delta has to wait */
+    GArray *deliveries; /* of all transfers that the partition has */
 };
 
 static void clear_delivery(void *delivery)
 {
-    message_free(((struct delivery *)delivery)->parcel);
+    message_free(((struct delivery *)delivery)->transfer);
 }
 
-static Pb__Parcel *new_parcel(struct op *op, size_t room)
+static Pb__Transfer *new_transfer(struct op *op, size_t room)
 {
     struct partition *partition = op_term(op)->partition;
-    Pb__Parcel *parcel = op_alloc(op, sizeof *parcel);
-    pb__parcel__init(parcel);
-    parcel->sender = op->partition;
-    parcel->epoch = partition_epoch(partition);
-    parcel->position = partition_position(partition) + 1;
-    parcel->tallies = op_alloc(op, room * sizeof(Pb__Tally *));
-    return parcel;
+    Pb__Transfer *transfer = op_alloc(op, sizeof *transfer);
+    pb__transfer__init(transfer);
+    transfer->sender = op->partition;
+    transfer->epoch = partition_epoch(partition);
+    transfer->position = partition_position(partition) + 1;
+    transfer->deltas = op_alloc(op, room * sizeof(Pb__Delta *));
+    return transfer;
 }
 
 static int by_partition(const void *left, const void *right)
@@ -186,66 +189,66 @@ static int by_partition(const void *left, const void *right)
     return (int)id_partition(a->number) - (int)id_partition(b->number);
 }
 
-/* Packs tallies for one other partition, unless its last parcel is still under way. */
-static int pack(struct op *op, struct post *post, const struct record *tallies, size_t count)
+/* Packs deltas for one other partition, unless its last transfer is still under way. */
+static int pack(struct op *op, struct page *page, const struct record *deltas, size_t count)
 {
-    struct key key = key_errand(ERRAND_PARCEL, 0, id_partition(tallies[0].number));
+    struct key key = key_task(STORED_TRANSFER, 0, id_partition(deltas[0].number));
     struct span unused;
     int error = op_get(op, &key, &unused);
-    post->held_up |= !error;
+    page->held_up |= !error;
     if (error != -ENOENT)
         return error;
-    Pb__Parcel *parcel = new_parcel(op, count);
-    parcel->receiver = id_partition(tallies[0].number);
+    Pb__Transfer *transfer = new_transfer(op, count);
+    transfer->receiver = id_partition(deltas[0].number);
     for (size_t i = 0; i < count; i++) {
-        Pb__Tally *item = parcel->tallies[parcel->n_tallies++] = op_alloc(op, sizeof *item);
-        pb__tally__init(item);
-        item->directory = tallies[i].number;
-        item->change = tallies[i].message;
-        errand_remove(op, ERRAND_TALLY, 0, item->directory);
+        Pb__Delta *item = transfer->deltas[transfer->n_deltas++] = op_alloc(op, sizeof *item);
+        pb__delta__init(item);
+        item->directory = deltas[i].number;
+        item->change = deltas[i].message;
+        task_remove(op, STORED_DELTA, 0, item->directory);
     }
-    op_put_message(op, &key, parcel);
+    op_put_message(op, &key, transfer);
     return 0;
 }
 
-static int sort_tallies(struct op *op, struct post *post)
+static int sort_deltas(struct op *op, struct page *page)
 {
-    struct records tallies;
+    struct records deltas;
     int error =
-        errands_load(op, ERRAND_TALLY, post->from, &pb__totals__descriptor, PAGE_TALLIES, &tallies);
-    post->next = tallies.count == PAGE_TALLIES ? tallies.at[tallies.count - 1].number + 1 : 0;
-    if (error || !tallies.count)
+        tasks_load(op, STORED_DELTA, page->from, &pb__totals__descriptor, PAGE_DELTAS, &deltas);
+    page->next = deltas.count == PAGE_DELTAS ? deltas.at[deltas.count - 1].number + 1 : 0;
+    if (error || !deltas.count)
         return error;
-    qsort(tallies.at, tallies.count, sizeof *tallies.at, by_partition);
+    qsort(deltas.at, deltas.count, sizeof *deltas.at, by_partition);
     /* All are taken out before any is folded, which may leave a new one under the same key. */
     size_t own = 0, own_end = 0;
-    for (size_t first = 0, end = 0; first < tallies.count && !error; first = end) {
-        while (end < tallies.count && by_partition(&tallies.at[first], &tallies.at[end]) == 0)
+    for (size_t first = 0, end = 0; first < deltas.count && !error; first = end) {
+        while (end < deltas.count && by_partition(&deltas.at[first], &deltas.at[end]) == 0)
             end++;
-        if (id_partition(tallies.at[first].number) != op->partition) {
-            error = pack(op, post, tallies.at + first, end - first);
+        if (id_partition(deltas.at[first].number) != op->partition) {
+            error = pack(op, page, deltas.at + first, end - first);
             continue;
         }
         for (own = own_end = first; own_end < end; own_end++)
-            errand_remove(op, ERRAND_TALLY, 0, tallies.at[own_end].number);
+            task_remove(op, STORED_DELTA, 0, deltas.at[own_end].number);
     }
     for (; own < own_end && !error; own++)
-        error = fold(op, tallies.at[own].number, tallies.at[own].message);
+        error = fold(op, deltas.at[own].number, deltas.at[own].message);
     return error;
 }
 
-static int prepare_post(struct op *op, const void *argument)
+static int prepare_page(struct op *op, const void *argument)
 {
-    struct post *post = (void *)argument;
-    g_array_set_size(post->deliveries, 0);
-    struct records parcels = {0};
-    int error = sort_tallies(op, post);
+    struct page *page = (void *)argument;
+    g_array_set_size(page->deliveries, 0);
+    struct records transfers = {0};
+    int error = sort_deltas(op, page);
     if (!error)
-        error = errands_load(op, ERRAND_PARCEL, 0, &pb__parcel__descriptor, SIZE_MAX, &parcels);
-    for (size_t i = 0; i < parcels.count; i++) {
-        struct delivery delivery = {op->engine, (uint32_t)parcels.at[i].number,
-                                    message_copy(parcels.at[i].message)};
-        g_array_append_val(post->deliveries, delivery);
+        error = tasks_load(op, STORED_TRANSFER, 0, &pb__transfer__descriptor, SIZE_MAX, &transfers);
+    for (size_t i = 0; i < transfers.count; i++) {
+        struct delivery delivery = {op->engine, (uint32_t)transfers.at[i].number,
+                                    message_copy(transfers.at[i].message)};
+        g_array_append_val(page->deliveries, delivery);
         op_need_disk(op);
     }
     return error;
@@ -254,53 +257,55 @@ static int prepare_post(struct op *op, const void *argument)
 static void deliver(void *argument)
 {
     struct delivery *delivery = argument;
-    delivery->result = post_send(trees_of(delivery->engine), delivery->parcel);
+    delivery->result = transfer_send(trees_of(delivery->engine), delivery->transfer);
 }
 
 static int forget_delivered(struct op *op, const void *argument)
 {
-    struct post *post = (void *)argument;
+    struct page *page = (void *)argument;
     op_unawaited(op);
-    for (guint i = 0; i < post->deliveries->len; i++) {
-        const struct delivery *delivery = &g_array_index(post->deliveries, struct delivery, i);
-        struct key key = key_errand(ERRAND_PARCEL, 0, delivery->partition);
-        Pb__Parcel *stored;
-        int error = op_get_message(op, &key, &pb__parcel__descriptor, &stored);
+    for (guint i = 0; i < page->deliveries->len; i++) {
+        const struct delivery *delivery = &g_array_index(page->deliveries, struct delivery, i);
+        struct key key = key_task(STORED_TRANSFER, 0, delivery->partition);
+        Pb__Transfer *stored;
+        int error = op_get_message(op, &key, &pb__transfer__descriptor, &stored);
         if (error && error != -ENOENT)
             return error;
-        post->held_up |= delivery->result != 0;
-        if (!error && !delivery->result && stored->epoch == delivery->parcel->epoch &&
-            stored->position == delivery->parcel->position)
+        page->held_up |= delivery->result != 0;
+        if (!error && !delivery->result && stored->epoch == delivery->transfer->epoch &&
+            stored->position == delivery->transfer->position)
             op_delete(op, &key);
     }
     return 0;
 }
 
-bool totals_visit(void *context, uint32_t partition)
+static int pass_on_deltas(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     g_autoptr(GArray) deliveries = g_array_new(FALSE, FALSE, sizeof(struct delivery));
     g_array_set_clear_func(deliveries, clear_delivery);
-    struct post post = {.deliveries = deliveries};
+    struct page page = {.deliveries = deliveries};
     do {
-        int error = op_run(trees->engine, partition, prepare_post, &post);
+        int error = op_run(trees->engine, partition, prepare_page, &page);
         struct fiber_group group = {0};
         for (guint i = 0; i < deliveries->len && !error; i++)
             fiber_group_spawn(trees->env, &group, deliver,
                               &g_array_index(deliveries, struct delivery, i));
         fiber_group_join(trees->env, &group);
         if (!error && deliveries->len)
-            error = op_run(trees->engine, partition, forget_delivered, &post);
+            error = op_run(trees->engine, partition, forget_delivered, &page);
         if (error)
-            return errand_again(error);
-    } while ((post.from = post.next));
-    return post.held_up;
+            return error;
+    } while ((page.from = page.next));
+    return page.held_up ? TASK_AGAIN : 0;
 }
 
 void totals_start(struct trees *trees)
 {
+    task_create_stored(trees->engine, STORED_DELTA,
+                       &(struct task_spec){pass_on_deltas, trees, FIRST_PERIOD_NS, .wide = true});
+    task_create_stored(trees->engine, STORED_TRANSFER,
+                       &(struct task_spec){pass_on_deltas, trees, ONWARD_PERIOD_NS, .wide = true});
     op_serve(trees->engine, &method_totals, handle_totals);
-    post_start(trees);
-    patrol_widen(trees->patrols[ERRAND_TALLY]);
-    patrol_widen(trees->patrols[ERRAND_PARCEL]);
+    transfers_start(trees);
 }

@@ -2,53 +2,49 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "metaserver/data/cells/members.h"
+#include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"
+#include "metaserver/partition/tasks.h"
+#include "metaserver/partition/term.h"
 
 #define SUMMARY_TICK_NS MILLISECONDS(500)
 #define SUMMARY_REPEAT_NS SECONDS(5) /* though nothing changed, since one may have been lost */
 #define SUMMARIES_PER_TICK 8
 
-static int compare_ids(const void *left, const void *right, void *unused)
+static void server_free(void *argument)
 {
-    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
-    return (a > b) - (a < b);
+    struct cell_server *server = argument;
+    message_free(server->usage);
+    message_free(server->heartbeat);
+    g_free(server);
 }
 
-static void member_free(void *argument)
+static struct cell_server *server_of(struct cell *cell, uint64_t id)
 {
-    struct member *member = argument;
-    message_free(member->usage);
-    message_free(member->heartbeat);
-    g_free(member);
-}
-
-static struct member *member_of(struct cell *cell, uint64_t id)
-{
-    struct member *member = g_tree_lookup(cell->members, &id);
-    if (!member) {
-        member = g_new0(struct member, 1);
-        member->id = id;
-        g_tree_insert(cell->members, &member->id, member);
+    struct cell_server *server = g_tree_lookup(cell->servers, &id);
+    if (!server) {
+        server = g_new0(struct cell_server, 1);
+        server->id = id;
+        g_tree_insert(cell->servers, &server->id, server);
     }
-    return member;
+    return server;
 }
 
-bool member_is_ours(const struct cell *cell, const struct member *member)
+bool cell_server_is_ours(const struct cell *cell, const struct cell_server *server)
 {
-    return member->cell == membership_id(cell->engine->membership);
+    return server->cell == membership_id(cell->engine->membership);
 }
 
-static void assign(struct cell *cell, struct member *member, const char *configured)
+static void assign(struct cell *cell, struct cell_server *server, const char *configured)
 {
     struct engine *engine = cell->engine;
     const Pb__Metaserver *owner = ring_cell(membership_ring(engine->membership),
-                                            router_map(engine->router), member->id, configured);
+                                            router_map(engine->router), server->id, configured);
     uint64_t id = owner ? owner->id : 0;
-    if (member->cell != id) {
-        member->cell = id;
-        member->heard_ns = env_now(engine->env);
-        g_clear_pointer(&member->heartbeat, message_free);
+    if (server->cell != id) {
+        server->cell = id;
+        server->heard_ns = env_now(engine->env);
+        g_clear_pointer(&server->heartbeat, message_free);
     }
 }
 
@@ -63,21 +59,22 @@ static void on_map(void *context, const struct map *old, struct map *new)
     struct cell *cell = context;
     for (size_t i = 0; old && i < old->pb->n_chunkservers; i++)
         if (!map_chunkserver(new, old->pb->chunkservers[i]->id))
-            g_tree_remove(cell->members, &old->pb->chunkservers[i]->id);
+            g_tree_remove(cell->servers, &old->pb->chunkservers[i]->id);
 
     cell->space_is_current = false;
     g_ptr_array_set_size(cell->listed, 0);
     for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
         const Pb__Chunkserver *entry = new->pb->chunkservers[i];
-        struct member *member = member_of(cell, entry->id);
-        assign(cell, member, member->heartbeat ? member->heartbeat->cell : entry->cell);
-        g_ptr_array_add(cell->listed, member);
+        struct cell_server *server = server_of(cell, entry->id);
+        assign(cell, server, server->heartbeat ? server->heartbeat->cell : entry->cell);
+        g_ptr_array_add(cell->listed, server);
     }
     owe_summaries(cell);
 }
 
 /* Returns whether the figures are news. */
-static bool take_usage(struct cell *cell, struct member *member, const Pb__ChunkserverUsage *usage)
+static bool take_usage(struct cell *cell, struct cell_server *server,
+                       const Pb__ChunkserverUsage *usage)
 {
     uint64_t used_bytes = 0, free_bytes = 0;
     for (size_t i = 0; i < usage->n_disks; i++) {
@@ -89,12 +86,12 @@ static bool take_usage(struct cell *cell, struct member *member, const Pb__Chunk
         used_bytes += disk->used_bytes;
         free_bytes += MIN(disk->free_bytes, pool_left);
     }
-    bool news = !member->usage || member->usage->stuck != usage->stuck ||
-                member->used_bytes != used_bytes || member->free_bytes != free_bytes;
-    message_free(member->usage);
-    member->usage = message_copy(usage);
-    member->used_bytes = used_bytes;
-    member->free_bytes = free_bytes;
+    bool news = !server->usage || server->usage->stuck != usage->stuck ||
+                server->used_bytes != used_bytes || server->free_bytes != free_bytes;
+    message_free(server->usage);
+    server->usage = message_copy(usage);
+    server->used_bytes = used_bytes;
+    server->free_bytes = free_bytes;
     cell->space_is_current &= !news;
     waitq_wake_all(&cell->reported);
     return news;
@@ -123,17 +120,17 @@ static int serve_heartbeat(void *context, struct rpc_call *call)
         return rpc_refuse(call, -EPERM, "this chunkserver is refused: %s", why);
     }
 
-    struct member *member = member_of(cell, heartbeat->usage->id);
-    assign(cell, member, heartbeat->cell);
-    if (take_usage(cell, member, heartbeat->usage))
+    struct cell_server *server = server_of(cell, heartbeat->usage->id);
+    assign(cell, server, heartbeat->cell);
+    if (take_usage(cell, server, heartbeat->usage))
         owe_summaries(cell);
     if (heartbeat->stopping)
-        return cell_see_off(cell, member);
-    if (member_is_ours(cell, member)) {
-        message_free(member->heartbeat);
-        member->heartbeat = message_copy(heartbeat);
-        member->heard_ns = env_now(cell->engine->env);
-        if (!member_matches(member, map_chunkserver(map, member->id)))
+        return cell_see_off(cell, server);
+    if (cell_server_is_ours(cell, server)) {
+        message_free(server->heartbeat);
+        server->heartbeat = message_copy(heartbeat);
+        server->heard_ns = env_now(cell->engine->env);
+        if (!cell_server_matches(server, map_chunkserver(map, server->id)))
             waitq_wake_all(&cell->watch);
     }
     Pb__CellHeartbeatReply reply = PB__CELL_HEARTBEAT_REPLY__INIT;
@@ -146,9 +143,9 @@ static int serve_summary(void *context, struct rpc_call *call)
     struct cell *cell = context;
     const Pb__CellSummary *summary = call->body;
     for (size_t i = 0; i < summary->n_members; i++) {
-        struct member *member = g_tree_lookup(cell->members, &summary->members[i]->id);
-        if (member && !member->heartbeat)
-            take_usage(cell, member, summary->members[i]);
+        struct cell_server *server = g_tree_lookup(cell->servers, &summary->members[i]->id);
+        if (server && !server->heartbeat)
+            take_usage(cell, server, summary->members[i]);
     }
     return 0;
 }
@@ -159,9 +156,9 @@ static void send_summaries(struct cell *cell)
     struct engine *engine = cell->engine;
     g_autoptr(GPtrArray) figures = g_ptr_array_new();
     for (guint i = 0; i < cell->listed->len; i++) {
-        const struct member *member = cell->listed->pdata[i];
-        if (member->heartbeat)
-            g_ptr_array_add(figures, member->usage);
+        const struct cell_server *server = cell->listed->pdata[i];
+        if (server->heartbeat)
+            g_ptr_array_add(figures, server->usage);
     }
     Pb__CellSummary summary = PB__CELL_SUMMARY__INIT;
     summary.members = (Pb__ChunkserverUsage **)figures->pdata;
@@ -177,25 +174,24 @@ static void send_summaries(struct cell *cell)
     }
 }
 
-static void summarize(void *argument)
+static int summarize(void *context, uint32_t unused)
 {
-    struct cell *cell = argument;
-    struct env *env = cell->engine->env;
-    for (uint64_t sent_ns = 0; fiber_sleep(env, SUMMARY_TICK_NS) == 0;) {
-        if (env_now(env) - sent_ns >= SUMMARY_REPEAT_NS)
-            owe_summaries(cell);
-        if (cell->summaries_owed) {
-            send_summaries(cell);
-            sent_ns = env_now(env);
-        }
+    struct cell *cell = context;
+    uint64_t now_ns = env_now(cell->engine->env);
+    if (now_ns - cell->summarized_ns >= SUMMARY_REPEAT_NS)
+        owe_summaries(cell);
+    if (cell->summaries_owed) {
+        send_summaries(cell);
+        cell->summarized_ns = now_ns;
     }
+    return TASK_AGAIN;
 }
 
 void cell_start(struct engine *engine)
 {
     struct cell *cell = engine->floors[FLOOR_CELLS] = g_new0(struct cell, 1);
     cell->engine = engine;
-    cell->members = g_tree_new_full(compare_ids, NULL, NULL, member_free);
+    cell->servers = g_tree_new_full(compare_numbers, NULL, NULL, server_free);
     cell->listed = g_ptr_array_new();
     if (router_map(engine->router))
         on_map(cell, NULL, router_map(engine->router));
@@ -203,14 +199,14 @@ void cell_start(struct engine *engine)
 
     rpc_serve(engine->rpc, &method_cell_heartbeat, serve_heartbeat, cell);
     rpc_serve(engine->rpc, &method_cell_summary, serve_summary, cell);
-    cell_serve_space(cell);
     fiber_spawn(engine->env, cell_watch, cell);
-    fiber_spawn(engine->env, summarize, cell);
+    task_schedule(task_create(engine, &(struct task_spec){summarize, cell, SUMMARY_TICK_NS}),
+                  TASK_SERVER);
 }
 
 void cell_destroy(struct cell *cell)
 {
     g_ptr_array_unref(cell->listed);
-    g_tree_destroy(cell->members);
+    g_tree_destroy(cell->servers);
     g_free(cell);
 }

@@ -35,8 +35,7 @@ struct placement {
 int cell_place(struct cell *cell, const struct placement *placement, uint64_t chosen[COPIES_MAX]);
 
 /* The last figures from any cell's chunkserver. Returns false if there are none. */
-bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
-                uint64_t *free_bytes);
+bool cell_usage(const struct cell *cell, uint64_t id, uint64_t *used_bytes, uint64_t *free_bytes);
 
 /* The share of their space that the writable chunkservers use, from 0 to 1. */
 double cell_mean_fullness(const struct cell *cell);
@@ -50,5 +49,10 @@ struct cell_room {
 
 struct cell_room cell_room(const struct cell *cell);
 
-/* What statfs shows. Returns false while reports are missing. Does not wait. */
+/* What users can store. Returns false while reports are missing. Does not wait. */
 bool cell_space(struct cell *cell, Pb__CellSpace *out);
+
+/* The same from the reports that come within a short wait. */
+int cell_await_space(struct cell *cell, Pb__CellSpace *out);
+
+GPtrArray *cell_list_servers(const struct cell *cell); /* of Pb__ChunkserverStatus */

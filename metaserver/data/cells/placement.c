@@ -1,6 +1,6 @@
 #include <errno.h>
 
-#include "metaserver/data/cells/members.h"
+#include "metaserver/data/cells/state.h"
 
 #define DRAWS 3
 
@@ -16,7 +16,7 @@ enum drawback {
 
 struct candidate {
     const Pb__Chunkserver *entry;
-    const struct member *member;
+    const struct cell_server *server;
     double fullness;
 };
 
@@ -29,14 +29,13 @@ struct choice {
     size_t taken_count;
 };
 
-bool cell_usage(const struct cell *cell, uint64_t server, uint64_t *used_bytes,
-                uint64_t *free_bytes)
+bool cell_usage(const struct cell *cell, uint64_t id, uint64_t *used_bytes, uint64_t *free_bytes)
 {
-    const struct member *member = g_tree_lookup(cell->members, &server);
-    if (!member || !member->usage)
+    const struct cell_server *server = g_tree_lookup(cell->servers, &id);
+    if (!server || !server->usage)
         return false;
-    *used_bytes = member->used_bytes;
-    *free_bytes = member->free_bytes;
+    *used_bytes = server->used_bytes;
+    *free_bytes = server->free_bytes;
     return true;
 }
 
@@ -45,10 +44,10 @@ double cell_mean_fullness(const struct cell *cell)
     const struct map *map = router_map(cell->engine->router);
     double used = 0, total = 0;
     for (guint i = 0; i < cell->listed->len; i++) {
-        const struct member *member = cell->listed->pdata[i];
+        const struct cell_server *server = cell->listed->pdata[i];
         if (entry_writable(map->pb->chunkservers[i])) {
-            used += (double)member->used_bytes;
-            total += (double)member->used_bytes + (double)member->free_bytes;
+            used += (double)server->used_bytes;
+            total += (double)server->used_bytes + (double)server->free_bytes;
         }
     }
     return total > 0 ? used / total : 0;
@@ -75,7 +74,7 @@ static unsigned drawbacks_of(const struct choice *choice, const struct candidate
                  candidate->fullness <= choice->mean_fullness + 0.1;
 
     unsigned drawbacks = 0;
-    if (!choice->placement->spread && !member_is_ours(choice->cell, candidate->member))
+    if (!choice->placement->spread && !cell_server_is_ours(choice->cell, candidate->server))
         drawbacks |= OTHER_CELL;
     if (candidate->fullness > 1.05 * choice->mean_fullness + 0.005)
         drawbacks |= MUCH_FULLER;
@@ -85,7 +84,7 @@ static unsigned drawbacks_of(const struct choice *choice, const struct candidate
         drawbacks |= NOT_WRITERS_HOST;
     if (one_rack)
         drawbacks |= SAME_RACK;
-    if (candidate->member->usage && candidate->member->usage->stuck)
+    if (candidate->server->usage && candidate->server->usage->stuck)
         drawbacks |= STUCK;
     return drawbacks;
 }
@@ -128,7 +127,7 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
     size_t writable = 0, roomy = 0;
     for (guint i = 0; i < choice->cell->listed->len; i++) {
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
-        const struct member *member = choice->cell->listed->pdata[i];
+        const struct cell_server *server = choice->cell->listed->pdata[i];
         if (has_id(placement->held, placement->held_count, entry->id)) {
             if (choice->taken_count < COPIES_MAX)
                 choice->taken[choice->taken_count++] = entry;
@@ -138,12 +137,12 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
             continue;
         writable++;
         /* Figures without a disk are from before it came back, and say nothing of its room. */
-        bool known = member->usage && member->usage->n_disks;
-        if (known && member->free_bytes < least_bytes)
+        bool known = server->usage && server->usage->n_disks;
+        if (known && server->free_bytes < least_bytes)
             continue;
         roomy++;
-        struct candidate candidate = {entry, member,
-                                      known ? member_fullness(member) : choice->mean_fullness};
+        struct candidate candidate = {entry, server,
+                                      known ? cell_server_fullness(server) : choice->mean_fullness};
         if (!has_id(placement->avoid, placement->avoid_count, entry->id))
             g_array_append_val(choice->candidates, candidate);
     }

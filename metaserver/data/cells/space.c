@@ -1,10 +1,7 @@
-/* How much users can store, for `df` and `rfs status`. */
+/* How much users can store on the chunkservers. */
 #include <errno.h>
 
-#include "metaserver/data/cells/members.h"
-#include "metaserver/replication/replication.h"
-#include "metaserver/trees/bank.h"
-#include "metaserver/trees/trees.h"
+#include "metaserver/data/cells/state.h"
 
 #define LEAST_ROOM_BYTES (64 * KIB)
 #define REPORTS_PATIENCE_NS MILLISECONDS(1500)
@@ -16,11 +13,11 @@ struct pool {
     double claimed_bytes; /* the sum of its disks' free space */
 };
 
-static GHashTable *find_pools(const GPtrArray *members)
+static GHashTable *find_pools(const GPtrArray *servers)
 {
     GHashTable *pools = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
-    for (guint i = 0; i < members->len; i++) {
-        const Pb__ChunkserverUsage *usage = ((struct member *)members->pdata[i])->usage;
+    for (guint i = 0; i < servers->len; i++) {
+        const Pb__ChunkserverUsage *usage = ((struct cell_server *)servers->pdata[i])->usage;
         for (size_t d = 0; d < usage->n_disks; d++) {
             const Pb__DiskUsage *disk = usage->disks[d];
             struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
@@ -37,13 +34,13 @@ static GHashTable *find_pools(const GPtrArray *members)
 }
 
 /* Its free space, with that of a pool shared out among the disks that claim it. */
-static double share_of(const struct member *member, GHashTable *pools)
+static double share_of(const struct cell_server *server, GHashTable *pools)
 {
-    if (member->free_bytes < ROOM_BYTES)
+    if (server->free_bytes < ROOM_BYTES)
         return 0;
     double bytes = 0;
-    for (size_t d = 0; d < member->usage->n_disks; d++) {
-        const Pb__DiskUsage *disk = member->usage->disks[d];
+    for (size_t d = 0; d < server->usage->n_disks; d++) {
+        const Pb__DiskUsage *disk = server->usage->disks[d];
         const struct pool *pool = g_hash_table_lookup(pools, &disk->pool);
         if (disk->free_bytes)
             bytes +=
@@ -82,12 +79,12 @@ static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
 
 /* What can be written however it is placed. A write takes one copy's room of a server at most, and
  * makes do with two servers, so it fails only once all but one are full. */
-static uint64_t certain_bytes(const GPtrArray *members, size_t copies)
+static uint64_t certain_bytes(const GPtrArray *servers, size_t copies)
 {
-    g_autoptr(GHashTable) pools = find_pools(members);
+    g_autoptr(GHashTable) pools = find_pools(servers);
     double total = 0, largest = 0, second = 0;
-    for (guint i = 0; i < members->len; i++) {
-        double share = MAX(share_of(members->pdata[i], pools) - (double)ROOM_BYTES, 0);
+    for (guint i = 0; i < servers->len; i++) {
+        double share = MAX(share_of(servers->pdata[i], pools) - (double)ROOM_BYTES, 0);
         total += share;
         second = MAX(second, MIN(largest, share));
         largest = MAX(largest, share);
@@ -102,23 +99,18 @@ struct cell_room cell_room(const struct cell *cell)
     uint64_t used_bytes = 0;
     size_t known = 0, copies = MAX(cell->engine->config->copies, 1);
     for (guint i = 0; i < cell->listed->len; i++) {
-        struct member *member = cell->listed->pdata[i];
+        struct cell_server *server = cell->listed->pdata[i];
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
-        if (!member->usage || !member->usage->n_disks || entry->out ||
+        if (!server->usage || !server->usage->n_disks || entry->out ||
             entry->mode != PB__CHUNKSERVER_MODE__READ_WRITE)
             continue;
         known++;
-        used_bytes += member->used_bytes;
-        if (member->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
-            g_ptr_array_add(roomy, member);
+        used_bytes += server->used_bytes;
+        if (server->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
+            g_ptr_array_add(roomy, server);
     }
     uint64_t free_bytes = certain_bytes(roomy, copies);
     return (struct cell_room){free_bytes, free_bytes + used_bytes, known < MIN(2, copies)};
-}
-
-static bool has_any_quota(const struct cell *cell)
-{
-    return trees_of(cell->engine) && trees_any_quota(trees_of(cell->engine));
 }
 
 static Pb__CellSpace space_of(const struct cell *cell)
@@ -127,14 +119,14 @@ static Pb__CellSpace space_of(const struct cell *cell)
     g_autoptr(GPtrArray) writable = g_ptr_array_new();
     uint64_t used_bytes = 0, holders = 0;
     for (guint i = 0; i < cell->listed->len; i++) {
-        struct member *member = cell->listed->pdata[i];
+        struct cell_server *server = cell->listed->pdata[i];
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
-        if (!member->usage || entry->out)
+        if (!server->usage || entry->out)
             continue;
-        used_bytes += member->used_bytes;
+        used_bytes += server->used_bytes;
         holders++;
         if (entry_writable(entry))
-            g_ptr_array_add(writable, member);
+            g_ptr_array_add(writable, server);
     }
     uint32_t copies = MAX(cell->engine->config->copies, 1);
     Pb__CellSpace space = PB__CELL_SPACE__INIT;
@@ -143,43 +135,11 @@ static Pb__CellSpace space_of(const struct cell *cell)
     return space;
 }
 
-/* By the root's running totals. */
-static uint64_t count_inodes(struct partition *root)
-{
-    struct key key = key_record(KEY_TOTALS, ROOT_INO);
-    g_autoptr(GBytes) stored = NULL;
-    partition_get(root, key_span(&key), &stored);
-    autofree_message(Pb__Totals) totals =
-        message_unpack(&pb__totals__descriptor, span_of_bytes(stored));
-    return 1 + (totals ? MAX(totals->files + totals->directories, 0) : 0);
-}
-
-static void add_metaservers(const struct cell *cell, Pb__CellSpace *space)
-{
-    struct replication *replication = cell->engine->replication;
-    struct partition *root =
-        replication ? replication_partition(replication, id_partition(ROOT_INO)) : NULL;
-    if (!root || !partition_term(root))
-        return;
-    struct store_room room = replication_room(replication);
-    space->inodes = count_inodes(root);
-    space->meta_used_bytes = room.used_bytes;
-    space->meta_free_bytes = room.free_bytes;
-}
-
-/* What only the catalog's primary knows. */
-static void add_catalog(const struct cell *cell, Pb__CellSpace *space)
-{
-    add_metaservers(cell, space);
-    space->any_quota = has_any_quota(cell);
-    space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(bank_of(cell->engine)));
-}
-
 static bool lacks_reports(const struct cell *cell)
 {
     const struct map *map = router_map(cell->engine->router);
     for (guint i = 0; i < cell->listed->len; i++)
-        if (map->pb->chunkservers[i]->up && !((struct member *)cell->listed->pdata[i])->usage)
+        if (map->pb->chunkservers[i]->up && !((struct cell_server *)cell->listed->pdata[i])->usage)
             return true;
     return !map;
 }
@@ -193,64 +153,34 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out)
         cell->space_is_current = true;
     }
     *out = cell->space;
-    add_catalog(cell, out);
     return true;
 }
 
 /* A metaserver that has just started would otherwise show a cluster that has shrunk. */
-static int await_reports(struct cell *cell)
+int cell_await_space(struct cell *cell, Pb__CellSpace *out)
 {
     uint64_t deadline_ns = env_after(cell->engine->env, REPORTS_PATIENCE_NS);
     int error = 0;
     while (!error && lacks_reports(cell))
         error = waitq_wait(cell->engine->env, &cell->reported, deadline_ns);
+    *out = space_of(cell);
     return error == -ETIMEDOUT ? 0 : error;
 }
 
-static int serve_space(void *context, struct rpc_call *call)
+GPtrArray *cell_list_servers(const struct cell *cell)
 {
-    int error = await_reports(context);
-    if (error)
-        return error;
-    Pb__CellSpace space = space_of(context);
-    add_catalog(context, &space);
-    return rpc_respond(call, &space, NULL);
-}
-
-static int serve_status(void *context, struct rpc_call *call)
-{
-    struct cell *cell = context;
-    int error = await_reports(cell);
-    if (error)
-        return error;
-
-    g_autoptr(GPtrArray) rows = g_ptr_array_new_with_free_func(g_free);
+    GPtrArray *rows = g_ptr_array_new_with_free_func(g_free);
     for (guint i = 0; i < cell->listed->len; i++) {
-        const struct member *member = cell->listed->pdata[i];
+        const struct cell_server *server = cell->listed->pdata[i];
         Pb__ChunkserverStatus *row = g_new(Pb__ChunkserverStatus, 1);
         pb__chunkserver_status__init(row);
-        row->id = member->id;
-        row->cell = member->cell;
-        row->reported = member->usage != NULL;
-        row->used_bytes = member->used_bytes;
-        row->free_bytes = member->free_bytes;
-        row->slices = member->usage ? member->usage->slices : 0;
+        row->id = server->id;
+        row->cell = server->cell;
+        row->reported = server->usage != NULL;
+        row->used_bytes = server->used_bytes;
+        row->free_bytes = server->free_bytes;
+        row->slices = server->usage ? server->usage->slices : 0;
         g_ptr_array_add(rows, row);
     }
-    Pb__CellSpace space = space_of(cell);
-    Pb__CellStatus status = PB__CELL_STATUS__INIT;
-    status.space = &space;
-    uint64_t reserved = bank_reserved_bytes(bank_of(cell->engine));
-    space.free_bytes -= MIN(space.free_bytes, reserved);
-    struct cell_room room = cell_room(cell);
-    status.full = !room.too_few && room.free_bytes < reserved + MIB;
-    status.chunkservers = (Pb__ChunkserverStatus **)rows->pdata;
-    status.n_chunkservers = rows->len;
-    return rpc_respond(call, &status, NULL);
-}
-
-void cell_serve_space(struct cell *cell)
-{
-    rpc_serve(cell->engine->rpc, &method_cell_space, serve_space, cell);
-    rpc_serve(cell->engine->rpc, &method_cell_status, serve_status, cell);
+    return rows;
 }

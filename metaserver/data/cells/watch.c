@@ -5,7 +5,7 @@
 #include <errno.h>
 
 #include "base/log.h"
-#include "metaserver/data/cells/members.h"
+#include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"
 
 #define TICK_NS MILLISECONDS(500)
@@ -22,9 +22,9 @@ struct look {
     GArray *replaced;   /* ids */
 };
 
-bool member_matches(const struct member *member, const Pb__Chunkserver *entry)
+bool cell_server_matches(const struct cell_server *server, const Pb__Chunkserver *entry)
 {
-    const Pb__CellHeartbeat *said = member->heartbeat;
+    const Pb__CellHeartbeat *said = server->heartbeat;
     return entry && entry->up && !entry->out && g_str_equal(entry->name, said->name) &&
            g_str_equal(entry->address, said->address) && g_str_equal(entry->host, said->host) &&
            g_str_equal(entry->rack, said->rack) && g_str_equal(entry->cell, said->cell) &&
@@ -51,11 +51,11 @@ static void add_away(Pb__Chunkserver *entry, const Pb__CellHeartbeat *said, cons
             entry->away_disks[entry->n_away_disks++] = disks[i];
 }
 
-static void propose_up(struct look *look, const struct member *member)
+static void propose_up(struct look *look, const struct cell_server *server)
 {
-    const Pb__CellHeartbeat *said = member->heartbeat;
+    const Pb__CellHeartbeat *said = server->heartbeat;
     Pb__Chunkserver entry = PB__CHUNKSERVER__INIT;
-    entry.id = member->id;
+    entry.id = server->id;
     entry.name = said->name;
     entry.address = said->address;
     entry.host = said->host;
@@ -70,7 +70,7 @@ static void propose_up(struct look *look, const struct member *member)
 
     uint64_t away[AWAY_DISKS_MAX];
     entry.away_disks = away;
-    const Pb__Chunkserver *old = map_chunkserver(look->map, member->id);
+    const Pb__Chunkserver *old = map_chunkserver(look->map, server->id);
     if (old) {
         add_away(&entry, said, old->disks, old->n_disks);
         entry.away_version = entry.n_away_disks ? look->map->pb->version + 1 : old->away_version;
@@ -123,15 +123,15 @@ static void look_at_silent(struct look *look, const Pb__Chunkserver *entry, uint
 static gboolean look_at(void *key, void *value, void *context)
 {
     struct look *look = context;
-    const struct member *member = value;
-    if (!member_is_ours(look->cell, member))
+    const struct cell_server *server = value;
+    if (!cell_server_is_ours(look->cell, server))
         return FALSE;
-    const Pb__Chunkserver *entry = map_chunkserver(look->map, member->id);
-    uint64_t silent_ns = look->now_ns - member->heard_ns;
+    const Pb__Chunkserver *entry = map_chunkserver(look->map, server->id);
+    uint64_t silent_ns = look->now_ns - server->heard_ns;
     if (silent_ns >= OVERDUE_NS && entry)
         look_at_silent(look, entry, silent_ns);
-    else if (silent_ns < OVERDUE_NS && member->heartbeat && !member_matches(member, entry))
-        propose_up(look, member);
+    else if (silent_ns < OVERDUE_NS && server->heartbeat && !cell_server_matches(server, entry))
+        propose_up(look, server);
     return FALSE;
 }
 
@@ -148,7 +148,7 @@ static int look_around(struct cell *cell)
     g_autoptr(GArray) replaced = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct engine *engine = cell->engine;
     struct look look = {cell, router_map(engine->router), env_now(engine->env), changed, replaced};
-    g_tree_foreach(cell->members, look_at, &look);
+    g_tree_foreach(cell->servers, look_at, &look);
 
     Pb__Command command = PB__COMMAND__INIT;
     Pb__PutChunkservers put = PB__PUT_CHUNKSERVERS__INIT;
@@ -169,11 +169,11 @@ static int look_around(struct cell *cell)
     return propose(cell, &command);
 }
 
-int cell_see_off(struct cell *cell, struct member *member)
+int cell_see_off(struct cell *cell, struct cell_server *server)
 {
-    member->heard_ns = env_now(cell->engine->env);
-    g_clear_pointer(&member->heartbeat, message_free);
-    const Pb__Chunkserver *entry = map_chunkserver(router_map(cell->engine->router), member->id);
+    server->heard_ns = env_now(cell->engine->env);
+    g_clear_pointer(&server->heartbeat, message_free);
+    const Pb__Chunkserver *entry = map_chunkserver(router_map(cell->engine->router), server->id);
     if (!entry || !entry->up)
         return 0;
 
@@ -192,10 +192,10 @@ static void restart_silences(struct cell *cell)
 {
     const struct map *map = router_map(cell->engine->router);
     for (guint i = 0; i < cell->listed->len; i++) {
-        struct member *member = cell->listed->pdata[i];
+        struct cell_server *server = cell->listed->pdata[i];
         if (map->pb->chunkservers[i]->up) {
-            member->heard_ns = env_now(cell->engine->env);
-            g_clear_pointer(&member->heartbeat, message_free);
+            server->heard_ns = env_now(cell->engine->env);
+            g_clear_pointer(&server->heartbeat, message_free);
         }
     }
 }

@@ -1,10 +1,9 @@
-#include "metaserver/data/upkeep/balance.h"
-
+/* Moves copies from fuller chunkservers to emptier ones, while repair has nothing to do. */
 #include <math.h>
 
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/upkeep/mend.h"
+#include "metaserver/data/upkeep/copies.h"
 #include "metaserver/data/upkeep/repair.h"
 
 #define PERIOD_NS SECONDS(3)
@@ -26,7 +25,7 @@ struct move {
 };
 
 struct round {
-    struct content *content;
+    struct upkeep *upkeep;
     GArray *loads; /* of the chunkservers that can be written to */
     double mean;
 
@@ -43,14 +42,14 @@ static bool is_uneven(const struct round *round, const struct load *load)
 
 static void measure(struct round *round)
 {
-    const Pb__Map *map = router_map(round->content->engine->router)->pb;
+    const Pb__Map *map = router_map(round->upkeep->engine->router)->pb;
     double used_sum = 0, size_sum = 0;
     g_array_set_size(round->loads, 0);
     for (size_t i = 0; i < map->n_chunkservers; i++) {
         const Pb__Chunkserver *server = map->chunkservers[i];
         uint64_t used, free_bytes;
         if (!server->up || server->mode != PB__CHUNKSERVER_MODE__READ_WRITE ||
-            !cell_usage(cell_of(round->content->engine), server->id, &used, &free_bytes) ||
+            !cell_usage(cell_of(round->upkeep->engine), server->id, &used, &free_bytes) ||
             !(used + free_bytes))
             continue;
         struct load load = {server->id, (double)used + (double)free_bytes, (double)used};
@@ -113,7 +112,7 @@ static bool keeps_racks(const struct map *map, const Pb__Copies *copies, uint64_
 static void find_move(struct op *op, Pb__Slice *slice, void *context)
 {
     struct round *round = context;
-    if (round->move.slice || slice->writer || slice_health(round->content, slice).needs_work)
+    if (round->move.slice || slice->writer || slice_health(round->upkeep, slice).needs_work)
         return;
     const struct load *source = NULL, *target = NULL;
     for (size_t i = 0; i < slice->copies->n_whole; i++) {
@@ -160,33 +159,33 @@ static void account(struct round *round, uint64_t server, double bytes)
 /* Returns whether it moved anything. */
 static bool balance_partition(struct round *round, uint32_t partition)
 {
-    struct content *content = round->content;
+    struct upkeep *upkeep = round->upkeep;
     bool moved = false;
     round->next = 0;
     do {
         round->from = round->next;
-        if (op_run(content->engine, partition, search_page, round) || fiber_yield(content->env))
+        if (op_run(upkeep->engine, partition, search_page, round) || fiber_yield(upkeep->env))
             break;
         struct move move = round->move;
         if (!move.slice)
             continue;
-        moved |= repair_move(content->repair, move.slice, move.from, move.to) == 0;
+        moved |= repair_move(upkeep->repair, move.slice, move.from, move.to) == 0;
         account(round, move.from, -(double)round->move_bytes);
         account(round, move.to, (double)round->move_bytes);
-    } while (round->next && has_quota(round) && !repair_is_busy(content->repair));
+    } while (round->next && has_quota(round) && !repair_is_busy(upkeep->repair));
     return moved;
 }
 
 static bool balance_round(struct round *round)
 {
-    struct content *content = round->content;
-    uint32_t count = router_map(content->engine->router)->pb->n_partitions;
-    uint32_t first = env_random(content->env) % count;
+    struct upkeep *upkeep = round->upkeep;
+    uint32_t count = router_map(upkeep->engine->router)->pb->n_partitions;
+    uint32_t first = env_random(upkeep->env) % count;
     bool moved = false;
-    for (uint32_t i = 0; i < count && has_quota(round) && !repair_is_busy(content->repair) &&
-                         !env_stopping(content->env);
+    for (uint32_t i = 0; i < count && has_quota(round) && !repair_is_busy(upkeep->repair) &&
+                         !env_stopping(upkeep->env);
          i++)
-        if (content_term(content, (first + i) % count))
+        if (content_term(upkeep->content, (first + i) % count))
             moved |= balance_partition(round, (first + i) % count);
     return moved;
 }
@@ -205,31 +204,46 @@ static uint64_t situation(const struct round *round)
 }
 
 /* While a server is briefly away, the mean is not what it will be. */
-static bool is_calm(const struct content *content)
+static bool is_calm(const struct upkeep *upkeep)
 {
-    const struct map *map = router_map(content->engine->router);
+    const struct map *map = router_map(upkeep->engine->router);
     for (size_t i = 0; map && i < map->pb->n_chunkservers; i++)
         if (!map->pb->chunkservers[i]->up && !map->pb->chunkservers[i]->out)
             return false;
-    return map && !repair_is_busy(content->repair);
+    return map && !repair_is_busy(upkeep->repair);
 }
 
-void balance_run(void *argument)
+struct balancer {
+    struct upkeep *upkeep;
+    uint64_t hopeless; /* the situation in which the last round moved nothing, or 0 */
+    uint64_t hopeless_until_ns, pause_ns;
+};
+
+static int balance(void *context, uint32_t unused)
 {
-    struct content *content = argument;
+    struct balancer *balancer = context;
+    struct env *env = balancer->upkeep->env;
+    if (!is_calm(balancer->upkeep))
+        return TASK_AGAIN;
     g_autoptr(GArray) loads = g_array_new(FALSE, FALSE, sizeof(struct load));
-    struct round round = {.content = content, .loads = loads};
-    uint64_t hopeless = 0, hopeless_until_ns = 0, pause_ns = PERIOD_NS;
-    while (fiber_sleep(content->env, PERIOD_NS) == 0) {
-        if (!is_calm(content))
-            continue;
-        measure(&round);
-        uint64_t now = situation(&round);
-        if (!any_uneven(&round) || (now == hopeless && env_now(content->env) < hopeless_until_ns))
-            continue;
-        bool moved = balance_round(&round);
-        pause_ns = moved || now != hopeless ? PERIOD_NS : MIN(2 * pause_ns, PERIOD_LAST_NS);
-        hopeless = moved ? 0 : now;
-        hopeless_until_ns = env_after(content->env, pause_ns);
-    }
+    struct round round = {.upkeep = balancer->upkeep, .loads = loads};
+    measure(&round);
+    uint64_t now = situation(&round);
+    bool is_same = now == balancer->hopeless;
+    if (!any_uneven(&round) || (is_same && env_now(env) < balancer->hopeless_until_ns))
+        return TASK_AGAIN;
+    bool moved = balance_round(&round);
+    balancer->pause_ns =
+        moved || !is_same ? PERIOD_NS : MIN(2 * balancer->pause_ns, PERIOD_LAST_NS);
+    balancer->hopeless = moved ? 0 : now;
+    balancer->hopeless_until_ns = env_after(env, balancer->pause_ns);
+    return TASK_AGAIN;
+}
+
+void balance_start(struct upkeep *upkeep)
+{
+    struct balancer *balancer = engine_alloc(upkeep->engine, sizeof *balancer);
+    *balancer = (struct balancer){upkeep, .pause_ns = PERIOD_NS};
+    task_schedule(task_create(upkeep->engine, &(struct task_spec){balance, balancer, PERIOD_NS}),
+                  TASK_SERVER);
 }

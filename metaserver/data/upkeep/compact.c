@@ -1,11 +1,15 @@
-#include "metaserver/data/upkeep/compact.h"
-
+/*
+ * Rewrites the parts of files that keep mostly dead slices alive, or lie in many small extents. The
+ * new slice is on disk before it is used, and takes the place of only those bytes that have not
+ * been overwritten meanwhile.
+ */
 #include "metaserver/data/extents.h"
 #include "metaserver/data/slices.h"
+#include "metaserver/data/upkeep/state.h"
 #include "metaserver/data/writers.h"
 
 #define DELAY_NS SECONDS(15) /* what is being overwritten will soon be dead altogether */
-#define WISHES_MAX 65536
+#define CANDIDATES_MAX 65536
 #define DEAD_BYTES_MIN (64 * KIB)
 #define DEAD_SHARE 16     /* a slice is rewritten when a sixteenth of it is dead... */
 #define BUSY_DEAD_SHARE 4 /* ...or a quarter, while its file keeps changing */
@@ -17,57 +21,37 @@
 #define STEP_BYTES (8 * MIB)
 #define READERS 8
 
-struct wish {
+struct candidate {
     uint64_t ino, from, to;
     uint64_t due_ns;
 };
 
 struct compactor {
-    struct content *content;
-    GTree *wishes; /* by inode */
-    GQueue queue;  /* the same, by time */
-    bool running;
+    struct upkeep *upkeep;
+    GTree *candidates; /* by inode */
+    GQueue queue;      /* the same, by time */
+    struct task *task;
 };
-
-struct compactor *compactor_create(struct content *content)
-{
-    struct compactor *compactor = g_new0(struct compactor, 1);
-    compactor->content = content;
-    compactor->wishes = g_tree_new(ids_compare);
-    return compactor;
-}
-
-void compactor_destroy(struct compactor *compactor)
-{
-    g_tree_unref(compactor->wishes);
-    g_queue_clear_full(&compactor->queue, g_free);
-    g_free(compactor);
-}
 
 /* ---- What is worth it ---- */
 
-static void run(void *argument);
-
-/* A wish only makes the file be looked at, so that one too many does no harm. */
-static void wish_for(struct compactor *compactor, uint64_t ino, uint64_t from, uint64_t to)
+/* A candidate only makes the file be looked at, so that one too many does no harm. */
+static void add_candidate(struct compactor *compactor, uint64_t ino, uint64_t from, uint64_t to)
 {
-    struct env *env = compactor->content->env;
-    struct wish *wish = g_tree_lookup(compactor->wishes, &ino);
-    if (wish) {
-        wish->from = MIN(wish->from, from);
-        wish->to = MAX(wish->to, to);
+    struct env *env = compactor->upkeep->env;
+    struct candidate *candidate = g_tree_lookup(compactor->candidates, &ino);
+    if (candidate) {
+        candidate->from = MIN(candidate->from, from);
+        candidate->to = MAX(candidate->to, to);
         return;
     }
-    if (compactor->queue.length >= WISHES_MAX || env_stopping(env))
-        return; /* The next survey finds it again. */
-    wish = g_new(struct wish, 1);
-    *wish = (struct wish){ino, from, to, env_after(env, DELAY_NS)};
-    g_tree_insert(compactor->wishes, &wish->ino, wish);
-    g_queue_push_tail(&compactor->queue, wish);
-    if (!compactor->running) {
-        compactor->running = true;
-        fiber_spawn(env, run, compactor);
-    }
+    if (compactor->queue.length >= CANDIDATES_MAX)
+        return; /* The next inventory finds it again. */
+    candidate = g_new(struct candidate, 1);
+    *candidate = (struct candidate){ino, from, to, env_after(env, DELAY_NS)};
+    g_tree_insert(compactor->candidates, &candidate->ino, candidate);
+    g_queue_push_tail(&compactor->queue, candidate);
+    task_schedule(compactor->task, TASK_SERVER);
 }
 
 static bool is_wasteful(const Pb__Slice *slice, unsigned share)
@@ -86,15 +70,15 @@ static bool is_fragmented(const Pb__Inode *inode)
 void compact_consider_slice(struct op *op, const Pb__Slice *slice)
 {
     if (is_wasteful(slice, DEAD_SHARE))
-        wish_for(content_of(op->engine)->compactor, slice->owners[0]->ino, slice->owners[0]->from,
-                 slice->owners[0]->to);
+        add_candidate(upkeep_of(op->engine)->compactor, slice->owners[0]->ino,
+                      slice->owners[0]->from, slice->owners[0]->to);
 }
 
 void compact_consider_file(struct op *op, const Pb__Inode *inode, uint64_t from, uint64_t to)
 {
     if (is_fragmented(inode))
-        wish_for(content_of(op->engine)->compactor, inode->ino, from - MIN(from, SMALL_BYTES),
-                 to + SMALL_BYTES);
+        add_candidate(upkeep_of(op->engine)->compactor, inode->ino, from - MIN(from, SMALL_BYTES),
+                      to + SMALL_BYTES);
 }
 
 /* ---- One step: choose extents, read them, write them to a new slice, and swap ---- */
@@ -106,8 +90,8 @@ struct source {
 };
 
 struct step {
-    struct content *content;
-    struct wish wish;
+    struct upkeep *upkeep;
+    struct candidate candidate;
     bool fragmented; /* as the file was at the first step */
     bool busy;
 
@@ -132,7 +116,7 @@ static bool are_small_neighbours(const GArray *extents, guint first)
 static int choose_sources(struct op *op, struct step *step, const GArray *found)
 {
     for (guint i = 0; i < found->len && step->size < STEP_BYTES; i++) {
-        struct extent extent = extent_clip(extent_at(found, i), step->wish.from, UINT64_MAX);
+        struct extent extent = extent_clip(extent_at(found, i), step->candidate.from, UINT64_MAX);
         Pb__Slice *slice;
         int error = slice_load(op, extent.slice, &slice);
         if (error)
@@ -161,15 +145,15 @@ static int choose(struct op *op, const void *argument)
     step->next = UINT64_MAX;
     g_autoptr(GArray) found = extent_list_new();
     Pb__Inode *inode;
-    int error = file_load(op, step->wish.ino, &inode);
+    int error = file_load(op, step->candidate.ino, &inode);
     if (error || (error = content_allow_upkeep(op)))
         return error;
     int64_t now_sec = op->time_ns / (int64_t)SECONDS(1);
     step->busy =
         inode->ctime_sec > now_sec - BUSY_SECONDS && inode->ctime_sec < now_sec + BUSY_SECONDS;
     step->fragmented |= is_fragmented(inode);
-    error = extents_find(op, inode, step->wish.from, MIN(step->wish.to, inode->size), STEP_EXTENTS,
-                         found);
+    error = extents_find(op, inode, step->candidate.from, MIN(step->candidate.to, inode->size),
+                         STEP_EXTENTS, found);
     if (!error)
         error = choose_sources(op, step, found);
     if (error || !step->size)
@@ -192,27 +176,28 @@ static void read_sources(void *argument)
     while (step->next_source < step->sources->len && !step->error) {
         const struct source *source =
             &g_array_index(step->sources, struct source, step->next_source++);
-        int error = slice_read(step->content->slices, &source->ref, source->extent.slice_offset,
-                               step->bytes + source->new_offset, source->extent.size);
+        int error =
+            slice_read(step->upkeep->content->slices, &source->ref, source->extent.slice_offset,
+                       step->bytes + source->new_offset, source->extent.size);
         step->error = step->error ? step->error : error;
     }
 }
 
 static int rewrite(struct step *step)
 {
-    struct content *content = step->content;
+    struct upkeep *upkeep = step->upkeep;
     g_autofree uint8_t *bytes = g_malloc(step->size);
     step->bytes = bytes;
     step->next_source = 0;
     struct fiber_group readers = {0};
     for (guint i = 0; i < MIN(step->sources->len, READERS); i++)
-        fiber_group_spawn(content->env, &readers, read_sources, step);
-    fiber_group_join(content->env, &readers);
+        fiber_group_spawn(upkeep->env, &readers, read_sources, step);
+    fiber_group_join(upkeep->env, &readers);
     step->bytes = NULL;
     if (step->error)
         return step->error;
 
-    struct slice_writer *writer = slice_writer_create(content->slices, &step->target);
+    struct slice_writer *writer = slice_writer_create(upkeep->content->slices, &step->target);
     slice_writer_append(writer, span_of(bytes, step->size), true);
     int error = slice_writer_wait(writer, step->size);
     slice_writer_destroy(writer);
@@ -241,7 +226,7 @@ static int swap(struct op *op, const void *argument)
     const struct step *step = argument;
     Pb__Inode *inode;
     Pb__Slice *target;
-    int error = file_load(op, step->wish.ino, &inode);
+    int error = file_load(op, step->candidate.ino, &inode);
     if (!error)
         error = slice_load(op, step->target.id, &target);
     if (error || !target->writer)
@@ -269,8 +254,8 @@ static int give_up_target(struct op *op, const void *argument)
 
 static int take_step(struct step *step)
 {
-    struct engine *engine = step->content->engine;
-    uint32_t partition = id_partition(step->wish.ino);
+    struct engine *engine = step->upkeep->engine;
+    uint32_t partition = id_partition(step->candidate.ino);
     int error = op_run(engine, partition, choose, step);
     if (error || !step->size)
         return error;
@@ -282,36 +267,57 @@ static int take_step(struct step *step)
     return error;
 }
 
-static void compact(struct compactor *compactor, struct wish wish)
+static void compact(struct compactor *compactor, struct candidate candidate)
 {
     g_autoptr(GArray) sources = g_array_new(FALSE, FALSE, sizeof(struct source));
-    struct step step = {.content = compactor->content, .wish = wish, .sources = sources};
-    while (step.wish.from < step.wish.to) {
+    struct step step = {.upkeep = compactor->upkeep, .candidate = candidate, .sources = sources};
+    while (step.candidate.from < step.candidate.to) {
         step.error = 0;
         int error = take_step(&step);
         if (!error)
-            error = fiber_yield(compactor->content->env);
+            error = fiber_yield(compactor->upkeep->env);
         if (error == -ERR_NOT_PRIMARY || error == -ESTALE || error == -ECANCELED)
             return;
-        /* Damage is not for compaction to mend; it passes over it. */
+        /* Damage is not for compaction to repair; it passes over it. */
         if (error && error != -EIO && error != -ENODATA && error != -ENOENT) {
-            wish_for(compactor, wish.ino, step.wish.from, wish.to);
+            add_candidate(compactor, candidate.ino, step.candidate.from, candidate.to);
             return;
         }
-        step.wish.from = step.next;
+        step.candidate.from = step.next;
     }
 }
 
-static void run(void *argument)
+static int compact_due(void *context, uint32_t unused)
 {
-    struct compactor *compactor = argument;
-    struct env *env = compactor->content->env;
-    const struct wish *first;
-    while ((first = g_queue_peek_head(&compactor->queue)) &&
-           fiber_sleep(env, first->due_ns - MIN(first->due_ns, env_now(env))) == 0) {
-        g_autofree struct wish *wish = g_queue_pop_head(&compactor->queue);
-        g_tree_remove(compactor->wishes, &wish->ino);
-        compact(compactor, *wish);
+    struct compactor *compactor = context;
+    struct env *env = compactor->upkeep->env;
+    const struct candidate *first;
+    while (!env_stopping(env) && (first = g_queue_peek_head(&compactor->queue))) {
+        uint64_t now_ns = env_now(env);
+        if (first->due_ns > now_ns) {
+            task_schedule_in(compactor->task, TASK_SERVER, first->due_ns - now_ns);
+            break;
+        }
+        g_autofree struct candidate *candidate = g_queue_pop_head(&compactor->queue);
+        g_tree_remove(compactor->candidates, &candidate->ino);
+        compact(compactor, *candidate);
     }
-    compactor->running = false;
+    return 0;
+}
+
+struct compactor *compactor_create(struct upkeep *upkeep)
+{
+    struct compactor *compactor = g_new0(struct compactor, 1);
+    compactor->upkeep = upkeep;
+    compactor->candidates = g_tree_new(ids_compare);
+    compactor->task =
+        task_create(upkeep->engine, &(struct task_spec){compact_due, compactor, DELAY_NS});
+    return compactor;
+}
+
+void compactor_destroy(struct compactor *compactor)
+{
+    g_tree_unref(compactor->candidates);
+    g_queue_clear_full(&compactor->queue, g_free);
+    g_free(compactor);
 }

@@ -1,2 +1,2 @@
-metaserver_sources += files('balance.c', 'chores.c', 'compact.c', 'garbage.c', 'mend.c', 'repair.c',
-  'settle.c', 'survey.c')
+metaserver_sources += files('balance.c', 'compact.c', 'copies.c', 'inventory.c', 'repair.c',
+  'upkeep.c')

@@ -1,12 +1,11 @@
 #include "metaserver/data/upkeep/repair.h"
 
-#include "metaserver/data/upkeep/mend.h"
+#include "metaserver/data/upkeep/copies.h"
 
 #define NEEDS_MAX 65536 /* and as many again of those down to one copy, and of idle ones */
 #define WORKERS_MAX 8
-#define STEPS_MAX                                                                                  \
-    (2 * COPIES_MAX) /* in a row, lest a copy that never stays whole be a busy loop                \
-                      */
+/* In a row, lest a copy that never stays whole be a busy loop. */
+#define STEPS_MAX (2 * COPIES_MAX)
 #define RETRY_FIRST_NS SECONDS(1)
 #define RETRY_LAST_NS SECONDS(16)
 #define DESPAIR_LAST_NS SECONDS(6 * 3600)
@@ -27,7 +26,7 @@ struct need {
 };
 
 struct repair {
-    struct content *content;
+    struct upkeep *upkeep;
     GTree *needs;                  /* by partition, then slice */
     GQueue queued[COPIES_MAX + 1]; /* by the number of whole copies */
     GQueue parked;                 /* until the next retry */
@@ -37,34 +36,14 @@ struct repair {
     uint64_t short_count, lost_count, away_count, cramped_count, draining_count, stuck_count;
     unsigned workers;
 
-    bool retrying;
+    struct task *retry;
     uint64_t retry_ns;
-    struct waitq retry_now;
 };
 
 static gint by_partition(gconstpointer a, gconstpointer b, gpointer unused)
 {
     int order = (int)id_partition(*(const uint64_t *)a) - (int)id_partition(*(const uint64_t *)b);
     return order ? order : ids_compare(a, b);
-}
-
-struct repair *repair_create(struct content *content)
-{
-    struct repair *repair = g_new0(struct repair, 1);
-    repair->content = content;
-    repair->needs = g_tree_new_full(by_partition, NULL, NULL, g_free);
-    repair->overflowed = g_hash_table_new(NULL, NULL);
-    repair->uncounted = g_hash_table_new(NULL, NULL);
-    repair->retry_ns = RETRY_FIRST_NS;
-    return repair;
-}
-
-void repair_destroy(struct repair *repair)
-{
-    g_tree_unref(repair->needs);
-    g_hash_table_unref(repair->overflowed);
-    g_hash_table_unref(repair->uncounted);
-    g_free(repair);
 }
 
 void repair_count(const struct repair *repair, Pb__DataHealth *health)
@@ -86,7 +65,11 @@ bool repair_is_busy(const struct repair *repair)
 /* ---- The queue ---- */
 
 static void work(void *argument);
-static void retry_later(struct repair *repair);
+
+static void retry_later(struct repair *repair)
+{
+    task_schedule_in(repair->retry, TASK_SERVER, repair->retry_ns);
+}
 
 static GQueue *queue_of(struct repair *repair, const struct need *need)
 {
@@ -112,9 +95,9 @@ static void enlist(struct repair *repair, struct need *need, enum stage stage)
     if (stage == STAGE_PARKED) {
         retry_later(repair);
     } else if (stage == STAGE_QUEUED && repair->workers < WORKERS_MAX &&
-               !env_stopping(repair->content->env)) {
+               !env_stopping(repair->upkeep->env)) {
         repair->workers++;
-        fiber_spawn(repair->content->env, work, repair);
+        fiber_spawn(repair->upkeep->env, work, repair);
     }
 }
 
@@ -131,15 +114,15 @@ static void set_health(struct repair *repair, struct need *need, struct slice_he
     need->health = health;
 }
 
-/* Surveys these partitions, and empties the set. */
-static void survey_again(struct repair *repair, GHashTable *partitions)
+/* Takes the inventory of these partitions, and empties the set. */
+static void inventory_again(struct repair *repair, GHashTable *partitions)
 {
     if (!g_hash_table_size(partitions))
         return;
-    size_t count = router_map(repair->content->engine->router)->pb->n_partitions;
+    size_t count = router_map(repair->upkeep->engine->router)->pb->n_partitions;
     for (uint32_t partition = 0; partition < count; partition++)
         if (g_hash_table_remove(partitions, GUINT_TO_POINTER(partition)))
-            patrol_call(repair->content->patrols[DUTY_SURVEY], partition);
+            task_schedule(repair->upkeep->inventory, partition);
 }
 
 /* The need is in no queue. */
@@ -148,7 +131,7 @@ static void forget(struct repair *repair, struct need *need)
     set_health(repair, need, (struct slice_health){0});
     g_tree_remove(repair->needs, &need->slice);
     if (repair->idle.length < NEEDS_MAX / 2)
-        survey_again(repair, repair->uncounted);
+        inventory_again(repair, repair->uncounted);
 }
 
 /* Likewise. */
@@ -202,7 +185,7 @@ static void note(struct repair *repair, uint64_t slice, struct slice_health heal
 
 void repair_consider(struct repair *repair, const Pb__Slice *slice)
 {
-    note(repair, slice->id, slice_health(repair->content, slice));
+    note(repair, slice->id, slice_health(repair->upkeep, slice));
 }
 
 struct notice {
@@ -219,9 +202,9 @@ static void take_notice(void *argument)
 
 void repair_consider_later(struct op *op, const Pb__Slice *slice)
 {
-    struct content *content = content_of(op->engine);
+    struct upkeep *upkeep = upkeep_of(op->engine);
     struct notice *notice = op_alloc(op, sizeof *notice);
-    *notice = (struct notice){content->repair, slice->id, slice_health(content, slice)};
+    *notice = (struct notice){upkeep->repair, slice->id, slice_health(upkeep, slice)};
     op_on_submit(op, take_notice, notice);
 }
 
@@ -244,10 +227,10 @@ void repair_close(struct repair *repair, uint32_t partition)
 
 /* ---- Working ---- */
 
-static int attend(struct repair *repair, struct need *need, struct mend *job)
+static int attend(struct repair *repair, struct need *need, struct copies_job *job)
 {
     need->stirred = false;
-    int error = mend_step(repair->content, job);
+    int error = copies_step(repair->upkeep, job);
     if (!need->stirred && job->examined)
         set_health(repair, need, job->health);
     need->failed_target = job->failed_target;
@@ -267,17 +250,17 @@ static void work(void *argument)
 {
     struct repair *repair = argument;
     struct need *need;
-    while (fiber_yield(repair->content->env) == 0 && (need = most_urgent(repair))) {
+    while (fiber_yield(repair->upkeep->env) == 0 && (need = most_urgent(repair))) {
         unlist(repair, need);
-        struct mend job = {.slice = need->slice, .failed_target = need->failed_target};
+        struct copies_job job = {.slice = need->slice, .failed_target = need->failed_target};
         int error = attend(repair, need, &job);
         if (!error)
             repair->retry_ns = RETRY_FIRST_NS;
         bool hopeless = error == -EIO || error == -ENODATA;
         need->despair_ns =
             hopeless ? CLAMP(2 * need->despair_ns, RETRY_FIRST_NS, DESPAIR_LAST_NS) : 0;
-        need->despair_until_ns = env_after(repair->content->env, need->despair_ns);
-        need->despair_changes = repair->content->changes;
+        need->despair_until_ns = env_after(repair->upkeep->env, need->despair_ns);
+        need->despair_changes = repair->upkeep->changes;
         set_health(repair, need, need->health);
         place(repair, need, !error && ++need->steps % STEPS_MAX != 0);
     }
@@ -289,7 +272,7 @@ int repair_move(struct repair *repair, uint64_t slice, uint64_t from, uint64_t t
     if (g_tree_lookup(repair->needs, &slice))
         return -EBUSY;
     struct need *need = need_new(repair, slice);
-    struct mend job = {.slice = slice, .move_from = from, .move_to = to};
+    struct copies_job job = {.slice = slice, .move_from = from, .move_to = to};
     int error = attend(repair, need, &job);
     if (!error)
         error = attend(repair, need, &job);
@@ -297,37 +280,48 @@ int repair_move(struct repair *repair, uint64_t slice, uint64_t from, uint64_t t
     return error;
 }
 
-static void retry(void *argument)
+static int retry_parked(void *context, uint32_t unused)
 {
-    struct repair *repair = argument;
-    struct env *env = repair->content->env;
-    if (waitq_wait(env, &repair->retry_now, env_after(env, repair->retry_ns)) == -ECANCELED)
-        return;
-    repair->retrying = false;
+    struct repair *repair = context;
+    struct env *env = repair->upkeep->env;
     repair->retry_ns = MIN(2 * repair->retry_ns, RETRY_LAST_NS);
     for (guint left = repair->parked.length; left > 0; left--) {
         struct need *need = g_queue_peek_head(&repair->parked);
         bool due = need->despair_until_ns <= env_now(env) ||
-                   need->despair_changes != repair->content->changes;
+                   need->despair_changes != repair->upkeep->changes;
         unlist(repair, need);
         enlist(repair, need, due ? STAGE_QUEUED : STAGE_PARKED);
     }
     if (active_needs(repair) < NEEDS_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
-        survey_again(repair, repair->overflowed);
+        inventory_again(repair, repair->overflowed);
     else if (g_hash_table_size(repair->overflowed))
         retry_later(repair);
-}
-
-static void retry_later(struct repair *repair)
-{
-    if (!repair->retrying && !env_stopping(repair->content->env)) {
-        repair->retrying = true;
-        fiber_spawn(repair->content->env, retry, repair);
-    }
+    return 0;
 }
 
 void repair_retry(struct repair *repair)
 {
     repair->retry_ns = RETRY_FIRST_NS;
-    waitq_wake_all(&repair->retry_now);
+    if (task_is_busy(repair->retry))
+        task_schedule_in(repair->retry, TASK_SERVER, 0);
+}
+
+struct repair *repair_create(struct upkeep *upkeep)
+{
+    struct repair *repair = g_new0(struct repair, 1);
+    repair->upkeep = upkeep;
+    repair->needs = g_tree_new_full(by_partition, NULL, NULL, g_free);
+    repair->overflowed = g_hash_table_new(NULL, NULL);
+    repair->uncounted = g_hash_table_new(NULL, NULL);
+    repair->retry_ns = RETRY_FIRST_NS;
+    repair->retry = task_create(upkeep->engine, &(struct task_spec){retry_parked, repair});
+    return repair;
+}
+
+void repair_destroy(struct repair *repair)
+{
+    g_tree_unref(repair->needs);
+    g_hash_table_unref(repair->overflowed);
+    g_hash_table_unref(repair->uncounted);
+    g_free(repair);
 }

@@ -3,9 +3,9 @@
  * recorded before it is made, and none is dropped until enough others are seen to be on disk.
  */
 #pragma once
-#include "metaserver/data/state.h"
+#include "metaserver/data/upkeep/state.h"
 
-struct repair *repair_create(struct content *content);
+struct repair *repair_create(struct upkeep *upkeep);
 void repair_destroy(struct repair *repair);
 
 /* Queues the slice if it needs work, or else forgets it: now, or if the op takes effect. */

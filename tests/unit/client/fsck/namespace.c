@@ -128,9 +128,9 @@ static int leave_traces(struct op *op, const void *ino)
     struct key key = key_record(KEY_SNAPSHOT, snapshot.generation);
     op_put_message(op, &key, &snapshot);
 
-    key = key_record(KEY_PAST, *(const uint64_t *)ino);
+    key = key_record(KEY_PREIMAGE, *(const uint64_t *)ino);
     key.bytes[key.size - 1] = 3;
-    op_put_message(op, &key, &(Pb__Past)PB__PAST__INIT);
+    op_put_message(op, &key, &(Pb__Preimage)PB__PREIMAGE__INIT);
 
     Pb__Slice *borrowed = slice_new(op, id_make(op->partition ^ 1, 1));
     borrowed->ticket = id_make(op->partition, 1);
@@ -139,7 +139,7 @@ static int leave_traces(struct op *op, const void *ino)
     return 0;
 }
 
-Test(fsck_namespace, finds_stray_snapshots_pasts_and_loans)
+Test(fsck_namespace, finds_stray_snapshots_preimages_and_loans)
 {
     assert_found("/a/odd\nname", leave_traces, "snapshot 9 is kept, but is not in the catalog");
     cr_assert(strstr(fsck_text(), "keeps 1 old records that no snapshot reads"));

@@ -1,5 +1,5 @@
 /* What the primaries do for stored data by themselves. */
-#include "metaserver/data/content.h"
+#include "metaserver/data/upkeep/upkeep.h"
 #include "tests/unit/support/files.h"
 
 enum { FILES = 12 };
@@ -20,8 +20,7 @@ static uint64_t short_slices(struct sim *sim)
 {
     uint64_t count = 0;
     for (guint i = 0; i < sim->metaservers->len; i++)
-        count +=
-            content_health(content_of(sim_metaserver(sim, i)->metaserver->engine)).short_slices;
+        count += upkeep_health(upkeep_of(sim_metaserver(sim, i)->metaserver->engine)).short_slices;
     return count;
 }
 

@@ -1,0 +1,192 @@
+
+#include <errno.h>
+
+#include "client/room/grants.h"
+#include "metaserver/commit/intent.h"
+#include "metaserver/room/state.h"
+
+/* The op's net change of one budget. */
+struct charge {
+    struct budget_key key;
+    int64_t amount;
+    struct charge *next;
+};
+
+/* What a prepared transaction is going to add. */
+struct kept_charge {
+    uint32_t partition;
+    uint64_t term, transaction;
+    struct claim claim;
+};
+
+struct bill {
+    struct op *op;
+    struct claim *claims;
+    size_t count;
+    uint64_t transaction;
+};
+
+static struct bill *make_bill(struct op *op)
+{
+    size_t most = 0;
+    for (const struct charge *charge = op->charges; charge; charge = charge->next)
+        most++;
+    struct bill *bill = op_alloc(op, sizeof *bill);
+    *bill = (struct bill){op, op_alloc(op, (most + 1) * sizeof(struct claim))};
+    for (const struct charge *charge = op->charges; charge; charge = charge->next)
+        if (charge->amount > 0)
+            bill->claims[bill->count++] = (struct claim){charge->key, charge->amount};
+    return bill;
+}
+
+static void pay(void *argument)
+{
+    const struct bill *bill = make_bill(argument);
+    grants_spend(room_of(bill->op->engine)->grants, bill->claims, bill->count);
+}
+
+static void charge(struct op *op, Pb__Claim__Kind kind, uint64_t id, int64_t amount)
+{
+    if (!amount)
+        return;
+    struct charge *found = op->charges;
+    while (found && (found->key.kind != kind || found->key.id != id))
+        found = found->next;
+    if (!op->charges)
+        op_on_submit(op, pay, op);
+    if (!found) {
+        found = op_alloc(op, sizeof *found);
+        *found = (struct charge){{kind, id}, .next = op->charges};
+        op->charges = found;
+    }
+    found->amount = (int64_t)((uint64_t)found->amount + (uint64_t)amount);
+}
+
+static bool client_has_paid(const struct op *op, const Pb__Account *account)
+{
+    if (!op->granted)
+        return false;
+    Pb__Usage owners = {.trees = op->granted->trees,
+                        .n_trees = op->granted->n_trees,
+                        .uid = op->granted->uid,
+                        .gid = op->granted->gid};
+    return usage_has_account(&owners, account);
+}
+
+/* Only the bank can make a quota, so while it is away those of its last round are all. */
+static bool may_have_quota(const struct room *room, const Pb__Account *account)
+{
+    return !grants_bank_is_away(room->grants) || !g_tree_nnodes(room->limits) ||
+           g_tree_lookup(room->limits, account);
+}
+
+static void charge_accounts(struct op *op, const Pb__Usage *usage, int sign)
+{
+    for (size_t i = 0; i < usage_account_count(usage); i++) {
+        Pb__Account account = usage_account(usage, i);
+        if (!may_have_quota(room_of(op->engine), &account))
+            continue;
+        if (!client_has_paid(op, &account))
+            charge(op, (Pb__Claim__Kind)account.kind, account.id, sign * usage->bytes);
+        charge(op, PB__CLAIM__KIND__TREE_FILES + account.kind, account.id, sign * usage->files);
+    }
+}
+
+/* A refusal is left for the next run to give, which then is the op's answer. */
+static int await_room(void *argument)
+{
+    const struct bill *bill = argument;
+    int error =
+        grants_await(room_of(bill->op->engine)->grants, bill->claims, bill->count, true, NEVER);
+    if (error != -EDQUOT && error != -ENOSPC)
+        return error == -ERR_NO_BANK ? 0 : error;
+    bill->op->refusal = error;
+    return 0;
+}
+
+int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
+{
+    struct grants *grants = room_of(op->engine)->grants;
+    if (op->past_quotas)
+        return 0;
+    int64_t reserved = usage_reserved_space(room_of(op->engine), after) -
+                       usage_reserved_space(room_of(op->engine), before);
+    charge(op, PB__CLAIM__KIND__SPACE, 0, reserved + reserved / RESERVED_OVERHEAD_SHARE);
+    if (grants_any_quota(grants)) {
+        charge_accounts(op, before, -1);
+        charge_accounts(op, after, 1);
+    }
+    if (!op->charges)
+        return 0;
+    struct bill *bill = make_bill(op);
+    if (grants_cover(grants, bill->claims, bill->count))
+        return 0;
+    return op->refusal ? op->refusal : op_wait_for(op, await_room, bill);
+}
+
+/* ---- Prepared transactions ---- */
+
+static void drop_finished(struct room *room)
+{
+    for (GList *at = room->kept_charges.head, *next; at; at = next) {
+        next = at->next;
+        const struct kept_charge *kept = at->data;
+        const struct term *term = term_of(room->engine, kept->partition);
+        if (term->number == kept->term && g_tree_lookup(term->prepared, &kept->transaction))
+            continue;
+        g_free(at->data);
+        g_queue_delete_link(&room->kept_charges, at);
+    }
+}
+
+static void keep(void *argument)
+{
+    const struct bill *bill = argument;
+    struct room *room = room_of(bill->op->engine);
+    drop_finished(room);
+    grants_spend(room->grants, bill->claims, bill->count);
+    for (size_t i = 0; i < bill->count; i++) {
+        struct kept_charge kept = {bill->op->partition, op_term(bill->op)->number,
+                                   bill->transaction, bill->claims[i]};
+        g_queue_push_tail(&room->kept_charges, g_memdup2(&kept, sizeof kept));
+    }
+}
+
+void charges_keep_for(struct op *op, uint64_t transaction)
+{
+    if (!op->charges)
+        return;
+    struct bill *bill = make_bill(op);
+    bill->transaction = transaction;
+    op_on_submit(op, keep, bill);
+}
+
+static bool has_inherited_intents(const struct term *term)
+{
+    for (GTreeNode *at = g_tree_node_first(term->prepared); at; at = g_tree_node_next(at)) {
+        const struct intent *intent = g_tree_node_value(at);
+        const Pb__Part *part = transaction_part(intent->transaction, term->index);
+        const struct map *map = router_map(term->engine->router);
+        if (part && part->epoch < map_partition(map, term->index)->primary_since)
+            return true;
+    }
+    return false;
+}
+
+int charges_count_kept(struct room *room, const struct term *term, GTree *accounts)
+{
+    if (!g_tree_nnodes(term->prepared))
+        return 0;
+    drop_finished(room);
+    for (GList *at = room->kept_charges.head; at; at = at->next) {
+        const struct kept_charge *kept = at->data;
+        struct budget_key key = kept->claim.key;
+        if (kept->partition != term->index || budget_is_space(key))
+            continue;
+        Pb__Account *sum = accounts_find_or_add(
+            accounts, (Pb__Account__Kind)(key.kind % PB__CLAIM__KIND__TREE_FILES), key.id);
+        *(key.kind < PB__CLAIM__KIND__TREE_FILES ? &sum->bytes : &sum->files) +=
+            (int64_t)kept->claim.amount;
+    }
+    return has_inherited_intents(term) ? -EAGAIN : 0;
+}
