@@ -32,10 +32,11 @@ extern const struct rpc_method method_extents;
 
 /* Gives -ERR_UNFINISHED as a commit does, and -EAGAIN while a source cannot be settled. */
 extern const struct rpc_method method_share;
-/* To the slices' own partition. A loan of a slice that is gone gives -ENOENT. */
-extern const struct rpc_method method_borrow, method_give_back, method_raise_copies, method_locate;
-/* To the borrowing partition. */
-extern const struct rpc_method method_loan_states;
+/* To the slices' own partition. */
+extern const struct rpc_method method_give_back, method_raise_copies, method_locate;
+/* For loans to or from older metaservers: to the slices' partition, where one that is gone gives
+ * -ENOENT; and to the borrowing one. */
+extern const struct rpc_method method_borrow, method_loan_states;
 /* Served by every metaserver; not routed. */
 extern const struct rpc_method method_data_health;
 

@@ -16,7 +16,7 @@ RPC_METHOD(transact, 116, transact_request, empty, .role = ROLE_CLIENT, .once = 
 RPC_METHOD(prepare, 130, prepare_request, prepare_reply, .role = ROLE_SERVER);
 RPC_METHOD(finish, 131, outcome, empty, .role = ROLE_SERVER);
 RPC_METHOD(outcome, 132, outcome_request, outcome, .role = ROLE_SERVER);
-RPC_METHOD(settle, 133, settle_request, settle_reply, .role = ROLE_SERVER);
+RPC_METHOD(parts_on_disk, 133, parts_on_disk_request, parts_on_disk_reply, .role = ROLE_SERVER);
 RPC_METHOD(intents, 134, intents_request, intents_reply, .role = ROLE_SERVER);
 RPC_METHOD(amend, 139, amend, change_reply, .role = ROLE_SERVER);
 

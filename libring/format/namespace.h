@@ -11,8 +11,8 @@ extern const struct rpc_method method_setattr, method_setxattr;
 extern const struct rpc_method method_transact;
 
 /* Between metaservers. */
-extern const struct rpc_method method_prepare, method_finish, method_outcome, method_settle;
-extern const struct rpc_method method_intents;
+extern const struct rpc_method method_prepare, method_finish, method_outcome;
+extern const struct rpc_method method_parts_on_disk, method_intents;
 extern const struct rpc_method method_amend; /* routed to the directory */
 
 /* Pages through every key of a partition. */

@@ -1,63 +1,62 @@
 #include "metaserver/commit/intent.h"
 
-#include "metaserver/namespace/step.h"
-
-void intents_start(struct engine *engine)
-{
-    engine->floors[FLOOR_COMMIT] = g_new0(struct intents, 1);
-    engine->hooks.recover = recovery_open;
-    intents_of(engine)->undecided = g_hash_table_new(hash_number, g_int64_equal);
-    participant_start(engine);
-    settler_start(engine);
-    recovery_start(engine);
-}
-
-void intents_destroy(struct intents *intents)
-{
-    g_hash_table_destroy(intents->undecided);
-    g_free(intents);
-}
-
-void intent_free(void *argument)
+static void intent_free(void *argument)
 {
     struct intent *intent = argument;
     message_free(intent->transaction);
-    g_free(intent->settled);
+    g_free(intent->on_disk);
     g_free(intent);
 }
 
-const Pb__Part *transaction_part(const Pb__Transaction *transaction, uint32_t partition)
+static void intents_init(void *state)
 {
-    for (size_t i = 0; i < transaction->n_parts; i++)
-        if (transaction->parts[i]->partition == partition)
-            return transaction->parts[i];
-    return NULL;
+    struct intents *intents = state;
+    intents->prepared = g_tree_new_full(compare_numbers, NULL, NULL, intent_free);
+    intents->committed = g_tree_new_full(compare_numbers, NULL, NULL, intent_free);
+}
+
+static void intents_clear(void *state)
+{
+    struct intents *intents = state;
+    g_tree_destroy(intents->prepared);
+    g_tree_destroy(intents->committed);
+    message_free(intents->debts);
+}
+
+const struct term_state_type intents_type = {sizeof(struct intents), intents_init, intents_clear};
+
+void intents_lock(struct term *term, const Pb__Transaction *transaction, const Pb__Part *part)
+{
+    for (size_t i = 0; part && i < part->n_steps; i++) {
+        uint64_t ino = step_subject(term->engine, part->steps[i]);
+        term_lock(term, &(struct inode_lock){ino, transaction->id, transaction->began_ns});
+    }
 }
 
 /* Takes the transaction over. */
-static void remember(struct term *term, GTree *table, Pb__Transaction *transaction)
+static void remember(struct term *term, enum key_kind kind, Pb__Transaction *transaction)
 {
+    struct commits *commits = commits_of(term->engine);
     struct intent *intent = g_new(struct intent, 1);
     *intent = (struct intent){
         .transaction = transaction,
         .position = partition_position(term->partition),
         .since_ns = env_now(term->engine->env),
-        .settled = g_new0(bool, transaction->n_parts + 1),
+        .on_disk = g_new0(bool, transaction->n_parts + 1),
     };
-    g_tree_replace(table, &transaction->id, intent);
-    intents_of(term->engine)->has_work = true;
-    waitq_wake_all(&intents_of(term->engine)->work);
-
-    const Pb__Part *part = transaction_part(transaction, term->index);
-    for (size_t i = 0; table == term->prepared && part && i < part->n_steps; i++) {
-        struct inode_lock lock = {step_ino(part->steps[i]), transaction->id, transaction->began_ns};
-        term_lock(term, &lock);
+    if (kind == KEY_PREPARED) {
+        g_tree_replace(intents_of(term)->prepared, &transaction->id, intent);
+        intents_lock(term, transaction, transaction_part(transaction, term->index));
+        task_schedule(commits->resolve, TASK_SERVER);
+    } else {
+        g_tree_replace(intents_of(term)->committed, &transaction->id, intent);
+        task_schedule(commits->poll, TASK_SERVER);
     }
 }
 
 struct loading {
     struct term *term;
-    GTree *table;
+    enum key_kind kind;
     int error;
 };
 
@@ -66,15 +65,15 @@ static bool load_one(void *context, struct span key, struct span value)
     struct loading *loading = context;
     Pb__Transaction *transaction = message_unpack(&pb__transaction__descriptor, value);
     if (transaction)
-        remember(loading->term, loading->table, transaction);
+        remember(loading->term, loading->kind, transaction);
     else
         loading->error = -EIO;
     return true;
 }
 
-static int load_kind(struct term *term, enum key_kind kind, GTree *table)
+static int load_kind(struct term *term, enum key_kind kind)
 {
-    struct loading loading = {term, table, 0};
+    struct loading loading = {term, kind, 0};
     struct key from = key_kind_start(kind), to = key_kind_end(kind);
     int error = partition_scan(term->partition, key_span(&from), key_span(&to), load_one, &loading);
     return error ? error : loading.error;
@@ -82,13 +81,13 @@ static int load_kind(struct term *term, enum key_kind kind, GTree *table)
 
 int intents_load(struct term *term)
 {
-    int error = load_kind(term, KEY_PREPARED, term->prepared);
-    return error ? error : load_kind(term, KEY_COMMITTED, term->committed);
+    int error = load_kind(term, KEY_PREPARED);
+    return error ? error : load_kind(term, KEY_COMMITTED);
 }
 
 struct update {
     struct term *term;
-    GTree *table;
+    enum key_kind kind;
     const Pb__Transaction *transaction;
     uint64_t id;
 };
@@ -96,33 +95,33 @@ struct update {
 static void add_on_submit(void *argument)
 {
     const struct update *update = argument;
-    remember(update->term, update->table, message_copy(update->transaction));
+    remember(update->term, update->kind, message_copy(update->transaction));
 }
 
-static void stage(struct op *op, enum key_kind kind, GTree *table,
-                  const Pb__Transaction *transaction)
+static void stage(struct op *op, enum key_kind kind, const Pb__Transaction *transaction)
 {
     struct key key = key_record(kind, transaction->id);
     struct update *update = op_alloc(op, sizeof *update);
-    *update = (struct update){.term = op_term(op), .table = table, .transaction = transaction};
+    *update = (struct update){op_term(op), kind, transaction};
     op_put_message(op, &key, transaction);
     op_on_submit(op, add_on_submit, update);
 }
 
 void intent_stage_prepared(struct op *op, const Pb__Transaction *transaction)
 {
-    stage(op, KEY_PREPARED, op_term(op)->prepared, transaction);
+    stage(op, KEY_PREPARED, transaction);
 }
 
 void intent_stage_committed(struct op *op, const Pb__Transaction *transaction)
 {
-    stage(op, KEY_COMMITTED, op_term(op)->committed, transaction);
+    stage(op, KEY_COMMITTED, transaction);
 }
 
 static void unprepare_on_submit(void *argument)
 {
     const struct update *update = argument;
-    g_tree_remove(update->term->prepared, &update->id);
+    bool was_prepared = g_tree_remove(intents_of(update->term)->prepared, &update->id);
+    g_assert(was_prepared);
     term_unlock(update->term, update->id);
 }
 

@@ -1,59 +1,98 @@
 /*
- * intent.h: the transactions that a partition has prepared or committed, and has not forgotten.
+ * intent.h: what the files of this folder share.
  *
- * Every partition of a committed transaction keeps the whole of it until all their parts are on
- * disk. So if a power cut leaves it anywhere, it can be redone everywhere (recovery.c).
+ * An *intent* is a transaction as a partition stores it: prepared, or committed. Every partition of
+ * a committed transaction keeps the whole of it until all their parts are on disk. So if a power
+ * cut leaves it anywhere, it can be redone everywhere.
  */
 #pragma once
-#include "format/namespace.h"
-#include "metaserver/partition/op.h"
-#include "metaserver/partition/term.h"
+#include "metaserver/commit/commit.h"
+#include "metaserver/partition/tasks.h"
 
-static inline struct intents *intents_of(const struct engine *engine)
-{
-    return engine->floors[FLOOR_COMMIT];
-}
+#define STEP_KINDS_MAX 16
 
 struct intent {
     Pb__Transaction *transaction;
     uint64_t position; /* of the batch that stored it in this state */
     uint64_t since_ns;
     bool asking;   /* prepared: its coordinator is being asked */
-    bool *settled; /* committed: for each part, whether that is known to be on disk */
+    bool *on_disk; /* committed: for each part, whether that is known to be on every copy's disk */
 };
 
+/* A partition's state for one term. */
 struct intents {
-    GHashTable *undecided; /* ids of the transactions that this server is coordinating */
-    struct waitq work;
-    bool has_work;
-    bool recovering;
-    uint64_t
-        patience_ends_ns; /* with partitions that are away after a cut; 0 while none is awaited */
-    uint64_t hurry_until_ns; /* 0 unless the settler is asking early */
+    GTree *prepared, *committed; /* transaction id -> struct intent */
+    uint64_t recovered_epoch;    /* all cuts up to this one have been made good */
+    Pb__Debts *debts;            /* or NULL */
 };
 
-void intents_start(struct engine *engine);
-void intents_destroy(struct intents *intents);
-void intent_free(void *intent);
+/* The server's. */
+struct commits {
+    struct commit_hooks hooks;
+    struct step_kind kinds[STEP_KINDS_MAX];
+    GHashTable *undecided; /* id -> each Pb__Transaction that this server is coordinating */
+
+    struct task *resolve, *hurry, *poll, *forget, *recover;
+    uint64_t hurry_until_ns;   /* participants ask early until then */
+    uint64_t patience_ends_ns; /* with partitions that are away after a cut; or 0 */
+};
+
+static inline struct intents *intents_of(struct term *term)
+{
+    return term_state(term, FLOOR_COMMIT);
+}
+
+static inline struct commits *commits_of(const struct engine *engine)
+{
+    return engine->floors[FLOOR_COMMIT];
+}
+
+/* NULL if the step is malformed, or of a kind that this server does not know. */
+const struct step_kind *step_kind_of(const struct engine *engine, const Pb__Step *step);
+
+/* ---- intent.c ---- */
+
+extern const struct term_state_type intents_type;
 
 /* Reads a partition's records when its term begins, and locks what the prepared ones use. */
 int intents_load(struct term *term);
 
-const Pb__Part *transaction_part(const Pb__Transaction *transaction, uint32_t partition);
-
-/* Each stages a record, and brings the term up to date when the op is submitted. The transaction
- * must last as long as the run. */
+/* Each stages a record, and brings `struct intents` up to date when the op is submitted. The
+ * transaction must last as long as the run. */
 void intent_stage_prepared(struct op *op, const Pb__Transaction *transaction);
 void intent_stage_committed(struct op *op, const Pb__Transaction *transaction);
 void intent_stage_unprepared(struct op *op, uint64_t id);
 
-/* participant.c */
+/* Locks the inodes of the part's steps. */
+void intents_lock(struct term *term, const Pb__Transaction *transaction, const Pb__Part *part);
+
+/* ---- participant.c, resolve.c, forget.c ---- */
+
 void participant_start(struct engine *engine);
 int participant_finish(struct op *op, const void *outcome);
+void resolve_start(struct engine *engine);
+void forget_start(struct engine *engine);
 
-/* settler.c */
-void settler_start(struct engine *engine);
+/* ---- recovery.c ---- */
 
-/* recovery.c: opens a partition whose term has begun, at once or after what has to be redone. */
 void recovery_start(struct engine *engine);
-void recovery_open(struct term *term);
+/* Stores a transaction whose part the op has redone, with the reply for its client's retry. */
+int recovery_stage_redone(struct op *op, const Pb__Transaction *transaction);
+
+/* ---- debts.c ---- */
+
+int debts_load(struct term *term);
+
+/* In the first batch after a cut. `heard` says, by partition, whose intents have been redone. */
+void debts_incur(struct op *op, uint64_t cut_epoch, const bool *heard);
+
+/* Was the part made before a cut that may have left transactions which are still to be found? */
+bool debts_cover(struct term *term, uint64_t epoch);
+
+/* Has the partition lost this part of a transaction, and not redone it? */
+bool debts_include(struct term *term, uint64_t id, const Pb__Part *part);
+
+/* Each takes an open partition, and waits. */
+int debts_redo(struct term *term, const Pb__Transaction *transaction);
+int debts_note_heard(struct term *term, const bool *heard);
+void debts_amend(struct term *term);

@@ -1,2 +1,2 @@
-metaserver_sources += files('change.c', 'debts.c', 'intent.c', 'participant.c', 'plan.c',
-  'recovery.c', 'settler.c')
+metaserver_sources += files('commit.c', 'coordinator.c', 'debts.c', 'forget.c', 'intent.c',
+  'participant.c', 'recovery.c', 'resolve.c')

@@ -1,36 +1,33 @@
-/* A partition's side of a transaction that another one coordinates. */
+/*
+ * A partition's side of a transaction that another one coordinates. It *prepares*: it proves that
+ * its steps can be taken, and stores them under locks. From then on only the coordinator's word
+ * *finishes* it, by taking the steps or dropping them. The record outlives any failover.
+ */
 #include "base/log.h"
-#include "metaserver/commit/debts.h"
 #include "metaserver/commit/intent.h"
-#include "metaserver/namespace/step.h"
-#include "metaserver/partition/inode.h"
-#include "metaserver/room/room.h"
 
-static int number_new_inodes(struct op *op, const Pb__Part *part)
+/* ---- Preparing ---- */
+
+static int pick_numbers(struct op *op, Pb__Step *const *steps, size_t count)
 {
-    for (size_t i = 0; i < part->n_steps; i++) {
-        Pb__Step *step = part->steps[i];
-        if (step->kind_case != PB__STEP__KIND_MAKE || !step->make->inode)
-            continue;
-        if (replication_short_of_space(op->engine->replication))
-            return -ENOSPC;
-        int error = op_new_ino(op, &step->make->inode->ino);
-        if (error)
-            return error;
+    int error = 0;
+    for (size_t i = 0; !error && i < count; i++) {
+        const struct step_kind *kind = &commits_of(op->engine)->kinds[steps[i]->kind_case];
+        if (kind->pick_numbers && kind->subject(steps[i]))
+            error = kind->pick_numbers(op, steps[i]);
     }
-    return 0;
+    return error;
 }
 
-/* Tries the steps, to learn whether they can be taken and which leases they need back. */
-static int rehearse(struct op *op, const Pb__Transaction *transaction)
+/* Learns whether the steps can be taken and which leases they need back, and makes the vote. */
+static int try_steps(struct op *op, const Pb__Transaction *transaction)
 {
     Pb__PrepareReply reply = PB__PREPARE_REPLY__INIT;
     Pb__Part *part = reply.part = transaction->parts[0];
     op->time_ns = transaction->time_ns;
     int error = steps_apply(op, part->steps, part->n_steps);
     if (!error && !transaction->durable)
-        error =
-            steps_changed_inodes(op, part->steps, part->n_steps, &reply.inodes, &reply.n_inodes);
+        error = steps_changed_inodes(op, part, &reply.inodes, &reply.n_inodes);
     op_reply(op, &reply);
     op_unstage(op);
     if (transaction->durable)
@@ -38,111 +35,114 @@ static int rehearse(struct op *op, const Pb__Transaction *transaction)
     return error;
 }
 
+static int apply_escrows(struct op *op, const Pb__Part *part)
+{
+    int error = 0;
+    for (size_t i = 0; !error && i < part->n_escrows; i++) {
+        const struct step_kind *kind = step_kind_of(op->engine, part->escrows[i]);
+        error = kind && kind->finish ? kind->apply(op, part->escrows[i]) : -EINVAL;
+    }
+    return error;
+}
+
 static int prepare(struct op *op, const void *body)
 {
     const Pb__PrepareRequest *request = body;
+    const Pb__Transaction *proposed = request->transaction;
     struct term *term = op_term(op);
-    if (!request->transaction || request->transaction->n_parts != 1 ||
-        request->transaction->parts[0]->partition != op->partition)
+    struct intents *intents = intents_of(term);
+    if (!proposed || proposed->n_parts != 1 || proposed->parts[0]->partition != op->partition ||
+        (proposed->parts[0]->n_escrows && !proposed->durable))
         return -EINVAL;
-    uint64_t id = request->transaction->id;
-    if (g_tree_lookup(term->committed, &id))
+    if (g_tree_lookup(intents->committed, &proposed->id))
         return -ERR_SUPERSEDED;
 
-    op_act_for(op, id, request->transaction->began_ns);
-    op_spare(op, request->transaction->client, request->own_leases, request->n_own_leases);
-    const struct intent *prepared = g_tree_lookup(term->prepared, &id);
+    op_act_for(op, proposed->id, proposed->began_ns);
+    op_spare(op, proposed->client, request->own_leases, request->n_own_leases);
+    const struct intent *prepared = g_tree_lookup(intents->prepared, &proposed->id);
     op->past_quotas |= prepared != NULL; /* It has its room. */
     if (prepared)
-        return rehearse(op, prepared->transaction);
+        return try_steps(op, prepared->transaction);
 
-    g_autoptr(GBytes) packed = message_pack(request->transaction);
+    g_autoptr(GBytes) packed = message_pack(proposed);
     Pb__Transaction *own = op_unpack(op, &pb__transaction__descriptor, span_of_bytes(packed));
-    own->parts[0]->epoch = partition_epoch(term->partition);
-    own->parts[0]->position = partition_position(term->partition) + 1;
-    int error = number_new_inodes(op, own->parts[0]);
+    Pb__Part *part = own->parts[0];
+    part->epoch = partition_epoch(term->partition);
+    part->position = partition_position(term->partition) + 1;
+    int error = pick_numbers(op, part->steps, part->n_steps)
+                    ?: pick_numbers(op, part->escrows, part->n_escrows);
     if (!error)
-        error = rehearse(op, own);
+        error = try_steps(op, own) ?: apply_escrows(op, part);
     if (error)
         return error;
     /* A redo must find what it builds on. */
     if (op_foundation(op))
         return op_wait_for(op, term_sync, term);
     intent_stage_prepared(op, own);
-    charges_keep_for(op, id);
+    commits_of(op->engine)->hooks.keep_room(op, own->id);
     return 0;
 }
 
+/* ---- Finishing ---- */
+
 /* A late copy of a prepare can make a second record, which is not the one that was committed. */
-static bool is_the_one_prepared(const Pb__Transaction *committed, const struct intent *prepared,
-                                uint32_t partition)
+static bool commits_this_part(const Pb__Outcome *outcome, const Pb__Part *ours)
 {
-    const Pb__Part *theirs = transaction_part(committed, partition);
-    const Pb__Part *ours = transaction_part(prepared->transaction, partition);
-    return theirs && ours && theirs->epoch == ours->epoch && theirs->position == ours->position;
+    if (!outcome->committed || outcome->committed->id != outcome->id || !ours)
+        return false;
+    const Pb__Part *theirs = transaction_part(outcome->committed, ours->partition);
+    return theirs && theirs->epoch == ours->epoch && theirs->position == ours->position;
 }
 
 /* What is never redone is kept only to tell the coordinator when this part is on disk. */
-static const Pb__Transaction *own_share(struct op *op, const Pb__Transaction *committed)
+static const Pb__Transaction *with_own_part_only(struct op *op, const Pb__Transaction *committed)
 {
-    Pb__Transaction *share = op_alloc(op, sizeof *share);
-    *share = *committed;
-    share->parts = op_alloc(op, sizeof(Pb__Part *));
-    share->parts[0] = (Pb__Part *)transaction_part(committed, op->partition);
-    share->n_parts = 1;
-    return share;
+    Pb__Transaction *kept = op_alloc(op, sizeof *kept);
+    *kept = *committed;
+    kept->parts = op_alloc(op, sizeof(Pb__Part *));
+    kept->parts[0] = (Pb__Part *)transaction_part(committed, op->partition);
+    kept->n_parts = 1;
+    return kept;
+}
+
+static int take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__Part *part)
+{
+    const Pb__Transaction *committed = outcome->committed;
+    /* The coordinator may have lost this decision since, and found no trace of it here. */
+    const Pb__Partition *coordinator =
+        map_partition(router_map(op->engine->router), committed->coordinator);
+    if (!coordinator || coordinator->cut_epoch > outcome->coordinator_epoch)
+        return -ESTALE;
+
+    op_force(op);
+    op->generation = committed->generation;
+    op->time_ns = committed->time_ns;
+    int error = steps_apply(op, part->steps, part->n_steps);
+    if (error && error != -ERR_RUN_AGAIN)
+        log_error(op->engine->env, "partition %u cannot apply a committed transaction: %s",
+                  op->partition, error_text(error));
+    intent_stage_committed(op, committed->durable ? with_own_part_only(op, committed) : committed);
+    return error;
 }
 
 int participant_finish(struct op *op, const void *body)
 {
     const Pb__Outcome *outcome = body;
-    const struct intent *prepared = g_tree_lookup(op_term(op)->prepared, &outcome->id);
+    const struct intent *prepared = g_tree_lookup(intents_of(op_term(op))->prepared, &outcome->id);
     if (!prepared || outcome->undecided)
         return 0;
 
-    const Pb__Transaction *committed = outcome->committed;
-    if (committed && committed->id == outcome->id &&
-        is_the_one_prepared(committed, prepared, op->partition)) {
-        /* The coordinator may have lost this decision since, and found no trace of it here. */
-        const Pb__Partition *coordinator =
-            map_partition(router_map(op->engine->router), committed->coordinator);
-        if (!coordinator || coordinator->cut_epoch > outcome->coordinator_epoch)
-            return -ESTALE;
-
-        const Pb__Part *part = transaction_part(prepared->transaction, op->partition);
-        op_force(op);
-        op->generation = committed->generation;
-        op->time_ns = committed->time_ns;
-        int error = steps_apply(op, part->steps, part->n_steps);
-        if (error && error != -ERR_RUN_AGAIN)
-            log_error(op->engine->env, "partition %u cannot apply a committed transaction: %s",
-                      op->partition, g_strerror(-error));
-        if (error)
-            return error;
-        intent_stage_committed(op, committed->durable ? own_share(op, committed) : committed);
+    const Pb__Part *part = transaction_part(prepared->transaction, op->partition);
+    bool committed = commits_this_part(outcome, part);
+    int error = committed ? take_steps(op, outcome, part) : 0;
+    for (size_t i = 0; !error && part && i < part->n_escrows; i++) {
+        /* A server that knows no escrows stores them unchecked. */
+        const struct step_kind *kind = step_kind_of(op->engine, part->escrows[i]);
+        if (kind && kind->finish)
+            error = kind->finish(op, part->escrows[i], committed);
     }
     intent_stage_unprepared(op, outcome->id);
-    return 0;
-}
-
-/* At the coordinator. What it has no record of, and is not working on, can never commit. */
-static int tell_outcome(struct op *op, const void *body)
-{
-    const Pb__OutcomeRequest *request = body;
-    struct term *term = op_term(op);
-    const struct intent *committed = g_tree_lookup(term->committed, &request->id);
-    Pb__Outcome outcome = PB__OUTCOME__INIT;
-    outcome.id = request->id;
-    outcome.undecided = g_hash_table_contains(intents_of(op->engine)->undecided, &request->id);
-    /* Unless a third partition, which is away, has the decision that was lost here. */
-    outcome.undecided |=
-        !committed && request->crowded_epoch && debts_cover(term, request->crowded_epoch);
-    outcome.committed = committed ? committed->transaction : NULL;
-    if (committed && committed->transaction->durable)
-        op_need_disk(op);
-    outcome.coordinator_epoch = partition_epoch(term->partition);
-    op_reply(op, &outcome);
-    return 0;
+    return error;
 }
 
 static int take_notice(struct op *op, const void *outcome)
@@ -155,5 +155,4 @@ void participant_start(struct engine *engine)
 {
     op_serve(engine, &method_prepare, prepare);
     op_serve(engine, &method_finish, take_notice);
-    op_serve(engine, &method_outcome, tell_outcome);
 }

@@ -1,15 +1,10 @@
 /*
  * Opens a partition. If every copy may have lost its tail, it first asks all partitions for the
  * committed transactions that name it, and redoes the parts that it lost. Partitions that stay
- * away are asked when they are back (debts.h).
+ * away are asked when they are back (debts.c).
  */
-#include <errno.h>
-#include <sys/stat.h>
-
 #include "base/log.h"
-#include "metaserver/commit/debts.h"
-#include "metaserver/namespace/step.h"
-#include "metaserver/partition/inode.h"
+#include "metaserver/commit/intent.h"
 #include "metaserver/partition/retry.h"
 
 #define CALL_TIMEOUT_NS SECONDS(1)
@@ -17,17 +12,17 @@
 #define DEBTS_POLL_NS MILLISECONDS(250)
 #define REPLY_BYTES_MAX (4 * MIB)
 
-static uint64_t cut_epoch_of(const struct term *term)
+static uint64_t cut_epoch_of(struct term *term)
 {
     return map_partition(router_map(term->engine->router), term->index)->cut_epoch;
 }
 
-static bool needs_redo(const struct term *term)
+static bool needs_redo(struct term *term)
 {
-    return term->recovered_epoch < cut_epoch_of(term);
+    return intents_of(term)->recovered_epoch < cut_epoch_of(term);
 }
 
-static bool needs_root(const struct term *term)
+static bool needs_root(struct term *term)
 {
     return term->index == id_partition(ROOT_INO) && partition_position(term->partition) == 0;
 }
@@ -51,9 +46,9 @@ static bool names_a_lost_partition(const struct answer *answer, const Pb__Transa
 }
 
 /* Returns 0 when it has added them all, or else the last id that it looked at. */
-static uint64_t add_intents(struct answer *answer, const struct term *term, uint64_t after_id)
+static uint64_t add_intents(struct answer *answer, struct term *term, uint64_t after_id)
 {
-    for (GTreeNode *at = g_tree_upper_bound(term->committed, &after_id); at;
+    for (GTreeNode *at = g_tree_upper_bound(intents_of(term)->committed, &after_id); at;
          at = g_tree_node_next(at)) {
         const Pb__Transaction *transaction = ((struct intent *)g_tree_node_value(at))->transaction;
         if (!names_a_lost_partition(answer, transaction))
@@ -192,7 +187,7 @@ static size_t visit_servers(struct search *search)
     fiber_group_join(engine->env, &group);
 
     size_t left = 0;
-    bool patient = env_now(engine->env) < intents_of(engine)->patience_ends_ns;
+    bool patient = env_now(engine->env) < commits_of(engine)->patience_ends_ns;
     for (uint32_t index = 0; index < map->pb->n_partitions; index++)
         left += !search->heard[index] && (patient || !is_away(map, index));
     return left;
@@ -207,10 +202,10 @@ static bool search_is_void(const struct search *search)
 static int collect(struct search *search)
 {
     struct env *env = search->engine->env;
-    struct intents *intents = intents_of(search->engine);
+    struct commits *commits = commits_of(search->engine);
     uint64_t complain_ns = env_after(env, SECONDS(10));
-    if (!intents->patience_ends_ns)
-        intents->patience_ends_ns = env_after(env, search->engine->config->reboot_wait_ns);
+    if (!commits->patience_ends_ns)
+        commits->patience_ends_ns = env_after(env, search->engine->config->reboot_wait_ns);
     for (size_t left; (left = visit_servers(search));) {
         if (env_now(env) > complain_ns)
             log_warning(env, "recovery from a power cut is waiting for %zu partitions", left);
@@ -221,7 +216,7 @@ static int collect(struct search *search)
     if (memchr(search->heard, false, router_map(search->engine->router)->pb->n_partitions))
         log_warning(env, "recovery from a power cut goes on without the partitions that are away");
     else
-        intents->patience_ends_ns = 0;
+        commits->patience_ends_ns = 0;
     return 0;
 }
 
@@ -234,22 +229,19 @@ struct opening {
     bool is_late;                /* the partition is open already */
 };
 
-static int make_root(struct op *op)
-{
-    Pb__Inode root = PB__INODE__INIT;
-    root.ino = root.parent = root.tree = ROOT_INO;
-    root.mode = S_IFDIR | 0755;
-    root.nlink = 2;
-    inode_touch(op, &root, INODE_ATIME | INODE_MTIME | INODE_CTIME);
-    inode_save(op, &root);
-    return 0;
-}
-
 static int compare_positions(gconstpointer left, gconstpointer right, gpointer partition)
 {
     const Pb__Part *a = transaction_part(*(void *const *)left, *(uint32_t *)partition);
     const Pb__Part *b = transaction_part(*(void *const *)right, *(uint32_t *)partition);
     return compare_numbers(&a->position, &b->position, NULL);
+}
+
+int recovery_stage_redone(struct op *op, const Pb__Transaction *transaction)
+{
+    intent_stage_committed(op, transaction);
+    if (transaction->coordinator != op->partition || !transaction->retry)
+        return 0;
+    return retry_stage_if_newer(op, transaction->client, transaction->slot, transaction->retry);
 }
 
 static int redo(struct op *op, const Pb__Transaction *transaction)
@@ -258,11 +250,7 @@ static int redo(struct op *op, const Pb__Transaction *transaction)
     op->time_ns = transaction->time_ns;
     op->generation = transaction->generation;
     int error = steps_apply(op, part->steps, part->n_steps);
-    if (!error && transaction->coordinator == op->partition && transaction->retry)
-        error =
-            retry_stage_if_newer(op, transaction->client, transaction->slot, transaction->retry);
-    intent_stage_committed(op, transaction);
-    return error;
+    return error ? error : recovery_stage_redone(op, transaction);
 }
 
 /* Nothing has been submitted since the cut, so the position tells which parts were lost. */
@@ -272,7 +260,7 @@ static int redo_lost_parts(struct op *op, const struct search *search)
     g_autoptr(GPtrArray) lost = g_ptr_array_new();
     for (GTreeNode *at = g_tree_node_first(search->found); at; at = g_tree_node_next(at)) {
         const Pb__Part *part = transaction_part(g_tree_node_value(at), op->partition);
-        if (part && part->epoch >= term->recovered_epoch &&
+        if (part && part->epoch >= intents_of(term)->recovered_epoch &&
             part->position > partition_position(term->partition))
             g_ptr_array_add(lost, g_tree_node_value(at));
     }
@@ -283,11 +271,9 @@ static int redo_lost_parts(struct op *op, const struct search *search)
             return error;
     }
 
-    uint8_t stored[8];
-    put_big_endian(stored, cut_epoch_of(term), sizeof stored);
-    struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
-    op_put(op, &key, span_of(stored, sizeof stored));
-    return debts_incur(op, cut_epoch_of(term), search->heard) ?: op_skip_ids(op);
+    number_save(op, NUMBER_RECOVERED_EPOCH, cut_epoch_of(term));
+    debts_incur(op, cut_epoch_of(term), search->heard);
+    return op_skip_ids(op);
 }
 
 static int write_first_batch(struct op *op, const void *argument)
@@ -296,8 +282,9 @@ static int write_first_batch(struct op *op, const void *argument)
     if (opening->search && search_is_void(opening->search))
         return -EAGAIN;
     op_force(op);
-    int error = needs_root(opening->term) ? make_root(op) : 0;
-    return error || !opening->search ? error : redo_lost_parts(op, opening->search);
+    if (needs_root(opening->term))
+        commits_of(op->engine)->hooks.make_root(op);
+    return opening->search ? redo_lost_parts(op, opening->search) : 0;
 }
 
 static void pay_debts(const struct opening *opening)
@@ -329,18 +316,20 @@ static void finish_opening(void *argument)
     }
     int error = op_run_first(term->engine, term->index, write_first_batch, opening);
     if (!error && term->number == opening->term_number) {
-        term->recovered_epoch = cut_epoch_of(term);
+        intents_of(term)->recovered_epoch = cut_epoch_of(term);
         term_open(term);
     } else if (error && error != -EAGAIN && error != -ERR_NOT_PRIMARY && error != -ECANCELED) {
         log_error(term->engine->env, "partition %u cannot recover: %s", term->index,
-                  g_strerror(-error));
+                  error_text(error));
     }
 }
 
-static bool a_creditor_is_back(const struct term *term)
+/* Can one of the partitions that were away after its cut be asked now? */
+static bool can_pay_debts(struct term *term)
 {
-    for (size_t i = 0; term->open && term->debts && i < term->debts->n_unheard; i++)
-        if (!is_away(router_map(term->engine->router), term->debts->unheard[i]))
+    const Pb__Debts *debts = term->open ? intents_of(term)->debts : NULL;
+    for (size_t i = 0; debts && i < debts->n_unheard; i++)
+        if (!is_away(router_map(term->engine->router), debts->unheard[i]))
             return true;
     return false;
 }
@@ -353,7 +342,7 @@ static bool recover_some(struct engine *engine)
     g_autoptr(GArray) terms = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct term *term;
     for (uint32_t index = 0; (term = term_of(engine, index)); index++) {
-        if (term->number && (needs_redo(term) || a_creditor_is_back(term))) {
+        if (term->number && (needs_redo(term) || can_pay_debts(term))) {
             g_array_append_val(lost, index);
             g_array_append_val(terms, term->number);
         }
@@ -387,26 +376,16 @@ static bool amend_some(struct engine *engine)
     for (uint32_t index = 0; (term = term_of(engine, index)); index++)
         debts_amend(term);
     for (uint32_t index = 0; (term = term_of(engine, index)); index++)
-        any |= term->number && (term->debts || needs_redo(term));
+        any |= term->number && (intents_of(term)->debts || needs_redo(term));
     return any;
 }
 
-static void recover_all(void *argument)
+static int recover_all(void *engine, uint32_t unused)
 {
-    struct engine *engine = argument;
-    for (uint64_t pause_ns = AGAIN_AFTER_NS; fiber_sleep(engine->env, pause_ns) == 0;) {
-        pause_ns = recover_some(engine) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
-        if (!amend_some(engine))
-            break;
-    }
-    intents_of(engine)->recovering = false;
-}
-
-static void recover_soon(struct engine *engine)
-{
-    if (!intents_of(engine)->recovering)
-        fiber_spawn(engine->env, recover_all, engine);
-    intents_of(engine)->recovering = true;
+    uint64_t pause_ns = recover_some(engine) ? AGAIN_AFTER_NS : DEBTS_POLL_NS;
+    if (amend_some(engine))
+        task_schedule_in(commits_of(engine)->recover, TASK_SERVER, pause_ns);
+    return 0;
 }
 
 static int load_recovered_epoch(struct term *term)
@@ -414,16 +393,16 @@ static int load_recovered_epoch(struct term *term)
     struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
     g_autoptr(GBytes) stored = NULL;
     int error = partition_get(term->partition, key_span(&key), &stored);
-    term->recovered_epoch = 0;
     if (error)
         return error == -ENOENT ? 0 : error;
     if (g_bytes_get_size(stored) != 8)
         return -EIO;
-    term->recovered_epoch = get_big_endian(span_of_bytes(stored).data, 8);
+    intents_of(term)->recovered_epoch = get_big_endian(span_of_bytes(stored).data, 8);
     return 0;
 }
 
-void recovery_open(struct term *term)
+/* Opens a partition whose term has begun, at once or after what has to be redone. */
+static void recovery_open(struct term *term)
 {
     struct engine *engine = term->engine;
     int error = load_recovered_epoch(term);
@@ -433,13 +412,13 @@ void recovery_open(struct term *term)
         error = intents_load(term);
     if (!error)
         error = debts_load(term);
-    if (!error && term->debts)
-        recover_soon(engine);
+    if (!error && intents_of(term)->debts)
+        task_schedule(commits_of(engine)->recover, TASK_SERVER);
     if (error) {
-        log_error(engine->env, "partition %u cannot be read: %s", term->index, g_strerror(-error));
+        log_error(engine->env, "partition %u cannot be read: %s", term->index, error_text(error));
         term_end(term);
     } else if (needs_redo(term)) {
-        recover_soon(engine);
+        task_schedule(commits_of(engine)->recover, TASK_SERVER);
     } else if (needs_root(term)) {
         struct opening opening = {term, term->number, NULL};
         fiber_spawn(engine->env, finish_opening, g_memdup2(&opening, sizeof opening));
@@ -451,5 +430,7 @@ void recovery_open(struct term *term)
 void recovery_start(struct engine *engine)
 {
     rpc_serve(engine->rpc, &method_intents, answer_intents, engine);
-    debts_start(engine);
+    commits_of(engine)->recover =
+        task_create(engine, &(struct task_spec){recover_all, engine, AGAIN_AFTER_NS});
+    engine->hooks.recover = recovery_open;
 }

@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "metaserver/access/access.h"
-#include "metaserver/commit/intent.h"
+#include "metaserver/commit/commit.h"
 #include "metaserver/data/cells/cell.h"
 #include "metaserver/data/content.h"
 #include "metaserver/data/history.h"
@@ -22,6 +22,18 @@ static size_t tell_hot_directories(struct engine *engine, uint64_t hashes[HOT_DI
     return fetch_hot_directories(fetch_of(engine), hashes);
 }
 
+static const struct commit_hooks commit_hooks = {
+    .keep_room = charges_keep_for,
+    .make_root = namespace_make_root,
+    .redo_late = namespace_redo_late,
+};
+
+static const struct namespace_hooks namespace_hooks = {
+    .join = trees_join,
+    .catch_up = trees_catch_up,
+    .count_directories = totals_count_directories,
+};
+
 static void start(void *argument)
 {
     struct metaserver *server = argument;
@@ -31,8 +43,8 @@ static void start(void *argument)
         error = replication_open(&server->runtime, server->membership, &server->replication);
     if (!error) {
         engine_start(engine, server->membership, server->replication);
-        intents_start(engine);
-        namespace_start(engine);
+        commits_start(engine, &commit_hooks);
+        namespace_start(engine, &namespace_hooks);
         room_start(engine);
         history_start(engine);
         trees_start(engine);
@@ -88,7 +100,7 @@ void metaserver_destroy(struct metaserver *server)
         cell_destroy(cell_of(engine));
         fetch_destroy(fetch_of(engine));
         sessions_destroy(sessions_of(engine));
-        intents_destroy(intents_of(engine));
+        commits_destroy(engine);
     }
     room_destroy(room_of(engine));
     engine_destroy(engine);

@@ -37,7 +37,6 @@ void content_start(struct engine *engine)
     content->env = engine->env;
     content->slices =
         slice_client_create(engine->env, engine->rpc, engine->router, engine->node->host);
-    content->tickets = g_hash_table_new(hash_number, g_int64_equal);
 
     file_calls_start(content);
     garbage_start(content);
@@ -50,7 +49,6 @@ void content_start(struct engine *engine)
 
 void content_destroy(struct content *content)
 {
-    g_hash_table_unref(content->tickets);
     slice_client_destroy(content->slices);
     g_free(content);
 }

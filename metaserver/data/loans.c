@@ -15,9 +15,23 @@ static uint64_t loan_hash(const Pb__Loan *loan)
     return checksum(bytes, sizeof bytes) >> 1;
 }
 
+static Pb__Loan loan_of(const Pb__LendStep *step)
+{
+    Pb__Loan loan = PB__LOAN__INIT;
+    loan.slice = step->slice;
+    loan.ticket = step->ticket;
+    loan.copies = step->copies;
+    return loan;
+}
+
+static uint64_t new_ticket(struct env *env, uint32_t borrower)
+{
+    return id_make(borrower, env_random(env) >> 16 | 1);
+}
+
 /* ---- Sending loans, side by side to the partitions of their slices or of their tickets ---- */
 
-struct mailing {
+struct loans_call {
     struct engine *engine;
     const struct rpc_method *method;
     uint32_t partition;
@@ -26,18 +40,22 @@ struct mailing {
     int result;
 };
 
-static void mail(void *argument)
+static void make_call(void *argument)
 {
-    struct mailing *mailing = argument;
-    mailing->result = remote_call(mailing->engine, mailing->method, mailing->partition,
-                                  &mailing->body, &mailing->reply);
+    struct loans_call *call = argument;
+    g_autofree uint64_t *ids = g_new(uint64_t, call->body.n_loans);
+    Pb__SliceIds slices = PB__SLICE_IDS__INIT;
+    for (slices.ids = ids; slices.n_ids < call->body.n_loans; slices.n_ids++)
+        ids[slices.n_ids] = call->body.loans[slices.n_ids]->slice;
+    const void *body = call->method == &method_locate ? (void *)&slices : &call->body;
+    call->result = remote_call(call->engine, call->method, call->partition, body, &call->reply);
 }
 
-static void clear_mailing(void *argument)
+static void clear_call(void *argument)
 {
-    struct mailing *mailing = argument;
-    g_free(mailing->body.loans);
-    rpc_reply_clear(&mailing->reply);
+    struct loans_call *call = argument;
+    g_free(call->body.loans);
+    rpc_reply_clear(&call->reply);
 }
 
 static uint32_t addressee(const Pb__Loan *loan, const struct rpc_method *method)
@@ -50,34 +68,36 @@ static gint by_addressee(gconstpointer left, gconstpointer right, gpointer metho
     return (int)addressee(left, method) - (int)addressee(right, method);
 }
 
-static GArray *mail_all(struct engine *engine, const struct rpc_method *method, GArray *loans)
+static GArray *call_all(struct engine *engine, const struct rpc_method *method, GArray *loans)
 {
     g_array_sort_with_data(loans, by_addressee, (void *)method);
     Pb__Loan *all = (void *)loans->data;
-    GArray *mailings = g_array_new(FALSE, FALSE, sizeof(struct mailing));
-    g_array_set_clear_func(mailings, clear_mailing);
+    GArray *calls = g_array_new(FALSE, FALSE, sizeof(struct loans_call));
+    g_array_set_clear_func(calls, clear_call);
     for (guint first = 0, end = 0; first < loans->len; first = end) {
-        struct mailing mailing = {engine, method, addressee(&all[first], method), PB__LOANS__INIT};
-        while (end < loans->len && addressee(&all[end], method) == mailing.partition)
+        struct loans_call call = {engine, method, addressee(&all[first], method), PB__LOANS__INIT};
+        while (end < loans->len && addressee(&all[end], method) == call.partition)
             end++;
-        mailing.body.loans = g_new(Pb__Loan *, end - first);
+        call.body.loans = g_new(Pb__Loan *, end - first);
         for (guint i = first; i < end; i++)
-            mailing.body.loans[mailing.body.n_loans++] = &all[i];
-        g_array_append_val(mailings, mailing);
+            call.body.loans[call.body.n_loans++] = &all[i];
+        g_array_append_val(calls, call);
     }
     struct fiber_group group = {0};
-    for (guint i = 0; i < mailings->len; i++)
-        fiber_group_spawn(engine->env, &group, mail, &g_array_index(mailings, struct mailing, i));
+    for (guint i = 0; i < calls->len; i++)
+        fiber_group_spawn(engine->env, &group, make_call,
+                          &g_array_index(calls, struct loans_call, i));
     fiber_group_join(engine->env, &group);
-    return mailings;
+    return calls;
 }
 
-int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans)
+/* Sends each loan to its slice's partition. Gives the first failure. Waits. */
+static int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans)
 {
-    g_autoptr(GArray) mailings = mail_all(engine, method, loans);
+    g_autoptr(GArray) calls = call_all(engine, method, loans);
     int error = 0;
-    for (guint i = 0; i < mailings->len && !error; i++)
-        error = g_array_index(mailings, struct mailing, i).result;
+    for (guint i = 0; i < calls->len && !error; i++)
+        error = g_array_index(calls, struct loans_call, i).result;
     return error;
 }
 
@@ -86,24 +106,6 @@ int loans_send(struct engine *engine, const struct rpc_method *method, GArray *l
 static int load_own(struct op *op, uint64_t id, Pb__Slice **out)
 {
     return id_partition(id) == op->partition ? slice_load(op, id, out) : -EINVAL;
-}
-
-static int handle_borrow(struct op *op, const void *body)
-{
-    const Pb__Loans *request = body;
-    op_need_disk(op);
-    for (size_t i = 0; i < request->n_loans; i++) {
-        const Pb__Loan *loan = request->loans[i];
-        Pb__Slice *slice;
-        int error = loan->copies > COPIES_MAX ? -EINVAL : load_own(op, loan->slice, &slice);
-        if (error)
-            return error;
-        slice_set_loan(op, slice, loan->ticket, true);
-        slice_raise_wanted(op, slice, loan->copies);
-        slice_save(op, slice);
-        task_store(op, STORED_CHECK_LOAN, 0, loan_hash(loan), loan);
-    }
-    return 0;
 }
 
 static int handle_raise_copies(struct op *op, const void *body)
@@ -131,6 +133,46 @@ static int end_loan(struct op *op, const Pb__Loan *loan)
         slice_save(op, slice);
     }
     return error == -ENOENT ? 0 : error;
+}
+
+static uint64_t slice_to_lend(const Pb__Step *step)
+{
+    return step->lend->slice;
+}
+
+/* A late copy of a prepare is aborted, so it must not get the ticket of one that has committed. */
+static int pick_ticket(struct op *op, Pb__Step *step)
+{
+    step->lend->ticket = new_ticket(op->engine->env, step->lend->borrower);
+    return 0;
+}
+
+/* Also stages the key that says, to fsck and to an older primary, that the loan is in doubt. */
+static int begin_loan(struct op *op, const Pb__Loan *loan)
+{
+    Pb__Slice *slice;
+    int error = loan->copies > COPIES_MAX ? -EINVAL : load_own(op, loan->slice, &slice);
+    if (error)
+        return error;
+    slice_set_loan(op, slice, loan->ticket, true);
+    slice_raise_wanted(op, slice, loan->copies);
+    slice_save(op, slice);
+    struct key in_doubt = key_task(STORED_CHECK_LOAN, 0, loan_hash(loan));
+    op_put_message(op, &in_doubt, loan);
+    return 0;
+}
+
+static int apply_lend(struct op *op, const Pb__Step *step)
+{
+    Pb__Loan loan = loan_of(step->lend);
+    return begin_loan(op, &loan);
+}
+
+static int finish_lend(struct op *op, const Pb__Step *step, bool committed)
+{
+    Pb__Loan loan = loan_of(step->lend);
+    task_remove(op, STORED_CHECK_LOAN, 0, loan_hash(&loan));
+    return committed ? 0 : end_loan(op, &loan);
 }
 
 static int handle_give_back(struct op *op, const void *body)
@@ -181,24 +223,103 @@ void loans_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
         loans_send_later(op, STORED_RAISE_COPIES, slice);
 }
 
-/* A ticket that is neither recorded nor being worked on can never come into use. */
+/* Returns whether the partition's record of the slice stands on this ticket, or an error. */
+static int is_in_use(struct op *op, const Pb__Loan *loan)
+{
+    Pb__Slice *slice;
+    int error = slice_load(op, loan->slice, &slice);
+    return error ? (error == -ENOENT ? false : error) : slice->ticket == loan->ticket;
+}
+
+Pb__Step *loans_step(struct op *op, uint64_t slice, uint32_t copies)
+{
+    Pb__Step *step = op_alloc(op, sizeof *step);
+    pb__step__init(step);
+    step->kind_case = PB__STEP__KIND_LEND;
+    pb__lend_step__init(step->lend = op_alloc(op, sizeof *step->lend));
+    step->lend->slice = slice;
+    step->lend->borrower = op->partition;
+    step->lend->copies = copies;
+    return step;
+}
+
+int loans_collect(const struct commit *commit, GHashTable *out)
+{
+    g_autoptr(GArray) of_older_lenders = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
+    for (size_t p = 0; p < commit->transaction->n_parts; p++) {
+        const Pb__Part *part = commit_vote(commit, p)->part;
+        for (size_t i = 0; i < part->n_escrows; i++) {
+            if (part->escrows[i]->kind_case != PB__STEP__KIND_LEND)
+                return -EPROTO;
+            Pb__LendStep *step = part->escrows[i]->lend;
+            g_hash_table_replace(out, &step->slice, step);
+            if (step->ticket)
+                continue;
+            step->ticket = new_ticket(commit->engine->env, step->borrower);
+            Pb__Loan loan = loan_of(step);
+            g_array_append_val(of_older_lenders, loan);
+        }
+    }
+    return loans_send(commit->engine, &method_borrow, of_older_lenders);
+}
+
+int loans_decide(struct op *op, struct commit *commit, GHashTable *lent)
+{
+    g_autoptr(GArray) spare = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
+    GHashTableIter at;
+    const Pb__LendStep *step;
+    for (g_hash_table_iter_init(&at, lent); g_hash_table_iter_next(&at, NULL, (void **)&step);) {
+        Pb__Loan loan = loan_of(step);
+        int in_use = is_in_use(op, &loan);
+        if (in_use < 0)
+            return in_use;
+        if (!in_use)
+            g_array_append_val(spare, loan);
+    }
+    if (spare->len == g_hash_table_size(lent))
+        return 0; /* The abort takes them all back. */
+    for (guint i = 0; i < spare->len; i++) {
+        const Pb__Loan *loan = &g_array_index(spare, Pb__Loan, i);
+        task_store(op, STORED_GIVE_BACK, 0, loan_hash(loan), loan);
+    }
+    commit_decide(commit, op, NULL, NULL);
+    return 0;
+}
+
+/*
+ * ---- Older metaservers ----
+ *
+ * They know no escrows. As borrowers they send method_borrow. As lenders they prepare without
+ * picking a ticket, and must then be sent that method. Such a loan has no prepared record, only the
+ * key that says it is in doubt; so its lender, old or new, asks the borrower about it. Stores of
+ * format 1 may hold such keys.
+ */
+
+static int handle_borrow(struct op *op, const void *body)
+{
+    const Pb__Loans *request = body;
+    int error = 0;
+    for (size_t i = 0; i < request->n_loans && !error; i++)
+        error = begin_loan(op, request->loans[i]);
+    task_schedule_on_submit(op, task_of_kind(op->engine, STORED_CHECK_LOAN));
+    op_need_disk(op);
+    return error;
+}
+
+/* A ticket that is not recorded can come into use only by a transaction that is under way. */
 static int handle_loan_states(struct op *op, const void *body)
 {
     const Pb__Loans *request = body;
     Pb__LoanStates reply = PB__LOAN_STATES__INIT;
     reply.states = op_alloc(op, (request->n_loans + 1) * sizeof *reply.states);
+    Pb__LoanStates__State unused = commits_any_undecided(op_term(op))
+                                       ? PB__LOAN_STATES__STATE__PENDING
+                                       : PB__LOAN_STATES__STATE__OVER;
     for (size_t i = 0; i < request->n_loans; i++) {
-        const Pb__Loan *loan = request->loans[i];
-        Pb__Slice *slice;
-        int error = slice_load(op, loan->slice, &slice);
-        if (error && error != -ENOENT)
-            return error;
-        Pb__LoanStates__State state = PB__LOAN_STATES__STATE__OVER;
-        if (!error && slice->ticket == loan->ticket)
-            state = PB__LOAN_STATES__STATE__IN_USE;
-        else if (g_hash_table_contains(content_of(op->engine)->tickets, &loan->ticket))
-            state = PB__LOAN_STATES__STATE__PENDING;
-        reply.states[reply.n_states++] = state;
+        int in_use = is_in_use(op, request->loans[i]);
+        if (in_use < 0)
+            return in_use;
+        reply.states[reply.n_states++] = in_use ? PB__LOAN_STATES__STATE__IN_USE : unused;
     }
     op_need_disk(op);
     op_reply(op, &reply);
@@ -211,7 +332,7 @@ struct round {
     enum stored_task kind;
     uint64_t from;
     GArray *loans;
-    GArray *mailings;
+    GArray *calls;
     bool again;
 };
 
@@ -231,14 +352,14 @@ static int list_loans(struct op *op, const void *argument)
 }
 
 /* Returns whether the task is done, or an error. */
-static int take_answer(struct op *op, const struct round *round, const struct mailing *mailing,
+static int take_answer(struct op *op, const struct round *round, const struct loans_call *call,
                        size_t index)
 {
-    const Pb__Loan *loan = mailing->body.loans[index];
-    if (mailing->result)
+    const Pb__Loan *loan = call->body.loans[index];
+    if (call->result)
         return false;
     if (round->kind == STORED_CHECK_LOAN) {
-        const Pb__LoanStates *answer = mailing->reply.body;
+        const Pb__LoanStates *answer = call->reply.body;
         if (index >= answer->n_states || answer->states[index] == PB__LOAN_STATES__STATE__PENDING)
             return false;
         int error = answer->states[index] == PB__LOAN_STATES__STATE__OVER ? end_loan(op, loan) : 0;
@@ -253,14 +374,14 @@ static int take_answer(struct op *op, const struct round *round, const struct ma
 static int take_answers(struct op *op, const void *argument)
 {
     struct round *round = (void *)argument;
-    for (guint m = 0; m < round->mailings->len; m++) {
-        const struct mailing *mailing = &g_array_index(round->mailings, struct mailing, m);
-        for (size_t i = 0; i < mailing->body.n_loans; i++) {
-            int done = take_answer(op, round, mailing, i);
+    for (guint m = 0; m < round->calls->len; m++) {
+        const struct loans_call *call = &g_array_index(round->calls, struct loans_call, m);
+        for (size_t i = 0; i < call->body.n_loans; i++) {
+            int done = take_answer(op, round, call, i);
             if (done < 0)
                 return done;
             if (done)
-                task_remove(op, round->kind, 0, loan_hash(mailing->body.loans[i]));
+                task_remove(op, round->kind, 0, loan_hash(call->body.loans[i]));
             round->again |= !done;
         }
     }
@@ -277,8 +398,8 @@ static int run_tasks(struct engine *engine, uint32_t partition, enum stored_task
         if (error || !loans->len)
             return error ? error : round.again ? TASK_AGAIN : 0;
         round.from = loan_hash(&g_array_index(loans, Pb__Loan, loans->len - 1)) + 1;
-        g_autoptr(GArray) mailings = mail_all(engine, method, loans);
-        round.mailings = mailings;
+        g_autoptr(GArray) calls = call_all(engine, method, loans);
+        round.calls = calls;
         error = op_run(engine, partition, take_answers, &round);
         if (error)
             return error;
@@ -304,66 +425,40 @@ int locator_find(struct locator *locator, uint64_t id, Pb__Slice **out)
 {
     if (!locator->known) {
         locator->known = g_hash_table_new_full(hash_number, g_int64_equal, g_free, message_free);
-        locator->wanted = g_array_new(FALSE, FALSE, sizeof id);
+        locator->wanted = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
     }
     if (!g_hash_table_lookup_extended(locator->known, &id, NULL, (void **)out)) {
         g_hash_table_insert(locator->known, g_memdup2(&id, sizeof id), NULL);
-        g_array_append_val(locator->wanted, id);
+        Pb__Loan loan = PB__LOAN__INIT;
+        loan.slice = id;
+        g_array_append_val(locator->wanted, loan);
         return -ENOENT;
     }
     return *out ? 0 : -ENOENT;
 }
 
-struct question {
-    struct locator *locator;
-    Pb__SliceIds body;
-    int *error;
-};
-
-static void ask_partition(void *argument)
-{
-    g_autofree struct question *question = argument;
-    struct locator *locator = question->locator;
-    g_auto(rpc_reply) reply = {0};
-    int error = remote_call(locator->engine, &method_locate, id_partition(question->body.ids[0]),
-                            &question->body, &reply);
-    const Pb__SliceRecords *records = reply.body;
-    for (size_t i = 0; !error && i < records->n_slices; i++)
-        g_hash_table_insert(locator->known, g_memdup2(&records->slices[i]->id, sizeof(uint64_t)),
-                            message_copy(records->slices[i]));
-    if (error && !reply.answered)
-        *question->error = error;
-}
-
-static gint by_partition(gconstpointer left, gconstpointer right)
-{
-    return (int)id_partition(*(const uint64_t *)left) - (int)id_partition(*(const uint64_t *)right);
-}
-
-static int ask_partitions(void *argument)
+static int ask_lenders(void *argument)
 {
     struct locator *locator = argument;
-    g_array_sort(locator->wanted, by_partition);
-    uint64_t *ids = (void *)locator->wanted->data;
-    struct fiber_group group = {0};
+    g_autoptr(GArray) calls = call_all(locator->engine, &method_locate, locator->wanted);
     int error = 0;
-    for (guint first = 0, end = 0; first < locator->wanted->len; first = end) {
-        while (end < locator->wanted->len && by_partition(&ids[first], &ids[end]) == 0)
-            end++;
-        struct question question = {locator, PB__SLICE_IDS__INIT, &error};
-        question.body.ids = ids + first;
-        question.body.n_ids = end - first;
-        fiber_group_spawn(locator->engine->env, &group, ask_partition,
-                          g_memdup2(&question, sizeof question));
+    for (guint c = 0; c < calls->len; c++) {
+        const struct loans_call *call = &g_array_index(calls, struct loans_call, c);
+        const Pb__SliceRecords *records = call->reply.body;
+        for (size_t i = 0; !call->result && i < records->n_slices; i++)
+            g_hash_table_insert(locator->known,
+                                g_memdup2(&records->slices[i]->id, sizeof(uint64_t)),
+                                message_copy(records->slices[i]));
+        if (call->result && !call->reply.answered)
+            error = call->result;
     }
-    fiber_group_join(locator->engine->env, &group);
     g_array_set_size(locator->wanted, 0);
     return error;
 }
 
 int locator_ask(struct locator *locator, struct op *op)
 {
-    return locator->wanted && locator->wanted->len ? op_wait_for(op, ask_partitions, locator) : 0;
+    return locator->wanted && locator->wanted->len ? op_wait_for(op, ask_lenders, locator) : 0;
 }
 
 void locator_clear(struct locator *locator)
@@ -374,6 +469,8 @@ void locator_clear(struct locator *locator)
 
 void loans_serve(struct engine *engine)
 {
+    step_kind_add(engine, &(struct step_kind){PB__STEP__KIND_LEND, slice_to_lend, apply_lend,
+                                              pick_ticket, finish_lend});
     op_serve(engine, &method_borrow, handle_borrow);
     op_serve(engine, &method_raise_copies, handle_raise_copies);
     op_serve(engine, &method_give_back, handle_give_back);

@@ -3,28 +3,35 @@
  * made. A partition that uses it has a *loan*: a ticket in that record, and a record of its own
  * with the same ticket and its own owners.
  *
- * The ticket is on the lender's disk before any extent relies on it, and is given back only when
- * the borrower's disk has no such extent. So a failure can leave a ticket too many, never one too
- * few; and the lender asks about each new ticket until it is known to be in use, or over.
+ * A loan is an escrow (commit/commit.h) of the transaction that lays the borrower's extents. So the
+ * ticket is on the lender's disk before any extent relies on it, and goes if none ever does. It is
+ * given back only when the borrower's disk has no such extent left.
  */
 #pragma once
 
+#include "metaserver/commit/coordinator.h"
 #include "metaserver/data/state.h"
 
 void loans_serve(struct engine *engine);
 
-/* Sends each loan, a Pb__Loan, to its slice's partition. Gives the first failure. Waits. */
-int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans);
+/* The step by which the op's partition borrows a slice. It is the op's. */
+Pb__Step *loans_step(struct op *op, uint64_t slice, uint32_t copies);
+/* Once all lenders have prepared: maps each slice's id to its Pb__LendStep, which has the ticket
+ * and lasts as long as the try. May wait. */
+int loans_collect(const struct commit *commit, GHashTable *out);
+/* Call with the extents laid. Has the op commit if it needs any of those tickets. */
+int loans_decide(struct op *op, struct commit *commit, GHashTable *lent);
+
 /* Leaves a task about a borrowed slice. */
 void loans_send_later(struct op *op, enum stored_task kind, const Pb__Slice *slice);
 /* slice_raise_wanted() that also tells a lender. */
 void loans_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted);
 
-/* Learns where borrowed slices are, through the runs of one op. Set `server`; the rest is zeros. */
+/* Learns where borrowed slices are, through the runs of one op. Set `engine`; the rest is zeros. */
 struct locator {
     struct engine *engine;
     GHashTable *known; /* id -> its Pb__Slice, or NULL if it is gone */
-    GArray *wanted;
+    GArray *wanted;    /* Pb__Loan, with only the slice */
 };
 
 /* Gives -ENOENT for a slice that is gone, and for one that is still to be asked about. */

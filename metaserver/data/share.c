@@ -1,7 +1,8 @@
 /*
  * The partition of the file that is to change gathers the sources' extents, has them settled, and
- * borrows the slices that are not its own. Then one op lays them. If a slice has gone meanwhile, it
- * starts again. A source's inline bytes are in no slice, so those alone are copied.
+ * coordinates a transaction in which other partitions lend it their slices. The op that decides it
+ * lays the extents. If a slice has gone meanwhile, it starts again. A source's inline bytes are in
+ * no slice, so those alone are copied.
  */
 #include "metaserver/data/share.h"
 
@@ -27,6 +28,7 @@ struct sharing {
     uint32_t partition, copies;
     uint64_t total; /* of the sources' sizes */
     int tries;
+    struct commit commit;
 
     /* What one try has gathered. Offsets are from the start of the range. */
     bool gathered, source_ended;
@@ -35,8 +37,7 @@ struct sharing {
     GArray *pieces; /* a slice of 0 stands for `copied` */
     GByteArray *copied;
     struct slice_ref spill; /* a new slice with the copied bytes, once they are known not to fit */
-    GHashTable *lent;       /* the slices that it has borrowed, as pointers into `pieces` */
-    uint64_t ticket;        /* of the loans; in content->tickets unless 0 */
+    GHashTable *lent;       /* see loans_collect() */
 };
 
 /* ---- Gathering ---- */
@@ -129,25 +130,6 @@ static bool has_room(const struct sharing *sharing)
            sharing->copied->len < COPIED_BYTES_MAX;
 }
 
-/* Asks for a slice that is on loan already too: that makes its present length durable. */
-static int borrow(struct sharing *sharing)
-{
-    sharing->ticket = id_make(sharing->partition, env_random(sharing->engine->env) >> 16 | 1);
-    g_hash_table_add(content_of(sharing->engine)->tickets, &sharing->ticket);
-    g_autoptr(GArray) loans = g_array_new(FALSE, FALSE, sizeof(Pb__Loan));
-    for (guint i = 0; i < sharing->pieces->len; i++) {
-        uint64_t *id = &g_array_index(sharing->pieces, struct extent, i).slice;
-        if (!*id || id_partition(*id) == sharing->partition || !g_hash_table_add(sharing->lent, id))
-            continue;
-        Pb__Loan loan = PB__LOAN__INIT;
-        loan.slice = *id;
-        loan.ticket = sharing->ticket;
-        loan.copies = sharing->copies;
-        g_array_append_val(loans, loan);
-    }
-    return loans_send(sharing->engine, &method_borrow, loans);
-}
-
 static int seal_spill(struct op *op, const void *argument)
 {
     const struct sharing *sharing = argument;
@@ -158,11 +140,10 @@ static void forget_try(struct sharing *sharing)
 {
     if (sharing->spill.id)
         op_run(sharing->engine, sharing->partition, seal_spill, sharing);
-    g_hash_table_remove(content_of(sharing->engine)->tickets, &sharing->ticket);
     g_hash_table_remove_all(sharing->lent);
     g_array_set_size(sharing->pieces, 0);
     g_byte_array_set_size(sharing->copied, 0);
-    sharing->spill.id = sharing->ticket = sharing->size = 0;
+    sharing->spill.id = sharing->size = 0;
     sharing->gathered = sharing->source_ended = false;
 }
 
@@ -180,6 +161,7 @@ static int note_failure(struct sharing *sharing, int error)
 static int gather(void *argument)
 {
     struct sharing *sharing = argument;
+    commit_abort(&sharing->commit);
     forget_try(sharing);
     sharing->tries++;
     int error = 0;
@@ -189,7 +171,35 @@ static int gather(void *argument)
              from < source->offset + source->size && !error && has_room(sharing);)
             error = gather_page(sharing, source, &from);
     }
-    return note_failure(sharing, error ? error : borrow(sharing));
+    return note_failure(sharing, error);
+}
+
+/* ---- Borrowing ---- */
+
+static int collect_loans(void *argument)
+{
+    struct sharing *sharing = argument;
+    return note_failure(sharing, loans_collect(&sharing->commit, sharing->lent));
+}
+
+/* Returns 0 once every slice of another partition has been lent; -ENOENT if one has gone. One that
+ * is on loan already is asked for too: that makes its present length durable. */
+static int borrow(struct op *op, struct sharing *sharing)
+{
+    struct commit *commit = &sharing->commit;
+    if (commit->stage == COMMIT_VOTED) {
+        int error = commit_check_votes(commit);
+        return error || g_hash_table_size(sharing->lent) ? error
+                                                         : op_wait_for(op, collect_loans, sharing);
+    }
+    g_autoptr(GHashTable) asked = g_hash_table_new(hash_number, g_int64_equal);
+    g_autoptr(GPtrArray) steps = g_ptr_array_new();
+    for (guint i = 0; i < sharing->pieces->len; i++) {
+        uint64_t *id = &g_array_index(sharing->pieces, struct extent, i).slice;
+        if (*id && id_partition(*id) != op->partition && g_hash_table_add(asked, id))
+            g_ptr_array_add(steps, loans_step(op, *id, sharing->copies));
+    }
+    return steps->len ? commit_prepare(commit, op, &(struct proposal){steps, .durable = true}) : 0;
 }
 
 /* ---- Copied bytes that lie too far into the file to be inline ---- */
@@ -240,11 +250,12 @@ static int hold(struct op *op, const struct sharing *sharing, const Pb__Inode *i
 {
     Pb__Slice *slice;
     int error = slice_load(op, extent.slice, &slice);
-    if (error == -ENOENT && g_hash_table_contains(sharing->lent, &extent.slice)) {
+    const Pb__LendStep *loan = g_hash_table_lookup(sharing->lent, &extent.slice);
+    if (error == -ENOENT && loan) {
         slice = slice_new(op, extent.slice);
-        slice->ticket = sharing->ticket;
+        slice->ticket = loan->ticket;
         slice->copies->wanted = sharing->copies;
-    } else if (error) { /* A survey takes back a new slice whose server has restarted. */
+    } else if (error) { /* An inventory takes back a new slice whose server has restarted. */
         return error == -ENOENT && extent.slice == sharing->spill.id ? -EAGAIN : error;
     }
     if (extent.slice == sharing->spill.id) {
@@ -324,6 +335,7 @@ static int handle_share(struct op *op, const void *argument)
     struct sharing *sharing = (void *)argument;
     Pb__ShareReply reply = PB__SHARE_REPLY__INIT;
     Pb__Inode *inode;
+    commit_resume(&sharing->commit, op);
     int error = sharing->refusal ? sharing->refusal : file_load(op, sharing->request->ino, &inode);
     if (error)
         return error;
@@ -331,9 +343,11 @@ static int handle_share(struct op *op, const void *argument)
     error = check_request(op, sharing, inode, reply.offset);
     if (error)
         return error;
-    if (sharing->gathered && needs_spill(op, sharing, inode, reply.offset))
+    error = sharing->gathered ? borrow(op, sharing) : -ENOENT;
+    if (!error && needs_spill(op, sharing, inode, reply.offset))
         return op_wait_for(op, spill, sharing);
-    error = sharing->gathered ? lay(op, sharing, inode, &reply) : -ENOENT;
+    if (!error)
+        error = lay(op, sharing, inode, &reply);
     if (error == -ENOENT) {
         sharing->partition = op->partition;
         sharing->copies = inode->copies;
@@ -342,16 +356,16 @@ static int handle_share(struct op *op, const void *argument)
     if (!error)
         error = inode_describe(op, inode, false, &reply.attr);
     op_reply(op, &reply);
-    return error;
+    return error ? error : loans_decide(op, &sharing->commit, sharing->lent);
 }
 
-static int serve_share(void *server, struct rpc_call *call)
+static int serve_share(void *engine, struct rpc_call *call)
 {
     g_autoptr(GArray) pieces = extent_list_new();
     g_autoptr(GByteArray) copied = g_byte_array_new();
     g_autoptr(GHashTable) lent = g_hash_table_new(hash_number, g_int64_equal);
-    struct sharing sharing = {server, call->body, .pieces = pieces, .copied = copied, .lent = lent};
-    int result = op_answer(server, call, handle_share, &sharing);
+    struct sharing sharing = {engine, call->body, .pieces = pieces, .copied = copied, .lent = lent};
+    int result = commit_answer(&sharing.commit, engine, call, handle_share, &sharing);
     forget_try(&sharing);
     return result;
 }

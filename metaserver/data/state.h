@@ -22,7 +22,6 @@ struct content {
     struct slice_client *slices;
     struct content_hooks hooks;
     struct task *settle, *unfinished, *writers, *garbage, *strays;
-    GHashTable *tickets; /* of the loans that requests under way have asked for */
 };
 
 /* Each serves its methods and creates its tasks. */

@@ -1,12 +1,8 @@
-#include <errno.h>
 #include <sys/stat.h>
 
-#include "format/namespace.h"
 #include "metaserver/data/content.h"
 #include "metaserver/namespace/acl.h"
-#include "metaserver/namespace/handlers.h"
-#include "metaserver/partition/inode.h"
-#include "metaserver/replication/replication.h"
+#include "metaserver/namespace/steps.h"
 
 static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)
 {

@@ -1,5 +1,23 @@
-/* namespace.h: serves the methods of format/namespace.h. */
+/* namespace.h: serves the methods on names and attributes (format/namespace.h). */
 #pragma once
-#include "metaserver/partition/engine.h"
+#include "format/namespace.h"
+#include "metaserver/partition/op.h"
 
-void namespace_start(struct engine *engine);
+/* What it needs of the trees above it. */
+struct namespace_hooks {
+    /* Adds the inode, which the caller then saves, to these trees. */
+    void (*join)(struct op *op, Pb__Inode *inode, const uint64_t *trees, size_t count);
+    /* Has the inode and those above it join their trees now, if they are still to do so. Waits. */
+    int (*catch_up)(struct engine *engine, uint64_t ino);
+    /* A directory gains or loses subdirectories. */
+    int (*count_directories)(struct op *op, uint64_t directory, int64_t change);
+};
+
+void namespace_start(struct engine *engine, const struct namespace_hooks *hooks);
+
+/* -EINVAL or -ENAMETOOLONG for what cannot be an entry's name. */
+int name_check(struct span name);
+
+/* For struct commit_hooks. */
+void namespace_make_root(struct op *op);
+int namespace_redo_late(struct op *op, const Pb__Transaction *transaction, GPtrArray *amends);

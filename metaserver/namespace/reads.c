@@ -1,9 +1,6 @@
-#include <errno.h>
 #include <sys/stat.h>
 
-#include "metaserver/namespace/handlers.h"
-#include "metaserver/namespace/step.h"
-#include "metaserver/partition/inode.h"
+#include "metaserver/namespace/steps.h"
 
 /* Each keeps one request from holding up the others. */
 #define PAGE_ENTRIES_MAX 1024

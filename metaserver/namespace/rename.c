@@ -6,8 +6,7 @@
  */
 #include <sys/stat.h>
 
-#include "metaserver/commit/change.h"
-#include "metaserver/partition/inode.h"
+#include "metaserver/namespace/plan.h"
 
 #define MISMATCHES_MAX 10000 /* more than any race explains: the tree is damaged */
 
@@ -30,58 +29,58 @@ static void learnt_free(void *argument)
     g_free(learnt);
 }
 
-static struct learnt *learnt_of(struct survey *survey)
+static struct learnt *learnt_of(struct lookups *lookups)
 {
-    if (!survey->learnt) {
-        survey->learnt = g_new0(struct learnt, 1);
-        survey->forget = learnt_free;
+    if (!lookups->learnt) {
+        lookups->learnt = g_new0(struct learnt, 1);
+        lookups->forget = learnt_free;
     }
-    return survey->learnt;
+    return lookups->learnt;
 }
 
 /* A wait's own error ends the op; a partition's answer becomes the call's result. */
-static int note_error(struct survey *survey, int error)
+static int note_error(struct lookups *lookups, int error)
 {
     if (error == -ETIMEDOUT || error == -EINTR || error == -ECANCELED)
         return error;
-    learnt_of(survey)->error = error;
+    learnt_of(lookups)->error = error;
     return 0;
 }
 
-static int ask_target(void *argument)
+static int look_up_target(void *argument)
 {
-    struct survey *survey = argument;
-    const Pb__RenameRequest *request = survey->request;
+    struct lookups *lookups = argument;
+    const Pb__RenameRequest *request = lookups->request;
     Pb__LookupRequest question = PB__LOOKUP_REQUEST__INIT;
     question.directory = request->to_directory;
     question.name = request->to_name;
-    autofree_message(Pb__LookupReply) reply = NULL;
-    int error = survey_ask(survey, &method_lookup, question.directory, &question, &reply);
+    g_auto(rpc_reply) answer = {0};
+    int error = remote_call(lookups->engine, &method_lookup, id_partition(question.directory),
+                            &question, &answer);
+    const Pb__LookupReply *reply = answer.body;
     if (error || !reply->entry)
-        return note_error(survey, error ? error : -EPROTO);
+        return note_error(lookups, error ? error : -EPROTO);
 
-    learnt_of(survey)->target = entry_of(reply->entry->ino, reply->entry->type);
-    learnt_of(survey)->has_target = true;
+    learnt_of(lookups)->target = entry_of(reply->entry->ino, reply->entry->type);
+    learnt_of(lookups)->has_target = true;
     return 0;
 }
 
 /* Climbs until the root, a directory that is gone, or `stop`, above which nothing matters. */
-static int climb(struct survey *survey, uint64_t ino, uint64_t stop, GArray **out)
+static int climb(struct lookups *lookups, uint64_t ino, uint64_t stop, GArray **out)
 {
     g_autoptr(GArray) above = g_array_new(FALSE, FALSE, sizeof(struct ancestor));
     while (ino && ino != ROOT_INO && ino != stop) {
         if (above->len == MOVE_DEPTH_MAX)
-            return note_error(survey, -ENAMETOOLONG);
-        Pb__GetAttrRequest question = PB__GET_ATTR_REQUEST__INIT;
-        question.ino = ino;
-        autofree_message(Pb__Attr) attr = NULL;
-        int error = survey_ask(survey, &method_getattr, ino, &question, &attr);
+            return note_error(lookups, -ENAMETOOLONG);
+        autofree_message(Pb__Inode) inode = NULL;
+        int error = remote_get_inode(lookups->engine, ino, &inode);
         if (error && error != -ESTALE)
-            return note_error(survey, error);
+            return note_error(lookups, error);
 
         struct ancestor ancestor = {.ino = ino};
-        if (attr && attr->inode)
-            ancestor = (struct ancestor){ino, attr->inode->parent, attr->inode->path_hash};
+        if (inode)
+            ancestor = (struct ancestor){ino, inode->parent, inode->path_hash};
         g_array_append_val(above, ancestor);
         ino = ancestor.parent;
     }
@@ -91,36 +90,36 @@ static int climb(struct survey *survey, uint64_t ino, uint64_t stop, GArray **ou
 
 static int climb_from_new_parent(void *argument)
 {
-    struct survey *survey = argument;
-    const Pb__RenameRequest *request = survey->request;
-    return climb(survey, request->to_directory, request->from_directory,
-                 &learnt_of(survey)->above_to);
+    struct lookups *lookups = argument;
+    const Pb__RenameRequest *request = lookups->request;
+    return climb(lookups, request->to_directory, request->from_directory,
+                 &learnt_of(lookups)->above_to);
 }
 
 static int climb_from_old_parent(void *argument)
 {
-    struct survey *survey = argument;
-    const Pb__RenameRequest *request = survey->request;
-    return climb(survey, request->from_directory, request->to_directory,
-                 &learnt_of(survey)->above_from);
+    struct lookups *lookups = argument;
+    const Pb__RenameRequest *request = lookups->request;
+    return climb(lookups, request->from_directory, request->to_directory,
+                 &learnt_of(lookups)->above_from);
 }
 
-static int find_target(struct op *op, struct survey *survey, Pb__Entry *out)
+static int find_target(struct op *op, struct lookups *lookups, Pb__Entry *out)
 {
-    const Pb__RenameRequest *request = survey->request;
-    const struct learnt *learnt = learnt_of(survey);
+    const Pb__RenameRequest *request = lookups->request;
+    const struct learnt *learnt = learnt_of(lookups);
     const Pb__Entry *guess = request->to_guess;
     if (id_partition(request->to_directory) == op->partition) {
         Pb__Inode *directory;
         int error = inode_load_directory(op, request->to_directory, &directory);
         return error ? error : entry_load(op, directory->ino, span_of_field(request->to_name), out);
     }
-    if (!survey->mismatches)
+    if (!lookups->mismatches)
         *out = guess ? entry_of(guess->ino, guess->type) : NO_ENTRY;
     else if (learnt->has_target)
         *out = learnt->target;
     else
-        return op_wait_for(op, ask_target, survey);
+        return op_wait_for(op, look_up_target, lookups);
     return 0;
 }
 
@@ -137,23 +136,23 @@ static bool pin_ancestors(struct plan *plan, const GArray *above, uint64_t moved
 }
 
 /* Pins what the move of a directory relies on, and sets the verdict if it would make a cycle. */
-static int guard_against_cycles(struct plan *plan, struct survey *survey, Pb__Entry source,
+static int guard_against_cycles(struct plan *plan, struct lookups *lookups, Pb__Entry source,
                                 Pb__Entry target)
 {
-    const Pb__RenameRequest *request = survey->request;
-    const struct learnt *learnt = learnt_of(survey);
+    const Pb__RenameRequest *request = lookups->request;
+    const struct learnt *learnt = learnt_of(lookups);
     if (request->from_directory == request->to_directory)
         return 0;
     if (S_ISDIR(source.type)) {
         if (!learnt->above_to)
-            return op_wait_for(plan->op, climb_from_new_parent, survey);
+            return op_wait_for(plan->op, climb_from_new_parent, lookups);
         if (pin_ancestors(plan, learnt->above_to, source.ino))
             plan->verdict = -EINVAL;
     }
     /* Without an exchange this only picks the error that Linux gives. */
     if (S_ISDIR(target.type) && (request->exchange || !S_ISDIR(source.type))) {
         if (!learnt->above_from)
-            return op_wait_for(plan->op, climb_from_old_parent, survey);
+            return op_wait_for(plan->op, climb_from_old_parent, lookups);
         if (pin_ancestors(plan, learnt->above_from, target.ino) && !plan->verdict)
             plan->verdict = request->exchange ? -EINVAL : -ENOTEMPTY;
     }
@@ -188,23 +187,24 @@ static Pb__RelinkStep *plan_move(struct plan *plan, struct place from, struct pl
     return relink;
 }
 
-static uint64_t new_parent_hash(struct survey *survey, const Pb__Inode *from_directory)
+static uint64_t new_parent_hash(struct lookups *lookups, const Pb__Inode *from_directory)
 {
-    const Pb__RenameRequest *request = survey->request;
-    const GArray *above = learnt_of(survey)->above_to;
+    const Pb__RenameRequest *request = lookups->request;
+    const GArray *above = learnt_of(lookups)->above_to;
     if (request->to_directory == from_directory->ino)
         return from_directory->path_hash;
     return above && above->len ? g_array_index(above, struct ancestor, 0).path_hash : 0;
 }
 
-int plan_rename(struct plan *plan, const void *body, struct survey *survey)
+int plan_rename(struct plan *plan, const void *body)
 {
+    struct lookups *lookups = plan->lookups;
     const Pb__RenameRequest *request = body;
     struct place from = {request->from_directory, 0, span_of_field(request->from_name)};
     struct place to = {request->to_directory, 0, span_of_field(request->to_name)};
     if ((request->no_replace && request->exchange) || !to.directory)
         return -EINVAL;
-    if (survey->mismatches > MISMATCHES_MAX)
+    if (lookups->mismatches > MISMATCHES_MAX)
         return -EIO;
 
     Pb__Inode *directory;
@@ -215,9 +215,9 @@ int plan_rename(struct plan *plan, const void *body, struct survey *survey)
     if (!error)
         error = source.ino ? name_check(to.name) : -ENOENT;
     if (!error)
-        error = learnt_of(survey)->error;
+        error = learnt_of(lookups)->error;
     if (!error)
-        error = find_target(plan->op, survey, &target);
+        error = find_target(plan->op, lookups, &target);
     if (error)
         return error;
 
@@ -226,7 +226,7 @@ int plan_rename(struct plan *plan, const void *body, struct survey *survey)
     else if (request->exchange && !target.ino)
         plan->verdict = -ENOENT;
     else if (source.ino != target.ino)
-        error = guard_against_cycles(plan, survey, source, target);
+        error = guard_against_cycles(plan, lookups, source, target);
     if (error)
         return error;
     if (!plan->verdict && !request->exchange)
@@ -240,7 +240,7 @@ int plan_rename(struct plan *plan, const void *body, struct survey *survey)
     }
 
     from.path_hash = directory->path_hash;
-    to.path_hash = new_parent_hash(survey, directory);
+    to.path_hash = new_parent_hash(lookups, directory);
     from.trees_of = to.trees_of = directory;
     from.holds = source;
     to.holds = target;

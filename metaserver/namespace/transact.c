@@ -6,20 +6,20 @@
 #include <sys/stat.h>
 
 #include "format/inode.h"
-#include "metaserver/commit/change.h"
+#include "metaserver/namespace/plan.h"
 
 /* A name that an inode loses or gains. */
-struct turn {
+struct link_change {
     uint64_t ino;
     bool gains;
     const Pb__SetEntryStep *name;
     size_t order;
 };
 
-struct drafting {
+struct planning {
     struct plan *plan;
     const Pb__TransactRequest *request;
-    GHashTable *directories; /* ino -> Pb__Inode, as surveyed */
+    GHashTable *directories; /* ino -> Pb__Inode, as looked up */
     GHashTable *drafts;
     GHashTable *new_parents; /* of directories: ino -> the address of its parent's */
     GHashTable *rooted;      /* directories that are known not to be in a cycle */
@@ -60,48 +60,43 @@ static int check_request(const Pb__TransactRequest *request)
     return 0;
 }
 
-/* ---- Surveying: each directory that changes, and all above one that a directory moves into ----
- */
+/* ---- Looking up each directory that changes, and all above one that a directory enters ---- */
 
-static int learn(struct survey *survey, uint64_t ino, bool and_above)
+static int learn(struct lookups *lookups, uint64_t ino, bool and_above)
 {
     for (size_t depth = 0; ino && depth < MOVE_DEPTH_MAX; depth++) {
-        Pb__Inode *inode = g_hash_table_lookup(survey->learnt, &ino);
+        Pb__Inode *inode = g_hash_table_lookup(lookups->learnt, &ino);
         if (!inode) {
-            Pb__GetAttrRequest question = PB__GET_ATTR_REQUEST__INIT;
-            question.ino = ino;
-            autofree_message(Pb__Attr) attr = NULL;
-            int error = survey_ask(survey, &method_getattr, ino, &question, &attr);
-            if (error || !attr->inode)
+            int error = remote_get_inode(lookups->engine, ino, &inode);
+            if (error)
                 return error == -ESTALE || error == -EIO ? 0 : error;
-            inode = message_copy(attr->inode);
-            g_hash_table_replace(survey->learnt, &inode->ino, inode);
+            g_hash_table_replace(lookups->learnt, &inode->ino, inode);
         }
         ino = and_above && ino != ROOT_INO ? inode->parent : 0;
     }
     return 0;
 }
 
-static int survey_directories(void *argument)
+static int look_up_directories(void *argument)
 {
-    struct survey *survey = argument;
-    const Pb__TransactRequest *request = survey->request;
-    survey->learnt = number_table(message_free);
-    survey->forget = (GDestroyNotify)g_hash_table_unref;
+    struct lookups *lookups = argument;
+    const Pb__TransactRequest *request = lookups->request;
+    lookups->learnt = number_table(message_free);
+    lookups->forget = (GDestroyNotify)g_hash_table_unref;
     int error = 0;
     for (size_t i = 0; i < request->n_names && !error; i++) {
         const Pb__SetEntryStep *name = request->names[i];
         if (changes(name))
-            error = learn(survey, name->directory, S_ISDIR(name->new_entry->type));
+            error = learn(lookups, name->directory, S_ISDIR(name->new_entry->type));
     }
     return error;
 }
 
 /* ---- Planning ---- */
 
-static gint compare_turns(gconstpointer left, gconstpointer right)
+static gint compare_links(gconstpointer left, gconstpointer right)
 {
-    const struct turn *a = left, *b = right;
+    const struct link_change *a = left, *b = right;
     if (a->ino != b->ino)
         return a->ino < b->ino ? -1 : 1;
     return a->gains != b->gains ? a->gains - b->gains
@@ -109,68 +104,68 @@ static gint compare_turns(gconstpointer left, gconstpointer right)
 }
 
 /* By inode; the names that it loses, and then those that it gains. */
-static GArray *list_turns(const Pb__TransactRequest *request)
+static GArray *list_links(const Pb__TransactRequest *request)
 {
-    GArray *turns = g_array_new(FALSE, FALSE, sizeof(struct turn));
+    GArray *links = g_array_new(FALSE, FALSE, sizeof(struct link_change));
     for (size_t i = 0; i < request->n_names; i++) {
         const Pb__SetEntryStep *name = request->names[i];
-        struct turn both[] = {{name->old_entry->ino, false, name, i},
-                              {name->new_entry->ino, true, name, i}};
+        struct link_change both[] = {{name->old_entry->ino, false, name, i},
+                                     {name->new_entry->ino, true, name, i}};
         for (size_t side = 0; changes(name) && side < G_N_ELEMENTS(both); side++)
             if (both[side].ino)
-                g_array_append_val(turns, both[side]);
+                g_array_append_val(links, both[side]);
     }
-    g_array_sort(turns, compare_turns);
-    return turns;
+    g_array_sort(links, compare_links);
+    return links;
 }
 
 /* Pins the directories above one that moves, so that it cannot end up below itself. A new one needs
  * no pins: only something that moves could lead back to it. */
-static int guard_against_cycle(struct drafting *drafting, const uint64_t *moved)
+static int guard_against_cycle(struct planning *planning, const uint64_t *moved)
 {
     g_autoptr(GPtrArray) path = g_ptr_array_new();
-    bool is_new = g_hash_table_contains(drafting->drafts, moved);
+    bool is_new = g_hash_table_contains(planning->drafts, moved);
     const uint64_t *at = moved;
-    while (*at != ROOT_INO && !g_hash_table_contains(drafting->rooted, at)) {
+    while (*at != ROOT_INO && !g_hash_table_contains(planning->rooted, at)) {
         if (path->len > MOVE_DEPTH_MAX) /* another move has come between */
             return -ERR_MISMATCH;
         g_ptr_array_add(path, (void *)at);
-        const uint64_t *parent = g_hash_table_lookup(drafting->new_parents, at);
+        const uint64_t *parent = g_hash_table_lookup(planning->new_parents, at);
         if (!parent && is_new)
             return 0;
         if (!parent) {
-            const Pb__Inode *inode = g_hash_table_lookup(drafting->directories, at);
+            const Pb__Inode *inode = g_hash_table_lookup(planning->directories, at);
             if (!inode || !inode->parent)
                 return -ERR_MISMATCH;
-            plan_pin(drafting->plan, *at, inode->parent);
+            plan_pin(planning->plan, *at, inode->parent);
             parent = &inode->parent;
         }
         at = parent;
     }
     for (guint i = 0; i < path->len; i++)
-        g_hash_table_add(drafting->rooted, path->pdata[i]);
+        g_hash_table_add(planning->rooted, path->pdata[i]);
     return 0;
 }
 
-static int guard_against_cycles(struct drafting *drafting, const GArray *turns)
+static int guard_against_cycles(struct planning *planning, const GArray *links)
 {
-    const struct turn *all = (const void *)turns->data;
-    for (guint i = 0; i < turns->len; i++)
+    const struct link_change *all = (const void *)links->data;
+    for (guint i = 0; i < links->len; i++)
         if (all[i].gains && S_ISDIR(all[i].name->new_entry->type))
-            g_hash_table_insert(drafting->new_parents, (void *)&all[i].ino,
+            g_hash_table_insert(planning->new_parents, (void *)&all[i].ino,
                                 (void *)&all[i].name->directory);
     int error = 0;
-    for (guint i = 0; i < turns->len && !error; i++)
+    for (guint i = 0; i < links->len && !error; i++)
         if (all[i].gains && S_ISDIR(all[i].name->new_entry->type))
-            error = guard_against_cycle(drafting, &all[i].ino);
+            error = guard_against_cycle(planning, &all[i].ino);
     return error;
 }
 
 /* Either name may be NULL. */
-static int relink(struct drafting *drafting, uint64_t ino, const Pb__SetEntryStep *from,
+static int relink(struct planning *planning, uint64_t ino, const Pb__SetEntryStep *from,
                   const Pb__SetEntryStep *to, bool adopt)
 {
-    Pb__RelinkStep *step = plan_relink(drafting->plan, ino);
+    Pb__RelinkStep *step = plan_relink(planning->plan, ino);
     step->adopt = adopt;
     if (from) {
         step->old_directory = from->directory;
@@ -178,7 +173,7 @@ static int relink(struct drafting *drafting, uint64_t ino, const Pb__SetEntrySte
     }
     if (!to)
         return 0;
-    const Pb__Inode *parent = g_hash_table_lookup(drafting->directories, &to->directory);
+    const Pb__Inode *parent = g_hash_table_lookup(planning->directories, &to->directory);
     step->new_directory = to->directory;
     step->new_name = to->name;
     step->new_path_hash = path_hash_extend(parent->path_hash, span_of_field(to->name));
@@ -187,53 +182,53 @@ static int relink(struct drafting *drafting, uint64_t ino, const Pb__SetEntrySte
     step->trees = parent->trees;
     step->n_trees = parent->n_trees;
     const Pb__Inode *old =
-        from ? g_hash_table_lookup(drafting->directories, &from->directory) : parent;
+        from ? g_hash_table_lookup(planning->directories, &from->directory) : parent;
     return inode_has_just_trees(old, parent->trees, parent->n_trees) ? 0 : -EXDEV;
 }
 
 /* Drafts get their first names before any entry changes; all else follows that. */
-static int plan_relinks(struct drafting *drafting, const GArray *turns, bool adoptions)
+static int plan_relinks(struct planning *planning, const GArray *links, bool adoptions)
 {
-    const struct turn *all = (const void *)turns->data;
+    const struct link_change *all = (const void *)links->data;
     int error = 0;
-    for (guint lost = 0, end = 0; lost < turns->len && !error; lost = end) {
+    for (guint lost = 0, end = 0; lost < links->len && !error; lost = end) {
         uint64_t ino = all[lost].ino;
         guint lost_end = lost;
-        for (; end < turns->len && all[end].ino == ino; end++)
+        for (; end < links->len && all[end].ino == ino; end++)
             lost_end += !all[end].gains;
         guint gained = lost_end;
-        if (gained < end && g_hash_table_contains(drafting->drafts, &ino)) {
+        if (gained < end && g_hash_table_contains(planning->drafts, &ino)) {
             if (adoptions)
-                error = relink(drafting, ino, NULL, all[gained].name, true);
+                error = relink(planning, ino, NULL, all[gained].name, true);
             gained++;
         }
         while (!adoptions && !error && (lost < lost_end || gained < end)) {
             const Pb__SetEntryStep *from = lost < lost_end ? all[lost++].name : NULL;
-            error = relink(drafting, ino, from, gained < end ? all[gained++].name : NULL, false);
+            error = relink(planning, ino, from, gained < end ? all[gained++].name : NULL, false);
         }
     }
     return error;
 }
 
-static int check_directories(const struct drafting *drafting)
+static int check_directories(const struct planning *planning)
 {
-    for (size_t i = 0; i < drafting->request->n_names; i++) {
-        const Pb__SetEntryStep *name = drafting->request->names[i];
-        if (changes(name) && !g_hash_table_contains(drafting->directories, &name->directory))
+    for (size_t i = 0; i < planning->request->n_names; i++) {
+        const Pb__SetEntryStep *name = planning->request->names[i];
+        if (changes(name) && !g_hash_table_contains(planning->directories, &name->directory))
             return -ERR_MISMATCH;
     }
     return 0;
 }
 
-static void plan_entries(struct drafting *drafting)
+static void plan_entries(struct planning *planning)
 {
-    for (size_t i = 0; i < drafting->request->n_names; i++) {
-        const Pb__SetEntryStep *name = drafting->request->names[i];
+    for (size_t i = 0; i < planning->request->n_names; i++) {
+        const Pb__SetEntryStep *name = planning->request->names[i];
         Pb__SetEntryStep *step =
-            plan_set_entry(drafting->plan, name->directory, span_of_field(name->name),
+            plan_set_entry(planning->plan, name->directory, span_of_field(name->name),
                            entry_of(name->old_entry->ino, name->old_entry->type),
                            entry_of(name->new_entry->ino, name->new_entry->type));
-        const Pb__Inode *directory = g_hash_table_lookup(drafting->directories, &name->directory);
+        const Pb__Inode *directory = g_hash_table_lookup(planning->directories, &name->directory);
         if (directory && !directory->draft) {
             step->check_trees = true;
             step->trees = directory->trees;
@@ -259,35 +254,36 @@ static void plan_contents(struct plan *plan, const Pb__TransactRequest *request)
         plan_step(plan, PB__STEP__KIND_SET_ATTR)->set_attr = request->attrs[i];
 }
 
-int plan_transact(struct plan *plan, const void *body, struct survey *survey)
+int plan_transact(struct plan *plan, const void *body)
 {
+    struct lookups *lookups = plan->lookups;
     const Pb__TransactRequest *request = body;
     if (map_count_cuts(router_map(plan->op->engine->router)) > request->cuts)
         return -EAGAIN; /* its drafts may have lost their last changes */
     int error = check_request(request);
-    if (error || !survey->learnt)
-        return error ? error : op_wait_for(plan->op, survey_directories, survey);
+    if (error || !lookups->learnt)
+        return error ? error : op_wait_for(plan->op, look_up_directories, lookups);
     plan->durable = plan->needs_disk = true;
     plan->mismatch_result = -ERR_MISMATCH; /* only the client can tell what to do about that */
 
     g_autoptr(GHashTable) drafts = number_table(NULL);
     g_autoptr(GHashTable) new_parents = number_table(NULL);
     g_autoptr(GHashTable) rooted = number_table(NULL);
-    g_autoptr(GArray) turns = list_turns(request);
-    struct drafting drafting = {plan, request, survey->learnt, drafts, new_parents, rooted};
+    g_autoptr(GArray) links = list_links(request);
+    struct planning planning = {plan, request, lookups->learnt, drafts, new_parents, rooted};
     for (size_t i = 0; i < request->n_drafts; i++)
         g_hash_table_add(drafts, &request->drafts[i]);
     for (size_t i = 0; i < request->n_checks; i++)
         plan_step(plan, PB__STEP__KIND_CHECK)->check = request->checks[i];
-    error = check_directories(&drafting);
+    error = check_directories(&planning);
     if (!error)
-        error = guard_against_cycles(&drafting, turns);
+        error = guard_against_cycles(&planning, links);
     if (!error)
-        error = plan_relinks(&drafting, turns, true);
+        error = plan_relinks(&planning, links, true);
     if (error)
         return error;
-    plan_entries(&drafting);
-    error = plan_relinks(&drafting, turns, false);
+    plan_entries(&planning);
+    error = plan_relinks(&planning, links, false);
     plan_contents(plan, request);
     return error;
 }

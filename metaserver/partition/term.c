@@ -1,7 +1,5 @@
 #include "metaserver/partition/term.h"
 
-#include "metaserver/commit/intent.h"
-
 struct mark {
     uint64_t mark, position;
     GList link;
@@ -57,7 +55,6 @@ void term_free(void *argument)
     if (!term)
         return;
     drop_marks_through(term, UINT64_MAX);
-    g_clear_pointer(&term->debts, message_free);
     for (enum floor floor = 0; floor < FLOOR_COUNT; floor++) {
         if (term->states[floor] && term->engine->term_states[floor].clear)
             term->engine->term_states[floor].clear(term->states[floor]);
@@ -65,8 +62,6 @@ void term_free(void *argument)
     }
     g_hash_table_destroy(term->locks);
     g_hash_table_destroy(term->marks);
-    g_tree_destroy(term->prepared);
-    g_tree_destroy(term->committed);
     g_free(term);
 }
 
@@ -86,8 +81,6 @@ struct term *term_of(struct engine *engine, uint32_t index)
         .index = index,
         .locks = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
         .marks = g_hash_table_new(hash_number, g_int64_equal),
-        .prepared = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
-        .committed = g_tree_new_full(compare_numbers, NULL, NULL, intent_free),
     };
     if (index >= terms->len)
         g_ptr_array_set_size(terms, (int)index + 1);
@@ -112,11 +105,8 @@ void term_end(struct term *term)
     term->number = 0;
     term->open = false;
     drop_marks_through(term, UINT64_MAX);
-    g_clear_pointer(&term->debts, message_free);
     reset_states(term);
     g_hash_table_remove_all(term->locks);
-    g_tree_remove_all(term->prepared);
-    g_tree_remove_all(term->committed);
     waitq_wake_all(&term->changed);
 }
 

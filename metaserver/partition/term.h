@@ -20,11 +20,6 @@ struct term {
     GHashTable *marks; /* mark -> its newest entry in `mark_log` */
     GQueue mark_log;
     void *states[FLOOR_COUNT];
-
-    uint64_t recovered_epoch;
-    Pb__Debts *debts;            /* or NULL */
-    GTree *prepared, *committed; /* transaction id -> struct intent */
-    bool forgetting;
 };
 
 struct inode_lock {

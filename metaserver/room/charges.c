@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "client/room/grants.h"
-#include "metaserver/commit/intent.h"
+#include "metaserver/commit/commit.h"
 #include "metaserver/room/state.h"
 
 /* The op's net change of one budget. */
@@ -131,8 +131,8 @@ static void drop_finished(struct room *room)
     for (GList *at = room->kept_charges.head, *next; at; at = next) {
         next = at->next;
         const struct kept_charge *kept = at->data;
-        const struct term *term = term_of(room->engine, kept->partition);
-        if (term->number == kept->term && g_tree_lookup(term->prepared, &kept->transaction))
+        struct term *term = term_of(room->engine, kept->partition);
+        if (term->number == kept->term && commits_is_prepared(term, kept->transaction))
             continue;
         g_free(at->data);
         g_queue_delete_link(&room->kept_charges, at);
@@ -161,21 +161,9 @@ void charges_keep_for(struct op *op, uint64_t transaction)
     op_on_submit(op, keep, bill);
 }
 
-static bool has_inherited_intents(const struct term *term)
+int charges_count_kept(struct room *room, struct term *term, GTree *accounts)
 {
-    for (GTreeNode *at = g_tree_node_first(term->prepared); at; at = g_tree_node_next(at)) {
-        const struct intent *intent = g_tree_node_value(at);
-        const Pb__Part *part = transaction_part(intent->transaction, term->index);
-        const struct map *map = router_map(term->engine->router);
-        if (part && part->epoch < map_partition(map, term->index)->primary_since)
-            return true;
-    }
-    return false;
-}
-
-int charges_count_kept(struct room *room, const struct term *term, GTree *accounts)
-{
-    if (!g_tree_nnodes(term->prepared))
+    if (!commits_any_prepared(term))
         return 0;
     drop_finished(room);
     for (GList *at = room->kept_charges.head; at; at = at->next) {
@@ -188,5 +176,5 @@ int charges_count_kept(struct room *room, const struct term *term, GTree *accoun
         *(key.kind < PB__CLAIM__KIND__TREE_FILES ? &sum->bytes : &sum->files) +=
             (int64_t)kept->claim.amount;
     }
-    return has_inherited_intents(term) ? -EAGAIN : 0;
+    return commits_any_inherited(term) ? -EAGAIN : 0;
 }

@@ -50,7 +50,7 @@ int usage_report(struct room *room, const Pb__RoundRequest *request, GTree *acco
 int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after);
 /* Adds the room of prepared transactions to the accounts that a count has found. Gives -EAGAIN
  * while the partition has one from an earlier primary, whose room is not known. */
-int charges_count_kept(struct room *room, const struct term *term, GTree *accounts);
+int charges_count_kept(struct room *room, struct term *term, GTree *accounts);
 
 /* round.c: round_run() that adds what was counted to `accounts`, and gathers in `sums` what is
  * reserved and being freed. */

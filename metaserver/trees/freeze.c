@@ -10,6 +10,7 @@
  */
 #include <errno.h>
 
+#include "metaserver/commit/commit.h"
 #include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
@@ -112,8 +113,7 @@ static int list_prepared(struct op *op, const void *argument)
 {
     GArray *ids = (void *)argument;
     g_array_set_size(ids, 0);
-    for (GTreeNode *at = g_tree_node_first(op_term(op)->prepared); at; at = g_tree_node_next(at))
-        g_array_append_vals(ids, g_tree_node_key(at), 1);
+    commits_list_prepared(op_term(op), ids);
     op_unawaited(op);
     return 0;
 }
@@ -127,8 +127,7 @@ static int check_whole(struct op *op, const void *argument)
 {
     const struct confirmation *confirmation = argument;
     for (guint i = 0; i < confirmation->prepared->len; i++)
-        if (g_tree_lookup(op_term(op)->prepared,
-                          &g_array_index(confirmation->prepared, uint64_t, i)))
+        if (commits_is_prepared(op_term(op), g_array_index(confirmation->prepared, uint64_t, i)))
             return -EAGAIN;
     struct key key = key_record(KEY_SNAPSHOT, confirmation->generation);
     Pb__Snapshot *record;

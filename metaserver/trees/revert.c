@@ -9,7 +9,7 @@
 #include <errno.h>
 
 #include "format/room.h"
-#include "metaserver/namespace/step.h"
+#include "metaserver/namespace/namespace.h"
 #include "metaserver/trees/reconcile.h"
 
 #define PERIOD_NS MILLISECONDS(10)

@@ -5,7 +5,7 @@
 #include <errno.h>
 
 #include "metaserver/data/content.h"
-#include "metaserver/namespace/step.h"
+#include "metaserver/namespace/namespace.h"
 #include "metaserver/trees/state.h"
 
 #define PERIOD_NS MILLISECONDS(500)

@@ -1,4 +1,4 @@
-#include "metaserver/namespace/step.h"
+#include "metaserver/namespace/steps.h"
 
 #include <sys/stat.h>
 
@@ -6,9 +6,6 @@
 #include "metaserver/data/content.h"
 #include "metaserver/data/history.h"
 #include "metaserver/leases/sessions.h"
-#include "metaserver/namespace/handlers.h"
-#include "metaserver/partition/inode.h"
-#include "metaserver/trees/trees.h"
 
 /* ---- Marks. The lease keys serve, being hashes of the same things. ---- */
 
@@ -65,8 +62,9 @@ static bool same_entry(const Pb__Entry *a, const Pb__Entry *b)
     return a->ino == b->ino && a->type == b->type;
 }
 
-static int set_entry(struct op *op, const Pb__SetEntryStep *step)
+static int apply_set_entry(struct op *op, const Pb__Step *any)
 {
+    const Pb__SetEntryStep *step = any->set_entry;
     struct span name = span_of_field(step->name);
     Pb__Inode *directory;
     Pb__Entry old;
@@ -102,7 +100,8 @@ static int set_entry(struct op *op, const Pb__SetEntryStep *step)
     directory->nlink += S_ISDIR(new->type) - S_ISDIR(old.type);
     inode_touch(op, directory, INODE_MTIME | INODE_CTIME);
     inode_stage(op, directory);
-    return totals_count_directories(op, directory->ino, S_ISDIR(new->type) - S_ISDIR(old.type));
+    return namespace_hooks(op->engine)
+        ->count_directories(op, directory->ino, S_ISDIR(new->type) - S_ISDIR(old.type));
 }
 
 /* ---- An inode's names: one in its record, and any others as keys ---- */
@@ -245,8 +244,9 @@ static int check_replacement(struct op *op, const Pb__Inode *inode, const Pb__Re
     return step->settled || !inode->extent_count ? 0 : content_check_settled(op, inode->ino);
 }
 
-static int relink(struct op *op, const Pb__RelinkStep *step)
+static int apply_relink(struct op *op, const Pb__Step *any)
 {
+    const Pb__RelinkStep *step = any->relink;
     struct span old_name = span_of_field(step->old_name), new_name = span_of_field(step->new_name);
     Pb__Inode *inode;
     int error = inode_load(op, step->ino, &inode);
@@ -266,7 +266,7 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
 
     if (step->new_directory)
         add_name(op, inode, step->new_directory, new_name);
-    trees_join(op, inode, step->trees, step->n_trees);
+    namespace_hooks(op->engine)->join(op, inode, step->trees, step->n_trees);
     if (step->new_directory && S_ISDIR(inode->mode))
         inode->path_hash = step->new_path_hash;
     op_builds_on(op, mark_of_links(inode->ino));
@@ -276,8 +276,18 @@ static int relink(struct op *op, const Pb__RelinkStep *step)
     return 0;
 }
 
-static int make(struct op *op, const Pb__MakeStep *step)
+/* ---- The other steps ---- */
+
+static int number_new_inode(struct op *op, Pb__Step *step)
 {
+    if (replication_short_of_space(op->engine->replication))
+        return -ENOSPC;
+    return op_new_ino(op, &step->make->inode->ino);
+}
+
+static int apply_make(struct op *op, const Pb__Step *any)
+{
+    const Pb__MakeStep *step = any->make;
     Pb__Inode inode = *step->inode;
     inode.born = op_generation(op);
     if (inode.draft || !inode.nlink)
@@ -288,8 +298,9 @@ static int make(struct op *op, const Pb__MakeStep *step)
     return 0;
 }
 
-static int pin(struct op *op, const Pb__PinStep *step)
+static int apply_pin(struct op *op, const Pb__Step *any)
 {
+    const Pb__PinStep *step = any->pin;
     Pb__Inode *inode;
     int error = inode_load(op, step->ino, &inode);
     if (error == -ESTALE)
@@ -301,8 +312,9 @@ static int pin(struct op *op, const Pb__PinStep *step)
 }
 
 /* Once the transaction is decided, its locks have kept this true. */
-static int check(struct op *op, const Pb__CheckStep *step)
+static int apply_check(struct op *op, const Pb__Step *any)
 {
+    const Pb__CheckStep *step = any->check;
     Pb__Inode *inode;
     int error = op_is_forced(op) ? 0 : inode_load(op, step->ino, &inode);
     if (error || op_is_forced(op))
@@ -316,7 +328,22 @@ static int check(struct op *op, const Pb__CheckStep *step)
     return same_rights && same_version ? 0 : -ERR_MISMATCH;
 }
 
-uint64_t step_ino(const Pb__Step *step)
+static int apply_edit(struct op *op, const Pb__Step *step)
+{
+    return content_edit(op, step->edit);
+}
+
+static int apply_set_attr(struct op *op, const Pb__Step *step)
+{
+    return attributes_set(op, step->set_attr, &(Pb__Inode *){NULL});
+}
+
+static int apply_set_xattr(struct op *op, const Pb__Step *step)
+{
+    return attributes_set_xattr(op, step->set_xattr, &(Pb__Inode *){NULL});
+}
+
+static uint64_t step_ino(const Pb__Step *step)
 {
     switch (step->kind_case) {
     case PB__STEP__KIND_SET_ENTRY:
@@ -343,57 +370,18 @@ uint64_t step_ino(const Pb__Step *step)
     }
 }
 
-static int step_apply(struct op *op, const Pb__Step *step)
+void steps_register(struct engine *engine)
 {
-    uint64_t ino = step_ino(step);
-    if (!ino || id_partition(ino) != op->partition)
-        return -EINVAL;
-    Pb__Inode *unused;
-    switch (step->kind_case) {
-    case PB__STEP__KIND_SET_ENTRY:
-        return set_entry(op, step->set_entry);
-    case PB__STEP__KIND_RELINK:
-        return relink(op, step->relink);
-    case PB__STEP__KIND_MAKE:
-        return make(op, step->make);
-    case PB__STEP__KIND_CHECK:
-        return check(op, step->check);
-    case PB__STEP__KIND_EDIT:
-        return content_edit(op, step->edit);
-    case PB__STEP__KIND_SET_ATTR:
-        return attributes_set(op, step->set_attr, &unused);
-    case PB__STEP__KIND_SET_XATTR:
-        return attributes_set_xattr(op, step->set_xattr, &unused);
-    default:
-        return pin(op, step->pin);
-    }
-}
-
-int steps_apply(struct op *op, Pb__Step *const *steps, size_t count)
-{
-    for (size_t i = 0; i < count; i++) {
-        int error = step_apply(op, steps[i]);
-        if (error || op_failure(op))
-            return error ? error : op_failure(op);
-        if (!op_is_forced(op) && op_staged_bytes(op) > TRANSACTION_BYTES_MAX)
-            return -E2BIG;
-    }
-    return 0;
-}
-
-int steps_changed_inodes(struct op *op, Pb__Step *const *steps, size_t count, Pb__Inode ***out,
-                         size_t *out_count)
-{
-    Pb__Inode **inodes = *out = op_alloc(op, count * sizeof(Pb__Inode *));
-    *out_count = 0;
-    for (size_t i = 0; i < count; i++) {
-        uint64_t ino = step_ino(steps[i]);
-        bool wanted = steps[i]->kind_case != PB__STEP__KIND_PIN;
-        for (size_t seen = 0; wanted && seen < *out_count; seen++)
-            wanted = inodes[seen]->ino != ino;
-        int error = wanted ? inode_load(op, ino, &inodes[(*out_count)++]) : 0;
-        if (error)
-            return error;
-    }
-    return 0;
+    static const struct step_kind kinds[] = {
+        {PB__STEP__KIND_SET_ENTRY, step_ino, apply_set_entry},
+        {PB__STEP__KIND_RELINK, step_ino, apply_relink},
+        {PB__STEP__KIND_MAKE, step_ino, apply_make, .pick_numbers = number_new_inode},
+        {PB__STEP__KIND_PIN, step_ino, apply_pin, .unreported = true},
+        {PB__STEP__KIND_CHECK, step_ino, apply_check},
+        {PB__STEP__KIND_EDIT, step_ino, apply_edit},
+        {PB__STEP__KIND_SET_ATTR, step_ino, apply_set_attr},
+        {PB__STEP__KIND_SET_XATTR, step_ino, apply_set_xattr},
+    };
+    for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++)
+        step_kind_add(engine, &kinds[i]);
 }

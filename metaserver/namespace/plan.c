@@ -1,7 +1,4 @@
-#include "metaserver/commit/change.h"
-
-#define STAND_IN_COUNTER ((UINT64_C(1) << 48) - 1)
-#define SURVEY_TIMEOUT_NS SECONDS(5) /* then the client is told to ask again */
+#include "metaserver/namespace/plan.h"
 
 static void *op_dup(struct op *op, const void *value, size_t size)
 {
@@ -44,27 +41,15 @@ void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent)
     plan_step(plan, PB__STEP__KIND_PIN)->pin = op_dup(plan->op, &step, sizeof step);
 }
 
-int plan_make(struct plan *plan, uint32_t partition, Pb__Inode *inode, Pb__Xattrs *xattrs)
+int plan_load_parent(struct plan *plan, uint64_t ino, struct span name, Pb__Inode **out)
 {
-    Pb__MakeStep step = PB__MAKE_STEP__INIT;
-    step.inode = inode;
-    step.xattrs = xattrs;
-    plan_step(plan, PB__STEP__KIND_MAKE)->make = op_dup(plan->op, &step, sizeof step);
-    inode->ino = id_make(partition, STAND_IN_COUNTER);
-    return partition == plan->op->partition ? op_new_ino(plan->op, &inode->ino) : 0;
-}
-
-int survey_ask(struct survey *survey, const struct rpc_method *method, uint64_t ino,
-               const void *question, void *out)
-{
-    struct routed_request request = {
-        .method = method,
-        .partition = id_partition(ino),
-        .body = question,
-        .timeout_ns = SURVEY_TIMEOUT_NS,
-    };
-    g_auto(rpc_reply) reply = {0};
-    int error = router_call(survey->engine->router, &request, &reply);
-    *(void **)out = g_steal_pointer(&reply.body);
-    return error;
+    Pb__Entry entry;
+    int error = inode_load_directory(plan->op, ino, out);
+    if (!error)
+        error = entry_load(plan->op, ino, name, &entry);
+    if (error)
+        return error;
+    if (entry.ino)
+        return -EEXIST;
+    return replication_short_of_space(plan->op->engine->replication) ? -ENOSPC : 0;
 }

@@ -1,0 +1,76 @@
+/*
+ * plan.h: a change of names, as a list of steps (steps.h) that happen all or not at all.
+ *
+ * Each verb has a planner, which says what the steps are. If they are all in its partition, they
+ * are one batch. Otherwise that partition coordinates a transaction (commit/).
+ */
+#pragma once
+#include "metaserver/namespace/steps.h"
+#include "metaserver/partition/records.h"
+
+/* What a planner has looked up in other partitions. Only steps make it certain. */
+struct lookups {
+    struct engine *engine;
+    const void *request;
+    unsigned mismatches; /* so far; each empties `learnt` */
+    void *learnt;
+    GDestroyNotify forget;
+};
+
+struct plan {
+    struct op *op;
+    struct lookups *lookups; /* outlives the run */
+    GPtrArray *steps;        /* each Pb__Step is the op's */
+
+    /* With `check_only`, nothing changes, and `verdict` is the result once the steps have held. */
+    bool check_only;
+    int verdict;
+    int mismatch_result; /* what -ERR_MISMATCH means, or 0 to look up and plan again */
+    uint64_t joining[2]; /* -EXDEV is the result only once these have joined their trees */
+    bool durable;        /* as in struct proposal; there is no reply */
+    bool needs_disk;     /* as in struct proposal */
+};
+
+/* Runs as an op's handler does. While its inodes are locked it must make the same plan each time.
+ */
+typedef int planner(struct plan *plan, const void *request);
+
+/* change.c: answers the call by carrying out the planner's plan. */
+int change_answer(struct engine *engine, struct rpc_call *call, planner *make_plan);
+
+/* Each is in the file of its verb. plan_create() makes what has no verb of its own. */
+planner plan_create, plan_mkdir, plan_symlink, plan_link, plan_unlink, plan_rmdir, plan_rename;
+planner plan_transact, plan_amend;
+
+/* ---- For planners ---- */
+
+/* Each adds a step. Names must last as long as the run. The reply lists the entries in order. */
+Pb__Step *plan_step(struct plan *plan, Pb__Step__KindCase kind);
+Pb__SetEntryStep *plan_set_entry(struct plan *plan, uint64_t directory, struct span name,
+                                 Pb__Entry old, Pb__Entry new);
+Pb__RelinkStep *plan_relink(struct plan *plan, uint64_t ino);
+void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent);
+
+/* Loads a directory that is to get the name: -EEXIST if that is taken. */
+int plan_load_parent(struct plan *plan, uint64_t ino, struct span name, Pb__Inode **out);
+
+/* create.c. The first makes a new inode as far as all types agree. The second has it stored in the
+ * partition, and named. */
+int create_begin(struct plan *plan, const Pb__CreateRequest *request, Pb__Inode **out_parent,
+                 Pb__Inode **out_inode);
+int create_finish(struct plan *plan, const Pb__CreateRequest *request, const Pb__Inode *parent,
+                  Pb__Inode *inode, uint32_t partition);
+
+/* unlink.c. The first gives -ENOENT if there is no such entry, and the second takes it away. */
+int unlink_find(struct plan *plan, const Pb__RemoveRequest *request, Pb__Entry *out);
+void unlink_entry(struct plan *plan, const Pb__RemoveRequest *request, Pb__Entry entry);
+
+static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
+{
+    Pb__Entry entry = PB__ENTRY__INIT;
+    entry.ino = ino;
+    entry.type = ino ? type : 0;
+    return entry;
+}
+
+#define NO_ENTRY entry_of(0, 0)
