@@ -14,7 +14,6 @@
 #include "format/room.h"
 #include "format/session.h"
 #include "format/trees.h"
-#include "metaserver/access/squash.h"
 
 #define ASK_TIMEOUT_NS SECONDS(5)
 
@@ -82,8 +81,7 @@ static int check_sticky(const struct visit *visit, uint64_t directory, ProtobufC
     return error || subject.inode->uid ? error : -EPERM;
 }
 
-/* Leaves a refusal to the guard, so that a repeat of a change that was made gets its first answer.
- */
+/* Leaves a refusal to the guard, so that a repeat of a change gets its first answer. */
 static int object(const struct visit *visit, int error)
 {
     visit->call->objection = error;

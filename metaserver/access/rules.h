@@ -37,3 +37,21 @@ const struct rule *rule_of(const struct rpc_method *method); /* or NULL */
 
 /* Gives -EACCES unless the inode is in the key's tree, and allows a squashed root what it needs. */
 int rule_check_subject(const struct visit *visit, struct subject subject, int needs);
+
+/* ---- squash.c ---- */
+
+/* `needs` is of R_OK, W_OK and X_OK. */
+bool squash_allows(struct subject subject, int needs);
+
+/* Must the inode's owner be asked before a name of this directory is removed or replaced? */
+bool squash_heeds_sticky(const Pb__Inode *directory);
+
+/* For struct rule. */
+int squash_lookup(const struct visit *visit, struct subject directory);
+int squash_list(const struct visit *visit, struct subject directory);
+int squash_getattr(const struct visit *visit, struct subject subject);
+int squash_create(const struct visit *visit, struct subject directory);
+int squash_setattr(const struct visit *visit, struct subject subject);
+int squash_setxattr(const struct visit *visit, struct subject subject);
+int squash_write(const struct visit *visit, struct subject file);
+int squash_commit(const struct visit *visit, struct subject file);

@@ -1,5 +1,10 @@
-#include "metaserver/access/squash.h"
-
+/*
+ * What a machine may do whose key squashes root.
+ *
+ * It still names its other users and groups, so it may pose as the owner of anything but what is
+ * root's. The server therefore allows just what some user other than root, in any groups but
+ * root's, could do.
+ */
 #include <endian.h>
 #include <errno.h>
 #include <linux/posix_acl.h>
@@ -9,6 +14,7 @@
 #include <unistd.h>
 
 #include "format/content.h"
+#include "metaserver/access/rules.h"
 #include "metaserver/namespace/acl.h"
 
 #define SETID_BITS ((uint32_t)(S_ISUID | S_ISGID))

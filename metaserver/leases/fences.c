@@ -10,8 +10,6 @@
 
 #include "base/log.h"
 #include "metaserver/leases/internal.h"
-#include "metaserver/membership/membership.h"
-#include "metaserver/partition/op.h"
 
 #define ASK_TRIES 4
 #define PROPOSE_TIMEOUT_NS SECONDS(5)

@@ -4,12 +4,11 @@
 
 #include "format/session.h"
 #include "metaserver/leases/sessions.h"
-#include "metaserver/partition/op.h"
+#include "metaserver/partition/term.h"
 
 TAILQ_HEAD(lease_list, lease);
 
-/* One client, as this server knows it. It is freed only long after it fell silent, with no leases.
- */
+/* One client, as this server knows it. It is freed long after it fell silent, with no leases. */
 struct session {
     uint64_t client;
     uint64_t life;  /* 0 until the client has said */
@@ -101,8 +100,7 @@ int leases_recall(struct engine *engine, const struct lease_change *changes, siz
 struct orphans *orphans_create(struct sessions *sessions);
 void orphans_destroy(struct orphans *orphans);
 void orphans_look_in(struct orphans *orphans, uint32_t partition);
-/* Takes a heartbeat's report, which may be NULL. Returns the round for which one is wanted, or 0.
- */
+/* Takes a heartbeat's report, or NULL. Returns the round for which one is wanted, or 0. */
 uint64_t orphans_take_report(struct orphans *orphans, struct session *session,
                              const Pb__Holds *holds);
 

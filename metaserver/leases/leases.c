@@ -193,6 +193,7 @@ static int serve_recalled(void *context, struct rpc_call *call)
         if (lease && lease->recall_id == request->id)
             lease_remove(leases, lease);
     }
+    g_assert(session->recalled_keys >= recall->keys->len);
     session->recalled_keys -= recall->keys->len;
     g_queue_delete_link(&session->recalls, link);
     recall_free(recall);
@@ -238,7 +239,7 @@ static size_t eviction_threshold(struct leases *leases)
 static void evict_oldest(void *argument)
 {
     struct leases *leases = argument;
-    size_t batch = MIN(EVICTION_KEYS, eviction_threshold(leases) / 4 + 1);
+    size_t step = MIN(EVICTION_KEYS, eviction_threshold(leases) / 4 + 1);
     int error = 0;
     while (!error && leases->count > eviction_threshold(leases)) {
         struct lease *lease = TAILQ_FIRST(&leases->by_age);
@@ -246,7 +247,7 @@ static void evict_oldest(void *argument)
             error = await_release(leases, lease);
             continue;
         }
-        for (size_t i = 0; lease && i < batch; i++, lease = TAILQ_NEXT(lease, by_age))
+        for (size_t i = 0; lease && i < step; i++, lease = TAILQ_NEXT(lease, by_age))
             start_recall(leases, lease);
         send_recalls(leases);
     }
@@ -282,6 +283,7 @@ static void note_contention(struct leases *leases, uint64_t key)
 static void bar(struct leases *leases, uint64_t key, int step)
 {
     int waiting = GPOINTER_TO_INT(g_hash_table_lookup(leases->barred, &key)) + step;
+    g_assert(waiting >= 0);
     if (waiting)
         g_hash_table_insert(leases->barred, g_memdup2(&key, sizeof key), GINT_TO_POINTER(waiting));
     else
@@ -301,8 +303,7 @@ static struct lease *first_obstacle(struct leases *leases, const struct lease_ch
 
 bool leases_in_the_way(struct engine *engine, const struct lease_change *changes, size_t count)
 {
-    struct sessions *sessions = sessions_of(engine);
-    struct leases *leases = sessions->leases;
+    struct leases *leases = sessions_of(engine)->leases;
     for (size_t i = 0; i < count; i++) {
         struct lease *first = first_holder(leases, changes[i].key);
         if (obstacle_from(first, &changes[i]))
@@ -315,8 +316,7 @@ bool leases_in_the_way(struct engine *engine, const struct lease_change *changes
 
 int leases_recall(struct engine *engine, const struct lease_change *changes, size_t count)
 {
-    struct sessions *sessions = sessions_of(engine);
-    struct leases *leases = sessions->leases;
+    struct leases *leases = sessions_of(engine)->leases;
     for (size_t i = 0; i < count; i++) {
         bar(leases, changes[i].key, +1);
         struct lease *lease = first_obstacle(leases, &changes[i]);
@@ -341,26 +341,25 @@ int leases_recall(struct engine *engine, const struct lease_change *changes, siz
 uint64_t leases_grant(struct op *op, uint64_t key)
 {
     struct sessions *sessions = sessions_of(op->engine);
-    uint32_t partition = op->partition;
-    uint64_t client = op->route->client;
     struct leases *leases = sessions->leases;
-    struct session *session = session_of(sessions, client);
+    struct session *session = session_of(sessions, op->route->client);
     if (session->silent || is_contended(leases, key) ||
         g_hash_table_contains(leases->barred, &key) ||
-        partition_is_yielding(replication_partition(sessions->engine->replication, partition)))
+        partition_is_yielding(op_term(op)->partition))
         return 0;
 
-    /* The running renewal may be from before this server had the partition, and reach too far. */
-    if (session->lease_end_ns > replication_lease_end_ns(sessions->engine->replication))
+    /* The running renewal may be from before this server had the op->partition, and reach too far.
+     */
+    if (session->lease_end_ns > replication_lease_end_ns(op->engine->replication))
         return 0;
 
-    struct lease *lease = lease_find(leases, key, client);
-    if (lease && (lease->recall_id || lease->partition != partition))
+    struct lease *lease = lease_find(leases, key, session->client);
+    if (lease && (lease->recall_id || lease->partition != op->partition))
         return 0;
     if (lease)
         lease_refresh(leases, lease);
-    else if (leases->count < sessions->engine->config->leases_max)
-        lease_add(leases, session, partition, key);
+    else if (leases->count < op->engine->config->leases_max)
+        lease_add(leases, session, op->partition, key);
     else
         return 0;
 

@@ -189,7 +189,7 @@ static int store_set(struct op *op, const Pb__SetLocksRequest *request, Pb__Lock
 {
     struct locks *locks = sessions_of(op->engine)->locks;
     Pb__LockSet set = *request->set;
-    set.epoch = partition_epoch(replication_partition(op->engine->replication, op->partition));
+    set.epoch = partition_epoch(op_term(op)->partition);
     size_t ranges_before = lock_table_range_count(table);
     lock_table_remove(table, &set);
     if (set.n_ranges)

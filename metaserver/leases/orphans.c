@@ -18,7 +18,7 @@
 #define REST_NS SECONDS(2) /* after a round that found only orphans in use */
 
 /* A round's candidates from one partition, which are adjacent in its array. */
-struct share {
+struct portion {
     uint32_t partition;
     uint64_t term;
     size_t next, end;
@@ -36,8 +36,8 @@ struct orphans {
     bool asking;
     GArray *found;          /* inode numbers */
     GHashTable *candidates; /* those of `found` that nobody has used or reported since */
-    GArray *shares;
-    size_t next_share;
+    GArray *portions;
+    size_t next_portion;
 };
 
 static void reap_in_rounds(void *argument);
@@ -90,16 +90,16 @@ static void find_in_next_partition(struct orphans *orphans)
         return;
 
     GArray *found = orphans->found;
-    struct share share = {index, partition_term(partition), .next = found->len};
+    struct portion portion = {index, partition_term(partition), .next = found->len};
     struct key from = key_record(KEY_ORPHAN, first), to = key_kind_end(KEY_ORPHAN);
     int error = partition_scan(partition, key_span(&from), key_span(&to), add_found, found);
-    share.end = found->len;
-    if (share.end > share.next)
-        g_array_append_val(orphans->shares, share);
+    portion.end = found->len;
+    if (portion.end > portion.next)
+        g_array_append_val(orphans->portions, portion);
 
     if (found->len == CANDIDATES_MAX)
         *queue_partition(orphans, index) = g_array_index(found, uint64_t, found->len - 1) + 1;
-    else if (error || first || share.end > share.next)
+    else if (error || first || portion.end > portion.next)
         queue_partition(orphans, index);
 }
 
@@ -164,8 +164,8 @@ static int ask_clients(struct orphans *orphans)
 
 struct reaping {
     struct orphans *orphans;
-    const struct share *share;
-    size_t *reached; /* the first of the share that is not done with */
+    const struct portion *portion;
+    size_t *reached; /* the first of the portion that is not done with */
 };
 
 /* One that is gone already, or is no orphan, is left alone. */
@@ -182,14 +182,13 @@ static int reap(struct op *op, uint64_t ino, bool *done)
 static int reap_some(struct op *op, const void *request)
 {
     const struct reaping *reaping = request;
-    const struct share *share = reaping->share;
+    const struct portion *portion = reaping->portion;
     struct orphans *orphans = reaping->orphans;
-    if (partition_term(replication_partition(op->engine->replication, op->partition)) !=
-        share->term)
+    if (op_term(op)->number != portion->term)
         return -ERR_NOT_PRIMARY; /* another primary may have let somebody open them */
 
-    size_t i = share->next;
-    for (size_t end = MIN(share->end, i + REAPED_PER_OP);
+    size_t i = portion->next;
+    for (size_t end = MIN(portion->end, i + REAPED_PER_OP);
          i < end && op_staged_bytes(op) < STAGED_BYTES_MAX; i++) {
         uint64_t ino = g_array_index(orphans->found, uint64_t, i);
         bool done = true;
@@ -205,20 +204,21 @@ static int reap_some(struct op *op, const void *request)
     return 0;
 }
 
-static void reap_shares(void *argument)
+static void reap_portions(void *argument)
 {
     struct orphans *orphans = argument;
     struct env *env = orphans->engine->env;
-    while (orphans->next_share < orphans->shares->len && !env_stopping(env)) {
-        struct share *share = &g_array_index(orphans->shares, struct share, orphans->next_share++);
-        size_t reached = share->next;
-        struct reaping reaping = {orphans, share, &reached};
+    while (orphans->next_portion < orphans->portions->len && !env_stopping(env)) {
+        struct portion *portion =
+            &g_array_index(orphans->portions, struct portion, orphans->next_portion++);
+        size_t reached = portion->next;
+        struct reaping reaping = {orphans, portion, &reached};
         int error = 0;
-        for (; !error && share->next < share->end; share->next = reached)
-            error = op_run(orphans->engine, share->partition, reap_some, &reaping);
+        for (; !error && portion->next < portion->end; portion->next = reached)
+            error = op_run(orphans->engine, portion->partition, reap_some, &reaping);
         if (error && error != -ERR_NOT_PRIMARY && error != -ECANCELED)
-            log_warning(env, "cannot free deleted files in partition %u: %s", share->partition,
-                        g_strerror(-error));
+            log_warning(env, "cannot free deleted files in partition %u: %s", portion->partition,
+                        error_text(error));
     }
 }
 
@@ -235,8 +235,8 @@ static int run_round(struct orphans *orphans)
         return fiber_sleep(env, REST_NS);
 
     struct fiber_group reapers = {0};
-    for (size_t i = 0; i < MIN(REAPERS, orphans->shares->len); i++)
-        fiber_group_spawn(env, &reapers, reap_shares, orphans);
+    for (size_t i = 0; i < MIN(REAPERS, orphans->portions->len); i++)
+        fiber_group_spawn(env, &reapers, reap_portions, orphans);
     fiber_group_join(env, &reapers);
     return 0;
 }
@@ -250,8 +250,8 @@ static void reap_in_rounds(void *argument)
         error = run_round(orphans);
         g_hash_table_remove_all(orphans->candidates);
         g_array_set_size(orphans->found, 0);
-        g_array_set_size(orphans->shares, 0);
-        orphans->next_share = 0;
+        g_array_set_size(orphans->portions, 0);
+        orphans->next_portion = 0;
     }
     orphans->running = false;
 }
@@ -265,7 +265,7 @@ struct orphans *orphans_create(struct sessions *sessions)
     orphans->round = env_random(sessions->env) >> 8;
     orphans->found = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     orphans->candidates = g_hash_table_new(hash_number, g_int64_equal);
-    orphans->shares = g_array_new(FALSE, FALSE, sizeof(struct share));
+    orphans->portions = g_array_new(FALSE, FALSE, sizeof(struct portion));
     return orphans;
 }
 
@@ -275,6 +275,6 @@ void orphans_destroy(struct orphans *orphans)
     g_hash_table_destroy(orphans->resume_at);
     g_hash_table_destroy(orphans->candidates);
     g_array_unref(orphans->found);
-    g_array_unref(orphans->shares);
+    g_array_unref(orphans->portions);
     g_free(orphans);
 }

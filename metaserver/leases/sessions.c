@@ -4,7 +4,6 @@
 
 #include "base/log.h"
 #include "metaserver/leases/internal.h"
-#include "metaserver/membership/membership.h"
 
 #define TICK_NS MILLISECONDS(500)
 #define HOST_BYTES_MAX 255

@@ -100,8 +100,8 @@ uint64_t contacts_leader(const struct membership *membership)
     return silence_ns < LEADER_HEARTBEATS * membership->heartbeat_ns ? membership->leader.id : 0;
 }
 
-void contacts_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
-                          uint64_t term)
+static void note_leader(struct membership *membership, uint64_t id, uint64_t generation,
+                        uint64_t term)
 {
     bool outdated = generation < membership->leader.generation ||
                     (generation == membership->leader.generation && term < membership->leader.term);
@@ -368,8 +368,7 @@ static int serve_greet(void *context, struct rpc_call *call)
     check_own_promises(membership, greeting);
     bool first = note_greeting(membership, contact_get(membership, greeting->sender->id), greeting);
     if (greeting->leading)
-        contacts_note_leader(membership, greeting->sender->id, greeting->generation,
-                             greeting->term);
+        note_leader(membership, greeting->sender->id, greeting->generation, greeting->term);
     member_update_standing(membership);
     if (!membership->map || (membership->leading &&
                              (membership->verdict_waits || leader_has_news(membership, greeting))))

@@ -28,7 +28,7 @@ void list_delete(void *list, size_t *count, size_t index)
     memmove(&items[index], &items[index + 1], (--*count - index) * sizeof *items);
 }
 
-void next_map_set_text(char **field, const char *text)
+static void set_text(char **field, const char *text)
 {
     char *copy = g_strdup(text);
     if (*field != protobuf_c_empty_string)
@@ -289,10 +289,10 @@ bool next_map_admits(const Pb__Map *map, const Pb__Metaserver *server, const cha
 
 static void describe_server(Pb__Metaserver *entry, const Pb__Metaserver *server)
 {
-    next_map_set_text(&entry->name, server->name);
-    next_map_set_text(&entry->address, server->address);
-    next_map_set_text(&entry->host, server->host);
-    next_map_set_text(&entry->rack, server->rack);
+    set_text(&entry->name, server->name);
+    set_text(&entry->address, server->address);
+    set_text(&entry->host, server->host);
+    set_text(&entry->rack, server->rack);
 }
 
 static Pb__Metaserver *add_metaserver(Pb__Map *next_map, const Pb__Metaserver *server)
@@ -350,7 +350,7 @@ void next_map_mark_up(Pb__Map *next_map, uint64_t id)
     if (entry && !entry->replaced) {
         entry->up = true;
         entry->out = false;
-        next_map_set_text(&entry->trouble, "");
+        set_text(&entry->trouble, "");
     }
 }
 
@@ -359,7 +359,7 @@ void next_map_mark_down(Pb__Map *next_map, uint64_t id, const char *trouble)
     Pb__Metaserver *entry = next_map_metaserver(next_map, id);
     if (entry) {
         entry->up = false;
-        next_map_set_text(&entry->trouble, trouble);
+        set_text(&entry->trouble, trouble);
     }
 }
 

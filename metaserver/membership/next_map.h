@@ -58,7 +58,6 @@ Pb__Metaserver *next_map_metaserver(const Pb__Map *map, uint64_t id);
 bool next_map_is_removed(const Pb__Map *map, uint64_t id);
 void next_map_note_removed(Pb__Map *next_map, uint64_t id, const char *name);
 size_t next_map_count_last_copies(const Pb__Map *map, uint64_t id);
-void next_map_set_text(char **field, const char *text);
 size_t next_map_count_holders(const Pb__Map *map); /* neither witnesses nor leaving */
 void next_map_choose_voters(Pb__Map *next_map);
 

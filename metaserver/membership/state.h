@@ -113,8 +113,6 @@ bool contact_refuses(struct membership *membership, uint64_t id);
 uint64_t contact_silence_ns(struct membership *membership, const struct contact *contact);
 void contact_heard(struct membership *membership, struct contact *contact);
 void contacts_greet_members(struct membership *membership, const struct map *map);
-void contacts_note_leader(struct membership *membership, uint64_t id, uint64_t generation,
-                          uint64_t term);
 uint64_t contacts_leader(const struct membership *membership); /* one heard from lately, or 0 */
 
 /* ---- founding.c ---- */

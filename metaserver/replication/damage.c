@@ -311,11 +311,11 @@ int store_read_refill(struct store *store, const Pb__RefillRequest *request, sto
     while ((hole = copy_first_hole(copy, from, to)) &&
            span_compare(span_of_bytes(hole->from), from) <= 0) {
         if (ends_within(to, span_of_bytes(hole->to)))
-            return -ENODATA;
+            return -ERR_NO_COPY;
         from = span_of_bytes(hole->to);
     }
     if (copy->partial || !store->is_open)
-        return -ENODATA;
+        return -ERR_NO_COPY;
     if (hole)
         to = span_of_bytes(hole->from);
 

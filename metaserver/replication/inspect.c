@@ -49,7 +49,7 @@ static int handle_digest(void *context, struct rpc_call *call)
             error = fiber_yield(replication->env);
         if (error)
             return rpc_refuse(call, error, "cannot read partition %u: %s", partition->index,
-                              g_strerror(-error));
+                              error_text(error));
     }
     Pb__DigestReply reply = PB__DIGEST_REPLY__INIT;
     reply.copies = pointers;

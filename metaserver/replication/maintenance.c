@@ -74,7 +74,7 @@ static void scrub_some(struct replication *replication)
         maintenance->step_ns = env_after(env, maintenance->rests * (env_now(env) - began_ns));
         return;
     }
-    maintenance->scrubbed = bytes == -ENODATA;
+    maintenance->scrubbed = bytes == -ERR_END;
     maintenance->scrubbing = !maintenance->scrubbed;
     maintenance->scrubbed_ns = env_now(env);
     if (!maintenance->scrubbed) {

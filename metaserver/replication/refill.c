@@ -86,7 +86,7 @@ static int refill_from(struct partition *partition, struct peer *peer, const str
     return store_refill(replication->store, partition->copy, from, to, keys.fields);
 }
 
-/* Fills some of the hole. Gives -ENODATA if each in-sync copy has said that it cannot. */
+/* Fills some of the hole. Gives -ERR_NO_COPY if each in-sync copy has said that it cannot. */
 static int refill_hole(struct partition *partition, const struct hole *hole, bool accepting)
 {
     struct replication *replication = partition->replication;
@@ -100,14 +100,14 @@ static int refill_hole(struct partition *partition, const struct hole *hole, boo
     for (size_t i = 0; i < wanted.count; i++)
         copy_set_add(&asked, wanted.ids[i]);
 
-    int result = copy_set_has(&in_sync, replication->id) ? -ENODATA : -EAGAIN;
+    int result = copy_set_has(&in_sync, replication->id) ? -ERR_NO_COPY : -EAGAIN;
     for (size_t i = 0; i < asked.count; i++) {
         if (asked.ids[i] == replication->id)
             continue;
         int error = refill_from(partition, peer_get(replication, asked.ids[i]), hole, accepting);
         if (!error)
             return 0;
-        if (i < in_sync.count && error != -ENODATA && error != -ERR_UNKNOWN_METHOD)
+        if (i < in_sync.count && error != -ERR_NO_COPY && error != -ERR_UNKNOWN_METHOD)
             result = -EAGAIN;
     }
     return result;
@@ -123,7 +123,7 @@ static void refill_copy(struct partition *partition, bool accepting)
             (store_is_behind(replication->store) && !accepting))
             return;
         int error = refill_hole(partition, g_queue_peek_nth(&copy->holes, at), accepting);
-        hopeless &= !error || error == -ENODATA;
+        hopeless &= !error || error == -ERR_NO_COPY;
         at += error != 0;
     }
     bool stranded = copy->holes.length && (hopeless || copy->stranded);

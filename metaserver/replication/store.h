@@ -184,7 +184,7 @@ static inline void store_refill_page_clear(store_refill_page *page)
 }
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(store_refill_page, store_refill_page_clear)
 
-/* Reads the first stretch that it can of another copy's hole, or gives -ENODATA. */
+/* Reads the first stretch that it can of another copy's hole, or gives -ERR_NO_COPY. */
 int store_read_refill(struct store *store, const Pb__RefillRequest *request,
                       store_refill_page *out);
 
