@@ -1,8 +1,18 @@
 /* membership.h: who this server is, and its part in agreeing on the cluster map. */
 #pragma once
+#include "base/config/config.h"
 #include "format/membership.h"
-#include "metaserver/membership/runtime.h"
 #include "ring/ring.h"
+#include "rpc/router.h"
+
+/* What every floor of a metaserver runs on. It outlives them all. */
+struct runtime {
+    struct env *env;
+    const struct config *config;
+    const struct node_config *node;
+    struct rpc *rpc;
+    struct router *router; /* has the map, and calls other partitions */
+};
 
 struct membership;
 

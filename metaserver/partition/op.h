@@ -1,13 +1,23 @@
 /*
  * op.h: one atomic operation on a partition.
  *
- * A handler reads, stages changes and sets a reply, and never waits. If it turns out that a
- * transaction, a client's lease or a failover is in the way, what it staged is thrown away, and it
- * is run again after the wait. So it must have no other effect: see op_on_submit(). A handler that
- * returns an error changes nothing. Otherwise its changes become one batch, with the reply if the
- * method is `once`. No answer leaves before all that the handler saw is on every in-sync copy.
+ * A handler reads, stages changes and sets a reply, and never waits. The engine (run.c) does the
+ * rest, calling the floors above through hooks.h:
  *
- * Pass any error of the calls below straight up: -ERR_RUN_AGAIN is how they ask for that wait.
+ *   1. It waits until this server's term as the primary is open (term.h).
+ *   2. A `once` request that has run before gets its first answer again (retry.h).
+ *   3. Hooks check the route's snapshot, the client's fence and the key's limits.
+ *   4. The handler runs. One that returns an error changes nothing.
+ *   5. If a lock, a snapshot's freeze, want of room or another client's lease is in the way, what
+ *      was staged is thrown away, and after a wait the op begins again at 1. So a handler must have
+ *      no other effect: see op_on_submit().
+ *   6. The changes become one batch, with the reply if the method is `once`.
+ *   7. The answer leaves when all that the handler saw is on every in-sync copy.
+ *
+ * Nothing else runs from 2 to 6, so ops are serial. An op ends with the term that it began in: its
+ * caller then gets -ERR_NOT_PRIMARY, and the batch may or may not live on.
+ *
+ * Pass any error of the calls below straight up: -ERR_RUN_AGAIN is how they ask for the wait of 5.
  */
 #pragma once
 #include "format/content.pb-c.h"
@@ -34,6 +44,8 @@ struct op {
 
 typedef int op_handler(struct op *op, const void *request);
 
+/* ---- Running ---- */
+
 /* Serves a routed method with the handler, which gets the decoded request. */
 void op_serve(struct engine *engine, const struct rpc_method *method, op_handler *handler);
 
@@ -46,8 +58,24 @@ int op_answer(struct engine *engine, struct rpc_call *call, op_handler *handler,
  * handler may write its findings through `request`, afresh at each run. */
 int op_run(struct engine *engine, uint32_t partition, op_handler *handler, const void *request);
 
-/* ---- Keys. Reads see what is staged. What they return is the op's, until the handler ends. ----
- */
+/* Like op_run(), while the partition is not yet open to others. Waits for the disk. */
+int op_run_first(struct engine *engine, uint32_t partition, op_handler *handler,
+                 const void *request);
+
+/* Returns -ERR_RUN_AGAIN, and has `function` called before the next run. It may wait. An error from
+ * it ends the op. `argument` must outlive this run. */
+int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
+
+/* For a call that has no result of its own: the op ends with this error, unless that is 0. */
+void op_fail(struct op *op, int error);
+int op_failure(struct op *op); /* the first so far, or 0 */
+
+struct term *op_term(struct op *op);
+
+/* The newest snapshot that the op's changes come after, or 0. */
+uint32_t op_generation(struct op *op);
+
+/* ---- Keys. Reads see what is staged. What they give is the op's, until the run ends. ---- */
 
 int op_get(struct op *op, const struct key *key, struct span *out); /* or -ENOENT */
 /* The same, of the live tree and without what is staged. */
@@ -65,17 +93,14 @@ void op_delete(struct op *op, const struct key *key);
 bool op_has_staged(struct op *op, const struct key *key);
 size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take */
 
-/* The newest snapshot that the op's changes come after, or 0. */
-uint32_t op_generation(struct op *op);
-
-/* For a call that has no result of its own: the op ends with this error, unless that is 0. */
-void op_fail(struct op *op, int error);
-int op_failure(struct op *op); /* the first so far, or 0 */
+/* ---- Memory, which lasts until the run ends ---- */
 
 void *op_alloc(struct op *op, size_t size); /* zeroed */
 struct span op_copy(struct op *op, struct span bytes);
 /* NULL if the bytes are no such message. */
 void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed);
+
+/* ---- Ids ---- */
 
 /* An inode number, or a slice id, that this partition has never given out. Slice ids keep up with
  * the wall clock, so that even a store restored from an old copy does not repeat one. */
@@ -84,6 +109,8 @@ int op_new_id(struct op *op, uint64_t *out);
 /* These see to it that a number from a backup is not given out. */
 int op_reserve_ino(struct op *op, uint64_t ino);
 int op_reserve_id(struct op *op, uint64_t id);
+/* Moves both counters past all that a lost tail may have given out. */
+int op_skip_ids(struct op *op);
 
 /* ---- The answer ---- */
 
@@ -108,11 +135,7 @@ void op_changes(struct op *op, uint64_t lease_key);
  * changes, call op_changes() first. */
 bool op_grant(struct op *op, uint64_t lease_key);
 
-/* ---- For transactions ---- */
-
-/* Returns -ERR_RUN_AGAIN, and has `function` called before the next run. It may wait. An error from
- * it ends the op. `argument` must outlive this run. */
-int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
+/* ---- Changes across partitions ---- */
 
 /* Lets the op through this transaction's locks, and makes it give way to an older one's with
  * -EAGAIN; but if `began_ns` is 0 it holds no lock anywhere, and waits for all. */
@@ -141,12 +164,3 @@ bool op_is_locked(struct op *op, uint64_t ino);
 void op_marks(struct op *op, uint64_t mark);
 void op_builds_on(struct op *op, uint64_t mark);
 uint64_t op_foundation(struct op *op); /* the position that holds all that it builds on */
-
-struct term *op_term(struct op *op);
-
-/* Like op_run(), while the partition is not yet open to others. Waits for the disk. */
-int op_run_first(struct engine *engine, uint32_t partition, op_handler *handler,
-                 const void *request);
-
-/* Moves both counters past all that a lost tail may have given out. */
-int op_skip_ids(struct op *op);

@@ -62,6 +62,7 @@ static void submit(struct run *run)
 {
     if (!overlay_count(run->staged))
         return;
+    g_assert(run->term->number == run->term_number);
     struct partition *partition = run->term->partition;
     uint64_t position = run->found.unawaited ? partition_submit_unhurried(partition, run->staged)
                                              : partition_submit(partition, run->staged);
@@ -148,7 +149,10 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
         int error = await_turn(run, &job);
         if (error)
             return error;
+        g_assert(!run->term->in_run); /* or a handler has waited */
+        run->term->in_run = true;
         *result = attempt(run, &job);
+        run->term->in_run = false;
         if (*result != -ERR_RUN_AGAIN)
             break;
         error = run->found.wait ? run->found.wait(run->found.wait_argument) : 0;

@@ -90,12 +90,14 @@ struct term *term_of(struct engine *engine, uint32_t index)
 
 void term_begin(struct term *term)
 {
+    g_assert(!term->number && !term->open && !g_hash_table_size(term->locks));
     term->number = partition_term(term->partition);
     term->engine->hooks.recover(term);
 }
 
 void term_open(struct term *term)
 {
+    g_assert(term->number && term->number == partition_term(term->partition));
     term->open = true;
     waitq_wake_all(&term->changed);
 }
@@ -142,6 +144,8 @@ void term_unlock(struct term *term, uint64_t transaction)
 void term_mark(struct term *term, uint64_t mark, uint64_t position)
 {
     drop_marks_through(term, partition_durable(term->partition));
+    const struct mark *newest = g_queue_peek_tail(&term->mark_log);
+    g_assert(!newest || newest->position <= position);
     struct mark *entry = g_new(struct mark, 1);
     *entry = (struct mark){mark, position, {.data = entry}};
     g_queue_push_tail_link(&term->mark_log, &entry->link);

@@ -14,6 +14,7 @@ struct term {
     uint32_t index;
     uint64_t number;      /* partition_term(), or 0 between terms */
     bool open;            /* recovered, so that requests are served */
+    bool in_run;          /* of a handler */
     struct waitq changed; /* woken when it opens or ends, and when a lock is dropped */
 
     GHashTable *locks; /* inode number -> struct inode_lock */
