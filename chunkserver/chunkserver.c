@@ -1,16 +1,6 @@
-#include "chunkserver/chunkserver.h"
-
 #include <errno.h>
 
-#include "chunkserver/copier.h"
-#include "chunkserver/gate.h"
-#include "chunkserver/heartbeat.h"
-#include "chunkserver/identity.h"
-#include "chunkserver/reporter.h"
-#include "chunkserver/roster.h"
-#include "chunkserver/scrubber.h"
-#include "chunkserver/service.h"
-#include "chunkserver/store/depot.h"
+#include "chunkserver/parts.h"
 #include "format/membership.h"
 #include "rpc/meter.h"
 #include "slice/slice.h"
@@ -59,11 +49,11 @@ static void start(void *argument)
     struct chunkserver *server = argument;
     int error = identity_load(server);
     if (!error)
-        error = depot_open(server->depot, server->id);
+        error = slice_store_open(server->store, server->id);
     if (!error && server->founding)
         identity_mark_disks(server);
     if (!error) {
-        server->roster = roster_start(server);
+        server->key_list = key_list_start(server);
         server->copier = copier_start(server);
         server->reporter = reporter_start(server);
         server->scrubber = scrubber_start(server);
@@ -87,14 +77,14 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
         .config = config,
         .node = node,
         .rpc = rpc_create(env, node->address),
-        .depot = depot_create(env, config, node),
+        .store = slice_store_create(env, config, node),
         .started = started,
         .started_context = context,
     };
     rpc_set_starting(server->rpc, true);
     server->meter = meter_create(env, server->rpc);
     server->router = router_create(env, server->rpc, config);
-    server->peers = slice_client_create(env, server->rpc, server->router, node->host);
+    server->slices = slice_client_create(env, server->rpc, server->router, node->host);
     gate_start(server);
     service_start_early(server);
     fiber_spawn(env, start, server);
@@ -104,21 +94,21 @@ struct chunkserver *chunkserver_create(struct env *env, const struct config *con
 void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns)
 {
     uint64_t deadline_ns = env_after(server->env, timeout_ns);
-    if (server->heart)
-        heartbeat_end(server->heart);
+    if (server->heartbeat)
+        heartbeat_end(server->heartbeat);
     if (server->scrubber)
-        depot_commit(server->depot, deadline_ns);
+        slice_store_commit(server->store, deadline_ns);
 }
 
 void chunkserver_destroy(struct chunkserver *server)
 {
-    g_clear_pointer(&server->heart, heartbeat_destroy);
+    g_clear_pointer(&server->heartbeat, heartbeat_destroy);
     g_clear_pointer(&server->scrubber, scrubber_destroy);
     g_clear_pointer(&server->reporter, reporter_destroy);
     g_clear_pointer(&server->copier, copier_destroy);
-    g_clear_pointer(&server->roster, roster_destroy);
-    depot_destroy(server->depot);
-    slice_client_destroy(server->peers);
+    g_clear_pointer(&server->key_list, key_list_destroy);
+    slice_store_destroy(server->store);
+    slice_client_destroy(server->slices);
     router_destroy(server->router);
     meter_destroy(server->meter);
     rpc_destroy(server->rpc);

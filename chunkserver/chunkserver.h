@@ -14,16 +14,16 @@ struct chunkserver {
     struct rpc *rpc;
     struct meter *meter;
     struct router *router;
-    struct slice_client *peers;
+    struct slice_client *slices;
 
     uint64_t id;       /* 0 until the data folder has been read */
     uint64_t founding; /* that of the first map that it ever saw, or 0 */
-    struct depot *depot;
+    struct slice_store *store;
     struct copier *copier;
     struct reporter *reporter;
-    struct roster *roster;
+    struct key_list *key_list;
     struct scrubber *scrubber;
-    struct heart *heart; /* NULL until it beats */
+    struct heartbeat *heartbeat; /* NULL until it beats */
 
     chunkserver_started *started;
     void *started_context;

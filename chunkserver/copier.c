@@ -1,15 +1,16 @@
-#include "chunkserver/copier.h"
-
 #include <errno.h>
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "chunkserver/service.h"
-#include "chunkserver/store/depot.h"
-#include "chunkserver/throttle.h"
-#include "slice/slice.h"
+#include "chunkserver/parts.h"
+#include "slice/layout.h"
 
 #define COPIES_AT_ONCE 16
+
+/* Where a slice is fetched from: the others that hold it, and those with this server last. */
+struct sources {
+    struct slice_ref others, all;
+};
 
 struct copier {
     struct chunkserver *server;
@@ -20,15 +21,15 @@ struct copier {
 
 /* Stores the checked blocks of `frame`, a run at a time, and moves *offset past them. */
 static int store_frame(struct copier *copier, uint64_t slice, uint64_t *offset, struct span frame,
-                       bool mend)
+                       bool repair)
 {
     while (frame.size) {
         uint64_t length = run_check(slice, *offset, frame);
         if (!length || *offset + length > SLICE_BYTES_MAX)
             return -EIO;
         struct span run = span_of(frame.data, run_size(length));
-        struct append append = {slice, *offset, length, run, .mend = mend};
-        int error = depot_append(copier->server->depot, &append);
+        struct append append = {slice, *offset, length, run, .repair = repair};
+        int error = slice_store_append(copier->server->store, &append);
         if (error)
             return error;
         *offset += length;
@@ -39,7 +40,7 @@ static int store_frame(struct copier *copier, uint64_t slice, uint64_t *offset, 
 
 /* Fetches from *offset, where a block starts, to the end of the block that reaches `end`. */
 static int fetch(struct copier *copier, const struct slice_ref *sources, uint64_t *offset,
-                 uint64_t end, bool mend)
+                 uint64_t end, bool repair)
 {
     g_autoptr(GByteArray) frame = g_byte_array_new();
     int error = 0;
@@ -48,60 +49,58 @@ static int fetch(struct copier *copier, const struct slice_ref *sources, uint64_
         g_byte_array_set_size(frame, 0);
         error = throttle_take(&copier->throttle, size);
         if (!error)
-            error = slice_read_blocks(copier->server->peers, sources, *offset, size, frame);
+            error = slice_read_blocks(copier->server->slices, sources, *offset, size, frame);
         if (!error)
             error =
-                store_frame(copier, sources->id, offset, span_of(frame->data, frame->len), mend);
+                store_frame(copier, sources->id, offset, span_of(frame->data, frame->len), repair);
     }
     return error;
 }
 
 /* Replaces the piece that is bad at *offset. Its own good blocks may be the only ones left. */
-static int mend_piece(struct copier *copier, struct slice_ref sources, uint64_t *offset)
+static int repair_piece(struct copier *copier, const struct slice_ref *sources, uint64_t *offset)
 {
     struct chunkserver *server = copier->server;
-    if (sources.copy_count < COPIES_MAX)
-        sources.copies[sources.copy_count++] = server->id;
-    depot_set_damaged(server->depot, sources.id);
+    slice_store_set_damaged(server->store, sources->id);
     uint64_t end;
-    int error = depot_piece(server->depot, sources.id, *offset, offset, &end);
-    return error ? error : fetch(copier, &sources, offset, end, true);
+    int error = slice_store_piece(server->store, sources->id, *offset, offset, &end);
+    return error ? error : fetch(copier, sources, offset, end, true);
 }
 
-static int complete(struct copier *copier, const struct slice_ref *sources, uint64_t length)
+static int complete(struct copier *copier, const struct sources *sources, uint64_t length)
 {
-    struct depot *depot = copier->server->depot;
-    bool was_damaged = depot_state(depot, sources->id).damaged;
-    uint64_t upsets = depot_upsets(depot);
+    struct slice_store *store = copier->server->store;
+    bool was_damaged = slice_store_state(store, sources->all.id).damaged;
+    uint64_t file_changes = slice_store_file_changes(store);
     int error = 0;
     for (uint64_t offset = 0; !error && offset < length;) {
-        error = depot_check(depot, sources->id, &offset);
-        if (error == -ENODATA)
-            error = fetch(copier, sources, &offset, length, false);
+        error = slice_store_check(store, sources->all.id, &offset);
+        if (error == -ERR_NO_COPY)
+            error = fetch(copier, &sources->others, &offset, length, false);
         else if (error == -EIO)
-            error = offset < length ? mend_piece(copier, *sources, &offset) : 0;
+            error = offset < length ? repair_piece(copier, &sources->all, &offset) : 0;
     }
     if (error)
         return error;
-    if (depot_upsets(depot) != upsets) /* What was checked may be gone by now. */
+    if (slice_store_file_changes(store) != file_changes) /* What was checked may be gone by now. */
         return -EAGAIN;
     if (was_damaged)
-        log_info(copier->server->env, "mended slice %" PRIx64, sources->id);
-    depot_set_sound(depot, sources->id, length);
+        log_info(copier->server->env, "repaired slice %" PRIx64, sources->all.id);
+    slice_store_set_sound(store, sources->all.id, length);
     return 0;
 }
 
-static int complete_in_turn(struct copier *copier, struct slice_ref *sources, uint64_t length)
+static int complete_in_turn(struct copier *copier, struct sources *sources, uint64_t length)
 {
     while (g_hash_table_size(copier->busy) >= COPIES_AT_ONCE ||
-           g_hash_table_contains(copier->busy, &sources->id)) {
+           g_hash_table_contains(copier->busy, &sources->all.id)) {
         int error = waitq_wait(copier->server->env, &copier->finished, NEVER);
         if (error)
             return error;
     }
-    g_hash_table_add(copier->busy, &sources->id);
+    g_hash_table_add(copier->busy, &sources->all.id);
     int error = complete(copier, sources, length);
-    g_hash_table_remove(copier->busy, &sources->id);
+    g_hash_table_remove(copier->busy, &sources->all.id);
     waitq_wake_all(&copier->finished);
     return error;
 }
@@ -117,21 +116,23 @@ static int serve_copy(void *context, struct rpc_call *call)
     if (!request->order || request->n_sources > COPIES_MAX || request->length > SLICE_BYTES_MAX)
         return rpc_refuse(call, -EINVAL, "a copy lacks its order, or exceeds a limit");
 
-    struct slice_ref sources = {
-        .id = request->slice,
-        .token = token_make(server->config, request->slice, TOKEN_READ, env_wall(server->env)),
-    };
+    struct token token =
+        token_make(server->config, request->slice, TOKEN_READ, env_wall(server->env));
+    struct holders holders = {0};
     for (size_t i = 0; i < request->n_sources; i++)
         if (request->sources[i] != server->id)
-            sources.copies[sources.copy_count++] = request->sources[i];
+            holders_set(&holders, request->sources[i], HOLDS_PART);
+    struct sources sources = {.others = slice_ref_make(request->slice, token, &holders)};
+    holders_set(&holders, server->id, HOLDS_PART);
+    sources.all = slice_ref_make(request->slice, token, &holders);
 
-    error = depot_claim(server->depot, request->slice, order_of(request->order));
+    error = slice_store_claim(server->store, request->slice, order_of(request->order));
     if (!error)
         error = complete_in_turn(copier, &sources, request->length);
     if (!error)
-        error = depot_commit_slice(server->depot, request->slice,
-                                   env_after(server->env, COMMIT_PATIENCE_NS));
-    if (!error && depot_state(server->depot, request->slice).durable < request->length)
+        error = slice_store_commit_slice(server->store, request->slice,
+                                         env_after(server->env, COMMIT_PATIENCE_NS));
+    if (!error && slice_store_state(server->store, request->slice).durable < request->length)
         error = -ESTALE; /* deleted meanwhile */
     return error;
 }

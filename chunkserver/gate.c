@@ -1,7 +1,6 @@
-#include "chunkserver/gate.h"
-
 #include <errno.h>
 
+#include "chunkserver/parts.h"
 #include "format/chunk.h"
 #include "format/named_key.h"
 

@@ -1,17 +1,14 @@
-#include "chunkserver/heartbeat.h"
-
 #include <errno.h>
 
 #include "base/checksum.h"
 #include "base/log.h"
-#include "chunkserver/reporter.h"
-#include "chunkserver/store/depot.h"
+#include "chunkserver/parts.h"
 #include "ring/ring.h"
 
 #define PERIOD_NS MILLISECONDS(500)
 #define COMPLAIN_AFTER 6 /* heartbeats without an answer */
 
-struct heart {
+struct heartbeat {
     struct chunkserver *server;
     int64_t started_ns;
     struct ring *ring;
@@ -21,7 +18,7 @@ struct heart {
 };
 
 /* A heartbeat's account of the disks. */
-struct survey {
+struct disk_report {
     GArray *ids;
     GPtrArray *figures;
     GString *trouble;
@@ -47,45 +44,45 @@ static const char *trouble_of(const struct disk *disk)
         return "out of use: ";
     if (disk_stuck(disk))
         return "stuck";
-    return segments_crawl(disk->segments) ? "very slow" : NULL;
+    return segments_are_slow(disk->segments) ? "very slow" : NULL;
 }
 
-static void survey_disk(struct survey *survey, struct disk *disk)
+static void report_disk(struct disk_report *report, struct disk *disk)
 {
     if (segments_delay_ns(disk->segments) >= MAX(disk->config->replace_after_ns, SECONDS(30)))
         disk_must(disk, -ETIMEDOUT, "get an answer");
     const char *trouble = trouble_of(disk);
     if (trouble)
-        g_string_append_printf(survey->trouble, "%s%s is %s%s", survey->trouble->len ? "; " : "",
+        g_string_append_printf(report->trouble, "%s%s is %s%s", report->trouble->len ? "; " : "",
                                g_str_equal(disk->folder, ".") ? "its disk" : disk->folder, trouble,
                                disk->failure ? disk->failure : "");
     if (disk->failure)
         return;
-    g_array_append_val(survey->ids, disk->id);
-    g_ptr_array_add(survey->figures, usage_of(disk));
-    survey->usage.slices += disk->slices;
-    survey->usage.stuck &= trouble != NULL;
+    g_array_append_val(report->ids, disk->id);
+    g_ptr_array_add(report->figures, usage_of(disk));
+    report->usage.slices += disk->slices;
+    report->usage.stuck &= trouble != NULL;
 }
 
 int64_t heartbeat_run_id(const struct chunkserver *server)
 {
-    uint64_t news = depot_upsets(server->depot) + reporter_failures(server->reporter);
-    return server->heart ? server->heart->started_ns + (int64_t)news : 0;
+    uint64_t news = slice_store_file_changes(server->store) + reporter_failures(server->reporter);
+    return server->heartbeat ? server->heartbeat->started_ns + (int64_t)news : 0;
 }
 
-static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *reply)
+static int send_heartbeat(const struct heartbeat *heartbeat, link_id link, rpc_reply *reply)
 {
-    struct chunkserver *server = heart->server;
+    struct chunkserver *server = heartbeat->server;
     g_autoptr(GArray) ids = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     g_autoptr(GPtrArray) figures = g_ptr_array_new_with_free_func(g_free);
     g_autoptr(GString) trouble = g_string_new(NULL);
-    struct survey survey = {ids, figures, trouble, PB__CHUNKSERVER_USAGE__INIT};
-    survey.usage.id = server->id;
-    survey.usage.stuck = true;
-    for (guint i = 0; i < server->depot->disks->len; i++)
-        survey_disk(&survey, server->depot->disks->pdata[i]);
-    survey.usage.disks = (Pb__DiskUsage **)figures->pdata;
-    survey.usage.n_disks = figures->len;
+    struct disk_report report = {ids, figures, trouble, PB__CHUNKSERVER_USAGE__INIT};
+    report.usage.id = server->id;
+    report.usage.stuck = true;
+    for (guint i = 0; i < server->store->disks->len; i++)
+        report_disk(&report, server->store->disks->pdata[i]);
+    report.usage.disks = (Pb__DiskUsage **)figures->pdata;
+    report.usage.n_disks = figures->len;
 
     const struct node_config *node = server->node;
     Pb__CellHeartbeat body = PB__CELL_HEARTBEAT__INIT;
@@ -93,7 +90,7 @@ static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *re
     body.founding = server->founding;
     body.started_ns = heartbeat_run_id(server);
     body.knows_ranges = true;
-    body.stopping = heart->ended;
+    body.stopping = heartbeat->ended;
     body.name = node->name;
     body.address = node->address;
     body.host = node->host;
@@ -102,60 +99,61 @@ static int send_heartbeat(const struct heart *heart, link_id link, rpc_reply *re
     body.disks = (uint64_t *)(void *)ids->data;
     body.n_disks = ids->len;
     body.trouble = trouble->str;
-    body.usage = &survey.usage;
+    body.usage = &report.usage;
     return rpc_call(server->rpc, link, &(struct rpc_request){&method_cell_heartbeat, &body},
                     PERIOD_NS, reply);
 }
 
-static void beat(struct heart *heart)
+static void beat(struct heartbeat *heartbeat)
 {
-    struct chunkserver *server = heart->server;
+    struct chunkserver *server = heartbeat->server;
     g_autoptr(cluster_map) map = map_ref(router_map(server->router));
-    ring_update(&heart->ring, map->pb);
-    const Pb__Metaserver *cell = ring_cell(heart->ring, map, server->id, server->node->cell);
+    ring_update(&heartbeat->ring, map->pb);
+    const Pb__Metaserver *cell = ring_cell(heartbeat->ring, map, server->id, server->node->cell);
     if (!cell) {
         router_refresh(server->router);
         return;
     }
 
     g_auto(rpc_reply) reply = {0};
-    int error = send_heartbeat(heart, rpc_dial(server->rpc, cell->address, LANE_CONTROL), &reply);
+    int error =
+        send_heartbeat(heartbeat, rpc_dial(server->rpc, cell->address, LANE_CONTROL), &reply);
     if (!error) {
         router_heard_of(server->router, ((Pb__CellHeartbeatReply *)reply.body)->map_version);
-        if (heart->cell != cell->id || heart->missed >= COMPLAIN_AFTER)
+        if (heartbeat->cell != cell->id || heartbeat->missed >= COMPLAIN_AFTER)
             log_info(server->env, "reporting to %s", cell->name);
-        heart->cell = cell->id;
-        heart->missed = 0;
+        heartbeat->cell = cell->id;
+        heartbeat->missed = 0;
     } else if (error != -ECANCELED) {
         router_refresh(server->router);
-        if (++heart->missed == COMPLAIN_AFTER)
+        if (++heartbeat->missed == COMPLAIN_AFTER)
             log_warning(server->env, "cannot report to %s at %s: %s", cell->name, cell->address,
-                        reply.why ? reply.why : g_strerror(-error));
+                        reply.why ? reply.why : error_text(error));
     }
 }
 
 void heartbeat_run(struct chunkserver *server)
 {
-    struct heart *heart = server->heart = g_new(struct heart, 1);
-    *heart = (struct heart){server, .started_ns = env_wall(server->env)};
-    for (int error = 0; !heart->ended && (!error || error == -ETIMEDOUT);) {
+    struct heartbeat *heartbeat = server->heartbeat = g_new(struct heartbeat, 1);
+    *heartbeat = (struct heartbeat){server, .started_ns = env_wall(server->env)};
+    for (int error = 0; !heartbeat->ended && (!error || error == -ETIMEDOUT);) {
         /* Faster until the map shows this server, since a new cluster waits for that. */
         const struct map *map = router_map(server->router);
-        bool joining = !heart->cell || !map_chunkserver(map, server->id);
+        bool joining = !heartbeat->cell || !map_chunkserver(map, server->id);
         uint64_t next_ns = env_after(server->env, joining ? PERIOD_NS / 2 : PERIOD_NS);
-        beat(heart);
+        beat(heartbeat);
         error = waitq_wait(server->env, NULL, next_ns);
     }
 }
 
-void heartbeat_end(struct heart *heart)
+void heartbeat_end(struct heartbeat *heartbeat)
 {
-    heart->ended = true;
-    beat(heart);
+    heartbeat->ended = true;
+    beat(heartbeat);
 }
 
-void heartbeat_destroy(struct heart *heart)
+void heartbeat_destroy(struct heartbeat *heartbeat)
 {
-    g_clear_pointer(&heart->ring, ring_destroy);
-    g_free(heart);
+    g_clear_pointer(&heartbeat->ring, ring_destroy);
+    g_free(heartbeat);
 }

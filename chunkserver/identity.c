@@ -1,11 +1,9 @@
-#include "chunkserver/identity.h"
-
 #include <errno.h>
 
 #include "base/checksum.h"
 #include "base/log.h"
-#include "chunkserver/store/depot.h"
-#include "chunkserver/store/stamp.h"
+#include "chunkserver/parts.h"
+#include "chunkserver/store/label.h"
 
 #define IDENTITY_FILE "identity"
 #define OWNER_FILE "owner"
@@ -14,10 +12,10 @@ enum { FIELD_ID, FIELD_FOUNDING, FIELD_NAME };
 
 static int save(struct chunkserver *server, uint64_t id, uint64_t founding)
 {
-    uint64_t stamp[STAMP_FIELDS] = {id, founding};
-    int error = stamp_save(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp);
+    uint64_t label[LABEL_FIELDS] = {id, founding};
+    int error = label_save(server->env, server->config, IDENTITY_FILE, LABEL_SERVER, label);
     if (error && error != -ECANCELED)
-        log_error(server->env, "cannot write to the data folder: %s", g_strerror(-error));
+        log_error(server->env, "cannot write to the data folder: %s", error_text(error));
     if (!error) {
         server->id = id;
         server->founding = founding;
@@ -38,28 +36,28 @@ static uint64_t hash_name(const struct chunkserver *server)
 }
 
 static bool load_from(struct disk *disk, const char *name, const char *kind,
-                      uint64_t stamp[STAMP_FIELDS])
+                      uint64_t label[LABEL_FIELDS])
 {
     g_autofree char *path = disk_path(disk, name), *why = NULL;
-    return stamp_load(disk->env, disk->config, path, kind, stamp, &why) == 0;
+    return label_load(disk->env, disk->config, path, kind, label, &why) == 0;
 }
 
 void identity_mark_disks(struct chunkserver *server)
 {
-    const uint64_t owner[STAMP_FIELDS] = {server->id, server->founding, hash_name(server)};
-    for (guint i = 0; i < server->depot->disks->len; i++) {
-        struct disk *disk = server->depot->disks->pdata[i];
-        uint64_t stamp[STAMP_FIELDS];
-        if (disk->failure || (load_from(disk, OWNER_FILE, STAMP_OWNER, stamp) &&
-                              memcmp(stamp, owner, sizeof owner) == 0))
+    const uint64_t owner[LABEL_FIELDS] = {server->id, server->founding, hash_name(server)};
+    for (guint i = 0; i < server->store->disks->len; i++) {
+        struct disk *disk = server->store->disks->pdata[i];
+        uint64_t label[LABEL_FIELDS];
+        if (disk->failure || (load_from(disk, OWNER_FILE, LABEL_OWNER, label) &&
+                              memcmp(label, owner, sizeof owner) == 0))
             continue;
         g_autofree char *path = disk_path(disk, OWNER_FILE);
-        int error = stamp_save(server->env, server->config, path, STAMP_OWNER, owner);
+        int error = label_save(server->env, server->config, path, LABEL_OWNER, owner);
         if (error && error != -ECANCELED)
             log_warning(server->env,
                         "cannot write %s: %s. Until a start can, that disk is of no use without "
                         "the data folder",
-                        path, g_strerror(-error));
+                        path, error_text(error));
     }
 }
 
@@ -67,18 +65,18 @@ void identity_mark_disks(struct chunkserver *server)
  * Gives a disk that a server of this name has owned, unless some disk is of the present id. The
  * name keeps a disk that was moved here from making this server the twin of a running one.
  */
-static struct disk *find_heirloom(struct chunkserver *server, uint64_t owner[STAMP_FIELDS])
+static struct disk *find_owned_disk(struct chunkserver *server, uint64_t owner[LABEL_FIELDS])
 {
     struct disk *found = NULL;
-    for (guint i = 0; i < server->depot->disks->len; i++) {
-        struct disk *disk = server->depot->disks->pdata[i];
-        uint64_t stamp[STAMP_FIELDS];
-        if (!load_from(disk, "disk", STAMP_DISK, stamp))
+    for (guint i = 0; i < server->store->disks->len; i++) {
+        struct disk *disk = server->store->disks->pdata[i];
+        uint64_t label[LABEL_FIELDS];
+        if (!load_from(disk, "disk", LABEL_DISK, label))
             continue;
-        if (stamp[FIELD_ID] == server->id)
+        if (label[FIELD_ID] == server->id)
             return NULL;
-        if (!found && load_from(disk, OWNER_FILE, STAMP_OWNER, owner) &&
-            owner[FIELD_ID] == stamp[FIELD_ID] && owner[FIELD_NAME] == hash_name(server))
+        if (!found && load_from(disk, OWNER_FILE, LABEL_OWNER, owner) &&
+            owner[FIELD_ID] == label[FIELD_ID] && owner[FIELD_NAME] == hash_name(server))
             found = disk;
     }
     return found;
@@ -98,19 +96,19 @@ static bool is_harmless(const struct node_config *node, const char *name)
            g_str_equal(name, IDENTITY_FILE ".new");
 }
 
-/* With an heirloom, the folder may have lost only some of its files. */
-static int check_unused(struct chunkserver *server, const struct disk *heirloom)
+/* With a disk that it has owned, the folder may have lost only some of its files. */
+static int check_unused(struct chunkserver *server, const struct disk *owned)
 {
     static const char *const own[] = {"index", "scrub", "scrub.new", NULL};
-    if (heirloom && g_str_equal(heirloom->folder, "."))
+    if (owned && g_str_equal(owned->folder, "."))
         return 0;
     g_autoptr(GPtrArray) names = NULL;
     int error = server->env->ops->list(server->env, ".", &names);
     if (error && error != -ECANCELED)
-        log_error(server->env, "cannot list the data folder: %s", g_strerror(-error));
+        log_error(server->env, "cannot list the data folder: %s", error_text(error));
     for (guint i = 0; !error && i < names->len; i++) {
         const char *name = names->pdata[i];
-        if (is_harmless(server->node, name) || (heirloom && g_strv_contains(own, name)))
+        if (is_harmless(server->node, name) || (owned && g_strv_contains(own, name)))
             continue;
         log_error(server->env,
                   "the data folder is left untouched: it is not empty, and not a "
@@ -123,21 +121,21 @@ static int check_unused(struct chunkserver *server, const struct disk *heirloom)
 
 int identity_load(struct chunkserver *server)
 {
-    uint64_t stamp[STAMP_FIELDS] = {0}, owner[STAMP_FIELDS] = {0};
+    uint64_t label[LABEL_FIELDS] = {0}, owner[LABEL_FIELDS] = {0};
     g_autofree char *why = NULL;
-    int error = stamp_load(server->env, server->config, IDENTITY_FILE, STAMP_SERVER, stamp, &why);
+    int error = label_load(server->env, server->config, IDENTITY_FILE, LABEL_SERVER, label, &why);
     if (error && error != -ENOENT) {
         if (error != -ECANCELED)
             log_error(server->env, "the data folder is left untouched: %s", why);
         return error;
     }
-    server->id = stamp[FIELD_ID];
-    server->founding = stamp[FIELD_FOUNDING];
-    const struct disk *heirloom = find_heirloom(server, owner);
-    if (error && (error = check_unused(server, heirloom)))
+    server->id = label[FIELD_ID];
+    server->founding = label[FIELD_FOUNDING];
+    const struct disk *owned = find_owned_disk(server, owner);
+    if (error && (error = check_unused(server, owned)))
         return error;
-    if (heirloom) {
-        log_info(server->env, "this server's identity is taken from disk \"%s\"", heirloom->folder);
+    if (owned) {
+        log_info(server->env, "this server's identity is taken from disk \"%s\"", owned->folder);
         return save(server, owner[FIELD_ID], owner[FIELD_FOUNDING]);
     }
     if (!server->id)

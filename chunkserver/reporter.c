@@ -1,13 +1,8 @@
-#include "chunkserver/reporter.h"
-
 #include <errno.h>
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "chunkserver/scrubber.h"
-#include "chunkserver/service.h"
-#include "chunkserver/store/depot.h"
-#include "chunkserver/throttle.h"
+#include "chunkserver/parts.h"
 #include "format/ids.h"
 #include "format/trees.h"
 
@@ -46,7 +41,7 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, count);
     g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, count);
     for (size_t i = 0; i < count; i++) {
-        states[i] = depot_state(server->depot, slices[i]);
+        states[i] = slice_store_state(server->store, slices[i]);
         pointers[i] = &states[i];
     }
     Pb__ChunkReport body = PB__CHUNK_REPORT__INIT;
@@ -66,15 +61,15 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
     return !error && ((Pb__ChunkReportReply *)reply.body)->unused ? -ENOENT : error;
 }
 
-bool reporter_condemn(struct reporter *reporter, uint64_t slice)
+bool reporter_mark_damaged(struct reporter *reporter, uint64_t slice)
 {
     struct chunkserver *server = reporter->server;
-    bool is_news = !depot_state(server->depot, slice).damaged;
+    bool is_news = !slice_store_state(server->store, slice).damaged;
     reporter->news += is_news;
     if (is_news) {
-        depot_set_damaged(server->depot, slice);
+        slice_store_set_damaged(server->store, slice);
         /* The mark must reach the disk before the scrub's progress does. */
-        depot_commit_slice(server->depot, slice, env_after(server->env, COMMIT_PATIENCE_NS));
+        slice_store_commit_slice(server->store, slice, env_after(server->env, COMMIT_PATIENCE_NS));
     }
     int error = report(server, &slice, 1, false);
     reporter->news -= is_news;
@@ -101,7 +96,7 @@ uint64_t reporter_failures(const struct reporter *reporter)
 static void review_reported(struct reporter *reporter)
 {
     for (uint64_t *id; (id = g_queue_pop_head(&reporter->reported));) {
-        if (depot_state(reporter->server->depot, *id).damaged)
+        if (slice_store_state(reporter->server->store, *id).damaged)
             g_queue_push_tail(&reporter->unchecked, id);
         else
             g_hash_table_remove(reporter->suspects, id);
@@ -123,10 +118,10 @@ static void report_suspects(void *argument)
             waitq_wait(server->env, &reporter->wake, review_ns);
             continue;
         }
-        bool was_damaged = depot_state(server->depot, *id).damaged;
+        bool was_damaged = slice_store_state(server->store, *id).damaged;
         if (!was_damaged)
             scrubber_check(server->scrubber, *id);
-        bool just_told = !was_damaged && depot_state(server->depot, *id).damaged;
+        bool just_told = !was_damaged && slice_store_state(server->store, *id).damaged;
         if (!just_told && report(server, id, 1, false) == -ENOENT) {
             g_hash_table_remove(reporter->suspects, id);
             continue;
@@ -140,7 +135,7 @@ static void report_suspects(void *argument)
 static int send_inventory(struct chunkserver *server, uint64_t *rank)
 {
     for (;;) {
-        g_autoptr(GArray) page = depot_list(server->depot, *rank, PAGE_SLICES);
+        g_autoptr(GArray) page = slice_store_list(server->store, *rank, PAGE_SLICES);
         const uint64_t *slices = (const uint64_t *)(void *)page->data;
         for (guint i = 0, count; i < page->len; i += count) {
             for (count = 1; i + count < page->len; count++)

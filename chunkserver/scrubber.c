@@ -1,12 +1,7 @@
-#include "chunkserver/scrubber.h"
-
 #include <errno.h>
 
-#include "chunkserver/reporter.h"
-#include "chunkserver/service.h"
-#include "chunkserver/store/depot.h"
-#include "chunkserver/store/stamp.h"
-#include "chunkserver/throttle.h"
+#include "chunkserver/parts.h"
+#include "chunkserver/store/label.h"
 
 #define PROGRESS_FILE "scrub"
 #define SAVE_PERIOD_NS SECONDS(10)
@@ -21,7 +16,7 @@ enum { BEGAN_WALL_NS, RUNNING, NEXT_RANK };
 struct scrubber {
     struct chunkserver *server;
     struct throttle throttle;
-    uint64_t progress[STAMP_FIELDS];
+    uint64_t progress[LABEL_FIELDS];
     uint64_t saved_ns;
 
     Pb__ChunkScrubReply figures; /* of the last pass that was asked for */
@@ -39,17 +34,17 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
     uint64_t offset = 0;
     while (!error) {
         uint64_t before = offset;
-        error = depot_check(server->depot, slice, &offset);
+        error = slice_store_check(server->store, slice, &offset);
         *bytes += offset - before;
         if (!error && paced && !scrubber->figures.running)
             error = throttle_take(&scrubber->throttle, MAX(offset - before, SEEK_BYTES));
     }
-    if (error == -EIO && depot_is_spare(server->depot, slice, offset))
+    if (error == -EIO && slice_store_is_spare(server->store, slice, offset))
         return 0;
-    if (error == -EIO && depot_state(server->depot, slice).present &&
-        !reporter_condemn(server->reporter, slice))
+    if (error == -EIO && slice_store_state(server->store, slice).present &&
+        !reporter_mark_damaged(server->reporter, slice))
         return 0;
-    return error == -ENODATA ? 0 : error;
+    return error == -ERR_NO_COPY ? 0 : error;
 }
 
 void scrubber_check(struct scrubber *scrubber, uint64_t slice)
@@ -63,13 +58,14 @@ static void save_progress(struct scrubber *scrubber)
 {
     struct chunkserver *server = scrubber->server;
     scrubber->saved_ns = env_now(server->env);
-    stamp_save(server->env, server->config, PROGRESS_FILE, STAMP_SCRUB, scrubber->progress);
+    label_save(server->env, server->config, PROGRESS_FILE, LABEL_SCRUB, scrubber->progress);
 }
 
 static void scrub_page(struct scrubber *scrubber)
 {
     struct chunkserver *server = scrubber->server;
-    g_autoptr(GArray) page = depot_list(server->depot, scrubber->progress[NEXT_RANK], PAGE_SLICES);
+    g_autoptr(GArray) page =
+        slice_store_list(server->store, scrubber->progress[NEXT_RANK], PAGE_SLICES);
     for (guint i = 0; i < page->len; i++) {
         uint64_t slice = g_array_index(page, uint64_t, i), bytes = 0;
         int error = check_slice(scrubber, slice, true, &bytes);
@@ -117,14 +113,14 @@ static void begin_pass(struct scrubber *scrubber)
 /* With each pass, and whenever a disk has failed, which may be the index's fault. */
 static bool index_needs_rebuilding(struct scrubber *scrubber)
 {
-    struct depot *depot = scrubber->server->depot;
+    struct slice_store *store = scrubber->server->store;
     size_t failed = 0;
-    for (guint i = 0; i < depot->disks->len; i++)
-        failed += ((struct disk *)depot->disks->pdata[i])->failure != NULL;
+    for (guint i = 0; i < store->disks->len; i++)
+        failed += ((struct disk *)store->disks->pdata[i])->failure != NULL;
     bool due = scrubber->index_is_due || failed != scrubber->failed_disks;
     scrubber->index_is_due = false;
     scrubber->failed_disks = failed;
-    return due && depot_index_is_damaged(depot);
+    return due && slice_store_index_is_damaged(store);
 }
 
 static void scrub(void *argument)
@@ -132,7 +128,7 @@ static void scrub(void *argument)
     struct scrubber *scrubber = argument;
     struct env *env = scrubber->server->env;
     g_autofree char *why = NULL;
-    if (stamp_load(env, scrubber->server->config, PROGRESS_FILE, STAMP_SCRUB, scrubber->progress,
+    if (label_load(env, scrubber->server->config, PROGRESS_FILE, LABEL_SCRUB, scrubber->progress,
                    &why) != 0)
         begin_pass(scrubber);
 
@@ -144,7 +140,7 @@ static void scrub(void *argument)
         }
         /* A file that was removed would still read well while it is open. */
         if (scrubber->asked)
-            depot_inspect(scrubber->server->depot, env_after(env, STUCK_NS));
+            slice_store_inspect(scrubber->server->store, env_after(env, STUCK_NS));
         scrubber->asked = false;
         if (index_needs_rebuilding(scrubber) && scrubber->server->started) {
             scrubber->server->started(scrubber->server->started_context, -ERR_RUN_AGAIN);

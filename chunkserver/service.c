@@ -1,11 +1,6 @@
-#include "chunkserver/service.h"
-
 #include <errno.h>
 
-#include "chunkserver/heartbeat.h"
-#include "chunkserver/reporter.h"
-#include "chunkserver/scrubber.h"
-#include "chunkserver/store/depot.h"
+#include "chunkserver/parts.h"
 #include "format/block.h"
 #include "slice/call.h"
 
@@ -19,7 +14,8 @@ int service_check_id(struct chunkserver *server, struct rpc_call *call, uint64_t
 {
     if (id == server->id)
         return 0;
-    return rpc_refuse(call, -ENXIO, "%s is not the chunkserver that was meant", server->node->name);
+    return rpc_refuse(call, -ERR_WRONG_SERVER, "%s is not the chunkserver that was meant",
+                      server->node->name);
 }
 
 static int check_token(struct chunkserver *server, struct rpc_call *call, ProtobufCBinaryData token,
@@ -69,7 +65,7 @@ static void start_relay(struct relay *relay, struct rpc_call *call, struct fiber
     relay->body.chain++;
     relay->body.n_chain--;
     relay->request = (struct rpc_request){&method_chunk_write, &relay->body, call->data};
-    call_start(&relay->call, relay->server->peers, relay->body.chain[0], &relay->request,
+    call_start(&relay->call, relay->server->slices, relay->body.chain[0], &relay->request,
                chain_patience_ns(relay->body.n_chain));
     fiber_group_spawn(relay->server->env, group, await_relay, relay);
 }
@@ -79,7 +75,7 @@ static int write_here(struct chunkserver *server, const Pb__ChunkWriteRequest *r
 {
     /* If bytes that it once acknowledged are gone, they will not be sent again. */
     bool overtook = request->stored < request->offset &&
-                    depot_state(server->depot, request->slice).length >= request->stored;
+                    slice_store_state(server->store, request->slice).length >= request->stored;
     struct append append = {
         .slice = request->slice,
         .offset = request->offset,
@@ -87,9 +83,9 @@ static int write_here(struct chunkserver *server, const Pb__ChunkWriteRequest *r
         .run = run,
         .deadline_ns = env_after(server->env, overtook ? GAP_PATIENCE_NS : 0),
     };
-    int error = length ? depot_append(server->depot, &append) : 0;
+    int error = length ? slice_store_append(server->store, &append) : 0;
     if (!error && request->sync)
-        error = depot_sync(server->depot, request->slice, request->offset + length);
+        error = slice_store_sync(server->store, request->slice, request->offset + length);
     return error;
 }
 
@@ -157,8 +153,8 @@ static int serve_read(void *context, struct rpc_call *call)
 
     Pb__ChunkReadReply reply = PB__CHUNK_READ_REPLY__INIT;
     g_autoptr(GBytes) frame = NULL;
-    error = depot_read(server->depot, request->slice, request->offset, request->size, &reply.offset,
-                       &frame);
+    error = slice_store_read(server->store, request->slice, request->offset, request->size,
+                             &reply.offset, &frame);
     if (error)
         return error;
     struct slice_part part = token_part(span_of_field(request->token));
@@ -185,9 +181,9 @@ static int serve_sum(void *context, struct rpc_call *call)
     if (!request->size || request->size > SLICE_BYTES_MAX)
         return rpc_refuse(call, -EINVAL, "a sum takes from 1 byte to a whole slice");
 
-    struct disk *disk = depot_holder(server->depot, request->slice, request->offset);
+    struct disk *disk = slice_store_holder(server->store, request->slice, request->offset);
     if (!disk)
-        return -ENODATA;
+        return -ERR_NO_COPY;
     Pb__ChunkSumReply reply = PB__CHUNK_SUM_REPLY__INIT;
     reply.size = request->size;
     error = disk_sum(disk, request->slice, request->offset, &reply.size, &reply.crc);
@@ -215,7 +211,7 @@ static int tell_places(struct rpc_call *call, const struct disk *disk, const GAr
         data ? g_canonicalize_filename(disk->folder, data) : g_strdup(disk->folder);
     Pb__ChunkLocateReply reply = PB__CHUNK_LOCATE_REPLY__INIT;
     reply.folder = folder;
-    reply.stamp = field_of_span(span_of_bytes(disk->stamp));
+    reply.label = field_of_span(span_of_bytes(disk->label));
     reply.slices = slices;
     reply.starts = starts;
     reply.ends = ends;
@@ -236,9 +232,9 @@ static int serve_locate(void *context, struct rpc_call *call)
     if (error)
         return error;
 
-    struct disk *disk = depot_holder(server->depot, request->slice, request->offset);
+    struct disk *disk = slice_store_holder(server->store, request->slice, request->offset);
     if (!disk)
-        return -ENODATA;
+        return -ERR_NO_COPY;
     g_autoptr(GArray) pieces = rows_new();
     error = disk_pieces_from(disk, request->slice, request->offset, LOCATE_PIECES, pieces);
     return error ? error : tell_places(call, disk, pieces);
@@ -256,7 +252,7 @@ static int serve_suspect(void *context, struct rpc_call *call)
 
 /* ---- For primaries ---- */
 
-static int check_batch(struct chunkserver *server, struct rpc_call *call, uint64_t id, size_t count)
+static int check_count(struct chunkserver *server, struct rpc_call *call, uint64_t id, size_t count)
 {
     if (count > CHUNK_BATCH_MAX)
         return rpc_refuse(call, -E2BIG, "a request names at most %d slices", CHUNK_BATCH_MAX);
@@ -267,9 +263,9 @@ static int serve_state(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
     const Pb__ChunkStateRequest *request = call->body;
-    int error = check_batch(server, call, request->server, request->n_slices);
+    int error = check_count(server, call, request->server, request->n_slices);
     if (!error && request->inspect)
-        error = depot_inspect(server->depot, env_after(server->env, INSPECT_PATIENCE_NS));
+        error = slice_store_inspect(server->store, env_after(server->env, INSPECT_PATIENCE_NS));
     if (error)
         return error;
 
@@ -277,20 +273,21 @@ static int serve_state(void *context, struct rpc_call *call)
      */
     for (size_t i = 0; request->sync && i < request->n_slices; i++) {
         uint64_t slice = request->slices[i];
-        error = depot_sync(server->depot, slice, depot_state(server->depot, slice).length);
-        if (error == -ECANCELED || error == -EBUSY)
+        error =
+            slice_store_sync(server->store, slice, slice_store_state(server->store, slice).length);
+        if (error == -ECANCELED || error == -ERR_DISK_STUCK)
             return error;
     }
     g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, request->n_slices);
     g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, request->n_slices);
     for (size_t i = 0; i < request->n_slices; i++) {
-        states[i] = depot_state(server->depot, request->slices[i]);
+        states[i] = slice_store_state(server->store, request->slices[i]);
         pointers[i] = &states[i];
     }
     Pb__ChunkStateReply reply = PB__CHUNK_STATE_REPLY__INIT;
     reply.states = pointers;
     reply.n_states = request->n_slices;
-    reply.disks = depot_disks_digest(server->depot);
+    reply.disks = slice_store_disks_digest(server->store);
     return rpc_respond(call, &reply, NULL);
 }
 
@@ -298,17 +295,18 @@ static int serve_delete(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
     const Pb__ChunkDeleteRequest *request = call->body;
-    int error = check_batch(server, call, request->server, request->n_deletions);
+    int error = check_count(server, call, request->server, request->n_deletions);
     for (size_t i = 0; i < request->n_deletions && !error; i++)
         if (!request->deletions[i]->order)
             error = rpc_refuse(call, -EINVAL, "a delete needs an order");
     for (size_t i = 0; i < request->n_deletions && !error; i++) {
         const Pb__ChunkDeletion *deletion = request->deletions[i];
-        error = depot_delete(server->depot, deletion->slice, order_of(deletion->order));
+        error = slice_store_delete(server->store, deletion->slice, order_of(deletion->order));
         if (!error && i % 256 == 255)
             error = fiber_yield(server->env);
     }
-    return error ? error : depot_commit(server->depot, env_after(server->env, COMMIT_PATIENCE_NS));
+    return error ? error
+                 : slice_store_commit(server->store, env_after(server->env, COMMIT_PATIENCE_NS));
 }
 
 /* ---- For the verdict on health ---- */
@@ -319,11 +317,11 @@ static int serve_confirm(void *context, struct rpc_call *call)
     Pb__ChunkConfirmation reply = PB__CHUNK_CONFIRMATION__INIT;
     if (!server->scrubber) /* its disks are not open yet */
         return rpc_respond(call, &reply, NULL);
-    int error = depot_inspect(server->depot, env_after(server->env, INSPECT_PATIENCE_NS));
-    if (error && error != -EBUSY)
+    int error = slice_store_inspect(server->store, env_after(server->env, INSPECT_PATIENCE_NS));
+    if (error && error != -ERR_DISK_STUCK)
         return error;
     reply.started_ns = heartbeat_run_id(server);
-    reply.disks = depot_disks_digest(server->depot);
+    reply.disks = slice_store_disks_digest(server->store);
     reply.server = server->id;
     reply.scrub_is_late = scrubber_is_late(server->scrubber);
     reply.confirmed = !error && !reporter_has_news(server->reporter);

@@ -1,4 +1,4 @@
-#include "chunkserver/throttle.h"
+#include "chunkserver/parts.h"
 
 #define NAP_NS MILLISECONDS(250)
 

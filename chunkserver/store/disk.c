@@ -47,7 +47,7 @@ void disk_destroy(struct disk *disk)
     index_clear(&disk->index);
     g_queue_clear_full(&disk->unsynced, g_free);
     g_hash_table_destroy(disk->growing);
-    g_clear_pointer(&disk->stamp, g_bytes_unref);
+    g_clear_pointer(&disk->label, g_bytes_unref);
     g_free(disk->failure);
     g_free(disk->folder);
     g_free(disk);
@@ -75,7 +75,7 @@ int disk_must(struct disk *disk, int error, const char *doing)
                          : error == -EROFS  ? " (mount it for writing)"
                          : error == -ENOENT ? " (it was unmounted, emptied or exchanged)"
                                             : "";
-    return disk_fail(disk, g_strdup_printf("cannot %s: %s%s", doing, g_strerror(-error), advice));
+    return disk_fail(disk, g_strdup_printf("cannot %s: %s%s", doing, error_text(error), advice));
 }
 
 bool disk_stuck(const struct disk *disk)
@@ -104,11 +104,11 @@ uint64_t disk_free_bytes(const struct disk *disk)
 static int await(struct disk *disk, struct waitq *queue)
 {
     if (disk_stuck(disk))
-        return -EBUSY;
+        return -ERR_DISK_STUCK;
     int error = waitq_wait(disk->env, queue, env_after(disk->env, STUCK_NS));
     if (!error && disk->failure)
         return -EIO;
-    return error == -ETIMEDOUT ? -EBUSY : error;
+    return error == -ETIMEDOUT ? -ERR_DISK_STUCK : error;
 }
 
 /* ---- Syncing ---- */
@@ -195,7 +195,7 @@ static bool writes_now(const struct disk *disk, uint64_t size)
 static void start_segment(struct disk *disk)
 {
     uint64_t next = address_make(address_segment(disk->end) + 1, 0);
-    catalog_mark_dead(disk, disk->end, next);
+    disk_mark_dead(disk, disk->end, next);
     disk->end = next;
 }
 
@@ -248,9 +248,9 @@ static int write_record(struct disk *disk, struct record *record, struct span ru
     disk->end += size;
     disk->fresh_bytes += size;
     disk->space.free_bytes = less(disk->space.free_bytes, size);
-    error = catalog_add(disk, record, false);
+    error = disk_add_record(disk, record, false);
     if (error)
-        catalog_mark_dead(disk, record->address, disk->end);
+        disk_mark_dead(disk, record->address, disk->end);
     else if (extends)
         note_unsynced(disk, record);
     return error;
@@ -268,34 +268,34 @@ static int check_repeat(struct disk *disk, const struct record *record, struct s
     return start == record->offset && span_equal(span_of_bytes(stored), run) ? 0 : -EEXIST;
 }
 
-static int append_in_turn(struct disk *disk, struct record *record, struct span run, bool mend)
+static int append_in_turn(struct disk *disk, struct record *record, struct span run, bool repair)
 {
     struct slice_row row = {0};
-    int error = catalog_get(disk, record->slice, &row);
+    int error = disk_get_slice(disk, record->slice, &row);
     if (error && error != -ENOENT)
         return error;
-    if (!mend && record->offset + record->length <= row.length)
+    if (!repair && record->offset + record->length <= row.length)
         return check_repeat(disk, record, run);
-    if (!mend && record->offset != row.length)
-        return record->offset > row.length ? -ENODATA : -EEXIST;
-    return write_record(disk, record, run, !mend);
+    if (!repair && record->offset != row.length)
+        return record->offset > row.length ? -ERR_NO_COPY : -EEXIST;
+    return write_record(disk, record, run, !repair);
 }
 
 int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t length,
-                struct span run, bool mend)
+                struct span run, bool repair)
 {
     int error = await_turn(disk);
     if (error)
         return error;
     disk->writing = true;
     struct record record = {.slice = slice, .offset = offset, .length = length};
-    error = append_in_turn(disk, &record, run, mend);
+    error = append_in_turn(disk, &record, run, repair);
     disk->writing = false;
     waitq_wake_all(&disk->writers);
     if (disk->fresh_bytes > FRESH_LOG_BYTES ||
         index_fresh_bytes(&disk->index) > FRESH_INDEX_BYTES) {
         disk->checkpoint_wanted = true;
-        waitq_wake_all(&disk->keeper);
+        waitq_wake_all(&disk->checkpointer);
     }
     return error;
 }

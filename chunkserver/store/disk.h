@@ -20,7 +20,7 @@ struct disk {
     const struct node_config *node;
     char *folder;
     uint64_t id;
-    GBytes *stamp; /* as its file holds it */
+    GBytes *label; /* as its file holds it */
     char *failure; /* why it cannot be used, or NULL */
     struct segments *segments;
     struct index index;
@@ -30,7 +30,7 @@ struct disk {
     uint64_t freezes, checkpoints; /* how many have begun, and how many are on disk */
     uint64_t frozen_end, sync_due_ns;
     bool writing, syncing, checkpoint_wanted, garbage_left;
-    struct waitq writers, progress, keeper;
+    struct waitq writers, progress, checkpointer;
 
     GQueue unsynced;      /* a struct unsynced for each record from `synced` on */
     GHashTable *growing;  /* slice id -> struct growing, for the slices that those extend */
@@ -42,7 +42,8 @@ struct disk {
 
     uint64_t inspections_asked, inspections_done;
     struct waitq inspector;
-    uint64_t upsets; /* grows when files under its slices are found to have gone, or come back */
+    uint64_t
+        file_changes; /* grows when files under its slices are found to have gone, or come back */
 
     uint64_t drops; /* counts deleted slices */
 
@@ -95,9 +96,9 @@ uint64_t disk_pool_free_bytes(const struct disk *disk);
 uint64_t disk_free_bytes(const struct disk *disk);
 
 /* Stores a checked run of `length` bytes at the slice's end, and ignores one that it has. With
- * `mend`, the run replaces a piece or fills a hole instead. Waits. */
+ * `repair`, the run replaces a piece or fills a hole instead. Waits. */
 int disk_append(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t length,
-                struct span run, bool mend);
+                struct span run, bool repair);
 
 /* Goes on in a new segment, and syncs the old one. Waits. */
 int disk_leave_segment(struct disk *disk);
@@ -107,29 +108,29 @@ int disk_sync_log(struct disk *disk, uint64_t address);
 
 uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t length);
 
-/* ---- catalog.c: slices in the index. These do not wait. ---- */
+/* ---- rows.c: slices in the index. These do not wait. ---- */
 
 /* Each returns 0, -ENOENT, or -EIO from a failed disk. */
-int catalog_get(struct disk *disk, uint64_t slice, struct slice_row *out);
-int catalog_tombstone(struct disk *disk, uint64_t slice, struct order *out);
+int disk_get_slice(struct disk *disk, uint64_t slice, struct slice_row *out);
+int disk_get_tombstone(struct disk *disk, uint64_t slice, struct order *out);
 
-void catalog_put(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new);
+void disk_put_slice(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new);
 
 /* Makes the record a piece of its slice, or returns -ESTALE or -EINVAL if the slice is deleted or
  * the record does not fit. A `proven` record is known to have been on disk: any damage in it, or
  * gap before it, is then rot and not the end of the log. */
-int catalog_add(struct disk *disk, const struct record *record, bool proven);
+int disk_add_record(struct disk *disk, const struct record *record, bool proven);
 
 /* Marks a range of one segment as worth a look when space is reclaimed. */
-void catalog_mark_dead(struct disk *disk, uint64_t from, uint64_t to);
+void disk_mark_dead(struct disk *disk, uint64_t from, uint64_t to);
 
 /* Removes the slice, if it is here, and leaves a tombstone. */
-int catalog_delete(struct disk *disk, uint64_t slice, struct order order);
+int disk_delete_slice(struct disk *disk, uint64_t slice, struct order order);
 
 /* ---- reading.c ---- */
 
 /* Gives the blocks, unchecked, that cover a first part of the range, and the offset of the first.
- * Waits. Returns -ENODATA or -EIO as a read does (format/chunk.h). */
+ * Waits. Returns -ERR_NO_COPY or -EIO as a read does (format/chunk.h). */
 int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t size,
                      uint64_t *start, GBytes **out);
 
@@ -146,7 +147,7 @@ int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
 
 /* ---- recovery.c ---- */
 
-/* Reads the folder's stamp, or formats an empty folder. A stranger's fails, untouched. Waits. */
+/* Reads the folder's label, or formats an empty folder. A stranger's fails, untouched. Waits. */
 int disk_identify(struct disk *disk, uint64_t server);
 char *disk_path(const struct disk *disk, const char *name); /* the caller frees it */
 
@@ -161,19 +162,20 @@ void disk_inspect(void *disk);
 /* Asks for a look that begins after this call, and gives the number to wait for. */
 uint64_t disk_ask_inspection(struct disk *disk);
 
-/* Returns 0 when the index, or the disk's failure, shows what was found; -EBUSY at the deadline. */
+/* Returns 0 when the index, or the disk's failure, shows what was found; -ERR_DISK_STUCK at the
+ * deadline. */
 int disk_await_inspection(struct disk *disk, uint64_t number, uint64_t deadline_ns);
 
-/* ---- keeper.c: the work that a disk does by itself ---- */
+/* ---- checkpoint.c: checkpoints, and what a disk does by itself after them ---- */
 
 /* A fiber_function that runs until the disk fails or the env stops. */
-void disk_keep(void *disk);
+void disk_run_checkpoints(void *disk);
 
-/* Tells the keeper that the index is about to change. */
+/* Tells the checkpointer that the index is about to change. */
 void disk_touch(struct disk *disk);
 
-/* Waits until all changes so far are on disk. Gives -EBUSY at the deadline. */
+/* Waits until all changes so far are on disk. Gives -ERR_DISK_STUCK at the deadline. */
 int disk_await_checkpoint(struct disk *disk, uint64_t deadline_ns);
 
-/* Only for the keeper, and for recovery before it. Waits. */
+/* Only for the checkpointer, and for recovery before it. Waits. */
 int disk_checkpoint(struct disk *disk);

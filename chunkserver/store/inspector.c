@@ -2,7 +2,7 @@
  * The index says what a disk should hold. This checks that the disk is still there, and that the
  * files which the index points into exist and are long enough. Reading them is the scrubber's job.
  *
- * A round looks at the stamp and at the next few segments, and a pass is as many rounds as cover
+ * A round looks at the label and at the next few segments, and a pass is as many rounds as cover
  * them all. What is missing is marked as damaged and never dropped, since the files may come back.
  */
 #include <errno.h>
@@ -43,14 +43,14 @@ static int scan(struct disk *disk, struct row_range range, GArray *rows)
     return disk_must(disk, index_scan(&disk->index, &range, rows), "read the index");
 }
 
-static int check_stamp(struct disk *disk)
+static int check_label(struct disk *disk)
 {
     g_autofree char *path = strcmp(disk->folder, ".") == 0
                                 ? g_strdup("disk")
                                 : g_build_filename(disk->folder, "disk", NULL);
-    g_autoptr(GBytes) stamp = NULL;
-    int error = env_load(disk->env, path, &stamp);
-    if (error ? error != -ENOENT : g_bytes_equal(stamp, disk->stamp))
+    g_autoptr(GBytes) label = NULL;
+    int error = env_load(disk->env, path, &label);
+    if (error ? error != -ENOENT : g_bytes_equal(label, disk->label))
         return error;
     return disk_fail(disk, g_strdup("it was unmounted, emptied or exchanged"));
 }
@@ -90,7 +90,7 @@ static int check_segment(struct inspector *inspector, uint64_t segment)
     if (is_open ? measure.size >= address_position(end) : seen && seen->size == measure.size)
         return 0;
     if (seen && seen->size < measure.size)
-        disk->upsets++; /* it is back, and repair should have another try */
+        disk->file_changes++; /* it is back, and repair should have another try */
 
     int error = is_cut(disk, measure, end, &cut);
     if (!error && (cut || !is_open))
@@ -128,14 +128,14 @@ static bool mark_piece(struct inspector *inspector, const struct row *piece)
         g_hash_table_lookup(inspector->cut, &(uint64_t){address_segment(address)});
     struct slice_row row;
     if (!cut || address_position(address) + record_size(piece->second - start) <= cut->size ||
-        catalog_get(inspector->disk, piece->first, &row) != 0 ||
+        disk_get_slice(inspector->disk, piece->first, &row) != 0 ||
         (row.spare_from && start + 1 >= row.spare_from))
         return false;
-    inspector->disk->upsets++;
+    inspector->disk->file_changes++;
     if (row.damaged)
         return false;
     row.damaged = true;
-    catalog_put(inspector->disk, piece->first, &row, false);
+    disk_put_slice(inspector->disk, piece->first, &row, false);
     return true;
 }
 
@@ -184,7 +184,7 @@ static int account_for_cuts(struct inspector *inspector)
 static int make_round(struct inspector *inspector)
 {
     struct disk *disk = inspector->disk;
-    int error = check_stamp(disk);
+    int error = check_label(disk);
     if (!error)
         error = check_segments(inspector);
     bool any_cut = g_hash_table_size(inspector->cut) > 0;
@@ -243,5 +243,5 @@ int disk_await_inspection(struct disk *disk, uint64_t number, uint64_t deadline_
     int error = 0;
     while (!error && !disk->failure && disk->inspections_done < number)
         error = waitq_wait(disk->env, &disk->progress, deadline_ns);
-    return error == -ETIMEDOUT ? -EBUSY : error;
+    return error == -ETIMEDOUT ? -ERR_DISK_STUCK : error;
 }

@@ -28,7 +28,7 @@ int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *sta
     g_autoptr(GArray) pieces = rows_new();
     int error = scan_pieces(disk, slice, offset, offset + 1, pieces);
     if (error || !pieces->len)
-        return error ? error : -ENODATA;
+        return error ? error : -ERR_NO_COPY;
     const struct row *piece = rows_at(pieces, 0);
     bool hole = piece->values[0] > offset;
     *start = hole ? offset : piece->values[0];
@@ -40,7 +40,7 @@ int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
                      GArray *pieces)
 {
     if (disk_stuck(disk))
-        return -EBUSY;
+        return -ERR_DISK_STUCK;
     struct row_range range = {{ROW_PIECE, slice, offset + 1}, UINT64_MAX, limit};
     return disk_must(disk, index_scan(&disk->index, &range, pieces), "read the index");
 }
@@ -79,7 +79,7 @@ static int read_adjacent(struct disk *disk, const struct part *parts, size_t cou
     if (got == -ECANCELED)
         return -ECANCELED;
     if (got < 0 && got != -EIO && got != -EBADMSG && got != -EUCLEAN)
-        return -EBUSY; /* out of memory or file descriptors, say: no fault of the data */
+        return -ERR_DISK_STUCK; /* out of memory or file descriptors, say: no fault of the data */
     disk->read_errors = got < 0 ? disk->read_errors + 1 : 0;
     if (disk->read_errors >= READ_ERRORS_MAX)
         return disk_must(disk, (int)got, "read");
@@ -114,11 +114,11 @@ int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
                      uint64_t *start, GBytes **out)
 {
     if (segments_read_delay_ns(disk->segments) >= STUCK_NS)
-        return -EBUSY;
+        return -ERR_DISK_STUCK;
     g_autoptr(GArray) pieces = rows_new();
     int error = scan_pieces(disk, slice, offset, offset + size, pieces);
     if (error || !pieces->len)
-        return error ? error : -ENODATA;
+        return error ? error : -ERR_NO_COPY;
     g_autoptr(GArray) parts = g_array_new(FALSE, FALSE, sizeof(struct part));
     plan(pieces, offset, offset + size, start, parts);
     if (!parts->len)
@@ -132,8 +132,8 @@ int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
 
     /* Space that was reclaimed under the read must not pass for damage. */
     struct slice_row row;
-    if (disk->drops != drops && catalog_get(disk, slice, &row) == -ENOENT)
-        return -ENODATA;
+    if (disk->drops != drops && disk_get_slice(disk, slice, &row) == -ENOENT)
+        return -ERR_NO_COPY;
     *out = g_steal_pointer(&frame);
     return 0;
 }
@@ -168,7 +168,7 @@ int disk_sum(struct disk *disk, uint64_t slice, uint64_t offset, uint32_t *size,
     uint64_t at = offset, end = offset + *size;
     int error = scan_pieces(disk, slice, offset, end, pieces);
     if (error || !pieces->len)
-        return error ? error : -ENODATA;
+        return error ? error : -ERR_NO_COPY;
     *crc = 0;
     for (guint i = 0; i < pieces->len; i++) {
         const struct row *piece = rows_at(pieces, i);

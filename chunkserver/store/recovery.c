@@ -7,11 +7,11 @@
 
 #include "base/log.h"
 #include "chunkserver/store/disk.h"
-#include "chunkserver/store/stamp.h"
+#include "chunkserver/store/label.h"
 
 #define REPLAY_INDEX_BYTES (16 * MIB)
 
-enum { STAMP_SERVER_ID, STAMP_DISK_ID };
+enum { LABEL_SERVER_ID, LABEL_DISK_ID };
 
 char *disk_path(const struct disk *disk, const char *name)
 {
@@ -26,7 +26,7 @@ static int refuse(struct disk *disk, char *why)
     return -ERR_FOREIGN_STORE;
 }
 
-static int format(struct disk *disk, const char *path, uint64_t stamp[STAMP_FIELDS])
+static int format(struct disk *disk, const char *path, uint64_t label[LABEL_FIELDS])
 {
     struct env *env = disk->env;
     g_autoptr(GArray) segments = NULL;
@@ -47,7 +47,7 @@ static int format(struct disk *disk, const char *path, uint64_t stamp[STAMP_FIEL
     if (!error)
         error = env->ops->sync_folder(env, disk->folder);
     if (!error)
-        error = stamp_save(env, disk->config, path, STAMP_DISK, stamp);
+        error = label_save(env, disk->config, path, LABEL_DISK, label);
     return disk_must(disk, error, "format");
 }
 
@@ -59,24 +59,24 @@ int disk_identify(struct disk *disk, uint64_t server)
                                      "that, and restart this server"));
     g_autofree char *path = disk_path(disk, "disk");
     g_autofree char *why = NULL;
-    uint64_t stamp[STAMP_FIELDS] = {server, env_random(disk->env) | 1};
-    int error = stamp_load(disk->env, disk->config, path, STAMP_DISK, stamp, &why);
+    uint64_t label[LABEL_FIELDS] = {server, env_random(disk->env) | 1};
+    int error = label_load(disk->env, disk->config, path, LABEL_DISK, label, &why);
     if (error == -ENOENT)
-        error = format(disk, path, stamp);
+        error = format(disk, path, label);
     else if (error && error != -ECANCELED)
         error = refuse(
-            disk, g_strconcat(why, "; mend that, or take it out of `disks`, or empty it", NULL));
-    else if (!error && stamp[STAMP_SERVER_ID] != server)
+            disk, g_strconcat(why, "; repair that, or take it out of `disks`, or empty it", NULL));
+    else if (!error && label[LABEL_SERVER_ID] != server)
         error = refuse(disk, g_strdup_printf("it belongs to another chunkserver, %016" PRIx64
                                              "; put it back there, or empty it",
-                                             stamp[STAMP_SERVER_ID]));
-    else if (!error) /* the run that wrote the stamp may have died before its name was on disk */
+                                             label[LABEL_SERVER_ID]));
+    else if (!error) /* the run that wrote the label may have died before its name was on disk */
         error = disk_must(disk, disk->env->ops->sync_folder(disk->env, disk->folder), "sync");
     if (!error)
-        error = disk_must(disk, env_load(disk->env, path, &disk->stamp), "read its stamp");
+        error = disk_must(disk, env_load(disk->env, path, &disk->label), "read its label");
     if (error)
         return error;
-    disk->id = stamp[STAMP_DISK_ID];
+    disk->id = label[LABEL_DISK_ID];
     index_init(&disk->index, disk->env, disk->id);
     return 0;
 }
@@ -96,7 +96,7 @@ static int apply_waiting(struct replay *replay, uint64_t before)
         const struct record *record = &g_array_index(replay->waiting, struct record, done);
         if (record->address >= before)
             break;
-        int error = catalog_add(replay->disk, record, record->address < replay->proven);
+        int error = disk_add_record(replay->disk, record, record->address < replay->proven);
         if (error && error != -EINVAL && error != -ESTALE)
             return error;
         replay->rotten += !error && record->damaged;
@@ -167,8 +167,7 @@ static int replay_log(struct disk *disk, const GArray *segments)
     for (guint i = 0; i < segments->len; i++) {
         uint64_t segment = g_array_index(segments, uint64_t, i);
         if (segment >= address_segment(from))
-            catalog_mark_dead(disk, MAX(from, address_make(segment, 0)),
-                              address_make(segment + 1, 0));
+            disk_mark_dead(disk, MAX(from, address_make(segment, 0)), address_make(segment + 1, 0));
     }
     /* Nothing is ever written behind a tail that may be torn. */
     disk->end = disk->synced = address_make(next, 0);
@@ -198,7 +197,7 @@ int disk_recover(struct disk *disk)
         error = replay_log(disk, segments);
     if (!error)
         error = disk_must(disk, segments_space(disk->segments, &disk->space), "measure its space");
-    /* A full disk must still serve reads; the keeper tries again. */
+    /* A full disk must still serve reads; the checkpointer tries again. */
     if (!error && (error = disk_checkpoint(disk)) == -ENOSPC)
         error = 0;
     return error;

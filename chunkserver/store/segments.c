@@ -282,7 +282,7 @@ uint64_t segments_read_delay_ns(const struct segments *segments)
     return 0;
 }
 
-bool segments_crawl(const struct segments *segments)
+bool segments_are_slow(const struct segments *segments)
 {
     return env_now(segments->env) < segments->crawls_until_ns;
 }

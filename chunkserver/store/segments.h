@@ -44,4 +44,4 @@ uint64_t segments_delay_ns(const struct segments *segments);
 uint64_t segments_read_delay_ns(const struct segments *segments);
 
 /* Have reads and writes lately been far slower than any sound disk's? */
-bool segments_crawl(const struct segments *segments);
+bool segments_are_slow(const struct segments *segments);

@@ -53,10 +53,10 @@ int env_load(struct env *env, const char *path, GBytes **out)
 
 int env_save(struct env *env, const char *path, struct span content)
 {
-    g_autofree char *draft = g_strconcat(path, ".new", NULL);
+    g_autofree char *temporary = g_strconcat(path, ".new", NULL);
     g_autofree char *folder = g_path_get_dirname(path);
     struct env_file *file;
-    int error = env->ops->open(env, draft, ENV_CREATE, &file);
+    int error = env->ops->open(env, temporary, ENV_CREATE, &file);
     if (error)
         return error;
 
@@ -67,6 +67,6 @@ int env_save(struct env *env, const char *path, struct span content)
         error = env->ops->sync(env, file);
     env->ops->close(env, file);
     if (!error)
-        error = env->ops->rename(env, draft, path);
+        error = env->ops->rename(env, temporary, path);
     return error ? error : env->ops->sync_folder(env, folder);
 }

@@ -2,6 +2,9 @@
 
 #include <stdlib.h>
 
+#include "base/checksum.h"
+
+#define CHECKSUM_BYTES 8
 #define MALLOC_OVERHEAD_BYTES 32
 
 GBytes *message_pack(const void *message)
@@ -86,6 +89,22 @@ void *message_unpack_within(size_t *room_bytes, const ProtobufCMessageDescriptor
 {
     ProtobufCAllocator allocator = {allocate_within, release_within, room_bytes};
     return unpack(type, &allocator, packed);
+}
+
+GBytes *message_seal(const void *message)
+{
+    uint8_t *sealed = g_malloc(CHECKSUM_BYTES + protobuf_c_message_get_packed_size(message));
+    size_t size = protobuf_c_message_pack(message, sealed + CHECKSUM_BYTES);
+    put_big_endian(sealed, checksum(sealed + CHECKSUM_BYTES, size), CHECKSUM_BYTES);
+    return g_bytes_new_take(sealed, CHECKSUM_BYTES + size);
+}
+
+bool message_unseal(struct span sealed, struct span *packed)
+{
+    if (sealed.size < CHECKSUM_BYTES)
+        return false;
+    *packed = span_of(sealed.data + CHECKSUM_BYTES, sealed.size - CHECKSUM_BYTES);
+    return get_big_endian(sealed.data, CHECKSUM_BYTES) == checksum(packed->data, packed->size);
 }
 
 void *message_copy(const void *message)

@@ -19,6 +19,12 @@ void *message_unpack_within(size_t *room_bytes, const ProtobufCMessageDescriptor
 void *message_unpack_in(struct arena *arena, const ProtobufCMessageDescriptor *type,
                         struct span packed);
 
+/* Packs it behind eight bytes of XXH3, big-endian. */
+GBytes *message_seal(const void *message);
+
+/* Gives the packed message within such bytes, or returns false if they are damaged. */
+bool message_unseal(struct span sealed, struct span *packed);
+
 void *message_copy(const void *message);
 
 /* For what unpack or copy returned, or NULL. Pointers in it must still be its own. */

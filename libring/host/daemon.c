@@ -35,7 +35,7 @@ static void on_started(void *context, int error)
         return;
     }
     if (error == -ERR_RUN_AGAIN) {
-        log_warning(env, "starting anew, to mend that");
+        log_warning(env, "starting anew, to repair that");
         daemon->status = RUN_AGAIN;
         host_quit(daemon->host);
         return;

@@ -98,19 +98,19 @@ static int64_t do_write(void *argument)
 
 bool files_replace(const char *path, const char *text, mode_t mode, char **why)
 {
-    g_autofree char *draft = g_strconcat(path, ".XXXXXX", NULL);
+    g_autofree char *temporary = g_strconcat(path, ".XXXXXX", NULL);
     g_autofree char *folder = g_path_get_dirname(path);
     struct span content = span_of_text(text);
-    int fd = g_mkstemp_full(draft, O_WRONLY | O_CLOEXEC, (int)mode);
+    int fd = g_mkstemp_full(temporary, O_WRONLY | O_CLOEXEC, (int)mode);
     if (fd < 0)
         return explain(why, "cannot write %s: %s", path, g_strerror(errno));
 
     int error = (int)do_write(&(struct call){.fd = fd, .parts = &content, .count = 1});
     error = error ?: outcome(fsync(fd));
     close(fd);
-    error = error ?: outcome(rename(draft, path));
+    error = error ?: outcome(rename(temporary, path));
     if (error)
-        unlink(draft);
+        unlink(temporary);
     error = error ?: files_sync_folder(folder);
     return !error || explain(why, "cannot write %s: %s", path, g_strerror(-error));
 }

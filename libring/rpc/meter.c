@@ -12,17 +12,17 @@
 #define SUBJECT_KINDS (PB__SUBJECT_KIND__SUBJECT_PATH + 1)
 #define LABEL_BYTES_MAX 1024
 
-struct tally {
+struct counts {
     uint64_t buckets[LATENCY_BUCKETS];
     uint64_t requests, took_ns, failures, bytes_in, bytes_out;
 };
 
-struct method_tallies {
+struct method_stats {
     const struct rpc_method *method;
     /* The field of its request that has the inode number which the call is about, or NULL. */
     const ProtobufCFieldDescriptor *subject;
     Pb__SubjectKind subject_kind;
-    struct tally by_role[ROLE_SERVER + 1];
+    struct counts by_role[ROLE_SERVER + 1];
 };
 
 struct meter {
@@ -30,13 +30,13 @@ struct meter {
     struct rpc *rpc;
     uint64_t started_ns, local_read_bytes;
     int64_t started_wall_ns;
-    GPtrArray *methods;       /* of struct method_tallies or NULL, by number */
+    GPtrArray *methods;       /* of struct method_stats or NULL, by number */
     struct busiest *subjects; /* one for each kind; NULL until a client names something */
 };
 
 /* ---- Counting ---- */
 
-static void find_subject(struct method_tallies *tallies)
+static void find_subject(struct method_stats *stats)
 {
     static const struct {
         const char *field;
@@ -46,28 +46,28 @@ static void find_subject(struct method_tallies *tallies)
         {"from_directory", PB__SUBJECT_KIND__SUBJECT_DIRECTORY},
         {"ino", PB__SUBJECT_KIND__SUBJECT_INODE},
     };
-    for (size_t i = 0; i < G_N_ELEMENTS(candidates) && !tallies->subject; i++) {
+    for (size_t i = 0; i < G_N_ELEMENTS(candidates) && !stats->subject; i++) {
         const ProtobufCFieldDescriptor *field = protobuf_c_message_descriptor_get_field_by_name(
-            tallies->method->request, candidates[i].field);
+            stats->method->request, candidates[i].field);
         if (field && field->type == PROTOBUF_C_TYPE_UINT64 &&
             field->label == PROTOBUF_C_LABEL_NONE) {
-            tallies->subject = field;
-            tallies->subject_kind = candidates[i].kind;
+            stats->subject = field;
+            stats->subject_kind = candidates[i].kind;
         }
     }
 }
 
-static struct method_tallies *tallies_of(struct meter *meter, const struct rpc_method *method)
+static struct method_stats *stats_of(struct meter *meter, const struct rpc_method *method)
 {
     if (method->number >= meter->methods->len)
         g_ptr_array_set_size(meter->methods, (gint)method->number + 1);
-    struct method_tallies *tallies = meter->methods->pdata[method->number];
-    if (!tallies) {
-        tallies = meter->methods->pdata[method->number] = g_new0(struct method_tallies, 1);
-        tallies->method = method;
-        find_subject(tallies);
+    struct method_stats *stats = meter->methods->pdata[method->number];
+    if (!stats) {
+        stats = meter->methods->pdata[method->number] = g_new0(struct method_stats, 1);
+        stats->method = method;
+        find_subject(stats);
     }
-    return tallies;
+    return stats;
 }
 
 static struct busiest *subjects_of(struct meter *meter, Pb__SubjectKind kind)
@@ -101,7 +101,7 @@ static void take_heartbeat(struct meter *meter, const Pb__HeartbeatRequest *requ
     meter->local_read_bytes += request->local_read_bytes;
 }
 
-static void count_subjects(struct meter *meter, const struct method_tallies *tallies,
+static void count_subjects(struct meter *meter, const struct method_stats *stats,
                            const struct rpc_call *call, uint64_t now_ns)
 {
     if (call->method == &method_heartbeat)
@@ -112,9 +112,9 @@ static void count_subjects(struct meter *meter, const struct method_tallies *tal
         return;
     busiest_count(subjects_of(meter, PB__SUBJECT_KIND__SUBJECT_CLIENT), call->route->client,
                   now_ns);
-    if (tallies->subject)
-        busiest_count(subjects_of(meter, tallies->subject_kind),
-                      G_STRUCT_MEMBER(uint64_t, call->body, tallies->subject->offset), now_ns);
+    if (stats->subject)
+        busiest_count(subjects_of(meter, stats->subject_kind),
+                      G_STRUCT_MEMBER(uint64_t, call->body, stats->subject->offset), now_ns);
 }
 
 /* ENOENT and its like are answers. These say that the cluster could not do its job. */
@@ -126,39 +126,39 @@ static bool is_failure(int result)
 static void observe(void *context, const struct rpc_call *call, const struct rpc_outcome *outcome)
 {
     struct meter *meter = context;
-    struct method_tallies *tallies = tallies_of(meter, call->method);
+    struct method_stats *stats = stats_of(meter, call->method);
     enum role role = MAX(call->role, ROLE_CLIENT);
-    struct tally *tally = &tallies->by_role[role];
+    struct counts *counts = &stats->by_role[role];
     size_t bucket = 0;
     while (outcome->took_ns > latency_bounds_ns[bucket])
         bucket++;
-    tally->buckets[bucket]++;
-    tally->requests++;
-    tally->took_ns += outcome->took_ns;
-    tally->failures += is_failure(outcome->result);
-    tally->bytes_in += call->data ? g_bytes_get_size(call->data) : 0;
-    tally->bytes_out += outcome->reply_data_bytes;
+    counts->buckets[bucket]++;
+    counts->requests++;
+    counts->took_ns += outcome->took_ns;
+    counts->failures += is_failure(outcome->result);
+    counts->bytes_in += call->data ? g_bytes_get_size(call->data) : 0;
+    counts->bytes_out += outcome->reply_data_bytes;
     if (role == ROLE_CLIENT)
-        count_subjects(meter, tallies, call, outcome->ended_ns - meter->started_ns);
+        count_subjects(meter, stats, call, outcome->ended_ns - meter->started_ns);
 }
 
 /* ---- Reporting ---- */
 
-static void list_tallies(struct method_tallies *tallies, GPtrArray *list)
+static void list_stats(struct method_stats *stats, GPtrArray *list)
 {
     for (uint32_t role = ROLE_CLIENT; role <= ROLE_SERVER; role++) {
-        struct tally *tally = &tallies->by_role[role];
-        if (!tally->requests)
+        struct counts *counts = &stats->by_role[role];
+        if (!counts->requests)
             continue;
         Pb__MethodActivity item = PB__METHOD_ACTIVITY__INIT;
-        item.method = (char *)tallies->method->name;
+        item.method = (char *)stats->method->name;
         item.role = role;
-        item.buckets = tally->buckets;
+        item.buckets = counts->buckets;
         item.n_buckets = LATENCY_BUCKETS;
-        item.took_ns = tally->took_ns;
-        item.failures = tally->failures;
-        item.bytes_in = tally->bytes_in;
-        item.bytes_out = tally->bytes_out;
+        item.took_ns = counts->took_ns;
+        item.failures = counts->failures;
+        item.bytes_in = counts->bytes_in;
+        item.bytes_out = counts->bytes_out;
         g_ptr_array_add(list, g_memdup2(&item, sizeof item));
     }
 }
@@ -187,7 +187,7 @@ static int serve_activity(void *context, struct rpc_call *call)
     g_autoptr(GPtrArray) subjects = g_ptr_array_new_with_free_func(g_free);
     for (guint i = 0; i < meter->methods->len; i++)
         if (meter->methods->pdata[i])
-            list_tallies(meter->methods->pdata[i], methods);
+            list_stats(meter->methods->pdata[i], methods);
     for (int kind = 0; request->with_subjects && meter->subjects && kind < SUBJECT_KINDS; kind++)
         list_subjects(meter, kind, subjects);
 

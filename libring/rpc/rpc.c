@@ -2,12 +2,10 @@
 
 #include <errno.h>
 
-#include "base/checksum.h"
 #include "base/log.h"
 #include "format/limits.h"
 
 #define METHODS_MAX 1024
-#define CHECKSUM_BYTES 8
 #define ERRNO_MAX 4095
 #define SELF_LINK UINT64_MAX
 /* Handlers at work before clients are told to come back later. Servers get twice the room, since
@@ -168,21 +166,13 @@ size_t rpc_handlers_at_work(const struct rpc *rpc)
 static GBytes *seal(Pb__Envelope *envelope)
 {
     envelope->protocol = PROTOCOL_VERSION;
-    size_t size = pb__envelope__get_packed_size(envelope);
-    uint8_t *head = g_malloc(CHECKSUM_BYTES + size);
-    pb__envelope__pack(envelope, head + CHECKSUM_BYTES);
-    put_big_endian(head, checksum(head + CHECKSUM_BYTES, size), CHECKSUM_BYTES);
-    return g_bytes_new_take(head, CHECKSUM_BYTES + size);
+    return message_seal(envelope);
 }
 
 static Pb__Envelope *unseal(struct rpc *rpc, struct span head, size_t *room_bytes)
 {
-    if (head.size < CHECKSUM_BYTES) {
-        log_warning(rpc->env, "dropped a malformed message: it is shorter than its checksum");
-        return NULL;
-    }
-    struct span packed = span_of(head.data + CHECKSUM_BYTES, head.size - CHECKSUM_BYTES);
-    if (get_big_endian(head.data, CHECKSUM_BYTES) != checksum(packed.data, packed.size)) {
+    struct span packed;
+    if (!message_unseal(head, &packed)) {
         log_warning(rpc->env, "dropped a malformed message: its checksum is wrong");
         return NULL;
     }

@@ -8,7 +8,7 @@
 #define CHECK_NS MILLISECONDS(20)
 #define REFUSED_NS MILLISECONDS(300) /* for a link to find a server that has just restarted */
 #define GAP_NS MILLISECONDS(150)     /* a restart can swallow a request without a refusal */
-#define SHUN_NS SECONDS(5)
+#define AVOID_NS SECONDS(5)
 /* A server that answers other calls is only busy, and gets this many times the patience. */
 #define BUSY_FACTOR 4
 
@@ -21,7 +21,7 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
         .rpc = rpc,
         .router = router,
         .host = host,
-        .peers = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+        .remotes = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
     };
     return client;
 }
@@ -43,31 +43,31 @@ void slice_client_destroy(struct slice_client *client)
 {
     g_clear_pointer(&client->local, local_destroy);
     g_clear_pointer(&client->places, places_destroy);
-    g_hash_table_destroy(client->peers);
+    g_hash_table_destroy(client->remotes);
     g_free(client);
 }
 
-struct peer *peer_of(struct slice_client *client, uint64_t server)
+struct remote *remote_of(struct slice_client *client, uint64_t server)
 {
-    struct peer *peer = g_hash_table_lookup(client->peers, &server);
-    if (!peer) {
-        peer = g_new0(struct peer, 1);
-        peer->id = server;
-        g_hash_table_insert(client->peers, &peer->id, peer);
+    struct remote *remote = g_hash_table_lookup(client->remotes, &server);
+    if (!remote) {
+        remote = g_new0(struct remote, 1);
+        remote->id = server;
+        g_hash_table_insert(client->remotes, &remote->id, remote);
     }
-    return peer;
+    return remote;
 }
 
-bool slice_client_shuns(const struct slice_client *client, uint64_t server)
+bool remote_is_avoided(const struct slice_client *client, uint64_t server)
 {
-    const struct peer *peer = g_hash_table_lookup(client->peers, &server);
-    return peer && env_now(client->env) < peer->shunned_until_ns;
+    const struct remote *remote = g_hash_table_lookup(client->remotes, &server);
+    return remote && env_now(client->env) < remote->avoided_until_ns;
 }
 
 static const Pb__Chunkserver *entry_of(const struct call *call)
 {
     const struct map *map = router_map(call->client->router);
-    return map ? map_chunkserver(map, call->peer->id) : NULL;
+    return map ? map_chunkserver(map, call->remote->id) : NULL;
 }
 
 /* Changes when one of its disks fails or gets stuck. */
@@ -112,8 +112,9 @@ static bool hopeless(struct call *call, uint64_t now_ns)
         return true;
     if (call->patience_ns == NEVER)
         return !entry->up || condition_of(entry) != call->condition;
-    return waited_ns >= call->patience_ns && (now_ns - call->peer->heard_ns >= call->patience_ns ||
-                                              waited_ns >= BUSY_FACTOR * call->patience_ns);
+    return waited_ns >= call->patience_ns &&
+           (now_ns - call->remote->heard_ns >= call->patience_ns ||
+            waited_ns >= BUSY_FACTOR * call->patience_ns);
 }
 
 static int check_call(void *context)
@@ -122,14 +123,14 @@ static int check_call(void *context)
     follow_map(call);
     uint64_t now_ns = env_now(call->client->env);
     if (hopeless(call, now_ns)) {
-        call->peer->shunned_until_ns = now_ns + SHUN_NS;
+        call->remote->avoided_until_ns = now_ns + AVOID_NS;
         return -EHOSTUNREACH;
     }
     if (call->repeats < rpc_repeats(call->pending))
         router_refresh(call->client->router); /* it may have a new address */
     call->repeats = rpc_repeats(call->pending);
 
-    uint64_t factor = now_ns - call->peer->heard_ns < GAP_NS ? BUSY_FACTOR : 1;
+    uint64_t factor = now_ns - call->remote->heard_ns < GAP_NS ? BUSY_FACTOR : 1;
     call->resending.gap_ns = factor * GAP_NS;
     call->resending.gap_max_ns = call->backs_off ? factor * RPC_GAP_MAX_NS : 0;
     return 0;
@@ -140,7 +141,7 @@ void call_start(struct call *call, struct slice_client *client, uint64_t server,
 {
     *call = (struct call){
         .client = client,
-        .peer = peer_of(client, server),
+        .remote = remote_of(client, server),
         .lane = request->method->lane,
         .patience_ns = patience_ns,
         .backs_off = patience_ns == NEVER || request->data,
@@ -149,7 +150,7 @@ void call_start(struct call *call, struct slice_client *client, uint64_t server,
         .began_ns = env_now(client->env),
         .refused_ns = NEVER,
     };
-    call->peer->calls++;
+    call->remote->calls++;
     follow_map(call);
     if (!call->link)
         router_refresh(client->router);
@@ -163,12 +164,12 @@ int call_await(struct call *call, uint64_t deadline_ns)
 int call_end(struct call *call, rpc_reply *reply)
 {
     int result = rpc_end(call->pending, reply);
-    struct peer *peer = call->peer;
-    peer->calls--;
+    struct remote *remote = call->remote;
+    remote->calls--;
     switch (result) {
     case -ERR_NO_REPLY:
         return -EHOSTUNREACH;
-    case -ENXIO:
+    case -ERR_WRONG_SERVER:
         router_refresh(call->client->router);
         G_GNUC_FALLTHROUGH;
     case -ERR_STARTING:
@@ -176,11 +177,11 @@ int call_end(struct call *call, rpc_reply *reply)
     case -ERR_OVERLOADED:
     case -ECANCELED: /* the server's own waits are not the caller's */
     case -EINTR:
-        peer->shunned_until_ns = env_after(call->client->env, SHUN_NS);
+        remote->avoided_until_ns = env_after(call->client->env, AVOID_NS);
         return -EHOSTUNREACH;
     default:
-        peer->heard_ns = env_now(call->client->env);
-        peer->shunned_until_ns = result == -EBUSY ? peer->heard_ns + SHUN_NS : 0;
+        remote->heard_ns = env_now(call->client->env);
+        remote->avoided_until_ns = result == -ERR_DISK_STUCK ? remote->heard_ns + AVOID_NS : 0;
         return result;
     }
 }
@@ -200,7 +201,7 @@ int slice_call(struct slice_client *client, uint64_t server, const struct rpc_re
 int chain_end(struct call *call, uint64_t *failed)
 {
     g_auto(rpc_reply) reply = {0};
-    *failed = call->peer->id;
+    *failed = call->remote->id;
     int error = call_await(call, NEVER);
     int result = call_end(call, &reply);
     if (error || result)
@@ -210,7 +211,7 @@ int chain_end(struct call *call, uint64_t *failed)
     if (!answer->error)
         return 0;
     *failed = answer->failed;
-    if (answer->error == EHOSTUNREACH || answer->error == EBUSY)
-        peer_of(call->client, *failed)->shunned_until_ns = env_after(call->client->env, SHUN_NS);
+    if (answer->error == EHOSTUNREACH || answer->error == ERR_DISK_STUCK)
+        remote_of(call->client, *failed)->avoided_until_ns = env_after(call->client->env, AVOID_NS);
     return answer->error > EHWPOISON ? -EPROTO : -(int)answer->error;
 }

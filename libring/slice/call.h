@@ -12,7 +12,7 @@ struct slice_client {
     struct rpc *rpc;
     struct router *router;
     const char *host;
-    GHashTable *peers; /* id -> struct peer */
+    GHashTable *remotes; /* id -> struct remote */
 
     /* Both NULL unless it reads local copies from their files. */
     struct places *places;
@@ -20,10 +20,11 @@ struct slice_client {
     uint64_t local_bytes; /* read that way, and not yet reported */
 };
 
-struct peer {
+/* What is known of one chunkserver. */
+struct remote {
     uint64_t id;
     uint64_t heard_ns;
-    uint64_t shunned_until_ns;
+    uint64_t avoided_until_ns;
     uint64_t read_ns;     /* a running mean of how long its reads take */
     uint64_t measured_ns; /* when that was last updated */
     uint32_t calls;       /* under way */
@@ -34,11 +35,14 @@ struct peer {
 };
 
 /* Lives as long as the client. */
-struct peer *peer_of(struct slice_client *client, uint64_t server);
+struct remote *remote_of(struct slice_client *client, uint64_t server);
+
+/* Has this chunkserver failed to answer in the last few seconds? */
+bool remote_is_avoided(const struct slice_client *client, uint64_t server);
 
 struct call {
     struct slice_client *client;
-    struct peer *peer;
+    struct remote *remote;
     enum lane lane;
     uint64_t patience_ns;
     bool backs_off;
@@ -62,12 +66,12 @@ int call_await(struct call *call, uint64_t deadline_ns);
 /* Returns the server's result, or -EHOSTUNREACH if there is none. `reply` may be NULL. */
 int call_end(struct call *call, rpc_reply *reply);
 
-/* How long to wait for a chain of this many members. Each waits less than the one before it, so
+/* How long to wait for a chain of this many servers. Each waits less than the one before it, so
  * that the blame falls on the one that is silent. */
-static inline uint64_t chain_patience_ns(size_t members)
+static inline uint64_t chain_patience_ns(size_t servers)
 {
-    return SLICE_PATIENCE_NS + MILLISECONDS(300) * (members - 1);
+    return SLICE_PATIENCE_NS + MILLISECONDS(300) * (servers - 1);
 }
 
-/* Ends a write to the first member of its chain. Returns 0, or the error and who is to blame. */
+/* Ends a write to the first server of its chain. Returns 0, or the error and who is to blame. */
 int chain_end(struct call *call, uint64_t *failed);

@@ -85,12 +85,12 @@ static int open_in(struct env *env, const struct local_disk *disk, const char *n
 }
 
 /* Another machine may have the same name and the same path, and another cluster the same slice
- * ids. The stamp names the cluster, the server and the disk. */
+ * ids. The label names the cluster, the server and the disk. */
 static int prove(struct env *env, struct local_disk *disk)
 {
     if (env_now(env) < disk->proven_until_ns)
         return 0;
-    struct span expected = span_of_bytes(disk->stamp);
+    struct span expected = span_of_bytes(disk->label);
     g_autofree uint8_t *found = g_malloc(expected.size);
     struct env_file *file;
     int64_t size = open_in(env, disk, "disk", &file);
@@ -99,7 +99,7 @@ static int prove(struct env *env, struct local_disk *disk)
         env->ops->close(env, file);
     }
     if (size < 0 || !span_equal(expected, span_of(found, size))) {
-        disk->peer->distant_until_ns = env_after(env, STRANGER_NS);
+        disk->remote->distant_until_ns = env_after(env, STRANGER_NS);
         return -ERR_FOREIGN_STORE;
     }
     disk->proven_until_ns = env_after(env, PROOF_LIFE_NS);
@@ -161,9 +161,9 @@ static void run_load(void *argument)
             load->blocks = g_bytes_new_take(g_steal_pointer(&blocks), size);
     }
     if (load->overdue) {
-        struct peer *peer = load->place.disk->peer;
-        peer->overdue_loads--;
-        peer->distant_until_ns = MAX(peer->distant_until_ns, env_after(env, LOCAL_PAUSE_NS));
+        struct remote *remote = load->place.disk->remote;
+        remote->overdue_loads--;
+        remote->distant_until_ns = MAX(remote->distant_until_ns, env_after(env, LOCAL_PAUSE_NS));
     }
     load->over = true;
     waitq_wake_all(&load->ended);
@@ -184,7 +184,7 @@ int local_read(struct local *local, const struct place *place, uint64_t offset, 
     int error = waitq_wait(local->env, &load->ended, env_after(local->env, LOCAL_PATIENCE_NS));
     if (error == -ETIMEDOUT && !load->over) {
         load->overdue = true;
-        place->disk->peer->overdue_loads++;
+        place->disk->remote->overdue_loads++;
     }
     *out = g_steal_pointer(&load->blocks);
     g_rc_box_release_full(load, load_clear);

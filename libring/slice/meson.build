@@ -1,1 +1,2 @@
-slice_sources = files('call.c', 'local.c', 'places.c', 'probe.c', 'reader.c', 'sum.c', 'writer.c')
+slice_sources = files('call.c', 'layout.c', 'local.c', 'places.c', 'probe.c', 'reader.c',
+  'sum.c', 'writer.c')

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "slice/layout.h"
+
 #define PLACE_WEIGHT_BYTES 96 /* with its node in the tree */
 
 struct places {
@@ -23,7 +25,7 @@ static void disk_free(gpointer data)
 {
     struct local_disk *disk = data;
     g_free(disk->folder);
-    g_bytes_unref(disk->stamp);
+    g_bytes_unref(disk->label);
     g_free(disk);
 }
 
@@ -53,32 +55,32 @@ void places_forget(struct places *places, const struct place *place)
 
 /* ---- Asking ---- */
 
-static struct local_disk *disk_of(struct places *places, struct peer *peer,
+static struct local_disk *disk_of(struct places *places, struct remote *remote,
                                   const Pb__ChunkLocateReply *reply)
 {
     for (guint i = 0; i < places->disks->len; i++) {
         struct local_disk *disk = places->disks->pdata[i];
-        if (disk->peer == peer && g_str_equal(disk->folder, reply->folder) &&
-            span_equal(span_of_bytes(disk->stamp), span_of_field(reply->stamp)))
+        if (disk->remote == remote && g_str_equal(disk->folder, reply->folder) &&
+            span_equal(span_of_bytes(disk->label), span_of_field(reply->label)))
             return disk;
     }
     struct local_disk *disk = g_new(struct local_disk, 1);
-    *disk = (struct local_disk){peer, g_strdup(reply->folder),
-                                g_bytes_new(reply->stamp.data, reply->stamp.len)};
+    *disk = (struct local_disk){remote, g_strdup(reply->folder),
+                                g_bytes_new(reply->label.data, reply->label.len)};
     g_ptr_array_add(places->disks, disk);
     return disk;
 }
 
-static int learn(struct places *places, struct peer *peer, const Pb__ChunkLocateReply *reply)
+static int learn(struct places *places, struct remote *remote, const Pb__ChunkLocateReply *reply)
 {
     size_t count = reply->n_slices;
     if (reply->n_starts != count || reply->n_ends != count || reply->n_segments != count ||
-        reply->n_positions != count || !reply->stamp.len)
+        reply->n_positions != count || !reply->label.len)
         return -EPROTO;
     if ((uint64_t)g_tree_nnodes(places->known) > places->count_max)
         g_tree_remove_all(places->known);
 
-    struct local_disk *disk = disk_of(places, peer, reply);
+    struct local_disk *disk = disk_of(places, remote, reply);
     for (size_t i = 0; i < count; i++) {
         struct place place = {reply->slices[i],   reply->starts[i],   reply->ends[i], disk,
                               reply->segments[i], reply->positions[i]};
@@ -87,27 +89,27 @@ static int learn(struct places *places, struct peer *peer, const Pb__ChunkLocate
     return 0;
 }
 
-static int ask(struct places *places, struct peer *peer, const struct slice_ref *ref,
+static int ask(struct places *places, struct remote *remote, const struct slice_ref *ref,
                uint64_t offset)
 {
     struct env *env = places->client->env;
     Pb__ChunkLocateRequest body = PB__CHUNK_LOCATE_REQUEST__INIT;
-    body.server = peer->id;
+    body.server = remote->id;
     body.slice = ref->id;
     body.token = field_of_span(token_span(&ref->token));
     body.offset = offset;
     struct rpc_request request = {&method_chunk_locate, &body};
     struct call call;
-    call_start(&call, places->client, peer->id, &request, SLICE_PATIENCE_NS);
+    call_start(&call, places->client, remote->id, &request, SLICE_PATIENCE_NS);
     int waited = call_await(&call, env_after(env, LOCAL_PATIENCE_NS));
     g_auto(rpc_reply) reply = {0};
     int error = call_end(&call, &reply);
     if (waited == -EINTR || waited == -ECANCELED)
         return waited;
     if (!error)
-        error = learn(places, peer, reply.body);
-    if (error && error != -ENODATA && error != -ERR_TOKEN_EXPIRED)
-        peer->distant_until_ns = env_after(env, LOCAL_PAUSE_NS);
+        error = learn(places, remote, reply.body);
+    if (error && error != -ERR_NO_COPY && error != -ERR_TOKEN_EXPIRED)
+        remote->distant_until_ns = env_after(env, LOCAL_PAUSE_NS);
     return 0;
 }
 
@@ -118,10 +120,10 @@ static bool is_at_hand(struct slice_client *client, uint64_t server)
     const struct map *map = router_map(client->router);
     const Pb__Chunkserver *entry = map ? map_chunkserver(map, server) : NULL;
     if (!entry || !entry->up || !g_str_equal(entry->host, client->host) ||
-        slice_client_shuns(client, server))
+        remote_is_avoided(client, server))
         return false;
-    const struct peer *peer = peer_of(client, server);
-    return !peer->overdue_loads && env_now(client->env) >= peer->distant_until_ns;
+    const struct remote *remote = remote_of(client, server);
+    return !remote->overdue_loads && env_now(client->env) >= remote->distant_until_ns;
 }
 
 static bool look_up(struct places *places, const struct slice_ref *ref, uint64_t offset,
@@ -133,10 +135,8 @@ static bool look_up(struct places *places, const struct slice_ref *ref, uint64_t
     if (!place || place->slice != ref->id || place->start > offset)
         return false;
     *out = *place;
-    for (size_t i = 0; i < ref->copy_count; i++)
-        if (ref->copies[i] == place->disk->peer->id)
-            return is_at_hand(places->client, ref->copies[i]);
-    return false;
+    uint64_t server = place->disk->remote->id;
+    return slice_ref_has(ref, server) && is_at_hand(places->client, server);
 }
 
 int places_find(struct places *places, const struct slice_ref *ref, uint64_t offset,
@@ -150,6 +150,6 @@ int places_find(struct places *places, const struct slice_ref *ref, uint64_t off
     for (size_t i = 0; i < ref->copy_count; i++)
         if (ref->copies[i] > server && is_at_hand(places->client, ref->copies[i]))
             server = ref->copies[i];
-    int error = server ? ask(places, peer_of(places->client, server), ref, offset) : -ENOENT;
+    int error = server ? ask(places, remote_of(places->client, server), ref, offset) : -ENOENT;
     return error || look_up(places, ref, offset, out) ? error : -ENOENT;
 }

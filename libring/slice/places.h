@@ -7,9 +7,9 @@
 
 /* Lives as long as the places. */
 struct local_disk {
-    struct peer *peer;
+    struct remote *remote;
     char *folder;
-    GBytes *stamp;            /* what its file "disk" holds, if this is the folder that is meant */
+    GBytes *label;            /* what its file "disk" holds, if this is the folder that is meant */
     uint64_t proven_until_ns; /* for its readers */
 };
 

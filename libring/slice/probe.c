@@ -11,7 +11,7 @@ struct probe {
 };
 
 /* Some questions for one server. */
-struct errand {
+struct query {
     struct slice_client *client;
     struct question *questions;
     size_t count;
@@ -66,27 +66,27 @@ static void sort_and_thin(GArray *array)
     g_array_set_size(array, kept);
 }
 
-static void run_errand(void *argument)
+static void run_query(void *argument)
 {
-    g_autofree struct errand *errand = argument;
-    g_autofree uint64_t *slices = g_new(uint64_t, errand->count);
-    for (size_t i = 0; i < errand->count; i++)
-        slices[i] = errand->questions[i].slice;
+    g_autofree struct query *query = argument;
+    g_autofree uint64_t *slices = g_new(uint64_t, query->count);
+    for (size_t i = 0; i < query->count; i++)
+        slices[i] = query->questions[i].slice;
     Pb__ChunkStateRequest body = PB__CHUNK_STATE_REQUEST__INIT;
-    body.server = errand->questions[0].server;
+    body.server = query->questions[0].server;
     body.slices = slices;
-    body.n_slices = errand->count;
-    body.sync = errand->sync;
-    body.inspect = errand->inspect;
+    body.n_slices = query->count;
+    body.sync = query->sync;
+    body.inspect = query->inspect;
 
     struct rpc_request request = {.method = &method_chunk_state, .body = &body};
     g_auto(rpc_reply) reply = {0};
-    if (slice_call(errand->client, body.server, &request, SLICE_PATIENCE_NS, &reply))
+    if (slice_call(query->client, body.server, &request, SLICE_PATIENCE_NS, &reply))
         return;
     const Pb__ChunkStateReply *answer = reply.body;
-    for (size_t i = 0; i < MIN(answer->n_states, errand->count); i++) {
+    for (size_t i = 0; i < MIN(answer->n_states, query->count); i++) {
         const Pb__ChunkState *state = answer->states[i];
-        errand->questions[i].state = (struct copy_state){
+        query->questions[i].state = (struct copy_state){
             .answered = state->slice == slices[i],
             .damaged = state->damaged,
             .length = state->present ? state->length : 0,
@@ -101,7 +101,7 @@ void probe_run(struct probe *probe, struct env *env, struct slice_client *client
 {
     sort_and_thin(probe->questions);
     struct question *questions = (struct question *)probe->questions->data;
-    struct fiber_group errands = {0};
+    struct fiber_group queries = {0};
     for (size_t first = 0, count; first < probe->questions->len; first += count) {
         count = 1;
         while (count < CHUNK_BATCH_MAX && first + count < probe->questions->len &&
@@ -110,11 +110,11 @@ void probe_run(struct probe *probe, struct env *env, struct slice_client *client
         const Pb__Chunkserver *server = map_chunkserver(map, questions[first].server);
         if (!server || !server->up)
             continue;
-        struct errand *errand = g_new(struct errand, 1);
-        *errand = (struct errand){client, questions + first, count, sync, probe->inspect};
-        fiber_group_spawn(env, &errands, run_errand, errand);
+        struct query *query = g_new(struct query, 1);
+        *query = (struct query){client, questions + first, count, sync, probe->inspect};
+        fiber_group_spawn(env, &queries, run_query, query);
     }
-    fiber_group_join(env, &errands);
+    fiber_group_join(env, &queries);
 }
 
 struct copy_state probe_answer(const struct probe *probe, uint64_t server, uint64_t slice)

@@ -23,7 +23,7 @@ struct read {
 };
 
 struct attempt {
-    struct peer *peer;
+    struct remote *remote;
     uint64_t cost;
     Pb__ChunkReadRequest body;
     struct rpc_request request;
@@ -32,55 +32,55 @@ struct attempt {
     int error;
 };
 
-static uint64_t usual_read_ns(const struct peer *peer, uint64_t now_ns)
+static uint64_t usual_read_ns(const struct remote *remote, uint64_t now_ns)
 {
-    return now_ns - peer->measured_ns < MEASURE_LIFE_NS ? peer->read_ns : 0;
+    return now_ns - remote->measured_ns < MEASURE_LIFE_NS ? remote->read_ns : 0;
 }
 
 /* Lower is better: alive, then quick, then on this machine, then idle, then by lot. */
-static uint64_t cost_of(struct slice_client *client, const struct peer *peer)
+static uint64_t cost_of(struct slice_client *client, const struct remote *remote)
 {
     const struct map *map = router_map(client->router);
-    const Pb__Chunkserver *entry = map ? map_chunkserver(map, peer->id) : NULL;
-    bool absent = !entry || !entry->up || slice_client_shuns(client, peer->id);
-    uint64_t slowness = g_bit_storage(2 * (usual_read_ns(peer, env_now(client->env)) / SLOW_NS));
-    bool remote = !entry || !client->host || strcmp(entry->host, client->host) != 0;
-    return (uint64_t)absent << 56 | slowness << 48 | (uint64_t)remote << 40 |
-           (uint64_t)peer->calls << 8 | (env_random(client->env) & 0xff);
+    const Pb__Chunkserver *entry = map ? map_chunkserver(map, remote->id) : NULL;
+    bool absent = !entry || !entry->up || remote_is_avoided(client, remote->id);
+    uint64_t slowness = g_bit_storage(2 * (usual_read_ns(remote, env_now(client->env)) / SLOW_NS));
+    bool elsewhere = !entry || !client->host || strcmp(entry->host, client->host) != 0;
+    return (uint64_t)absent << 56 | slowness << 48 | (uint64_t)elsewhere << 40 |
+           (uint64_t)remote->calls << 8 | (env_random(client->env) & 0xff);
 }
 
 static void rank_copies(struct read *read, struct attempt *attempts)
 {
     for (size_t i = 0; i < read->ref->copy_count; i++) {
-        struct peer *peer = peer_of(read->client, read->ref->copies[i]);
-        uint64_t cost = cost_of(read->client, peer);
+        struct remote *remote = remote_of(read->client, read->ref->copies[i]);
+        uint64_t cost = cost_of(read->client, remote);
         size_t at = i;
         for (; at > 0 && attempts[at - 1].cost > cost; at--)
             attempts[at] = attempts[at - 1];
-        attempts[at] = (struct attempt){.peer = peer, .cost = cost};
+        attempts[at] = (struct attempt){.remote = remote, .cost = cost};
     }
 }
 
 static void attempt_start(struct read *read, struct attempt *attempt)
 {
     pb__chunk_read_request__init(&attempt->body);
-    attempt->body.server = attempt->peer->id;
+    attempt->body.server = attempt->remote->id;
     attempt->body.slice = read->ref->id;
     attempt->body.token = field_of_span(token_span(&read->ref->token));
     attempt->body.offset = read->next;
     attempt->body.size = MIN(read->end - read->next, CHUNK_IO_BYTES_MAX);
     attempt->request = (struct rpc_request){&method_chunk_read, &attempt->body};
     attempt->open = true;
-    call_start(&attempt->call, read->client, attempt->peer->id, &attempt->request,
+    call_start(&attempt->call, read->client, attempt->remote->id, &attempt->request,
                SLICE_PATIENCE_NS);
 }
 
 static int attempt_end(struct attempt *attempt, rpc_reply *reply)
 {
-    struct peer *peer = attempt->peer;
+    struct remote *remote = attempt->remote;
     uint64_t now_ns = env_now(attempt->call.client->env);
-    peer->read_ns = (3 * usual_read_ns(peer, now_ns) + (now_ns - attempt->call.began_ns)) / 4;
-    peer->measured_ns = now_ns;
+    remote->read_ns = (3 * usual_read_ns(remote, now_ns) + (now_ns - attempt->call.began_ns)) / 4;
+    remote->measured_ns = now_ns;
     attempt->open = false;
     return call_end(&attempt->call, reply);
 }
@@ -126,7 +126,7 @@ static int attempt_await(struct read *read, struct attempt *attempt, uint64_t de
     if (!attempt->error &&
         !take_blocks(read, ((Pb__ChunkReadReply *)reply.body)->offset, reply.data))
         attempt->error = -EIO;
-    if (attempt->error == -EIO || attempt->error == -ENODATA)
+    if (attempt->error == -EIO || attempt->error == -ERR_NO_COPY)
         report_copy(read, attempt->call.link);
     return 0;
 }
@@ -134,12 +134,12 @@ static int attempt_await(struct read *read, struct attempt *attempt, uint64_t de
 /* Says why no copy gave the next block. A copy that may yet have it outweighs those that do not. */
 static int verdict(const struct attempt *attempts, size_t count)
 {
-    int result = -ENODATA;
+    int result = -ERR_NO_COPY;
     for (size_t i = 0; i < count; i++) {
         int error = attempts[i].error;
         if (error == -EACCES || error == -ERR_TOKEN_EXPIRED)
             return error;
-        if (error != -ENODATA && result != -EHOSTUNREACH)
+        if (error != -ERR_NO_COPY && result != -EHOSTUNREACH)
             result = error == -EIO ? -EIO : -EHOSTUNREACH;
     }
     return result;
@@ -160,7 +160,7 @@ static int read_some(struct read *read)
             turn = started++;
             open++;
             attempt_start(read, &attempts[turn]);
-            uint64_t usual_ns = usual_read_ns(attempts[turn].peer, env_now(env));
+            uint64_t usual_ns = usual_read_ns(attempts[turn].remote, env_now(env));
             hedge_ns = env_after(env, CLAMP(4 * usual_ns, HEDGE_FIRST_NS, HEDGE_LAST_NS));
         }
         while (!attempts[turn].open)
@@ -197,7 +197,7 @@ static int read_some_locally(struct read *read)
     /* The bytes have moved or rotted. Their server can tell which. */
     places_forget(client->places, &place);
     const Pb__Chunkserver *entry =
-        map_chunkserver(router_map(client->router), place.disk->peer->id);
+        map_chunkserver(router_map(client->router), place.disk->remote->id);
     if (frame && entry)
         report_copy(read, rpc_dial(client->rpc, entry->address, method_chunk_suspect.lane));
     return read->next < read->end ? -ENOENT : 0;

@@ -20,7 +20,8 @@ void slice_client_read_locally(struct slice_client *client, uint64_t memory_byte
 /* The bytes read that way since the last call. */
 uint64_t slice_client_take_local_bytes(struct slice_client *client);
 
-/* A slice and where it is. For a writer, the copies are its chain, in order. */
+/* A slice and where it is. Outside this folder, layout.h makes one, and only `id` is read. For a
+ * writer, the copies are its chain, in order. */
 struct slice_ref {
     uint64_t id;
     struct token token;
@@ -33,10 +34,10 @@ struct slice_ref {
 /*
  * Appends to one new slice. A slice has one writer, ever. After the first failure the writer is
  * spent: the stored prefix is good, and the rest belongs in another slice. The errors are
- *   -EHOSTUNREACH  a member is dead, or was silent for about 3 s
- *   -ENOSPC        a member is full
- *   -ERR_TOKEN_EXPIRED   the token is too old
- *   -ESTALE        the slice was deleted
+ *   -EHOSTUNREACH       a server is dead, or was silent for about 3 s
+ *   -ENOSPC             a server is full
+ *   -ERR_TOKEN_EXPIRED  the token is too old
+ *   -ESTALE             the slice was deleted
  * or another of format/chunk.h. Several fibers may use a writer at once.
  */
 struct slice_writer;
@@ -57,27 +58,18 @@ uint64_t slice_writer_append(struct slice_writer *writer, struct span bytes, boo
 int slice_writer_wait(struct slice_writer *writer, uint64_t length);
 
 uint64_t slice_writer_length(const struct slice_writer *writer); /* appended */
-uint64_t slice_writer_stored(const struct slice_writer *writer); /* the prefix on every copy */
 
-/* Returns 0 or the failure. `server`, unless NULL, gets the member that is to blame. */
+/* Returns 0 or the failure. `server`, unless NULL, gets the server that is to blame. */
 int slice_writer_error(const struct slice_writer *writer, uint64_t *server);
-
-/*
- * Asks all copies at once to put the first `length` bytes on disk; any token will do. Returns 0 if
- * all did, or else the first failure: -ENODATA from a copy that has lost them. `results`, unless
- * NULL, gets each copy's own.
- */
-int slice_sync(struct slice_client *client, const struct slice_ref *ref, uint64_t length,
-               int results[COPIES_MAX]);
 
 /* ---- Reading ---- */
 
 /*
  * Reads exactly `size` checked bytes from whichever copies have them, and reports bad copies.
- *   -ENODATA       every copy answered that the slice is gone or shorter
- *   -EIO           every copy answered, and what there is of it is damaged
- *   -EHOSTUNREACH  a copy that may have it did not answer within a few seconds: try again
- *   -ERR_TOKEN_EXPIRED   the token is too old; -EACCES if it is wrong
+ *   -ERR_NO_COPY        every copy answered that the slice is gone or shorter
+ *   -EIO                every copy answered, and what there is of it is damaged
+ *   -EHOSTUNREACH       a copy that may have it did not answer within a few seconds: try again
+ *   -ERR_TOKEN_EXPIRED  the token is too old; -EACCES if it is wrong
  */
 int slice_read(struct slice_client *client, const struct slice_ref *ref, uint64_t offset, void *to,
                size_t size);
@@ -102,6 +94,3 @@ int slice_sum(struct slice_client *client, const struct slice_ref *ref, uint64_t
  */
 int slice_call(struct slice_client *client, uint64_t server, const struct rpc_request *request,
                uint64_t patience_ns, rpc_reply *reply);
-
-/* Has this chunkserver failed to answer in the last few seconds? */
-bool slice_client_shuns(const struct slice_client *client, uint64_t server);

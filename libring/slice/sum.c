@@ -36,7 +36,7 @@ static bool seems_alive(struct slice_client *client, uint64_t server)
 {
     const struct map *map = router_map(client->router);
     const Pb__Chunkserver *entry = map ? map_chunkserver(map, server) : NULL;
-    return (!entry || entry->up) && !slice_client_shuns(client, server);
+    return (!entry || entry->up) && !remote_is_avoided(client, server);
 }
 
 int slice_sum(struct slice_client *client, const struct slice_ref *ref, uint64_t offset,

@@ -47,23 +47,9 @@ void slice_writer_destroy(struct slice_writer *writer)
     g_rc_box_release(writer);
 }
 
-static Pb__ChunkWriteRequest write_request(const struct slice_ref *ref, uint64_t offset,
-                                           uint64_t stored, bool sync)
-{
-    Pb__ChunkWriteRequest body = PB__CHUNK_WRITE_REQUEST__INIT;
-    body.slice = ref->id;
-    body.token = field_of_span(token_span(&ref->token));
-    body.offset = offset;
-    body.chain = (uint64_t *)ref->copies;
-    body.n_chain = ref->copy_count;
-    body.stored = stored;
-    body.sync = sync;
-    return body;
-}
-
-/* Sends the write to every member at once, as to a chain of one. Returns the first failure. */
+/* Sends the write to every server at once, as to a chain of one. Returns the first failure. */
 static int send_to_each(struct slice_client *client, const Pb__ChunkWriteRequest *body, GBytes *run,
-                        int results[COPIES_MAX], uint64_t *failed)
+                        uint64_t *failed)
 {
     Pb__ChunkWriteRequest bodies[COPIES_MAX];
     struct rpc_request requests[COPIES_MAX];
@@ -78,20 +64,18 @@ static int send_to_each(struct slice_client *client, const Pb__ChunkWriteRequest
     }
 
     /* In turns, so that a lost request is sent again while another copy is silent. */
-    for (size_t i = 0, settled = 0; settled < count; i = (i + 1) % count)
-        settled = call_await(&calls[i], env_after(client->env, MILLISECONDS(100))) == -ETIMEDOUT
-                      ? 0
-                      : settled + 1;
+    for (size_t i = 0, ended = 0; ended < count; i = (i + 1) % count)
+        ended = call_await(&calls[i], env_after(client->env, MILLISECONDS(100))) == -ETIMEDOUT
+                    ? 0
+                    : ended + 1;
 
     int first = 0;
     for (size_t i = 0; i < count; i++) {
-        uint64_t member;
-        int error = chain_end(&calls[i], &member);
-        if (results)
-            results[i] = error;
+        uint64_t culprit;
+        int error = chain_end(&calls[i], &culprit);
         if (error && (!first || error == -ECANCELED || error == -EINTR)) {
             first = error;
-            *failed = member;
+            *failed = culprit;
         }
     }
     return first;
@@ -102,10 +86,16 @@ static int send_to_each(struct slice_client *client, const Pb__ChunkWriteRequest
 static int send_write(struct write *write, uint64_t *failed)
 {
     struct slice_writer *writer = write->writer;
-    Pb__ChunkWriteRequest body =
-        write_request(&writer->ref, write->offset, writer->stored, write->sync);
+    Pb__ChunkWriteRequest body = PB__CHUNK_WRITE_REQUEST__INIT;
+    body.slice = writer->ref.id;
+    body.token = field_of_span(token_span(&writer->ref.token));
+    body.offset = write->offset;
+    body.chain = writer->ref.copies;
+    body.n_chain = writer->ref.copy_count;
+    body.stored = writer->stored;
+    body.sync = write->sync;
     if (write->end - write->offset <= DIRECT_BYTES_MAX && writer->stored == write->offset)
-        return send_to_each(writer->client, &body, write->run, NULL, failed);
+        return send_to_each(writer->client, &body, write->run, failed);
 
     struct rpc_request request = {&method_chunk_write, &body, write->run};
     struct call call;
@@ -113,7 +103,7 @@ static int send_write(struct write *write, uint64_t *failed)
     return chain_end(&call, failed);
 }
 
-/* Members take a slice's writes in order, so an answer stands for all the writes before it. */
+/* Servers take a slice's writes in order, so an answer stands for all the writes before it. */
 static void run_write(void *argument)
 {
     struct write *write = argument;
@@ -171,23 +161,9 @@ uint64_t slice_writer_length(const struct slice_writer *writer)
     return writer->length;
 }
 
-uint64_t slice_writer_stored(const struct slice_writer *writer)
-{
-    return writer->stored;
-}
-
 int slice_writer_error(const struct slice_writer *writer, uint64_t *server)
 {
     if (server)
         *server = writer->failed;
     return writer->error;
-}
-
-/* A sync is an empty write. */
-int slice_sync(struct slice_client *client, const struct slice_ref *ref, uint64_t length,
-               int results[COPIES_MAX])
-{
-    Pb__ChunkWriteRequest body = write_request(ref, length, length, true);
-    uint64_t failed;
-    return send_to_each(client, &body, NULL, results, &failed);
 }

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "chunkserver/store/depot.h"
+#include "chunkserver/store/store.h"
 #include "format/content.pb-c.h"
 #include "format/keys.h"
 #include "metaserver/replication/replication.h"
@@ -54,7 +54,7 @@ static GPtrArray *records_of(struct sim *sim, uint64_t ino)
 /* Has it opened its disks? */
 static bool is_serving(const struct sim_node *node)
 {
-    return node->chunkserver && node->chunkserver->heart;
+    return node->chunkserver && node->chunkserver->heartbeat;
 }
 
 static struct sim_node *holder_of(struct sim *sim, uint64_t id)
@@ -68,7 +68,8 @@ static struct sim_node *holder_of(struct sim *sim, uint64_t id)
 /* Is the file there in which the index says that the slice begins? */
 static bool has_its_file(const struct sim_node *node, uint64_t slice)
 {
-    struct disk *disk = is_serving(node) ? depot_holder(node->chunkserver->depot, slice, 0) : NULL;
+    struct disk *disk =
+        is_serving(node) ? slice_store_holder(node->chunkserver->store, slice, 0) : NULL;
     g_autoptr(GArray) first = rows_new();
     if (!disk || disk_pieces_from(disk, slice, 0, 1, first) != 0 || !first->len)
         return true;
@@ -82,7 +83,7 @@ static bool has_its_file(const struct sim_node *node, uint64_t slice)
 static uint64_t bytes_held(const struct sim_node *node, uint64_t slice, bool on_disk)
 {
     Pb__ChunkState state =
-        is_serving(node) ? depot_state(node->chunkserver->depot, slice) : (Pb__ChunkState){0};
+        is_serving(node) ? slice_store_state(node->chunkserver->store, slice) : (Pb__ChunkState){0};
     return on_disk ? state.durable : state.length;
 }
 
@@ -202,7 +203,7 @@ bool slices_are_elsewhere(struct sim *sim, struct sim_node *const these[2], bool
     for (size_t i = 0; i < 2 && these[i]; i++) {
         if (!is_serving(these[i]))
             return false;
-        g_autoptr(GArray) ids = depot_list(these[i]->chunkserver->depot, 0, G_MAXUINT);
+        g_autoptr(GArray) ids = slice_store_list(these[i]->chunkserver->store, 0, G_MAXUINT);
         for (guint j = 0; j < ids->len; j++) {
             uint64_t slice = g_array_index(ids, uint64_t, j);
             if (!is_elsewhere(sim, slice, bytes_held(these[i], slice, on_disk), these, on_disk))
@@ -269,7 +270,7 @@ char *slices_why_left(struct sim *sim)
         struct sim_node *node = sim_chunkserver(sim, i);
         if (!is_serving(node))
             return g_strdup_printf("%s has not opened its disks", node->node.name);
-        g_autoptr(GArray) ids = depot_list(node->chunkserver->depot, 0, 1);
+        g_autoptr(GArray) ids = slice_store_list(node->chunkserver->store, 0, 1);
         if (ids->len)
             return g_strdup_printf("%s still holds slice %" PRIx64, node->node.name,
                                    g_array_index(ids, uint64_t, 0));

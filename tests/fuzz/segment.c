@@ -1,8 +1,8 @@
 /* A chunkserver's segment file, as a start searches it, and a frame of blocks, as a reader walks
  * it. Checksums would stop a fuzzer at the door, so the input is also used to build good records,
  * which it then damages. The disk's files `owner` and `keys` get the same treatment. */
-#include "chunkserver/roster.c" // NOLINT(bugprone-suspicious-include): for its parser
-#include "chunkserver/stamp.c"  // NOLINT(bugprone-suspicious-include): likewise
+#include "chunkserver/key_list.c" // NOLINT(bugprone-suspicious-include): for its parser
+#include "chunkserver/stamp.c"    // NOLINT(bugprone-suspicious-include): likewise
 #include "chunkserver/store/record.h"
 
 #define DISK 7
@@ -45,8 +45,8 @@ static void add_record(GByteArray *log, struct span *input)
 
 static bool is_owner_file(struct span file)
 {
-    g_autofree char *fault = fault_of(&(struct config){.cluster_id = 1}, file, STAMP_OWNER);
-    g_assert(fault || file.size == STAMP_BYTES); /* since its fields are then read */
+    g_autofree char *fault = fault_of(&(struct config){.cluster_id = 1}, file, LABEL_OWNER);
+    g_assert(fault || file.size == LABEL_BYTES); /* since its fields are then read */
     return !fault;
 }
 
@@ -55,9 +55,9 @@ static void read_owner(struct span input)
     is_owner_file(input);
     if (input.size < CHECKSUM_AT + 2)
         return;
-    uint8_t file[STAMP_BYTES];
+    uint8_t file[LABEL_BYTES];
     memcpy(file, input.data, CHECKSUM_AT);
-    put_big_endian(file, get_big_endian((const uint8_t *)STAMP_OWNER, FORMAT_AT), FORMAT_AT);
+    put_big_endian(file, get_big_endian((const uint8_t *)LABEL_OWNER, FORMAT_AT), FORMAT_AT);
     put_big_endian(file + FORMAT_AT, input.data[0] % 4, 8);
     put_big_endian(file + CLUSTER_AT, input.data[1] % 2, 8);
     put_big_endian(file + CHECKSUM_AT, checksum(file, CHECKSUM_AT), 8);
@@ -74,10 +74,10 @@ static void read_keys(struct span input)
     message_free(decode(input));
     if (!input.size)
         return;
-    size_t size = CHECKSUM_BYTES + input.size;
+    size_t size = sizeof(uint64_t) + input.size;
     g_autofree uint8_t *file = g_malloc(size);
-    put_big_endian(file, checksum(input.data, input.size), CHECKSUM_BYTES);
-    memcpy(file + CHECKSUM_BYTES, input.data, input.size);
+    put_big_endian(file, checksum(input.data, input.size), sizeof(uint64_t));
+    memcpy(file + sizeof(uint64_t), input.data, input.size);
     autofree_message(Pb__Roster) kept = decode(span_of(file, size));
     if (kept) {
         autofree_message(Pb__Roster) later = message_copy(kept);

@@ -205,7 +205,9 @@ static void do_write(void *argument)
         slice_writer_append(writer, span_of(bytes + at, MIN(step, write->length - at)),
                             write->sync);
     job->result = slice_writer_wait(writer, write->length);
-    write->stored = slice_writer_stored(writer);
+    for (write->stored = 0;
+         write->stored < write->length && slice_writer_wait(writer, write->stored + 1) == 0;)
+        write->stored++;
     slice_writer_error(writer, &write->failed);
     slice_writer_destroy(writer);
 }
@@ -255,7 +257,16 @@ int rig_sum(struct rig *rig, uint64_t slice, const char *servers, uint64_t offse
 static void do_sync(void *argument)
 {
     struct job *job = argument;
-    job->result = slice_sync(job->rig->client, &job->ref, job->size, NULL);
+    Pb__ChunkWriteRequest body = PB__CHUNK_WRITE_REQUEST__INIT; /* an empty write */
+    body.slice = job->ref.id;
+    body.token = field_of_span(token_span(&job->ref.token));
+    body.offset = body.stored = job->size;
+    body.chain = job->ref.copies;
+    body.n_chain = job->ref.copy_count;
+    body.sync = true;
+    job->result =
+        slice_call(job->rig->client, body.chain[0],
+                   &(struct rpc_request){&method_chunk_write, &body}, SLICE_PATIENCE_NS, NULL);
 }
 
 int rig_sync(struct rig *rig, uint64_t slice, const char *servers, uint64_t length)

@@ -27,7 +27,7 @@ static bool has_work(const struct disk *disk)
 void disk_touch(struct disk *disk)
 {
     if (!index_fresh_bytes(&disk->index))
-        waitq_wake_all(&disk->keeper);
+        waitq_wake_all(&disk->checkpointer);
 }
 
 int disk_checkpoint(struct disk *disk)
@@ -64,11 +64,11 @@ int disk_await_checkpoint(struct disk *disk, uint64_t deadline_ns)
     while (!disk->failure && disk->checkpoints < wanted) {
         if (disk->freezes < wanted) {
             disk->checkpoint_wanted = true;
-            waitq_wake_all(&disk->keeper);
+            waitq_wake_all(&disk->checkpointer);
         }
         int error = waitq_wait(disk->env, &disk->progress, deadline_ns);
         if (error)
-            return error == -ETIMEDOUT ? -EBUSY : error;
+            return error == -ETIMEDOUT ? -ERR_DISK_STUCK : error;
     }
     return disk->failure ? -EIO : 0;
 }
@@ -180,13 +180,14 @@ static int await_work(struct disk *disk)
 {
     struct env *env = disk->env;
     if (!has_work(disk)) {
-        int error = waitq_wait(env, &disk->keeper, env_after(env, IDLE_NS));
+        int error = waitq_wait(env, &disk->checkpointer, env_after(env, IDLE_NS));
         if (error)
             return error == -ETIMEDOUT ? 0 : error;
         disk->sync_due_ns = env_after(env, disk->config->sync_period_ns);
     }
     while (!disk->checkpoint_wanted) {
-        int error = waitq_wait(env, &disk->keeper, MIN(disk->sync_due_ns, env_after(env, BUSY_NS)));
+        int error =
+            waitq_wait(env, &disk->checkpointer, MIN(disk->sync_due_ns, env_after(env, BUSY_NS)));
         if (error == -ETIMEDOUT && env_now(env) < disk->sync_due_ns)
             measure(disk);
         else if (error)
@@ -195,7 +196,7 @@ static int await_work(struct disk *disk)
     return 0;
 }
 
-void disk_keep(void *argument)
+void disk_run_checkpoints(void *argument)
 {
     struct disk *disk = argument;
     disk->garbage_left = true;

@@ -10,7 +10,7 @@ static int get_row(struct disk *disk, struct row *row)
     return error == -ENOENT ? error : disk_must(disk, error, "read the index");
 }
 
-int catalog_get(struct disk *disk, uint64_t slice, struct slice_row *out)
+int disk_get_slice(struct disk *disk, uint64_t slice, struct slice_row *out)
 {
     struct row row = {ROW_SLICE, slice_rank(slice)};
     int error = get_row(disk, &row);
@@ -24,7 +24,7 @@ int catalog_get(struct disk *disk, uint64_t slice, struct slice_row *out)
     return error;
 }
 
-int catalog_tombstone(struct disk *disk, uint64_t slice, struct order *out)
+int disk_get_tombstone(struct disk *disk, uint64_t slice, struct order *out)
 {
     struct row row = {ROW_TOMBSTONE, slice};
     int error = get_row(disk, &row);
@@ -33,7 +33,7 @@ int catalog_tombstone(struct disk *disk, uint64_t slice, struct order *out)
     return error;
 }
 
-void catalog_put(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new)
+void disk_put_slice(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new)
 {
     disk_touch(disk);
     disk->slices += is_new;
@@ -46,7 +46,7 @@ void catalog_put(struct disk *disk, uint64_t slice, const struct slice_row *row,
     index_put(&disk->index, &stored);
 }
 
-void catalog_mark_dead(struct disk *disk, uint64_t from, uint64_t to)
+void disk_mark_dead(struct disk *disk, uint64_t from, uint64_t to)
 {
     disk_touch(disk);
     index_put(&disk->index, &(struct row){ROW_DEAD, from, 0, {to}});
@@ -55,7 +55,7 @@ void catalog_mark_dead(struct disk *disk, uint64_t from, uint64_t to)
 static void drop_piece(struct disk *disk, const struct row *piece)
 {
     uint64_t address = piece->values[1], size = record_size(piece->second - piece->values[0]);
-    catalog_mark_dead(disk, address, address + size);
+    disk_mark_dead(disk, address, address + size);
     index_delete(&disk->index, piece);
     index_delete(&disk->index, &(struct row){ROW_LIVE, address});
     disk->used_bytes -= size;
@@ -78,14 +78,14 @@ static int make_room(struct disk *disk, const struct record *record)
     return 0;
 }
 
-int catalog_add(struct disk *disk, const struct record *record, bool proven)
+int disk_add_record(struct disk *disk, const struct record *record, bool proven)
 {
     struct slice_row row = {0};
-    int error = catalog_get(disk, record->slice, &row);
+    int error = disk_get_slice(disk, record->slice, &row);
     bool is_new = error == -ENOENT;
     if (is_new) {
         struct order deleted;
-        error = catalog_tombstone(disk, record->slice, &deleted);
+        error = disk_get_tombstone(disk, record->slice, &deleted);
         error = error == -ENOENT ? 0 : error ? error : -ESTALE;
     }
     if (error)
@@ -100,7 +100,7 @@ int catalog_add(struct disk *disk, const struct record *record, bool proven)
     uint64_t end = record->offset + record->length, size = record_size(record->length);
     row.length = MAX(row.length, end);
     row.damaged |= flawed;
-    catalog_put(disk, record->slice, &row, is_new);
+    disk_put_slice(disk, record->slice, &row, is_new);
     struct row piece = {
         ROW_PIECE, record->slice, end, {record->offset, record->address, record->crc}};
     index_put(&disk->index, &piece);
@@ -124,18 +124,18 @@ static int drop_slice(struct disk *disk, uint64_t slice)
     return 0;
 }
 
-int catalog_delete(struct disk *disk, uint64_t slice, struct order order)
+int disk_delete_slice(struct disk *disk, uint64_t slice, struct order order)
 {
     disk_touch(disk);
     struct slice_row row;
-    int error = catalog_get(disk, slice, &row);
+    int error = disk_get_slice(disk, slice, &row);
     if (!error)
         error = drop_slice(disk, slice);
     if (error && error != -ENOENT)
         return error;
 
     struct order earlier;
-    if (catalog_tombstone(disk, slice, &earlier) == 0 && !order_before(earlier, order))
+    if (disk_get_tombstone(disk, slice, &earlier) == 0 && !order_before(earlier, order))
         return 0;
     uint64_t wall_ns = (uint64_t)env_wall(disk->env);
     index_put(&disk->index,
