@@ -313,19 +313,19 @@ void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64
     }
 }
 
-/* ---- Views ---- */
+/* ---- References to inodes ---- */
 
-void inode_view_clear(inode_view *view)
+void inode_ref_clear(inode_ref *ref)
 {
-    if (view->inode)
-        g_rc_box_release((void *)view->inode);
-    g_clear_pointer(&view->content, g_bytes_unref);
-    *view = (inode_view){0};
+    if (ref->inode)
+        g_rc_box_release((void *)ref->inode);
+    g_clear_pointer(&ref->content, g_bytes_unref);
+    *ref = (inode_ref){0};
 }
 
-int exchange_view(const Pb__Attr *attr, uint64_t ino, inode_view *out)
+int exchange_inode(const Pb__Attr *attr, uint64_t ino, inode_ref *out)
 {
-    inode_view_clear(out);
+    inode_ref_clear(out);
     if (!attr || !attr->inode || attr->inode->ino != ino)
         return -EPROTO;
     out->inode = inode_share(attr->inode);
@@ -334,11 +334,11 @@ int exchange_view(const Pb__Attr *attr, uint64_t ino, inode_view *out)
     return 0;
 }
 
-int exchange_view_changed(const struct exchange *exchange, uint64_t ino, inode_view *out)
+int exchange_changed_inode(const struct exchange *exchange, uint64_t ino, inode_ref *out)
 {
     const Pb__ChangeReply *reply = exchange->reply.body;
     for (size_t i = 0; i < reply->n_attrs; i++)
-        if (exchange_view(reply->attrs[i], ino, out) == 0)
+        if (exchange_inode(reply->attrs[i], ino, out) == 0)
             return 0;
     return -EPROTO;
 }

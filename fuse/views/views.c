@@ -20,7 +20,7 @@ struct mounted_view {
     char *name;         /* its key in the table of views */
     uint64_t root;
     uint32_t generation;
-    bool is_shelf, is_over;
+    bool lists_snapshots, is_over;
     uid_t uid;
     GHashTable *nodes; /* by inode number */
     unsigned users;    /* nodes, requests, and whoever began it */
@@ -71,7 +71,8 @@ static void release_view(struct mounted_view *view)
     view_release(face);
 }
 
-/* Generation 0 is the tree's shelf. No entry's name has a slash, so none finds these. */
+/* Generation 0 is the tree's snapshot directory. No entry's name has a slash, so none finds these.
+ */
 static struct mounted_view *tree_view(struct views *views, uint64_t tree, uint32_t generation)
 {
     g_autofree char *name = g_strdup_printf("%" G_GUINT64_FORMAT "/%u", tree, generation);
@@ -79,10 +80,10 @@ static struct mounted_view *tree_view(struct views *views, uint64_t tree, uint32
     if (view)
         return view;
     struct client *client = views->mount->client;
-    view =
-        add_view(views, g_steal_pointer(&name),
-                 generation ? snapshot_view(client, tree, generation) : shelf_view(client, tree));
-    view->is_shelf = !generation;
+    view = add_view(views, g_steal_pointer(&name),
+                    generation ? snapshot_view(client, tree, generation)
+                               : snapshot_directory_view(client, tree));
+    view->lists_snapshots = !generation;
     return view;
 }
 
@@ -94,7 +95,7 @@ static struct node *node_of(uint64_t node_id)
 /* A snapshot's file is not the live one, or cp would refuse to copy one over the other. */
 static uint64_t shown_ino(const struct mounted_view *view, uint64_t ino)
 {
-    if (!view->generation && !view->is_shelf)
+    if (!view->generation && !view->lists_snapshots)
         return ino;
     uint64_t salt = ((uint64_t)view->generation + 1) * UINT64_C(0x9e3779b97f4a7c15);
     return (ino ^ salt >> 2) | VIEW_BIT >> 1;
@@ -207,7 +208,7 @@ static struct fuse_entry_param give_entry(struct mount *mount, uint64_t director
     struct mounted_view *view = (struct mounted_view *)mount;
     if (!mount->is_view)
         return kernel_cache_give_entry(mount->cache, directory, name, entry);
-    if (!view->is_shelf)
+    if (!view->lists_snapshots)
         return give_node(view, &entry->attr.stat);
     struct fuse_entry_param reply =
         give_node(tree_view(mount->views, view->root, entry->snapshot), &entry->attr.stat);

@@ -16,7 +16,7 @@ void views_destroy(struct views *views); /* after the client */
 int views_enter(struct views *views, struct fuse_in_header *header, struct mount **out);
 void views_leave(struct views *views);
 
-/* Looks up a name that the live directory lacks: a shelf of snapshots, or a transaction. */
+/* Looks up a name that the live directory lacks: the snapshot directory, or a transaction. */
 int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
                  struct fuse_entry_param *out);
 /* Returns false unless the node is a view's. */

@@ -118,20 +118,20 @@ static int walk_and_respond(struct fetch *fetch, struct rpc_call *call)
         reply.refusal = (uint32_t)-error;
         return rpc_respond(call, &reply, NULL);
     }
-    g_auto(inode_view) view = {0};
+    g_auto(inode_ref) ref = {0};
     if (!error)
-        error = session_inode(fetch->client, ino, !request->names, &view);
+        error = session_inode(fetch->client, ino, !request->names, &ref);
     if (error)
         return error;
 
     Pb__Attr attr = PB__ATTR__INIT;
-    attr.inode = (Pb__Inode *)view.inode;
+    attr.inode = (Pb__Inode *)ref.inode;
     reply.attr = &attr;
     if (request->names)
         return respond_with_names(fetch->client, call, reply);
     attr.has_content = true;
-    attr.content = field_of_span(span_of_bytes(view.content));
-    reply.layout = layouts_get(&fetch->layouts, fetch->client, view.inode);
+    attr.content = field_of_span(span_of_bytes(ref.content));
+    reply.layout = layouts_get(&fetch->layouts, fetch->client, ref.inode);
     return rpc_respond(call, &reply, NULL);
 }
 
