@@ -29,7 +29,7 @@ struct client_attr {
 struct client_entry {
     struct client_attr attr;
     uint64_t valid_until_ns; /* the same for the name */
-    uint32_t snapshot;       /* from a snapshot directory: the one that it leads into */
+    uint32_t snapshot;       /* from a shelf (view/view.h): the one that it leads into */
 };
 
 /* How the client empties a cache above it. Both run in a fiber, and return once that cache can no

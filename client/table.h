@@ -118,7 +118,7 @@ struct client {
     struct router *router;
     struct slice_client *slices;
     struct cache *cache;
-    struct servers *servers;
+    struct peers *peers;
     struct handles *handles;
     struct prefetch *prefetch;
     struct durable *durable;

@@ -32,16 +32,17 @@ static int find_directory(struct cli_cluster *cluster, struct client *client, co
 
 static int find_path(struct client *client, uint64_t ino, GString *path)
 {
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     while (ino != ROOT_INO) {
-        int error = session_inode(client, ino, false, &ref);
+        int error = session_inode(client, ino, false, &view);
         if (error)
             return error;
-        g_string_prepend_len(path, (const char *)ref.inode->name.data, (gssize)ref.inode->name.len);
+        g_string_prepend_len(path, (const char *)view.inode->name.data,
+                             (gssize)view.inode->name.len);
         g_string_prepend_c(path, '/');
         if (path->len > WALK_BYTES_MAX)
             return -ENAMETOOLONG;
-        ino = ref.inode->parent;
+        ino = view.inode->parent;
     }
     return 0;
 }

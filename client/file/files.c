@@ -15,7 +15,7 @@ static void hurry(void *files)
     buffers_close_all(files);
 }
 
-/* For a loss (session/recovery.h): tells the handles whose writes will be dropped. */
+/* For a loss (session/life.h): tells the handles whose writes will be dropped. */
 static void drop_buffered(struct files *files)
 {
     for (GList *link = files->writing.head; link; link = link->next) {

@@ -3,7 +3,7 @@
 #include "client/file/allocator.h"
 #include "client/file/buffer.h"
 #include "client/file/late.h"
-#include "client/session/servers.h"
+#include "client/session/peers.h"
 
 /* A lock that the server does not know is being released, or this client is about to learn that it
  * was taken for dead. Either shows within this many leases. */
@@ -249,7 +249,7 @@ static int doubt_full(struct node *node, const struct buffer *buffer, uint64_t *
     struct files *files = node->files;
     *doubt_end_ns = MIN(*doubt_end_ns, env_after(files->env, SPACE_DOUBT_NS));
     if (env_now(files->env) >= *doubt_end_ns ||
-        (buffer->direct && servers_short_of_space(files->client->servers, id_partition(node->ino))))
+        (buffer->direct && peers_short_of_space(files->client->peers, id_partition(node->ino))))
         return -ENOSPC;
     int error = fiber_sleep(files->env, SPACE_RETRY_NS);
     allocator_forget_full(files->allocator);

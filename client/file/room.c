@@ -4,7 +4,7 @@
 
 #include "client/file/buffer.h"
 #include "client/file/layout.h"
-#include "client/session/servers.h"
+#include "client/session/peers.h"
 #include "format/inode.h"
 
 /* What a chunkserver adds to the bytes: a header for each block, and one for each write. */
@@ -105,7 +105,7 @@ void room_search_begin(struct room_search *search, struct open_file *file, uint6
     search->offset = offset;
     search->size = size;
     search->direct =
-        servers_short_of_space(file->handle.client->servers, id_partition(file->node->ino));
+        peers_short_of_space(file->handle.client->peers, id_partition(file->node->ino));
     search->reserved = search->looked = false;
 }
 
@@ -130,10 +130,10 @@ bool room_is_at_hand(struct room_search *search, bool opens_buffer)
 static int look_at_owners(struct node *node)
 {
     uint64_t edition = grants_edition(node->files->grants);
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(node->files->client, node->ino, false, &ref);
+    g_auto(inode_view) view = {0};
+    int error = session_inode(node->files->client, node->ino, false, &view);
     if (!error) {
-        room_observe(node, ref.inode);
+        room_observe(node, view.inode);
         node->room->edition = edition;
     }
     return error;
@@ -144,17 +144,17 @@ static int look_for_reserved(struct room_search *search)
 {
     struct node *node = search->file->node;
     search->looked = true;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = buffers_flush(node);
     if (!error)
-        error = session_inode(node->files->client, node->ino, false, &ref);
+        error = session_inode(node->files->client, node->ino, false, &view);
     if (error)
         return error;
-    uint64_t from = search->offset == CLIENT_APPEND ? ref.inode->size : search->offset;
-    if (inode_reserved_within(ref.inode, from, from + search->size) < search->size)
+    uint64_t from = search->offset == CLIENT_APPEND ? view.inode->size : search->offset;
+    if (inode_reserved_within(view.inode, from, from + search->size) < search->size)
         return 0;
     int64_t hole =
-        from < ref.inode->size ? layout_seek(node, ref.inode, from, false) : (int64_t)from;
+        from < view.inode->size ? layout_seek(node, view.inode, from, false) : (int64_t)from;
     if (hole < 0)
         return (int)hole;
     search->reserved = (uint64_t)hole < from + search->size;

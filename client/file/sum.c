@@ -201,14 +201,14 @@ int sum_by_reading(struct sum *sum)
 int sum_live(struct sum *sum)
 {
     sum->read = read_edition;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = files_flush_inode(sum->client->files, sum->ino);
     if (!error)
-        error = session_inode(sum->client, sum->ino, true, &ref);
-    if (error || ref.inode->extent_count)
+        error = session_inode(sum->client, sum->ino, true, &view);
+    if (error || view.inode->extent_count)
         return error ? error : sum_pages(sum);
-    start(sum, ref.inode);
-    lay_inline(sum, span_of_bytes(ref.content), 0, sum->size);
+    start(sum, view.inode);
+    lay_inline(sum, span_of_bytes(view.content), 0, sum->size);
     return 0;
 }
 

@@ -22,42 +22,42 @@ void live_hand_up(struct client *client, const Pb__Inode *inode, struct client_a
 
 int live_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 {
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(client, ino, false, &ref);
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
     if (error)
         return error;
-    handles_freshen_pages(client->handles, ref.inode);
-    live_hand_up(client, ref.inode, out);
+    handles_freshen_pages(client->handles, view.inode);
+    live_hand_up(client, view.inode, out);
     return 0;
 }
 
 int client_name_of(struct client *client, uint64_t directory, uint64_t *parent, char **name)
 {
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(client, directory, false, &ref);
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, directory, false, &view);
     if (error)
         return error;
-    if (!ref.inode->nlink || !ref.inode->name.len)
+    if (!view.inode->nlink || !view.inode->name.len)
         return -ESTALE;
-    *parent = ref.inode->parent;
-    *name = g_strndup((const char *)ref.inode->name.data, ref.inode->name.len);
+    *parent = view.inode->parent;
+    *name = g_strndup((const char *)view.inode->name.data, view.inode->name.len);
     return 0;
 }
 
 int live_readlink(struct client *client, uint64_t ino, GBytes **out)
 {
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(client, ino, false, &ref);
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
     if (error)
         return error;
-    if (!S_ISLNK(ref.inode->mode))
+    if (!S_ISLNK(view.inode->mode))
         return -EINVAL;
-    *out = g_bytes_new(ref.inode->target.data, ref.inode->target.len);
+    *out = g_bytes_new(view.inode->target.data, view.inode->target.len);
     return 0;
 }
 
 static int send_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
-                        inode_ref *out)
+                        inode_view *out)
 {
     struct setattr_request request;
     attributes_request(ino, change, &request);
@@ -68,7 +68,7 @@ static int send_setattr(struct client *client, uint64_t ino, const struct client
     if (error)
         return error;
     exchange_take_changed_attrs(&exchange);
-    return exchange_changed_inode(&exchange, ino, out);
+    return exchange_view_changed(&exchange, ino, out);
 }
 
 static bool sets_anything(const struct client_setattr *change)
@@ -86,20 +86,20 @@ int live_setattr(struct client *client, uint64_t ino, const struct client_setatt
     if (error || losses != client_losses(client))
         return error ? error : -EIO;
 
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     if (sets_anything(change) && !sets_anything(&rest)) {
-        error = session_inode(client, ino, false, &ref);
+        error = session_inode(client, ino, false, &view);
     } else {
         /* An earlier truncation of a huge file may still be under way. */
-        while ((error = send_setattr(client, ino, &rest, &ref)) == -ERR_UNFINISHED &&
+        while ((error = send_setattr(client, ino, &rest, &view)) == -ERR_UNFINISHED &&
                (error = fiber_sleep(client->env, SWEEP_POLL_NS)) == 0)
             if (losses != client_losses(client))
                 return -EIO;
     }
     if (!error && change->set_size)
-        files_after_resize(client->files, ref.inode);
+        files_after_resize(client->files, view.inode);
     if (!error && out)
-        live_hand_up(client, ref.inode, out);
+        live_hand_up(client, view.inode, out);
     return error;
 }
 

@@ -121,8 +121,8 @@ int live_open(struct client *client, uint64_t ino, int flags, struct client_file
     if ((flags & O_ACCMODE) != O_RDONLY)
         files_expect_write(client->files);
     struct open_file *file = g_new0(struct open_file, 1);
-    g_auto(inode_ref) ref = {0};
-    int error = handle_open(client, ino, &file->handle, &ref, keep_pages);
+    g_auto(inode_view) view = {0};
+    int error = handle_open(client, ino, &file->handle, &view, keep_pages);
     if (error) {
         g_free(file);
         return error;
@@ -132,7 +132,7 @@ int live_open(struct client *client, uint64_t ino, int flags, struct client_file
     file->open_link.data = file->reading_link.data = file;
     g_queue_push_tail_link(&client->files->open, &file->open_link);
 
-    error = prepare(file, ref.inode, keep_pages);
+    error = prepare(file, view.inode, keep_pages);
     if (error) {
         handle_abort(&file->handle);
         open_file_free(file);
@@ -147,7 +147,7 @@ int live_open_draft(struct client *client, const struct client_user *user, uint6
                     bool yanked, struct client_file **out)
 {
     struct new_inode what = {S_IFREG | S_IRUSR | S_IWUSR, .yanked = yanked};
-    g_auto(inode_ref) made = {0};
+    g_auto(inode_view) made = {0};
     int error = session_draft(client, user, pattern, span_of(NULL, 0), &what, &made);
     if (error)
         return error;
@@ -169,18 +169,18 @@ int live_close(struct client_file *opened)
 
 /* ---- Reading and writing ---- */
 
-static int read_committed(struct open_file *file, const inode_ref *ref, uint64_t offset,
+static int read_committed(struct open_file *file, const inode_view *view, uint64_t offset,
                           size_t size, GBytes **out)
 {
-    size = offset < ref->inode->size ? MIN(size, ref->inode->size - offset) : 0;
-    if (size && ref->inode->extent_count)
-        return ahead_read(file, ref->inode, offset, size, out);
+    size = offset < view->inode->size ? MIN(size, view->inode->size - offset) : 0;
+    if (size && view->inode->extent_count)
+        return ahead_read(file, view->inode, offset, size, out);
 
-    struct span content = span_of_bytes(ref->content);
+    struct span content = span_of_bytes(view->content);
     if (!size) {
         *out = g_bytes_new(NULL, 0);
     } else if (offset + size <= content.size) {
-        *out = g_bytes_new_from_bytes(ref->content, offset, size);
+        *out = g_bytes_new_from_bytes(view->content, offset, size);
     } else {
         uint8_t *bytes = g_malloc(size);
         layout_fill(bytes, offset, size, content);
@@ -224,10 +224,10 @@ int live_read(struct client_file *opened, uint64_t offset, size_t size, GBytes *
     if (buffered.runs && extent_at(buffered.runs, 0).size == size) {
         committed = g_bytes_new(NULL, 0);
     } else {
-        g_auto(inode_ref) ref = {0};
-        error = session_inode(file->handle.client, file->node->ino, true, &ref);
+        g_auto(inode_view) view = {0};
+        error = session_inode(file->handle.client, file->node->ino, true, &view);
         if (!error)
-            error = read_committed(file, &ref, offset, size, &committed);
+            error = read_committed(file, &view, offset, size, &committed);
     }
     if (!error)
         *out = lay_buffered(committed, &buffered, offset, size);
@@ -316,18 +316,18 @@ int live_fallocate(struct client_file *opened, int mode, uint64_t offset, uint64
 int64_t live_seek(struct client_file *opened, uint64_t offset, int whence)
 {
     struct open_file *file = open_file_of(opened);
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = handle_check(&file->handle);
     if (!error)
         error = buffers_flush(file->node);
     if (!error)
-        error = session_inode(file->handle.client, file->node->ino, false, &ref);
+        error = session_inode(file->handle.client, file->node->ino, false, &view);
     if (error)
         return error;
-    if (offset >= ref.inode->size)
+    if (offset >= view.inode->size)
         return -ENXIO;
-    int64_t found = layout_seek(file->node, ref.inode, offset, whence == SEEK_DATA);
-    return whence == SEEK_DATA && found == (int64_t)ref.inode->size ? -ENXIO : found;
+    int64_t found = layout_seek(file->node, view.inode, offset, whence == SEEK_DATA);
+    return whence == SEEK_DATA && found == (int64_t)view.inode->size ? -ENXIO : found;
 }
 
 /* ---- After a lost lock ---- */

@@ -20,7 +20,7 @@ static void live_destroy(struct client *client)
     while (client->listings.head)
         client_closedir(client->listings.head->data);
     handles_destroy(client->handles);
-    servers_destroy(client->servers);
+    peers_destroy(client->peers);
     g_free(client->prefetch);
     durable_destroy(client->durable);
     cache_destroy(client->cache);
@@ -88,7 +88,7 @@ struct client *client_new_on(struct rpc *rpc, struct env *env, const struct conf
     client->cache = cache_create(client);
     client->prefetch = prefetch_create();
     client->durable = durable_create();
-    client->servers = servers_create(client);
+    client->peers = peers_create(client);
     client->handles = handles_create(client);
     locks_start(client);
     locks_serve_tickets(client);
@@ -112,6 +112,6 @@ struct client *client_new(struct env *env, const struct config *config,
 int client_leave(struct client *client)
 {
     int error = files_leave(client->files);
-    servers_leave(client->servers);
+    peers_leave(client->peers);
     return error;
 }

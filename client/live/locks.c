@@ -3,14 +3,14 @@
  *
  * Each attempt runs to its end in a fiber of its own, one at a time for each owner. A caller that
  * is interrupted leaves it behind, and it gives back what it got. An attempt may wait for changes,
- * and those for the restating of locks (session/recovery.h). So restating waits only for the
- * owner's request that is under way.
+ * and those for the restating of locks (session/life.h). So restating waits only for the owner's
+ * request that is under way.
  */
 #include "client/file/node.h"
 #include "client/live/live.h"
+#include "client/session/life.h"
 #include "client/session/lock_sets.h"
 #include "client/session/ranges.h"
-#include "client/session/recovery.h"
 #include "format/session.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(20)
@@ -65,7 +65,7 @@ static int send_change(struct attempt *attempt, const GArray *ranges)
     struct lock_owner *owner = attempt->change.owner;
     int error;
     do {
-        error = recovery_await(client->handles);
+        error = life_await(client->handles);
         if (!error)
             error = mutex_lock(client->env, &owner->sending);
         if (error)

@@ -44,9 +44,9 @@ static bool name_from_cache(struct client *client, uint64_t directory, struct sp
     return item && dirents_rule_out(item->dirents, name);
 }
 
-/* Fills the reference too, if the inode is in the directory's partition. */
+/* Fills the view too, if the inode is in the directory's partition. */
 static int fetch_name(struct client *client, uint64_t directory, struct span name, uint64_t *ino,
-                      inode_ref *ref)
+                      inode_view *view)
 {
     Pb__LookupRequest request = PB__LOOKUP_REQUEST__INIT;
     request.directory = directory;
@@ -64,41 +64,41 @@ static int fetch_name(struct client *client, uint64_t directory, struct span nam
     exchange_take_listing(&exchange, directory, 0, reply->listing);
     exchange_take_name(&exchange, directory, name, reply->entry);
     *ino = reply->entry->ino;
-    return reply->entry->attr ? exchange_inode(reply->entry->attr, *ino, ref) : 0;
+    return reply->entry->attr ? exchange_view(reply->entry->attr, *ino, view) : 0;
 }
 
 /* Gives -EAGAIN if the name led to an inode that has lost it since. */
-static int try_lookup(struct client *client, uint64_t directory, struct span name, inode_ref *ref)
+static int try_lookup(struct client *client, uint64_t directory, struct span name, inode_view *view)
 {
     uint64_t ino;
-    inode_ref_clear(ref);
+    inode_view_clear(view);
     if (!name_from_cache(client, directory, name, &ino)) {
-        int error = fetch_name(client, directory, name, &ino, ref);
+        int error = fetch_name(client, directory, name, &ino, view);
         if (error)
             return error;
         prefetch_note_miss(client, directory);
     }
     if (!ino)
         return -ENOENT;
-    if (ref->inode || attributes_from_cache(client, ino, false, ref))
+    if (view->inode || attributes_from_cache(client, ino, false, view))
         return 0;
-    int error = attributes_fetch(client, ino, true, 0, ref);
-    return error == -ESTALE || (!error && !ref->inode->nlink) ? -EAGAIN : error;
+    int error = attributes_fetch(client, ino, true, 0, view);
+    return error == -ESTALE || (!error && !view->inode->nlink) ? -EAGAIN : error;
 }
 
 int live_lookup(struct client *client, uint64_t directory, struct span name,
                 struct client_entry *out)
 {
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = -EAGAIN;
     for (int tries = 0; error == -EAGAIN && tries < LOOKUP_TRIES; tries++)
-        error = try_lookup(client, directory, name, &ref);
+        error = try_lookup(client, directory, name, &view);
     if (error == -EAGAIN)
-        error = ref.inode ? 0 : -ESTALE;
+        error = view.inode ? 0 : -ESTALE;
     if (error)
         return error;
-    handles_freshen_pages(client->handles, ref.inode);
-    entry_hand_up(client, directory, name, ref.inode, out);
+    handles_freshen_pages(client->handles, view.inode);
+    entry_hand_up(client, directory, name, view.inode, out);
     return 0;
 }
 
@@ -148,13 +148,13 @@ static int add_name(struct exchange *exchange, const struct rpc_method *method, 
     if (error)
         return error;
     const Pb__ChangeReply *reply = exchange->reply.body;
-    g_auto(inode_ref) ref = {0};
-    error = exchange_changed_inode(exchange, reply->entries[0]->ino, &ref);
+    g_auto(inode_view) view = {0};
+    error = exchange_view_changed(exchange, reply->entries[0]->ino, &view);
     exchange_end(exchange);
     if (!error)
-        error = files_name_taken(exchange->client->files, directory, name, ref.inode, false);
+        error = files_name_taken(exchange->client->files, directory, name, view.inode, false);
     if (!error)
-        entry_hand_up(exchange->client, directory, name, ref.inode, out);
+        entry_hand_up(exchange->client, directory, name, view.inode, out);
     return error;
 }
 
@@ -241,10 +241,10 @@ int live_unlink(struct client *client, uint64_t directory, struct span name)
 
 static bool has_no_snapshots(struct client *client, uint64_t directory, struct span name)
 {
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     autofree_message(Pb__SnapshotList) list = NULL;
-    return try_lookup(client, directory, name, &ref) == 0 &&
-           snapshots_list(client, ref.inode->ino, &list) == 0 && !list->n_snapshots;
+    return try_lookup(client, directory, name, &view) == 0 &&
+           snapshots_list(client, view.inode->ino, &list) == 0 && !list->n_snapshots;
 }
 
 /* A tree's partition hears of a snapshot's deletion a moment after the command has returned. */
@@ -283,14 +283,14 @@ static int describe_source(struct client *client, const Pb__RenameRequest *reque
     uint64_t ino, losses = client_losses(client);
     if (request->no_replace || (name_from_cache(client, request->to_directory, to, &ino) && !ino))
         return 0;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = name_from_cache(client, request->from_directory, from, &ino)
                     ? 0
-                    : fetch_name(client, request->from_directory, from, &ino, &ref);
+                    : fetch_name(client, request->from_directory, from, &ino, &view);
     if (!error && ino && !files_written(client->files, ino, out)) {
-        error = ref.inode ? 0 : session_inode(client, ino, false, &ref);
+        error = view.inode ? 0 : session_inode(client, ino, false, &view);
         if (!error)
-            *out = written_as(ref.inode);
+            *out = written_as(view.inode);
     }
     if (losses != client_losses(client))
         return -EIO;

@@ -7,13 +7,13 @@ int64_t live_offer(struct client_file *file)
 {
     if ((file->flags & O_ACCMODE) == O_WRONLY)
         return -EBADF;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = handle_check(&open_file_of(file)->handle);
     if (!error)
         error = files_flush_inode(file->client->files, file->ino);
     if (!error)
-        error = session_inode(file->client, file->ino, false, &ref);
-    return error ? error : (int64_t)ref.inode->size;
+        error = session_inode(file->client, file->ino, false, &view);
+    return error ? error : (int64_t)view.inode->size;
 }
 
 /* Gives as much of the range as its file has. */

@@ -54,8 +54,8 @@ static int ask(struct client *client, const struct client_credentials *who,
 
     uint64_t hash = path_directory_hash(path, request->names);
     uint32_t home = path_home(hash, (uint32_t)router_map(client->router)->pb->n_partitions);
-    error = servers_ask_about(client->servers, home, hash,
-                              &(struct rpc_request){&method_fetch, request}, reply);
+    error = peers_ask_about(client->peers, home, hash,
+                            &(struct rpc_request){&method_fetch, request}, reply);
     if (error)
         return !reply->answered && (error == -EINTR || error == -ECANCELED) ? error : -EAGAIN;
     const Pb__FetchReply *answer = reply->body;

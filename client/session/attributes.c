@@ -9,12 +9,12 @@
 #define IO_BYTES (128 * KIB)      /* st_blksize */
 #define DIRECTORY_BYTES (4 * KIB) /* what a directory's size is given as */
 
-bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_ref *out)
+bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_view *out)
 {
     const struct item *item = cache_get(client->cache, subject_inode(ino));
     if (!item || (with_content && item->inode->inline_size && !item->content))
         return false;
-    inode_ref_clear(out);
+    inode_view_clear(out);
     out->inode = g_rc_box_acquire(item->inode);
     if (with_content)
         out->content = item->content ? g_bytes_ref(item->content) : g_bytes_new(NULL, 0);
@@ -22,7 +22,7 @@ bool attributes_from_cache(struct client *client, uint64_t ino, bool with_conten
 }
 
 int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uint64_t timeout_ns,
-                     inode_ref *out)
+                     inode_view *out)
 {
     Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
     request.ino = ino;
@@ -32,11 +32,11 @@ int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uin
     if (error)
         return error;
     exchange_take_attr(&exchange, exchange.reply.body);
-    error = exchange_inode(exchange.reply.body, ino, out);
+    error = exchange_view(exchange.reply.body, ino, out);
     return !error && with_content && !out->content ? -EPROTO : error;
 }
 
-int session_inode(struct client *client, uint64_t ino, bool with_content, inode_ref *out)
+int session_inode(struct client *client, uint64_t ino, bool with_content, inode_view *out)
 {
     if (attributes_from_cache(client, ino, with_content, out))
         return 0;

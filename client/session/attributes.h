@@ -4,11 +4,11 @@
 #include "format/namespace.h"
 
 /* Returns false unless the cache can answer. */
-bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_ref *out);
+bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_view *out);
 
 /* Asks the server whatever the cache says. A timeout of 0 is the configured one. */
 int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uint64_t timeout_ns,
-                     inode_ref *out);
+                     inode_view *out);
 
 struct stat attributes_stat(const Pb__Inode *inode);
 

@@ -165,7 +165,7 @@ struct item *cache_find(struct cache *cache, struct subject subject)
 struct item *cache_get_leased(struct cache *cache, struct subject subject)
 {
     struct item *item = cache_find(cache, subject);
-    return item && servers_lease_end(cache->client->servers, &item->lease) ? item : NULL;
+    return item && peers_lease_end(cache->client->peers, &item->lease) ? item : NULL;
 }
 
 struct item *cache_get(struct cache *cache, struct subject subject)
@@ -207,7 +207,7 @@ uint64_t cache_hand_up(struct cache *cache, struct item *item)
 {
     if (item->subject.kind == ITEM_NAME && is_kept_below(cache, item))
         return 0;
-    uint64_t until_ns = servers_lease_end(cache->client->servers, &item->lease);
+    uint64_t until_ns = peers_lease_end(cache->client->peers, &item->lease);
     if (cache->client->above.drop_name) {
         item->handed_until_ns = MAX(item->handed_until_ns, until_ns);
         item->handings = ++cache->handings;

@@ -6,7 +6,7 @@
 #include <sys/queue.h>
 
 #include "client/session/dirents.h"
-#include "client/session/servers.h"
+#include "client/session/peers.h"
 
 enum item_kind { ITEM_INODE, ITEM_NAME, ITEM_LISTING };
 

@@ -313,19 +313,19 @@ void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64
     }
 }
 
-/* ---- References to inodes ---- */
+/* ---- Views ---- */
 
-void inode_ref_clear(inode_ref *ref)
+void inode_view_clear(inode_view *view)
 {
-    if (ref->inode)
-        g_rc_box_release((void *)ref->inode);
-    g_clear_pointer(&ref->content, g_bytes_unref);
-    *ref = (inode_ref){0};
+    if (view->inode)
+        g_rc_box_release((void *)view->inode);
+    g_clear_pointer(&view->content, g_bytes_unref);
+    *view = (inode_view){0};
 }
 
-int exchange_inode(const Pb__Attr *attr, uint64_t ino, inode_ref *out)
+int exchange_view(const Pb__Attr *attr, uint64_t ino, inode_view *out)
 {
-    inode_ref_clear(out);
+    inode_view_clear(out);
     if (!attr || !attr->inode || attr->inode->ino != ino)
         return -EPROTO;
     out->inode = inode_share(attr->inode);
@@ -334,11 +334,11 @@ int exchange_inode(const Pb__Attr *attr, uint64_t ino, inode_ref *out)
     return 0;
 }
 
-int exchange_changed_inode(const struct exchange *exchange, uint64_t ino, inode_ref *out)
+int exchange_view_changed(const struct exchange *exchange, uint64_t ino, inode_view *out)
 {
     const Pb__ChangeReply *reply = exchange->reply.body;
     for (size_t i = 0; i < reply->n_attrs; i++)
-        if (exchange_inode(reply->attrs[i], ino, out) == 0)
+        if (exchange_view(reply->attrs[i], ino, out) == 0)
             return 0;
     return -EPROTO;
 }

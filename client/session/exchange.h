@@ -52,8 +52,8 @@ void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64
 /* Takes each inode of a Pb__ChangeReply. */
 void exchange_take_changed_attrs(struct exchange *exchange);
 
-/* Fills the reference from an inode of the reply. Gives -EPROTO unless `attr` describes `ino`. */
-int exchange_inode(const Pb__Attr *attr, uint64_t ino, inode_ref *out);
+/* Fills the view from an inode of the reply. Gives -EPROTO unless `attr` describes `ino`. */
+int exchange_view(const Pb__Attr *attr, uint64_t ino, inode_view *out);
 
 /* The same with that inode's part of a Pb__ChangeReply. */
-int exchange_changed_inode(const struct exchange *exchange, uint64_t ino, inode_ref *out);
+int exchange_view_changed(const struct exchange *exchange, uint64_t ino, inode_view *out);

@@ -4,9 +4,9 @@
 
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
+#include "client/session/life.h"
 #include "client/session/lock_sets.h"
 #include "client/session/prefetch.h"
-#include "client/session/recovery.h"
 #include "format/content.h"
 
 #define POLLS_MAX 256
@@ -106,15 +106,15 @@ void handles_check_pages(struct handles *handles, struct hold *hold)
     struct client *client = handles->client;
     if (!client->above.drop_inode || !hold->has_pages)
         return;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     const struct item *item = cache_get_leased(client->cache, subject_inode(hold->ino));
     if (item)
-        ref.inode = g_rc_box_acquire(item->inode);
-    else if (attributes_fetch(client, hold->ino, true, client->config->lease_ns / 2, &ref) != 0)
-        inode_ref_clear(&ref);
+        view.inode = g_rc_box_acquire(item->inode);
+    else if (attributes_fetch(client, hold->ino, true, client->config->lease_ns / 2, &view) != 0)
+        inode_view_clear(&view);
 
-    if (ref.inode)
-        handles_freshen_pages(handles, ref.inode);
+    if (view.inode)
+        handles_freshen_pages(handles, view.inode);
     else if (!env_stopping(client->env))
         drop_pages(handles, hold->ino, PAGES_UNKNOWN);
 }
@@ -228,31 +228,31 @@ static void follow_map(void *context, const struct map *old, struct map *new)
 
 /* ---- Handles ---- */
 
-int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_ref *out,
+int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_view *out,
                 bool *keep_pages)
 {
     struct handles *handles = client->handles;
-    g_auto(inode_ref) unwanted = {0};
-    inode_ref *ref = out ? out : &unwanted;
+    g_auto(inode_view) unwanted = {0};
+    inode_view *view = out ? out : &unwanted;
 
     /* The hold comes first, so that each report from now on has it. The last report may have let
      * the server free an orphan, so only the server can say whether one may be opened. */
     struct hold *hold = hold_take(handles, ino);
     uint64_t losses = handles->losses;
     const struct item *item = cache_find(client->cache, subject_inode(ino));
-    int error = item && !item->inode->nlink ? attributes_fetch(client, ino, true, 0, ref)
-                                            : session_inode(client, ino, true, ref);
+    int error = item && !item->inode->nlink ? attributes_fetch(client, ino, true, 0, view)
+                                            : session_inode(client, ino, true, view);
     if (error) {
         hold_release(handles, hold);
         return error;
     }
-    if (ref->inode->inline_size || layout_is_short(ref->inode))
+    if (view->inode->inline_size || layout_is_short(view->inode))
         prefetch_note_small_open(client);
     *handle = (struct handle){client, ino, ++handles->last_serial, losses};
     if (keep_pages)
-        *keep_pages = open_pages(handles, hold, ref->inode);
+        *keep_pages = open_pages(handles, hold, view->inode);
     else if (!hold->has_pages && !client->above.drop_inode) /* or else its pages stay as they are */
-        open_pages(handles, hold, ref->inode);
+        open_pages(handles, hold, view->inode);
     return 0;
 }
 
@@ -299,7 +299,7 @@ struct handles *handles_create(struct client *client)
     handles->client = client;
     handles->by_ino = g_hash_table_new(hash_number, g_int64_equal);
     router_watch(client->router, follow_map, handles);
-    recovery_watch_map(handles);
+    life_start(handles);
     return handles;
 }
 

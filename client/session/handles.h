@@ -25,7 +25,7 @@ struct handles {
     GQueue holds;
     uint64_t last_serial;
 
-    /* recovery.h */
+    /* life.h */
     uint64_t life, evicted_life, losses;
     uint64_t serial_at_loss, serial_at_eviction; /* the last handle that was open then */
     bool recovering;

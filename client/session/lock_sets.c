@@ -3,8 +3,8 @@
 #include <inttypes.h>
 
 #include "base/log.h"
+#include "client/session/life.h"
 #include "client/session/ranges.h"
-#include "client/session/recovery.h"
 #include "format/session.h"
 
 #define RESTATED_AT_ONCE 256
@@ -175,7 +175,7 @@ static int send_set(const struct lock_change *change, const GArray *ranges,
     g_auto(rpc_reply) reply = {0};
     int error = router_call(client->router, &request, &reply);
     if (error == -ERR_FENCED && doubts == router_map(client->router)->doubts)
-        recovery_end_life(client->handles, set.life);
+        life_end(client->handles, set.life);
     if (error || !((Pb__SetLocksReply *)reply.body)->granted)
         return error ? error : -EAGAIN;
 
@@ -207,7 +207,7 @@ static void lose_locks(const struct lock_change *change)
                 "lost a lock on inode %" PRIu64 " while out of touch; buffered writes are dropped",
                 change->handle.ino);
     mark_lost(change->owner);
-    recovery_note_loss(client->handles);
+    life_note_loss(client->handles);
     send_empty_set(change);
 }
 
@@ -230,7 +230,7 @@ int lock_change_store(const struct lock_change *change, const GArray *ranges, ui
     g_array_set_size(owner->ranges, 0);
     g_array_append_vals(owner->ranges, ranges->data, ranges->len);
     if (is_in_doubt(handles, owner))
-        recovery_review(handles);
+        life_review(handles);
     return 0;
 }
 

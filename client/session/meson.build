@@ -1,2 +1,2 @@
 client_sources += files('attributes.c', 'cache.c', 'dirents.c', 'durable.c', 'exchange.c',
-  'handles.c', 'lock_sets.c', 'prefetch.c', 'ranges.c', 'recovery.c', 'servers.c', 'session.c')
+  'handles.c', 'life.c', 'lock_sets.c', 'peers.c', 'prefetch.c', 'ranges.c', 'session.c')

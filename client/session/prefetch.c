@@ -90,9 +90,9 @@ static void fetch_some_inodes(void *argument)
     struct client *client = foreign->client;
     while (foreign->next < foreign->inos->len) {
         uint64_t ino = g_array_index(foreign->inos, uint64_t, foreign->next++);
-        g_auto(inode_ref) ref = {0};
+        g_auto(inode_view) view = {0};
         int error =
-            attributes_fetch(client, ino, wants_content(client), client->config->lease_ns, &ref);
+            attributes_fetch(client, ino, wants_content(client), client->config->lease_ns, &view);
         if (error && error != -ESTALE)
             foreign->next = foreign->inos->len;
     }

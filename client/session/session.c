@@ -43,7 +43,7 @@ Pb__CreateRequest session_create_request(const struct client_user *user, uint64_
 }
 
 static int make_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                      struct span name, const struct new_inode *what, inode_ref *out)
+                      struct span name, const struct new_inode *what, inode_view *out)
 {
     Pb__CreateRequest request = session_create_request(user, pattern, name, what);
     request.draft = true;
@@ -57,26 +57,26 @@ static int make_draft(struct client *client, const struct client_user *user, uin
         return -EPROTO;
     uint64_t ino = reply->attrs[0]->inode->ino;
     hold_take(client->handles, ino);
-    return exchange_inode(reply->attrs[0], ino, out);
+    return exchange_view(reply->attrs[0], ino, out);
 }
 
 /* A server waits for a lease before it asks who holds an inode without a name. If the answer took
  * nearly so long, it may have asked before this client knew of the draft. A request spares it. */
 int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct new_inode *what, inode_ref *out)
+                  struct span name, const struct new_inode *what, inode_view *out)
 {
     for (;;) {
         uint64_t safe_until_ns = env_after(client->env, client->config->lease_ns / 2);
-        g_auto(inode_ref) made = {0};
+        g_auto(inode_view) made = {0};
         int error = make_draft(client, user, pattern, name, what, &made);
         if (error)
             return error;
-        g_auto(inode_ref) again = {0};
+        g_auto(inode_view) again = {0};
         if (env_now(client->env) >= safe_until_ns)
             error = attributes_fetch(client, made.inode->ino, false, 0, &again);
         if (!error) {
             *out = made;
-            made = (inode_ref){0};
+            made = (inode_view){0};
             return 0;
         }
         session_release_draft(client, made.inode->ino);

@@ -29,14 +29,14 @@ void mutex_unlock(struct mutex *mutex);
 
 /* ---- Inodes ---- */
 
-/* An inode as committed. Declare as g_auto(inode_ref) ref = {0}; filling it clears it first. */
+/* An inode as committed. Declare as g_auto(inode_view) view = {0}; filling it clears it first. */
 typedef struct {
-    const Pb__Inode *inode; /* never changes; lives as long as the reference */
+    const Pb__Inode *inode; /* never changes; lives as long as the view */
     GBytes *content;        /* all its inline bytes, if asked for: empty if there are none */
-} inode_ref;
+} inode_view;
 
-void inode_ref_clear(inode_ref *ref);
-G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(inode_ref, inode_ref_clear)
+void inode_view_clear(inode_view *view);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(inode_view, inode_view_clear)
 
 /* The inode in a reply's Attr, or NULL if a faulty server left it out. */
 static inline const Pb__Inode *attr_inode(const Pb__Attr *attr)
@@ -46,7 +46,7 @@ static inline const Pb__Inode *attr_inode(const Pb__Attr *attr)
 
 /* Gives the inode as it was at some moment of this call. Under a lease it neither sends nor waits,
  * so call it for each read, and keep anything derived from it under its data_version. */
-int session_inode(struct client *client, uint64_t ino, bool with_content, inode_ref *out);
+int session_inode(struct client *client, uint64_t ino, bool with_content, inode_view *out);
 
 /* Says what the inline bytes are at this data_version, so that they need not be fetched. */
 void session_set_content(struct client *client, uint64_t ino, uint64_t data_version,
@@ -84,7 +84,7 @@ struct new_inode {
 /* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
  * It lives until session_release_draft(). `name` is the one that it will probably get. */
 int session_draft(struct client *client, const struct client_user *user, uint64_t pattern,
-                  struct span name, const struct new_inode *what, inode_ref *out);
+                  struct span name, const struct new_inode *what, inode_view *out);
 void session_release_draft(struct client *client, uint64_t ino);
 
 /* The request for a new inode, with a name or as a draft. */
@@ -97,13 +97,13 @@ struct handle {
     struct client *client;
     uint64_t ino;
     uint64_t serial;   /* grows with each handle */
-    uint64_t losses;   /* the client's count (recovery.h) at which it may change the file */
+    uint64_t losses;   /* the client's count (life.h) at which it may change the file */
     uint32_t snapshot; /* the generation, if it only takes the locks of a snapshot's file */
 };
 
 /* Keeps the inode alive, even without a name, until handle_close(). Gives its state with the inline
  * content, and client_open()'s *keep_pages; either may be NULL. After an error it is not open. */
-int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_ref *out,
+int handle_open(struct client *client, uint64_t ino, struct handle *handle, inode_view *out,
                 bool *keep_pages);
 
 void handle_open_in_snapshot(struct client *client, uint64_t ino, uint32_t generation,

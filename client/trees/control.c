@@ -108,13 +108,14 @@ static int name_path(struct control *control, uint64_t ino)
 {
     g_autoptr(GString) path = g_string_new(NULL);
     while (ino != client_root(control->client)) {
-        g_auto(inode_ref) ref = {0};
-        int error = ino != ROOT_INO ? session_inode(control->client, ino, false, &ref) : -ESTALE;
-        if (error || !ref.inode->nlink || path->len > WALK_BYTES_MAX)
+        g_auto(inode_view) view = {0};
+        int error = ino != ROOT_INO ? session_inode(control->client, ino, false, &view) : -ESTALE;
+        if (error || !view.inode->nlink || path->len > WALK_BYTES_MAX)
             return error && error != -ESTALE ? error : -ENOENT;
-        g_string_prepend_len(path, (const char *)ref.inode->name.data, (gssize)ref.inode->name.len);
+        g_string_prepend_len(path, (const char *)view.inode->name.data,
+                             (gssize)view.inode->name.len);
         g_string_prepend_c(path, '/');
-        ino = ref.inode->parent;
+        ino = view.inode->parent;
     }
     Pb__ControlReply named = PB__CONTROL_REPLY__INIT;
     named.name = field_of_span(path->len ? span_of(path->str, path->len) : span_of_text("/"));
@@ -190,14 +191,14 @@ static int set_schedule(struct control *control)
 static int find_reach(const struct control *control, uint64_t *out)
 {
     for (*out = control->inode->parent; *out != client_root(control->client);) {
-        g_auto(inode_ref) ref = {0};
-        int error = session_inode(control->client, *out, false, &ref);
-        if (error || !ref.inode->nlink)
+        g_auto(inode_view) view = {0};
+        int error = session_inode(control->client, *out, false, &view);
+        if (error || !view.inode->nlink)
             return error ? error : -ENOENT;
-        error = client_access(control->client, control->who, ref.inode->parent, X_OK);
+        error = client_access(control->client, control->who, view.inode->parent, X_OK);
         if (error)
             return error == -EACCES ? 0 : error;
-        *out = ref.inode->parent;
+        *out = view.inode->parent;
     }
     *out = 0;
     return 0;
@@ -241,15 +242,15 @@ static int tell_expiry_above(struct control *control)
     int64_t *first_sec = &control->reply.above_expires_sec;
     for (uint64_t at = inode->ino, above = inode->parent;
          above && at != client_root(control->client);) {
-        g_auto(inode_ref) ref = {0};
-        int error = session_inode(control->client, at = above, false, &ref);
+        g_auto(inode_view) view = {0};
+        int error = session_inode(control->client, at = above, false, &view);
         if (error) /* A file in a key's tree may have its name outside. */
             return error == -EACCES ? 0 : error;
-        if (ref.inode->expires_sec && (!first || ref.inode->expires_sec < *first_sec)) {
+        if (view.inode->expires_sec && (!first || view.inode->expires_sec < *first_sec)) {
             first = at;
-            *first_sec = ref.inode->expires_sec;
+            *first_sec = view.inode->expires_sec;
         }
-        above = ref.inode->parent;
+        above = view.inode->parent;
     }
     return first ? name_path(control, first) : 0;
 }

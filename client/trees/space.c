@@ -76,16 +76,16 @@ static int ask_catalog(struct client *client, uint64_t tree, struct tree_space *
 
 static int find_space(struct client *client, uint64_t ino, struct tree_space *out)
 {
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(client, ino, false, &ref);
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
     if (error)
         return error;
     const struct tree_space *kept = client->tree_space;
-    if (kept && kept->tree == ref.inode->tree && env_now(client->env) < kept->until_ns) {
+    if (kept && kept->tree == view.inode->tree && env_now(client->env) < kept->until_ns) {
         *out = *kept;
         return 0;
     }
-    error = ask_catalog(client, ref.inode->tree, out);
+    error = ask_catalog(client, view.inode->tree, out);
     if (!error) {
         g_free(client->tree_space);
         client->tree_space = g_memdup2(out, sizeof *out);

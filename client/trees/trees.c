@@ -53,9 +53,9 @@ int trees_get_inode(struct client *client, uint64_t ino, Pb__Inode **out)
 
 int trees_is_root(struct client *client, uint64_t ino, bool *out)
 {
-    g_auto(inode_ref) ref = {0};
-    int error = session_inode(client, ino, false, &ref);
-    *out = !error && ref.inode->tree == ino;
+    g_auto(inode_view) view = {0};
+    int error = session_inode(client, ino, false, &view);
+    *out = !error && view.inode->tree == ino;
     return error;
 }
 
@@ -76,7 +76,7 @@ static void ask_partitions(void *argument)
     }
 }
 
-/* A task passes from partition to partition, so it might slip past one roll call. A snapshot
+/* An errand passes from partition to partition, so it might slip past one roll call. A snapshot
  * looks for itself, at one moment. */
 static int await_joined(struct client *client)
 {

@@ -196,7 +196,7 @@ static bool shows_the_same(const struct seen *seen, const Pb__Inode *live)
 /* The version comes first, so that a change during the rest fails the next check. */
 static int look_again_at(struct transaction *transaction, struct seen *seen)
 {
-    g_auto(inode_ref) live = {0};
+    g_auto(inode_view) live = {0};
     int error = session_inode(transaction->live, seen->ino, false, &live);
     if (error || !shows_the_same(seen, live.inode))
         return error ? error : -EAGAIN;
@@ -238,7 +238,7 @@ static int sync_new_file(struct client *live, const struct seen *seen)
 /* A chunkserver's power cut takes bytes back without a word to a handle that is closed. */
 static int check_draft(struct client *live, uint64_t ino, uint64_t size)
 {
-    g_auto(inode_ref) draft = {0};
+    g_auto(inode_view) draft = {0};
     int error = attributes_fetch(live, ino, false, 0, &draft);
     if (error)
         return error;

@@ -254,11 +254,11 @@ static int copy_changed_rights(struct client *live, const struct seen *directory
 /* Where the live directory lacks rights that are to be inherited, a stand-in gets them. */
 static int draft_in(struct client *live, const struct seen *directory,
                     const struct client_user *user, struct span name, const struct new_inode *what,
-                    inode_ref *out)
+                    inode_view *out)
 {
     if (!directory->changes.set_mode && !directory->changes.set_gid && !directory->xattr_changes)
         return session_draft(live, user, directory->ino, name, what, out);
-    g_auto(inode_ref) stand_in = {0};
+    g_auto(inode_view) stand_in = {0};
     int error = session_draft(live, user, directory->ino, name,
                               &(struct new_inode){S_IFDIR | S_IRWXU}, &stand_in);
     if (error)
@@ -275,7 +275,7 @@ static int add_inode(struct client *client, const struct client_user *user, uint
 {
     struct transaction *transaction = transaction_of(client);
     struct place place;
-    g_auto(inode_ref) made = {0};
+    g_auto(inode_view) made = {0};
     int error = find_free(transaction, directory, name, &place);
     if (!error)
         error = transaction_make_room(transaction);

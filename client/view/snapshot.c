@@ -89,12 +89,12 @@ static int snapshot_read_xattrs(struct client *client, uint64_t ino, xattrs_read
     int error = load(client, ino, &inode);
     if (error || !inode->xattr_count)
         return error ? error : read(context, inode, NULL);
-    g_auto(inode_ref) ref = {g_rc_box_acquire((Pb__Inode *)inode)};
+    g_auto(inode_view) view = {g_rc_box_acquire((Pb__Inode *)inode)};
     Pb__GetXattrsRequest request = PB__GET_XATTRS_REQUEST__INIT;
     request.ino = ino;
     g_auto(rpc_reply) reply = {0};
     error = ask(client, &method_getxattrs, ino, &request, &reply);
-    return error ? error : read(context, ref.inode, ((Pb__GetXattrsReply *)reply.body)->xattrs);
+    return error ? error : read(context, view.inode, ((Pb__GetXattrsReply *)reply.body)->xattrs);
 }
 
 static int snapshot_lookup(struct client *client, uint64_t directory, struct span name,

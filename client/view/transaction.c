@@ -13,14 +13,14 @@ int transaction_make_room(struct transaction *transaction)
     return 0;
 }
 
-struct seen *seen_add(struct transaction *transaction, inode_ref *ref, bool is_new)
+struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new)
 {
     if (!transaction->seen->len)
         transaction->cuts = map_count_cuts(router_map(transaction->live->router));
     struct seen *seen = g_new(struct seen, 1);
-    *seen = (struct seen){ref->inode->ino, (Pb__Inode *)ref->inode, *ref->inode, is_new};
+    *seen = (struct seen){view->inode->ino, (Pb__Inode *)view->inode, *view->inode, is_new};
     seen->now.target.data = g_memdup2(seen->now.target.data, seen->now.target.len);
-    ref->inode = NULL;
+    view->inode = NULL;
     if (S_ISDIR(seen->now.mode))
         seen->names = entries_create();
     seen->listed = is_new;
@@ -47,14 +47,14 @@ int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out)
     struct client *live = transaction->live;
     if ((*out = g_hash_table_lookup(transaction->by_ino, &ino)))
         return 0;
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) view = {0};
     int error = transaction_make_room(transaction);
     if (!error)
         error = files_flush_inode(live->files, ino);
     if (!error)
-        error = session_inode(live, ino, false, &ref);
+        error = session_inode(live, ino, false, &view);
     if (!error)
-        *out = seen_add(transaction, &ref, false);
+        *out = seen_add(transaction, &view, false);
     return error;
 }
 
@@ -69,7 +69,7 @@ int seen_check_rights(struct transaction *transaction, const struct seen *seen)
 {
     if (seen->is_new)
         return 0;
-    g_auto(inode_ref) live = {0};
+    g_auto(inode_view) live = {0};
     int error = session_inode(transaction->live, seen->ino, false, &live);
     return error ? error : seen_has_rights_of(seen, live.inode) ? 0 : -ESTALE;
 }

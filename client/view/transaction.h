@@ -81,8 +81,8 @@ int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out);
 /* Gives -ESTALE if the live inode's rights are no longer those by which access was granted. */
 int seen_check_rights(struct transaction *transaction, const struct seen *seen);
 bool seen_has_rights_of(const struct seen *seen, const Pb__Inode *live);
-/* Takes the reference's inode over. */
-struct seen *seen_add(struct transaction *transaction, inode_ref *ref, bool is_new);
+/* Takes the view's inode over. */
+struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is_new);
 void seen_describe(struct transaction *transaction, struct seen *seen, struct client_attr *out);
 void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too);
 /* Gives -E2BIG if it has no room for another name or inode. */

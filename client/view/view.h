@@ -2,9 +2,9 @@
  * view.h: the tree as something other than it is now. A view is a struct client with a table of its
  * own, on which the calls of client.h work as usual. It gives no leases.
  *
- *   a snapshot            read-only
- *   a snapshot directory  .snapshots, whose entries are a tree's snapshots
- *   a transaction         the live tree with changes that nobody else sees until they are committed
+ *   a snapshot     read-only
+ *   a shelf        one directory, whose entries are a tree's snapshots
+ *   a transaction  the live tree with changes that nobody else sees until they are committed
  *
  * A view lives until view_release(), and until its files and directories are closed.
  */
@@ -13,7 +13,7 @@
 #include "client/client.h"
 
 struct client *snapshot_view(struct client *client, uint64_t tree, uint32_t generation);
-struct client *snapshot_directory_view(struct client *client, uint64_t tree);
+struct client *shelf_view(struct client *client, uint64_t tree);
 /* With `notices_all`, every look at a file counts as transaction_notice(). */
 struct client *transaction_begin(struct client *client, bool notices_all);
 

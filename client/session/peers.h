@@ -1,4 +1,4 @@
-/* servers.h: this client's session with each metaserver: heartbeats, renewals and recalls. */
+/* peers.h: this client's session with each metaserver: heartbeats, renewals and recalls. */
 #pragma once
 #include "client/session/session.h"
 
@@ -8,19 +8,19 @@ struct lease {
     uint32_t partition;
 };
 
-struct servers *servers_create(struct client *client);
-void servers_destroy(struct servers *servers);
+struct peers *peers_create(struct client *client);
+void peers_destroy(struct peers *peers);
 
 /* Until when the lease holds, or 0 if it does not now. A later renewal may make it hold again. */
-uint64_t servers_lease_end(const struct servers *servers, const struct lease *lease);
+uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease);
 
 /* Did the partition's primary last say that it takes only changes which free space? */
-bool servers_short_of_space(const struct servers *servers, uint32_t partition);
+bool peers_short_of_space(const struct peers *peers, uint32_t partition);
 
 /* Calls the primary of a directory's partition, or any live metaserver if that primary has said
  * that the directory is hot. Gives up within a lease, and at once if the server seems dead. */
-int servers_ask_about(struct servers *servers, uint32_t partition, uint64_t directory_hash,
-                      const struct rpc_request *request, rpc_reply *reply);
+int peers_ask_about(struct peers *peers, uint32_t partition, uint64_t directory_hash,
+                    const struct rpc_request *request, rpc_reply *reply);
 
 /* Gives up all leases and locks, for good. Waits a short time for the servers to hear of it. */
-void servers_leave(struct servers *servers);
+void peers_leave(struct peers *peers);

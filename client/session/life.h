@@ -1,5 +1,5 @@
 /*
- * recovery.h: coming back after a fence or a power cut.
+ * life.h: coming back after a fence or a power cut.
  *
  * Servers refuse a change from a client that may have lost a lock and not know it. The map then
  * tells the client so. It pauses its changes, states each lock in question again, and goes on as if
@@ -9,13 +9,13 @@
 #pragma once
 #include "client/session/handles.h"
 
-void recovery_watch_map(struct handles *handles);
+void life_start(struct handles *handles);
 
 /* Goes on under the next life, unless this one is over already. */
-void recovery_end_life(struct handles *handles, uint64_t life);
+void life_end(struct handles *handles, uint64_t life);
 
 /* Pauses changes until no lock is in doubt, if any is. Does not wait. */
-void recovery_review(struct handles *handles);
-int recovery_await(struct handles *handles); /* the end of that pause */
+void life_review(struct handles *handles);
+int life_await(struct handles *handles); /* the end of that pause */
 
-void recovery_note_loss(struct handles *handles);
+void life_note_loss(struct handles *handles);

@@ -1,4 +1,4 @@
-#include "client/session/recovery.h"
+#include "client/session/life.h"
 
 #include <errno.h>
 
@@ -23,7 +23,7 @@ static void recover(void *argument)
     publish(handles);
 }
 
-void recovery_review(struct handles *handles)
+void life_review(struct handles *handles)
 {
     if (!handles->recovering && locks_are_in_doubt(handles)) {
         handles->recovering = true;
@@ -33,7 +33,7 @@ void recovery_review(struct handles *handles)
     publish(handles);
 }
 
-int recovery_await(struct handles *handles)
+int life_await(struct handles *handles)
 {
     int error = 0;
     while (handles->recovering && !error)
@@ -41,15 +41,15 @@ int recovery_await(struct handles *handles)
     return error;
 }
 
-void recovery_end_life(struct handles *handles, uint64_t life)
+void life_end(struct handles *handles, uint64_t life)
 {
     if (life != handles->life)
         return;
     handles->life++;
-    recovery_review(handles);
+    life_review(handles);
 }
 
-void recovery_note_loss(struct handles *handles)
+void life_note_loss(struct handles *handles)
 {
     handles->losses++;
     handles->serial_at_loss = handles->last_serial;
@@ -68,7 +68,7 @@ static void suffer_eviction(struct handles *handles)
                 "this client was evicted: its locks are gone, and the files that were open fail");
     handles->serial_at_eviction = handles->last_serial;
     locks_lose_all(handles);
-    recovery_note_loss(handles);
+    life_note_loss(handles);
 }
 
 static void follow_map(void *context, const struct map *old, struct map *new)
@@ -83,10 +83,10 @@ static void follow_map(void *context, const struct map *old, struct map *new)
         handles->evicted_life = fence->evicted_life;
         suffer_eviction(handles);
     }
-    recovery_review(handles);
+    life_review(handles);
 }
 
-void recovery_watch_map(struct handles *handles)
+void life_start(struct handles *handles)
 {
     handles->life = 1;
     publish(handles);

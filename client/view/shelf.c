@@ -2,7 +2,7 @@
 #include "client/trees/trees.h"
 #include "client/view/base.h"
 
-static int directory_getattr(struct client *client, uint64_t ino, struct client_attr *out)
+static int shelf_getattr(struct client *client, uint64_t ino, struct client_attr *out)
 {
     int error = client_getattr(client->live, client->root, out);
     out->stat.st_mode &= S_IFMT | S_IRUSR | S_IXUSR | S_IRGRP | S_IXGRP | S_IROTH | S_IXOTH;
@@ -12,17 +12,17 @@ static int directory_getattr(struct client *client, uint64_t ino, struct client_
     return error;
 }
 
-static int directory_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read,
-                                 void *context)
+static int shelf_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read,
+                             void *context)
 {
     struct client_attr attr = {0};
-    int error = directory_getattr(client, ino, &attr);
+    int error = shelf_getattr(client, ino, &attr);
     Pb__Inode inode = {.mode = attr.stat.st_mode, .uid = attr.stat.st_uid, .gid = attr.stat.st_gid};
     return error ? error : read(context, &inode, NULL);
 }
 
-static int directory_lookup(struct client *client, uint64_t directory, struct span name,
-                            struct client_entry *out)
+static int shelf_lookup(struct client *client, uint64_t directory, struct span name,
+                        struct client_entry *out)
 {
     *out = (struct client_entry){0};
     int error = snapshot_find(client->live, client->root, name, &out->snapshot);
@@ -34,8 +34,8 @@ static int directory_lookup(struct client *client, uint64_t directory, struct sp
     return error == -ESTALE ? -ENOENT : error;
 }
 
-static int directory_list(struct client *client, uint64_t directory, uint64_t after_cookie,
-                          client_dirent_visitor *visit, void *context)
+static int shelf_list(struct client *client, uint64_t directory, uint64_t after_cookie,
+                      client_dirent_visitor *visit, void *context)
 {
     autofree_message(Pb__SnapshotList) list = NULL;
     int error = snapshots_list(client->live, client->root, &list);
@@ -49,12 +49,12 @@ static int directory_list(struct client *client, uint64_t directory, uint64_t af
     return error;
 }
 
-struct client *snapshot_directory_view(struct client *client, uint64_t tree)
+struct client *shelf_view(struct client *client, uint64_t tree)
 {
-    static const struct client_ops ops = {VIEW_OPS, .lookup = directory_lookup,
-                                          .getattr = directory_getattr,
-                                          .read_xattrs = directory_read_xattrs};
+    static const struct client_ops ops = {VIEW_OPS, .lookup = shelf_lookup,
+                                          .getattr = shelf_getattr,
+                                          .read_xattrs = shelf_read_xattrs};
     struct view *view = g_new(struct view, 1);
-    *view = (struct view){.list = directory_list};
+    *view = (struct view){.list = shelf_list};
     return view_start(view, client, &ops, tree);
 }
