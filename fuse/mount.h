@@ -36,7 +36,9 @@ struct mount {
 struct handle {
     struct client_file *file;
     uint64_t ino;
-    bool direct; /* its reads and writes pass the page cache by */
+    pid_t opener;         /* the thread */
+    bool fenced, refused; /* see lost_locks.h; the second once that has dropped some stores */
+    bool direct;          /* its reads and writes pass the page cache by */
     bool writable, in_view;
     bool mappable;    /* for writing: mappings.h knows of it */
     bool synchronous; /* it was opened with O_SYNC or O_DSYNC, which the client heeds by itself */

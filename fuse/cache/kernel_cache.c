@@ -41,13 +41,11 @@ struct drop {
 };
 
 struct kernel_cache {
-    struct client_cache_above above;
+    struct mount *mount;
     struct host *host;
     struct env *env;
     struct fuse_session *session;
-    uint64_t root;
     bool can_expire;
-    struct moves *moves;
     uint64_t recalls[RECALL_SLOTS], outdatings[RECALL_SLOTS]; /* counted by lease key */
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
@@ -144,14 +142,14 @@ struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint
     struct grant *grant = grant_of(cache, lease_key_inode(stat->st_ino));
     if (grant)
         grant->lookups++;
-    moves_give(cache->moves, directory, name, entry);
+    moves_give(cache->mount->moves, directory, name, entry);
     return reply;
 }
 
 /* When a name leads to a new inode, the kernel forgets that once and looks it up again. */
 void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t lookups)
 {
-    moves_forget(cache->moves, ino, lookups);
+    moves_forget(cache->mount->moves, ino, lookups);
     struct grant *grant = grant_of(cache, lease_key_inode(ino));
     if (grant && grant->lookups > lookups) {
         grant->lookups -= lookups;
@@ -164,7 +162,7 @@ void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t look
 void kernel_cache_removed(struct kernel_cache *cache, uint64_t directory, struct span name)
 {
     grant_remove(cache, lease_key_name(directory, name));
-    moves_removed(cache->moves, directory, name);
+    moves_removed(cache->mount->moves, directory, name);
 }
 
 /* ---- The threads ---- */
@@ -178,16 +176,6 @@ static int notify(struct kernel_cache *cache, int code, struct span body, struct
     return writev(fuse_session_fd(cache->session), parts, 3) < 0 ? -errno : 0;
 }
 
-void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino)
-{
-    cache->root = ino;
-}
-
-void kernel_cache_set_moves(struct kernel_cache *cache, struct moves *moves)
-{
-    cache->moves = moves;
-}
-
 void kernel_cache_allow_expiry(struct kernel_cache *cache)
 {
     cache->can_expire = true;
@@ -196,7 +184,7 @@ void kernel_cache_allow_expiry(struct kernel_cache *cache)
 /* Where the cluster's root is not the mount's, it gets a number that the kernel does not know. */
 static uint64_t node_id(const struct kernel_cache *cache, uint64_t ino)
 {
-    return ino == cache->root ? FUSE_ROOT_ID : ino == FUSE_ROOT_ID ? 0 : ino;
+    return ino == cache->mount->root ? FUSE_ROOT_ID : ino == FUSE_ROOT_ID ? 0 : ino;
 }
 
 /* Gives -ENOENT if the kernel has no such inode. */
@@ -274,9 +262,9 @@ static bool expire_name(struct kernel_cache *cache, uint64_t directory, struct s
  * A name is only expired. Removing it would unmount what is mounted on or below it, and break
  * getcwd() and /proc/PID/exe, although a recall need not mean a change.
  */
-static void drop_name(void *context, uint64_t directory, struct span name, uint64_t until_ns)
+void kernel_cache_drop_name(void *mount, uint64_t directory, struct span name, uint64_t until_ns)
 {
-    struct kernel_cache *cache = context;
+    struct kernel_cache *cache = ((struct mount *)mount)->cache;
     struct grant grant = grant_find(cache, lease_key_name(directory, name));
     if (!grant.until_ns)
         return;
@@ -303,9 +291,9 @@ static void drop_granted_attr(struct kernel_cache *cache, uint64_t ino, uint64_t
     }
 }
 
-static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t until_ns)
+void kernel_cache_drop_inode(void *mount, uint64_t ino, bool pages_too, uint64_t until_ns)
 {
-    struct kernel_cache *cache = context;
+    struct kernel_cache *cache = ((struct mount *)mount)->cache;
     bool shielded = fiber_shield(true);
     cache->outdatings[lease_key_inode(ino) % RECALL_SLOTS] += pages_too;
     drop_granted_attr(cache, ino, until_ns);
@@ -315,11 +303,11 @@ static void drop_inode(void *context, uint64_t ino, bool pages_too, uint64_t unt
     fiber_shield(shielded);
 }
 
-static void note_recall(void *context, uint64_t key)
+void kernel_cache_note_recall(void *mount, uint64_t key)
 {
-    struct kernel_cache *cache = context;
+    struct kernel_cache *cache = ((struct mount *)mount)->cache;
     cache->recalls[key % RECALL_SLOTS]++;
-    moves_recalled(cache->moves, key);
+    moves_recalled(cache->mount->moves, key);
 }
 
 uint64_t kernel_cache_recalls_of(const struct kernel_cache *cache, uint64_t ino)
@@ -368,7 +356,8 @@ void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *
     struct grant replaced = grant_find(cache, lease_key_name(to->directory, to->name));
     grant_remove(cache, lease_key_name(from->directory, from->name));
     grant_remove(cache, lease_key_name(to->directory, to->name));
-    moves_renamed(cache->moves, from->directory, from->name, to->directory, to->name, exchanged);
+    moves_renamed(cache->mount->moves, from->directory, from->name, to->directory, to->name,
+                  exchanged);
     move_grant(cache, moved, to);
     if (exchanged)
         move_grant(cache, replaced, from);
@@ -376,10 +365,11 @@ void kernel_cache_renamed(struct kernel_cache *cache, const struct kernel_name *
 
 /* ---- Life cycle ---- */
 
-struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session)
+struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session,
+                                         struct mount *mount)
 {
     struct kernel_cache *cache = g_new0(struct kernel_cache, 1);
-    cache->above = (struct client_cache_above){drop_name, drop_inode, cache, note_recall};
+    cache->mount = mount;
     cache->host = host;
     cache->env = host_env(host);
     cache->session = session;
@@ -408,11 +398,6 @@ void kernel_cache_destroy(struct kernel_cache *cache)
     g_hash_table_destroy(cache->older.grants);
     g_hash_table_destroy(cache->specials);
     g_free(cache);
-}
-
-const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache)
-{
-    return &cache->above;
 }
 
 void kernel_cache_drain(struct kernel_cache *cache)

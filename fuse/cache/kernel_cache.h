@@ -6,21 +6,18 @@
 #include "fuse/mount.h"
 #include "host/host.h"
 
-struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session);
+struct kernel_cache *kernel_cache_create(struct host *host, struct fuse_session *session,
+                                         struct mount *mount);
 /* After env_stop(), and after the unmount, which frees threads that the kernel holds up. */
 void kernel_cache_destroy(struct kernel_cache *cache);
-
-/* Names the directory that is mounted, before the mount. */
-void kernel_cache_set_root(struct kernel_cache *cache, uint64_t ino);
-
-/* Has it told of the directories that the kernel holds. Call it before the mount. */
-void kernel_cache_set_moves(struct kernel_cache *cache, struct moves *moves);
 
 /* Says that the kernel can expire a name without removing it. If not, a recall outwaits it. */
 void kernel_cache_allow_expiry(struct kernel_cache *cache);
 
-/* For client_new(). Lasts as long as the cache. */
-const struct client_cache_above *kernel_cache_above(struct kernel_cache *cache);
+/* For struct client_cache_above, whose context is the mount. */
+void kernel_cache_drop_name(void *mount, uint64_t directory, struct span name, uint64_t until_ns);
+void kernel_cache_drop_inode(void *mount, uint64_t ino, bool pages_too, uint64_t until_ns);
+void kernel_cache_note_recall(void *mount, uint64_t key);
 
 /* These give what to tell the kernel, which must be done before the next wait. */
 struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint64_t directory,

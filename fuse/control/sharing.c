@@ -125,10 +125,9 @@ static int64_t share(struct call *call, const struct client_range *ranges)
     bool appends = call->body->append || handle->direct;
     int64_t size = client_share(handle->file, appends ? CLIENT_APPEND : call->body->number, ranges,
                                 call->body->n_ranges);
-    const struct client_cache_above *kernel = kernel_cache_above(call->mount->cache);
     if (!call->mount->is_view)
-        kernel->drop_inode(kernel->context, call->ino, true,
-                           env_after(call->mount->env, SECONDS(10)));
+        kernel_cache_drop_inode(call->mount, call->ino, true,
+                                env_after(call->mount->env, SECONDS(10)));
     return size;
 }
 

@@ -166,7 +166,6 @@ static bool find_root(struct daemon *daemon)
                : 0;
     config_outwait_outages(daemon->setup->config);
     daemon->mount.root = root.ino;
-    kernel_cache_set_root(daemon->mount.cache, root.ino);
     return result == 0 || fail("cannot mount the cluster's %s: %s", subdir, error_text(result));
 }
 
@@ -307,6 +306,11 @@ static void run(void *argument)
     host_quit(daemon->host);
 }
 
+static void on_lost_lock(void *mount)
+{
+    lost_locks_note_loss(((struct mount *)mount)->lost_locks);
+}
+
 static void serve(struct daemon *daemon)
 {
     g_autofree char *why = NULL;
@@ -325,12 +329,12 @@ static void serve(struct daemon *daemon)
     mount->entered = g_hash_table_new(NULL, NULL);
     mount->views = views_create(mount);
     mount->control = control_create();
-    mount->cache = kernel_cache_create(daemon->host, daemon->session);
-    mount->client = client_new(mount->env, daemon->setup->config, &daemon->setup->node,
-                               kernel_cache_above(mount->cache));
-    mount->lost_locks = lost_locks_create(mount->client);
+    mount->cache = kernel_cache_create(daemon->host, daemon->session, mount);
+    const struct client_cache_above above = {kernel_cache_drop_name, kernel_cache_drop_inode, mount,
+                                             kernel_cache_note_recall, on_lost_lock};
+    mount->client = client_new(mount->env, daemon->setup->config, &daemon->setup->node, &above);
+    mount->lost_locks = lost_locks_create(mount);
     mount->moves = moves_create(daemon->host, mount);
-    kernel_cache_set_moves(mount->cache, mount->moves);
     host_on_signal(daemon->host, SIGTERM, on_signal, daemon);
     host_on_signal(daemon->host, SIGINT, on_signal, daemon);
     host_on_signal(daemon->host, SIGHUP, on_signal, daemon);

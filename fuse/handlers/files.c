@@ -11,8 +11,9 @@
 #define SHARED_AT_ONCE_BYTES (2 * GIB) /* so that the count fits the reply */
 
 /* Fills in `info`. */
-static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse_file_info *info)
+static int open_handle(fuse_req_t request, uint64_t ino, int flags, struct fuse_file_info *info)
 {
+    struct mount *mount = mount_of(request);
     struct client_file *file;
     bool keep_pages = false;
     int result = client_open(mount->client, ino, flags, &file, &keep_pages);
@@ -23,6 +24,8 @@ static int open_handle(struct mount *mount, uint64_t ino, int flags, struct fuse
     struct handle *handle = g_new0(struct handle, 1);
     handle->file = file;
     handle->ino = ino;
+    handle->opener = fuse_req_ctx(request)->pid;
+    handle->fenced = client_file_predates_loss(file); /* a lock was lost while it opened */
     handle->writable = !read_only;
     handle->synchronous = flags & O_DSYNC;
     handle->in_view = mount->is_view;
@@ -57,7 +60,7 @@ void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
     int result = privileges_before_write(request, &(struct handle){.ino = ino},
                                          request_clears_setid(request));
     if (result == 0)
-        result = open_handle(mount, ino, info->flags, info);
+        result = open_handle(request, ino, info->flags, info);
     if (result < 0)
         reply_result(request, result);
     else if (fuse_reply_open(request, info) != 0)
@@ -102,7 +105,7 @@ void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_
     int flags = info->flags;
     int result = make_or_find(request, directory, name, mode, &flags, &entry);
     if (result == 0)
-        result = open_handle(mount, entry.attr.stat.st_ino, flags, info);
+        result = open_handle(request, entry.attr.stat.st_ino, flags, info);
     if (result < 0) {
         reply_result(request, result);
         return;

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #define STAT_TRIES 16
+#define ANCESTORS_MAX 64
 #define BIT_OF(signal) (UINT64_C(1) << ((signal)-1))
 #define HARMLESS_BY_DEFAULT                                                                        \
     (BIT_OF(SIGCHLD) | BIT_OF(SIGCONT) | BIT_OF(SIGURG) | BIT_OF(SIGWINCH) | BIT_OF(SIGSTOP) |     \
@@ -41,15 +42,15 @@ void process_stop(pid_t child)
         waitpid(child, NULL, 0);
 }
 
-/* NULL if it cannot be read. */
-static char *read_entry(pid_t thread, const char *name)
+char *process_read(pid_t thread, const char *name)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/%s", thread, name);
-    g_autofree char *text = NULL;
-    return g_file_get_contents(path, &text, NULL, NULL) ? g_strdup(text) : NULL;
+    char *text = NULL;
+    g_file_get_contents(path, &text, NULL, NULL);
+    return text;
 }
 
-static uint64_t signal_set(const char *status, const char *label)
+static uint64_t hex_after(const char *status, const char *label)
 {
     const char *line = strstr(status, label);
     return line ? g_ascii_strtoull(line + strlen(label), NULL, 16) : 0;
@@ -57,24 +58,24 @@ static uint64_t signal_set(const char *status, const char *label)
 
 bool process_may_be_dying(pid_t thread)
 {
-    g_autofree char *status = read_entry(thread, "status");
+    g_autofree char *status = process_read(thread, "status");
     if (!status)
         return true;
-    uint64_t pending = signal_set(status, "\nSigPnd:") | signal_set(status, "\nShdPnd:");
-    uint64_t survived = signal_set(status, "\nSigBlk:") | signal_set(status, "\nSigIgn:") |
-                        signal_set(status, "\nSigCgt:") | HARMLESS_BY_DEFAULT;
+    uint64_t pending = hex_after(status, "\nSigPnd:") | hex_after(status, "\nShdPnd:");
+    uint64_t survived = hex_after(status, "\nSigBlk:") | hex_after(status, "\nSigIgn:") |
+                        hex_after(status, "\nSigCgt:") | HARMLESS_BY_DEFAULT;
     return pending & ~survived;
 }
 
 bool process_is_unmounter(pid_t thread)
 {
-    g_autofree char *name = read_entry(thread, "comm");
+    g_autofree char *name = process_read(thread, "comm");
     return name && (g_str_equal(name, "umount\n") || g_str_has_prefix(name, "fusermount"));
 }
 
 bool process_is_blocked(pid_t thread)
 {
-    g_autofree char *status = read_entry(thread, "status");
+    g_autofree char *status = process_read(thread, "status");
     return status && strstr(status, "\nState:\tD");
 }
 
@@ -83,9 +84,59 @@ bool process_is_ours(pid_t thread)
     return thread > 0 && tgkill(getpid(), thread, 0) == 0;
 }
 
+static pid_t id_in_status(pid_t thread, const char *label)
+{
+    g_autofree char *status = process_read(thread, "status");
+    const char *line = status ? strstr(status, label) : NULL;
+    return line ? (pid_t)g_ascii_strtoll(line + strlen(label), NULL, 10) : 0;
+}
+
+pid_t process_of(pid_t thread)
+{
+    return id_in_status(thread, "\nTgid:");
+}
+
+GArray *process_lineage(pid_t thread)
+{
+    GArray *lineage = g_array_new(FALSE, FALSE, sizeof(pid_t));
+    for (pid_t process = process_of(thread); process && lineage->len < ANCESTORS_MAX;
+         process = id_in_status(process, "\nPPid:"))
+        g_array_append_val(lineage, process);
+    return lineage;
+}
+
+/* With nothing asked for, FUSE tells the device to anybody, and sends no request. */
+static bool may_be_on_device(pid_t process, const char *descriptor, dev_t device)
+{
+    g_autofree char *link = g_strdup_printf("/proc/%d/fd/%s", process, descriptor);
+    struct statx file;
+    if (statx(AT_FDCWD, link, AT_STATX_DONT_SYNC, 0, &file) != 0)
+        return errno != ENOENT;
+    return makedev(file.stx_dev_major, file.stx_dev_minor) == device;
+}
+
+/* The inode number comes first, since fdinfo has it without a word to any filesystem. */
+bool process_has_open(pid_t process, dev_t device, const GArray *inos, bool if_hidden)
+{
+    g_autofree char *folder = g_strdup_printf("/proc/%d/fdinfo", process);
+    g_autoptr(GDir) descriptors = g_dir_open(folder, 0, NULL);
+    for (const char *name; descriptors && (name = g_dir_read_name(descriptors));) {
+        g_autofree char *entry = g_strconcat("fdinfo/", name, NULL);
+        g_autofree char *info = process_read(process, entry);
+        const char *line = info ? strstr(info, "\nino:") : NULL; /* from Linux 5.14 on */
+        if (info && !line)
+            return if_hidden;
+        uint64_t ino = line ? g_ascii_strtoull(line + strlen("\nino:"), NULL, 10) : 0;
+        for (guint i = 0; i < inos->len; i++)
+            if (g_array_index(inos, uint64_t, i) == ino && may_be_on_device(process, name, device))
+                return true;
+    }
+    return !descriptors && if_hidden;
+}
+
 GArray *process_mapped_files(pid_t thread, dev_t device)
 {
-    g_autofree char *maps = read_entry(thread, "maps");
+    g_autofree char *maps = process_read(thread, "maps");
     if (!maps)
         return NULL;
     /* A line is "RANGE rw-s OFFSET MAJOR:MINOR INODE PATH". */

@@ -13,6 +13,17 @@
 pid_t process_start(const char *name, int fd);
 void process_stop(pid_t child); /* does nothing unless that is positive */
 
+/* The text of that file of the thread's in /proc, or NULL. For g_free(). */
+char *process_read(pid_t thread, const char *name);
+
+/* The thread's process, or 0 if it has ended or cannot be seen. */
+pid_t process_of(pid_t thread);
+/* That process, if any, and then its ancestors, as pid_t. */
+GArray *process_lineage(pid_t thread);
+
+/* Has it one of these inodes of the device open? `inos` is of uint64_t. */
+bool process_has_open(pid_t process, dev_t device, const GArray *inos, bool if_hidden);
+
 /* Has the thread a signal pending that will end it? Also true if that cannot be seen. */
 bool process_may_be_dying(pid_t thread);
 

@@ -3,19 +3,7 @@
 #include <unistd.h>
 
 #include "fuse/proc/identity.h"
-
-static char *path_in_proc(pid_t thread, const char *name)
-{
-    return g_strdup_printf("/proc/%d/task/%d/%s", thread, thread, name);
-}
-
-static char *read_in_proc(pid_t thread, const char *name)
-{
-    g_autofree char *path = path_in_proc(thread, name);
-    char *text = NULL;
-    g_file_get_contents(path, &text, NULL, NULL);
-    return text;
-}
+#include "fuse/proc/process.h"
 
 /* Requests have the numbers of our pid namespace, but /proc may be another's. */
 static bool proc_is_ours(void)
@@ -27,12 +15,12 @@ static bool proc_is_ours(void)
 char *caller_read_proc(fuse_req_t request, const char *name)
 {
     pid_t thread = fuse_req_ctx(request)->pid;
-    return thread && proc_is_ours() ? read_in_proc(thread, name) : NULL;
+    return thread && proc_is_ours() ? process_read(thread, name) : NULL;
 }
 
 static bool shares_our_user_namespace(pid_t thread)
 {
-    g_autofree char *path = path_in_proc(thread, "ns/user");
+    g_autofree char *path = g_strdup_printf("/proc/%d/ns/user", thread);
     struct stat ours, theirs;
     if (stat("/proc/self/ns/user", &ours) != 0)
         return errno == ENOENT; /* This kernel has only one. */
@@ -41,7 +29,7 @@ static bool shares_our_user_namespace(pid_t thread)
 
 static uint32_t *ranges_of(pid_t thread, const char *map, size_t *count)
 {
-    g_autofree char *text = read_in_proc(thread, map);
+    g_autofree char *text = process_read(thread, map);
     return identity_ranges(text, count);
 }
 

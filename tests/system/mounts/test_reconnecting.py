@@ -1,6 +1,7 @@
 """A mount that was away goes on, and loses only a lock that another has taken."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import json
@@ -318,6 +319,104 @@ def test_a_lost_lock_concerns_only_its_holder(pair):
     loser.go_on()
     assert "Input/output error" in loser.result()[1]
     assert (second / "data").read_bytes() == b""
+
+
+def lose_lock(first, second, name):
+    with away(first):
+        assert is_free(second / name)
+    wait_until(lambda: "lost a lock" in first.log)
+
+
+def mapped(path):
+    """Like most programs in C, keeps no descriptor of the file."""
+    libc = ctypes.CDLL(None)
+    libc.mmap.restype = ctypes.c_void_p
+    size, rights = ctypes.c_size_t(LARGE), mmap.PROT_READ | mmap.PROT_WRITE
+    with unbuffered(path) as file:
+        address = libc.mmap(None, size, rights, mmap.MAP_SHARED, file.fileno(), ctypes.c_long(0))
+    return (ctypes.c_char * LARGE).from_address(address)
+
+
+def test_the_same_inode_number_on_another_device_makes_no_holder(pair):
+    first, second = pair
+    loser = Script(first, "exec 9>taken; flock 9", "true")
+    other = Script(first, f"exec 9<{second / 'taken'} 8>>log", "echo one >&8; mkdir made")
+    lose_lock(first, second, "taken")
+    other.go_on()
+    assert other.result() == (0, "")
+    assert (second / "log").read_text() == "one\n"
+    loser.go_on()
+    loser.result()
+
+
+@pytest.mark.parametrize("holder", ["runs", "has ended"])
+def test_the_mapping_of_a_bystander_outlives_a_lost_lock(pair, holder):
+    def job(mount):
+        mapping = mapped(mount / "data")
+        mapping[:6] = b"before"
+        yield
+        mapping[-5:] = b"after"
+
+    first, second = pair
+    (first / "data").write_bytes(bytes(LARGE))
+    loser = Script(first, "exec 9>taken; flock 9", "true")
+    finish = hold_in_child(job, first)
+    lose_lock(first, second, "taken")
+    if holder == "has ended":
+        loser.go_on()
+        loser.result()
+    finish()
+    wanted = b"before" + bytes(LARGE - 11) + b"after"
+    wait_until(lambda: (second / "data").read_bytes() == wanted)
+    if holder == "runs":
+        loser.go_on()
+        loser.result()
+
+
+def test_a_bystander_that_maps_the_holders_file_hears_of_its_lost_stores(pair):
+    def holder(mount):
+        with locked(mount / "taken"):
+            mapped(mount / "data")[:6] = b"holder"
+            yield
+
+    def bystander(mount):
+        with unbuffered(mount / "data") as data:
+            mapping = mmap.mmap(data.fileno(), LARGE)
+        yield
+        mapping[-5:] = b"after"
+        yield error_of(mapping.flush)
+
+    first, second = pair
+    (first / "data").write_bytes(bytes(LARGE))
+    finish, finish_holder = hold_in_child(bystander, first), hold_in_child(holder, first)
+    lose_lock(first, second, "taken")
+    assert finish() == errno.EIO
+    error_of(finish_holder)
+    for _ in range(2):  # The kernel would tell only the first.
+        assert "Input/output error" in run("sync", first / "data", check=False).stderr
+    assert "stores into a mapping" in first.log
+    assert (second / "data").read_bytes() == bytes(LARGE)
+
+
+def test_a_mapping_that_the_holder_inherited_reaches_no_file(pair):
+    def holder(mount, mapping):
+        lock = locked(mount / "taken")
+        yield
+        mapping[:6] = b"holder"
+        error_of(lock.close)
+
+    def parent(mount):
+        finish = hold_in_child(holder, mount, mapped(mount / "data"))
+        yield
+        finish()
+
+    first, second = pair
+    (first / "data").write_bytes(bytes(LARGE))
+    finish = hold_in_child(parent, first)
+    lose_lock(first, second, "taken")
+    finish()
+    first.unmount()
+    assert (second / "data").read_bytes() == bytes(LARGE)
 
 
 def test_writes_to_any_file_land_before_an_unlock(folder, other_folder):
