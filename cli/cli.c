@@ -5,8 +5,17 @@
 #include <stdio.h>
 
 #include "client/session/session.h"
+#include "base/log.h"
+
+#define CHANGE_TIMEOUT_NS SECONDS(10)
 
 /* ---- Arguments and complaints ---- */
+
+const char *printable(const char *name)
+{
+    g_autofree char *escaped = text_escape(span_of_text(name));
+    return g_intern_string(escaped);
+}
 
 G_GNUC_PRINTF(1, 0) static void complain(const char *format, va_list arguments)
 {
@@ -113,9 +122,10 @@ void cli_parse(const struct command *command, const GOptionEntry *entries, int *
 /* ---- Talking to the cluster ---- */
 
 struct job {
-    struct cli_cluster cluster;
+    uint64_t map_timeout_ns; /* or 0 if it needs no map */
     cli_task *task;
     void *context;
+    struct cli_cluster cluster;
     struct fiber *fiber; /* NULL once it is interrupted or over */
     int status;
 };
@@ -123,7 +133,12 @@ struct job {
 static void run_task(void *argument)
 {
     struct job *job = argument;
-    job->status = job->task(&job->cluster, job->context);
+    g_autoptr(GString) states = g_string_new(NULL);
+    uint64_t deadline_ns = env_after(job->cluster.env, job->map_timeout_ns);
+    if (job->map_timeout_ns && router_await_cluster(job->cluster.router, deadline_ns, states) != 0)
+        cli_fail("no metaserver gave the cluster map%s", states->str);
+    else
+        job->status = job->task(&job->cluster, job->context);
     if (job->cluster.client && router_map(client_router(job->cluster.client)))
         client_leave(job->cluster.client);
     job->fiber = NULL;
@@ -139,17 +154,14 @@ static void interrupt(void *context)
         host_quit(job->cluster.host);
 }
 
-static int run_on(struct host *host, const struct setup *setup, cli_task *task, void *context)
+static int run_on(struct host *host, const struct setup *setup, struct job job)
 {
     struct env *env = host_env(host);
     struct rpc *rpc = rpc_create(env, NULL);
     struct router *router = router_create(env, rpc, setup->config);
-    struct job job = {
-        .cluster = {host, env, setup->config, setup, rpc, router},
-        .task = task,
-        .context = context,
-        .status = EXIT_FAILURE,
-    };
+    struct admin admin = {env, setup->config, rpc, router, setup->conf->daemons};
+    job.cluster = (struct cli_cluster){host, env, setup->config, setup, rpc, router, admin};
+    job.status = EXIT_FAILURE;
     if (!setup->conf->debug)
         host_log_from(host, LOG_LEVEL_ERROR);
     host_on_signal(host, SIGINT, interrupt, &job);
@@ -162,21 +174,27 @@ static int run_on(struct host *host, const struct setup *setup, cli_task *task, 
     return job.status;
 }
 
-int cli_run(const char *conf, cli_task *task, void *context)
+int cli_run_with_map(const char *conf, uint64_t timeout_ns, cli_task *task, void *context)
 {
     g_autofree char *why = NULL;
     struct setup *setup = setup_load_client(conf, ROLE_ADMIN, &why);
     struct host *host = setup ? host_create(setup, &why) : NULL;
-    int status = host ? run_on(host, setup, task, context) : cli_fail("%s", why);
+    int status = host ? run_on(host, setup, (struct job){timeout_ns, task, context}) : cli_fail("%s", why);
     g_clear_pointer(&host, host_destroy);
     setup_destroy(setup);
     return status;
 }
 
-struct admin admin_of(const struct cli_cluster *cluster)
+int cli_run(const char *conf, cli_task *task, void *context)
 {
-    return (struct admin){cluster->env, cluster->config, cluster->rpc, cluster->router,
-                          cluster->setup->conf->daemons};
+    return cli_run_with_map(conf, 0, task, context);
+}
+
+int cli_change_map(struct cli_cluster *cluster, const Pb__Command *command)
+{
+    g_autofree char *why = NULL;
+    uint64_t deadline_ns = env_after(cluster->env, CHANGE_TIMEOUT_NS);
+    return admin_change_map(&cluster->admin, command, deadline_ns, &why) ? cli_fail("%s", why) : EXIT_SUCCESS;
 }
 
 struct client *cli_client(struct cli_cluster *cluster)
@@ -185,13 +203,4 @@ struct client *cli_client(struct cli_cluster *cluster)
         cluster->client =
             client_new_on(cluster->rpc, cluster->env, cluster->config, &cluster->setup->node);
     return cluster->client;
-}
-
-int cli_await_map(struct cli_cluster *cluster, uint64_t timeout_ns)
-{
-    g_autoptr(GString) states = g_string_new(NULL);
-    int error = router_await_cluster(cluster->router, env_after(cluster->env, timeout_ns), states);
-    if (error)
-        cli_fail("no metaserver gave the cluster map%s", states->str);
-    return error;
 }

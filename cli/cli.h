@@ -42,6 +42,14 @@ struct command {
 void cli_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
                char **conf);
 
+/* A row of those entries, for a gboolean. */
+// clang-format off
+#define JSON_OPTION(flag) {"json", 0, 0, G_OPTION_ARG_NONE, flag, "Print JSON"}
+// clang-format on
+
+/* A name, escaped so that it cannot steer the terminal. It lasts until the command ends. */
+const char *printable(const char *name);
+
 /* Print "rfs: ..." to standard error, and return EXIT_FAILURE, or the usage and EXIT_USAGE. */
 int cli_fail(const char *format, ...) G_GNUC_PRINTF(1, 2);
 int cli_misuse(const struct command *command, const char *format, ...) G_GNUC_PRINTF(2, 3);
@@ -53,7 +61,8 @@ struct cli_cluster {
     const struct config *config;
     const struct setup *setup;
     struct rpc *rpc;
-    struct router *router; /* has no map yet: see cli_await_map() */
+    struct router *router; /* has a map only under cli_run_with_map() */
+    struct admin admin;    /* made of the above */
     struct client *client; /* NULL until cli_client() */
 };
 
@@ -63,12 +72,11 @@ typedef int cli_task(struct cli_cluster *cluster, void *context);
 /* Loads `conf` (from cli_parse) and the admin key, runs the task, and stops the env. Returns the
  * task's exit status, or says why it could not run and returns EXIT_FAILURE. */
 int cli_run(const char *conf, cli_task *task, void *context);
+/* The same, once a metaserver has given a map. If none does, it says what became of each. */
+int cli_run_with_map(const char *conf, uint64_t timeout_ns, cli_task *task, void *context);
 
-struct admin admin_of(const struct cli_cluster *cluster);
+/* Has the leader carry the command out. Returns an exit status, after saying why not. */
+int cli_change_map(struct cli_cluster *cluster, const Pb__Command *command);
 
 /* A client of the filesystem, made at the first call. It takes its leave when the task ends. */
 struct client *cli_client(struct cli_cluster *cluster);
-
-/* Waits for a first map. Returns 0; or says what became of each metaserver, and returns the wait's
- * error. Gives up early, with -EACCES, if all of them deny us. */
-int cli_await_map(struct cli_cluster *cluster, uint64_t timeout_ns);

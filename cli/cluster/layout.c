@@ -22,7 +22,7 @@ struct group {
     int wanted;
 };
 
-struct draft {
+struct addition {
     const struct local *local;
     const struct conf *old; /* NULL for a new cluster */
     int racks;
@@ -31,21 +31,21 @@ struct draft {
     GString *addresses; /* of the metaservers among them */
 };
 
-static uint16_t choose_port(struct draft *draft)
+static uint16_t choose_port(struct addition *addition)
 {
     for (int tries = 0; tries < PORT_TRIES; tries++) {
         uint16_t port = (uint16_t)g_random_int_range(PORT_FIRST, PORT_END);
-        if (g_hash_table_add(draft->ports, GUINT_TO_POINTER(port)) && local_port_is_free(port))
+        if (g_hash_table_add(addition->ports, GUINT_TO_POINTER(port)) && local_port_is_free(port))
             return port;
     }
     return 0;
 }
 
 /* The folder of a daemon whose section was taken out keeps its name from being used again. */
-static bool name_is_taken(const struct draft *draft, const char *name)
+static bool name_is_taken(const struct addition *addition, const char *name)
 {
-    g_autofree char *folder = local_path(draft->local, name, "log");
-    return draft->old && (conf_find_daemon(draft->old, name) || access(folder, F_OK) == 0);
+    g_autofree char *folder = local_path(addition->local, name, "log");
+    return addition->old && (conf_find_daemon(addition->old, name) || access(folder, F_OK) == 0);
 }
 
 static int count_members(const struct conf *conf, const struct group *group)
@@ -58,48 +58,48 @@ static int count_members(const struct conf *conf, const struct group *group)
     return count;
 }
 
-static bool grow_group(struct draft *draft, const struct group *group, char **why)
+static bool grow_group(struct addition *addition, const struct group *group, char **why)
 {
     bool is_meta = group->kind == DAEMON_METASERVER;
-    for (int number = 1, count = count_members(draft->old, group); count < group->wanted;
+    for (int number = 1, count = count_members(addition->old, group); count < group->wanted;
          number++) {
         g_autofree char *name = g_strdup_printf("%s-%d", group->prefix, number);
-        if (name_is_taken(draft, name))
+        if (name_is_taken(addition, name))
             continue;
-        uint16_t port = choose_port(draft);
+        uint16_t port = choose_port(addition);
         if (!port)
             return explain(why, "cannot find a free port on 127.0.0.1; is loopback up?");
 
-        g_string_append_printf(draft->sections, "\n[%s %s]\naddress = 127.0.0.1:%u\n",
+        g_string_append_printf(addition->sections, "\n[%s %s]\naddress = 127.0.0.1:%u\n",
                                is_meta ? "metaserver" : "chunkserver", name, port);
         if (group->witness)
-            g_string_append(draft->sections, "witness = yes\n");
-        if (draft->racks > 0)
-            g_string_append_printf(draft->sections, "rack = rack-%d\n", count % draft->racks + 1);
+            g_string_append(addition->sections, "witness = yes\n");
+        if (addition->racks > 0)
+            g_string_append_printf(addition->sections, "rack = rack-%d\n", count % addition->racks + 1);
         if (is_meta)
-            g_string_append_printf(draft->addresses, "%s127.0.0.1:%u",
-                                   draft->addresses->len ? ", " : "", port);
+            g_string_append_printf(addition->addresses, "%s127.0.0.1:%u",
+                                   addition->addresses->len ? ", " : "", port);
         count++;
     }
     return true;
 }
 
-static void learn_from_old(struct draft *draft)
+static void learn_from_old(struct addition *addition)
 {
     g_autoptr(GHashTable) racks = g_hash_table_new(g_str_hash, g_str_equal);
-    for (guint i = 0; draft->old && i < draft->old->daemons->len; i++) {
-        const struct conf_daemon *daemon = draft->old->daemons->pdata[i];
+    for (guint i = 0; addition->old && i < addition->old->daemons->len; i++) {
+        const struct conf_daemon *daemon = addition->old->daemons->pdata[i];
         uint16_t port;
         if (conf_parse_address(daemon->listen ?: daemon->node.address, NULL, &port) == 0)
-            g_hash_table_add(draft->ports, GUINT_TO_POINTER(port));
+            g_hash_table_add(addition->ports, GUINT_TO_POINTER(port));
         if (*daemon->node.rack)
             g_hash_table_add(racks, daemon->node.rack);
     }
-    if (draft->racks == AS_BEFORE)
-        draft->racks = (int)g_hash_table_size(racks);
+    if (addition->racks == AS_BEFORE)
+        addition->racks = (int)g_hash_table_size(racks);
 }
 
-static char *new_cluster_section(const struct draft *draft, int chunkservers)
+static char *new_cluster_section(const struct addition *addition, int chunkservers)
 {
     GString *text = g_string_new(NULL);
     g_string_printf(text,
@@ -107,7 +107,7 @@ static char *new_cluster_section(const struct draft *draft, int chunkservers)
                     "[cluster]\nid = %016" PRIx64 "\n"
                     "# The founders. A metaserver that is added later needs only its section.\n"
                     "metaservers = %s\n",
-                    setup_new_cluster_id(), draft->addresses->str);
+                    setup_new_cluster_id(), addition->addresses->str);
     if (chunkservers < USUAL_COUNT)
         g_string_append_printf(text, FEW_COPIES, chunkservers);
     return g_string_free(text, FALSE);
@@ -131,14 +131,14 @@ static char *add_daemons(const struct local *local, const char *old_text,
     g_autoptr(GHashTable) ports = g_hash_table_new(NULL, NULL);
     g_autoptr(GString) sections = g_string_new(NULL);
     g_autoptr(GString) addresses = g_string_new(NULL);
-    struct draft draft = {local, local->conf, layout->racks, ports, sections, addresses};
-    learn_from_old(&draft);
+    struct addition addition = {local, local->conf, layout->racks, ports, sections, addresses};
+    learn_from_old(&addition);
     for (size_t i = 0; i < G_N_ELEMENTS(groups); i++)
-        if (!grow_group(&draft, &groups[i], why))
+        if (!grow_group(&addition, &groups[i], why))
             return NULL;
     if (old_text)
         return g_strconcat(old_text, sections->str, NULL);
-    g_autofree char *head = new_cluster_section(&draft, groups[2].wanted);
+    g_autofree char *head = new_cluster_section(&addition, groups[2].wanted);
     return g_strconcat(head, sections->str, NULL);
 }
 

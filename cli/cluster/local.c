@@ -13,6 +13,7 @@
 #include "host/files.h"
 #include "host/setup.h"
 #include "host/why.h"
+#include "client/io/descriptor.h"
 
 #define PORT_PATIENCE_US (2 * G_TIME_SPAN_SECOND)
 #define STOP_PATIENCE_US (20 * G_TIME_SPAN_SECOND)
@@ -30,8 +31,7 @@ bool local_open(struct local *local, const char *folder, char **why)
 
 void local_close(struct local *local)
 {
-    if (local->lock >= 0)
-        close(local->lock);
+    descriptor_close(local->lock);
     conf_destroy(local->conf);
     g_free(local->folder);
     g_free(local->conf_path);
@@ -68,31 +68,26 @@ bool local_runs(const struct local *local, const struct conf_daemon *daemon)
 {
     g_autofree char *pid_file = local_path(local, daemon->node.name, "pid");
     struct process_mark mark = mark_of(local, daemon->kind, daemon->node.name);
-    return process_runs(pid_file, &mark);
+    g_auto(descriptor) pidfd = process_open(pid_file, &mark);
+    return pidfd >= 0;
 }
 
 bool local_port_is_free(uint16_t port)
 {
     struct sockaddr_in address = {
         .sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
-    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    g_auto(descriptor) fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (fd < 0)
         return false;
     setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
-    bool is_free = bind(fd, (struct sockaddr *)&address, sizeof address) == 0;
-    close(fd);
-    return is_free;
+    return bind(fd, (struct sockaddr *)&address, sizeof address) == 0;
 }
 
 static bool data_is_locked(const struct local *local, const struct conf_daemon *daemon)
 {
     g_autofree char *path = setup_data_folder(local->conf_path, daemon);
-    int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0)
-        return false;
-    bool locked = flock(fd, LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK;
-    close(fd);
-    return locked;
+    g_auto(descriptor) fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    return fd >= 0 && flock(fd, LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK;
 }
 
 /* A daemon that was just killed holds its port and folder a moment longer than its pid counts. */

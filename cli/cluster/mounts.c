@@ -10,6 +10,7 @@
 #include "host/files.h"
 #include "host/machine.h"
 #include "host/why.h"
+#include "client/io/descriptor.h"
 
 #define EXIT_PATIENCE_US (10 * G_TIME_SPAN_SECOND)
 
@@ -49,12 +50,9 @@ static bool bring_up(const struct local *local, const char *name, const char *pa
         if (!unmount(path, true, why))
             return false;
     if (machine_has_mount(path)) {
-        int client = open_client(local, name, path);
-        if (client < 0)
-            return explain(why, "%s has an RFS mount already, which `rfs up` did not make here",
+        g_auto(descriptor) client = open_client(local, name, path);
+        return client >= 0 || explain(why, "%s has an RFS mount already, which `rfs up` did not make here",
                            path);
-        close(client);
-        return true;
     }
     if (g_mkdir_with_parents(path, 0755) != 0)
         return explain(why, "cannot make the mount point %s: %s", path, g_strerror(errno));
@@ -124,13 +122,12 @@ bool mounts_bring_up(const struct local *local, const char *path, char **why)
 static bool take_down(const struct local *local, const char *name, char **why)
 {
     g_autofree char *path = recorded_path(local, name);
-    int client = open_client(local, name, path);
+    g_auto(descriptor) client = open_client(local, name, path);
     if (client < 0)
         return !machine_has_dead_mount(path) || unmount(path, true, why);
     bool unmounted = !machine_has_mount(path) || unmount(path, false, why);
     if (unmounted)
         process_await_end(client, g_get_monotonic_time() + EXIT_PATIENCE_US);
-    close(client);
     return unmounted;
 }
 

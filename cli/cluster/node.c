@@ -521,10 +521,10 @@ static int do_job(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
     job->cluster = cluster;
-    job->admin = admin_of(cluster);
+    job->admin = cluster->admin;
     g_autoptr(GArray) members = job->members = g_array_new(FALSE, FALSE, sizeof(struct member));
     g_array_set_clear_func(members, clear_member);
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS) != 0 || identify(job) || check_kinds(job) ||
+    if (identify(job) || check_kinds(job) ||
         (job->is_host && removes(job) && start_removals(job)))
         return EXIT_FAILURE;
     bool unfinished = false;
@@ -560,7 +560,7 @@ static int run(const struct command *command, int argc, char **argv)
                           job.action->takes_value ? " and a value" : "");
     job.target = argv[2];
     job.value = job.action->takes_value ? argv[3] : NULL;
-    return cli_run(conf, do_job, &job);
+    return cli_run_with_map(conf, MAP_TIMEOUT_NS, do_job, &job);
 }
 
 COMMAND(node, .group = GROUP_CLUSTER,

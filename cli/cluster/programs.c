@@ -110,14 +110,6 @@ int process_open(const char *pid_file, const struct process_mark *mark)
     return -1;
 }
 
-bool process_runs(const char *pid_file, const struct process_mark *mark)
-{
-    int pidfd = process_open(pid_file, mark);
-    if (pidfd >= 0)
-        close(pidfd);
-    return pidfd >= 0;
-}
-
 bool process_await_end(int pidfd, gint64 deadline_us)
 {
     gint64 left_ms = MAX(deadline_us - g_get_monotonic_time(), 0) / 1000;

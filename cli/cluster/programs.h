@@ -22,7 +22,5 @@ struct process_mark {
 /* Gives a pidfd for the process of the pid file, if that runs and bears the mark, or else -1. */
 int process_open(const char *pid_file, const struct process_mark *mark);
 
-bool process_runs(const char *pid_file, const struct process_mark *mark);
-
 /* Waits until g_get_monotonic_time() is `deadline_us`. Returns whether the process has ended. */
 bool process_await_end(int pidfd, gint64 deadline_us);

@@ -46,18 +46,17 @@ static int carry_out(const struct admin *admin, const struct rebuild_plan *plan,
 
 static int rebuild(struct cli_cluster *cluster, void *context)
 {
-    struct admin admin = admin_of(cluster);
     struct survey survey;
     struct rebuild_plan plan = {0};
     g_autofree char *why = NULL;
     int status;
-    if (survey_take(&admin, ANSWER_TIMEOUT_NS, &survey) != 0) {
+    if (survey_take(&cluster->admin, ANSWER_TIMEOUT_NS, &survey) != 0) {
         status = cli_fail("interrupted");
     } else if (admin_plan_rebuild(&survey, &plan, &why) != 0) {
         status = cli_fail("%s", why);
     } else {
         print_plan(&survey, &plan);
-        status = carry_out(&admin, &plan, context);
+        status = carry_out(&cluster->admin, &plan, context);
     }
     rebuild_plan_clear(&plan);
     survey_clear(&survey);

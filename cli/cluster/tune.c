@@ -4,13 +4,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include <cjson/cJSON.h>
-
 #include "cli/cli.h"
-#include "client/admin/admin.h"
 #include "format/chunk.h"
-
-#define TIMEOUT_NS SECONDS(10)
+#include "cli/output/json.h"
 
 struct knob {
     const char *key;     /* in rfs.conf */
@@ -56,7 +52,7 @@ static char *describe(const struct knob *knob, uint64_t value)
 
 static void show(const struct cli_cluster *cluster, bool json)
 {
-    cJSON *root = cJSON_CreateObject();
+    g_autoptr(cJSON) root = cJSON_CreateObject();
     for (const struct knob *knob = knobs; knob < knobs + G_N_ELEMENTS(knobs); knob++) {
         const char *tuned = map_setting(router_map(cluster->router), knob->setting);
         uint64_t value =
@@ -68,11 +64,8 @@ static void show(const struct cli_cluster *cluster, bool json)
         if (!json)
             printf("%-13s %-10s %s\n", knob->key, text, tuned ? "(tuned)" : "(from rfs.conf)");
     }
-    char *printed = cJSON_Print(root);
     if (json)
-        puts(printed);
-    cJSON_free(printed);
-    cJSON_Delete(root);
+        json_print(root);
 }
 
 static int change(struct cli_cluster *cluster, const struct tuning *tuning)
@@ -89,16 +82,13 @@ static int change(struct cli_cluster *cluster, const struct tuning *tuning)
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_SET_SETTING;
     command.set_setting = &setting;
-    struct admin admin = {cluster->env, cluster->config, cluster->rpc, cluster->router};
-    if (admin_change_map(&admin, &command, env_after(cluster->env, TIMEOUT_NS), &why) != 0)
-        return cli_fail("%s", why);
-    return EXIT_SUCCESS;
+    return cli_change_map(cluster, &command);
 }
 
 static int tune(struct cli_cluster *cluster, void *context)
 {
     const struct tuning *tuning = context;
-    if (cli_await_map(cluster, TIMEOUT_NS) != 0 || (tuning->knob && change(cluster, tuning)))
+    if (tuning->knob && change(cluster, tuning))
         return EXIT_FAILURE;
     show(cluster, tuning->json);
     return EXIT_SUCCESS;
@@ -108,7 +98,7 @@ static int run(const struct command *command, int argc, char **argv)
 {
     struct tuning tuning = {0};
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &tuning.json, "Print the settings as JSON", NULL},
+        JSON_OPTION(&tuning.json),
         {NULL},
     };
     g_autofree char *conf = NULL;
@@ -121,7 +111,7 @@ static int run(const struct command *command, int argc, char **argv)
     if (argc == 3 && !tuning.knob)
         return cli_misuse(command, "\"%s\" is none of repair_rate, scrub_rate and scrub_period",
                           argv[1]);
-    return cli_run(conf, tune, &tuning);
+    return cli_run_with_map(conf, SECONDS(10), tune, &tuning);
 }
 
 COMMAND(tune, .group = GROUP_CLUSTER, .arguments = "[-c CONF] [--json] [KEY VALUE]",

@@ -18,7 +18,7 @@
 #define ASK_NS SECONDS(1)
 #define LOG_TAIL_BYTES 2000
 
-struct member {
+struct launched {
     const struct conf_daemon *daemon;
     bool tried, removed;
     GPid child;      /* 0 unless we started it */
@@ -27,17 +27,17 @@ struct member {
 
 struct launch {
     const struct local *local;
-    struct member *members;
+    struct launched *all;
     size_t count;
     int wait_seconds;
 };
 
-static char *last_words(const struct launch *launch, const struct member *member)
+static char *last_words(const struct launch *launch, const struct launched *one)
 {
-    g_autofree char *path = local_path(launch->local, member->daemon->node.name, "log");
+    g_autofree char *path = local_path(launch->local, one->daemon->node.name, "log");
     g_autoptr(GMappedFile) log = g_mapped_file_new(path, FALSE, NULL);
     off_t size = log ? (off_t)g_mapped_file_get_length(log) : 0;
-    off_t from = MAX(member->log_start, size - LOG_TAIL_BYTES);
+    off_t from = MAX(one->log_start, size - LOG_TAIL_BYTES);
     if (from >= size)
         return g_strdup("(nothing)");
     return g_strchomp(g_strndup(g_mapped_file_get_contents(log) + from, size - from));
@@ -45,21 +45,21 @@ static char *last_words(const struct launch *launch, const struct member *member
 
 /* Starts the daemon if it is missing, but only once. One that was being killed as we came is
  * found missing at a later look. */
-static bool keep_running(const struct launch *launch, struct member *member, char **why)
+static bool keep_running(const struct launch *launch, struct launched *one, char **why)
 {
-    const char *name = member->daemon->node.name;
-    if (member->child && waitpid(member->child, NULL, WNOHANG) != 0) {
-        g_autofree char *words = last_words(launch, member);
+    const char *name = one->daemon->node.name;
+    if (one->child && waitpid(one->child, NULL, WNOHANG) != 0) {
+        g_autofree char *words = last_words(launch, one);
         return explain(why, "%s did not start. Its log says:\n%s", name, words);
     }
-    if (member->tried || local_runs(launch->local, member->daemon))
+    if (one->tried || local_runs(launch->local, one->daemon))
         return true;
 
     g_autofree char *log = local_path(launch->local, name, "log");
     struct stat status;
-    member->log_start = stat(log, &status) == 0 ? status.st_size : 0;
-    member->tried = true;
-    return local_start(launch->local, member->daemon, &member->child, why);
+    one->log_start = stat(log, &status) == 0 ? status.st_size : 0;
+    one->tried = true;
+    return local_start(launch->local, one->daemon, &one->child, why);
 }
 
 static bool is_up_in(const struct map *map, const char *address)
@@ -82,17 +82,17 @@ static bool was_removed(const struct map *map, const Pb__Metaserver *server)
 }
 
 /* Adds a line to `absent` unless the daemon has joined or was removed. Fails if it never will. */
-static bool check_joined(struct cli_cluster *cluster, struct member *member, GString *absent,
+static bool check_joined(struct cli_cluster *cluster, struct launched *one, GString *absent,
                          char **why)
 {
-    const struct node_config *node = &member->daemon->node;
+    const struct node_config *node = &one->daemon->node;
     link_id link = rpc_dial(cluster->rpc, node->address, LANE_CONTROL);
     const char *cause;
     if (rpc_link_state(cluster->rpc, link, &cause) != LINK_UP) {
         g_string_append_printf(absent, "\n  %s: %s", node->name, cause);
         return true;
     }
-    if (member->removed || is_up_in(router_map(cluster->router), node->address))
+    if (one->removed || is_up_in(router_map(cluster->router), node->address))
         return true;
 
     g_auto(rpc_reply) reply = {0};
@@ -106,7 +106,7 @@ static bool check_joined(struct cli_cluster *cluster, struct member *member, GSt
     }
     if (!was_removed(map, told->self))
         return explain(why, "%s cannot join: %s", node->name, told->why);
-    member->removed = true;
+    one->removed = true;
     printf("%s was removed from the cluster; delete its section of rfs.conf.\n", node->name);
     return true;
 }
@@ -116,9 +116,8 @@ static bool map_is_newest(struct cli_cluster *cluster)
 {
     const struct map *known = router_map(cluster->router);
     uint64_t version = known ? known->pb->version : 0;
-    struct admin admin = admin_of(cluster);
     struct survey survey;
-    survey_take(&admin, ASK_NS, &survey);
+    survey_take(&cluster->admin, ASK_NS, &survey);
     bool newest = !survey.map || survey.map->pb->version <= version;
     survey_clear(&survey);
     return newest;
@@ -131,7 +130,7 @@ static int await_daemons(struct cli_cluster *cluster, void *context)
     do {
         g_autofree char *why = NULL;
         g_autoptr(GString) absent = g_string_new(NULL);
-        for (struct member *each = launch->members; each < launch->members + launch->count; each++)
+        for (struct launched *each = launch->all; each < launch->all + launch->count; each++)
             if (!keep_running(launch, each, &why) || !check_joined(cluster, each, absent, &why))
                 return cli_fail("%s", why);
         if (!absent->len && map_is_newest(cluster))
@@ -147,10 +146,10 @@ static int await_daemons(struct cli_cluster *cluster, void *context)
 static int launch_daemons(const struct local *local, int wait_seconds)
 {
     const GPtrArray *daemons = local->conf->daemons;
-    g_autofree struct member *members = g_new0(struct member, daemons->len + 1);
+    g_autofree struct launched *all = g_new0(struct launched, daemons->len + 1);
     for (guint i = 0; i < daemons->len; i++)
-        members[i].daemon = daemons->pdata[i];
-    struct launch launch = {local, members, daemons->len, wait_seconds};
+        all[i].daemon = daemons->pdata[i];
+    struct launch launch = {local, all, daemons->len, wait_seconds};
     return cli_run(local->conf_path, await_daemons, &launch);
 }
 
@@ -163,10 +162,9 @@ static bool may_improve(void *unused, const struct health *health)
 static int await_copies(struct cli_cluster *cluster, void *deadline_us)
 {
     gint64 left = MAX((*(gint64 *)deadline_us - g_get_monotonic_time()) / G_TIME_SPAN_SECOND, 1);
-    struct admin admin = admin_of(cluster);
     struct health health;
     int error =
-        health_await(&admin, env_after(admin.env, SECONDS(left)), may_improve, NULL, &health);
+        health_await(&cluster->admin, env_after(cluster->env, SECONDS(left)), may_improve, NULL, &health);
     int status = error ? cli_fail("interrupted; the daemons go on running")
                  : may_improve(NULL, &health)
                      ? cli_fail("the daemons run, but the cluster is not whole:")

@@ -6,14 +6,12 @@
 
 #include "client/file/copies.h"
 #include "format/limits.h"
+#include "client/io/control.h"
 
-#define VIRTUAL_PREFIX "user.rfs." /* on RFS these are requests, which no file may make for us */
-#define TREE_XATTR "user.rfs.tree"
-
-/* One pass over a copy's attributes, which either compares or mends them. */
+/* One pass over a copy's attributes, which either compares or sets them. */
 struct pass {
     struct fd_path from, to;
-    bool mends, differs;
+    bool applies, differs;
     int error;
     const char *doing;
 };
@@ -26,11 +24,11 @@ static void note(struct pass *pass, const char *doing, int error)
     }
 }
 
-/* Records a difference, and says whether to mend it. */
-static bool must_mend(struct pass *pass, bool differs)
+/* Records a difference, and says whether to apply it. */
+static bool must_apply(struct pass *pass, bool differs)
 {
     pass->differs |= differs;
-    return differs && pass->mends;
+    return differs && pass->applies;
 }
 
 /* ---- Extended attributes ---- */
@@ -59,7 +57,7 @@ static GPtrArray *list_xattrs(struct pass *pass, const struct fd_path *path)
     for (size_t at = 0; at < rest.size;) {
         char *name = g_strndup((const char *)rest.data + at, rest.size - at);
         at += strlen(name) + 1;
-        if (g_str_has_prefix(name, VIRTUAL_PREFIX))
+        if (g_str_has_prefix(name, CONTROL_XATTR_PREFIX)) /* calls, which no file may make for us */
             g_free(name);
         else
             g_ptr_array_add(names, name);
@@ -88,7 +86,7 @@ static void match_xattr(struct pass *pass, const char *name, bool present)
     }
     g_autoptr(GBytes) value = present ? read_xattr(&pass->to, name) : NULL;
     struct span bytes = span_of_bytes(wanted);
-    if (must_mend(pass, !value || !g_bytes_equal(value, wanted)))
+    if (must_apply(pass, !value || !g_bytes_equal(value, wanted)))
         note_change(pass, name,
                     result_of(setxattr(pass->to.text, name, bytes.data, bytes.size, 0)));
 }
@@ -105,7 +103,7 @@ static void match_xattrs(struct pass *pass)
     g_autoptr(GPtrArray) present = list_xattrs(pass, &pass->to);
     for (guint i = 0; i < present->len && !pass->error; i++) {
         const char *name = present->pdata[i];
-        if (must_mend(pass, !has_name(wanted, name) && !g_str_equal(name, XATTR_NAME_SELINUX)))
+        if (must_apply(pass, !has_name(wanted, name) && !g_str_equal(name, XATTR_NAME_SELINUX)))
             note_change(pass, name, result_of(removexattr(pass->to.text, name)));
     }
     for (guint i = 0; i < wanted->len; i++)
@@ -122,7 +120,7 @@ static void match_copies(struct pass *pass)
     char wanted[64] = "", value[64] = "";
     if (getxattr(pass->from.text, COPIES_XATTR, wanted, sizeof wanted - 1) < 0 ||
         getxattr(pass->to.text, COPIES_XATTR, value, sizeof value - 1) < 0 ||
-        !must_mend(pass, !g_str_equal(wanted, value)))
+        !must_apply(pass, !g_str_equal(wanted, value)))
         return;
     const char *setting = !g_str_has_prefix(wanted, "default") ? wanted
                           : g_str_has_suffix(wanted, " lazy")  ? "default lazy"
@@ -136,8 +134,7 @@ int attributes_copy_tree(int original, int fd)
     struct fd_path from = fd_path(original), to = fd_path(fd);
     char is_tree = 0, made = 0;
     if (getxattr(from.text, TREE_XATTR, &is_tree, 1) != 1 || is_tree != '1' ||
-        getxattr(from.text, CLIENT_COUNTERS_XATTR, NULL, 0) < 0 ||
-        getxattr(to.text, CLIENT_COUNTERS_XATTR, NULL, 0) < 0 ||
+        !control_cluster_of(-1, from.text) || !control_cluster_of(-1, to.text) ||
         (getxattr(to.text, TREE_XATTR, &made, 1) == 1 && made == '1'))
         return 0;
     int error = result_of(setxattr(to.text, TREE_XATTR, "1", 1, 0));
@@ -149,7 +146,7 @@ int attributes_copy_tree(int original, int fd)
 static void match_owner(struct pass *pass, const struct stat *wanted, struct stat *status)
 {
     uid_t uid = geteuid() == 0 ? wanted->st_uid : status->st_uid;
-    if (!must_mend(pass, status->st_uid != uid || status->st_gid != wanted->st_gid))
+    if (!must_apply(pass, status->st_uid != uid || status->st_gid != wanted->st_gid))
         return;
     int error = result_of(chown(pass->to.text, uid, wanted->st_gid));
     note(pass, "set its owner", error == -EPERM || error == -EINVAL ? 0 : error);
@@ -162,15 +159,15 @@ static void match_mode(struct pass *pass, const struct stat *wanted, const struc
         mode &= ~S_ISUID;
     if (status->st_gid != wanted->st_gid && !S_ISDIR(wanted->st_mode))
         mode &= ~S_ISGID;
-    if (must_mend(pass, !S_ISLNK(wanted->st_mode) && (status->st_mode & ALLPERMS) != mode))
+    if (must_apply(pass, !S_ISLNK(wanted->st_mode) && (status->st_mode & ALLPERMS) != mode))
         note(pass, "set its mode", result_of(chmod(pass->to.text, mode)));
 }
 
 /* A change of owner clears capabilities and set-id bits, and an ACL sets the mode: so this order.
  */
-static struct pass match(const struct original *original, int fd, bool mends)
+static struct pass match(const struct original *original, int fd, bool applies)
 {
-    struct pass pass = {fd_path(original->fd), fd_path(fd), mends};
+    struct pass pass = {fd_path(original->fd), fd_path(fd), applies};
     const struct stat *wanted = &original->status;
     struct stat status = {0};
     note(&pass, "look at it", result_of(fstat(fd, &status)));
@@ -180,13 +177,13 @@ static struct pass match(const struct original *original, int fd, bool mends)
     if (original->with_copies && (S_ISREG(wanted->st_mode) || S_ISDIR(wanted->st_mode)))
         match_copies(&pass);
     match_xattrs(&pass);
-    if (pass.differs && mends)
+    if (pass.differs && applies)
         note(&pass, "look at it", result_of(fstat(fd, &status)));
     match_mode(&pass, wanted, &status);
 
     struct timespec times[] = {wanted->st_atim, wanted->st_mtim};
-    if (must_mend(&pass, !time_same(status.st_mtim, wanted->st_mtim) ||
-                             (mends && !time_same(status.st_atim, wanted->st_atim))))
+    if (must_apply(&pass, !time_same(status.st_mtim, wanted->st_mtim) ||
+                             (applies && !time_same(status.st_atim, wanted->st_atim))))
         note(&pass, "set its times", result_of(utimensat(AT_FDCWD, pass.to.text, times, 0)));
     return pass;
 }

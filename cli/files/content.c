@@ -1,5 +1,5 @@
-#include "cli/files/content.h"
-
+/* content.c: copies and compares the bytes of open regular files. */
+#include "cli/files/copier.h"
 #include "client/io/fingerprint.h"
 
 #define SHARE_BYTES (64 * MIB) /* at a time, so that progress shows */

@@ -1,6 +1,6 @@
 #include "cli/files/copier.h"
 
-#include "cli/files/draft.h"
+#include "cli/files/temporary.h"
 #include "cli/files/remover.h"
 
 #define REMOVER_JOBS 4 /* for each of the copy's threads that has something to remove */
@@ -8,7 +8,7 @@
 /* A branch's data. */
 struct directory {
     bool is_new;
-    GPtrArray *drafts; /* that earlier runs left there */
+    GPtrArray *temporaries; /* that earlier runs left there */
 };
 
 bool copy_attributes(const struct spot *spot, const struct original *original, int fd)
@@ -47,8 +47,8 @@ static bool remove_copies(const struct spot *spot, char *const *names)
 
 /* ---- Directories ---- */
 
-/* Of the names that only the copy has, notes the drafts, and for a mirror removes the others. */
-static int sort_out(const struct spot *spot, int fd, GPtrArray *wanted, GPtrArray *drafts)
+/* Of the names that only the copy has, notes the temporaries, and for a mirror removes the others. */
+static int sort_out(const struct spot *spot, int fd, GPtrArray *wanted, GPtrArray *temporaries)
 {
     const struct copier *copier = spot->walk->context;
     g_autoptr(GPtrArray) present = g_ptr_array_new_with_free_func(g_free);
@@ -65,9 +65,9 @@ static int sort_out(const struct spot *spot, int fd, GPtrArray *wanted, GPtrArra
         struct stat status;
         if (g_hash_table_contains(known, name))
             continue;
-        if (is_draft_name(name) && fstatat(fd, name, &status, AT_SYMLINK_NOFOLLOW) == 0 &&
+        if (is_temporary_name(name) && fstatat(fd, name, &status, AT_SYMLINK_NOFOLLOW) == 0 &&
             !S_ISDIR(status.st_mode))
-            g_ptr_array_add(drafts, g_strdup(name));
+            g_ptr_array_add(temporaries, g_strdup(name));
         else if (copier->mirror)
             g_ptr_array_add(extra, (void *)name);
     }
@@ -116,7 +116,7 @@ static void copy_directory(const struct spot *spot, const struct original *origi
 
     directory_unlock(fd, &status[TO]);
     struct directory directory = {is_new, g_ptr_array_new_with_free_func(g_free)};
-    if (!is_new && (error = sort_out(spot, fd, names, directory.drafts)))
+    if (!is_new && (error = sort_out(spot, fd, names, directory.temporaries)))
         walk_fail(spot, TO, "list it", error);
     if (copier->mirror && spot->branch->parent && (error = attributes_copy_tree(original->fd, fd)))
         walk_fail(spot, TO, "make it a tree", error);
@@ -126,7 +126,7 @@ static void copy_directory(const struct spot *spot, const struct original *origi
 static void leave(const struct spot *spot, struct branch *branch)
 {
     g_autofree struct directory *directory = branch->data;
-    g_autoptr(GPtrArray) drafts = directory->drafts;
+    g_autoptr(GPtrArray) temporaries = directory->temporaries;
     if (!spot)
         return;
     const struct copier *copier = spot->walk->context;
@@ -138,8 +138,8 @@ static void leave(const struct spot *spot, struct branch *branch)
         if (fd < 0 || !inode_same(&status[side], &branch->status[side]))
             return walk_fail(spot, side, "open it again", fd < 0 ? fd : -ESTALE);
     }
-    for (guint i = 0; i < drafts->len && !branch->failed; i++)
-        unlinkat(to, drafts->pdata[i], 0);
+    for (guint i = 0; i < temporaries->len && !branch->failed; i++)
+        unlinkat(to, temporaries->pdata[i], 0);
 
     /* A user may copy into somebody else's directory, which then stays as it is. */
     bool is_ours = directory->is_new || geteuid() == 0 || status[TO].st_uid == geteuid();

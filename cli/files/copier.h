@@ -19,7 +19,7 @@ const char *copier_objection(const struct copier *copier, const char *from, cons
  * do, goes on, and returns whether all went well. */
 bool copier_run(struct copier *copier, char *const *from, char *const *to);
 
-/* ---- Between copier.c, which does directories, and leaf.c, which does all else ---- */
+/* ---- Between copier.c, which does directories, leaf.c, which does all else, and content.c ---- */
 
 /* `existing` is what has the copy's name, but is no directory; or NULL. */
 void copy_leaf(const struct spot *spot, const struct original *original,
@@ -27,3 +27,10 @@ void copy_leaf(const struct spot *spot, const struct original *original,
 
 /* attributes_copy(), which reports its failure. */
 bool copy_attributes(const struct spot *spot, const struct original *original, int fd);
+
+/* Have the first `length` bytes of both the same fingerprint? False too if that cannot be told. */
+bool content_equal(int a, int b, uint64_t length);
+
+/* Extends `to`, which has the first `offset` bytes of `from`, to `size`, in order and with the same
+ * holes. Where the filesystem can, they share the bytes. Returns 0 or a negative errno. */
+int content_copy(int from, int to, uint64_t offset, uint64_t size, struct progress *progress);

@@ -5,12 +5,10 @@
 #include <stdlib.h>
 #include <sys/xattr.h>
 
-#include <cjson/cJSON.h>
-
-#include "base/log.h"
 #include "cli/cli.h"
 #include "client/file/copies.h"
 #include "format/limits.h"
+#include "cli/output/json.h"
 
 #define LAZY_WARNING                                                                               \
     "close and fsync return once one chunkserver has the data, and the other copies follow.\n"     \
@@ -18,8 +16,7 @@
 
 static int fail_at(const char *path, int error)
 {
-    g_autofree char *shown = text_escape(span_of_text(path));
-    return cli_fail("%s: %s", shown,
+    return cli_fail("%s: %s", printable(path),
                     error == EOPNOTSUPP ? "not on an RFS mount" : g_strerror(error));
 }
 
@@ -31,14 +28,11 @@ static int show(const char *path, bool json)
     bool is_default = g_str_has_prefix(value, "default "), lazy = g_str_has_suffix(value, " lazy");
     unsigned long copies = strtoul(value + (is_default ? strlen("default ") : 0), NULL, 10);
     if (json) {
-        cJSON *root = cJSON_CreateObject();
+        g_autoptr(cJSON) root = cJSON_CreateObject();
         cJSON_AddNumberToObject(root, "copies", (double)copies);
         cJSON_AddBoolToObject(root, "default", is_default);
         cJSON_AddBoolToObject(root, "lazy", lazy);
-        char *text = cJSON_Print(root);
-        puts(text);
-        cJSON_free(text);
-        cJSON_Delete(root);
+        json_print(root);
     } else {
         printf("%lu %s%s%s\n", copies, copies == 1 ? "copy" : "copies",
                is_default ? " (the cluster's default)" : "", lazy ? ", lazy: " LAZY_WARNING : "");
@@ -79,7 +73,7 @@ static int run(const struct command *command, int argc, char **argv)
 {
     gboolean json = FALSE, lazy = FALSE, shallow = FALSE;
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &json, "Print the setting as JSON", NULL},
+        JSON_OPTION(&json),
         {"lazy", 0, 0, G_OPTION_ARG_NONE, &lazy, "Acknowledge writes after one copy", NULL},
         {"new-only", 0, 0, G_OPTION_ARG_NONE, &shallow, "Leave what a directory holds now", NULL},
         {NULL},

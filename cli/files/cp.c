@@ -9,9 +9,7 @@
 
 #include "base/checksum.h"
 #include "cli/files/copier.h"
-#include "cli/files/draft.h"
-#include "cli/files/jobs.h"
-#include "cli/files/mirror.h"
+#include "cli/files/temporary.h"
 
 #define MARK_PREFIX ".rfs-unfinished-"
 
@@ -145,6 +143,28 @@ static void copy(struct plan *plan, char **sources, int count, const char *dest,
         unlink(mark);
 }
 
+/* Leads through a symbolic link that the user named, and to nothing but a directory. */
+static char *as_directory(const char *path)
+{
+    return g_strconcat(path, !*path || g_str_has_suffix(path, "/") ? "" : "/", NULL);
+}
+
+/* Removes from `to` what `from` lacks, and makes anew what differs in kind, content or links. `to`
+ * itself, which is made if it is missing, and the files that are equal stay the inodes that they
+ * are. A tree within `from` becomes a tree. `from` may be in `to`/.snapshots. */
+static void mirror_tree(const char *from, const char *to, unsigned jobs, struct progress *progress)
+{
+    struct copier copier = {true, jobs, progress};
+    g_autofree char *original = as_directory(from), *mirror = as_directory(to);
+    const char *objection = copier_objection(&copier, original, mirror);
+    if (objection) {
+        progress_say(copier.progress, from, objection);
+        copier.progress->failed++;
+    } else {
+        copier_run(&copier, (char *[]){original, NULL}, (char *[]){mirror, NULL});
+    }
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
     struct progress progress = {0};
@@ -177,7 +197,7 @@ static int run(const struct command *command, int argc, char **argv)
     progress_start(&progress);
     struct plan plan = {{.jobs = jobs, .progress = &progress}, recursive};
     if (mirror)
-        mirror_tree_with(argv[1], dest, jobs, &progress);
+        mirror_tree(argv[1], dest, jobs, &progress);
     else
         copy(&plan, argv + 1, argc - 2, dest, exactly);
     return progress_finish(&progress);

@@ -1,11 +1,8 @@
 #include "cli/files/inode.h"
+#include "client/io/control.h"
 
 #include <dirent.h>
-#include <sys/xattr.h>
 
-#include "client/client.h"
-
-#define CLUSTER_XATTR "user.rfs.cluster"
 
 struct fd_path fd_path(int fd)
 {
@@ -24,16 +21,6 @@ int inode_open(int at, const char *name, int flags, struct stat *out)
     return error ? error : fd;
 }
 
-/* Gives NULL for a directory that is not on RFS. */
-static char *cluster_of(int fd)
-{
-    struct fd_path path = fd_path(fd);
-    char id[32] = "";
-    bool known = getxattr(path.text, CLIENT_COUNTERS_XATTR, NULL, 0) >= 0 &&
-                 getxattr(path.text, CLUSTER_XATTR, id, sizeof id - 1) > 0;
-    return known ? g_strdup(id) : NULL;
-}
-
 bool inode_same_at(int a, int b)
 {
     struct stat first, second;
@@ -41,8 +28,8 @@ bool inode_same_at(int a, int b)
         return false;
     if (first.st_dev == second.st_dev)
         return true;
-    g_autofree char *one = cluster_of(a), *other = cluster_of(b);
-    return one && other && g_str_equal(one, other);
+    uint64_t cluster = control_cluster_of(-1, fd_path(a).text);
+    return cluster && cluster == control_cluster_of(-1, fd_path(b).text);
 }
 
 bool directory_within(int inner, int outer)

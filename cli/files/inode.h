@@ -1,29 +1,11 @@
 /* inode.h: descriptors of files, and whether two of them lead to the same one. */
 #pragma once
-#include <errno.h>
 #include <fcntl.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <sys/stat.h>
-#include <unistd.h>
+#include "client/io/descriptor.h"
 
-#include <glib.h>
-
-/* A descriptor or a negative errno. Declare as g_auto(descriptor). */
-typedef int descriptor;
-
-static inline void descriptor_close(int fd)
-{
-    if (fd >= 0)
-        close(fd);
-}
-
-G_DEFINE_AUTO_CLEANUP_FREE_FUNC(descriptor, descriptor_close, -1)
-
-static inline int result_of(long returned)
-{
-    return returned < 0 ? -errno : (int)returned;
-}
 
 /* A path that leads to the very inode of a descriptor, even an O_PATH one of a symbolic link. */
 struct fd_path {

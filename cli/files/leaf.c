@@ -1,11 +1,10 @@
-/* leaf.c: copies one file, link or special file. Each is made as a draft, and then renamed. */
+/* leaf.c: copies one file, link or special file. Each is made as a temporary, and then renamed. */
 #include <limits.h>
 
-#include "cli/files/content.h"
 #include "cli/files/copier.h"
-#include "cli/files/draft.h"
+#include "cli/files/temporary.h"
 
-#define LASTING_BYTES ((off_t)8 << 20) /* a smaller file is quicker to start again */
+#define RESUMABLE_BYTES ((off_t)8 << 20) /* a smaller file is quicker to start again */
 
 static struct progress *progress_of(const struct spot *spot)
 {
@@ -61,27 +60,27 @@ static bool keep(const struct spot *spot, const struct original *original,
 
 /* ---- Making it ---- */
 
-/* What a draft has is used only if the original begins with the same bytes now. */
-static int fill(const struct spot *spot, const struct original *original, struct draft *draft)
+/* What a temporary has is used only if the original begins with the same bytes now. */
+static int fill(const struct spot *spot, const struct original *original, struct temporary *temporary)
 {
-    uint64_t size = original->status.st_size, had = draft->status.st_size;
-    if (had > size || !content_equal(original->fd, draft->fd, had)) {
+    uint64_t size = original->status.st_size, had = temporary->status.st_size;
+    if (had > size || !content_equal(original->fd, temporary->fd, had)) {
         had = 0;
-        if (ftruncate(draft->fd, 0) < 0)
+        if (ftruncate(temporary->fd, 0) < 0)
             return -errno;
     }
     progress_of(spot)->resumed_bytes += had;
-    return content_copy(original->fd, draft->fd, had, size, progress_of(spot));
+    return content_copy(original->fd, temporary->fd, had, size, progress_of(spot));
 }
 
-static int make_special(const struct original *original, const struct draft *draft)
+static int make_special(const struct original *original, const struct temporary *temporary)
 {
     const struct stat *status = &original->status;
     if (!S_ISLNK(status->st_mode))
-        return result_of(mknodat(draft->at, draft->name,
+        return result_of(mknodat(temporary->at, temporary->name,
                                  (status->st_mode & S_IFMT) | S_IRUSR | S_IWUSR, status->st_rdev));
     g_autofree char *target = target_of(original->fd);
-    return target ? result_of(symlinkat(target, draft->at, draft->name)) : -errno;
+    return target ? result_of(symlinkat(target, temporary->at, temporary->name)) : -errno;
 }
 
 static bool has_changed(const struct original *original)
@@ -90,27 +89,27 @@ static bool has_changed(const struct original *original)
     return fstat(original->fd, &now) == 0 && !looks_alike(&original->status, &now);
 }
 
-/* Nobody sweeps the directory of a file at the top, so only a lasting draft would be found again.
+/* Nobody sweeps the directory of a file at the top, so only a resumable temporary would be found again.
  */
 static bool make(const struct spot *spot, const struct original *original)
 {
     bool regular = S_ISREG(original->status.st_mode);
-    bool large = original->status.st_size >= LASTING_BYTES;
-    g_auto(file_draft) draft =
-        draft_plan(spot->at[TO], spot->names[TO], regular && (large || !spot->branch->parent));
+    bool large = original->status.st_size >= RESUMABLE_BYTES;
+    g_auto(temporary_file) temporary =
+        temporary_plan(spot->at[TO], spot->names[TO], regular && (large || !spot->branch->parent));
     const char *doing = "create it";
-    int error = regular ? draft_open(&draft) : make_special(original, &draft);
+    int error = regular ? temporary_open(&temporary) : make_special(original, &temporary);
     if (!error && !regular) {
-        draft.fd = inode_open(draft.at, draft.name, O_PATH, &draft.status);
-        error = draft.fd < 0 ? draft.fd : draft.status.st_nlink == 1 ? 0 : -ESTALE;
+        temporary.fd = inode_open(temporary.at, temporary.name, O_PATH, &temporary.status);
+        error = temporary.fd < 0 ? temporary.fd : temporary.status.st_nlink == 1 ? 0 : -ESTALE;
     } else if (!error) {
         doing = "copy to it";
-        draft.lasting = large;
-        error = fill(spot, original, &draft);
+        temporary.resumable = large;
+        error = fill(spot, original, &temporary);
     }
     if (!error) {
-        copy_attributes(spot, original, draft.fd);
-        error = draft_finish(&draft, spot->names[TO]);
+        copy_attributes(spot, original, temporary.fd);
+        error = temporary_finish(&temporary, spot->names[TO]);
     }
     if (error)
         walk_fail(spot, TO, doing, error);
@@ -128,9 +127,9 @@ static int make_link(const struct spot *spot, const struct first_copy *first, bo
         return at;
     if (!replaces)
         return result_of(linkat(at, first->name, spot->at[TO], spot->names[TO], 0));
-    g_auto(file_draft) draft = draft_plan(spot->at[TO], spot->names[TO], false);
-    int error = result_of(linkat(at, first->name, draft.at, draft.name, 0));
-    return error ? error : draft_finish(&draft, spot->names[TO]);
+    g_auto(temporary_file) temporary = temporary_plan(spot->at[TO], spot->names[TO], false);
+    int error = result_of(linkat(at, first->name, temporary.at, temporary.name, 0));
+    return error ? error : temporary_finish(&temporary, spot->names[TO]);
 }
 
 /* Returns whether the name is a link to the first copy now. */
@@ -161,5 +160,5 @@ void copy_leaf(const struct spot *spot, const struct original *original,
     progress_of(spot)->unchanged += kept;
     bool there = kept || make(spot, original);
     if (has_links && !first)
-        links_settle(copier->links, &original->status, there ? spot : NULL);
+        links_publish(copier->links, &original->status, there ? spot : NULL);
 }

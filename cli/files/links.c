@@ -2,7 +2,7 @@
 
 struct links {
     GMutex lock;
-    GCond settled;
+    GCond published;
     GHashTable *originals, *claimed; /* sets of struct file */
 };
 
@@ -55,13 +55,13 @@ const struct first_copy *links_find(struct links *links, const struct stat *orig
     struct file key = {original->st_dev, original->st_ino}, *file;
     g_autoptr(GMutexLocker) locked G_GNUC_UNUSED = g_mutex_locker_new(&links->lock);
     while ((file = g_hash_table_lookup(links->originals, &key)) && !file->copy)
-        g_cond_wait(&links->settled, &links->lock);
+        g_cond_wait(&links->published, &links->lock);
     if (!file)
         g_hash_table_add(links->originals, g_memdup2(&key, sizeof key));
     return file ? file->copy : NULL;
 }
 
-void links_settle(struct links *links, const struct stat *original, const struct spot *copy)
+void links_publish(struct links *links, const struct stat *original, const struct spot *copy)
 {
     struct file key = {original->st_dev, original->st_ino};
     struct first_copy first;
@@ -76,7 +76,7 @@ void links_settle(struct links *links, const struct stat *original, const struct
     } else {
         g_hash_table_remove(links->originals, &key);
     }
-    g_cond_broadcast(&links->settled);
+    g_cond_broadcast(&links->published);
     g_mutex_unlock(&links->lock);
 }
 

@@ -15,9 +15,9 @@ struct first_copy {
 };
 
 /* Gives the original's first copy, and waits while that is being made. NULL means that it is for
- * the caller to make, who must then call links_settle(), with a spot if there is a copy now. */
+ * the caller to make, who must then call links_publish(), with a spot if there is a copy now. */
 const struct first_copy *links_find(struct links *links, const struct stat *original);
-void links_settle(struct links *links, const struct stat *original, const struct spot *copy);
+void links_publish(struct links *links, const struct stat *original, const struct spot *copy);
 
 /* A file that is there already can stand for one original only. True for the first to ask. */
 bool links_claim(struct links *links, const struct stat *existing);

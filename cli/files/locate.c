@@ -6,13 +6,11 @@
 #include <sys/stat.h>
 #include <sys/xattr.h>
 
-#include <cjson/cJSON.h>
-
-#include "base/log.h"
 #include "cli/cli.h"
 #include "client/file/copies.h"
 #include "format/chunk.h"
 #include "format/limits.h"
+#include "cli/output/json.h"
 
 static void print_range(const Pb__LocatedRange *range)
 {
@@ -28,33 +26,19 @@ static void print_range(const Pb__LocatedRange *range)
     puts(range->n_holders ? "" : " no copy");
 }
 
-/* A double would round the offsets of a large sparse file. */
-static void add_number(cJSON *object, const char *name, uint64_t value)
-{
-    g_autofree char *digits = g_strdup_printf("%" PRIu64, value);
-    cJSON_AddRawToObject(object, name, digits);
-}
-
-static void add_text(cJSON *object, const char *name, const char *text)
-{
-    g_autofree char *valid = g_utf8_make_valid(text, -1);
-    cJSON_AddStringToObject(object, name, valid);
-}
-
 static cJSON *range_json(const Pb__LocatedRange *range)
 {
     cJSON *object = cJSON_CreateObject();
-    add_number(object, "offset", range->offset);
-    add_number(object, "length", range->size);
+    json_add_count(object, "offset", range->offset);
+    json_add_count(object, "length", range->size);
     cJSON_AddBoolToObject(object, "inline", !range->slice);
     cJSON *copies = cJSON_AddArrayToObject(object, "copies");
     for (size_t i = 0; i < range->n_holders; i++) {
         const Pb__Holder *holder = range->holders[i];
-        cJSON *copy = cJSON_CreateObject();
-        cJSON_AddItemToArray(copies, copy);
-        add_text(copy, "server", holder->name);
-        add_text(copy, "host", holder->host);
-        add_text(copy, "rack", holder->rack);
+        cJSON *copy = json_append_object(copies);
+        json_add_text(copy, "server", holder->name);
+        json_add_text(copy, "host", holder->host);
+        json_add_text(copy, "rack", holder->rack);
         cJSON_AddBoolToObject(copy, "up", holder->up);
         cJSON_AddBoolToObject(copy, "whole", holder->whole);
     }
@@ -86,7 +70,7 @@ static int locate(const char *path, cJSON *json)
         }
         if (page->next <= offset) {
             if (json)
-                add_number(json, "size", page->size);
+                json_add_count(json, "size", page->size);
             return 0;
         }
         offset = page->next;
@@ -97,28 +81,23 @@ static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "Print the ranges as JSON", NULL},
+        JSON_OPTION(&as_json),
         {NULL},
     };
     g_autofree char *unused_conf = NULL;
     cli_parse(command, entries, &argc, &argv, &unused_conf);
     if (argc != 2)
         return cli_misuse(command, "give the path of one file");
-    g_autofree char *shown = text_escape(span_of_text(argv[1]));
     struct stat status;
     if (stat(argv[1], &status) == 0 && !S_ISREG(status.st_mode))
-        return cli_fail("%s: not a regular file", shown);
+        return cli_fail("%s: not a regular file", printable(argv[1]));
 
-    cJSON *json = as_json ? cJSON_CreateObject() : NULL;
+    g_autoptr(cJSON) json = as_json ? cJSON_CreateObject() : NULL;
     int error = locate(argv[1], json);
-    if (json && !error) {
-        char *text = cJSON_Print(json);
-        puts(text);
-        cJSON_free(text);
-    }
-    cJSON_Delete(json);
+    if (json && !error)
+        json_print(json);
     if (error)
-        return cli_fail("%s: %s", shown,
+        return cli_fail("%s: %s", printable(argv[1]),
                         error == -EOPNOTSUPP ? "not on an RFS mount" : g_strerror(-error));
     return EXIT_SUCCESS;
 }

@@ -1,5 +1,4 @@
 /* `rfs rm`: removes files and trees, many at a time. It works through the mount. */
-#include "cli/files/jobs.h"
 #include "cli/files/remover.h"
 
 /* Takes the slashes off the path's end, since they would lead through a symbolic link. Returns why

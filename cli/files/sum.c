@@ -2,13 +2,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include <cjson/cJSON.h>
-
-#include "base/log.h"
 #include "cli/cli.h"
 #include "cli/files/inode.h"
-#include "cli/files/progress.h"
+#include "cli/output/progress.h"
 #include "client/io/fingerprint.h"
+#include "cli/output/json.h"
 
 /* Returns why there is none, or NULL. A device is not even opened. */
 static const char *sum_path(const char *path, struct progress *progress, uint64_t *out)
@@ -23,27 +21,19 @@ static const char *sum_path(const char *path, struct progress *progress, uint64_
     return !error ? NULL : error == -EBUSY ? "it keeps changing" : g_strerror(-error);
 }
 
-static void add_json(cJSON *list, const char *path, const char *key, const char *value)
-{
-    g_autofree char *valid = g_utf8_make_valid(path, -1);
-    cJSON *object = cJSON_CreateObject();
-    cJSON_AddItemToArray(list, object);
-    cJSON_AddStringToObject(object, "path", valid);
-    cJSON_AddStringToObject(object, key, value);
-}
-
 static void report(const char *path, struct progress *progress, cJSON *list)
 {
     uint64_t sum = 0;
     const char *why = sum_path(path, progress, &sum);
     g_autofree char *digits = g_strdup_printf("%016" PRIx64, sum);
-    add_json(list, path, why ? "error" : "sum", why ? why : digits);
+    cJSON *object = json_append_object(list);
+    json_add_text(object, "path", path);
+    json_add_text(object, why ? "error" : "sum", why ? why : digits);
     if (why) {
         progress_say(progress, path, why);
         progress->failed++;
     } else if (!progress->json) {
-        g_autofree char *shown = text_escape(span_of_text(path));
-        g_autofree char *line = g_strconcat(digits, "  ", shown, NULL);
+        g_autofree char *line = g_strconcat(digits, "  ", printable(path), NULL);
         progress_print(progress, line);
     }
 }
@@ -57,18 +47,15 @@ static int run(const struct command *command, int argc, char **argv)
     if (argc < 2)
         return cli_misuse(command, "give the paths of files");
 
-    cJSON *json = cJSON_CreateObject(), *list = cJSON_AddArrayToObject(json, "files");
+    g_autoptr(cJSON) json = cJSON_CreateObject();
+    cJSON *list = cJSON_AddArrayToObject(json, "files");
     progress.found = argc - 1;
     progress_start(&progress);
     for (int i = 1; i < argc; i++, progress.done++)
         report(argv[i], &progress, list);
     progress_stop(&progress);
-    if (progress.json) {
-        char *text = cJSON_Print(json);
-        puts(text);
-        cJSON_free(text);
-    }
-    cJSON_Delete(json);
+    if (progress.json)
+        json_print(json);
     return progress.failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 

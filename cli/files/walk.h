@@ -7,7 +7,8 @@
  */
 #pragma once
 #include "cli/files/inode.h"
-#include "cli/files/progress.h"
+#include "cli/output/progress.h"
+#include "cli/cli.h"
 
 #define WALK_JOBS 16
 #define WALK_JOBS_MAX 128
@@ -74,3 +75,12 @@ void branch_unref(struct branch *branch);
 
 /* Opens a branch from the top down. Returns a descriptor, which for the top itself is of `at`. */
 int walk_open(const struct walk *walk, const struct branch *branch, enum side side);
+
+// clang-format off
+#define JOBS_OPTION(jobs)                                                                          \
+    {"jobs", 'j', 0, G_OPTION_ARG_INT, jobs, "How many at a time (default: 16)", "N"}
+// clang-format on
+
+/* cli_parse() for entries that have JOBS_OPTION(jobs). It also takes -j8, and checks the number. */
+void jobs_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
+                int *jobs);

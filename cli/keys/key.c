@@ -4,16 +4,12 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include <cjson/cJSON.h>
-
 #include "base/log.h"
 #include "cli/cli.h"
-#include "cli/keys/spread.h"
-#include "cli/keys/subtree.h"
+#include "cli/keys/key.h"
 #include "format/named_key.h"
 #include "host/files.h"
-
-#define TIMEOUT_NS SECONDS(10)
+#include "cli/output/json.h"
 
 struct order {
     const char *name;
@@ -36,45 +32,19 @@ static char *usual_file(const struct cli_cluster *cluster, const char *name)
     return g_strdup_printf("%s/%s.key", folder, name);
 }
 
-/* The first map may come from a server that is behind. */
-static int await_newest_map(struct cli_cluster *cluster)
-{
-    return cli_await_map(cluster, TIMEOUT_NS) ?: spread_catch_up(cluster);
-}
-
-static int change_map(struct cli_cluster *cluster, const Pb__Command *command)
-{
-    g_autofree char *why = NULL;
-    struct admin admin = {cluster->env, cluster->config, cluster->rpc, cluster->router};
-    if (admin_change_map(&admin, command, env_after(cluster->env, TIMEOUT_NS), &why) != 0)
-        return cli_fail("%s", why);
-    return EXIT_SUCCESS;
-}
-
 /* ---- Showing ---- */
 
 static cJSON *json_of(const Pb__NamedKey *key)
 {
-    g_autofree char *id = g_strdup_printf("%016" PRIx64, key->id);
-    g_autofree char *path =
-        key->path.len ? g_utf8_make_valid((const char *)key->path.data, (gssize)key->path.len)
-                      : NULL;
+    g_autofree char *path = key->path.len ? g_strndup((const char *)key->path.data, key->path.len) : NULL;
     cJSON *row = cJSON_CreateObject();
-    cJSON_AddStringToObject(row, "name", key->name);
-    cJSON_AddStringToObject(row, "id", id);
-    cJSON_AddStringToObject(row, "subtree", path ?: "/");
+    json_add_text(row, "name", key->name);
+    json_add_id(row, "id", key->id);
+    json_add_text(row, "subtree", path ?: "/");
     cJSON_AddBoolToObject(row, "read_only", key->read_only);
     cJSON_AddBoolToObject(row, "squash_root", key->squash_root);
     cJSON_AddNumberToObject(row, "added", (double)key->added_sec);
     return row;
-}
-
-static void print_json(cJSON *root)
-{
-    char *printed = cJSON_Print(root);
-    puts(printed);
-    cJSON_free(printed);
-    cJSON_Delete(root);
 }
 
 static void print_row(const Pb__NamedKey *key, int name_width)
@@ -95,7 +65,7 @@ static gint by_name(gconstpointer left, gconstpointer right)
 static int list(struct cli_cluster *cluster, void *context)
 {
     const struct order *order = context;
-    if (await_newest_map(cluster) != 0)
+    if (spread_catch_up(cluster) != 0)
         return EXIT_FAILURE;
     const Pb__Map *map = router_map(cluster->router)->pb;
     g_autoptr(GPtrArray) keys = g_ptr_array_new();
@@ -107,10 +77,11 @@ static int list(struct cli_cluster *cluster, void *context)
     g_ptr_array_sort(keys, by_name);
 
     if (order->json) {
-        cJSON *root = cJSON_CreateObject(), *rows = cJSON_AddArrayToObject(root, "keys");
+        g_autoptr(cJSON) root = cJSON_CreateObject();
+        cJSON *rows = cJSON_AddArrayToObject(root, "keys");
         for (guint i = 0; i < keys->len; i++)
             cJSON_AddItemToArray(rows, json_of(keys->pdata[i]));
-        print_json(root);
+        json_print(root);
     } else if (!keys->len) {
         puts("There are no named keys.");
     } else {
@@ -147,9 +118,9 @@ static char *line_of(const struct cli_cluster *cluster, const Pb__NamedKey *key)
 static void report_added(const Pb__NamedKey *key, const char *file, bool json)
 {
     if (json) {
-        cJSON *root = json_of(key);
-        cJSON_AddStringToObject(root, "file", file);
-        print_json(root);
+        g_autoptr(cJSON) root = json_of(key);
+        json_add_text(root, "file", file);
+        json_print(root);
     } else {
         printf("The key %s is in %s\n"
                "Give it to a machine as its client.key, or mount with -o key=FILE.\n",
@@ -161,7 +132,7 @@ static void report_added(const Pb__NamedKey *key, const char *file, bool json)
 static int add(struct cli_cluster *cluster, void *context)
 {
     const struct order *order = context;
-    if (await_newest_map(cluster) != 0)
+    if (spread_catch_up(cluster) != 0)
         return EXIT_FAILURE;
     if (find_key(cluster, order->name))
         return cli_fail("there is a key named %s already", order->name);
@@ -188,7 +159,7 @@ static int add(struct cli_cluster *cluster, void *context)
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_ADD_KEY;
     command.add_key = &key;
-    if (change_map(cluster, &command) != EXIT_SUCCESS) {
+    if (cli_change_map(cluster, &command) != EXIT_SUCCESS) {
         if (!to_stdout)
             unlink(file);
         return EXIT_FAILURE;
@@ -214,7 +185,7 @@ static void remove_file(const struct cli_cluster *cluster, const char *name, uin
 static int revoke_key(struct cli_cluster *cluster, void *context)
 {
     const struct order *order = context;
-    if (await_newest_map(cluster) != 0)
+    if (spread_catch_up(cluster) != 0)
         return EXIT_FAILURE;
     const Pb__NamedKey *key = find_key(cluster, order->name);
     if (!key)
@@ -223,14 +194,14 @@ static int revoke_key(struct cli_cluster *cluster, void *context)
     Pb__Command command = PB__COMMAND__INIT;
     command.kind_case = PB__COMMAND__KIND_REVOKE_KEY;
     command.revoke_key = key->id;
-    if (change_map(cluster, &command) != EXIT_SUCCESS)
+    if (cli_change_map(cluster, &command) != EXIT_SUCCESS)
         return EXIT_FAILURE;
     remove_file(cluster, order->name, command.revoke_key);
     spread_await(cluster);
     if (order->json) {
-        cJSON *root = cJSON_CreateObject();
-        cJSON_AddStringToObject(root, "revoked", order->name);
-        print_json(root);
+        g_autoptr(cJSON) root = cJSON_CreateObject();
+        json_add_text(root, "revoked", order->name);
+        json_print(root);
     } else {
         printf("The key %s is revoked.\n", order->name);
     }
@@ -247,7 +218,7 @@ static int dispatch(const struct command *command, const char *conf, struct orde
     if (!adds && (order->subtree || order->output || order->read_only || order->squash_root))
         return cli_misuse(command, "only `add` takes limits and --output");
     if (g_str_equal(verb, "list") && argc == 2)
-        return cli_run(conf, list, order);
+        return cli_run_with_map(conf, SECONDS(10), list, order);
     if ((!adds && !g_str_equal(verb, "revoke")) || argc != 3)
         return cli_misuse(command, "say `add NAME`, `list` or `revoke NAME`");
     order->name = argv[2];
@@ -256,7 +227,7 @@ static int dispatch(const struct command *command, const char *conf, struct orde
                           "a key's name is up to %d letters, digits, dots, dashes and underscores, "
                           "starts with a letter or digit, and is not client, admin or server",
                           KEY_NAME_BYTES_MAX);
-    return cli_run(conf, adds ? add : revoke_key, order);
+    return cli_run_with_map(conf, SECONDS(10), adds ? add : revoke_key, order);
 }
 
 static int run(const struct command *command, int argc, char **argv)
@@ -271,7 +242,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"root-squash", 0, G_OPTION_FLAG_HIDDEN, G_OPTION_ARG_NONE, &order.squash_root, NULL, NULL},
         {"output", 'o', 0, G_OPTION_ARG_FILENAME, &order.output,
          "Write the key here, or with - print it (default: NAME.key beside admin.key)", "FILE"},
-        {"json", 0, 0, G_OPTION_ARG_NONE, &order.json, "Report as JSON", NULL},
+        JSON_OPTION(&order.json),
         {NULL},
     };
     g_autofree char *conf = NULL;

@@ -1,4 +1,4 @@
-#include "cli/keys/spread.h"
+#include "cli/keys/key.h"
 
 #include "client/admin/survey.h"
 #include "format/trees.h"
@@ -9,23 +9,21 @@
 
 int spread_catch_up(struct cli_cluster *cluster)
 {
-    struct admin admin = admin_of(cluster);
     struct survey survey;
-    int error = survey_take(&admin, ASK_TIMEOUT_NS, &survey);
+    int error = survey_take(&cluster->admin, ASK_TIMEOUT_NS, &survey);
     survey_clear(&survey);
     if (error)
-        cli_fail("cannot ask the metaservers: %s", g_strerror(-error));
+        cli_fail("cannot ask the metaservers: %s", error_text(error));
     return error;
 }
 
 /* Takes those that have the version out of `addresses`. */
 static int ask(struct cli_cluster *cluster, GPtrArray *addresses, uint64_t version)
 {
-    struct admin admin = admin_of(cluster);
     g_autoptr(GArray) inquiries = inquiries_create();
     for (guint i = 0; i < addresses->len; i++)
         inquiries_add(inquiries, addresses->pdata[i], &method_describe_member, NULL);
-    int error = inquiries_make(&admin, inquiries, ASK_TIMEOUT_NS);
+    int error = inquiries_make(&cluster->admin, inquiries, ASK_TIMEOUT_NS);
     for (guint i = addresses->len; i-- > 0;) {
         const Pb__Description *description =
             inquiries_find(inquiries, addresses->pdata[i], &method_describe_member)->reply.body;
@@ -38,12 +36,11 @@ static int ask(struct cli_cluster *cluster, GPtrArray *addresses, uint64_t versi
 /* A restore learns from the chunkservers' disks which keys have been revoked. */
 static void await_rosters(struct cli_cluster *cluster, const Pb__Map *map)
 {
-    struct admin admin = admin_of(cluster);
     g_autoptr(GArray) inquiries = inquiries_create();
     for (size_t i = 0; i < map->n_chunkservers; i++)
         if (map->chunkservers[i]->up)
             inquiries_add(inquiries, map->chunkservers[i]->address, &method_rosters, NULL);
-    inquiries_make(&admin, inquiries, PATIENCE_NS);
+    inquiries_make(&cluster->admin, inquiries, PATIENCE_NS);
 }
 
 void spread_await(struct cli_cluster *cluster)

@@ -1,27 +1,16 @@
-#include "cli/keys/subtree.h"
+#include "cli/keys/key.h"
 
-#include <errno.h>
-#include <inttypes.h>
-#include <sys/xattr.h>
 
-#include "base/log.h"
 #include "client/session/session.h"
 #include "format/limits.h"
-
-static bool is_on_our_mount(const struct cli_cluster *cluster, const char *path)
-{
-    char found[32] = "";
-    g_autofree char *ours = g_strdup_printf("%016" PRIx64, cluster->config->cluster_id);
-    return getxattr(path, "user.rfs.cluster", found, sizeof found - 1) > 0 &&
-           g_str_equal(found, ours);
-}
+#include "client/io/control.h"
 
 static int find_directory(struct cli_cluster *cluster, struct client *client, const char *given,
                           uint64_t *ino)
 {
     struct client_entry entry = {0};
     int error = 0;
-    if (!is_on_our_mount(cluster, given))
+    if (control_cluster_of(-1, given) != cluster->config->cluster_id)
         error = client_resolve(client, &(struct client_credentials){0}, span_of_text(given), true,
                                &entry);
     else if (stat(given, &entry.attr.stat) != 0)
@@ -58,8 +47,7 @@ int subtree_prepare(struct cli_cluster *cluster, const char *given, uint64_t *tr
     if (!error && ino != ROOT_INO)
         error = client_tree_create(client, ino);
     if (error) {
-        g_autofree char *shown = text_escape(span_of_text(given));
-        return cli_fail("cannot limit a key to %s: %s", shown, g_strerror(-error));
+        return cli_fail("cannot limit a key to %s: %s", printable(given), error_text(error));
     }
     *tree = ino == ROOT_INO ? 0 : ino;
     *path = g_strdup(found->str);

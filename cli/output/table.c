@@ -1,5 +1,7 @@
 #include "cli/output/table.h"
 
+#include <stdio.h>
+
 #include "base/log.h"
 
 struct table table_create(const char *headings)
@@ -45,4 +47,14 @@ void table_finish(struct table *table, GString *text)
             g_string_append_printf(text, "%s%*s", cell,
                                    (int)(widths[column] - g_utf8_strlen(cell, -1) + 2), "");
     }
+}
+
+void table_print(struct table *table, const cJSON *json)
+{
+    g_autoptr(GString) text = g_string_new(NULL);
+    table_finish(table, text);
+    if (json)
+        json_print(json);
+    else
+        (void)fputs(g_strchug(text->str), stdout);
 }

@@ -7,7 +7,6 @@
 #include <unistd.h>
 
 #include "base/config/conf.h"
-#include "base/log.h"
 #include "format/limits.h"
 
 int ask_open(const char *path)
@@ -15,18 +14,13 @@ int ask_open(const char *path)
     struct stat inode;
     if (stat(path, &inode) == 0 && !S_ISREG(inode.st_mode) && !S_ISDIR(inode.st_mode))
         return -ENXIO; /* a device would get the ioctl itself */
-    int fd = open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
-    return fd < 0 ? -errno : fd;
+    return result_of(open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
 }
 
 int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **out)
 {
-    int fd = ask_open(path);
-    if (fd < 0)
-        return fd;
-    int error = control_call(fd, request, out);
-    close(fd);
-    return error;
+    g_auto(descriptor) fd = ask_open(path);
+    return fd < 0 ? fd : control_call(fd, request, out);
 }
 
 static const char *explain(int error)
@@ -41,22 +35,20 @@ static const char *explain(int error)
     case -EOPNOTSUPP:
         return "that cannot be done within a snapshot or a transaction";
     default:
-        return g_strerror(-error);
+        return error_text(error);
     }
 }
 
 int ask_outcome(const char *action, const char *path, int error)
 {
-    g_autofree char *shown = text_escape(span_of_text(path));
-    return error ? cli_fail("cannot %s %s: %s", action, shown, explain(error)) : EXIT_SUCCESS;
+    return error ? cli_fail("cannot %s %s: %s", action, printable(path), explain(error)) : EXIT_SUCCESS;
 }
 
 int ask_owner_outcome(const char *action, const char *path, int error)
 {
     if (error != -EPERM)
         return ask_outcome(action, path, error);
-    g_autofree char *shown = text_escape(span_of_text(path));
-    return cli_fail("cannot %s %s: %s; ask its owner, or root with CAP_FOWNER", action, shown,
+    return cli_fail("cannot %s %s: %s; ask its owner, or root with CAP_FOWNER", action, printable(path),
                     g_strerror(EPERM));
 }
 

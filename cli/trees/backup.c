@@ -30,11 +30,10 @@ static void show_progress(void *context, uint64_t done, uint64_t total)
 
 static int file_outcome(const char *action, const char *path, int error)
 {
-    g_autofree char *shown = text_escape(span_of_text(path));
     if (error == -EBADMSG)
-        return cli_fail("%s is damaged, cut short, or not a backup", shown);
+        return cli_fail("%s is damaged, cut short, or not a backup", printable(path));
     if (error == -EPROTO)
-        return cli_fail("%s is of a newer format than %d, which is this version's", shown,
+        return cli_fail("%s is of a newer format than %d, which is this version's", printable(path),
                         BACKUP_FORMAT);
     return ask_outcome(action, path, error);
 }
@@ -46,15 +45,9 @@ static bool is_with_a_metaserver(const struct setup *setup, const char *path)
     for (guint i = 0; i < setup->conf->daemons->len; i++) {
         const struct conf_daemon *daemon = setup->conf->daemons->pdata[i];
         g_autofree char *data = setup_data_folder(setup->path, daemon);
-        int inner = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
-        int outer = open(data, O_PATH | O_DIRECTORY | O_CLOEXEC);
-        bool within = daemon->kind == DAEMON_METASERVER && inner >= 0 && outer >= 0 &&
-                      directory_within(inner, outer);
-        if (inner >= 0)
-            close(inner);
-        if (outer >= 0)
-            close(outer);
-        if (within)
+        g_auto(descriptor) inner = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        g_auto(descriptor) outer = open(data, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        if (daemon->kind == DAEMON_METASERVER && inner >= 0 && outer >= 0 && directory_within(inner, outer))
             return true;
     }
     return false;
@@ -63,15 +56,12 @@ static bool is_with_a_metaserver(const struct setup *setup, const char *path)
 static int save(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
-        return EXIT_FAILURE;
     g_autofree char *name = job->name ? g_strdup(job->name) : name_by_time("backup-");
     struct backup_file file = {job->argument, show_progress, job};
-    job->progress.env = cluster->env;
     int error = is_with_a_metaserver(cluster->setup, file.path)
                     ? -EDEADLK
                     : backup_file_write(cli_client(cluster), name, &file);
-    progress_end(&job->progress);
+    progress_stop(&job->progress);
     if (error == -EDEADLK)
         return cli_fail("that path is on the cluster itself, so the backup would be lost with what "
                         "it is to save; give a path on another filesystem");
@@ -80,7 +70,6 @@ static int save(struct cli_cluster *cluster, void *context)
                                          : "a backup or snapshot has that name already");
     if (error)
         return ask_outcome("back up to", job->argument, error);
-    g_autofree char *shown = text_escape(span_of_text(name));
     g_autoptr(cJSON) root = cJSON_CreateObject();
     json_add_text(root, "name", name);
     json_add_count(root, "inodes", file.inodes);
@@ -89,7 +78,7 @@ static int save(struct cli_cluster *cluster, void *context)
     else
         printf("Saved %" PRIu64
                " files and directories. Their data stays until `rfs backup release %s`.\n",
-               file.inodes, shown);
+               file.inodes, printable(name));
     return EXIT_SUCCESS;
 }
 
@@ -97,11 +86,9 @@ static int list(struct cli_cluster *cluster, void *context)
 {
     const struct job *job = context;
     autofree_message(Pb__SnapshotList) all = NULL;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
-        return EXIT_FAILURE;
     int error = snapshots_list(cli_client(cluster), ROOT_INO, &all);
     if (error)
-        return cli_fail("cannot list the backups: %s", g_strerror(-error));
+        return cli_fail("cannot list the backups: %s", error_text(error));
     g_autoptr(cJSON) root = cJSON_CreateObject();
     cJSON *array = cJSON_AddArrayToObject(root, "backups");
     struct table table = table_create("TAKEN NAME");
@@ -116,12 +103,7 @@ static int list(struct cli_cluster *cluster, void *context)
         json_add_text(object, "name", name);
         json_add_text(object, "taken", taken);
     }
-    g_autoptr(GString) text = g_string_new(NULL);
-    table_finish(&table, text);
-    if (job->as_json)
-        json_print(root);
-    else
-        (void)fputs(g_strchug(text->str), stdout);
+    table_print(&table, job->as_json ? root : NULL);
     return EXIT_SUCCESS;
 }
 
@@ -129,8 +111,6 @@ static int list(struct cli_cluster *cluster, void *context)
 static int release(struct cli_cluster *cluster, void *context)
 {
     const struct job *job = context;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
-        return EXIT_FAILURE;
     int error = snapshot_delete(cli_client(cluster), ROOT_INO, span_of_text(job->argument), true);
     autofree_message(Pb__BackupHead) head = NULL;
     if (error == -ENOENT && backup_file_check(&(struct backup_file){job->argument}, &head) == 0 &&
@@ -160,7 +140,7 @@ static int run_backup(const struct command *command, int argc, char **argv)
     g_autofree char *conf = NULL, *name = NULL;
     const GOptionEntry entries[] = {{"name", 0, 0, G_OPTION_ARG_FILENAME, &name,
                                      "What to call it; by default, after the time", "NAME"},
-                                    {"json", 0, 0, G_OPTION_ARG_NONE, &job.as_json, "Print JSON"},
+                                    JSON_OPTION(&job.as_json),
                                     {NULL}};
     cli_parse(command, entries, &argc, &argv, &conf);
     job.name = name;
@@ -170,8 +150,8 @@ static int run_backup(const struct command *command, int argc, char **argv)
     if (argc != (takes_one ? 3 : 2))
         return cli_misuse(command, "give a new file, or say list, check or release");
     if (takes_one)
-        return g_str_equal(verb, "check") ? check(job.argument) : cli_run(conf, release, &job);
-    return cli_run(conf, g_str_equal(verb, "list") ? list : save, &job);
+        return g_str_equal(verb, "check") ? check(job.argument) : cli_run_with_map(conf, MAP_TIMEOUT_NS, release, &job);
+    return cli_run_with_map(conf, MAP_TIMEOUT_NS, g_str_equal(verb, "list") ? list : save, &job);
 }
 
 static void report_restore(const struct restore_report *report)
@@ -190,13 +170,11 @@ static void report_restore(const struct restore_report *report)
 
 static int finish(struct cli_cluster *cluster, void *unused)
 {
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
-        return EXIT_FAILURE;
     int error = backup_finish_restore(cli_client(cluster));
     if (error == -EBUSY)
         return cli_fail("the restore was cut short; first run `rfs restore FILE --resume`");
     if (error)
-        return cli_fail("cannot finish the restore: %s", g_strerror(-error));
+        return cli_fail("cannot finish the restore: %s", error_text(error));
     puts("Expiry, schedules and the deletion of stray data go on.");
     return EXIT_SUCCESS;
 }
@@ -204,12 +182,9 @@ static int finish(struct cli_cluster *cluster, void *unused)
 static int restore(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS))
-        return EXIT_FAILURE;
-    job->progress.env = cluster->env;
     struct backup_file file = {job->argument, show_progress, job};
     int error = backup_file_restore(cli_client(cluster), &file, job->resume);
-    progress_end(&job->progress);
+    progress_stop(&job->progress);
     if (error == -EXDEV)
         return cli_fail("that backup is of another cluster, or of another number of partitions");
     if (error == -ENOTEMPTY && map_is_loading(router_map(cluster->router)))
@@ -242,11 +217,11 @@ static int run_restore(const struct command *command, int argc, char **argv)
         {NULL}};
     cli_parse(command, entries, &argc, &argv, &conf);
     if (job.finish && argc == 1)
-        return cli_run(conf, finish, NULL);
+        return cli_run_with_map(conf, MAP_TIMEOUT_NS, finish, NULL);
     if (argc != 2 || job.finish)
         return cli_misuse(command, "give the file of a backup, or --finish alone");
     job.argument = argv[1];
-    return cli_run(conf, restore, &job);
+    return cli_run_with_map(conf, MAP_TIMEOUT_NS, restore, &job);
 }
 
 COMMAND(backup, .group = GROUP_TREES,

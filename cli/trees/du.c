@@ -19,7 +19,7 @@ static int run(const struct command *command, int argc, char **argv)
     gboolean as_json = FALSE, exact = FALSE;
     const GOptionEntry entries[] = {
         {"bytes", 'b', 0, G_OPTION_ARG_NONE, &exact, "Show sizes in bytes"},
-        {"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "Print JSON"},
+        JSON_OPTION(&as_json),
         {NULL}};
     cli_parse(command, entries, &argc, &argv, NULL);
     g_autoptr(cJSON) root = cJSON_CreateObject();
@@ -48,12 +48,7 @@ static int run(const struct command *command, int argc, char **argv)
         json_add_count(object, "files", MAX(totals->files, 0));
         json_add_count(object, "directories", MAX(totals->directories, 0));
     }
-    g_autoptr(GString) text = g_string_new(NULL);
-    table_finish(&table, text);
-    if (as_json)
-        json_print(root);
-    else
-        (void)fputs(g_strchug(text->str), stdout);
+    table_print(&table, as_json ? root : NULL);
     return status;
 }
 

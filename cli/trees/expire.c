@@ -4,7 +4,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/log.h"
 #include "cli/trees/ask.h"
 
 struct fate {
@@ -70,9 +69,8 @@ static int show(const char *path, bool as_json)
         json_print(root);
         return EXIT_SUCCESS;
     }
-    g_autofree char *shown = directory ? text_escape(span_of_text(directory)) : NULL;
-    if (shown)
-        printf("%s, with the directory %s; run `rfs expire` on that to change it\n", when, shown);
+    if (directory)
+        printf("%s, with the directory %s; run `rfs expire` on that to change it\n", when, printable(directory));
     else if (when || !stopped)
         puts(when ? when : "never");
     if (stopped)
@@ -82,9 +80,8 @@ static int show(const char *path, bool as_json)
 
 static int set(const char *path, uint64_t seconds)
 {
-    int fd = ask_open(path), error = fd < 0 ? fd : control_expire(fd, path, seconds);
-    if (fd >= 0)
-        close(fd);
+    g_auto(descriptor) fd = ask_open(path);
+    int error = fd < 0 ? fd : control_expire(fd, path, seconds);
     if (error == -EBUSY)
         return cli_fail(
             "the top of the filesystem cannot expire, nor a mount point or what holds one; "
@@ -101,7 +98,7 @@ static int set(const char *path, uint64_t seconds)
 static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
-    const GOptionEntry entries[] = {{"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "Print JSON"},
+    const GOptionEntry entries[] = {JSON_OPTION(&as_json),
                                     {NULL}};
     cli_parse(command, entries, &argc, &argv, NULL);
     if (argc != 2 && argc != 3)

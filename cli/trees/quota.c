@@ -143,12 +143,7 @@ static int report(const char *path, const struct options *options)
         if (name)
             add_account(&table, array, name, account);
     }
-    g_autoptr(GString) text = g_string_new(NULL);
-    table_finish(&table, text);
-    if (options->as_json)
-        json_print(root);
-    else
-        (void)fputs(g_strchug(text->str), stdout);
+    table_print(&table, options->as_json ? root : NULL);
     return EXIT_SUCCESS;
 }
 
@@ -162,7 +157,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"user", 0, 0, G_OPTION_ARG_FILENAME, &options.user,
          "For this user, in the whole filesystem", "USER"},
         {"group", 0, 0, G_OPTION_ARG_FILENAME, &options.group, "For this group, likewise", "GROUP"},
-        {"json", 0, 0, G_OPTION_ARG_NONE, &options.as_json, "Report as JSON"},
+        JSON_OPTION(&options.as_json),
         {NULL}};
     cli_parse(command, entries, &argc, &argv, NULL);
     if (argc == 3 && g_str_equal(argv[1], "set"))

@@ -41,7 +41,7 @@ static int add_source(const struct transfer *transfer, const char *path, int *ta
 {
     struct stat source = {0}, inode;
     struct control_range range = {.offset = transfer->from, .size = transfer->size};
-    int fd = open_file(path, O_RDONLY, 0, &source);
+    g_auto(descriptor) fd = open_file(path, O_RDONLY, 0, &source);
     int status = ask_outcome("read", path, fd < 0 ? fd : control_ticket(fd, &range));
     if (status == EXIT_SUCCESS && transfer->from && transfer->from >= (uint64_t)source.st_size)
         status = cli_fail("the offset %" PRIu64 " is past the end of the file, which has %" PRIu64
@@ -53,8 +53,6 @@ static int add_source(const struct transfer *transfer, const char *path, int *ta
         status = ask_outcome("write", transfer->target, MIN(*target, 0));
     }
     int64_t done = status == EXIT_SUCCESS ? control_share(*target, transfer->offset, &range, 1) : 0;
-    if (fd >= 0)
-        close(fd);
     if (done > 0 && transfer->size < FILE_BYTES_MAX && (uint64_t)done < transfer->size)
         (void)fprintf(stderr, "rfs: the file ends within the range, after %" PRId64 " bytes\n",
                       done);
@@ -135,13 +133,12 @@ static int run_punch(const struct command *command, int argc, char **argv)
     if (argc != 4 || !parse_bytes(argv[2], &offset) || !parse_bytes(argv[3], &size))
         return cli_misuse(command, "give a file, an offset and a size" SIZES_HINT);
     struct stat inode;
-    int fd = open_file(argv[1], O_WRONLY, 0, &inode), error = MIN(fd, 0);
+    g_auto(descriptor) fd = open_file(argv[1], O_WRONLY, 0, &inode);
+    int error = MIN(fd, 0);
     size = MIN(size, FILE_BYTES_MAX - offset);
     if (!error && size &&
         fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)size) != 0)
         error = -errno;
-    if (fd >= 0)
-        close(fd);
     return ask_outcome("punch", argv[1], error);
 }
 

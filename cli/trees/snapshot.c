@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "cli/files/progress.h"
+#include "cli/output/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 #include "format/limits.h"
@@ -18,9 +18,8 @@ static int ask_about(const char *tree, Pb__ControlRequest__Verb verb, const char
 
 static int no_such(const char *name)
 {
-    g_autofree char *shown = text_escape(span_of_text(name));
     return cli_fail("the tree has no snapshot %s; `rfs snapshot list` shows those that it has",
-                    shown);
+                    printable(name));
 }
 
 static int take(const char *tree, const char *name)
@@ -43,14 +42,13 @@ static int create(const char *tree, const char *given, bool as_json)
     if (take(tree, name) != EXIT_SUCCESS)
         return EXIT_FAILURE;
     g_autofree char *path = g_build_filename(tree, SHELF_NAME, name, NULL);
-    g_autofree char *shown = text_escape(span_of_text(path));
     g_autoptr(cJSON) root = cJSON_CreateObject();
     json_add_text(root, "name", name);
     json_add_text(root, "path", path);
     if (as_json)
         json_print(root);
     else
-        puts(shown);
+        puts(printable(path));
     return EXIT_SUCCESS;
 }
 
@@ -122,16 +120,15 @@ static int list(const char *tree, bool as_json)
 
 static int tell_refusal(const char *tree, const Pb__Revert *revert)
 {
-    const char *why = g_strerror((int)revert->error);
+    const char *why = error_text(-(int)revert->error);
     if (revert->error == ENOTEMPTY)
         why = "it would remove a tree that has snapshots; delete those first";
     else if (revert->error == EMLINK)
         why = "the cluster has the most snapshots already; delete one, or give --discard";
     else if (revert->error == EAGAIN)
         why = "a metaserver is away, or of an older version; see `rfs status`";
-    g_autofree char *shown = text_escape(span_of_text(tree));
     g_autofree char *obstacle = text_escape(span_of_field(revert->obstacle));
-    return cli_fail("cannot restore %s: %s%s%s. Nothing was changed", shown, obstacle,
+    return cli_fail("cannot restore %s: %s%s%s. Nothing was changed", printable(tree), obstacle,
                     *obstacle ? ": " : "", why);
 }
 

@@ -4,7 +4,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/log.h"
 #include "cli/trees/ask.h"
 #include "format/limits.h"
 
@@ -48,11 +47,10 @@ static int list(const char *path, bool as_json)
         const Pb__Account *account = accounts->pdata[i];
         g_autofree char *found =
             account->kind == PB__ACCOUNT__KIND__TREE ? ask_tree_path(path, account->id) : NULL;
-        g_autofree char *shown = found ? text_escape(span_of_text(found)) : NULL;
         if (found && as_json)
             json_add_text(json_append_object(trees), "path", found);
         else if (found)
-            puts(shown);
+            puts(printable(found));
     }
     if (accounts && as_json)
         json_print(root);
@@ -62,7 +60,7 @@ static int list(const char *path, bool as_json)
 static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
-    const GOptionEntry entries[] = {{"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "List as JSON"},
+    const GOptionEntry entries[] = {JSON_OPTION(&as_json),
                                     {NULL}};
     cli_parse(command, entries, &argc, &argv, NULL);
     if (argc == 3 && g_str_equal(argv[1], "create"))

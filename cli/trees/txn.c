@@ -15,7 +15,6 @@
 #include <sysexits.h>
 #include <unistd.h>
 
-#include "base/log.h"
 #include "cli/trees/ask.h"
 #include "format/limits.h"
 
@@ -46,11 +45,8 @@ static char *find_mount(const char *path)
 
 static bool write_proc(const char *path, const char *text)
 {
-    int fd = open(path, O_WRONLY | O_CLOEXEC);
-    bool written = fd >= 0 && write(fd, text, strlen(text)) >= 0;
-    if (fd >= 0)
-        close(fd);
-    return written;
+    g_auto(descriptor) fd = open(path, O_WRONLY | O_CLOEXEC);
+    return fd >= 0 && write(fd, text, strlen(text)) >= 0;
 }
 
 /* An ordinary user needs a user namespace for that, in which it stays itself. */
@@ -122,7 +118,7 @@ static int commit(int control, bool *conflict)
 static int try_once(const char *top, char **argv, bool *conflict)
 {
     *conflict = false;
-    int control = open(top, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    g_auto(descriptor) control = open(top, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__BEGIN);
     autofree_message(Pb__ControlReply) reply = NULL;
     int error = control < 0 ? -errno : control_call(control, &request, &reply);
@@ -134,8 +130,6 @@ static int try_once(const char *top, char **argv, bool *conflict)
         if (status == EXIT_SUCCESS)
             status = commit(control, conflict);
     }
-    if (control >= 0)
-        close(control);
     return status;
 }
 

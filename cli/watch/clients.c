@@ -145,16 +145,14 @@ static void print_json(const GArray *rows)
     g_autoptr(cJSON) clients = cJSON_CreateArray();
     for (guint i = 0; i < rows->len; i++) {
         const struct row *row = &g_array_index(rows, struct row, i);
-        g_autofree char *id = g_strdup_printf("%016" PRIx64, row->client);
-        cJSON *object = cJSON_CreateObject();
-        cJSON_AddStringToObject(object, "id", id);
+        cJSON *object = json_append_object(clients);
+        json_add_id(object, "id", row->client);
         cJSON_AddStringToObject(object, "host", row->host);
         json_add_count(object, "silent_seconds", row->silent_ns / SECONDS(1));
         json_add_count(object, "leases", row->leases);
         cJSON *locks = cJSON_AddArrayToObject(object, "locks");
         for (guint j = 0; j < row->locks->len; j++)
             cJSON_AddItemToArray(locks, lock_json(&g_array_index(row->locks, struct held_lock, j)));
-        cJSON_AddItemToArray(clients, object);
     }
     json_print(clients);
 }
@@ -237,8 +235,6 @@ static int evict(struct cli_cluster *cluster, const struct map *map, uint64_t cl
 static int ask(struct cli_cluster *cluster, void *context)
 {
     const struct options *options = context;
-    if (cli_await_map(cluster, SECONDS(10)))
-        return EXIT_FAILURE;
     g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
     return options->evicted ? evict(cluster, map, options->evicted)
                             : list(cluster, map, options->as_json);
@@ -249,7 +245,7 @@ static int run(const struct command *command, int argc, char **argv)
     struct options options = {0};
     g_autofree char *conf = NULL;
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &options.as_json, "Print JSON", NULL},
+        JSON_OPTION(&options.as_json),
         {NULL},
     };
     cli_parse(command, entries, &argc, &argv, &conf);
@@ -257,7 +253,7 @@ static int run(const struct command *command, int argc, char **argv)
         return cli_misuse(command, "give nothing, or evict and a client's id");
     if (argc > 1 && !g_ascii_string_to_unsigned(argv[2], 16, 1, UINT64_MAX, &options.evicted, NULL))
         return cli_misuse(command, "a client's id is up to 16 hexadecimal digits");
-    return cli_run(conf, ask, &options);
+    return cli_run_with_map(conf, SECONDS(10), ask, &options);
 }
 
 COMMAND(clients, .group = GROUP_WATCH, .arguments = "[--json]\nevict ID",

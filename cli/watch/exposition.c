@@ -1,4 +1,4 @@
-#include "cli/watch/exposition.h"
+#include "cli/watch/status.h"
 
 #include <inttypes.h>
 
@@ -180,12 +180,12 @@ static void add_chunkserver(struct page *page, const char *labels, const struct 
 }
 
 static void add_method(struct page *page, const char *server_labels,
-                       const Pb__MethodActivity *tally)
+                       const Pb__MethodActivity *counts)
 {
     static const char *const callers[] = {
         [ROLE_CLIENT] = "client", [ROLE_ADMIN] = "admin", [ROLE_SERVER] = "server"};
-    g_autofree char *method_labels = with_label(server_labels, "method", tally->method);
-    g_autofree char *labels = with_label(method_labels, "caller", callers[tally->role]);
+    g_autofree char *method_labels = with_label(server_labels, "method", counts->method);
+    g_autofree char *labels = with_label(method_labels, "caller", callers[counts->role]);
     uint64_t count = 0;
     for (size_t i = 0; i < LATENCY_BUCKETS; i++) {
         g_autofree char *bound =
@@ -193,16 +193,16 @@ static void add_method(struct page *page, const char *server_labels,
                 ? g_strdup("+Inf")
                 : g_strdup_printf("%g", (double)latency_bounds_ns[i] / SECONDS(1));
         g_autofree char *bucket_labels = with_label(labels, "le", bound);
-        count += tally->buckets[i];
+        count += counts->buckets[i];
         add_count(page, DURATION, "_bucket", bucket_labels, count);
     }
-    add_seconds(page, DURATION, "_sum", labels, tally->took_ns);
+    add_seconds(page, DURATION, "_sum", labels, counts->took_ns);
     add_count(page, DURATION, "_count", labels, count);
-    add(page, FAILURES, labels, tally->failures);
-    if (tally->bytes_in)
-        add(page, RECEIVED, labels, tally->bytes_in);
-    if (tally->bytes_out)
-        add(page, SENT, labels, tally->bytes_out);
+    add(page, FAILURES, labels, counts->failures);
+    if (counts->bytes_in)
+        add(page, RECEIVED, labels, counts->bytes_in);
+    if (counts->bytes_out)
+        add(page, SENT, labels, counts->bytes_out);
 }
 
 static void add_server(struct page *page, const struct health *health,

@@ -50,7 +50,7 @@ static void show_progress(void *context, const struct fsck_progress *progress)
 }
 
 /* Copies that are just being counted or made are worth a short wait. */
-static bool is_mending(void *unused, const struct health *health)
+static bool is_repairing(void *unused, const struct health *health)
 {
     return health->passing || !health->data.complete ||
            (!health->data.away_slices && health->data.short_slices && !health->lasting);
@@ -76,7 +76,7 @@ static int add_verdict(const struct admin *admin, struct fsck_report *report)
 {
     struct health health;
     uint64_t deadline_ns = env_after(admin->env, report->problems->len ? 0 : VERDICT_PATIENCE_NS);
-    int error = health_await(admin, deadline_ns, is_mending, NULL, &health);
+    int error = health_await(admin, deadline_ns, is_repairing, NULL, &health);
     if (!error)
         take_problems(&health, report);
     health_clear(&health);
@@ -85,25 +85,22 @@ static int add_verdict(const struct admin *admin, struct fsck_report *report)
 
 static int check(struct cli_cluster *cluster, void *as_json)
 {
-    if (cli_await_map(cluster, SECONDS(10)))
-        return EXIT_FAILURE;
     /* This has the chunkservers look over their disks, before they are asked what they hold. */
-    struct admin admin = admin_of(cluster);
     struct health health;
-    int error = health_check(&admin, &health);
+    int error = health_check(&cluster->admin, &health);
     health_clear(&health);
     if (error)
         return cli_fail("interrupted");
 
     struct fsck_report report;
-    struct watch watch = {{cluster->env}, router_map(cluster->router)->pb->n_partitions};
+    struct watch watch = {{0}, router_map(cluster->router)->pb->n_partitions};
     error = fsck_run_watched(cluster->env, cluster->rpc, cluster->router, show_progress, &watch,
                              &report);
-    progress_end(&watch.line);
+    progress_stop(&watch.line);
     if (error)
-        return cli_fail("cannot read every partition (%s); see rfs status", g_strerror(-error));
+        return cli_fail("cannot read every partition (%s); see rfs status", error_text(error));
 
-    if (add_verdict(&admin, &report) != 0) {
+    if (add_verdict(&cluster->admin, &report) != 0) {
         fsck_report_free(&report);
         return cli_fail("interrupted");
     }
@@ -118,13 +115,13 @@ static int run(const struct command *command, int argc, char **argv)
     gboolean as_json = FALSE;
     g_autofree char *conf = NULL;
     const GOptionEntry options[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "Print JSON", NULL},
+        JSON_OPTION(&as_json),
         {NULL},
     };
     cli_parse(command, options, &argc, &argv, &conf);
     if (argc > 1)
         return cli_misuse(command, "it checks the whole cluster, and takes no path");
-    return cli_run(conf, check, &as_json);
+    return cli_run_with_map(conf, SECONDS(10), check, &as_json);
 }
 
 COMMAND(fsck, .group = GROUP_WATCH, .arguments = "[--json]",

@@ -36,18 +36,20 @@ void paths_destroy(struct paths *paths)
     g_free(paths);
 }
 
+int inode_call(struct router *router, uint64_t ino, const struct rpc_method *method,
+               const void *body, uint64_t timeout_ns, rpc_reply *reply)
+{
+    struct routed_request request = {
+        .method = method, .partition = id_partition(ino), .body = body, .timeout_ns = timeout_ns};
+    return router_call(router, &request, reply);
+}
+
 int inode_ask(struct router *router, uint64_t ino, uint64_t timeout_ns, rpc_reply *reply,
               const Pb__Inode **out)
 {
     Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
     body.ino = ino;
-    struct routed_request request = {
-        .method = &method_getattr,
-        .partition = id_partition(ino),
-        .body = &body,
-        .timeout_ns = timeout_ns,
-    };
-    int error = router_call(router, &request, reply);
+    int error = inode_call(router, ino, &method_getattr, &body, timeout_ns, reply);
     if (error)
         return error;
     *out = ((Pb__Attr *)reply->body)->inode;

@@ -63,14 +63,14 @@ static GPtrArray *rank(GHashTable *rates, size_t limit)
 
 /* ---- Methods ---- */
 
-static const Pb__MethodActivity *earlier_tally(const Pb__Activity *before,
-                                               const Pb__MethodActivity *tally)
+static const Pb__MethodActivity *earlier_counts(const Pb__Activity *before,
+                                               const Pb__MethodActivity *counts)
 {
     static uint64_t zeros[LATENCY_BUCKETS];
     static const Pb__MethodActivity none = {.buckets = zeros};
     for (size_t i = 0; i < before->n_methods; i++)
-        if (before->methods[i]->role == tally->role &&
-            g_str_equal(before->methods[i]->method, tally->method))
+        if (before->methods[i]->role == counts->role &&
+            g_str_equal(before->methods[i]->method, counts->method))
             return before->methods[i];
     return &none;
 }
@@ -88,11 +88,11 @@ static void add_calls(struct rate *rate, const Pb__MethodActivity *before,
     rate->failures += after->failures - before->failures;
 }
 
-static void add_tally(struct sums *sums, struct rate *server, const struct change *change,
+static void add_counts(struct sums *sums, struct rate *server, const struct change *change,
                       const Pb__MethodActivity *after)
 {
     struct rates *rates = sums->rates;
-    const Pb__MethodActivity *before = earlier_tally(change->before, after);
+    const Pb__MethodActivity *before = earlier_counts(change->before, after);
     if (g_str_equal(after->method, method_chunk_read.name))
         *(after->role == ROLE_SERVER ? &rates->repaired_per_second : &rates->read_per_second) +=
             (double)(after->bytes_out - before->bytes_out) / change->seconds;
@@ -210,7 +210,7 @@ static void add_server(struct sums *sums, const struct sample *before,
     sums->rates->read_per_second +=
         (double)(after->local_read_bytes - change.before->local_read_bytes) / change.seconds;
     for (size_t i = 0; i < after->n_methods; i++)
-        add_tally(sums, rate, &change, after->methods[i]);
+        add_counts(sums, rate, &change, after->methods[i]);
     for (size_t i = 0, next = 0; i < after->n_subjects; i++) {
         uint64_t calls = calls_since(change.before, after->subjects[i], &next);
         if (calls)

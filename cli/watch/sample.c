@@ -51,8 +51,7 @@ int sample_take(const struct cli_cluster *cluster, struct map *map, bool with_su
                    server->up, &request);
     }
 
-    struct admin admin = admin_of(cluster);
-    int error = inquiries_make(&admin, sample->inquiries, ANSWER_TIMEOUT_NS);
+    int error = inquiries_make(&cluster->admin, sample->inquiries, ANSWER_TIMEOUT_NS);
     for (guint i = 0; i < sample->servers->len; i++) {
         struct sampled_server *server = &g_array_index(sample->servers, struct sampled_server, i);
         const struct inquiry *inquiry =

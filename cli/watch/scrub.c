@@ -65,13 +65,12 @@ static void run_pass(void *argument)
 static void run_store_pass(void *argument)
 {
     struct store_pass *pass = argument;
-    struct admin admin = admin_of(pass->scrub->cluster);
     Pb__StoreScrubRequest body = PB__STORE_SCRUB_REQUEST__INIT;
     body.pass = pass->scrub->id;
     do {
         g_autoptr(GArray) asked = inquiries_create();
         inquiries_add(asked, pass->server->address, &method_scrub_store, &body);
-        inquiries_make(&admin, asked, ANSWER_TIMEOUT_NS);
+        inquiries_make(&pass->scrub->cluster->admin, asked, ANSWER_TIMEOUT_NS);
         const struct inquiry *inquiry = &g_array_index(asked, struct inquiry, 0);
         const Pb__StoreScrubReply *figures = inquiry->reply.body;
         if ((pass->too_old = inquiry->result == -ERR_UNKNOWN_METHOD))
@@ -86,7 +85,7 @@ static void run_store_pass(void *argument)
         body.pass = figures->pass ? 0 : pass->scrub->id;
         if (figures->pass && !figures->running)
             return;
-    } while (fiber_sleep(admin.env, POLL_NS) == 0);
+    } while (fiber_sleep(pass->scrub->cluster->env, POLL_NS) == 0);
     pass->why_incomplete = g_strdup("interrupted");
 }
 
@@ -115,7 +114,7 @@ static GArray *plan_store_passes(struct scrub *scrub, const struct map *map)
 
 static void show_progress(struct env *env, const struct pass *passes, size_t count)
 {
-    struct progress line = {env};
+    struct progress line = {0};
     size_t running;
     do {
         uint64_t bytes = 0;
@@ -127,14 +126,14 @@ static void show_progress(struct env *env, const struct pass *passes, size_t cou
         g_autofree char *size = g_format_size_full(bytes, G_FORMAT_SIZE_IEC_UNITS);
         progress_show(&line, "%s checked; %zu of %zu chunkservers at work", size, running, count);
     } while (running && fiber_sleep(env, POLL_NS / 4) == 0);
-    progress_end(&line);
+    progress_stop(&line);
 }
 
 /* NULL if it checked everything. */
 static const char *why_incomplete(const struct pass *pass)
 {
     if (pass->error)
-        return pass->error == -EHOSTUNREACH ? "it does not answer" : g_strerror(-pass->error);
+        return pass->error == -EHOSTUNREACH ? "it does not answer" : error_text(pass->error);
     return pass->figures.skipped_slices ? "a disk is stuck" : NULL;
 }
 
@@ -222,8 +221,6 @@ static int by_name(const void *left, const void *right)
 static int scrub_all(struct cli_cluster *cluster, void *context)
 {
     struct scrub *scrub = context;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS) != 0)
-        return EXIT_FAILURE;
     g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
     size_t count = map->pb->n_chunkservers;
     scrub->cluster = cluster;
@@ -251,14 +248,14 @@ static int run(const struct command *command, int argc, char **argv)
 {
     struct scrub scrub = {0};
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &scrub.json, "Print the figures as JSON", NULL},
+        JSON_OPTION(&scrub.json),
         {NULL},
     };
     g_autofree char *conf = NULL;
     cli_parse(command, entries, &argc, &argv, &conf);
     if (argc > 1)
         return cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
-    return cli_run(conf, scrub_all, &scrub);
+    return cli_run_with_map(conf, MAP_TIMEOUT_NS, scrub_all, &scrub);
 }
 
 COMMAND(scrub, .group = GROUP_WATCH, .arguments = "[-c CONF] [--json]",

@@ -87,18 +87,17 @@ static bool show_wait(void *line, const struct health *health)
 static int show_status(struct cli_cluster *cluster, void *context)
 {
     const struct options *options = context;
-    struct admin admin = admin_of(cluster);
     struct health health;
-    uint64_t deadline_ns = env_after(admin.env, (uint64_t)(options->wait_seconds * SECONDS(1)));
-    struct progress line = {cluster->env};
-    int error = health_await(&admin, deadline_ns, show_wait, &line, &health);
-    progress_end(&line);
+    uint64_t deadline_ns = env_after(cluster->env, (uint64_t)(options->wait_seconds * SECONDS(1)));
+    struct progress line = {0};
+    int error = health_await(&cluster->admin, deadline_ns, show_wait, &line, &health);
+    progress_stop(&line);
     if (error) {
         health_clear(&health);
         return cli_fail("interrupted");
     }
 
-    g_autofree uint64_t *keys = options->count && health.map ? count_keys(&admin, &health) : NULL;
+    g_autofree uint64_t *keys = options->count && health.map ? count_keys(&cluster->admin, &health) : NULL;
     if (options->json) {
         g_autoptr(cJSON) report = status_json(&health, keys);
         json_print(report);

@@ -206,8 +206,6 @@ static int watch(struct top *top)
 static int run_top(struct cli_cluster *cluster, void *context)
 {
     struct top *top = context;
-    if (cli_await_map(cluster, MAP_TIMEOUT_NS) != 0)
-        return EXIT_FAILURE;
     top->cluster = cluster;
     if (top->on_screen)
         take_screen(top);
@@ -249,7 +247,7 @@ static int run(const struct command *command, int argc, char **argv)
     top.on_screen = !once && top.count < 0 && !top.json && isatty(STDOUT_FILENO);
     if (once || top.count < 0)
         top.count = top.on_screen ? 0 : 1;
-    return cli_run(conf, run_top, &top);
+    return cli_run_with_map(conf, MAP_TIMEOUT_NS, run_top, &top);
 }
 
 COMMAND(top, .group = GROUP_WATCH,

@@ -1,4 +1,4 @@
-#include "cli/web/address.h"
+#include "cli/web/gate.h"
 
 #include "base/config/conf.h"
 

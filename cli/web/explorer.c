@@ -1,4 +1,4 @@
-#include "cli/web/explorer.h"
+#include "cli/web/pages.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -16,18 +16,6 @@
 #define TIMEOUT_NS SECONDS(5)
 #define PAGE_ENTRIES 200
 
-static int ask(struct router *router, uint64_t ino, const struct rpc_method *method,
-               const void *body, rpc_reply *reply)
-{
-    struct routed_request request = {
-        .method = method,
-        .partition = id_partition(ino),
-        .body = body,
-        .timeout_ns = TIMEOUT_NS,
-    };
-    return router_call(router, &request, reply);
-}
-
 /* Follows no symlink. */
 static int walk(struct router *router, struct span path, uint64_t *ino)
 {
@@ -37,7 +25,7 @@ static int walk(struct router *router, struct span path, uint64_t *ino)
         body.directory = *ino;
         body.name = field_of_span(name);
         g_auto(rpc_reply) reply = {0};
-        int error = ask(router, *ino, &method_lookup, &body, &reply);
+        int error = inode_call(router, *ino, &method_lookup, &body, TIMEOUT_NS, &reply);
         if (error)
             return error;
         const Pb__Dirent *entry = ((Pb__LookupReply *)reply.body)->entry;
@@ -189,7 +177,7 @@ static int add_entries(cJSON *object, const struct cli_cluster *cluster, uint64_
     body.limit = PAGE_ENTRIES;
     body.with_attrs = true;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(cluster->router, ino, &method_list, &body, &reply);
+    int error = inode_call(cluster->router, ino, &method_list, &body, TIMEOUT_NS, &reply);
     if (error)
         return error;
 
@@ -251,6 +239,6 @@ struct http_reply explorer_reply(const struct cli_cluster *cluster,
         return http_error(404, "There is no such file or directory.");
     if (error)
         return http_error(error == -EINVAL || error == -ENAMETOOLONG ? 400 : 503,
-                          g_strerror(-error));
+                          error_text(error));
     return http_json(root);
 }

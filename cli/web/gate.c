@@ -7,8 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "cli/web/address.h"
-#include "cli/web/peer.h"
+#include "client/io/descriptor.h"
 
 #define MADE_TOKEN_BYTES 16
 #define TOKEN_LENGTH_MAX 256
@@ -28,11 +27,9 @@ static int read_token(const char *path, char **out)
 {
     char text[TOKEN_LENGTH_MAX + sizeof "\r\n" + 1] = "";
     struct stat status;
-    int file = open(path, O_RDONLY | O_CLOEXEC);
+    g_auto(descriptor) file = open(path, O_RDONLY | O_CLOEXEC);
     int error =
         file < 0 || fstat(file, &status) != 0 || read(file, text, sizeof text - 1) < 0 ? errno : 0;
-    if (file >= 0)
-        close(file);
     if (error)
         return cli_fail("cannot read the token file %s: %s", path, g_strerror(error));
     if (status.st_mode & (S_IROTH | S_IWOTH))
@@ -158,7 +155,7 @@ const char *gate_objection(const struct gate *gate, const struct visitor *visito
     if (visitor->host && !address_is_loopback(visitor->host))
         return "With no token, this answers only to localhost, 127.0.0.1 and [::1].";
     uid_t user;
-    if (peer_user(visitor->connection, &user) != 0)
+    if (socket_user(visitor->connection, &user) != 0)
         return "The kernel does not say which user is asking. Start this with --token-file.";
     if (user != 0 && user != geteuid())
         return "Only root and the user who started this may look. For others, start it with "

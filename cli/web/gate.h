@@ -14,26 +14,16 @@ struct gate_options {
 };
 
 /* For a command's list of options. */
-#define GATE_OPTIONS(options)                                                                        \
-    {"listen",                                                                                       \
-     'l',                                                                                            \
-     0,                                                                                              \
-     G_OPTION_ARG_FILENAME,                                                                          \
-     &(options).listen,                                                                              \
-     "Where to listen (default: 127.0.0.1)",                                                         \
-     "HOST[:PORT]"},                                                                                 \
-        {"port", 'p', 0, G_OPTION_ARG_INT, &(options).port, "The port; 0 picks a free one", "PORT"}, \
-        {"token-file",                                                                               \
-         0,                                                                                          \
-         0,                                                                                          \
-         G_OPTION_ARG_FILENAME,                                                                      \
-         &(options).token_file,                                                                      \
-         "Let in whoever has the token in this file",                                                \
-         "FILE"},                                                                                    \
-    {                                                                                                \
-        "token", 0, 0, G_OPTION_ARG_FILENAME, &(options).token,                                      \
-            "The same, but other users can read it with ps", "TOKEN"                                 \
-    }
+// clang-format off
+#define GATE_OPTIONS(options)                                                                      \
+    {"listen", 'l', 0, G_OPTION_ARG_FILENAME, &(options).listen,                                   \
+     "Where to listen (default: 127.0.0.1)", "HOST[:PORT]"},                                       \
+    {"port", 'p', 0, G_OPTION_ARG_INT, &(options).port, "The port; 0 picks a free one", "PORT"},   \
+    {"token-file", 0, 0, G_OPTION_ARG_FILENAME, &(options).token_file,                             \
+     "Let in whoever has the token in this file", "FILE"},                                         \
+    {"token", 0, 0, G_OPTION_ARG_FILENAME, &(options).token,                                       \
+     "The same, but other users can read it with ps", "TOKEN"}
+// clang-format on
 
 void gate_options_clear(struct gate_options *options);
 
@@ -58,3 +48,17 @@ struct visitor {
 
 /* Returns NULL to let it in, or else why not. */
 const char *gate_objection(const struct gate *gate, const struct visitor *visitor);
+
+/* ---- address.c: the addresses in --listen and in a Host header ---- */
+
+/* Takes HOST, HOST:PORT, :PORT (every address) and PORT (loopback). Returns the host, which the
+ * caller frees, or NULL for a bad port. Leaves *port if the text has none. */
+char *address_split(const char *text, int *port);
+
+/* Does the text alone, with no lookup, say so? Any port will do, since a tunnel may change it. */
+bool address_is_loopback(const char *host);
+
+/* ---- socket_user.c ---- */
+
+/* Asks the kernel which local user is at the other end of a TCP connection. Returns 0, or a negative errno: -ENOENT if no process here has that end open. */
+int socket_user(int connection, uid_t *out);

@@ -193,7 +193,7 @@ static void wake(void *server)
     waitq_wake_all(&((struct server *)server)->work);
 }
 
-static void pump(struct server *server, struct MHD_Daemon *daemon)
+static void run_loop(struct server *server, struct MHD_Daemon *daemon)
 {
     for (int error = 0; !error || error == -ETIMEDOUT;) {
         MHD_run(daemon);
@@ -233,7 +233,7 @@ int http_serve(struct cli_cluster *cluster, struct gate *gate, const struct http
     int events = MHD_get_daemon_info(daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
     host_watch(cluster->host, events, wake, &server);
     announce(gate, routes[0].path);
-    pump(&server, daemon);
+    run_loop(&server, daemon);
     host_unwatch(cluster->host, events);
     MHD_stop_daemon(daemon);
     for (size_t i = 0; i < count; i++)

@@ -1,6 +1,3 @@
-cli_sources += files('address.c', 'explorer.c', 'gate.c', 'http.c', 'metrics.c', 'peer.c', 'web.c')
-cli_needs += dependency('libmicrohttpd')
-
 # The page is part of the program.
 foreach name : ['index.html', 'app.js', 'style.css']
   cli_sources += custom_target(name + '.inc',

@@ -1,18 +1,17 @@
 /* `rfs metrics`: prints or serves the cluster's metrics. */
-#include "cli/web/metrics.h"
+#include "cli/web/pages.h"
 
 #include <stdio.h>
 
-#include "cli/watch/exposition.h"
+#include "cli/watch/status.h"
 
 #define DEFAULT_PORT 7081
 
 /* NULL if it is interrupted. *reached says whether any metaserver gave the map. */
 static char *gather(const struct cli_cluster *cluster, bool *reached)
 {
-    struct admin admin = admin_of(cluster);
     struct health health;
-    char *text = health_check(&admin, &health) == 0 ? exposition_make(cluster, &health) : NULL;
+    char *text = health_check(&cluster->admin, &health) == 0 ? exposition_make(cluster, &health) : NULL;
     *reached = health.map != NULL;
     health_clear(&health);
     return text;
@@ -72,7 +71,7 @@ static int run(const struct command *command, int argc, char **argv)
     struct gate_options options = {.port = -1};
     gboolean as_json = FALSE;
     const GOptionEntry entries[] = {
-        {"json", 0, 0, G_OPTION_ARG_NONE, &as_json, "Print JSON"},
+        JSON_OPTION(&as_json),
         GATE_OPTIONS(options),
         {NULL},
     };

@@ -1,8 +1,7 @@
 /* `rfs web`: a read-only page about the cluster. It asks the servers only while someone looks. */
 #include "cli/watch/rates.h"
 #include "cli/watch/status.h"
-#include "cli/web/explorer.h"
-#include "cli/web/metrics.h"
+#include "cli/web/pages.h"
 
 #define DEFAULT_PORT 7080
 #define KEEP_NS MILLISECONDS(500)
@@ -62,10 +61,9 @@ static void add_ring(cJSON *report, const struct map *map)
 static struct http_reply serve_status(void *context, const struct http_request *request)
 {
     struct web *web = context;
-    struct admin admin = admin_of(web->cluster);
     struct health health;
     g_autoptr(cJSON) report = NULL;
-    if (health_check(&admin, &health) == 0) {
+    if (health_check(&web->cluster->admin, &health) == 0) {
         report = status_json(&health, NULL);
         add_ring(report, health.map);
     }

@@ -1,12 +1,9 @@
 #include "client/io/backup_file.h"
 
-#include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
-#include <sys/xattr.h>
-#include <unistd.h>
 
 #include "client/table.h"
+#include "client/io/control.h"
 
 static int write_all(void *context, struct span bytes)
 {
@@ -49,20 +46,10 @@ static int put_in_place(const struct backup_file *file, const char *temporary)
     if (fsync(file->fd) != 0 || link(temporary, file->path) != 0)
         return -errno;
     g_autofree char *folder = g_path_get_dirname(file->path);
-    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd >= 0) {
+    g_auto(descriptor) fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd >= 0)
         fsync(fd);
-        close(fd);
-    }
     return 0;
-}
-
-/* The open file is asked, so no link or bind mount can hide where it is. */
-static bool is_on_cluster(int fd, const struct client *client)
-{
-    char id[32] = "";
-    g_autofree char *own = g_strdup_printf("%016" PRIx64, client->config->cluster_id);
-    return fgetxattr(fd, "user.rfs.cluster", id, sizeof id - 1) > 0 && g_str_equal(id, own);
 }
 
 int backup_file_write(struct client *client, const char *name, struct backup_file *file)
@@ -74,7 +61,8 @@ int backup_file_write(struct client *client, const char *name, struct backup_fil
     if (file->fd < 0)
         return -errno;
     struct backup_stream stream = stream_of(file);
-    int error = is_on_cluster(file->fd, client)
+    /* The open file is asked, so no link or bind mount can hide where it is. */
+    int error = control_cluster_of(file->fd, NULL) == client->config->cluster_id
                     ? -EDEADLK
                     : backup_write(client, span_of_text(name), &stream, &file->inodes);
     if (error == -EEXIST)

@@ -1,11 +1,22 @@
 #include "client/io/control.h"
+#include "client/client.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <sys/xattr.h>
 
 #define PERMIT_TRIES 64 /* a mount keeps few permits, and not for long */
+
+/* Any filesystem may store a name under "user.", but only RFS knows the first of these. */
+uint64_t control_cluster_of(int fd, const char *path)
+{
+    static const char *const names[] = {CLIENT_COUNTERS_XATTR, CLUSTER_XATTR};
+    char id[32] = "";
+    for (size_t i = 0, room = 0; i < G_N_ELEMENTS(names); i++, room = sizeof id - 1)
+        if ((path ? getxattr(path, names[i], id, room) : fgetxattr(fd, names[i], id, room)) < 0)
+            return 0;
+    return g_ascii_strtoull(id, NULL, 16);
+}
 
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb)
 {
@@ -20,9 +31,8 @@ static int get_permit(int fd, const char *path, struct span request)
     static const char *const names[] = {CONTROL_ADMIN_PERMIT_XATTR, CONTROL_PERMIT_XATTR};
     int error = -EPERM;
     for (size_t i = 0; i < G_N_ELEMENTS(names) && (error == -EPERM || error == -EACCES); i++) {
-        int result = path ? setxattr(path, names[i], request.data, request.size, 0)
-                          : fsetxattr(fd, names[i], request.data, request.size, 0);
-        error = result == 0 ? 0 : -errno;
+        error = result_of(path ? setxattr(path, names[i], request.data, request.size, 0)
+                               : fsetxattr(fd, names[i], request.data, request.size, 0));
     }
     return error;
 }

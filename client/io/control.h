@@ -4,6 +4,7 @@
 #include <sys/ioctl.h>
 
 #include "format/trees.h"
+#include "client/io/descriptor.h"
 
 #define CONTROL_TICKET_BYTES 16
 #define CONTROL_RANGES_MAX 256 /* in one request */
@@ -29,6 +30,10 @@ struct control_buffer {
 #define CONTROL_XATTR_PREFIX "user.rfs."
 #define CLUSTER_XATTR CONTROL_XATTR_PREFIX "cluster"
 #define TREE_XATTR CONTROL_XATTR_PREFIX "tree"
+
+/* The id of the cluster that the path, or with no path the open file, is on; or 0 for another
+ * filesystem. The caller must be allowed to read it. */
+uint64_t control_cluster_of(int fd, const char *path);
 
 /* A request with this verb and nothing else. */
 Pb__ControlRequest control_request(Pb__ControlRequest__Verb verb);

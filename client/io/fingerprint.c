@@ -12,12 +12,6 @@
 #define READ_BYTES (256 * KIB)
 #define DIGITS 16
 
-/* Any filesystem may store a name under "user.", but only RFS knows this one. */
-bool fd_is_on_rfs(int fd)
-{
-    return fgetxattr(fd, CLIENT_COUNTERS_XATTR, NULL, 0) >= 0;
-}
-
 static int ask_mount(int fd, uint64_t length, uint64_t *out)
 {
     /* The mount has yet to hear of what was stored through a mapping. */
@@ -63,6 +57,7 @@ static int read_file(int fd, uint64_t length, _Atomic uint64_t *read_bytes, uint
 int fingerprint_file(int fd, uint64_t length, _Atomic uint64_t *read_bytes, uint64_t *out)
 {
     length = MIN(length, FILE_BYTES_MAX);
-    int error = fd_is_on_rfs(fd) ? ask_mount(fd, length, out) : -ENODATA;
+    bool on_rfs = fgetxattr(fd, CLIENT_COUNTERS_XATTR, NULL, 0) >= 0; /* others store "user." names */
+    int error = on_rfs ? ask_mount(fd, length, out) : -ENODATA;
     return error == -ENODATA ? read_file(fd, length, read_bytes, out) : error;
 }

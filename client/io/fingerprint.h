@@ -5,9 +5,6 @@
 
 #include "client/file/sum.h"
 
-/* Is the file or directory, which the caller must be allowed to read, on a mount of RFS? */
-bool fd_is_on_rfs(int fd);
-
 /*
  * Sums the first `length` bytes of a regular file, or all if it has fewer. A mount of RFS is asked;
  * any other file is read, but for its holes, and *read_bytes, unless NULL, grows meanwhile. Blocks,

@@ -4,13 +4,13 @@
 #include <linux/xattr.h>
 #include <unistd.h>
 
-#include "client/library/files.h"
+#include "client/library/steps.h"
 #include "client/library/mounted.h"
 #include "client/library/place.h"
-#include "client/library/steps.h"
 #include "client/path/rights.h"
 #include "client/view/view.h"
 #include "format/limits.h"
+#include "client/io/fingerprint.h"
 
 #define OPEN_FLAGS                                                                                 \
     (O_ACCMODE | O_CREAT | O_EXCL | O_TRUNC | O_APPEND | O_SYNC | O_DSYNC | O_NOFOLLOW | O_CLOEXEC)
@@ -250,7 +250,7 @@ static int64_t step_fsync(const struct caller *caller, void *open)
 int rfs_fsync(struct rfs_file *file)
 {
     if (!file->open)
-        return mounted_fsync(file->fd);
+        return result_of(fsync(file->fd));
     return (int)connection_call(file->fs, step_fsync, file->open);
 }
 
@@ -264,7 +264,7 @@ int rfs_close(struct rfs_file *file)
     if (!file)
         return 0;
     int error = file->open ? (int)connection_call(file->fs, step_close, file->open)
-                           : mounted_close(file->fd);
+                           : result_of(close(file->fd));
     g_free(file);
     return error;
 }
@@ -317,4 +317,24 @@ int rfs_fetch(struct rfs *fs, const char *path, size_t limit, void **data, size_
     *data = bytes = g_realloc(bytes, *size + 1);
     bytes[*size] = '\0';
     return 0;
+}
+
+static int step_sum(const struct caller *caller, const struct path_call *call)
+{
+    uint64_t ino;
+    return place_find_readable(caller, call->path, &ino)
+               ?: client_sum(caller->client, ino, SUM_WHOLE_FILE, call->out);
+}
+
+static int sum_on_mount(int root, const struct path_call *call)
+{
+    g_auto(descriptor) fd = mounted_open(root, call->path, O_RDONLY, 0);
+    if (fd < 0)
+        return fd == -ENXIO ? -EINVAL : fd;
+    return fingerprint_file(fd, SUM_WHOLE_FILE, NULL, call->out);
+}
+
+int rfs_sum(struct rfs *fs, const char *path, uint64_t *sum)
+{
+    return call_by_path(fs, (struct path_call){step_sum, sum_on_mount, path, .out = sum});
 }

@@ -1,6 +1,6 @@
 exports = files('librfs.map')
 librfs_shared = shared_library('rfs',
-  'connection.c', 'files.c', 'listing.c', 'mounted.c', 'names.c', 'place.c', 'queue.c', 'sum.c',
+  'connection.c', 'files.c', 'listing.c', 'mounted.c', 'names.c', 'place.c', 'queue.c',
   'backups.c', 'slices.c', 'trees.c', 'views.c',
   dependencies: libclient_io,
   # GLib's threads outlive a connection, so dlclose() must leave the code where it is.

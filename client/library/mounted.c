@@ -12,17 +12,7 @@
 #define RACE_TRIES 128 /* the kernel gives a ".." up if anything is renamed meanwhile */
 #define READ_BYTES (64 * KIB)
 
-/* A descriptor or a negative errno. */
-typedef int descriptor;
-G_DEFINE_AUTO_CLEANUP_FREE_FUNC(descriptor, mounted_close, -1)
-
-static int result_of(long returned)
-{
-    return returned < 0 ? -errno : (int)returned;
-}
-
-/* No link and no ".." leads out of the mount. */
-static int open_within(int root, const char *path, int flags, uint32_t mode)
+int mounted_open_any(int root, const char *path, int flags, uint32_t mode)
 {
     struct open_how how = {
         .flags = flags | O_CLOEXEC,
@@ -46,7 +36,7 @@ static int open_directory_of(int root, const char *path, const char **name)
         return error;
     g_autofree char *directory = g_strndup((const char *)above.data, above.size);
     *name = last.size ? (const char *)last.data : ".";
-    return open_within(root, directory, O_PATH | O_DIRECTORY, 0);
+    return mounted_open_any(root, directory, O_PATH | O_DIRECTORY, 0);
 }
 
 int mounted_stat(int root, const struct path_call *call)
@@ -54,7 +44,7 @@ int mounted_stat(int root, const struct path_call *call)
     if (call->flags & ~RFS_NOFOLLOW)
         return -EINVAL;
     g_auto(descriptor) fd =
-        open_within(root, call->path, O_PATH | (call->flags ? O_NOFOLLOW : 0), 0);
+        mounted_open_any(root, call->path, O_PATH | (call->flags ? O_NOFOLLOW : 0), 0);
     return fd < 0 ? fd : mounted_fstat(fd, call->out);
 }
 
@@ -93,7 +83,7 @@ int mounted_rename(int root, const struct path_call *call)
 
 int mounted_list(int root, const char *path, rfs_visitor *visit, void *context)
 {
-    int fd = open_within(root, path, O_RDONLY | O_DIRECTORY, 0);
+    int fd = mounted_open_any(root, path, O_RDONLY | O_DIRECTORY, 0);
     if (fd < 0)
         return fd;
     DIR *directory = fdopendir(fd);
@@ -121,7 +111,7 @@ int mounted_list(int root, const char *path, rfs_visitor *visit, void *context)
 
 int mounted_open(int root, const char *path, int flags, uint32_t mode)
 {
-    int fd = open_within(root, path, flags | O_NONBLOCK | O_NOCTTY, mode); /* it may be a pipe */
+    int fd = mounted_open_any(root, path, flags | O_NONBLOCK | O_NOCTTY, mode); /* it may be a pipe */
     if (fd < 0)
         return fd;
     struct stat inode;
@@ -159,23 +149,13 @@ ssize_t mounted_pwrite(int fd, struct span data, uint64_t offset)
     return (ssize_t)data.size;
 }
 
-int mounted_fsync(int fd)
-{
-    return result_of(fsync(fd));
-}
-
-int mounted_close(int fd)
-{
-    return fd < 0 ? 0 : result_of(close(fd));
-}
-
 int mounted_create(int root, const struct path_call *call)
 {
-    int fd = open_within(root, call->path, O_WRONLY | O_CREAT | O_EXCL, call->mode);
+    int fd = mounted_open_any(root, call->path, O_WRONLY | O_CREAT | O_EXCL, call->mode);
     if (fd < 0)
         return fd;
     ssize_t written = mounted_pwrite(fd, call->data, 0);
-    int error = mounted_close(fd);
+    int error = result_of(close(fd));
     return written < 0 ? (int)written : error;
 }
 
@@ -199,16 +179,6 @@ int mounted_fetch(int root, const char *path, size_t limit, GBytes **out)
 
 int mounted_open_top(int root)
 {
-    g_auto(descriptor) fd = open_within(root, ".", O_RDONLY | O_DIRECTORY, 0);
+    g_auto(descriptor) fd = mounted_open_any(root, ".", O_RDONLY | O_DIRECTORY, 0);
     return fd < 0 ? fd : result_of(fcntl(fd, F_DUPFD_CLOEXEC, 1));
-}
-
-int mounted_open_root(int root, const char *path)
-{
-    return open_within(root, path, O_PATH | O_DIRECTORY, 0);
-}
-
-int mounted_open_any(int root, const char *path)
-{
-    return open_within(root, path, O_RDONLY | O_NONBLOCK | O_NOCTTY, 0);
 }

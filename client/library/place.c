@@ -32,6 +32,14 @@ int place_find(const struct caller *caller, const char *path, struct place *out)
     return !error && out->name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : error;
 }
 
+int place_find_readable(const struct caller *caller, const char *path, uint64_t *ino)
+{
+    struct client_entry entry = {0};
+    int error = client_resolve(caller->client, &caller->who, span_of_text(path), true, &entry);
+    *ino = entry.attr.stat.st_ino;
+    return error ? error : client_access(caller->client, &caller->who, *ino, R_OK);
+}
+
 bool place_is_entry(const struct place *place)
 {
     return place->name.size && !span_equal(place->name, span_of_text(".")) &&

@@ -17,6 +17,9 @@ int path_split(const char *path, struct span *above, struct span *name);
 /* Finds the directory, which the caller must be allowed to search. The name may be absent. */
 int place_find(const struct caller *caller, const char *path, struct place *out);
 
+/* Follows the whole path, to something that the caller may read. */
+int place_find_readable(const struct caller *caller, const char *path, uint64_t *ino);
+
 /* Is it neither the root, nor "." nor ".."? The calls below need such a place. */
 bool place_is_entry(const struct place *place);
 

@@ -1,6 +1,5 @@
 /* queue.c: many calls in flight from one thread. */
 #include <errno.h>
-#include <pthread.h>
 
 #include "client/library/mounted.h"
 #include "client/library/steps.h"
@@ -13,8 +12,8 @@ struct rfs_queue {
     struct rfs *fs;
     unsigned depth;
 
-    pthread_mutex_t lock;
-    pthread_cond_t room, empty;
+    GMutex lock; /* On Linux no wait of GLib's is a point of cancellation, which would keep it. */
+    GCond room, empty;
     unsigned in_flight;
     size_t held_bytes;
     int first_error;
@@ -33,26 +32,14 @@ int rfs_queue_open(struct rfs *fs, unsigned depth, struct rfs_queue **out)
     *out = NULL;
     if (depth > RETRY_SLOTS_MAX)
         return -EINVAL;
-    struct rfs_queue *queue = *out = g_new(struct rfs_queue, 1);
-    *queue = (struct rfs_queue){.fs = fs, .depth = depth ? depth : USUAL_DEPTH};
-    pthread_mutex_init(&queue->lock, NULL);
-    pthread_cond_init(&queue->room, NULL);
-    pthread_cond_init(&queue->empty, NULL);
+    *out = g_new(struct rfs_queue, 1);
+    **out = (struct rfs_queue){.fs = fs, .depth = depth ? depth : USUAL_DEPTH};
     return 0;
 }
 
 static bool is_full(const struct rfs_queue *queue)
 {
     return queue->in_flight >= queue->depth || queue->held_bytes >= HELD_BYTES_MAX;
-}
-
-/* A thread that was cancelled here would keep the lock. */
-static void await(struct rfs_queue *queue, pthread_cond_t *change)
-{
-    int cancellable;
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancellable);
-    pthread_cond_wait(change, &queue->lock);
-    pthread_setcancelstate(cancellable, NULL);
 }
 
 static void finish(struct call *call, int64_t result)
@@ -62,17 +49,17 @@ static void finish(struct call *call, int64_t result)
     if (queued->result)
         *queued->result = (int)result;
 
-    pthread_mutex_lock(&queue->lock);
+    g_mutex_lock(&queue->lock);
     if (!queue->first_error)
         queue->first_error = (int)result;
     queue->in_flight--;
     queue->held_bytes -= queued->arguments.data.size;
     /* Whoever waits for room is woken for many calls, not for each. */
     if (queue->in_flight <= queue->depth * 3 / 4 && !is_full(queue))
-        pthread_cond_broadcast(&queue->room);
+        g_cond_broadcast(&queue->room);
     if (!queue->in_flight)
-        pthread_cond_broadcast(&queue->empty);
-    pthread_mutex_unlock(&queue->lock);
+        g_cond_broadcast(&queue->empty);
+    g_mutex_unlock(&queue->lock);
 }
 
 static void add(struct rfs_queue *queue, struct path_call arguments, int *result)
@@ -83,12 +70,12 @@ static void add(struct rfs_queue *queue, struct path_call arguments, int *result
         return;
     }
     struct span data = arguments.data;
-    pthread_mutex_lock(&queue->lock);
+    g_mutex_lock(&queue->lock);
     while (is_full(queue))
-        await(queue, &queue->room);
+        g_cond_wait(&queue->room, &queue->lock);
     queue->in_flight++;
     queue->held_bytes += data.size;
-    pthread_mutex_unlock(&queue->lock);
+    g_mutex_unlock(&queue->lock);
 
     size_t path_bytes = strlen(arguments.path) + 1;
     struct queued_call *queued = g_malloc(sizeof *queued + path_bytes + data.size);
@@ -133,12 +120,12 @@ int rfs_queue_wait(struct rfs_queue *queue)
 {
     if (connection_is_inherited(queue->fs))
         return -ENOTCONN;
-    pthread_mutex_lock(&queue->lock);
+    g_mutex_lock(&queue->lock);
     while (queue->in_flight)
-        await(queue, &queue->empty);
+        g_cond_wait(&queue->empty, &queue->lock);
     int error = queue->first_error;
     queue->first_error = 0;
-    pthread_mutex_unlock(&queue->lock);
+    g_mutex_unlock(&queue->lock);
     return error;
 }
 

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 
 #include "client/io/control.h"
-#include "client/library/files.h"
+#include "client/library/steps.h"
 #include "format/limits.h"
 
 struct rfs_slice {
@@ -157,7 +157,7 @@ int rfs_punch(struct rfs_file *file, uint64_t offset, uint64_t size)
         return offset > FILE_BYTES_MAX ? -EINVAL : 0;
     size = MIN(size, FILE_BYTES_MAX - offset);
     if (!file->open)
-        return fallocate(file->fd, PUNCH, (off_t)offset, (off_t)size) == 0 ? 0 : -errno;
+        return result_of(fallocate(file->fd, PUNCH, (off_t)offset, (off_t)size));
     return (int)connection_call(file->fs, step_punch, &(struct rfs_range){file, offset, size});
 }
 

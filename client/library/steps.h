@@ -1,4 +1,4 @@
-/* steps.h: the calls by path that either wait or go through a queue. */
+/* steps.h: what the calls of rfs.h share: calls by path, and open files. */
 #pragma once
 #include "client/library/connection.h"
 
@@ -25,3 +25,16 @@ int step_unlink(const struct caller *caller, const struct path_call *call);
 int step_create(const struct caller *caller, const struct path_call *call);
 
 struct rfs_stat stat_for_caller(const struct stat *inode);
+
+struct rfs_file {
+    struct rfs *fs;
+    struct client_file *open; /* or NULL if it is open on a mount, as `fd` */
+    int fd;
+    uint64_t ino;
+    int flags;
+    bool only_made; /* it is to stay empty, and so need not be opened */
+    uint64_t plain_until_ns;
+};
+
+/* Takes set-id bits and capabilities from a file that is about to change, as the kernel would. */
+int file_before_write(const struct caller *caller, struct rfs_file *file);

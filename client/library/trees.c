@@ -5,6 +5,7 @@
 #include "client/io/control.h"
 #include "client/library/mounted.h"
 #include "client/trees/trees.h"
+#include "client/library/place.h"
 
 struct exchange {
     const Pb__ControlRequest *request;
@@ -14,14 +15,9 @@ struct exchange {
 static int step_control(const struct caller *caller, const struct path_call *call)
 {
     struct exchange *exchange = call->out;
-    struct client_entry entry;
-    int error =
-        client_resolve(caller->client, &caller->who, span_of_text(call->path), true, &entry);
-    if (error ||
-        (error = client_access(caller->client, &caller->who, entry.attr.stat.st_ino, R_OK)))
-        return error;
-    return trees_control(caller->client, &caller->who, entry.attr.stat.st_ino, exchange->request,
-                         &exchange->reply);
+    uint64_t ino;
+    return place_find_readable(caller, call->path, &ino)
+ ?: trees_control(caller->client, &caller->who, ino, exchange->request, &exchange->reply);
 }
 
 /* The path that was given may end in a link, and starts at the mount. */
@@ -35,14 +31,10 @@ static int expire_on_mount(int fd, uint64_t seconds)
 static int control_on_mount(int root, const struct path_call *call)
 {
     struct exchange *exchange = call->out;
-    int fd = mounted_open_any(root, call->path);
-    int error = fd;
+    g_auto(descriptor) fd = mounted_open_any(root, call->path, O_RDONLY | O_NONBLOCK | O_NOCTTY, 0);
     if (fd >= 0 && exchange->request->verb == PB__CONTROL_REQUEST__VERB__EXPIRE)
-        error = expire_on_mount(fd, exchange->request->number);
-    else if (fd >= 0)
-        error = control_call(fd, exchange->request, &exchange->reply);
-    mounted_close(fd);
-    return error;
+        return expire_on_mount(fd, exchange->request->number);
+    return fd < 0 ? fd : control_call(fd, exchange->request, &exchange->reply);
 }
 
 /* `out` may be NULL. */

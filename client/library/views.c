@@ -22,7 +22,7 @@ static int begin_on_mount(int root, int control)
     if (error)
         return error;
     g_autofree char *name = g_strndup((const char *)reply->name.data, reply->name.len);
-    return mounted_open_root(root, name);
+    return mounted_open_any(root, name, O_PATH | O_DIRECTORY, 0);
 }
 
 int rfs_begin(struct rfs *fs, struct rfs **out)
@@ -35,7 +35,7 @@ int rfs_begin(struct rfs *fs, struct rfs **out)
     if (root < 0)
         result = (int)connection_call(fs, step_begin, &side.face);
     else if ((result = root = begin_on_mount(root, side.control = mounted_open_top(root))) < 0)
-        mounted_close(side.control);
+        descriptor_close(side.control);
     if (result >= 0)
         *out = connection_beside(side, root);
     return MIN(result, 0);
@@ -86,7 +86,7 @@ static int open_snapshot_on_mount(int root, const struct path_call *call)
         g_str_equal(call->to, ".."))
         return -ENOENT;
     g_autofree char *path = g_strconcat(call->path, "/" SHELF_NAME "/", call->to, NULL);
-    return mounted_open_root(root, path);
+    return mounted_open_any(root, path, O_PATH | O_DIRECTORY, 0);
 }
 
 int rfs_snapshot_open(struct rfs *fs, const char *tree, const char *name, struct rfs **out)

@@ -1,4 +1,4 @@
-#include "cli/web/peer.h"
+#include "cli/web/gate.h"
 
 #include <errno.h>
 #include <linux/inet_diag.h>
@@ -50,7 +50,7 @@ static int ask_kernel(int netlink, const struct inet_diag_req_v2 *wanted, uid_t 
     return 0;
 }
 
-int peer_user(int connection, uid_t *out)
+int socket_user(int connection, uid_t *out)
 {
     union endpoint ours = {0}, theirs = {0};
     if (getsockname(connection, &ours.any, &(socklen_t){sizeof ours}) != 0 ||

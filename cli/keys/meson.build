@@ -1,6 +1,0 @@
-cli_sources += files(
-  'key.c',
-  'keygen.c',
-  'spread.c',
-  'subtree.c',
-)

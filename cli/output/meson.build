@@ -1,1 +1,0 @@
-cli_sources += files('json.c', 'progress.c', 'table.c')
