@@ -17,7 +17,7 @@ PARTS = {
     ),
     "metaserver": (
         "libring client",
-        ". membership replication partition leases commit data/cells data data/upkeep"
+        ". membership replication partition leases commit data/cells room data data/upkeep"
         " namespace trees fetch access daemon",
     ),
     "chunkserver": ("libring", "store . daemon"),

@@ -80,9 +80,9 @@ static struct mounted_view *tree_view(struct views *views, uint64_t tree, uint32
     if (view)
         return view;
     struct client *client = views->mount->client;
-    view = add_view(views, g_steal_pointer(&name),
-                    generation ? snapshot_view(client, tree, generation)
-                               : snapshot_directory_view(client, tree));
+    view =
+        add_view(views, g_steal_pointer(&name),
+                 generation ? snapshot_view(client, tree, generation) : shelf_view(client, tree));
     view->lists_snapshots = !generation;
     return view;
 }

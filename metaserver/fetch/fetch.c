@@ -118,7 +118,7 @@ static int walk_and_respond(struct fetch *fetch, struct rpc_call *call)
         reply.refusal = (uint32_t)-error;
         return rpc_respond(call, &reply, NULL);
     }
-    g_auto(inode_ref) ref = {0};
+    g_auto(inode_view) ref = {0};
     if (!error)
         error = session_inode(fetch->client, ino, !request->names, &ref);
     if (error)

@@ -6,7 +6,7 @@
 #include "metaserver/data/cells/cell.h"
 #include "sim/cluster/verbs.h"
 
-static struct cell *cell_of(struct sim *sim)
+static struct cell *first_cell(struct sim *sim)
 {
     return cell_of(sim_metaserver(sim, 0)->metaserver->engine);
 }
@@ -99,7 +99,7 @@ Test(placement, the_first_copy_is_local_and_the_rest_span_racks_within_the_cell)
     for (int round = 0; round < 200; round++) {
         uint64_t chosen[COPIES_MAX], avoided = id_of(sim, 0);
         struct placement placement = {3, "chunk-15", round % 2, &avoided, 1};
-        cr_assert_eq(cell_place(cell_of(sim), &placement, chosen), 3);
+        cr_assert_eq(cell_place(first_cell(sim), &placement, chosen), 3);
         cr_assert(chosen[0] == id_of(sim, 14) && chosen[1] != chosen[2]);
         cr_assert_str_neq(entry_of(sim, chosen[0])->rack, entry_of(sim, chosen[1])->rack);
         for (int copy = 1; copy < 3; copy++) {
@@ -119,14 +119,14 @@ Test(placement, full_is_told_from_too_few_and_one_copy_must_be_asked_for)
     uint64_t chosen[COPIES_MAX];
     sim_crash(sim_chunkserver(sim, 0));
     sim_advance(sim, SECONDS(3));
-    cr_assert_eq(cell_place(cell_of(sim), &(struct placement){3}, chosen), 2);
+    cr_assert_eq(cell_place(first_cell(sim), &(struct placement){3}, chosen), 2);
     sim_crash(sim_chunkserver(sim, 1));
     sim_advance(sim, SECONDS(3));
-    cr_assert_eq(cell_place(cell_of(sim), &(struct placement){3}, chosen), -EAGAIN);
-    cr_assert_eq(cell_place(cell_of(sim), &(struct placement){1}, chosen), 1);
+    cr_assert_eq(cell_place(first_cell(sim), &(struct placement){3}, chosen), -EAGAIN);
+    cr_assert_eq(cell_place(first_cell(sim), &(struct placement){1}, chosen), 1);
 
     sim_chunkserver(sim, 0)->node.capacity_bytes = sim_chunkserver(sim, 1)->node.capacity_bytes = 1;
-    cr_assert_eq(cell_place(cell_of(start(sim)), &(struct placement){3}, chosen), -ENOSPC);
+    cr_assert_eq(cell_place(first_cell(start(sim)), &(struct placement){3}, chosen), -ENOSPC);
     sim_destroy(sim);
 }
 
@@ -143,7 +143,7 @@ Test(placement, a_crawling_disk_is_named_and_left_out)
     cr_assert_str_eq(entry_of(sim, id_of(sim, 0))->trouble, "its disk is very slow");
     sim_advance(sim, SECONDS(2));
     uint64_t chosen[COPIES_MAX];
-    cr_assert_eq(cell_place(cell_of(sim), &(struct placement){3}, chosen), 2);
+    cr_assert_eq(cell_place(first_cell(sim), &(struct placement){3}, chosen), 2);
     cr_assert(chosen[0] != id_of(sim, 0) && chosen[1] != id_of(sim, 0));
 
     *disk = sound;
@@ -159,7 +159,7 @@ Test(space, room_that_the_others_cannot_match_does_not_count)
     for (size_t i = 0; i < G_N_ELEMENTS(sizes); i++)
         sim_chunkserver(sim, i)->node.capacity_bytes = sizes[i] * MIB;
     Pb__CellSpace space;
-    cr_assert(cell_space(cell_of(start(sim)), &space));
+    cr_assert(cell_space(first_cell(start(sim)), &space));
     cr_assert_eq(space.free_bytes, 100 * MIB);
     cr_assert_eq(space.total_bytes, 100 * MIB);
     sim_destroy(sim);
