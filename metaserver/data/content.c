@@ -38,6 +38,8 @@ void content_start(struct engine *engine)
     content->slices =
         slice_client_create(engine->env, engine->rpc, engine->router, engine->node->host);
 
+    engine->hooks.inodes.short_layout = content_short_layout;
+    engine->hooks.inodes.release = content_release;
     file_calls_start(content);
     garbage_start(content);
     settle_start(content);
