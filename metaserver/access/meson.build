@@ -1,1 +1,1 @@
-metaserver_sources += files('access.c', 'parts.c', 'rules.c', 'squash.c')
+metaserver_sources += files('access.c', 'rules.c', 'squash.c')

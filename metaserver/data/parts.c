@@ -1,4 +1,4 @@
-#include "metaserver/access/parts.h"
+#include "metaserver/data/parts.h"
 
 #include "format/chunk.h"
 
