@@ -61,6 +61,18 @@ def test_links_work_in_the_installed_copy(installed):
     assert not broken, "\n".join(broken)
 
 
+def test_the_source_files_that_the_internals_name_exist():
+    tracked = [f"/{path.relative_to(SOURCE)}" for path in SOURCE.glob("*/**/*.*")]
+    tracked = [path for path in tracked if not path.startswith(("/build", "/.git"))]
+    missing = [
+        f"{page.name}: {name}"
+        for page in (SOURCE / "docs/internals").glob("*.md")
+        for name in re.findall(r"`([a-z_/]+\.(?:c|h|proto|py))`", page.read_text())
+        if not any(path.endswith(f"/{name}") for path in tracked)
+    ]
+    assert not missing, "\n".join(missing)
+
+
 def test_the_table_of_contents_has_every_page():
     contents = SOURCE / "docs/README.md"
     listed = {contents, *(path for path, _ in links(contents))}
