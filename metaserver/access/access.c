@@ -92,6 +92,8 @@ static int check_limits(const struct visit *visit, const struct rule *rule)
         route->uid = route->uid ?: NOBODY_ID;
         route->gid = route->gid ?: NOBODY_ID;
     }
+    if (rule->owned_at)
+        return rule_check_owner(visit, number_at(visit->body, rule->owned_at));
     return rule->ahead ? rule->ahead(visit) : 0;
 }
 

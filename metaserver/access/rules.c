@@ -205,25 +205,10 @@ static int check_owned(const struct visit *visit, uint64_t ino, uint64_t *parent
     return visit->key.squash_root && !subject.inode->uid ? -EPERM : 0;
 }
 
-static int ahead_of_owner(const struct visit *visit, uint64_t ino)
+int rule_check_owner(const struct visit *visit, uint64_t ino)
 {
     uint64_t parent;
     return object(visit, check_owned(visit, ino, &parent));
-}
-
-static int ahead_of_create_tree(const struct visit *visit)
-{
-    return ahead_of_owner(visit, ((const Pb__InodeId *)visit->body)->ino);
-}
-
-static int ahead_of_snapshot(const struct visit *visit)
-{
-    return ahead_of_owner(visit, ((const Pb__Snapshot *)visit->body)->tree);
-}
-
-static int ahead_of_schedule(const struct visit *visit)
-{
-    return ahead_of_owner(visit, ((const Pb__Schedule *)visit->body)->tree);
 }
 
 static int ahead_of_snapshots(const struct visit *visit)
@@ -252,7 +237,7 @@ static int ahead_of_revert(const struct visit *visit)
         if (is_root)
             return -EPERM;
     }
-    return ahead_of_owner(visit, request->tree);
+    return rule_check_owner(visit, request->tree);
 }
 
 /* A key for a subtree learns only of the quotas that hold in it. */
@@ -272,6 +257,7 @@ static int ahead_of_usage(const struct visit *visit)
 /* ---- The table ---- */
 
 #define INODE(type, field) .inode_at = offsetof(Pb__##type, field)
+#define OWNED(type, field) .owned_at = offsetof(Pb__##type, field)
 #define CLIENT(type) .client_at = offsetof(Pb__##type, client)
 
 static const struct rule rules[] = {
@@ -303,11 +289,11 @@ static const struct rule rules[] = {
     {&method_totals, INODE(InodeId, ino)},
     {&method_usage, .ahead = ahead_of_usage},
     {&method_snapshots, .ahead = ahead_of_snapshots},
-    {&method_create_tree, .changes = true, .ahead = ahead_of_create_tree},
-    {&method_take_snapshot, .changes = true, .ahead = ahead_of_snapshot},
-    {&method_delete_snapshot, .changes = true, .ahead = ahead_of_snapshot},
+    {&method_create_tree, .changes = true, OWNED(InodeId, ino)},
+    {&method_take_snapshot, .changes = true, OWNED(Snapshot, tree)},
+    {&method_delete_snapshot, .changes = true, OWNED(Snapshot, tree)},
     {&method_revert, .changes = true, .ahead = ahead_of_revert},
-    {&method_set_schedule, .changes = true, .ahead = ahead_of_schedule},
+    {&method_set_schedule, .changes = true, OWNED(Schedule, tree)},
     {&method_expire, .changes = true, .ahead = ahead_of_expire},
 
     /* These touch only what belongs to the route's client. */

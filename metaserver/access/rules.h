@@ -24,6 +24,7 @@ struct rule {
     /* Where in the request these numbers are, or 0. */
     size_t client_at; /* a client's id, which must be one of this key's */
     size_t inode_at;  /* an inode of the op's partition, which must be in the key's tree */
+    size_t owned_at;  /* an inode of any partition, whose owner alone may make the request */
 
     /* For that inode, under a key that squashes root. */
     int needs; /* of R_OK, W_OK and X_OK */
@@ -37,6 +38,8 @@ const struct rule *rule_of(const struct rpc_method *method); /* or NULL */
 
 /* Gives -EACCES unless the inode is in the key's tree, and allows a squashed root what it needs. */
 int rule_check_subject(const struct visit *visit, struct subject subject, int needs);
+
+int rule_check_owner(const struct visit *visit, uint64_t ino); /* in the gate */
 
 /* ---- squash.c ---- */
 

@@ -17,11 +17,6 @@
 #include "metaserver/trees/trees.h"
 #include "rpc/meter.h"
 
-static size_t tell_hot_directories(struct engine *engine, uint64_t hashes[HOT_DIRECTORIES_MAX])
-{
-    return fetch_hot_directories(fetch_of(engine), hashes);
-}
-
 static const struct commit_hooks commit_hooks = {
     .keep_room = charges_keep_for,
     .make_root = namespace_make_root,
@@ -48,7 +43,7 @@ static void start(void *argument)
         room_start(engine);
         history_start(engine);
         trees_start(engine);
-        sessions_start(engine, (struct heartbeat_news){room_space, tell_hot_directories});
+        sessions_start(engine, (struct heartbeat_news){room_space, fetch_hot_directories});
         fetch_start(engine);
         cell_start(engine);
         content_start(engine);
@@ -87,7 +82,7 @@ void metaserver_leave(struct metaserver *server, uint64_t timeout_ns)
     uint64_t deadline_ns = env_after(server->runtime.env, timeout_ns);
     if (!server->running)
         return;
-    fetch_leave(fetch_of(server->engine));
+    fetch_leave(server->engine);
     replication_leave(server->replication, deadline_ns);
 }
 
@@ -98,7 +93,7 @@ void metaserver_destroy(struct metaserver *server)
         upkeep_destroy(upkeep_of(engine));
         content_destroy(content_of(engine));
         cell_destroy(cell_of(engine));
-        fetch_destroy(fetch_of(engine));
+        fetch_destroy(engine);
         sessions_destroy(sessions_of(engine));
         commits_destroy(engine);
     }

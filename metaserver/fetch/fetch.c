@@ -2,20 +2,27 @@
 
 #include <errno.h>
 
+#include "client/file/layout.h"
 #include "client/path/resolve.h"
 #include "client/session/session.h"
+#include "format/content.h"
 #include "metaserver/fetch/heat.h"
-#include "metaserver/fetch/layouts.h"
 #include "metaserver/membership/membership.h"
 
 #define CACHE_BYTES_MAX (64 * MIB) /* of which names and inodes get half */
 #define PAGE_NAMES 1024
 #define WALKS_MAX 1024 /* so that those that wait for a failover leave room for other requests */
+#define LAYOUT_SLOTS 256
+/* Slices move and tokens expire while a file stays the same. Its readers then ask the primary. */
+#define LAYOUT_KEPT_NS SECONDS(10)
 
 struct fetch {
     struct engine *engine;
     struct heat heat;
-    struct layouts layouts;
+    struct kept_layout {
+        Pb__ExtentsReply *reply;
+        uint64_t until_ns;
+    } layouts[LAYOUT_SLOTS];
     size_t walks;
     bool left;
 
@@ -99,6 +106,35 @@ static int respond_with_names(struct client *client, struct rpc_call *call, Pb__
     return error ? error : rpc_respond(call, &reply, NULL);
 }
 
+/* The extents of the file in this state or a later one; NULL if it is not worth it, or they cannot
+ * be had. May wait. The result is valid until the next wait. */
+static Pb__ExtentsReply *layout_of(struct fetch *fetch, const Pb__Inode *inode)
+{
+    struct client *client = fetch->client;
+    if (!inode->extent_count || inode->extent_count > FETCH_EXTENTS_MAX ||
+        inode->size > FETCH_BYTES_MAX)
+        return NULL;
+    struct kept_layout *kept = &fetch->layouts[lease_key_inode(inode->ino) % LAYOUT_SLOTS];
+    if (kept->until_ns > env_now(client->env) && kept->reply->attr->inode->ino == inode->ino &&
+        layout_edition(kept->reply->attr->inode) == layout_edition(inode))
+        return kept->reply;
+
+    Pb__ExtentsRequest request = PB__EXTENTS_REQUEST__INIT;
+    request.ino = inode->ino;
+    request.to = UINT64_MAX;
+    g_auto(rpc_reply) reply = {0};
+    if (session_call(client, &(struct session_request){&method_extents, inode->ino, &request},
+                     &reply) != 0)
+        return NULL;
+    const Pb__ExtentsReply *found = reply.body;
+    if (!found->attr || !found->attr->inode || found->n_extents > FETCH_EXTENTS_MAX)
+        return NULL;
+    message_free(kept->reply);
+    *kept =
+        (struct kept_layout){g_steal_pointer(&reply.body), env_after(client->env, LAYOUT_KEPT_NS)};
+    return kept->reply;
+}
+
 static bool is_refusal(int error)
 {
     return error == -ENOENT || error == -ENOTDIR || error == -EISDIR || error == -EACCES ||
@@ -131,7 +167,7 @@ static int walk_and_respond(struct fetch *fetch, struct rpc_call *call)
         return respond_with_names(fetch->client, call, reply);
     attr.has_content = true;
     attr.content = field_of_span(span_of_bytes(ref.content));
-    reply.layout = layouts_get(&fetch->layouts, fetch->client, ref.inode);
+    reply.layout = layout_of(fetch, ref.inode);
     return rpc_respond(call, &reply, NULL);
 }
 
@@ -149,9 +185,10 @@ static int serve_fetch(void *context, struct rpc_call *call)
     return error;
 }
 
-size_t fetch_hot_directories(const struct fetch *fetch, uint64_t hashes[HOT_DIRECTORIES_MAX])
+size_t fetch_hot_directories(struct engine *engine, uint64_t hashes[HOT_DIRECTORIES_MAX])
 {
-    return heat_list(&fetch->heat, env_now(fetch->engine->env), hashes);
+    struct fetch *fetch = engine->floors[FLOOR_FETCH];
+    return heat_list(&fetch->heat, env_now(engine->env), hashes);
 }
 
 void fetch_start(struct engine *engine)
@@ -161,16 +198,19 @@ void fetch_start(struct engine *engine)
     rpc_serve(engine->rpc, &method_fetch, serve_fetch, fetch);
 }
 
-void fetch_leave(struct fetch *fetch)
+void fetch_leave(struct engine *engine)
 {
+    struct fetch *fetch = engine->floors[FLOOR_FETCH];
     fetch->left = true;
     if (fetch->client)
         client_leave(fetch->client);
 }
 
-void fetch_destroy(struct fetch *fetch)
+void fetch_destroy(struct engine *engine)
 {
+    struct fetch *fetch = engine->floors[FLOOR_FETCH];
     g_clear_pointer(&fetch->client, client_destroy);
-    layouts_clear(&fetch->layouts);
+    for (size_t i = 0; i < LAYOUT_SLOTS; i++)
+        message_free(fetch->layouts[i].reply);
     g_free(fetch);
 }

@@ -6,14 +6,9 @@
 #include "format/fetch.h"
 #include "metaserver/partition/engine.h"
 
-static inline struct fetch *fetch_of(const struct engine *engine)
-{
-    return engine->floors[FLOOR_FETCH];
-}
-
 void fetch_start(struct engine *engine);
-void fetch_leave(struct fetch *fetch); /* gives the leases back; waits */
-void fetch_destroy(struct fetch *fetch);
+void fetch_leave(struct engine *engine); /* gives the leases back; waits */
+void fetch_destroy(struct engine *engine);
 
 /* The path hashes of the directories that clients should ask any server about. Returns how many. */
-size_t fetch_hot_directories(const struct fetch *fetch, uint64_t hashes[HOT_DIRECTORIES_MAX]);
+size_t fetch_hot_directories(struct engine *engine, uint64_t hashes[HOT_DIRECTORIES_MAX]);

@@ -1,1 +1,1 @@
-metaserver_sources += files('fetch.c', 'heat.c', 'layouts.c')
+metaserver_sources += files('fetch.c', 'heat.c')

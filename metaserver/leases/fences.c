@@ -31,7 +31,7 @@ int fences_check_change(struct op *op)
 
 /* ---- Silence ---- */
 
-static int serve_vouch(void *context, struct rpc_call *call)
+int fences_serve_vouch(void *context, struct rpc_call *call)
 {
     struct sessions *sessions = context;
     const Pb__ClientIds *request = call->body;
@@ -128,7 +128,7 @@ int fences_raise(struct sessions *sessions, Pb__Fence *fences, size_t count)
     return due_count ? propose(sessions, due, due_count) : error;
 }
 
-static int serve_evict(void *context, struct rpc_call *call)
+int fences_serve_evict(void *context, struct rpc_call *call)
 {
     struct sessions *sessions = context;
     const Pb__ClientId *request = call->body;
@@ -145,10 +145,4 @@ static int serve_evict(void *context, struct rpc_call *call)
         session_fall_silent(sessions, session, "was evicted");
     locks_sweep_soon(sessions->locks);
     return error;
-}
-
-void fences_start(struct sessions *sessions)
-{
-    rpc_serve(sessions->engine->rpc, &method_vouch, serve_vouch, sessions);
-    rpc_serve(sessions->engine->rpc, &method_evict, serve_evict, sessions);
 }

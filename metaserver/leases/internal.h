@@ -68,7 +68,8 @@ void session_notify(struct sessions *sessions, uint64_t client, const struct rpc
 
 /* ---- fences.c ---- */
 
-void fences_start(struct sessions *sessions);
+int fences_serve_vouch(void *sessions, struct rpc_call *call);
+int fences_serve_evict(void *sessions, struct rpc_call *call);
 int fences_check_change(struct op *op); /* a hook of the engine */
 
 /* Has the other metaservers vouch for those of the clients that they hear: see session_hear_of().

@@ -348,8 +348,7 @@ uint64_t leases_grant(struct op *op, uint64_t key)
         partition_is_yielding(op_term(op)->partition))
         return 0;
 
-    /* The running renewal may be from before this server had the op->partition, and reach too far.
-     */
+    /* The running renewal may be from before this server had the partition, and reach too far. */
     if (session->lease_end_ns > replication_lease_end_ns(op->engine->replication))
         return 0;
 

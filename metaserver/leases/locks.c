@@ -11,7 +11,7 @@
 #include "metaserver/leases/internal.h"
 #include "metaserver/leases/lock_grants.h"
 #include "metaserver/leases/lock_queue.h"
-#include "metaserver/partition/op.h"
+#include "metaserver/partition/tasks.h"
 
 #define TICKET_NS (3 * LOCK_RETRY_NS)
 #define TIDY_GAP_NS MILLISECONDS(500)
@@ -23,12 +23,10 @@ struct locks {
     struct sessions *sessions;
     struct engine *engine;
     struct lock_queue *queue;
-    GTree *partitions;     /* the set of those that may have locks */
-    uint64_t grace_end_ns; /* counted from the last term that opened */
-    bool sweep_wanted, tidying;
+    GTree *partitions;                   /* the set of those that may have locks */
+    uint64_t grace_end_ns;               /* counted from the last term that opened */
+    struct task *sweep, *expire_tickets; /* apart, since a sweep may wait for a partition */
 };
-
-static void start_tidying(struct locks *locks);
 
 static struct partition *served_partition(struct locks *locks, uint32_t index)
 {
@@ -400,7 +398,7 @@ static int serve_set_locks(void *context, struct rpc_call *call)
     if (session_hear(locks->sessions, request->set->client, request->set->life) &&
         request->ticket) {
         lock_queue_join(locks->queue, request, env_after(locks->engine->env, TICKET_NS));
-        start_tidying(locks);
+        task_schedule(locks->expire_tickets, TASK_SERVER);
     }
     struct setting setting = {locks, request};
     int result = op_answer(locks->engine, call, set_locks, &setting);
@@ -435,7 +433,7 @@ static void ask_to_restate(struct locks *locks, uint64_t ino, const Pb__LockSet 
     owner.is_flock = set->is_flock;
     owner.snapshot = set->snapshot;
     session_notify(locks->sessions, set->client, &method_restate_locks, &owner);
-    locks->sweep_wanted = true;
+    locks_sweep_soon(locks);
 }
 
 static bool inspect_table(void *context, struct span key, struct span value)
@@ -495,50 +493,31 @@ static void sweep_partition(struct locks *locks, uint32_t index)
         g_tree_remove(locks->partitions, GUINT_TO_POINTER(index));
     if (stale->len) {
         op_run(locks->engine, index, drop_void_sets, stale);
-        locks->sweep_wanted = true;
+        locks_sweep_soon(locks);
     }
 }
 
-static void sweep_all(void *argument)
+static int sweep_all(void *context, uint32_t unused)
 {
-    struct locks *locks = argument;
+    struct locks *locks = context;
     GTreeNode *node = g_tree_node_first(locks->partitions);
     while (node && !env_stopping(locks->engine->env)) {
         void *index = g_tree_node_key(node);
         sweep_partition(locks, GPOINTER_TO_UINT(index));
         node = g_tree_upper_bound(locks->partitions, index);
     }
+    return 0;
 }
 
-/* A sweep may wait for a partition, and tickets must run out meanwhile. */
-static void tidy(void *argument)
+static int expire_tickets(void *context, uint32_t unused)
 {
-    struct locks *locks = argument;
-    struct env *env = locks->engine->env;
-    struct fiber_group sweeper = {0};
-    for (bool busy = true; busy && fiber_sleep(env, TIDY_GAP_NS) == 0;) {
-        if (locks->sweep_wanted && !sweeper.members.head) {
-            locks->sweep_wanted = false;
-            fiber_group_spawn(env, &sweeper, sweep_all, locks);
-        }
-        busy = lock_queue_expire(locks->queue, env_now(env)) || sweeper.members.head;
-    }
-    fiber_group_join(env, &sweeper);
-    locks->tidying = false;
-}
-
-static void start_tidying(struct locks *locks)
-{
-    if (!locks->tidying) {
-        locks->tidying = true;
-        fiber_spawn(locks->engine->env, tidy, locks);
-    }
+    struct locks *locks = context;
+    return lock_queue_expire(locks->queue, env_now(locks->engine->env)) ? TASK_AGAIN : 0;
 }
 
 void locks_sweep_soon(struct locks *locks)
 {
-    locks->sweep_wanted = true;
-    start_tidying(locks);
+    task_schedule(locks->sweep, TASK_SERVER);
 }
 
 void locks_look_in(struct locks *locks, uint32_t partition)
@@ -602,6 +581,9 @@ struct locks *locks_create(struct sessions *sessions)
     locks->engine = engine;
     locks->queue = lock_queue_create();
     locks->partitions = g_tree_new(compare_indexes);
+    locks->sweep = task_create(engine, &(struct task_spec){sweep_all, locks, TIDY_GAP_NS});
+    locks->expire_tickets =
+        task_create(engine, &(struct task_spec){expire_tickets, locks, TIDY_GAP_NS});
     op_serve(engine, &method_test_locks, test_locks);
     rpc_serve(engine->rpc, &method_set_locks, serve_set_locks, locks);
     rpc_serve(engine->rpc, &method_withdraw_ticket, serve_withdraw_ticket, locks);

@@ -9,6 +9,7 @@
 #include "base/log.h"
 #include "metaserver/leases/internal.h"
 #include "metaserver/partition/inode.h"
+#include "metaserver/partition/tasks.h"
 
 #define CANDIDATES_MAX 65536 /* of a round */
 #define REAPED_PER_OP 64
@@ -27,7 +28,7 @@ struct portion {
 struct orphans {
     struct sessions *sessions;
     struct engine *engine;
-    bool running;
+    struct task *rounds;
     /* The partitions that may have orphans, in turn; and for each, the inode to go on from. */
     GQueue turns;
     GHashTable *resume_at;
@@ -39,8 +40,6 @@ struct orphans {
     GArray *portions;
     size_t next_portion;
 };
-
-static void reap_in_rounds(void *argument);
 
 static uint64_t *queue_partition(struct orphans *orphans, uint32_t partition)
 {
@@ -56,10 +55,7 @@ static uint64_t *queue_partition(struct orphans *orphans, uint32_t partition)
 void orphans_look_in(struct orphans *orphans, uint32_t partition)
 {
     queue_partition(orphans, partition);
-    if (!orphans->running) {
-        orphans->running = true;
-        fiber_spawn(orphans->engine->env, reap_in_rounds, orphans);
-    }
+    task_schedule(orphans->rounds, TASK_SERVER); /* not at once: its record may be yet to come */
 }
 
 void orphans_note(struct sessions *sessions, uint64_t ino)
@@ -241,19 +237,15 @@ static int run_round(struct orphans *orphans)
     return 0;
 }
 
-static void reap_in_rounds(void *argument)
+static int reap_in_rounds(void *context, uint32_t unused)
 {
-    struct orphans *orphans = argument;
-    int error = 0;
-    /* The sleep comes first, since a note may come before its orphan's record. */
-    while (!error && orphans->turns.length && fiber_sleep(orphans->engine->env, POLL_NS) == 0) {
-        error = run_round(orphans);
-        g_hash_table_remove_all(orphans->candidates);
-        g_array_set_size(orphans->found, 0);
-        g_array_set_size(orphans->portions, 0);
-        orphans->next_portion = 0;
-    }
-    orphans->running = false;
+    struct orphans *orphans = context;
+    int error = run_round(orphans);
+    g_hash_table_remove_all(orphans->candidates);
+    g_array_set_size(orphans->found, 0);
+    g_array_set_size(orphans->portions, 0);
+    orphans->next_portion = 0;
+    return error ? error : orphans->turns.length ? TASK_AGAIN : 0;
 }
 
 struct orphans *orphans_create(struct sessions *sessions)
@@ -261,6 +253,8 @@ struct orphans *orphans_create(struct sessions *sessions)
     struct orphans *orphans = g_new0(struct orphans, 1);
     orphans->sessions = sessions;
     orphans->engine = sessions->engine;
+    orphans->rounds =
+        task_create(sessions->engine, &(struct task_spec){reap_in_rounds, orphans, POLL_NS});
     orphans->resume_at = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     orphans->round = env_random(sessions->env) >> 8;
     orphans->found = g_array_new(FALSE, FALSE, sizeof(uint64_t));

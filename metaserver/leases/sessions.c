@@ -284,7 +284,6 @@ void sessions_start(struct engine *engine, struct heartbeat_news news)
     sessions->orphans = orphans_create(sessions);
     sessions->locks = locks_create(sessions);
     sessions->news = news;
-    fences_start(sessions);
     engine->hooks.leases = (struct lease_hooks){
         .grant = leases_grant,
         .in_the_way = leases_in_the_way,
@@ -297,6 +296,8 @@ void sessions_start(struct engine *engine, struct heartbeat_news news)
     rpc_serve(engine->rpc, &method_heartbeat, serve_heartbeat, sessions);
     rpc_serve(engine->rpc, &method_goodbye, serve_goodbye, sessions);
     rpc_serve(engine->rpc, &method_list_clients, serve_list_clients, sessions);
+    rpc_serve(engine->rpc, &method_vouch, fences_serve_vouch, sessions);
+    rpc_serve(engine->rpc, &method_evict, fences_serve_evict, sessions);
     struct partition_watcher watcher = {term_opened, term_yielding, term_closed, sessions};
     replication_watch(engine->replication, &watcher);
     fiber_spawn(engine->env, keep_time, sessions);

@@ -87,22 +87,9 @@ static int set_copies(Pb__Map *next_map, const Pb__SetCopies *command, char **wh
 
 /* ---- Chunkservers ---- */
 
-static int compare_chunkservers(const void *left, const void *right)
-{
-    const Pb__Chunkserver *a = left, *b = right;
-    return (a->id > b->id) - (a->id < b->id);
-}
-
 static Pb__Chunkserver *next_map_chunkserver(const Pb__Map *map, uint64_t id)
 {
     return (Pb__Chunkserver *)map_chunkserver(&(struct map){.pb = map}, id);
-}
-
-static void delete_chunkserver(Pb__Map *next_map, uint64_t id)
-{
-    for (size_t i = 0; i < next_map->n_chunkservers; i++)
-        if (next_map->chunkservers[i]->id == id)
-            list_delete(next_map->chunkservers, &next_map->n_chunkservers, i);
 }
 
 static int put_chunkservers(Pb__Map *next_map, const Pb__PutChunkservers *command)
@@ -114,9 +101,8 @@ static int put_chunkservers(Pb__Map *next_map, const Pb__PutChunkservers *comman
         Pb__Chunkserver *entry = message_copy(command->chunkservers[i]);
         const Pb__Chunkserver *old = next_map_chunkserver(next_map, id);
         entry->mode = old ? old->mode : PB__CHUNKSERVER_MODE__READ_WRITE;
-        delete_chunkserver(next_map, id);
-        list_insert(&next_map->chunkservers, &next_map->n_chunkservers, entry,
-                    compare_chunkservers);
+        list_delete_id(next_map->chunkservers, &next_map->n_chunkservers, id);
+        list_insert(&next_map->chunkservers, &next_map->n_chunkservers, entry, list_compare_ids);
     }
     return 0;
 }
@@ -127,7 +113,7 @@ static int remove_chunkservers(Pb__Map *next_map, const Pb__ServerIds *command, 
         const Pb__Chunkserver *server = next_map_chunkserver(next_map, command->ids[i]);
         if (server && for_good)
             next_map_note_removed(next_map, server->id, server->name);
-        delete_chunkserver(next_map, command->ids[i]);
+        list_delete_id(next_map->chunkservers, &next_map->n_chunkservers, command->ids[i]);
     }
     return 0;
 }
@@ -192,12 +178,6 @@ static int set_setting(Pb__Map *next_map, const Pb__Setting *setting, char **why
 
 /* ---- Named keys ---- */
 
-static int compare_keys(const void *left, const void *right)
-{
-    const Pb__NamedKey *a = left, *b = right;
-    return (a->id > b->id) - (a->id < b->id);
-}
-
 static int add_key(Pb__Map *next_map, const Pb__NamedKey *key, char **why)
 {
     if (!key_id_is_valid(key->id) || !key_name_is_valid(key->name) ||
@@ -213,25 +193,11 @@ static int add_key(Pb__Map *next_map, const Pb__NamedKey *key, char **why)
     }
     if (next_map->n_keys >= NAMED_KEYS_MAX)
         return refuse(why, -ENOSPC, "the cluster has %d named keys already", NAMED_KEYS_MAX);
-    list_insert(&next_map->keys, &next_map->n_keys, message_copy(key), compare_keys);
-    return 0;
-}
-
-static int revoke_key(Pb__Map *next_map, uint64_t id)
-{
-    for (size_t i = 0; i < next_map->n_keys; i++)
-        if (next_map->keys[i]->id == id)
-            list_delete(next_map->keys, &next_map->n_keys, i);
+    list_insert(&next_map->keys, &next_map->n_keys, message_copy(key), list_compare_ids);
     return 0;
 }
 
 /* ---- Fences ---- */
-
-static int compare_fences(const void *left, const void *right)
-{
-    const Pb__Fence *a = left, *b = right;
-    return (a->client > b->client) - (a->client < b->client);
-}
 
 /* Emptying the list is a doubt, after which every client has to make sure of its locks. */
 static int put_fences(Pb__Map *next_map, const Pb__Fences *command, char **why)
@@ -251,7 +217,7 @@ static int put_fences(Pb__Map *next_map, const Pb__Fences *command, char **why)
             fence->evicted_life = MAX(fence->evicted_life, wanted->evicted_life);
         } else {
             list_insert(&next_map->fences, &next_map->n_fences, message_copy(wanted),
-                        compare_fences);
+                        list_compare_ids);
         }
     }
     return 0;
@@ -355,7 +321,8 @@ int next_map_apply(Pb__Map *next_map, const Pb__Command *command, char **why)
     case PB__COMMAND__KIND_ADD_KEY:
         return add_key(next_map, command->add_key, why);
     case PB__COMMAND__KIND_REVOKE_KEY:
-        return revoke_key(next_map, command->revoke_key);
+        list_delete_id(next_map->keys, &next_map->n_keys, command->revoke_key);
+        return 0;
     case PB__COMMAND__KIND_FENCE:
         return put_fences(next_map, command->fence, why);
     default:

@@ -339,14 +339,6 @@ static struct raft_message decode(const struct consensus *consensus, const Pb__R
     return to;
 }
 
-static bool is_other_voter(const struct consensus *consensus, uint64_t id)
-{
-    for (size_t i = 0; i < consensus->voter_count; i++)
-        if (consensus->voters[i] == id)
-            return id != consensus->id;
-    return false;
-}
-
 static bool comes_from_a_leader(const Pb__RaftMessage *message)
 {
     return message->kind == PB__RAFT_KIND__RAFT_KIND_APPEND ||
@@ -368,8 +360,9 @@ static bool makes_sense(struct consensus *consensus, const Pb__RaftMessage *mess
     uint64_t term = consensus->state->term;
     if (message->founding != consensus->founding ||
         message->generation != consensus->state->generation || message->to != consensus->id ||
-        !is_other_voter(consensus, message->from) || message->term > NUMBER_MAX ||
-        message->log_index > NUMBER_MAX)
+        message->from == consensus->id ||
+        ids_find(consensus->voters, consensus->voter_count, message->from) < 0 ||
+        message->term > NUMBER_MAX || message->log_index > NUMBER_MAX)
         return false;
     if (comes_from_a_leader(message))
         return log_makes_sense(message) && !(consensus_leading(consensus) && message->term == term);

@@ -92,7 +92,7 @@ void contact_heard(struct membership *membership, struct contact *contact)
     contact->heard_ns = (int64_t)membership->awake_ns;
 }
 
-uint64_t contacts_leader(const struct membership *membership)
+uint64_t membership_leader(const struct membership *membership)
 {
     if (membership->leading)
         return membership_id(membership);
@@ -110,7 +110,7 @@ static void note_leader(struct membership *membership, uint64_t id, uint64_t gen
         return;
     if (membership->leading && generation >= voter_state(membership)->generation)
         leader_end(membership); /* Raft would say so too, unless the disk is holding it up */
-    if (id != contacts_leader(membership))
+    if (id != membership_leader(membership))
         waitq_wake_all(&membership->leader_changed);
     membership->leader.id = id;
     membership->leader.generation = generation;
@@ -133,8 +133,7 @@ static void forget_a_stranger(struct membership *membership)
 
 /* ---- Greeting ---- */
 
-/* A map goes to a contact known to lack it; again only after a while, and only if it still says so.
- */
+/* A map goes to a contact known to lack it; again only after a while, if it still says so. */
 static GBytes *map_for(struct membership *membership, struct contact *contact)
 {
     const struct map *map = membership->map;
@@ -243,21 +242,21 @@ static void explain_standing(struct membership *membership)
         return; /* founding_map() knows */
     if (!membership_registered(membership) &&
         (next_map_admits(membership->map->pb, &self, &why) || !why))
-        why = contacts_leader(membership) ? NULL : "it waits for a majority of the voters";
+        why = membership_leader(membership) ? NULL : "it waits for a majority of the voters";
     member_explain(membership, g_strdup(why));
 }
 
-static void run_greeter(void *argument)
+void contacts_run_greeter(void *argument)
 {
     struct membership *membership = argument;
     uint64_t gap_ns = SEARCH_FIRST_NS;
     for (unsigned round = 0; membership->standing != PB__STANDING__STANDING_RETIRED;) {
         discount_stall(membership);
-        uint64_t leader = contacts_leader(membership);
+        uint64_t leader = membership_leader(membership);
         if (membership->leading) {
             contacts_greet_members(membership, membership->map);
-            membership->tick_ns =
-                0; /* Raft's heartbeat goes along, and wakes each voter only once */
+            /* Raft's heartbeat goes along, and wakes each voter only once. */
+            membership->tick_ns = 0;
             voter_wake(membership);
         } else if (!leader) {
             search(membership, round++);
@@ -353,7 +352,7 @@ static void answer(struct membership *membership, const Pb__MemberGreeting *gree
     greet(membership, link, contact, false);
 }
 
-static int serve_greet(void *context, struct rpc_call *call)
+int contacts_serve_greet(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
     const Pb__MemberGreeting *greeting = call->body;
@@ -363,8 +362,13 @@ static int serve_greet(void *context, struct rpc_call *call)
         !is_of_this_cluster(membership, greeting))
         return 0;
 
-    if (call->data && (!membership->map || greeting->map_version > membership->map->pb->version))
-        member_adopt_packed(membership, call->data);
+    if (call->data && (!membership->map || greeting->map_version > membership->map->pb->version)) {
+        g_autoptr(cluster_map) map = map_decode(call->data);
+        if (map)
+            member_adopt(membership, map);
+        else
+            log_warning(membership->env, "ignored a malformed cluster map");
+    }
     check_own_promises(membership, greeting);
     bool first = note_greeting(membership, contact_get(membership, greeting->sender->id), greeting);
     if (greeting->leading)
@@ -376,10 +380,4 @@ static int serve_greet(void *context, struct rpc_call *call)
     if (membership->standing != PB__STANDING__STANDING_RETIRED)
         answer(membership, greeting, first);
     return 0;
-}
-
-void contacts_start(struct membership *membership)
-{
-    rpc_serve(membership->runtime->rpc, &method_greet, serve_greet, membership);
-    fiber_spawn(membership->env, run_greeter, membership);
 }

@@ -57,11 +57,6 @@ bool membership_registered(const struct membership *membership)
            !entry->replaced;
 }
 
-uint64_t membership_leader(const struct membership *membership)
-{
-    return contacts_leader(membership);
-}
-
 void member_explain(struct membership *membership, char *why)
 {
     if (membership->standing == PB__STANDING__STANDING_RETIRED) {
@@ -102,7 +97,7 @@ static bool has_heard_enough(const struct membership *membership)
         heard += server->voter &&
                  (server->id == membership_id(membership) || (contact && contact->greeting));
     }
-    return 2 * heard > voters || contacts_leader(membership);
+    return 2 * heard > voters || membership_leader(membership);
 }
 
 void member_update_standing(struct membership *membership)
@@ -199,19 +194,6 @@ static void log_chunkserver_change(struct env *env, const Pb__Chunkserver *old,
         log_warning(env, "%s has disk trouble: %s", new->name, new->trouble);
 }
 
-static void log_chunkserver_changes(struct env *env, const struct map *old, const struct map *new)
-{
-    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
-        const Pb__Chunkserver *server = new->pb->chunkservers[i];
-        log_chunkserver_change(env, map_chunkserver(old, server->id), server);
-    }
-    for (size_t i = 0; i < old->pb->n_chunkservers; i++) {
-        const Pb__Chunkserver *server = old->pb->chunkservers[i];
-        if (!map_chunkserver(new, server->id))
-            log_info(env, "%s (%016" PRIx64 ") has been removed", server->name, server->id);
-    }
-}
-
 static void log_changes(struct env *env, const struct map *old, const struct map *new)
 {
     for (size_t i = 0; i < new->pb->n_metaservers; i++) {
@@ -223,7 +205,15 @@ static void log_changes(struct env *env, const struct map *old, const struct map
         if (!map_metaserver(new, server->id))
             log_info(env, "%s (%016" PRIx64 ") has been removed", server->name, server->id);
     }
-    log_chunkserver_changes(env, old, new);
+    for (size_t i = 0; i < new->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = new->pb->chunkservers[i];
+        log_chunkserver_change(env, map_chunkserver(old, server->id), server);
+    }
+    for (size_t i = 0; i < old->pb->n_chunkservers; i++) {
+        const Pb__Chunkserver *server = old->pb->chunkservers[i];
+        if (!map_chunkserver(new, server->id))
+            log_info(env, "%s (%016" PRIx64 ") has been removed", server->name, server->id);
+    }
 }
 
 void member_adopt(struct membership *membership, struct map *map)
@@ -242,15 +232,6 @@ void member_adopt(struct membership *membership, struct map *map)
     member_update_standing(membership);
     voter_wake(membership);
     router_offer_map(membership->runtime->router, map);
-}
-
-void member_adopt_packed(struct membership *membership, GBytes *packed)
-{
-    g_autoptr(cluster_map) map = map_decode(packed);
-    if (map)
-        member_adopt(membership, map);
-    else
-        log_warning(membership->env, "ignored a malformed cluster map");
 }
 
 static void on_router_map(void *membership, const struct map *old, struct map *new)
@@ -292,7 +273,7 @@ static int serve_describe(void *context, struct rpc_call *call)
     reply.self = &self;
     reply.standing = membership->standing;
     reply.why = text_or_empty(membership->why);
-    reply.leader = contacts_leader(membership);
+    reply.leader = membership_leader(membership);
     reply.map_version = proposed ? membership->map->pb->version : 0;
     reply.proposed_version = proposed ? proposed->pb->version : 0;
     return rpc_respond(call, &reply, proposed ? membership->map->packed : NULL);
@@ -303,7 +284,7 @@ static int impose_rebuild(struct membership *membership, struct rpc_call *call)
     const Pb__RebuildRequest *request = call->body;
     if (request->generation != membership->map->pb->generation)
         return rpc_refuse(call, -ESTALE, "the voters have changed meanwhile");
-    if (contacts_leader(membership))
+    if (membership_leader(membership))
         return rpc_refuse(call, -EBUSY, "the cluster has a leader, and needs no rebuild");
 
     g_autofree char *why = NULL;
@@ -395,8 +376,10 @@ void membership_join(struct membership *membership)
     rpc_serve(rpc, &method_describe_member, serve_describe, membership);
     rpc_serve(rpc, &method_rebuild, serve_rebuild, membership);
     proposals_start(membership);
-    voter_start(membership);
-    contacts_start(membership);
+    rpc_serve(rpc, &method_raft, voter_serve_raft, membership);
+    rpc_serve(rpc, &method_greet, contacts_serve_greet, membership);
+    fiber_spawn(membership->env, voter_run, membership);
+    fiber_spawn(membership->env, contacts_run_greeter, membership);
     if (membership->map) {
         check_own_entry(membership);
         member_update_standing(membership);

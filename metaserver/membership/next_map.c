@@ -28,18 +28,38 @@ void list_delete(void *list, size_t *count, size_t index)
     memmove(&items[index], &items[index + 1], (--*count - index) * sizeof *items);
 }
 
+static uint64_t id_of(const ProtobufCMessage *message)
+{
+    g_assert(message->descriptor->fields[0].type == PROTOBUF_C_TYPE_FIXED64);
+    return G_STRUCT_MEMBER(uint64_t, message, message->descriptor->fields[0].offset);
+}
+
+int list_compare_ids(const void *left, const void *right)
+{
+    return (id_of(left) > id_of(right)) - (id_of(left) < id_of(right));
+}
+
+void list_delete_id(void *list, size_t *count, uint64_t id)
+{
+    for (size_t i = 0; i < *count; i++)
+        if (id_of(((void **)list)[i]) == id)
+            list_delete(list, count, i);
+}
+
+int ids_find(const uint64_t *ids, size_t count, uint64_t id)
+{
+    for (size_t i = 0; i < count; i++)
+        if (ids[i] == id)
+            return (int)i;
+    return -1;
+}
+
 static void set_text(char **field, const char *text)
 {
     char *copy = g_strdup(text);
     if (*field != protobuf_c_empty_string)
         g_free(*field);
     *field = copy;
-}
-
-static int compare_metaservers(const void *left, const void *right)
-{
-    const Pb__Metaserver *a = left, *b = right;
-    return (a->id > b->id) - (a->id < b->id);
 }
 
 Pb__Metaserver *next_map_metaserver(const Pb__Map *map, uint64_t id)
@@ -49,10 +69,7 @@ Pb__Metaserver *next_map_metaserver(const Pb__Map *map, uint64_t id)
 
 bool next_map_is_removed(const Pb__Map *map, uint64_t id)
 {
-    for (size_t i = 0; i < map->n_removed; i++)
-        if (map->removed[i] == id)
-            return true;
-    return false;
+    return ids_find(map->removed, map->n_removed, id) >= 0;
 }
 
 void next_map_note_removed(Pb__Map *next_map, uint64_t id, const char *name)
@@ -97,10 +114,7 @@ struct map *next_map_finish(Pb__Map *next_map, const struct map *before)
 
 int partition_find_copy(const Pb__Partition *partition, uint64_t id)
 {
-    for (size_t i = 0; i < partition->n_copies; i++)
-        if (partition->copies[i] == id)
-            return (int)i;
-    return -1;
+    return ids_find(partition->copies, partition->n_copies, id);
 }
 
 static bool has_rebooted(const Pb__Partition *partition, size_t index)
@@ -209,20 +223,12 @@ size_t next_map_count_last_copies(const Pb__Map *map, uint64_t id)
     return count;
 }
 
-static bool is_among(uint64_t id, const uint64_t *ids, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        if (ids[i] == id)
-            return true;
-    return false;
-}
-
 static size_t copies_among(const Pb__Partition *partition, const uint64_t *ids, size_t id_count,
                            uint64_t *copies)
 {
     size_t count = 0;
     for (size_t i = 0; i < partition->n_copies; i++)
-        if (is_among(partition->copies[i], ids, id_count))
+        if (ids_find(ids, id_count, partition->copies[i]) >= 0)
             copies[count++] = partition->copies[i];
     return count;
 }
@@ -303,7 +309,7 @@ static Pb__Metaserver *add_metaserver(Pb__Map *next_map, const Pb__Metaserver *s
     entry->witness = server->witness;
     entry->up = true;
     describe_server(entry, server);
-    list_insert(&next_map->metaservers, &next_map->n_metaservers, entry, compare_metaservers);
+    list_insert(&next_map->metaservers, &next_map->n_metaservers, entry, list_compare_ids);
     return entry;
 }
 
@@ -370,7 +376,7 @@ void next_map_mark_out(Pb__Map *next_map, uint64_t id)
         entry->out = true;
 }
 
-static bool holds_a_copy(const Pb__Map *map, uint64_t id)
+bool next_map_lists_copies_of(const Pb__Map *map, uint64_t id)
 {
     for (size_t i = 0; i < map->n_partitions; i++)
         if (partition_find_copy(map->partitions[i], id) >= 0)
@@ -392,7 +398,7 @@ void next_map_normalize(Pb__Map *next_map, uint32_t meta_copies)
     next_map_choose_voters(next_map);
     for (size_t i = next_map->n_metaservers; i-- > 0;) {
         const Pb__Metaserver *server = next_map->metaservers[i];
-        if (server->leaving && !server->voter && !holds_a_copy(next_map, server->id))
+        if (server->leaving && !server->voter && !next_map_lists_copies_of(next_map, server->id))
             remove_metaserver(next_map, i);
     }
     next_map->meta_copies =
@@ -469,7 +475,7 @@ int next_map_rebuild(Pb__Map *next_map, const Pb__RebuildRequest *request, char 
         server->voter = server->leaving = false;
         server->vote_wish = PB__VOTE_WISH__VOTE_IF_NEEDED;
         next_map_mark_up(next_map, server->id);
-        if (!is_among(server->id, request->survivors, request->n_survivors))
+        if (ids_find(request->survivors, request->n_survivors, server->id) < 0)
             remove_metaserver(next_map, i);
     }
     next_map_choose_voters(next_map);

@@ -57,11 +57,13 @@ int next_map_rebuild(Pb__Map *next_map, const Pb__RebuildRequest *request, char 
 Pb__Metaserver *next_map_metaserver(const Pb__Map *map, uint64_t id);
 bool next_map_is_removed(const Pb__Map *map, uint64_t id);
 void next_map_note_removed(Pb__Map *next_map, uint64_t id, const char *name);
+bool next_map_lists_copies_of(const Pb__Map *map, uint64_t id);
 size_t next_map_count_last_copies(const Pb__Map *map, uint64_t id);
 size_t next_map_count_holders(const Pb__Map *map); /* neither witnesses nor leaving */
 void next_map_choose_voters(Pb__Map *next_map);
 
-/* Returns the id's index among the copies, or -1. */
+/* Each returns the id's index, or -1. */
+int ids_find(const uint64_t *ids, size_t count, uint64_t id);
 int partition_find_copy(const Pb__Partition *partition, uint64_t id);
 bool partition_all_rebooted(const Pb__Partition *partition);
 
@@ -74,3 +76,7 @@ void next_map_keep_only_copies_of(Pb__Map *next_map, const uint64_t *kept, size_
 /* For the map's arrays of pointers to messages, which are sorted by `compare` if it is given. */
 void list_insert(void *list, size_t *count, void *item, GCompareFunc compare);
 void list_delete(void *list, size_t *count, size_t index);
+
+/* For messages whose first field is an id of 64 bits. */
+int list_compare_ids(const void *left, const void *right);
+void list_delete_id(void *list, size_t *count, uint64_t id);

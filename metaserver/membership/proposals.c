@@ -56,14 +56,14 @@ struct attempt {
 static int check_leader(void *context)
 {
     const struct attempt *attempt = context;
-    return contacts_leader(attempt->membership) == attempt->leader ? 0 : -ERR_NOT_PRIMARY;
+    return membership_leader(attempt->membership) == attempt->leader ? 0 : -ERR_NOT_PRIMARY;
 }
 
 /* Returns -ERR_NOT_PRIMARY to try again. */
 static int try_leader(struct membership *membership, const Pb__Command *command,
                       uint64_t deadline_ns, struct outcome *outcome)
 {
-    uint64_t leader = contacts_leader(membership);
+    uint64_t leader = membership_leader(membership);
     struct rpc *rpc = membership->runtime->rpc;
     link_id link = membership->leading
                        ? rpc_dial(rpc, membership->runtime->node->address, LANE_CONTROL)
@@ -93,7 +93,7 @@ static int propose(struct membership *membership, const Pb__Command *command, ui
         int error = try_leader(membership, command, deadline_ns, outcome);
         if (error != -ERR_NOT_PRIMARY)
             return error;
-        uint64_t gap_ns = contacts_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
+        uint64_t gap_ns = membership_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
         uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, gap_ns));
         error = waitq_wait(membership->env, &membership->leader_changed, until_ns);
         if (error && (error != -ETIMEDOUT || until_ns == deadline_ns))
@@ -125,7 +125,7 @@ static int serve_change_map(void *context, struct rpc_call *call)
     const Pb__Command *command = call->body;
     if (command->kind_case == PB__COMMAND__KIND_SET_COPIES && call->role < ROLE_SERVER)
         return rpc_refuse(call, -EACCES, "only a partition's primary may set its copies");
-    if (!contacts_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
+    if (!membership_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -ETIMEDOUT;
 
     struct outcome outcome = {0};

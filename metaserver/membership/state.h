@@ -93,7 +93,6 @@ struct membership {
 Pb__Metaserver member_self(const struct membership *membership);
 const Pb__Metaserver *member_entry(const struct membership *membership); /* in the map, or NULL */
 void member_adopt(struct membership *membership, struct map *map);
-void member_adopt_packed(struct membership *membership, GBytes *packed);
 void member_update_standing(struct membership *membership);
 
 /* Each takes the text. An explanation is logged when it changes; NULL withdraws it. */
@@ -102,7 +101,8 @@ void member_explain(struct membership *membership, char *why);
 
 /* ---- contacts.c ---- */
 
-void contacts_start(struct membership *membership);
+void contacts_run_greeter(void *membership);
+int contacts_serve_greet(void *membership, struct rpc_call *call);
 void contact_free(void *contact);
 struct contact *contact_find(const struct membership *membership, uint64_t id);
 struct contact *contact_get(struct membership *membership, uint64_t id);
@@ -113,7 +113,6 @@ bool contact_refuses(struct membership *membership, uint64_t id);
 uint64_t contact_silence_ns(struct membership *membership, const struct contact *contact);
 void contact_heard(struct membership *membership, struct contact *contact);
 void contacts_greet_members(struct membership *membership, const struct map *map);
-uint64_t contacts_leader(const struct membership *membership); /* one heard from lately, or 0 */
 
 /* ---- founding.c ---- */
 
@@ -122,7 +121,8 @@ struct map *founding_map(struct membership *membership);
 
 /* ---- voter.c ---- */
 
-void voter_start(struct membership *membership);
+void voter_run(void *membership);
+int voter_serve_raft(void *membership, struct rpc_call *call);
 void voter_wake(struct membership *membership);
 int voter_await_saved(struct membership *membership, uint64_t deadline_ns);
 const Pb__RaftState *voter_state(const struct membership *membership); /* or NULL */

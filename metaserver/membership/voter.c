@@ -293,7 +293,7 @@ static uint64_t next_round_ns(struct membership *membership)
     return due_ns;
 }
 
-static void run_voter(void *argument)
+void voter_run(void *argument)
 {
     struct membership *membership = argument;
     for (int error = 0; error != -ECANCELED;) {
@@ -307,7 +307,7 @@ static void run_voter(void *argument)
     leader_end(membership);
 }
 
-static int serve_raft(void *context, struct rpc_call *call)
+int voter_serve_raft(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
     const Pb__RaftMessage *message = call->body;
@@ -328,10 +328,4 @@ static int serve_raft(void *context, struct rpc_call *call)
         message_free(g_queue_pop_head(&membership->inbox));
     voter_wake(membership);
     return 0;
-}
-
-void voter_start(struct membership *membership)
-{
-    rpc_serve(membership->runtime->rpc, &method_raft, serve_raft, membership);
-    fiber_spawn(membership->env, run_voter, membership);
 }

@@ -1,6 +1,7 @@
 /* The counters from which a partition takes inode numbers and slice ids. */
 #include <errno.h>
 
+#include "metaserver/partition/records.h"
 #include "metaserver/partition/run.h"
 
 /* A tail that a power cut can lose holds fewer ids than the product of these two. */
@@ -13,29 +14,10 @@
 
 static int load(struct op *op, enum key_number number, struct counter *counter)
 {
-    if (counter->next)
-        return 0;
-    struct key key = key_record(KEY_NUMBER, number);
-    struct span stored;
-    int error = op_get(op, &key, &stored);
-    if (error == -ENOENT) {
+    int error = counter->next ? 0 : number_load(op, number, &counter->next);
+    if (!error && !counter->next)
         counter->next = 1;
-        return 0;
-    }
-    if (error || stored.size != 8)
-        return error ? error : -EIO;
-    counter->next = get_big_endian(stored.data, 8);
-    return 0;
-}
-
-static void stage(struct op *op, enum key_number number, const struct counter *counter)
-{
-    if (!counter->taken)
-        return;
-    uint8_t stored[8];
-    put_big_endian(stored, counter->next, sizeof stored);
-    struct key key = key_record(KEY_NUMBER, number);
-    op_put(op, &key, span_of(stored, sizeof stored));
+    return error;
 }
 
 static int take(struct run *run, struct counter *counter, uint64_t *out)
@@ -108,6 +90,8 @@ int op_skip_ids(struct op *op)
 
 void run_stage_ids(struct run *run)
 {
-    stage(&run->op, NUMBER_NEXT_INO, &run->found.inodes);
-    stage(&run->op, NUMBER_NEXT_SLICE, &run->found.slices);
+    if (run->found.inodes.taken)
+        number_save(&run->op, NUMBER_NEXT_INO, run->found.inodes.next);
+    if (run->found.slices.taken)
+        number_save(&run->op, NUMBER_NEXT_SLICE, run->found.slices.next);
 }

@@ -19,17 +19,13 @@ void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes
         .lease_changes = g_array_new(FALSE, FALSE, sizeof(struct lease_change)),
         .marks = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
         .on_submit = g_array_new(FALSE, FALSE, sizeof(struct callback)),
-        .on_clear = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+        .values = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref),
     };
 }
 
 void run_reset(struct run *run)
 {
-    for (guint i = 0; i < run->on_clear->len; i++) {
-        struct callback *callback = &g_array_index(run->on_clear, struct callback, i);
-        callback->function(callback->argument);
-    }
-    g_array_set_size(run->on_clear, 0);
+    g_ptr_array_set_size(run->values, 0);
     arena_clear(&run->memory);
     g_clear_pointer(&run->lease_places, g_hash_table_unref);
     g_array_set_size(run->lease_changes, 0);
@@ -53,17 +49,10 @@ void run_destroy(struct run *run)
     g_array_unref(run->lease_changes);
     g_array_unref(run->marks);
     g_array_unref(run->on_submit);
-    g_array_unref(run->on_clear);
+    g_ptr_array_unref(run->values);
 }
 
 /* ---- Memory ---- */
-
-static void *keep(struct op *op, void *memory, void (*release)(void *))
-{
-    struct callback callback = {release, memory};
-    g_array_append_val(run_of(op)->on_clear, callback);
-    return memory;
-}
 
 void *op_alloc(struct op *op, size_t size)
 {
@@ -84,11 +73,6 @@ void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct sp
 }
 
 /* ---- Keys ---- */
-
-static void release_bytes(void *bytes)
-{
-    g_bytes_unref(bytes);
-}
 
 static bool is_of_inode(const struct key *key)
 {
@@ -115,9 +99,11 @@ int op_get_submitted(struct op *op, const struct key *key, struct span *out)
 {
     GBytes *value;
     int error = partition_get(run_of(op)->term->partition, key_span(key), &value);
-    if (!error)
-        *out = span_of_bytes(keep(op, value, release_bytes));
-    return error;
+    if (error)
+        return error;
+    g_ptr_array_add(run_of(op)->values, value);
+    *out = span_of_bytes(value);
+    return 0;
 }
 
 int op_get_message(struct op *op, const struct key *key, const ProtobufCMessageDescriptor *type,

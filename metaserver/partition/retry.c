@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "metaserver/partition/term.h"
+#include "metaserver/partition/tasks.h"
 
 #define KEEP_SECONDS ((int64_t)24 * 3600)
 #define SWEEP_PERIOD_NS SECONDS(3600)
@@ -61,58 +61,42 @@ static int cancel(struct op *op, const void *request)
 }
 
 struct sweep {
-    struct op *op;
     struct key from, next; /* `next` is empty at the end */
-    size_t seen;
-    GArray *expired; /* struct key */
 };
-
-static bool note_if_expired(void *context, struct span key, struct span value)
-{
-    struct sweep *sweep = context;
-    struct key_fields fields;
-    if (!key_parse(key, &fields))
-        return true;
-    struct key found = key_numbered(KEY_RETRY, fields.id, SUBKEY_RECORD, fields.number);
-    if (sweep->seen++ == SWEEP_KEYS_MAX) {
-        sweep->next = found;
-        return false;
-    }
-    const Pb__RetryRecord *record = op_unpack(sweep->op, &pb__retry_record__descriptor, value);
-    if (record && record->written_sec < seconds_now(sweep->op) - KEEP_SECONDS &&
-        sweep->op->engine->hooks.leases.client_is_gone(sweep->op->engine, fields.id))
-        g_array_append_val(sweep->expired, found);
-    return true;
-}
 
 static int sweep_some(struct op *op, const void *request)
 {
     struct sweep *sweep = (struct sweep *)request;
-    g_autoptr(GArray) expired = g_array_new(FALSE, FALSE, sizeof(struct key));
-    *sweep = (struct sweep){.op = op, .from = sweep->from, .expired = expired};
-    struct key end = key_kind_end(KEY_RETRY);
-    int error = op_scan(op, &sweep->from, &end, note_if_expired, sweep);
-    for (guint i = 0; i < expired->len; i++)
-        op_delete(op, &g_array_index(expired, struct key, i));
+    struct records found;
+    int error = records_load(op, sweep->from, key_kind_end(KEY_RETRY),
+                             &pb__retry_record__descriptor, SWEEP_KEYS_MAX + 1, &found);
+    sweep->next.size = 0;
+    for (size_t i = 0; i < found.count; i++) {
+        uint64_t client = found.at[i].id;
+        const Pb__RetryRecord *record = found.at[i].message;
+        struct key key = key_numbered(KEY_RETRY, client, SUBKEY_RECORD, found.at[i].number);
+        if (i == SWEEP_KEYS_MAX)
+            sweep->next = key;
+        else if (record->written_sec < seconds_now(op) - KEEP_SECONDS &&
+                 op->engine->hooks.leases.client_is_gone(op->engine, client))
+            op_delete(op, &key);
+    }
     return error;
 }
 
-static void sweep_for_ever(void *argument)
+static int sweep_partition(void *context, uint32_t partition)
 {
-    struct engine *engine = argument;
-    while (fiber_sleep(engine->env, SWEEP_PERIOD_NS) == 0) {
-        const struct term *term;
-        for (uint32_t index = 0; (term = term_of(engine, index)); index++) {
-            struct sweep sweep = {.from = key_kind_start(KEY_RETRY)};
-            while (term->open && sweep.from.size && fiber_yield(engine->env) == 0 &&
-                   op_run(engine, index, sweep_some, &sweep) == 0)
-                sweep.from = sweep.next;
-        }
-    }
+    struct engine *engine = context;
+    struct sweep sweep = {.from = key_kind_start(KEY_RETRY)};
+    int error = 0;
+    for (; !error && sweep.from.size; sweep.from = sweep.next)
+        error = fiber_yield(engine->env) ?: op_run(engine, partition, sweep_some, &sweep);
+    return error ? error : TASK_AGAIN;
 }
 
 void retry_start(struct engine *engine)
 {
     op_serve(engine, &method_cancel, cancel);
-    fiber_spawn(engine->env, sweep_for_ever, engine);
+    task_create(engine,
+                &(struct task_spec){sweep_partition, engine, SWEEP_PERIOD_NS, .each_term = true});
 }

@@ -41,7 +41,8 @@ struct run {
     GArray *lease_changes;    /* struct lease_change */
     GHashTable *lease_places; /* key -> its index plus one, once they are many; or NULL */
     GArray *marks;
-    GArray *on_submit, *on_clear; /* struct callback */
+    GArray *on_submit; /* struct callback */
+    GPtrArray *values; /* the GBytes that have been read */
     struct findings found;
 };
 

@@ -31,9 +31,6 @@ struct step {
     uint64_t position;
     GBytes *next_key;
     bool last;
-
-    struct overlay *page;
-    size_t page_bytes;
 };
 
 static struct successor *learner_of(const struct transfer *transfer)
@@ -51,11 +48,7 @@ static void add_record(struct step *step, GBytes *packed)
 static void add_made(struct step *step, const struct copy *copy, Pb__RecordKind kind,
                      const struct overlay *changes)
 {
-    Pb__Record head = PB__RECORD__INIT;
-    head.partition = copy->index;
-    head.kind = kind;
-    head.epoch = copy->epoch;
-    head.position = copy->position;
+    Pb__Record head = record_head(copy->index, kind, copy->epoch, copy->position);
     g_auto(record) entry = {0};
     record_make(&entry, &head, changes);
     add_record(step, entry.packed);
@@ -73,26 +66,16 @@ static int add_batches(struct step *step, const struct copy *copy)
     return 0;
 }
 
-static bool add_key(void *context, struct span key, struct span value)
-{
-    struct step *step = context;
-    if (overlay_bytes(step->page) < step->page_bytes)
-        overlay_put(step->page, key, value);
-    else
-        step->next_key = g_bytes_new(key.data, key.size);
-    return !step->next_key;
-}
-
 static int add_page(struct step *step, const struct transfer *transfer)
 {
     struct store *store = transfer->partition->replication->store;
     const struct copy *copy = transfer->partition->copy;
-    step->page = overlay_create();
-    step->page_bytes = MIN(PAGE_BYTES_MAX, store->config->journal_bytes / 8);
-    int error =
-        store_scan(store, copy, span_of_bytes(transfer->next_key), STORE_END, add_key, step);
-    add_made(step, copy, PB__RECORD_KIND__RECORD_PART, step->page);
-    g_clear_pointer(&step->page, overlay_destroy);
+    struct overlay *page = overlay_create();
+    size_t bytes = MIN(PAGE_BYTES_MAX, store->config->journal_bytes / 8);
+    int error = store_read_page(store, copy, span_of_bytes(transfer->next_key), STORE_END, bytes,
+                                page, &step->next_key);
+    add_made(step, copy, PB__RECORD_KIND__RECORD_PART, page);
+    overlay_destroy(page);
     step->last = !step->next_key;
     if (step->last)
         add_made(step, copy, PB__RECORD_KIND__RECORD_WHOLE, NULL);

@@ -8,7 +8,6 @@
  */
 #include <errno.h>
 
-#include "base/checksum.h"
 #include "base/log.h"
 #include "metaserver/replication/store.h"
 
@@ -28,54 +27,49 @@ static bool ends_within(struct span to, struct span outer_to)
     return !outer_to.size || (to.size && span_compare(to, outer_to) <= 0);
 }
 
-static void hole_free(void *argument)
-{
-    struct hole *hole = argument;
-    g_bytes_unref(hole->from);
-    g_bytes_unref(hole->to);
-    g_free(hole);
-}
-
 void copy_clear_holes(struct copy *copy)
 {
-    g_queue_clear_full(&copy->holes, hole_free);
-    g_queue_clear_full(&copy->refilled, hole_free);
+    g_queue_clear_full(&copy->holes, message_free);
+    g_queue_clear_full(&copy->refilled, message_free);
     copy->stranded = false;
 }
 
-static struct hole *hole_new(struct span from, struct span to)
+static Pb__Hole hole_of(const struct copy *copy, struct span from, struct span to)
 {
-    struct hole *hole = g_new(struct hole, 1);
-    *hole = (struct hole){g_bytes_new(from.data, from.size), g_bytes_new(to.data, to.size)};
+    Pb__Hole hole = PB__HOLE__INIT;
+    hole.partition = copy->index;
+    hole.from = field_of_span(from);
+    hole.to = field_of_span(to);
     return hole;
 }
 
 static void add_hole(struct copy *copy, struct span from, struct span to)
 {
+    Pb__Hole hole = hole_of(copy, from, to);
     if (is_before(from, to))
-        g_queue_push_tail(&copy->holes, hole_new(from, to));
+        g_queue_push_tail(&copy->holes, message_copy(&hole));
 }
 
 static void take_from_holes(struct copy *copy, struct span from, struct span to)
 {
     for (guint left = copy->holes.length; left > 0; left--) {
-        struct hole *hole = g_queue_pop_head(&copy->holes);
-        struct span first = span_of_bytes(hole->from), end = span_of_bytes(hole->to);
+        Pb__Hole *hole = g_queue_pop_head(&copy->holes);
+        struct span first = span_of_field(hole->from), end = span_of_field(hole->to);
         if (from.size)
             add_hole(copy, first, ends_within(end, from) ? end : from);
         if (to.size)
             add_hole(copy, span_compare(first, to) > 0 ? first : to, end);
-        hole_free(hole);
+        message_free(hole);
     }
 }
 
-const struct hole *copy_first_hole(const struct copy *copy, struct span from, struct span to)
+const Pb__Hole *copy_first_hole(const struct copy *copy, struct span from, struct span to)
 {
-    const struct hole *first = NULL;
+    const Pb__Hole *first = NULL;
     for (const GList *link = copy->holes.head; link; link = link->next) {
-        const struct hole *hole = link->data;
-        if (is_before(from, span_of_bytes(hole->to)) && is_before(span_of_bytes(hole->from), to) &&
-            (!first || g_bytes_compare(hole->from, first->from) < 0))
+        const Pb__Hole *hole = link->data;
+        if (is_before(from, span_of_field(hole->to)) && is_before(span_of_field(hole->from), to) &&
+            (!first || span_compare(span_of_field(hole->from), span_of_field(first->from)) < 0))
             first = hole;
     }
     return first;
@@ -96,11 +90,10 @@ int store_load_damage(struct store *store)
     int error = env_load(store->env, DAMAGE_PATH, &file);
     if (error)
         return error == -ENOENT ? 0 : error;
-    struct span all = span_of_bytes(file);
-    if (all.size < 8 || get_big_endian(all.data, 8) != checksum(all.data + 8, all.size - 8))
+    struct span packed;
+    if (!message_unseal(span_of_bytes(file), &packed))
         return -EIO;
-    autofree_message(Pb__Damage) damage =
-        message_unpack(&pb__damage__descriptor, span_of(all.data + 8, all.size - 8));
+    autofree_message(Pb__Damage) damage = message_unpack(&pb__damage__descriptor, packed);
     if (!damage)
         return -EIO;
     for (size_t i = 0; i < damage->n_holes; i++) {
@@ -115,39 +108,28 @@ int store_load_damage(struct store *store)
     return 0;
 }
 
-static void list_holes(GPtrArray *list, uint32_t partition, const GQueue *holes)
+static void list_holes(GPtrArray *list, const GQueue *holes)
 {
-    for (const GList *link = holes->head; link; link = link->next) {
-        const struct hole *hole = link->data;
-        Pb__Hole *listed = g_new(Pb__Hole, 1);
-        pb__hole__init(listed);
-        listed->partition = partition;
-        listed->from = field_of_span(span_of_bytes(hole->from));
-        listed->to = field_of_span(span_of_bytes(hole->to));
-        g_ptr_array_add(list, listed);
-    }
+    for (const GList *link = holes->head; link; link = link->next)
+        g_ptr_array_add(list, link->data);
 }
 
 int store_save_damage(struct store *store)
 {
-    g_autoptr(GPtrArray) holes = g_ptr_array_new_with_free_func(g_free);
+    g_autoptr(GPtrArray) holes = g_ptr_array_new();
     for (guint i = 0; i < store->copies->len; i++) {
         const struct copy *copy = store->copies->pdata[i];
         if (copy) {
-            list_holes(holes, i, &copy->holes);
-            list_holes(holes, i, &copy->refilled);
+            list_holes(holes, &copy->holes);
+            list_holes(holes, &copy->refilled);
         }
     }
     Pb__Damage damage = PB__DAMAGE__INIT;
     damage.holes = (Pb__Hole **)holes->pdata;
     damage.n_holes = holes->len;
     damage.superblocks = store->damaged_superblocks;
-
-    size_t size = pb__damage__get_packed_size(&damage);
-    g_autofree uint8_t *file = g_malloc(8 + size);
-    pb__damage__pack(&damage, file + 8);
-    put_big_endian(file, checksum(file + 8, size), 8);
-    return env_save(store->env, DAMAGE_PATH, span_of(file, 8 + size));
+    g_autoptr(GBytes) file = message_seal(&damage);
+    return env_save(store->env, DAMAGE_PATH, span_of_bytes(file));
 }
 
 /* The keys must be out of the store's log too, or cutting that back would lose them unnoticed. */
@@ -163,7 +145,7 @@ int store_persist_refills(struct store *store)
         return error;
     for (guint i = 0; i < store->copies->len; i++)
         if (store->copies->pdata[i])
-            g_queue_clear_full(&store_copy(store, i)->refilled, hole_free);
+            g_queue_clear_full(&store_copy(store, i)->refilled, message_free);
     store->damaged_superblocks = 0;
     error = store_save_damage(store);
     store->damaged_superblocks = error ? superblocks : 0;
@@ -240,21 +222,6 @@ int store_confirm_files(struct store *store)
 
 /* ---- Refilling ---- */
 
-struct page {
-    struct overlay *keys;
-    GBytes *next;
-};
-
-static bool add_to_page(void *context, struct span key, struct span value)
-{
-    struct page *page = context;
-    if (overlay_bytes(page->keys) < REFILL_BYTES)
-        overlay_put(page->keys, key, value);
-    else
-        page->next = g_bytes_new(key.data, key.size);
-    return !page->next;
-}
-
 static struct span as_bound(struct span to)
 {
     return to.size ? to : STORE_END;
@@ -302,37 +269,40 @@ static bool is_unchanged_since(const struct copy *copy, const Pb__RefillRequest 
     return unchanged;
 }
 
-int store_read_refill(struct store *store, const Pb__RefillRequest *request, store_refill_page *out)
+int store_read_refill(struct store *store, const Pb__RefillRequest *request, Pb__RefillReply **out)
 {
     const Pb__Hole *wanted = request->hole;
     const struct copy *copy = store_copy(store, wanted->partition);
     struct span from = span_of_field(wanted->from), to = span_of_field(wanted->to);
-    const struct hole *hole;
+    const Pb__Hole *hole;
     while ((hole = copy_first_hole(copy, from, to)) &&
-           span_compare(span_of_bytes(hole->from), from) <= 0) {
-        if (ends_within(to, span_of_bytes(hole->to)))
+           span_compare(span_of_field(hole->from), from) <= 0) {
+        if (ends_within(to, span_of_field(hole->to)))
             return -ERR_NO_COPY;
-        from = span_of_bytes(hole->to);
+        from = span_of_field(hole->to);
     }
     if (copy->partial || !store->is_open)
         return -ERR_NO_COPY;
     if (hole)
-        to = span_of_bytes(hole->from);
+        to = span_of_field(hole->from);
 
-    struct page page = {overlay_create(), NULL};
-    int error = store_scan(store, copy, from, as_bound(to), add_to_page, &page);
-    bool unchanged =
-        is_unchanged_since(copy, request, from, page.next ? span_of_bytes(page.next) : to);
-    Pb__Record head = PB__RECORD__INIT;
-    head.partition = copy->index;
-    head.epoch = unchanged ? request->epoch : copy->epoch;
-    head.position = unchanged ? request->position : copy->position;
+    struct overlay *page = overlay_create();
+    g_autoptr(GBytes) next = NULL;
+    int error = store_read_page(store, copy, from, as_bound(to), REFILL_BYTES, page, &next);
+    if (next)
+        to = span_of_bytes(next);
+    bool unchanged = is_unchanged_since(copy, request, from, to);
+    Pb__Record head = record_head(copy->index, PB__RECORD_KIND__RECORD_BATCH,
+                                  unchanged ? request->epoch : copy->epoch,
+                                  unchanged ? request->position : copy->position);
     g_auto(record) keys = {0};
-    record_make(&keys, &head, page.keys);
-    *out = (store_refill_page){g_bytes_new(from.data, from.size),
-                               page.next ? page.next : g_bytes_new(to.data, to.size),
-                               g_bytes_ref(keys.packed)};
-    overlay_destroy(page.keys);
+    record_make(&keys, &head, page);
+    Pb__Hole filled = hole_of(copy, from, to);
+    Pb__RefillReply reply = PB__REFILL_REPLY__INIT;
+    reply.filled = &filled;
+    reply.keys = field_of_span(span_of_bytes(keys.packed));
+    *out = message_copy(&reply);
+    overlay_destroy(page);
     return error;
 }
 
@@ -351,7 +321,8 @@ int store_refill(struct store *store, struct copy *copy, struct span from, struc
     error = error ?: stage_since(changes, copy, keys->position, from, to);
     if (!error) {
         store_patch(store, copy, changes);
-        g_queue_push_tail(&copy->refilled, hole_new(from, to));
+        Pb__Hole filled = hole_of(copy, from, to);
+        g_queue_push_tail(&copy->refilled, message_copy(&filled));
         take_from_holes(copy, from, to);
         store->damage_is_stale = true;
     }

@@ -60,7 +60,7 @@ void eraser_follow_map(struct replication *replication)
     waitq_wake_all(&replication->eraser);
 }
 
-static void run_eraser(void *argument)
+void eraser_run(void *argument)
 {
     struct replication *replication = argument;
     struct env *env = replication->env;
@@ -77,10 +77,4 @@ static void run_eraser(void *argument)
                 eraser_follow_map(replication);
         }
     }
-}
-
-void eraser_start(struct replication *replication)
-{
-    replication->erase_ns = NEVER;
-    fiber_spawn(replication->env, run_eraser, replication);
 }

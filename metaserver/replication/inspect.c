@@ -29,7 +29,7 @@ static int digest_copy(struct store *store, struct copy *copy, Pb__CopyDigest *o
     return error == -ESTALE ? 0 : error;
 }
 
-static int handle_digest(void *context, struct rpc_call *call)
+int inspect_serve_digest(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__DigestRequest *request = call->body;
@@ -57,7 +57,7 @@ static int handle_digest(void *context, struct rpc_call *call)
     return rpc_respond(call, &reply, NULL);
 }
 
-static int handle_status(void *context, struct rpc_call *call)
+int inspect_serve_status(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     struct store *store = replication->store;
@@ -88,10 +88,4 @@ static int handle_status(void *context, struct rpc_call *call)
     if (store->trouble)
         status.trouble = store->trouble;
     return rpc_respond(call, &status, NULL);
-}
-
-void inspect_start(struct replication *replication)
-{
-    rpc_serve(replication->runtime->rpc, &method_digest, handle_digest, replication);
-    rpc_serve(replication->runtime->rpc, &method_replication_status, handle_status, replication);
 }

@@ -60,7 +60,7 @@ static int make_file(struct env *env, const char *path, bool must_be_empty)
     return error;
 }
 
-static int make_files(struct env *env, bool must_be_empty)
+int journal_format(struct env *env, bool must_be_empty)
 {
     int error = env->ops->make_folder(env, FOLDER);
     for (size_t i = 0; !error && i < JOURNAL_FILES; i++) {
@@ -71,16 +71,6 @@ static int make_files(struct env *env, bool must_be_empty)
     if (!error)
         error = env_save(env, MARK_PATH, span_of(no_mark, sizeof no_mark));
     return error ? error : env->ops->sync_folder(env, ".");
-}
-
-int journal_format(struct env *env)
-{
-    return make_files(env, true);
-}
-
-int journal_remake(struct env *env)
-{
-    return make_files(env, false);
 }
 
 int journal_open(struct env *env, uint64_t salt, struct journal **out)
@@ -148,7 +138,8 @@ int journal_parse(struct span file, uint64_t salt, uint64_t segment, journal_rea
     return 0;
 }
 
-static int load_segment(struct journal *journal, uint64_t segment, GBytes **out)
+static int read_segment(struct journal *journal, uint64_t segment, journal_reader *read,
+                        void *context, struct segment_extent *out)
 {
     struct env *env = journal->env;
     int64_t size = env->ops->size(env, file_of(journal, segment));
@@ -160,17 +151,7 @@ static int load_segment(struct journal *journal, uint64_t segment, GBytes **out)
     size = env->ops->read(env, file_of(journal, segment), 0, content, size);
     if (size < 0)
         return (int)size;
-    *out = g_bytes_new_take(g_steal_pointer(&content), size);
-    return 0;
-}
-
-static int read_segment(struct journal *journal, uint64_t segment, journal_reader *read,
-                        void *context, struct segment_extent *out)
-{
-    g_autoptr(GBytes) file = NULL;
-    int error = load_segment(journal, segment, &file);
-    return error ? error
-                 : journal_parse(span_of_bytes(file), journal->salt, segment, read, context, out);
+    return journal_parse(span_of(content, size), journal->salt, segment, read, context, out);
 }
 
 int journal_recall(struct journal *journal, uint64_t first, journal_reader *read, void *context)

@@ -13,11 +13,9 @@
 
 struct journal;
 
-/* Makes the files. Gives -EEXIST, and touches nothing, if they hold any record. Waits. */
-int journal_format(struct env *env);
-
-/* Makes the files that are missing, and forgets the mark: for use under a new salt. Waits. */
-int journal_remake(struct env *env);
+/* Makes the files that are missing, and forgets the mark: for use under a new salt. With
+ * `must_be_empty` it gives -EEXIST, and touches nothing, if they hold any record. Waits. */
+int journal_format(struct env *env, bool must_be_empty);
 
 /* Gives -ENOENT if a file is missing. Waits. */
 int journal_find_files(struct env *env);

@@ -87,7 +87,7 @@ static void scrub_some(struct replication *replication)
     figures->running = false;
 }
 
-static int handle_scrub(void *context, struct rpc_call *call)
+static int serve_scrub(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     struct maintenance *maintenance = &replication->maintenance;
@@ -178,6 +178,6 @@ void maintenance_start(struct replication *replication)
 {
     pb__store_scrub_reply__init(&replication->maintenance.figures);
     begin_pass(&replication->maintenance, 1);
-    rpc_serve(replication->runtime->rpc, &method_scrub_store, handle_scrub, replication);
+    rpc_serve(replication->runtime->rpc, &method_scrub_store, serve_scrub, replication);
     fiber_spawn(replication->env, run_maintenance, replication);
 }

@@ -165,10 +165,8 @@ uint64_t partition_submit(struct partition *partition, const struct overlay *cha
 {
     struct replication *replication = partition->replication;
     g_assert(partition->term && partition->active && !partition->copy->partial);
-    Pb__Record head = PB__RECORD__INIT;
-    head.partition = partition->index;
-    head.epoch = partition->epoch;
-    head.position = partition->copy->position + 1;
+    Pb__Record head = record_head(partition->index, PB__RECORD_KIND__RECORD_BATCH, partition->epoch,
+                                  partition->copy->position + 1);
     head.previous_epoch = partition->copy->epoch;
     g_auto(record) batch = {0};
     record_make(&batch, &head, changes);
@@ -241,7 +239,7 @@ static int await_position(struct partition *partition, uint64_t term, const uint
     while (term && partition->term == term) {
         if (*reached >= position)
             return 0;
-        if (partition->in_unwritten.link.data)
+        if (partition->in_unwritten.data)
             replication_flush_soon(partition->replication, NULL);
         int error = waitq_wait(partition->replication->env, queue, NEVER);
         if (error)

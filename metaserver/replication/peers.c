@@ -74,13 +74,6 @@ link_id peer_link(struct peer *peer, enum lane lane)
     return *link;
 }
 
-void peer_notify(struct peer *peer, const struct rpc_method *method, const void *body)
-{
-    link_id link = peer_link(peer, method->lane);
-    if (link)
-        rpc_notify(peer->replication->runtime->rpc, link, &(struct rpc_request){method, body});
-}
-
 struct peer *peer_admit(struct replication *replication, const Pb__PeerHeader *header)
 {
     if (!header || header->from == replication->id)
@@ -167,15 +160,24 @@ bool peer_has_leased(const struct peer *peer)
     return env_now(peer->replication->env) < peer->lease_end_ns;
 }
 
-void peer_ask_lease(struct peer *peer)
+static void send_lease(struct peer *peer, link_id link, const struct rpc_method *method,
+                       uint64_t asked_ns, uint64_t asked_back_ns)
 {
     Pb__PeerHeader header = peer_header(peer);
+    Pb__StoreRoom room = own_room(peer->replication);
     Pb__PeerLease lease = PB__PEER_LEASE__INIT;
     lease.header = &header;
-    Pb__StoreRoom room = own_room(peer->replication);
     lease.room = &room;
-    lease.asked_ns = env_now(peer->replication->env);
-    peer_notify(peer, &method_ask_lease, &lease);
+    lease.asked_ns = asked_ns;
+    lease.asked_back_ns = asked_back_ns;
+    if (link)
+        rpc_notify(peer->replication->runtime->rpc, link, &(struct rpc_request){method, &lease});
+}
+
+void peer_ask_lease(struct peer *peer)
+{
+    send_lease(peer, peer_link(peer, method_ask_lease.lane), &method_ask_lease,
+               env_now(peer->replication->env), 0);
 }
 
 /* Asking back saves one message of the four that two servers would exchange. */
@@ -183,17 +185,10 @@ static void grant_lease(struct peer *peer, link_id link, uint64_t asked_ns, bool
 {
     struct replication *replication = peer->replication;
     peer->granted_until_ns = env_after(replication->env, replication->config->lease_ns);
-    Pb__PeerHeader header = peer_header(peer);
-    Pb__PeerLease lease = PB__PEER_LEASE__INIT;
-    lease.header = &header;
-    Pb__StoreRoom room = own_room(replication);
-    lease.room = &room;
-    lease.asked_ns = asked_ns;
-    lease.asked_back_ns = ask_back ? env_now(replication->env) : 0;
-    rpc_notify(replication->runtime->rpc, link, &(struct rpc_request){&method_grant_lease, &lease});
+    send_lease(peer, link, &method_grant_lease, asked_ns, ask_back ? env_now(replication->env) : 0);
 }
 
-static int handle_ask(void *context, struct rpc_call *call)
+int peers_serve_ask(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__PeerLease *request = call->body;
@@ -210,7 +205,7 @@ static uint64_t held_lease_ns(const struct replication *replication)
     return replication->config->lease_ns - replication->config->lease_ns / DRIFT_MARGIN;
 }
 
-static int handle_grant(void *context, struct rpc_call *call)
+int peers_serve_grant(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__PeerLease *grant = call->body;
@@ -283,10 +278,4 @@ void peers_tick(struct replication *replication)
         if (peer->successors && !was_just_renewed(peer))
             peer_ask_lease(peer);
     }
-}
-
-void peers_start(struct replication *replication)
-{
-    rpc_serve(replication->runtime->rpc, &method_ask_lease, handle_ask, replication);
-    rpc_serve(replication->runtime->rpc, &method_grant_lease, handle_grant, replication);
 }

@@ -116,7 +116,10 @@ static void send_message(struct peer *peer, struct outgoing *message)
     append.header = &header;
     append.parts = parts;
     append.n_parts = message->parts->len;
-    peer_notify(peer, &method_append, &append);
+    link_id link = peer_link(peer, method_append.lane);
+    if (link)
+        rpc_notify(peer->replication->runtime->rpc, link,
+                   &(struct rpc_request){&method_append, &append});
 
     g_array_set_size(message->parts, 0);
     g_array_set_size(message->batches, 0);
@@ -251,7 +254,7 @@ static void take_ack(struct successor *successor, const Pb__AckPart *ack)
         review_soon(partition);
 }
 
-static int handle_ack(void *context, struct rpc_call *call)
+int primary_serve_ack(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Ack *ack = call->body;
@@ -297,9 +300,4 @@ void primary_tick(struct replication *replication)
     }
     if (fell_silent)
         review_all(replication);
-}
-
-void primary_start(struct replication *replication)
-{
-    rpc_serve(replication->runtime->rpc, &method_ack, handle_ack, replication);
 }

@@ -52,7 +52,7 @@ static int propose(struct replication *replication)
                               env_after(replication->env, patience_ns(replication)));
 }
 
-static void run_proposer(void *argument)
+void proposer_run(void *argument)
 {
     struct replication *replication = argument;
     struct env *env = replication->env;
@@ -63,9 +63,4 @@ static void run_proposer(void *argument)
                  propose(replication) != 0)
             fiber_sleep(env, tick_ns(replication));
     }
-}
-
-void proposer_start(struct replication *replication)
-{
-    fiber_spawn(replication->env, run_proposer, replication);
 }

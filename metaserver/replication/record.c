@@ -21,6 +21,16 @@ static void add_change(void *context, struct span key, const struct span *value)
     filling->fields->changes[filling->fields->n_changes++] = change;
 }
 
+Pb__Record record_head(uint32_t partition, Pb__RecordKind kind, uint64_t epoch, uint64_t position)
+{
+    Pb__Record head = PB__RECORD__INIT;
+    head.partition = partition;
+    head.kind = kind;
+    head.epoch = epoch;
+    head.position = position;
+    return head;
+}
+
 void record_make(record *out, const Pb__Record *head, const struct overlay *changes)
 {
     /* One allocation: the fields, the pointers to the changes, and the changes. */

@@ -11,6 +11,8 @@ typedef struct {
     struct arena memory; /* of the fields */
 } record;
 
+Pb__Record record_head(uint32_t partition, Pb__RecordKind kind, uint64_t epoch, uint64_t position);
+
 /* From the fields of `head`, and changes (or NULL) that must outlive the record. */
 void record_make(record *out, const Pb__Record *head, const struct overlay *changes);
 

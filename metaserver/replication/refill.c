@@ -7,7 +7,7 @@
 #define AFTER_SILENCE_NS SECONDS(1) /* before a peer that did not answer is asked again */
 #define CATCH_UP_POLL_NS MILLISECONDS(2)
 
-static int handle_refill(void *context, struct rpc_call *call)
+int refill_serve(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__RefillRequest *request = call->body;
@@ -16,21 +16,12 @@ static int handle_refill(void *context, struct rpc_call *call)
     if (!hole_is_valid(request->hole) ||
         !replication_partition(replication, request->hole->partition))
         return -EINVAL;
-    g_auto(store_refill_page) refill = {0};
-    int error = store_read_refill(replication->store, request, &refill);
-    if (error)
-        return error;
-
-    Pb__Hole filled = *request->hole;
-    filled.from = field_of_span(span_of_bytes(refill.from));
-    filled.to = field_of_span(span_of_bytes(refill.to));
-    Pb__RefillReply reply = PB__REFILL_REPLY__INIT;
-    reply.filled = &filled;
-    reply.keys = field_of_span(span_of_bytes(refill.keys));
-    return rpc_respond(call, &reply, NULL);
+    autofree_message(Pb__RefillReply) reply = NULL;
+    int error = store_read_refill(replication->store, request, &reply);
+    return error ? error : rpc_respond(call, reply, NULL);
 }
 
-static int ask_for_keys(struct partition *partition, struct peer *peer, const struct hole *hole,
+static int ask_for_keys(struct partition *partition, struct peer *peer, Pb__Hole *hole,
                         rpc_reply *reply)
 {
     struct replication *replication = partition->replication;
@@ -38,13 +29,9 @@ static int ask_for_keys(struct partition *partition, struct peer *peer, const st
     if (!link || !replication->map)
         return -ETIMEDOUT;
     Pb__PeerHeader header = peer_header(peer);
-    Pb__Hole wanted = PB__HOLE__INIT;
-    wanted.partition = partition->index;
-    wanted.from = field_of_span(span_of_bytes(hole->from));
-    wanted.to = field_of_span(span_of_bytes(hole->to));
     Pb__RefillRequest request = PB__REFILL_REQUEST__INIT;
     request.header = &header;
-    request.hole = &wanted;
+    request.hole = hole;
     request.epoch = partition->copy->epoch;
     request.position = partition->copy->position;
     return rpc_call(replication->runtime->rpc, link,
@@ -54,7 +41,7 @@ static int ask_for_keys(struct partition *partition, struct peer *peer, const st
 
 /* Any copy will do whose keys are of this one's history, whether it is in sync or not. While a loss
  * is being accepted, so will any that has had a batch. */
-static int refill_from(struct partition *partition, struct peer *peer, const struct hole *hole,
+static int refill_from(struct partition *partition, struct peer *peer, Pb__Hole *hole,
                        bool accepting)
 {
     struct replication *replication = partition->replication;
@@ -87,13 +74,13 @@ static int refill_from(struct partition *partition, struct peer *peer, const str
 }
 
 /* Fills some of the hole. Gives -ERR_NO_COPY if each in-sync copy has said that it cannot. */
-static int refill_hole(struct partition *partition, const struct hole *hole, bool accepting)
+static int refill_hole(struct partition *partition, Pb__Hole *hole, bool accepting)
 {
     struct replication *replication = partition->replication;
     if (!partition->copy->position) {
-        g_autoptr(GBytes) from = g_bytes_ref(hole->from), to = g_bytes_ref(hole->to);
-        return store_refill(replication->store, partition->copy, span_of_bytes(from),
-                            span_of_bytes(to), &(Pb__Record)PB__RECORD__INIT);
+        autofree_message(Pb__Hole) whole = message_copy(hole); /* the refill frees `hole` */
+        return store_refill(replication->store, partition->copy, span_of_field(whole->from),
+                            span_of_field(whole->to), &(Pb__Record)PB__RECORD__INIT);
     }
     struct copy_set in_sync = partition->copies, asked = in_sync;
     struct copy_set wanted = partition_wanted(partition);
@@ -167,9 +154,4 @@ void refill_all(struct replication *replication)
     }
     if (any_stranded)
         accept_holes(replication);
-}
-
-void refill_start(struct replication *replication)
-{
-    rpc_serve(replication->runtime->rpc, &method_refill, handle_refill, replication);
 }

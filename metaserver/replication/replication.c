@@ -222,15 +222,6 @@ static void on_store_changed(void *context)
     }
 }
 
-static bool lists_copies_of(const Pb__Map *map, uint64_t id)
-{
-    for (size_t i = 0; i < map->n_partitions; i++)
-        for (size_t place = 0; place < map->partitions[i]->n_copies; place++)
-            if (map->partitions[i]->copies[place] == id)
-                return true;
-    return false;
-}
-
 /* The voters drop the copies of a server in trouble, but never a partition's last. Right after a
  * start they may still take the dead for living. */
 static bool is_needless(void *context)
@@ -238,7 +229,7 @@ static bool is_needless(void *context)
     const struct replication *replication = context;
     const struct map *map = replication->map;
     if (!map || map_metaserver(map, replication->id)->up ||
-        lists_copies_of(map->pb, replication->id) ||
+        next_map_lists_copies_of(map->pb, replication->id) ||
         env_now(replication->env) - replication->registered_ns < patience_ns(replication))
         return false;
     for (uint32_t i = 0; i < replication->partition_count; i++) {
@@ -322,7 +313,7 @@ int replication_open(const struct runtime *runtime, struct membership *membershi
         .changed = on_store_changed,
         .is_needless = saved && !has_company(saved->pb, id) ? NULL : is_needless,
         .context = replication,
-        .had_copies = saved && lists_copies_of(saved->pb, id),
+        .had_copies = saved && next_map_lists_copies_of(saved->pb, id),
     };
     uint64_t began_ns = env_now(runtime->env);
     int error = store_open(runtime->env, runtime->config, &events, &replication->store);
@@ -335,6 +326,7 @@ int replication_open(const struct runtime *runtime, struct membership *membershi
     replication->env = runtime->env;
     replication->config = runtime->config;
     replication->id = id;
+    replication->later_ns = replication->erase_ns = NEVER;
     replication->watchers = g_array_new(FALSE, FALSE, sizeof(struct partition_watcher));
     replication->peers = g_ptr_array_new_with_free_func(g_free);
     replication->peer_by_id = g_hash_table_new(hash_number, g_int64_equal);
@@ -344,15 +336,19 @@ int replication_open(const struct runtime *runtime, struct membership *membershi
         membership_note_lost_tail(membership);
     *out = replication;
 
-    peers_start(replication);
-    primary_start(replication);
-    successor_start(replication);
-    review_start(replication);
-    proposer_start(replication);
-    eraser_start(replication);
-    refill_start(replication);
+    struct rpc *rpc = runtime->rpc;
+    rpc_serve(rpc, &method_ask_lease, peers_serve_ask, replication);
+    rpc_serve(rpc, &method_grant_lease, peers_serve_grant, replication);
+    rpc_serve(rpc, &method_ack, primary_serve_ack, replication);
+    rpc_serve(rpc, &method_append, successor_serve_append, replication);
+    rpc_serve(rpc, &method_copy_step, successor_serve_copy_step, replication);
+    rpc_serve(rpc, &method_refill, refill_serve, replication);
+    rpc_serve(rpc, &method_digest, inspect_serve_digest, replication);
+    rpc_serve(rpc, &method_replication_status, inspect_serve_status, replication);
+    fiber_spawn(runtime->env, review_run, replication);
+    fiber_spawn(runtime->env, proposer_run, replication);
+    fiber_spawn(runtime->env, eraser_run, replication);
     maintenance_start(replication);
-    inspect_start(replication);
     fiber_spawn(runtime->env, run_flusher, replication);
     fiber_spawn(runtime->env, run_ticks, replication);
     router_watch(runtime->router, follow_map, replication);

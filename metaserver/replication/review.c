@@ -510,7 +510,7 @@ static void review(struct partition *partition)
         reconcile(partition);
 }
 
-static void run_reviewer(void *argument)
+void review_run(void *argument)
 {
     struct replication *replication = argument;
     struct partition *partition;
@@ -524,10 +524,4 @@ static void run_reviewer(void *argument)
             review(partition);
         waitq_wait(replication->env, &replication->reviewer, replication->later_ns);
     }
-}
-
-void review_start(struct replication *replication)
-{
-    replication->later_ns = NEVER;
-    fiber_spawn(replication->env, run_reviewer, replication);
 }

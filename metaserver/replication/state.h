@@ -17,27 +17,24 @@
  */
 #pragma once
 #include "format/replication.h"
+#include "metaserver/membership/next_map.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/replication/store.h"
 
-/* A place in one list, which knows whether it is taken. All zeros is a free one. */
-struct slot {
-    GList link;
-};
-
-static inline void slot_enter(GQueue *list, struct slot *slot, void *owner)
+/* A *slot* is a place in one list, which is taken while it has data. All zeros is a free one. */
+static inline void slot_enter(GQueue *list, GList *slot, void *owner)
 {
-    if (!slot->link.data) {
-        slot->link.data = owner;
-        g_queue_push_tail_link(list, &slot->link);
+    if (!slot->data) {
+        slot->data = owner;
+        g_queue_push_tail_link(list, slot);
     }
 }
 
-static inline void slot_leave(GQueue *list, struct slot *slot)
+static inline void slot_leave(GQueue *list, GList *slot)
 {
-    if (slot->link.data)
-        g_queue_unlink(list, &slot->link);
-    slot->link.data = NULL;
+    if (slot->data)
+        g_queue_unlink(list, slot);
+    slot->data = NULL;
 }
 
 /* Takes the first owner off the list, or gives NULL. */
@@ -74,7 +71,7 @@ struct peer {
     link_id ack_link;
     GQueue acks; /* of partitions */
 
-    struct slot in_unsent;
+    GList in_unsent;
 };
 
 enum successor_stage {
@@ -106,7 +103,7 @@ struct successor {
     uint64_t joined_at; /* the position at which a learner became required */
 
     uint64_t stalled_ns; /* for how long it has owed an answer, counted in ticks */
-    struct slot in_outbox, in_owing, in_to_copy;
+    GList in_outbox, in_owing, in_to_copy;
 };
 
 struct copy_set {
@@ -154,14 +151,14 @@ struct partition {
     struct waitq replication_waiters, disk_waiters;
     bool planned;
     struct plan plan;
-    struct slot in_unwritten, in_reviews, in_later, in_proposals;
+    GList in_unwritten, in_reviews, in_later, in_proposals;
 
     /* As a successor. */
     struct peer *primary; /* NULL until it has spoken at this epoch */
     uint64_t token;
     int step_result; /* of the copy step with that token */
     bool missing;
-    struct slot in_acks, in_held_up;
+    GList in_acks, in_held_up;
 };
 
 struct maintenance {
@@ -217,10 +214,7 @@ struct replication {
 /* Gives the place of `id` in the set, or -1. */
 static inline int copy_set_find(const struct copy_set *set, uint64_t id)
 {
-    for (size_t i = 0; i < set->count; i++)
-        if (set->ids[i] == id)
-            return (int)i;
-    return -1;
+    return ids_find(set->ids, set->count, id);
 }
 
 static inline bool copy_set_has(const struct copy_set *set, uint64_t id)
@@ -261,7 +255,8 @@ bool partition_has_wanted(const struct partition *partition); /* all of them are
 
 /* ---- peers.c ---- */
 
-void peers_start(struct replication *replication);
+int peers_serve_ask(void *replication, struct rpc_call *call);
+int peers_serve_grant(void *replication, struct rpc_call *call);
 void peers_follow_map(struct replication *replication);
 void peers_tick(struct replication *replication);
 
@@ -276,7 +271,6 @@ void peer_ask_lease(struct peer *peer);
 
 Pb__PeerHeader peer_header(const struct peer *peer);
 link_id peer_link(struct peer *peer, enum lane lane); /* 0 if it is not in the map */
-void peer_notify(struct peer *peer, const struct rpc_method *method, const void *body);
 
 /* The sender, or NULL if the message is from or to another run of a server. Waits for the sender's
  * map, if that is newer. */
@@ -298,7 +292,7 @@ void partition_hurry(struct partition *partition, uint64_t position);
 
 /* ---- primary.c ---- */
 
-void primary_start(struct replication *replication);
+int primary_serve_ack(void *replication, struct rpc_call *call);
 void primary_tick(struct replication *replication);
 void primary_send(struct peer *peer);
 
@@ -311,7 +305,8 @@ bool successor_is_silent(const struct successor *successor);
 
 /* ---- successor.c ---- */
 
-void successor_start(struct replication *replication);
+int successor_serve_append(void *replication, struct rpc_call *call);
+int successor_serve_copy_step(void *replication, struct rpc_call *call);
 void successor_queue_ack(struct partition *partition);
 void successor_resume(struct replication *replication); /* asks for what it turned away */
 void successor_send(struct peer *peer);
@@ -322,7 +317,7 @@ void copier_queue(struct successor *learner);
 
 /* ---- review.c ---- */
 
-void review_start(struct replication *replication);
+void review_run(void *replication);
 void review_soon(struct partition *partition);
 void review_all(struct replication *replication);
 
@@ -331,18 +326,19 @@ bool partition_needs_us(const struct partition *partition);
 
 /* ---- proposer.c ---- */
 
-void proposer_start(struct replication *replication);
+void proposer_run(void *replication);
 void proposer_submit(struct partition *partition, const struct plan *plan);
 
 /* ---- eraser.c ---- */
 
-void eraser_start(struct replication *replication);
+void eraser_run(void *replication);
 void eraser_follow_map(struct replication *replication);
 bool partition_is_extra(const struct partition *partition);
 
 /* ---- refill.c, maintenance.c, inspect.c ---- */
 
-void refill_start(struct replication *replication);
+int refill_serve(void *replication, struct rpc_call *call);
 void refill_all(struct replication *replication); /* one try at each hole; waits */
 void maintenance_start(struct replication *replication);
-void inspect_start(struct replication *replication);
+int inspect_serve_digest(void *replication, struct rpc_call *call);
+int inspect_serve_status(void *replication, struct rpc_call *call);

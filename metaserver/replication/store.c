@@ -64,8 +64,8 @@ static int fail_to_read(struct store *store, struct span key, int error)
 
 static bool is_in_hole(const struct copy *copy, struct span key)
 {
-    const struct hole *hole = copy_first_hole(copy, key, STORE_END);
-    return hole && span_compare(span_of_bytes(hole->from), key) <= 0;
+    const Pb__Hole *hole = copy_first_hole(copy, key, STORE_END);
+    return hole && span_compare(span_of_field(hole->from), key) <= 0;
 }
 
 int store_get(struct store *store, const struct copy *copy, struct span key, GBytes **out)
@@ -148,15 +148,38 @@ static bool visit_before_hole(void *context, struct span key, struct span value)
 int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
                scan_visitor *visit, void *context)
 {
-    const struct hole *hole = copy_first_hole(copy, from, to);
+    const Pb__Hole *hole = copy_first_hole(copy, from, to);
     if (!hole)
         return store_scan_holes_too(store, copy, from, to, visit, context);
     if (is_in_hole(copy, from))
         return -EIO;
     struct scan_to_hole scan = {visit, context, false};
-    int error = store_scan_holes_too(store, copy, from, span_of_bytes(hole->from),
+    int error = store_scan_holes_too(store, copy, from, span_of_field(hole->from),
                                      visit_before_hole, &scan);
     return error ?: scan.stopped ? 0 : -EIO;
+}
+
+struct page {
+    struct overlay *keys;
+    size_t bytes;
+    GBytes **next;
+};
+
+static bool add_to_page(void *context, struct span key, struct span value)
+{
+    struct page *page = context;
+    if (overlay_bytes(page->keys) < page->bytes)
+        overlay_put(page->keys, key, value);
+    else
+        *page->next = g_bytes_new(key.data, key.size);
+    return !*page->next;
+}
+
+int store_read_page(struct store *store, const struct copy *copy, struct span from, struct span to,
+                    size_t bytes, struct overlay *page, GBytes **next)
+{
+    *next = NULL;
+    return store_scan(store, copy, from, to, add_to_page, &(struct page){page, bytes, next});
 }
 
 /* ---- Walking ---- */
@@ -307,13 +330,10 @@ void store_apply(struct store *store, const record *entry)
 
     for (size_t i = 0; i < fields->n_changes; i++) {
         const Pb__KeyChange *change = fields->changes[i];
-        struct stored_key room;
-        struct span key = stored_key(&room, STORED_KEY, copy->index, span_of_field(change->key));
+        struct span value = span_of_field(change->value);
         store->deletes += change->deleted != 0;
-        if (change->deleted)
-            overlay_delete(store->active, key);
-        else
-            overlay_put(store->active, key, span_of_field(change->value));
+        patch_key(&(struct patching){store, copy}, span_of_field(change->key),
+                  change->deleted ? NULL : &value);
     }
     move_copy(store, copy, entry);
     list_unstored(store, copy);
@@ -326,22 +346,17 @@ void store_write(struct store *store, const record *entry)
     store_note_unsynced(store, store_copy(store, entry->fields->partition));
 }
 
-static void write_made(struct store *store, const Pb__Record *head, const struct overlay *changes)
+static void write_made(struct store *store, Pb__Record head, const struct overlay *changes)
 {
     g_auto(record) entry = {0};
-    record_make(&entry, head, changes);
+    record_make(&entry, &head, changes);
     store_write(store, &entry);
 }
 
 void store_mark(struct store *store, struct copy *copy, Pb__RecordKind kind, uint64_t epoch,
                 uint64_t position)
 {
-    Pb__Record head = PB__RECORD__INIT;
-    head.partition = copy->index;
-    head.kind = kind;
-    head.epoch = epoch;
-    head.position = position;
-    write_made(store, &head, NULL);
+    write_made(store, record_head(copy->index, kind, epoch, position), NULL);
 }
 
 struct erasure {
@@ -365,10 +380,8 @@ int store_erase_some(struct store *store, struct copy *copy)
     int error = store_scan_holes_too(store, copy, span_of_bytes(copy->erased_to), STORE_END,
                                      erase_key, &erasure);
     if (!error) {
-        Pb__Record head = PB__RECORD__INIT;
-        head.partition = copy->index;
-        head.kind = PB__RECORD_KIND__RECORD_PART;
-        write_made(store, &head, erasure.deletes);
+        write_made(store, record_head(copy->index, PB__RECORD_KIND__RECORD_PART, 0, 0),
+                   erasure.deletes);
         copy->erased_to = g_steal_pointer(&erasure.next);
         error = copy->erased_to ? -EAGAIN : 0;
     }

@@ -14,11 +14,6 @@
 #include "metaserver/replication/record.h"
 #include "metaserver/replication/tail.h"
 
-/* Keys that cannot be read: from <= key < to. An empty `to` is no bound. */
-struct hole {
-    GBytes *from, *to;
-};
-
 /* A partition that this server has never had is a whole copy at position 0. Read only. */
 struct copy {
     uint32_t index;
@@ -27,7 +22,7 @@ struct copy {
     uint64_t synced;          /* the last position on disk */
     bool stale_on_disk;       /* the disk may still have what it held before it was partial */
     struct tail tail;
-    GQueue holes;
+    GQueue holes;    /* of Pb__Hole: keys that cannot be read, from <= key < to, or to the end */
     bool stranded;   /* no other copy can fill them */
     GQueue refilled; /* former holes, whose keys may be only in memory */
 
@@ -115,6 +110,10 @@ int store_get(struct store *store, const struct copy *copy, struct span key, GBy
 int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
                scan_visitor *visit, void *context);
 
+/* Puts keys in `page` until it has about that many bytes. *next is the first left out, or NULL. */
+int store_read_page(struct store *store, const struct copy *copy, struct span from, struct span to,
+                    size_t bytes, struct overlay *page, GBytes **next);
+
 /* Visits the whole copy as it was at the call, a page at a time. Gives -ESTALE if it is erased
  * meanwhile. Waits. */
 int store_walk(struct store *store, struct copy *copy, scan_visitor *visit, void *context);
@@ -161,7 +160,7 @@ static inline bool store_has_half_its_reserve(const struct store *store)
 /* ---- Damage. One fiber makes all the calls that change holes. ---- */
 
 /* The first that has keys within from <= key < to, or NULL. */
-const struct hole *copy_first_hole(const struct copy *copy, struct span from, struct span to);
+const Pb__Hole *copy_first_hole(const struct copy *copy, struct span from, struct span to);
 void copy_clear_holes(struct copy *copy);
 bool hole_is_valid(const Pb__Hole *hole);
 
@@ -171,22 +170,8 @@ int64_t store_check(struct store *store, uint64_t step);
 /* Begins trouble, and gives -ENOENT, if files that the next start needs are gone. Waits. */
 int store_confirm_files(struct store *store);
 
-typedef struct {
-    GBytes *from, *to;
-    GBytes *keys; /* a packed record */
-} store_refill_page;
-
-static inline void store_refill_page_clear(store_refill_page *page)
-{
-    g_bytes_unref(page->from);
-    g_bytes_unref(page->to);
-    g_bytes_unref(page->keys);
-}
-G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(store_refill_page, store_refill_page_clear)
-
 /* Reads the first stretch that it can of another copy's hole, or gives -ERR_NO_COPY. */
-int store_read_refill(struct store *store, const Pb__RefillRequest *request,
-                      store_refill_page *out);
+int store_read_refill(struct store *store, const Pb__RefillRequest *request, Pb__RefillReply **out);
 
 /* Replaces a stretch by another copy's keys and the batches since. That is exact if this copy
  * continues from that one. */
@@ -246,4 +231,5 @@ void store_note_unsynced(struct store *store, struct copy *copy);
 
 /* Makes the present segment the first to replay. Waits. */
 int store_checkpoint_here(struct store *store);
-void store_start(struct store *store);
+void store_run_syncer(void *store);
+void store_run_checkpointer(void *store);

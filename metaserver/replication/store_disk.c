@@ -145,7 +145,7 @@ static void sync_once(struct store *store)
     waitq_wake_all(&store->sync_ended);
 }
 
-static void run_syncer(void *argument)
+void store_run_syncer(void *argument)
 {
     struct store *store = argument;
     while (!env_stopping(store->env)) {
@@ -378,7 +378,7 @@ static void keep_house(struct store *store)
         store_fail(store, "sync the journal", error);
 }
 
-static void run_checkpointer(void *argument)
+void store_run_checkpointer(void *argument)
 {
     struct store *store = argument;
     struct env *env = store->env;
@@ -399,10 +399,4 @@ static void run_checkpointer(void *argument)
             waitq_wait(env, &store->checkpointer, housekeeping_ns);
         }
     }
-}
-
-void store_start(struct store *store)
-{
-    fiber_spawn(store->env, run_syncer, store);
-    fiber_spawn(store->env, run_checkpointer, store);
 }

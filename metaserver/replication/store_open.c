@@ -45,7 +45,7 @@ static int begin_journal(struct store *store)
 static int format(struct opening *opening)
 {
     struct store *store = opening->store;
-    int error = store->events.had_copies ? -EEXIST : journal_format(store->env);
+    int error = store->events.had_copies ? -EEXIST : journal_format(store->env, true);
     if (error == -EEXIST)
         return fail_on_damage(opening, "the store is missing or empty");
     store->fresh = true;
@@ -144,7 +144,7 @@ static int replay_record(void *context, struct span packed)
 static int begin_journal_anew(struct store *store)
 {
     g_clear_pointer(&store->journal, journal_close);
-    return journal_remake(store->env) ?: begin_journal(store);
+    return journal_format(store->env, false) ?: begin_journal(store);
 }
 
 static int recover(struct opening *opening, struct span packed)
@@ -337,7 +337,8 @@ int store_open(struct env *env, const struct config *config, const struct store_
     if (store->is_open)
         count_as_synced(store);
     store->events = *events;
-    store_start(store);
+    fiber_spawn(env, store_run_syncer, store);
+    fiber_spawn(env, store_run_checkpointer, store);
     *out = store;
     return 0;
 }

@@ -49,7 +49,7 @@ static void take_batches(struct partition *partition, const Pb__AppendPart *part
     }
 }
 
-static int handle_append(void *context, struct rpc_call *call)
+int successor_serve_append(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__Append *append = call->body;
@@ -112,7 +112,7 @@ void successor_send(struct peer *peer)
         part->synced = copy->synced;
         part->stale_on_disk = copy->stale_on_disk;
         part->missing = partition->missing;
-        part->busy = partition->in_held_up.link.data != NULL;
+        part->busy = partition->in_held_up.data != NULL;
         partition->missing = false;
     }
     if (replication->store->trouble || !replication->map)
@@ -150,7 +150,7 @@ static int take_step(struct partition *partition, const Pb__CopyStep *step)
     return partition->step_result;
 }
 
-static int handle_copy_step(void *context, struct rpc_call *call)
+int successor_serve_copy_step(void *context, struct rpc_call *call)
 {
     struct replication *replication = context;
     const Pb__CopyStep *step = call->body;
@@ -160,10 +160,4 @@ static int handle_copy_step(void *context, struct rpc_call *call)
     if (!partition || copy_set_has(&partition->copies, replication->id))
         return -ESTALE;
     return step->token == partition->token ? partition->step_result : take_step(partition, step);
-}
-
-void successor_start(struct replication *replication)
-{
-    rpc_serve(replication->runtime->rpc, &method_append, handle_append, replication);
-    rpc_serve(replication->runtime->rpc, &method_copy_step, handle_copy_step, replication);
 }

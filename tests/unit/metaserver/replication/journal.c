@@ -53,7 +53,7 @@ static void run_in_fiber(void *argument)
     struct env *env = machine_env(bench->machine);
     struct journal *journal;
     if (machine_file_size(bench->machine, "journal/mark") == -ENOENT)
-        cr_assert_eq(journal_format(env), 0);
+        cr_assert_eq(journal_format(env, true), 0);
     cr_assert_eq(journal_open(env, bench->salt, &journal), 0);
     g_string_truncate(bench->replayed, 0);
     bench->result = journal_replay(journal, bench->first, note_record, bench->replayed);
