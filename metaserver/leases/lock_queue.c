@@ -12,27 +12,20 @@ struct waiter {
     bool has_turn, called;
 };
 
-struct line {
-    uint64_t ino;
-    GQueue waiters;
-};
-
 struct lock_queue {
-    GHashTable *lines; /* by inode */
+    GHashTable *lines; /* inode number -> GQueue of waiters */
     size_t count;
 };
 
-static void line_free(void *pointer)
+static void line_free(void *line)
 {
-    struct line *line = pointer;
-    g_queue_clear_full(&line->waiters, g_free);
-    g_free(line);
+    g_queue_free_full(line, g_free);
 }
 
 struct lock_queue *lock_queue_create(void)
 {
     struct lock_queue *queue = g_new0(struct lock_queue, 1);
-    queue->lines = g_hash_table_new_full(hash_number, g_int64_equal, NULL, line_free);
+    queue->lines = g_hash_table_new_full(hash_number, g_int64_equal, g_free, line_free);
     return queue;
 }
 
@@ -44,8 +37,8 @@ void lock_queue_destroy(struct lock_queue *queue)
 
 static GList *first_in_line(const struct lock_queue *queue, uint64_t ino)
 {
-    const struct line *line = g_hash_table_lookup(queue->lines, &ino);
-    return line ? line->waiters.head : NULL;
+    const GQueue *line = g_hash_table_lookup(queue->lines, &ino);
+    return line ? line->head : NULL;
 }
 
 static GList *find_place(struct lock_queue *queue, uint64_t ino, uint64_t client, uint64_t ticket)
@@ -85,25 +78,24 @@ void lock_queue_join(struct lock_queue *queue, const Pb__SetLocksRequest *reques
     if (!place && queue->count == WAITERS_MAX)
         return;
     if (!place) {
-        struct line *line = g_hash_table_lookup(queue->lines, &request->ino);
+        GQueue *line = g_hash_table_lookup(queue->lines, &request->ino);
         if (!line) {
-            line = g_new0(struct line, 1);
-            line->ino = request->ino;
-            g_hash_table_insert(queue->lines, &line->ino, line);
+            line = g_queue_new();
+            g_hash_table_insert(queue->lines, g_memdup2(&request->ino, sizeof request->ino), line);
         }
-        g_queue_push_tail(&line->waiters, waiter_create(request));
+        g_queue_push_tail(line, waiter_create(request));
         queue->count++;
-        place = line->waiters.tail;
+        place = line->tail;
     }
     struct waiter *waiter = place->data;
     waiter->until_ns = until_ns;
     waiter->called = false;
 }
 
-static void remove_waiter(struct lock_queue *queue, struct line *line, GList *place)
+static void remove_waiter(struct lock_queue *queue, GQueue *line, GList *place)
 {
     g_free(place->data);
-    g_queue_delete_link(&line->waiters, place);
+    g_queue_delete_link(line, place);
     queue->count--;
 }
 
@@ -112,9 +104,9 @@ void lock_queue_leave(struct lock_queue *queue, const Pb__LockTicket *ticket)
     GList *place = find_place(queue, ticket->ino, ticket->client, ticket->ticket);
     if (!place)
         return;
-    struct line *line = g_hash_table_lookup(queue->lines, &ticket->ino);
+    GQueue *line = g_hash_table_lookup(queue->lines, &ticket->ino);
     remove_waiter(queue, line, place);
-    if (!line->waiters.head)
+    if (!line->head)
         g_hash_table_remove(queue->lines, &ticket->ino);
 }
 
@@ -123,13 +115,13 @@ bool lock_queue_expire(struct lock_queue *queue, uint64_t now_ns)
     GHashTableIter lines;
     g_hash_table_iter_init(&lines, queue->lines);
     for (void *value; g_hash_table_iter_next(&lines, NULL, &value);) {
-        struct line *line = value;
-        for (GList *link = line->waiters.head, *next; link; link = next) {
+        GQueue *line = value;
+        for (GList *link = line->head, *next; link; link = next) {
             next = link->next;
             if (((struct waiter *)link->data)->until_ns <= now_ns)
                 remove_waiter(queue, line, link);
         }
-        if (!line->waiters.head)
+        if (!line->head)
             g_hash_table_iter_remove(&lines);
     }
     return queue->count > 0;

@@ -16,6 +16,7 @@
 #define TICKET_NS (3 * LOCK_RETRY_NS)
 #define TIDY_GAP_NS MILLISECONDS(500)
 #define GRACE_LEASES 3 /* after a power cut, for the clients to state their locks again */
+#define GRANTS_ID 0    /* in place of an inode number, in the key of the list of lock_grants.h */
 #define SWEPT_PER_OP 256
 #define LISTED_BYTES_MAX (4 * MIB)
 
@@ -213,15 +214,10 @@ static const Pb__LockSet *set_of_owner(const Pb__LockTable *table, const Pb__Loc
 
 /* ---- After a power cut ---- */
 
-static struct key grants_key(void)
-{
-    return key_record(KEY_LOCKS, 0);
-}
-
 static int load_grants(struct op *op, const Pb__LockGrants **out)
 {
     static const Pb__LockGrants none = PB__LOCK_GRANTS__INIT;
-    struct key key = grants_key();
+    struct key key = key_record(KEY_LOCKS, GRANTS_ID);
     int error = op_get_message(op, &key, &pb__lock_grants__descriptor, out);
     if (error == -ENOENT)
         *out = &none;
@@ -252,7 +248,7 @@ static int list_grant(struct op *op, const Pb__SetLocksRequest *request)
     autofree_message(Pb__LockGrants) more =
         lock_grants_add(grants, cut_epoch, request->ino, request->set);
     if (more) {
-        struct key key = grants_key();
+        struct key key = key_record(KEY_LOCKS, GRANTS_ID);
         op_put_message(op, &key, more);
         op_need_disk(op);
     }

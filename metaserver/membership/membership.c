@@ -375,7 +375,8 @@ void membership_join(struct membership *membership)
     rpc_serve(rpc, &method_get_map, serve_get_map, membership);
     rpc_serve(rpc, &method_describe_member, serve_describe, membership);
     rpc_serve(rpc, &method_rebuild, serve_rebuild, membership);
-    proposals_start(membership);
+    rpc_serve(rpc, &method_propose, proposals_serve_propose, membership);
+    rpc_serve(rpc, &method_change_map, proposals_serve_change_map, membership);
     rpc_serve(rpc, &method_raft, voter_serve_raft, membership);
     rpc_serve(rpc, &method_greet, contacts_serve_greet, membership);
     fiber_spawn(membership->env, voter_run, membership);

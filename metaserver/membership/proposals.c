@@ -7,11 +7,6 @@
 #define LOOK_NS MILLISECONDS(50)     /* how often a waiting proposal looks for a new leader */
 #define CHANGE_TIMEOUT_NS SECONDS(5) /* for an operator, who then asks again */
 
-struct outcome {
-    uint64_t map_version;
-    char *why;
-};
-
 void proposal_move(struct proposal *proposal, GQueue *queue)
 {
     if (proposal->queue)
@@ -23,7 +18,7 @@ void proposal_move(struct proposal *proposal, GQueue *queue)
         waitq_wake_all(&proposal->done);
 }
 
-static int serve_propose(void *context, struct rpc_call *call)
+int proposals_serve_propose(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
     if (!membership->leading)
@@ -61,7 +56,7 @@ static int check_leader(void *context)
 
 /* Returns -ERR_NOT_PRIMARY to try again. */
 static int try_leader(struct membership *membership, const Pb__Command *command,
-                      uint64_t deadline_ns, struct outcome *outcome)
+                      uint64_t deadline_ns, rpc_reply *reply)
 {
     uint64_t leader = membership_leader(membership);
     struct rpc *rpc = membership->runtime->rpc;
@@ -71,28 +66,22 @@ static int try_leader(struct membership *membership, const Pb__Command *command,
     if (!leader || !link || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -ERR_NOT_PRIMARY;
 
-    g_auto(rpc_reply) reply = {0};
     struct attempt attempt = {membership, leader};
     struct rpc_patience patience = {RPC_GAP_NS, .check_ns = LOOK_NS, check_leader, &attempt};
     int result = rpc_call_patiently(rpc, link, &(struct rpc_request){&method_propose, command},
-                                    &patience, deadline_ns, &reply);
-    if (reply.answered && (rpc_turned_away(result) || result == -ECANCELED) &&
-        !env_stopping(membership->env))
-        return -ERR_NOT_PRIMARY;
-    if (!reply.answered)
-        return result;
-    outcome->why = g_steal_pointer(&reply.why);
-    outcome->map_version = result ? 0 : ((Pb__ProposeReply *)reply.body)->map_version;
-    return result;
+                                    &patience, deadline_ns, reply);
+    bool turned_away = reply->answered && (rpc_turned_away(result) || result == -ECANCELED);
+    return turned_away && !env_stopping(membership->env) ? -ERR_NOT_PRIMARY : result;
 }
 
 static int propose(struct membership *membership, const Pb__Command *command, uint64_t deadline_ns,
-                   struct outcome *outcome)
+                   rpc_reply *reply)
 {
     for (;;) {
-        int error = try_leader(membership, command, deadline_ns, outcome);
+        int error = try_leader(membership, command, deadline_ns, reply);
         if (error != -ERR_NOT_PRIMARY)
             return error;
+        rpc_reply_clear(reply);
         uint64_t gap_ns = membership_leader(membership) ? LOOK_NS : membership->heartbeat_ns;
         uint64_t until_ns = MIN(deadline_ns, env_after(membership->env, gap_ns));
         error = waitq_wait(membership->env, &membership->leader_changed, until_ns);
@@ -112,14 +101,13 @@ int membership_propose(struct membership *membership, const Pb__Command *command
         set_copies.incarnation = record_incarnation(membership->record);
         signed_command.set_copies = &set_copies;
     }
-    struct outcome outcome = {0};
-    int error = propose(membership, &signed_command, deadline_ns, &outcome);
-    g_free(outcome.why);
-    return error ? error
-                 : router_await_map(membership->runtime->router, outcome.map_version, deadline_ns);
+    g_auto(rpc_reply) reply = {0};
+    int error = propose(membership, &signed_command, deadline_ns, &reply);
+    const Pb__ProposeReply *answer = reply.body;
+    return error ?: router_await_map(membership->runtime->router, answer->map_version, deadline_ns);
 }
 
-static int serve_change_map(void *context, struct rpc_call *call)
+int proposals_serve_change_map(void *context, struct rpc_call *call)
 {
     struct membership *membership = context;
     const Pb__Command *command = call->body;
@@ -128,19 +116,9 @@ static int serve_change_map(void *context, struct rpc_call *call)
     if (!membership_leader(membership) || membership->standing == PB__STANDING__STANDING_RETIRED)
         return -ETIMEDOUT;
 
-    struct outcome outcome = {0};
-    int error =
-        propose(membership, command, env_after(membership->env, CHANGE_TIMEOUT_NS), &outcome);
-    g_autofree char *why = outcome.why;
+    g_auto(rpc_reply) reply = {0};
+    int error = propose(membership, command, env_after(membership->env, CHANGE_TIMEOUT_NS), &reply);
     if (error)
-        return why ? rpc_refuse(call, error, "%s", why) : error;
-    Pb__ProposeReply reply = PB__PROPOSE_REPLY__INIT;
-    reply.map_version = outcome.map_version;
-    return rpc_respond(call, &reply, NULL);
-}
-
-void proposals_start(struct membership *membership)
-{
-    rpc_serve(membership->runtime->rpc, &method_propose, serve_propose, membership);
-    rpc_serve(membership->runtime->rpc, &method_change_map, serve_change_map, membership);
+        return reply.answered && reply.why ? rpc_refuse(call, error, "%s", reply.why) : error;
+    return rpc_respond(call, reply.body, NULL);
 }

@@ -141,5 +141,6 @@ bool leader_has_news(const struct membership *membership, const Pb__MemberGreeti
 
 /* ---- proposals.c ---- */
 
-void proposals_start(struct membership *membership);
+int proposals_serve_propose(void *membership, struct rpc_call *call);
+int proposals_serve_change_map(void *membership, struct rpc_call *call);
 void proposal_move(struct proposal *proposal, GQueue *queue); /* NULL ends it */

@@ -107,6 +107,7 @@ struct scan {
     scan_visitor *visit;
     void *context;
     struct stored_key reached;
+    bool stopped; /* by the visitor */
 };
 
 static bool visit_stored(void *context, struct span full, struct span value)
@@ -115,11 +116,13 @@ static bool visit_stored(void *context, struct span full, struct span value)
     scan->reached.size = MIN(full.size, sizeof scan->reached.bytes);
     memcpy(scan->reached.bytes, full.data, scan->reached.size);
     struct span key = span_of(full.data + STORED_PREFIX_BYTES, full.size - STORED_PREFIX_BYTES);
-    return scan->visit(scan->context, key, value);
+    scan->stopped = !scan->visit(scan->context, key, value);
+    return !scan->stopped;
 }
 
-int store_scan_holes_too(struct store *store, const struct copy *copy, struct span from,
-                         struct span to, scan_visitor *visit, void *context)
+/* Returns 1 if the visitor has stopped it. */
+static int scan_keys(struct store *store, const struct copy *copy, struct span from, struct span to,
+                     scan_visitor *visit, void *context)
 {
     if (!store->is_open)
         return -EIO;
@@ -129,20 +132,15 @@ int store_scan_holes_too(struct store *store, const struct copy *copy, struct sp
                               : stored_end(&to_room, copy->index);
     struct scan scan = {visit, context, from_room};
     int error = overlay_scan(store->active, scan_frozen, store, first, end, visit_stored, &scan);
-    return error ? fail_to_read(store, span_of(scan.reached.bytes, scan.reached.size), error) : 0;
+    return error ? fail_to_read(store, span_of(scan.reached.bytes, scan.reached.size), error)
+                 : scan.stopped;
 }
 
-struct scan_to_hole {
-    scan_visitor *visit;
-    void *context;
-    bool stopped;
-};
-
-static bool visit_before_hole(void *context, struct span key, struct span value)
+int store_scan_holes_too(struct store *store, const struct copy *copy, struct span from,
+                         struct span to, scan_visitor *visit, void *context)
 {
-    struct scan_to_hole *scan = context;
-    scan->stopped = !scan->visit(scan->context, key, value);
-    return !scan->stopped;
+    int result = scan_keys(store, copy, from, to, visit, context);
+    return MIN(result, 0);
 }
 
 int store_scan(struct store *store, const struct copy *copy, struct span from, struct span to,
@@ -153,10 +151,8 @@ int store_scan(struct store *store, const struct copy *copy, struct span from, s
         return store_scan_holes_too(store, copy, from, to, visit, context);
     if (is_in_hole(copy, from))
         return -EIO;
-    struct scan_to_hole scan = {visit, context, false};
-    int error = store_scan_holes_too(store, copy, from, span_of_field(hole->from),
-                                     visit_before_hole, &scan);
-    return error ?: scan.stopped ? 0 : -EIO;
+    int result = scan_keys(store, copy, from, span_of_field(hole->from), visit, context);
+    return result ? MIN(result, 0) : -EIO;
 }
 
 struct page {
@@ -257,13 +253,6 @@ static void keep_older_values(struct store *store, const struct copy *copy,
 
 /* ---- Writing ---- */
 
-void store_keep_in_tail(struct store *store, const record *entry)
-{
-    const Pb__Record *fields = entry->fields;
-    struct batch batch = {fields->epoch, fields->position, fields->previous_epoch, entry->packed};
-    tail_push(&store->tails, &store_copy(store, fields->partition)->tail, &batch);
-}
-
 static void move_copy(struct store *store, struct copy *copy, const record *entry)
 {
     const Pb__Record *fields = entry->fields;
@@ -274,7 +263,7 @@ static void move_copy(struct store *store, struct copy *copy, const record *entr
         copy->stale_on_disk = true;
         copy->rewrites++;
     } else if (!copy->partial) {
-        store_keep_in_tail(store, entry);
+        tail_push(&store->tails, &copy->tail, entry);
         store->batches++;
     }
     copy->epoch = copy->partial ? 0 : fields->epoch;

@@ -11,7 +11,6 @@
 #include "base/fiber.h"
 #include "format/keys.h"
 #include "metaserver/replication/journal.h"
-#include "metaserver/replication/record.h"
 #include "metaserver/replication/tail.h"
 
 /* A partition that this server has never had is a whole copy at position 0. Read only. */
@@ -225,7 +224,6 @@ void store_begin_trouble(struct store *store, const char *why);
 int store_revive(struct store *store);
 
 void store_apply(struct store *store, const record *entry); /* store_write() less the journal */
-void store_keep_in_tail(struct store *store, const record *entry);
 void store_fail(struct store *store, const char *what, int error);
 void store_note_unsynced(struct store *store, struct copy *copy);
 

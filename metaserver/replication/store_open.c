@@ -103,10 +103,11 @@ static int load_superblocks(struct store *store, GBytes **checkpoint)
 
 static int recall_record(void *context, struct span packed)
 {
+    struct store *store = context;
     g_auto(record) entry = {0};
     if (packed.size && record_unpack(&entry, packed) == 0 &&
         entry.fields->kind == PB__RECORD_KIND__RECORD_BATCH)
-        store_keep_in_tail(context, &entry);
+        tail_push(&store->tails, &store_copy(store, entry.fields->partition)->tail, &entry);
     return 0;
 }
 

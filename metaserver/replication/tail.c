@@ -22,8 +22,9 @@ void tail_clear(struct tail_pool *pool, struct tail *tail)
         drop(pool, tail->batches.head->data);
 }
 
-void tail_push(struct tail_pool *pool, struct tail *tail, const struct batch *batch)
+void tail_push(struct tail_pool *pool, struct tail *tail, const record *entry)
 {
+    const Pb__Record *batch = entry->fields;
     const struct batch *last = tail_last(tail);
     if (last && (last->position + 1 != batch->position || last->epoch != batch->previous_epoch))
         tail_clear(pool, tail);
@@ -37,7 +38,7 @@ void tail_push(struct tail_pool *pool, struct tail *tail, const struct batch *ba
         .epoch = batch->epoch,
         .position = batch->position,
         .previous_epoch = batch->previous_epoch,
-        .record = g_bytes_ref(batch->record),
+        .record = g_bytes_ref(entry->packed),
         .tail = tail,
         .in_tail.data = kept,
         .in_pool.data = kept,

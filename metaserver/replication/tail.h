@@ -1,6 +1,6 @@
 /* tail.h: the latest batches of each partition, kept in memory for copies that lack them. */
 #pragma once
-#include "base/span.h"
+#include "metaserver/replication/record.h"
 
 struct batch {
     uint64_t epoch, position, previous_epoch;
@@ -21,8 +21,8 @@ struct tail_pool {
     uint64_t bytes, limit_bytes;
 };
 
-/* Copies the first four fields. If the batch does not follow the last, it starts the tail anew. */
-void tail_push(struct tail_pool *pool, struct tail *tail, const struct batch *batch);
+/* If the batch does not follow the last, it starts the tail anew. */
+void tail_push(struct tail_pool *pool, struct tail *tail, const record *entry);
 void tail_clear(struct tail_pool *pool, struct tail *tail);
 
 /* Each gives NULL if there is none. A batch is valid until the next push to the pool. */
