@@ -1,5 +1,5 @@
 /*
- * access.h: holds named keys to their limits. docs/guide/trust.md says what those are.
+ * access.h: holds named keys to their limits. See docs/reference/security.md.
  *
  * A request is looked at twice. The gate sees it once, before its handler, and may wait. The guard
  * sees it within each run of its op, and so judges the very inode that the handler gets.
