@@ -18,11 +18,20 @@ void commits_destroy(struct engine *engine)
     g_hash_table_destroy(commits_of(engine)->undecided);
 }
 
+/* NULL for a part of escrows alone, which leaves no inode to change and keeps no room. */
+static const Pb__Part *part_with_steps(const struct term *term, GTreeNode *prepared)
+{
+    const struct intent *intent = g_tree_node_value(prepared);
+    const Pb__Part *part = transaction_part(intent->transaction, term->index);
+    return part && part->n_steps ? part : NULL;
+}
+
 void commits_list_prepared(struct term *term, GArray *ids)
 {
     for (GTreeNode *at = g_tree_node_first(intents_of(term)->prepared); at;
          at = g_tree_node_next(at))
-        g_array_append_vals(ids, g_tree_node_key(at), 1);
+        if (part_with_steps(term, at))
+            g_array_append_vals(ids, g_tree_node_key(at), 1);
 }
 
 bool commits_is_prepared(struct term *term, uint64_t id)
@@ -40,8 +49,7 @@ bool commits_any_inherited(struct term *term)
     const Pb__Partition *partition = map_partition(router_map(term->engine->router), term->index);
     for (GTreeNode *at = g_tree_node_first(intents_of(term)->prepared); at;
          at = g_tree_node_next(at)) {
-        const struct intent *intent = g_tree_node_value(at);
-        const Pb__Part *part = transaction_part(intent->transaction, term->index);
+        const Pb__Part *part = part_with_steps(term, at);
         if (part && part->epoch < partition->primary_since)
             return true;
     }

@@ -69,11 +69,11 @@ const Pb__Part *transaction_part(const Pb__Transaction *transaction, uint32_t pa
 
 /* ---- What a partition is in the middle of ---- */
 
-/* Appends the ids of the transactions that it has prepared. */
+/* Appends the ids of the transactions whose ordinary steps it has prepared. */
 void commits_list_prepared(struct term *term, GArray *ids);
 bool commits_is_prepared(struct term *term, uint64_t id);
 bool commits_any_prepared(struct term *term);
-/* Did an earlier primary prepare any that is left? */
+/* Did an earlier primary prepare any ordinary steps that are left? */
 bool commits_any_inherited(struct term *term);
 /* Is this server coordinating a transaction for it? */
 bool commits_any_undecided(struct term *term);

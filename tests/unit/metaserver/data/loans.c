@@ -1,4 +1,6 @@
 /* Slices that a file of another partition points into. */
+#include "client/trees/trees.h"
+#include "format/room.h"
 #include "metaserver/daemon/metaserver.h"
 #include "metaserver/data/slices.h"
 #include "metaserver/partition/tasks.h"
@@ -32,7 +34,8 @@ TestSuite(loans, .init = begin, .fini = end);
 static int do_copy(struct client *client, void *unused)
 {
     struct client_range all = {files[0].file, 0, SIZE};
-    return client_share(files[1].file, 0, &all, 1) == SIZE ? 0 : -EIO;
+    int64_t done = client_share(files[1].file, 0, &all, 1);
+    return done < 0 ? (int)done : done == SIZE ? 0 : -EIO;
 }
 
 static void expect_kept_just_for_the_copy(void)
@@ -76,6 +79,55 @@ Test(loans, a_loan_outlives_the_lender_that_prepared_it)
     cr_assert_eq(sim_call(the_mount, do_copy, NULL), 0);
     sim_crash(sim_primary(sim, files[0].ino));
     expect_kept_just_for_the_copy();
+}
+
+static int set_quota(struct client *client, void *bytes)
+{
+    Pb__Account account = PB__ACCOUNT__INIT;
+    account.id = ROOT_INO;
+    account.bytes_limit = *(uint64_t *)bytes;
+    Pb__SetQuotaRequest request = PB__SET_QUOTA_REQUEST__INIT;
+    request.account = &account;
+    request.set_bytes = true;
+    return trees_call(client, &method_set_quota, CATALOG_PARTITION, &request, NULL);
+}
+
+/* Leaves the lender prepared, and the borrower waiting for a grant. */
+static void begin_copy_without_room(struct sim_job *job, uint64_t quota)
+{
+    cr_assert_eq(sim_call(the_mount, set_quota, &quota), 0);
+    sim_advance(sim, SECONDS(5));
+    drop_messages(&method_room, false);
+    sim_begin(job, the_mount, do_copy, NULL);
+    cr_assert_not(sim_await(job, SECONDS(1)));
+    cr_assert_eq(count_keys(sim, KEY_PREPARED, 0), 1);
+}
+
+/* A refusal takes a count, so that must not wait for the loan. */
+Test(loans, a_borrower_over_its_quota_is_refused_after_its_lender_fails_over)
+{
+    struct sim_job job;
+    begin_copy_without_room(&job, SIZE + SIZE / 2);
+    sim_crash(sim_primary(sim, files[0].ino));
+    drop_messages(NULL, false);
+    cr_assert(sim_await(&job, SECONDS(120)));
+    cr_assert_eq(job.result, -EDQUOT);
+}
+
+static int take_snapshot(struct client *client, void *unused)
+{
+    autofree_message(Pb__Snapshot) snapshot = NULL;
+    return snapshot_take(client, ROOT_INO, span_of_text("now"), false, &snapshot);
+}
+
+Test(loans, a_borrower_that_waits_for_room_holds_no_snapshot_up)
+{
+    struct sim_job copying, taking;
+    begin_copy_without_room(&copying, 3 * SIZE);
+    sim_begin(&taking, sim_mount(sim), take_snapshot, NULL);
+    cr_assert(sim_await(&taking, SECONDS(10)) && taking.result == 0);
+    drop_messages(NULL, false);
+    cr_assert(sim_await(&copying, SECONDS(60)) && copying.result == 0);
 }
 
 static void doubt_loans(struct op *op, Pb__Slice *slice, void *unused)
