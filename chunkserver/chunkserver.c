@@ -36,7 +36,7 @@ static void join(struct chunkserver *server)
     if (router_await_map(server->router, 1, NEVER) != 0)
         return;
     while (!server->founding) {
-        if (identity_found(server, router_map(server->router)->pb->founding) == 0)
+        if (identity_save(server, server->id, router_map(server->router)->pb->founding) == 0)
             identity_mark_disks(server);
         else if (fiber_sleep(server->env, SECONDS(1)) != 0)
             return;
@@ -103,7 +103,7 @@ void chunkserver_leave(struct chunkserver *server, uint64_t timeout_ns)
 void chunkserver_destroy(struct chunkserver *server)
 {
     g_clear_pointer(&server->heartbeat, heartbeat_destroy);
-    g_clear_pointer(&server->scrubber, scrubber_destroy);
+    g_free(server->scrubber);
     g_clear_pointer(&server->reporter, reporter_destroy);
     g_clear_pointer(&server->copier, copier_destroy);
     g_clear_pointer(&server->key_list, key_list_destroy);

@@ -63,7 +63,8 @@ static int repair_piece(struct copier *copier, const struct slice_ref *sources, 
     struct chunkserver *server = copier->server;
     slice_store_set_damaged(server->store, sources->id);
     uint64_t end;
-    int error = slice_store_piece(server->store, sources->id, *offset, offset, &end);
+    struct disk *disk = slice_store_holder(server->store, sources->id, *offset);
+    int error = disk ? disk_piece(disk, sources->id, *offset, offset, &end) : -ERR_NO_COPY;
     return error ? error : fetch(copier, sources, offset, end, true);
 }
 

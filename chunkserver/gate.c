@@ -1,7 +1,6 @@
 #include <errno.h>
 
 #include "chunkserver/parts.h"
-#include "format/chunk.h"
 #include "format/named_key.h"
 
 static bool key_allows(const Pb__NamedKey *key, const struct rpc_call *call)

@@ -17,14 +17,6 @@ struct heartbeat {
     bool ended;
 };
 
-/* A heartbeat's account of the disks. */
-struct disk_report {
-    GArray *ids;
-    GPtrArray *figures;
-    GString *trouble;
-    Pb__ChunkserverUsage usage;
-};
-
 static Pb__DiskUsage *usage_of(const struct disk *disk)
 {
     Pb__DiskUsage *usage = g_new(Pb__DiskUsage, 1);
@@ -47,21 +39,17 @@ static const char *trouble_of(const struct disk *disk)
     return segments_are_slow(disk->segments) ? "very slow" : NULL;
 }
 
-static void report_disk(struct disk_report *report, struct disk *disk)
+/* Adds the disk's trouble, if it has any, to `text`. Returns whether it has. */
+static bool note_trouble(struct disk *disk, GString *text)
 {
     if (segments_delay_ns(disk->segments) >= MAX(disk->config->replace_after_ns, SECONDS(30)))
         disk_must(disk, -ETIMEDOUT, "get an answer");
     const char *trouble = trouble_of(disk);
     if (trouble)
-        g_string_append_printf(report->trouble, "%s%s is %s%s", report->trouble->len ? "; " : "",
+        g_string_append_printf(text, "%s%s is %s%s", text->len ? "; " : "",
                                g_str_equal(disk->folder, ".") ? "its disk" : disk->folder, trouble,
                                disk->failure ? disk->failure : "");
-    if (disk->failure)
-        return;
-    g_array_append_val(report->ids, disk->id);
-    g_ptr_array_add(report->figures, usage_of(disk));
-    report->usage.slices += disk->slices;
-    report->usage.stuck &= trouble != NULL;
+    return trouble != NULL;
 }
 
 int64_t heartbeat_run_id(const struct chunkserver *server)
@@ -76,13 +64,20 @@ static int send_heartbeat(const struct heartbeat *heartbeat, link_id link, rpc_r
     g_autoptr(GArray) ids = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     g_autoptr(GPtrArray) figures = g_ptr_array_new_with_free_func(g_free);
     g_autoptr(GString) trouble = g_string_new(NULL);
-    struct disk_report report = {ids, figures, trouble, PB__CHUNKSERVER_USAGE__INIT};
-    report.usage.id = server->id;
-    report.usage.stuck = true;
-    for (guint i = 0; i < server->store->disks->len; i++)
-        report_disk(&report, server->store->disks->pdata[i]);
-    report.usage.disks = (Pb__DiskUsage **)figures->pdata;
-    report.usage.n_disks = figures->len;
+    Pb__ChunkserverUsage usage = PB__CHUNKSERVER_USAGE__INIT;
+    usage.id = server->id;
+    usage.stuck = true;
+    for (guint i = 0; i < server->store->disks->len; i++) {
+        struct disk *disk = server->store->disks->pdata[i];
+        usage.stuck &= note_trouble(disk, trouble);
+        if (disk->failure)
+            continue;
+        g_array_append_val(ids, disk->id);
+        g_ptr_array_add(figures, usage_of(disk));
+        usage.slices += disk->slices;
+    }
+    usage.disks = (Pb__DiskUsage **)figures->pdata;
+    usage.n_disks = figures->len;
 
     const struct node_config *node = server->node;
     Pb__CellHeartbeat body = PB__CELL_HEARTBEAT__INIT;
@@ -99,7 +94,7 @@ static int send_heartbeat(const struct heartbeat *heartbeat, link_id link, rpc_r
     body.disks = (uint64_t *)(void *)ids->data;
     body.n_disks = ids->len;
     body.trouble = trouble->str;
-    body.usage = &report.usage;
+    body.usage = &usage;
     return rpc_call(server->rpc, link, &(struct rpc_request){&method_cell_heartbeat, &body},
                     PERIOD_NS, reply);
 }

@@ -10,7 +10,7 @@
 
 enum { FIELD_ID, FIELD_FOUNDING, FIELD_NAME };
 
-static int save(struct chunkserver *server, uint64_t id, uint64_t founding)
+int identity_save(struct chunkserver *server, uint64_t id, uint64_t founding)
 {
     uint64_t label[LABEL_FIELDS] = {id, founding};
     int error = label_save(server->env, server->config, IDENTITY_FILE, LABEL_SERVER, label);
@@ -21,11 +21,6 @@ static int save(struct chunkserver *server, uint64_t id, uint64_t founding)
         server->founding = founding;
     }
     return error;
-}
-
-int identity_found(struct chunkserver *server, uint64_t founding)
-{
-    return save(server, server->id, founding);
 }
 
 /* ---- What the disks say ---- */
@@ -136,10 +131,10 @@ int identity_load(struct chunkserver *server)
         return error;
     if (owned) {
         log_info(server->env, "this server's identity is taken from disk \"%s\"", owned->folder);
-        return save(server, owner[FIELD_ID], owner[FIELD_FOUNDING]);
+        return identity_save(server, owner[FIELD_ID], owner[FIELD_FOUNDING]);
     }
     if (!server->id)
-        return save(server, env_random(server->env) | 1, 0);
+        return identity_save(server, env_random(server->env) | 1, 0);
     /* The run that wrote the file may have died before its name was on disk. */
     return server->env->ops->sync_folder(server->env, ".");
 }

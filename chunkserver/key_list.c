@@ -15,19 +15,15 @@ struct key_list {
     struct waitq changed;
 };
 
-static Pb__Roster *decode(struct span all)
-{
-    struct span packed;
-    return message_unseal(all, &packed) ? message_unpack(&pb__roster__descriptor, packed) : NULL;
-}
-
 static Pb__Roster *load(struct disk *disk)
 {
     g_autofree char *path = disk_path(disk, KEY_LIST_FILE);
     g_autoptr(GBytes) content = NULL;
-    if (disk->failure || env_load(disk->env, path, &content) != 0)
+    struct span packed;
+    if (disk->failure || env_load(disk->env, path, &content) != 0 ||
+        !message_unseal(span_of_bytes(content), &packed))
         return NULL;
-    return decode(span_of_bytes(content));
+    return message_unpack(&pb__roster__descriptor, packed);
 }
 
 static int save(struct disk *disk, const Pb__Roster *record)

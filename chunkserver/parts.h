@@ -10,8 +10,8 @@
 /* Sets server->id and server->founding. Logs why it fails. */
 int identity_load(struct chunkserver *server);
 
-/* Makes this the server's founding, once it is on disk. */
-int identity_found(struct chunkserver *server, uint64_t founding);
+/* Makes these the server's, once they are on disk. */
+int identity_save(struct chunkserver *server, uint64_t id, uint64_t founding);
 
 /* Writes the identity to each working disk that lacks it. */
 void identity_mark_disks(struct chunkserver *server);
@@ -66,8 +66,7 @@ void copier_destroy(struct copier *copier);
 /* ---- scrubber.c ----
  * Reads every copy once a period, to find rot before a reader needs the bytes. */
 
-struct scrubber *scrubber_start(struct chunkserver *server);
-void scrubber_destroy(struct scrubber *scrubber);
+struct scrubber *scrubber_start(struct chunkserver *server); /* for g_free() */
 
 /* Checks one copy at full speed, and marks it if it is damaged. Waits. */
 void scrubber_check(struct scrubber *scrubber, uint64_t slice);

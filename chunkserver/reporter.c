@@ -3,7 +3,6 @@
 
 #include "base/log.h"
 #include "chunkserver/parts.h"
-#include "format/ids.h"
 #include "format/trees.h"
 
 #define SUSPECTS_MAX 4096 /* any more are left to later readers, and to the inventory */
@@ -38,15 +37,10 @@ void reporter_suspect(struct reporter *reporter, uint64_t slice)
 /* The slices are all of one partition. Gives -ENOENT if the primary has no use for any. */
 static int report(struct chunkserver *server, const uint64_t *slices, size_t count, bool inventory)
 {
-    g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, count);
-    g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, count);
-    for (size_t i = 0; i < count; i++) {
-        states[i] = slice_store_state(server->store, slices[i]);
-        pointers[i] = &states[i];
-    }
+    g_autoptr(GPtrArray) states = slice_store_states(server->store, slices, count);
     Pb__ChunkReport body = PB__CHUNK_REPORT__INIT;
     body.server = server->id;
-    body.states = pointers;
+    body.states = (Pb__ChunkState **)states->pdata;
     body.n_states = count;
     body.inventory = inventory;
     struct routed_request request = {

@@ -191,8 +191,3 @@ struct scrubber *scrubber_start(struct chunkserver *server)
     fiber_spawn(server->env, scrub, scrubber);
     return scrubber;
 }
-
-void scrubber_destroy(struct scrubber *scrubber)
-{
-    g_free(scrubber);
-}

@@ -4,9 +4,7 @@
 #include "format/block.h"
 #include "slice/call.h"
 
-#define GAP_PATIENCE_NS                                                                            \
-    SECONDS(2) /* for a write that was lost or overtaken; the writer resends                       \
-                */
+#define GAP_PATIENCE_NS SECONDS(2) /* for a write that was lost or overtaken */
 #define INSPECT_PATIENCE_NS MILLISECONDS(1500)
 #define LOCATE_PIECES 128
 
@@ -29,10 +27,11 @@ static int check_token(struct chunkserver *server, struct rpc_call *call, Protob
                       error == -ERR_TOKEN_EXPIRED ? "has expired" : "does not allow this");
 }
 
-static int check_reader(struct chunkserver *server, struct rpc_call *call,
+static int check_reader(struct chunkserver *server, struct rpc_call *call, uint64_t id,
                         ProtobufCBinaryData token, uint64_t slice, uint64_t offset, uint64_t size)
 {
-    int error = check_token(server, call, token, slice, TOKEN_READ);
+    int error =
+        service_check_id(server, call, id) ?: check_token(server, call, token, slice, TOKEN_READ);
     if (error)
         return error;
     struct slice_part part = token_part(span_of_field(token));
@@ -142,10 +141,8 @@ static int serve_read(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
     const Pb__ChunkReadRequest *request = call->body;
-    int error = service_check_id(server, call, request->server);
-    if (!error)
-        error = check_reader(server, call, request->token, request->slice, request->offset,
-                             request->size);
+    int error = check_reader(server, call, request->server, request->token, request->slice,
+                             request->offset, request->size);
     if (error)
         return error;
     if (!request->size || request->size > CHUNK_IO_BYTES_MAX)
@@ -172,10 +169,8 @@ static int serve_sum(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
     const Pb__ChunkSumRequest *request = call->body;
-    int error = service_check_id(server, call, request->server);
-    if (!error)
-        error = check_reader(server, call, request->token, request->slice, request->offset,
-                             request->size);
+    int error = check_reader(server, call, request->server, request->token, request->slice,
+                             request->offset, request->size);
     if (error)
         return error;
     if (!request->size || request->size > SLICE_BYTES_MAX)
@@ -226,9 +221,8 @@ static int serve_locate(void *context, struct rpc_call *call)
 {
     struct chunkserver *server = context;
     const Pb__ChunkLocateRequest *request = call->body;
-    int error = service_check_id(server, call, request->server);
-    if (!error)
-        error = check_reader(server, call, request->token, request->slice, 0, UINT64_MAX);
+    int error =
+        check_reader(server, call, request->server, request->token, request->slice, 0, UINT64_MAX);
     if (error)
         return error;
 
@@ -278,14 +272,10 @@ static int serve_state(void *context, struct rpc_call *call)
         if (error == -ECANCELED || error == -ERR_DISK_STUCK)
             return error;
     }
-    g_autofree Pb__ChunkState *states = g_new(Pb__ChunkState, request->n_slices);
-    g_autofree Pb__ChunkState **pointers = g_new(Pb__ChunkState *, request->n_slices);
-    for (size_t i = 0; i < request->n_slices; i++) {
-        states[i] = slice_store_state(server->store, request->slices[i]);
-        pointers[i] = &states[i];
-    }
+    g_autoptr(GPtrArray) states =
+        slice_store_states(server->store, request->slices, request->n_slices);
     Pb__ChunkStateReply reply = PB__CHUNK_STATE_REPLY__INIT;
-    reply.states = pointers;
+    reply.states = (Pb__ChunkState **)states->pdata;
     reply.n_states = request->n_slices;
     reply.disks = slice_store_disks_digest(server->store);
     return rpc_respond(call, &reply, NULL);

@@ -4,10 +4,8 @@
 #include "base/log.h"
 #include "chunkserver/store/disk.h"
 
-#define IDLE_NS SECONDS(2) /* between measurements of the free space */
-#define BUSY_NS                                                                                    \
-    MILLISECONDS(500) /* the same while writing: other disks may share the filesystem              \
-                       */
+#define IDLE_NS SECONDS(2)        /* between measurements of the free space */
+#define BUSY_NS MILLISECONDS(500) /* the same while writing: disks may share a filesystem */
 #define TOMBSTONE_LIFE_NS (2 * TOKEN_LIFE_NS)
 #define ROWS_PER_TURN 16384
 #define PAGE_BYTES 4096
@@ -79,7 +77,7 @@ static int scan_flushed(struct disk *disk, enum row_kind kind, uint64_t from, ui
                         size_t limit, GArray *rows)
 {
     struct row_range range = {{kind, from}, last, limit, .flushed = true};
-    return disk_must(disk, index_scan(&disk->index, &range, rows), "read the index");
+    return disk_scan(disk, range, rows);
 }
 
 /* To the byte, lest a rebuild of the index find dead records. That can take space on some

@@ -114,6 +114,8 @@ uint64_t disk_durable_length(const struct disk *disk, uint64_t slice, uint64_t l
 int disk_get_slice(struct disk *disk, uint64_t slice, struct slice_row *out);
 int disk_get_tombstone(struct disk *disk, uint64_t slice, struct order *out);
 
+/* As index_scan(), but an error fails the disk. */
+int disk_scan(struct disk *disk, struct row_range range, GArray *rows);
 void disk_put_slice(struct disk *disk, uint64_t slice, const struct slice_row *row, bool is_new);
 
 /* Makes the record a piece of its slice, or returns -ESTALE or -EINVAL if the slice is deleted or
@@ -149,6 +151,8 @@ int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
 
 /* Reads the folder's label, or formats an empty folder. A stranger's fails, untouched. Waits. */
 int disk_identify(struct disk *disk, uint64_t server);
+/* Takes it out of use before anything is written, and takes the reason. */
+int disk_refuse(struct disk *disk, char *why);
 char *disk_path(const struct disk *disk, const char *name); /* the caller frees it */
 
 /* Brings the index up to date with the log. Waits. */

@@ -125,7 +125,7 @@ int index_scan(struct index *index, const struct row_range *range, GArray *rows)
 
 size_t index_fresh_bytes(const struct index *index)
 {
-    return overlay_count(index->fresh) ? overlay_bytes(index->fresh) : 0;
+    return overlay_bytes(index->fresh);
 }
 
 bool index_has_frozen(const struct index *index)

@@ -38,16 +38,9 @@ static void measures_put(GHashTable *measures, struct measure measure)
     g_hash_table_add(measures, g_memdup2(&measure, sizeof measure));
 }
 
-static int scan(struct disk *disk, struct row_range range, GArray *rows)
-{
-    return disk_must(disk, index_scan(&disk->index, &range, rows), "read the index");
-}
-
 static int check_label(struct disk *disk)
 {
-    g_autofree char *path = strcmp(disk->folder, ".") == 0
-                                ? g_strdup("disk")
-                                : g_build_filename(disk->folder, "disk", NULL);
+    g_autofree char *path = disk_path(disk, "disk");
     g_autoptr(GBytes) label = NULL;
     int error = env_load(disk->env, path, &label);
     if (error ? error != -ENOENT : g_bytes_equal(label, disk->label))
@@ -67,7 +60,7 @@ static int is_cut(struct disk *disk, struct measure measure, uint64_t end, bool 
     g_autoptr(GArray) live = rows_new();
     *out = false;
     do {
-        int error = scan(disk, range, live);
+        int error = disk_scan(disk, range, live);
         if (error || !live->len)
             return error;
         const struct row *last = rows_at(live, live->len - 1);
@@ -105,7 +98,7 @@ static int check_segments(struct inspector *inspector)
     for (int count = 0; count < ROUND_SEGMENTS || g_hash_table_size(inspector->cut); count++) {
         struct row_range next = {
             {ROW_LIVE, address_make(inspector->next_segment, 0)}, UINT64_MAX, 1};
-        int error = scan(inspector->disk, next, live);
+        int error = disk_scan(inspector->disk, next, live);
         if (error)
             return error;
         if (!live->len) {
@@ -146,7 +139,7 @@ static int mark_pieces(struct inspector *inspector)
     struct row_range range = {{ROW_PIECE}, UINT64_MAX, PAGE_ROWS};
     uint64_t marked = 0;
     int error;
-    while (!(error = scan(disk, range, pieces)) && pieces->len) {
+    while (!(error = disk_scan(disk, range, pieces)) && pieces->len) {
         for (guint i = 0; i < pieces->len; i++)
             marked += mark_piece(inspector, rows_at(pieces, i));
         range.from = *rows_at(pieces, pieces->len - 1);
@@ -203,7 +196,7 @@ static gboolean is_reclaimed(gpointer measure, gpointer unused, gpointer disk)
     uint64_t start = address_make(((struct measure *)measure)->segment, 0);
     g_autoptr(GArray) live = rows_new();
     struct row_range range = {{ROW_LIVE, start}, start + SEGMENT_BYTES_MAX, 1};
-    return scan(disk, range, live) != 0 || !live->len;
+    return disk_scan(disk, range, live) != 0 || !live->len;
 }
 
 void disk_inspect(void *argument)

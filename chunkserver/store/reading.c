@@ -14,21 +14,16 @@ struct part {
 static int scan_pieces(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t end,
                        GArray *pieces)
 {
-    struct row_range range = {
-        .from = {ROW_PIECE, slice, offset + 1},
-        .last = slice,
-        .limit = PIECES_MAX,
-        .enough = end,
-    };
-    return disk_must(disk, index_scan(&disk->index, &range, pieces), "read the index");
+    struct row_range range = {{ROW_PIECE, slice, offset + 1}, slice, PIECES_MAX, .enough = end};
+    return disk_scan(disk, range, pieces) ?: pieces->len ? 0 : -ERR_NO_COPY;
 }
 
 int disk_piece(struct disk *disk, uint64_t slice, uint64_t offset, uint64_t *start, uint64_t *end)
 {
     g_autoptr(GArray) pieces = rows_new();
     int error = scan_pieces(disk, slice, offset, offset + 1, pieces);
-    if (error || !pieces->len)
-        return error ? error : -ERR_NO_COPY;
+    if (error)
+        return error;
     const struct row *piece = rows_at(pieces, 0);
     bool hole = piece->values[0] > offset;
     *start = hole ? offset : piece->values[0];
@@ -42,7 +37,7 @@ int disk_pieces_from(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
     if (disk_stuck(disk))
         return -ERR_DISK_STUCK;
     struct row_range range = {{ROW_PIECE, slice, offset + 1}, UINT64_MAX, limit};
-    return disk_must(disk, index_scan(&disk->index, &range, pieces), "read the index");
+    return disk_scan(disk, range, pieces);
 }
 
 /* Finds the blocks that cover the range, as far as there is no hole. */
@@ -117,8 +112,8 @@ int disk_read_blocks(struct disk *disk, uint64_t slice, uint64_t offset, size_t 
         return -ERR_DISK_STUCK;
     g_autoptr(GArray) pieces = rows_new();
     int error = scan_pieces(disk, slice, offset, offset + size, pieces);
-    if (error || !pieces->len)
-        return error ? error : -ERR_NO_COPY;
+    if (error)
+        return error;
     g_autoptr(GArray) parts = g_array_new(FALSE, FALSE, sizeof(struct part));
     plan(pieces, offset, offset + size, start, parts);
     if (!parts->len)
@@ -167,8 +162,8 @@ int disk_sum(struct disk *disk, uint64_t slice, uint64_t offset, uint32_t *size,
     g_autoptr(GArray) pieces = rows_new();
     uint64_t at = offset, end = offset + *size;
     int error = scan_pieces(disk, slice, offset, end, pieces);
-    if (error || !pieces->len)
-        return error ? error : -ERR_NO_COPY;
+    if (error)
+        return error;
     *crc = 0;
     for (guint i = 0; i < pieces->len; i++) {
         const struct row *piece = rows_at(pieces, i);

@@ -19,7 +19,7 @@ char *disk_path(const struct disk *disk, const char *name)
                                           : g_build_filename(disk->folder, name, NULL);
 }
 
-static int refuse(struct disk *disk, char *why)
+int disk_refuse(struct disk *disk, char *why)
 {
     disk->failure = why;
     log_error(disk->env, "disk \"%s\" is left untouched: %s", disk->folder, why);
@@ -32,7 +32,8 @@ static int format(struct disk *disk, const char *path, uint64_t label[LABEL_FIEL
     g_autoptr(GArray) segments = NULL;
     int error = segments_list(disk->segments, &segments);
     if (!error && segments->len)
-        return refuse(disk, g_strdup_printf("it holds slices, but the file %s is missing", path));
+        return disk_refuse(disk,
+                           g_strdup_printf("it holds slices, but the file %s is missing", path));
 
     g_autofree char *log = disk_path(disk, "slices");
     g_autofree char *parent = g_path_get_dirname(disk->folder);
@@ -55,8 +56,9 @@ int disk_identify(struct disk *disk, uint64_t server)
 {
     char **unmounted = disk->node->unmounted;
     if (unmounted && g_strv_contains((const char *const *)unmounted, disk->folder))
-        return refuse(disk, g_strdup("its filesystem is not mounted, as /etc/fstab has it; mount "
-                                     "that, and restart this server"));
+        return disk_refuse(disk,
+                           g_strdup("its filesystem is not mounted, as /etc/fstab has it; mount "
+                                    "that, and restart this server"));
     g_autofree char *path = disk_path(disk, "disk");
     g_autofree char *why = NULL;
     uint64_t label[LABEL_FIELDS] = {server, env_random(disk->env) | 1};
@@ -64,12 +66,12 @@ int disk_identify(struct disk *disk, uint64_t server)
     if (error == -ENOENT)
         error = format(disk, path, label);
     else if (error && error != -ECANCELED)
-        error = refuse(
+        error = disk_refuse(
             disk, g_strconcat(why, "; repair that, or take it out of `disks`, or empty it", NULL));
     else if (!error && label[LABEL_SERVER_ID] != server)
-        error = refuse(disk, g_strdup_printf("it belongs to another chunkserver, %016" PRIx64
-                                             "; put it back there, or empty it",
-                                             label[LABEL_SERVER_ID]));
+        error = disk_refuse(disk, g_strdup_printf("it belongs to another chunkserver, %016" PRIx64
+                                                  "; put it back there, or empty it",
+                                                  label[LABEL_SERVER_ID]));
     else if (!error) /* the run that wrote the label may have died before its name was on disk */
         error = disk_must(disk, disk->env->ops->sync_folder(disk->env, disk->folder), "sync");
     if (!error)

@@ -10,6 +10,11 @@ static int get_row(struct disk *disk, struct row *row)
     return error == -ENOENT ? error : disk_must(disk, error, "read the index");
 }
 
+int disk_scan(struct disk *disk, struct row_range range, GArray *rows)
+{
+    return disk_must(disk, index_scan(&disk->index, &range, rows), "read the index");
+}
+
 int disk_get_slice(struct disk *disk, uint64_t slice, struct slice_row *out)
 {
     struct row row = {ROW_SLICE, slice_rank(slice)};
@@ -67,7 +72,7 @@ static int make_room(struct disk *disk, const struct record *record)
     uint64_t end = record->offset + record->length;
     g_autoptr(GArray) rows = rows_new();
     struct row_range next = {{ROW_PIECE, record->slice, record->offset + 1}, record->slice, 1};
-    int error = disk_must(disk, index_scan(&disk->index, &next, rows), "read the index");
+    int error = disk_scan(disk, next, rows);
     if (error || !rows->len || rows_at(rows, 0)->values[0] >= end)
         return error;
 
@@ -113,7 +118,7 @@ static int drop_slice(struct disk *disk, uint64_t slice)
 {
     g_autoptr(GArray) pieces = rows_new();
     struct row_range all = {{ROW_PIECE, slice}, slice, SIZE_MAX};
-    int error = disk_must(disk, index_scan(&disk->index, &all, pieces), "read the index");
+    int error = disk_scan(disk, all, pieces);
     if (error)
         return error;
     for (guint i = 0; i < pieces->len; i++)

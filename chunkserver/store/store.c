@@ -55,10 +55,8 @@ static void identify(struct slice_store *store, guint index, uint64_t server)
         return;
     for (guint i = 0; i < index && !disk->failure; i++) {
         const struct disk *other = store->disks->pdata[i];
-        if (other->id == disk->id) {
-            disk->failure = g_strdup_printf("it is the same as \"%s\"", other->folder);
-            log_error(store->env, "disk \"%s\" is left untouched: %s", disk->folder, disk->failure);
-        }
+        if (other->id == disk->id)
+            disk_refuse(disk, g_strdup_printf("it is the same as \"%s\"", other->folder));
     }
 }
 
@@ -273,10 +271,8 @@ uint64_t slice_store_disks_digest(const struct slice_store *store)
 int slice_store_read(struct slice_store *store, uint64_t slice, uint64_t offset, size_t size,
                      uint64_t *start, GBytes **out)
 {
-    struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
-    return offset < row.length ? disk_read_blocks(disk, slice, offset, size, start, out)
-                               : -ERR_NO_COPY;
+    struct disk *disk = slice_store_holder(store, slice, offset);
+    return disk ? disk_read_blocks(disk, slice, offset, size, start, out) : -ERR_NO_COPY;
 }
 
 int slice_store_check(struct slice_store *store, uint64_t slice, uint64_t *offset)
@@ -312,12 +308,14 @@ struct disk *slice_store_holder(struct slice_store *store, uint64_t slice, uint6
     return offset < row.length ? disk : NULL;
 }
 
-int slice_store_piece(struct slice_store *store, uint64_t slice, uint64_t offset, uint64_t *start,
-                      uint64_t *end)
+GPtrArray *slice_store_states(struct slice_store *store, const uint64_t *slices, size_t count)
 {
-    struct slice_row row;
-    struct disk *disk = holder_of(store, slice, &row);
-    return disk ? disk_piece(disk, slice, offset, start, end) : -ERR_NO_COPY;
+    GPtrArray *states = g_ptr_array_new_full(count, g_free);
+    for (size_t i = 0; i < count; i++) {
+        Pb__ChunkState state = slice_store_state(store, slices[i]);
+        g_ptr_array_add(states, g_memdup2(&state, sizeof state));
+    }
+    return states;
 }
 
 void slice_store_set_damaged(struct slice_store *store, uint64_t slice)
@@ -395,8 +393,7 @@ GArray *slice_store_list(struct slice_store *store, uint64_t rank, size_t limit)
     struct row_range range = {{ROW_SLICE, rank}, UINT64_MAX, limit};
     for (guint i = 0; i < store->disks->len; i++) {
         struct disk *disk = store->disks->pdata[i];
-        if (!disk->failure &&
-            disk_must(disk, index_scan(&disk->index, &range, rows), "read the index") == 0)
+        if (!disk->failure && disk_scan(disk, range, rows) == 0)
             g_array_append_vals(all, rows->data, rows->len);
     }
     g_array_sort(all, compare_ranks);

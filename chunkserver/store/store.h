@@ -55,12 +55,9 @@ uint64_t slice_store_disks_digest(const struct slice_store *store); /* of those 
 
 Pb__ChunkState slice_store_state(struct slice_store *store, uint64_t slice);
 
+GPtrArray *slice_store_states(struct slice_store *store, const uint64_t *slices, size_t count);
 /* The disk that has this byte of the slice, or NULL. */
 struct disk *slice_store_holder(struct slice_store *store, uint64_t slice, uint64_t offset);
-
-/* See disk_piece(). */
-int slice_store_piece(struct slice_store *store, uint64_t slice, uint64_t offset, uint64_t *start,
-                      uint64_t *end);
 
 void slice_store_set_damaged(struct slice_store *store, uint64_t slice);
 

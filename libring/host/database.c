@@ -6,7 +6,6 @@
  * which is not behind the file. Opening turns the logs into a table and deletes them, so they are
  * held against the file before that.
  */
-#include "host/database.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -35,8 +34,8 @@
 #define MARK_BYTES (MARK_PREFIX_BYTES + 8)
 #define TABLE_NAME "%06" G_GUINT64_FORMAT ".ldb"
 #define TRIAL_NAME "TRIAL"
-#define NOTE_NAME                                                                                  \
-    "WRITES" /* a number and its checksum, 8 bytes each; 1 if that write is in a log */
+/* It holds a number and its checksum, 8 bytes each, and then 1 if that write is in a log. */
+#define NOTE_NAME "WRITES"
 #define NOTE_BYTES 17
 #define LOST_WRITES "it is damaged, and has lost writes that were on disk"
 
@@ -699,7 +698,7 @@ static int64_t store_check(struct env *env, uint64_t step, env_range_visitor *fl
         store->tables = list_tables(store);
     }
     if (!store || !store->tables || step >= store->tables->len)
-        return find_all_files(host) ?: -ENODATA;
+        return find_all_files(host) ?: -ERR_END;
 
     g_array_set_size(store->flaws, 0);
     const struct table *table = &g_array_index(store->tables, struct table, step);

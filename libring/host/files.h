@@ -1,11 +1,8 @@
-/* files.h: the env's files, and the blocking helpers that they share with the commands. */
+/* files.h: blocking calls on files, which the env shares with the commands. */
 #pragma once
 #include <sys/types.h>
 
 #include "base/env.h"
-
-/* Fills in the calls on files. */
-void files_provide(struct env_ops *ops);
 
 /* These block, and return 0 or a negative errno. */
 int files_sync_folder(const char *path);

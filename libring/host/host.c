@@ -13,7 +13,6 @@
 #include <unistd.h>
 
 #include "base/checksum.h"
-#include "host/database.h"
 #include "host/files.h"
 #include "host/net/net.h"
 #include "host/parts.h"
@@ -101,28 +100,42 @@ void host_log_from(struct host *host, enum log_level level)
 
 static link_id link_dial(struct env *env, const char *address, enum lane lane)
 {
-    return net_dial(host_of(env)->net, address, lane);
+    return dialer_dial(host_of(env)->net->dialer, address, lane);
 }
 
 static void link_send(struct env *env, link_id link, GBytes *head, GBytes *data)
 {
-    if (!env_stopping(env))
-        net_send(host_of(env)->net, link, head, data);
+    if (env_stopping(env))
+        return;
+    struct net *net = host_of(env)->net;
+    struct dialed *dialed = dialer_find(net->dialer, link);
+    if (dialed)
+        dialed_send(dialed, head, data);
+    else if (net->listener)
+        listener_send(net->listener, link, head, data);
 }
 
 static enum link_state link_state(struct env *env, link_id link, const char **why)
 {
-    return net_link_state(host_of(env)->net, link, why);
+    struct net *net = host_of(env)->net;
+    struct dialed *dialed = dialer_find(net->dialer, link);
+    if (dialed)
+        return dialed_state(dialed, why);
+    bool open = net->listener && listener_has(net->listener, link);
+    if (why)
+        *why = open ? "connected" : "the connection was closed";
+    return open ? LINK_UP : LINK_REFUSED;
 }
 
 static void admit_keys(struct env *env, const uint64_t *ids, size_t count)
 {
-    net_admit_keys(host_of(env)->net, ids, count);
+    if (host_of(env)->net->listener)
+        listener_admit_keys(host_of(env)->net->listener, ids, count);
 }
 
 static uint64_t link_key(struct env *env, link_id link)
 {
-    return net_link_key(host_of(env)->net, link);
+    return listener_key(host_of(env)->net->listener, link);
 }
 
 /* ---- Starting ---- */
@@ -171,7 +184,7 @@ static bool lock_data_folder(struct host *host, char **why)
 
 static bool open_port(struct host *host, char **why)
 {
-    int error = net_listen(host->net, host->setup->listen, host->setup->node.address);
+    int error = listener_open(host->net, host->setup->listen, host->setup->node.address);
     const char *cause = g_strerror(-error);
     if (error == -EADDRINUSE)
         cause = "the port is already in use";
@@ -183,8 +196,8 @@ static bool open_port(struct host *host, char **why)
 static bool start(struct host *host, char **why)
 {
     const struct setup *setup = host->setup;
-    host->net = net_create(&(struct net_setup){&host->env, host->loop, host->workers, &setup->keys,
-                                               setup->config->cluster_id, setup->conf->encryption});
+    host->net = net_create(&(struct net){&host->env, host->loop, host->workers, &setup->keys,
+                                         setup->config->cluster_id, setup->conf->encryption});
     if (!host->net || sodium_init() < 0)
         return explain(why, "cannot start ZeroMQ: %s", g_strerror(errno));
     host->boot_id = find_boot_id(&host->env);

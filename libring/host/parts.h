@@ -31,3 +31,8 @@ static inline struct host *host_of(struct env *env)
 {
     return (struct host *)env;
 }
+
+/* These fill in the env's calls on files, and on its key-value store, which is LevelDB. */
+void files_provide(struct env_ops *ops);
+void database_provide(struct env_ops *ops);
+void database_destroy(struct database *store);

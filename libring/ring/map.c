@@ -1,67 +1,44 @@
 #include "ring/map.h"
 
-#include <stdlib.h>
+#include <stddef.h>
 
 #include "format/limits.h"
 
-static int compare_ids(uint64_t a, uint64_t b)
+/* Searches a list of messages that is sorted by the id at `id_offset` in each. */
+static const void *find(const void *list, size_t count, size_t id_offset, uint64_t id)
 {
-    return (a > b) - (a < b);
-}
-
-static int find_metaserver(const void *id, const void *item)
-{
-    return compare_ids(*(const uint64_t *)id, (*(Pb__Metaserver *const *)item)->id);
-}
-
-static int find_chunkserver(const void *id, const void *item)
-{
-    return compare_ids(*(const uint64_t *)id, (*(Pb__Chunkserver *const *)item)->id);
+    for (size_t low = 0, high = count; low < high;) {
+        size_t middle = low + (high - low) / 2;
+        const void *item = ((void *const *)list)[middle];
+        uint64_t found = G_STRUCT_MEMBER(uint64_t, item, id_offset);
+        if (found == id)
+            return item;
+        if (found < id)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
 }
 
 const Pb__Metaserver *map_metaserver(const struct map *map, uint64_t id)
 {
-    if (!map->pb->n_metaservers)
-        return NULL;
-    Pb__Metaserver **found =
-        bsearch(&id, map->pb->metaservers, map->pb->n_metaservers, sizeof(void *), find_metaserver);
-    return found ? *found : NULL;
+    return find(map->pb->metaservers, map->pb->n_metaservers, offsetof(Pb__Metaserver, id), id);
 }
 
 const Pb__Chunkserver *map_chunkserver(const struct map *map, uint64_t id)
 {
-    if (!map->pb->n_chunkservers)
-        return NULL;
-    Pb__Chunkserver **found = bsearch(&id, map->pb->chunkservers, map->pb->n_chunkservers,
-                                      sizeof(void *), find_chunkserver);
-    return found ? *found : NULL;
-}
-
-static int find_key(const void *id, const void *item)
-{
-    return compare_ids(*(const uint64_t *)id, (*(Pb__NamedKey *const *)item)->id);
+    return find(map->pb->chunkservers, map->pb->n_chunkservers, offsetof(Pb__Chunkserver, id), id);
 }
 
 const Pb__NamedKey *map_key(const struct map *map, uint64_t id)
 {
-    if (!map->pb->n_keys)
-        return NULL;
-    Pb__NamedKey **found = bsearch(&id, map->pb->keys, map->pb->n_keys, sizeof(void *), find_key);
-    return found ? *found : NULL;
-}
-
-static int find_fence(const void *client, const void *item)
-{
-    return compare_ids(*(const uint64_t *)client, (*(Pb__Fence *const *)item)->client);
+    return find(map->pb->keys, map->pb->n_keys, offsetof(Pb__NamedKey, id), id);
 }
 
 const Pb__Fence *map_fence(const struct map *map, uint64_t client)
 {
-    if (!map->pb->n_fences)
-        return NULL;
-    Pb__Fence **found =
-        bsearch(&client, map->pb->fences, map->pb->n_fences, sizeof(void *), find_fence);
-    return found ? *found : NULL;
+    return find(map->pb->fences, map->pb->n_fences, offsetof(Pb__Fence, client), client);
 }
 
 bool map_has_fenced(const struct map *map, uint64_t client, uint64_t life)

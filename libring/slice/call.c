@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "base/checksum.h"
-#include "slice/local.h"
+#include "slice/places.h"
 
 #define CHECK_NS MILLISECONDS(20)
 #define REFUSED_NS MILLISECONDS(300) /* for a link to find a server that has just restarted */
@@ -64,10 +64,10 @@ bool remote_is_avoided(const struct slice_client *client, uint64_t server)
     return remote && env_now(client->env) < remote->avoided_until_ns;
 }
 
-static const Pb__Chunkserver *entry_of(const struct call *call)
+const Pb__Chunkserver *remote_entry(const struct slice_client *client, uint64_t server)
 {
-    const struct map *map = router_map(call->client->router);
-    return map ? map_chunkserver(map, call->remote->id) : NULL;
+    const struct map *map = router_map(client->router);
+    return map ? map_chunkserver(map, server) : NULL;
 }
 
 /* Changes when one of its disks fails or gets stuck. */
@@ -79,7 +79,7 @@ static uint64_t condition_of(const Pb__Chunkserver *entry)
 /* Sends the request if it has not yet gone to the address that the map gives now. */
 static void follow_map(struct call *call)
 {
-    const Pb__Chunkserver *entry = entry_of(call);
+    const Pb__Chunkserver *entry = remote_entry(call->client, call->remote->id);
     link_id link = entry ? rpc_dial(call->client->rpc, entry->address, call->lane) : 0;
     if (!entry || link == call->link)
         return;
@@ -105,7 +105,7 @@ static bool stays_refused(struct call *call, const Pb__Chunkserver *entry, uint6
 static bool hopeless(struct call *call, uint64_t now_ns)
 {
     uint64_t waited_ns = now_ns - call->began_ns;
-    const Pb__Chunkserver *entry = entry_of(call);
+    const Pb__Chunkserver *entry = remote_entry(call->client, call->remote->id);
     if (!entry)
         return waited_ns >= MIN(call->patience_ns, SECONDS(1));
     if (stays_refused(call, entry, now_ns))

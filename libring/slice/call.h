@@ -37,6 +37,8 @@ struct remote {
 /* Lives as long as the client. */
 struct remote *remote_of(struct slice_client *client, uint64_t server);
 
+/* What the map says of it, or NULL. */
+const Pb__Chunkserver *remote_entry(const struct slice_client *client, uint64_t server);
 /* Has this chunkserver failed to answer in the last few seconds? */
 bool remote_is_avoided(const struct slice_client *client, uint64_t server);
 

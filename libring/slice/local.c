@@ -1,9 +1,9 @@
-#include "slice/local.h"
 
 #include <errno.h>
 #include <inttypes.h>
 
 #include "format/block.h"
+#include "slice/places.h"
 
 #define OPEN_MAX 128
 #define IDLE_NS SECONDS(1) /* an open file keeps its space, and its disk mounted */

@@ -117,8 +117,7 @@ static int ask(struct places *places, struct remote *remote, const struct slice_
 
 static bool is_at_hand(struct slice_client *client, uint64_t server)
 {
-    const struct map *map = router_map(client->router);
-    const Pb__Chunkserver *entry = map ? map_chunkserver(map, server) : NULL;
+    const Pb__Chunkserver *entry = remote_entry(client, server);
     if (!entry || !entry->up || !g_str_equal(entry->host, client->host) ||
         remote_is_avoided(client, server))
         return false;

@@ -31,3 +31,12 @@ int places_find(struct places *places, const struct slice_ref *ref, uint64_t off
                 struct place *out);
 
 void places_forget(struct places *places, const struct place *place);
+
+/* ---- local.c: reads blocks straight from those servers' files ---- */
+
+struct local *local_create(struct env *env);
+void local_destroy(struct local *local); /* after env_stop() */
+/* Gives the blocks, unchecked, that cover a first part of the range, and the offset of the first.
+ * The place must have `offset`. Returns -ENOENT if they cannot be had soon, or a wait's error. */
+int local_read(struct local *local, const struct place *place, uint64_t offset, uint64_t size,
+               uint64_t *start, GBytes **out);

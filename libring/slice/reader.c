@@ -6,7 +6,7 @@
 #include <errno.h>
 
 #include "format/block.h"
-#include "slice/local.h"
+#include "slice/places.h"
 
 #define HEDGE_FIRST_NS MILLISECONDS(100)
 #define HEDGE_LAST_NS SECONDS(1)
@@ -40,8 +40,7 @@ static uint64_t usual_read_ns(const struct remote *remote, uint64_t now_ns)
 /* Lower is better: alive, then quick, then on this machine, then idle, then by lot. */
 static uint64_t cost_of(struct slice_client *client, const struct remote *remote)
 {
-    const struct map *map = router_map(client->router);
-    const Pb__Chunkserver *entry = map ? map_chunkserver(map, remote->id) : NULL;
+    const Pb__Chunkserver *entry = remote_entry(client, remote->id);
     bool absent = !entry || !entry->up || remote_is_avoided(client, remote->id);
     uint64_t slowness = g_bit_storage(2 * (usual_read_ns(remote, env_now(client->env)) / SLOW_NS));
     bool elsewhere = !entry || !client->host || strcmp(entry->host, client->host) != 0;
@@ -196,8 +195,7 @@ static int read_some_locally(struct read *read)
 
     /* The bytes have moved or rotted. Their server can tell which. */
     places_forget(client->places, &place);
-    const Pb__Chunkserver *entry =
-        map_chunkserver(router_map(client->router), place.disk->remote->id);
+    const Pb__Chunkserver *entry = remote_entry(client, place.disk->remote->id);
     if (frame && entry)
         report_copy(read, rpc_dial(client->rpc, entry->address, method_chunk_suspect.lane));
     return read->next < read->end ? -ENOENT : 0;

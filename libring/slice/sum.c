@@ -34,8 +34,7 @@ static int sum_some(struct summing *summing, uint64_t server)
 
 static bool seems_alive(struct slice_client *client, uint64_t server)
 {
-    const struct map *map = router_map(client->router);
-    const Pb__Chunkserver *entry = map ? map_chunkserver(map, server) : NULL;
+    const Pb__Chunkserver *entry = remote_entry(client, server);
     return (!entry || entry->up) && !remote_is_avoided(client, server);
 }
 

@@ -37,8 +37,9 @@ struct span frame_span(struct frames *frames, size_t index)
 
 /* ---- Opening and closing ---- */
 
-void channel_mark_unread(struct channel *channel)
+static void mark_unread(void *argument)
 {
+    struct channel *channel = argument;
     if (!channel->in_unread.data) {
         channel->in_unread.data = channel;
         g_queue_push_tail_link(&channel->net->unread, &channel->in_unread);
@@ -51,11 +52,6 @@ static void mark_read(struct channel *channel)
         g_queue_unlink(&channel->net->unread, &channel->in_unread);
         channel->in_unread.data = NULL;
     }
-}
-
-static void on_readable(void *channel)
-{
-    channel_mark_unread(channel);
 }
 
 int channel_open(struct channel *channel, struct net *net, int type, channel_reader *reader,
@@ -73,8 +69,8 @@ int channel_open(struct channel *channel, struct net *net, int type, channel_rea
     };
     zsock_set_linger(socket, 0);
     zsock_set_sndtimeo(socket, 0);
-    loop_watch(net->setup.loop, channel->fd, on_readable, channel);
-    channel_mark_unread(channel);
+    loop_watch(net->loop, channel->fd, mark_unread, channel);
+    mark_unread(channel);
     return 0;
 }
 
@@ -121,7 +117,7 @@ void channel_clear(struct channel *channel)
     if (!channel->socket)
         return;
     mark_read(channel);
-    loop_unwatch(channel->net->setup.loop, channel->fd);
+    loop_unwatch(channel->net->loop, channel->fd);
     /* Or ZeroMQ's thread could block on an event for a monitor that has gone. */
     zmq_socket_monitor(channel->socket, NULL, 0);
     zmq_close(channel->socket);
@@ -130,7 +126,7 @@ void channel_clear(struct channel *channel)
 
 bool channel_is_encrypted(const struct net *net, const char *address)
 {
-    enum encryption setting = net->setup.encryption;
+    enum encryption setting = net->encryption;
     return setting == ENCRYPTION_ALWAYS ||
            (setting == ENCRYPTION_AUTO && conf_host_kind(address) != HOST_LOOPBACK);
 }
@@ -182,7 +178,7 @@ bool channel_read(struct channel *channel)
         count++;
     mark_read(channel);
     if (count == READS_PER_TURN)
-        channel_mark_unread(channel);
+        mark_unread(channel);
     return count > 0;
 }
 
@@ -287,7 +283,7 @@ int channel_send(struct channel *channel, struct backlog *backlog, const struct 
     if (backlog->bytes > BACKLOG_BYTES_MAX)
         return -ENOBUFS;
 
-    channel_mark_unread(channel);
+    mark_unread(channel);
     int error = message->route.size ? send_copy(channel, message->route, ZMQ_SNDMORE) : 0;
     if (!error)
         error = send_frame(channel, backlog, message->head, message->data ? ZMQ_SNDMORE : 0);

@@ -7,9 +7,11 @@
 #pragma once
 #include <czmq.h>
 
+#include "base/config/conf.h"
 #include "base/fiber.h"
 #include "base/log.h"
-#include "host/net/net.h"
+#include "host/loop/workers.h"
+#include "host/net/keys.h"
 
 /* A caller names its connection with this many random bytes, so that no other can pose as it. */
 #define ROUTE_BYTES 16
@@ -19,9 +21,15 @@
 
 #define FRAMES_MAX 8
 
+/* What the channels of a process share. What it points to must outlive it. */
 struct net {
     struct env *env;
-    struct net_setup setup;
+    struct loop *loop;
+    struct workers *workers;
+    const struct keys *keys;
+    uint64_t cluster_id;
+    enum encryption encryption;
+
     void *zmq;
     GQueue unread; /* the channels that may have messages */
     link_id last_link;
@@ -62,8 +70,6 @@ void channel_tune(struct channel *channel);
 
 /* Close a monitor after the channel that it watches. One that is closed already is left alone. */
 void channel_clear(struct channel *channel);
-
-void channel_mark_unread(struct channel *channel);
 
 /* Reads a bounded number of messages. Returns whether there were any. */
 bool channel_read(struct channel *channel);

@@ -1,9 +1,9 @@
-#include "host/net/dialer.h"
 
 #include <netdb.h>
 #include <sodium.h>
 
 #include "host/net/handshake.h"
+#include "host/net/net.h"
 
 #define ATTEMPT_FIRST_NS SECONDS(2) /* for connecting; a peer that accepted gets more */
 #define ATTEMPT_ACCEPTED_NS SECONDS(10)
@@ -38,7 +38,6 @@ struct dialed {
     link_id id;
     struct dialer *dialer;
     char *address;
-    enum lane lane;
     enum link_state state;
     char why[320];
     bool complained; /* the log says that it is down */
@@ -230,7 +229,7 @@ static char *resolve(struct dialed *link, uint16_t *port)
 
     struct lookup lookup = {.name = name, .turn = link->failures};
     int64_t code =
-        pool_run(workers_pool(link->dialer->net->setup.workers, "resolver"), do_lookup, &lookup);
+        pool_run(workers_pool(link->dialer->net->workers, "resolver"), do_lookup, &lookup);
     if (!code)
         return g_strdup(lookup.numeric);
     if (!env_stopping(env_of(link))) {
@@ -260,8 +259,8 @@ static int open_connection(struct dialed *link, const char *numeric_host, uint16
     channel_tune(&attempt->channel);
     if (channel_is_encrypted(net, link->address)) {
         struct key_pair pair;
-        keys_caller_pair(net->setup.keys, &pair);
-        zsock_set_curve_serverkey_bin(socket, net->setup.keys->server_public);
+        keys_caller_pair(net->keys, &pair);
+        zsock_set_curve_serverkey_bin(socket, net->keys->server_public);
         zsock_set_curve_publickey_bin(socket, pair.public);
         zsock_set_curve_secretkey_bin(socket, pair.secret);
     }
@@ -347,7 +346,7 @@ struct dialer *dialer_create(struct net *net)
     struct dialer *dialer = g_new(struct dialer, 1);
     *dialer = (struct dialer){
         .net = net,
-        .identity = identity_of(net->setup.keys, net->setup.cluster_id),
+        .identity = identity_of(net->keys, net->cluster_id),
         .by_address = {g_hash_table_new(g_str_hash, g_str_equal),
                        g_hash_table_new(g_str_hash, g_str_equal)},
         .by_id = g_hash_table_new_full(hash_number, g_int64_equal, NULL, dialed_free),
@@ -374,7 +373,6 @@ link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane)
         .id = ++dialer->net->last_link,
         .dialer = dialer,
         .address = g_strdup(address),
-        .lane = lane,
         .why = "connecting",
         .backlog = backlog_create(),
         .waiting = g_array_new(FALSE, FALSE, sizeof(struct outgoing)),

@@ -281,27 +281,21 @@ static const char *send_too_many_frames(void *router, void *dealer)
     return "it does not connect to itself";
 }
 
-static void set_proving(bool proving)
-{
-    LOCK_UNTIL_RETURN();
-    intake.proving = proving;
-}
-
 const char *intake_prove(void)
 {
     void *zmq = zmq_ctx_new();
     if (!zmq)
         return zmq_strerror(errno);
-    set_proving(true);
+    intake.proving = true; /* ZeroMQ's thread starts with the first socket */
     void *router = zmq_socket(zmq, ZMQ_ROUTER), *dealer = zmq_socket(zmq, ZMQ_DEALER);
     const char *fault = send_too_many_frames(router, dealer);
     zmq_close(dealer);
     zmq_close(router);
     while (zmq_ctx_term(zmq) != 0 && errno == EINTR)
         ;
-    set_proving(false);
 
     LOCK_UNTIL_RETURN();
+    intake.proving = false;
     if (!fault && intake.by_fd)
         fault = "it ends connections without calling close()";
     intake.proven = !fault;

@@ -1,9 +1,9 @@
-#include "host/net/listener.h"
 
 #include <sodium.h>
 
 #include "host/net/handshake.h"
 #include "host/net/intake.h"
+#include "host/net/net.h"
 
 #define STRANGERS_MAX 4096 /* callers in their handshake; the oldest gives way */
 #define HANDSHAKE_MS 10000
@@ -213,7 +213,7 @@ static void on_zap_request(void *context, struct frames *frames)
 
 static int require_curve(struct listener *listener)
 {
-    const struct keys *keys = listener->net->setup.keys;
+    const struct keys *keys = listener->net->keys;
     struct key_pair pair;
     keys_pair(keys, ROLE_CLIENT, &pair);
     memcpy(listener->caller_public, pair.public, CURVE_KEY_BYTES);
@@ -249,9 +249,15 @@ static int bind_port(struct listener *listener, const char *address)
     return error && error != -EADDRINUSE ? bind_at(listener, "0.0.0.0", port) : error;
 }
 
-int listener_open(struct listener *listener, const char *listen, const char *address)
+int listener_open(struct net *net, const char *listen, const char *address)
 {
-    struct net *net = listener->net;
+    struct listener *listener = net->listener = g_new(struct listener, 1);
+    *listener = (struct listener){
+        .net = net,
+        .identity = identity_of(net->keys, net->cluster_id),
+        .by_route = g_hash_table_new_full(hash_route, same_route, caller_free, NULL),
+        .by_link = g_hash_table_new(hash_number, g_int64_equal),
+    };
     int error = channel_open(&listener->channel, net, ZMQ_ROUTER, on_message, listener);
     if (!error)
         error =
@@ -270,18 +276,6 @@ int listener_open(struct listener *listener, const char *listen, const char *add
     else
         listener->identity.address = address;
     return error ? error : bind_port(listener, listen);
-}
-
-struct listener *listener_create(struct net *net)
-{
-    struct listener *listener = g_new(struct listener, 1);
-    *listener = (struct listener){
-        .net = net,
-        .identity = identity_of(net->setup.keys, net->setup.cluster_id),
-        .by_route = g_hash_table_new_full(hash_route, same_route, caller_free, NULL),
-        .by_link = g_hash_table_new(hash_number, g_int64_equal),
-    };
-    return listener;
 }
 
 void listener_destroy(struct listener *listener)
