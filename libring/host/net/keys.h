@@ -1,5 +1,5 @@
 /*
- * keys.h: the cluster's three keys. docs/guide/trust.md says what each allows.
+ * keys.h: the cluster's three keys. docs/reference/security.md says what each allows.
  *
  * The admin key is a hash of the server key, and the client key a hash of the admin key, so each
  * also gives those below it. A named key is a hash of the admin key and its id, and gives no other.
