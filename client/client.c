@@ -4,7 +4,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/table.h"
 #include "format/limits.h"
 #include "format/named_key.h"
@@ -79,19 +79,22 @@ int client_mkdir(struct client *client, const struct client_user *user, uint64_t
 int client_create(struct client *client, const struct client_user *user, uint64_t directory,
                   struct span name, uint32_t mode, struct client_entry *out)
 {
-    return CALL(client, create, user, directory, name, mode, out);
+    struct new_inode what = {S_IFREG | (mode & ~S_IFMT)};
+    return CALL(client, create, user, directory, name, &what, out);
 }
 
 int client_mknod(struct client *client, const struct client_user *user, uint64_t directory,
                  struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out)
 {
-    return CALL(client, mknod, user, directory, name, mode, rdev, out);
+    struct new_inode what = {mode, rdev};
+    return CALL(client, create, user, directory, name, &what, out);
 }
 
 int client_symlink(struct client *client, const struct client_user *user, uint64_t directory,
                    struct span name, struct span target, struct client_entry *out)
 {
-    return CALL(client, symlink, user, directory, name, target, out);
+    struct new_inode what = {S_IFLNK | ACCESSPERMS, .target = target};
+    return CALL(client, create, user, directory, name, &what, out);
 }
 
 int client_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,

@@ -146,7 +146,7 @@ int client_write(struct client_file *file, uint64_t offset, struct span data);
 int client_write_back(struct client_file *file, uint64_t offset, struct span data);
 /* Waits until all that was written is on every copy, and seen by other clients. */
 int client_commit(struct client_file *file);
-/* The same for close(2), which also syncs a file that was rewritten (file/replace.h). */
+/* The same for close(2), which also syncs a file that was rewritten (file/replace.c). */
 int client_flush(struct client_file *file);
 int client_fsync(struct client_file *file);
 int client_fsyncdir(struct client *client, uint64_t directory);

@@ -1,4 +1,4 @@
-client_sources = files('client.c')
+client_sources = files('client.c', 'rights.c')
 subdir('room')
 subdir('file')
 subdir('session')
@@ -6,6 +6,7 @@ subdir('live')
 subdir('path')
 subdir('fsck')
 subdir('admin')
+subdir('backup')
 subdir('trees')
 subdir('view')
 

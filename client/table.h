@@ -8,7 +8,9 @@
 #include <fcntl.h>
 
 #include "client/client.h"
+#include "format/fetch.h"
 #include "format/namespace.h"
+#include "format/trees.h"
 #include "rpc/router.h"
 
 struct files;
@@ -27,6 +29,13 @@ struct client_listing {
     GList link; /* among the client's */
 };
 
+struct new_inode {
+    uint32_t mode; /* with the type: any, a directory too */
+    uint64_t rdev;
+    struct span target; /* of a symlink */
+    bool yanked;        /* a draft that only stands for another file's bytes, and is in no quota */
+};
+
 /* Gets an inode's mode, owners and xattrs as they were at one moment. `xattrs` may be NULL if there
  * are none. Must not wait. */
 typedef int xattrs_reader(void *context, const Pb__Inode *inode, const Pb__Xattrs *xattrs);
@@ -41,12 +50,9 @@ struct client_ops {
                   struct client_entry *out);
     int (*mkdir)(struct client *client, const struct client_user *user, uint64_t directory,
                  struct span name, uint32_t mode, struct client_entry *out);
+    /* For client_create(), client_mknod() and client_symlink(). */
     int (*create)(struct client *client, const struct client_user *user, uint64_t directory,
-                  struct span name, uint32_t mode, struct client_entry *out);
-    int (*mknod)(struct client *client, const struct client_user *user, uint64_t directory,
-                 struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out);
-    int (*symlink)(struct client *client, const struct client_user *user, uint64_t directory,
-                   struct span name, struct span target, struct client_entry *out);
+                  struct span name, const struct new_inode *what, struct client_entry *out);
     int (*link)(struct client *client, uint64_t ino, uint64_t directory, struct span name,
                 struct client_entry *out);
     int (*unlink)(struct client *client, uint64_t directory, struct span name);
@@ -92,7 +98,16 @@ struct client_ops {
     int (*setlock)(struct client_file *file, const struct client_lock *lock, bool wait);
     int (*getlock)(struct client_file *file, struct client_lock *lock);
     int (*sum)(struct sum *sum); /* see file/sum.h */
+    /* As trees_control(). NULL gives -EOPNOTSUPP. */
+    int (*control)(struct client *client, const struct client_credentials *who, uint64_t ino,
+                   const Pb__ControlRequest *request, Pb__ControlReply **out);
     void (*destroy)(struct client *client);
+
+    /* Short cuts of path/resolve.h. With NULL, the path is walked name by name. */
+    int (*fetch)(struct client *client, const struct client_credentials *who,
+                 const Pb__FetchRequest *request, rpc_reply *reply);
+    const Pb__Inode *(*leased_directory)(struct client *client,
+                                         const struct client_credentials *who, struct span path);
 
     /* For leases and lost locks, which only the live tree has. NULL says 0, or does nothing. */
     uint64_t (*name_valid_until)(struct client *client, uint64_t directory, struct span name);

@@ -13,7 +13,7 @@ PARTS = {
     "libring": ("", "base base/config format ring rpc slice host/loop host/net host"),
     "client": (
         "libring",
-        ". room session file trees live path view admin fsck io library",
+        ". room session file trees path live view admin backup fsck io library",
     ),
     "metaserver": (
         "libring client",

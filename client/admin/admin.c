@@ -58,19 +58,6 @@ int admin_change_map(const struct admin *admin, const Pb__Command *command, uint
     return error ? fail(why, error, reply.why) : 0;
 }
 
-int admin_remove_metaserver(const struct admin *admin, uint64_t id, bool force,
-                            uint64_t deadline_ns, char **why)
-{
-    Pb__SetLeaving leaving = PB__SET_LEAVING__INIT;
-    leaving.id = id;
-    leaving.leaving = true;
-    leaving.force = force;
-    Pb__Command command = PB__COMMAND__INIT;
-    command.kind_case = PB__COMMAND__KIND_SET_LEAVING;
-    command.set_leaving = &leaving;
-    return admin_change_map(admin, &command, deadline_ns, why);
-}
-
 /* ---- Rebuilding ---- */
 
 static bool survives(const struct survey *survey, const Pb__Partition *partition)

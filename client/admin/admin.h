@@ -18,10 +18,6 @@ struct admin {
 int admin_change_map(const struct admin *admin, const Pb__Command *command, uint64_t deadline_ns,
                      char **why);
 
-/* Starts the metaserver's removal. It goes from the map once it holds nothing. */
-int admin_remove_metaserver(const struct admin *admin, uint64_t id, bool force,
-                            uint64_t deadline_ns, char **why);
-
 /* ---- When a majority of the voters is gone for good ---- */
 
 struct survey;

@@ -60,9 +60,6 @@ const void *health_reply(const struct health *health, const char *address,
 const Pb__ChunkserverStatus *health_chunkserver(const struct health *health, uint64_t id);
 const struct share *health_share(const struct health *health, uint64_t id);
 
-/* Fills in an array like health->shares. Returns the partitions that are not where they belong. */
-uint32_t shares_count(const struct map *map, struct share *shares);
-
 /* By the map, and it answered too. */
 bool metaserver_is_up(const struct health *health, const Pb__Metaserver *server);
 bool chunkserver_is_up(const struct health *health, const Pb__Chunkserver *server);

@@ -34,7 +34,8 @@ static bool count_moves(const struct map *map, struct share *shares, const uint6
     return moving;
 }
 
-uint32_t shares_count(const struct map *map, struct share *shares)
+/* Returns the partitions that are not where they belong. */
+static uint32_t shares_count(const struct map *map, struct share *shares)
 {
     struct ring *ring = NULL;
     ring_update(&ring, map->pb);

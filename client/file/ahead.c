@@ -1,4 +1,3 @@
-#include "client/file/ahead.h"
 
 #include "client/file/layout.h"
 

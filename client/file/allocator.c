@@ -2,9 +2,7 @@
 
 #define SPARE_LIFE_NS SECONDS(5) /* so that placement follows the cluster's state */
 #define AVOID_NS SECONDS(3)
-#define AVOID_AGAIN_NS                                                                             \
-    SECONDS(30) /* for a server that the map shows up, and that keeps failing                      \
-                 */
+#define AVOID_AGAIN_NS SECONDS(30) /* for a server that keeps failing while the map shows it up */
 #define LEAVE_TIMEOUT_NS SECONDS(2)
 #define FIRST_COUNT 4
 #define LARGE_FILE_BYTES (SLICE_BYTES_MAX / 2)

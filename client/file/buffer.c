@@ -1,7 +1,6 @@
 #include "client/file/buffer.h"
 
 #include "client/file/allocator.h"
-#include "client/file/late.h"
 #include "format/inode.h"
 
 #define BUFFER_BYTES_MIN (64 * KIB)

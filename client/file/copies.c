@@ -1,29 +1,13 @@
 #include "client/file/copies.h"
 
-#include <errno.h>
-
 #include "client/file/files.h"
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/session/session.h"
 #include "format/chunk.h"
 #include "format/content.h"
-#include "format/ids.h"
 #include "format/limits.h"
-#include "format/namespace.h"
 
 #define PAGE_BYTES (XATTR_VALUE_BYTES_MAX / 2) /* leaves room for one more range, however large */
-
-static int ask(struct router *router, uint64_t ino, const struct rpc_method *method,
-               const void *body, rpc_reply *reply)
-{
-    struct routed_request request = {
-        .method = method,
-        .partition = id_partition(ino),
-        .body = body,
-        .timeout_ns = router_config(router)->call_timeout_ns,
-    };
-    return router_call(router, &request, reply);
-}
 
 /* ---- The number of copies ---- */
 
@@ -31,7 +15,8 @@ static int get_inode(struct client *client, uint64_t ino, rpc_reply *reply, cons
 {
     Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
     body.ino = ino;
-    int error = ask(client_router(client), ino, &method_getattr, &body, reply);
+    int error =
+        session_ask(client_router(client), 0, &method_getattr, id_partition(ino), &body, reply);
     if (error)
         return error;
     *out = ((Pb__Attr *)reply->body)->inode;
@@ -79,7 +64,7 @@ int copies_setxattr(struct client *client, const struct client_credentials *who,
         return error;
     if (inode->copies == body.copies && !inode->lazy == !body.lazy)
         return 0;
-    return ask(client_router(client), ino, &method_setattr, &body, NULL);
+    return session_ask(client_router(client), 0, &method_setattr, id_partition(ino), &body, NULL);
 }
 
 /* ---- Where they are ---- */
@@ -168,7 +153,7 @@ int copies_locate(struct router *router, uint64_t ino, uint64_t from, GBytes **o
     body.from = from;
     body.to = FILE_BYTES_MAX;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(router, ino, &method_extents, &body, &reply);
+    int error = session_ask(router, 0, &method_extents, id_partition(ino), &body, &reply);
     if (!error)
         error = router_await_map(router, reply.stamp.map_version, NEVER);
     if (error)

@@ -1,12 +1,8 @@
 #include "client/file/files.h"
 
-#include "client/file/ahead.h"
 #include "client/file/allocator.h"
 #include "client/file/buffer.h"
-#include "client/file/late.h"
 #include "client/file/layout.h"
-#include "client/file/replace.h"
-#include "client/session/durable.h"
 
 #define TIDY_PERIOD_NS MILLISECONDS(250)
 
@@ -15,7 +11,7 @@ static void hurry(void *files)
     buffers_close_all(files);
 }
 
-/* For a loss (session/life.h): tells the handles whose writes will be dropped. */
+/* For a loss (session/life.c): tells the handles whose writes will be dropped. */
 static void drop_buffered(struct files *files)
 {
     for (GList *link = files->writing.head; link; link = link->next) {

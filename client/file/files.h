@@ -22,7 +22,7 @@ int files_flush_inode(struct files *files, uint64_t ino);
 /* Puts what is committed of a file or directory on disk, with the names that lead to it. */
 int files_sync_inode(struct files *files, uint64_t ino);
 
-/* Call these after an inode has lost or got a name (replace.h); `replaced` if that was by a rename
+/* Call these after an inode has lost or got a name (replace.c); `replaced` if that was by a rename
  * over another. The second may wait for a sync. */
 void files_name_vacated(struct files *files, uint64_t directory, struct span name,
                         const Pb__Inode *inode);

@@ -2,7 +2,7 @@
 #include "base/log.h"
 #include "client/file/allocator.h"
 #include "client/file/buffer.h"
-#include "client/file/late.h"
+#include "client/session/attributes.h"
 #include "client/session/peers.h"
 
 /* A lock that the server does not know is being released, or this client is about to learn that it
@@ -110,14 +110,6 @@ static int await_stored(struct node *node, struct buffer *buffer)
 
 /* ---- Committing ---- */
 
-static Pb__Time time_encode(struct timespec time)
-{
-    Pb__Time encoded = PB__TIME__INIT;
-    encoded.sec = time.tv_sec;
-    encoded.nsec = time.tv_nsec;
-    return encoded;
-}
-
 static int send_commit(struct node *node, struct buffer *buffer, bool seal, rpc_reply *reply)
 {
     struct grants *grants = node->files->grants;
@@ -157,8 +149,8 @@ static int send_commit(struct node *node, struct buffer *buffer, bool seal, rpc_
     } else {
         request.inline_bytes = field_of_span(span_of(buffer->bytes->data, buffer->bytes->len));
     }
-    Pb__Time mtime = time_encode(buffer->mtime), ctime = time_encode(buffer->ctime);
-    Pb__Time atime = time_encode(buffer->atime);
+    Pb__Time mtime = attributes_time(buffer->mtime), ctime = attributes_time(buffer->ctime);
+    Pb__Time atime = attributes_time(buffer->atime);
     Pb__Rights rights =
         buffer->pending_rights ? buffer->pending_rights->rights : (Pb__Rights)PB__RIGHTS__INIT;
     request.mtime = &mtime;

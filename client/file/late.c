@@ -1,4 +1,4 @@
-#include "client/file/late.h"
+#include "client/file/node.h"
 
 static void let_go(struct node *node)
 {

@@ -174,20 +174,43 @@ static int compare_grant(const void *id, const void *grant)
     return (a > b) - (a < b);
 }
 
-int layout_read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
+bool layout_find_slice(const Pb__ExtentsReply *reply, uint64_t id, struct slice_ref *out)
+{
+    Pb__SliceGrant **found = reply->n_slices ? bsearch(&id, reply->slices, reply->n_slices,
+                                                       sizeof(void *), compare_grant)
+                                             : NULL;
+    if (!found || !(*found)->n_servers)
+        return false;
+    const Pb__SliceGrant *grant = *found;
+    *out = (struct slice_ref){id, token_of_span(span_of_field(grant->token)),
+                              MIN(grant->n_servers, COPIES_MAX)};
+    memcpy(out->copies, grant->servers, out->copy_count * sizeof *out->copies);
+    return true;
+}
+
+static int read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
                        uint8_t *to)
 {
-    Pb__SliceGrant **found =
-        reply->n_slices
-            ? bsearch(&extent.slice, reply->slices, reply->n_slices, sizeof(void *), compare_grant)
-            : NULL;
-    if (!found || !(*found)->n_servers)
+    struct slice_ref ref;
+    if (!layout_find_slice(reply, extent.slice, &ref))
         return -ENODATA;
-    const Pb__SliceGrant *grant = *found;
-    struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
-                            MIN(grant->n_servers, COPIES_MAX)};
-    memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
     return slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size);
+}
+
+int layout_read_page(struct files *files, const Pb__ExtentsReply *page, uint64_t from, uint64_t to,
+                     uint8_t *bytes)
+{
+    layout_fill(bytes, from, to - from, span_of_field(page->attr->content));
+    int error = 0;
+    for (size_t i = 0; i < page->n_extents && !error; i++) {
+        struct extent extent;
+        if (!extent_decode(page->extents[i], &extent))
+            return -EPROTO;
+        extent = extent_clip(extent, from, to);
+        if (extent.size)
+            error = read_extent(files, page, extent, bytes + (extent.offset - from));
+    }
+    return error;
 }
 
 /* A range within one window, whose extents several fibers take in turn. */
@@ -239,7 +262,7 @@ static guint gather_nearby(struct gathering *gathering, const struct fragment *f
     if (taken == 1)
         return 1;
     g_autofree uint8_t *bytes = g_malloc(span.size);
-    if (layout_read_extent(gathering->files, gathering->window->reply, span, bytes) != 0)
+    if (read_extent(gathering->files, gathering->window->reply, span, bytes) != 0)
         return 0;
     for (guint i = 0; i < taken; i++) {
         struct extent extent = fragments[i].extent;
@@ -274,8 +297,8 @@ static void gather_extents(void *argument)
         if (gathering->done && gathering->done[index])
             continue;
         struct extent extent = clipped_extent(gathering, index);
-        int error = layout_read_extent(gathering->files, gathering->window->reply, extent,
-                                       gathering->bytes + (extent.offset - gathering->from));
+        int error = read_extent(gathering->files, gathering->window->reply, extent,
+                                gathering->bytes + (extent.offset - gathering->from));
         if (error && !gathering->error) {
             gathering->error = error;
             gathering->failed_slice = extent.slice;

@@ -3,7 +3,6 @@
 #include "client/file/allocator.h"
 #include "client/file/buffer.h"
 #include "client/file/layout.h"
-#include "client/file/room.h"
 
 #define KEPT_SHARE 16
 

@@ -1,11 +1,9 @@
 /* node.h: what the client keeps of one regular file, for all its handles and a while after. */
 #pragma once
-#include <errno.h>
 
 #include "client/file/files.h"
 #include "client/session/session.h"
 #include "format/content.h"
-#include "format/namespace.h"
 #include "slice/slice.h"
 
 struct files {
@@ -26,7 +24,7 @@ struct files {
     uint64_t buffered_bytes; /* buffers */
     uint64_t ahead_bytes;
 
-    /* replace.h: the lease keys of the last names and files whose content was given up. */
+    /* replace.c: the lease keys of the last names and files whose content was given up. */
     uint64_t vacated[64];
     size_t vacated_count;
 };
@@ -57,7 +55,7 @@ struct node {
     uint64_t error_count;
     struct node_room *room; /* room.h; or NULL */
 
-    /* late.h */
+    /* late.c */
     uint32_t write_error; /* the inode's, in the last answer to a commit or an fsync */
     int unrecorded_error; /* unless 0, it keeps the node */
     bool recording, error_is_ours;
@@ -73,7 +71,7 @@ struct node {
     bool loss_told;
     bool refused; /* a rename has failed for a loss since the last change */
 
-    /* replace.h */
+    /* replace.c */
     unsigned open_for_writing; /* handles. The next two hold until the last is closed */
     uint64_t old_size;         /* of what they found in the file */
     bool replacing;
@@ -87,7 +85,7 @@ struct open_file {
     uint64_t errors_seen;
     GList open_link, reading_link;
 
-    /* ahead.h */
+    /* ahead.c */
     GQueue pieces;
     uint64_t next_offset, streak_bytes, read_ns;
 };
@@ -137,4 +135,60 @@ void files_tidy_later(struct files *files);
 static inline uint64_t files_share(const struct files *files, unsigned divisor)
 {
     return files->client->config->client_cache_bytes / divisor;
+}
+
+/* ahead.c: reads ahead of a handle that reads in sequence, further the longer it has done so. */
+/* Gives the committed bytes of a range within the inode's size: fewer if the file has shrunk. */
+int ahead_read(struct open_file *file, const Pb__Inode *inode, uint64_t offset, size_t size,
+               GBytes **out);
+
+void ahead_forget(struct open_file *file);
+
+/* Frees what idle handles have read ahead. Returns whether there is more to do later. */
+bool ahead_tidy(struct files *files);
+
+/*
+ * late.c: writes that had returned, and were dropped. The file's inode keeps the error, so that
+ * every fsync gives it, on any mount, until the file is emptied. Until the primary has it, the node
+ * does.
+ */
+
+/* Does not wait. */
+void late_note(struct node *node, int error);
+
+/* For writes that went with a lock. The file is in order for its next holder, so only this client
+ * keeps the error, until it writes to the file again. */
+void late_note_here(struct node *node);
+void late_note_write(struct node *node);
+
+/* Waits until the primary has been told, or the deadline. Gives 0 or a wait's error. */
+int late_await(struct node *node, uint64_t deadline_ns);
+
+/* For an fsync that has just heard from the primary. */
+int late_error(const struct node *node);
+
+/* The file is about to be emptied. Gives a wait's error. */
+int late_forget(struct node *node);
+
+/*
+ * replace.c: a power cut leaves a file that was replaced with its old content or its new.
+ *
+ * Once the old bytes are given up, the new ones must be on disk by the time that the program is
+ * done. So closing a file that was rewritten syncs it, and so does closing or naming a file that
+ * takes a name just vacated. A rename over a file is the primary's to order.
+ */
+
+/* A handle for writing has been opened on a file of this size; or is being closed. */
+void replace_note_open(struct node *node, uint64_t size);
+void replace_note_close(struct node *node);
+
+/* The file, whose node may not exist, is about to get this size. */
+void replace_note_resize(struct files *files, uint64_t ino, uint64_t size);
+
+/* Bytes from `offset` on, which may be CLIENT_APPEND, have changed. */
+void replace_note_change(struct node *node, uint64_t offset);
+
+static inline bool replace_needs_sync(const struct node *node)
+{
+    return node->rewrites_synced < node->rewrites;
 }

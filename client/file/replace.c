@@ -1,7 +1,4 @@
-#include "client/file/replace.h"
-
-#include "client/file/late.h"
-#include "format/ids.h"
+#include "client/file/node.h"
 
 static void remember(struct files *files, uint64_t key)
 {

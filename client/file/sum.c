@@ -4,7 +4,6 @@
  */
 #include "client/file/sum.h"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include "base/crc.h"
@@ -43,20 +42,6 @@ static void lay_inline(struct sum *sum, struct span content, uint64_t from, uint
 
 /* ---- One extent ---- */
 
-static int ask_copies(struct sum *sum, struct extent extent, uint64_t *crc)
-{
-    for (size_t i = 0; i < sum->page->n_slices; i++) {
-        const Pb__SliceGrant *grant = sum->page->slices[i];
-        if (grant->id != extent.slice || !grant->n_servers)
-            continue;
-        struct slice_ref ref = {grant->id, token_of_span(span_of_field(grant->token)),
-                                MIN(grant->n_servers, COPIES_MAX)};
-        memcpy(ref.copies, grant->servers, ref.copy_count * sizeof *ref.copies);
-        return slice_sum(sum->client->slices, &ref, extent.slice_offset, extent.size, crc);
-    }
-    return -ENODATA;
-}
-
 static int read_edition(struct sum *sum, uint64_t offset, size_t size, GBytes **out)
 {
     uint8_t *bytes = g_malloc(size);
@@ -91,7 +76,11 @@ static void lay_extents(void *argument)
     while (sum->next < sum->extents->len && !sum->error) {
         struct extent extent = extent_at(sum->extents, sum->next++);
         uint64_t crc = 0;
-        int error = ask_copies(sum, extent, &crc);
+        struct slice_ref ref;
+        int error =
+            layout_find_slice(sum->page, extent.slice, &ref)
+                ? slice_sum(sum->client->slices, &ref, extent.slice_offset, extent.size, &crc)
+                : -ENODATA;
         if (error && error != -EINTR && error != -ECANCELED)
             error = read_extent(sum, extent, &crc);
         if (!error)

@@ -1,6 +1,6 @@
 /* A file's extents and its slices' owners are in its own partition, so memory follows the largest
  * of those, and the loans between them. */
-#include "client/fsck/content.h"
+#include "client/fsck/pass.h"
 
 #include <inttypes.h>
 
@@ -70,7 +70,7 @@ struct content_check *content_check_create(struct pass *pass)
         .pass = pass,
         .loans = pass_table(),
         .client = slice_client_create(pass->env, pass->rpc, pass->router, NULL),
-        .files = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
+        .files = pass_table(),
         .slices = g_hash_table_new_full(hash_number, g_int64_equal, NULL, slice_free),
         .uses = g_hash_table_new_full(hash_use, same_use, g_free, NULL),
     };
@@ -241,8 +241,7 @@ void content_check_key(struct content_check *check, const struct key_fields *key
         slice_of(check, key->id)->listed_as_open = true;
 }
 
-/* ---- Judging the records. Figures in the text keep a file that is changing from being blamed.
- * ---- */
+/* ---- Judging the records. Figures in the text keep a changing file from being blamed. ---- */
 
 static void judge_file(gpointer key, gpointer value, gpointer context)
 {

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "client/fsck/content.h"
+#include "client/fsck/pass.h"
 #include "format/ids.h"
 #include "format/namespace.h"
 

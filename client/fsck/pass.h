@@ -62,3 +62,15 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
 void snapshot_check_end_partition(struct snapshot_check *check, uint32_t partition);
 int snapshot_check_end(struct snapshot_check *check); /* waits */
 void snapshot_check_destroy(struct snapshot_check *check);
+
+/* content.c: extents, the records of slices, and the copies that chunkservers really have. */
+struct content_check *content_check_create(struct pass *pass);
+void content_check_destroy(struct content_check *check);
+
+/* Keys come in order. */
+void content_check_key(struct content_check *check, const struct key_fields *key,
+                       struct span value);
+
+/* Asks the chunkservers, and waits. */
+void content_check_end_partition(struct content_check *check);
+void content_check_end(struct content_check *check);

@@ -10,7 +10,7 @@
 #include "format/inode.h"
 #include "format/trees.h"
 
-struct still {
+struct known_snapshot {
     uint64_t generation;
     Pb__Snapshot *record; /* the catalog's, or NULL */
     size_t partitions;    /* that have it */
@@ -18,7 +18,7 @@ struct still {
 
 struct snapshot_check {
     struct pass *pass;
-    GHashTable *stills;
+    GHashTable *by_generation;
     GPtrArray *changes; /* for each partition, `changed` as an array of uint32_t */
 
     /* Of the partition. */
@@ -30,17 +30,17 @@ struct snapshot_check {
     uint32_t last_version;
 };
 
-static void still_free(void *still)
+static void known_free(void *known)
 {
-    message_free(((struct still *)still)->record);
-    g_free(still);
+    message_free(((struct known_snapshot *)known)->record);
+    g_free(known);
 }
 
 struct snapshot_check *snapshot_check_create(struct pass *pass)
 {
     struct snapshot_check *check = g_new0(struct snapshot_check, 1);
     check->pass = pass;
-    check->stills = g_hash_table_new_full(hash_number, g_int64_equal, NULL, still_free);
+    check->by_generation = g_hash_table_new_full(hash_number, g_int64_equal, NULL, known_free);
     check->installed = g_array_new(FALSE, FALSE, sizeof(Pb__Snapshot));
     check->changes = g_ptr_array_new_with_free_func((GDestroyNotify)g_array_unref);
     check->changed = g_hash_table_new(NULL, NULL);
@@ -49,7 +49,7 @@ struct snapshot_check *snapshot_check_create(struct pass *pass)
 
 void snapshot_check_destroy(struct snapshot_check *check)
 {
-    g_hash_table_destroy(check->stills);
+    g_hash_table_destroy(check->by_generation);
     g_array_unref(check->installed);
     g_ptr_array_unref(check->changes);
     g_hash_table_destroy(check->changed);
@@ -85,9 +85,9 @@ static void add_preimage(struct snapshot_check *check, const struct key_fields *
     note_change(check, preimage->born);
     const Pb__Inode member = {.trees = preimage->trees, .n_trees = preimage->n_trees};
     for (guint i = 0; i < check->installed->len; i++) {
-        const Pb__Snapshot *still = &g_array_index(check->installed, Pb__Snapshot, i);
-        if (still->generation > MAX(after, preimage->born) && still->generation <= key->version &&
-            inode_in_tree(&member, still->tree))
+        const Pb__Snapshot *known = &g_array_index(check->installed, Pb__Snapshot, i);
+        if (known->generation > MAX(after, preimage->born) && known->generation <= key->version &&
+            inode_in_tree(&member, known->tree))
             return;
     }
     check->unread_preimages++;
@@ -114,11 +114,12 @@ void snapshot_check_key(struct snapshot_check *check, const struct key_fields *k
         if (record->held_through) /* it is deleted, but a backup needs its preimages */
             return;
     }
-    struct still *still = pass_find_or_add(check->stills, record->generation, sizeof *still);
+    struct known_snapshot *known =
+        pass_find_or_add(check->by_generation, record->generation, sizeof *known);
     if (key->kind == KEY_SNAPSHOT) {
-        still->partitions++;
-    } else if (!still->record) {
-        still->record = g_steal_pointer(&record);
+        known->partitions++;
+    } else if (!known->record) {
+        known->record = g_steal_pointer(&record);
     }
 }
 
@@ -264,20 +265,20 @@ int snapshot_check_end(struct snapshot_check *check)
     size_t partitions = router_map(check->pass->router)->pb->n_partitions;
     g_autoptr(GPtrArray) ready = g_ptr_array_new();
     GHashTableIter iterator;
-    g_hash_table_iter_init(&iterator, check->stills);
-    for (struct still *still; g_hash_table_iter_next(&iterator, NULL, (void **)&still);) {
-        if (!still->record)
+    g_hash_table_iter_init(&iterator, check->by_generation);
+    for (struct known_snapshot *known; g_hash_table_iter_next(&iterator, NULL, (void **)&known);) {
+        if (!known->record)
             pass_report(check->pass, 0, 0,
                         "snapshot %" PRIu64 " is kept, but is not in the catalog",
-                        still->generation);
-        if (!still->record || still->record->state != PB__SNAPSHOT__STATE__READY)
+                        known->generation);
+        if (!known->record || known->record->state != PB__SNAPSHOT__STATE__READY)
             continue;
-        g_autofree char *name = text_escape(span_of_field(still->record->name));
-        if (still->partitions != partitions)
-            pass_report(check->pass, still->record->tree, 0,
+        g_autofree char *name = text_escape(span_of_field(known->record->name));
+        if (known->partitions != partitions)
+            pass_report(check->pass, known->record->tree, 0,
                         "has a snapshot %s that %zu partitions lack", name,
-                        partitions - still->partitions);
-        g_ptr_array_add(ready, still->record);
+                        partitions - known->partitions);
+        g_ptr_array_add(ready, known->record);
     }
     return read_all_through(check, ready);
 }

@@ -58,7 +58,7 @@ struct tree_check *tree_check_create(struct pass *pass)
     struct tree_check *check = g_new0(struct tree_check, 1);
     check->pass = pass;
     check->links = g_hash_table_new_full(hash_link, same_link, link_free, NULL);
-    check->directories = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free);
+    check->directories = pass_table();
     check->nameless = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     return check;
 }

@@ -1,9 +1,7 @@
 #include "client/io/backup_file.h"
 
-#include <fcntl.h>
-
-#include "client/table.h"
 #include "client/io/control.h"
+#include "client/table.h"
 
 static int write_all(void *context, struct span bytes)
 {

@@ -1,7 +1,7 @@
-/* backup_file.h: a backup (client/trees/backup.h) in a local file. These block on its disk. */
+/* backup_file.h: a backup (client/backup/backup.h) in a local file. These block on its disk. */
 #pragma once
 
-#include "client/trees/backup.h"
+#include "client/backup/backup.h"
 
 struct backup_file {
     const char *path;

@@ -2,7 +2,6 @@
 #include "client/client.h"
 
 #include <fcntl.h>
-#include <sys/stat.h>
 #include <sys/xattr.h>
 
 #define PERMIT_TRIES 64 /* a mount keeps few permits, and not for long */

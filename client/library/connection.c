@@ -1,6 +1,5 @@
 #include "client/library/connection.h"
 
-#include <errno.h>
 #include <linux/capability.h>
 #include <linux/magic.h>
 #include <pthread.h>
@@ -9,7 +8,6 @@
 #include <sys/eventfd.h>
 #include <sys/statfs.h>
 #include <sys/syscall.h>
-#include <unistd.h>
 
 #include "client/io/errors.h"
 #include "client/library/mounted.h"
@@ -144,7 +142,7 @@ static void identify(struct call *call)
 
 void connection_start(struct rfs *fs, struct call *call)
 {
-    call->caller.client = fs->side.face;
+    call->caller.client = fs->side.view;
     fs = connection_base(fs);
     identify(call);
     if (fs->setup->config->key.squash_root) {
@@ -347,7 +345,7 @@ int rfs_connect_mount(const char *mount_point, struct rfs **out)
     return error;
 }
 
-static int64_t release_face(const struct caller *caller, void *unused)
+static int64_t release_view(const struct caller *caller, void *unused)
 {
     view_release(caller->client);
     return 0;
@@ -357,8 +355,8 @@ int rfs_disconnect(struct rfs *fs)
 {
     if (!fs)
         return 0;
-    if (fs->side.face) {
-        int error = (int)connection_call(fs, release_face, NULL);
+    if (fs->side.view) {
+        int error = (int)connection_call(fs, release_view, NULL);
         g_free(fs);
         return error;
     }

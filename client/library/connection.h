@@ -46,7 +46,7 @@ int64_t connection_call(struct rfs *fs, call_step *step, void *arguments);
 /* What a transaction or a snapshot has beyond the connection that it is made from. */
 struct side {
     struct rfs *base;    /* or NULL if this is neither */
-    struct client *face; /* or NULL on a mount */
+    struct client *view; /* or NULL on a mount */
     /* On a mount, a descriptor of its top: what is yanked, or a transaction, lasts while that is
      * open. It is a negative errno if the top cannot be read, and 0 for none. */
     int control;
@@ -54,5 +54,5 @@ struct side {
 
 const struct side *connection_side(const struct rfs *fs);
 struct rfs *connection_base(struct rfs *fs);
-/* Takes the face and the descriptors over. `root` is -1 unless it is on a mount. */
+/* Takes the view and the descriptors over. `root` is -1 unless it is on a mount. */
 struct rfs *connection_beside(struct side side, int root);

@@ -1,16 +1,13 @@
 /* files.c: open files, and whole ones. */
-#include <errno.h>
 #include <limits.h>
 #include <linux/xattr.h>
-#include <unistd.h>
 
-#include "client/library/steps.h"
+#include "client/io/fingerprint.h"
 #include "client/library/mounted.h"
 #include "client/library/place.h"
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/view/view.h"
 #include "format/limits.h"
-#include "client/io/fingerprint.h"
 
 #define OPEN_FLAGS                                                                                 \
     (O_ACCMODE | O_CREAT | O_EXCL | O_TRUNC | O_APPEND | O_SYNC | O_DSYNC | O_NOFOLLOW | O_CLOEXEC)
@@ -254,7 +251,7 @@ int rfs_fsync(struct rfs_file *file)
     return (int)connection_call(file->fs, step_fsync, file->open);
 }
 
-static int64_t step_close(const struct caller *caller, void *open)
+int64_t step_close_file(const struct caller *caller, void *open)
 {
     return client_close(open);
 }
@@ -263,7 +260,7 @@ int rfs_close(struct rfs_file *file)
 {
     if (!file)
         return 0;
-    int error = file->open ? (int)connection_call(file->fs, step_close, file->open)
+    int error = file->open ? (int)connection_call(file->fs, step_close_file, file->open)
                            : result_of(close(file->fd));
     g_free(file);
     return error;

@@ -1,9 +1,6 @@
 /* listing.c: rfs_list(), which takes a page at a time from the client's thread. */
-#include <errno.h>
-#include <unistd.h>
 
 #include "client/library/mounted.h"
-#include "client/library/steps.h"
 #include "format/ids.h"
 
 struct listing {

@@ -1,11 +1,9 @@
 #include "client/library/mounted.h"
 
 #include <dirent.h>
-#include <errno.h>
 #include <linux/openat2.h>
 #include <stdio.h>
 #include <sys/syscall.h>
-#include <unistd.h>
 
 #include "client/library/place.h"
 
@@ -111,7 +109,8 @@ int mounted_list(int root, const char *path, rfs_visitor *visit, void *context)
 
 int mounted_open(int root, const char *path, int flags, uint32_t mode)
 {
-    int fd = mounted_open_any(root, path, flags | O_NONBLOCK | O_NOCTTY, mode); /* it may be a pipe */
+    int fd =
+        mounted_open_any(root, path, flags | O_NONBLOCK | O_NOCTTY, mode); /* it may be a pipe */
     if (fd < 0)
         return fd;
     struct stat inode;

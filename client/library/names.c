@@ -1,11 +1,8 @@
 /* names.c: describes, makes, removes and moves names. */
-#include <errno.h>
 #include <stdio.h>
-#include <unistd.h>
 
 #include "client/library/mounted.h"
 #include "client/library/place.h"
-#include "client/library/steps.h"
 #include "client/view/view.h"
 
 #define BLOCK_BYTES 512 /* the unit of st_blocks */

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <unistd.h>
 
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "format/limits.h"
 
 int path_split(const char *path, struct span *above, struct span *name)

@@ -1,8 +1,6 @@
 /* queue.c: many calls in flight from one thread. */
-#include <errno.h>
 
 #include "client/library/mounted.h"
-#include "client/library/steps.h"
 #include "format/limits.h"
 
 #define USUAL_DEPTH 256

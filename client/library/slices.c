@@ -1,6 +1,4 @@
 /* slices.c: yanking, pasting and splicing. */
-#include <errno.h>
-#include <fcntl.h>
 
 #include "client/io/control.h"
 #include "client/library/steps.h"
@@ -57,11 +55,6 @@ int64_t rfs_yank(struct rfs_file *file, uint64_t offset, uint64_t size, struct r
     return got;
 }
 
-static int64_t step_close_clip(const struct caller *caller, void *clip)
-{
-    return client_close(clip);
-}
-
 void rfs_slice_free(struct rfs_slice *slice)
 {
     if (!slice)
@@ -69,7 +62,7 @@ void rfs_slice_free(struct rfs_slice *slice)
     Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__FORGET);
     request.name = control_encode(&slice->range).ticket;
     if (slice->clip)
-        connection_call(slice->fs, step_close_clip, slice->clip);
+        connection_call(slice->fs, step_close_file, slice->clip);
     else
         control_call(connection_side(slice->fs)->control, &request, NULL);
     g_free(slice);

@@ -24,6 +24,8 @@ int step_mkdir(const struct caller *caller, const struct path_call *call);
 int step_unlink(const struct caller *caller, const struct path_call *call);
 int step_create(const struct caller *caller, const struct path_call *call);
 
+int64_t step_close_file(const struct caller *caller, void *open); /* a struct client_file */
+
 struct rfs_stat stat_for_caller(const struct stat *inode);
 
 struct rfs_file {

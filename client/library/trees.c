@@ -1,10 +1,8 @@
 /* trees.c: trees, totals, snapshots and expiry. */
-#include <errno.h>
-#include <unistd.h>
 
+#include "client/trees/trees.h"
 #include "client/io/control.h"
 #include "client/library/mounted.h"
-#include "client/trees/trees.h"
 #include "client/library/place.h"
 
 struct exchange {
@@ -17,7 +15,8 @@ static int step_control(const struct caller *caller, const struct path_call *cal
     struct exchange *exchange = call->out;
     uint64_t ino;
     return place_find_readable(caller, call->path, &ino)
- ?: trees_control(caller->client, &caller->who, ino, exchange->request, &exchange->reply);
+               ?: trees_control(caller->client, &caller->who, ino, exchange->request,
+                                &exchange->reply);
 }
 
 /* The path that was given may end in a link, and starts at the mount. */

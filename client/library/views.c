@@ -1,15 +1,13 @@
 /* views.c: connections that show a transaction or a snapshot. */
-#include <errno.h>
-#include <unistd.h>
 
 #include "client/io/control.h"
 #include "client/library/mounted.h"
 #include "client/trees/trees.h"
 #include "client/view/view.h"
 
-static int64_t step_begin(const struct caller *caller, void *face)
+static int64_t step_begin(const struct caller *caller, void *view)
 {
-    *(struct client **)face = transaction_begin(caller->client, false);
+    *(struct client **)view = transaction_begin(caller->client, false);
     return 0;
 }
 
@@ -33,7 +31,7 @@ int rfs_begin(struct rfs *fs, struct rfs **out)
     if (connection_base(fs) != fs)
         return -EOPNOTSUPP;
     if (root < 0)
-        result = (int)connection_call(fs, step_begin, &side.face);
+        result = (int)connection_call(fs, step_begin, &side.view);
     else if ((result = root = begin_on_mount(root, side.control = mounted_open_top(root))) < 0)
         descriptor_close(side.control);
     if (result >= 0)
@@ -53,7 +51,7 @@ int rfs_commit(struct rfs *transaction)
         return -EINVAL;
     Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__COMMIT);
     int error = -EINVAL;
-    if (side->face)
+    if (side->view)
         error = (int)connection_call(transaction, step_commit, NULL);
     else if (side->control > 0)
         error = control_call(side->control, &request, NULL);
@@ -93,8 +91,8 @@ int rfs_snapshot_open(struct rfs *fs, const char *tree, const char *name, struct
 {
     struct side side = {fs};
     struct path_call call = {step_open_snapshot, open_snapshot_on_mount, tree, name,
-                             .out = &side.face};
+                             .out = &side.view};
     int result = connection_base(fs) == fs ? call_by_path(fs, call) : -EOPNOTSUPP;
-    *out = result < 0 ? NULL : connection_beside(side, side.face ? -1 : result);
+    *out = result < 0 ? NULL : connection_beside(side, side.view ? -1 : result);
     return MIN(result, 0);
 }

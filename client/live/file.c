@@ -1,11 +1,8 @@
 /* file.c: the live tree's open files. */
 #include <unistd.h>
 
-#include "client/file/ahead.h"
 #include "client/file/buffer.h"
-#include "client/file/late.h"
 #include "client/file/layout.h"
-#include "client/file/replace.h"
 #include "client/live/live.h"
 #include "client/session/handles.h"
 

@@ -2,10 +2,11 @@
 
 #include "client/file/files.h"
 #include "client/file/sum.h"
+#include "client/path/resolve.h"
 #include "client/session/cache.h"
-#include "client/session/durable.h"
 #include "client/session/lock_sets.h"
 #include "client/session/prefetch.h"
+#include "client/trees/trees.h"
 #include "slice/slice.h"
 
 #define PLACES_SHARE 32 /* of the client's memory, for where local copies lie */
@@ -39,8 +40,6 @@ static const struct client_ops live_ops = {
     .lookup = live_lookup,
     .mkdir = live_mkdir,
     .create = live_create,
-    .mknod = live_mknod,
-    .symlink = live_symlink,
     .link = live_link,
     .unlink = live_unlink,
     .rmdir = live_rmdir,
@@ -70,7 +69,10 @@ static const struct client_ops live_ops = {
     .setlock = live_setlock,
     .getlock = live_getlock,
     .sum = sum_live,
+    .control = trees_control_live,
     .destroy = live_destroy,
+    .fetch = path_ask_server,
+    .leased_directory = path_leased_directory,
     .name_valid_until = live_name_valid_until,
     .predates_loss = live_predates_loss,
     .resume = live_resume,

@@ -3,12 +3,11 @@
  *
  * Each attempt runs to its end in a fiber of its own, one at a time for each owner. A caller that
  * is interrupted leaves it behind, and it gives back what it got. An attempt may wait for changes,
- * and those for the restating of locks (session/life.h). So restating waits only for the owner's
+ * and those for the restating of locks (session/life.c). So restating waits only for the owner's
  * request that is under way.
  */
 #include "client/file/node.h"
 #include "client/live/live.h"
-#include "client/session/life.h"
 #include "client/session/lock_sets.h"
 #include "client/session/ranges.h"
 #include "format/session.h"
@@ -118,16 +117,6 @@ static int change_locks(struct attempt *attempt)
     return handle_check(&attempt->change.handle);
 }
 
-static void end_attempt(struct attempt *attempt, int result)
-{
-    lock_change_end(&attempt->change);
-    attempt->result = result;
-    attempt->done = true;
-    waitq_wake_all(&attempt->finished);
-    if (attempt->abandoned)
-        g_free(attempt);
-}
-
 static void run_attempt(void *argument)
 {
     struct attempt *attempt = argument;
@@ -136,7 +125,12 @@ static void run_attempt(void *argument)
         error = change_locks(attempt);
         mutex_unlock(&attempt->change.owner->attempting);
     }
-    end_attempt(attempt, error);
+    lock_change_end(&attempt->change);
+    attempt->result = error;
+    attempt->done = true;
+    waitq_wake_all(&attempt->finished);
+    if (attempt->abandoned)
+        g_free(attempt);
 }
 
 static int try_lock(const struct handle *handle, const struct client_lock *lock, uint64_t ticket)
@@ -146,7 +140,7 @@ static int try_lock(const struct handle *handle, const struct client_lock *lock,
     lock_change_begin(&attempt->change, handle, lock);
     attempt->ticket = ticket;
     fiber_spawn(client->env, run_attempt, attempt);
-    uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
+    uint64_t deadline_ns = session_deadline(client);
     int error = 0;
     while (!attempt->done && !error)
         error = waitq_wait(client->env, &attempt->finished, deadline_ns);

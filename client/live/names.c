@@ -1,5 +1,4 @@
 /* names.c: looking names up, and making, removing and moving them. */
-#include <errno.h>
 #include <stdio.h>
 
 #include "client/file/files.h"
@@ -158,8 +157,8 @@ static int add_name(struct exchange *exchange, const struct rpc_method *method, 
     return error;
 }
 
-static int add_inode(struct client *client, const struct client_user *user, uint64_t directory,
-                     struct span name, const struct new_inode *what, struct client_entry *out)
+int live_create(struct client *client, const struct client_user *user, uint64_t directory,
+                struct span name, const struct new_inode *what, struct client_entry *out)
 {
     if (S_ISREG(what->mode))
         files_expect_write(client->files);
@@ -172,28 +171,7 @@ int live_mkdir(struct client *client, const struct client_user *user, uint64_t d
                struct span name, uint32_t mode, struct client_entry *out)
 {
     struct new_inode what = {S_IFDIR | (mode & ~S_IFMT)};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int live_create(struct client *client, const struct client_user *user, uint64_t directory,
-                struct span name, uint32_t mode, struct client_entry *out)
-{
-    struct new_inode what = {S_IFREG | (mode & ~S_IFMT)};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int live_mknod(struct client *client, const struct client_user *user, uint64_t directory,
-               struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out)
-{
-    struct new_inode what = {mode, rdev};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int live_symlink(struct client *client, const struct client_user *user, uint64_t directory,
-                 struct span name, struct span target, struct client_entry *out)
-{
-    struct new_inode what = {S_IFLNK | ACCESSPERMS, .target = target};
-    return add_inode(client, user, directory, name, &what, out);
+    return live_create(client, user, directory, name, &what, out);
 }
 
 int live_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,

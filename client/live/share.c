@@ -1,6 +1,5 @@
 /* Gives a file the bytes of others, by having its primary point it at their slices. */
 #include "client/file/buffer.h"
-#include "client/file/replace.h"
 #include "client/live/live.h"
 
 int64_t live_offer(struct client_file *file)

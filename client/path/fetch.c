@@ -2,15 +2,12 @@
  * fetch.c: reading a whole file or directory by its path. One metaserver is asked to walk the path.
  * If it does not answer, the client walks by itself.
  */
-#include <errno.h>
-#include <fcntl.h>
 
 #include "client/file/layout.h"
 #include "client/path/resolve.h"
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/session/cache.h"
 #include "client/session/handles.h"
-#include "format/fetch.h"
 
 #define STALE_TRIES 8
 #define READ_BYTES MIB
@@ -34,18 +31,13 @@ static bool server_can_judge(const struct client_credentials *who)
     return reads_all == (who->uid == 0);
 }
 
-/* Returns 0 with a reply that has an inode, -EAGAIN if the client should walk, or the result of the
- * whole call. */
-static int ask(struct client *client, const struct client_credentials *who,
-               const Pb__FetchRequest *request, rpc_reply *reply)
+int path_ask_server(struct client *client, const struct client_credentials *who,
+                    const Pb__FetchRequest *request, rpc_reply *reply)
 {
-    if (!client_is_live(client)) /* The server would walk the live tree. */
-        return -EAGAIN;
     struct span path = span_of_field(request->path);
     int error = path_check(path);
     if (!error)
-        error = router_await_map(client->router, 1,
-                                 env_after(client->env, client->config->call_timeout_ns));
+        error = router_await_map(client->router, 1, session_deadline(client));
     if (error)
         return error;
     if (client->config->key.tree || client->config->key.squash_root || !server_can_judge(who) ||
@@ -106,17 +98,10 @@ static int read_layout(struct client *client, const Pb__ExtentsReply *layout, si
         layout->to < inode->size)
         return -ENODATA;
     g_autofree uint8_t *bytes = g_malloc(inode->size + 1);
-    layout_fill(bytes, 0, inode->size, span_of_field(layout->attr->content));
-    for (size_t i = 0; i < layout->n_extents; i++) {
-        struct extent extent;
-        if (!extent_decode(layout->extents[i], &extent) || extent_end(extent) > inode->size)
-            return -EPROTO;
-        int error = layout_read_extent(client->files, layout, extent, bytes + extent.offset);
-        if (error)
-            return error;
-    }
-    *out = g_bytes_new_take(g_steal_pointer(&bytes), inode->size);
-    return 0;
+    int error = layout_read_page(client->files, layout, 0, inode->size, bytes);
+    if (!error)
+        *out = g_bytes_new_take(g_steal_pointer(&bytes), inode->size);
+    return error;
 }
 
 static int read_through_server(struct client *client, const struct client_credentials *who,
@@ -125,7 +110,7 @@ static int read_through_server(struct client *client, const struct client_creden
     Pb__FetchRequest request = request_for(who, path);
     uint64_t began = cache_moment(client->cache);
     g_auto(rpc_reply) reply = {0};
-    int error = ask(client, who, &request, &reply);
+    int error = client->ops->fetch ? client->ops->fetch(client, who, &request, &reply) : -EAGAIN;
     if (error)
         return error;
 
@@ -185,7 +170,7 @@ static int list_through_server(struct client *client, const struct client_creden
     request.names = true;
     request.after_cookie = visit->cookie;
     g_auto(rpc_reply) reply = {0};
-    int error = ask(client, who, &request, &reply);
+    int error = client->ops->fetch ? client->ops->fetch(client, who, &request, &reply) : -EAGAIN;
     if (error)
         return error;
 

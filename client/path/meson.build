@@ -1,1 +1,1 @@
-client_sources += files('fetch.c', 'resolve.c', 'rights.c')
+client_sources += files('fetch.c', 'resolve.c')

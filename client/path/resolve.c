@@ -1,9 +1,8 @@
 #include "client/path/resolve.h"
 
-#include <errno.h>
 #include <unistd.h>
 
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/session/cache.h"
 #include "format/limits.h"
 #include "format/named_key.h"
@@ -177,8 +176,8 @@ int path_find_readable(struct client *client, const struct client_credentials *w
 /* While this client is changing a directory's entries, its times are unknown, so client_resolve()
  * and client_access() would ask the server at each call. But its lease still says that no other
  * client has changed its owner or mode. */
-static const Pb__Inode *leased_directory(struct client *client,
-                                         const struct client_credentials *who, struct span path)
+const Pb__Inode *path_leased_directory(struct client *client, const struct client_credentials *who,
+                                       struct span path)
 {
     struct cache *cache = client->cache;
     for (uint64_t ino = key_root(client->config);;) {
@@ -198,8 +197,9 @@ static const Pb__Inode *leased_directory(struct client *client,
 int client_resolve_directory(struct client *client, const struct client_credentials *who,
                              struct span path, struct client_directory *out)
 {
-    const Pb__Inode *inode =
-        client_is_live(client) && !path_check(path) ? leased_directory(client, who, path) : NULL;
+    const Pb__Inode *inode = client->ops->leased_directory && !path_check(path)
+                                 ? client->ops->leased_directory(client, who, path)
+                                 : NULL;
     if (inode) {
         *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
                                          rights_plainly_allow(who, inode, W_OK | X_OK)};

@@ -1,6 +1,6 @@
 /* resolve.h: what clients and metaservers share of reading by path. */
 #pragma once
-#include "client/client.h"
+#include "client/table.h"
 
 /* Takes the first name, and the slashes before it, off the path. Empty when none is left. */
 struct span path_take_name(struct span *path);
@@ -20,3 +20,11 @@ bool path_is_cached(struct client *client, struct span path);
 /* Finds a directory, or a regular file, that the user may read. */
 int path_find_readable(struct client *client, const struct client_credentials *who,
                        struct span path, bool is_directory, uint64_t *ino);
+
+/* For the live tree's table. The first returns 0 with a reply that has an inode, -EAGAIN if the
+ * client should walk, or the result of the whole call. The second may give NULL, and never waits.
+ */
+int path_ask_server(struct client *client, const struct client_credentials *who,
+                    const Pb__FetchRequest *request, rpc_reply *reply);
+const Pb__Inode *path_leased_directory(struct client *client, const struct client_credentials *who,
+                                       struct span path);

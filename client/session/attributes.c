@@ -1,7 +1,5 @@
 #include "client/session/attributes.h"
 
-#include <errno.h>
-
 #include "client/session/exchange.h"
 #include "client/session/prefetch.h"
 
@@ -80,7 +78,7 @@ struct stat attributes_stat(const Pb__Inode *inode)
     };
 }
 
-static Pb__Time time_of(struct timespec time)
+Pb__Time attributes_time(struct timespec time)
 {
     Pb__Time out = PB__TIME__INIT;
     out.now = time.tv_nsec == UTIME_NOW;
@@ -94,8 +92,8 @@ static Pb__Time time_of(struct timespec time)
 void attributes_request(uint64_t ino, const struct client_setattr *change,
                         struct setattr_request *out)
 {
-    *out = (struct setattr_request){PB__SET_ATTR_REQUEST__INIT, time_of(change->atime),
-                                    time_of(change->mtime)};
+    *out = (struct setattr_request){PB__SET_ATTR_REQUEST__INIT, attributes_time(change->atime),
+                                    attributes_time(change->mtime)};
     Pb__SetAttrRequest *request = &out->body;
     request->ino = ino;
     request->set_mode = change->set_mode;

@@ -1,7 +1,6 @@
 /* attributes.h: inodes from the cache or their server. */
 #pragma once
 #include "client/session/session.h"
-#include "format/namespace.h"
 
 /* Returns false unless the cache can answer. */
 bool attributes_from_cache(struct client *client, uint64_t ino, bool with_content, inode_view *out);
@@ -11,6 +10,8 @@ int attributes_fetch(struct client *client, uint64_t ino, bool with_content, uin
                      inode_view *out);
 
 struct stat attributes_stat(const Pb__Inode *inode);
+
+Pb__Time attributes_time(struct timespec time);
 
 /* Its body points into it. */
 struct setattr_request {

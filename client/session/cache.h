@@ -47,7 +47,7 @@ struct item {
     };
 };
 
-/* A copy for g_rc_box_acquire() and g_rc_box_release(), without `shards` and `trees`. */
+/* A copy for g_rc_box_acquire() and g_rc_box_release(), without `shards`. */
 Pb__Inode *inode_share(const Pb__Inode *inode);
 
 struct cache *cache_create(struct client *client);

@@ -1,4 +1,4 @@
-#include "client/session/durable.h"
+#include "client/session/session.h"
 
 #include "format/content.h"
 
@@ -111,9 +111,6 @@ int durable_sync_all(struct client *client)
         g_array_append_vals(left, change, 1);
 
     struct syncing syncing = {client, left};
-    struct fiber_group group = {0};
-    for (guint i = 0; i < MIN(left->len, SYNCS_AT_ONCE); i++)
-        fiber_group_spawn(client->env, &group, sync_changes, &syncing);
-    fiber_group_join(client->env, &group);
+    session_run_fibers(client, MIN(left->len, SYNCS_AT_ONCE), sync_changes, &syncing);
     return syncing.error;
 }

@@ -1,8 +1,5 @@
 #include "client/session/exchange.h"
 
-#include <errno.h>
-
-#include "client/session/durable.h"
 #include "client/session/handles.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(200)
@@ -182,7 +179,7 @@ static bool note_own_change(struct exchange *exchange, struct subject subject,
     return true;
 }
 
-static struct item *take_attr(struct exchange *exchange, const Pb__Attr *attr)
+struct item *exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr)
 {
     if (!attr || !attr->inode)
         return NULL;
@@ -203,14 +200,9 @@ static struct item *take_attr(struct exchange *exchange, const Pb__Attr *attr)
     return item;
 }
 
-void exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr)
-{
-    take_attr(exchange, attr);
-}
-
 void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr, const Pb__Xattrs *xattrs)
 {
-    struct item *item = take_attr(exchange, attr);
+    struct item *item = exchange_take_attr(exchange, attr);
     if (item && xattrs && !item->xattrs) {
         item->xattrs = message_copy(xattrs);
         cache_weigh(exchange->client->cache, item);
@@ -221,7 +213,7 @@ void exchange_take_changed_attrs(struct exchange *exchange)
 {
     const Pb__ChangeReply *reply = exchange->reply.body;
     for (size_t i = 0; i < reply->n_attrs; i++)
-        take_attr(exchange, reply->attrs[i]);
+        exchange_take_attr(exchange, reply->attrs[i]);
 }
 
 static void patch_listing(struct exchange *exchange, uint64_t directory, struct span name,
@@ -258,7 +250,7 @@ void exchange_take_name(struct exchange *exchange, uint64_t directory, struct sp
         item->type = dirent->type;
         cache_weigh(cache, item);
     }
-    take_attr(exchange, dirent->attr);
+    exchange_take_attr(exchange, dirent->attr);
 }
 
 /* A page goes into the cache if it is the first, or goes on from what is there. */
@@ -305,7 +297,7 @@ void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64
     if (!listing)
         return;
     extend_listing(exchange, directory, after_cookie, listing);
-    take_attr(exchange, listing->directory);
+    exchange_take_attr(exchange, listing->directory);
     for (size_t i = 0; i < listing->n_entries; i++) {
         const Pb__Dirent *dirent = listing->entries[i];
         if (dirent->leased || dirent->attr)
@@ -348,7 +340,7 @@ int exchange_view_changed(const struct exchange *exchange, uint64_t ino, inode_v
 static void take_attr_fields(struct exchange *exchange, const ProtobufCMessage *body)
 {
     if (body->descriptor == &pb__attr__descriptor) {
-        take_attr(exchange, (const Pb__Attr *)body);
+        exchange_take_attr(exchange, (const Pb__Attr *)body);
         return;
     }
     if (body->descriptor == &pb__change_reply__descriptor) {
@@ -358,7 +350,7 @@ static void take_attr_fields(struct exchange *exchange, const ProtobufCMessage *
     for (unsigned i = 0; i < body->descriptor->n_fields; i++) {
         const ProtobufCFieldDescriptor *field = &body->descriptor->fields[i];
         if (field->descriptor == &pb__attr__descriptor && !field->quantifier_offset)
-            take_attr(exchange, G_STRUCT_MEMBER(const Pb__Attr *, body, field->offset));
+            exchange_take_attr(exchange, G_STRUCT_MEMBER(const Pb__Attr *, body, field->offset));
     }
 }
 

@@ -7,7 +7,6 @@
  */
 #pragma once
 #include "client/session/cache.h"
-#include "format/namespace.h"
 
 #define TOUCHED_MAX 8 /* a rename's two names, listings, directories and inodes */
 
@@ -41,7 +40,7 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
                   const void *body);
 
 /* Each ignores NULL. */
-void exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr);
+struct item *exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr); /* or NULL */
 void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr,
                           const Pb__Xattrs *xattrs);
 void exchange_take_name(struct exchange *exchange, uint64_t directory, struct span name,

@@ -1,10 +1,7 @@
 #include "client/session/handles.h"
 
-#include <errno.h>
-
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
-#include "client/session/life.h"
 #include "client/session/lock_sets.h"
 #include "client/session/prefetch.h"
 #include "format/content.h"
@@ -101,7 +98,8 @@ void handles_freshen_pages(struct handles *handles, const Pb__Inode *inode)
         drop_pages(handles, inode->ino, inode->data_version);
 }
 
-void handles_check_pages(struct handles *handles, struct hold *hold)
+/* Finds out the inode's state first. If that takes too long, the pages are dropped anyway. */
+static void check_pages(struct handles *handles, struct hold *hold)
 {
     struct client *client = handles->client;
     if (!client->above.drop_inode || !hold->has_pages)
@@ -135,7 +133,7 @@ struct poll {
 static void poll_pages(void *argument)
 {
     g_autofree struct poll *poll = argument;
-    handles_check_pages(poll->handles, poll->hold);
+    check_pages(poll->handles, poll->hold);
     poll->hold->polling = false;
     poll->handles->polls--;
     hold_release(poll->handles, poll->hold);
@@ -158,7 +156,7 @@ static void check_next_pages(void *argument)
 {
     struct checking *checking = argument;
     for (struct hold *hold; (hold = g_queue_pop_head(&checking->holds));) {
-        handles_check_pages(checking->handles, hold);
+        check_pages(checking->handles, hold);
         hold_release(checking->handles, hold);
     }
 }
@@ -171,10 +169,7 @@ void handles_check_all_pages(struct handles *handles)
         if (needs_poll(handles, link->data))
             g_queue_push_tail(&checking.holds,
                               hold_take(handles, ((struct hold *)link->data)->ino));
-    struct fiber_group group = {0};
-    for (guint i = MIN(checking.holds.length, POLLS_MAX); i > 0; i--)
-        fiber_group_spawn(client->env, &group, check_next_pages, &checking);
-    fiber_group_join(client->env, &group);
+    session_run_fibers(client, MIN(checking.holds.length, POLLS_MAX), check_next_pages, &checking);
 }
 
 /* The kernel serves pages without asking, so an open file that is not leased has to be watched. */
@@ -272,10 +267,8 @@ void handle_close(struct handle *handle)
 
 void handle_abort(struct handle *handle)
 {
-    struct handles *handles = handle->client->handles;
-    struct hold *hold = hold_find(handles, handle->ino);
-    hold->pages_version = PAGES_UNKNOWN;
-    hold_release(handles, hold);
+    hold_find(handle->client->handles, handle->ino)->pages_version = PAGES_UNKNOWN;
+    handle_close(handle);
 }
 
 int handle_check(const struct handle *handle)

@@ -25,7 +25,7 @@ struct handles {
     GQueue holds;
     uint64_t last_serial;
 
-    /* life.h */
+    /* life.c */
     uint64_t life, evicted_life, losses;
     uint64_t serial_at_loss, serial_at_eviction; /* the last handle that was open then */
     bool recovering;
@@ -56,12 +56,29 @@ bool handles_pages_are_stale(const struct handles *handles, const Pb__Inode *ino
  * read or a write, during which the kernel has pages locked. */
 void handles_freshen_pages(struct handles *handles, const Pb__Inode *inode);
 
-/* The same after finding out the inode's state. If that takes too long they are dropped anyway. */
-void handles_check_pages(struct handles *handles, struct hold *hold);
-
 /* The same for every open file, since a lock on one may guard any other. */
 void handles_check_all_pages(struct handles *handles);
 
 /* Only this client's own writes, which went through the pages, lie between the two versions. */
 void handles_note_own_write(struct handles *handles, uint64_t ino, uint64_t from_version,
                             uint64_t to_version);
+
+/*
+ * life.c: coming back after a fence or a power cut.
+ *
+ * Servers refuse a change from a client that may have lost a lock and not know it. The map then
+ * tells the client so. It pauses its changes, states each lock in question again, and goes on as if
+ * nothing had happened. Only a lock that another has taken is a *loss*: all that was buffered or
+ * under way at that moment is dropped.
+ */
+
+void life_start(struct handles *handles);
+
+/* Goes on under the next life, unless this one is over already. */
+void life_end(struct handles *handles, uint64_t life);
+
+/* Pauses changes until no lock is in doubt, if any is. Does not wait. */
+void life_review(struct handles *handles);
+int life_await(struct handles *handles); /* the end of that pause */
+
+void life_note_loss(struct handles *handles);

@@ -1,6 +1,4 @@
-#include "client/session/life.h"
 
-#include <errno.h>
 
 #include "base/log.h"
 #include "client/session/cache.h"

@@ -1,12 +1,9 @@
 #include "client/session/peers.h"
 
-#include <errno.h>
-
 #include "client/session/cache.h"
-#include "client/session/life.h"
+#include "client/session/handles.h"
 #include "format/chunk.h"
 #include "format/content.h"
-#include "format/fetch.h"
 #include "format/session.h"
 #include "slice/slice.h"
 
@@ -364,7 +361,7 @@ struct goodbye {
 
 static void say_goodbye(void *argument)
 {
-    g_autofree struct goodbye *goodbye = argument;
+    const struct goodbye *goodbye = argument;
     Pb__ClientId body = PB__CLIENT_ID__INIT;
     body.client = router_client_id(goodbye->client->router);
     struct rpc_request request = {&method_goodbye, &body};
@@ -374,20 +371,19 @@ static void say_goodbye(void *argument)
 void peers_leave(struct peers *peers)
 {
     struct client *client = peers->client;
-    g_autoptr(GArray) links = g_array_new(FALSE, FALSE, sizeof(link_id));
+    g_autoptr(GArray) goodbyes = g_array_new(FALSE, FALSE, sizeof(struct goodbye));
     for (guint i = 0; i < peers->all->len; i++) {
-        link_id link = link_to(peers->all->pdata[i]);
-        if (link)
-            g_array_append_val(links, link);
+        struct goodbye goodbye = {client, link_to(peers->all->pdata[i])};
+        if (goodbye.link)
+            g_array_append_val(goodbyes, goodbye);
     }
     peers->left = true;
     cache_drop_all_above(client->cache);
 
     struct fiber_group group = {0};
-    for (guint i = 0; i < links->len; i++) {
-        struct goodbye goodbye = {client, g_array_index(links, link_id, i)};
-        fiber_group_spawn(client->env, &group, say_goodbye, g_memdup2(&goodbye, sizeof goodbye));
-    }
+    for (guint i = 0; i < goodbyes->len; i++)
+        fiber_group_spawn(client->env, &group, say_goodbye,
+                          &g_array_index(goodbyes, struct goodbye, i));
     fiber_group_join(client->env, &group);
 }
 

@@ -109,10 +109,7 @@ void prefetch_foreign_inodes(struct client *client, uint64_t directory, const GP
             g_array_append_val(inos, record->ino);
     }
     struct foreign_inodes foreign = {client, inos};
-    struct fiber_group fetchers = {0};
-    for (guint i = 0; i < MIN(FETCHERS, inos->len); i++)
-        fiber_group_spawn(client->env, &fetchers, fetch_some_inodes, &foreign);
-    fiber_group_join(client->env, &fetchers);
+    session_run_fibers(client, MIN(FETCHERS, inos->len), fetch_some_inodes, &foreign);
 }
 
 /* Brings every entry into the cache with its attributes, as far as that goes without trouble. */

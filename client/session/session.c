@@ -11,6 +11,23 @@ int session_pause(struct client *client, uint64_t deadline_ns)
     return env_now(client->env) < deadline_ns ? fiber_sleep(client->env, PAUSE_NS) : -ETIMEDOUT;
 }
 
+int session_ask(struct router *router, uint32_t snapshot, const struct rpc_method *method,
+                uint32_t partition, const void *body, rpc_reply *reply)
+{
+    struct routed_request request = {method, partition, body, .snapshot = snapshot,
+                                     .timeout_ns = router_config(router)->call_timeout_ns};
+    return router_call(router, &request, reply);
+}
+
+void session_run_fibers(struct client *client, size_t count, fiber_function *function,
+                        void *argument)
+{
+    struct fiber_group group = {0};
+    while (count--)
+        fiber_group_spawn(client->env, &group, function, argument);
+    fiber_group_join(client->env, &group);
+}
+
 int mutex_lock(struct env *env, struct mutex *mutex)
 {
     int error = 0;

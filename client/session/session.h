@@ -18,6 +18,10 @@ static inline uint64_t session_deadline(const struct client *client)
 /* Sleeps before another try. Gives -ETIMEDOUT at the deadline, or a wait's error. */
 int session_pause(struct client *client, uint64_t deadline_ns);
 
+/* Runs the function in so many fibers at once, and waits for them all. */
+void session_run_fibers(struct client *client, size_t count, fiber_function *function,
+                        void *argument);
+
 /* Lets one fiber at a time through, in order of arrival. All zeros is unlocked. */
 struct mutex {
     bool locked;
@@ -64,6 +68,10 @@ struct session_request {
 /* router_call(), and then each Attr among the reply's own fields goes into the cache. */
 int session_call(struct client *client, const struct session_request *request, rpc_reply *reply);
 
+/* router_call() with the configured timeout, past the cache. `snapshot` is a generation, or 0. */
+int session_ask(struct router *router, uint32_t snapshot, const struct rpc_method *method,
+                uint32_t partition, const void *body, rpc_reply *reply);
+
 struct session_space {
     uint64_t total_bytes, free_bytes; /* never more free than in all */
     bool any_quota;
@@ -73,13 +81,6 @@ struct session_space {
 /* What statfs shows, as of half a second ago at most. Once asked for, it comes with heartbeats. */
 int session_space(struct client *client, struct session_space *out);
 void session_forget_space(struct client *client);
-
-struct new_inode {
-    uint32_t mode; /* with the type: any, a directory too */
-    uint64_t rdev;
-    struct span target; /* of a symlink */
-    bool yanked;        /* a draft that only stands for another file's bytes, and is in no quota */
-};
 
 /* Makes an inode without a name, in the partition and trees that a child of `pattern` would be in.
  * It lives until session_release_draft(). `name` is the one that it will probably get. */
@@ -97,7 +98,7 @@ struct handle {
     struct client *client;
     uint64_t ino;
     uint64_t serial;   /* grows with each handle */
-    uint64_t losses;   /* the client's count (life.h) at which it may change the file */
+    uint64_t losses;   /* the client's count (life.c) at which it may change the file */
     uint32_t snapshot; /* the generation, if it only takes the locks of a snapshot's file */
 };
 
@@ -123,5 +124,17 @@ int handle_check(const struct handle *handle);
 int handle_check_change(const struct handle *handle);
 
 /* Does this client have a lock on the inode? What is written meanwhile must be committed on the
- * condition that it still has: see locks_check_held(). */
+ * condition that it still has. */
 bool handle_is_locked(const struct handle *handle);
+
+/* durable.c: knows where this client has changes that may not be on disk, and puts them there. */
+struct durable *durable_create(void);
+void durable_destroy(struct durable *durable);
+
+/* Call after each request, with its result. Returns that, or the error of the sync that
+ * client_set_synchrony() asks for. */
+int durable_after_call(struct client *client, const struct rpc_method *method, uint64_t ino,
+                       int result);
+
+/* Syncs every partition that this client has changed since it last did so. */
+int durable_sync_all(struct client *client);

@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "client/file/files.h"
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "client/session/session.h"
 #include "client/trees/trees.h"
 #include "format/inode.h"
@@ -236,7 +236,7 @@ static int set_expiry(struct control *control)
 static int tell_expiry_above(struct control *control)
 {
     const Pb__Inode *inode = control->inode;
-    if (!client_is_live(control->client) || (!S_ISDIR(inode->mode) && inode->nlink != 1))
+    if (!S_ISDIR(inode->mode) && inode->nlink != 1)
         return 0;
     uint64_t first = 0;
     int64_t *first_sec = &control->reply.above_expires_sec;
@@ -255,13 +255,18 @@ static int tell_expiry_above(struct control *control)
     return first ? name_path(control, first) : 0;
 }
 
-static int describe(struct control *control)
+static int describe_inode(struct control *control)
 {
     control->reply.number = control->inode->tree;
     control->reply.is_tree = !check_tree(control);
     control->reply.expires_sec = control->inode->expires_sec;
     control->reply.expiry_stop = control->inode->expiry_stop;
-    return tell_expiry_above(control);
+    return 0;
+}
+
+static int describe(struct control *control)
+{
+    return describe_inode(control) ?: tell_expiry_above(control);
 }
 
 /* ---- Who may do what ---- */
@@ -285,18 +290,10 @@ static const struct verb {
     [PB__CONTROL_REQUEST__VERB__PATH_OF_TREE] = {tell_path, NEED_NOTHING},
 };
 
-static const struct verb *verb_of(const Pb__ControlRequest *request)
+static int carry_out(const struct verb *verb, struct client *client,
+                     const struct client_credentials *who, uint64_t ino,
+                     const Pb__ControlRequest *request, Pb__ControlReply **out)
 {
-    size_t number = request->verb;
-    return number < G_N_ELEMENTS(verbs) && verbs[number].run ? &verbs[number] : NULL;
-}
-
-int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,
-                  const Pb__ControlRequest *request, Pb__ControlReply **out)
-{
-    const struct verb *verb = verb_of(request);
-    if (!verb || !(client_is_live(client) || (client->generation && verb->run == describe)))
-        return -EOPNOTSUPP;
     autofree_message(Pb__Inode) inode = NULL;
     int error = files_flush_inode(client->files, ino);
     if (error || (error = trees_get_inode(client, ino, &inode)))
@@ -309,4 +306,28 @@ int trees_control(struct client *client, const struct client_credentials *who, u
         *out = message_copy(&control.reply);
     message_free(control.borrowed);
     return error;
+}
+
+int trees_control_live(struct client *client, const struct client_credentials *who, uint64_t ino,
+                       const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    size_t number = request->verb;
+    if (number >= G_N_ELEMENTS(verbs) || !verbs[number].run)
+        return -EOPNOTSUPP;
+    return carry_out(&verbs[number], client, who, ino, request, out);
+}
+
+int trees_control_snapshot(struct client *client, const struct client_credentials *who,
+                           uint64_t ino, const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    if (request->verb != PB__CONTROL_REQUEST__VERB__DESCRIBE)
+        return -EOPNOTSUPP;
+    return carry_out(&(struct verb){describe_inode, NEED_NOTHING}, client, who, ino, request, out);
+}
+
+int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,
+                  const Pb__ControlRequest *request, Pb__ControlReply **out)
+{
+    return client->ops->control ? client->ops->control(client, who, ino, request, out)
+                                : -EOPNOTSUPP;
 }

@@ -1,1 +1,1 @@
-client_sources += files('backup.c', 'control.c', 'inherit.c', 'restore.c', 'space.c', 'trees.c')
+client_sources += files('control.c', 'space.c', 'trees.c')

@@ -7,29 +7,16 @@
 #define PROBE_NS SECONDS(1)
 #define ASKERS 32
 
-static int call_once(struct client *client, const struct rpc_method *method, uint32_t partition,
-                     const void *body, void *out)
-{
-    struct routed_request request = {
-        .method = method,
-        .partition = partition,
-        .body = body,
-        .timeout_ns = client->config->call_timeout_ns,
-        .snapshot = client_generation(client),
-    };
-    g_auto(rpc_reply) reply = {0};
-    int error = router_call(client->router, &request, &reply);
-    if (!error && out)
-        *(void **)out = g_steal_pointer(&reply.body);
-    return error;
-}
-
 int trees_call(struct client *client, const struct rpc_method *method, uint32_t partition,
                const void *body, void *out)
 {
-    uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
+    uint64_t deadline_ns = session_deadline(client);
     for (uint64_t pause_ns = PAUSE_NS;; pause_ns = MIN(2 * pause_ns, SECONDS(2))) {
-        int error = call_once(client, method, partition, body, out);
+        g_auto(rpc_reply) reply = {0};
+        int error =
+            session_ask(client->router, client->generation, method, partition, body, &reply);
+        if (!error && out)
+            *(void **)out = g_steal_pointer(&reply.body);
         if (error != -EAGAIN)
             return error;
         error =
@@ -82,10 +69,7 @@ static int await_joined(struct client *client)
 {
     for (int quiet = 0; quiet < 2;) {
         struct roll_call call = {client, .count = router_map(client->router)->pb->n_partitions};
-        struct fiber_group group = {0};
-        for (int i = 0; i < ASKERS; i++)
-            fiber_group_spawn(client->env, &group, ask_partitions, &call);
-        fiber_group_join(client->env, &group);
+        session_run_fibers(client, ASKERS, ask_partitions, &call);
         quiet = call.error ? 0 : quiet + 1;
         int error = call.error == -EBUSY ? fiber_sleep(client->env, PAUSE_NS) : call.error;
         if (error)
@@ -183,7 +167,7 @@ int snapshot_revert(struct client *client, const struct client_credentials *who,
     request.caller = &caller;
     if (a_server_is_too_old(client, &request))
         return -EOPNOTSUPP;
-    uint64_t deadline_ns = env_after(client->env, client->config->call_timeout_ns);
+    uint64_t deadline_ns = session_deadline(client);
     for (;;) {
         int error = await_revert(client, &request, out);
         if (error || (*out)->error != EAGAIN || env_now(client->env) >= deadline_ns)

@@ -1,8 +1,6 @@
 /* trees.h: a client's calls on trees, quotas, snapshots and expiry. Each waits. */
 #pragma once
 
-#include <sys/statvfs.h>
-
 #include "client/client.h"
 #include "format/trees.h"
 
@@ -35,3 +33,8 @@ int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out);
  * else. *out is for message_free(). */
 int trees_control(struct client *client, const struct client_credentials *who, uint64_t ino,
                   const Pb__ControlRequest *request, Pb__ControlReply **out);
+/* The same, for the tables of operations. */
+int trees_control_live(struct client *client, const struct client_credentials *who, uint64_t ino,
+                       const Pb__ControlRequest *request, Pb__ControlReply **out);
+int trees_control_snapshot(struct client *client, const struct client_credentials *who,
+                           uint64_t ino, const Pb__ControlRequest *request, Pb__ControlReply **out);

@@ -3,7 +3,6 @@
  * A check compares versions. If one fails, the transaction looks again at just what the program was
  * shown. Where that is the same, the program could not have noticed, and it is sent again.
  */
-#include <fcntl.h>
 
 #include "client/file/files.h"
 #include "client/live/live.h"
@@ -277,16 +276,13 @@ static int failure_of(struct transaction *transaction)
 
 static int make_durable(struct transaction *transaction)
 {
-    struct env *env = transaction->live->env;
     struct syncing syncing = {transaction, .error = failure_of(transaction)};
     for (GList *link = transaction->view.files.head; link && !syncing.error; link = link->next) {
         const struct view_file *file = link->data;
         syncing.error = live_unreported_error(file->live);
     }
-    struct fiber_group group = {0};
-    for (guint i = 0; i < MIN(transaction->seen->len, SYNCS_AT_ONCE); i++)
-        fiber_group_spawn(env, &group, sync_drafts, &syncing);
-    fiber_group_join(env, &group);
+    session_run_fibers(transaction->live, MIN(transaction->seen->len, SYNCS_AT_ONCE), sync_drafts,
+                       &syncing);
     return syncing.error == -ESTALE ? -EAGAIN : syncing.error;
 }
 

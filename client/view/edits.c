@@ -2,7 +2,6 @@
  * A transaction's file data. A new file is its own draft. What is written to one that was there
  * goes to a draft beside it, and a read lays that over the live bytes.
  */
-#include <fcntl.h>
 #include <unistd.h>
 
 #include "client/live/live.h"

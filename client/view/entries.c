@@ -270,8 +270,8 @@ static int draft_in(struct client *live, const struct seen *directory,
     return error;
 }
 
-static int add_inode(struct client *client, const struct client_user *user, uint64_t directory,
-                     struct span name, const struct new_inode *what, struct client_entry *out)
+int transaction_create(struct client *client, const struct client_user *user, uint64_t directory,
+                       struct span name, const struct new_inode *what, struct client_entry *out)
 {
     struct transaction *transaction = transaction_of(client);
     struct place place;
@@ -294,28 +294,7 @@ int transaction_mkdir(struct client *client, const struct client_user *user, uin
                       struct span name, uint32_t mode, struct client_entry *out)
 {
     struct new_inode what = {S_IFDIR | (mode & ~S_IFMT)};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int transaction_create(struct client *client, const struct client_user *user, uint64_t directory,
-                       struct span name, uint32_t mode, struct client_entry *out)
-{
-    struct new_inode what = {S_IFREG | (mode & ~S_IFMT)};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int transaction_mknod(struct client *client, const struct client_user *user, uint64_t directory,
-                      struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out)
-{
-    struct new_inode what = {mode, rdev};
-    return add_inode(client, user, directory, name, &what, out);
-}
-
-int transaction_symlink(struct client *client, const struct client_user *user, uint64_t directory,
-                        struct span name, struct span target, struct client_entry *out)
-{
-    struct new_inode what = {S_IFLNK | ACCESSPERMS, .target = target};
-    return add_inode(client, user, directory, name, &what, out);
+    return transaction_create(client, user, directory, name, &what, out);
 }
 
 int transaction_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,

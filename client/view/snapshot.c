@@ -1,5 +1,4 @@
 /* Reads a snapshot with the ordinary calls. Nothing in it changes, so nothing needs a lease. */
-#include <fcntl.h>
 #include <unistd.h>
 
 #include "client/file/layout.h"
@@ -8,6 +7,7 @@
 #include "client/session/attributes.h"
 #include "client/session/cache.h"
 #include "client/session/lock_sets.h"
+#include "client/trees/trees.h"
 #include "client/view/base.h"
 
 #define KEPT_INODES 512
@@ -21,14 +21,7 @@ struct snapshot {
 static int ask(struct client *client, const struct rpc_method *method, uint64_t ino,
                const void *body, rpc_reply *reply)
 {
-    struct routed_request request = {
-        .method = method,
-        .partition = id_partition(ino),
-        .body = body,
-        .timeout_ns = client->config->call_timeout_ns,
-        .snapshot = client->generation,
-    };
-    return router_call(client->router, &request, reply);
+    return session_ask(client->router, client->generation, method, id_partition(ino), body, reply);
 }
 
 static Pb__Inode **slot_of(struct client *client, uint64_t ino)
@@ -187,22 +180,6 @@ static int find_window(struct client_file *opened, uint64_t offset, GBytes **out
     return 0;
 }
 
-static int read_window(struct client *client, const Pb__ExtentsReply *page, uint64_t from,
-                       uint64_t to, uint8_t *bytes)
-{
-    layout_fill(bytes, from, to - from, span_of_field(page->attr->content));
-    int error = 0;
-    for (size_t i = 0; i < page->n_extents && !error; i++) {
-        struct extent extent;
-        if (!extent_decode(page->extents[i], &extent))
-            return -EPROTO;
-        extent = extent_clip(extent, from, to);
-        if (extent.size)
-            error = layout_read_extent(client->files, page, extent, bytes + (extent.offset - from));
-    }
-    return error;
-}
-
 /* Copies may have moved, so a failure counts only once the extents have been asked for again. */
 static int read_range(struct client_file *file, uint64_t from, uint64_t to, uint8_t *bytes)
 {
@@ -215,7 +192,7 @@ static int read_range(struct client_file *file, uint64_t from, uint64_t to, uint
         if (error)
             return error;
         uint64_t end = MIN(to, page_of(window)->to);
-        error = read_window(client, page_of(window), from, end, bytes);
+        error = layout_read_page(client->files, page_of(window), from, end, bytes);
         if (!error) {
             bytes += end - from;
             from = end;
@@ -338,6 +315,7 @@ struct client *snapshot_view(struct client *client, uint64_t tree, uint32_t gene
         .setlock = snapshot_setlock,
         .getlock = snapshot_getlock,
         .sum = sum_snapshot,
+        .control = trees_control_snapshot,
     };
     struct snapshot *snapshot = g_new0(struct snapshot, 1);
     snapshot->view = (struct view){.list = snapshot_list, .free = snapshot_free};

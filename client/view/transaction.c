@@ -1,7 +1,5 @@
 #include "client/view/transaction.h"
 
-#include <fcntl.h>
-
 #include "client/file/files.h"
 #include "client/file/sum.h"
 
@@ -208,8 +206,6 @@ struct client *transaction_begin(struct client *client, bool notices_all)
         .lookup = transaction_lookup,
         .mkdir = transaction_mkdir,
         .create = transaction_create,
-        .mknod = transaction_mknod,
-        .symlink = transaction_symlink,
         .link = transaction_link,
         .unlink = transaction_unlink,
         .rmdir = transaction_rmdir,

@@ -95,11 +95,7 @@ int transaction_lookup(struct client *client, uint64_t directory, struct span na
 int transaction_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
                       struct span name, uint32_t mode, struct client_entry *out);
 int transaction_create(struct client *client, const struct client_user *user, uint64_t directory,
-                       struct span name, uint32_t mode, struct client_entry *out);
-int transaction_mknod(struct client *client, const struct client_user *user, uint64_t directory,
-                      struct span name, uint32_t mode, uint64_t rdev, struct client_entry *out);
-int transaction_symlink(struct client *client, const struct client_user *user, uint64_t directory,
-                        struct span name, struct span target, struct client_entry *out);
+                       struct span name, const struct new_inode *what, struct client_entry *out);
 int transaction_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
                      struct client_entry *out);
 int transaction_unlink(struct client *client, uint64_t directory, struct span name);

@@ -4,7 +4,7 @@
  * answer, and can change none of them meanwhile.
  */
 #pragma once
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "fuse/mount.h"
 
 /* Declare as g_auto(caller) it = {0}, and do not move it. */

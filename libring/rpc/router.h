@@ -39,7 +39,7 @@ int router_await_cluster(struct router *router, uint64_t deadline_ns, GString *w
 typedef void map_watcher(void *context, const struct map *old, struct map *new);
 void router_watch(struct router *router, map_watcher *watcher, void *context);
 
-/* What a client with a session says of itself in each change: see client/session/life.h. */
+/* What a client with a session says of itself in each change: see client/session/handles.h. */
 struct router_life {
     uint64_t number;
     uint64_t losses; /* a change that began before this last grew is not sent, and gives -EIO */

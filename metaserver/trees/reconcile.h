@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "metaserver/trees/state.h"
 
 struct reconciler {

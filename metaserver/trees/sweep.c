@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "client/path/rights.h"
+#include "client/rights.h"
 #include "format/inode.h"
 #include "format/namespace.h"
 #include "metaserver/partition/tasks.h"

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "client/trees/backup.h"
+#include "client/backup/backup.h"
 #include "client/view/view.h"
 #include "sim/cluster/paths.h"
 #include "sim/seed/audit.h"

@@ -2,7 +2,7 @@
  */
 #include <errno.h>
 
-#include "client/trees/backup.h"
+#include "client/backup/backup.h"
 
 static int read_from(void *bytes, uint64_t offset, void *to, size_t size)
 {

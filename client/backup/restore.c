@@ -2,12 +2,11 @@
  * Reads a backup three times: to check it, to load the directories' records, and to load the rest.
  * A change of totals is passed up at once, so every directory must be there before any file is.
  */
-#include "client/trees/backup.h"
 
 #include <inttypes.h>
 
+#include "client/backup/inherit.h"
 #include "client/session/session.h"
-#include "client/trees/inherit.h"
 #include "format/keys.h"
 #include "format/limits.h"
 #include "ring/restore.h"

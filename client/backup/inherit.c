@@ -1,4 +1,4 @@
-#include "client/trees/inherit.h"
+#include "client/backup/inherit.h"
 
 #include "client/admin/survey.h"
 #include "client/session/session.h"

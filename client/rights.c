@@ -1,4 +1,4 @@
-#include "client/path/rights.h"
+#include "client/rights.h"
 
 #include <endian.h>
 #include <errno.h>

@@ -1,4 +1,4 @@
-#include "client/trees/backup.h"
+#include "client/backup/backup.h"
 
 #include "client/admin/survey.h"
 #include "client/session/session.h"

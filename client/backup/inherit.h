@@ -1,7 +1,7 @@
 /* inherit.h: the parts of a restore that change the map, or speak to chunkservers. Each waits. */
 #pragma once
 
-#include "client/trees/backup.h"
+#include "client/backup/backup.h"
 
 /* Sets SETTING_RESTORE; an empty value removes it. */
 int inherit_set_stage(struct client *client, const char *value);

@@ -1,0 +1,1 @@
+client_sources += files('backup.c', 'inherit.c', 'restore.c')
