@@ -49,8 +49,7 @@ static int check_slice(struct scrubber *scrubber, uint64_t slice, bool paced, ui
 
 void scrubber_check(struct scrubber *scrubber, uint64_t slice)
 {
-    uint64_t bytes = 0;
-    check_slice(scrubber, slice, false, &bytes);
+    check_slice(scrubber, slice, false, &(uint64_t){0});
 }
 
 /* If this fails, a restart only repeats some work. */

@@ -76,8 +76,7 @@ int disk_await_checkpoint(struct disk *disk, uint64_t deadline_ns)
 static int scan_flushed(struct disk *disk, enum row_kind kind, uint64_t from, uint64_t last,
                         size_t limit, GArray *rows)
 {
-    struct row_range range = {{kind, from}, last, limit, .flushed = true};
-    return disk_scan(disk, range, rows);
+    return disk_scan(disk, (struct row_range){{kind, from}, last, limit, .flushed = true}, rows);
 }
 
 /* To the byte, lest a rebuild of the index find dead records. That can take space on some

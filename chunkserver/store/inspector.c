@@ -28,11 +28,6 @@ struct inspector {
     GHashTable *cut;  /* those that are shorter than the index says */
 };
 
-static GHashTable *measures_new(void)
-{
-    return g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
-}
-
 static void measures_put(GHashTable *measures, struct measure measure)
 {
     g_hash_table_add(measures, g_memdup2(&measure, sizeof measure));
@@ -202,8 +197,8 @@ static gboolean is_reclaimed(gpointer measure, gpointer unused, gpointer disk)
 void disk_inspect(void *argument)
 {
     struct disk *disk = argument;
-    g_autoptr(GHashTable) seen = measures_new();
-    g_autoptr(GHashTable) cut = measures_new();
+    g_autoptr(GHashTable) seen = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
+    g_autoptr(GHashTable) cut = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     struct inspector inspector = {disk, .seen = seen, .cut = cut};
     guint tidy_at = ROUND_SEGMENTS;
     while (!disk->failure && !env_stopping(disk->env)) {

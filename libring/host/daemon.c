@@ -5,11 +5,8 @@
 #include <stdio.h>
 #include <systemd/sd-daemon.h>
 
-#include "base/fiber.h"
-#include "base/log.h"
-#include "host/fstab.h"
-#include "host/host.h"
 #include "host/net/intake.h"
+#include "host/parts.h"
 
 #define LEAVE_NS SECONDS(5)
 #define EXIT_USAGE 2

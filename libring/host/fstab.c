@@ -1,8 +1,9 @@
-#include "host/fstab.h"
-
+/* Keeps a daemon from taking the folder under a mount point for an empty disk. */
 #include <mntent.h>
 #include <stdio.h>
 #include <stdlib.h>
+
+#include "host/parts.h"
 
 #define DISK_PATIENCE_US (90 * G_TIME_SPAN_SECOND) /* as long as systemd waits for a device */
 #define POLL_US (200 * G_TIME_SPAN_MILLISECOND)

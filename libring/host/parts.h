@@ -36,3 +36,8 @@ static inline struct host *host_of(struct env *env)
 void files_provide(struct env_ops *ops);
 void database_provide(struct env_ops *ops);
 void database_destroy(struct database *store);
+
+/* Waits while /etc/fstab puts a filesystem that is not mounted yet under the daemon's data folder:
+ * for ever. Likewise for its disks, but only for a while; those that stay away are returned, ended
+ * by NULL, for g_strfreev(). A folder that holds something is not waited for. */
+char **fstab_await(const struct setup *setup);

@@ -3,16 +3,16 @@
 #include <inttypes.h>
 
 #include "chunkserver/store/store.h"
-#include "format/content.pb-c.h"
 #include "format/keys.h"
 #include "metaserver/replication/replication.h"
+#include "slice/layout.h"
 
 static bool note_record(void *records, struct span key, struct span value)
 {
     struct key_fields fields;
     if (key_parse(key, &fields) && fields.subkind == SUBKEY_RECORD) {
         Pb__Slice *record = message_unpack(&pb__slice__descriptor, value);
-        g_assert(record && record->copies);
+        g_assert(record && layout_is_valid(record));
         g_ptr_array_add(records, record);
     }
     return true;
@@ -94,15 +94,16 @@ static bool is_among(const struct sim_node *node, struct sim_node *const pair[2]
 
 static uint32_t wanted_by(const struct sim *sim, const Pb__Slice *record)
 {
-    return record->copies->wanted ?: sim->config.copies;
+    return layout_wanted(record) ?: sim->config.copies;
 }
 
 /* A server that is recorded to have the whole slice, and has not; or NULL. */
 static const struct sim_node *defaulter(struct sim *sim, const Pb__Slice *record,
                                         struct sim_node *const excused[2], bool on_disk)
 {
-    for (size_t i = 0; i < record->copies->n_whole; i++) {
-        const struct sim_node *holder = holder_of(sim, record->copies->whole[i]);
+    struct holders listed = layout_holders(record);
+    for (size_t i = 0; i < listed.whole; i++) {
+        const struct sim_node *holder = holder_of(sim, listed.ids[i]);
         if (holder && !is_among(holder, excused) &&
             bytes_held(holder, record->id, on_disk) < record->length)
             return holder;
@@ -182,7 +183,7 @@ char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const ex
                                    on_disk ? "synced" : "stored", record->id);
         if (on_disk && !excused[0] && others_that_may_have(sim, record, 0, true) == 0)
             return g_strdup_printf("no disk has all of slice %" PRIx64, record->id);
-        if (record->copies->n_whole + record->copies->n_partial < MIN(2, wanted_by(sim, record)))
+        if (layout_holders(record).count < MIN(2, wanted_by(sim, record)))
             return g_strdup_printf("slice %" PRIx64 " has a single copy", record->id);
     }
     return NULL;
@@ -217,33 +218,33 @@ bool slices_all_want(struct sim *sim, uint64_t ino, uint32_t copies, uint32_t us
 {
     g_autoptr(GPtrArray) records = records_of(sim, ino);
     for (guint i = 0; i < records->len; i++)
-        if ((((const Pb__Slice *)records->pdata[i])->copies->wanted ?: usual) < copies)
+        if ((layout_wanted(records->pdata[i]) ?: usual) < copies)
             return false;
     return true;
 }
 
 static char *why_misplaced(struct sim *sim, const Pb__Slice *record)
 {
-    const Pb__Copies *copies = record->copies;
-    const struct sim_node *first = copies->n_whole ? holder_of(sim, copies->whole[0]) : NULL;
+    struct holders listed = layout_holders(record);
+    const struct sim_node *first = listed.whole ? holder_of(sim, listed.ids[0]) : NULL;
     g_autoptr(GPtrArray) holders = g_ptr_array_new();
     bool spread = sim->shape.racks < 2 || wanted_by(sim, record) == 1;
-    for (size_t i = 0; first && i < copies->n_whole; i++) {
-        struct sim_node *holder = holder_of(sim, copies->whole[i]);
+    for (size_t i = 0; first && i < listed.whole; i++) {
+        struct sim_node *holder = holder_of(sim, listed.ids[i]);
         if (holder &&
-            map_chunkserver(sim_map(sim), copies->whole[i])->mode == PB__CHUNKSERVER_MODE__DRAINING)
+            map_chunkserver(sim_map(sim), listed.ids[i])->mode == PB__CHUNKSERVER_MODE__DRAINING)
             return g_strdup_printf("%s is draining, yet it keeps slice %" PRIx64, holder->node.name,
                                    record->id);
         if (holder && !g_ptr_array_find(holders, holder, NULL))
             g_ptr_array_add(holders, holder);
         spread |= holder && strcmp(holder->node.rack, first->node.rack) != 0;
     }
-    if (holders->len != wanted_by(sim, record) ||
-        copies->n_whole + copies->n_partial != holders->len)
+    if (holders->len != wanted_by(sim, record) || listed.count != holders->len)
         return g_strdup_printf(
             "slice %" PRIx64
             " has %zu whole and %zu partial copies on %u servers, and should have %u",
-            record->id, copies->n_whole, copies->n_partial, holders->len, wanted_by(sim, record));
+            record->id, listed.whole, listed.count - listed.whole, holders->len,
+            wanted_by(sim, record));
     return spread ? NULL
                   : g_strdup_printf("every copy of slice %" PRIx64 " is in one rack", record->id);
 }

@@ -1,7 +1,5 @@
 #include "host/net/channel.h"
 
-#include <stdatomic.h>
-
 #include "format/limits.h"
 
 #define READS_PER_TURN 256
@@ -14,12 +12,6 @@
 #define CURVE_OVERHEAD_BYTES 64 /* that the frame limit must allow for */
 #define UNACKNOWLEDGED_MS 5000  /* then a connection is given up, rather than backing off */
 #define KEEPALIVE_SECONDS 10
-
-/* Released on ZeroMQ's thread too. */
-struct backlog {
-    atomic_size_t bytes;
-    size_t uncounted_bytes; /* of the copies since the last frame that was not copied */
-};
 
 /* Bytes that ZeroMQ sends without copying them. */
 struct held_frame {
@@ -216,26 +208,11 @@ void channel_deliver(struct net *net, link_id link, enum role role, struct frame
 
 /* ---- Sending ---- */
 
-struct backlog *backlog_create(void)
-{
-    return g_atomic_rc_box_new0(struct backlog);
-}
-
-void backlog_release(struct backlog *backlog)
-{
-    g_atomic_rc_box_release(backlog);
-}
-
-size_t backlog_bytes(const struct backlog *backlog)
-{
-    return backlog->bytes;
-}
-
 static void release_frame(void *data, void *hint)
 {
     struct held_frame *held = hint;
     held->backlog->bytes -= held->counted_bytes;
-    backlog_release(held->backlog);
+    g_atomic_rc_box_release(held->backlog);
     g_bytes_unref(held->bytes);
     g_free(held);
 }

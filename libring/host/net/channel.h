@@ -6,6 +6,7 @@
  */
 #pragma once
 #include <czmq.h>
+#include <stdatomic.h>
 
 #include "base/config/conf.h"
 #include "base/fiber.h"
@@ -74,10 +75,12 @@ void channel_clear(struct channel *channel);
 /* Reads a bounded number of messages. Returns whether there were any. */
 bool channel_read(struct channel *channel);
 
-/* Counts the bytes that ZeroMQ holds for one peer, since its own limits count messages. */
-struct backlog *backlog_create(void);
-void backlog_release(struct backlog *backlog);
-size_t backlog_bytes(const struct backlog *backlog);
+/* Counts the bytes that ZeroMQ holds for one peer, since its own limits count messages. It is
+ * an atomic GRcBox, because ZeroMQ's thread releases it too. */
+struct backlog {
+    atomic_size_t bytes;
+    size_t uncounted_bytes; /* of the copies since the last frame that was not copied */
+};
 
 struct outgoing {
     struct span route; /* for a ROUTER, and else empty */

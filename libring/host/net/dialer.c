@@ -335,7 +335,7 @@ static void dialed_free(void *pointer)
 {
     struct dialed *link = pointer;
     close_connection(link);
-    backlog_release(link->backlog);
+    g_atomic_rc_box_release(link->backlog);
     g_array_unref(link->waiting);
     g_free(link->address);
     g_free(link);
@@ -374,7 +374,7 @@ link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane)
         .dialer = dialer,
         .address = g_strdup(address),
         .why = "connecting",
-        .backlog = backlog_create(),
+        .backlog = g_atomic_rc_box_new0(struct backlog),
         .waiting = g_array_new(FALSE, FALSE, sizeof(struct outgoing)),
     };
     g_array_set_clear_func(link->waiting, clear_outgoing);

@@ -59,7 +59,7 @@ static void caller_free(void *pointer)
         g_hash_table_remove(caller->listener->by_link, &caller->link);
     else
         g_queue_unlink(&caller->listener->strangers, &caller->in_strangers);
-    backlog_release(caller->backlog);
+    g_atomic_rc_box_release(caller->backlog);
     g_free(caller);
 }
 
@@ -75,7 +75,7 @@ static struct caller *caller_add(struct listener *listener, struct frames *frame
     memcpy(caller->route, frame_span(frames, 0).data, ROUTE_BYTES);
     caller->listener = listener;
     caller->connection = intake_find(zmq_msg_get(&frames->parts[1], ZMQ_SRCFD));
-    caller->backlog = backlog_create();
+    caller->backlog = g_atomic_rc_box_new0(struct backlog);
     caller->in_strangers.data = caller;
     g_queue_push_tail_link(&listener->strangers, &caller->in_strangers);
     g_hash_table_add(listener->by_route, caller);
@@ -300,8 +300,8 @@ static struct caller *find_worst_reader(const struct listener *listener)
         struct caller *caller = each;
         if (caller->handshake.role == ROLE_SERVER)
             continue;
-        total_bytes += backlog_bytes(caller->backlog);
-        if (!worst || backlog_bytes(caller->backlog) > backlog_bytes(worst->backlog))
+        total_bytes += caller->backlog->bytes;
+        if (!worst || caller->backlog->bytes > worst->backlog->bytes)
             worst = caller;
     }
     return total_bytes > UNSENT_BYTES_MAX ? worst : NULL;

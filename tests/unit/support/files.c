@@ -3,6 +3,7 @@
 #include "client/session/session.h"
 #include "format/namespace.h"
 #include "metaserver/replication/replication.h"
+#include "slice/layout.h"
 
 /* The arguments and results of whichever call is being made. */
 struct call {
@@ -239,9 +240,9 @@ static bool count_slice(void *context, struct span key, struct span value)
     if (!slice->n_owners)
         return true;
     size_t copies = 0;
-    for (size_t i = 0; i < slice->copies->n_whole; i++) {
-        const Pb__Chunkserver *server =
-            map_chunkserver(sim_map(taking->sim), slice->copies->whole[i]);
+    struct holders listed = layout_holders(slice);
+    for (size_t i = 0; i < listed.whole; i++) {
+        const Pb__Chunkserver *server = map_chunkserver(sim_map(taking->sim), listed.ids[i]);
         guint index;
         if (!server || !server->up)
             continue;
@@ -253,7 +254,7 @@ static bool count_slice(void *context, struct span key, struct span value)
     }
     census->fewest_copies = census->slices++ ? MIN(census->fewest_copies, copies) : copies;
     census->most_copies = MAX(census->most_copies, copies);
-    census->partial_copies += slice->copies->n_partial;
+    census->partial_copies += listed.count - listed.whole;
     census->bytes += slice->length;
     return true;
 }
