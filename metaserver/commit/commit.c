@@ -93,8 +93,8 @@ int steps_apply(struct op *op, Pb__Step *const *steps, size_t count)
         if (!kind || kind->finish || id_partition(kind->subject(steps[i])) != op->partition)
             return -EINVAL;
         int error = kind->apply(op, steps[i]);
-        if (error || op_failure(op))
-            return error ? error : op_failure(op);
+        if (error || op->failure)
+            return error ? error : op->failure;
         if (!op_is_forced(op) && op_staged_bytes(op) > TRANSACTION_BYTES_MAX)
             return -E2BIG;
     }

@@ -131,7 +131,7 @@ int commit_prepare(struct commit *commit, struct op *op, const struct proposal *
     Pb__Transaction *transaction = commit->transaction = new_transaction(commit, op, proposal);
     commit->term = op_term(op);
     commit->needs_disk = proposal->needs_disk;
-    commit->builds_on_unsynced = transaction->n_parts && op_foundation(op);
+    commit->builds_on_unsynced = transaction->n_parts && op->foundation;
     commit->participants = g_new0(struct participant, transaction->n_parts + 1);
     for (size_t i = 0; i < transaction->n_parts; i++)
         commit->participants[i] = (struct participant){commit, transaction->parts[i]};
@@ -146,8 +146,10 @@ int commit_prepare(struct commit *commit, struct op *op, const struct proposal *
 void commit_resume(const struct commit *commit, struct op *op)
 {
     g_assert(commit->stage == COMMIT_PLANNING || commit->stage == COMMIT_VOTED);
-    if (commit->stage == COMMIT_VOTED)
-        op_act_for(op, commit->transaction->id, commit->began_ns);
+    if (commit->stage == COMMIT_VOTED) {
+        op->transaction = commit->transaction->id;
+        op->began_ns = commit->began_ns;
+    }
 }
 
 /* A refusal is the call's result only if no step went untried and nothing was guessed wrong. */
@@ -237,7 +239,7 @@ void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const vo
     decision->outcome.committed = transaction;
     decision->outcome.coordinator_epoch = own->epoch;
 
-    op_decides(op);
+    op->changes_inodes = true; /* though it stages none */
     if (commit->needs_disk)
         op_need_disk(op);
     if (participants)

@@ -57,8 +57,10 @@ static int prepare(struct op *op, const void *body)
     if (g_tree_lookup(intents->committed, &proposed->id))
         return -ERR_SUPERSEDED;
 
-    op_act_for(op, proposed->id, proposed->began_ns);
-    op_spare(op, proposed->client, request->own_leases, request->n_own_leases);
+    op->transaction = proposed->id;
+    op->began_ns = proposed->began_ns;
+    op->spared =
+        (struct spared_leases){proposed->client, request->own_leases, request->n_own_leases};
     const struct intent *prepared = g_tree_lookup(intents->prepared, &proposed->id);
     op->past_quotas |= prepared != NULL; /* It has its room. */
     if (prepared)
@@ -76,7 +78,7 @@ static int prepare(struct op *op, const void *body)
     if (error)
         return error;
     /* A redo must find what it builds on. */
-    if (op_foundation(op))
+    if (op->foundation)
         return op_wait_for(op, term_sync, term);
     intent_stage_prepared(op, own);
     commits_of(op->engine)->hooks.keep_room(op, own->id);
@@ -147,7 +149,7 @@ int participant_finish(struct op *op, const void *body)
 
 static int take_notice(struct op *op, const void *outcome)
 {
-    op_unawaited(op);
+    op->unawaited = true;
     return participant_finish(op, outcome);
 }
 

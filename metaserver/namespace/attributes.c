@@ -9,7 +9,7 @@ static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)
     inode_touch(op, inode, INODE_CTIME);
     inode_save(op, inode);
     *out = inode;
-    return op_failure(op);
+    return op->failure;
 }
 
 static int reply_with(struct op *op, Pb__Inode *inode)

@@ -16,7 +16,7 @@ struct engine *engine_create(const struct runtime *runtime)
         .terms = g_ptr_array_new_with_free_func(term_free),
         .allocations = g_ptr_array_new_with_free_func(g_free),
     };
-    tasks_create(engine);
+    tasks_start(engine);
     return engine;
 }
 
@@ -24,7 +24,7 @@ static void on_opened(void *context, struct partition *partition)
 {
     struct engine *engine = context;
     term_begin(term_of(engine, partition_index(partition)));
-    tasks_begin_term(engine->tasks, partition_index(partition));
+    tasks_begin_term(engine, partition_index(partition));
 }
 
 static void on_closed(void *engine, struct partition *partition)
@@ -45,7 +45,7 @@ void engine_start(struct engine *engine, struct membership *membership,
 
 void engine_destroy(struct engine *engine)
 {
-    tasks_destroy(engine->tasks);
+    g_ptr_array_unref(engine->tasks);
     g_ptr_array_unref(engine->terms);
     g_ptr_array_unref(engine->allocations);
     g_free(engine);

@@ -46,7 +46,8 @@ struct engine {
 
     GPtrArray *terms; /* by partition */
     GPtrArray *allocations;
-    struct tasks *tasks;
+    GPtrArray *tasks;
+    struct task *stored_tasks[STORED_COUNT], *find_stored;
 };
 
 struct engine *engine_create(const struct runtime *runtime);

@@ -31,14 +31,19 @@ void run_reset(struct run *run)
     g_array_set_size(run->lease_changes, 0);
     op_unstage(&run->op);
     g_clear_pointer(&run->found.reply, g_bytes_unref);
-    run->op.generation = UINT32_MAX;
-    run->op.past_quotas = !run->op.call;
-    run->op.granted = NULL;
-    run->op.charges = NULL;
-    run->found = (struct findings){
-        .spared_client = run->op.route->client,
-        .spared_keys = run->op.route->own_leases,
-        .spared_count = run->op.route->n_own_leases,
+    run->found = (struct findings){0};
+    const struct op old = run->op;
+    run->op = (struct op){
+        old.engine,
+        old.partition,
+        old.route,
+        old.call,
+        old.data,
+        old.time_ns,
+        .generation = UINT32_MAX,
+        .spared = {old.route->client, old.route->own_leases, old.route->n_own_leases},
+        .past_quotas = !old.call,
+        .refusal = old.refusal,
     };
 }
 
@@ -154,7 +159,7 @@ static void before_change(struct op *op, const struct key *key)
 {
     if (!is_of_inode(key))
         return;
-    run_of(op)->found.changes_inodes = true;
+    op->changes_inodes = true;
     op_fail(op, op->engine->hooks.history.before_change(op, key));
 }
 
@@ -185,13 +190,8 @@ size_t op_staged_bytes(struct op *op)
 
 void op_fail(struct op *op, int error)
 {
-    if (!run_of(op)->found.failure)
-        run_of(op)->found.failure = error;
-}
-
-int op_failure(struct op *op)
-{
-    return run_of(op)->found.failure;
+    if (!op->failure)
+        op->failure = error;
 }
 
 void op_unstage(struct op *op)
@@ -199,7 +199,7 @@ void op_unstage(struct op *op)
     overlay_clear(run_of(op)->staged);
     g_array_set_size(run_of(op)->marks, 0);
     g_array_set_size(run_of(op)->on_submit, 0);
-    run_of(op)->found.changes_inodes = false;
+    op->changes_inodes = false;
 }
 
 /* ---- The answer ---- */
@@ -214,11 +214,6 @@ void op_reply(struct op *op, const void *message)
 void op_need_disk(struct op *op)
 {
     run_of(op)->found.needs_disk = true;
-}
-
-void op_unawaited(struct op *op)
-{
-    run_of(op)->found.unawaited = true;
 }
 
 void op_on_submit(struct op *op, void (*function)(void *argument), void *argument)
@@ -254,9 +249,9 @@ void op_changes(struct op *op, uint64_t lease_key)
     if (run->found.forced || find_change(run, lease_key))
         return;
     struct lease_change change = {.key = lease_key};
-    for (size_t i = 0; i < run->found.spared_count; i++)
-        if (run->found.spared_keys[i] == lease_key)
-            change.spared_client = run->found.spared_client;
+    for (size_t i = 0; i < op->spared.count; i++)
+        if (op->spared.keys[i] == lease_key)
+            change.spared_client = op->spared.client;
     g_array_append_val(run->lease_changes, change);
 }
 
@@ -284,14 +279,6 @@ bool op_grant(struct op *op, uint64_t lease_key)
     return true;
 }
 
-void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count)
-{
-    struct findings *found = &run_of(op)->found;
-    found->spared_client = client;
-    found->spared_keys = keys;
-    found->spared_count = count;
-}
-
 /* ---- For transactions ---- */
 
 int op_wait_for(struct op *op, int (*function)(void *argument), void *argument)
@@ -299,17 +286,6 @@ int op_wait_for(struct op *op, int (*function)(void *argument), void *argument)
     run_of(op)->found.wait = function;
     run_of(op)->found.wait_argument = argument;
     return -ERR_RUN_AGAIN;
-}
-
-void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns)
-{
-    run_of(op)->found.transaction = transaction;
-    run_of(op)->found.began_ns = began_ns;
-}
-
-bool op_may_hold_locks(struct op *op)
-{
-    return run_of(op)->found.began_ns != 0;
 }
 
 void op_force(struct op *op)
@@ -322,11 +298,6 @@ bool op_is_forced(struct op *op)
     return run_of(op)->found.forced;
 }
 
-void op_decides(struct op *op)
-{
-    run_of(op)->found.changes_inodes = true;
-}
-
 struct term *op_term(struct op *op)
 {
     return run_of(op)->term;
@@ -336,7 +307,7 @@ bool op_is_locked(struct op *op, uint64_t ino)
 {
     struct run *run = run_of(op);
     const struct inode_lock *lock = term_lock_on(run->term, ino);
-    return lock && lock->transaction != run->found.transaction && !run->found.forced;
+    return lock && lock->transaction != op->transaction && !run->found.forced;
 }
 
 static int await_unlock(void *argument)
@@ -351,10 +322,9 @@ int op_check_lock(struct op *op, uint64_t ino)
     if (!op_is_locked(op, ino))
         return 0;
     const struct inode_lock *lock = term_lock_on(run->term, ino);
-    const struct findings *ours = &run->found;
-    bool younger = ours->began_ns != lock->began_ns ? ours->began_ns > lock->began_ns
-                                                    : ours->transaction > lock->transaction;
-    return ours->began_ns && younger ? -EAGAIN : op_wait_for(op, await_unlock, run->term);
+    bool younger = op->began_ns != lock->began_ns ? op->began_ns > lock->began_ns
+                                                  : op->transaction > lock->transaction;
+    return op->began_ns && younger ? -EAGAIN : op_wait_for(op, await_unlock, run->term);
 }
 
 void op_marks(struct op *op, uint64_t mark)
@@ -364,12 +334,6 @@ void op_marks(struct op *op, uint64_t mark)
 
 void op_builds_on(struct op *op, uint64_t mark)
 {
-    struct run *run = run_of(op);
-    uint64_t position = term_marked_at(run->term, mark);
-    run->found.foundation = MAX(run->found.foundation, position);
-}
-
-uint64_t op_foundation(struct op *op)
-{
-    return run_of(op)->found.foundation;
+    uint64_t position = term_marked_at(op_term(op), mark);
+    op->foundation = MAX(op->foundation, position);
 }

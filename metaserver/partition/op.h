@@ -35,6 +35,22 @@ struct op {
     int64_t time_ns;             /* the wall clock, for the times that it sets */
     uint32_t generation;         /* of the newest snapshot that its changes may come after */
 
+    /* The handler may set these. They begin afresh at each run. */
+    bool unawaited;      /* nobody gets its answer, so it ends as soon as its batch is submitted */
+    bool changes_inodes; /* a snapshot's freeze holds it up; set by staging a key of an inode */
+    /* It passes this transaction's locks, and gives way to an older one's with -EAGAIN. But if
+     * `began_ns` is 0 it holds no lock anywhere, and waits for all. */
+    uint64_t transaction;
+    int64_t began_ns;
+    struct spared_leases { /* by recalls; at first those that the route names */
+        uint64_t client;
+        const uint64_t *keys;
+        size_t count;
+    } spared;
+
+    int failure;         /* the first of this run's op_fail(), or 0 */
+    uint64_t foundation; /* the position that holds all that it builds on: see op_builds_on() */
+
     /* For the hook that counts what it adds. All but the last begin afresh at each run. */
     bool past_quotas;          /* no quota refuses it */
     const Pb__Owners *granted; /* whose quota of bytes its client holds for it; or NULL */
@@ -68,7 +84,6 @@ int op_wait_for(struct op *op, int (*function)(void *argument), void *argument);
 
 /* For a call that has no result of its own: the op ends with this error, unless that is 0. */
 void op_fail(struct op *op, int error);
-int op_failure(struct op *op); /* the first so far, or 0 */
 
 struct term *op_term(struct op *op);
 
@@ -120,9 +135,6 @@ void op_reply(struct op *op, const void *message);
 /* Holds the answer until the partition is on every copy's disk, up to and with this op. */
 void op_need_disk(struct op *op);
 
-/* For an op whose answer nobody gets: it ends as soon as its batch is submitted. */
-void op_unawaited(struct op *op);
-
 /* Calls `function` if this run's batch is submitted, at that moment. `argument` may be the op's. */
 void op_on_submit(struct op *op, void (*function)(void *argument), void *argument);
 
@@ -137,20 +149,9 @@ bool op_grant(struct op *op, uint64_t lease_key);
 
 /* ---- Changes across partitions ---- */
 
-/* Lets the op through this transaction's locks, and makes it give way to an older one's with
- * -EAGAIN; but if `began_ns` is 0 it holds no lock anywhere, and waits for all. */
-void op_act_for(struct op *op, uint64_t transaction, int64_t began_ns);
-
-bool op_may_hold_locks(struct op *op); /* has it been given a `began_ns`? */
-
 /* For what is decided already: no lock is in the op's way, and no lease is recalled. */
 void op_force(struct op *op);
 bool op_is_forced(struct op *op);
-
-/* Counts as a change of inodes, which a snapshot's freeze holds up, though it stages none. */
-void op_decides(struct op *op);
-/* Recalls spare these leases of this client, instead of those that the route names. */
-void op_spare(struct op *op, uint64_t client, const uint64_t *keys, size_t count);
 
 /* Throws away the staged keys and what was to follow them, but not the leases to recall or the
  * marks built on. */
@@ -163,4 +164,3 @@ bool op_is_locked(struct op *op, uint64_t ino);
 /* Marks (term.h) say what the op changes and what it builds on. */
 void op_marks(struct op *op, uint64_t mark);
 void op_builds_on(struct op *op, uint64_t mark);
-uint64_t op_foundation(struct op *op); /* the position that holds all that it builds on */

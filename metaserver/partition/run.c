@@ -64,8 +64,8 @@ static void submit(struct run *run)
         return;
     g_assert(run->term->number == run->term_number);
     struct partition *partition = run->term->partition;
-    uint64_t position = run->found.unawaited ? partition_submit_unhurried(partition, run->staged)
-                                             : partition_submit(partition, run->staged);
+    uint64_t position = run->op.unawaited ? partition_submit_unhurried(partition, run->staged)
+                                          : partition_submit(partition, run->staged);
     for (guint i = 0; i < run->marks->len; i++)
         term_mark(run->term, g_array_index(run->marks, uint64_t, i), position);
     for (guint i = 0; i < run->on_submit->len; i++) {
@@ -103,12 +103,12 @@ static int run_handler(struct run *run, const struct job *job)
     if (!result)
         result = job->handler(op, job->request);
     if (!result)
-        result = run->found.failure;
+        result = run->op.failure;
     if (!result && op->route->snapshot && overlay_count(run->staged))
         result = -EROFS;
     if (!result && !op_is_forced(op) && op_staged_bytes(op) > BATCH_BYTES_MAX)
         result = -E2BIG;
-    return !result && run->found.changes_inodes ? hooks->history.allow_changes(op) : result;
+    return !result && run->op.changes_inodes ? hooks->history.allow_changes(op) : result;
 }
 
 /* One run. Does not wait. Gives -ERR_RUN_AGAIN to run again, after run->found.wait if it is set. */
@@ -160,7 +160,7 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
             return error;
     }
 
-    if (run->found.unawaited)
+    if (run->op.unawaited)
         return 0;
     if (run->op.call) /* The arena holds what the reply was made from. */
         rpc_charge(run->op.call, 3 * span_of_bytes(run->found.reply).size);

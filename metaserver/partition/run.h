@@ -15,16 +15,8 @@ struct counter {
 
 /* What one run of the handler has found. */
 struct findings {
-    uint64_t transaction;
-    int64_t began_ns;
-    bool forced, needs_disk, unawaited, changes_inodes;
-    int failure;
-    uint64_t spared_client;
-    const uint64_t *spared_keys;
-    size_t spared_count;
-
+    bool forced, needs_disk;
     struct counter inodes, slices;
-    uint64_t foundation;
     uint64_t lease_generation;
     GBytes *reply;
     int (*wait)(void *argument);

@@ -21,12 +21,6 @@ struct task {
     unsigned workers;
 };
 
-struct tasks {
-    GPtrArray *all;
-    struct task *stored[STORED_COUNT];
-    struct task *find_stored;
-};
-
 /* ---- Running ---- */
 
 static void run_one(struct task *task, gpointer key)
@@ -131,7 +125,7 @@ struct task *task_create(struct engine *engine, const struct task_spec *spec)
         .waiting = g_hash_table_new(NULL, NULL),
         .running = g_hash_table_new(NULL, NULL),
     };
-    g_ptr_array_add(engine->tasks->all, task);
+    g_ptr_array_add(engine->tasks, task);
     return task;
 }
 
@@ -150,14 +144,14 @@ static void task_free(void *argument)
 
 void task_create_stored(struct engine *engine, enum stored_task kind, const struct task_spec *spec)
 {
-    g_assert(!engine->tasks->stored[kind]);
-    engine->tasks->stored[kind] = task_create(engine, spec);
+    g_assert(!engine->stored_tasks[kind]);
+    engine->stored_tasks[kind] = task_create(engine, spec);
 }
 
 struct task *task_of_kind(const struct engine *engine, enum stored_task kind)
 {
-    g_assert(engine->tasks->stored[kind]);
-    return engine->tasks->stored[kind];
+    g_assert(engine->stored_tasks[kind]);
+    return engine->stored_tasks[kind];
 }
 
 void task_store(struct op *op, enum stored_task kind, uint64_t major, uint64_t minor,
@@ -185,7 +179,7 @@ int tasks_load(struct op *op, enum stored_task kind, uint64_t from_minor,
 
 bool tasks_may_be_stored(const struct engine *engine, enum stored_task kind)
 {
-    return task_is_busy(engine->tasks->find_stored) || task_is_busy(task_of_kind(engine, kind));
+    return task_is_busy(engine->find_stored) || task_is_busy(task_of_kind(engine, kind));
 }
 
 static bool note_kind(void *kind, struct span key, struct span value)
@@ -238,25 +232,18 @@ void turn_end(struct turns *turns)
 
 /* ---- All tasks of an engine ---- */
 
-void tasks_create(struct engine *engine)
+void tasks_start(struct engine *engine)
 {
-    engine->tasks = g_new0(struct tasks, 1);
-    engine->tasks->all = g_ptr_array_new_with_free_func(task_free);
-    engine->tasks->find_stored = task_create(
+    engine->tasks = g_ptr_array_new_with_free_func(task_free);
+    engine->find_stored = task_create(
         engine, &(struct task_spec){find_stored, engine, FIND_PERIOD_NS, .each_term = true});
 }
 
-void tasks_begin_term(struct tasks *tasks, uint32_t partition)
+void tasks_begin_term(struct engine *engine, uint32_t partition)
 {
-    for (guint i = 0; i < tasks->all->len; i++) {
-        struct task *task = tasks->all->pdata[i];
+    for (guint i = 0; i < engine->tasks->len; i++) {
+        struct task *task = engine->tasks->pdata[i];
         if (task->spec.each_term || (task->spec.catalog_term && partition == CATALOG_PARTITION))
             task_schedule(task, partition);
     }
-}
-
-void tasks_destroy(struct tasks *tasks)
-{
-    g_ptr_array_unref(tasks->all);
-    g_free(tasks);
 }

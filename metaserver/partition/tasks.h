@@ -68,6 +68,5 @@ void turn_end(struct turns *turns);
 
 /* ---- For engine.c ---- */
 
-void tasks_create(struct engine *engine);
-void tasks_begin_term(struct tasks *tasks, uint32_t partition);
-void tasks_destroy(struct tasks *tasks); /* after env_stop() */
+void tasks_start(struct engine *engine);
+void tasks_begin_term(struct engine *engine, uint32_t partition);

@@ -38,7 +38,7 @@ int trees_admit(struct op *op, const Pb__Inode *inode)
         op_is_forced(op) || !is_for_a_client(op->call))
         return 0;
     /* A transaction must not keep its locks, which the revert would wait for. */
-    return op_may_hold_locks(op) ? -EAGAIN : op_wait_for(op, await_change, op_term(op));
+    return op->began_ns ? -EAGAIN : op_wait_for(op, await_change, op_term(op));
 }
 
 struct notice {

@@ -26,7 +26,7 @@ static int freeze(struct op *op, const void *argument)
         return -ESTALE;
     history->frozen_for = snapshot->generation;
     history->frozen_until_ns = env_after(op->engine->env, FREEZE_NS);
-    op_unawaited(op);
+    op->unawaited = true;
     return 0;
 }
 
@@ -114,7 +114,7 @@ static int list_prepared(struct op *op, const void *argument)
     GArray *ids = (void *)argument;
     g_array_set_size(ids, 0);
     commits_list_prepared(op_term(op), ids);
-    op_unawaited(op);
+    op->unawaited = true;
     return 0;
 }
 

@@ -263,7 +263,7 @@ static void deliver(void *argument)
 static int forget_delivered(struct op *op, const void *argument)
 {
     struct page *page = (void *)argument;
-    op_unawaited(op);
+    op->unawaited = true;
     for (guint i = 0; i < page->deliveries->len; i++) {
         const struct delivery *delivery = &g_array_index(page->deliveries, struct delivery, i);
         struct key key = key_task(STORED_TRANSFER, 0, delivery->partition);

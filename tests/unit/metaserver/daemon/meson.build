@@ -1,2 +1,2 @@
-unit_sources = files('reboots.c', 'rolling_restart.c')
-unit_needs = libsim
+unit_sources = files('reboots.c', 'retry_records.c', 'rolling_restart.c')
+unit_needs = libsupport
