@@ -94,8 +94,7 @@ static int check(struct cli_cluster *cluster, void *as_json)
 
     struct fsck_report report;
     struct watch watch = {{0}, router_map(cluster->router)->pb->n_partitions};
-    error = fsck_run_watched(cluster->env, cluster->rpc, cluster->router, show_progress, &watch,
-                             &report);
+    error = fsck_run(cluster->env, cluster->rpc, cluster->router, show_progress, &watch, &report);
     progress_stop(&watch.line);
     if (error)
         return cli_fail("cannot read every partition (%s); see rfs status", error_text(error));

@@ -1,1 +1,1 @@
-client_sources += files('backup.c', 'inherit.c', 'restore.c')
+client_sources += files('backup.c', 'restore.c')

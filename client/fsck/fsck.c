@@ -200,13 +200,8 @@ static bool keep_repeated(GTree *findings, GTree *before)
     return unchanged;
 }
 
-int fsck_run(struct env *env, struct rpc *rpc, struct router *router, struct fsck_report *out)
-{
-    return fsck_run_watched(env, rpc, router, NULL, NULL, out);
-}
-
-int fsck_run_watched(struct env *env, struct rpc *rpc, struct router *router, fsck_watcher *watcher,
-                     void *context, struct fsck_report *out)
+int fsck_run(struct env *env, struct rpc *rpc, struct router *router, fsck_watcher *watcher,
+             void *context, struct fsck_report *out)
 {
     struct pass pass = {
         .env = env, .rpc = rpc, .router = router, .watcher = watcher, .watcher_context = context};

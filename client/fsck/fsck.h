@@ -12,9 +12,6 @@ struct fsck_report {
     GPtrArray *problems; /* lines of printable text, each naming a path where there is one */
 };
 
-/* Waits. Returns 0 when the check is done, whatever it found; then free the report. */
-int fsck_run(struct env *env, struct rpc *rpc, struct router *router, struct fsck_report *out);
-
 struct fsck_progress {
     int pass;       /* from 1 */
     bool comparing; /* the copies, after the tree has been read */
@@ -24,8 +21,9 @@ struct fsck_progress {
 
 typedef void fsck_watcher(void *context, const struct fsck_progress *progress);
 
-/* The same, and tells the watcher of each step. */
-int fsck_run_watched(struct env *env, struct rpc *rpc, struct router *router, fsck_watcher *watcher,
-                     void *context, struct fsck_report *out);
+/* Waits, and tells the watcher, unless NULL, of each step. Returns 0 when the check is done,
+ * whatever it found; then free the report. */
+int fsck_run(struct env *env, struct rpc *rpc, struct router *router, fsck_watcher *watcher,
+             void *context, struct fsck_report *out);
 
 void fsck_report_free(struct fsck_report *report);

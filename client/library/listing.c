@@ -1,6 +1,7 @@
 /* listing.c: rfs_list(), which takes a page at a time from the client's thread. */
 
 #include "client/library/mounted.h"
+#include "client/path/resolve.h"
 #include "format/ids.h"
 
 struct listing {
@@ -14,15 +15,10 @@ struct listing {
 static int step_open(const struct caller *caller, const struct path_call *call)
 {
     struct listing *listing = call->out;
-    struct client_entry entry;
+    uint64_t ino;
     int error =
-        client_resolve(caller->client, &caller->who, span_of_text(call->path), true, &entry);
-    if (error)
-        return error;
-    if (!S_ISDIR(entry.attr.stat.st_mode))
-        return -ENOTDIR;
-    error = client_access(caller->client, &caller->who, entry.attr.stat.st_ino, R_OK);
-    return error ? error : client_opendir(caller->client, entry.attr.stat.st_ino, &listing->open);
+        path_find_readable(caller->client, &caller->who, span_of_text(call->path), true, &ino);
+    return error ? error : client_opendir(caller->client, ino, &listing->open);
 }
 
 static bool add_entry(void *context, const struct client_dirent *dirent)

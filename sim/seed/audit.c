@@ -42,7 +42,7 @@ static void expect_in_time(struct run *run, inspection *inspect, const char *oth
 
 static int call_fsck(struct client *client, void *report)
 {
-    return fsck_run(client->env, client->rpc, client->router, report);
+    return fsck_run(client->env, client->rpc, client->router, NULL, NULL, report);
 }
 
 static char *fsck_problems(struct run *run, bool expect_empty)

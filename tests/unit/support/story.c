@@ -86,7 +86,7 @@ static int do_fsck(struct client *client, void *admin)
 {
     struct fsck_report report;
     int error = fsck_run(machine_env(((struct sim_node *)admin)->machine), client_rpc(client),
-                         client_router(client), &report);
+                         client_router(client), NULL, NULL, &report);
     if (error)
         return error;
     g_ptr_array_add(report.problems, NULL);

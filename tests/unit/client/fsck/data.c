@@ -29,7 +29,7 @@ static int run_fsck(struct client *client, void *argument)
     struct story *story = argument;
     struct fsck_report report;
     int error = fsck_run(machine_env(story->admin->machine), client_rpc(client),
-                         client_router(client), &report);
+                         client_router(client), NULL, NULL, &report);
     if (error)
         return error;
     g_ptr_array_add(report.problems, NULL);
