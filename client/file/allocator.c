@@ -1,5 +1,7 @@
 #include "client/file/allocator.h"
 
+#include "slice/layout.h"
+
 #define SPARE_LIFE_NS SECONDS(5) /* so that placement follows the cluster's state */
 #define AVOID_NS SECONDS(3)
 #define AVOID_AGAIN_NS SECONDS(30) /* for a server that keeps failing while the map shows it up */
@@ -139,14 +141,10 @@ void allocator_forget_full(struct allocator *allocator)
 
 static bool is_usable(const struct allocator *allocator, const struct slice_ref *spare)
 {
-    const struct map *map = router_map(allocator->files->client->router);
-    for (size_t i = 0; i < spare->copy_count; i++) {
-        const Pb__Chunkserver *server = map_chunkserver(map, spare->copies[i]);
-        if (is_avoided(allocator, spare->copies[i]) ||
-            (server && (!server->up || server->mode != PB__CHUNKSERVER_MODE__READ_WRITE)))
+    for (guint i = 0; i < allocator->avoided->len; i++)
+        if (slice_ref_has(spare, g_array_index(allocator->avoided, struct avoided, i).server))
             return false;
-    }
-    return true;
+    return slice_ref_is_writable(spare, router_map(allocator->files->client->router));
 }
 
 /* ---- Taking ---- */
@@ -175,14 +173,11 @@ static struct pool *find_pool(struct allocator *allocator, uint32_t partition,
 static int stock(struct allocator *allocator, struct pool *pool, const Pb__AllocateReply *reply)
 {
     for (size_t i = 0; i < reply->n_slices; i++) {
-        const Pb__SliceGrant *grant = reply->slices[i];
-        if (!grant->n_servers || grant->n_servers > COPIES_MAX)
+        struct slice_ref spare;
+        if (grant_holders(reply->slices[i]).count > COPIES_MAX ||
+            slice_ref_of_grant(reply->slices[i], &spare) != 0)
             return -EPROTO;
-        struct slice_ref *spare = g_new(struct slice_ref, 1);
-        *spare = (struct slice_ref){grant->id, token_of_span(span_of_field(grant->token)),
-                                    grant->n_servers};
-        memcpy(spare->copies, grant->servers, grant->n_servers * sizeof *grant->servers);
-        g_queue_push_tail(&pool->spares, spare);
+        g_queue_push_tail(&pool->spares, g_memdup2(&spare, sizeof spare));
     }
     pool->filled_ns = env_now(allocator->files->env);
     pool->next_count = MIN(2 * pool->next_count, ALLOCATE_SLICES_MAX);

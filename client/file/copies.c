@@ -6,6 +6,7 @@
 #include "format/chunk.h"
 #include "format/content.h"
 #include "format/limits.h"
+#include "slice/layout.h"
 
 #define PAGE_BYTES (XATTR_VALUE_BYTES_MAX / 2) /* leaves room for one more range, however large */
 
@@ -112,7 +113,8 @@ static void add_extent(struct page *page, const Pb__ExtentsReply *reply, struct 
     for (size_t i = 0; i < reply->n_slices; i++)
         if (reply->slices[i]->id == extent.slice)
             grant = reply->slices[i];
-    add_range(page, extent, grant->servers, grant->n_servers, grant->whole);
+    struct holders holders = grant_holders(grant);
+    add_range(page, extent, holders.ids, holders.count, holders.whole);
 }
 
 /* Inline bytes show where no extent lies over them. */

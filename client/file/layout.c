@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "client/session/prefetch.h"
+#include "slice/layout.h"
 
 #define WINDOWS_PER_NODE 256
 #define FRAGMENT_BYTES 512
@@ -168,33 +169,12 @@ void layout_fill(uint8_t *to, uint64_t offset, size_t size, struct span content)
     memset(to + copied, 0, size - copied);
 }
 
-static int compare_grant(const void *id, const void *grant)
-{
-    uint64_t a = *(const uint64_t *)id, b = (*(Pb__SliceGrant *const *)grant)->id;
-    return (a > b) - (a < b);
-}
-
-bool layout_find_slice(const Pb__ExtentsReply *reply, uint64_t id, struct slice_ref *out)
-{
-    Pb__SliceGrant **found = reply->n_slices ? bsearch(&id, reply->slices, reply->n_slices,
-                                                       sizeof(void *), compare_grant)
-                                             : NULL;
-    if (!found || !(*found)->n_servers)
-        return false;
-    const Pb__SliceGrant *grant = *found;
-    *out = (struct slice_ref){id, token_of_span(span_of_field(grant->token)),
-                              MIN(grant->n_servers, COPIES_MAX)};
-    memcpy(out->copies, grant->servers, out->copy_count * sizeof *out->copies);
-    return true;
-}
-
 static int read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
                        uint8_t *to)
 {
     struct slice_ref ref;
-    if (!layout_find_slice(reply, extent.slice, &ref))
-        return -ENODATA;
-    return slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size);
+    return slice_ref_find(reply, extent.slice, &ref)
+               ?: slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size);
 }
 
 int layout_read_page(struct files *files, const Pb__ExtentsReply *page, uint64_t from, uint64_t to,

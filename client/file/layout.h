@@ -33,9 +33,6 @@ void layout_forget(struct node *node);
 /* Copies what `content`, a file's inline bytes, has of the range, and zeros for the rest. */
 void layout_fill(uint8_t *to, uint64_t offset, size_t size, struct span content);
 
-/* Returns false unless the reply says where the slice is. */
-bool layout_find_slice(const Pb__ExtentsReply *reply, uint64_t id, struct slice_ref *out);
-
 /* Reads a range that the page, which has its Attr, tells of. Tries once. */
 int layout_read_page(struct files *files, const Pb__ExtentsReply *page, uint64_t from, uint64_t to,
                      uint8_t *bytes);

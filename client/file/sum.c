@@ -8,6 +8,7 @@
 
 #include "base/crc.h"
 #include "client/file/layout.h"
+#include "slice/layout.h"
 
 #define TRIES 8
 #define ASKERS_MAX 16 /* extents that are summed at a time */
@@ -78,9 +79,8 @@ static void lay_extents(void *argument)
         uint64_t crc = 0;
         struct slice_ref ref;
         int error =
-            layout_find_slice(sum->page, extent.slice, &ref)
-                ? slice_sum(sum->client->slices, &ref, extent.slice_offset, extent.size, &crc)
-                : -ENODATA;
+            slice_ref_find(sum->page, extent.slice, &ref)
+                ?: slice_sum(sum->client->slices, &ref, extent.slice_offset, extent.size, &crc);
         if (error && error != -EINTR && error != -ECANCELED)
             error = read_extent(sum, extent, &crc);
         if (!error)

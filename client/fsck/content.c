@@ -7,6 +7,7 @@
 #include "format/content.h"
 #include "format/inode.pb-c.h"
 #include "format/trees.h"
+#include "slice/layout.h"
 #include "slice/probe.h"
 
 #define PROBE_SLICES 16384
@@ -183,7 +184,7 @@ static void add_unfinished(struct content_check *check, uint64_t ino, struct spa
 static void add_slice(struct content_check *check, uint64_t id, struct span value)
 {
     autofree_message(Pb__Slice) record = message_unpack(&pb__slice__descriptor, value);
-    if (!record || record->id != id || record->layout_case != PB__SLICE__LAYOUT_COPIES) {
+    if (!record || record->id != id || !layout_is_valid(record)) {
         pass_report(check->pass, 0, 0, "slice %" PRIx64 " has a damaged record", id);
         return;
     }
@@ -292,30 +293,15 @@ static void judge_slice(gpointer key, gpointer value, gpointer context)
 
 /* ---- Judging the copies ---- */
 
-static uint32_t copies_wanted(const struct content_check *check, const Pb__Slice *record)
-{
-    return record->copies->wanted ?: router_config(check->pass->router)->copies;
-}
-
-static size_t holder_count(const Pb__Slice *record)
-{
-    return record->copies->n_whole + record->copies->n_partial;
-}
-
-static uint64_t holder_at(const Pb__Slice *record, size_t index)
-{
-    const Pb__Copies *copies = record->copies;
-    return index < copies->n_whole ? copies->whole[index]
-                                   : copies->partial[index - copies->n_whole];
-}
-
 /* NULL if the slice has all its copies. The caller frees it. */
 static char *fault_of_copies(const struct content_check *check, const struct probe *probe,
                              const Pb__Slice *record)
 {
-    uint32_t good = 0, damaged = 0, silent = 0, wanted = copies_wanted(check, record);
-    for (size_t i = 0; i < holder_count(record); i++) {
-        uint64_t server = holder_at(record, i);
+    uint32_t good = 0, damaged = 0, silent = 0;
+    uint32_t wanted = layout_wanted(record) ?: router_config(check->pass->router)->copies;
+    struct holders holders = layout_holders(record);
+    for (size_t i = 0; i < holders.count; i++) {
+        uint64_t server = holders.ids[i];
         struct copy_state state = probe_answer(probe, server, record->id);
         good += state.answered && !state.damaged && state.length >= record->length;
         damaged += state.damaged;
@@ -327,7 +313,7 @@ static char *fault_of_copies(const struct content_check *check, const struct pro
                                   : "has lost data: no chunkserver holds it");
     /* One that a writer has begun with too few copies gets the others in a moment. */
     bool has_servers = wanted <= router_map(check->pass->router)->pb->n_chunkservers;
-    if (good >= wanted || (record->writer && has_servers && good == holder_count(record)))
+    if (good >= wanted || (record->writer && has_servers && good == holders.count))
         return NULL;
     return g_strdup_printf("is short of copies: some of its data has %u of %u", good, wanted);
 }
@@ -336,9 +322,11 @@ static void judge_copies(struct content_check *check, Pb__Slice *const *records,
 {
     struct pass *pass = check->pass;
     g_autoptr(slice_probe) probe = probe_create();
-    for (size_t i = 0; i < count; i++)
-        for (size_t holder = 0; holder < holder_count(records[i]); holder++)
-            probe_ask(probe, holder_at(records[i], holder), records[i]->id);
+    for (size_t i = 0; i < count; i++) {
+        struct holders holders = layout_holders(records[i]);
+        for (size_t holder = 0; holder < holders.count; holder++)
+            probe_ask(probe, holders.ids[holder], records[i]->id);
+    }
     probe_run(probe, pass->env, check->client, router_map(pass->router), false);
 
     for (size_t i = 0; i < count; i++) {
@@ -356,8 +344,9 @@ static bool is_worth_probing(const struct content_check *check, const struct sli
     const Pb__Slice *record = slice->record;
     if (!record || record->ticket || (!record->n_owners && !record->n_loans))
         return false;
-    for (size_t i = 0; slice->provisional && i < record->copies->n_whole; i++)
-        if (map_chunkserver(router_map(check->pass->router), record->copies->whole[i]))
+    struct holders holders = layout_holders(record);
+    for (size_t i = 0; slice->provisional && i < holders.whole; i++)
+        if (map_chunkserver(router_map(check->pass->router), holders.ids[i]))
             return false;
     return true;
 }
