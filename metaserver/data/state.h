@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "format/content.h"
+#include "metaserver/data/cells/cell.h"
 #include "metaserver/data/content.h"
 #include "metaserver/partition/inode.h"
 #include "metaserver/partition/tasks.h"
@@ -54,14 +55,6 @@ static inline bool slice_is_shared(const Pb__Slice *slice)
 {
     return slice->ticket || slice->n_loans || slice->n_owners > 1 ||
            (slice->n_owners && slice->owners[0]->ino == OWNER_SNAPSHOTS);
-}
-
-static inline bool ids_have(const uint64_t *ids, size_t count, uint64_t id)
-{
-    for (size_t i = 0; i < count; i++)
-        if (ids[i] == id)
-            return true;
-    return false;
 }
 
 static inline gint ids_compare(gconstpointer a, gconstpointer b)

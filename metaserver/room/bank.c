@@ -190,7 +190,7 @@ static void give(struct bank *bank, struct holder *holder, struct budget *budget
     holder->page = bank->page;
 }
 
-/* A client spends space by writing, and a server by reserving. */
+/* A client spends space by writing, and a server by reserving or by upkeep: a count tells which. */
 static void take_back(struct bank *bank, const struct holder *holder, struct claim *held,
                       uint64_t amount)
 {
@@ -541,7 +541,8 @@ void bank_end_count(struct bank *bank, uint64_t term, GTree *found, const Pb__Ac
     }
     int64_t reserved = CLAMP(sums->reserved_bytes, 0, (int64_t)CLAIM_MAX);
     reserved += reserved / RESERVED_OVERHEAD_SHARE;
-    note_written(bank, less(bank->space.counted, reserved)); /* or else given up */
+    /* What was reserved or spent by servers, and is not reserved now, was written or given up. */
+    note_written(bank, less(bank->space.counted + bank->space.being_counted, reserved));
     take_count(bank, &bank->space, reserved);
     measure_space(bank);
     bank->freeing_until_ns = env_after(bank->env, sums->freeing_ns);

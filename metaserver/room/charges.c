@@ -1,9 +1,11 @@
-
+/* Pays, out of this server's grants, for what its ops and its upkeep add. */
 #include <errno.h>
 
 #include "client/room/grants.h"
 #include "metaserver/commit/commit.h"
 #include "metaserver/room/state.h"
+
+#define UPKEEP_PATIENCE_NS SECONDS(5)
 
 /* The op's net change of one budget. */
 struct charge {
@@ -122,6 +124,30 @@ int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
     if (grants_cover(grants, bill->claims, bill->count))
         return 0;
     return op->refusal ? op->refusal : op_wait_for(op, await_room, bill);
+}
+
+/* ---- Upkeep ---- */
+
+/* Repair must not stop while the bank is away. */
+int room_pledge(struct room *room, struct new_copies copies, struct pledge *pledge)
+{
+    copies.bytes += copies.bytes / RESERVED_OVERHEAD_SHARE;
+    struct claim claim = {{PB__CLAIM__KIND__SPACE}, cell_cost(cell_of(room->engine), copies)};
+    if (!claim.amount || grants_bank_is_away(room->grants))
+        return 0;
+    if (!grants_cover(room->grants, &claim, 1)) {
+        int error =
+            grants_await(room->grants, &claim, 1, true, env_after(room->env, UPKEEP_PATIENCE_NS));
+        if (error)
+            return error == -ERR_NO_BANK ? 0 : error == -ECANCELED ? error : -EAGAIN;
+    }
+    grants_pledge(room->grants, &claim, 1, pledge);
+    return 0;
+}
+
+void room_redeem(struct room *room, struct pledge *pledge)
+{
+    grants_redeem(room->grants, pledge);
 }
 
 /* ---- Prepared transactions ---- */

@@ -4,8 +4,9 @@
  * docs/internals/room.md.
  */
 #pragma once
-#include "format/chunk.pb-c.h"
+#include "client/room/grants.h"
 #include "format/trees.pb-c.h"
+#include "metaserver/data/cells/cell.h"
 #include "metaserver/partition/op.h"
 
 static inline struct room *room_of(const struct engine *engine)
@@ -26,6 +27,12 @@ int room_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
 /* For a transaction's part that was tried and unstaged: its room stays taken while it is
  * prepared. */
 void charges_keep_for(struct op *op, uint64_t transaction);
+
+/* Takes the space for copies that this server is to make by itself, lest they use up what a write
+ * was promised. Waits, and gives -EAGAIN if it is not to be had. Redeem the pledge once they are
+ * stored. */
+int room_pledge(struct room *room, struct new_copies copies, struct pledge *pledge);
+void room_redeem(struct room *room, struct pledge *pledge);
 
 bool room_may_have_quotas(const struct room *room);
 

@@ -49,6 +49,16 @@ struct cell_room {
 
 struct cell_room cell_room(const struct cell *cell);
 
+struct new_copies {
+    const uint64_t *servers;
+    size_t count;
+    uint64_t bytes; /* on each */
+};
+
+/* By how much they lower the room that can be promised. On the one server that has room, they cost
+ * nothing, so a full cluster can still spread onto it. */
+uint64_t cell_cost(const struct cell *cell, struct new_copies added);
+
 /* What users can store. Returns false while reports are missing. Does not wait. */
 bool cell_space(struct cell *cell, Pb__CellSpace *out);
 
@@ -56,3 +66,11 @@ bool cell_space(struct cell *cell, Pb__CellSpace *out);
 int cell_await_space(struct cell *cell, Pb__CellSpace *out);
 
 GPtrArray *cell_list_servers(const struct cell *cell); /* of Pb__ChunkserverStatus */
+
+static inline bool ids_have(const uint64_t *ids, size_t count, uint64_t id)
+{
+    for (size_t i = 0; i < count; i++)
+        if (ids[i] == id)
+            return true;
+    return false;
+}

@@ -53,14 +53,6 @@ double cell_mean_fullness(const struct cell *cell)
     return total > 0 ? used / total : 0;
 }
 
-static bool has_id(const uint64_t *ids, size_t count, uint64_t id)
-{
-    for (size_t i = 0; i < count; i++)
-        if (ids[i] == id)
-            return true;
-    return false;
-}
-
 static unsigned drawbacks_of(const struct choice *choice, const struct candidate *candidate)
 {
     const Pb__Chunkserver *entry = candidate->entry;
@@ -128,7 +120,7 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
     for (guint i = 0; i < choice->cell->listed->len; i++) {
         const Pb__Chunkserver *entry = map->pb->chunkservers[i];
         const struct cell_server *server = choice->cell->listed->pdata[i];
-        if (has_id(placement->held, placement->held_count, entry->id)) {
+        if (ids_have(placement->held, placement->held_count, entry->id)) {
             if (choice->taken_count < COPIES_MAX)
                 choice->taken[choice->taken_count++] = entry;
             continue;
@@ -143,7 +135,7 @@ static int find_candidates(struct choice *choice, const struct map *map, size_t 
         roomy++;
         struct candidate candidate = {entry, server,
                                       known ? cell_server_fullness(server) : choice->mean_fullness};
-        if (!has_id(placement->avoid, placement->avoid_count, entry->id))
+        if (!ids_have(placement->avoid, placement->avoid_count, entry->id))
             g_array_append_val(choice->candidates, candidate);
     }
     if (choice->candidates->len >= needed)

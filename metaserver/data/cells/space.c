@@ -79,12 +79,14 @@ static uint64_t storable_bytes(const GPtrArray *writable, size_t copies)
 
 /* What can be written however it is placed. A write takes one copy's room of a server at most, and
  * makes do with two servers, so it fails only once all but one are full. */
-static uint64_t certain_bytes(const GPtrArray *servers, size_t copies)
+static uint64_t certain_bytes(const GPtrArray *servers, size_t copies, struct new_copies added)
 {
     g_autoptr(GHashTable) pools = find_pools(servers);
     double total = 0, largest = 0, second = 0;
     for (guint i = 0; i < servers->len; i++) {
-        double share = MAX(share_of(servers->pdata[i], pools) - (double)ROOM_BYTES, 0);
+        const struct cell_server *server = servers->pdata[i];
+        uint64_t taken = ids_have(added.servers, added.count, server->id) ? added.bytes : 0;
+        double share = MAX(share_of(server, pools) - (double)(ROOM_BYTES + taken), 0);
         total += share;
         second = MAX(second, MIN(largest, share));
         largest = MAX(largest, share);
@@ -92,7 +94,7 @@ static uint64_t certain_bytes(const GPtrArray *servers, size_t copies)
     return (uint64_t)(copies == 1 ? total : MAX((total - largest) / (double)copies, second));
 }
 
-struct cell_room cell_room(const struct cell *cell)
+static struct cell_room room_after(const struct cell *cell, struct new_copies added)
 {
     const struct map *map = router_map(cell->engine->router);
     g_autoptr(GPtrArray) roomy = g_ptr_array_new();
@@ -109,8 +111,19 @@ struct cell_room cell_room(const struct cell *cell)
         if (server->free_bytes > ROOM_BYTES + LEAST_ROOM_BYTES)
             g_ptr_array_add(roomy, server);
     }
-    uint64_t free_bytes = certain_bytes(roomy, copies);
+    uint64_t free_bytes = certain_bytes(roomy, copies, added);
     return (struct cell_room){free_bytes, free_bytes + used_bytes, known < MIN(2, copies)};
+}
+
+struct cell_room cell_room(const struct cell *cell)
+{
+    return room_after(cell, (struct new_copies){0});
+}
+
+uint64_t cell_cost(const struct cell *cell, struct new_copies added)
+{
+    uint64_t before = cell_room(cell).free_bytes, after = room_after(cell, added).free_bytes;
+    return before - MIN(before, after);
 }
 
 static Pb__CellSpace space_of(const struct cell *cell)

@@ -34,20 +34,12 @@ bool cell_server_matches(const struct cell_server *server, const Pb__Chunkserver
                       span_of(said->disks, 8 * said->n_disks));
 }
 
-static bool has_disk(const Pb__CellHeartbeat *said, uint64_t disk)
-{
-    for (size_t i = 0; i < said->n_disks; i++)
-        if (said->disks[i] == disk)
-            return true;
-    return false;
-}
-
 /* Adds those of `disks` that the server now lacks. */
 static void add_away(Pb__Chunkserver *entry, const Pb__CellHeartbeat *said, const uint64_t *disks,
                      size_t count)
 {
     for (size_t i = 0; i < count && entry->n_away_disks < AWAY_DISKS_MAX; i++)
-        if (!has_disk(said, disks[i]))
+        if (!ids_have(said->disks, said->n_disks, disks[i]))
             entry->away_disks[entry->n_away_disks++] = disks[i];
 }
 

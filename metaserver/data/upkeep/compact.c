@@ -259,7 +259,10 @@ static int take_step(struct step *step)
     int error = op_run(engine, partition, choose, step);
     if (error || !step->size)
         return error;
-    error = rewrite(step);
+    struct pledge pledge = {0};
+    struct new_copies copies = {step->target.copies, step->target.copy_count, step->size};
+    error = room_pledge(room_of(engine), copies, &pledge) ?: rewrite(step);
+    room_redeem(room_of(engine), &pledge);
     if (!error)
         error = op_run(engine, partition, swap, step);
     if (error)

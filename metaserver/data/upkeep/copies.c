@@ -285,6 +285,12 @@ static int promote(struct op *op, const void *argument)
 
 static int copy(struct step *step)
 {
+    struct room *room = room_of(step->upkeep->engine);
+    struct pledge pledge = {0};
+    int error = room_pledge(room, (struct new_copies){&step->target, 1, step->length}, &pledge);
+    if (error)
+        return error;
+
     struct servers sources = {0};
     for (int pass = 0; pass < 2; pass++) /* Those that are up come first. */
         for (size_t i = 0; i < step->sources.count && sources.count < COPIES_MAX; i++) {
@@ -300,7 +306,8 @@ static int copy(struct step *step)
     body.n_sources = sources.count;
     body.order = &step->order;
     struct rpc_request request = {.method = &method_chunk_copy, .body = &body};
-    int error = slice_call(step->upkeep->content->slices, step->target, &request, NEVER, NULL);
+    error = slice_call(step->upkeep->content->slices, step->target, &request, NEVER, NULL);
+    room_redeem(room, &pledge);
 
     bool sources_failed = error == -ENODATA || error == -EIO;
     step->job->failed_target = error && !sources_failed ? step->target : 0;

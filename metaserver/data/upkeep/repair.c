@@ -2,7 +2,7 @@
 
 #include "metaserver/data/upkeep/copies.h"
 
-#define NEEDS_MAX 65536 /* and as many again of those down to one copy, and of idle ones */
+#define TRACKED_MAX 65536 /* and as many again of those down to one copy, and of idle ones */
 #define WORKERS_MAX 8
 /* In a row, lest a copy that never stays whole be a busy loop. */
 #define STEPS_MAX (2 * COPIES_MAX)
@@ -130,7 +130,7 @@ static void forget(struct repair *repair, struct need *need)
 {
     set_health(repair, need, (struct slice_health){0});
     g_tree_remove(repair->needs, &need->slice);
-    if (repair->idle.length < NEEDS_MAX / 2)
+    if (repair->idle.length < TRACKED_MAX / 2)
         inventory_again(repair, repair->uncounted);
 }
 
@@ -139,7 +139,7 @@ static void place(struct repair *repair, struct need *need, bool ready)
 {
     if (need->health.needs_work) {
         enlist(repair, need, ready && !need->health.is_open ? STAGE_QUEUED : STAGE_PARKED);
-    } else if (need->health.is_short && repair->idle.length < NEEDS_MAX) {
+    } else if (need->health.is_short && repair->idle.length < TRACKED_MAX) {
         enlist(repair, need, STAGE_IDLE);
     } else {
         if (need->health.is_short)
@@ -172,7 +172,7 @@ static void note(struct repair *repair, uint64_t slice, struct slice_health heal
     if (!need && !health.needs_work && !health.is_short)
         return;
     if (health.needs_work && (!need || need->stage == STAGE_IDLE) &&
-        active_needs(repair) >= (health.whole > 1 ? NEEDS_MAX : 2 * NEEDS_MAX)) {
+        active_needs(repair) >= (health.whole > 1 ? TRACKED_MAX : 2 * TRACKED_MAX)) {
         g_hash_table_add(repair->overflowed, GUINT_TO_POINTER(id_partition(slice)));
         retry_later(repair);
         return;
@@ -292,7 +292,7 @@ static int retry_parked(void *context, uint32_t unused)
         unlist(repair, need);
         enlist(repair, need, due ? STAGE_QUEUED : STAGE_PARKED);
     }
-    if (active_needs(repair) < NEEDS_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
+    if (active_needs(repair) < TRACKED_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
         inventory_again(repair, repair->overflowed);
     else if (g_hash_table_size(repair->overflowed))
         retry_later(repair);

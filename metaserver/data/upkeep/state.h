@@ -2,6 +2,7 @@
 #pragma once
 #include "metaserver/data/state.h"
 #include "metaserver/data/upkeep/upkeep.h"
+#include "metaserver/room/room.h"
 
 struct upkeep {
     struct engine *engine;

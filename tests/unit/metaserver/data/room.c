@@ -411,6 +411,33 @@ Test(room, no_write_that_was_accepted_is_lost_to_a_full_cluster)
     }
 }
 
+Test(room, repair_leaves_alone_the_space_that_was_promised)
+{
+    struct sim *sim = start_small(1, 3);
+    struct sim_node *mount = sim_mount(sim);
+    struct opened old = rig_open(mount, "/old", O_WRONLY), new = rig_open(mount, "/new", O_WRONLY);
+    rig_set_copies(old, 1, false);
+    g_autoptr(GBytes) large = noise(1, 6 * MIB), piece = noise(2, 256 * KIB);
+    cr_assert_eq(rig_write(old, 0, span_of_bytes(large)), 0);
+    cr_assert_eq(rig_fsync(old), 0);
+    sim_advance(sim, SECONDS(30));
+    uint64_t promised = 0;
+    while (rig_fallocate(new, 0, promised, 256 * KIB) == 0)
+        promised += 256 * KIB;
+    cr_assert_gt(promised, 2 * MIB);
+
+    rig_set_copies(old, 3, false);
+    sim_advance(sim, SECONDS(30));
+    for (uint64_t offset = 0; offset < promised; offset += 256 * KIB)
+        cr_assert_eq(rig_write(new, offset, span_of_bytes(piece)), 0);
+    cr_assert_eq(rig_fsync(new), 0);
+
+    cr_assert_eq(rig_truncate(new, 0), 0);
+    sim_advance(sim, SECONDS(60));
+    cr_assert_eq(take_census(sim).fewest_copies, 3);
+    sim_destroy(sim);
+}
+
 enum { PAGES = 96, PAGE_BYTES = 8192 };
 
 /* A page counts if it is written or reserved. */
