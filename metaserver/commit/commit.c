@@ -39,11 +39,6 @@ bool commits_is_prepared(struct term *term, uint64_t id)
     return g_tree_lookup(intents_of(term)->prepared, &id) != NULL;
 }
 
-bool commits_any_prepared(struct term *term)
-{
-    return g_tree_nnodes(intents_of(term)->prepared) > 0;
-}
-
 bool commits_any_inherited(struct term *term)
 {
     const Pb__Partition *partition = map_partition(router_map(term->engine->router), term->index);

@@ -72,7 +72,6 @@ const Pb__Part *transaction_part(const Pb__Transaction *transaction, uint32_t pa
 /* Appends the ids of the transactions whose ordinary steps it has prepared. */
 void commits_list_prepared(struct term *term, GArray *ids);
 bool commits_is_prepared(struct term *term, uint64_t id);
-bool commits_any_prepared(struct term *term);
 /* Did an earlier primary prepare any ordinary steps that are left? */
 bool commits_any_inherited(struct term *term);
 /* Is this server coordinating a transaction for it? */

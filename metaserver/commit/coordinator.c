@@ -243,7 +243,7 @@ void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const vo
     if (commit->needs_disk)
         op_need_disk(op);
     if (participants)
-        intent_stage_committed(op, transaction);
+        intent_stage(op, KEY_COMMITTED, transaction);
     op_on_submit(op, on_decided, decision);
 }
 

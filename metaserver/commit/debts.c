@@ -97,7 +97,7 @@ void debts_incur(struct op *op, uint64_t cut_epoch, const bool *heard)
     stage_debts(op, debts);
 }
 
-static int drop_heard(struct op *op, const void *argument)
+int debts_note_heard(struct op *op, const void *argument)
 {
     const bool *heard = argument;
     Pb__Debts *debts = debts_of(op);
@@ -108,11 +108,6 @@ static int drop_heard(struct op *op, const void *argument)
     debts->n_unheard = kept;
     stage_debts(op, debts);
     return 0;
-}
-
-int debts_note_heard(struct term *term, const bool *heard)
-{
-    return op_run(term->engine, term->index, drop_heard, heard);
 }
 
 static const Pb__LostTail *tail_of(struct term *term, uint64_t epoch)
@@ -139,7 +134,7 @@ bool debts_include(struct term *term, uint64_t id, const Pb__Part *part)
 
 /* ---- Redoing late ---- */
 
-static int redo_late(struct op *op, const void *argument)
+int debts_redo(struct op *op, const void *argument)
 {
     const Pb__Transaction *transaction = argument;
     const Pb__Part *part = transaction_part(transaction, op->partition);
@@ -157,11 +152,6 @@ static int redo_late(struct op *op, const void *argument)
                                   span_of(amends->pdata[i], sizeof(Pb__Amend)));
     stage_debts(op, debts);
     return recovery_stage_redone(op, transaction);
-}
-
-int debts_redo(struct term *term, const Pb__Transaction *transaction)
-{
-    return op_run(term->engine, term->index, redo_late, transaction);
 }
 
 /* ---- Having the amends made, each by the partition of its name ---- */

@@ -98,23 +98,13 @@ static void add_on_submit(void *argument)
     remember(update->term, update->kind, message_copy(update->transaction));
 }
 
-static void stage(struct op *op, enum key_kind kind, const Pb__Transaction *transaction)
+void intent_stage(struct op *op, enum key_kind kind, const Pb__Transaction *transaction)
 {
     struct key key = key_record(kind, transaction->id);
     struct update *update = op_alloc(op, sizeof *update);
     *update = (struct update){op_term(op), kind, transaction};
     op_put_message(op, &key, transaction);
     op_on_submit(op, add_on_submit, update);
-}
-
-void intent_stage_prepared(struct op *op, const Pb__Transaction *transaction)
-{
-    stage(op, KEY_PREPARED, transaction);
-}
-
-void intent_stage_committed(struct op *op, const Pb__Transaction *transaction)
-{
-    stage(op, KEY_COMMITTED, transaction);
 }
 
 static void unprepare_on_submit(void *argument)

@@ -59,8 +59,7 @@ int intents_load(struct term *term);
 
 /* Each stages a record, and brings `struct intents` up to date when the op is submitted. The
  * transaction must last as long as the run. */
-void intent_stage_prepared(struct op *op, const Pb__Transaction *transaction);
-void intent_stage_committed(struct op *op, const Pb__Transaction *transaction);
+void intent_stage(struct op *op, enum key_kind kind, const Pb__Transaction *transaction);
 void intent_stage_unprepared(struct op *op, uint64_t id);
 
 /* Locks the inodes of the part's steps. */
@@ -92,7 +91,6 @@ bool debts_cover(struct term *term, uint64_t epoch);
 /* Has the partition lost this part of a transaction, and not redone it? */
 bool debts_include(struct term *term, uint64_t id, const Pb__Part *part);
 
-/* Each takes an open partition, and waits. */
-int debts_redo(struct term *term, const Pb__Transaction *transaction);
-int debts_note_heard(struct term *term, const bool *heard);
-void debts_amend(struct term *term);
+/* These are for an open partition. The handlers take a Pb__Transaction, and `heard`. */
+op_handler debts_redo, debts_note_heard;
+void debts_amend(struct term *term); /* waits */

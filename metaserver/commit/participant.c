@@ -80,7 +80,7 @@ static int prepare(struct op *op, const void *body)
     /* A redo must find what it builds on. */
     if (op->foundation)
         return op_wait_for(op, term_sync, term);
-    intent_stage_prepared(op, own);
+    intent_stage(op, KEY_PREPARED, own);
     commits_of(op->engine)->hooks.keep_room(op, own->id);
     return 0;
 }
@@ -123,7 +123,8 @@ static int take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__Part 
     if (error && error != -ERR_RUN_AGAIN)
         log_error(op->engine->env, "partition %u cannot apply a committed transaction: %s",
                   op->partition, error_text(error));
-    intent_stage_committed(op, committed->durable ? with_own_part_only(op, committed) : committed);
+    intent_stage(op, KEY_COMMITTED,
+                 committed->durable ? with_own_part_only(op, committed) : committed);
     return error;
 }
 

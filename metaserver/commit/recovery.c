@@ -108,7 +108,6 @@ static int answer_intents(void *context, struct rpc_call *call)
 struct search {
     struct engine *engine;
     GArray *lost;  /* their indexes */
-    GArray *terms; /* and their terms' numbers */
     uint64_t cuts; /* map_count_cuts() when it began */
     bool *heard;   /* by partition */
     uint64_t *after_id;
@@ -238,7 +237,7 @@ static int compare_positions(gconstpointer left, gconstpointer right, gpointer p
 
 int recovery_stage_redone(struct op *op, const Pb__Transaction *transaction)
 {
-    intent_stage_committed(op, transaction);
+    intent_stage(op, KEY_COMMITTED, transaction);
     if (transaction->coordinator != op->partition || !transaction->retry)
         return 0;
     return retry_stage_if_newer(op, transaction->client, transaction->slot, transaction->retry);
@@ -296,12 +295,12 @@ static void pay_debts(const struct opening *opening)
          at = g_tree_node_next(at)) {
         const Pb__Transaction *transaction = g_tree_node_value(at);
         if (debts_include(term, transaction->id, transaction_part(transaction, term->index)))
-            error = debts_redo(term, transaction);
+            error = op_run(term->engine, term->index, debts_redo, transaction);
         if (term->number != opening->term_number)
             return;
     }
     if (!error && !search_is_void(search))
-        debts_note_heard(term, search->heard);
+        op_run(term->engine, term->index, debts_note_heard, search->heard);
 }
 
 static void finish_opening(void *argument)
@@ -353,7 +352,7 @@ static bool recover_some(struct engine *engine)
     g_autofree bool *heard = g_new0(bool, map->pb->n_partitions);
     g_autofree uint64_t *after_id = g_new0(uint64_t, map->pb->n_partitions);
     g_autoptr(GTree) found = g_tree_new_full(compare_numbers, NULL, NULL, message_free);
-    struct search search = {engine, lost, terms, map_count_cuts(map), heard, after_id, found};
+    struct search search = {engine, lost, map_count_cuts(map), heard, after_id, found};
     if (collect(&search))
         return true;
 

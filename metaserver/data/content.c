@@ -1,9 +1,6 @@
-#include "metaserver/data/content.h"
-
 #include <sys/stat.h>
 
-#include "metaserver/data/loans.h"
-#include "metaserver/data/share.h"
+#include "metaserver/data/state.h"
 
 int file_load(struct op *op, uint64_t ino, Pb__Inode **out)
 {
@@ -45,8 +42,8 @@ void content_start(struct engine *engine)
     settle_start(content);
     unfinished_start(content);
     writers_start(content);
-    share_serve(engine);
-    loans_serve(engine);
+    share_start(engine);
+    loans_start(engine);
 }
 
 void content_destroy(struct content *content)

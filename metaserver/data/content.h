@@ -31,10 +31,9 @@ int content_copies_changed(struct op *op, Pb__Inode *inode);
 /* A transaction's change of a file. Loads and saves the inodes itself. */
 int content_edit(struct op *op, const Pb__EditStep *step);
 
-/* These serve snapshots. The first two take an extent's record, which a preimage begins or ceases
- * to keep. */
-int content_hold_preimage(struct op *op, struct span extent);
-int content_let_go_preimage(struct op *op, struct span extent);
+/* These serve snapshots. The first takes an extent's record, which a preimage begins or ceases to
+ * keep. */
+int content_count_preimage(struct op *op, struct span record, bool is_kept);
 /* Settles what the partition has committed so far, or gives -EAGAIN. Waits. */
 int content_settle_all(struct content *content, uint32_t partition);
 

@@ -1,11 +1,6 @@
 /* A transaction's change of a file: its draft's extents move over, and no byte does. */
-#include <errno.h>
-
 #include "metaserver/data/extents.h"
-#include "metaserver/data/reserve.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/undo.h"
-#include "metaserver/data/unfinished.h"
 
 struct editing {
     struct op *op;
@@ -46,10 +41,7 @@ static int load_draft(struct op *op, const Pb__EditStep *step, Pb__Inode **out)
     int error = file_load(op, step->draft, out);
     if (error || !(*out)->draft || step->draft == step->ino)
         return error ? error : -EINVAL;
-    uint64_t version;
-    Pb__Undo *undo;
-    error = op_is_forced(op) ? -ENOENT : undo_oldest(op, step->draft, &version, &undo);
-    return error == -ENOENT ? 0 : error ? error : -ERR_UNFINISHED; /* it has not been synced */
+    return op_is_forced(op) ? 0 : content_check_settled(op, step->draft);
 }
 
 static int move_ranges(struct editing *editing, const Pb__EditStep *step)

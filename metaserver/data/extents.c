@@ -1,7 +1,5 @@
 #include "metaserver/data/extents.h"
 
-#include <errno.h>
-
 #include "format/inode.h"
 
 /* An extent's key is where it ends, so that a scan from any offset meets first the one there. */

@@ -4,10 +4,7 @@
 #include "metaserver/data/extents.h"
 #include "metaserver/data/loans.h"
 #include "metaserver/data/parts.h"
-#include "metaserver/data/reserve.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/undo.h"
-#include "metaserver/data/unfinished.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/room/room.h"
@@ -159,11 +156,9 @@ static bool set_rights(struct op *op, Pb__Inode *inode, const Pb__Rights *rights
 /* With nothing provisional left, the commit can be the whole of an fsync. */
 static int try_fsync(struct op *op, uint64_t ino, Pb__CommitReply *reply)
 {
-    uint64_t version;
-    Pb__Undo *undo;
-    int error = undo_oldest(op, ino, &version, &undo);
-    if (error != -ENOENT)
-        return error;
+    int error = content_check_settled(op, ino);
+    if (error)
+        return error == -ERR_UNFINISHED ? 0 : error;
     op_need_disk(op);
     reply->fsynced = true;
     return 0;
@@ -346,11 +341,9 @@ struct span content_short_layout(struct op *op, const Pb__Inode *inode)
 
 static int note_provisional(struct op *op, uint64_t ino, Pb__ExtentsReply *reply)
 {
-    uint64_t version;
-    Pb__Undo *undo;
-    int error = op->route->snapshot ? -ENOENT : undo_oldest(op, ino, &version, &undo);
-    reply->provisional = !error;
-    return error == -ENOENT ? 0 : error;
+    int error = op->route->snapshot ? 0 : content_check_settled(op, ino);
+    reply->provisional = error == -ERR_UNFINISHED;
+    return reply->provisional ? 0 : error;
 }
 
 static int handle_extents(struct op *op, const void *locator)

@@ -1,5 +1,10 @@
-#include "metaserver/data/garbage.h"
-
+/*
+ * Copies to delete. A chunkserver is told to delete only what is listed here, and only
+ * once the list is on every in-sync disk. Each server has a list of its own, which waits for it.
+ *
+ * A *stray* is a copy of a slice that has no record. A power cut leaves those; but so does a mix-up
+ * of stores, so a stray becomes garbage only after the configured grace.
+ */
 #include "metaserver/data/slices.h"
 #include "metaserver/replication/replication.h"
 #include "metaserver/room/room.h"
@@ -54,35 +59,23 @@ struct page {
     bool waiting; /* some stray is not yet due */
 };
 
-static bool note_server(void *context, struct span key, struct span value)
-{
-    struct key_fields fields;
-    key_parse(key, &fields);
-    ((struct page *)context)->server = fields.id;
-    return false;
-}
-
-static bool note_slice(void *context, struct span key, struct span value)
-{
-    struct page *page = context;
-    struct key_fields fields;
-    key_parse(key, &fields);
-    page->slices[page->count++] = fields.number;
-    return page->count < PAGE_SLICES;
-}
-
 static int read_page(struct op *op, struct page *page)
 {
     page->server = page->count = 0;
     struct key from = key_numbered(KEY_GARBAGE, page->from_server, page->subkind, page->from_slice);
-    struct key to = key_kind_end(KEY_GARBAGE);
-    int error = op_scan(op, &from, &to, note_server, page);
-    if (error || !page->server)
+    struct records found;
+    int error =
+        records_load(op, from, key_kind_end(KEY_GARBAGE), &pb__empty__descriptor, 1, &found);
+    if (error || !found.count)
         return error;
+    page->server = found.at[0].id;
     if (page->server != page->from_server)
         from = key_numbered(KEY_GARBAGE, page->server, page->subkind, 0);
-    to = key_subkind_end(KEY_GARBAGE, page->server, page->subkind);
-    return op_scan(op, &from, &to, note_slice, page);
+    error = records_load(op, from, key_subkind_end(KEY_GARBAGE, page->server, page->subkind),
+                         &pb__empty__descriptor, PAGE_SLICES, &found);
+    for (; page->count < found.count; page->count++)
+        page->slices[page->count] = found.at[page->count].number;
+    return error;
 }
 
 /* Returns false after the last page. */

@@ -158,8 +158,9 @@ static int history_keep(struct op *op, const struct key *key)
     preimage.n_trees = inode->n_trees;
     struct key where = preimage_key(*key, generation);
     op_put_message(op, &where, &preimage);
-    return fields.subkind == SUBKEY_EXTENT && !preimage.absent ? content_hold_preimage(op, value)
-                                                               : 0;
+    return fields.subkind == SUBKEY_EXTENT && !preimage.absent
+               ? content_count_preimage(op, value, true)
+               : 0;
 }
 
 static int await_thaw(void *argument)

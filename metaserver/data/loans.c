@@ -1,9 +1,6 @@
 #include "metaserver/data/loans.h"
 
-#include <errno.h>
-
 #include "metaserver/data/slices.h"
-#include "metaserver/partition/tasks.h"
 
 #define PAGE_LOANS 1024
 
@@ -89,16 +86,6 @@ static GArray *call_all(struct engine *engine, const struct rpc_method *method, 
                           &g_array_index(calls, struct loans_call, i));
     fiber_group_join(engine->env, &group);
     return calls;
-}
-
-/* Sends each loan to its slice's partition. Gives the first failure. Waits. */
-static int loans_send(struct engine *engine, const struct rpc_method *method, GArray *loans)
-{
-    g_autoptr(GArray) calls = call_all(engine, method, loans);
-    int error = 0;
-    for (guint i = 0; i < calls->len && !error; i++)
-        error = g_array_index(calls, struct loans_call, i).result;
-    return error;
 }
 
 /* ---- The lender ---- */
@@ -260,7 +247,11 @@ int loans_collect(const struct commit *commit, GHashTable *out)
             g_array_append_val(of_older_lenders, loan);
         }
     }
-    return loans_send(commit->engine, &method_borrow, of_older_lenders);
+    g_autoptr(GArray) calls = call_all(commit->engine, &method_borrow, of_older_lenders);
+    int error = 0;
+    for (guint i = 0; i < calls->len && !error; i++)
+        error = g_array_index(calls, struct loans_call, i).result;
+    return error;
 }
 
 int loans_decide(struct op *op, struct commit *commit, GHashTable *lent)
@@ -467,7 +458,7 @@ void locator_clear(struct locator *locator)
     g_clear_pointer(&locator->wanted, g_array_unref);
 }
 
-void loans_serve(struct engine *engine)
+void loans_start(struct engine *engine)
 {
     step_kind_add(engine, &(struct step_kind){PB__STEP__KIND_LEND, slice_to_lend, apply_lend,
                                               pick_ticket, finish_lend});

@@ -12,8 +12,6 @@
 #include "metaserver/commit/coordinator.h"
 #include "metaserver/data/state.h"
 
-void loans_serve(struct engine *engine);
-
 /* The step by which the op's partition borrows a slice. It is the op's. */
 Pb__Step *loans_step(struct op *op, uint64_t slice, uint32_t copies);
 /* Once all lenders have prepared: maps each slice's id to its Pb__LendStep, which has the ticket

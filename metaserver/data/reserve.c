@@ -1,7 +1,6 @@
-#include "metaserver/data/reserve.h"
+#include "metaserver/data/extents.h"
 
 #include "format/inode.h"
-#include "metaserver/data/extents.h"
 
 #define PAGE_EXTENTS 1024
 
@@ -47,17 +46,6 @@ static void set_bounds(struct op *op, Pb__Inode *inode, uint64_t from, uint64_t 
     inode->n_reserved = count;
 }
 
-static int add_range(struct op *op, Pb__Inode *inode, uint64_t from, uint64_t to)
-{
-    uint64_t reserved, unreserved;
-    int error = measure_holes(op, inode, from, to, &reserved, &unreserved);
-    if (!error && unreserved) {
-        set_bounds(op, inode, from, to, true);
-        inode->reserved_bytes += unreserved;
-    }
-    return error;
-}
-
 /* Of too many ranges, the two that are nearest become one. */
 static int join_nearest(struct op *op, Pb__Inode *inode)
 {
@@ -80,7 +68,12 @@ static bool has_too_many(const Pb__Inode *inode)
 
 int reserve_add(struct op *op, Pb__Inode *inode, uint64_t from, uint64_t to)
 {
-    int error = add_range(op, inode, from, to);
+    uint64_t reserved, unreserved;
+    int error = measure_holes(op, inode, from, to, &reserved, &unreserved);
+    if (!error && unreserved) {
+        set_bounds(op, inode, from, to, true);
+        inode->reserved_bytes += unreserved;
+    }
     return !error && has_too_many(inode) ? join_nearest(op, inode) : error;
 }
 

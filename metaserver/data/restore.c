@@ -1,11 +1,8 @@
 /* Brings the records of slices back from a backup. An inventory then finds where their copies
  * are. */
-#include <errno.h>
-
 #include "format/trees.h"
+#include "metaserver/data/extents.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/unfinished.h"
-#include "metaserver/partition/tasks.h"
 
 /* One for all the loans of a partition; a real one has an odd number. */
 static uint64_t ticket_of(uint32_t borrower)

@@ -1,7 +1,6 @@
 /* Learns from chunkservers whether provisional commits have reached a disk or are lost. */
 #include "metaserver/data/extents.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/undo.h"
 #include "slice/probe.h"
 
 #define PERIOD_NS SECONDS(1)
@@ -134,11 +133,9 @@ static int drop_hidden_inline(struct op *op, uint64_t ino)
     int error = inode_load(op, ino, &inode);
     if (error || !inode->inline_size)
         return error;
-    uint64_t version;
-    Pb__Undo *undo;
-    error = undo_oldest(op, ino, &version, &undo);
-    if (error != -ENOENT)
-        return error;
+    error = content_check_settled(op, ino);
+    if (error)
+        return error == -ERR_UNFINISHED ? 0 : error;
 
     g_autoptr(GArray) first = extent_list_new();
     error = extents_find(op, inode, 0, 1, 1, first);
@@ -242,9 +239,8 @@ static int note_version(struct op *op, const void *argument)
     if (error)
         return error;
     file->version = inode->data_version;
-    uint64_t oldest;
-    Pb__Undo *undo;
-    file->provisional = inode->data_version && undo_oldest(op, inode->ino, &oldest, &undo) == 0;
+    file->provisional =
+        inode->data_version && content_check_settled(op, inode->ino) == -ERR_UNFINISHED;
     return 0;
 }
 
@@ -252,16 +248,12 @@ static int confirm_settled(struct op *op, const void *argument)
 {
     const struct file_settling *file = argument;
     Pb__Inode *inode;
-    int error = inode_load(op, file->request->ino, &inode);
+    struct records oldest;
+    int error = inode_load(op, file->request->ino, &inode) ?: undo_oldest(op, inode->ino, &oldest);
     if (error)
         return error;
-    uint64_t oldest;
-    Pb__Undo *undo;
-    error = undo_oldest(op, inode->ino, &oldest, &undo);
-    if (!error && oldest <= file->version)
+    if (oldest.count && oldest.at[0].number <= file->version)
         return file->stranded ? -EIO : -EAGAIN;
-    if (error && error != -ENOENT)
-        return error;
 
     if (file->request->fsync)
         op_need_disk(op);

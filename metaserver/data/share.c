@@ -4,16 +4,10 @@
  * lays the extents. If a slice has gone meanwhile, it starts again. A source's inline bytes are in
  * no slice, so those alone are copied.
  */
-#include "metaserver/data/share.h"
-
-#include <errno.h>
-
 #include "format/inode.h"
 #include "metaserver/data/extents.h"
 #include "metaserver/data/loans.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/unfinished.h"
-#include "metaserver/data/writers.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"
 
@@ -133,7 +127,7 @@ static bool has_room(const struct sharing *sharing)
 static int seal_spill(struct op *op, const void *argument)
 {
     const struct sharing *sharing = argument;
-    return writers_seal(op, sharing->spill.id, router_client_id(op->engine->router));
+    return writers_seal(op, sharing->spill.id, router_client_id(op->engine->router), false);
 }
 
 static void forget_try(struct sharing *sharing)
@@ -370,7 +364,7 @@ static int serve_share(void *engine, struct rpc_call *call)
     return result;
 }
 
-void share_serve(struct engine *engine)
+void share_start(struct engine *engine)
 {
     rpc_serve(engine->rpc, &method_share, serve_share, engine);
 }

@@ -1,9 +1,9 @@
 #include "metaserver/data/slices.h"
 
-#include "metaserver/data/garbage.h"
 #include "metaserver/data/loans.h"
 
-Pb__Slice *slice_decode(struct op *op, struct span packed)
+/* NULL unless the bytes are a well-formed record of copies. */
+static Pb__Slice *slice_decode(struct op *op, struct span packed)
 {
     Pb__Slice *slice = op_unpack(op, &pb__slice__descriptor, packed);
     if (!slice || slice->layout_case != PB__SLICE__LAYOUT_COPIES || !slice->copies ||
@@ -284,21 +284,11 @@ int slices_let_go(struct op *op, uint64_t ino, const GArray *extents)
     return count_each(op, ino, extents, slice_let_go);
 }
 
-static int count_preimage(struct op *op, struct span record, slice_counter *count)
+int content_count_preimage(struct op *op, struct span record, bool is_kept)
 {
     struct extent extent;
     if (!extent_decode(op_unpack(op, &pb__extent__descriptor, record), &extent))
         return -EIO;
     g_autoptr(GArray) one = g_array_append_val(extent_list_new(), extent);
-    return count_each(op, OWNER_SNAPSHOTS, one, count);
-}
-
-int content_hold_preimage(struct op *op, struct span extent)
-{
-    return count_preimage(op, extent, slice_hold);
-}
-
-int content_let_go_preimage(struct op *op, struct span extent)
-{
-    return count_preimage(op, extent, slice_let_go);
+    return count_each(op, OWNER_SNAPSHOTS, one, is_kept ? slice_hold : slice_let_go);
 }

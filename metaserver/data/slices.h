@@ -9,9 +9,6 @@
 /* The most servers that a record lists, whole and partial together. */
 #define HOLDERS_MAX (2 * COPIES_MAX)
 
-/* NULL unless the bytes are a well-formed record of copies. */
-Pb__Slice *slice_decode(struct op *op, struct span packed);
-
 Pb__Slice *slice_new(struct op *op, uint64_t id);
 int slice_load(struct op *op, uint64_t id, Pb__Slice **out); /* or -ENOENT */
 void slice_save(struct op *op, Pb__Slice *slice);
@@ -46,3 +43,21 @@ int slices_let_go(struct op *op, uint64_t ino, const GArray *extents);
 
 Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_right right);
 struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum token_right right);
+
+/* ---- writers.c ---- */
+
+/* Places and records a slice for `writer`. Gives cell_place()'s errors. */
+int writers_new_slice(struct op *op, const struct placement *placement, uint64_t writer,
+                      Pb__Slice **out);
+
+/* Does nothing unless the slice is `writer`'s. `unused` says that nothing was sent to it. */
+int writers_seal(struct op *op, uint64_t id, uint64_t writer, bool unused);
+
+/* ---- garbage.c ---- */
+
+void garbage_add(struct op *op, uint64_t server, uint64_t slice);
+
+/* A server that is to delete a slice must not be given a new copy of it. */
+int garbage_has(struct op *op, uint64_t server, uint64_t slice, bool *out);
+
+int garbage_note_stray(struct op *op, uint64_t server, uint64_t slice);

@@ -28,6 +28,8 @@ struct content {
 /* Each serves its methods and creates its tasks. */
 void file_calls_start(struct content *content);
 void garbage_start(struct content *content);
+void loans_start(struct engine *engine);
+void share_start(struct engine *engine);
 void settle_start(struct content *content);
 void unfinished_start(struct content *content);
 void writers_start(struct content *content);
@@ -61,10 +63,4 @@ static inline gint ids_compare(gconstpointer a, gconstpointer b)
 {
     uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
     return (x > y) - (x < y);
-}
-
-/* ids_compare() for a GTree. */
-static inline gint ids_order(gconstpointer a, gconstpointer b, gpointer unused)
-{
-    return ids_compare(a, b);
 }

@@ -1,8 +1,6 @@
-#include "metaserver/data/undo.h"
-
 #include "metaserver/data/extents.h"
+
 #include "metaserver/data/slices.h"
-#include "metaserver/partition/tasks.h"
 
 struct key undo_key(uint64_t ino, uint64_t version)
 {
@@ -50,40 +48,16 @@ void undo_record(struct op *op, const Pb__Inode *inode, uint64_t old_size, const
     task_schedule_on_submit(op, content_of(op->engine)->settle);
 }
 
-struct oldest {
-    struct op *op;
-    uint64_t version;
-    Pb__Undo *undo;
-    int result;
-};
-
-static bool take_first(void *context, struct span key, struct span value)
+int undo_oldest(struct op *op, uint64_t ino, struct records *out)
 {
-    struct oldest *oldest = context;
-    struct key_fields fields;
-    key_parse(key, &fields);
-    oldest->version = fields.number;
-    oldest->undo = op_unpack(oldest->op, &pb__undo__descriptor, value);
-    oldest->result = oldest->undo ? 0 : -EIO;
-    return false;
-}
-
-int undo_oldest(struct op *op, uint64_t ino, uint64_t *version, Pb__Undo **out)
-{
-    struct oldest oldest = {.op = op, .result = -ENOENT};
-    struct key from = undo_key(ino, 0), to = key_subkind_end(KEY_PROVISIONAL, ino, SUBKEY_EXTENT);
-    int error = op_scan(op, &from, &to, take_first, &oldest);
-    *version = oldest.version;
-    *out = oldest.undo;
-    return error ? error : oldest.result;
+    return records_load(op, undo_key(ino, 0), key_subkind_end(KEY_PROVISIONAL, ino, SUBKEY_EXTENT),
+                        &pb__undo__descriptor, 1, out);
 }
 
 int content_check_settled(struct op *op, uint64_t ino)
 {
-    uint64_t version;
-    Pb__Undo *undo;
-    int error = undo_oldest(op, ino, &version, &undo);
-    return error == -ENOENT ? 0 : error ? error : -ERR_UNFINISHED;
+    struct records oldest;
+    return undo_oldest(op, ino, &oldest) ?: oldest.count ? -ERR_UNFINISHED : 0;
 }
 
 int undo_drop(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *undo)

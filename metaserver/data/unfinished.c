@@ -1,11 +1,11 @@
-#include "metaserver/data/unfinished.h"
-
+/*
+ * Changes of a whole file, which may have more extents than one op can touch. The op does a part
+ * and leaves a note; a task does the rest.
+ */
 #include "metaserver/data/extents.h"
 #include "metaserver/data/history.h"
 #include "metaserver/data/loans.h"
-#include "metaserver/data/reserve.h"
 #include "metaserver/data/slices.h"
-#include "metaserver/data/undo.h"
 
 #define PERIOD_NS MILLISECONDS(200)
 #define UNDOS_PER_OP 16
@@ -111,16 +111,15 @@ int content_release(struct op *op, Pb__Inode *inode, bool *done)
         return error;
 
     for (int i = 0; i < UNDOS_PER_OP && !error; i++) {
-        uint64_t version;
-        Pb__Undo *undo;
-        error = undo_oldest(op, inode->ino, &version, &undo);
-        if (error == -ENOENT) {
+        struct records oldest;
+        error = undo_oldest(op, inode->ino, &oldest);
+        if (!error && !oldest.count) {
             unfinished_save(op, inode->ino, &(Pb__Unfinished)PB__UNFINISHED__INIT);
             *done = true;
             return 0;
         }
         if (!error)
-            error = undo_drop(op, inode->ino, version, undo);
+            error = undo_drop(op, inode->ino, oldest.at[0].number, oldest.at[0].message);
         if (!error && is_in_a_snapshot(op, inode)) /* nobody will find out whether it lasted */
             error = undo_count_loss(op);
     }

@@ -1,5 +1,4 @@
-#include "metaserver/data/writers.h"
-
+/* Gives out new slices, and seals them when their writers are done or dead. */
 #include "metaserver/data/slices.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"
@@ -73,7 +72,7 @@ static int handle_allocate(struct op *op, const void *body)
     return 0;
 }
 
-static int seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
+int writers_seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
 {
     Pb__Slice *slice;
     int error = slice_load(op, id, &slice);
@@ -86,38 +85,23 @@ static int seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
     return 0;
 }
 
-int writers_seal(struct op *op, uint64_t slice, uint64_t writer)
-{
-    return seal(op, slice, writer, false);
-}
-
 static int handle_seal(struct op *op, const void *body)
 {
     const Pb__SealRequest *request = body;
     int error = request->n_written + request->n_unused > SEAL_SLICES_MAX ? -EINVAL : 0;
     for (size_t i = 0; i < request->n_written && !error; i++)
-        error = seal(op, request->written[i], op->route->client, false);
+        error = writers_seal(op, request->written[i], op->route->client, false);
     for (size_t i = 0; i < request->n_unused && !error; i++)
-        error = seal(op, request->unused[i], op->route->client, true);
+        error = writers_seal(op, request->unused[i], op->route->client, true);
     return error;
 }
 
 /* ---- Dead writers ---- */
 
 struct roll_call {
-    uint64_t from;
-    uint64_t ids[PAGE_SLICES];
-    size_t count, alive;
+    uint64_t from, next; /* 0 after the last page */
+    bool any_alive;
 };
-
-static bool note_slice(void *context, struct span key, struct span value)
-{
-    struct roll_call *call = context;
-    struct key_fields fields;
-    key_parse(key, &fields);
-    call->ids[call->count++] = fields.id;
-    return call->count < PAGE_SLICES;
-}
 
 static bool is_abandoned(struct op *op, const Pb__Slice *slice)
 {
@@ -130,16 +114,17 @@ static bool is_abandoned(struct op *op, const Pb__Slice *slice)
 static int seal_abandoned(struct op *op, const void *argument)
 {
     struct roll_call *call = (void *)argument;
-    call->count = call->alive = 0;
-    struct key from = key_record(KEY_WRITING, call->from), to = key_kind_end(KEY_WRITING);
-    int error = op_scan(op, &from, &to, note_slice, call);
-    for (size_t i = 0; i < call->count && !error; i++) {
+    struct records page;
+    int error = records_load(op, key_record(KEY_WRITING, call->from), key_kind_end(KEY_WRITING),
+                             &pb__empty__descriptor, PAGE_SLICES, &page);
+    call->next = page.count == PAGE_SLICES ? page.at[page.count - 1].id + 1 : 0;
+    for (size_t i = 0; i < page.count && !error; i++) {
         Pb__Slice *slice;
-        error = slice_load(op, call->ids[i], &slice);
+        error = slice_load(op, page.at[i].id, &slice);
         if (!error && is_abandoned(op, slice))
-            error = writers_seal(op, slice->id, slice->writer);
+            error = writers_seal(op, slice->id, slice->writer, false);
         else
-            call->alive++;
+            call->any_alive = true;
     }
     return error;
 }
@@ -148,16 +133,12 @@ static int check_writers(void *context, uint32_t partition)
 {
     struct content *content = context;
     struct roll_call call = {0};
-    bool any_alive = false;
-    for (;;) {
+    do {
         int error = op_run(content->engine, partition, seal_abandoned, &call);
         if (error)
             return error;
-        any_alive |= call.alive > 0;
-        if (call.count < PAGE_SLICES)
-            return any_alive ? TASK_AGAIN : 0;
-        call.from = call.ids[call.count - 1] + 1;
-    }
+    } while ((call.from = call.next));
+    return call.any_alive ? TASK_AGAIN : 0;
 }
 
 void writers_start(struct content *content)

@@ -1,8 +1,6 @@
-#include <sys/stat.h>
-
 #include "metaserver/data/content.h"
 #include "metaserver/namespace/acl.h"
-#include "metaserver/namespace/steps.h"
+#include "metaserver/namespace/plan.h"
 
 static int save(struct op *op, Pb__Inode *inode, Pb__Inode **out)
 {

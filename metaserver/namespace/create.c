@@ -1,7 +1,5 @@
 /* A file, a device, a FIFO or a socket is born in its parent's partition, so create is one batch.
  */
-#include <sys/stat.h>
-
 #include "metaserver/namespace/acl.h"
 #include "metaserver/namespace/plan.h"
 

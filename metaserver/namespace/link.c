@@ -1,6 +1,4 @@
 /* The plan for a hard link, made at the new name's partition. The file stays where it was born. */
-#include <sys/stat.h>
-
 #include "metaserver/namespace/plan.h"
 
 static int look_up_type(void *argument)

@@ -3,8 +3,6 @@
  * parent. So mkdir is nearly always a transaction of two partitions, which the parent's
  * coordinates.
  */
-#include <sys/stat.h>
-
 #include "metaserver/namespace/plan.h"
 
 int plan_mkdir(struct plan *plan, const void *body)

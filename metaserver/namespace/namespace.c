@@ -1,5 +1,3 @@
-#include <sys/stat.h>
-
 #include "metaserver/namespace/plan.h"
 
 /* One method makes inodes of every type, and one removes them. */

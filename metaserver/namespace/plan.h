@@ -1,11 +1,15 @@
 /*
- * plan.h: a change of names, as a list of steps (steps.h) that happen all or not at all.
+ * plan.h: a change of names, as a list of steps (steps.c) that happen all or not at all.
  *
  * Each verb has a planner, which says what the steps are. If they are all in its partition, they
  * are one batch. Otherwise that partition coordinates a transaction (commit/).
  */
 #pragma once
-#include "metaserver/namespace/steps.h"
+#include <sys/stat.h>
+
+#include "metaserver/commit/commit.h"
+#include "metaserver/namespace/namespace.h"
+#include "metaserver/partition/inode.h"
 #include "metaserver/partition/records.h"
 
 /* What a planner has looked up in other partitions. Only steps make it certain. */
@@ -38,7 +42,8 @@ typedef int planner(struct plan *plan, const void *request);
 /* change.c: answers the call by carrying out the planner's plan. */
 int change_answer(struct engine *engine, struct rpc_call *call, planner *make_plan);
 
-/* Each is in the file of its verb. plan_create() makes what has no verb of its own. */
+/* Each is in the file of its verb, rmdir with unlink. plan_create() makes what has no verb of its
+ * own. */
 planner plan_create, plan_mkdir, plan_symlink, plan_link, plan_unlink, plan_rmdir, plan_rename;
 planner plan_transact, plan_amend;
 
@@ -61,10 +66,6 @@ int create_begin(struct plan *plan, const Pb__CreateRequest *request, Pb__Inode 
 int create_finish(struct plan *plan, const Pb__CreateRequest *request, const Pb__Inode *parent,
                   Pb__Inode *inode, uint32_t partition);
 
-/* unlink.c. The first gives -ENOENT if there is no such entry, and the second takes it away. */
-int unlink_find(struct plan *plan, const Pb__RemoveRequest *request, Pb__Entry *out);
-void unlink_entry(struct plan *plan, const Pb__RemoveRequest *request, Pb__Entry entry);
-
 static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
 {
     Pb__Entry entry = PB__ENTRY__INIT;
@@ -74,3 +75,23 @@ static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
 }
 
 #define NO_ENTRY entry_of(0, 0)
+
+/* ---- steps.c ---- */
+
+void steps_register(struct engine *engine);
+
+/* Gives an inode number of 0 if there is no such name. */
+int entry_load(struct op *op, uint64_t directory, struct span name, Pb__Entry *out);
+
+/* attributes.c: each is the step, and most of the handler, of its verb. */
+int attributes_set(struct op *op, const Pb__SetAttrRequest *request, Pb__Inode **out);
+int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__Inode **out);
+
+/* The verbs that stay within one partition, and so need no plan: in reads.c and attributes.c. */
+op_handler handle_lookup, handle_getattr, handle_list, handle_getxattrs, handle_dump;
+op_handler handle_setattr, handle_setxattr;
+
+static inline const struct namespace_hooks *namespace_hooks(const struct engine *engine)
+{
+    return engine->floors[FLOOR_NAMESPACE];
+}

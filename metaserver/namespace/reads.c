@@ -1,6 +1,4 @@
-#include <sys/stat.h>
-
-#include "metaserver/namespace/steps.h"
+#include "metaserver/namespace/plan.h"
 
 /* Each keeps one request from holding up the others. */
 #define PAGE_ENTRIES_MAX 1024

@@ -4,8 +4,6 @@
  * What the new name leads to is a guess, which its step confirms. A directory that changes parent
  * must not end up below itself, so the plan pins every directory above the place where it lands.
  */
-#include <sys/stat.h>
-
 #include "metaserver/namespace/plan.h"
 
 #define MISMATCHES_MAX 10000 /* more than any race explains: the tree is damaged */

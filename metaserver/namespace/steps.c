@@ -1,6 +1,8 @@
-#include "metaserver/namespace/steps.h"
-
-#include <sys/stat.h>
+/*
+ * The few changes of which every change of names is made, within one partition or across several.
+ * The same code checks a step, applies it, and redoes it after a power cut.
+ */
+#include "metaserver/namespace/plan.h"
 
 #include "format/inode.h"
 #include "metaserver/data/content.h"

@@ -1,6 +1,4 @@
 /* A symbolic link keeps its target in its inode, which is born in its parent's partition. */
-#include <sys/stat.h>
-
 #include "metaserver/namespace/plan.h"
 
 static int check_target(struct span target)

@@ -2,9 +2,6 @@
  * The plan for a program's transaction. The client says only which names are to lead where. What
  * that does to each inode is worked out here, so that no request can leave the tree broken.
  */
-#include <errno.h>
-#include <sys/stat.h>
-
 #include "format/inode.h"
 #include "metaserver/namespace/plan.h"
 

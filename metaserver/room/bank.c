@@ -9,10 +9,6 @@
  */
 #include "metaserver/room/bank.h"
 
-#include <errno.h>
-
-#include "metaserver/data/cells/cell.h"
-
 #define GRACE_NS (GRANT_LIFE_NS + GRANT_LIFE_NS / 8) /* for clocks that drift */
 /* More than can have been given out in the changes to the books that a power cut takes. */
 #define UNBOOKED_BYTES (4 * GIB)
@@ -508,7 +504,7 @@ int bank_begin_count(struct bank *bank, GTree *quotas, uint64_t *term)
     *term = bank->term;
     bool is_new = !bank->edition;
     g_auto(bank_books) books = books_empty();
-    int error = is_new ? books_load(bank->engine, &books) : 0;
+    int error = is_new ? op_run(bank->engine, CATALOG_PARTITION, books_load, &books) : 0;
     if (error || *term != bank->term)
         return error ? error : -EAGAIN;
     take_quotas(bank, quotas);

@@ -88,7 +88,7 @@ bank_books books_empty(void);
 void books_clear(bank_books *books);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(bank_books, books_clear)
 
-int books_load(struct engine *engine, bank_books *out); /* waits */
+op_handler books_load; /* into a bank_books */
 void books_take_over(struct bank *bank, const bank_books *books);
 
 /* Each puts a change on the page that is being filled. */

@@ -3,8 +3,6 @@
  * quota that each holder has. Together they are never less than the truth, unless a power cut has
  * taken their last changes. Changes are gathered in *pages*, each of which is saved in one batch.
  */
-#include <errno.h>
-
 #include "metaserver/room/bank.h"
 
 bank_books books_empty(void)
@@ -29,7 +27,7 @@ static struct key used_key(unsigned kind, uint64_t id)
     return key_numbered(KEY_CATALOG, CATALOG_USED + kind, SUBKEY_RECORD, id);
 }
 
-static int load(struct op *op, const void *argument)
+int books_load(struct op *op, const void *argument)
 {
     bank_books *books = (void *)argument;
     g_ptr_array_set_size(books->holders, 0);
@@ -51,11 +49,6 @@ static int load(struct op *op, const void *argument)
     return error ? error : number_load(op, NUMBER_BOOKED_CUT, &books->cut_epoch);
 }
 
-int books_load(struct engine *engine, bank_books *out)
-{
-    return op_run(engine, CATALOG_PARTITION, load, out);
-}
-
 struct saving {
     uint64_t term;
     const bank_books *changes;
@@ -66,7 +59,7 @@ static int save(struct op *op, const void *argument)
     const struct saving *saving = argument;
     const bank_books *changes = saving->changes;
     if (op_term(op)->number != saving->term)
-        return -ESTALE;
+        return -ERR_NOT_PRIMARY;
     for (guint i = 0; i < changes->holders->len; i++) {
         const Pb__RoomHolder *holder = changes->holders->pdata[i];
         struct key key = holder_key(holder->client);
@@ -86,13 +79,6 @@ static int save(struct op *op, const void *argument)
     }
     number_save(op, NUMBER_BOOKED_CUT, changes->cut_epoch);
     return 0;
-}
-
-/* Gives -ERR_NOT_PRIMARY if that term of the catalog's partition is over. */
-static int books_save(struct engine *engine, uint64_t term, const bank_books *changes)
-{
-    int error = op_run(engine, CATALOG_PARTITION, save, &(struct saving){term, changes});
-    return error == -ESTALE ? -ERR_NOT_PRIMARY : error;
 }
 
 /* ---- Pages ---- */
@@ -160,10 +146,10 @@ static int save_page(struct bank *bank)
     uint64_t term = bank->term, page = bank->page;
     g_auto(bank_books) changes = books_empty();
     turn_page(bank, &changes);
+    struct saving saving = {term_of(bank->engine, CATALOG_PARTITION)->number, &changes};
     int error = 0;
     if (changes.holders->len || changes.used->len || changes.cut_epoch != bank->booked_cut_epoch)
-        error =
-            books_save(bank->engine, term_of(bank->engine, CATALOG_PARTITION)->number, &changes);
+        error = op_run(bank->engine, CATALOG_PARTITION, save, &saving);
     if (term != bank->term)
         return -ERR_NOT_PRIMARY;
     if (!error) {

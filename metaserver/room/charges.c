@@ -1,7 +1,4 @@
 /* Pays, out of this server's grants, for what its ops and its upkeep add. */
-#include <errno.h>
-
-#include "client/room/grants.h"
 #include "metaserver/commit/commit.h"
 #include "metaserver/room/state.h"
 
@@ -109,8 +106,6 @@ static int await_room(void *argument)
 int charges_add(struct op *op, const Pb__Usage *before, const Pb__Usage *after)
 {
     struct grants *grants = room_of(op->engine)->grants;
-    if (op->past_quotas)
-        return 0;
     int64_t reserved = usage_reserved_space(room_of(op->engine), after) -
                        usage_reserved_space(room_of(op->engine), before);
     charge(op, PB__CLAIM__KIND__SPACE, 0, reserved + reserved / RESERVED_OVERHEAD_SHARE);
@@ -189,8 +184,6 @@ void charges_keep_for(struct op *op, uint64_t transaction)
 
 int charges_count_kept(struct room *room, struct term *term, GTree *accounts)
 {
-    if (!commits_any_prepared(term))
-        return 0;
     drop_finished(room);
     for (GList *at = room->kept_charges.head; at; at = at->next) {
         const struct kept_charge *kept = at->data;

@@ -1,6 +1,4 @@
 /* The catalog's quotas. While there are any, it counts their accounts four times a second. */
-#include <errno.h>
-
 #include "metaserver/room/bank.h"
 
 #define PERIOD_NS MILLISECONDS(250)
@@ -10,18 +8,13 @@ static struct key quota_key(Pb__Account__Kind kind, uint64_t id)
     return key_numbered(KEY_CATALOG, CATALOG_QUOTAS + kind, SUBKEY_RECORD, id);
 }
 
-static int load_quotas(struct op *op, struct records *out)
-{
-    return records_load(op, quota_key(0, 0), quota_key(PB__ACCOUNT__KIND__GROUP + 1, 0),
-                        &pb__account__descriptor, SIZE_MAX, out);
-}
-
 static int copy_quotas(struct op *op, const void *argument)
 {
     GTree *quotas = (void *)argument;
     g_tree_remove_all(quotas);
     struct records records;
-    int error = load_quotas(op, &records);
+    int error = records_load(op, quota_key(0, 0), quota_key(PB__ACCOUNT__KIND__GROUP + 1, 0),
+                             &pb__account__descriptor, SIZE_MAX, &records);
     for (size_t i = 0; i < records.count; i++) {
         const Pb__Account *stored = records.at[i].message;
         Pb__Account *quota = accounts_find_or_add(quotas, stored->kind, stored->id);

@@ -1,6 +1,3 @@
-#include "metaserver/room/room.h"
-
-#include "client/room/grants.h"
 #include "metaserver/room/bank.h"
 
 void room_create(struct engine *engine)

@@ -51,15 +51,12 @@ Pb__Account *accounts_find_or_add(GTree *accounts, Pb__Account__Kind kind, uint6
 /* Gives an array of pointers, which the caller frees. */
 Pb__Account **accounts_list(GTree *accounts, size_t *count);
 
-/* The accounts that a set of inodes is charged to. */
-size_t usage_account_count(const Pb__Usage *usage);
-Pb__Account usage_account(const Pb__Usage *usage, size_t index);
-
 /* ---- Rounds, each of which takes one request from the catalog to every partition ---- */
 
 /* A partition's part in any verb but COUNT. It may wait. */
 typedef int round_step(struct engine *engine, uint32_t partition, const Pb__RoundRequest *request);
 void round_serve(struct room *room, round_step *step);
 
-/* Returns 0 only if every partition's primary did what `request` says. Waits. */
-int round_run(struct engine *engine, const Pb__RoundRequest *request);
+/* Returns 0 only if every partition's primary did it. Only a revert has a `pass`. Waits. */
+int round_run(struct engine *engine, Pb__RoundRequest__Verb verb, Pb__Snapshot *snapshot,
+              uint64_t pass);

@@ -1,6 +1,4 @@
 /* A *round* takes one request from the catalog to every partition, in one call to each server. */
-#include <errno.h>
-
 #include "metaserver/room/state.h"
 
 #define QUICK_TIMEOUT_NS SECONDS(1)
@@ -55,9 +53,14 @@ static void visit_server(void *argument)
     }
 }
 
-int round_run(struct engine *engine, const Pb__RoundRequest *request)
+int round_run(struct engine *engine, Pb__RoundRequest__Verb verb, Pb__Snapshot *snapshot,
+              uint64_t pass)
 {
-    return round_count(engine, request, NULL, &(Pb__Accounts)PB__ACCOUNTS__INIT);
+    Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
+    request.verb = verb;
+    request.snapshot = snapshot;
+    request.pass = pass;
+    return round_count(engine, &request, NULL, &(Pb__Accounts)PB__ACCOUNTS__INIT);
 }
 
 int round_count(struct engine *engine, const Pb__RoundRequest *request, GTree *accounts,

@@ -1,5 +1,7 @@
 /* state.h: what the files of this folder share. None of it is needed after a restart. */
 #pragma once
+#include <errno.h>
+
 #include "format/inode.h"
 #include "format/room.h"
 #include "format/trees.h"
@@ -36,6 +38,9 @@ void statfs_start(struct room *room);
 /* ---- usage.c ---- */
 
 extern const struct term_state_type term_usage_type;
+/* The accounts that a set of inodes is charged to. */
+size_t usage_account_count(const Pb__Usage *usage);
+Pb__Account usage_account(const Pb__Usage *usage, size_t index);
 bool usage_has_account(const Pb__Usage *usage, const Pb__Account *account);
 /* What a set of inodes has set aside, in bytes with the default number of copies. */
 int64_t usage_reserved_space(const struct room *room, const Pb__Usage *usage);

@@ -1,6 +1,5 @@
 /* What `df` and `rfs status` show: the chunkservers' space, less what is set aside. */
 #include "format/chunk.h"
-#include "metaserver/data/cells/cell.h"
 #include "metaserver/room/bank.h"
 
 /* By the root's running totals. */
@@ -14,22 +13,16 @@ static uint64_t count_inodes(struct partition *root)
     return 1 + (totals ? MAX(totals->files + totals->directories, 0) : 0);
 }
 
-static void add_metaservers(const struct room *room, Pb__CellSpace *space)
-{
-    struct replication *replication = room->engine->replication;
-    struct partition *root = replication_partition(replication, CATALOG_PARTITION);
-    if (!root || !partition_term(root))
-        return;
-    struct store_room store = replication_room(replication);
-    space->inodes = count_inodes(root);
-    space->meta_used_bytes = store.used_bytes;
-    space->meta_free_bytes = store.free_bytes;
-}
-
 /* What only the catalog's primary knows. */
 static void add_catalog(const struct room *room, Pb__CellSpace *space)
 {
-    add_metaservers(room, space);
+    struct partition *root = replication_partition(room->engine->replication, CATALOG_PARTITION);
+    if (root && partition_term(root)) {
+        struct store_room store = replication_room(room->engine->replication);
+        space->inodes = count_inodes(root);
+        space->meta_used_bytes = store.used_bytes;
+        space->meta_free_bytes = store.free_bytes;
+    }
     space->any_quota = g_tree_nnodes(room->counted) > 0;
     space->free_bytes -= MIN(space->free_bytes, bank_reserved_bytes(room->bank));
 }

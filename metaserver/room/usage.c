@@ -3,9 +3,6 @@
  * changes them, and charges.c has the op pay for it. A server also knows the catalog's last count,
  * and its own changes since. That is what it goes by where the bank's word is not to be had.
  */
-#include <errno.h>
-
-#include "client/room/grants.h"
 #include "metaserver/leases/internal.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/room/state.h"
@@ -134,37 +131,31 @@ static bool is_empty(const Pb__Usage *usage)
     return !usage->files && !usage->bytes && !usage->reserved_bytes;
 }
 
-struct term_usage {
-    GHashTable *by_hash; /* the partition's Pb__Usage records, once a round has asked; or NULL */
-};
-
-static struct term_usage *term_usage(struct term *term)
+/* The partition's Pb__Usage records by hash, once a round has asked; or NULL. */
+static GHashTable **term_usage(struct term *term)
 {
     return term_state(term, FLOOR_ROOM);
 }
 
 static void clear_term_usage(void *state)
 {
-    struct term_usage *usage = state;
-    g_clear_pointer(&usage->by_hash, g_hash_table_unref);
+    g_clear_pointer((GHashTable **)state, g_hash_table_unref);
 }
 
-const struct term_state_type term_usage_type = {.size = sizeof(struct term_usage),
-                                                .clear = clear_term_usage};
+const struct term_state_type term_usage_type = {sizeof(GHashTable *), .clear = clear_term_usage};
 
 static void remember(struct term *term, uint64_t hash, const Pb__Usage *usage)
 {
     if (!is_empty(usage))
-        g_hash_table_replace(term_usage(term)->by_hash, g_memdup2(&hash, sizeof hash),
-                             message_copy(usage));
+        g_hash_table_replace(*term_usage(term), g_memdup2(&hash, sizeof hash), message_copy(usage));
     else
-        g_hash_table_remove(term_usage(term)->by_hash, &hash);
+        g_hash_table_remove(*term_usage(term), &hash);
 }
 
 static void note_booking(void *argument)
 {
     const struct booking *booking = argument;
-    if (term_usage(booking->term)->by_hash)
+    if (*term_usage(booking->term))
         remember(booking->term, booking->hash, booking->sum);
     GTree *limits = room_of(booking->term->engine)->limits;
     for (size_t i = 0; g_tree_nnodes(limits) && i < TREE_ACCOUNTS + booking->sum->n_trees; i++) {
@@ -264,7 +255,6 @@ static void note_freeing(struct room *room, const Pb__Inode *old, const Pb__Inod
 
 int room_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
 {
-
     Pb__Usage before = usage_of(old), after = usage_of(new);
     int error = new ? take_room(op, &before, &after) : 0;
     note_freeing(room_of(op->engine), old, new);
@@ -293,12 +283,11 @@ static bool load_one(void *term, struct span key, struct span value)
 
 static int load_usage(struct term *term)
 {
-    term_usage(term)->by_hash =
-        g_hash_table_new_full(hash_number, g_int64_equal, g_free, message_free);
+    *term_usage(term) = g_hash_table_new_full(hash_number, g_int64_equal, g_free, message_free);
     struct key from = key_kind_start(KEY_USAGE), to = key_kind_end(KEY_USAGE);
     int error = partition_scan(term->partition, key_span(&from), key_span(&to), load_one, term);
     if (error)
-        g_clear_pointer(&term_usage(term)->by_hash, g_hash_table_unref);
+        g_clear_pointer(term_usage(term), g_hash_table_unref);
     return error;
 }
 
@@ -356,11 +345,11 @@ int usage_report(struct room *room, const Pb__RoundRequest *request, GTree *acco
     bool wanted = request->n_quotas || request->every_account || request->wants_reserved;
     for (size_t i = 0; wanted && i < request->n_partitions; i++) {
         struct term *term = term_of(room->engine, request->partitions[i]);
-        if (!term || !term->open || (!term_usage(term)->by_hash && load_usage(term)) ||
+        if (!term || !term->open || (!*term_usage(term) && load_usage(term)) ||
             (request->n_quotas && charges_count_kept(room, term, accounts)))
             return -EAGAIN;
         GHashTableIter iterator;
-        g_hash_table_iter_init(&iterator, term_usage(term)->by_hash);
+        g_hash_table_iter_init(&iterator, *term_usage(term));
         for (void *usage; g_hash_table_iter_next(&iterator, NULL, &usage);) {
             add_usage(room, usage, request->every_account, accounts);
             sums->reserved_bytes += usage_reserved_space(room, usage);

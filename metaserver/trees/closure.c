@@ -2,9 +2,6 @@
  * A partition's part in a revert (revert.c). While a tree is closed, clients' requests for its
  * inodes wait. Each try of a revert has a higher *pass*, so what an earlier one has sent is void.
  */
-#include <errno.h>
-
-#include "format/content.h"
 #include "format/namespace.h"
 #include "metaserver/trees/state.h"
 

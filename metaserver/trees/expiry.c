@@ -2,11 +2,7 @@
  * Removes what has outlived its time. The inode is marked first, on disk, after which it cannot be
  * renewed. Then sweep.c removes it. If something stays, the inode keeps the reason.
  */
-#include <errno.h>
-
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
-#include "metaserver/trees/sweep.h"
 #include "ring/restore.h"
 
 #define PERIOD_NS SECONDS(1)

@@ -8,10 +8,7 @@
  *
  * A failure leaves it in some partitions, from which the catalog drops it.
  */
-#include <errno.h>
-
 #include "metaserver/commit/commit.h"
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 #define FREEZE_NS SECONDS(2)

@@ -3,11 +3,7 @@
  * gets a task to pass that on to its entries. Nothing can leave meanwhile, since a name moves
  * only between directories of the same trees; and what moves joins on the way.
  */
-#include <errno.h>
-#include <sys/stat.h>
-
 #include "format/namespace.h"
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 #define PERIOD_NS MILLISECONDS(10)

@@ -2,10 +2,6 @@
  * Puts the keys of a backup into a partition, and works out all else from them: usage, totals, the
  * owners of slices, tasks. A key that is there already is left alone, so a page may come twice.
  */
-#include <errno.h>
-#include <sys/stat.h>
-
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
 static int load_inode(struct op *op, uint64_t ino, struct span value)
@@ -82,7 +78,7 @@ static int take_step(struct op *op, const Pb__BackupPage *page, uint64_t last_st
     return op->partition == CATALOG_PARTITION ? snapshots_restore(op, page->snapshots, count) : 0;
 }
 
-static int handle_load(struct op *op, const void *body)
+int handle_load(struct op *op, const void *body)
 {
     const Pb__BackupPage *page = body;
     op->past_quotas = true;
@@ -98,9 +94,4 @@ static int handle_load(struct op *op, const void *body)
     for (size_t i = 0; i < page->n_items && !error; i++)
         error = load_item(op, page, page->items[i]);
     return error;
-}
-
-void load_start(struct trees *trees)
-{
-    op_serve(trees->engine, &method_load, handle_load);
 }

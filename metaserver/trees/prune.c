@@ -1,10 +1,6 @@
 /* After a snapshot is deleted, removes the preimages that no other one reads. */
-#include <errno.h>
-
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 
-#define PERIOD_NS MILLISECONDS(200)
 #define PAGE_PREIMAGES 512
 
 struct pruning {
@@ -52,7 +48,7 @@ static int remove_preimage(struct op *op, const struct key *key)
     op_delete(op, key);
     if (error || preimage->absent || fields.subkind != SUBKEY_EXTENT)
         return error;
-    return content_let_go_preimage(op, span_of_field(preimage->value));
+    return content_count_preimage(op, span_of_field(preimage->value), false);
 }
 
 /* The task holds the key to go on from. Another deletion sets it back to the start. */
@@ -80,7 +76,7 @@ static int prune_page(struct op *op, const void *argument)
     return error;
 }
 
-static int prune(void *context, uint32_t partition)
+int prune_preimages(void *context, uint32_t partition)
 {
     struct trees *trees = context;
     int error = 0;
@@ -90,9 +86,4 @@ static int prune(void *context, uint32_t partition)
             error = fiber_yield(trees->env);
     }
     return error;
-}
-
-void prune_start(struct trees *trees)
-{
-    task_create_stored(trees->engine, STORED_PRUNE, &(struct task_spec){prune, trees, PERIOD_NS});
 }

@@ -4,8 +4,6 @@
  */
 #include "metaserver/trees/reconcile.h"
 
-#include <errno.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "format/namespace.h"

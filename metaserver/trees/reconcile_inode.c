@@ -1,10 +1,8 @@
 /* A reconciler's calls, and its work on a single inode. */
-#include <errno.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
-#include "format/content.h"
 #include "format/namespace.h"
+#include "metaserver/namespace/acl.h"
 #include "metaserver/trees/reconcile.h"
 
 #define CALL_TIMEOUT_NS SECONDS(30)
@@ -96,14 +94,6 @@ void reconcile_count(struct reconciler *reconciler, const Pb__Inode *inode, int 
 
 /* ---- Attributes ---- */
 
-static const Pb__Xattr *find_xattr(const Pb__Xattrs *xattrs, ProtobufCBinaryData name)
-{
-    for (size_t i = 0; xattrs && i < xattrs->n_items; i++)
-        if (span_equal(span_of_field(xattrs->items[i]->name), span_of_field(name)))
-            return xattrs->items[i];
-    return NULL;
-}
-
 static bool has_prefix(ProtobufCBinaryData name, const char *prefix)
 {
     return name.len >= strlen(prefix) && memcmp(name.data, prefix, strlen(prefix)) == 0;
@@ -115,7 +105,8 @@ static int send_xattrs(struct reconciler *reconciler, uint64_t ino, const Pb__Xa
 {
     int error = 0;
     for (size_t i = 0; these && i < these->n_items && !error; i++) {
-        const Pb__Xattr *xattr = these->items[i], *other = find_xattr(others, xattr->name);
+        const Pb__Xattr *xattr = these->items[i],
+                        *other = others ? xattr_find(others, span_of_field(xattr->name)) : NULL;
         if (other &&
             (remove || span_equal(span_of_field(xattr->value), span_of_field(other->value))))
             continue;

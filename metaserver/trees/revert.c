@@ -2,12 +2,10 @@
  * Makes a tree equal to one of its snapshots, all or nothing. The catalog's primary carries it out
  * from a record on disk, so it depends on no client, and a new primary goes on with it:
  *
- *   wanted    Closes the tree on every partition, and makes a dry run. Any failure refuses the
- * revert. decided   Changes the tree, as often as it takes, and has every partition sync. finished
- * Opens the tree. So nobody has seen it between the old state and the new.
+ *   wanted    Closes the tree on every partition, and makes a dry run. Any failure refuses it.
+ *   decided   Changes the tree, as often as it takes, and has every partition sync.
+ *   finished  Opens the tree. So nobody has seen it between the old state and the new.
  */
-#include <errno.h>
-
 #include "format/room.h"
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/trees/reconcile.h"
@@ -167,11 +165,7 @@ static int run_round(const struct attempt *attempt, Pb__RoundRequest__Verb verb)
 {
     Pb__Snapshot snapshot = PB__SNAPSHOT__INIT;
     snapshot.tree = attempt->revert->tree;
-    Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
-    request.verb = verb;
-    request.snapshot = &snapshot;
-    request.pass = attempt->pass;
-    return round_run(attempt->trees->engine, &request);
+    return round_run(attempt->trees->engine, verb, &snapshot, attempt->pass);
 }
 
 static bool exceeds(uint64_t limit, int64_t used, int64_t growth)

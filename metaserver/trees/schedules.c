@@ -1,8 +1,6 @@
 /* Takes a tree's snapshot once in each period of the wall clock, and keeps the newest few. */
-#include <errno.h>
 #include <inttypes.h>
 
-#include "metaserver/data/content.h"
 #include "metaserver/trees/state.h"
 #include "ring/restore.h"
 

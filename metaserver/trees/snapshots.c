@@ -2,9 +2,6 @@
  * The catalog's snapshots. A record is on disk before any partition hears of its generation, and
  * goes only when all have dropped it. So whatever a failure leaves, a task cleans up.
  */
-#include <errno.h>
-
-#include "metaserver/data/content.h"
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/trees/state.h"
 
@@ -119,14 +116,6 @@ static int finish(struct op *op, const void *argument)
     return 0;
 }
 
-static int run_round(struct trees *trees, Pb__RoundRequest__Verb verb, Pb__Snapshot *snapshot)
-{
-    Pb__RoundRequest request = PB__ROUND_REQUEST__INIT;
-    request.verb = verb;
-    request.snapshot = snapshot;
-    return round_run(trees->engine, &request);
-}
-
 static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
 {
     int error = op_run(trees->engine, CATALOG_PARTITION, begin, snapshot);
@@ -134,10 +123,10 @@ static int take_in_turn(struct trees *trees, Pb__Snapshot *snapshot)
         return error == -ERR_SUPERSEDED ? 0 : error;
     for (int verb = PB__ROUND_REQUEST__VERB__FREEZE;
          verb <= PB__ROUND_REQUEST__VERB__CONFIRM && !error; verb++)
-        error = run_round(trees, verb, snapshot);
+        error = round_run(trees->engine, verb, snapshot, 0);
     if (!error)
         return op_run(trees->engine, CATALOG_PARTITION, finish, snapshot);
-    run_round(trees, PB__ROUND_REQUEST__VERB__DROP, snapshot); /* thaws at once */
+    round_run(trees->engine, PB__ROUND_REQUEST__VERB__DROP, snapshot, 0); /* thaws at once */
     return error;
 }
 
@@ -293,13 +282,12 @@ static int forget(struct op *op, const void *argument)
 static int drop_unwanted(void *context, uint32_t partition)
 {
     struct trees *trees = context;
-
     for (struct sweep sweep = {0};; sweep.after = sweep.found.generation) {
         int error = op_run(trees->engine, partition, find_unwanted, &sweep);
         if (!error && !sweep.found.generation)
             return sweep.any_in_use ? TASK_AGAIN : 0;
         if (!error)
-            error = run_round(trees, PB__ROUND_REQUEST__VERB__DROP, &sweep.found);
+            error = round_run(trees->engine, PB__ROUND_REQUEST__VERB__DROP, &sweep.found, 0);
         if (!error)
             error = op_run(trees->engine, partition, forget, &sweep.found);
         if (error)

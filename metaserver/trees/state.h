@@ -1,9 +1,12 @@
 /* state.h: what the files of this folder share. None of it is needed after a restart. */
 #pragma once
+#include <errno.h>
+#include <sys/stat.h>
 
 #include "base/log.h"
 #include "format/inode.h"
 #include "format/trees.h"
+#include "metaserver/data/content.h"
 #include "metaserver/data/history.h"
 #include "metaserver/partition/inode.h"
 #include "metaserver/partition/tasks.h"
@@ -26,12 +29,13 @@ struct trees {
 /* Each serves its methods and creates its tasks. */
 void join_start(struct trees *trees);
 void totals_start(struct trees *trees);
-void prune_start(struct trees *trees);
 void expiry_start(struct trees *trees);
 void snapshots_start(struct trees *trees);
 void schedules_start(struct trees *trees);
-void load_start(struct trees *trees);
 void reverts_start(struct trees *trees);
+
+op_handler handle_load;
+task_function prune_preimages;
 
 /* totals.c */
 int totals_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
@@ -40,10 +44,14 @@ op_handler totals_take_transfer;
 
 /* transfers.c: returns 0 once the transfer is on its receiver's disks. Waits. */
 int transfer_send(struct trees *trees, Pb__Transfer *transfer);
-void transfers_start(struct trees *trees);
+int serve_transfers(void *context, struct rpc_call *call);
 
 /* expiry.c: keeps the task in step with the inode, likewise. */
 void expiry_note(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
+
+/* sweep.c: for an inode of one of this server's partitions. Waits. After 0, either the inode has no
+ * name any more, or `stop` says why something stays. */
+int sweep_inode(struct engine *engine, uint64_t ino, Pb__ExpiryStop *stop);
 
 /* freeze.c: a partition's part in a round. */
 round_step freeze_step;

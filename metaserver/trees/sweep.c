@@ -1,13 +1,12 @@
-#include "metaserver/trees/sweep.h"
-
-#include <errno.h>
-#include <sys/stat.h>
+/*
+ * Removes an expired inode as `rm -rf` would if whoever set the expiry ran it now. It uses
+ * the calls that a client would use, so a new primary just starts again.
+ */
 #include <unistd.h>
 
 #include "client/rights.h"
-#include "format/inode.h"
 #include "format/namespace.h"
-#include "metaserver/partition/tasks.h"
+#include "metaserver/trees/state.h"
 
 #define PAGE_ENTRIES 64
 

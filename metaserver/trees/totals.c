@@ -4,9 +4,6 @@
  * another partition travel in a *transfer*, which is on disk before it is sent, is deleted only
  * when it is on disk there, and is counted once. So no failure makes the totals drift.
  */
-#include <errno.h>
-#include <sys/stat.h>
-
 #include "metaserver/trees/state.h"
 
 /* Deltas gather for a second where they arise, and then hurry up the tree. */
@@ -307,5 +304,5 @@ void totals_start(struct trees *trees)
     task_create_stored(trees->engine, STORED_TRANSFER,
                        &(struct task_spec){pass_on_deltas, trees, ONWARD_PERIOD_NS, .wide = true});
     op_serve(trees->engine, &method_totals, handle_totals);
-    transfers_start(trees);
+    rpc_serve(trees->engine->rpc, &method_transfers, serve_transfers, trees);
 }

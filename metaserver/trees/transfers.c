@@ -1,7 +1,5 @@
 /* Carries transfers of deltas. Those for the partitions of one metaserver share a call, and a sync.
  */
-#include <errno.h>
-
 #include "metaserver/trees/state.h"
 
 #define GATHER_NS MILLISECONDS(3)
@@ -83,7 +81,7 @@ static void deliver(void *argument)
         op_run(arrival->engine, term->index, totals_take_transfer, arrival->transfer) == 0;
 }
 
-static int serve_transfers(void *context, struct rpc_call *call)
+int serve_transfers(void *context, struct rpc_call *call)
 {
     struct trees *trees = context;
     const Pb__Transfers *request = call->body;
@@ -101,9 +99,4 @@ static int serve_transfers(void *context, struct rpc_call *call)
     reply.delivered = delivered;
     reply.n_delivered = request->n_transfers;
     return rpc_respond(call, &reply, NULL);
-}
-
-void transfers_start(struct trees *trees)
-{
-    rpc_serve(trees->engine->rpc, &method_transfers, serve_transfers, trees);
 }

@@ -1,6 +1,6 @@
-#include "metaserver/trees/trees.h"
-
 #include "metaserver/trees/state.h"
+
+#define PRUNE_PERIOD_NS MILLISECONDS(200)
 
 static int admit_inode(struct op *op, const Pb__Inode *inode)
 {
@@ -25,11 +25,12 @@ void trees_start(struct engine *engine)
     engine->hooks.inodes.count = count_inode;
     join_start(trees);
     totals_start(trees);
-    prune_start(trees);
+    task_create_stored(engine, STORED_PRUNE,
+                       &(struct task_spec){prune_preimages, trees, PRUNE_PERIOD_NS});
     expiry_start(trees);
     snapshots_start(trees);
     schedules_start(trees);
     round_serve(room_of(engine), freeze_step);
-    load_start(trees);
+    op_serve(engine, &method_load, handle_load);
     reverts_start(trees);
 }

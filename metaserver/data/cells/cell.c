@@ -1,6 +1,4 @@
 /* Heartbeats from this cell's chunkservers, and summaries to and from the other cells. */
-#include <errno.h>
-
 #include "base/log.h"
 #include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"

@@ -37,9 +37,6 @@ int cell_place(struct cell *cell, const struct placement *placement, uint64_t ch
 /* The last figures from any cell's chunkserver. Returns false if there are none. */
 bool cell_usage(const struct cell *cell, uint64_t id, uint64_t *used_bytes, uint64_t *free_bytes);
 
-/* The share of their space that the writable chunkservers use, from 0 to 1. */
-double cell_mean_fullness(const struct cell *cell);
-
 /* In bytes of files with the default number of copies. */
 struct cell_room {
     uint64_t free_bytes; /* that can be promised: a server that is briefly away counts */

@@ -1,5 +1,3 @@
-#include <errno.h>
-
 #include "metaserver/data/cells/state.h"
 
 #define DRAWS 3
@@ -39,7 +37,8 @@ bool cell_usage(const struct cell *cell, uint64_t id, uint64_t *used_bytes, uint
     return true;
 }
 
-double cell_mean_fullness(const struct cell *cell)
+/* The share of their space that the writable chunkservers use, from 0 to 1. */
+static double cell_mean_fullness(const struct cell *cell)
 {
     const struct map *map = router_map(cell->engine->router);
     double used = 0, total = 0;

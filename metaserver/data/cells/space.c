@@ -1,6 +1,4 @@
 /* How much users can store on the chunkservers. */
-#include <errno.h>
-
 #include "metaserver/data/cells/state.h"
 
 #define LEAST_ROOM_BYTES (64 * KIB)

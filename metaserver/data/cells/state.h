@@ -1,5 +1,7 @@
 /* state.h: what a metaserver knows of each chunkserver. For the files of this folder. */
 #pragma once
+#include <errno.h>
+
 #include "format/chunk.h"
 #include "metaserver/data/cells/cell.h"
 

@@ -2,8 +2,6 @@
  * Compares what this cell's chunkservers say with the map, and proposes the difference. It keeps no
  * account of what it proposed: a change that is lost or comes late is put right by the next look.
  */
-#include <errno.h>
-
 #include "base/log.h"
 #include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"
@@ -134,6 +132,17 @@ static int propose(struct cell *cell, const Pb__Command *command)
                               env_after(engine->env, PROPOSE_TIMEOUT_NS));
 }
 
+static int propose_put(struct cell *cell, Pb__Chunkserver **entries, size_t count)
+{
+    Pb__PutChunkservers put = PB__PUT_CHUNKSERVERS__INIT;
+    put.chunkservers = entries;
+    put.n_chunkservers = count;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_PUT_CHUNKSERVERS;
+    command.put_chunkservers = &put;
+    return propose(cell, &command);
+}
+
 static int look_around(struct cell *cell)
 {
     g_autoptr(GPtrArray) changed = g_ptr_array_new_with_free_func(message_free);
@@ -141,24 +150,16 @@ static int look_around(struct cell *cell)
     struct engine *engine = cell->engine;
     struct look look = {cell, router_map(engine->router), env_now(engine->env), changed, replaced};
     g_tree_foreach(cell->servers, look_at, &look);
+    if (changed->len)
+        return propose_put(cell, (Pb__Chunkserver **)changed->pdata, changed->len);
 
-    Pb__Command command = PB__COMMAND__INIT;
-    Pb__PutChunkservers put = PB__PUT_CHUNKSERVERS__INIT;
     Pb__ServerIds ids = PB__SERVER_IDS__INIT;
-    if (changed->len) {
-        put.chunkservers = (Pb__Chunkserver **)changed->pdata;
-        put.n_chunkservers = changed->len;
-        command.kind_case = PB__COMMAND__KIND_PUT_CHUNKSERVERS;
-        command.put_chunkservers = &put;
-    } else if (replaced->len) {
-        ids.ids = (uint64_t *)(void *)replaced->data;
-        ids.n_ids = replaced->len;
-        command.kind_case = PB__COMMAND__KIND_FORGET_CHUNKSERVERS;
-        command.forget_chunkservers = &ids;
-    } else {
-        return 0;
-    }
-    return propose(cell, &command);
+    ids.ids = (uint64_t *)(void *)replaced->data;
+    ids.n_ids = replaced->len;
+    Pb__Command command = PB__COMMAND__INIT;
+    command.kind_case = PB__COMMAND__KIND_FORGET_CHUNKSERVERS;
+    command.forget_chunkservers = &ids;
+    return replaced->len ? propose(cell, &command) : 0;
 }
 
 int cell_see_off(struct cell *cell, struct cell_server *server)
@@ -171,13 +172,7 @@ int cell_see_off(struct cell *cell, struct cell_server *server)
 
     autofree_message(Pb__Chunkserver) down = message_copy(entry);
     down->up = false;
-    Pb__PutChunkservers put = PB__PUT_CHUNKSERVERS__INIT;
-    put.chunkservers = &down;
-    put.n_chunkservers = 1;
-    Pb__Command command = PB__COMMAND__INIT;
-    command.kind_case = PB__COMMAND__KIND_PUT_CHUNKSERVERS;
-    command.put_chunkservers = &put;
-    return propose(cell, &command);
+    return propose_put(cell, &down, 1);
 }
 
 static void restart_silences(struct cell *cell)

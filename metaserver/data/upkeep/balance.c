@@ -1,10 +1,7 @@
 /* Moves copies from fuller chunkservers to emptier ones, while repair has nothing to do. */
 #include <math.h>
 
-#include "metaserver/data/cells/cell.h"
-#include "metaserver/data/slices.h"
-#include "metaserver/data/upkeep/copies.h"
-#include "metaserver/data/upkeep/repair.h"
+#include "metaserver/data/upkeep/state.h"
 
 #define PERIOD_NS SECONDS(3)
 #define PERIOD_LAST_NS SECONDS(600) /* while the same imbalance cannot be helped */

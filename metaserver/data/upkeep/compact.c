@@ -4,9 +4,7 @@
  * been overwritten meanwhile.
  */
 #include "metaserver/data/extents.h"
-#include "metaserver/data/slices.h"
 #include "metaserver/data/upkeep/state.h"
-#include "metaserver/data/writers.h"
 
 #define DELAY_NS SECONDS(15) /* what is being overwritten will soon be dead altogether */
 #define CANDIDATES_MAX 65536
@@ -249,7 +247,7 @@ static int swap(struct op *op, const void *argument)
 static int give_up_target(struct op *op, const void *argument)
 {
     const struct step *step = argument;
-    return writers_seal(op, step->target.id, router_client_id(op->engine->router));
+    return writers_seal(op, step->target.id, router_client_id(op->engine->router), false);
 }
 
 static int take_step(struct step *step)

@@ -1,8 +1,5 @@
-#include "metaserver/data/upkeep/copies.h"
-
-#include "metaserver/data/cells/cell.h"
-#include "metaserver/data/garbage.h"
-#include "metaserver/data/slices.h"
+/* What one slice's copies lack, and the next step towards putting that right. */
+#include "metaserver/data/upkeep/state.h"
 #include "slice/probe.h"
 
 #define PLACEMENT_TRIES 4
@@ -76,7 +73,8 @@ struct slice_health slice_health(const struct upkeep *upkeep, const Pb__Slice *s
     return health;
 }
 
-double server_fullness(const struct upkeep *upkeep, uint64_t server)
+/* The share of its space that it uses, or -1 if that is not known. */
+static double server_fullness(const struct upkeep *upkeep, uint64_t server)
 {
     uint64_t used, free_bytes;
     if (!cell_usage(cell_of(upkeep->engine), server, &used, &free_bytes) || !(used + free_bytes))

@@ -3,9 +3,7 @@
  * its term begins and when a chunkserver's state changes; chunkservers report the rest. What is
  * found only marks copies as partial, or as strays. Nothing here deletes.
  */
-#include "metaserver/data/garbage.h"
-#include "metaserver/data/slices.h"
-#include "metaserver/data/upkeep/repair.h"
+#include "metaserver/data/upkeep/state.h"
 #include "slice/probe.h"
 
 #define PERIOD_NS MILLISECONDS(200)

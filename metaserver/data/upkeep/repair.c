@@ -1,6 +1,8 @@
-#include "metaserver/data/upkeep/repair.h"
-
-#include "metaserver/data/upkeep/copies.h"
+/*
+ * Brings each slice to its number of whole copies, those with the fewest first. A copy is
+ * recorded before it is made, and none is dropped until enough others are seen to be on disk.
+ */
+#include "metaserver/data/upkeep/state.h"
 
 #define TRACKED_MAX 65536 /* and as many again of those down to one copy, and of idle ones */
 #define WORKERS_MAX 8
@@ -33,7 +35,7 @@ struct repair {
     GHashTable *overflowed;        /* partitions with needs that found no room */
     GQueue idle;           /* short, with nothing to be done about it: they are only counted */
     GHashTable *uncounted; /* partitions with more of those than there was room for */
-    uint64_t short_count, lost_count, away_count, cramped_count, draining_count, stuck_count;
+    Pb__DataHealth counts;
     unsigned workers;
 
     struct task *retry;
@@ -46,15 +48,11 @@ static gint by_partition(gconstpointer a, gconstpointer b, gpointer unused)
     return order ? order : ids_compare(a, b);
 }
 
-void repair_count(const struct repair *repair, Pb__DataHealth *health)
+Pb__DataHealth repair_health(const struct repair *repair)
 {
-    health->short_slices = repair->short_count;
-    health->lost_slices = repair->lost_count;
-    health->away_slices = repair->away_count;
-    health->cramped_slices = repair->cramped_count;
-    health->stuck_slices = repair->stuck_count;
-    health->draining_slices = repair->draining_count;
-    health->surveying |= g_hash_table_size(repair->overflowed) > 0;
+    Pb__DataHealth health = repair->counts;
+    health.surveying = g_hash_table_size(repair->overflowed) > 0;
+    return health;
 }
 
 bool repair_is_busy(const struct repair *repair)
@@ -103,13 +101,13 @@ static void enlist(struct repair *repair, struct need *need, enum stage stage)
 
 static void set_health(struct repair *repair, struct need *need, struct slice_health health)
 {
-    repair->short_count = repair->short_count - need->health.is_short + health.is_short;
-    repair->lost_count = repair->lost_count - need->health.is_lost + health.is_lost;
-    repair->draining_count = repair->draining_count - need->health.is_draining + health.is_draining;
-    repair->away_count = repair->away_count - need->health.is_away + health.is_away;
-    repair->cramped_count = repair->cramped_count - need->health.is_cramped + health.is_cramped;
+    repair->counts.short_slices += health.is_short - need->health.is_short;
+    repair->counts.lost_slices += health.is_lost - need->health.is_lost;
+    repair->counts.draining_slices += health.is_draining - need->health.is_draining;
+    repair->counts.away_slices += health.is_away - need->health.is_away;
+    repair->counts.cramped_slices += health.is_cramped - need->health.is_cramped;
     bool is_stuck = health.is_draining && need->despair_ns > RETRY_FIRST_NS;
-    repair->stuck_count = repair->stuck_count - need->is_stuck + is_stuck;
+    repair->counts.stuck_slices += is_stuck - need->is_stuck;
     need->is_stuck = is_stuck;
     need->health = health;
 }
@@ -310,6 +308,7 @@ struct repair *repair_create(struct upkeep *upkeep)
 {
     struct repair *repair = g_new0(struct repair, 1);
     repair->upkeep = upkeep;
+    pb__data_health__init(&repair->counts);
     repair->needs = g_tree_new_full(by_partition, NULL, NULL, g_free);
     repair->overflowed = g_hash_table_new(NULL, NULL);
     repair->uncounted = g_hash_table_new(NULL, NULL);

@@ -1,17 +1,14 @@
-#include "metaserver/data/upkeep/upkeep.h"
-
-#include "metaserver/data/upkeep/repair.h"
+#include "metaserver/data/upkeep/state.h"
 
 Pb__DataHealth upkeep_health(const struct upkeep *upkeep)
 {
     const struct map *map = router_map(upkeep->engine->router);
-    Pb__DataHealth health = PB__DATA_HEALTH__INIT;
+    Pb__DataHealth health = repair_health(upkeep->repair);
     health.map_version = map ? map->pb->version : 0;
-    health.surveying = !map || task_is_busy(upkeep->inventory) ||
-                       tasks_may_be_stored(upkeep->engine, STORED_RAISE_COPIES);
+    health.surveying |= !map || task_is_busy(upkeep->inventory) ||
+                        tasks_may_be_stored(upkeep->engine, STORED_RAISE_COPIES);
     health.partitions = g_hash_table_size(upkeep->inventoried);
     health.copies = upkeep->engine->config->copies;
-    repair_count(upkeep->repair, &health);
     return health;
 }
 
@@ -30,16 +27,12 @@ static void term_closed(void *context, struct partition *partition)
     g_hash_table_remove(upkeep->inventoried, GUINT_TO_POINTER(partition_index(partition)));
 }
 
-static bool same_disks(const Pb__Chunkserver *a, const Pb__Chunkserver *b)
-{
-    return a->n_disks == b->n_disks &&
-           (!a->n_disks || memcmp(a->disks, b->disks, a->n_disks * sizeof *a->disks) == 0);
-}
-
 static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
 {
     return !old || old->up != new->up || old->out != new->out || old->mode != new->mode ||
-           old->started_ns != new->started_ns || !same_disks(old, new) ||
+           old->started_ns != new->started_ns ||
+           !span_equal(span_of(old->disks, 8 * old->n_disks),
+                       span_of(new->disks, 8 * new->n_disks)) ||
            !g_str_equal(old->rack, new->rack);
 }
 
