@@ -1,11 +1,9 @@
 #include "cli/cli.h"
 
-#include <errno.h>
 #include <signal.h>
-#include <stdio.h>
 
-#include "client/session/session.h"
 #include "base/log.h"
+#include "client/session/session.h"
 
 #define CHANGE_TIMEOUT_NS SECONDS(10)
 
@@ -15,6 +13,12 @@ const char *printable(const char *name)
 {
     g_autofree char *escaped = text_escape(span_of_text(name));
     return g_intern_string(escaped);
+}
+
+const char *size_text(uint64_t bytes)
+{
+    g_autofree char *text = g_format_size_full(bytes, G_FORMAT_SIZE_IEC_UNITS);
+    return g_intern_string(text);
 }
 
 G_GNUC_PRINTF(1, 0) static void complain(const char *format, va_list arguments)
@@ -89,19 +93,27 @@ static void drop_separator(int *argc, char **argv)
     }
 }
 
-void cli_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
-               char **conf)
+/* GLib allocates the texts and lists of options, which last as long as the process. */
+static void keep_values(const GOptionEntry *entry)
 {
+    static GSList *values;
+    for (; entry && entry->long_name; entry++)
+        if (entry->arg == G_OPTION_ARG_FILENAME || entry->arg == G_OPTION_ARG_FILENAME_ARRAY)
+            values = g_slist_prepend(values, *(void **)entry->arg_data);
+}
+
+const char *cli_parse(const struct command *command, const GOptionEntry *entries, int *argc,
+                      char ***argv)
+{
+    char *conf = NULL;
     gboolean help = FALSE;
     const GOptionEntry all_common[] = {
-        {"conf", 'c', 0, G_OPTION_ARG_FILENAME, conf,
+        {"conf", 'c', 0, G_OPTION_ARG_FILENAME, &conf,
          "The configuration (default: $RFS_CONF, then /etc/rfs/rfs.conf)", "CONF"},
         {"help", 'h', 0, G_OPTION_ARG_NONE, &help, "Print this"},
         {0},
     };
-    const GOptionEntry *common = conf ? all_common : all_common + 1;
-    if (conf)
-        *conf = NULL;
+    const GOptionEntry *common = command->takes_conf ? all_common : all_common + 1;
 
     g_autoptr(GOptionContext) options = g_option_context_new(NULL);
     g_option_context_set_help_enabled(options, FALSE);
@@ -117,6 +129,11 @@ void cli_parse(const struct command *command, const GOptionEntry *entries, int *
         exit(EXIT_SUCCESS);
     }
     drop_separator(argc, *argv);
+    keep_values(common);
+    keep_values(entries);
+    if (command->only_options && *argc > 1)
+        exit(cli_misuse(command, "unexpected argument \"%s\"", (*argv)[1]));
+    return conf;
 }
 
 /* ---- Talking to the cluster ---- */
@@ -179,7 +196,8 @@ int cli_run_with_map(const char *conf, uint64_t timeout_ns, cli_task *task, void
     g_autofree char *why = NULL;
     struct setup *setup = setup_load_client(conf, ROLE_ADMIN, &why);
     struct host *host = setup ? host_create(setup, &why) : NULL;
-    int status = host ? run_on(host, setup, (struct job){timeout_ns, task, context}) : cli_fail("%s", why);
+    int status =
+        host ? run_on(host, setup, (struct job){timeout_ns, task, context}) : cli_fail("%s", why);
     g_clear_pointer(&host, host_destroy);
     setup_destroy(setup);
     return status;
@@ -194,7 +212,8 @@ int cli_change_map(struct cli_cluster *cluster, const Pb__Command *command)
 {
     g_autofree char *why = NULL;
     uint64_t deadline_ns = env_after(cluster->env, CHANGE_TIMEOUT_NS);
-    return admin_change_map(&cluster->admin, command, deadline_ns, &why) ? cli_fail("%s", why) : EXIT_SUCCESS;
+    return admin_change_map(&cluster->admin, command, deadline_ns, &why) ? cli_fail("%s", why)
+                                                                         : EXIT_SUCCESS;
 }
 
 struct client *cli_client(struct cli_cluster *cluster)

@@ -1,5 +1,12 @@
 /* cli.h: what the subcommands of `rfs` share. Each is a file in its group's folder. */
 #pragma once
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "cli/output/json.h"
 #include "client/admin/admin.h"
 #include "host/host.h"
 
@@ -22,7 +29,9 @@ struct command {
     const char *summary;   /* one line, for `rfs --help` */
     const char *details;   /* more for `rfs NAME --help`, or NULL */
     const char *example;   /* "rfs status -c /srv/rfs/rfs.conf --wait 30" */
-    /* argv[0] is the command's name. Returns the exit status. */
+    bool takes_conf;       /* the option -c */
+    bool only_options;     /* any other argument is a mistake */
+                           /* argv[0] is the command's name. Returns the exit status. */
     int (*run)(const struct command *command, int argc, char **argv);
 };
 
@@ -35,12 +44,12 @@ struct command {
 
 /*
  * Takes the options (`entries` may be NULL) out of argv, which keeps the command's name and its
- * other arguments. Unless `conf` is NULL it takes -c too: *conf is that path or NULL, and the
- * caller frees it. Exits after --help, and with EXIT_USAGE after a wrong option. Use
- * G_OPTION_ARG_FILENAME for any text, since that keeps its bytes.
+ * other arguments. Returns the path that -c gave, or NULL. Exits after --help, and with EXIT_USAGE
+ * after a wrong option. Use G_OPTION_ARG_FILENAME for any text, since that keeps its bytes. Nobody
+ * frees the values.
  */
-void cli_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
-               char **conf);
+const char *cli_parse(const struct command *command, const GOptionEntry *entries, int *argc,
+                      char ***argv);
 
 /* A row of those entries, for a gboolean. */
 // clang-format off
@@ -49,6 +58,8 @@ void cli_parse(const struct command *command, const GOptionEntry *entries, int *
 
 /* A name, escaped so that it cannot steer the terminal. It lasts until the command ends. */
 const char *printable(const char *name);
+/* "1.5 GiB", which lasts as long. */
+const char *size_text(uint64_t bytes);
 
 /* Print "rfs: ..." to standard error, and return EXIT_FAILURE, or the usage and EXIT_USAGE. */
 int cli_fail(const char *format, ...) G_GNUC_PRINTF(1, 2);

@@ -1,7 +1,5 @@
 /* rfs: finds the subcommand, and runs it. */
-#include <errno.h>
 #include <locale.h>
-#include <stdio.h>
 
 #include "cli/cli.h"
 
@@ -24,18 +22,12 @@ static gint by_group_and_name(gconstpointer left, gconstpointer right)
     return a->group != b->group ? (int)a->group - (int)b->group : strcmp(a->name, b->name);
 }
 
-static GPtrArray *list_commands(void)
+static void print_help(FILE *to)
 {
-    GPtrArray *commands = g_ptr_array_new();
+    g_autoptr(GPtrArray) commands = g_ptr_array_new();
     for (const struct command *const *at = first_command; at != end_of_commands; at++)
         g_ptr_array_add(commands, (void *)*at);
     g_ptr_array_sort(commands, by_group_and_name);
-    return commands;
-}
-
-static void print_help(FILE *to)
-{
-    g_autoptr(GPtrArray) commands = list_commands();
     (void)fputs("usage: rfs COMMAND [ARGUMENT...]\n", to);
     const struct command *last = NULL;
     for (guint i = 0; i < commands->len; i++) {

@@ -6,6 +6,7 @@
 #pragma once
 #include <errno.h>
 #include <fuse_lowlevel.h>
+#include <stdio.h>
 
 #include "client/client.h"
 
@@ -21,7 +22,7 @@ struct mount {
     struct moves *moves;
     struct mappings *mappings;
     struct barrier *barrier;
-    struct sync *sync;
+    FILE *table; /* of mounts, in which sync.c looks for changes; or NULL */
     struct locks *locks;
     struct lost_locks *lost_locks;
     GHashTable *handles; /* owns those that are open */
@@ -68,4 +69,18 @@ int error_for_kernel(int result);
 static inline void reply_result(fuse_req_t request, int result)
 {
     fuse_reply_err(request, -error_for_kernel(result));
+}
+
+/* Answers only if the result is an error, and returns whether it was. */
+static inline bool reply_error(fuse_req_t request, int64_t result)
+{
+    if (result < 0)
+        reply_result(request, (int)result);
+    return result < 0;
+}
+
+static inline void reply_bytes(fuse_req_t request, int result, struct span bytes)
+{
+    if (!reply_error(request, result))
+        fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
 }

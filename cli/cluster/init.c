@@ -1,10 +1,6 @@
 /* rfs init: the configuration and keys of a cluster of several machines. */
-#include <errno.h>
 #include <grp.h>
-#include <inttypes.h>
-#include <stdio.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "cli/cli.h"
 #include "cli/cluster/local.h"
@@ -15,19 +11,8 @@
 
 struct request {
     char **hosts, **metaservers, **witnesses, **chunkservers, **changes;
-    char *conf, *data, *disks;
+    const char *conf, *data, *disks;
 };
-
-static void request_clear(struct request *request)
-{
-    g_strfreev(request->metaservers);
-    g_strfreev(request->witnesses);
-    g_strfreev(request->chunkservers);
-    g_strfreev(request->changes);
-    g_free(request->conf);
-    g_free(request->data);
-    g_free(request->disks);
-}
 
 /* ---- The text ---- */
 
@@ -207,16 +192,15 @@ static int run(const struct command *command, int argc, char **argv)
          "Set a key of rfs.conf, such as copies=2 or chunk-1.rack=r1", "KEY=VALUE"},
         {0},
     };
-    cli_parse(command, options, &argc, &argv, &request.conf);
+    request.conf = cli_parse(command, options, &argc, &argv);
     request.hosts = argv + 1;
+    g_autofree char *in_folder = NULL;
     if (!request.conf && argc > 1 && strchr(argv[1], '/') && !strstr(argv[1], "://"))
-        request.conf = g_build_filename(*request.hosts++, "rfs.conf", NULL);
-    int status = initialize(command, &request);
-    request_clear(&request);
-    return status;
+        request.conf = in_folder = g_build_filename(*request.hosts++, "rfs.conf", NULL);
+    return initialize(command, &request);
 }
 
-COMMAND(init, .group = GROUP_CLUSTER,
+COMMAND(init, .group = GROUP_CLUSTER, .takes_conf = true,
         .arguments = "[-c CONF | DIR/] HOST...\n"
                      "[-c CONF | DIR/] --meta HOSTS --chunk HOSTS [--witness HOSTS]",
         .summary = "Write the configuration and keys of a new cluster",

@@ -9,11 +9,10 @@
 #include <sys/pidfd.h>
 #include <unistd.h>
 
-#include "cli/cluster/programs.h"
+#include "client/io/descriptor.h"
 #include "host/files.h"
 #include "host/setup.h"
 #include "host/why.h"
-#include "client/io/descriptor.h"
 
 #define PORT_PATIENCE_US (2 * G_TIME_SPAN_SECOND)
 #define STOP_PATIENCE_US (20 * G_TIME_SPAN_SECOND)

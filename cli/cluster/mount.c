@@ -1,20 +1,17 @@
 /* rfs mount: becomes rfs-fuse. */
-#include <errno.h>
-#include <unistd.h>
-
 #include "cli/cli.h"
-#include "cli/cluster/programs.h"
+#include "cli/cluster/local.h"
 
 static int run(const struct command *command, int argc, char **argv)
 {
-    g_autofree char *conf = NULL, *why = NULL;
-    g_auto(GStrv) lists = NULL;
+    g_autofree char *why = NULL;
+    char **lists = NULL;
     const GOptionEntry options[] = {
         {"options", 'o', 0, G_OPTION_ARG_FILENAME_ARRAY, &lists,
          "Mount options, with commas between; `rfs-fuse --help` lists them", "OPTIONS"},
         {0},
     };
-    cli_parse(command, options, &argc, &argv, &conf);
+    const char *conf = cli_parse(command, options, &argc, &argv);
     if (argc != 2)
         return cli_misuse(command, "name one mount point");
 
@@ -28,7 +25,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_fail("cannot run %s: %s", program, g_strerror(errno));
 }
 
-COMMAND(mount, .group = GROUP_CLUSTER, .arguments = "[-c CONF] PATH [-o OPTIONS]",
-        .summary = "Mount a cluster",
+COMMAND(mount, .group = GROUP_CLUSTER, .takes_conf = true,
+        .arguments = "[-c CONF] PATH [-o OPTIONS]", .summary = "Mount a cluster",
         .details = "Returns when it is mounted. `umount PATH` ends it.",
         .example = "rfs mount -c /srv/rfs/rfs.conf /mnt/rfs -o timeout=60", .run = run);

@@ -6,11 +6,10 @@
 #include <unistd.h>
 
 #include "cli/cluster/local.h"
-#include "cli/cluster/programs.h"
+#include "client/io/descriptor.h"
 #include "host/files.h"
 #include "host/machine.h"
 #include "host/why.h"
-#include "client/io/descriptor.h"
 
 #define EXIT_PATIENCE_US (10 * G_TIME_SPAN_SECOND)
 
@@ -51,8 +50,8 @@ static bool bring_up(const struct local *local, const char *name, const char *pa
             return false;
     if (machine_has_mount(path)) {
         g_auto(descriptor) client = open_client(local, name, path);
-        return client >= 0 || explain(why, "%s has an RFS mount already, which `rfs up` did not make here",
-                           path);
+        return client >= 0 ||
+               explain(why, "%s has an RFS mount already, which `rfs up` did not make here", path);
     }
     if (g_mkdir_with_parents(path, 0755) != 0)
         return explain(why, "cannot make the mount point %s: %s", path, g_strerror(errno));

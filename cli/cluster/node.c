@@ -1,8 +1,3 @@
-#include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
-
 #include "cli/cli.h"
 #include "cli/cluster/retire.h"
 #include "client/admin/health.h"
@@ -24,7 +19,6 @@ struct job {
     gboolean force, no_wait;
 
     const struct cli_cluster *cluster;
-    struct admin admin;
     GArray *members; /* that the target stands for */
     bool is_host;
 
@@ -49,8 +43,8 @@ typedef char *progress_check(struct job *job, const struct health *health);
 static int change_map(struct job *job, const Pb__Command *command)
 {
     g_autofree char *why = NULL;
-    uint64_t deadline_ns = env_after(job->admin.env, CHANGE_TIMEOUT_NS);
-    if (admin_change_map(&job->admin, command, deadline_ns, &why) != 0)
+    uint64_t deadline_ns = env_after(job->cluster->env, CHANGE_TIMEOUT_NS);
+    if (admin_change_map(&job->cluster->admin, command, deadline_ns, &why) != 0)
         return cli_fail("cannot %s %s: %s", job->action->name, job->name, why);
     return EXIT_SUCCESS;
 }
@@ -59,7 +53,7 @@ static int await(struct job *job, progress_check *check)
 {
     for (;;) {
         struct health health;
-        int error = health_check(&job->admin, &health);
+        int error = health_check(&job->cluster->admin, &health);
         char *progress = NULL;
         if (!error)
             progress = health.map ? check(job, &health) : g_strdup("no metaserver answers");
@@ -74,7 +68,7 @@ static int await(struct job *job, progress_check *check)
             return cli_fail("%s: %s", job->name, progress);
         if (!error && (!progress || job->no_wait))
             return EXIT_SUCCESS;
-        if (error || fiber_sleep(job->admin.env, LOOK_GAP_NS))
+        if (error || fiber_sleep(job->cluster->env, LOOK_GAP_NS))
             return cli_fail("interrupted; the cluster goes on with it");
     }
 }
@@ -146,7 +140,7 @@ static int set_vote(struct job *job)
     command.kind_case = PB__COMMAND__KIND_SET_VOTE_WISH;
     command.set_vote_wish = &body;
     int status = change_map(job, &command);
-    const Pb__Metaserver *server = map_metaserver(router_map(job->admin.router), job->id);
+    const Pb__Metaserver *server = map_metaserver(router_map(job->cluster->router), job->id);
     if (status || !server)
         return status;
     if (body.wish != PB__VOTE_WISH__VOTE_IF_NEEDED &&
@@ -215,7 +209,7 @@ static bool is_member(const struct job *job, uint64_t id)
 
 static uint32_t count_others(const struct job *job)
 {
-    const Pb__Map *map = router_map(job->admin.router)->pb;
+    const Pb__Map *map = router_map(job->cluster->router)->pb;
     uint32_t others = 0;
     for (size_t i = 0; i < map->n_chunkservers; i++)
         others += !is_member(job, map->chunkservers[i]->id) && !map->chunkservers[i]->out &&
@@ -230,9 +224,9 @@ static int check_others(const struct job *job)
     bool going = false;
     for (guint i = 0; i < job->members->len; i++)
         going |= g_array_index(job->members, struct member, i).is_chunkserver;
-    if (going && others < job->admin.config->copies && !job->force)
+    if (going && others < job->cluster->config->copies && !job->force)
         return cli_fail("cannot %s %s: %u chunkservers would be left for %u copies; add one first",
-                        job->action->name, job->target, others, job->admin.config->copies);
+                        job->action->name, job->target, others, job->cluster->config->copies);
     return EXIT_SUCCESS;
 }
 
@@ -252,9 +246,9 @@ static int drain(struct job *job)
 static int remove_chunkserver(struct job *job)
 {
     /* For a host, --force may be meant for its metaserver alone. */
-    const Pb__Chunkserver *server = map_chunkserver(router_map(job->admin.router), job->id);
+    const Pb__Chunkserver *server = map_chunkserver(router_map(job->cluster->router), job->id);
     bool drains = !job->force || (job->is_host && server && server->up &&
-                                  count_others(job) >= job->admin.config->copies);
+                                  count_others(job) >= job->cluster->config->copies);
     int status = drains ? start_drain(job) : EXIT_SUCCESS;
     if (!status && drains)
         status = await(job, check_drained);
@@ -317,7 +311,7 @@ static void clear_member(void *member)
 /* A metaserver that has been replaced is known by its id alone. */
 static void list_members(struct job *job)
 {
-    const Pb__Map *map = router_map(job->admin.router)->pb;
+    const Pb__Map *map = router_map(job->cluster->router)->pb;
     g_array_set_size(job->members, 0);
     for (size_t i = 0; i < map->n_metaservers; i++) {
         const Pb__Metaserver *server = map->metaservers[i];
@@ -338,7 +332,7 @@ static void list_members(struct job *job)
 
 static bool is_in_map(const struct job *job, const char *name)
 {
-    const Pb__Map *map = router_map(job->admin.router)->pb;
+    const Pb__Map *map = router_map(job->cluster->router)->pb;
     for (size_t i = 0; i < map->n_metaservers; i++)
         if (!map->metaservers[i]->replaced && g_str_equal(map->metaservers[i]->name, name))
             return true;
@@ -394,10 +388,11 @@ static bool removes(const struct job *job)
 static int identify(struct job *job)
 {
     bool adding = strcmp(job->action->name, "add") == 0;
-    uint64_t deadline_ns = env_after(job->admin.env, adding && !job->no_wait ? JOIN_TIMEOUT_NS : 0);
+    uint64_t deadline_ns =
+        env_after(job->cluster->env, adding && !job->no_wait ? JOIN_TIMEOUT_NS : 0);
     for (bool said = false;; said = true) {
         struct survey survey;
-        int error = survey_take(&job->admin, MAP_TIMEOUT_NS / 5, &survey);
+        int error = survey_take(&job->cluster->admin, MAP_TIMEOUT_NS / 5, &survey);
         const Pb__Description *outsider = find_outsider(job, &survey);
         bool retired = outsider && outsider->standing == PB__STANDING__STANDING_RETIRED;
         g_autofree char *why = outsider && *outsider->why ? g_strdup(outsider->why) : NULL;
@@ -416,14 +411,14 @@ static int identify(struct job *job)
                             adding ? "Check the spelling, or give it a section and start it"
                                    : "`rfs status` lists the members");
         const char *name = absentee ? absentee->name : job->target;
-        if (retired || env_now(job->admin.env) >= deadline_ns)
+        if (retired || env_now(job->cluster->env) >= deadline_ns)
             return cli_fail("%s is no member of the cluster: %s", name,
                             why ?: "it has not joined. Start it, and look at its log");
         if (!said) {
             printf("%s: waiting for it to start and join\n", name);
             fflush(stdout);
         }
-        if (error || fiber_sleep(job->admin.env, LOOK_GAP_NS))
+        if (error || fiber_sleep(job->cluster->env, LOOK_GAP_NS))
             return cli_fail("interrupted");
     }
 }
@@ -455,7 +450,7 @@ static int start_leaving(struct job *job)
 /* The leader judges one server at a time, which would leave a host half removed. */
 static int check_holders(const struct job *job)
 {
-    const Pb__Map *map = router_map(job->admin.router)->pb;
+    const Pb__Map *map = router_map(job->cluster->router)->pb;
     uint32_t going = 0, left = 0;
     for (size_t i = 0; i < map->n_metaservers; i++)
         if (!map->metaservers[i]->witness && !map->metaservers[i]->leaving)
@@ -521,11 +516,9 @@ static int do_job(struct cli_cluster *cluster, void *context)
 {
     struct job *job = context;
     job->cluster = cluster;
-    job->admin = cluster->admin;
     g_autoptr(GArray) members = job->members = g_array_new(FALSE, FALSE, sizeof(struct member));
     g_array_set_clear_func(members, clear_member);
-    if (identify(job) || check_kinds(job) ||
-        (job->is_host && removes(job) && start_removals(job)))
+    if (identify(job) || check_kinds(job) || (job->is_host && removes(job) && start_removals(job)))
         return EXIT_FAILURE;
     bool unfinished = false;
     int status =
@@ -546,8 +539,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"no-wait", 0, 0, G_OPTION_ARG_NONE, &job.no_wait, "Return once the change has begun"},
         {NULL},
     };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (argc < 2)
         return cli_misuse(command, "say what to do");
     for (size_t i = 0; i < G_N_ELEMENTS(actions); i++)
@@ -563,7 +555,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run_with_map(conf, MAP_TIMEOUT_NS, do_job, &job);
 }
 
-COMMAND(node, .group = GROUP_CLUSTER,
+COMMAND(node, .group = GROUP_CLUSTER, .takes_conf = true,
         .arguments = "add [-c CONF] [--no-wait] SERVER\n"
                      "remove [-c CONF] [--no-wait] [--force] SERVER\n"
                      "retire [-c CONF] [--no-wait] [--force] HOST\n"

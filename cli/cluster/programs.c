@@ -1,5 +1,4 @@
-#include "cli/cluster/programs.h"
-
+/* programs.c: finds and starts the other RFS programs. Errors are told as in host/setup.h. */
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -9,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "cli/cluster/local.h"
 #include "host/why.h"
 
 char *program_find(const char *name, char **why)

@@ -1,6 +1,3 @@
-#include <stdio.h>
-#include <stdlib.h>
-
 #include "cli/watch/status.h"
 
 /* Longer than status waits: a server that is taken for lost is removed for good. */
@@ -72,14 +69,12 @@ static int run(const struct command *command, int argc, char **argv)
          "Give up the partitions that no survivor has"},
         {NULL},
     };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
-    if (argc > 1)
-        return cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     return cli_run(conf, rebuild, &options);
 }
 
-COMMAND(rebuild, .group = GROUP_CLUSTER, .arguments = "[-c CONF] [--yes] [--accept-loss]",
+COMMAND(rebuild, .group = GROUP_CLUSTER, .takes_conf = true, .only_options = true,
+        .arguments = "[-c CONF] [--yes] [--accept-loss]",
         .summary = "Go on with the survivors, when most of the voters are gone for good",
         .details =
             "A last resort. Start every metaserver that still has its data, first: each one that\n"

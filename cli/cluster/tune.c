@@ -1,12 +1,8 @@
 /* `rfs tune`: shows and changes the settings that the cluster map may override. */
-#include <inttypes.h>
 #include <stddef.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "cli/cli.h"
 #include "format/chunk.h"
-#include "cli/output/json.h"
 
 struct knob {
     const char *key;     /* in rfs.conf */
@@ -29,9 +25,7 @@ struct tuning {
 
 static uint64_t configured(const struct config *config, const struct knob *knob)
 {
-    uint64_t value;
-    memcpy(&value, (const char *)config + knob->offset, sizeof value);
-    return value;
+    return G_STRUCT_MEMBER(uint64_t, config, knob->offset);
 }
 
 /* In a form that rfs.conf takes. */
@@ -97,12 +91,8 @@ static int tune(struct cli_cluster *cluster, void *context)
 static int run(const struct command *command, int argc, char **argv)
 {
     struct tuning tuning = {0};
-    const GOptionEntry entries[] = {
-        JSON_OPTION(&tuning.json),
-        {NULL},
-    };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
+    const GOptionEntry entries[] = {JSON_OPTION(&tuning.json), {NULL}};
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (argc != 1 && argc != 3)
         return cli_misuse(command, "give a key and a value, or nothing");
     for (size_t i = 0; argc == 3 && i < G_N_ELEMENTS(knobs); i++)
@@ -114,11 +104,11 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run_with_map(conf, SECONDS(10), tune, &tuning);
 }
 
-COMMAND(tune, .group = GROUP_CLUSTER, .arguments = "[-c CONF] [--json] [KEY VALUE]",
-        .summary = "Show or change the pace of repair and scrubbing while the cluster runs",
-        .details =
-            "A change lasts through restarts, until the value `default` returns to rfs.conf's.\n"
-            "  repair_rate   the most that each chunkserver copies in, or `unlimited`\n"
-            "  scrub_rate    the most that each chunkserver checks in the background\n"
-            "  scrub_period  how often every copy is checked",
-        .example = "rfs tune -c /srv/rfs/rfs.conf repair_rate 50MiB/s", .run = run);
+COMMAND(
+    tune, .group = GROUP_CLUSTER, .takes_conf = true, .arguments = "[-c CONF] [--json] [KEY VALUE]",
+    .summary = "Show or change the pace of repair and scrubbing while the cluster runs",
+    .details = "A change lasts through restarts, until the value `default` returns to rfs.conf's.\n"
+               "  repair_rate   the most that each chunkserver copies in, or `unlimited`\n"
+               "  scrub_rate    the most that each chunkserver checks in the background\n"
+               "  scrub_period  how often every copy is checked",
+    .example = "rfs tune -c /srv/rfs/rfs.conf repair_rate 50MiB/s", .run = run);

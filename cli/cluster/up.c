@@ -1,10 +1,7 @@
-/* rfs up: makes or restarts a cluster on this machine. */
-#include <errno.h>
-#include <stdio.h>
+/* rfs up and rfs down: make, restart or stop a cluster on this machine. */
 #include <sys/stat.h>
 #include <sys/wait.h>
 
-#include "base/log.h"
 #include "cli/cli.h"
 #include "cli/cluster/local.h"
 #include "client/admin/health.h"
@@ -163,16 +160,14 @@ static int await_copies(struct cli_cluster *cluster, void *deadline_us)
 {
     gint64 left = MAX((*(gint64 *)deadline_us - g_get_monotonic_time()) / G_TIME_SPAN_SECOND, 1);
     struct health health;
-    int error =
-        health_await(&cluster->admin, env_after(cluster->env, SECONDS(left)), may_improve, NULL, &health);
+    int error = health_await(&cluster->admin, env_after(cluster->env, SECONDS(left)), may_improve,
+                             NULL, &health);
     int status = error ? cli_fail("interrupted; the daemons go on running")
                  : may_improve(NULL, &health)
                      ? cli_fail("the daemons run, but the cluster is not whole:")
                      : EXIT_SUCCESS;
-    for (guint i = 0; !error && i < health.problems->len; i++) {
-        g_autofree char *problem = text_escape(span_of_text(health.problems->pdata[i]));
-        (void)fprintf(stderr, "Problem: %s\n", problem);
-    }
+    for (guint i = 0; !error && i < health.problems->len; i++)
+        (void)fprintf(stderr, "Problem: %s\n", printable(health.problems->pdata[i]));
     health_clear(&health);
     return status;
 }
@@ -208,10 +203,9 @@ static int bring_up(struct local *local, const struct layout *layout, const char
 }
 
 /* Leaves *number as it is if the option was not given. */
-static bool take_number(const char *option, char *given, int least, int most, int *number,
+static bool take_number(const char *option, const char *text, int least, int most, int *number,
                         char **why)
 {
-    g_autofree char *text = given;
     gint64 value = *number;
     if (text && !g_ascii_string_to_signed(text, 10, least, most, &value, NULL)) {
         g_free(*why);
@@ -225,8 +219,8 @@ static bool take_number(const char *option, char *given, int least, int most, in
 static int run(const struct command *command, int argc, char **argv)
 {
     char *meta = NULL, *chunk = NULL, *witness = NULL, *racks = NULL, *wait = NULL;
-    g_autofree char *mount_point = NULL, *why = NULL;
-    g_auto(GStrv) changes = NULL;
+    char *mount_point = NULL, **changes = NULL;
+    g_autofree char *why = NULL;
     const GOptionEntry options[] = {
         {"meta", 0, 0, G_OPTION_ARG_FILENAME, &meta, "Metaservers (3)", "N"},
         {"chunk", 0, 0, G_OPTION_ARG_FILENAME, &chunk, "Chunkservers (3)", "N"},
@@ -238,7 +232,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"wait", 0, 0, G_OPTION_ARG_FILENAME, &wait, "Give up after this long (100)", "SECONDS"},
         {0},
     };
-    cli_parse(command, options, &argc, &argv, NULL);
+    cli_parse(command, options, &argc, &argv);
 
     struct layout layout = {AS_BEFORE, AS_BEFORE, AS_BEFORE, AS_BEFORE, changes};
     int wait_seconds = WAIT_SECONDS;
@@ -269,3 +263,35 @@ COMMAND(up, .group = GROUP_CLUSTER,
             "Returns when the cluster serves, with all its copies. Run again, it starts the\n"
             "daemons that are missing, and adds more if a number grew. It never removes one.",
         .example = "rfs up /srv/rfs --mount /mnt/rfs", .run = run);
+
+/* ---- rfs down ---- */
+
+/* Each goes while those that it has last words for still run. */
+static bool take_down(struct local *local, char **why)
+{
+    if (access(local->conf_path, F_OK) != 0)
+        return explain(why, "%s holds no cluster: it has no rfs.conf", local->folder);
+    g_autofree char *mistake = NULL; /* in the file, which must not keep a cluster from stopping */
+    local->conf = setup_read_conf(local->conf_path, &mistake);
+    return mounts_take_down(local, why) && local_stop(local, DAEMON_CHUNKSERVER, why) &&
+           local_stop(local, DAEMON_METASERVER, why);
+}
+
+static int run_down(const struct command *command, int argc, char **argv)
+{
+    cli_parse(command, NULL, &argc, &argv);
+    if (argc != 2)
+        return cli_misuse(command, "name the cluster's folder");
+
+    g_autofree char *why = NULL;
+    struct local local;
+    bool done = local_open(&local, argv[1], &why) && take_down(&local, &why);
+    local_close(&local);
+    return done ? EXIT_SUCCESS : cli_fail("%s", why);
+}
+
+COMMAND(down, .group = GROUP_CLUSTER, .arguments = "DIR",
+        .summary = "Stop a cluster that `rfs up` started",
+        .details = "Unmounts what `rfs up` mounted and stops the daemons. The data stays. If a\n"
+                   "program is using such a mount, nothing is stopped.",
+        .example = "rfs down /srv/rfs", .run = run_down);

@@ -1,12 +1,12 @@
-#include "cli/files/attributes.h"
-
+/* attributes.c: what a copy keeps besides content: owner, xattrs and ACLs, mode and times. */
 #include <sys/xattr.h>
 
 #include <linux/xattr.h>
 
+#include "cli/files/inode.h"
 #include "client/file/copies.h"
-#include "format/limits.h"
 #include "client/io/control.h"
+#include "format/limits.h"
 
 /* One pass over a copy's attributes, which either compares or sets them. */
 struct pass {
@@ -183,7 +183,7 @@ static struct pass match(const struct original *original, int fd, bool applies)
 
     struct timespec times[] = {wanted->st_atim, wanted->st_mtim};
     if (must_apply(&pass, !time_same(status.st_mtim, wanted->st_mtim) ||
-                             (applies && !time_same(status.st_atim, wanted->st_atim))))
+                              (applies && !time_same(status.st_atim, wanted->st_atim))))
         note(&pass, "set its times", result_of(utimensat(AT_FDCWD, pass.to.text, times, 0)));
     return pass;
 }

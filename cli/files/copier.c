@@ -1,8 +1,5 @@
 #include "cli/files/copier.h"
 
-#include "cli/files/temporary.h"
-#include "cli/files/remover.h"
-
 #define REMOVER_JOBS 4 /* for each of the copy's threads that has something to remove */
 
 /* A branch's data. */
@@ -47,7 +44,8 @@ static bool remove_copies(const struct spot *spot, char *const *names)
 
 /* ---- Directories ---- */
 
-/* Of the names that only the copy has, notes the temporaries, and for a mirror removes the others. */
+/* Of the names that only the copy has, notes the temporaries, and for a mirror removes the others.
+ */
 static int sort_out(const struct spot *spot, int fd, GPtrArray *wanted, GPtrArray *temporaries)
 {
     const struct copier *copier = spot->walk->context;

@@ -1,7 +1,6 @@
 /* copier.h: copies files and trees, and leaves in place what is there and equal already. */
 #pragma once
-#include "cli/files/attributes.h"
-#include "cli/files/links.h"
+#include "cli/files/walk.h"
 
 struct copier {
     bool mirror; /* also removes what the original lacks, and what is of another kind */
@@ -19,7 +18,7 @@ const char *copier_objection(const struct copier *copier, const char *from, cons
  * do, goes on, and returns whether all went well. */
 bool copier_run(struct copier *copier, char *const *from, char *const *to);
 
-/* ---- Between copier.c, which does directories, leaf.c, which does all else, and content.c ---- */
+/* ---- Between copier.c, which does directories, and leaf.c, which does all else ---- */
 
 /* `existing` is what has the copy's name, but is no directory; or NULL. */
 void copy_leaf(const struct spot *spot, const struct original *original,
@@ -28,9 +27,24 @@ void copy_leaf(const struct spot *spot, const struct original *original,
 /* attributes_copy(), which reports its failure. */
 bool copy_attributes(const struct spot *spot, const struct original *original, int fd);
 
-/* Have the first `length` bytes of both the same fingerprint? False too if that cannot be told. */
-bool content_equal(int a, int b, uint64_t length);
+/* ---- links.c ---- */
 
-/* Extends `to`, which has the first `offset` bytes of `from`, to `size`, in order and with the same
- * holes. Where the filesystem can, they share the bytes. Returns 0 or a negative errno. */
-int content_copy(int from, int to, uint64_t offset, uint64_t size, struct progress *progress);
+struct links;
+
+struct links *links_create(void);
+void links_destroy(struct links *links);
+
+/* The first copy that was made of such a file. */
+struct first_copy {
+    struct branch *branch;
+    char *name;
+    struct stat status;
+};
+
+/* Gives the original's first copy, and waits while that is being made. NULL means that it is for
+ * the caller to make, who must then call links_publish(), with a spot if there is a copy now. */
+const struct first_copy *links_find(struct links *links, const struct stat *original);
+void links_publish(struct links *links, const struct stat *original, const struct spot *copy);
+
+/* A file that is there already can stand for one original only. True for the first to ask. */
+bool links_claim(struct links *links, const struct stat *existing);

@@ -5,11 +5,8 @@
  * must go on with the DEST that it made before. So a *mark* stands beside DEST while that is being
  * made, and once it is finished DEST is known by the source's mtime and names.
  */
-#include <stdlib.h>
-
 #include "base/checksum.h"
 #include "cli/files/copier.h"
-#include "cli/files/temporary.h"
 
 #define MARK_PREFIX ".rfs-unfinished-"
 
@@ -203,7 +200,7 @@ static int run(const struct command *command, int argc, char **argv)
     return progress_finish(&progress);
 }
 
-COMMAND(cp, .group = GROUP_FILES,
+COMMAND(cp, .group = GROUP_FILES, .takes_conf = true,
         .arguments = "[-r] [-T] SOURCE DEST\n"
                      "[-r] SOURCE... DIRECTORY\n"
                      "-r --mirror SOURCE DEST",

@@ -2,14 +2,9 @@
 #include <limits.h>
 
 #include "cli/files/copier.h"
-#include "cli/files/temporary.h"
+#include "client/io/fingerprint.h"
 
 #define RESUMABLE_BYTES ((off_t)8 << 20) /* a smaller file is quicker to start again */
-
-static struct progress *progress_of(const struct spot *spot)
-{
-    return spot->walk->progress;
-}
 
 /* Gives NULL, with errno set, if it cannot be read. */
 static char *target_of(int link)
@@ -17,6 +12,80 @@ static char *target_of(int link)
     char target[PATH_MAX];
     ssize_t size = readlinkat(link, "", target, sizeof target);
     return size < 0 ? NULL : g_strndup(target, size);
+}
+
+/* ---- Content ---- */
+
+#define SHARE_BYTES (64 * MIB) /* at a time, so that progress shows */
+#define BUFFER_BYTES (1 * MIB)
+
+struct transfer {
+    int from, to;
+    uint64_t at;
+    uint8_t *buffer; /* once copy_file_range() has been refused */
+};
+
+/* Have the first `length` bytes of both the same fingerprint? False too if that cannot be told. */
+static bool content_equal(int a, int b, uint64_t length)
+{
+    uint64_t first, second;
+    return !length || (fingerprint_file(b, length, NULL, &second) == 0 &&
+                       fingerprint_file(a, length, NULL, &first) == 0 && first == second);
+}
+
+/* Returns how many bytes it moved, which is 0 at the end of the file, or a negative errno. */
+static int move_some(struct transfer *transfer, uint64_t size)
+{
+    off_t from = (off_t)transfer->at, to = from;
+    if (!transfer->buffer) {
+        int moved = result_of(
+            copy_file_range(transfer->from, &from, transfer->to, &to, MIN(size, SHARE_BYTES), 0));
+        if (moved && moved != -EXDEV && moved != -EOPNOTSUPP && moved != -EINVAL &&
+            moved != -ENOSYS)
+            return moved;
+        transfer->buffer = g_malloc(BUFFER_BYTES);
+    }
+    int got = result_of(pread(transfer->from, transfer->buffer, MIN(size, BUFFER_BYTES), from));
+    return got <= 0 ? got : result_of(pwrite(transfer->to, transfer->buffer, got, to));
+}
+
+/* Moves transfer->at to the next data, and gives where that ends. Both are `size` if there is none.
+ */
+static int find_data(struct transfer *transfer, uint64_t size, uint64_t *end)
+{
+    *end = size;
+    off_t start = lseek(transfer->from, (off_t)transfer->at, SEEK_DATA);
+    if (start < 0) {
+        if (errno == ENXIO)
+            transfer->at = size;
+        return errno == ENXIO || errno == EINVAL ? 0 : -errno;
+    }
+    off_t hole = lseek(transfer->from, start, SEEK_HOLE);
+    transfer->at = MIN((uint64_t)start, size);
+    if (hole > start)
+        *end = MIN((uint64_t)hole, size);
+    return 0;
+}
+
+/* Extends `to`, which has the first `offset` bytes of `from`, to `size`, in order and with the same
+ * holes. Where the filesystem can, they share the bytes. Returns 0 or a negative errno. */
+static int content_copy(int from, int to, uint64_t offset, uint64_t size, struct progress *progress)
+{
+    struct transfer transfer = {from, to, offset};
+    uint64_t written = offset;
+    int result = 0;
+    for (uint64_t end = offset; transfer.at < size && result >= 0;) {
+        if (transfer.at == end) {
+            result = find_data(&transfer, size, &end);
+        } else if ((result = move_some(&transfer, end - transfer.at)) > 0) {
+            written = transfer.at += result;
+            progress->bytes += result;
+        } else if (result == 0) { /* It is shorter than it said. */
+            size = transfer.at;
+        }
+    }
+    g_free(transfer.buffer);
+    return result < 0 ? result : written < size ? result_of(ftruncate(to, (off_t)size)) : 0;
 }
 
 /* ---- What is there already ---- */
@@ -61,7 +130,8 @@ static bool keep(const struct spot *spot, const struct original *original,
 /* ---- Making it ---- */
 
 /* What a temporary has is used only if the original begins with the same bytes now. */
-static int fill(const struct spot *spot, const struct original *original, struct temporary *temporary)
+static int fill(const struct spot *spot, const struct original *original,
+                struct temporary *temporary)
 {
     uint64_t size = original->status.st_size, had = temporary->status.st_size;
     if (had > size || !content_equal(original->fd, temporary->fd, had)) {
@@ -69,8 +139,8 @@ static int fill(const struct spot *spot, const struct original *original, struct
         if (ftruncate(temporary->fd, 0) < 0)
             return -errno;
     }
-    progress_of(spot)->resumed_bytes += had;
-    return content_copy(original->fd, temporary->fd, had, size, progress_of(spot));
+    spot->walk->progress->resumed_bytes += had;
+    return content_copy(original->fd, temporary->fd, had, size, spot->walk->progress);
 }
 
 static int make_special(const struct original *original, const struct temporary *temporary)
@@ -89,7 +159,8 @@ static bool has_changed(const struct original *original)
     return fstat(original->fd, &now) == 0 && !looks_alike(&original->status, &now);
 }
 
-/* Nobody sweeps the directory of a file at the top, so only a resumable temporary would be found again.
+/* Nobody sweeps the directory of a file at the top, so only a resumable temporary would be found
+ * again.
  */
 static bool make(const struct spot *spot, const struct original *original)
 {
@@ -116,7 +187,7 @@ static bool make(const struct spot *spot, const struct original *original)
     else if (regular && has_changed(original))
         walk_fail(spot, FROM, "it changed while it was being copied", 0);
     else
-        progress_of(spot)->copied++;
+        spot->walk->progress->copied++;
     return !error;
 }
 
@@ -141,9 +212,9 @@ static bool link_to(const struct spot *spot, const struct first_copy *first,
     if (error)
         walk_fail(spot, TO, "make it a hard link, so it becomes a file of its own", error);
     else if (linked)
-        progress_of(spot)->unchanged++;
+        spot->walk->progress->unchanged++;
     else
-        progress_of(spot)->copied++;
+        spot->walk->progress->copied++;
     return !error;
 }
 
@@ -157,7 +228,7 @@ void copy_leaf(const struct spot *spot, const struct original *original,
     if (first && link_to(spot, first, existing))
         return;
     bool kept = existing && keep(spot, original, existing);
-    progress_of(spot)->unchanged += kept;
+    spot->walk->progress->unchanged += kept;
     bool there = kept || make(spot, original);
     if (has_links && !first)
         links_publish(copier->links, &original->status, there ? spot : NULL);

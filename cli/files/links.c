@@ -1,4 +1,5 @@
-#include "cli/files/links.h"
+/* links.c: what a copy remembers of files with several names. Any thread may call. */
+#include "cli/files/copier.h"
 
 struct links {
     GMutex lock;

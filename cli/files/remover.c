@@ -1,4 +1,5 @@
-#include "cli/files/remover.h"
+/* remover.c: removes trees. It follows no symbolic link, and enters no other filesystem. */
+#include "cli/files/walk.h"
 
 /* Somebody else may be removing the same tree. */
 static void conclude(const struct spot *spot, const char *doing, int error)

@@ -1,5 +1,5 @@
 /* `rfs rm`: removes files and trees, many at a time. It works through the mount. */
-#include "cli/files/remover.h"
+#include "cli/files/walk.h"
 
 /* Takes the slashes off the path's end, since they would lead through a symbolic link. Returns why
  * the path must not be removed, or NULL. */
@@ -52,7 +52,7 @@ static int run(const struct command *command, int argc, char **argv)
     return progress_finish(&progress);
 }
 
-COMMAND(rm, .group = GROUP_FILES, .arguments = "[-r] [-f] PATH...",
+COMMAND(rm, .group = GROUP_FILES, .takes_conf = true, .arguments = "[-r] [-f] PATH...",
         .summary = "Remove files and trees, many at a time",
         .details = "It has your own rights, asks nothing, follows no symbolic link and leaves\n"
                    "mount points alone. After an interruption, run it again.",

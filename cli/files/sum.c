@@ -1,12 +1,8 @@
 /* `rfs sum`: prints the fingerprints of files, on a mount or anywhere else. */
-#include <inttypes.h>
-#include <stdio.h>
-
 #include "cli/cli.h"
 #include "cli/files/inode.h"
 #include "cli/output/progress.h"
 #include "client/io/fingerprint.h"
-#include "cli/output/json.h"
 
 /* Returns why there is none, or NULL. A device is not even opened. */
 static const char *sum_path(const char *path, struct progress *progress, uint64_t *out)
@@ -42,8 +38,7 @@ static int run(const struct command *command, int argc, char **argv)
 {
     struct progress progress = {0};
     const GOptionEntry entries[] = {PROGRESS_OPTIONS(&progress), {NULL}};
-    g_autofree char *unused_conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &unused_conf);
+    cli_parse(command, entries, &argc, &argv);
     if (argc < 2)
         return cli_misuse(command, "give the paths of files");
 
@@ -59,7 +54,7 @@ static int run(const struct command *command, int argc, char **argv)
     return progress.failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
-COMMAND(sum, .group = GROUP_FILES, .arguments = "PATH... [--json]",
+COMMAND(sum, .group = GROUP_FILES, .takes_conf = true, .arguments = "PATH... [--json]",
         .summary = "Print a fingerprint of each file's content",
         .details = "It is the CRC-64/XZ of the bytes. On a mount it comes from stored checksums;\n"
                    "any other file is read. It tells accidents apart, but not forgeries.",

@@ -1,10 +1,15 @@
-#include "cli/files/temporary.h"
-
+/*
+ * temporary.c: a file under a hidden name beside its own, which it takes only once it is whole.
+ *
+ * A *resumable* temporary has a name that follows from the file's, so that a later run finds it,
+ * and a lock keeps two runs from writing it at once. Any other has a name of its own.
+ */
 #include <inttypes.h>
 #include <stdio.h>
 #include <sys/file.h>
 
 #include "base/checksum.h"
+#include "cli/files/inode.h"
 
 #define PREFIX ".rfs-part-"
 #define DIGITS 16
@@ -32,14 +37,15 @@ struct temporary temporary_plan(int at, const char *name, bool resumable)
 {
     const char *last = last_name(name);
     uint64_t number = resumable ? checksum_seeded(last, strlen(last), geteuid())
-                              : (uint64_t)g_random_int() << 32 | g_random_int();
+                                : (uint64_t)g_random_int() << 32 | g_random_int();
     return (struct temporary){at, hidden_sibling(name, PREFIX, number), -1, .resumable = resumable};
 }
 
 /* Gives -EAGAIN to be called again. Nothing that another user has put there is written to. */
 static int open_resumable(struct temporary *temporary)
 {
-    temporary->fd = inode_open(temporary->at, temporary->name, O_RDWR | O_CREAT | O_EXCL, &temporary->status);
+    temporary->fd =
+        inode_open(temporary->at, temporary->name, O_RDWR | O_CREAT | O_EXCL, &temporary->status);
     bool found = temporary->fd == -EEXIST;
     if (found)
         temporary->fd = inode_open(temporary->at, temporary->name, O_RDWR, &temporary->status);
@@ -62,7 +68,8 @@ static int open_resumable(struct temporary *temporary)
 int temporary_open(struct temporary *temporary)
 {
     if (!temporary->resumable) {
-        temporary->fd = inode_open(temporary->at, temporary->name, O_RDWR | O_CREAT | O_EXCL, &temporary->status);
+        temporary->fd = inode_open(temporary->at, temporary->name, O_RDWR | O_CREAT | O_EXCL,
+                                   &temporary->status);
         return MIN(temporary->fd, 0);
     }
     int error = -EAGAIN;

@@ -288,9 +288,8 @@ void jobs_parse(const struct command *command, const GOptionEntry *entries, int 
             *word = (char *)g_intern_string(long_form);
         }
     }
-    g_autofree char *unused_conf = NULL;
     *jobs = WALK_JOBS;
-    cli_parse(command, entries, argc, argv, &unused_conf);
+    cli_parse(command, entries, argc, argv);
     if (*jobs < 1 || *jobs > WALK_JOBS_MAX)
         exit(cli_misuse(command, "--jobs takes a number from 1 to %d", WALK_JOBS_MAX));
 }

@@ -6,9 +6,9 @@
  * symbolic link, and a directory that it opens again must still be the same one.
  */
 #pragma once
+#include "cli/cli.h"
 #include "cli/files/inode.h"
 #include "cli/output/progress.h"
-#include "cli/cli.h"
 
 #define WALK_JOBS 16
 #define WALK_JOBS_MAX 128
@@ -84,3 +84,17 @@ int walk_open(const struct walk *walk, const struct branch *branch, enum side si
 /* cli_parse() for entries that have JOBS_OPTION(jobs). It also takes -j8, and checks the number. */
 void jobs_parse(const struct command *command, const GOptionEntry *entries, int *argc, char ***argv,
                 int *jobs);
+
+/* ---- remover.c ---- */
+
+struct removal {
+    bool recursive;
+    bool missing_is_fine;
+    bool unlock; /* the caller's own directories go even if their modes forbid changes */
+    unsigned jobs;
+    struct progress *progress;
+    const struct spot *within; /* if the paths are in this spot's directory on the side TO */
+};
+
+/* `paths` ends with NULL. Says what it cannot remove, goes on, and returns whether all is gone. */
+bool remove_trees(const struct removal *removal, char *const *paths);

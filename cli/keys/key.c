@@ -1,15 +1,13 @@
 /* rfs key: adds, lists and revokes named client keys while the cluster runs. */
-#include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <unistd.h>
-
 #include "base/log.h"
 #include "cli/cli.h"
-#include "cli/keys/key.h"
+#include "client/admin/survey.h"
+#include "client/io/control.h"
+#include "client/session/session.h"
+#include "format/limits.h"
 #include "format/named_key.h"
+#include "format/trees.h"
 #include "host/files.h"
-#include "cli/output/json.h"
 
 struct order {
     const char *name;
@@ -32,11 +30,78 @@ static char *usual_file(const struct cli_cluster *cluster, const char *name)
     return g_strdup_printf("%s/%s.key", folder, name);
 }
 
+/* ---- A change of keys holds at a server only once that has the new map ---- */
+
+#define ASK_TIMEOUT_NS SECONDS(1)
+#define PATIENCE_NS SECONDS(5)
+#define RETRY_NS MILLISECONDS(50)
+
+/* The first map may come from a metaserver that is behind. Returns 0, or says why not. */
+static int spread_catch_up(struct cli_cluster *cluster)
+{
+    struct survey survey;
+    int error = survey_take(&cluster->admin, ASK_TIMEOUT_NS, &survey);
+    survey_clear(&survey);
+    if (error)
+        cli_fail("cannot ask the metaservers: %s", error_text(error));
+    return error;
+}
+
+/* Takes those that have the version out of `addresses`. */
+static int ask(struct cli_cluster *cluster, GPtrArray *addresses, uint64_t version)
+{
+    g_autoptr(GArray) inquiries = inquiries_create();
+    for (guint i = 0; i < addresses->len; i++)
+        inquiries_add(inquiries, addresses->pdata[i], &method_describe_member, NULL);
+    int error = inquiries_make(&cluster->admin, inquiries, ASK_TIMEOUT_NS);
+    for (guint i = addresses->len; i-- > 0;) {
+        const Pb__Description *description =
+            inquiries_find(inquiries, addresses->pdata[i], &method_describe_member)->reply.body;
+        if (description && description->map_version >= version)
+            g_ptr_array_remove_index(addresses, i);
+    }
+    return error;
+}
+
+/* A restore learns from the chunkservers' disks which keys have been revoked. */
+static void await_rosters(struct cli_cluster *cluster, const Pb__Map *map)
+{
+    g_autoptr(GArray) inquiries = inquiries_create();
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        if (map->chunkservers[i]->up)
+            inquiries_add(inquiries, map->chunkservers[i]->address, &method_rosters, NULL);
+    inquiries_make(&cluster->admin, inquiries, PATIENCE_NS);
+}
+
+/* Waits a few seconds for each server that is up to have the router's map, and names the rest. */
+static void spread_await(struct cli_cluster *cluster)
+{
+    g_autoptr(cluster_map) map = map_ref(router_map(cluster->router));
+    g_autoptr(GPtrArray) behind = g_ptr_array_new(), down = g_ptr_array_new();
+    for (size_t i = 0; i < map->pb->n_metaservers; i++)
+        g_ptr_array_add(map->pb->metaservers[i]->up ? behind : down,
+                        map->pb->metaservers[i]->address);
+    for (size_t i = 0; i < map->pb->n_chunkservers; i++)
+        g_ptr_array_add(map->pb->chunkservers[i]->up ? behind : down,
+                        map->pb->chunkservers[i]->address);
+
+    uint64_t deadline_ns = env_after(cluster->env, PATIENCE_NS);
+    while (ask(cluster, behind, map->pb->version) == 0 && behind->len &&
+           env_now(cluster->env) < deadline_ns && fiber_sleep(cluster->env, RETRY_NS) == 0)
+        ;
+    await_rosters(cluster, map->pb);
+    g_ptr_array_extend(behind, down, NULL, NULL);
+    for (guint i = 0; i < behind->len; i++)
+        cli_fail("the server at %s has not heard of this yet, and will when it is back in touch",
+                 (char *)behind->pdata[i]);
+}
+
 /* ---- Showing ---- */
 
 static cJSON *json_of(const Pb__NamedKey *key)
 {
-    g_autofree char *path = key->path.len ? g_strndup((const char *)key->path.data, key->path.len) : NULL;
+    g_autofree char *path =
+        key->path.len ? g_strndup((const char *)key->path.data, key->path.len) : NULL;
     cJSON *row = cJSON_CreateObject();
     json_add_text(row, "name", key->name);
     json_add_id(row, "id", key->id);
@@ -89,6 +154,59 @@ static int list(struct cli_cluster *cluster, void *context)
         for (guint i = 0; i < keys->len; i++)
             print_row(keys->pdata[i], name_width);
     }
+    return EXIT_SUCCESS;
+}
+
+/* ---- The directory that a key is limited to ---- */
+
+static int find_directory(struct cli_cluster *cluster, struct client *client, const char *given,
+                          uint64_t *ino)
+{
+    struct client_entry entry = {0};
+    int error = 0;
+    if (control_cluster_of(-1, given) != cluster->config->cluster_id)
+        error = client_resolve(client, &(struct client_credentials){0}, span_of_text(given), true,
+                               &entry);
+    else if (stat(given, &entry.attr.stat) != 0)
+        error = -errno;
+    *ino = entry.attr.stat.st_ino;
+    return error || S_ISDIR(entry.attr.stat.st_mode) ? error : -ENOTDIR;
+}
+
+static int find_path(struct client *client, uint64_t ino, GString *path)
+{
+    g_auto(inode_view) view = {0};
+    while (ino != ROOT_INO) {
+        int error = session_inode(client, ino, false, &view);
+        if (error)
+            return error;
+        g_string_prepend_len(path, (const char *)view.inode->name.data,
+                             (gssize)view.inode->name.len);
+        g_string_prepend_c(path, '/');
+        if (path->len > WALK_BYTES_MAX)
+            return -ENAMETOOLONG;
+        ino = view.inode->parent;
+    }
+    return 0;
+}
+
+/* Finds the directory, on a mount of this cluster or else from the cluster's root, and makes it a
+ * tree. *tree is 0 for the root, and *path, which the caller frees, starts there. */
+static int subtree_prepare(struct cli_cluster *cluster, const char *given, uint64_t *tree,
+                           char **path)
+{
+    struct client *client = cli_client(cluster);
+    g_autoptr(GString) found = g_string_new(NULL);
+    uint64_t ino;
+    int error = find_directory(cluster, client, given, &ino);
+    if (!error)
+        error = find_path(client, ino, found);
+    if (!error && ino != ROOT_INO)
+        error = client_tree_create(client, ino);
+    if (error)
+        return cli_fail("cannot limit a key to %s: %s", printable(given), error_text(error));
+    *tree = ino == ROOT_INO ? 0 : ino;
+    *path = g_strdup(found->str);
     return EXIT_SUCCESS;
 }
 
@@ -210,26 +328,6 @@ static int revoke_key(struct cli_cluster *cluster, void *context)
 
 /* ---- The command ---- */
 
-static int dispatch(const struct command *command, const char *conf, struct order *order, int argc,
-                    char **argv)
-{
-    const char *verb = argc > 1 ? argv[1] : "";
-    bool adds = g_str_equal(verb, "add");
-    if (!adds && (order->subtree || order->output || order->read_only || order->squash_root))
-        return cli_misuse(command, "only `add` takes limits and --output");
-    if (g_str_equal(verb, "list") && argc == 2)
-        return cli_run_with_map(conf, SECONDS(10), list, order);
-    if ((!adds && !g_str_equal(verb, "revoke")) || argc != 3)
-        return cli_misuse(command, "say `add NAME`, `list` or `revoke NAME`");
-    order->name = argv[2];
-    if (!key_name_is_valid(order->name))
-        return cli_misuse(command,
-                          "a key's name is up to %d letters, digits, dots, dashes and underscores, "
-                          "starts with a letter or digit, and is not client, admin or server",
-                          KEY_NAME_BYTES_MAX);
-    return cli_run_with_map(conf, SECONDS(10), adds ? add : revoke_key, order);
-}
-
 static int run(const struct command *command, int argc, char **argv)
 {
     struct order order = {0};
@@ -245,15 +343,25 @@ static int run(const struct command *command, int argc, char **argv)
         JSON_OPTION(&order.json),
         {NULL},
     };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
-    int status = dispatch(command, conf, &order, argc, argv);
-    g_free(order.subtree);
-    g_free(order.output);
-    return status;
+    const char *conf = cli_parse(command, entries, &argc, &argv);
+    const char *verb = argc > 1 ? argv[1] : "";
+    bool adds = g_str_equal(verb, "add");
+    if (!adds && (order.subtree || order.output || order.read_only || order.squash_root))
+        return cli_misuse(command, "only `add` takes limits and --output");
+    if (g_str_equal(verb, "list") && argc == 2)
+        return cli_run_with_map(conf, SECONDS(10), list, &order);
+    if ((!adds && !g_str_equal(verb, "revoke")) || argc != 3)
+        return cli_misuse(command, "say `add NAME`, `list` or `revoke NAME`");
+    order.name = argv[2];
+    if (!key_name_is_valid(order.name))
+        return cli_misuse(command,
+                          "a key's name is up to %d letters, digits, dots, dashes and underscores, "
+                          "starts with a letter or digit, and is not client, admin or server",
+                          KEY_NAME_BYTES_MAX);
+    return cli_run_with_map(conf, SECONDS(10), adds ? add : revoke_key, &order);
 }
 
-COMMAND(key, .group = GROUP_KEYS,
+COMMAND(key, .group = GROUP_KEYS, .takes_conf = true,
         .arguments = "add NAME [-c CONF] [--subtree PATH] [--read-only] [--squash-root] [-o FILE]\n"
                      "list [-c CONF] [--json]\n"
                      "revoke NAME [-c CONF]",

@@ -1,12 +1,9 @@
 /* rfs keygen: the secrets of a cluster whose rfs.conf is written by hand. */
-#include <inttypes.h>
-#include <stdio.h>
-
 #include "cli/cli.h"
 
 static int run(const struct command *command, int argc, char **argv)
 {
-    cli_parse(command, NULL, &argc, &argv, NULL);
+    cli_parse(command, NULL, &argc, &argv);
     if (argc != 2 || !*argv[1])
         return cli_misuse(command, "name one folder for the keys");
 

@@ -1,10 +1,7 @@
 #include "cli/trees/ask.h"
 
 #include <fcntl.h>
-#include <inttypes.h>
-#include <stdlib.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/config/conf.h"
 #include "format/limits.h"
@@ -41,15 +38,16 @@ static const char *explain(int error)
 
 int ask_outcome(const char *action, const char *path, int error)
 {
-    return error ? cli_fail("cannot %s %s: %s", action, printable(path), explain(error)) : EXIT_SUCCESS;
+    return error ? cli_fail("cannot %s %s: %s", action, printable(path), explain(error))
+                 : EXIT_SUCCESS;
 }
 
 int ask_owner_outcome(const char *action, const char *path, int error)
 {
     if (error != -EPERM)
         return ask_outcome(action, path, error);
-    return cli_fail("cannot %s %s: %s; ask its owner, or root with CAP_FOWNER", action, printable(path),
-                    g_strerror(EPERM));
+    return cli_fail("cannot %s %s: %s; ask its owner, or root with CAP_FOWNER", action,
+                    printable(path), g_strerror(EPERM));
 }
 
 GPtrArray *ask_usage(const char *path, int *error)

@@ -2,10 +2,7 @@
  */
 #pragma once
 
-#include <errno.h>
-
 #include "cli/cli.h"
-#include "cli/output/json.h"
 #include "client/io/control.h"
 
 /* Returns a descriptor to ask through, or a negative errno. */

@@ -1,17 +1,10 @@
 /* rfs backup and rfs restore: the namespace in a local file. */
-#include <fcntl.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <unistd.h>
-
 #include "base/log.h"
 #include "cli/files/inode.h"
 #include "cli/output/progress.h"
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 #include "client/io/backup_file.h"
-#include "client/io/control.h"
 #include "ring/restore.h"
 
 #define MAP_TIMEOUT_NS SECONDS(30)
@@ -47,7 +40,8 @@ static bool is_with_a_metaserver(const struct setup *setup, const char *path)
         g_autofree char *data = setup_data_folder(setup->path, daemon);
         g_auto(descriptor) inner = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
         g_auto(descriptor) outer = open(data, O_PATH | O_DIRECTORY | O_CLOEXEC);
-        if (daemon->kind == DAEMON_METASERVER && inner >= 0 && outer >= 0 && directory_within(inner, outer))
+        if (daemon->kind == DAEMON_METASERVER && inner >= 0 && outer >= 0 &&
+            directory_within(inner, outer))
             return true;
     }
     return false;
@@ -137,20 +131,19 @@ static int check(const char *path)
 static int run_backup(const struct command *command, int argc, char **argv)
 {
     struct job job = {0};
-    g_autofree char *conf = NULL, *name = NULL;
-    const GOptionEntry entries[] = {{"name", 0, 0, G_OPTION_ARG_FILENAME, &name,
+    const GOptionEntry entries[] = {{"name", 0, 0, G_OPTION_ARG_FILENAME, &job.name,
                                      "What to call it; by default, after the time", "NAME"},
                                     JSON_OPTION(&job.as_json),
                                     {NULL}};
-    cli_parse(command, entries, &argc, &argv, &conf);
-    job.name = name;
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     job.argument = argv[argc - 1];
     const char *verb = argc > 1 ? argv[1] : "";
     bool takes_one = g_str_equal(verb, "release") || g_str_equal(verb, "check");
     if (argc != (takes_one ? 3 : 2))
         return cli_misuse(command, "give a new file, or say list, check or release");
     if (takes_one)
-        return g_str_equal(verb, "check") ? check(job.argument) : cli_run_with_map(conf, MAP_TIMEOUT_NS, release, &job);
+        return g_str_equal(verb, "check") ? check(job.argument)
+                                          : cli_run_with_map(conf, MAP_TIMEOUT_NS, release, &job);
     return cli_run_with_map(conf, MAP_TIMEOUT_NS, g_str_equal(verb, "list") ? list : save, &job);
 }
 
@@ -210,12 +203,11 @@ static int restore(struct cli_cluster *cluster, void *context)
 static int run_restore(const struct command *command, int argc, char **argv)
 {
     struct job job = {0};
-    g_autofree char *conf = NULL;
     const GOptionEntry entries[] = {
         {"resume", 0, 0, G_OPTION_ARG_NONE, &job.resume, "Go on with a restore of this same file"},
         {"finish", 0, 0, G_OPTION_ARG_NONE, &job.finish, "Let expiry and other deletions go on"},
         {NULL}};
-    cli_parse(command, entries, &argc, &argv, &conf);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (job.finish && argc == 1)
         return cli_run_with_map(conf, MAP_TIMEOUT_NS, finish, NULL);
     if (argc != 2 || job.finish)
@@ -224,7 +216,7 @@ static int run_restore(const struct command *command, int argc, char **argv)
     return cli_run_with_map(conf, MAP_TIMEOUT_NS, restore, &job);
 }
 
-COMMAND(backup, .group = GROUP_TREES,
+COMMAND(backup, .group = GROUP_TREES, .takes_conf = true,
         .arguments = "FILE [--name NAME] [--json]\nlist [--json]\ncheck FILE\nrelease NAME|FILE",
         .summary = "Save the namespace as it is at one moment, and pin its data",
         .details =
@@ -232,7 +224,7 @@ COMMAND(backup, .group = GROUP_TREES,
             "stays on the chunkservers until the backup is released.",
         .example = "rfs backup /var/backups/rfs-monday", .run = run_backup);
 COMMAND(
-    restore, .group = GROUP_TREES, .arguments = "FILE [--resume]\n--finish",
+    restore, .group = GROUP_TREES, .takes_conf = true, .arguments = "FILE [--resume]\n--finish",
     .summary = "Load a backup, after the loss of every metaserver's disk",
     .details =
         "Start the metaservers with empty data folders, and the chunkservers with the disks that\n"

@@ -1,8 +1,4 @@
 /* rfs du: a directory's running totals. */
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
-
 #include "cli/output/table.h"
 #include "cli/trees/ask.h"
 
@@ -21,7 +17,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"bytes", 'b', 0, G_OPTION_ARG_NONE, &exact, "Show sizes in bytes"},
         JSON_OPTION(&as_json),
         {NULL}};
-    cli_parse(command, entries, &argc, &argv, NULL);
+    cli_parse(command, entries, &argc, &argv);
     g_autoptr(cJSON) root = cJSON_CreateObject();
     cJSON *paths = cJSON_AddArrayToObject(root, "paths");
     struct table table = table_create("SIZE STORED FILES DIRECTORIES PATH");

@@ -1,8 +1,5 @@
 /* rfs expire: shows, sets or renews a time to live. */
-#include <stdio.h>
-#include <stdlib.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "cli/trees/ask.h"
 
@@ -70,7 +67,8 @@ static int show(const char *path, bool as_json)
         return EXIT_SUCCESS;
     }
     if (directory)
-        printf("%s, with the directory %s; run `rfs expire` on that to change it\n", when, printable(directory));
+        printf("%s, with the directory %s; run `rfs expire` on that to change it\n", when,
+               printable(directory));
     else if (when || !stopped)
         puts(when ? when : "never");
     if (stopped)
@@ -98,9 +96,8 @@ static int set(const char *path, uint64_t seconds)
 static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
-    const GOptionEntry entries[] = {JSON_OPTION(&as_json),
-                                    {NULL}};
-    cli_parse(command, entries, &argc, &argv, NULL);
+    const GOptionEntry entries[] = {JSON_OPTION(&as_json), {NULL}};
+    cli_parse(command, entries, &argc, &argv);
     if (argc != 2 && argc != 3)
         return cli_misuse(command, "give a path and, to change it, its time to live");
     uint64_t seconds = 0;

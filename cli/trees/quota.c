@@ -1,9 +1,6 @@
 /* rfs quota: sets limits for a tree, a user or a group, and reports what each uses. */
 #include <grp.h>
-#include <inttypes.h>
 #include <pwd.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "base/config/conf.h"
 #include "cli/output/table.h"
@@ -15,14 +12,6 @@ struct options {
     char *bytes, *files, *user, *group;
     gboolean as_json;
 };
-
-static void options_clear(struct options *options)
-{
-    g_free(options->bytes);
-    g_free(options->files);
-    g_free(options->user);
-    g_free(options->group);
-}
 
 /* Gives 0 for no limit. */
 static bool parse_limit(const char *text, bool is_size, uint64_t *out)
@@ -149,7 +138,7 @@ static int report(const char *path, const struct options *options)
 
 static int run(const struct command *command, int argc, char **argv)
 {
-    __attribute__((cleanup(options_clear))) struct options options = {0};
+    struct options options = {0};
     const GOptionEntry entries[] = {
         {"bytes", 0, 0, G_OPTION_ARG_FILENAME, &options.bytes, "The most bytes, or none", "SIZE"},
         {"files", 0, 0, G_OPTION_ARG_FILENAME, &options.files,
@@ -159,7 +148,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"group", 0, 0, G_OPTION_ARG_FILENAME, &options.group, "For this group, likewise", "GROUP"},
         JSON_OPTION(&options.as_json),
         {NULL}};
-    cli_parse(command, entries, &argc, &argv, NULL);
+    cli_parse(command, entries, &argc, &argv);
     if (argc == 3 && g_str_equal(argv[1], "set"))
         return set(command, argv[2], &options);
     if ((argc == 2 || argc == 3) && g_str_equal(argv[1], "report") && !options.bytes &&

@@ -1,10 +1,6 @@
 /* rfs yank, paste, append, punch, concat and copy: change files without moving their bytes. */
 #include <fcntl.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/config/conf.h"
 #include "cli/trees/ask.h"
@@ -83,7 +79,7 @@ static bool parse_bytes(const char *text, uint64_t *out)
 
 static int run_yank(const struct command *command, int argc, char **argv)
 {
-    cli_parse(command, NULL, &argc, &argv, NULL);
+    cli_parse(command, NULL, &argc, &argv);
     struct transfer transfer = {argv + 1, 1, .flags = O_CREAT | O_EXCL};
     if (argc != 5 || !parse_bytes(argv[2], &transfer.from) || !parse_bytes(argv[3], &transfer.size))
         return cli_misuse(command, "give a file, an offset, a size and a new file" SIZES_HINT);
@@ -93,7 +89,7 @@ static int run_yank(const struct command *command, int argc, char **argv)
 
 static int run_paste(const struct command *command, int argc, char **argv)
 {
-    cli_parse(command, NULL, &argc, &argv, NULL);
+    cli_parse(command, NULL, &argc, &argv);
     struct transfer transfer = {argv + 1, 1, .size = FILE_BYTES_MAX, .flags = O_CREAT};
     if (argc != 4 || !parse_bytes(argv[3], &transfer.offset))
         return cli_misuse(command, "give two files and an offset" SIZES_HINT);
@@ -101,9 +97,11 @@ static int run_paste(const struct command *command, int argc, char **argv)
     return carry_out(transfer);
 }
 
-static int run_whole(const struct command *command, int argc, char **argv, int flags, bool just_one)
+static int run_whole(const struct command *command, int argc, char **argv)
 {
-    cli_parse(command, NULL, &argc, &argv, NULL);
+    bool just_one = g_str_equal(command->name, "copy");
+    int flags = g_str_equal(command->name, "append") ? O_CREAT : O_CREAT | O_EXCL;
+    cli_parse(command, NULL, &argc, &argv);
     if (argc < 3 || (just_one && argc > 3))
         return cli_misuse(command,
                           just_one ? "give two files" : "give the sources, and then the target");
@@ -111,24 +109,9 @@ static int run_whole(const struct command *command, int argc, char **argv, int f
         (struct transfer){argv + 1, argc - 2, 0, FILE_BYTES_MAX, argv[argc - 1], flags, AT_END});
 }
 
-static int run_append(const struct command *command, int argc, char **argv)
-{
-    return run_whole(command, argc, argv, O_CREAT, false);
-}
-
-static int run_concat(const struct command *command, int argc, char **argv)
-{
-    return run_whole(command, argc, argv, O_CREAT | O_EXCL, false);
-}
-
-static int run_copy(const struct command *command, int argc, char **argv)
-{
-    return run_whole(command, argc, argv, O_CREAT | O_EXCL, true);
-}
-
 static int run_punch(const struct command *command, int argc, char **argv)
 {
-    cli_parse(command, NULL, &argc, &argv, NULL);
+    cli_parse(command, NULL, &argc, &argv);
     uint64_t offset, size;
     if (argc != 4 || !parse_bytes(argv[2], &offset) || !parse_bytes(argv[3], &size))
         return cli_misuse(command, "give a file, an offset and a size" SIZES_HINT);
@@ -153,13 +136,13 @@ COMMAND(paste, .group = GROUP_SLICES, .arguments = "SOURCE FILE OFFSET",
 COMMAND(append, .group = GROUP_SLICES, .arguments = "SOURCE... FILE",
         .summary = "Add files to the end of another",
         .details = "Each lands whole, also while others append.",
-        .example = "rfs append part-7 results", .run = run_append);
+        .example = "rfs append part-7 results", .run = run_whole);
 COMMAND(punch, .group = GROUP_SLICES, .arguments = "FILE OFFSET SIZE",
         .summary = "Turn a range into a hole, and free what only it held",
         .example = "rfs punch log 0 10GiB", .run = run_punch);
 COMMAND(concat, .group = GROUP_SLICES, .arguments = "SOURCE... NEW",
         .summary = "Make a new file of several, one after another",
-        .example = "rfs concat part-* whole", .run = run_concat);
+        .example = "rfs concat part-* whole", .run = run_whole);
 COMMAND(copy, .group = GROUP_SLICES, .arguments = "SOURCE NEW",
         .summary = "Make a new file with the bytes of another",
-        .example = "rfs copy base.img vm-1.img", .run = run_copy);
+        .example = "rfs copy base.img vm-1.img", .run = run_whole);

@@ -1,8 +1,4 @@
 /* rfs snapshot: takes, lists, deletes, restores and schedules the snapshots of a tree. */
-#include <stdio.h>
-#include <stdlib.h>
-#include <unistd.h>
-
 #include "base/log.h"
 #include "cli/output/progress.h"
 #include "cli/output/table.h"
@@ -185,7 +181,7 @@ static int schedule(const struct command *command, const char *tree, const char 
 static int run(const struct command *command, int argc, char **argv)
 {
     struct progress progress = {0};
-    g_autofree char *every = NULL;
+    char *every = NULL;
     gint keep = -1;
     gboolean discard = FALSE;
     const GOptionEntry entries[] = {
@@ -194,7 +190,7 @@ static int run(const struct command *command, int argc, char **argv)
         {"discard", 0, 0, G_OPTION_ARG_NONE, &discard, "Restore without first taking a snapshot"},
         PROGRESS_OPTIONS(&progress),
         {NULL}};
-    cli_parse(command, entries, &argc, &argv, NULL);
+    cli_parse(command, entries, &argc, &argv);
     const char *verb = argc > 1 ? argv[1] : "", *name = argc > 3 ? argv[3] : NULL;
     if (g_str_equal(verb, "create") && (argc == 3 || argc == 4))
         return create(argv[2], name, progress.json);

@@ -1,8 +1,5 @@
 /* rfs tree: sets a directory apart, and lists those that are. */
-#include <stdio.h>
-#include <stdlib.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "cli/trees/ask.h"
 #include "format/limits.h"
@@ -60,9 +57,8 @@ static int list(const char *path, bool as_json)
 static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
-    const GOptionEntry entries[] = {JSON_OPTION(&as_json),
-                                    {NULL}};
-    cli_parse(command, entries, &argc, &argv, NULL);
+    const GOptionEntry entries[] = {JSON_OPTION(&as_json), {NULL}};
+    cli_parse(command, entries, &argc, &argv);
     if (argc == 3 && g_str_equal(argv[1], "create"))
         return create(argv[2]);
     if ((argc == 2 || argc == 3) && g_str_equal(argv[1], "list"))

@@ -6,14 +6,11 @@
 #include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <sysexits.h>
-#include <unistd.h>
 
 #include "cli/trees/ask.h"
 #include "format/limits.h"
@@ -140,14 +137,14 @@ static int run(const struct command *command, int argc, char **argv)
         own_count++;
     char **program = own_count + 1 < argc ? argv + own_count + 1 : NULL;
     argv[own_count] = NULL;
-    g_autofree char *given = NULL;
+    char *given = NULL;
     gint retries = 0;
     const GOptionEntry entries[] = {{"mount", 0, 0, G_OPTION_ARG_FILENAME, &given,
                                      "The mount, if it is not the one that you are in", "PATH"},
                                     {"retries", 0, 0, G_OPTION_ARG_INT, &retries,
                                      "After a conflict, run the command again so often", "N"},
                                     {NULL}};
-    cli_parse(command, entries, &own_count, &argv, NULL);
+    cli_parse(command, entries, &own_count, &argv);
     if (!program || own_count > 1 || retries < 0)
         return cli_misuse(command, "give the command after --");
     g_autofree char *top = find_mount(given ? given : ".");

@@ -1,10 +1,5 @@
-#include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
-
-#include "base/log.h"
 #include "cli/cli.h"
-#include "cli/output/json.h"
+#include "client/admin/survey.h"
 #include "format/session.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(5)
@@ -16,44 +11,20 @@ struct options {
 
 /* ---- Asking every metaserver ---- */
 
-struct answer {
-    const Pb__Metaserver *server;
-    struct rpc_pending *pending;
-    int result;
-    rpc_reply reply;
-};
-
-static void answer_clear(void *answer)
-{
-    rpc_reply_clear(&((struct answer *)answer)->reply);
-}
-
-/* Gives a struct answer for each server that is up, and warns of those that gave none. */
+/* Gives a struct inquiry for each server that is up, and warns of those that gave no answer. */
 static GArray *ask_all(struct cli_cluster *cluster, const struct map *map,
-                       const struct rpc_request *request)
+                       const struct rpc_method *method, const void *body)
 {
-    GArray *answers = g_array_new(FALSE, FALSE, sizeof(struct answer));
-    g_array_set_clear_func(answers, answer_clear);
+    GArray *answers = inquiries_create();
+    Pb__Metaserver **servers = map->pb->metaservers;
+    for (size_t i = 0; i < map->pb->n_metaservers; i++)
+        if (servers[i]->up && !servers[i]->witness)
+            inquiries_add(answers, servers[i]->address, method, body);
+    inquiries_make(&cluster->admin, answers, ANSWER_TIMEOUT_NS);
     for (size_t i = 0; i < map->pb->n_metaservers; i++) {
-        struct answer answer = {map->pb->metaservers[i]};
-        if (!answer.server->up || answer.server->witness)
-            continue;
-        link_id link = rpc_dial(cluster->rpc, answer.server->address, LANE_CONTROL);
-        answer.pending = rpc_start(cluster->rpc, link, request);
-        g_array_append_val(answers, answer);
-    }
-
-    uint64_t deadline_ns = env_after(cluster->env, ANSWER_TIMEOUT_NS);
-    for (guint i = 0; i < answers->len; i++) {
-        struct answer *answer = &g_array_index(answers, struct answer, i);
-        /* One that was never waited for may have been lost, and gets time for a repeat. */
-        rpc_await(answer->pending, &(struct rpc_patience){RPC_GAP_NS},
-                  MAX(deadline_ns, env_after(cluster->env, RPC_GAP_NS)));
-        answer->result = rpc_end(answer->pending, &answer->reply);
-        if (answer->result && answer->result != -ENOENT) {
-            g_autofree char *name = text_escape(span_of_text(answer->server->name));
-            cli_fail("%s: %s", name, error_text(answer->result));
-        }
+        const struct inquiry *answer = inquiries_find(answers, servers[i]->address, method);
+        if (answer && servers[i]->up && answer->result && answer->result != -ENOENT)
+            cli_fail("%s: %s", printable(servers[i]->name), error_text(answer->result));
     }
     return answers;
 }
@@ -62,7 +33,7 @@ static size_t count_results(const GArray *answers, int result)
 {
     size_t count = 0;
     for (guint i = 0; i < answers->len; i++)
-        count += g_array_index(answers, struct answer, i).result == result;
+        count += g_array_index(answers, struct inquiry, i).result == result;
     return count;
 }
 
@@ -77,15 +48,13 @@ struct held_lock {
 /* One client, over all servers. */
 struct row {
     uint64_t client, silent_ns, leases;
-    char *host;
+    const char *host;
     GArray *locks;
 };
 
 static void row_clear(void *pointer)
 {
-    struct row *row = pointer;
-    g_free(row->host);
-    g_array_unref(row->locks);
+    g_array_unref(((struct row *)pointer)->locks);
 }
 
 static struct row *row_of(GArray *rows, uint64_t client)
@@ -94,7 +63,7 @@ static struct row *row_of(GArray *rows, uint64_t client)
     while (i < rows->len && g_array_index(rows, struct row, i).client < client)
         i++;
     if (i == rows->len || g_array_index(rows, struct row, i).client != client) {
-        struct row row = {client, NEVER, .host = g_strdup(""),
+        struct row row = {client, NEVER, .host = "",
                           .locks = g_array_new(FALSE, FALSE, sizeof(struct held_lock))};
         g_array_insert_val(rows, i, row);
     }
@@ -119,10 +88,8 @@ static void add_answer(GArray *rows, const Pb__ClientList *list)
         struct row *row = row_of(rows, info->client);
         row->silent_ns = MIN(row->silent_ns, info->silent_ns);
         row->leases += info->leases;
-        if (*info->host) {
-            g_free(row->host);
-            row->host = text_escape(span_of_text(info->host));
-        }
+        if (*info->host)
+            row->host = printable(info->host);
     }
     for (size_t i = 0; i < list->n_locks; i++)
         add_locks(rows, list->locks[i]);
@@ -185,12 +152,12 @@ static void print_text(const GArray *rows)
 
 static int list(struct cli_cluster *cluster, const struct map *map, bool as_json)
 {
-    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_list_clients});
+    g_autoptr(GArray) answers = ask_all(cluster, map, &method_list_clients, NULL);
     g_autoptr(GArray) rows = g_array_new(FALSE, FALSE, sizeof(struct row));
     g_array_set_clear_func(rows, row_clear);
     bool cut_short = false;
     for (guint i = 0; i < answers->len; i++) {
-        const Pb__ClientList *reply = g_array_index(answers, struct answer, i).reply.body;
+        const Pb__ClientList *reply = g_array_index(answers, struct inquiry, i).reply.body;
         if (reply)
             add_answer(rows, reply);
         cut_short = cut_short || (reply && reply->locks_cut_short);
@@ -206,10 +173,10 @@ static int list(struct cli_cluster *cluster, const struct map *map, bool as_json
 /* All servers are told one life, or a slow one would evict the client again in its next. */
 static uint64_t life_of(struct cli_cluster *cluster, const struct map *map, uint64_t client)
 {
-    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_list_clients});
+    g_autoptr(GArray) answers = ask_all(cluster, map, &method_list_clients, NULL);
     uint64_t life = 0;
     for (guint i = 0; i < answers->len; i++) {
-        const Pb__ClientList *list = g_array_index(answers, struct answer, i).reply.body;
+        const Pb__ClientList *list = g_array_index(answers, struct inquiry, i).reply.body;
         for (size_t j = 0; list && j < list->n_clients; j++)
             if (list->clients[j]->client == client)
                 life = MAX(life, list->clients[j]->life);
@@ -222,7 +189,7 @@ static int evict(struct cli_cluster *cluster, const struct map *map, uint64_t cl
     Pb__ClientId body = PB__CLIENT_ID__INIT;
     body.client = client;
     body.life = life_of(cluster, map, client);
-    g_autoptr(GArray) answers = ask_all(cluster, map, &(struct rpc_request){&method_evict, &body});
+    g_autoptr(GArray) answers = ask_all(cluster, map, &method_evict, &body);
     size_t evicted = count_results(answers, 0);
     if (!answers->len || evicted + count_results(answers, -ENOENT) < answers->len)
         return cli_fail("not every metaserver has heard of it; try again");
@@ -243,12 +210,8 @@ static int ask(struct cli_cluster *cluster, void *context)
 static int run(const struct command *command, int argc, char **argv)
 {
     struct options options = {0};
-    g_autofree char *conf = NULL;
-    const GOptionEntry entries[] = {
-        JSON_OPTION(&options.as_json),
-        {NULL},
-    };
-    cli_parse(command, entries, &argc, &argv, &conf);
+    const GOptionEntry entries[] = {JSON_OPTION(&options.as_json), {NULL}};
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (argc > 1 && (argc != 3 || strcmp(argv[1], "evict") != 0))
         return cli_misuse(command, "give nothing, or evict and a client's id");
     if (argc > 1 && !g_ascii_string_to_unsigned(argv[2], 16, 1, UINT64_MAX, &options.evicted, NULL))
@@ -256,7 +219,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run_with_map(conf, SECONDS(10), ask, &options);
 }
 
-COMMAND(clients, .group = GROUP_WATCH, .arguments = "[--json]\nevict ID",
+COMMAND(clients, .group = GROUP_WATCH, .takes_conf = true, .arguments = "[--json]\nevict ID",
         .summary = "List the mounts with their locks, or evict one",
         .details = "An evicted mount loses its locks at once, and the files that it has open fail. "
                    "It stays mounted, and can open them again.",

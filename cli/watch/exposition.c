@@ -1,9 +1,5 @@
 #include "cli/watch/status.h"
 
-#include <inttypes.h>
-
-#include "cli/watch/sample.h"
-
 /* The format wants each metric's lines together, so they are gathered by metric. */
 enum metric {
     WHOLE,

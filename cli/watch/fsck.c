@@ -1,12 +1,8 @@
-#include <inttypes.h>
-#include <stdio.h>
-
+#include "client/fsck/fsck.h"
 #include "base/log.h"
 #include "cli/cli.h"
-#include "cli/output/json.h"
 #include "cli/output/progress.h"
 #include "client/admin/health.h"
-#include "client/fsck/fsck.h"
 
 #define VERDICT_PATIENCE_NS SECONDS(10)
 
@@ -14,9 +10,9 @@ static void print_json(const struct fsck_report *report)
 {
     g_autoptr(cJSON) object = cJSON_CreateObject();
     cJSON_AddBoolToObject(object, "clean", report->problems->len == 0);
-    cJSON_AddNumberToObject(object, "directories", (double)report->directories);
-    cJSON_AddNumberToObject(object, "files", (double)report->files);
-    cJSON_AddNumberToObject(object, "orphans", (double)report->orphans);
+    json_add_count(object, "directories", report->directories);
+    json_add_count(object, "files", report->files);
+    json_add_count(object, "orphans", report->orphans);
     cJSON *problems = cJSON_AddArrayToObject(object, "problems");
     for (guint i = 0; i < report->problems->len; i++)
         cJSON_AddItemToArray(problems, cJSON_CreateString(report->problems->pdata[i]));
@@ -112,18 +108,14 @@ static int check(struct cli_cluster *cluster, void *as_json)
 static int run(const struct command *command, int argc, char **argv)
 {
     gboolean as_json = FALSE;
-    g_autofree char *conf = NULL;
-    const GOptionEntry options[] = {
-        JSON_OPTION(&as_json),
-        {NULL},
-    };
-    cli_parse(command, options, &argc, &argv, &conf);
+    const GOptionEntry options[] = {JSON_OPTION(&as_json), {NULL}};
+    const char *conf = cli_parse(command, options, &argc, &argv);
     if (argc > 1)
         return cli_misuse(command, "it checks the whole cluster, and takes no path");
     return cli_run_with_map(conf, SECONDS(10), check, &as_json);
 }
 
-COMMAND(fsck, .group = GROUP_WATCH, .arguments = "[--json]",
+COMMAND(fsck, .group = GROUP_WATCH, .takes_conf = true, .arguments = "[--json]",
         .summary = "Check the tree, link counts, references and that copies agree",
         .details = "It changes nothing, and may run while the cluster is in use. It exits 0 only "
                    "if all is clean,\nand every copy is confirmed, as for `rfs status`.",

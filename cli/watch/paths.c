@@ -1,9 +1,7 @@
-#include "cli/watch/paths.h"
-
-#include <errno.h>
-#include <inttypes.h>
+/* paths.c: finds the paths of inodes, and remembers them for a few seconds. It takes no lease. */
 #include <sys/stat.h>
 
+#include "cli/watch/rates.h"
 #include "format/ids.h"
 #include "format/limits.h"
 #include "format/namespace.h"

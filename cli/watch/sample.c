@@ -1,5 +1,4 @@
-#include "cli/watch/sample.h"
-
+/* sample.c: every server's running counts at one moment. */
 #include "cli/watch/status.h"
 
 #define ANSWER_TIMEOUT_NS SECONDS(1)

@@ -1,8 +1,5 @@
 #include "cli/watch/status.h"
 
-#include <errno.h>
-#include <stdlib.h>
-
 #include "base/log.h"
 #include "cli/output/progress.h"
 
@@ -97,7 +94,8 @@ static int show_status(struct cli_cluster *cluster, void *context)
         return cli_fail("interrupted");
     }
 
-    g_autofree uint64_t *keys = options->count && health.map ? count_keys(&cluster->admin, &health) : NULL;
+    g_autofree uint64_t *keys =
+        options->count && health.map ? count_keys(&cluster->admin, &health) : NULL;
     if (options->json) {
         g_autoptr(cJSON) report = status_json(&health, keys);
         json_print(report);
@@ -122,17 +120,14 @@ static int run(const struct command *command, int argc, char **argv)
          "Count each metaserver's keys, which reads all the metadata"},
         {NULL},
     };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
-    if (argc > 1)
-        return cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (!(options.wait_seconds >= 0 && options.wait_seconds <= WAIT_SECONDS_MAX))
         return cli_misuse(command, "--wait takes a number of seconds, from 0 to %.0f",
                           WAIT_SECONDS_MAX);
     return cli_run(conf, show_status, &options);
 }
 
-COMMAND(status, .group = GROUP_WATCH,
+COMMAND(status, .group = GROUP_WATCH, .takes_conf = true, .only_options = true,
         .arguments = "[-c CONF] [--json] [-v] [--wait SECONDS] [--count]",
         .summary = "Say whether all is well, or what is wrong and what to do",
         .details = "Exits 0 only when every server is up and has confirmed all its copies.\n"

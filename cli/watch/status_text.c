@@ -1,6 +1,3 @@
-#include <inttypes.h>
-#include <stdio.h>
-
 #include "base/log.h"
 #include "cli/output/table.h"
 #include "cli/watch/status.h"
@@ -121,9 +118,8 @@ static void sum_up(GString *text, const struct health *health)
     sum_up_chunkservers(text, health);
     const Pb__CellSpace *space = health->cells ? health->cells->space : NULL;
     if (space && space->total_bytes) {
-        g_autofree char *total = g_format_size_full(space->total_bytes, G_FORMAT_SIZE_IEC_UNITS);
-        g_autofree char *left = g_format_size_full(space->free_bytes, G_FORMAT_SIZE_IEC_UNITS);
-        add_line(text, "File data     %s free of %s", left, total);
+        add_line(text, "File data     %s free of %s", size_text(space->free_bytes),
+                 size_text(space->total_bytes));
     }
 }
 

@@ -1,10 +1,6 @@
 /* `rfs top`: live calls, latencies, and the busiest directories and clients. */
-#include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
 #include <sys/ioctl.h>
 #include <termios.h>
-#include <unistd.h>
 
 #include "cli/output/table.h"
 #include "cli/watch/rates.h"
@@ -94,15 +90,11 @@ static void list_servers(GString *text, const struct rates *rates)
 
 static char *describe(const struct rates *rates, guint rows)
 {
-    g_autofree char *read =
-        g_format_size_full((guint64)rates->read_per_second, G_FORMAT_SIZE_IEC_UNITS);
-    g_autofree char *written =
-        g_format_size_full((guint64)rates->written_per_second, G_FORMAT_SIZE_IEC_UNITS);
-    g_autofree char *repaired =
-        g_format_size_full((guint64)rates->repaired_per_second, G_FORMAT_SIZE_IEC_UNITS);
     GString *text = g_string_new("");
     g_string_printf(text, "%.0f calls/s; read %s/s, written %s/s, repaired %s/s\n",
-                    rates->total.calls_per_second, read, written, repaired);
+                    rates->total.calls_per_second, size_text((guint64)rates->read_per_second),
+                    size_text((guint64)rates->written_per_second),
+                    size_text((guint64)rates->repaired_per_second));
     list_busiest(text, rates, rows);
     list_servers(text, rates);
     return g_string_free(text, FALSE);
@@ -221,7 +213,7 @@ static int run(const struct command *command, int argc, char **argv)
 {
     struct top top = {.count = -1, .rows = 8, .interval_ns = SECONDS(1)};
     gboolean once = FALSE;
-    g_autofree char *conf = NULL, *interval = NULL;
+    char *interval = NULL;
     const GOptionEntry entries[] = {
         {"json", 0, 0, G_OPTION_ARG_NONE, &top.json,
          "Print JSON; several reports take a line each"},
@@ -234,9 +226,7 @@ static int run(const struct command *command, int argc, char **argv)
          "The most directories and clients to list (default: 8)", "N"},
         {NULL},
     };
-    cli_parse(command, entries, &argc, &argv, &conf);
-    if (argc > 1)
-        return cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     if (interval && (conf_parse_duration(interval, &top.interval_ns) != 0 ||
                      top.interval_ns < INTERVAL_MIN_NS || top.interval_ns > INTERVAL_MAX_NS))
         return cli_misuse(command, "--interval takes a number of seconds, from 0.1 to 3600");
@@ -250,7 +240,7 @@ static int run(const struct command *command, int argc, char **argv)
     return cli_run_with_map(conf, MAP_TIMEOUT_NS, run_top, &top);
 }
 
-COMMAND(top, .group = GROUP_WATCH,
+COMMAND(top, .group = GROUP_WATCH, .takes_conf = true, .only_options = true,
         .arguments = "[-c CONF] [--json] [--once | --count N] [--interval SECONDS] [--rows N]",
         .summary = "Show live calls, latencies, and the busiest directories and clients",
         .details = "On a terminal it goes on until q is pressed; elsewhere it prints one report.\n"

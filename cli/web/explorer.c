@@ -1,11 +1,8 @@
-#include "cli/web/pages.h"
-
-#include <errno.h>
-#include <inttypes.h>
 #include <sys/stat.h>
 
 #include "base/log.h"
-#include "cli/watch/paths.h"
+#include "cli/watch/rates.h"
+#include "cli/web/http.h"
 #include "client/file/copies.h"
 #include "client/path/resolve.h"
 #include "format/chunk.h"

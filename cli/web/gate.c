@@ -1,11 +1,9 @@
 #include "cli/web/gate.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <netdb.h>
 #include <sodium.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "client/io/descriptor.h"
 
@@ -13,13 +11,6 @@
 #define TOKEN_LENGTH_MAX 256
 #define TOKEN_LETTERS G_CSET_a_2_z G_CSET_A_2_Z G_CSET_DIGITS "-._~+/="
 #define BEARER "Bearer "
-
-void gate_options_clear(struct gate_options *options)
-{
-    g_free(options->listen);
-    g_free(options->token);
-    g_free(options->token_file);
-}
 
 /* ---- The token ---- */
 
@@ -110,10 +101,9 @@ static int start_listening(struct gate *gate, const char *host, int port)
     return EXIT_SUCCESS;
 }
 
-int gate_open(struct gate *gate, const struct command *command, const struct gate_options *options,
-              int default_port)
+static int gate_open(struct gate *gate, const struct command *command,
+                     const struct gate_options *options, int default_port)
 {
-    *gate = (struct gate){.listener = -1};
     int port = options->port == -1 ? default_port : options->port;
     g_autofree char *host = address_split(options->listen ?: "", &port);
     if (!host || port < 0 || port > UINT16_MAX)
@@ -125,12 +115,15 @@ int gate_open(struct gate *gate, const struct command *command, const struct gat
     return take_token(gate, options) ?: start_listening(gate, host, port);
 }
 
-void gate_close(struct gate *gate)
+int gate_run(const struct command *command, const struct gate_options *options, int default_port,
+             const char *conf, cli_task *task)
 {
-    if (gate->listener >= 0)
-        close(gate->listener);
-    g_free(gate->origin);
-    g_free(gate->token);
+    struct gate gate = {.listener = -1};
+    int status = gate_open(&gate, command, options, default_port) ?: cli_run(conf, task, &gate);
+    descriptor_close(gate.listener);
+    g_free(gate.origin);
+    g_free(gate.token);
+    return status;
 }
 
 /* ---- Letting in ---- */

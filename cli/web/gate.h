@@ -25,8 +25,6 @@ struct gate_options {
      "The same, but other users can read it with ps", "TOKEN"}
 // clang-format on
 
-void gate_options_clear(struct gate_options *options);
-
 struct gate {
     int listener; /* the socket, until the caller takes it */
     char *origin; /* "http://127.0.0.1:7080" */
@@ -34,10 +32,9 @@ struct gate {
     bool made_token;
 };
 
-/* Listens. Returns an exit status, after saying what is wrong. Close the gate whatever that is. */
-int gate_open(struct gate *gate, const struct command *command, const struct gate_options *options,
-              int default_port);
-void gate_close(struct gate *gate);
+/* Listens, and then is cli_run() with the gate as the task's context. */
+int gate_run(const struct command *command, const struct gate_options *options, int default_port,
+             const char *conf, cli_task *task);
 
 /* What a request shows; each text may be NULL. */
 struct visitor {
@@ -60,5 +57,6 @@ bool address_is_loopback(const char *host);
 
 /* ---- socket_user.c ---- */
 
-/* Asks the kernel which local user is at the other end of a TCP connection. Returns 0, or a negative errno: -ENOENT if no process here has that end open. */
+/* Asks the kernel which local user is at the other end of a TCP connection. Returns 0, or a
+ * negative errno: -ENOENT if no process here has that end open. */
 int socket_user(int connection, uid_t *out);

@@ -1,8 +1,6 @@
 #include "cli/web/http.h"
 
-#include <errno.h>
 #include <microhttpd.h>
-#include <stdio.h>
 
 #define CONNECTIONS_MAX 256U
 #define IDLE_SECONDS 20U
@@ -30,9 +28,10 @@ struct server {
     const struct gate *gate;
     const struct http_route *routes;
     struct kept *kept; /* one for each route */
-    void *context;
+    struct cli_cluster *cluster;
     struct waitq work;
     struct fiber_group handlers;
+    void *context;
 };
 
 /* Its connection is suspended while the handler runs, and so outlives it. */
@@ -42,6 +41,11 @@ struct http_request {
     const struct http_route *route;
     struct http_reply reply;
 };
+
+void *http_context(const struct http_request *request)
+{
+    return request->server->context;
+}
 
 struct span http_argument(const struct http_request *request, const char *name)
 {
@@ -78,7 +82,7 @@ static struct http_reply share_reply(const struct http_request *request)
     if (env_now(server->env) >= kept->until_ns) {
         kept->making = true;
         g_bytes_unref(kept->reply.body);
-        kept->reply = request->route->handler(server->context, request);
+        kept->reply = request->route->handler(server->cluster, request);
         kept->until_ns = env_after(server->env, request->route->keep_ns);
         kept->making = false;
         waitq_wake_all(&kept->made);
@@ -91,8 +95,12 @@ static void run_handler(void *argument)
 {
     struct http_request *request = argument;
     const struct http_route *route = request->route;
-    request->reply =
-        route->keep_ns ? share_reply(request) : route->handler(request->server->context, request);
+    if (!route->handler)
+        request->reply = (struct http_reply){
+            MHD_HTTP_OK, route->type, g_bytes_new_static(route->file.data, route->file.size)};
+    else
+        request->reply = route->keep_ns ? share_reply(request)
+                                        : route->handler(request->server->cluster, request);
     MHD_resume_connection(request->connection);
     waitq_wake_all(&request->server->work);
 }
@@ -220,7 +228,7 @@ int http_serve(struct cli_cluster *cluster, struct gate *gate, const struct http
     while (routes[count].path)
         count++;
     g_autofree struct kept *kept = g_new0(struct kept, count);
-    struct server server = {cluster->env, gate, routes, kept, context};
+    struct server server = {cluster->env, gate, routes, kept, cluster, .context = context};
     struct MHD_Daemon *daemon = MHD_start_daemon(
         MHD_USE_EPOLL | MHD_ALLOW_SUSPEND_RESUME, 0, NULL, NULL, on_request, &server,
         MHD_OPTION_LISTEN_SOCKET, gate->listener, MHD_OPTION_NOTIFY_COMPLETED, on_completed, NULL,

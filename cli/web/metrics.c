@@ -1,9 +1,6 @@
 /* `rfs metrics`: prints or serves the cluster's metrics. */
-#include "cli/web/pages.h"
-
-#include <stdio.h>
-
 #include "cli/watch/status.h"
+#include "cli/web/http.h"
 
 #define DEFAULT_PORT 7081
 
@@ -11,13 +8,15 @@
 static char *gather(const struct cli_cluster *cluster, bool *reached)
 {
     struct health health;
-    char *text = health_check(&cluster->admin, &health) == 0 ? exposition_make(cluster, &health) : NULL;
+    char *text =
+        health_check(&cluster->admin, &health) == 0 ? exposition_make(cluster, &health) : NULL;
     *reached = health.map != NULL;
     health_clear(&health);
     return text;
 }
 
-struct http_reply metrics_reply(const struct cli_cluster *cluster)
+struct http_reply metrics_reply(const struct cli_cluster *cluster,
+                                const struct http_request *request)
 {
     char *text = gather(cluster, &(bool){false});
     if (!text)
@@ -26,16 +25,11 @@ struct http_reply metrics_reply(const struct cli_cluster *cluster)
                                g_bytes_new_take(text, strlen(text))};
 }
 
-static struct http_reply serve_metrics(void *cluster, const struct http_request *request)
-{
-    return metrics_reply(cluster);
-}
-
 static int serve(struct cli_cluster *cluster, void *gate)
 {
     static const struct http_route routes[] = {
-        {"/metrics", serve_metrics, .keep_ns = METRICS_KEEP_NS}, {NULL}};
-    return http_serve(cluster, gate, routes, cluster);
+        {"/metrics", metrics_reply, .keep_ns = METRICS_KEEP_NS}, {NULL}};
+    return http_serve(cluster, gate, routes, NULL);
 }
 
 /* An object with each series, labels and all, as a key. */
@@ -75,26 +69,16 @@ static int run(const struct command *command, int argc, char **argv)
         GATE_OPTIONS(options),
         {NULL},
     };
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
+    const char *conf = cli_parse(command, entries, &argc, &argv);
     bool serves = options.listen || options.port != -1;
-    struct gate gate = {.listener = -1};
-    int status;
-    if (argc > 1)
-        status = cli_misuse(command, "unexpected argument \"%s\"", argv[1]);
-    else if (serves ? as_json : options.token || options.token_file)
-        status = cli_misuse(command, "a token goes with --listen or --port, and --json without");
-    else if (serves)
-        status = gate_open(&gate, command, &options, DEFAULT_PORT) ?: cli_run(conf, serve, &gate);
-    else
-        status = cli_run(conf, print, &as_json);
-    gate_close(&gate);
-    gate_options_clear(&options);
-    return status;
+    if (serves ? as_json : options.token || options.token_file)
+        return cli_misuse(command, "a token goes with --listen or --port, and --json without");
+    return serves ? gate_run(command, &options, DEFAULT_PORT, conf, serve)
+                  : cli_run(conf, print, &as_json);
 }
 
 COMMAND(
-    metrics, .group = GROUP_WATCH,
+    metrics, .group = GROUP_WATCH, .takes_conf = true, .only_options = true,
     .arguments = "[-c CONF] [--json]\n[-c CONF] --listen HOST[:PORT] [--token-file FILE]",
     .summary = "Print the cluster's metrics, or serve them to Prometheus",
     .details = "With --listen it serves /metrics and nothing else, by default on port " G_STRINGIFY(

@@ -1,13 +1,12 @@
-#include "cli/web/gate.h"
-
-#include <errno.h>
 #include <linux/inet_diag.h>
 #include <linux/netlink.h>
 #include <linux/sock_diag.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <string.h>
-#include <unistd.h>
+
+#include "cli/web/gate.h"
+#include "client/io/descriptor.h"
 
 union endpoint {
     struct sockaddr any;
@@ -65,10 +64,6 @@ int socket_user(int connection, uid_t *out)
     put_endpoint(&theirs, &wanted.id.idiag_sport, wanted.id.idiag_src);
     put_endpoint(&ours, &wanted.id.idiag_dport, wanted.id.idiag_dst);
 
-    int netlink = socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG);
-    if (netlink < 0)
-        return -errno;
-    int error = ask_kernel(netlink, &wanted, out);
-    close(netlink);
-    return error;
+    g_auto(descriptor) netlink = socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG);
+    return netlink < 0 ? -errno : ask_kernel(netlink, &wanted, out);
 }

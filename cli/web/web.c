@@ -1,7 +1,6 @@
 /* `rfs web`: a read-only page about the cluster. It asks the servers only while someone looks. */
 #include "cli/watch/rates.h"
-#include "cli/watch/status.h"
-#include "cli/web/pages.h"
+#include "cli/web/http.h"
 
 #define DEFAULT_PORT 7080
 #define KEEP_NS MILLISECONDS(500)
@@ -9,7 +8,6 @@
 #define ROWS 6
 
 struct web {
-    struct cli_cluster *cluster;
     struct paths *paths;
     struct sample last; /* has no map before the first */
 };
@@ -26,24 +24,6 @@ static const uint8_t style_css[] = {
 #include "cli/web/style.css.inc"
 };
 
-static struct http_reply serve_index(void *web, const struct http_request *request)
-{
-    return (struct http_reply){200, "text/html; charset=utf-8",
-                               g_bytes_new_static(index_html, sizeof index_html)};
-}
-
-static struct http_reply serve_script(void *web, const struct http_request *request)
-{
-    return (struct http_reply){200, "text/javascript; charset=utf-8",
-                               g_bytes_new_static(app_js, sizeof app_js)};
-}
-
-static struct http_reply serve_style(void *web, const struct http_request *request)
-{
-    return (struct http_reply){200, "text/css; charset=utf-8",
-                               g_bytes_new_static(style_css, sizeof style_css)};
-}
-
 /* ---- What it shows ---- */
 
 /* Each partition's primary, as an index into the report's metaservers; -1 if it has none. */
@@ -58,12 +38,12 @@ static void add_ring(cJSON *report, const struct map *map)
     }
 }
 
-static struct http_reply serve_status(void *context, const struct http_request *request)
+static struct http_reply serve_status(const struct cli_cluster *cluster,
+                                      const struct http_request *request)
 {
-    struct web *web = context;
     struct health health;
     g_autoptr(cJSON) report = NULL;
-    if (health_check(&web->cluster->admin, &health) == 0) {
+    if (health_check(&cluster->admin, &health) == 0) {
         report = status_json(&health, NULL);
         add_ring(report, health.map);
     }
@@ -71,28 +51,25 @@ static struct http_reply serve_status(void *context, const struct http_request *
     return report ? http_json(report) : http_error(503, "The server is stopping.");
 }
 
-static int take_sample(struct web *web, struct sample *sample)
+static struct http_reply serve_activity(const struct cli_cluster *cluster,
+                                        const struct http_request *request)
 {
-    return sample_take(web->cluster, router_map(web->cluster->router), true, sample);
-}
-
-static struct http_reply serve_activity(void *context, const struct http_request *request)
-{
-    struct web *web = context;
-    struct env *env = web->cluster->env;
-    router_refresh(web->cluster->router);
-    int error = router_await_map(web->cluster->router, 1, env_after(env, SECONDS(2)));
+    struct web *web = http_context(request);
+    struct env *env = cluster->env;
+    router_refresh(cluster->router);
+    int error = router_await_map(cluster->router, 1, env_after(env, SECONDS(2)));
     if (!error && (!web->last.map || env_now(env) > web->last.taken_ns + SAMPLE_STALE_NS)) {
         sample_clear(&web->last);
-        error = take_sample(web, &web->last) ?: fiber_sleep(env, KEEP_NS);
+        error = sample_take(cluster, router_map(cluster->router), true, &web->last)
+                    ?: fiber_sleep(env, KEEP_NS);
     }
     struct sample now = {0};
-    if (error || take_sample(web, &now) != 0) {
+    if (error || sample_take(cluster, router_map(cluster->router), true, &now) != 0) {
         sample_clear(&now);
         return http_error(503, "No metaserver answers.");
     }
     struct rates rates;
-    rates_between(web->cluster, &web->last, &now, web->paths, ROWS, &rates);
+    rates_between(cluster, &web->last, &now, web->paths, ROWS, &rates);
     g_autoptr(cJSON) report = rates_json(&rates);
     rates_clear(&rates);
     sample_clear(&web->last);
@@ -100,32 +77,24 @@ static struct http_reply serve_activity(void *context, const struct http_request
     return http_json(report);
 }
 
-static struct http_reply serve_files(void *web, const struct http_request *request)
-{
-    return explorer_reply(((struct web *)web)->cluster, request);
-}
-
-static struct http_reply serve_metrics(void *web, const struct http_request *request)
-{
-    return metrics_reply(((struct web *)web)->cluster);
-}
-
 /* ---- The command ---- */
 
 static int serve(struct cli_cluster *cluster, void *gate)
 {
     static const struct http_route routes[] = {
-        {"/", serve_index},
-        {"/app.js", serve_script, .is_public = true},
-        {"/style.css", serve_style, .is_public = true},
+        {"/", .type = "text/html; charset=utf-8", .file = {index_html, sizeof index_html}},
+        {"/app.js", .is_public = true, .type = "text/javascript; charset=utf-8",
+         .file = {app_js, sizeof app_js}},
+        {"/style.css", .is_public = true, .type = "text/css; charset=utf-8",
+         .file = {style_css, sizeof style_css}},
         {"/api/status", serve_status, .keep_ns = KEEP_NS},
         {"/api/activity", serve_activity, .keep_ns = KEEP_NS},
-        {"/api/files", serve_files},
-        {"/metrics", serve_metrics, .keep_ns = METRICS_KEEP_NS},
+        {"/api/files", explorer_reply},
+        {"/metrics", metrics_reply, .keep_ns = METRICS_KEEP_NS},
         {NULL},
     };
     cluster->setup->config->call_timeout_ns = SECONDS(5); /* a page should not hang for minutes */
-    struct web web = {cluster, paths_create(cluster)};
+    struct web web = {paths_create(cluster)};
     int status = http_serve(cluster, gate, routes, &web);
     sample_clear(&web.last);
     paths_destroy(web.paths);
@@ -136,19 +105,11 @@ static int run(const struct command *command, int argc, char **argv)
 {
     struct gate_options options = {.port = -1};
     const GOptionEntry entries[] = {GATE_OPTIONS(options), {NULL}};
-    g_autofree char *conf = NULL;
-    cli_parse(command, entries, &argc, &argv, &conf);
-    struct gate gate = {.listener = -1};
-    int status = argc > 1 ? cli_misuse(command, "unexpected argument \"%s\"", argv[1])
-                          : gate_open(&gate, command, &options, DEFAULT_PORT);
-    if (status == EXIT_SUCCESS)
-        status = cli_run(conf, serve, &gate);
-    gate_close(&gate);
-    gate_options_clear(&options);
-    return status;
+    const char *conf = cli_parse(command, entries, &argc, &argv);
+    return gate_run(command, &options, DEFAULT_PORT, conf, serve);
 }
 
-COMMAND(web, .group = GROUP_WATCH,
+COMMAND(web, .group = GROUP_WATCH, .takes_conf = true, .only_options = true,
         .arguments = "[-c CONF] [--listen HOST[:PORT]] [--token-file FILE]",
         .summary = "Serve a read-only page: the ring, health, throughput and files",
         .details = "It listens on 127.0.0.1:" G_STRINGIFY(

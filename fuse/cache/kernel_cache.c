@@ -5,7 +5,6 @@
  */
 #include "fuse/cache/kernel_cache.h"
 
-#include <linux/fuse.h>
 #include <sys/eventfd.h>
 #include <sys/uio.h>
 #include <unistd.h>

@@ -3,6 +3,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "client/io/descriptor.h"
 #include "format/ids.h"
 #include "fuse/proc/process.h"
 #include "fuse/request.h"
@@ -110,8 +111,7 @@ static int64_t walk_down(void *argument)
         close(fd);
         fd = next;
     }
-    if (fd >= 0)
-        close(fd);
+    descriptor_close(fd);
     return result;
 }
 

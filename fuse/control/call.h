@@ -69,7 +69,3 @@ void tickets_end(struct mount *mount, struct attachment *attachment);
 verb_function give_permit, set_noreplace, clear_noreplace;
 /* Takes the caller's permit for this very request on this inode, or with an `ino` of 0 on any. */
 struct permit permit_take(const struct call *call, uint64_t ino);
-
-/* transactions.c */
-verb_function begin_transaction, commit_transaction;
-int end_transaction(struct mount *mount, struct attachment *attachment, bool commit);

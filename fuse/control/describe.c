@@ -1,4 +1,4 @@
-/* describe.c: verbs that answer as an xattr. docs/reference/posix.md has the form of each text. */
+/* describe.c: verbs that answer as an xattr. docs/reference/xattrs.md has the form of each text. */
 #include <inttypes.h>
 
 #include "client/file/copies.h"

@@ -11,7 +11,7 @@
 #include "format/limits.h"
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/control/call.h"
-#include "fuse/rights/privileges.h"
+#include "fuse/rights/rights.h"
 
 #define CLIPS_MAX 1000000 /* that a mount keeps at once */
 #define SEALED_LIFE_NS SECONDS(60)

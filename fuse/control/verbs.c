@@ -6,8 +6,8 @@
 #include "client/trees/trees.h"
 #include "client/view/view.h"
 #include "fuse/control/call.h"
-#include "fuse/rights/caller.h"
-#include "fuse/rights/submounts.h"
+#include "fuse/rights/rights.h"
+#include "fuse/views/views.h"
 
 /* ---- Verbs that the client has for librfs too. It checks that the user may. ---- */
 
@@ -40,6 +40,40 @@ static int set_copies(struct call *call)
     return copies_setxattr(call->mount->client, &it.who, call->ino, COPIES_XATTR, call->value);
 }
 
+/* ---- A transaction lasts while the handle through which it began is open ---- */
+
+#define TRANSACTIONS_MAX 4096
+
+static int begin_transaction(struct call *call)
+{
+    struct control *control = call->mount->control;
+    struct attachment *attachment = attachment_of(call);
+    if (attachment->transaction || control->transactions >= TRANSACTIONS_MAX)
+        return attachment->transaction ? -EBUSY : -ENFILE;
+    const char *name;
+    attachment->transaction =
+        views_begin(call->mount->views, fuse_req_ctx(call->request)->uid, &name);
+    control->transactions++;
+    call->reply.name = field_of_span(span_of_text(name));
+    return 0;
+}
+
+static int end_transaction(struct mount *mount, struct attachment *attachment, bool commit)
+{
+    struct mount *transaction = g_steal_pointer(&attachment->transaction);
+    if (!transaction)
+        return -EINVAL;
+    int error = commit ? transaction_commit(transaction->client) : 0;
+    views_end(transaction);
+    mount->control->transactions--;
+    return error;
+}
+
+static int commit_transaction(struct call *call)
+{
+    return end_transaction(call->mount, attachment_of(call), true);
+}
+
 /* ---- The table ---- */
 
 /* What a verb does, and so what the mount must allow. */
@@ -58,7 +92,7 @@ enum carrier { BY_IOCTL, BY_GETXATTR, BY_SETXATTR };
 #define GET(name) BY_GETXATTR, 0, name
 #define SET(name) BY_SETXATTR, 0, name
 
-/* An xattr whose name ends in a dot takes an argument there. docs/reference/posix.md has each. */
+/* An xattr whose name ends in a dot takes an argument there. docs/reference/xattrs.md has each. */
 static const struct verb {
     enum carrier carrier;
     Pb__ControlRequest__Verb number;

@@ -1,7 +1,6 @@
 #include "fuse/daemon/channel.h"
 
 #include <fcntl.h>
-#include <linux/fuse.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -11,9 +10,8 @@
 #include "fuse/handlers/operations.h"
 #include "fuse/locks/lost_locks.h"
 #include "fuse/proc/process.h"
-#include "fuse/rights/squash.h"
-#include "fuse/unmount/barrier.h"
-#include "fuse/unmount/sync.h"
+#include "fuse/rights/rights.h"
+#include "fuse/unmount/unmount.h"
 #include "fuse/views/views.h"
 
 #define BUFFER_BYTES (REQUEST_BYTES_MAX + 4 * KIB)
@@ -175,7 +173,7 @@ static void dispatch(struct channel *channel, struct request *request)
     if (request_may_change(header)) {
         barrier_raise(channel->mount->barrier);
         if (header->opcode != FUSE_WRITE) /* which brings its own flags */
-            sync_follow_options(channel->mount->sync, false);
+            sync_follow_options(channel->mount, false);
     }
     name_the_root(channel, header);
     struct mount *mount;
@@ -270,15 +268,10 @@ static void read_requests(void *context)
 struct channel *channel_create(struct host *host, struct fuse_session *session, struct mount *mount,
                                host_callback *ended, void *context)
 {
-    struct channel *channel = g_new0(struct channel, 1);
-    channel->host = host;
-    channel->env = host_env(host);
-    channel->session = session;
-    channel->fd = fuse_session_fd(session);
-    channel->mount = mount;
-    channel->ended = ended;
-    channel->context = context;
-    channel->under_way = g_hash_table_new(hash_number, g_int64_equal);
+    struct channel *channel = g_new(struct channel, 1);
+    *channel = (struct channel){
+        host,  mount->env, session, fuse_session_fd(session),
+        mount, ended,      context, .under_way = g_hash_table_new(hash_number, g_int64_equal)};
 
     const struct fuse_custom_io io = {.read = read_request, .writev = write_reply};
     if (fuse_session_custom_io(session, &io, channel->fd) != 0 ||

@@ -1,6 +1,6 @@
 /* main.c: rfs-fuse, from the command line to the unmount. */
+#include <mntent.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/mount.h>
 #include <sys/sysmacros.h>
@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "client/io/descriptor.h"
 #include "format/named_key.h"
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/cache/mappings.h"
@@ -19,9 +20,7 @@
 #include "fuse/locks/locks.h"
 #include "fuse/locks/lost_locks.h"
 #include "fuse/proc/process.h"
-#include "fuse/unmount/barrier.h"
-#include "fuse/unmount/sync.h"
-#include "fuse/unmount/watchdog.h"
+#include "fuse/unmount/unmount.h"
 #include "fuse/views/views.h"
 #include "host/machine.h"
 #include "rpc/router.h"
@@ -116,7 +115,8 @@ static bool create_session(struct daemon *daemon)
 
     char *words[] = {"rfs-fuse", "-o", list};
     struct fuse_args arguments = FUSE_ARGS_INIT(G_N_ELEMENTS(words), words);
-    daemon->session = fuse_session_new(&arguments, &operations, sizeof operations, &daemon->mount);
+    struct fuse_lowlevel_ops table = operations();
+    daemon->session = fuse_session_new(&arguments, &table, sizeof table, &daemon->mount);
     fuse_opt_free_args(&arguments);
     free(list);
     return daemon->session != NULL; /* libfuse has said why not */
@@ -184,11 +184,9 @@ static void widen_read_ahead(dev_t device)
 {
     g_autofree char *setting =
         g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
-    int fd = open(setting, O_WRONLY | O_CLOEXEC);
-    if (fd >= 0) {
+    g_auto(descriptor) fd = open(setting, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0)
         dprintf(fd, "%d\n", READ_AHEAD_KIB);
-        close(fd);
-    }
 }
 
 static bool write_pid(const char *path)
@@ -280,7 +278,7 @@ static bool leave(struct daemon *daemon)
     moves_close(mount->moves);
     /* Buffered bytes are here alone, so this waits for the servers as long as any call does. */
     if (client_flush_all(mount->client, 0) == 0)
-        sync_all(mount->sync);
+        sync_all(mount);
     int result = client_leave(mount->client);
     kernel_cache_drain(mount->cache);
     if (result < 0)
@@ -306,11 +304,6 @@ static void run(void *argument)
     host_quit(daemon->host);
 }
 
-static void on_lost_lock(void *mount)
-{
-    lost_locks_note_loss(((struct mount *)mount)->lost_locks);
-}
-
 static void serve(struct daemon *daemon)
 {
     g_autofree char *why = NULL;
@@ -322,7 +315,7 @@ static void serve(struct daemon *daemon)
     struct mount *mount = &daemon->mount;
     mount->env = host_env(daemon->host);
     mount->path = daemon->path;
-    mount->sync = sync_create(mount);
+    mount->table = setmntent("/proc/self/mounts", "re");
     mount->mappings = mappings_create(daemon->host, mount);
     mount->locks = locks_create();
     mount->handles = g_hash_table_new_full(NULL, NULL, g_free, NULL);
@@ -331,7 +324,7 @@ static void serve(struct daemon *daemon)
     mount->control = control_create();
     mount->cache = kernel_cache_create(daemon->host, daemon->session, mount);
     const struct client_cache_above above = {kernel_cache_drop_name, kernel_cache_drop_inode, mount,
-                                             kernel_cache_note_recall, on_lost_lock};
+                                             kernel_cache_note_recall, lost_locks_note_loss};
     mount->client = client_new(mount->env, daemon->setup->config, &daemon->setup->node, &above);
     mount->lost_locks = lost_locks_create(mount);
     mount->moves = moves_create(daemon->host, mount);
@@ -347,7 +340,7 @@ static void serve(struct daemon *daemon)
     moves_destroy(mount->moves);
     mappings_destroy(mount->mappings);
     g_clear_pointer(&mount->barrier, barrier_destroy);
-    sync_destroy(mount->sync);
+    g_clear_pointer(&mount->table, endmntent);
     process_stop(daemon->watchdog);
     g_clear_pointer(&mount->channel, channel_destroy);
     g_hash_table_destroy(mount->handles);

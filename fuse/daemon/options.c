@@ -67,16 +67,16 @@ static const char *value_of(const char *option, const char *prefix)
     return g_str_has_prefix(option, prefix) ? option + strlen(prefix) : NULL;
 }
 
-static void set_path(char **field, const char *path)
+/* Takes the text over. */
+static const char *keep(char *text)
 {
-    g_free(*field);
-    *field = g_canonicalize_filename(path, NULL);
+    g_autofree char *taken = text;
+    return g_intern_string(taken);
 }
 
-static void set_subdir(struct options *options, const char *path)
+static const char *absolute(const char *path)
 {
-    g_free(options->subdir);
-    options->subdir = g_build_filename("/", path, NULL);
+    return keep(g_canonicalize_filename(path, NULL));
 }
 
 /* CONF or CONF:/SUBDIR. An empty CONF, "rfs" and "none" stand for the default. */
@@ -86,20 +86,13 @@ static void take_source(struct options *options, const char *source)
     g_autofree char *conf = colon ? g_strndup(source, colon - source) : g_strdup(source);
     bool is_default = g_strv_contains((const char *[]){"", "rfs", "none", NULL}, conf);
     if (!is_default)
-        set_path(&options->conf, conf);
+        options->conf = absolute(conf);
     if (colon && options->subdir)
         misuse("both '%s' and subdir= name a directory", source);
     if (colon)
-        set_subdir(options, colon + 1);
+        options->subdir = keep(g_build_filename("/", colon + 1, NULL));
     if (colon || (is_default && *source))
-        options->source = g_strdup(source);
-}
-
-static void set_key(struct options *options, const char *key)
-{
-    g_free(options->key);
-    bool is_file = strchr(key, '/') || g_str_has_suffix(key, ".key");
-    options->key = is_file ? g_canonicalize_filename(key, NULL) : g_strdup(key);
+        options->source = source;
 }
 
 static void add_setting(struct options *options, const char *key, const char *value)
@@ -117,13 +110,15 @@ static bool take_option(struct options *options, const char *option)
     else if ((value = value_of(option, "cache=")))
         add_setting(options, "client_cache", value);
     else if ((value = value_of(option, "subdir=")))
-        set_subdir(options, value);
+        options->subdir = keep(g_build_filename("/", value, NULL));
     else if ((value = value_of(option, "key=")))
-        set_key(options, value);
+        options->key = strchr(value, '/') || g_str_has_suffix(value, ".key")
+                           ? absolute(value)
+                           : g_intern_string(value);
     else if ((value = value_of(option, "log=")))
-        set_path(&options->log, value);
+        options->log = absolute(value);
     else if ((value = value_of(option, "pidfile=")))
-        set_path(&options->pid, value);
+        options->pid = absolute(value);
     else if (g_str_equal(option, "debug"))
         add_setting(options, "debug", "yes");
     else if (g_str_equal(option, "foreground"))
@@ -173,7 +168,7 @@ struct options options_parse(int argc, char **argv)
     /* mount(8) may pass -s, -f, -n, -v and -t. */
     for (int letter; (letter = getopt_long(argc, argv, ":c:o:sfnvt:hV", long_options, NULL)) > 0;) {
         if (letter == 'c')
-            set_path(&options.conf, optarg);
+            options.conf = absolute(optarg);
         else if (letter == 'o')
             take_options(&options, optarg, sloppy);
         else if (letter == 's')
@@ -193,19 +188,12 @@ struct options options_parse(int argc, char **argv)
         take_source(&options, argv[optind++]);
     if (argc - optind != 1)
         misuse("name one directory to mount on");
-    options.path = g_strdup(argv[optind]);
+    options.path = argv[optind];
     return options;
 }
 
 void options_clear(struct options *options)
 {
-    g_free(options->conf);
-    g_free(options->path);
-    g_free(options->subdir);
-    g_free(options->source);
-    g_free(options->key);
-    g_free(options->log);
-    g_free(options->pid);
     g_ptr_array_unref(options->settings);
     g_ptr_array_unref(options->for_fuse);
 }

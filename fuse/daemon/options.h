@@ -6,13 +6,13 @@
 enum { EXIT_USAGE = 2 };
 
 struct options {
-    char *conf;   /* or NULL for the default */
-    char *path;   /* to mount on */
-    char *subdir; /* the cluster's directory to show there, or NULL for its root */
-    char *source; /* as mount(8) gave it, if that is more than `conf`; or NULL */
-    char *key;    /* a key's file or name, or NULL for client.key */
-    char *log;    /* a file to log to, or NULL */
-    char *pid;    /* a file to write the daemon's pid to, or NULL */
+    const char *conf;   /* or NULL for the default */
+    const char *path;   /* to mount on */
+    const char *subdir; /* the cluster's directory to show there, or NULL for its root */
+    const char *source; /* as mount(8) gave it, if that is more than `conf`; or NULL */
+    const char *key;    /* a key's file or name, or NULL for client.key */
+    const char *log;    /* a file to log to, or NULL */
+    const char *pid;    /* a file to write the daemon's pid to, or NULL */
     bool foreground;
     bool fake;           /* check everything, and mount nothing */
     GPtrArray *settings; /* pairs of a key of rfs.conf and its value */

@@ -4,23 +4,19 @@
 #include "fuse/cache/mappings.h"
 #include "fuse/cache/moves.h"
 #include "fuse/handlers/operations.h"
-#include "fuse/request.h"
-#include "fuse/rights/caller.h"
-#include "fuse/rights/privileges.h"
-#include "fuse/unmount/barrier.h"
+#include "fuse/rights/rights.h"
+#include "fuse/unmount/unmount.h"
 #include "fuse/views/views.h"
 
 static void reply_attr(fuse_req_t request, int result, struct client_attr *attr, bool for_getattr)
 {
-    if (result < 0) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
     double timeout = views_give_attr(mount_of(request), attr, for_getattr);
     fuse_reply_attr(request, &attr->stat, timeout);
 }
 
-void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct client_attr attr;
@@ -69,8 +65,8 @@ static int also_clear_setid(fuse_req_t request, uint64_t ino, bool only_for_owne
     return result;
 }
 
-void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fields,
-                struct fuse_file_info *info)
+static void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fields,
+                       struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct client_setattr change = change_of(wanted, fields);
@@ -89,25 +85,27 @@ void on_setattr(fuse_req_t request, fuse_ino_t ino, struct stat *wanted, int fie
     reply_attr(request, result, &attr, false);
 }
 
-void on_readlink(fuse_req_t request, fuse_ino_t ino)
+static void on_readlink(fuse_req_t request, fuse_ino_t ino)
 {
     g_autoptr(GBytes) target = NULL;
     int result = client_readlink(mount_of(request)->client, ino, &target);
-    struct span bytes = span_of_bytes(target);
-    if (result < 0)
-        reply_result(request, result);
-    else
-        fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
+    reply_bytes(request, result, span_of_bytes(target));
 }
 
-void on_statfs(fuse_req_t request, fuse_ino_t ino)
+static void on_statfs(fuse_req_t request, fuse_ino_t ino)
 {
     if (barrier_takes(mount_of(request)->barrier, request))
         return;
     struct statvfs space;
     int result = trees_statfs(mount_of(request)->client, ino, &space);
-    if (result < 0)
-        reply_result(request, result);
-    else
+    if (!reply_error(request, result))
         fuse_reply_statfs(request, &space);
+}
+
+void add_attribute_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->getattr = on_getattr;
+    table->setattr = on_setattr;
+    table->readlink = on_readlink;
+    table->statfs = on_statfs;
 }

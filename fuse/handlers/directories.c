@@ -12,14 +12,12 @@ struct page {
     size_t size, used;
 };
 
-void on_opendir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_opendir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct client_listing *listing;
     int result = client_opendir(mount_of(request)->client, ino, &listing);
-    if (result < 0) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
     info->fh = (uintptr_t)listing;
     if (fuse_reply_open(request, info) != 0)
         client_closedir(listing);
@@ -46,26 +44,32 @@ static bool add_dirent(void *context, const struct client_dirent *dirent)
     return true;
 }
 
-void on_readdirplus(fuse_req_t request, fuse_ino_t ino, size_t size, off_t cookie,
-                    struct fuse_file_info *info)
+static void on_readdirplus(fuse_req_t request, fuse_ino_t ino, size_t size, off_t cookie,
+                           struct fuse_file_info *info)
 {
     struct page page = {request, ino, g_malloc(size), size};
     int result = client_readdir(pointer_of(info), (uint64_t)cookie, true, add_dirent, &page);
-    if (result < 0)
-        reply_result(request, result);
-    else
-        fuse_reply_buf(request, page.bytes, page.used);
+    reply_bytes(request, result, span_of(page.bytes, page.used));
     g_free(page.bytes);
 }
 
-void on_fsyncdir(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+static void on_fsyncdir(fuse_req_t request, fuse_ino_t ino, int data_only,
+                        struct fuse_file_info *info)
 {
     reply_result(request, client_fsyncdir(mount_of(request)->client, ino));
 }
 
-void on_releasedir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_releasedir(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     control_release(mount_of(request), pointer_of(info));
     client_closedir(pointer_of(info));
     reply_result(request, 0);
+}
+
+void add_directory_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->opendir = on_opendir;
+    table->readdirplus = on_readdirplus;
+    table->fsyncdir = on_fsyncdir;
+    table->releasedir = on_releasedir;
 }

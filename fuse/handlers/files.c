@@ -3,8 +3,7 @@
 #include "fuse/control/control.h"
 #include "fuse/handlers/operations.h"
 #include "fuse/locks/locks.h"
-#include "fuse/request.h"
-#include "fuse/rights/privileges.h"
+#include "fuse/rights/rights.h"
 #include "fuse/views/views.h"
 
 #define SHARED_FROM_BYTES (64 * KIB)   /* a smaller file is quicker to copy */
@@ -54,16 +53,14 @@ static void close_handle(struct mount *mount, struct handle *handle)
     g_hash_table_remove(mount->handles, handle);
 }
 
-void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     int result = privileges_before_write(request, &(struct handle){.ino = ino},
                                          request_clears_setid(request));
     if (result == 0)
         result = open_handle(request, ino, info->flags, info);
-    if (result < 0)
-        reply_result(request, result);
-    else if (fuse_reply_open(request, info) != 0)
+    if (!reply_error(request, result) && fuse_reply_open(request, info) != 0)
         close_handle(mount, handle_of(info));
 }
 
@@ -97,8 +94,8 @@ static int make_or_find(fuse_req_t request, uint64_t directory, const char *name
     return result == 0 && !plainly_allowed(request, &out->attr.stat) ? -ESTALE : result;
 }
 
-void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
-               struct fuse_file_info *info)
+static void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
+                      struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct client_entry entry;
@@ -106,10 +103,8 @@ void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_
     int result = make_or_find(request, directory, name, mode, &flags, &entry);
     if (result == 0)
         result = open_handle(request, entry.attr.stat.st_ino, flags, info);
-    if (result < 0) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
 
     /* The open may have truncated the file, or waited while a lease was recalled. */
     struct client_attr attr;
@@ -126,23 +121,19 @@ void on_create(fuse_req_t request, fuse_ino_t directory, const char *name, mode_
         close_handle(mount, handle_of(info));
 }
 
-void on_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
-             struct fuse_file_info *info)
+static void on_read(fuse_req_t request, fuse_ino_t ino, size_t size, off_t offset,
+                    struct fuse_file_info *info)
 {
     g_autoptr(GBytes) data = NULL;
     int result = info->lock_owner /* which only a read past the kernel's cache has */
                      ? client_read(handle_of(info)->file, (uint64_t)offset, size, &data)
                      : mappings_read(mount_of(request)->mappings, handle_of(info), (uint64_t)offset,
                                      size, &data);
-    struct span bytes = span_of_bytes(data);
-    if (result < 0)
-        reply_result(request, result);
-    else
-        fuse_reply_buf(request, (const char *)bytes.data, bytes.size);
+    reply_bytes(request, result, span_of_bytes(data));
 }
 
-void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size, off_t offset,
-              struct fuse_file_info *info)
+static void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
+                     off_t offset, struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
     struct mount *mount = mount_of(request);
@@ -170,14 +161,12 @@ void on_write(fuse_req_t request, fuse_ino_t ino, const char *data, size_t size,
      * fsync only if the write went through its cache. */
     if (result >= 0 && (info->flags & O_DSYNC) && !handle->synchronous && past_cache)
         result = client_fsync(handle->file);
-    if (result < 0)
-        reply_result(request, result);
-    else
+    if (!reply_error(request, result))
         fuse_reply_write(request, size);
 }
 
-void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
-                  struct fuse_file_info *info)
+static void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, off_t size,
+                         struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
     int result = privileges_before_edit(request, handle);
@@ -192,9 +181,9 @@ void on_fallocate(fuse_req_t request, fuse_ino_t ino, int mode, off_t offset, of
 }
 
 /* After -EOPNOTSUPP the kernel copies by itself. The request has entered the source's view. */
-void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offset,
-                        struct fuse_file_info *from, fuse_ino_t to_ino, off_t to_offset,
-                        struct fuse_file_info *to, size_t size, int flags)
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offset,
+                               struct fuse_file_info *from, fuse_ino_t to_ino, off_t to_offset,
+                               struct fuse_file_info *to, size_t size, int flags)
 {
     struct mount *mount = mount_of(request);
     struct client_attr source;
@@ -212,15 +201,13 @@ void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t from_offs
         result = client_share(handle_of(to)->file, (uint64_t)to_offset, &range, 1);
     if (result != -EOPNOTSUPP)
         mappings_outdate_pages(mount->mappings, handle_of(to)->ino);
-    if (result < 0)
-        reply_result(request, (int)result);
-    else
+    if (!reply_error(request, result))
         fuse_reply_write(request, (size_t)result);
 }
 
-void on_ioctl(fuse_req_t request, fuse_ino_t ino, unsigned command, void *argument,
-              struct fuse_file_info *info, unsigned flags, const void *in, size_t in_size,
-              size_t out_size)
+static void on_ioctl(fuse_req_t request, fuse_ino_t ino, unsigned command, void *argument,
+                     struct fuse_file_info *info, unsigned flags, const void *in, size_t in_size,
+                     size_t out_size)
 {
     const struct control_buffer *given = in;
     autofree_message(Pb__ControlReply) reply = NULL;
@@ -231,26 +218,22 @@ void on_ioctl(fuse_req_t request, fuse_ino_t ino, unsigned command, void *argume
                           span_of(given->bytes, MIN(given->size, sizeof given->bytes)), &reply);
     if (!result && pb__control_reply__get_packed_size(reply) > sizeof given->bytes)
         result = -EOVERFLOW;
-    if (result) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
     g_autofree struct control_buffer *out = g_new(struct control_buffer, 1);
     out->size = pb__control_reply__pack(reply, out->bytes);
     fuse_reply_ioctl(request, 0, out, sizeof out->size + out->size);
 }
 
-void on_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
-              struct fuse_file_info *info)
+static void on_lseek(fuse_req_t request, fuse_ino_t ino, off_t offset, int whence,
+                     struct fuse_file_info *info)
 {
     int64_t found = offset < 0 ? -ENXIO : client_seek(handle_of(info)->file, offset, whence);
-    if (found < 0)
-        reply_result(request, (int)found);
-    else
+    if (!reply_error(request, found))
         fuse_reply_lseek(request, found);
 }
 
-void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     struct handle *handle = handle_of(info);
@@ -262,15 +245,30 @@ void on_flush(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
     reply_result(request, result < 0 ? result : unlocked);
 }
 
-void on_fsync(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+static void on_fsync(fuse_req_t request, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
 {
     reply_result(request, client_fsync(handle_of(info)->file));
 }
 
 /* The answer comes first: nobody waits for it, and it frees a place for read-ahead. */
-void on_release(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
+static void on_release(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
     reply_result(request, 0);
     close_handle(mount, handle_of(info));
+}
+
+void add_file_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->open = on_open;
+    table->create = on_create;
+    table->read = on_read;
+    table->write = on_write;
+    table->fallocate = on_fallocate;
+    table->copy_file_range = on_copy_file_range;
+    table->ioctl = on_ioctl;
+    table->lseek = on_lseek;
+    table->flush = on_flush;
+    table->fsync = on_fsync;
+    table->release = on_release;
 }

@@ -19,14 +19,13 @@ static struct client_lock lock_of(const struct flock *range, const struct fuse_f
     };
 }
 
-void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range)
+static void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info,
+                     struct flock *range)
 {
     struct client_lock lock = lock_of(range, info);
     int result = locks_get(mount_of(request), handle_of(info), &lock);
-    if (result < 0) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
     struct flock found = {
         .l_type = (short)lock.type,
         .l_start = (off_t)lock.start,
@@ -36,14 +35,14 @@ void on_getlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, s
     fuse_reply_lock(request, &found);
 }
 
-void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, struct flock *range,
-              int wait)
+static void on_setlk(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info,
+                     struct flock *range, int wait)
 {
     struct client_lock lock = lock_of(range, info);
     reply_result(request, locks_set_for_kernel(request, handle_of(info), &lock, wait));
 }
 
-void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
+static void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, int operation)
 {
     struct client_lock lock = {
         .owner = info->lock_owner,
@@ -54,4 +53,11 @@ void on_flock(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info, i
     };
     bool wait = !(operation & LOCK_NB);
     reply_result(request, locks_set_for_kernel(request, handle_of(info), &lock, wait));
+}
+
+void add_lock_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->getlk = on_getlk;
+    table->setlk = on_setlk;
+    table->flock = on_flock;
 }

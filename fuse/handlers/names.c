@@ -1,6 +1,4 @@
 /* names.c: looks names up, makes, moves and removes them. */
-#include <stdio.h>
-
 #include "format/limits.h"
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/cache/moves.h"
@@ -12,17 +10,15 @@
 static void reply_entry(fuse_req_t request, int result, uint64_t directory, const char *name,
                         const struct client_entry *entry)
 {
-    if (result < 0) {
-        reply_result(request, result);
+    if (reply_error(request, result))
         return;
-    }
     struct fuse_entry_param reply =
         views_give_entry(mount_of(request), directory, span_of_text(name), entry);
     fuse_reply_entry(request, &reply);
 }
 
 /* The kernel looks every name up before it uses it, so this one check of its length does. */
-void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
+static void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     struct client_entry entry;
     int result = -ENAMETOOLONG;
@@ -38,22 +34,11 @@ void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
         reply_entry(request, result, directory, name, &entry);
 }
 
-static void forget(struct mount *mount, uint64_t node_id, uint64_t lookups)
+static void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
 {
-    if (!views_forget(mount->views, node_id, lookups))
-        kernel_cache_forget(mount->cache, node_id, lookups);
-}
-
-void on_forget(fuse_req_t request, fuse_ino_t ino, uint64_t lookups)
-{
-    forget(mount_of(request), ino, lookups);
-    fuse_reply_none(request);
-}
-
-void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
-{
-    for (size_t i = 0; i < count; i++)
-        forget(mount_of(request), forgets[i].ino, forgets[i].nlookup);
+    struct mount *mount = mount_of(request);
+    if (!views_forget(mount->views, ino, lookups))
+        kernel_cache_forget(mount->cache, ino, lookups);
     fuse_reply_none(request);
 }
 
@@ -63,7 +48,7 @@ struct client_user user_of(fuse_req_t request)
     return (struct client_user){caller->uid, caller->gid, caller->umask};
 }
 
-void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
+static void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode)
 {
     struct client_user user = user_of(request);
     struct client_entry entry;
@@ -72,7 +57,8 @@ void on_mkdir(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t
     reply_entry(request, result, directory, name, &entry);
 }
 
-void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode, dev_t rdev)
+static void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t mode,
+                     dev_t rdev)
 {
     struct client_user user = user_of(request);
     struct client_entry entry;
@@ -81,7 +67,8 @@ void on_mknod(fuse_req_t request, fuse_ino_t directory, const char *name, mode_t
     reply_entry(request, result, directory, name, &entry);
 }
 
-void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, const char *name)
+static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory,
+                       const char *name)
 {
     struct client_user user = user_of(request);
     struct client_entry entry;
@@ -90,7 +77,7 @@ void on_symlink(fuse_req_t request, const char *target, fuse_ino_t directory, co
     reply_entry(request, result, directory, name, &entry);
 }
 
-void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)
+static void on_link(fuse_req_t request, fuse_ino_t ino, fuse_ino_t directory, const char *name)
 {
     struct client_entry entry;
     int result = client_link(mount_of(request)->client, ino, directory, span_of_text(name), &entry);
@@ -104,20 +91,20 @@ static void reply_removed(fuse_req_t request, int result, uint64_t directory, co
     reply_result(request, result);
 }
 
-void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)
+static void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     int result = client_unlink(mount_of(request)->client, directory, span_of_text(name));
     reply_removed(request, result, directory, name);
 }
 
-void on_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name)
+static void on_rmdir(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
     int result = client_rmdir(mount_of(request)->client, directory, span_of_text(name));
     reply_removed(request, result, directory, name);
 }
 
-void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
-               fuse_ino_t to_directory, const char *to_name, unsigned flags)
+static void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_name,
+                      fuse_ino_t to_directory, const char *to_name, unsigned flags)
 {
     struct mount *mount = mount_of(request);
     struct kernel_name from = {from_directory, span_of_text(from_name)};
@@ -137,4 +124,17 @@ void on_rename(fuse_req_t request, fuse_ino_t from_directory, const char *from_n
         kernel_cache_renamed(mount->cache, &from, &to, flags == RENAME_EXCHANGE);
     }
     reply_result(request, result);
+}
+
+void add_name_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->lookup = on_lookup;
+    table->forget = on_forget;
+    table->mkdir = on_mkdir;
+    table->mknod = on_mknod;
+    table->symlink = on_symlink;
+    table->link = on_link;
+    table->unlink = on_unlink;
+    table->rmdir = on_rmdir;
+    table->rename = on_rename;
 }

@@ -16,48 +16,14 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     connection->max_background = BACKGROUND_MAX;
 }
 
-const struct fuse_lowlevel_ops operations = {
-    .init = on_init,
-
-    .lookup = on_lookup,
-    .forget = on_forget,
-    .forget_multi = on_forget_multi,
-    .mknod = on_mknod,
-    .mkdir = on_mkdir,
-    .symlink = on_symlink,
-    .link = on_link,
-    .unlink = on_unlink,
-    .rmdir = on_rmdir,
-    .rename = on_rename,
-
-    .opendir = on_opendir,
-    .readdirplus = on_readdirplus,
-    .fsyncdir = on_fsyncdir,
-    .releasedir = on_releasedir,
-
-    .getattr = on_getattr,
-    .setattr = on_setattr,
-    .readlink = on_readlink,
-    .statfs = on_statfs,
-
-    .getxattr = on_getxattr,
-    .listxattr = on_listxattr,
-    .setxattr = on_setxattr,
-    .removexattr = on_removexattr,
-
-    .create = on_create,
-    .open = on_open,
-    .read = on_read,
-    .write = on_write,
-    .fallocate = on_fallocate,
-    .copy_file_range = on_copy_file_range,
-    .ioctl = on_ioctl,
-    .lseek = on_lseek,
-    .flush = on_flush,
-    .fsync = on_fsync,
-    .release = on_release,
-
-    .getlk = on_getlk,
-    .setlk = on_setlk,
-    .flock = on_flock,
-};
+struct fuse_lowlevel_ops operations(void)
+{
+    struct fuse_lowlevel_ops table = {.init = on_init};
+    add_name_handlers(&table);
+    add_directory_handlers(&table);
+    add_attribute_handlers(&table);
+    add_xattr_handlers(&table);
+    add_file_handlers(&table);
+    add_lock_handlers(&table);
+    return table;
+}

@@ -3,8 +3,7 @@
 
 #include "fuse/control/control.h"
 #include "fuse/handlers/operations.h"
-#include "fuse/rights/caller.h"
-#include "fuse/rights/privileges.h"
+#include "fuse/rights/rights.h"
 #include "fuse/views/views.h"
 
 static bool is_acl(const char *name)
@@ -27,17 +26,13 @@ static int check_name(const char *name)
 /* With no room at all, the caller asks for the size. */
 static void reply_value(fuse_req_t request, int result, struct span value, size_t room)
 {
-    if (result < 0)
-        reply_result(request, result);
-    else if (room == 0)
+    if (result >= 0 && room == 0)
         fuse_reply_xattr(request, value.size);
-    else if (room < value.size)
-        reply_result(request, -ERANGE);
     else
-        fuse_reply_buf(request, (const char *)value.data, value.size);
+        reply_bytes(request, result >= 0 && room < value.size ? -ERANGE : result, value);
 }
 
-void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t room)
+static void on_getxattr(fuse_req_t request, fuse_ino_t ino, const char *name, size_t room)
 {
     g_autoptr(GBytes) value = NULL;
     int result = check_name(name);
@@ -73,7 +68,7 @@ static GString *names_for(fuse_req_t request, struct span names)
     return shown;
 }
 
-void on_listxattr(fuse_req_t request, fuse_ino_t ino, size_t room)
+static void on_listxattr(fuse_req_t request, fuse_ino_t ino, size_t room)
 {
     g_autoptr(GBytes) names = NULL;
     int result = client_listxattr(mount_of(request)->client, ino, &names);
@@ -92,8 +87,8 @@ static int add_acl_flags(fuse_req_t request, uint64_t ino, int *flags)
     return result;
 }
 
-void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const char *value,
-                 size_t size, int flags)
+static void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const char *value,
+                        size_t size, int flags)
 {
     struct mount *mount = mount_of(request);
     int result = check_name(name);
@@ -109,10 +104,18 @@ void on_setxattr(fuse_req_t request, fuse_ino_t ino, const char *name, const cha
     reply_result(request, result);
 }
 
-void on_removexattr(fuse_req_t request, fuse_ino_t ino, const char *name)
+static void on_removexattr(fuse_req_t request, fuse_ino_t ino, const char *name)
 {
     int result = g_str_has_prefix(name, CONTROL_XATTR_PREFIX) ? -EPERM : check_name(name);
     if (result == 0)
         result = client_removexattr(mount_of(request)->client, ino, span_of_text(name));
     reply_result(request, result == -ENODATA && is_acl(name) ? 0 : result);
+}
+
+void add_xattr_handlers(struct fuse_lowlevel_ops *table)
+{
+    table->getxattr = on_getxattr;
+    table->listxattr = on_listxattr;
+    table->setxattr = on_setxattr;
+    table->removexattr = on_removexattr;
 }

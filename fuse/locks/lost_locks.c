@@ -170,8 +170,9 @@ static bool may_be_a_holders(struct lost_locks *lost, const struct handle *handl
 }
 
 /* Now, since a holder may have closed the locked file, or ended, before its pages are written. */
-void lost_locks_note_loss(struct lost_locks *lost)
+void lost_locks_note_loss(void *mount)
 {
+    struct lost_locks *lost = ((struct mount *)mount)->lost_locks;
     g_autoptr(GArray) inos = lost_files(lost);
     g_autoptr(GList) handles = g_hash_table_get_keys(lost->mount->handles);
     g_autoptr(GHashTable) fenced = g_hash_table_new(hash_number, g_int64_equal);

@@ -18,8 +18,8 @@
 struct lost_locks *lost_locks_create(struct mount *mount);
 void lost_locks_destroy(struct lost_locks *lost);
 
-/* The client has just lost a lock. Does not wait. */
-void lost_locks_note_loss(struct lost_locks *lost);
+/* For struct client_cache_above: the client has just lost a lock. Does not wait. */
+void lost_locks_note_loss(void *mount);
 
 /* For a request that may change something: -EIO if it must not, or 0. Does not wait. */
 int lost_locks_screen(struct lost_locks *lost, const struct mount *mount,

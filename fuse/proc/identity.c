@@ -1,6 +1,7 @@
-#include "fuse/proc/identity.h"
-
+/* identity.c: reads a thread's credentials from the text of its files in /proc. */
 #include <string.h>
+
+#include "fuse/proc/process.h"
 
 enum { FS_ID_COLUMN = 3, MAP_COLUMNS = 3 };
 

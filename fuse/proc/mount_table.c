@@ -1,8 +1,8 @@
-#include "fuse/proc/mount_table.h"
-
-#include <stdbool.h>
+/* mount_table.c: what the text of /proc/PID/mountinfo says of one filesystem. */
 #include <string.h>
 #include <sys/sysmacros.h>
+
+#include "fuse/proc/process.h"
 
 enum { FIELD_ID, FIELD_PARENT, FIELD_DEVICE, FIELD_ROOT, FIELD_POINT, FIELD_OPTIONS, FIELDS };
 

@@ -50,10 +50,10 @@ char *process_read(pid_t thread, const char *name)
     return text;
 }
 
-static uint64_t hex_after(const char *status, const char *label)
+static uint64_t number_after(const char *status, const char *label, unsigned base)
 {
     const char *line = strstr(status, label);
-    return line ? g_ascii_strtoull(line + strlen(label), NULL, 16) : 0;
+    return line ? g_ascii_strtoull(line + strlen(label), NULL, base) : 0;
 }
 
 bool process_may_be_dying(pid_t thread)
@@ -61,9 +61,11 @@ bool process_may_be_dying(pid_t thread)
     g_autofree char *status = process_read(thread, "status");
     if (!status)
         return true;
-    uint64_t pending = hex_after(status, "\nSigPnd:") | hex_after(status, "\nShdPnd:");
-    uint64_t survived = hex_after(status, "\nSigBlk:") | hex_after(status, "\nSigIgn:") |
-                        hex_after(status, "\nSigCgt:") | HARMLESS_BY_DEFAULT;
+    uint64_t pending =
+        number_after(status, "\nSigPnd:", 16) | number_after(status, "\nShdPnd:", 16);
+    uint64_t survived = number_after(status, "\nSigBlk:", 16) |
+                        number_after(status, "\nSigIgn:", 16) |
+                        number_after(status, "\nSigCgt:", 16) | HARMLESS_BY_DEFAULT;
     return pending & ~survived;
 }
 
@@ -87,8 +89,7 @@ bool process_is_ours(pid_t thread)
 static pid_t id_in_status(pid_t thread, const char *label)
 {
     g_autofree char *status = process_read(thread, "status");
-    const char *line = status ? strstr(status, label) : NULL;
-    return line ? (pid_t)g_ascii_strtoll(line + strlen(label), NULL, 10) : 0;
+    return status ? (pid_t)number_after(status, label, 10) : 0;
 }
 
 pid_t process_of(pid_t thread)

@@ -46,3 +46,21 @@ void process_refresh_sizes(pid_t thread, dev_t device);
 
 /* The inode numbers, as uint64_t, of all processes' working directories on the device. */
 GArray *process_working_directories(dev_t device);
+
+/* ---- identity.c ---- */
+
+/* Are these the ids with which the thread uses files? `status` may be NULL. */
+bool identity_acts_as(const char *status, uint32_t uid, uint32_t gid);
+
+uint64_t identity_capabilities(const char *status);
+
+/* Both are for g_free(). The ranges of a uid_map or gid_map, which may be NULL, are pairs of a
+ * first id, as we know it, and a count. */
+uint32_t *identity_groups(const char *status, size_t *count);
+uint32_t *identity_ranges(const char *map, size_t *count);
+
+/* ---- mount_table.c ---- */
+
+/* Gives the paths, from the filesystem's own root, on which something is mounted and to which no
+ * writable mount of it leads. Lines that make no sense are skipped. */
+GPtrArray *mount_table_covered(const char *text, dev_t device);

@@ -1,9 +1,12 @@
-#include "fuse/rights/caller.h"
-
+/*
+ * caller.c: who is behind a request. The kernel names only the user, the group and the thread, so
+ * the groups, capabilities and user namespace come from /proc. The thread is waiting for our
+ * answer, and can change none of them meanwhile.
+ */
 #include <unistd.h>
 
-#include "fuse/proc/identity.h"
 #include "fuse/proc/process.h"
+#include "fuse/rights/rights.h"
 
 /* Requests have the numbers of our pid namespace, but /proc may be another's. */
 static bool proc_is_ours(void)

@@ -1,9 +1,11 @@
-#include "fuse/rights/privileges.h"
-
+/*
+ * privileges.c: takes setuid, setgid and capabilities from a file that is changed, as ext4 does.
+ * The kernel says when; it removes capabilities itself, except on a write past the page cache.
+ */
 #include <linux/xattr.h>
 
 #include "fuse/cache/kernel_cache.h"
-#include "fuse/rights/caller.h"
+#include "fuse/rights/rights.h"
 
 /* Another mount's chmod or setcap comes with a recall, if the file is leased. If not, as when many
  * mounts write it, a handle's writes look for one this often. */

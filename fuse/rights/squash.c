@@ -1,12 +1,16 @@
-#include "fuse/rights/squash.h"
-
+/*
+ * squash.c: makes root act as nobody, on a mount whose key says so.
+ *
+ * The kernel lets root do anything, and servers cannot tell root's calls from those of a file's
+ * owner. They guard what is root's own; this refuses root what belongs to other users.
+ */
 #include <linux/xattr.h>
-#include <stdio.h>
 #include <unistd.h>
 
 #include "client/io/control.h"
 #include "client/view/view.h"
 #include "format/named_key.h"
+#include "fuse/rights/rights.h"
 #include "rpc/router.h"
 
 bool squash_is_on(struct mount *mount)

@@ -1,7 +1,11 @@
-#include "fuse/rights/submounts.h"
-
-#include "fuse/proc/mount_table.h"
-#include "fuse/rights/caller.h"
+/*
+ * submounts.c: the parts of the filesystem on which the caller has something else mounted, such as
+ * a read-only bind mount of a subdirectory. No plain call of the caller's can change them. An
+ * expiry, a restore or a transaction does not go by the kernel's paths, and so has to be kept out
+ * of them.
+ */
+#include "fuse/proc/process.h"
+#include "fuse/rights/rights.h"
 
 /* Gives 0 as the inode if there is none, as for a path within a view. */
 static int resolve(const struct mount *mount, const char *path, uint64_t *ino)
@@ -25,7 +29,7 @@ static int find_covered(fuse_req_t request, GArray *inos)
 {
     const struct mount *mount = mount_of(request);
     g_autofree char *table = caller_read_proc(request, "mountinfo");
-    g_autoptr(GPtrArray) paths = mount_table_covered(table ? table : "", mount->device);
+    g_autoptr(GPtrArray) paths = mount_table_covered(table ?: "", mount->device);
     int error = 0;
     for (guint i = 0; i < paths->len && !error; i++) {
         uint64_t ino;

@@ -1,12 +1,20 @@
-#include "fuse/unmount/barrier.h"
-
+/*
+ * barrier.c: holds up an unmount, or a remount, until the mount's changes are on disk.
+ *
+ * The kernel tells a FUSE daemon of an unmount only when it is over. But both calls need the
+ * superblock's lock, and ustat(2) shares that lock while it waits for the daemon's answer, without
+ * making the mount busy. So while there are fresh changes, a child, rfs-latch, is in ustat(2), and
+ * we keep the answer back. Every so often a second one relieves it. If that one is stuck, it is
+ * behind somebody who wants the lock: we sync, and then answer. They are not threads, since a
+ * debugger that stops the daemon would wait for ever for the one in the kernel.
+ */
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "fuse/proc/process.h"
-#include "fuse/unmount/sync.h"
+#include "fuse/unmount/unmount.h"
 #include "rpc/router.h"
 
 #define RELIEF_NS MILLISECONDS(50)
@@ -118,14 +126,14 @@ static bool relieve(struct barrier *barrier, struct holder *old, struct holder *
             return false;
         stuck = !new->request && old->request &&process_is_blocked(new->id) ? stuck + 1 : 0;
         if (stuck == STUCK_LOOKS) {
-            sync_all(mount->sync);
+            sync_all(mount);
             let_out(old);
             unbroken = false;
         }
     }
     let_out(old);
     if (!unbroken) /* only then can there have been a remount */
-        sync_follow_options(mount->sync, true);
+        sync_follow_options(mount, true);
     return true;
 }
 

@@ -1,33 +1,13 @@
-#include "fuse/unmount/sync.h"
-
+/* sync.c: puts the mount's changes on disk when its options or its end ask for that. */
 #include <mntent.h>
 #include <poll.h>
-#include <stdio.h>
 
 #include "base/log.h"
+#include "fuse/unmount/unmount.h"
 
 #define LOOK_GAP_NS MILLISECONDS(100)
 #define OUTAGE_NS SECONDS(4)     /* longer than a failover */
 #define PATIENCE_NS SECONDS(120) /* for a server that stays away while others serve */
-
-struct sync {
-    struct mount *mount;
-    FILE *table; /* or NULL */
-};
-
-struct sync *sync_create(struct mount *mount)
-{
-    struct sync *sync = g_new(struct sync, 1);
-    *sync = (struct sync){mount, setmntent("/proc/self/mounts", "re")};
-    return sync;
-}
-
-void sync_destroy(struct sync *sync)
-{
-    if (sync->table)
-        endmntent(sync->table);
-    g_free(sync);
-}
 
 static enum client_synchrony synchrony_of(const struct mntent *entry)
 {
@@ -36,17 +16,16 @@ static enum client_synchrony synchrony_of(const struct mntent *entry)
     return hasmntopt(entry, "dirsync") ? CLIENT_SYNC_NAMES : CLIENT_SYNC_ON_REQUEST;
 }
 
-void sync_follow_options(struct sync *sync, bool afresh)
+void sync_follow_options(struct mount *mount, bool afresh)
 {
-    if (!sync->table)
+    if (!mount->table)
         return;
-    struct pollfd change = {fileno(sync->table), POLLPRI};
-    if ((poll(&change, 1, 0) <= 0 && !afresh) || fseek(sync->table, 0, SEEK_SET) != 0)
+    struct pollfd change = {fileno(mount->table), POLLPRI};
+    if ((poll(&change, 1, 0) <= 0 && !afresh) || fseek(mount->table, 0, SEEK_SET) != 0)
         return;
-    for (const struct mntent *entry; (entry = getmntent(sync->table));)
-        if (g_str_equal(entry->mnt_dir, sync->mount->path) &&
-            g_str_equal(entry->mnt_type, "fuse.rfs"))
-            client_set_synchrony(sync->mount->client, synchrony_of(entry));
+    for (const struct mntent *entry; (entry = getmntent(mount->table));)
+        if (g_str_equal(entry->mnt_dir, mount->path) && g_str_equal(entry->mnt_type, "fuse.rfs"))
+            client_set_synchrony(mount->client, synchrony_of(entry));
 }
 
 struct syncing {
@@ -60,9 +39,8 @@ static void sync_client(void *argument)
     syncing->result = client_sync(syncing->client);
 }
 
-int sync_all(struct sync *sync)
+int sync_all(struct mount *mount)
 {
-    struct mount *mount = sync->mount;
     struct syncing syncing = {mount->client};
     struct fiber_group group = {0};
     fiber_group_spawn(mount->env, &group, sync_client, &syncing);

@@ -1,15 +1,20 @@
-#include "fuse/unmount/watchdog.h"
-
-#include <errno.h>
+/*
+ * watchdog.c: a process, rfs-guard, that ends the kernel's connection when the daemon dies.
+ *
+ * The kernel does that by itself once /dev/fuse is closed. But a thread that has it drop a page or
+ * a name waits, beyond any signal, for a lock that an unanswered call holds. That thread would keep
+ * the device open, the call would never fail, and all that touches the mount would hang.
+ */
 #include <fcntl.h>
-#include <glib.h>
 #include <signal.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "client/io/descriptor.h"
 #include "fuse/proc/process.h"
+#include "fuse/unmount/unmount.h"
 
 /* The machine's fusectl if it is mounted, or else one that nobody sees. */
 static int open_abort_file(dev_t device)
@@ -20,18 +25,13 @@ static int open_abort_file(dev_t device)
     if (fd >= 0)
         return fd;
 
-    int context = fsopen("fusectl", FSOPEN_CLOEXEC);
+    g_auto(descriptor) context = fsopen("fusectl", FSOPEN_CLOEXEC);
     if (context < 0)
         return -errno;
-    int root = fsconfig(context, FSCONFIG_CMD_CREATE, NULL, NULL, 0) == 0
-                   ? fsmount(context, FSMOUNT_CLOEXEC, 0)
-                   : -1;
-    fd = root < 0 ? -1 : openat(root, name, O_WRONLY | O_CLOEXEC);
-    int result = fd < 0 ? -errno : fd;
-    if (root >= 0)
-        close(root);
-    close(context);
-    return result;
+    g_auto(descriptor) root = fsconfig(context, FSCONFIG_CMD_CREATE, NULL, NULL, 0) == 0
+                                  ? fsmount(context, FSMOUNT_CLOEXEC, 0)
+                                  : -1;
+    return root < 0 ? -errno : result_of(openat(root, name, O_WRONLY | O_CLOEXEC));
 }
 
 /* The signal comes when the daemon's main thread ends, whatever its others do. */

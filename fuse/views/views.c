@@ -1,15 +1,15 @@
 #include "fuse/views/views.h"
 
+#include <linux/capability.h>
 #include <sodium.h>
+#include <sys/utsname.h>
 
 #include "client/trees/trees.h"
 #include "client/view/view.h"
 #include "format/trees.h"
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/locks/locks.h"
-#include "fuse/rights/caller.h"
-#include "fuse/rights/squash.h"
-#include "fuse/views/nosuid.h"
+#include "fuse/rights/rights.h"
 
 #define VIEW_BIT (UINT64_C(1) << 63) /* which no inode number has */
 #define TIMEOUT_S 1.0                /* only a view's own calls change it */
@@ -37,6 +37,43 @@ struct views {
     struct mount *mount;
     GHashTable *by_name;
 };
+
+/* ---- Set-id programs and devices ---- */
+
+/*
+ * A snapshot or a transaction acts as if it were mounted nosuid and nodev. What root
+ * has removed or closed in the live tree would otherwise go on conferring rights there.
+ *
+ * The kernel runs set-id programs and opens devices by the attributes that it keeps, without
+ * asking. So it is given harmless ones to keep. Copies and backups need the true ones, which stat
+ * still shows: the kernel hands the answer to a getattr on, but does not keep it if the inode has
+ * been invalidated since it asked (fuse_change_attributes() and fuse_do_getattr() in Linux's
+ * fs/fuse).
+ */
+
+/* From then on it also leaves the clearing of set-id bits to us, and need not know of them. */
+#define FIRST_KERNEL "5.11"
+
+/* Is this a kernel that can be shown attributes without keeping them? */
+static bool nosuid_can_show(void)
+{
+    struct utsname kernel;
+    return uname(&kernel) == 0 && strverscmp(kernel.release, FIRST_KERNEL) >= 0;
+}
+
+/* Makes the attributes harmless. Returns false if they were. */
+static bool nosuid_strip(struct stat *stat, bool in_snapshot)
+{
+    bool is_device = S_ISCHR(stat->st_mode) || S_ISBLK(stat->st_mode);
+    bool sets_id = S_ISREG(stat->st_mode) && (stat->st_mode & (S_ISUID | S_ISGID));
+    if ((!is_device && !sets_id) || (!in_snapshot && !nosuid_can_show()))
+        return false;
+    stat->st_mode &= is_device ? S_IFMT : ~(mode_t)(S_ISUID | S_ISGID);
+    /* No capability counts for an inode without an owner; but nor could it be removed. */
+    if (is_device && in_snapshot)
+        stat->st_uid = (uid_t)-1;
+    return true;
+}
 
 /* ---- Views and their nodes ---- */
 
@@ -248,9 +285,11 @@ double views_give_attr(struct mount *mount, struct client_attr *attr, bool for_g
     return 0;
 }
 
+/* execve's own request has room for every form. For getxattr, the kernel asks for the size first,
+ * and then for just so much. */
 bool views_hide_capabilities(struct mount *mount, uint64_t ino, size_t value_bytes)
 {
-    if (!mount->is_view || !nosuid_may_be_exec(value_bytes))
+    if (!mount->is_view || value_bytes < XATTR_CAPS_SZ)
         return false;
     const struct node *node = g_hash_table_lookup(((struct mounted_view *)mount)->nodes, &ino);
     return !node || node->was_run;

@@ -23,7 +23,7 @@ int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
 bool views_forget(struct views *views, uint64_t node_id, uint64_t lookups);
 
 /* As the calls of kernel_cache.h, for a mount or a view. The second may change the attributes:
- * see nosuid.h. Those `for_getattr` must be the answer to one. */
+ * see nosuid_strip(). Those `for_getattr` must be the answer to one. */
 struct fuse_entry_param views_give_entry(struct mount *mount, uint64_t directory, struct span name,
                                          const struct client_entry *entry);
 double views_give_attr(struct mount *mount, struct client_attr *attr, bool for_getattr);
