@@ -1,10 +1,10 @@
 """Writes the man pages from each program's --help, and rfs.conf(5) from its page in docs/.
 
-`meson install` runs it, once the programs are in place: manual.py PAGE.md VERSION BINDIR MANDIR
+The build runs it: manual.py PAGE.md VERSION FOLDER RFS SIMULATOR FUSE DAEMON...
 """
 
-import os
 import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -127,17 +127,8 @@ def write(folder: Path, version: str, page: Page) -> None:
     path.write_text("\n".join(lines) + "\n", encoding="ascii")
 
 
-def installed(folder: str) -> Path:
-    path = Path(os.environ["MESON_INSTALL_PREFIX"], folder)
-    return Path(os.environ.get("DESTDIR") or "/", path.relative_to("/"))
-
-
 def main() -> None:
-    configuration, version, bindir, mandir = sys.argv[1:]
-    rfs, simulator, fuse, *daemons = (
-        str(installed(bindir) / f"rfs{suffix}")
-        for suffix in ("", "-sim", "-fuse", "-metaserver", "-chunkserver")
-    )
+    configuration, version, folder, rfs, simulator, fuse, *daemons = sys.argv[1:]
     common = ["rfs(1)", "rfs.conf(5)"]
     pages = [from_help(Path(daemon).name, 8, ask(daemon), common) for daemon in daemons]
     pages += [from_help(name, 8, ask(fuse), common) for name in ("rfs-fuse", "mount.rfs")]
@@ -145,9 +136,10 @@ def main() -> None:
     settings = list(from_markdown(Path(configuration).read_text(encoding="utf-8")))
     pages.append(Page("rfs.conf", 5, "the configuration of an RFS cluster", settings, ["rfs(1)"]))
     pages += command_pages(rfs, [f"{page.name}({page.section})" for page in pages])
-    os.umask(0o022)
+    for section in Path(folder).glob("man[158]"):
+        shutil.rmtree(section)
     for page in pages:
-        write(installed(mandir), version, page)
+        write(Path(folder), version, page)
 
 
 if __name__ == "__main__":

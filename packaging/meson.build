@@ -26,6 +26,12 @@ install_subdir('../docs', install_dir: docdir)
 install_subdir('../examples', exclude_files: 'meson.build', install_dir: docdir)
 install_data('../tests/bench/README.md', install_dir: docdir / 'tests/bench')
 
-meson.add_install_script(python, files('manual.py', '../docs/reference/configuration.md'),
-  meson.project_version(), get_option('bindir'), get_option('mandir'))
+# As targets, so that meson knows the pages and `ninja uninstall` removes them.
+custom_target('man-pages',
+  output: ['man1', 'man5', 'man8'],
+  command: [python, files('manual.py', '../docs/reference/configuration.md'),
+    meson.project_version(), '@OUTDIR@',
+    rfs_command, rfs_sim, rfs_fuse, rfs_metaserver, rfs_chunkserver],
+  install: true,
+  install_dir: [get_option('mandir'), get_option('mandir'), get_option('mandir')])
 meson.add_install_script('finish-install', bindir)

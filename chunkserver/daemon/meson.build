@@ -1,2 +1,2 @@
-executable('rfs-chunkserver', 'main.c', daemon_sources,
+rfs_chunkserver = executable('rfs-chunkserver', 'main.c', daemon_sources,
   dependencies: [libchunkserver, libhost], install: true)

@@ -1,5 +1,6 @@
 """`rfs up`, `down` and `mount`, the installed programs, and their help."""
 
+import json
 import os
 import re
 import shutil
@@ -93,6 +94,15 @@ def test_the_installed_programs_run_from_a_destdir(make_cluster):
     run(rfs, "down", cluster.folder)
     for daemon in cluster.daemons:
         daemon.await_end(timeout=0)
+
+
+def test_the_man_pages_are_among_what_an_uninstall_removes(tmp_path):
+    """Other tests install too, so this reads the plan and not the log of the last install."""
+    run("meson", "install", "-C", BUILD, "--no-rebuild", "--destdir", tmp_path)
+    planned = json.loads(run("meson", "introspect", "--installed", BUILD).stdout).values()
+    pages = list(tmp_path.glob("**/man/man?/*"))
+    assert {"rfs.1", "rfs-up.1", "rfs.conf.5", "mount.rfs.8"} <= {page.name for page in pages}
+    assert all(f"/{page.parent.relative_to(tmp_path)}" in planned for page in pages)
 
 
 def test_wrong_arguments_of_up_make_no_cluster(tmp_path):
