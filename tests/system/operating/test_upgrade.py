@@ -7,7 +7,7 @@ import pytest
 
 from support import harness
 from support.failures import Load
-from support.harness import SOURCE, run
+from support.harness import MIB, SOURCE, run
 
 RELEASE = "224b48960357b8c6aa5696663f5ff47f5919996f"
 
@@ -46,6 +46,19 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
     for mount in (old_mount, new_mount):
         assert "this version" in cluster.rfs("snapshot", "restore", mount, "s", check=False).stderr
 
+    # Copies share the source's slices, which other partitions, old and new, have to borrow.
+    content = os.urandom(MIB)
+    (old_mount / "source").write_bytes(content)
+    copies = []
+
+    def copy_to_many_partitions():
+        for mount in (old_mount, new_mount) * 6:
+            copy = mount / f"copy-{len(copies)}/file"
+            copy.parent.mkdir()
+            run("cp", mount / "source", copy)
+            copies.append(copy)
+
+    copy_to_many_partitions()
     daemons = cluster.daemons
     for daemon in (daemons[index] for index in order):
         daemon.stop()
@@ -53,9 +66,13 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
         cluster.await_whole()  # the step between machines that docs/guide/install.md gives
         for load in loads:
             load.await_progress()
+        copy_to_many_partitions()
+        copies[len(copies) // 2].write_bytes(content)  # gives a loan back
 
     for load in loads:
         load.finish()
         load.check(old_mount)
         load.check(new_mount)
+    (new_mount / "source").unlink()
+    assert all(copy.read_bytes() == content for copy in copies)
     cluster.fsck()
