@@ -201,10 +201,19 @@ static void wake(void *server)
     waitq_wake_all(&((struct server *)server)->work);
 }
 
+static unsigned count_connections(struct MHD_Daemon *daemon)
+{
+    return MHD_get_daemon_info(daemon, MHD_DAEMON_INFO_CURRENT_CONNECTIONS)->num_connections;
+}
+
 static void run_loop(struct server *server, struct MHD_Daemon *daemon)
 {
     for (int error = 0; !error || error == -ETIMEDOUT;) {
+        unsigned before = count_connections(daemon);
         MHD_run(daemon);
+        /* At its limit it stops listening, and starts again only in the run after one has ended. */
+        if (count_connections(daemon) < before)
+            continue;
         MHD_UNSIGNED_LONG_LONG wait_ms;
         bool is_due = MHD_get_timeout(daemon, &wait_ms) == MHD_YES;
         error = waitq_wait(server->env, &server->work,

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -236,6 +237,11 @@ def test_it_serves_again_after_more_connections_than_it_takes(url):
         for _ in range(300):
             stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         wait_until(lambda: not_accepted() <= 300 - takes, what="it to take as many as it will")
+        # Frozen, it finds them all closed at once, and no later event wakes it.
+        listener = run("ss", "-Hltnp", f"sport = :{port}").stdout
+        server = int(re.search(r"pid=(\d+)", listener)[1])
+        os.kill(server, signal.SIGSTOP)
+    os.kill(server, signal.SIGCONT)
     assert request(url)[0] == 200
 
 
