@@ -1,6 +1,6 @@
 # For `promtool test rules`: each alert is quiet for ten minutes, and fires once its cause has lasted.
 rule_files:
-  - ../../examples/prometheus/alerts.yml
+  - ../../../examples/prometheus/alerts.yml
 
 tests:
   - interval: 1m
