@@ -55,7 +55,7 @@ static int check_commit(struct op *op, const Pb__CommitRequest *request, const P
         (request->granted && request->granted->n_trees > TREE_DEPTH_MAX))
         return -EINVAL;
     if (!request->slice && !inline_takes(op, inode, end))
-        return -EMSGSIZE;
+        return -ERR_NOT_INLINE;
     if (!request->buffered && replication_short_of_space(op->engine->replication))
         return -ENOSPC;
     int error = request->locked ? locks_check_held(op, inode->ino) : 0;
@@ -111,7 +111,7 @@ static int adopt_slice(struct op *op, uint64_t id, const Pb__Inode *inode, const
     if (slice_is_shared(slice))
         slice_raise_wanted(op, slice, inode->copies);
     else
-        slice->copies->wanted = inode->copies;
+        layout_set_wanted(slice, inode->copies);
     if (seal)
         slice_seal(op, slice);
     slice_save(op, slice);

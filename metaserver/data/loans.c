@@ -200,7 +200,7 @@ void loans_send_later(struct op *op, enum stored_task kind, const Pb__Slice *sli
     Pb__Loan loan = PB__LOAN__INIT;
     loan.slice = slice->id;
     loan.ticket = slice->ticket;
-    loan.copies = slice->copies->wanted;
+    loan.copies = layout_wanted(slice);
     task_store(op, kind, 0, loan_hash(&loan), &loan);
 }
 

@@ -15,19 +15,17 @@ static int load_or_restore(struct op *op, const Pb__Slice *saved, Pb__Slice **ou
     int error = slice_load(op, saved->id, out);
     if (error != -ENOENT)
         return error;
-    const Pb__Copies *copies = saved->copies;
-    if (!copies || copies->wanted > COPIES_MAX || copies->n_whole + copies->n_partial > HOLDERS_MAX)
+    if (!layout_is_valid(saved))
         return -EINVAL;
     Pb__Slice *slice = *out = slice_new(op, saved->id);
-    slice->copies->wanted = copies->wanted;
+    layout_set_wanted(slice, layout_wanted(saved));
     if (id_partition(saved->id) != op->partition) {
         slice->ticket = ticket_of(op->partition);
         return 0;
     }
-    for (size_t i = 0; i < copies->n_whole; i++)
-        slice_set_holding(op, slice, copies->whole[i], HOLDS_WHOLE);
-    for (size_t i = 0; i < copies->n_partial; i++)
-        slice_set_holding(op, slice, copies->partial[i], HOLDS_PART);
+    struct holders holders = layout_holders(saved);
+    for (size_t i = 0; i < holders.count; i++)
+        slice_set_holding(op, slice, holders.ids[i], i < holders.whole ? HOLDS_WHOLE : HOLDS_PART);
     slice->length = saved->length;
     content_of(op->engine)->hooks.slice_restored(op);
     return op_reserve_id(op, saved->id);

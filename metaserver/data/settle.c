@@ -40,10 +40,9 @@ static bool list_commit(void *context, struct span key, struct span value)
     Pb__Undo *undo = op_unpack(settling->op, &pb__undo__descriptor, value);
     Pb__Slice *slice;
     if (undo && slice_load(settling->op, undo->slice, &slice) == 0) {
-        uint64_t servers[HOLDERS_MAX];
-        size_t count = slice_holders(slice, servers);
-        for (size_t i = 0; i < count; i++)
-            probe_ask(settling->probe, servers[i], slice->id);
+        struct holders holders = layout_holders(slice);
+        for (size_t i = 0; i < holders.count; i++)
+            probe_ask(settling->probe, holders.ids[i], slice->id);
     }
     return !page_is_full(settling);
 }
@@ -81,11 +80,11 @@ static enum verdict judge(struct op *op, const struct settling *settling, const 
                           uint64_t length)
 {
     size_t present = 0, durable = 0, expected = 0, lacking = 0, unknown = 0, diskless = 0;
-    uint64_t servers[HOLDERS_MAX];
-    size_t count = slice_holders(slice, servers);
-    for (size_t i = 0; i < count; i++) {
-        struct copy_state state = probe_answer(settling->probe, servers[i], slice->id);
-        const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), servers[i]);
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; i < holders.count; i++) {
+        struct copy_state state = probe_answer(settling->probe, holders.ids[i], slice->id);
+        const Pb__Chunkserver *server =
+            map_chunkserver(router_map(op->engine->router), holders.ids[i]);
         if (!server)
             continue;
         present++;
@@ -116,13 +115,11 @@ static enum verdict judge(struct op *op, const struct settling *settling, const 
 static void doubt_the_rest(struct op *op, const struct settling *settling, Pb__Slice *slice,
                            uint64_t length)
 {
-    uint64_t servers[HOLDERS_MAX];
-    slice_holders(slice, servers);
-    size_t whole = slice->copies->n_whole;
-    for (size_t i = 0; i < whole; i++)
-        if (probe_answer(settling->probe, servers[i], slice->id).durable < length)
-            slice_set_holding(op, slice, servers[i], HOLDS_PART);
-    if (slice->copies->n_whole < whole)
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; i < holders.whole; i++)
+        if (probe_answer(settling->probe, holders.ids[i], slice->id).durable < length)
+            slice_set_holding(op, slice, holders.ids[i], HOLDS_PART);
+    if (layout_holders(slice).whole < holders.whole)
         slice_save(op, slice);
 }
 

@@ -248,12 +248,12 @@ static int hold(struct op *op, const struct sharing *sharing, const Pb__Inode *i
     if (error == -ENOENT && loan) {
         slice = slice_new(op, extent.slice);
         slice->ticket = loan->ticket;
-        slice->copies->wanted = sharing->copies;
+        layout_set_wanted(slice, sharing->copies);
     } else if (error) { /* An inventory takes back a new slice whose server has restarted. */
         return error == -ENOENT && extent.slice == sharing->spill.id ? -EAGAIN : error;
     }
     if (extent.slice == sharing->spill.id) {
-        slice->copies->wanted = inode->copies;
+        layout_set_wanted(slice, inode->copies);
         slice_seal(op, slice);
     }
     loans_raise_wanted(op, slice, inode->copies);

@@ -6,11 +6,7 @@
 static Pb__Slice *slice_decode(struct op *op, struct span packed)
 {
     Pb__Slice *slice = op_unpack(op, &pb__slice__descriptor, packed);
-    if (!slice || slice->layout_case != PB__SLICE__LAYOUT_COPIES || !slice->copies ||
-        slice->copies->n_whole + slice->copies->n_partial > HOLDERS_MAX ||
-        slice->copies->wanted > COPIES_MAX)
-        return NULL;
-    return slice;
+    return slice && layout_is_valid(slice) ? slice : NULL;
 }
 
 static struct key slice_key(const struct op *op, uint64_t id)
@@ -23,9 +19,7 @@ Pb__Slice *slice_new(struct op *op, uint64_t id)
     Pb__Slice *slice = op_alloc(op, sizeof *slice);
     pb__slice__init(slice);
     slice->id = id;
-    slice->layout_case = PB__SLICE__LAYOUT_COPIES;
-    slice->copies = op_alloc(op, sizeof *slice->copies);
-    pb__copies__init(slice->copies);
+    layout_init(slice, op_arena(op));
     return slice;
 }
 
@@ -56,10 +50,9 @@ void slice_save(struct op *op, Pb__Slice *slice)
         op_put_message(op, &key, slice);
     } else {
         op_delete(op, &key);
-        uint64_t servers[HOLDERS_MAX];
-        size_t count = slice_holders(slice, servers);
-        for (size_t i = 0; i < count; i++)
-            garbage_add(op, servers[i], slice->id);
+        struct holders holders = layout_holders(slice);
+        for (size_t i = 0; i < holders.count; i++)
+            garbage_add(op, holders.ids[i], slice->id);
     }
     content_of(op->engine)->hooks.slice_saved(op, slice);
 }
@@ -109,86 +102,37 @@ void slice_seal(struct op *op, Pb__Slice *slice)
 
 enum holding slice_holding(const Pb__Slice *slice, uint64_t server)
 {
-    const Pb__Copies *copies = slice->copies;
-    if (ids_have(copies->whole, copies->n_whole, server))
-        return HOLDS_WHOLE;
-    return ids_have(copies->partial, copies->n_partial, server) ? HOLDS_PART : HOLDS_NOTHING;
-}
-
-static void set_listed(struct op *op, uint64_t **ids, size_t *count, uint64_t id, bool is_listed)
-{
-    uint64_t *changed = op_alloc(op, (*count + 1) * sizeof *changed);
-    size_t kept = 0;
-    for (size_t i = 0; i < *count; i++)
-        if ((*ids)[i] != id)
-            changed[kept++] = (*ids)[i];
-    if (is_listed)
-        changed[kept++] = id;
-    *ids = changed;
-    *count = kept;
+    struct holders holders = layout_holders(slice);
+    return holders_find(&holders, server);
 }
 
 void slice_set_holding(struct op *op, Pb__Slice *slice, uint64_t server, enum holding holding)
 {
-    Pb__Copies *copies = slice->copies;
-    slice->widened |= slice_holding(slice, server) == HOLDS_NOTHING;
-    set_listed(op, &copies->whole, &copies->n_whole, server, holding == HOLDS_WHOLE);
-    set_listed(op, &copies->partial, &copies->n_partial, server, holding == HOLDS_PART);
-    g_assert(copies->n_whole + copies->n_partial <= HOLDERS_MAX);
-}
-
-size_t slice_holders(const Pb__Slice *slice, uint64_t out[HOLDERS_MAX])
-{
-    size_t count = 0;
-    for (size_t i = 0; i < slice->copies->n_whole; i++)
-        out[count++] = slice->copies->whole[i];
-    for (size_t i = 0; i < slice->copies->n_partial; i++)
-        out[count++] = slice->copies->partial[i];
-    return count;
-}
-
-/* Leaves out the servers that have left the cluster, for which a reader would wait in vain. */
-static size_t present_holders(struct op *op, const Pb__Slice *slice, uint64_t out[HOLDERS_MAX],
-                              uint32_t *whole)
-{
-    size_t kept = 0;
-    for (size_t i = 0, count = slice_holders(slice, out); i < count; i++)
-        if (map_chunkserver(router_map(op->engine->router), out[i])) {
-            out[kept++] = out[i];
-            *whole += i < slice->copies->n_whole;
-        }
-    return kept;
+    struct holders holders = layout_holders(slice);
+    slice->widened |= holders_find(&holders, server) == HOLDS_NOTHING;
+    holders_set(&holders, server, holding);
+    layout_set_holders(slice, &holders, op_arena(op));
 }
 
 Pb__SliceGrant *slice_grant(struct op *op, const Pb__Slice *slice, enum token_right right)
 {
-    Pb__SliceGrant *grant = op_alloc(op, sizeof *grant);
-    pb__slice_grant__init(grant);
-    grant->id = slice->id;
-    grant->servers = op_alloc(op, HOLDERS_MAX * sizeof *grant->servers);
-    grant->n_servers = present_holders(op, slice, grant->servers, &grant->whole);
     struct token token = token_make(op->engine->config, slice->id, right, op->time_ns);
-    grant->token = field_of_span(op_copy(op, token_span(&token)));
-    return grant;
+    return layout_grant(slice, router_map(op->engine->router), token, op_arena(op));
 }
 
 struct slice_ref slice_make_ref(struct op *op, const Pb__Slice *slice, enum token_right right)
 {
-    uint64_t servers[HOLDERS_MAX];
-    size_t count = present_holders(op, slice, servers, &(uint32_t){0});
-    struct slice_ref ref = {slice->id,
-                            token_make(op->engine->config, slice->id, right, op->time_ns),
-                            MIN(count, COPIES_MAX)};
-    memcpy(ref.copies, servers, ref.copy_count * sizeof *servers);
+    struct slice_ref ref;
+    (void)slice_ref_of_grant(slice_grant(op, slice, right), &ref); /* Its user finds no holder. */
     return ref;
 }
 
 bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
 {
-    uint32_t usual = op->engine->config->copies, now = slice->copies->wanted;
+    uint32_t usual = op->engine->config->copies, now = layout_wanted(slice);
     if ((wanted ? wanted : usual) <= (now ? now : usual))
         return false;
-    slice->copies->wanted = wanted;
+    layout_set_wanted(slice, wanted);
     return true;
 }
 
@@ -196,7 +140,15 @@ bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted)
 
 void slice_set_loan(struct op *op, Pb__Slice *slice, uint64_t ticket, bool is_lent)
 {
-    set_listed(op, &slice->loans, &slice->n_loans, ticket, is_lent);
+    uint64_t *loans = op_alloc(op, (slice->n_loans + 1) * sizeof *loans);
+    size_t kept = 0;
+    for (size_t i = 0; i < slice->n_loans; i++)
+        if (slice->loans[i] != ticket)
+            loans[kept++] = slice->loans[i];
+    if (is_lent)
+        loans[kept++] = ticket;
+    slice->loans = loans;
+    slice->n_loans = kept;
 }
 
 static size_t find_owner(const Pb__Slice *slice, uint64_t ino)

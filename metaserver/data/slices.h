@@ -5,9 +5,7 @@
  */
 #pragma once
 #include "metaserver/data/state.h"
-
-/* The most servers that a record lists, whole and partial together. */
-#define HOLDERS_MAX (2 * COPIES_MAX)
+#include "slice/layout.h"
 
 Pb__Slice *slice_new(struct op *op, uint64_t id);
 int slice_load(struct op *op, uint64_t id, Pb__Slice **out); /* or -ENOENT */
@@ -29,13 +27,8 @@ void slice_set_loan(struct op *op, Pb__Slice *slice, uint64_t ticket, bool is_le
  */
 bool slice_raise_wanted(struct op *op, Pb__Slice *slice, uint32_t wanted);
 
-enum holding { HOLDS_NOTHING, HOLDS_PART, HOLDS_WHOLE };
-
 enum holding slice_holding(const Pb__Slice *slice, uint64_t server);
 void slice_set_holding(struct op *op, Pb__Slice *slice, uint64_t server, enum holding holding);
-
-/* Gives the servers, those with whole copies first, and returns how many. */
-size_t slice_holders(const Pb__Slice *slice, uint64_t out[HOLDERS_MAX]);
 
 /* These load and save the records of all the extents' slices. Hold before letting go. */
 int slices_hold(struct op *op, uint64_t ino, const GArray *extents);

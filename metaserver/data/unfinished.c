@@ -136,8 +136,8 @@ static int set_wanted(struct op *op, uint64_t id, const Pb__Inode *inode)
     if (!error && (slice_is_shared(slice) || is_in_a_snapshot(op, inode))) {
         loans_raise_wanted(op, slice, wanted); /* the others may need what it has */
         slice_save(op, slice);
-    } else if (!error && slice->copies->wanted != wanted) {
-        slice->copies->wanted = wanted;
+    } else if (!error && layout_wanted(slice) != wanted) {
+        layout_set_wanted(slice, wanted);
         slice_save(op, slice);
     }
     return error == -ENOENT ? 0 : error;

@@ -19,12 +19,12 @@ int writers_new_slice(struct op *op, const struct placement *placement, uint64_t
                       Pb__Slice **out)
 {
     Pb__Slice *slice = slice_new(op, 0);
-    Pb__Copies *copies = slice->copies;
-    copies->whole = op_alloc(op, COPIES_MAX * sizeof *copies->whole);
-    int count = cell_place(cell_of(op->engine), placement, copies->whole);
+    struct holders holders = {0};
+    int count = cell_place(cell_of(op->engine), placement, holders.ids);
     if (count < 0)
         return count;
-    copies->n_whole = count;
+    holders.count = holders.whole = count;
+    layout_set_holders(slice, &holders, op_arena(op));
     int error = op_new_id(op, &slice->id);
     if (error)
         return error;
@@ -78,8 +78,8 @@ int writers_seal(struct op *op, uint64_t id, uint64_t writer, bool unused)
     int error = slice_load(op, id, &slice);
     if (error || !slice->writer || slice->writer != writer)
         return error == -ENOENT ? 0 : error;
-    if (unused && !slice_is_used(slice))
-        slice->copies->n_whole = 0; /* There is nothing to delete. */
+    if (unused && !slice_is_used(slice)) /* There is nothing to delete. */
+        layout_set_holders(slice, &(struct holders){0}, op_arena(op));
     slice_seal(op, slice);
     slice_save(op, slice);
     return 0;

@@ -59,9 +59,14 @@ void run_destroy(struct run *run)
 
 /* ---- Memory ---- */
 
+struct arena *op_arena(struct op *op)
+{
+    return &run_of(op)->memory;
+}
+
 void *op_alloc(struct op *op, size_t size)
 {
-    return memset(arena_alloc(&run_of(op)->memory, size), 0, size);
+    return memset(arena_alloc(op_arena(op), size), 0, size);
 }
 
 struct span op_copy(struct op *op, struct span bytes)

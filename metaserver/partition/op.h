@@ -110,6 +110,7 @@ size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take
 
 /* ---- Memory, which lasts until the run ends ---- */
 
+struct arena *op_arena(struct op *op);
 void *op_alloc(struct op *op, size_t size); /* zeroed */
 struct span op_copy(struct op *op, struct span bytes);
 /* NULL if the bytes are no such message. */

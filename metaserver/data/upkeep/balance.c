@@ -96,13 +96,12 @@ static double relative_excess(const struct load *load, double added_bytes)
     return (load->excess_bytes + added_bytes) / load->size_bytes;
 }
 
-static bool keeps_racks(const struct map *map, const Pb__Copies *copies, uint64_t from, uint64_t to)
+static bool keeps_racks(const struct map *map, struct holders holders, uint64_t from, uint64_t to)
 {
-    uint64_t after[HOLDERS_MAX];
-    for (size_t i = 0; i < copies->n_whole; i++)
-        after[i] = copies->whole[i] == from ? to : copies->whole[i];
-    size_t before = count_racks(map, copies->whole, copies->n_whole);
-    return count_racks(map, after, copies->n_whole) >= MIN(before, 2);
+    size_t before = count_racks(map, holders.ids, holders.whole);
+    holders_set(&holders, from, HOLDS_NOTHING);
+    holders_set(&holders, to, HOLDS_WHOLE);
+    return count_racks(map, holders.ids, holders.whole) >= MIN(before, 2);
 }
 
 /* Looks for a move from the slice's fullest server after which the two are nearer each other. */
@@ -112,8 +111,9 @@ static void find_move(struct op *op, Pb__Slice *slice, void *context)
     if (round->move.slice || slice->writer || slice_health(round->upkeep, slice).needs_work)
         return;
     const struct load *source = NULL, *target = NULL;
-    for (size_t i = 0; i < slice->copies->n_whole; i++) {
-        const struct load *load = find_load(round, slice->copies->whole[i]);
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; i < holders.whole; i++) {
+        const struct load *load = find_load(round, holders.ids[i]);
         if (load && load->excess_bytes > 0 && load->quota_bytes > 0 &&
             (!source || relative_excess(load, 0) > relative_excess(source, 0)))
             source = load;
@@ -124,9 +124,8 @@ static void find_move(struct op *op, Pb__Slice *slice, void *context)
         if (load->excess_bytes < 0 && load->quota_bytes > 0 &&
             relative_excess(load, 1.5 * bytes) < relative_excess(source, 0) &&
             (!target || relative_excess(load, 0) < relative_excess(target, 0)) &&
-            slice_holding(slice, load->server) == HOLDS_NOTHING &&
-            keeps_racks(router_map(op->engine->router), slice->copies, source->server,
-                        load->server))
+            holders_find(&holders, load->server) == HOLDS_NOTHING &&
+            keeps_racks(router_map(op->engine->router), holders, source->server, load->server))
             target = load;
     }
     if (target) {

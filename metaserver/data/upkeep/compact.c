@@ -237,7 +237,7 @@ static int swap(struct op *op, const void *argument)
     if (error)
         return error;
     target->length = step->size;
-    target->copies->wanted = inode->copies;
+    layout_set_wanted(target, inode->copies);
     slice_seal(op, target);
     slice_save(op, target);
     inode_save(op, inode);

@@ -29,7 +29,7 @@ static bool stays(const Pb__Chunkserver *server)
 
 static uint32_t wanted_copies(const struct upkeep *upkeep, const Pb__Slice *slice)
 {
-    return slice->copies->wanted ? slice->copies->wanted : upkeep->engine->config->copies;
+    return layout_wanted(slice) ?: upkeep->engine->config->copies;
 }
 
 /* Are they all in one rack, though they need not be? */
@@ -42,33 +42,31 @@ static bool is_huddled(const struct upkeep *upkeep, const uint64_t *servers, siz
 
 struct slice_health slice_health(const struct upkeep *upkeep, const Pb__Slice *slice)
 {
-    struct slice_health health = {.is_open = slice->writer && !slice->copies->n_partial};
-    uint64_t holders[HOLDERS_MAX];
-    size_t count = slice->writer || slice_is_used(slice) ? slice_holders(slice, holders) : 0;
-    for (size_t i = 0; i < count; i++) {
-        const Pb__Chunkserver *server = find_server(upkeep, holders[i]);
+    struct holders holders = layout_holders(slice);
+    struct slice_health health = {.is_open = slice->writer && holders.whole == holders.count};
+    for (size_t i = 0; (slice->writer || slice_is_used(slice)) && i < holders.count; i++) {
+        const Pb__Chunkserver *server = find_server(upkeep, holders.ids[i]);
         health.is_draining |= server && server->mode == PB__CHUNKSERVER_MODE__DRAINING;
     }
     health.needs_work = health.is_draining;
     if (!slice_is_used(slice))
         return health;
 
-    const Pb__Copies *copies = slice->copies;
     uint32_t wanted = wanted_copies(upkeep, slice), staying = 0, up = 0;
-    for (size_t i = 0; i < copies->n_whole; i++) {
-        const Pb__Chunkserver *server = find_server(upkeep, copies->whole[i]);
+    for (size_t i = 0; i < holders.whole; i++) {
+        const Pb__Chunkserver *server = find_server(upkeep, holders.ids[i]);
         health.whole += server && !server->out;
         up += server && server->up;
         staying += stays(server);
     }
     bool lacks = !health.whole || health.whole < MIN(wanted, upkeep->present_servers);
-    health.is_open &= health.whole == copies->n_whole;
+    health.is_open &= health.whole == holders.whole;
     health.is_lost = !health.whole;
     health.is_short = up < wanted;
     health.is_away = health.is_short && health.whole >= wanted;
     health.is_cramped = health.whole < wanted && !lacks;
-    bool has_extra = staying >= wanted && copies->n_whole + copies->n_partial > wanted;
-    health.needs_work |= is_huddled(upkeep, copies->whole, copies->n_whole, wanted);
+    bool has_extra = staying >= wanted && holders.count > wanted;
+    health.needs_work |= is_huddled(upkeep, holders.ids, holders.whole, wanted);
     health.needs_work |= lacks || has_extra || staying < MIN(wanted, upkeep->staying_servers);
     return health;
 }
@@ -107,7 +105,7 @@ struct step {
     uint64_t length;
     uint32_t wanted;
     struct servers staying; /* with whole copies */
-    struct servers sources;
+    struct holders holders; /* when it was planned */
     uint64_t target;
     Pb__ChunkOrder order;
     uint64_t map_version;
@@ -124,8 +122,8 @@ static bool takes_copies(const Pb__Chunkserver *server)
 static int place_anew(struct op *op, struct step *step, const Pb__Slice *slice,
                       const struct servers *held)
 {
-    struct servers avoid = {0};
-    avoid.count = slice_holders(slice, avoid.ids);
+    struct servers avoid = {.count = step->holders.count};
+    memcpy(avoid.ids, step->holders.ids, sizeof step->holders.ids);
     if (avoid.count == HOLDERS_MAX)
         return 0;
     if (step->job->failed_target)
@@ -158,8 +156,8 @@ static int choose_target(struct op *op, struct step *step, const Pb__Slice *slic
 {
     struct servers held = step->staying;
     uint64_t last_resort = 0;
-    for (size_t i = 0; i < slice->copies->n_partial; i++) {
-        uint64_t id = slice->copies->partial[i];
+    for (size_t i = step->holders.whole; i < step->holders.count; i++) {
+        uint64_t id = step->holders.ids[i];
         const Pb__Chunkserver *server = find_server(step->upkeep, id);
         if (takes_copies(server) && id != step->job->failed_target) {
             step->target = id;
@@ -181,10 +179,10 @@ static int choose_other_rack(struct op *op, struct step *step, const Pb__Slice *
 {
     struct servers held = step->staying;
     held.count = 1;
-    for (size_t i = 0; i < slice->copies->n_partial && !step->target; i++)
-        if (takes_copies(find_server(step->upkeep, slice->copies->partial[i])) &&
-            slice->copies->partial[i] != step->job->failed_target)
-            step->target = slice->copies->partial[i];
+    for (size_t i = step->holders.whole; i < step->holders.count && !step->target; i++)
+        if (takes_copies(find_server(step->upkeep, step->holders.ids[i])) &&
+            step->holders.ids[i] != step->job->failed_target)
+            step->target = step->holders.ids[i];
     int error = step->target ? 0 : place_anew(op, step, slice, &held);
     servers_add(&held, step->target);
     if (is_huddled(step->upkeep, held.ids, held.count, step->wanted))
@@ -195,13 +193,13 @@ static int choose_other_rack(struct op *op, struct step *step, const Pb__Slice *
 static int plan_copy(struct op *op, struct step *step, Pb__Slice *slice)
 {
     bool any_up = false;
-    for (size_t i = 0; i < step->sources.count; i++) {
-        const Pb__Chunkserver *server = find_server(step->upkeep, step->sources.ids[i]);
+    for (size_t i = 0; i < step->holders.count; i++) {
+        const Pb__Chunkserver *server = find_server(step->upkeep, step->holders.ids[i]);
         any_up |= server && server->up;
     }
     bool deleting = false;
     int error = 0;
-    if (any_up && step->job->move_to && step->sources.count < HOLDERS_MAX) {
+    if (any_up && step->job->move_to && step->holders.count < HOLDERS_MAX) {
         step->target = step->job->move_to;
         error = garbage_has(op, step->target, slice->id, &deleting);
     } else if (any_up && step->staying.count >= step->wanted) {
@@ -242,9 +240,9 @@ static int plan(struct op *op, const void *argument)
     step->map_version = router_map(op->engine->router)->pb->version;
     step->length = slice->length;
     step->wanted = wanted_copies(step->upkeep, slice);
-    step->sources.count = slice_holders(slice, step->sources.ids);
-    for (size_t i = 0; i < slice->copies->n_whole; i++) {
-        uint64_t id = slice->copies->whole[i];
+    step->holders = layout_holders(slice);
+    for (size_t i = 0; i < step->holders.whole; i++) {
+        uint64_t id = step->holders.ids[i];
         if (stays(find_server(step->upkeep, id)) && id != job->move_from)
             servers_add(&step->staying, id);
     }
@@ -255,7 +253,7 @@ static int plan(struct op *op, const void *argument)
     if (!job->move_from &&
         is_huddled(step->upkeep, step->staying.ids, step->staying.count, step->wanted)) {
         error = plan_copy(op, step, slice);
-        if (error != -EAGAIN || step->sources.count == step->wanted)
+        if (error != -EAGAIN || step->holders.count == step->wanted)
             return error;
     }
     step->action = ACTION_TRIM;
@@ -291,8 +289,8 @@ static int copy(struct step *step)
 
     struct servers sources = {0};
     for (int pass = 0; pass < 2; pass++) /* Those that are up come first. */
-        for (size_t i = 0; i < step->sources.count && sources.count < COPIES_MAX; i++) {
-            const Pb__Chunkserver *server = find_server(step->upkeep, step->sources.ids[i]);
+        for (size_t i = 0; i < step->holders.count && sources.count < COPIES_MAX; i++) {
+            const Pb__Chunkserver *server = find_server(step->upkeep, step->holders.ids[i]);
             if (server && server->id != step->target && !server->out && server->up == !pass)
                 servers_add(&sources, server->id);
         }
@@ -369,12 +367,11 @@ static int keep_confirmed(struct op *op, const void *argument)
 
     while (keepers.count > wanted)
         drop_one(step->upkeep, &keepers);
-    uint64_t holders[HOLDERS_MAX];
-    size_t count = keepers.count == wanted ? slice_holders(slice, holders) : 0;
-    for (size_t i = 0; i < count; i++)
-        if (!ids_have(keepers.ids, keepers.count, holders[i])) {
-            slice_set_holding(op, slice, holders[i], HOLDS_NOTHING);
-            garbage_add(op, holders[i], slice->id);
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; keepers.count == wanted && i < holders.count; i++)
+        if (!ids_have(keepers.ids, keepers.count, holders.ids[i])) {
+            slice_set_holding(op, slice, holders.ids[i], HOLDS_NOTHING);
+            garbage_add(op, holders.ids[i], slice->id);
         }
     slice_save(op, slice);
     return 0;

@@ -31,8 +31,9 @@ static bool is_asked(const struct upkeep *upkeep, const struct page *page, uint6
 /* What its writer has sent, and not yet committed, may be gone from a server that has restarted. */
 static bool is_in_doubt(struct op *op, const Pb__Slice *slice)
 {
-    for (size_t i = 0; slice->writer && i < slice->copies->n_whole; i++) {
-        uint64_t id = slice->copies->whole[i];
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; slice->writer && i < holders.whole; i++) {
+        uint64_t id = holders.ids[i];
         const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), id);
         if (server && server->up && changed_since(upkeep_of(op->engine), id, slice->map_version))
             return true;
@@ -53,9 +54,10 @@ static void list_slice(struct op *op, Pb__Slice *slice, void *context)
     if (!slice_is_used(slice))
         return;
     page->slices[page->count++] = (struct listed){slice->id, slice->length};
-    for (size_t i = 0; i < slice->copies->n_whole; i++)
-        if (is_asked(upkeep_of(op->engine), page, slice->copies->whole[i]))
-            probe_ask(page->probe, slice->copies->whole[i], slice->id);
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; i < holders.whole; i++)
+        if (is_asked(upkeep_of(op->engine), page, holders.ids[i]))
+            probe_ask(page->probe, holders.ids[i], slice->id);
 }
 
 static int list_page(struct op *op, const void *argument)
@@ -73,19 +75,18 @@ static int check_slice(struct op *op, struct page *page, struct listed listed)
     int error = slice_load(op, listed.id, &slice);
     if (error)
         return error == -ENOENT ? 0 : error;
-    uint64_t servers[HOLDERS_MAX];
-    slice_holders(slice, servers);
-    size_t whole = slice->copies->n_whole;
-    for (size_t i = 0; i < whole; i++) {
-        struct copy_state state = probe_answer(page->probe, servers[i], slice->id);
-        const Pb__Chunkserver *server = map_chunkserver(router_map(op->engine->router), servers[i]);
+    struct holders holders = layout_holders(slice);
+    for (size_t i = 0; i < holders.whole; i++) {
+        struct copy_state state = probe_answer(page->probe, holders.ids[i], slice->id);
+        const Pb__Chunkserver *server =
+            map_chunkserver(router_map(op->engine->router), holders.ids[i]);
         if (!state.answered)
             page->incomplete |=
                 server && server->up && is_asked(upkeep_of(op->engine), page, server->id);
         else if (state.damaged || state.length < MIN(listed.length, slice->length))
-            slice_set_holding(op, slice, servers[i], HOLDS_PART);
+            slice_set_holding(op, slice, holders.ids[i], HOLDS_PART);
     }
-    if (slice->copies->n_whole < whole)
+    if (layout_holders(slice).whole < holders.whole)
         slice_save(op, slice);
     return 0;
 }
@@ -137,7 +138,7 @@ static int take_unlisted(struct op *op, uint64_t server, uint64_t id, Pb__Slice 
         return error;
     if (!slice)
         return garbage_note_stray(op, server, id);
-    if (slice->copies->n_whole + slice->copies->n_partial < HOLDERS_MAX) {
+    if (layout_holders(slice).count < HOLDERS_MAX) {
         slice_set_holding(op, slice, server, HOLDS_PART);
         slice_save(op, slice);
     }
