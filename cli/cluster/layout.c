@@ -75,7 +75,8 @@ static bool grow_group(struct addition *addition, const struct group *group, cha
         if (group->witness)
             g_string_append(addition->sections, "witness = yes\n");
         if (addition->racks > 0)
-            g_string_append_printf(addition->sections, "rack = rack-%d\n", count % addition->racks + 1);
+            g_string_append_printf(addition->sections, "rack = rack-%d\n",
+                                   count % addition->racks + 1);
         if (is_meta)
             g_string_append_printf(addition->addresses, "%s127.0.0.1:%u",
                                    addition->addresses->len ? ", " : "", port);

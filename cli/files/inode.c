@@ -3,7 +3,6 @@
 
 #include <dirent.h>
 
-
 struct fd_path fd_path(int fd)
 {
     struct fd_path path;

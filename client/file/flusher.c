@@ -219,10 +219,10 @@ static int mend_refusal(struct node *node, struct buffer *buffer, int error, uin
             abandon(node, buffer->slice);
         buffer->not_inline = true;
         return -EAGAIN;
-    case -EMSGSIZE:
+    case -ERR_NOT_INLINE:
         buffer->not_inline = true;
         return -EAGAIN;
-    case -ENOLCK:
+    case -ERR_LOCK_LOST:
         *doubt_end_ns =
             MIN(*doubt_end_ns,
                 env_after(files->env, LOCK_DOUBT_LEASES * files->client->config->lease_ns));

@@ -3,8 +3,8 @@
 
 #include <sys/ioctl.h>
 
-#include "format/trees.h"
 #include "client/io/descriptor.h"
+#include "format/trees.h"
 
 #define CONTROL_TICKET_BYTES 16
 #define CONTROL_RANGES_MAX 256 /* in one request */
@@ -26,7 +26,7 @@ struct control_buffer {
 #define CONTROL_PERMIT_XATTR "system.rfs.pass"
 #define CONTROL_ADMIN_PERMIT_XATTR "trusted.rfs.pass"
 
-/* Names under this are calls too, and are not stored. docs/reference/posix.md has each. */
+/* Names under this are calls too, and are not stored. docs/reference/xattrs.md has each. */
 #define CONTROL_XATTR_PREFIX "user.rfs."
 #define CLUSTER_XATTR CONTROL_XATTR_PREFIX "cluster"
 #define TREE_XATTR CONTROL_XATTR_PREFIX "tree"

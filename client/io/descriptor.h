@@ -1,4 +1,5 @@
-/* descriptor.h: results of system calls as negative errnos, and descriptors that close themselves. */
+/* descriptor.h: results of system calls as negative errnos, and descriptors that close themselves.
+ */
 #pragma once
 #include <errno.h>
 #include <glib.h>

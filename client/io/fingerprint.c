@@ -57,7 +57,8 @@ static int read_file(int fd, uint64_t length, _Atomic uint64_t *read_bytes, uint
 int fingerprint_file(int fd, uint64_t length, _Atomic uint64_t *read_bytes, uint64_t *out)
 {
     length = MIN(length, FILE_BYTES_MAX);
-    bool on_rfs = fgetxattr(fd, CLIENT_COUNTERS_XATTR, NULL, 0) >= 0; /* others store "user." names */
+    bool on_rfs =
+        fgetxattr(fd, CLIENT_COUNTERS_XATTR, NULL, 0) >= 0; /* others store "user." names */
     int error = on_rfs ? ask_mount(fd, length, out) : -ENODATA;
     return error == -ENODATA ? read_file(fd, length, read_bytes, out) : error;
 }

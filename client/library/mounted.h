@@ -1,8 +1,8 @@
 /* mounted.h: the calls of rfs.h as system calls beneath a mount point, whose descriptor is `root`.
  */
 #pragma once
-#include "client/library/steps.h"
 #include "client/io/descriptor.h"
+#include "client/library/steps.h"
 
 int mounted_stat(int root, const struct path_call *call);
 int mounted_mkdir(int root, const struct path_call *call);

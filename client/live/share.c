@@ -63,7 +63,7 @@ static int64_t send_sources(struct open_file *to, Pb__ShareRequest *request, siz
             !(error = session_pause(files->client, deadline_ns)))
             continue;
         if (error)
-            return error == -ENOLCK ? -EIO : error;
+            return error == -ERR_LOCK_LOST ? -EIO : error;
         const Pb__ShareReply *answer = reply.body;
         if (!attr_inode(answer->attr) || (!answer->done_bytes && !answer->source_ended))
             return -EPROTO;

@@ -217,7 +217,7 @@ int lock_change_store(const struct lock_change *change, const GArray *ranges, ui
     Pb__SetLocksRequest body = PB__SET_LOCKS_REQUEST__INIT;
     body.ticket = ticket;
     int error = ranges->len ? send_set(change, ranges, body) : send_empty_set(change);
-    if (error == -ENOLCK || (error == -EAGAIN && change->lock.type == F_UNLCK)) {
+    if (error == -ERR_LOCK_LOST || (error == -EAGAIN && change->lock.type == F_UNLCK)) {
         lose_locks(change);
         return -EIO;
     }
@@ -245,7 +245,7 @@ static int send_held(const struct lock_change *change)
     body.held_epoch = owner->epoch;
     body.same_life = owner->life == change->handle.client->handles->life;
     int error = send_set(change, held, body);
-    if (error != -ENOLCK && error != -EAGAIN && error != -ESTALE && error != -ENOSPC &&
+    if (error != -ERR_LOCK_LOST && error != -EAGAIN && error != -ESTALE && error != -ENOSPC &&
         error != -EACCES)
         return error;
     lose_locks(change);

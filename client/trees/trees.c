@@ -71,7 +71,7 @@ static int await_joined(struct client *client)
         struct roll_call call = {client, .count = router_map(client->router)->pb->n_partitions};
         session_run_fibers(client, ASKERS, ask_partitions, &call);
         quiet = call.error ? 0 : quiet + 1;
-        int error = call.error == -EBUSY ? fiber_sleep(client->env, PAUSE_NS) : call.error;
+        int error = call.error == -ERR_JOINING ? fiber_sleep(client->env, PAUSE_NS) : call.error;
         if (error)
             return error;
     }

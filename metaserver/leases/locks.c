@@ -109,7 +109,7 @@ int locks_check_held(struct op *op, uint64_t ino)
     for (size_t i = 0; i < table.n_sets; i++)
         if (table.sets[i]->client == op->route->client)
             return 0;
-    return -ENOLCK;
+    return -ERR_LOCK_LOST;
 }
 
 int locks_drop_of_file(struct op *op, uint64_t ino)
@@ -263,8 +263,9 @@ static int find_file(struct op *op, uint64_t ino, const Pb__LockSet *set)
     return set->snapshot ? 0 : op_get(op, &key, &record);
 }
 
-/* For a set that a cut has lost, or has put an older one in the place of. Gives -ENOLCK if another
- * may have had it since; or if the file is lost too, so that others lock a new one by its name. */
+/* For a set that a cut has lost, or has put an older one in the place of. Gives -ERR_LOCK_LOST if
+ * another may have had it since; or if the file is lost too, so that others lock a new one by its
+ * name. */
 static int reclaim(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTable *table)
 {
     const Pb__LockGrants *grants;
@@ -272,15 +273,15 @@ static int reclaim(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTa
     if (!error)
         error = find_file(op, request->ino, request->set);
     if (error)
-        return error == -ENOENT ? -ENOLCK : error;
+        return error == -ENOENT ? -ERR_LOCK_LOST : error;
     if (lock_grants_rule_out(grants, request->held_epoch, request->ino, request->set))
-        return -ENOLCK;
+        return -ERR_LOCK_LOST;
 
     /* What is in the way from before the cut had been released before this was granted. */
     uint64_t cut_epoch = cut_epoch_of(sessions_of(op->engine)->locks, op->partition);
     for (const Pb__LockSet *other; (other = lock_table_conflict(table, request->set));) {
         if (other->epoch >= cut_epoch)
-            return -ENOLCK;
+            return -ERR_LOCK_LOST;
         lock_table_remove(table, other);
     }
     return 0;
@@ -292,7 +293,7 @@ static int restate(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTa
     if (stored && lock_sets_share_ranges(stored, request->set))
         return 0;
     bool cut = request->held_epoch < cut_epoch_of(sessions_of(op->engine)->locks, op->partition);
-    return cut && (stored || request->same_life) ? reclaim(op, request, table) : -ENOLCK;
+    return cut && (stored || request->same_life) ? reclaim(op, request, table) : -ERR_LOCK_LOST;
 }
 
 /* ---- Taking from the silent ---- */
@@ -355,7 +356,7 @@ static int make_way(struct op *op, struct setting *setting, Pb__LockTable *table
 {
     const Pb__SetLocksRequest *request = setting->request;
     if (request->had_some && !set_of_owner(table, request->set))
-        return -ENOLCK;
+        return -ERR_LOCK_LOST;
     size_t count = hide(setting->locks, table, is_to_be_had);
     bool waits = lock_table_conflict(table, request->set) ||
                  lock_queue_defers(setting->locks->queue, table, request);

@@ -69,7 +69,7 @@ static int handle_joined(struct op *op, const void *unused)
 {
     struct records tasks;
     int error = tasks_load(op, STORED_JOIN, 0, &pb__empty__descriptor, 1, &tasks);
-    return error ? error : tasks.count ? -EBUSY : 0;
+    return error ? error : tasks.count ? -ERR_JOINING : 0;
 }
 
 int trees_catch_up(struct engine *engine, uint64_t ino)
