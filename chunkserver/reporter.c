@@ -43,15 +43,11 @@ static int report(struct chunkserver *server, const uint64_t *slices, size_t cou
     body.states = (Pb__ChunkState **)states->pdata;
     body.n_states = count;
     body.inventory = inventory;
-    struct routed_request request = {
-        .method = &method_chunk_report,
-        .partition = id_partition(slices[0]),
-        .body = &body,
-        .timeout_ns = REPORT_TIMEOUT_NS,
-    };
     g_auto(rpc_reply) reply = {0};
-    int error =
-        chunkserver_belongs(server) ? router_call(server->router, &request, &reply) : -EAGAIN;
+    int error = chunkserver_belongs(server)
+                    ? router_ask(server->router, &method_chunk_report, id_partition(slices[0]),
+                                 &body, REPORT_TIMEOUT_NS, &reply)
+                    : -EAGAIN;
     return !error && ((Pb__ChunkReportReply *)reply.body)->unused ? -ENOENT : error;
 }
 

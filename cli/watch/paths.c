@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "cli/watch/rates.h"
+#include "client/session/session.h"
 #include "format/ids.h"
 #include "format/limits.h"
 #include "format/namespace.h"
@@ -34,26 +35,6 @@ void paths_destroy(struct paths *paths)
     g_free(paths);
 }
 
-int inode_call(struct router *router, uint64_t ino, const struct rpc_method *method,
-               const void *body, uint64_t timeout_ns, rpc_reply *reply)
-{
-    struct routed_request request = {
-        .method = method, .partition = id_partition(ino), .body = body, .timeout_ns = timeout_ns};
-    return router_call(router, &request, reply);
-}
-
-int inode_ask(struct router *router, uint64_t ino, uint64_t timeout_ns, rpc_reply *reply,
-              const Pb__Inode **out)
-{
-    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
-    body.ino = ino;
-    int error = inode_call(router, ino, &method_getattr, &body, timeout_ns, reply);
-    if (error)
-        return error;
-    *out = ((Pb__Attr *)reply->body)->inode;
-    return *out ? 0 : -EBADMSG;
-}
-
 static int find_name(struct paths *paths, uint64_t ino, uint64_t deadline_ns,
                      struct known_name *out)
 {
@@ -67,7 +48,8 @@ static int find_name(struct paths *paths, uint64_t ino, uint64_t deadline_ns,
         return -ETIMEDOUT;
     g_auto(rpc_reply) reply = {0};
     const Pb__Inode *inode;
-    int error = inode_ask(paths->cluster->router, ino, deadline_ns - now_ns, &reply, &inode);
+    int error =
+        session_ask_inode(paths->cluster->router, ino, deadline_ns - now_ns, &reply, &inode);
     if (error || !inode->parent || !inode->name.len)
         return error ? error : -ESTALE;
     *out = (struct known_name){ino, inode->parent, S_ISDIR(inode->mode)};

@@ -45,10 +45,3 @@ void paths_destroy(struct paths *paths);
  * with "(inode N)" where it cannot be followed up by the deadline. NULL for an inode that is gone.
  * Waits. */
 char *paths_find_directory(struct paths *paths, uint64_t ino, uint64_t deadline_ns);
-
-/* Calls the inode's primary. Returns 0 or an error. */
-int inode_call(struct router *router, uint64_t ino, const struct rpc_method *method,
-               const void *body, uint64_t timeout_ns, rpc_reply *reply);
-/* The same for its attributes; *out is valid until the reply is cleared. */
-int inode_ask(struct router *router, uint64_t ino, uint64_t timeout_ns, rpc_reply *reply,
-              const Pb__Inode **out);

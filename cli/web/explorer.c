@@ -5,6 +5,7 @@
 #include "cli/web/http.h"
 #include "client/file/copies.h"
 #include "client/path/resolve.h"
+#include "client/session/session.h"
 #include "format/chunk.h"
 #include "format/ids.h"
 #include "format/limits.h"
@@ -22,7 +23,8 @@ static int walk(struct router *router, struct span path, uint64_t *ino)
         body.directory = *ino;
         body.name = field_of_span(name);
         g_auto(rpc_reply) reply = {0};
-        int error = inode_call(router, *ino, &method_lookup, &body, TIMEOUT_NS, &reply);
+        int error =
+            router_ask(router, &method_lookup, id_partition(*ino), &body, TIMEOUT_NS, &reply);
         if (error)
             return error;
         const Pb__Dirent *entry = ((Pb__LookupReply *)reply.body)->entry;
@@ -157,7 +159,7 @@ static void describe_entry(void *argument)
 
     g_auto(rpc_reply) reply = {0};
     const Pb__Inode *inode = dirent->attr ? dirent->attr->inode : NULL;
-    if (!inode && inode_ask(entry->router, dirent->ino, TIMEOUT_NS, &reply, &inode) != 0)
+    if (!inode && session_ask_inode(entry->router, dirent->ino, TIMEOUT_NS, &reply, &inode) != 0)
         return;
     add_attributes(entry->object, inode);
     add_metadata_copies(entry->object, router_map(entry->router), dirent->ino);
@@ -174,7 +176,8 @@ static int add_entries(cJSON *object, const struct cli_cluster *cluster, uint64_
     body.limit = PAGE_ENTRIES;
     body.with_attrs = true;
     g_auto(rpc_reply) reply = {0};
-    int error = inode_call(cluster->router, ino, &method_list, &body, TIMEOUT_NS, &reply);
+    int error =
+        router_ask(cluster->router, &method_list, id_partition(ino), &body, TIMEOUT_NS, &reply);
     if (error)
         return error;
 
@@ -209,7 +212,7 @@ static int describe(cJSON *object, const struct cli_cluster *cluster, struct spa
     if (!error)
         error = walk(router, path, &ino);
     if (!error)
-        error = inode_ask(router, ino, TIMEOUT_NS, &reply, &inode);
+        error = session_ask_inode(router, ino, TIMEOUT_NS, &reply, &inode);
     if (error)
         return error;
 

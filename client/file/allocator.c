@@ -295,13 +295,7 @@ static void send_seal(void *argument)
     body.n_written = written->len;
     body.unused = (uint64_t *)unused->data;
     body.n_unused = unused->len;
-    struct routed_request request = {
-        .method = &method_seal,
-        .partition = seal->partition,
-        .body = &body,
-        .timeout_ns = seal->timeout_ns,
-    };
-    router_call(seal->router, &request, NULL);
+    router_ask(seal->router, &method_seal, seal->partition, &body, seal->timeout_ns, NULL);
 }
 
 static gint by_partition(gconstpointer a, gconstpointer b)

@@ -14,14 +14,8 @@
 
 static int get_inode(struct client *client, uint64_t ino, rpc_reply *reply, const Pb__Inode **out)
 {
-    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
-    body.ino = ino;
-    int error =
-        session_ask(client_router(client), 0, &method_getattr, id_partition(ino), &body, reply);
-    if (error)
-        return error;
-    *out = ((Pb__Attr *)reply->body)->inode;
-    return *out ? 0 : -EBADMSG;
+    struct router *router = client_router(client);
+    return session_ask_inode(router, ino, router_config(router)->call_timeout_ns, reply, out);
 }
 
 static int get_copies(struct client *client, uint64_t ino, GBytes **out)

@@ -3,6 +3,7 @@
 
 #include "base/log.h"
 #include "client/fsck/pass.h"
+#include "client/session/session.h"
 #include "format/ids.h"
 #include "format/namespace.h"
 
@@ -150,18 +151,10 @@ static char *describe_inode(struct router *router, uint64_t ino)
 {
     g_autoptr(GString) path = g_string_new(NULL);
     for (int depth = 0; ino != ROOT_INO; depth++) {
-        Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
-        body.ino = ino;
-        struct routed_request request = {
-            .method = &method_getattr,
-            .partition = id_partition(ino),
-            .body = &body,
-            .timeout_ns = SECONDS(2),
-        };
         g_auto(rpc_reply) reply = {0};
-        const Pb__Inode *inode =
-            router_call(router, &request, &reply) ? NULL : ((Pb__Attr *)reply.body)->inode;
-        if (!inode || !inode->parent || depth == PATH_DEPTH_MAX)
+        const Pb__Inode *inode;
+        if (session_ask_inode(router, ino, SECONDS(2), &reply, &inode) || !inode->parent ||
+            depth == PATH_DEPTH_MAX)
             return g_strdup_printf("(inode %" PRIu64 ")%s", ino, path->str);
         g_autofree char *name = text_escape(span_of_field(inode->name));
         g_string_prepend_c(g_string_prepend(path, name), '/');

@@ -504,3 +504,10 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
         return deliver(router, &request, &route, deadline_ns, reply);
     return deliver_change(router, &request, &route, routed->states_locks, deadline_ns, reply);
 }
+
+int router_ask(struct router *router, const struct rpc_method *method, uint32_t partition,
+               const void *body, uint64_t timeout_ns, rpc_reply *reply)
+{
+    struct routed_request request = {method, partition, body, .timeout_ns = timeout_ns};
+    return router_call(router, &request, reply);
+}

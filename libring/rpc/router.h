@@ -71,6 +71,10 @@ struct routed_request {
  */
 int router_call(struct router *router, const struct routed_request *request, rpc_reply *reply);
 
+/* The same, for a request that needs no other field. */
+int router_ask(struct router *router, const struct rpc_method *method, uint32_t partition,
+               const void *body, uint64_t timeout_ns, rpc_reply *reply);
+
 /* Is there a request that was given up, but may still take effect? */
 bool router_is_cancelling(const struct router *router);
 

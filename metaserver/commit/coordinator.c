@@ -36,8 +36,7 @@ Pb__Part *proposal_part(const struct proposal *proposal, struct op *op, uint32_t
     for (guint i = 0; i < proposal->steps->len; i++)
         count += id_partition(step_subject(engine, proposal->steps->pdata[i])) == partition;
 
-    Pb__Part *part = op_alloc(op, sizeof *part);
-    pb__part__init(part);
+    Pb__Part *part = op_new_message(op, &pb__part__descriptor);
     part->partition = partition;
     part->steps = op_alloc(op, (count + 1) * sizeof(Pb__Step *));
     part->escrows = op_alloc(op, (count + 1) * sizeof(Pb__Step *));
@@ -91,13 +90,8 @@ static void ask_to_prepare(void *argument)
     body.own_leases = commit->call->route->own_leases;
     body.n_own_leases = commit->call->route->n_own_leases;
 
-    struct routed_request request = {
-        .method = &method_prepare,
-        .partition = participant->part->partition,
-        .body = &body,
-        .timeout_ns = PREPARE_TIMEOUT_NS,
-    };
-    participant->result = router_call(engine->router, &request, &participant->reply);
+    participant->result = router_ask(engine->router, &method_prepare, participant->part->partition,
+                                     &body, PREPARE_TIMEOUT_NS, &participant->reply);
     if (participant->result)
         return;
     const Pb__Part *prepared = ((const Pb__PrepareReply *)participant->reply.body)->part;
@@ -215,7 +209,7 @@ void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const vo
     g_assert(commit_check_votes(commit) == 0);
     g_assert(commit->transaction->durable || (own && reply));
     if (!own)
-        pb__part__init(own = op_alloc(op, sizeof *own));
+        own = op_new_message(op, &pb__part__descriptor);
     own->partition = op->partition;
     own->epoch = partition_epoch(op_term(op)->partition);
     own->position = partition_position(op_term(op)->partition) + 1;

@@ -5,6 +5,7 @@
  */
 #include "base/log.h"
 #include "metaserver/commit/intent.h"
+#include "metaserver/partition/records.h"
 #include "metaserver/partition/retry.h"
 
 #define CALL_TIMEOUT_NS SECONDS(1)
@@ -387,24 +388,11 @@ static int recover_all(void *engine, uint32_t unused)
     return 0;
 }
 
-static int load_recovered_epoch(struct term *term)
-{
-    struct key key = key_record(KEY_NUMBER, NUMBER_RECOVERED_EPOCH);
-    g_autoptr(GBytes) stored = NULL;
-    int error = partition_get(term->partition, key_span(&key), &stored);
-    if (error)
-        return error == -ENOENT ? 0 : error;
-    if (g_bytes_get_size(stored) != 8)
-        return -EIO;
-    intents_of(term)->recovered_epoch = get_big_endian(span_of_bytes(stored).data, 8);
-    return 0;
-}
-
 /* Opens a partition whose term has begun, at once or after what has to be redone. */
 static void recovery_open(struct term *term)
 {
     struct engine *engine = term->engine;
-    int error = load_recovered_epoch(term);
+    int error = number_read(term, NUMBER_RECOVERED_EPOCH, &intents_of(term)->recovered_epoch);
     if (!error)
         error = engine->hooks.history.load(term);
     if (!error)

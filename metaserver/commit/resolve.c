@@ -42,14 +42,9 @@ static void ask_coordinator(void *argument)
 {
     g_autofree struct doubt *doubt = argument;
     struct engine *engine = doubt->term->engine;
-    struct routed_request request = {
-        .method = &method_outcome,
-        .partition = doubt->coordinator,
-        .body = &doubt->question,
-        .timeout_ns = CALL_TIMEOUT_NS,
-    };
     g_auto(rpc_reply) reply = {0};
-    if (router_call(engine->router, &request, &reply) == 0)
+    if (router_ask(engine->router, &method_outcome, doubt->coordinator, &doubt->question,
+                   CALL_TIMEOUT_NS, &reply) == 0)
         op_run(engine, doubt->term->index, participant_finish, reply.body);
 
     struct intent *intent = g_tree_lookup(intents_of(doubt->term)->prepared, &doubt->question.id);

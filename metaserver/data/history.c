@@ -26,28 +26,15 @@ static bool load_local(void *locals, struct span key, struct span value)
     return true;
 }
 
-static int load_number(struct term *term, enum key_number number, uint64_t *out)
-{
-    struct key key = key_record(KEY_NUMBER, number);
-    g_autoptr(GBytes) stored = NULL;
-    int error = partition_get(term->partition, key_span(&key), &stored);
-    if (error)
-        return error == -ENOENT ? 0 : error;
-    if (g_bytes_get_size(stored) != sizeof *out)
-        return -EIO;
-    *out = get_big_endian(span_of_bytes(stored).data, sizeof *out);
-    return 0;
-}
-
 static int history_load(struct term *term)
 {
     struct history *history = history_of(term);
     g_assert(!history->locals);
     history->locals = g_array_new(FALSE, FALSE, sizeof(struct local_snapshot));
     uint64_t generation = 0;
-    int error = load_number(term, NUMBER_GENERATION, &generation);
-    if (error || !generation || (error = load_number(term, NUMBER_PASS, &history->pass)) ||
-        (error = load_number(term, NUMBER_CLOSED_TREE, &history->closed_tree)))
+    int error = number_read(term, NUMBER_GENERATION, &generation);
+    if (error || !generation || (error = number_read(term, NUMBER_PASS, &history->pass)) ||
+        (error = number_read(term, NUMBER_CLOSED_TREE, &history->closed_tree)))
         return error;
     history->generation = (uint32_t)generation;
     struct key from = key_kind_start(KEY_SNAPSHOT), to = key_kind_end(KEY_SNAPSHOT);

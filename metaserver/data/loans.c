@@ -220,10 +220,9 @@ static int is_in_use(struct op *op, const Pb__Loan *loan)
 
 Pb__Step *loans_step(struct op *op, uint64_t slice, uint32_t copies)
 {
-    Pb__Step *step = op_alloc(op, sizeof *step);
-    pb__step__init(step);
+    Pb__Step *step = op_new_message(op, &pb__step__descriptor);
     step->kind_case = PB__STEP__KIND_LEND;
-    pb__lend_step__init(step->lend = op_alloc(op, sizeof *step->lend));
+    step->lend = op_new_message(op, &pb__lend_step__descriptor);
     step->lend->slice = slice;
     step->lend->borrower = op->partition;
     step->lend->copies = copies;

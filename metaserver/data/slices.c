@@ -16,8 +16,7 @@ static struct key slice_key(const struct op *op, uint64_t id)
 
 Pb__Slice *slice_new(struct op *op, uint64_t id)
 {
-    Pb__Slice *slice = op_alloc(op, sizeof *slice);
-    pb__slice__init(slice);
+    Pb__Slice *slice = op_new_message(op, &pb__slice__descriptor);
     slice->id = id;
     layout_init(slice, op_arena(op));
     return slice;
@@ -161,8 +160,7 @@ static size_t find_owner(const Pb__Slice *slice, uint64_t ino)
 
 static void add_owner(struct op *op, Pb__Slice *slice, uint64_t ino)
 {
-    Pb__SliceOwner *owner = op_alloc(op, sizeof *owner);
-    pb__slice_owner__init(owner);
+    Pb__SliceOwner *owner = op_new_message(op, &pb__slice_owner__descriptor);
     owner->ino = ino;
     owner->from = UINT64_MAX;
 

@@ -24,8 +24,7 @@ void xattr_add(struct op *op, Pb__Xattrs *xattrs, struct span name, struct span 
     Pb__Xattr **items = op_alloc(op, (xattrs->n_items + 1) * sizeof(Pb__Xattr *));
     for (size_t i = 0; i < xattrs->n_items; i++)
         items[i] = xattrs->items[i];
-    Pb__Xattr *added = items[xattrs->n_items++] = op_alloc(op, sizeof *added);
-    pb__xattr__init(added);
+    Pb__Xattr *added = items[xattrs->n_items++] = op_new_message(op, &pb__xattr__descriptor);
     added->name = field_of_span(name);
     added->value = field_of_span(value);
     xattrs->items = items;
@@ -47,8 +46,7 @@ int acl_inherit(struct op *op, const Pb__Inode *directory, uint32_t umask, Pb__I
     struct span acl = span_of_field(handed_down->value);
     bool says_no_more;
     inode->mode &= acl_to_mode(acl, &says_no_more) | ~(uint32_t)ACCESSPERMS;
-    *out = op_alloc(op, sizeof **out);
-    pb__xattrs__init(*out);
+    *out = op_new_message(op, &pb__xattrs__descriptor);
     if (!says_no_more)
         xattr_add(op, *out, span_of_text(ACL_ACCESS_NAME), acl_with_mode(op, acl, inode->mode));
     if (S_ISDIR(inode->mode))

@@ -17,8 +17,7 @@ struct redoing {
 static void add_amend(struct op *op, struct redoing *redoing, const Pb__SetEntryStep *step,
                       bool dangles)
 {
-    Pb__Amend *amend = op_alloc(op, sizeof *amend);
-    pb__amend__init(amend);
+    Pb__Amend *amend = op_new_message(op, &pb__amend__descriptor);
     amend->transaction = redoing->transaction->id;
     amend->directory = step->directory;
     amend->name = step->name;

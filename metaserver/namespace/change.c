@@ -92,8 +92,8 @@ static void list_entries(const struct plan *plan, Pb__ChangeReply *reply)
         if (step->kind_case != PB__STEP__KIND_SET_ENTRY)
             continue;
         const Pb__SetEntryStep *set = step->set_entry;
-        Pb__Dirent *entry = reply->entries[reply->n_entries++] = op_alloc(op, sizeof *entry);
-        pb__dirent__init(entry);
+        Pb__Dirent *entry = reply->entries[reply->n_entries++] =
+            op_new_message(op, &pb__dirent__descriptor);
         entry->name = set->name;
         entry->ino = set->new_entry->ino;
         entry->type = set->new_entry->type;
@@ -122,8 +122,8 @@ static int describe(const struct commit *commit, const struct plan *plan, const 
     for (size_t p = 0; commit->transaction && p < commit->transaction->n_parts; p++) {
         const Pb__PrepareReply *theirs = commit_vote(commit, p);
         for (size_t i = 0; i < theirs->n_inodes && reply->n_attrs < plan->steps->len; i++) {
-            Pb__Attr *attr = reply->attrs[reply->n_attrs++] = op_alloc(op, sizeof *attr);
-            pb__attr__init(attr);
+            Pb__Attr *attr = reply->attrs[reply->n_attrs++] =
+                op_new_message(op, &pb__attr__descriptor);
             attr->inode = theirs->inodes[i];
         }
     }

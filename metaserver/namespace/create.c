@@ -28,8 +28,7 @@ int create_begin(struct plan *plan, const Pb__CreateRequest *request, Pb__Inode 
         return error;
 
     const Pb__Inode *parent = *out_parent;
-    Pb__Inode *inode = *out_inode = op_alloc(op, sizeof *inode);
-    pb__inode__init(inode);
+    Pb__Inode *inode = *out_inode = op_new_message(op, &pb__inode__descriptor);
     inode->mode = request->mode & (S_IFMT | ALLPERMS);
     inode->uid = op->route->uid;
     inode->gid = parent->mode & S_ISGID ? parent->gid : op->route->gid;
@@ -49,8 +48,8 @@ int create_finish(struct plan *plan, const Pb__CreateRequest *request, const Pb_
                   Pb__Inode *inode, uint32_t partition)
 {
     struct op *op = plan->op;
-    Pb__MakeStep *make = plan_step(plan, PB__STEP__KIND_MAKE)->make = op_alloc(op, sizeof *make);
-    pb__make_step__init(make);
+    Pb__MakeStep *make = plan_step(plan, PB__STEP__KIND_MAKE)->make =
+        op_new_message(op, &pb__make_step__descriptor);
     make->inode = inode;
     inode->ino = id_make(partition, STAND_IN_COUNTER);
     int error =

@@ -7,8 +7,7 @@ static void *op_dup(struct op *op, const void *value, size_t size)
 
 Pb__Step *plan_step(struct plan *plan, Pb__Step__KindCase kind)
 {
-    Pb__Step *step = op_alloc(plan->op, sizeof *step);
-    pb__step__init(step);
+    Pb__Step *step = op_new_message(plan->op, &pb__step__descriptor);
     step->kind_case = kind;
     g_ptr_array_add(plan->steps, step);
     return step;

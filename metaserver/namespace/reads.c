@@ -13,8 +13,7 @@ static int load_directory(struct op *op, uint64_t ino, Pb__Inode **out)
 
 static Pb__Dirent *new_dirent(struct op *op, struct span name, const Pb__Entry *entry)
 {
-    Pb__Dirent *dirent = op_alloc(op, sizeof *dirent);
-    pb__dirent__init(dirent);
+    Pb__Dirent *dirent = op_new_message(op, &pb__dirent__descriptor);
     dirent->name = field_of_span(name);
     dirent->ino = entry->ino;
     dirent->type = entry->type;
@@ -68,8 +67,7 @@ static bool add_to_page(void *context, struct span key, struct span value)
 static int read_page(struct op *op, Pb__Inode *directory, uint64_t after_cookie, size_t limit,
                      Pb__Listing **out)
 {
-    Pb__Listing *listing = *out = op_alloc(op, sizeof *listing);
-    pb__listing__init(listing);
+    Pb__Listing *listing = *out = op_new_message(op, &pb__listing__descriptor);
     listing->entries = op_alloc(op, limit * sizeof(Pb__Dirent *));
     listing->at_end = true;
     listing->leased = op_grant(op, lease_key_listing(directory->ino));
@@ -171,8 +169,7 @@ static bool add_to_dump(void *context, struct span key, struct span value)
         dump->reply.at_end = false;
         return false;
     }
-    Pb__DumpItem *item = op_alloc(dump->op, sizeof *item);
-    pb__dump_item__init(item);
+    Pb__DumpItem *item = op_new_message(dump->op, &pb__dump_item__descriptor);
     item->key = field_of_span(op_copy(dump->op, key));
     item->value = field_of_span(op_copy(dump->op, value));
     dump->reply.items[dump->reply.n_items++] = item;

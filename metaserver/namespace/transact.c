@@ -238,8 +238,7 @@ static void plan_contents(struct plan *plan, const Pb__TransactRequest *request)
 {
     for (size_t i = 0; i < request->n_edits; i++) {
         if (request->edits[i]->draft) { /* to lock it */
-            Pb__CheckStep *check = op_alloc(plan->op, sizeof *check);
-            pb__check_step__init(check);
+            Pb__CheckStep *check = op_new_message(plan->op, &pb__check_step__descriptor);
             check->ino = request->edits[i]->draft;
             plan_step(plan, PB__STEP__KIND_CHECK)->check = check;
         }

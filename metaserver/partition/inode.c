@@ -91,8 +91,7 @@ void inode_touch(struct op *op, Pb__Inode *inode, unsigned times)
 
 int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out)
 {
-    Pb__Attr *attr = op_alloc(op, sizeof *attr);
-    pb__attr__init(attr);
+    Pb__Attr *attr = op_new_message(op, &pb__attr__descriptor);
     attr->inode = inode;
     attr->has_content = with_content || !inode->inline_size;
     if (with_content && inode->inline_size) {
@@ -114,8 +113,7 @@ int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr 
 int inode_load_xattrs(struct op *op, const Pb__Inode *inode, Pb__Xattrs **out)
 {
     if (!inode->xattr_count) {
-        *out = op_alloc(op, sizeof **out);
-        pb__xattrs__init(*out);
+        *out = op_new_message(op, &pb__xattrs__descriptor);
         return 0;
     }
     struct key key = key_plain(KEY_INODE, inode->ino, SUBKEY_XATTRS);

@@ -69,6 +69,13 @@ void *op_alloc(struct op *op, size_t size)
     return memset(arena_alloc(op_arena(op), size), 0, size);
 }
 
+void *op_new_message(struct op *op, const ProtobufCMessageDescriptor *type)
+{
+    void *message = arena_alloc(op_arena(op), type->sizeof_message);
+    protobuf_c_message_init(type, message);
+    return message;
+}
+
 struct span op_copy(struct op *op, struct span bytes)
 {
     if (!bytes.size)

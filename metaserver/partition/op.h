@@ -112,6 +112,7 @@ size_t op_staged_bytes(struct op *op); /* somewhat more than its batch will take
 
 struct arena *op_arena(struct op *op);
 void *op_alloc(struct op *op, size_t size); /* zeroed */
+void *op_new_message(struct op *op, const ProtobufCMessageDescriptor *type);
 struct span op_copy(struct op *op, struct span bytes);
 /* NULL if the bytes are no such message. */
 void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct span packed);

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "format/namespace.h"
+#include "metaserver/partition/term.h"
 
 #define CALL_TIMEOUT_NS SECONDS(5)
 
@@ -54,6 +55,19 @@ int number_load(struct op *op, enum key_number number, uint64_t *out)
     return 0;
 }
 
+int number_read(struct term *term, enum key_number number, uint64_t *out)
+{
+    struct key key = key_record(KEY_NUMBER, number);
+    g_autoptr(GBytes) stored = NULL;
+    int error = partition_get(term->partition, key_span(&key), &stored);
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    if (g_bytes_get_size(stored) != sizeof *out)
+        return -EIO;
+    *out = get_big_endian(span_of_bytes(stored).data, sizeof *out);
+    return 0;
+}
+
 void number_save(struct op *op, enum key_number number, uint64_t value)
 {
     uint8_t stored[sizeof value];
@@ -65,9 +79,7 @@ void number_save(struct op *op, enum key_number number, uint64_t value)
 int remote_call(struct engine *engine, const struct rpc_method *method, uint32_t partition,
                 const void *body, rpc_reply *reply)
 {
-    struct routed_request request = {
-        .method = method, .partition = partition, .body = body, .timeout_ns = CALL_TIMEOUT_NS};
-    return router_call(engine->router, &request, reply);
+    return router_ask(engine->router, method, partition, body, CALL_TIMEOUT_NS, reply);
 }
 
 int remote_get_inode(struct engine *engine, uint64_t ino, Pb__Inode **out)

@@ -18,6 +18,8 @@ int records_load(struct op *op, struct key from, struct key to,
 /* A partition's counter (enum key_number), which starts at 0. */
 int number_load(struct op *op, enum key_number number, uint64_t *out);
 void number_save(struct op *op, enum key_number number, uint64_t value);
+/* Reads it outside an op. Leaves *out alone if it was never saved. */
+int number_read(struct term *term, enum key_number number, uint64_t *out);
 
 /* Calls any partition, and waits for a few seconds at most. `reply` may be NULL. */
 int remote_call(struct engine *engine, const struct rpc_method *method, uint32_t partition,

@@ -47,8 +47,7 @@ static bool is_too_large(const Pb__Expirer *expirer)
 static Pb__Expirer *expirer_of(struct op *op, const Pb__Expirer *given)
 {
     static const Pb__Powers none = PB__POWERS__INIT;
-    Pb__Expirer *expirer = op_alloc(op, sizeof *expirer);
-    pb__expirer__init(expirer);
+    Pb__Expirer *expirer = op_new_message(op, &pb__expirer__descriptor);
     const Pb__NamedKey *key = map_key(router_map(op->engine->router), op->call->key);
     expirer->uid = op->route->uid;
     expirer->gid = op->route->gid;

@@ -171,8 +171,7 @@ static void clear_delivery(void *delivery)
 static Pb__Transfer *new_transfer(struct op *op, size_t room)
 {
     struct partition *partition = op_term(op)->partition;
-    Pb__Transfer *transfer = op_alloc(op, sizeof *transfer);
-    pb__transfer__init(transfer);
+    Pb__Transfer *transfer = op_new_message(op, &pb__transfer__descriptor);
     transfer->sender = op->partition;
     transfer->epoch = partition_epoch(partition);
     transfer->position = partition_position(partition) + 1;
@@ -198,8 +197,8 @@ static int pack(struct op *op, struct page *page, const struct record *deltas, s
     Pb__Transfer *transfer = new_transfer(op, count);
     transfer->receiver = id_partition(deltas[0].number);
     for (size_t i = 0; i < count; i++) {
-        Pb__Delta *item = transfer->deltas[transfer->n_deltas++] = op_alloc(op, sizeof *item);
-        pb__delta__init(item);
+        Pb__Delta *item = transfer->deltas[transfer->n_deltas++] =
+            op_new_message(op, &pb__delta__descriptor);
         item->directory = deltas[i].number;
         item->change = deltas[i].message;
         task_remove(op, STORED_DELTA, 0, item->directory);
