@@ -31,11 +31,6 @@ void client_destroy(struct client *client)
     client->ops->destroy(client);
 }
 
-struct rpc *client_rpc(struct client *client)
-{
-    return client->rpc;
-}
-
 struct router *client_router(struct client *client)
 {
     return client->router;

@@ -52,7 +52,6 @@ void client_destroy(struct client *client); /* after env_stop(); frees open hand
 /* Does any metaserver renew its leases? */
 bool client_is_served(struct client *client);
 
-struct rpc *client_rpc(struct client *client);
 struct router *client_router(struct client *client);
 
 /* Every call works on a snapshot or a transaction too (view/view.h). These tell what it shows. */

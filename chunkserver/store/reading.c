@@ -1,6 +1,6 @@
 #include <errno.h>
 
-#include "base/crc.h"
+#include "base/checksum.h"
 #include "chunkserver/store/disk.h"
 
 #define PIECES_MAX 1024

@@ -5,7 +5,6 @@
 #include "cli/cli.h"
 #include "cli/cluster/local.h"
 #include "host/files.h"
-#include "host/why.h"
 
 #define DAEMONS_GROUP "rfs"
 

@@ -5,8 +5,6 @@
 
 #include "cli/cluster/local.h"
 #include "host/files.h"
-#include "host/setup.h"
-#include "host/why.h"
 
 #define USUAL_COUNT 3
 #define FEW_COPIES "# One on each chunkserver. `rfs up` raises this as it adds more.\ncopies = %d\n"

@@ -11,8 +11,6 @@
 
 #include "client/io/descriptor.h"
 #include "host/files.h"
-#include "host/setup.h"
-#include "host/why.h"
 
 #define PORT_PATIENCE_US (2 * G_TIME_SPAN_SECOND)
 #define STOP_PATIENCE_US (20 * G_TIME_SPAN_SECOND)

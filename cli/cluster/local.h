@@ -11,7 +11,7 @@
 #include <glib.h>
 #include <stdbool.h>
 
-#include "base/config/conf.h"
+#include "host/setup.h"
 
 struct local {
     char *folder, *conf_path; /* absolute */
@@ -89,3 +89,10 @@ int process_open(const char *pid_file, const struct process_mark *mark);
 
 /* Waits until g_get_monotonic_time() is `deadline_us`. Returns whether the process has ended. */
 bool process_await_end(int pidfd, gint64 deadline_us);
+
+/* ---- retire.c ---- */
+
+/* Takes the daemons of these names out of the list of founders and, with `sections`, out of the
+ * file. Says in *changed whether there was anything to do. Errors are told as in host/setup.h. */
+bool retire_from_conf(const struct setup *setup, const GPtrArray *names, bool sections,
+                      bool *changed, char **why);

@@ -8,8 +8,6 @@
 #include "cli/cluster/local.h"
 #include "client/io/descriptor.h"
 #include "host/files.h"
-#include "host/machine.h"
-#include "host/why.h"
 
 #define EXIT_PATIENCE_US (10 * G_TIME_SPAN_SECOND)
 

@@ -1,5 +1,5 @@
 #include "cli/cli.h"
-#include "cli/cluster/retire.h"
+#include "cli/cluster/local.h"
 #include "client/admin/health.h"
 
 #define MAP_TIMEOUT_NS SECONDS(5)

@@ -1,13 +1,13 @@
-#include "cli/cluster/retire.h"
-
+/* retire.c: takes removed servers out of rfs.conf. New metaservers found a cluster, as for a
+ * restore, only once every metaserver that it names has answered. */
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/config/settings.h"
+#include "cli/cluster/local.h"
 #include "host/files.h"
-#include "host/why.h"
 
 static bool is_among(const GPtrArray *names, const char *name)
 {

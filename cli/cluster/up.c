@@ -7,7 +7,6 @@
 #include "client/admin/health.h"
 #include "format/membership.h"
 #include "host/files.h"
-#include "host/why.h"
 
 #define DAEMONS_MAX 1000 /* of each kind */
 #define WAIT_SECONDS 100

@@ -4,7 +4,6 @@
 #include <sys/stat.h>
 
 #include "base/config/conf.h"
-#include "format/limits.h"
 
 int ask_open(const char *path)
 {
@@ -20,7 +19,7 @@ int ask(const char *path, const Pb__ControlRequest *request, Pb__ControlReply **
     return fd < 0 ? fd : control_call(fd, request, out);
 }
 
-static const char *explain(int error)
+static const char *explanation(int error)
 {
     switch (error) {
     case -ENOTTY:
@@ -38,7 +37,7 @@ static const char *explain(int error)
 
 int ask_outcome(const char *action, const char *path, int error)
 {
-    return error ? cli_fail("cannot %s %s: %s", action, printable(path), explain(error))
+    return error ? cli_fail("cannot %s %s: %s", action, printable(path), explanation(error))
                  : EXIT_SUCCESS;
 }
 

@@ -13,7 +13,6 @@
 #include <sysexits.h>
 
 #include "cli/trees/ask.h"
-#include "format/limits.h"
 
 enum { EXIT_NOT_RUN = 126, EXIT_NOT_FOUND = 127, EXIT_BY_SIGNAL = 128 }; /* as a shell's */
 

@@ -3,7 +3,6 @@
  * its disks, and names its run and those disks. Then each primary gives its counts, which rest on a
  * survey of just the runs and disks that the map shows. Where the halves differ, nothing is known.
  */
-#include <errno.h>
 #include <inttypes.h>
 
 #include "client/admin/findings.h"

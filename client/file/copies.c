@@ -3,7 +3,6 @@
 #include "client/file/files.h"
 #include "client/rights.h"
 #include "client/session/session.h"
-#include "format/chunk.h"
 #include "format/content.h"
 #include "format/limits.h"
 #include "slice/layout.h"

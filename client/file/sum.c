@@ -6,7 +6,7 @@
 
 #include <unistd.h>
 
-#include "base/crc.h"
+#include "base/checksum.h"
 #include "client/file/layout.h"
 #include "slice/layout.h"
 

@@ -1,4 +1,4 @@
-/* sum.h: a file's fingerprint (base/crc.h), from the CRCs that chunkservers keep. */
+/* sum.h: a file's fingerprint (base/checksum.h), from the CRCs that chunkservers keep. */
 #pragma once
 #include "client/client.h"
 

@@ -6,7 +6,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "base/crc.h"
+#include "base/checksum.h"
 #include "format/limits.h"
 
 #define READ_BYTES (256 * KIB)

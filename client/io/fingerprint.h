@@ -1,4 +1,4 @@
-/* fingerprint.h: the fingerprint (base/crc.h) of an open file, on RFS or anywhere else. */
+/* fingerprint.h: the fingerprint (base/checksum.h) of an open file, on RFS or anywhere else. */
 #pragma once
 #include <stdatomic.h>
 #include <stdbool.h>

@@ -14,7 +14,7 @@
 #include "client/view/view.h"
 #include "format/named_key.h"
 #include "host/host.h"
-#include "host/why.h"
+#include "host/setup.h"
 #include "rpc/router.h"
 
 #define LOG_NOTHING (LOG_LEVEL_ERROR + 1)

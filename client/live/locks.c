@@ -9,7 +9,6 @@
 #include "client/file/node.h"
 #include "client/live/live.h"
 #include "client/session/lock_sets.h"
-#include "client/session/ranges.h"
 #include "format/session.h"
 
 #define DOUBT_POLL_NS MILLISECONDS(20)

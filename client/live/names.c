@@ -8,7 +8,6 @@
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
 #include "client/trees/trees.h"
-#include "format/content.h"
 
 /* A miss in a smaller directory brings its listing, which answers all further misses. */
 #define LISTING_BELOW 256

@@ -3,7 +3,6 @@
 #include <inttypes.h>
 
 #include "base/log.h"
-#include "client/session/ranges.h"
 #include "format/session.h"
 
 #define RESTATED_AT_ONCE 256

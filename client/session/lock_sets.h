@@ -4,7 +4,9 @@
  * two sides never disagree. live/locks.c has the programs' calls.
  */
 #pragma once
+#include "client/client.h"
 #include "client/session/handles.h"
+#include "format/session.pb-c.h"
 
 struct lock_owner {
     struct hold *hold;
@@ -48,3 +50,15 @@ bool locks_are_in_doubt(struct handles *handles);
 /* States those again, and waits. Gives -ECANCELED or 0. */
 int locks_restate(struct handles *handles);
 void locks_lose_all(struct handles *handles);
+
+/* ranges.c: what one owner has locked of a file: Pb__LockRange in order, apart, and merged. */
+
+GArray *ranges_create(void);
+
+/* The range that a lock speaks of. That of a flock is the whole file. */
+Pb__LockRange range_of_lock(const struct client_lock *lock);
+
+/* Returns new ranges: these after the lock is taken, changed or dropped. */
+GArray *ranges_apply(const GArray *ranges, const struct client_lock *lock);
+
+bool ranges_equal(const GArray *a, const GArray *b);

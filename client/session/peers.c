@@ -3,7 +3,6 @@
 #include "client/session/cache.h"
 #include "client/session/handles.h"
 #include "format/chunk.h"
-#include "format/content.h"
 #include "format/session.h"
 #include "slice/slice.h"
 

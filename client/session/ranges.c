@@ -1,4 +1,4 @@
-#include "client/session/ranges.h"
+#include "client/session/lock_sets.h"
 
 #include <fcntl.h>
 

@@ -1,7 +1,6 @@
 #include "client/trees/trees.h"
 
 #include "client/session/session.h"
-#include "format/limits.h"
 
 #define PAUSE_NS MILLISECONDS(50)
 #define PROBE_NS SECONDS(1)

@@ -6,7 +6,6 @@
 
 #include "client/file/files.h"
 #include "client/live/live.h"
-#include "client/session/cache.h"
 #include "client/view/transaction.h"
 
 #define TRIES_MAX 64

@@ -2,7 +2,6 @@
 
 #include <unistd.h>
 
-#include "format/ids.h"
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/proc/process.h"
 #include "rpc/router.h"

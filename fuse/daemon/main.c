@@ -22,7 +22,7 @@
 #include "fuse/proc/process.h"
 #include "fuse/unmount/unmount.h"
 #include "fuse/views/views.h"
-#include "host/machine.h"
+#include "host/files.h"
 #include "rpc/router.h"
 
 #define READ_AHEAD_KIB 2048

@@ -8,7 +8,6 @@
 #include <unistd.h>
 
 #include "client/io/control.h"
-#include "client/view/view.h"
 #include "format/named_key.h"
 #include "fuse/rights/rights.h"
 #include "rpc/router.h"

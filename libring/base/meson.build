@@ -1,2 +1,2 @@
-base_sources = files('arena.c', 'checksum.c', 'crc.c', 'env.c', 'errors.c', 'fiber.c', 'log.c', 'overlay.c')
+base_sources = files('arena.c', 'checksum.c', 'env.c', 'errors.c', 'fiber.c', 'log.c', 'overlay.c')
 subdir('config')

@@ -1,7 +1,6 @@
 #include "format/block.h"
 
 #include "base/checksum.h"
-#include "base/crc.h"
 #include "format/chunk.h"
 
 enum { CRC_AT = 8, SIZE_AT = 16 };

@@ -1,7 +1,5 @@
 #include "format/replication.h"
 
-#include "format/envelope.pb-c.h"
-
 RPC_METHOD(ask_lease, 300, peer_lease, empty, .role = ROLE_SERVER);
 RPC_METHOD(grant_lease, 301, peer_lease, empty, .role = ROLE_SERVER);
 RPC_METHOD(append, 302, append, empty, .role = ROLE_SERVER, .lane = LANE_BULK);

@@ -17,7 +17,6 @@
 #include "base/overlay.h"
 #include "host/files.h"
 #include "host/parts.h"
-#include "host/spare.h"
 #include "host/tables.h"
 
 #define CACHE_BYTES (32 * MIB)

@@ -10,8 +10,7 @@
 #include <unistd.h>
 
 #include "host/parts.h"
-#include "host/spare.h"
-#include "host/why.h"
+#include "host/setup.h"
 
 #define VECTOR_MAX 256
 #define SLACK_BYTES (256 * KIB) /* what a call may need besides the bytes that it writes */

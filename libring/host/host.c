@@ -16,8 +16,6 @@
 #include "host/files.h"
 #include "host/net/net.h"
 #include "host/parts.h"
-#include "host/spare.h"
-#include "host/why.h"
 
 #define METASERVER_SPARE_BYTES (16 * MIB)
 #define CHUNKSERVER_SPARE_BYTES (4 * MIB)

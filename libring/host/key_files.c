@@ -1,12 +1,11 @@
-#include "host/key_files.h"
-
+/* key_files.c: makes and loads the files of keys. */
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "host/files.h"
-#include "host/why.h"
+#include "host/setup.h"
 
 #define KEY_FILE_BYTES_MAX 1024
 

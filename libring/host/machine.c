@@ -1,5 +1,3 @@
-#include "host/machine.h"
-
 #include <errno.h>
 #include <ifaddrs.h>
 #include <mntent.h>
@@ -7,6 +5,7 @@
 #include <sys/vfs.h>
 
 #include "base/config/conf.h"
+#include "host/files.h"
 
 static struct span host_of_socket(const struct sockaddr *socket)
 {

@@ -5,8 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "host/machine.h"
-#include "host/why.h"
+#include "host/files.h"
 
 #define DEFAULT_CONF "/etc/rfs/rfs.conf"
 #define STATE_FOLDER "/var/lib/rfs"

@@ -5,7 +5,17 @@
  */
 #pragma once
 #include "base/config/conf.h"
-#include "host/key_files.h"
+#include "host/net/keys.h"
+
+/* Sets *why and returns false. */
+G_GNUC_PRINTF(2, 3) static inline bool explain(char **why, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    *why = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    return false;
+}
 
 struct setup {
     char *path;              /* of rfs.conf, absolute */
@@ -48,3 +58,12 @@ char *setup_keys_folder(const char *conf_path, const struct conf *conf);
 char *setup_data_folder(const char *conf_path, const struct conf_daemon *daemon);
 
 uint64_t setup_new_cluster_id(void);
+
+/* Makes `folder` with client.key, admin.key and server.key, and syncs them. Replaces none. */
+bool keys_generate(const char *folder, char **why);
+
+/* Loads the key of `role` from `folder`, or else derives it from a higher one that is there. */
+bool keys_load(const char *folder, enum role role, struct keys *keys, char **why);
+
+/* The same from one file. A named key does for the client key. */
+bool keys_load_file(const char *path, enum role role, struct keys *keys, char **why);

@@ -1,4 +1,4 @@
-#include "host/spare.h"
+#include "host/parts.h"
 
 #include <errno.h>
 #include <fcntl.h>

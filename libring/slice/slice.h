@@ -78,8 +78,8 @@ int slice_read(struct slice_client *client, const struct slice_ref *ref, uint64_
 int slice_read_blocks(struct slice_client *client, const struct slice_ref *ref, uint64_t offset,
                       size_t size, GByteArray *frame);
 
-/* Gives the CRC (base/crc.h) of a range that is not empty, as the copies work it out. It asks each
- * once, and gives the last one's error; a read may succeed where this fails. */
+/* Gives the CRC (base/checksum.h) of a range that is not empty, as the copies work it out. It asks
+ * each once, and gives the last one's error; a read may succeed where this fails. */
 int slice_sum(struct slice_client *client, const struct slice_ref *ref, uint64_t offset,
               uint64_t size, uint64_t *crc);
 

@@ -1,7 +1,7 @@
 /* sum.c: asks one copy after another for the CRC of a range. */
 #include <errno.h>
 
-#include "base/crc.h"
+#include "base/checksum.h"
 #include "slice/call.h"
 
 struct summing {

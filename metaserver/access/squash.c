@@ -13,7 +13,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "format/content.h"
 #include "metaserver/access/rules.h"
 #include "metaserver/namespace/acl.h"
 

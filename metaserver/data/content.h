@@ -44,3 +44,8 @@ int content_load_extent(struct op *op, uint64_t ino, struct span extent, Pb__Sli
                         size_t count);
 /* Gives -EBUSY during a restore, when no slice may be let go: files yet to come may share it. */
 int content_allow_upkeep(struct op *op);
+
+/* Gives a key that may not read every file tokens for just the parts that the extents name. For a
+ * reply whose grants are filled in, by id. A token has room for one part, so the reply may be made
+ * to end before an extent that needs a second. */
+void parts_confine(struct op *op, Pb__ExtentsReply *reply);

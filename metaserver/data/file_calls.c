@@ -1,9 +1,9 @@
 /* Serves the calls that change a file's bytes, and the one that says where they are. */
 #include <sys/stat.h>
 
+#include "metaserver/data/content.h"
 #include "metaserver/data/extents.h"
 #include "metaserver/data/loans.h"
-#include "metaserver/data/parts.h"
 #include "metaserver/data/slices.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"

@@ -1,4 +1,6 @@
-#include "metaserver/data/parts.h"
+/* parts.c: a slice may hold bytes of many files, and of none. So a key that may not read every file
+ * gets tokens for just the parts that the extents name. */
+#include "metaserver/data/content.h"
 
 #include "format/chunk.h"
 

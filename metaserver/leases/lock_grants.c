@@ -1,6 +1,5 @@
-#include "metaserver/leases/lock_grants.h"
-
 #include "format/message.h"
+#include "metaserver/leases/lock_table.h"
 
 static bool is_of(const Pb__LockGrant *grant, uint64_t ino)
 {

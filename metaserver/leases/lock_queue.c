@@ -1,6 +1,5 @@
-#include "metaserver/leases/lock_queue.h"
-
 #include "base/span.h"
+#include "metaserver/leases/lock_table.h"
 
 #define WAITERS_MAX 65536
 

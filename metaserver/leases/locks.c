@@ -9,14 +9,13 @@
 #include <errno.h>
 
 #include "metaserver/leases/internal.h"
-#include "metaserver/leases/lock_grants.h"
-#include "metaserver/leases/lock_queue.h"
+#include "metaserver/leases/lock_table.h"
 #include "metaserver/partition/tasks.h"
 
 #define TICKET_NS (3 * LOCK_RETRY_NS)
 #define TIDY_GAP_NS MILLISECONDS(500)
 #define GRACE_LEASES 3 /* after a power cut, for the clients to state their locks again */
-#define GRANTS_ID 0    /* in place of an inode number, in the key of the list of lock_grants.h */
+#define GRANTS_ID 0    /* in place of an inode number, in the key of the list of lock_grants.c */
 #define SWEPT_PER_OP 256
 #define LISTED_BYTES_MAX (4 * MIB)
 

@@ -1,5 +1,4 @@
 /* The leader has one map under way at a time. All that comes up meanwhile goes into the next. */
-#include <errno.h>
 
 #include "base/log.h"
 #include "metaserver/membership/next_map.h"

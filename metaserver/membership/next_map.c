@@ -2,7 +2,6 @@
 #include "metaserver/membership/next_map.h"
 
 #include <errno.h>
-#include <stdlib.h>
 
 #include "format/limits.h"
 #include "ring/ring.h"

@@ -1,8 +1,7 @@
-#include "metaserver/replication/record.h"
-
 #include <errno.h>
 
 #include "format/keys.h"
+#include "metaserver/replication/tail.h"
 
 struct filling {
     Pb__Record *fields;

@@ -3,7 +3,6 @@
  * changes them, and charges.c has the op pay for it. A server also knows the catalog's last count,
  * and its own changes since. That is what it goes by where the bank's word is not to be had.
  */
-#include "metaserver/leases/internal.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/room/state.h"
 

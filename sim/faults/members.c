@@ -1,4 +1,5 @@
 /* An operator adds and removes servers, whatever else is going on. */
+#include "client/table.h"
 #include "metaserver/membership/membership.h"
 #include "sim/faults/kind.h"
 
@@ -22,7 +23,7 @@ static void send_command(struct faults *faults, const Pb__Command *command)
 {
     const GPtrArray *servers = faults->sim->metaservers;
     struct sim_node *asked = servers->pdata[rng_below(&faults->rng, servers->len)];
-    struct rpc *rpc = client_rpc(faults->run->auditor->client);
+    struct rpc *rpc = faults->run->auditor->client->rpc;
     rpc_notify(rpc, rpc_dial(rpc, asked->node.address, LANE_CONTROL),
                &(struct rpc_request){&method_change_map, command});
 }

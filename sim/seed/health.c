@@ -1,6 +1,7 @@
 #include "sim/seed/health.h"
 
 #include "client/admin/health.h"
+#include "client/table.h"
 #include "format/limits.h"
 #include "sim/check/slices.h"
 #include "sim/faults/faults.h"
@@ -12,7 +13,7 @@ static int await_all_well(struct client *client, void *argument)
 {
     struct run *run = argument;
     struct env *env = machine_env(run->auditor->machine);
-    struct admin admin = {env, &run->auditor->config, client_rpc(client), client_router(client)};
+    struct admin admin = {env, &run->auditor->config, client->rpc, client_router(client)};
     struct health health;
     int error = health_await(&admin, env_after(env, WELL_WITHIN_NS), NULL, NULL, &health);
     if (!error && !health_is_whole(&health))

@@ -2,7 +2,7 @@
  */
 #include "metaserver/replication/journal.h"
 #include "format/keys.h"
-#include "metaserver/replication/record.h"
+#include "metaserver/replication/tail.h"
 
 static int check_record(void *context, struct span packed)
 {

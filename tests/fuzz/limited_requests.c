@@ -1,6 +1,7 @@
 /* Requests under a key with limits, which must neither read nor change what it is kept from. */
 #include "client/admin/admin.h"
 #include "client/session/session.h"
+#include "client/table.h"
 #include "tests/fuzz/support/siege.h"
 
 #define KEY_ID 2
@@ -17,7 +18,7 @@ static int add_key(struct client *client, void *key)
     command.add_key = key;
     g_autofree char *why = NULL;
     struct router *router = client_router(client);
-    struct admin admin = {client->env, router_config(router), client_rpc(client), router};
+    struct admin admin = {client->env, router_config(router), client->rpc, router};
     return admin_change_map(&admin, &command, NEVER, &why);
 }
 

@@ -1,11 +1,10 @@
-#include "host/loop/workers.h"
-
 #include <errno.h>
 #include <sched.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "base/fiber.h"
+#include "host/loop/loop.h"
 
 #define THREADS_PER_POOL 12
 

@@ -11,7 +11,7 @@
 #include "base/config/conf.h"
 #include "base/fiber.h"
 #include "base/log.h"
-#include "host/loop/workers.h"
+#include "host/loop/loop.h"
 #include "host/net/keys.h"
 
 /* A caller names its connection with this many random bytes, so that no other can pose as it. */

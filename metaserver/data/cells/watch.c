@@ -2,7 +2,6 @@
  * Compares what this cell's chunkservers say with the map, and proposes the difference. It keeps no
  * account of what it proposed: a change that is lost or comes late is put right by the next look.
  */
-#include "base/log.h"
 #include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"
 

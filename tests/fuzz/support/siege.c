@@ -1,5 +1,6 @@
 #include "tests/fuzz/support/siege.h"
 
+#include "client/table.h"
 #include "format/block.h"
 #include "format/chunk.h"
 #include "format/content.h"
@@ -129,7 +130,7 @@ static int send_requests(struct client *client, void *argument)
     struct sim_node *target = round->target;
     g_autoptr(GArray) methods = rpc_counters(target->metaserver ? target->metaserver->runtime.rpc
                                                                 : target->chunkserver->rpc);
-    struct rpc *rpc = client_rpc(client);
+    struct rpc *rpc = client->rpc;
     link_id link = rpc_dial(rpc, target->node.address, LANE_CONTROL);
     inventor_know_number(inventor, router_client_id(client_router(client)));
 

@@ -1,6 +1,6 @@
 #include "tests/unit/chunkserver/rig.h"
 
-#include "base/crc.h"
+#include "base/checksum.h"
 
 #define PATIENCE_NS SECONDS(120)
 

@@ -2,13 +2,14 @@
 #pragma once
 #include <criterion/criterion.h>
 
+#include "client/table.h"
 #include "rpc/rpc.h"
 #include "sim/cluster/verbs.h"
 
 /* How many requests of the method the mount has sent. */
 static inline uint64_t sent(struct sim_node *mount, const struct rpc_method *method)
 {
-    g_autoptr(GArray) counters = rpc_counters(client_rpc(mount->client));
+    g_autoptr(GArray) counters = rpc_counters(mount->client->rpc);
     for (guint i = 0; i < counters->len; i++)
         if (g_array_index(counters, struct rpc_counter, i).method == method)
             return g_array_index(counters, struct rpc_counter, i).sent;

@@ -1,6 +1,7 @@
 #include "tests/unit/support/story.h"
 
 #include "client/fsck/fsck.h"
+#include "client/table.h"
 
 struct sim *sim;
 struct sim_node *the_mount;
@@ -85,7 +86,7 @@ int rename_end(struct renaming *renaming)
 static int do_fsck(struct client *client, void *admin)
 {
     struct fsck_report report;
-    int error = fsck_run(machine_env(((struct sim_node *)admin)->machine), client_rpc(client),
+    int error = fsck_run(machine_env(((struct sim_node *)admin)->machine), client->rpc,
                          client_router(client), NULL, NULL, &report);
     if (error)
         return error;

@@ -3,6 +3,7 @@
 
 #include <criterion/criterion.h>
 
+#include "client/table.h"
 #include "format/chunk.h"
 #include "sim/cluster/verbs.h"
 
@@ -14,7 +15,7 @@ static int await_verdict(struct client *client, void *argument)
 {
     struct sim_node *node = argument;
     struct env *env = machine_env(node->machine);
-    struct admin admin = {env, &node->config, client_rpc(client), client_router(client)};
+    struct admin admin = {env, &node->config, client->rpc, client_router(client)};
     struct health health;
     int error = health_await(&admin, env_after(env, SECONDS(30)), NULL, NULL, &health);
     g_free(node->text);
@@ -121,7 +122,7 @@ Test(health, a_disk_that_was_replaced_long_ago_is_not_waited_for)
 
 static int ask_to_confirm(struct client *client, void *address)
 {
-    struct rpc *rpc = client_rpc(client);
+    struct rpc *rpc = client->rpc;
     g_auto(rpc_reply) reply = {0};
     int error = rpc_call(rpc, rpc_dial(rpc, address, LANE_CONTROL),
                          &(struct rpc_request){&method_chunk_confirm}, SECONDS(1), &reply);

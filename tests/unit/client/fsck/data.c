@@ -2,6 +2,7 @@
 #include <criterion/criterion.h>
 
 #include "client/fsck/fsck.h"
+#include "client/table.h"
 #include "metaserver/data/slices.h"
 #include "sim/cluster/verbs.h"
 
@@ -28,8 +29,8 @@ static int run_fsck(struct client *client, void *argument)
 {
     struct story *story = argument;
     struct fsck_report report;
-    int error = fsck_run(machine_env(story->admin->machine), client_rpc(client),
-                         client_router(client), NULL, NULL, &report);
+    int error = fsck_run(machine_env(story->admin->machine), client->rpc, client_router(client),
+                         NULL, NULL, &report);
     if (error)
         return error;
     g_ptr_array_add(report.problems, NULL);

@@ -1,8 +1,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "host/key_files.h"
 #include "host/net/handshake.h"
+#include "host/setup.h"
 #include "tests/unit/libring/host/rig.h"
 
 #define ADDRESS "127.0.0.1:7000"

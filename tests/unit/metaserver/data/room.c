@@ -4,6 +4,7 @@
 #include "client/admin/admin.h"
 #include "client/file/node.h"
 #include "client/room/grants.h"
+#include "client/table.h"
 #include "client/trees/trees.h"
 #include "format/room.h"
 #include "sim/env/internal.h"
@@ -332,7 +333,7 @@ static int do_add_key(struct client *client, void *tree)
     command.add_key = &key;
     g_autofree char *why = NULL;
     struct router *router = client_router(client);
-    struct admin admin = {client->env, router_config(router), client_rpc(client), router};
+    struct admin admin = {client->env, router_config(router), client->rpc, router};
     return admin_change_map(&admin, &command, NEVER, &why);
 }
 

@@ -1,4 +1,5 @@
 /* What a fetch costs, and what it gives for each kind of path. */
+#include "client/table.h"
 #include "format/content.h"
 #include "format/fetch.h"
 #include "format/limits.h"
@@ -22,7 +23,7 @@ static uint64_t questions_of(const struct rpc *rpc)
 
 static uint64_t questions(struct sim_node *mount)
 {
-    return questions_of(client_rpc(mount->client));
+    return questions_of(mount->client->rpc);
 }
 
 static uint64_t servers_questions(struct sim *sim)

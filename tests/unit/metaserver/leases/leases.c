@@ -1,3 +1,4 @@
+#include "client/table.h"
 #include "format/ids.h"
 #include "format/namespace.h"
 #include "format/session.h"
@@ -200,7 +201,7 @@ Test(leases, an_interrupted_change_that_took_effect_is_seen)
 
 static int do_count_leases(struct client *client, void *address)
 {
-    struct rpc *rpc = client_rpc(client);
+    struct rpc *rpc = client->rpc;
     g_auto(rpc_reply) reply = {0};
     int count = rpc_call(rpc, rpc_dial(rpc, address, LANE_CONTROL),
                          &(struct rpc_request){&method_list_clients}, SECONDS(1), &reply);

@@ -1,4 +1,4 @@
-#include "metaserver/leases/lock_grants.h"
+#include "metaserver/leases/lock_table.h"
 
 #include <criterion/criterion.h>
 

@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 #include <glib.h>
 
-#include "metaserver/leases/lock_queue.h"
+#include "metaserver/leases/lock_table.h"
 
 enum { INO = 7, LATER = 100 };
 

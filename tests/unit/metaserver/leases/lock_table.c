@@ -3,7 +3,7 @@
 #include <criterion/criterion.h>
 #include <fcntl.h>
 
-#include "client/session/ranges.h"
+#include "client/session/lock_sets.h"
 #include "metaserver/leases/lock_table.h"
 #include "sim/env/rng.h"
 
