@@ -43,14 +43,6 @@ static int write_frame(const struct backup_stream *stream, const void *message)
 
 /* ---- Pages ---- */
 
-static gint by_partition_and_id(gconstpointer left, gconstpointer right)
-{
-    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
-    if (id_partition(a) != id_partition(b))
-        return (int)id_partition(a) - (int)id_partition(b);
-    return (a > b) - (a < b);
-}
-
 static gint by_id(gconstpointer left, gconstpointer right)
 {
     const Pb__Slice *a = *(void *const *)left, *b = *(void *const *)right;
@@ -59,7 +51,7 @@ static gint by_id(gconstpointer left, gconstpointer right)
 
 static int locate(struct client *client, GArray *slices, GPtrArray *records)
 {
-    g_array_sort(slices, by_partition_and_id);
+    g_array_sort_with_data(slices, ids_by_partition, NULL);
     uint64_t *ids = (void *)slices->data;
     for (guint at = 0; at < slices->len;) {
         Pb__SliceIds request = PB__SLICE_IDS__INIT;

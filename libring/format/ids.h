@@ -16,6 +16,24 @@ static inline uint32_t id_partition(uint64_t id)
     return id & 0xffff;
 }
 
+/* Order pointers to 64-bit numbers; the second is for a GTree whose keys are such pointers. */
+static inline int ids_compare(const void *left, const void *right)
+{
+    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
+    return (a > b) - (a < b);
+}
+
+static inline int compare_numbers(const void *left, const void *right, void *unused)
+{
+    return ids_compare(left, right);
+}
+
+static inline int ids_by_partition(const void *a, const void *b, void *unused)
+{
+    int order = (int)id_partition(*(const uint64_t *)a) - (int)id_partition(*(const uint64_t *)b);
+    return order ? order : ids_compare(a, b);
+}
+
 /* A path's hash is chained from its names, from 0 for the root. */
 static inline uint64_t path_hash_extend(uint64_t parent_hash, struct span name)
 {

@@ -143,11 +143,16 @@ static int compare_grant(const void *id, const void *element)
     return (a > b) - (a < b);
 }
 
+Pb__SliceGrant **slice_grant_find(const Pb__ExtentsReply *reply, uint64_t id)
+{
+    return reply->n_slices
+               ? bsearch(&id, reply->slices, reply->n_slices, sizeof(void *), compare_grant)
+               : NULL;
+}
+
 int slice_ref_find(const Pb__ExtentsReply *reply, uint64_t id, struct slice_ref *out)
 {
-    Pb__SliceGrant **found = reply->n_slices ? bsearch(&id, reply->slices, reply->n_slices,
-                                                       sizeof(void *), compare_grant)
-                                             : NULL;
+    Pb__SliceGrant **found = slice_grant_find(reply, id);
     return found ? slice_ref_of_grant(*found, out) : -ERR_NO_COPY;
 }
 

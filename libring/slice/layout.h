@@ -58,6 +58,8 @@ int slice_ref_of_grant(const Pb__SliceGrant *grant, struct slice_ref *out);
 
 /* The same for the grant of this slice in a reply, which may lack one. */
 int slice_ref_find(const Pb__ExtentsReply *reply, uint64_t id, struct slice_ref *out);
+/* The slice's place among the reply's grants, or NULL. */
+Pb__SliceGrant **slice_grant_find(const Pb__ExtentsReply *reply, uint64_t id);
 
 bool slice_ref_has(const struct slice_ref *ref, uint64_t server);
 

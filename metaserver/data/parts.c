@@ -3,6 +3,7 @@
 #include "metaserver/data/content.h"
 
 #include "format/chunk.h"
+#include "slice/layout.h"
 
 static bool may_read_all(const struct op *op, const struct map *map)
 {
@@ -21,12 +22,6 @@ static bool holders_know_ranges(const struct map *map, const Pb__SliceGrant *gra
             return false;
     }
     return true;
-}
-
-static int compare_grant(const void *id, const void *grant)
-{
-    uint64_t a = *(const uint64_t *)id, b = (*(Pb__SliceGrant *const *)grant)->id;
-    return (a > b) - (a < b);
 }
 
 /* Returns false if that would take in bytes between the two. */
@@ -49,8 +44,7 @@ void parts_confine(struct op *op, Pb__ExtentsReply *reply)
     struct slice_part *parts = op_alloc(op, count * sizeof *parts);
     for (size_t i = 0; i < reply->n_extents; i++) {
         const Pb__Extent *extent = reply->extents[i];
-        Pb__SliceGrant **grant =
-            bsearch(&extent->slice, reply->slices, count, sizeof(void *), compare_grant);
+        Pb__SliceGrant **grant = slice_grant_find(reply, extent->slice);
         if (grant && !widen(&parts[grant - reply->slices], extent)) {
             reply->to = extent->offset;
             reply->n_extents = i;

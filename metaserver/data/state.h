@@ -58,9 +58,3 @@ static inline bool slice_is_shared(const Pb__Slice *slice)
     return slice->ticket || slice->n_loans || slice->n_owners > 1 ||
            (slice->n_owners && slice->owners[0]->ino == OWNER_SNAPSHOTS);
 }
-
-static inline gint ids_compare(gconstpointer a, gconstpointer b)
-{
-    uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
-    return (x > y) - (x < y);
-}

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "base/log.h"
+#include "format/ids.h"
 #include "metaserver/membership/member_file.h"
 #include "metaserver/membership/next_map.h"
 #include "metaserver/membership/state.h"
@@ -322,12 +323,6 @@ static int serve_rebuild(void *context, struct rpc_call *call)
 
 /* ---- Starting ---- */
 
-static int compare_ids(const void *a, const void *b, void *unused)
-{
-    uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
-    return (left > right) - (left < right);
-}
-
 /* Takes the map out of the record. */
 static struct map *take_map(Pb__MemberRecord *record)
 {
@@ -362,7 +357,7 @@ int membership_open(const struct runtime *runtime, struct membership **out)
         .boot = env->ops->boot_id(env),
         .map = map,
         .saved_version = map ? map->pb->version : 0,
-        .contacts = g_tree_new_full(compare_ids, NULL, NULL, contact_free),
+        .contacts = g_tree_new_full(compare_numbers, NULL, NULL, contact_free),
     };
     router_watch(runtime->router, on_router_map, membership);
     return 0;

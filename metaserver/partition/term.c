@@ -5,12 +5,6 @@ struct mark {
     GList link;
 };
 
-int compare_numbers(gconstpointer left, gconstpointer right, gpointer unused)
-{
-    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
-    return (a > b) - (a < b);
-}
-
 static void drop_marks_through(struct term *term, uint64_t position)
 {
     struct mark *oldest;

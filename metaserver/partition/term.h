@@ -50,6 +50,3 @@ void term_mark(struct term *term, uint64_t mark, uint64_t position);
 
 /* The batch that last changed the mark, or 0 if that is on disk. */
 uint64_t term_marked_at(struct term *term, uint64_t mark);
-
-/* Orders a GTree whose keys point at 64-bit numbers. */
-int compare_numbers(gconstpointer left, gconstpointer right, gpointer unused);

@@ -42,12 +42,6 @@ struct repair {
     uint64_t retry_ns;
 };
 
-static gint by_partition(gconstpointer a, gconstpointer b, gpointer unused)
-{
-    int order = (int)id_partition(*(const uint64_t *)a) - (int)id_partition(*(const uint64_t *)b);
-    return order ? order : ids_compare(a, b);
-}
-
 Pb__DataHealth repair_health(const struct repair *repair)
 {
     Pb__DataHealth health = repair->counts;
@@ -309,7 +303,7 @@ struct repair *repair_create(struct upkeep *upkeep)
     struct repair *repair = g_new0(struct repair, 1);
     repair->upkeep = upkeep;
     pb__data_health__init(&repair->counts);
-    repair->needs = g_tree_new_full(by_partition, NULL, NULL, g_free);
+    repair->needs = g_tree_new_full(ids_by_partition, NULL, NULL, g_free);
     repair->overflowed = g_hash_table_new(NULL, NULL);
     repair->uncounted = g_hash_table_new(NULL, NULL);
     repair->retry_ns = RETRY_FIRST_NS;
