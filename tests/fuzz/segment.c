@@ -1,8 +1,8 @@
 /* A chunkserver's segment file, as a start searches it, and a frame of blocks, as a reader walks
  * it. Checksums would stop a fuzzer at the door, so the input is also used to build good records,
  * which it then damages. The disk's files `owner` and `keys` get the same treatment. */
-#include "chunkserver/key_list.c" // NOLINT(bugprone-suspicious-include): for its parser
-#include "chunkserver/stamp.c"    // NOLINT(bugprone-suspicious-include): likewise
+#include "chunkserver/key_list.c"    // NOLINT(bugprone-suspicious-include): for its parser
+#include "chunkserver/store/label.c" // NOLINT(bugprone-suspicious-include): likewise
 #include "chunkserver/store/record.h"
 
 #define DISK 7
