@@ -69,6 +69,12 @@ static void read_owner(struct span input)
     g_assert(!is_owner_file(span_of(file, sizeof file)));
 }
 
+static Pb__Roster *decode(struct span file)
+{
+    struct span packed;
+    return message_unseal(file, &packed) ? message_unpack(&pb__roster__descriptor, packed) : NULL;
+}
+
 static void read_keys(struct span input)
 {
     message_free(decode(input));
