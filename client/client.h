@@ -224,11 +224,6 @@ int client_resolve_directory(struct client *client, const struct client_credenti
 int client_fetch(struct client *client, const struct client_credentials *who, struct span path,
                  size_t limit, GBytes **out);
 
-/* Visits the names of a directory, without "." and ".." or attributes, until the visitor returns
- * false. A thousand take one request. Unlike client_readdir(), a crowd spreads over all servers. */
-int client_fetch_names(struct client *client, const struct client_credentials *who,
-                       struct span path, client_dirent_visitor *visitor, void *context);
-
 /* ---- Locks ---- */
 
 struct client_lock {

@@ -1,5 +1,5 @@
 /*
- * fetch.c: reading a whole file or directory by its path. One metaserver is asked to walk the path.
+ * fetch.c: reading a whole file by its path. One metaserver is asked to walk the path.
  * If it does not answer, the client walks by itself.
  */
 
@@ -11,17 +11,6 @@
 
 #define STALE_TRIES 8
 #define READ_BYTES MIB
-
-static Pb__FetchRequest request_for(const struct client_credentials *who, struct span path)
-{
-    Pb__FetchRequest request = PB__FETCH_REQUEST__INIT;
-    request.path = field_of_span(path);
-    request.uid = who->uid;
-    request.gid = who->gid;
-    request.groups = (uint32_t *)who->groups;
-    request.n_groups = who->group_count;
-    return request;
-}
 
 /* A server lets user 0 read everything, and knows no other capabilities. */
 static bool server_can_judge(const struct client_credentials *who)
@@ -35,9 +24,7 @@ int path_ask_server(struct client *client, const struct client_credentials *who,
                     const Pb__FetchRequest *request, rpc_reply *reply)
 {
     struct span path = span_of_field(request->path);
-    int error = path_check(path);
-    if (!error)
-        error = router_await_map(client->router, 1, session_deadline(client));
+    int error = path_check(path) ?: router_await_map(client->router, 1, session_deadline(client));
     if (error)
         return error;
     if (client->config->key.tree || client->config->key.squash_root || !server_can_judge(who) ||
@@ -55,8 +42,6 @@ int path_ask_server(struct client *client, const struct client_credentials *who,
         return answer->refusal <= EHWPOISON ? -(int)answer->refusal : -EPROTO;
     return answer->attr && answer->attr->inode ? 0 : -EPROTO;
 }
-
-/* ---- A file ---- */
 
 static int read_opened(struct client_file *file, size_t limit, GBytes **out)
 {
@@ -107,7 +92,12 @@ static int read_layout(struct client *client, const Pb__ExtentsReply *layout, si
 static int read_through_server(struct client *client, const struct client_credentials *who,
                                struct span path, size_t limit, GBytes **out)
 {
-    Pb__FetchRequest request = request_for(who, path);
+    Pb__FetchRequest request = PB__FETCH_REQUEST__INIT;
+    request.path = field_of_span(path);
+    request.uid = who->uid;
+    request.gid = who->gid;
+    request.groups = (uint32_t *)who->groups;
+    request.n_groups = who->group_count;
     uint64_t began = cache_moment(client->cache);
     g_auto(rpc_reply) reply = {0};
     int error = client->ops->fetch ? client->ops->fetch(client, who, &request, &reply) : -EAGAIN;
@@ -143,83 +133,4 @@ int client_fetch(struct client *client, const struct client_credentials *who, st
             error = read_inode(client, ino, limit, out);
     }
     return error;
-}
-
-/* ---- A directory ---- */
-
-struct visit {
-    client_dirent_visitor *visitor;
-    void *context;
-    uint64_t directory; /* 0 until it is known */
-    uint64_t cookie;    /* of the last name */
-    bool over;
-};
-
-static bool visit_name(void *context, const struct client_dirent *dirent)
-{
-    struct visit *visit = context;
-    visit->cookie = dirent->cookie;
-    visit->over = !visit->visitor(visit->context, dirent);
-    return !visit->over;
-}
-
-static int list_through_server(struct client *client, const struct client_credentials *who,
-                               struct span path, struct visit *visit)
-{
-    Pb__FetchRequest request = request_for(who, path);
-    request.names = true;
-    request.after_cookie = visit->cookie;
-    g_auto(rpc_reply) reply = {0};
-    int error = client->ops->fetch ? client->ops->fetch(client, who, &request, &reply) : -EAGAIN;
-    if (error)
-        return error;
-
-    const Pb__FetchReply *page = reply.body;
-    if (visit->directory && visit->directory != page->attr->inode->ino)
-        return -EAGAIN;
-    visit->directory = page->attr->inode->ino;
-    for (size_t i = 0; i < page->n_names && !visit->over; i++) {
-        const Pb__Dirent *dirent = page->names[i];
-        struct span name = span_of_field(dirent->name);
-        visit_name(visit,
-                   &(struct client_dirent){name, dirent->ino, name_cookie(visit->directory, name),
-                                           dirent->type});
-    }
-    visit->over |= page->at_end;
-    return visit->over || visit->cookie > request.after_cookie ? 0 : -EPROTO;
-}
-
-static int list_inode(struct client *client, struct visit *visit)
-{
-    struct client_listing *listing;
-    int error = client_opendir(client, visit->directory, &listing);
-    if (error)
-        return error;
-    while (!error && !visit->over) {
-        uint64_t after_cookie = visit->cookie;
-        error = client_readdir(listing, after_cookie, false, visit_name, visit);
-        visit->over |= visit->cookie == after_cookie;
-    }
-    client_closedir(listing);
-    return error;
-}
-
-int client_fetch_names(struct client *client, const struct client_credentials *who,
-                       struct span path, client_dirent_visitor *visitor, void *context)
-{
-    struct visit visit = {visitor, context, .cookie = COOKIE_DOT_DOT};
-    int error = 0;
-    while (!error && !visit.over)
-        error = list_through_server(client, who, path, &visit);
-    if (!error)
-        return 0;
-
-    /* A listing that has begun goes on in its directory, whatever has become of the path. */
-    if (visit.directory)
-        error = 0;
-    else if (error == -EAGAIN)
-        error = path_find_readable(client, who, path, true, &visit.directory);
-    if (!error)
-        error = list_inode(client, &visit);
-    return error == -ESTALE ? -ENOENT : error;
 }

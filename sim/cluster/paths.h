@@ -39,3 +39,8 @@ int directory_list(struct client *client, uint64_t directory, bool with_attrs, G
 /* Mixes all that is at and below the path into *digest; if `exact`, inode numbers and ctimes too.
  */
 int path_digest(struct client *client, const char *path, bool exact, uint64_t *digest);
+
+/* Visits the names of a directory, without "." and ".." or attributes, until the visitor returns
+ * false. A thousand take one request. Unlike client_readdir(), a crowd spreads over all servers. */
+int path_fetch_names(struct client *client, const struct client_credentials *who, struct span path,
+                     client_dirent_visitor *visitor, void *context);

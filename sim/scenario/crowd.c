@@ -52,7 +52,7 @@ static int read_once(struct client *client, const struct reading *reading)
     const char *directory = directories[reading->what];
     if (reading->what == CROWD_LISTING) {
         int names = 0;
-        int error = client_fetch_names(client, &who, span_of_text(directory), count_name, &names);
+        int error = path_fetch_names(client, &who, span_of_text(directory), count_name, &names);
         return error || names == reading->files ? error : -EIO;
     }
     g_autofree char *path =

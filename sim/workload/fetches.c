@@ -174,7 +174,7 @@ static void check(const struct tree *tree, struct worker *worker)
     g_autoptr(GBytes) content = NULL;
     int names = 0;
     uint64_t began = run_tick(worker->run);
-    int result = lists ? client_fetch_names(client, &who, span_of_text(path), count_name, &names)
+    int result = lists ? path_fetch_names(client, &who, span_of_text(path), count_name, &names)
                        : client_fetch(client, &who, span_of_text(path), MIB, &content);
     bool refused = result == -ENOENT || result == -EACCES;
     if (!worker_did(worker, refused ? 0 : result, "fetch %s%s", path, refused ? ", refused" : ""))

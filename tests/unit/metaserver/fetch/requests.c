@@ -210,7 +210,7 @@ static bool note_name(void *names, const struct client_dirent *dirent)
 static int count_names(struct client *client, void *path)
 {
     g_autoptr(GHashTable) names = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
-    int error = client_fetch_names(client, &alice, span_of_text(path), note_name, names);
+    int error = path_fetch_names(client, &alice, span_of_text(path), note_name, names);
     return error ? error : (int)g_hash_table_size(names);
 }
 
