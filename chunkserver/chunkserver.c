@@ -47,9 +47,7 @@ static void join(struct chunkserver *server)
 static void start(void *argument)
 {
     struct chunkserver *server = argument;
-    int error = identity_load(server);
-    if (!error)
-        error = slice_store_open(server->store, server->id);
+    int error = identity_load(server) ?: slice_store_open(server->store, server->id);
     if (!error && server->founding)
         identity_mark_disks(server);
     if (!error) {

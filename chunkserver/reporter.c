@@ -159,8 +159,7 @@ static void send_inventories(void *argument)
 
 static int serve_inventory(void *server, struct rpc_call *call)
 {
-    int error = send_inventory(server, &(uint64_t){0});
-    return error ? error : rpc_respond(call, NULL, NULL);
+    return send_inventory(server, &(uint64_t){0}) ?: rpc_respond(call, NULL, NULL);
 }
 
 struct reporter *reporter_start(struct chunkserver *server)

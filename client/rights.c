@@ -1,9 +1,6 @@
 #include "client/rights.h"
 
-#include <endian.h>
 #include <errno.h>
-#include <linux/posix_acl.h>
-#include <linux/posix_acl_xattr.h>
 #include <unistd.h>
 
 #include "format/acl.h"
@@ -68,17 +65,14 @@ static bool grants(unsigned rights, int mask)
 static bool acl_allows(const struct client_credentials *who, const Pb__Inode *inode,
                        struct span acl, int mask)
 {
-    struct posix_acl_xattr_entry entry;
+    struct acl_entry entry;
     bool in_a_group = false;
-    for (size_t at = sizeof(struct posix_acl_xattr_header); at + sizeof entry <= acl.size;
-         at += sizeof entry) {
-        memcpy(&entry, acl.data + at, sizeof entry);
-        unsigned tag = le16toh(entry.e_tag);
-        uint32_t id = tag == ACL_GROUP_OBJ ? inode->gid : le32toh(entry.e_id);
-        bool granted = grants(le16toh(entry.e_perm) & inode->mode >> GROUP_SHIFT, mask);
-        if (tag == ACL_USER && id == who->uid)
+    for (size_t i = 0; acl_read(acl, i, &entry); i++) {
+        uint32_t id = entry.tag == ACL_GROUP_OBJ ? inode->gid : entry.id;
+        bool granted = grants(entry.rights & inode->mode >> GROUP_SHIFT, mask);
+        if (entry.tag == ACL_USER && id == who->uid)
             return granted;
-        if ((tag == ACL_GROUP_OBJ || tag == ACL_GROUP) && rights_in_group(who, id)) {
+        if ((entry.tag == ACL_GROUP_OBJ || entry.tag == ACL_GROUP) && rights_in_group(who, id)) {
             if (granted)
                 return true;
             in_a_group = true;

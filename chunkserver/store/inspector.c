@@ -172,9 +172,7 @@ static int account_for_cuts(struct inspector *inspector)
 static int make_round(struct inspector *inspector)
 {
     struct disk *disk = inspector->disk;
-    int error = check_label(disk);
-    if (!error)
-        error = check_segments(inspector);
+    int error = check_label(disk) ?: check_segments(inspector);
     bool any_cut = g_hash_table_size(inspector->cut) > 0;
     if (!error && any_cut)
         error = account_for_cuts(inspector);

@@ -133,9 +133,7 @@ int disk_delete_slice(struct disk *disk, uint64_t slice, struct order order)
 {
     disk_touch(disk);
     struct slice_row row;
-    int error = disk_get_slice(disk, slice, &row);
-    if (!error)
-        error = drop_slice(disk, slice);
+    int error = disk_get_slice(disk, slice, &row) ?: drop_slice(disk, slice);
     if (error && error != -ENOENT)
         return error;
 

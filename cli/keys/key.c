@@ -198,9 +198,7 @@ static int subtree_prepare(struct cli_cluster *cluster, const char *given, uint6
     struct client *client = cli_client(cluster);
     g_autoptr(GString) found = g_string_new(NULL);
     uint64_t ino;
-    int error = find_directory(cluster, client, given, &ino);
-    if (!error)
-        error = find_path(client, ino, found);
+    int error = find_directory(cluster, client, given, &ino) ?: find_path(client, ino, found);
     if (!error && ino != ROOT_INO)
         error = client_tree_create(client, ino);
     if (error)

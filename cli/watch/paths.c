@@ -2,10 +2,8 @@
 #include <sys/stat.h>
 
 #include "cli/watch/rates.h"
-#include "client/session/session.h"
 #include "format/ids.h"
 #include "format/limits.h"
-#include "format/namespace.h"
 
 #define KEEP_NS SECONDS(5)
 
@@ -46,10 +44,8 @@ static int find_name(struct paths *paths, uint64_t ino, uint64_t deadline_ns,
     uint64_t now_ns = env_now(paths->cluster->env);
     if (now_ns >= deadline_ns)
         return -ETIMEDOUT;
-    g_auto(rpc_reply) reply = {0};
-    const Pb__Inode *inode;
-    int error =
-        session_ask_inode(paths->cluster->router, ino, deadline_ns - now_ns, &reply, &inode);
+    autofree_message(Pb__Inode) inode = NULL;
+    int error = router_get_inode(paths->cluster->router, ino, deadline_ns - now_ns, &inode);
     if (error || !inode->parent || !inode->name.len)
         return error ? error : -ESTALE;
     *out = (struct known_name){ino, inode->parent, S_ISDIR(inode->mode)};

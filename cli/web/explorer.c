@@ -1,11 +1,9 @@
 #include <sys/stat.h>
 
 #include "base/log.h"
-#include "cli/watch/rates.h"
 #include "cli/web/http.h"
 #include "client/file/copies.h"
 #include "client/path/resolve.h"
-#include "client/session/session.h"
 #include "format/chunk.h"
 #include "format/ids.h"
 #include "format/limits.h"
@@ -157,10 +155,11 @@ static void describe_entry(void *argument)
     json_add_text(entry->object, "link", link);
     json_add_text(entry->object, "type", type_name(dirent->type));
 
-    g_auto(rpc_reply) reply = {0};
+    autofree_message(Pb__Inode) asked = NULL;
     const Pb__Inode *inode = dirent->attr ? dirent->attr->inode : NULL;
-    if (!inode && session_ask_inode(entry->router, dirent->ino, TIMEOUT_NS, &reply, &inode) != 0)
+    if (!inode && router_get_inode(entry->router, dirent->ino, TIMEOUT_NS, &asked) != 0)
         return;
+    inode = inode ?: asked;
     add_attributes(entry->object, inode);
     add_metadata_copies(entry->object, router_map(entry->router), dirent->ino);
     if (S_ISREG(inode->mode) && inode->size)
@@ -204,15 +203,14 @@ static int describe(cJSON *object, const struct cli_cluster *cluster, struct spa
 {
     struct router *router = cluster->router;
     uint64_t ino;
-    g_auto(rpc_reply) reply = {0};
-    const Pb__Inode *inode;
+    autofree_message(Pb__Inode) inode = NULL;
     int error = path.size ? path_check(path) : 0;
     if (!error)
         error = router_await_map(router, 1, env_after(cluster->env, TIMEOUT_NS));
     if (!error)
         error = walk(router, path, &ino);
     if (!error)
-        error = session_ask_inode(router, ino, TIMEOUT_NS, &reply, &inode);
+        error = router_get_inode(router, ino, TIMEOUT_NS, &inode);
     if (error)
         return error;
 

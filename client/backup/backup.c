@@ -6,7 +6,6 @@
 #include "format/content.h"
 #include "format/inode.h"
 #include "format/keys.h"
-#include "format/limits.h"
 
 #define PAGE_ITEMS 1024
 #define PAGE_BYTES MIB

@@ -11,7 +11,6 @@
 #include "client/session/session.h"
 #include "format/chunk.h"
 #include "format/keys.h"
-#include "format/limits.h"
 #include "ring/restore.h"
 
 #define EPOCHS_SINCE_MAX (UINT64_C(1) << 32) /* more than can have passed since a backup */

@@ -11,17 +11,16 @@
 
 /* ---- The number of copies ---- */
 
-static int get_inode(struct client *client, uint64_t ino, rpc_reply *reply, const Pb__Inode **out)
+static int get_inode(struct client *client, uint64_t ino, Pb__Inode **out)
 {
     struct router *router = client_router(client);
-    return session_ask_inode(router, ino, router_config(router)->call_timeout_ns, reply, out);
+    return router_get_inode(router, ino, router_config(router)->call_timeout_ns, out);
 }
 
 static int get_copies(struct client *client, uint64_t ino, GBytes **out)
 {
-    g_auto(rpc_reply) reply = {0};
-    const Pb__Inode *inode;
-    int error = get_inode(client, ino, &reply, &inode);
+    autofree_message(Pb__Inode) inode = NULL;
+    int error = get_inode(client, ino, &inode);
     if (error)
         return error;
     uint32_t copies = inode->copies ? inode->copies : router_config(client_router(client))->copies;
@@ -51,9 +50,8 @@ int copies_setxattr(struct client *client, const struct client_credentials *who,
     body.set_copies = true;
     if (!g_str_equal(name, COPIES_XATTR) || !parse_copies(value, &body))
         return -EINVAL;
-    g_auto(rpc_reply) reply = {0};
-    const Pb__Inode *inode;
-    int error = get_inode(client, ino, &reply, &inode);
+    autofree_message(Pb__Inode) inode = NULL;
+    int error = get_inode(client, ino, &inode);
     if (error || (error = rights_check(who, inode, NEED_OWNER)))
         return error;
     if (inode->copies == body.copies && !inode->lazy == !body.lazy)

@@ -130,8 +130,7 @@ int client_flush_all(struct client *client, uint64_t except_ino)
 
 int client_sync(struct client *client)
 {
-    int error = client_flush_all(client, 0);
-    return error ? error : durable_sync_all(client);
+    return client_flush_all(client, 0) ?: durable_sync_all(client);
 }
 
 int files_leave(struct files *files)

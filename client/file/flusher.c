@@ -253,9 +253,7 @@ static int deliver(struct node *node, struct buffer *buffer)
     uint64_t deadline_ns = session_deadline(node->files->client);
     uint64_t lock_doubt_end_ns = NEVER, space_doubt_end_ns = NEVER;
     for (unsigned failures = 0; buffer->done_bytes < buffer->bytes->len;) {
-        int error = handle_check_change(&buffer->writer);
-        if (!error)
-            error = send_closed(node, deadline_ns);
+        int error = handle_check_change(&buffer->writer) ?: send_closed(node, deadline_ns);
         if (error == -ENOSPC)
             error = doubt_full(node, buffer, &space_doubt_end_ns);
         if (!error && buffer->slice)

@@ -145,9 +145,7 @@ static int look_for_reserved(struct room_search *search)
     struct node *node = search->file->node;
     search->looked = true;
     g_auto(inode_view) view = {0};
-    int error = buffers_flush(node);
-    if (!error)
-        error = session_inode(node->files->client, node->ino, false, &view);
+    int error = buffers_flush(node) ?: session_inode(node->files->client, node->ino, false, &view);
     if (error)
         return error;
     uint64_t from = search->offset == CLIENT_APPEND ? view.inode->size : search->offset;

@@ -150,9 +150,8 @@ static char *describe_inode(struct router *router, uint64_t ino)
 {
     g_autoptr(GString) path = g_string_new(NULL);
     for (int depth = 0; ino != ROOT_INO; depth++) {
-        g_auto(rpc_reply) reply = {0};
-        const Pb__Inode *inode;
-        if (session_ask_inode(router, ino, SECONDS(2), &reply, &inode) || !inode->parent ||
+        autofree_message(Pb__Inode) inode = NULL;
+        if (router_get_inode(router, ino, SECONDS(2), &inode) || !inode->parent ||
             depth == PATH_DEPTH_MAX)
             return g_strdup_printf("(inode %" PRIu64 ")%s", ino, path->str);
         g_autofree char *name = text_escape(span_of_field(inode->name));

@@ -95,8 +95,7 @@ int control_ticket(int fd, struct control_range *range)
 {
     Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__TICKET);
     autofree_message(Pb__ControlReply) reply = NULL;
-    int error = control_call(fd, &request, &reply);
-    return error ? error : control_take_ticket(reply, range);
+    return control_call(fd, &request, &reply) ?: control_take_ticket(reply, range);
 }
 
 Pb__ControlRange control_encode(const struct control_range *range)

@@ -312,9 +312,7 @@ int rfs_connect(const char *conf, const char *const *settings, struct rfs **out,
     *fs = (struct rfs){.mount = -1, .process = getpid(), .bell = -1};
     g_mutex_init(&fs->lock);
 
-    int error = configure(fs, conf, settings, &reason);
-    if (!error)
-        error = start_thread(fs, &reason);
+    int error = configure(fs, conf, settings, &reason) ?: start_thread(fs, &reason);
     if (!error && (error = (int)connection_call(fs, await_cluster, &reason)))
         stop_thread(fs);
     if (error)

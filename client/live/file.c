@@ -43,9 +43,7 @@ static int sync_file(struct open_file *file)
     uint64_t number = buffer ? buffer->number : UINT64_MAX, rewrites = node->rewrites;
     if (buffer)
         buffer->fsync = true;
-    int error = buffers_flush(node);
-    if (!error)
-        error = take_error(file);
+    int error = buffers_flush(node) ?: take_error(file);
     if (!error && node->last_fsynced_buffer < number)
         error = node_sync_committed(node);
     if (!error)
@@ -58,8 +56,7 @@ int live_commit(struct client_file *opened)
     struct open_file *file = open_file_of(opened);
     if (!client_file_may_write(&file->head))
         return 0;
-    int error = node_flush_last(file->node);
-    return error ? error : take_error(file);
+    return node_flush_last(file->node) ?: take_error(file);
 }
 
 int live_flush(struct client_file *opened)
@@ -77,9 +74,7 @@ int live_flush(struct client_file *opened)
 int live_fsync(struct client_file *opened)
 {
     struct open_file *file = open_file_of(opened);
-    int error = sync_file(file);
-    if (!error)
-        error = tell_loss(file->node);
+    int error = sync_file(file) ?: tell_loss(file->node);
     return error ? error : late_error(file->node);
 }
 
@@ -314,9 +309,7 @@ int64_t live_seek(struct client_file *opened, uint64_t offset, int whence)
 {
     struct open_file *file = open_file_of(opened);
     g_auto(inode_view) view = {0};
-    int error = handle_check(&file->handle);
-    if (!error)
-        error = buffers_flush(file->node);
+    int error = handle_check(&file->handle) ?: buffers_flush(file->node);
     if (!error)
         error = session_inode(file->handle.client, file->node->ino, false, &view);
     if (error)

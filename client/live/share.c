@@ -56,9 +56,7 @@ static int64_t send_sources(struct open_file *to, Pb__ShareRequest *request, siz
         struct session_request call = {
             .method = &method_share, .ino = request->ino, .body = request, .changes_inode = true};
         g_auto(rpc_reply) reply = {0};
-        int error = handle_check_change(&to->handle);
-        if (!error)
-            error = session_call(files->client, &call, &reply);
+        int error = handle_check_change(&to->handle) ?: session_call(files->client, &call, &reply);
         if ((error == -ERR_UNFINISHED || error == -EAGAIN) &&
             !(error = session_pause(files->client, deadline_ns)))
             continue;

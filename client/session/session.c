@@ -19,18 +19,6 @@ int session_ask(struct router *router, uint32_t snapshot, const struct rpc_metho
     return router_call(router, &request, reply);
 }
 
-int session_ask_inode(struct router *router, uint64_t ino, uint64_t timeout_ns, rpc_reply *reply,
-                      const Pb__Inode **out)
-{
-    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
-    body.ino = ino;
-    int error = router_ask(router, &method_getattr, id_partition(ino), &body, timeout_ns, reply);
-    if (error)
-        return error;
-    *out = ((Pb__Attr *)reply->body)->inode;
-    return *out ? 0 : -EBADMSG;
-}
-
 void session_run_fibers(struct client *client, size_t count, fiber_function *function,
                         void *argument)
 {

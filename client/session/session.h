@@ -71,9 +71,6 @@ int session_call(struct client *client, const struct session_request *request, r
 /* router_call() with the configured timeout, past the cache. `snapshot` is a generation, or 0. */
 int session_ask(struct router *router, uint32_t snapshot, const struct rpc_method *method,
                 uint32_t partition, const void *body, rpc_reply *reply);
-/* Asks for a live inode, past the cache. *out is valid until the reply is cleared. */
-int session_ask_inode(struct router *router, uint64_t ino, uint64_t timeout_ns, rpc_reply *reply,
-                      const Pb__Inode **out);
 
 struct session_space {
     uint64_t total_bytes, free_bytes; /* never more free than in all */

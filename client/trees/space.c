@@ -97,9 +97,7 @@ int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
 {
     struct tree_space space = {0};
     struct session_space cluster;
-    int error = client_statfs(client, out);
-    if (!error)
-        error = session_space(client->live, &cluster);
+    int error = client_statfs(client, out) ?: session_space(client->live, &cluster);
     if (!error && cluster.any_quota)
         error = find_space(client->live, ino, &space);
     if (error)

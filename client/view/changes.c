@@ -124,9 +124,7 @@ static int show_xattr(struct seen *seen, const Pb__SetXattrRequest *request)
 static int change_old(struct transaction *transaction, struct seen *seen,
                       const Pb__SetXattrRequest *request)
 {
-    int error = transaction_make_room(transaction);
-    if (!error)
-        error = load_xattrs(transaction, seen);
+    int error = transaction_make_room(transaction) ?: load_xattrs(transaction, seen);
     if (!error)
         error = show_xattr(seen, request);
     if (error)

@@ -21,9 +21,7 @@ int transaction_open(struct client *client, uint64_t ino, int flags, struct clie
     struct transaction *transaction = transaction_of(client);
     struct seen *seen;
     struct client_file *live;
-    int error = get_file(client, ino, &seen);
-    if (!error)
-        error = seen_check_rights(transaction, seen);
+    int error = get_file(client, ino, &seen) ?: seen_check_rights(transaction, seen);
     if (!error)
         error = client_open(client->live, ino, seen->is_new ? flags & O_ACCMODE : O_RDONLY, &live,
                             NULL);

@@ -262,8 +262,7 @@ static int64_t snapshot_seek(struct client_file *file, uint64_t offset, int when
 static int64_t snapshot_offer(struct client_file *file)
 {
     const Pb__Inode *inode;
-    int error = load(file->client, file->ino, &inode);
-    return error ? error : (int64_t)inode->size;
+    return load(file->client, file->ino, &inode) ?: (int64_t)inode->size;
 }
 
 static const struct handle *locker_of(struct client_file *file)

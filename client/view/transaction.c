@@ -46,9 +46,7 @@ int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out)
     if ((*out = g_hash_table_lookup(transaction->by_ino, &ino)))
         return 0;
     g_auto(inode_view) view = {0};
-    int error = transaction_make_room(transaction);
-    if (!error)
-        error = files_flush_inode(live->files, ino);
+    int error = transaction_make_room(transaction) ?: files_flush_inode(live->files, ino);
     if (!error)
         error = session_inode(live, ino, false, &view);
     if (!error)

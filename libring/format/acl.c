@@ -1,30 +1,29 @@
 #include "format/acl.h"
 
 #include <endian.h>
-#include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <sys/stat.h>
 
 #define HEADER_BYTES sizeof(struct posix_acl_xattr_header)
 #define ENTRY_BYTES sizeof(struct posix_acl_xattr_entry)
+#define RIGHTS_AT offsetof(struct posix_acl_xattr_entry, e_perm)
 
-static size_t entry_count(struct span acl)
-{
-    return (acl.size - HEADER_BYTES) / ENTRY_BYTES;
-}
-
-static struct posix_acl_xattr_entry entry_at(struct span acl, size_t index)
+bool acl_read(struct span acl, size_t index, struct acl_entry *out)
 {
     struct posix_acl_xattr_entry entry;
+    if (HEADER_BYTES + (index + 1) * ENTRY_BYTES > acl.size)
+        return false;
     memcpy(&entry, acl.data + HEADER_BYTES + index * ENTRY_BYTES, sizeof entry);
-    return entry;
+    *out = (struct acl_entry){le16toh(entry.e_tag), le16toh(entry.e_perm), le32toh(entry.e_id)};
+    return true;
 }
 
 static unsigned tags_of(struct span acl)
 {
     unsigned tags = 0;
-    for (size_t i = 0; i < entry_count(acl); i++)
-        tags |= le16toh(entry_at(acl, i).e_tag);
+    struct acl_entry entry;
+    for (size_t i = 0; acl_read(acl, i, &entry); i++)
+        tags |= entry.tag;
     return tags;
 }
 
@@ -40,10 +39,11 @@ bool acl_is_valid(struct span acl)
     /* Each tag is one bit, and they must come in rising order; only named ones may repeat. */
     const unsigned named = ACL_USER | ACL_GROUP, needed = ACL_USER_OBJ | ACL_GROUP_OBJ | ACL_OTHER;
     unsigned last = 0;
-    for (size_t i = 0; i < entry_count(acl); i++) {
-        unsigned tag = le16toh(entry_at(acl, i).e_tag);
+    struct acl_entry entry;
+    for (size_t i = 0; acl_read(acl, i, &entry); i++) {
+        unsigned tag = entry.tag;
         if (!tag || tag > ACL_OTHER || (tag & (tag - 1)) || tag < last ||
-            (tag == last && !(tag & named)) || le16toh(entry_at(acl, i).e_perm) > S_IRWXO)
+            (tag == last && !(tag & named)) || entry.rights > S_IRWXO)
             return false;
         last = tag;
     }
@@ -65,10 +65,11 @@ uint32_t acl_to_mode(struct span acl, bool *says_no_more)
 {
     unsigned tags = tags_of(acl);
     uint32_t mode = 0;
-    for (size_t i = 0; i < entry_count(acl); i++) {
-        int shift = mode_shift(le16toh(entry_at(acl, i).e_tag), tags);
+    struct acl_entry entry;
+    for (size_t i = 0; acl_read(acl, i, &entry); i++) {
+        int shift = mode_shift(entry.tag, tags);
         if (shift >= 0)
-            mode |= (uint32_t)le16toh(entry_at(acl, i).e_perm) << shift;
+            mode |= entry.rights << shift;
     }
     *says_no_more = !(tags & ACL_MASK);
     return mode;
@@ -78,11 +79,10 @@ void acl_set_mode(uint8_t *bytes, size_t size, uint32_t mode)
 {
     struct span acl = span_of(bytes, size);
     unsigned tags = tags_of(acl);
-    for (size_t i = 0; i < entry_count(acl); i++) {
-        struct posix_acl_xattr_entry entry = entry_at(acl, i);
-        int shift = mode_shift(le16toh(entry.e_tag), tags);
-        if (shift >= 0)
-            entry.e_perm = htole16(mode >> shift & S_IRWXO);
-        memcpy(bytes + HEADER_BYTES + i * ENTRY_BYTES, &entry, sizeof entry);
+    struct acl_entry entry;
+    for (size_t i = 0; acl_read(acl, i, &entry); i++) {
+        int shift = mode_shift(entry.tag, tags);
+        uint16_t rights = htole16(shift < 0 ? entry.rights : mode >> shift & S_IRWXO);
+        memcpy(bytes + HEADER_BYTES + i * ENTRY_BYTES + RIGHTS_AT, &rights, sizeof rights);
     }
 }

@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "format/limits.h"
 #include "format/named_key.h"
+#include "format/namespace.h"
 
 #define STALL_NS MILLISECONDS(100) /* with no reply for this long, look for a newer map */
 #define ASK_TIMEOUT_NS SECONDS(2)
@@ -510,4 +511,16 @@ int router_ask(struct router *router, const struct rpc_method *method, uint32_t 
 {
     struct routed_request request = {method, partition, body, .timeout_ns = timeout_ns};
     return router_call(router, &request, reply);
+}
+
+int router_get_inode(struct router *router, uint64_t ino, uint64_t timeout_ns, Pb__Inode **out)
+{
+    Pb__GetAttrRequest body = PB__GET_ATTR_REQUEST__INIT;
+    body.ino = ino;
+    g_auto(rpc_reply) reply = {0};
+    int error = router_ask(router, &method_getattr, id_partition(ino), &body, timeout_ns, &reply);
+    if (error)
+        return error;
+    *out = g_steal_pointer(&((Pb__Attr *)reply.body)->inode);
+    return *out ? 0 : -EPROTO;
 }

@@ -4,6 +4,7 @@
  */
 #pragma once
 #include "base/config/config.h"
+#include "format/inode.pb-c.h"
 #include "ring/map.h"
 #include "rpc/rpc.h"
 
@@ -74,6 +75,9 @@ int router_call(struct router *router, const struct routed_request *request, rpc
 /* The same, for a request that needs no other field. */
 int router_ask(struct router *router, const struct rpc_method *method, uint32_t partition,
                const void *body, uint64_t timeout_ns, rpc_reply *reply);
+
+/* Asks for a live inode, to be freed with message_free(). */
+int router_get_inode(struct router *router, uint64_t ino, uint64_t timeout_ns, Pb__Inode **out);
 
 /* Is there a request that was given up, but may still take effect? */
 bool router_is_cancelling(const struct router *router);

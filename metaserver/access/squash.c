@@ -5,10 +5,7 @@
  * root's. The server therefore allows just what some user other than root, in any groups but
  * root's, could do.
  */
-#include <endian.h>
 #include <errno.h>
-#include <linux/posix_acl.h>
-#include <linux/posix_acl_xattr.h>
 #include <linux/xattr.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -30,15 +27,13 @@ static const Pb__Xattr *find_xattr(struct subject subject, const char *name)
 
 static bool acl_allows(const Pb__Inode *inode, struct span acl, int needs)
 {
-    struct posix_acl_xattr_entry entry;
-    for (size_t at = sizeof(struct posix_acl_xattr_header); at + sizeof entry <= acl.size;
-         at += sizeof entry) {
-        memcpy(&entry, acl.data + at, sizeof entry);
-        unsigned tag = le16toh(entry.e_tag);
-        bool names_another = tag == ACL_GROUP_OBJ
-                                 ? inode->gid != 0
-                                 : (tag == ACL_USER || tag == ACL_GROUP) && entry.e_id != 0;
-        if (names_another && grants(le16toh(entry.e_perm) & inode->mode >> 3, needs))
+    struct acl_entry entry;
+    for (size_t i = 0; acl_read(acl, i, &entry); i++) {
+        bool names_another =
+            entry.tag == ACL_GROUP_OBJ
+                ? inode->gid != 0
+                : (entry.tag == ACL_USER || entry.tag == ACL_GROUP) && entry.id != 0;
+        if (names_another && grants(entry.rights & inode->mode >> 3, needs))
             return true;
     }
     return false;

@@ -81,8 +81,7 @@ static int load_kind(struct term *term, enum key_kind kind)
 
 int intents_load(struct term *term)
 {
-    int error = load_kind(term, KEY_PREPARED);
-    return error ? error : load_kind(term, KEY_COMMITTED);
+    return load_kind(term, KEY_PREPARED) ?: load_kind(term, KEY_COMMITTED);
 }
 
 struct update {

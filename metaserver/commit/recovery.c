@@ -249,8 +249,7 @@ static int redo(struct op *op, const Pb__Transaction *transaction)
     const Pb__Part *part = transaction_part(transaction, op->partition);
     op->time_ns = transaction->time_ns;
     op->generation = transaction->generation;
-    int error = steps_apply(op, part->steps, part->n_steps);
-    return error ? error : recovery_stage_redone(op, transaction);
+    return steps_apply(op, part->steps, part->n_steps) ?: recovery_stage_redone(op, transaction);
 }
 
 /* Nothing has been submitted since the cut, so the position tells which parts were lost. */

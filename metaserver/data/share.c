@@ -269,8 +269,7 @@ static int lay_piece(struct op *op, const struct sharing *sharing, Pb__Inode *in
         return inline_write(op, inode, piece.offset,
                             span_of(sharing->copied->data + piece.slice_offset, piece.size));
     piece.slice = piece.slice ? piece.slice : sharing->spill.id;
-    int error = hold(op, sharing, inode, piece);
-    return error ? error : extents_add(op, inode, piece);
+    return hold(op, sharing, inode, piece) ?: extents_add(op, inode, piece);
 }
 
 static int lay(struct op *op, const struct sharing *sharing, Pb__Inode *inode,

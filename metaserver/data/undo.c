@@ -65,8 +65,7 @@ int undo_drop(struct op *op, uint64_t ino, uint64_t version, const Pb__Undo *und
     struct key key = undo_key(ino, version);
     op_delete(op, &key);
     g_autoptr(GArray) covered = extent_list_new();
-    int error = decode_all(undo->covered, undo->n_covered, covered);
-    return error ? error : slices_let_go(op, ino, covered);
+    return decode_all(undo->covered, undo->n_covered, covered) ?: slices_let_go(op, ino, covered);
 }
 
 /* ---- Taking a commit back ---- */

@@ -190,9 +190,7 @@ static int continue_file(struct op *op, const void *argument)
     round->ino = 0;
     struct key from = key_record(KEY_PROVISIONAL, round->from_ino);
     struct key to = key_kind_end(KEY_PROVISIONAL);
-    int error = content_allow_upkeep(op);
-    if (!error)
-        error = op_scan(op, &from, &to, find_file, &round->ino);
+    int error = content_allow_upkeep(op) ?: op_scan(op, &from, &to, find_file, &round->ino);
     if (error || !round->ino)
         return error;
 

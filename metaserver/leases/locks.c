@@ -268,9 +268,7 @@ static int find_file(struct op *op, uint64_t ino, const Pb__LockSet *set)
 static int reclaim(struct op *op, const Pb__SetLocksRequest *request, Pb__LockTable *table)
 {
     const Pb__LockGrants *grants;
-    int error = load_grants(op, &grants);
-    if (!error)
-        error = find_file(op, request->ino, request->set);
+    int error = load_grants(op, &grants) ?: find_file(op, request->ino, request->set);
     if (error)
         return error == -ENOENT ? -ERR_LOCK_LOST : error;
     if (lock_grants_rule_out(grants, request->held_epoch, request->ino, request->set))

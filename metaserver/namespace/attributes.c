@@ -102,8 +102,7 @@ int attributes_set(struct op *op, const Pb__SetAttrRequest *request, Pb__Inode *
 int handle_setattr(struct op *op, const void *body)
 {
     Pb__Inode *inode;
-    int error = attributes_set(op, body, &inode);
-    return error ? error : reply_with(op, inode);
+    return attributes_set(op, body, &inode) ?: reply_with(op, inode);
 }
 
 /* ---- setxattr ---- */
@@ -164,9 +163,7 @@ int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__
     struct span name = span_of_field(request->name);
     Pb__Inode *inode;
     Pb__Xattrs *xattrs;
-    int error = check_xattr_request(request);
-    if (!error)
-        error = inode_load(op, request->ino, &inode);
+    int error = check_xattr_request(request) ?: inode_load(op, request->ino, &inode);
     if (!error)
         error = inode_load_xattrs(op, inode, &xattrs);
     if (error)
@@ -199,6 +196,5 @@ int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__
 int handle_setxattr(struct op *op, const void *body)
 {
     Pb__Inode *inode;
-    int error = attributes_set_xattr(op, body, &inode);
-    return error ? error : reply_with(op, inode);
+    return attributes_set_xattr(op, body, &inode) ?: reply_with(op, inode);
 }

@@ -22,8 +22,7 @@ static int find_type(struct op *op, uint64_t ino, struct lookups *lookups)
     if (id_partition(ino) != op->partition)
         return lookups->learnt ? *(int *)lookups->learnt : op_wait_for(op, look_up_type, lookups);
     Pb__Inode *inode;
-    int error = inode_load(op, ino, &inode);
-    return error ? error : (int)(inode->mode & S_IFMT);
+    return inode_load(op, ino, &inode) ?: (int)(inode->mode & S_IFMT);
 }
 
 int plan_link(struct plan *plan, const void *body)

@@ -43,9 +43,7 @@ void plan_pin(struct plan *plan, uint64_t ino, uint64_t parent)
 int plan_load_parent(struct plan *plan, uint64_t ino, struct span name, Pb__Inode **out)
 {
     Pb__Entry entry;
-    int error = inode_load_directory(plan->op, ino, out);
-    if (!error)
-        error = entry_load(plan->op, ino, name, &entry);
+    int error = inode_load_directory(plan->op, ino, out) ?: entry_load(plan->op, ino, name, &entry);
     if (error)
         return error;
     if (entry.ino)

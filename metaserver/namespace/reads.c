@@ -146,9 +146,7 @@ int handle_getxattrs(struct op *op, const void *body)
     const Pb__GetXattrsRequest *request = body;
     Pb__GetXattrsReply reply = PB__GET_XATTRS_REPLY__INIT;
     Pb__Inode *inode;
-    int error = inode_load(op, request->ino, &inode);
-    if (!error)
-        error = inode_load_xattrs(op, inode, &reply.xattrs);
+    int error = inode_load(op, request->ino, &inode) ?: inode_load_xattrs(op, inode, &reply.xattrs);
     if (!error)
         error = inode_describe(op, inode, false, &reply.attr);
     if (!error)

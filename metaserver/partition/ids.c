@@ -37,8 +37,7 @@ static int take(struct run *run, struct counter *counter, uint64_t *out)
 int op_new_ino(struct op *op, uint64_t *out)
 {
     struct run *run = (struct run *)op;
-    int error = load(op, NUMBER_NEXT_INO, &run->found.inodes);
-    return error ? error : take(run, &run->found.inodes, out);
+    return load(op, NUMBER_NEXT_INO, &run->found.inodes) ?: take(run, &run->found.inodes, out);
 }
 
 static int reserve(struct op *op, enum key_number number, struct counter *counter, uint64_t id)

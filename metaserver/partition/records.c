@@ -84,15 +84,5 @@ int remote_call(struct engine *engine, const struct rpc_method *method, uint32_t
 
 int remote_get_inode(struct engine *engine, uint64_t ino, Pb__Inode **out)
 {
-    Pb__GetAttrRequest request = PB__GET_ATTR_REQUEST__INIT;
-    request.ino = ino;
-    g_auto(rpc_reply) reply = {0};
-    int error = remote_call(engine, &method_getattr, id_partition(ino), &request, &reply);
-    if (error)
-        return error;
-    const Pb__Attr *attr = reply.body;
-    if (!attr->inode)
-        return -EPROTO;
-    *out = message_copy(attr->inode);
-    return 0;
+    return router_get_inode(engine->router, ino, CALL_TIMEOUT_NS, out);
 }

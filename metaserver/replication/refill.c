@@ -17,8 +17,7 @@ int refill_serve(void *context, struct rpc_call *call)
         !replication_partition(replication, request->hole->partition))
         return -EINVAL;
     autofree_message(Pb__RefillReply) reply = NULL;
-    int error = store_read_refill(replication->store, request, &reply);
-    return error ? error : rpc_respond(call, reply, NULL);
+    return store_read_refill(replication->store, request, &reply) ?: rpc_respond(call, reply, NULL);
 }
 
 static int ask_for_keys(struct partition *partition, struct peer *peer, Pb__Hole *hole,

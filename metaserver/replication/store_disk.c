@@ -325,9 +325,7 @@ static int try_writing(struct store *store)
 {
     uint64_t deadline_ns = env_after(store->env, hung_after_ns(store) / FAR_WORSE);
     journal_append(store->journal, span_of("", 0));
-    int error = journal_flush(store->journal);
-    if (!error)
-        error = journal_sync(store->journal);
+    int error = journal_flush(store->journal) ?: journal_sync(store->journal);
     return !error && env_now(store->env) > deadline_ns ? -ETIMEDOUT : error;
 }
 

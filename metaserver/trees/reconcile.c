@@ -93,9 +93,7 @@ static int look_up(struct pair *pair, enum side side)
 
 static void work_on_pair(struct pair *pair)
 {
-    int error = look_up(pair, SIDE_LIVE);
-    if (!error)
-        error = look_up(pair, SIDE_SNAPSHOT);
+    int error = look_up(pair, SIDE_LIVE) ?: look_up(pair, SIDE_SNAPSHOT);
     note(pair->visit->reconciler, error ? error : pair->work(pair),
          pair->visit->folder.barred ? NULL : &pair->name);
     message_free(pair->inode[SIDE_LIVE]);

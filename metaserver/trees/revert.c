@@ -214,8 +214,7 @@ static int check_snapshots(struct op *op, const void *argument)
 
 static int record_decision(struct op *op, const void *attempt)
 {
-    int error = check_snapshots(op, attempt);
-    return error ? error : record_stage(op, attempt);
+    return check_snapshots(op, attempt) ?: record_stage(op, attempt);
 }
 
 static int keep_present(struct attempt *attempt)
@@ -246,9 +245,7 @@ static int run_dry(struct attempt *attempt)
     struct reconciler dry_run;
     reconcile_init(&dry_run, attempt->trees->engine, revert, attempt->pass, true);
     attempt->dry_run = &dry_run;
-    int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE);
-    if (!error)
-        error = reconcile_run(&dry_run);
+    int error = run_round(attempt, PB__ROUND_REQUEST__VERB__CLOSE) ?: reconcile_run(&dry_run);
     if (!error)
         error = check_room(&dry_run);
     if (!error)

@@ -72,9 +72,7 @@ static int begin(struct op *op, const void *argument)
     Pb__Snapshot *snapshot = (void *)argument;
     struct records all;
     uint64_t last;
-    int error = snapshots_load(op, &all);
-    if (!error)
-        error = number_load(op, NUMBER_LAST_GENERATION, &last);
+    int error = snapshots_load(op, &all) ?: number_load(op, NUMBER_LAST_GENERATION, &last);
     if (error)
         return error;
     const Pb__Snapshot *namesake = snapshots_find(&all, snapshot);
@@ -141,9 +139,7 @@ static int check_tree(struct trees *trees, uint64_t tree)
 
 int snapshots_take(struct trees *trees, Pb__Snapshot *snapshot)
 {
-    int error = name_check(span_of_field(snapshot->name));
-    if (!error)
-        error = check_tree(trees, snapshot->tree);
+    int error = name_check(span_of_field(snapshot->name)) ?: check_tree(trees, snapshot->tree);
     if (!error)
         error = turn_take(trees->env, &trees->taking);
     if (error)
@@ -200,9 +196,7 @@ static int handle_snapshots(struct op *op, const void *body)
 {
     uint64_t tree = ((const Pb__InodeId *)body)->ino;
     struct records snapshots, schedules;
-    int error = snapshots_load(op, &snapshots);
-    if (!error)
-        error = schedules_load(op, &schedules);
+    int error = snapshots_load(op, &snapshots) ?: schedules_load(op, &schedules);
     if (error)
         return error;
     Pb__SnapshotList list = PB__SNAPSHOT_LIST__INIT;

@@ -3,7 +3,6 @@
 #include "metaserver/data/cells/state.h"
 #include "metaserver/membership/membership.h"
 #include "metaserver/partition/tasks.h"
-#include "metaserver/partition/term.h"
 
 #define SUMMARY_TICK_NS MILLISECONDS(500)
 #define SUMMARY_REPEAT_NS SECONDS(5) /* though nothing changed, since one may have been lost */

@@ -274,9 +274,7 @@ static void compact(struct compactor *compactor, struct candidate candidate)
     struct step step = {.upkeep = compactor->upkeep, .candidate = candidate, .sources = sources};
     while (step.candidate.from < step.candidate.to) {
         step.error = 0;
-        int error = take_step(&step);
-        if (!error)
-            error = fiber_yield(compactor->upkeep->env);
+        int error = take_step(&step) ?: fiber_yield(compactor->upkeep->env);
         if (error == -ERR_NOT_PRIMARY || error == -ESTALE || error == -ECANCELED)
             return;
         /* Damage is not for compaction to repair; it passes over it. */

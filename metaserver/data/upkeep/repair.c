@@ -265,9 +265,7 @@ int repair_move(struct repair *repair, uint64_t slice, uint64_t from, uint64_t t
         return -EBUSY;
     struct need *need = need_new(repair, slice);
     struct copies_job job = {.slice = slice, .move_from = from, .move_to = to};
-    int error = attend(repair, need, &job);
-    if (!error)
-        error = attend(repair, need, &job);
+    int error = attend(repair, need, &job) ?: attend(repair, need, &job);
     place(repair, need, true);
     return error;
 }
