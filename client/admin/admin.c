@@ -89,6 +89,8 @@ int admin_plan_rebuild(const struct survey *survey, struct rebuild_plan *plan, c
     }
     if (!best)
         return fail(why, -ENOENT, "no member of the cluster answers");
+    if (best->leader)
+        return fail(why, -EBUSY, "a leader was heard from just now, so no rebuild is needed yet");
 
     *plan = (struct rebuild_plan){
         .map = map_ref(survey->map),

@@ -204,8 +204,10 @@ def test_the_guide_to_recovery(site):
 
     def lose_the_majority():
         lose_metaservers("node2", "node3")
-        leaderless = "rfs metrics | grep -x 'rfs_has_leader 0'"
-        wait_until(lambda: site["node1"].sh(leaderless, check=False).stdout, what=leaderless)
+        wait_until(
+            lambda: "survives" in site["node1"].sh("rfs rebuild", check=False).stdout,
+            what="the survivor to notice",
+        )
 
     failures = {
         "Replace a metaserver's disk": lambda: lose_metaservers("node3"),
