@@ -45,9 +45,8 @@ void process_stop(pid_t child)
 char *process_read(pid_t thread, const char *name)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/%s", thread, name);
-    char *text = NULL;
-    g_file_get_contents(path, &text, NULL, NULL);
-    return text;
+    g_autofree char *text = NULL; /* GCC 12 takes this very pointer for dangling, hence the copy. */
+    return g_file_get_contents(path, &text, NULL, NULL) ? g_strdup(text) : NULL;
 }
 
 static uint64_t number_after(const char *status, const char *label, unsigned base)
