@@ -62,7 +62,7 @@ static void ask_partitions(void *argument)
     }
 }
 
-/* An errand passes from partition to partition, so it might slip past one roll call. A snapshot
+/* A task passes from partition to partition, so it might slip past one roll call. A snapshot
  * looks for itself, at one moment. */
 static int await_joined(struct client *client)
 {

@@ -122,7 +122,7 @@ def table(raw, rows):
 def plot(rows):
     """A bar for each ratio, on a logarithmic scale, to the right of 1 if RFS is the faster."""
     shown = [row for row in rows if row.ratio("rfs") and row.unit != "%"]
-    doublings = [math.log2(value) for row in shown for value in (row.ratio("rfs"), row.goal)]
+    doublings = [math.log2(row.ratio("rfs")) for row in shown]
     least, most = math.floor(min(*doublings, -1)), math.ceil(max(*doublings, 1))
     left, right, width, top, step = 150, 540, 880, 92, 21
     bottom = top + step * len(shown)
@@ -142,7 +142,7 @@ def plot(rows):
         parts.append(f'<path d="M{path}" stroke="{colour}" stroke-width="{thickness}"/>')
 
     text(12, 26, "Speed of RFS over that of the fastest peer", style=' font-size="17"')
-    legend = "Right of 1× RFS is the faster. A black mark is the goal."
+    legend = "Right of 1× RFS is the faster."
     if ratios := speed_ratios(rows, "rfs"):
         mean = statistics.geometric_mean(ratios)
         legend += f" Geometric mean of {len(ratios)} fsbench rows: {mean:.2f}×."
@@ -157,7 +157,6 @@ def plot(rows):
         y, ratio = top + step * number, row.ratio("rfs")
         text(12, y + 14, row.name)
         line(f"{x(1)} {y + 10}H{x(ratio)}", "#4393c3" if ratio >= 1 else "#d6604d", 13)
-        line(f"{x(row.goal)} {y + 1}v18", "black", 2)
         text(600, y + 14, f"{ratio:.2f}×", "end")
         text(666, y + 14, f"{row.medians['rfs']:,.0f}", "end")
         text(732, y + 14, f"{row.best_figure:,.0f}", "end")
