@@ -1,3 +1,4 @@
+#include "metaserver/commit/coordinator.h"
 #include "metaserver/commit/intent.h"
 #include "metaserver/partition/inode.h"
 
@@ -51,9 +52,9 @@ bool commits_any_inherited(struct term *term)
     return false;
 }
 
-static gboolean is_coordinated_by(gpointer id, gpointer transaction, gpointer term)
+static gboolean is_coordinated_by(gpointer id, gpointer commit, gpointer term)
 {
-    return ((Pb__Transaction *)transaction)->coordinator == ((struct term *)term)->index;
+    return ((struct commit *)commit)->term == term;
 }
 
 bool commits_any_undecided(struct term *term)

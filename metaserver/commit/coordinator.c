@@ -116,6 +116,7 @@ static int collect_votes(void *argument)
     int error = commit->builds_on_unsynced ? term_sync(commit->term) : 0;
     fiber_group_join(env, &group);
     advance(commit, COMMIT_PREPARING, COMMIT_VOTED);
+    commit->voted_ns = env_now(env);
     return error;
 }
 
@@ -130,7 +131,7 @@ int commit_prepare(struct commit *commit, struct op *op, const struct proposal *
     for (size_t i = 0; i < transaction->n_parts; i++)
         commit->participants[i] = (struct participant){commit, transaction->parts[i]};
 
-    g_hash_table_insert(commits_of(op->engine)->undecided, &transaction->id, transaction);
+    g_hash_table_insert(commits_of(op->engine)->undecided, &transaction->id, commit);
     intents_lock(commit->term, transaction, proposal_part(proposal, op, op->partition));
     return op_wait_for(op, collect_votes, commit);
 }
@@ -166,6 +167,8 @@ int commit_check_votes(const struct commit *commit)
 {
     g_assert(commit->stage == COMMIT_VOTED);
     const struct map *map = router_map(commit->engine->router);
+    if (!g_hash_table_contains(commits_of(commit->engine)->undecided, &commit->transaction->id))
+        return -EAGAIN; /* It took too long, and a participant has been told to abort. */
     int error = weigh_refusals(commit);
     /* A participant that may have lost its prepare has dropped its locks with it. */
     for (size_t i = 0; !error && i < commit->transaction->n_parts; i++) {

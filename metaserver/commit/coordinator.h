@@ -41,7 +41,7 @@ struct commit {
     const struct rpc_call *call;
     enum commit_stage stage;
     int64_t began_ns;
-    uint64_t backoff_ns;
+    uint64_t backoff_ns, voted_ns;
 
     /* Of the present try; NULL while it is planning. */
     struct term *term;

@@ -30,7 +30,7 @@ struct intents {
 struct commits {
     struct commit_hooks hooks;
     struct step_kind kinds[STEP_KINDS_MAX];
-    GHashTable *undecided; /* id -> each Pb__Transaction that this server is coordinating */
+    GHashTable *undecided; /* id -> each struct commit that this server is coordinating */
 
     struct task *resolve, *hurry, *poll, *forget, *recover;
     uint64_t hurry_until_ns;   /* participants ask early until then */

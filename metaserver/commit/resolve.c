@@ -2,12 +2,14 @@
  * A participant that stays prepared asks the coordinator's present primary for the outcome. What
  * that has no record of, and is not working on, can never commit.
  */
+#include "metaserver/commit/coordinator.h"
 #include "metaserver/commit/intent.h"
 
 #define PERIOD_NS MILLISECONDS(200)
 #define ASK_AFTER_NS MILLISECONDS(100) /* prepared for so long, the outcome may have been lost */
 #define HURRY_NS MILLISECONDS(10)      /* in place of both, after a change of the map */
 #define CALL_TIMEOUT_NS SECONDS(2)
+#define DECIDE_NS SECONDS(10) /* after the votes, a transaction is given up */
 
 /* ---- The coordinator ---- */
 
@@ -16,9 +18,14 @@ static int tell_outcome(struct op *op, const void *body)
     const Pb__OutcomeRequest *request = body;
     struct term *term = op_term(op);
     const struct intent *committed = g_tree_lookup(intents_of(term)->committed, &request->id);
+    GHashTable *undecided = commits_of(op->engine)->undecided;
+    const struct commit *own = g_hash_table_lookup(undecided, &request->id);
+    /* What its handler waits for, such as the count of a quota, may wait for this participant. */
+    if (own && own->stage == COMMIT_VOTED && env_now(op->engine->env) - own->voted_ns > DECIDE_NS)
+        g_hash_table_remove(undecided, &request->id);
     Pb__Outcome outcome = PB__OUTCOME__INIT;
     outcome.id = request->id;
-    outcome.undecided = g_hash_table_contains(commits_of(op->engine)->undecided, &request->id);
+    outcome.undecided = g_hash_table_contains(undecided, &request->id);
     /* A third partition, which is away, may have the decision that was lost here. */
     outcome.undecided |=
         !committed && request->crowded_epoch && debts_cover(term, request->crowded_epoch);

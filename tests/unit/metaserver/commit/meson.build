@@ -1,2 +1,2 @@
-unit_sources = files('absent_participant.c', 'across_partitions.c', 'costs.c')
+unit_sources = files('absent_participant.c', 'across_partitions.c', 'costs.c', 'late_decision.c')
 unit_needs = libsupport
