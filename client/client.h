@@ -7,7 +7,6 @@
  */
 #pragma once
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 
 #include "base/config/config.h"
 #include "base/fiber.h"
@@ -166,8 +165,6 @@ int64_t client_seek(struct client_file *file, uint64_t offset, int whence);
 /* Flushes, drops the locks of each owner that last locked through this handle, and frees it
  * whatever the result. */
 int client_close(struct client_file *file);
-
-int client_statfs(struct client *client, struct statvfs *out);
 
 /* ---- Sharing ---- */
 

@@ -9,18 +9,13 @@
 /* For df -i: what the largest inline file takes of a metaserver. */
 #define BYTES_PER_FILE (5 * KIB)
 
-int client_statfs(struct client *client, struct statvfs *out)
+static struct statvfs describe_cluster(struct session_space space)
 {
-    client = client->live;
-    struct session_space space;
-    int error = session_space(client, &space);
-    if (error)
-        return error;
     /* Nothing can be stored while the metaservers are full, whatever room the chunkservers have. */
     uint64_t used_bytes = space.total_bytes - space.free_bytes + space.meta_used_bytes;
     uint64_t free_bytes = space.inodes && !space.meta_free_bytes ? 0 : space.free_bytes;
     uint64_t free_files = (space.inodes ? space.meta_free_bytes : free_bytes) / BYTES_PER_FILE;
-    *out = (struct statvfs){
+    return (struct statvfs){
         .f_bsize = BLOCK_BYTES,
         .f_frsize = BLOCK_BYTES,
         .f_blocks = (used_bytes + free_bytes) / BLOCK_BYTES,
@@ -31,7 +26,6 @@ int client_statfs(struct client *client, struct statvfs *out)
         .f_favail = free_files,
         .f_namemax = NAME_BYTES_MAX,
     };
-    return 0;
 }
 
 /* A limit as in an Account. */
@@ -97,9 +91,11 @@ int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out)
 {
     struct tree_space space = {0};
     struct session_space cluster;
-    int error = client_statfs(client, out) ?: session_space(client->live, &cluster);
-    if (!error && cluster.any_quota)
-        error = find_space(client->live, ino, &space);
+    int error = session_space(client->live, &cluster);
+    if (error)
+        return error;
+    *out = describe_cluster(cluster);
+    error = cluster.any_quota ? find_space(client->live, ino, &space) : 0;
     if (error)
         return error == -ESTALE ? 0 : error;
     if (space.bytes.limit) {

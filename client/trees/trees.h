@@ -1,5 +1,6 @@
 /* trees.h: a client's calls on trees, quotas, snapshots and expiry. Each waits. */
 #pragma once
+#include <sys/statvfs.h>
 
 #include "client/client.h"
 #include "format/trees.h"
@@ -25,7 +26,7 @@ int snapshot_revert(struct client *client, const struct client_credentials *who,
 int snapshots_list(struct client *client, uint64_t tree, Pb__SnapshotList **out);
 int snapshot_find(struct client *client, uint64_t tree, struct span name, uint32_t *generation);
 
-/* client_statfs(), within the quotas of the trees that the inode is in. */
+/* The cluster's space, within the quotas of the trees that the inode is in. */
 int trees_statfs(struct client *client, uint64_t ino, struct statvfs *out);
 
 /* Carries out a request about this inode, which the user has open, if the user may. Those on open

@@ -1,4 +1,5 @@
 /* Chunkservers that die under a writer, and power cuts under provisional bytes. */
+#include "client/trees/trees.h"
 #include "tests/unit/support/files.h"
 
 /* Nothing reaches a chunkserver's disk unless somebody asks for that. */
@@ -189,7 +190,7 @@ static struct sim *start_small(uint64_t seed)
 static int do_free_mib(struct client *client, void *unused)
 {
     struct statvfs space;
-    return client_statfs(client, &space) ?: (int)(space.f_bavail * space.f_frsize / MIB);
+    return trees_statfs(client, ROOT_INO, &space) ?: (int)(space.f_bavail * space.f_frsize / MIB);
 }
 
 static void await_free_mib(struct sim *sim, struct sim_node *mount, int least, int most)
