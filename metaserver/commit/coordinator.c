@@ -18,6 +18,7 @@
 #include "metaserver/partition/retry.h"
 
 #define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
+#define DECIDE_TIMEOUT_NS SECONDS(10) /* after the votes; then the participants may abort */
 #define BACKOFF_FIRST_NS MICROSECONDS(500)
 #define BACKOFF_LAST_NS MILLISECONDS(100)
 
@@ -116,7 +117,10 @@ static int collect_votes(void *argument)
     int error = commit->builds_on_unsynced ? term_sync(commit->term) : 0;
     fiber_group_join(env, &group);
     advance(commit, COMMIT_PREPARING, COMMIT_VOTED);
-    commit->voted_ns = env_now(env);
+    commit->decide_by_ns = NEVER; /* Escrows hold nobody up. */
+    for (size_t i = 0; i < commit->transaction->n_parts; i++)
+        if (commit->transaction->parts[i]->n_steps)
+            commit->decide_by_ns = env_after(env, DECIDE_TIMEOUT_NS);
     return error;
 }
 

@@ -41,7 +41,7 @@ struct commit {
     const struct rpc_call *call;
     enum commit_stage stage;
     int64_t began_ns;
-    uint64_t backoff_ns, voted_ns;
+    uint64_t backoff_ns, decide_by_ns;
 
     /* Of the present try; NULL while it is planning. */
     struct term *term;
@@ -65,8 +65,7 @@ void commit_resume(const struct commit *commit, struct op *op);
 /* Call with the op's own steps staged. Gives -ERR_RUN_AGAIN. */
 int commit_prepare(struct commit *commit, struct op *op, const struct proposal *proposal);
 
-/* Gives 0 if it may commit, -EAGAIN if it should be tried again, or else a participant's refusal.
- */
+/* Gives 0 if it may commit, -EAGAIN if it should be tried again, or a participant's refusal. */
 int commit_check_votes(const struct commit *commit);
 
 /* What a participant that has prepared said: its part, with the numbers that it picked. */

@@ -9,7 +9,6 @@
 #define ASK_AFTER_NS MILLISECONDS(100) /* prepared for so long, the outcome may have been lost */
 #define HURRY_NS MILLISECONDS(10)      /* in place of both, after a change of the map */
 #define CALL_TIMEOUT_NS SECONDS(2)
-#define DECIDE_NS SECONDS(10) /* after the votes, a transaction is given up */
 
 /* ---- The coordinator ---- */
 
@@ -21,7 +20,7 @@ static int tell_outcome(struct op *op, const void *body)
     GHashTable *undecided = commits_of(op->engine)->undecided;
     const struct commit *own = g_hash_table_lookup(undecided, &request->id);
     /* What its handler waits for, such as the count of a quota, may wait for this participant. */
-    if (own && own->stage == COMMIT_VOTED && env_now(op->engine->env) - own->voted_ns > DECIDE_NS)
+    if (own && own->stage == COMMIT_VOTED && env_now(op->engine->env) > own->decide_by_ns)
         g_hash_table_remove(undecided, &request->id);
     Pb__Outcome outcome = PB__OUTCOME__INIT;
     outcome.id = request->id;
