@@ -44,8 +44,7 @@ static bool remove_copies(const struct spot *spot, char *const *names)
 
 /* ---- Directories ---- */
 
-/* Of the names that only the copy has, notes the temporaries, and for a mirror removes the others.
- */
+/* Of the names that only the copy has, notes the temporaries, and a mirror removes the rest. */
 static int sort_out(const struct spot *spot, int fd, GPtrArray *wanted, GPtrArray *temporaries)
 {
     const struct copier *copier = spot->walk->context;

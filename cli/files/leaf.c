@@ -49,8 +49,7 @@ static int move_some(struct transfer *transfer, uint64_t size)
     return got <= 0 ? got : result_of(pwrite(transfer->to, transfer->buffer, got, to));
 }
 
-/* Moves transfer->at to the next data, and gives where that ends. Both are `size` if there is none.
- */
+/* Moves transfer->at to the next data, and gives where that ends. With none, both are `size`. */
 static int find_data(struct transfer *transfer, uint64_t size, uint64_t *end)
 {
     *end = size;

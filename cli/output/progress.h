@@ -34,8 +34,7 @@ struct progress {
     {"json", 0, 0, G_OPTION_ARG_NONE, &(progress)->json, "Print the result as JSON"}
 // clang-format on
 
-/* Shows this text, if it is time to. Cheap enough for every step. The text must need no escaping.
- */
+/* Shows this text, which must need no escaping, if it is time to. Cheap enough for every step. */
 void progress_show(struct progress *progress, const char *format, ...) G_GNUC_PRINTF(2, 3);
 /* In place of that, has a thread show the counts. */
 void progress_start(struct progress *progress);

@@ -27,8 +27,7 @@ struct pass {
     bool over;
 };
 
-/* Each asks once, starting the pass `id` unless that is 0. Returns the pass that the server is in.
- */
+/* Each asks once, starting the pass `id` unless that is 0. Returns the server's present pass. */
 static uint64_t ask_chunkserver(struct pass *pass, uint64_t id)
 {
     Pb__ChunkScrubRequest body = PB__CHUNK_SCRUB_REQUEST__INIT;
