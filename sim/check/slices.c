@@ -172,7 +172,7 @@ char *slices_why_needed(struct sim *sim, uint64_t slice, uint64_t server, uint32
 }
 
 char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const excused[2],
-                        bool on_disk)
+                        bool on_disk, bool raised)
 {
     g_autoptr(GPtrArray) records = records_of(sim, ino);
     for (guint i = 0; i < records->len; i++) {
@@ -183,7 +183,7 @@ char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const ex
                                    on_disk ? "synced" : "stored", record->id);
         if (on_disk && !excused[0] && others_that_may_have(sim, record, 0, true) == 0)
             return g_strdup_printf("no disk has all of slice %" PRIx64, record->id);
-        if (layout_holders(record).count < MIN(2, wanted_by(sim, record)))
+        if (!raised && layout_holders(record).count < MIN(2, wanted_by(sim, record)))
             return g_strdup_printf("slice %" PRIx64 " has a single copy", record->id);
     }
     return NULL;

@@ -16,9 +16,9 @@ char *slices_why_missing(struct sim *sim, struct sim_node *const excused[2]);
 char *slices_why_short(struct sim *sim, uint32_t servers);
 
 /* Is all that was written to this file on every copy that is recorded as whole, and given to at
- * least two unless one was asked for? */
+ * least two unless one was asked for? `raised` says that the setting was 1 while it was written. */
 char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const excused[2],
-                        bool on_disk);
+                        bool on_disk, bool raised);
 
 /* Is the slice unused, or on `fewest` servers besides this one? */
 char *slices_why_needed(struct sim *sim, uint64_t slice, uint64_t server, uint32_t fewest);

@@ -48,6 +48,8 @@ struct sim_node {
     int start_error; /* why a server refused to run; its process has then ended */
     bool retired;    /* set it for a server that is not meant to come back */
     char *text;      /* the last result of sim_read_text() */
+
+    uint64_t syncs_begun, syncs_ended; /* of the whole mount, by a workload */
 };
 
 struct sim {

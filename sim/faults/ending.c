@@ -1,5 +1,6 @@
 /* How a round ends: the faults just stop, or the power is cut, or some machines go off and stay so
  * while everything is read back. */
+#include "chunkserver/store/store.h"
 #include "metaserver/membership/membership.h"
 #include "sim/check/slices.h"
 #include "sim/faults/kind.h"
@@ -200,14 +201,30 @@ static void set_copies(const GPtrArray *nodes, uint32_t copies)
 static void change_copies(struct faults *faults)
 {
     struct sim *sim = faults->sim;
-    sim->config.copies =
+    uint32_t copies =
         (uint32_t)rng_between(&faults->rng, faults->run->fewest_copies, faults->run->most_copies);
+    faults->run->raises += sim->config.copies == 1 && copies > 1;
+    sim->config.copies = copies;
     run_note(faults->run, LINE_EVENT, "cluster", "is to have %u copies", sim->config.copies);
     for (guint i = 0; i < sim->metaservers->len; i++)
         sim_crash(sim->metaservers->pdata[i]);
     set_copies(sim->metaservers, sim->config.copies);
     set_copies(sim->chunkservers, sim->config.copies);
     set_copies(sim->mounts, sim->config.copies);
+}
+
+/* A disk that was full when its server first saw it is taken in at the next start. */
+static void stop_if_unformatted(void *item, void *unused)
+{
+    struct sim_node *node = item;
+    const struct slice_store *store = node->chunkserver ? node->chunkserver->store : NULL;
+    for (guint i = 0; store && i < store->disks->len; i++) {
+        const struct disk *disk = store->disks->pdata[i];
+        if (disk->failure && g_str_has_prefix(disk->failure, "cannot format: No space")) {
+            sim_crash(node);
+            return;
+        }
+    }
 }
 
 void faults_finish(struct faults *faults)
@@ -230,6 +247,7 @@ void faults_finish(struct faults *faults)
             keep_off(faults, run->losers[0] = any_of(faults, faults->sim->chunkservers));
     }
     faults_end_all(faults);
+    g_ptr_array_foreach(faults->sim->chunkservers, stop_if_unformatted, NULL);
     if (faults_have(faults, &fault_copies) && !faults->absent->len && rng_chance(rng, 0.6))
         change_copies(faults);
     start_in_any_order(faults, faults->sim->metaservers);

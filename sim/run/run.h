@@ -29,6 +29,7 @@ struct run {
     void (*on_roll_back)(struct run *run); /* tells the workload */
 
     uint64_t ticks;
+    uint64_t raises; /* of the setting `copies` from 1 */
     uint64_t calls, fsyncs, takeovers, faults_begun;
     bool has_strays; /* maybe: slices whose records a power cut took */
     uint32_t fewest_copies,

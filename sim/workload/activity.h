@@ -16,6 +16,7 @@ struct worker {
     struct fiber *fiber;       /* while it is busy */
     const char *activity;      /* what it is busy with */
     const char *next_activity; /* or NULL, to draw one */
+    uint64_t raises;           /* the run's, when it began that */
     bool interruptible, interrupted;
     bool outlived_cut;
     bool only_reads;    /* so that some calls go on while every change waits */

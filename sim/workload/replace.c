@@ -113,7 +113,8 @@ static int rename_over(struct worker *worker, const char *draft)
                     ?: path_rename(worker_client(worker), draft, PATH, 0);
     g_autofree char *why = error || run->rolled_back || worker_dying(worker)
                                ? NULL
-                               : slices_why_unsafe(run->sim, found.st_ino, run->losers, true);
+                               : slices_why_unsafe(run->sim, found.st_ino, run->losers, true,
+                                                   worker->raises != run->raises);
     if (why)
         run_fail(run, "%s has replaced " PATH ", but %s", draft, why);
     return error;

@@ -84,9 +84,10 @@ static int set_attribute(struct worker *worker, struct file *file, uint64_t ino)
 static int check_copies(struct worker *worker, const struct file *file, uint64_t ino, bool on_disk)
 {
     struct run *run = worker->run;
-    g_autofree char *why = run->rolled_back || worker_dying(worker)
-                               ? NULL
-                               : slices_why_unsafe(run->sim, ino, run->losers, on_disk);
+    g_autofree char *why =
+        run->rolled_back || worker_dying(worker)
+            ? NULL
+            : slices_why_unsafe(run->sim, ino, run->losers, on_disk, worker->raises != run->raises);
     if (why)
         run_fail(run, "%s of %s has returned, but %s", on_disk ? "an fsync" : "a close", file->path,
                  why);
@@ -110,12 +111,19 @@ static int change_once(struct worker *worker, struct file *file, struct client_f
     return error;
 }
 
-static int sync_anew(struct worker *worker, struct file *file)
+/* A sync of the mount passes over a partition that an earlier one has seen to. So if any but the
+ * first `syncs` has begun, it need not reach *position, which other mounts' changes move too. */
+static int sync_anew(struct worker *worker, struct file *file, uint64_t syncs, uint64_t *position)
 {
     struct client_file *open;
     file->only_written = false;
-    if (rng_chance(&worker->rng, 0.5)) /* as before an unmount */
-        return client_sync(worker_client(worker));
+    if (rng_chance(&worker->rng, 0.5)) { /* as before an unmount */
+        if (worker->mount->syncs_begun++ != syncs)
+            *position = 0;
+        int error = client_sync(worker_client(worker));
+        worker->mount->syncs_ended++;
+        return error;
+    }
     return path_open(worker_client(worker), file->path, O_RDONLY, &open)
                ?: opened_close(open, client_fsync(open));
 }
@@ -125,6 +133,7 @@ static int change_and_sync(struct worker *worker, struct file *file)
     struct client *client = worker_client(worker);
     struct client_file *open;
     struct stat made = {0};
+    uint64_t syncs = worker->mount->syncs_ended;
     int error = path_open(client, file->path, O_RDWR | O_CREAT, &open);
     if (error)
         return error;
@@ -138,7 +147,7 @@ static int change_and_sync(struct worker *worker, struct file *file)
         error = change_once(worker, file, open, made.st_ino);
     uint64_t position = replicas_position(worker->run->replicas, made.st_ino);
     if (rng_chance(&worker->rng, 0.2))
-        error = opened_close(open, error) ?: sync_anew(worker, file);
+        error = opened_close(open, error) ?: sync_anew(worker, file, syncs, &position);
     else
         error = opened_close(open, error ?: client_fsync(open));
     if (error)

@@ -297,6 +297,7 @@ static void work(void *argument)
             break;
         size_t index = draw_activity(workload, worker);
         worker->activity = activities[index]->name;
+        worker->raises = worker->run->raises;
         worker->interruptible = true;
         activities[index]->step(workload->states[index], worker);
         worker->interruptible = false;
