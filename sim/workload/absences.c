@@ -42,6 +42,15 @@ static void write_and_return(struct worker *worker, struct client_file *file, co
     check_lock(worker, file, path);
 }
 
+/* A write that an earlier round's full disks cost fails each fsync, until the file is emptied. */
+static int sync_first(struct worker *worker, struct client_file *file, const char *path)
+{
+    int error = client_fsync(file);
+    if (error == -ENOSPC && worker->run->space_ran_out_earlier && !worker->run->space_ran_out)
+        return path_write(worker_client(worker), path, span_of(NULL, 0), O_SYNC);
+    return error;
+}
+
 static void step(void *state, struct worker *worker)
 {
     /* A mount that was killed has left its locks, on files of other names. */
@@ -54,7 +63,7 @@ static void step(void *state, struct worker *worker)
         !worker_did(worker, path_open(client, path, O_RDWR | O_CREAT, &file), "open %s", path))
         return;
     struct client_lock lock = {worker->number, false, F_WRLCK, 0, INT64_MAX};
-    if (worker_did(worker, client_fsync(file), "fsync %s", path) &&
+    if (worker_did(worker, sync_first(worker, file, path), "fsync %s", path) &&
         worker_did(worker, client_setlock(file, &lock, true), "lock %s", path))
         write_and_return(worker, file, path);
     worker_did(worker, client_close(file), "close %s", path);
