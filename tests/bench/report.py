@@ -13,11 +13,11 @@ from programs import PROGRAMS
 
 # RFS over the best peer. Any other row's goal is 1.
 GOALS = {
-    "mkdir": 0.7,
-    "rename": 0.7,
+    **dict.fromkeys(["create", "create-par", "create-shared", "unlink", "rename"], 0.55),
+    **dict.fromkeys(["mkdir", "mkdir-deep", "remove-tree", "publish-file", "publish-dir"], 0.55),
     "small-write": 2,
     "small32-write": 2,
-    "untar": 2,
+    "untar": 1.8,
     "librfs-create": 5,
 }
 MEAN_GOAL = 1.5
