@@ -53,19 +53,28 @@ int files_sync_folder(const char *path)
     return error;
 }
 
+/* Whoever made a folder may not have synced its name, and then a power cut takes all that is in it.
+ * One above that this user may not read cannot be synced, and a read-only one need not be. */
+static int sync_names_above(const char *path)
+{
+    g_autofree char *parent = g_build_filename(path, "..", NULL);
+    struct stat own, above;
+    if (stat(path, &own) != 0 || stat(parent, &above) != 0)
+        return errno == EACCES ? 0 : -errno;
+    if (own.st_dev != above.st_dev || own.st_ino == above.st_ino)
+        return 0;
+    int error = files_sync_folder(parent);
+    return error && error != -EACCES && error != -EROFS && error != -EINVAL
+               ? error
+               : sync_names_above(parent);
+}
+
 int files_make_folders(const char *path, mode_t mode)
 {
-    struct stat status;
-    if (stat(path, &status) == 0)
-        return S_ISDIR(status.st_mode) ? 0 : -ENOTDIR;
-    if (errno != ENOENT)
-        return -errno;
-
     g_autofree char *parent = g_path_get_dirname(path);
-    int error = strcmp(parent, path) == 0 ? -ENOENT : files_make_folders(parent, 0755);
-    if (!error && mkdir(path, mode) != 0 && errno != EEXIST)
-        error = -errno;
-    return error ? error : files_sync_folder(parent);
+    if (g_mkdir_with_parents(parent, 0755) != 0 || g_mkdir_with_parents(path, (int)mode) != 0)
+        return -errno;
+    return sync_names_above(path);
 }
 
 static int64_t do_write(void *argument)
@@ -184,7 +193,8 @@ static int64_t do_remove(void *argument)
 
 static int64_t do_make_folder(void *argument)
 {
-    return mkdir(((struct call *)argument)->path, 0700) == 0 || errno == EEXIST ? 0 : -errno;
+    const char *path = ((struct call *)argument)->path;
+    return mkdir(path, 0700) == 0 || errno == EEXIST ? sync_names_above(path) : -errno;
 }
 
 static int64_t do_sync_folder(void *argument)

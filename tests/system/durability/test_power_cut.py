@@ -8,7 +8,7 @@ import random
 import pytest
 
 from support.harness import KIB, Child, pace, wait_until
-from support.power import cut_power, start_on_test_disks, write
+from support.power import DAEMONS, cut_power, start_on_test_disks, write
 
 SIZES = [0, 100, 4 * KIB, 20 * KIB, 700 * KIB]
 
@@ -145,3 +145,19 @@ def test_the_last_fsync_survives_unless_disks_ignore_it(cluster, liars):
         assert error.errno in (errno.ENOENT, errno.EIO)
         survived = False
     assert survived == (not liars)
+
+
+def test_a_data_folder_that_was_made_by_hand_outlives_a_cut(make_cluster):
+    """Nobody syncs after `mkdir`, so the daemon has to."""
+    cluster = make_cluster(start=False, settings={"sync_period": "10min"})
+    for name in DAEMONS:
+        cluster.add_disk(name)
+        cluster[name].data.mkdir()
+    cluster.up()
+    mount = cluster.mount()
+    write(mount / "file", b"x" * 100 * KIB, sync=True)
+
+    cut_power(cluster, mount, seed=0)
+    cluster.up()
+    mount.mount()
+    assert (mount / "file").read_bytes() == b"x" * 100 * KIB
