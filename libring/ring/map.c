@@ -120,6 +120,12 @@ struct map *map_decode(GBytes *packed)
     if (!well_formed(map))
         return NULL;
     map->doubts = map_count_cuts(map) + map->pb->fences_cleared;
+    map->upgraded = true;
+    for (size_t i = 0; i < map->pb->n_metaservers; i++) {
+        const Pb__Metaserver *server = map->pb->metaservers[i];
+        map->upgraded &=
+            server->protocol >= METASERVER_PROTOCOL || server->witness || server->replaced;
+    }
     return g_steal_pointer(&map);
 }
 

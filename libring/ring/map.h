@@ -5,10 +5,14 @@
 
 enum { VOTERS_MAX = 5, FENCES_MAX = 1024 };
 
+/* Grows with each release whose metaservers can do something only if all the others can. */
+#define METASERVER_PROTOCOL 1
+
 typedef struct map {
     const Pb__Map *pb;
     GBytes *packed;
     uint64_t doubts; /* grows whenever a client may have lost a lock, and has no fence to tell it */
+    bool upgraded;   /* every metaserver that may hold a partition speaks METASERVER_PROTOCOL */
 } cluster_map;
 
 /* Returns NULL unless the bytes are a well-formed map. Takes a reference to them. */

@@ -260,7 +260,7 @@ static int handle_fallocate(struct op *op, const void *body)
     if (!error && request->punch)
         error = punch(op, inode, request->from, &reply.done_to);
     /* An old primary would remove the file, and leave its room counted for ever. */
-    if (!error && request->reserve && !replication_has_old_peer(op->engine->replication))
+    if (!error && request->reserve && router_map(op->engine->router)->upgraded)
         error = reserve_add(op, inode, request->from, reply.done_to);
     else if (!error && request->punch)
         error = reserve_remove(op, inode, request->from, reply.done_to);

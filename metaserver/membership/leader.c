@@ -75,17 +75,18 @@ static bool asks_to_register(const struct map *map, const Pb__MemberGreeting *gr
            next_map_admits(map->pb, greeting->sender, &why);
 }
 
-static bool shows_wrong_health(const Pb__Metaserver *entry, const Pb__Metaserver *server)
+/* A leader of the last release registers a server without its protocol. */
+static bool is_outdated(const Pb__Metaserver *entry, const Pb__Metaserver *server)
 {
     return entry && !entry->replaced && entry->incarnation == server->incarnation &&
-           (entry->up != !*server->trouble || strcmp(entry->trouble, server->trouble) != 0);
+           (entry->up != !*server->trouble || strcmp(entry->trouble, server->trouble) != 0 ||
+            entry->protocol != server->protocol);
 }
 
 bool leader_has_news(const struct membership *membership, const Pb__MemberGreeting *greeting)
 {
     return asks_to_register(membership->map, greeting) ||
-           shows_wrong_health(map_metaserver(membership->map, greeting->sender->id),
-                              greeting->sender);
+           is_outdated(map_metaserver(membership->map, greeting->sender->id), greeting->sender);
 }
 
 static void take_in_greeting(struct agenda *agenda, const Pb__MemberGreeting *greeting)
@@ -94,8 +95,10 @@ static void take_in_greeting(struct agenda *agenda, const Pb__MemberGreeting *gr
         return;
     const Pb__Metaserver *server = greeting->sender;
     next_map_register(next_map_of(agenda), server, greeting->clean_incarnation);
-    if (!shows_wrong_health(next_map_metaserver(agenda->next_map, server->id), server))
+    Pb__Metaserver *entry = next_map_metaserver(agenda->next_map, server->id);
+    if (!is_outdated(entry, server))
         return;
+    entry->protocol = server->protocol;
     if (*server->trouble)
         next_map_mark_down(agenda->next_map, server->id, server->trouble);
     else

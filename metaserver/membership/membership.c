@@ -32,6 +32,7 @@ Pb__Metaserver member_self(const struct membership *membership)
     self.host = text_or_empty(node->host);
     self.rack = text_or_empty(node->rack);
     self.witness = node->witness;
+    self.protocol = METASERVER_PROTOCOL;
     self.run = membership->record->run;
     self.incarnation = record_incarnation(membership->record);
     self.boot = membership->boot;

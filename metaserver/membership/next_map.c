@@ -298,6 +298,7 @@ static void describe_server(Pb__Metaserver *entry, const Pb__Metaserver *server)
     set_text(&entry->address, server->address);
     set_text(&entry->host, server->host);
     set_text(&entry->rack, server->rack);
+    entry->protocol = server->protocol;
 }
 
 static Pb__Metaserver *add_metaserver(Pb__Map *next_map, const Pb__Metaserver *server)

@@ -114,21 +114,10 @@ static Pb__StoreRoom own_room(const struct replication *replication)
 
 static void note_room(struct peer *peer, const Pb__StoreRoom *room)
 {
-    peer->is_old = !room;
     if (!room)
         return;
     peer->room = (struct store_room){room->used_bytes, room->free_bytes};
     peer->room_heard_ns = env_now(peer->replication->env);
-}
-
-bool replication_has_old_peer(const struct replication *replication)
-{
-    for (guint i = 0; i < replication->peers->len; i++) {
-        const struct peer *peer = replication->peers->pdata[i];
-        if (peer->is_old && peer_is_up(peer))
-            return true;
-    }
-    return false;
 }
 
 struct store_room replication_room(const struct replication *replication)

@@ -53,9 +53,6 @@ bool partition_is_yielding(const struct partition *partition);
  * made? */
 bool replication_short_of_space(const struct replication *replication);
 
-/* Could a metaserver of a release without reservations take over a partition from this one? */
-bool replication_has_old_peer(const struct replication *replication);
-
 /* The room of all the metaservers for one copy of everything, judged by those that this one shares
  * partitions with. Nothing is free while one of those is short of space. */
 struct store_room {

@@ -56,7 +56,6 @@ struct peer {
     uint64_t disk_delay_ns, no_refills_until_ns;
     struct store_room room;
     uint64_t room_heard_ns;
-    bool is_old; /* of a release that tells nothing of its room */
 
     /* As a copy of partitions that this server leads. */
     uint32_t successors, required;

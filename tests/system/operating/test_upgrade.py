@@ -73,6 +73,9 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_clus
         load.finish()
         load.check(old_mount)
         load.check(new_mount)
+    with open(new_mount / "reserved", "wb") as file:  # only once the map shows all as upgraded
+        os.posix_fallocate(file.fileno(), 0, MIB)
+        assert os.fstat(file.fileno()).st_blocks * 512 == MIB
     (new_mount / "source").unlink()
     assert all(copy.read_bytes() == content for copy in copies)
     cluster.fsck()
