@@ -95,6 +95,8 @@ struct client *client_new_on(struct rpc *rpc, struct env *env, const struct conf
     locks_start(client);
     locks_serve_tickets(client);
     client->slices = slice_client_create(env, rpc, client->router, node->host);
+    slice_client_set_rack(client->slices,
+                          node->rack && *node->rack ? node->rack : config->client_rack);
     if (config->local_reads && node->host)
         slice_client_read_locally(client->slices, config->client_cache_bytes / PLACES_SHARE);
     client->files = files_create(client);

@@ -3,11 +3,13 @@
 
 #include "client/file/copies.h"
 #include "client/file/sum.h"
+#include "client/table.h"
 #include "client/trees/trees.h"
 #include "format/chunk.h"
 #include "format/limits.h"
 #include "fuse/control/call.h"
 #include "rpc/router.h"
+#include "slice/slice.h"
 
 #define TEXT_BYTES_MAX (60 * KIB)
 
@@ -110,9 +112,20 @@ static const char *address_of(const Pb__Map *map, const char *name)
     return "";
 }
 
-static char *describe_servers(const struct map *map, const Pb__LocatedRange *range)
+static int compare_distances(const void *left, const void *right, void *slices)
 {
+    const Pb__Holder *a = *(Pb__Holder *const *)left, *b = *(Pb__Holder *const *)right;
+    return (int)slice_client_distance(slices, a->host, a->rack) -
+           (int)slice_client_distance(slices, b->host, b->rack);
+}
+
+/* The nearest come first. */
+static char *describe_servers(const struct client *client, const Pb__LocatedRange *range)
+{
+    const struct map *map = router_map(client->router);
     GString *text = g_string_new(NULL);
+    g_qsort_with_data(range->holders, (int)range->n_holders, sizeof(void *), compare_distances,
+                      client->slices);
     for (size_t i = 0; i < range->n_holders; i++) {
         const Pb__Holder *holder = range->holders[i];
         const char *fields[] = {holder->name, address_of(map->pb, holder->name), holder->host,
@@ -138,10 +151,10 @@ static void end_line(struct lines *lines)
                                lines->end - lines->start, servers);
 }
 
-static void add_range(struct lines *lines, const struct map *map, const Pb__LocatedRange *range,
-                      uint64_t end)
+static void add_range(struct lines *lines, const struct client *client,
+                      const Pb__LocatedRange *range, uint64_t end)
 {
-    g_autofree char *servers = describe_servers(map, range);
+    g_autofree char *servers = describe_servers(client, range);
     if (range->offset != lines->end || g_strcmp0(servers, lines->servers) != 0) {
         end_line(lines);
         lines->start = range->offset;
@@ -162,7 +175,7 @@ static int add_page(struct lines *lines, struct client *client, uint64_t ino, ui
     autofree_message(Pb__Locations) page =
         message_unpack(&pb__locations__descriptor, span_of_bytes(packed));
     for (size_t i = 0; i < page->n_ranges && page->ranges[i]->offset < end; i++)
-        add_range(lines, router_map(client_router(client)), page->ranges[i], end);
+        add_range(lines, client, page->ranges[i], end);
     *offset = page->next ? page->next : end;
     return 0;
 }

@@ -17,6 +17,7 @@ static const char usage[] =
     "  timeout=SECONDS  how long a call, and the mount itself, waits for the servers; 0 for ever\n"
     "  key=FILE|NAME    use this key, from `rfs key add`, and not client.key\n"
     "  cache=SIZE       the client's memory for caches and buffers\n"
+    "  rack=NAME        this machine's rack, whose copies it reads before those of others\n"
     "  log=FILE         log to this file instead of syslog\n"
     "  pidfile=FILE     write the daemon's process id there\n"
     "  foreground       stay attached, and log to standard error\n"
@@ -109,6 +110,8 @@ static bool take_option(struct options *options, const char *option)
         add_setting(options, "call_timeout", value);
     else if ((value = value_of(option, "cache=")))
         add_setting(options, "client_cache", value);
+    else if ((value = value_of(option, "rack=")))
+        add_setting(options, "client_rack", value);
     else if ((value = value_of(option, "subdir=")))
         options->subdir = keep(g_build_filename("/", value, NULL));
     else if ((value = value_of(option, "key=")))

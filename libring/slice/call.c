@@ -26,6 +26,39 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
     return client;
 }
 
+void slice_client_set_rack(struct slice_client *client, const char *rack)
+{
+    if (!rack || !*rack)
+        return;
+    g_free(client->rack);
+    client->rack = g_strdup(rack);
+    client->rack_version = UINT64_MAX;
+}
+
+static const char *rack_of_host(const Pb__Map *map, const char *host)
+{
+    for (size_t i = 0; i < map->n_chunkservers; i++)
+        if (*map->chunkservers[i]->rack && g_str_equal(map->chunkservers[i]->host, host))
+            return map->chunkservers[i]->rack;
+    for (size_t i = 0; i < map->n_metaservers; i++)
+        if (*map->metaservers[i]->rack && g_str_equal(map->metaservers[i]->host, host))
+            return map->metaservers[i]->rack;
+    return NULL;
+}
+
+enum distance slice_client_distance(struct slice_client *client, const char *host, const char *rack)
+{
+    if (client->host && g_str_equal(host, client->host))
+        return SAME_MACHINE;
+    const struct map *map = router_map(client->router);
+    if (client->host && map && map->pb->version > client->rack_version) {
+        g_free(client->rack);
+        client->rack = g_strdup(rack_of_host(map->pb, client->host));
+        client->rack_version = map->pb->version;
+    }
+    return client->rack && g_str_equal(rack, client->rack) ? SAME_RACK : FAR_AWAY;
+}
+
 void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes)
 {
     client->places = places_create(client, memory_bytes);
@@ -44,6 +77,7 @@ void slice_client_destroy(struct slice_client *client)
     g_clear_pointer(&client->local, local_destroy);
     g_clear_pointer(&client->places, places_destroy);
     g_hash_table_destroy(client->remotes);
+    g_free(client->rack);
     g_free(client);
 }
 

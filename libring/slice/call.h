@@ -12,7 +12,9 @@ struct slice_client {
     struct rpc *rpc;
     struct router *router;
     const char *host;
-    GHashTable *remotes; /* id -> struct remote */
+    char *rack;            /* or NULL */
+    uint64_t rack_version; /* of the map that told it; UINT64_MAX if it was given */
+    GHashTable *remotes;   /* id -> struct remote */
 
     /* Both NULL unless it reads local copies from their files. */
     struct places *places;

@@ -37,15 +37,15 @@ static uint64_t usual_read_ns(const struct remote *remote, uint64_t now_ns)
     return now_ns - remote->measured_ns < MEASURE_LIFE_NS ? remote->read_ns : 0;
 }
 
-/* Lower is better: alive, then quick, then on this machine, then idle, then by lot. */
+/* Lower is better: alive, then quick, then near, then idle, then by lot. */
 static uint64_t cost_of(struct slice_client *client, const struct remote *remote)
 {
     const Pb__Chunkserver *entry = remote_entry(client, remote->id);
     bool absent = !entry || !entry->up || remote_is_avoided(client, remote->id);
     uint64_t slowness = g_bit_storage(2 * (usual_read_ns(remote, env_now(client->env)) / SLOW_NS));
-    bool elsewhere = !entry || !client->host || strcmp(entry->host, client->host) != 0;
-    return (uint64_t)absent << 56 | slowness << 48 | (uint64_t)elsewhere << 40 |
-           (uint64_t)remote->calls << 8 | (env_random(client->env) & 0xff);
+    uint64_t distance = entry ? slice_client_distance(client, entry->host, entry->rack) : FAR_AWAY;
+    return (uint64_t)absent << 56 | slowness << 48 | distance << 40 | (uint64_t)remote->calls << 8 |
+           (env_random(client->env) & 0xff);
 }
 
 static void rank_copies(struct read *read, struct attempt *attempts)

@@ -15,6 +15,15 @@ struct slice_client *slice_client_create(struct env *env, struct rpc *rpc, struc
                                          const char *host);
 void slice_client_destroy(struct slice_client *client); /* after env_stop() */
 
+/* Without this, or with NULL or "", its rack is that of a server which the map has on `host`. */
+void slice_client_set_rack(struct slice_client *client, const char *rack);
+
+enum distance { SAME_MACHINE, SAME_RACK, FAR_AWAY };
+
+/* How far it is to a server with this host and rack. */
+enum distance slice_client_distance(struct slice_client *client, const char *host,
+                                    const char *rack);
+
 /* From now on, copies on `host` are read straight from their files where that works. */
 void slice_client_read_locally(struct slice_client *client, uint64_t memory_bytes);
 /* The bytes read that way since the last call. */

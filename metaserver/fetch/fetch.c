@@ -44,6 +44,7 @@ static void start_client(struct fetch *fetch)
     fetch->config.client_cache_bytes = MIN(engine->config->client_cache_bytes, CACHE_BYTES_MAX);
     fetch->config.call_timeout_ns = engine->config->lease_ns; /* the caller waits no longer */
     fetch->node.host = engine->node->name;
+    fetch->node.rack = engine->node->rack;
     fetch->client = client_new_on(engine->rpc, engine->env, &fetch->config, &fetch->node);
     router_watch(engine->router, pass_map_on, fetch->client);
     pass_map_on(fetch->client, NULL, router_map(engine->router));

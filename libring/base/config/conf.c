@@ -59,6 +59,7 @@ void conf_destroy(struct conf *conf)
         return;
     g_strfreev(conf->config.metaservers);
     g_strfreev(conf->config.all_metaservers);
+    g_free(conf->config.client_rack);
     g_free(conf->keys);
     g_ptr_array_unref(conf->daemons);
     g_free(conf);

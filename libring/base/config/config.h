@@ -32,7 +32,8 @@ struct config {
     bool call_timeout_given;
     uint64_t client_cache_bytes; /* 256 MiB */
     uint32_t leases_max;         /* 524,288 in one metaserver's table */
-    bool local_reads; /* yes: a client reads the files of its own machine's chunkservers */
+    bool local_reads;  /* yes: a client reads the files of its own machine's chunkservers */
+    char *client_rack; /* or NULL: that of a server on the client's machine */
 
     uint64_t repair_bytes_per_second; /* 0 for no limit */
     uint64_t scrub_bytes_per_second;  /* 16 MiB */

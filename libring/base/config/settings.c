@@ -215,6 +215,7 @@ static const struct setting settings[] = {
      parse_call_timeout, "a time from 100ms to 365d, or 0 or never", MILLISECONDS(100), DAYS(365)},
     {"client_cache", CLUSTER(config.client_cache_bytes),
      parse_size, "a size from 4MiB to 1TiB", 4 * MIB, KIB * GIB},
+    {"client_rack", CLUSTER(config.client_rack), A_NAME},
     {"local_reads", CLUSTER(config.local_reads), A_SWITCH},
     {"leases_max", CLUSTER(config.leases_max),
      parse_count, "a number from 16 to 1000000000", 16, 1000000000},

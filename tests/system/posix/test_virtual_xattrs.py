@@ -54,6 +54,17 @@ def test_locations_leave_holes_out(folder):
     ]
 
 
+def test_locations_name_the_copy_in_the_mounts_rack_first(make_cluster):
+    settings = {f"chunk-{number}.host": f"machine-{number}" for number in (1, 2, 3)}
+    cluster = make_cluster(meta=1, settings=settings, arguments=["--racks", 3])
+    (cluster.mount() / "file").write_bytes(b"x" * 128 * KIB)
+    # With no option, it is in the rack of the metaserver on its machine.
+    for options, nearest in (((), 1), (("rack=rack-2",), 2), (("rack=rack-3",), 3)):
+        _, _, first, *others = ask(cluster.mount(*options) / "file", f"locations.0.{MIB}").split()
+        assert first.split(",")[2:] == [f"machine-{nearest}", f"rack-{nearest}"]
+        assert len(others) == 2
+
+
 def test_a_long_list_of_locations_says_where_to_go_on(folder):
     with opened(folder / "file") as fd:
         for number in range(1, 1001):

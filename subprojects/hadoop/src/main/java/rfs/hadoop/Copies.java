@@ -5,7 +5,7 @@ import java.net.URLDecoder;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.Arrays;
-import java.util.HashMap;
+import java.util.LinkedHashMap;
 import java.util.List;
 import java.util.Map;
 import org.apache.hadoop.fs.BlockLocation;
@@ -40,7 +40,7 @@ final class Copies {
   }
 
   private static BlockLocation locateBlock(Path file, long start, long length) throws IOException {
-    Map<String, Long> bytesHeld = new HashMap<>();
+    Map<String, Long> bytesHeld = new LinkedHashMap<>(); // the mount names the nearest first
     int copies = 0;
     for (long next = start; next >= 0; ) {
       String text = Xattrs.askAtLength(file, "locations." + next + "." + (start + length - next));
@@ -58,7 +58,6 @@ final class Copies {
     }
 
     String[] servers = bytesHeld.keySet().toArray(new String[0]);
-    Arrays.sort(servers);
     Arrays.sort(servers, (a, b) -> Long.compare(bytesHeld.get(b), bytesHeld.get(a)));
     String[] addresses = new String[copies];
     String[] hosts = new String[copies];
