@@ -4,6 +4,7 @@ libhost_needs = [
   libring,
   dependency('libzmq', include_type: 'system'),
   dependency('libczmq', include_type: 'system'),
+  dependency('libgcrypt', include_type: 'system'),
   dependency('libsystemd'),
   dependency('threads'),
   cc.find_library('leveldb', has_headers: 'leveldb/c.h'),

@@ -10,6 +10,7 @@ siege = declare_dependency(
 fuzzers = {
   'backup': [libclient],
   'chunk_requests': [siege],
+  'cipher': [libhost],
   'conf': [libhost],
   'handshake': [libhost],
   'identity': [libclient],

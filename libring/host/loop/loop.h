@@ -40,5 +40,8 @@ int64_t pool_run_for_env(struct pool *pool, work_function *work, void *argument)
 /* Does not wait, and drops the result. */
 void pool_start(struct pool *pool, work_function *work, void *argument);
 
+/* Does not wait. `then` is called on the loop afterwards, or at the latest by workers_destroy(). */
+void pool_start_then(struct pool *pool, work_function *work, loop_callback *then, void *argument);
+
 /* Waits, outside any fiber, until some work has ended, and wakes its fiber. */
 void workers_await_one(struct workers *workers);

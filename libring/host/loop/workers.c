@@ -25,7 +25,8 @@ struct pool {
 struct job {
     work_function *work;
     void *argument;
-    bool awaited; /* then it is on the waiter's stack, and else on the heap */
+    bool awaited;        /* then it is on the waiter's stack, and else on the heap */
+    loop_callback *then; /* or NULL */
     int64_t result;
     struct waitq waiter;
 };
@@ -40,12 +41,22 @@ static void run_job(void *data, void *context)
         unpinned = true;
     }
     job->result = job->work(job->argument);
-    if (!job->awaited) {
+    if (!job->awaited && !job->then) {
         g_free(job);
         return;
     }
     g_async_queue_push(workers->finished, job);
     eventfd_write(workers->bell, 1);
+}
+
+static void finish(struct job *job)
+{
+    if (job->awaited) {
+        waitq_wake_all(&job->waiter);
+        return;
+    }
+    job->then(job->argument);
+    g_free(job);
 }
 
 static void wake_finished(void *context)
@@ -54,13 +65,12 @@ static void wake_finished(void *context)
     eventfd_t rings;
     eventfd_read(workers->bell, &rings);
     for (struct job *job; (job = g_async_queue_try_pop(workers->finished));)
-        waitq_wake_all(&job->waiter);
+        finish(job);
 }
 
 void workers_await_one(struct workers *workers)
 {
-    struct job *job = g_async_queue_pop(workers->finished);
-    waitq_wake_all(&job->waiter);
+    finish(g_async_queue_pop(workers->finished));
 }
 
 static void pool_free(void *pointer)
@@ -89,6 +99,7 @@ struct workers *workers_create(struct env *env, struct loop *loop)
 void workers_destroy(struct workers *workers)
 {
     g_hash_table_destroy(workers->pools);
+    wake_finished(workers);
     loop_unwatch(workers->loop, workers->bell);
     close(workers->bell);
     g_async_queue_unref(workers->finished);
@@ -126,7 +137,12 @@ int64_t pool_run_for_env(struct pool *pool, work_function *work, void *argument)
 
 void pool_start(struct pool *pool, work_function *work, void *argument)
 {
+    pool_start_then(pool, work, NULL, argument);
+}
+
+void pool_start_then(struct pool *pool, work_function *work, loop_callback *then, void *argument)
+{
     struct job *job = g_new(struct job, 1);
-    *job = (struct job){.work = work, .argument = argument};
+    *job = (struct job){.work = work, .argument = argument, .then = then};
     g_thread_pool_push(pool->threads, job, NULL);
 }

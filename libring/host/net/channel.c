@@ -9,8 +9,8 @@
 #define COPY_BYTES_MAX 1024 /* a frame up to this size is copied, and counted with a later one */
 #define UNCOUNTED_BYTES_MAX (16 * KIB)
 #define FRAME_OVERHEAD_BYTES 128
-#define CURVE_OVERHEAD_BYTES 64 /* that the frame limit must allow for */
-#define UNACKNOWLEDGED_MS 5000  /* then a connection is given up, rather than backing off */
+#define ENCRYPTION_OVERHEAD_BYTES 64 /* that the frame limit must allow for */
+#define UNACKNOWLEDGED_MS 5000       /* then a connection is given up, rather than backing off */
 #define KEEPALIVE_SECONDS 10
 
 /* Bytes that ZeroMQ sends without copying them. */
@@ -97,7 +97,7 @@ void channel_tune(struct channel *channel)
     void *socket = channel->socket;
     zsock_set_sndhwm(socket, SEND_QUEUE_MESSAGES);
     zsock_set_rcvhwm(socket, RECEIVE_QUEUE_MESSAGES);
-    zsock_set_maxmsgsize(socket, MAX(HEAD_BYTES_MAX, DATA_BYTES_MAX) + CURVE_OVERHEAD_BYTES);
+    zsock_set_maxmsgsize(socket, MAX(HEAD_BYTES_MAX, DATA_BYTES_MAX) + ENCRYPTION_OVERHEAD_BYTES);
     zsock_set_tcp_maxrt(socket, UNACKNOWLEDGED_MS);
     zsock_set_tcp_keepalive(socket, 1);
     zsock_set_tcp_keepalive_idle(socket, KEEPALIVE_SECONDS);
@@ -181,7 +181,7 @@ static void free_frame(void *frame)
 }
 
 /* A small frame is copied, since it shares a buffer with others, which it would keep alive. */
-static GBytes *take_frame(struct frames *frames, size_t index)
+GBytes *frame_take(struct frames *frames, size_t index)
 {
     struct span content = frame_span(frames, index);
     if (content.size <= 8 * KIB)
@@ -201,8 +201,8 @@ void channel_deliver(struct net *net, link_id link, enum role role, struct frame
                     count ? "too many" : "no");
         return;
     }
-    g_autoptr(GBytes) head = take_frame(frames, first);
-    g_autoptr(GBytes) data = count == 2 ? take_frame(frames, first + 1) : NULL;
+    g_autoptr(GBytes) head = frame_take(frames, first);
+    g_autoptr(GBytes) data = count == 2 ? frame_take(frames, first + 1) : NULL;
     env_deliver(net->env, link, role, head, data);
 }
 
@@ -250,16 +250,18 @@ static int send_frame(struct channel *channel, struct backlog *backlog, GBytes *
     return 0;
 }
 
-int channel_send(struct channel *channel, struct backlog *backlog, const struct outgoing *message)
+int channel_admit(struct channel *channel, const struct backlog *backlog, GBytes *head,
+                  GBytes *data)
 {
-    if (g_bytes_get_size(message->head) > HEAD_BYTES_MAX ||
-        span_of_bytes(message->data).size > DATA_BYTES_MAX) {
+    if (g_bytes_get_size(head) > HEAD_BYTES_MAX || span_of_bytes(data).size > DATA_BYTES_MAX) {
         log_error(channel->net->env, "dropped a message that is too large to send");
         return -EMSGSIZE;
     }
-    if (backlog->bytes > BACKLOG_BYTES_MAX)
-        return -ENOBUFS;
+    return backlog->bytes > BACKLOG_BYTES_MAX ? -ENOBUFS : 0;
+}
 
+int channel_put(struct channel *channel, struct backlog *backlog, const struct outgoing *message)
+{
     mark_unread(channel);
     int error = message->route.size ? send_copy(channel, message->route, ZMQ_SNDMORE) : 0;
     if (!error)
@@ -267,4 +269,10 @@ int channel_send(struct channel *channel, struct backlog *backlog, const struct 
     if (!error && message->data)
         error = send_frame(channel, backlog, message->data, 0);
     return error == -EAGAIN ? -ENOBUFS : error;
+}
+
+int channel_send(struct channel *channel, struct backlog *backlog, const struct outgoing *message)
+{
+    return channel_admit(channel, backlog, message->head, message->data)
+               ?: channel_put(channel, backlog, message);
 }

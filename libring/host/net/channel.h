@@ -45,6 +45,9 @@ struct frames {
 
 struct span frame_span(struct frames *frames, size_t index);
 
+/* Gives a frame's bytes, which nobody else has. */
+GBytes *frame_take(struct frames *frames, size_t index);
+
 /* Takes one message. It must not close its own channel. */
 typedef void channel_reader(void *context, struct frames *frames);
 
@@ -89,6 +92,11 @@ struct outgoing {
 
 /* Sends, or drops the message and gives -ENOBUFS, -EMSGSIZE or -EHOSTUNREACH. */
 int channel_send(struct channel *channel, struct backlog *backlog, const struct outgoing *message);
+
+/* Its two halves: the check of the limits, and the sending. */
+int channel_admit(struct channel *channel, const struct backlog *backlog, GBytes *head,
+                  GBytes *data);
+int channel_put(struct channel *channel, struct backlog *backlog, const struct outgoing *message);
 
 /* Hands the frames from `first` on to the logic, as a head and its data. */
 void channel_deliver(struct net *net, link_id link, enum role role, struct frames *frames,

@@ -2,11 +2,14 @@
 #include <netdb.h>
 #include <sodium.h>
 
+#include "host/net/cipher.h"
+#include "host/net/express.h"
 #include "host/net/handshake.h"
 #include "host/net/net.h"
 
 #define ATTEMPT_FIRST_NS SECONDS(2) /* for connecting; a peer that accepted gets more */
 #define ATTEMPT_ACCEPTED_NS SECONDS(10)
+#define EXPRESS_PATIENCE_NS SECONDS(2)
 #define PAUSE_FIRST_NS MILLISECONDS(20)
 #define PAUSE_LAST_NS MILLISECONDS(200)
 #define PAUSE_LONG_NS SECONDS(1) /* after a denial, or for a name that does not resolve */
@@ -20,7 +23,6 @@
 
 struct dialer {
     struct net *net;
-    struct identity identity;
     GHashTable *by_address[LANE_BULK + 1];
     GHashTable *by_id; /* owns the links */
 };
@@ -32,12 +34,18 @@ struct attempt {
     bool accepted; /* by the peer's kernel */
     bool framed;   /* ZeroMQ's own handshake is done */
     bool over;
+
+    /* The express connection, which replaces the first if it comes up. */
+    struct channel express_channel, express_monitor;
+    struct express *express;
+    bool express_up, express_failed;
 };
 
 struct dialed {
     link_id id;
     struct dialer *dialer;
     char *address;
+    struct identity identity;
     enum link_state state;
     char why[320];
     bool complained; /* the log says that it is down */
@@ -86,7 +94,10 @@ static void drop_waiting(struct dialed *link)
 
 static void transmit(struct dialed *link, const struct outgoing *message)
 {
-    if (channel_send(&link->attempt.channel, link->backlog, message) == -ENOBUFS)
+    struct attempt *attempt = &link->attempt;
+    int error = attempt->express ? express_send(attempt->express, message->head, message->data)
+                                 : channel_send(&attempt->channel, link->backlog, message);
+    if (error == -ENOBUFS)
         log_debug(env_of(link), "dropped a message for %s, which takes no more", link->address);
 }
 
@@ -140,11 +151,12 @@ static void on_message(void *context, struct frames *frames)
     if (link->attempt.over)
         return;
 
-    g_autoptr(GBytes) answer =
-        handshake_take(handshake, &link->dialer->identity, frame_span(frames, 0));
+    g_autoptr(GBytes) answer = handshake_take(handshake, &link->identity, frame_span(frames, 0));
     if (answer)
         transmit(link, &(struct outgoing){.head = answer});
-    if (handshake->stage == HANDSHAKE_DONE)
+    if (handshake->stage == HANDSHAKE_DONE && handshake->has_express)
+        waitq_wake_all(&link->changed);
+    else if (handshake->stage == HANDSHAKE_DONE)
         come_up(link);
     else if (handshake->stage == HANDSHAKE_REFUSED)
         end_attempt(link, LINK_DENIED, handshake->why);
@@ -185,6 +197,41 @@ static void on_event(void *context, struct frames *frames)
                         "it keeps hanging up: it has another cluster's keys or another encryption "
                         "setting, or is no RFS server");
     }
+}
+
+static void on_express_frames(void *context, struct frames *frames)
+{
+    express_receive(((struct dialed *)context)->attempt.express, frames, 0);
+}
+
+static void lose_express(struct dialed *link, const char *why)
+{
+    link->attempt.express_failed = true;
+    waitq_wake_all(&link->changed);
+    if (link->state == LINK_UP)
+        end_attempt(link, LINK_UNKNOWN, why);
+}
+
+/* The server's first message only says that it has taken the connection. */
+static void on_express_message(void *context, GBytes *head, GBytes *data)
+{
+    struct dialed *link = context;
+    if (!head) {
+        log_warning(env_of(link), "cut off %s: " EXPRESS_COMPLAINT, link->address);
+        lose_express(link, EXPRESS_COMPLAINT);
+    } else if (link->attempt.express_up) {
+        env_deliver(env_of(link), link->id, ROLE_SERVER, head, data);
+    } else {
+        link->attempt.express_up = true;
+        waitq_wake_all(&link->changed);
+    }
+}
+
+static void on_express_event(void *context, struct frames *frames)
+{
+    struct dialed *link = context;
+    channel_read(&link->attempt.express_channel);
+    lose_express(link, "the connection was lost");
 }
 
 /* ---- Attempts ---- */
@@ -240,6 +287,16 @@ static char *resolve(struct dialed *link, uint16_t *port)
     return NULL;
 }
 
+static int connect_to(struct channel *channel, struct span route, const char *numeric_host,
+                      uint16_t port)
+{
+    zmq_setsockopt(channel->socket, ZMQ_ROUTING_ID, route.data, route.size);
+    zsock_set_reconnect_ivl(channel->socket, -1);
+    channel_tune(channel);
+    g_autofree char *endpoint = channel_endpoint(channel, numeric_host, port);
+    return zmq_connect(channel->socket, endpoint) == 0 ? 0 : -errno;
+}
+
 static int open_connection(struct dialed *link, const char *numeric_host, uint16_t port)
 {
     struct net *net = link->dialer->net;
@@ -254,9 +311,6 @@ static int open_connection(struct dialed *link, const char *numeric_host, uint16
     uint8_t route[ROUTE_BYTES];
     randombytes_buf(route, sizeof route);
     route[0] |= 1; /* ZeroMQ keeps those that start with 0 for itself */
-    zmq_setsockopt(socket, ZMQ_ROUTING_ID, route, sizeof route);
-    zsock_set_reconnect_ivl(socket, -1);
-    channel_tune(&attempt->channel);
     if (channel_is_encrypted(net, link->address)) {
         struct key_pair pair;
         keys_caller_pair(net->keys, &pair);
@@ -264,22 +318,72 @@ static int open_connection(struct dialed *link, const char *numeric_host, uint16
         zsock_set_curve_publickey_bin(socket, pair.public);
         zsock_set_curve_secretkey_bin(socket, pair.secret);
     }
-    g_autofree char *endpoint = channel_endpoint(&attempt->channel, numeric_host, port);
-    if (zmq_connect(socket, endpoint) != 0)
-        return -errno;
+    error = connect_to(&attempt->channel, span_of(route, sizeof route), numeric_host, port);
+    if (error)
+        return error;
 
-    g_autoptr(GBytes) hello =
-        handshake_start(&attempt->handshake, &link->dialer->identity, link->address);
+    g_autoptr(GBytes) hello = handshake_start(&attempt->handshake, &link->identity, link->address);
     transmit(link, &(struct outgoing){.head = hello});
     return 0;
+}
+
+static int open_express(struct dialed *link, const char *numeric_host, uint16_t port)
+{
+    struct attempt *attempt = &link->attempt;
+    struct channel *channel = &attempt->express_channel;
+    int error = channel_open(channel, link->dialer->net, ZMQ_DEALER, on_express_frames, link);
+    if (!error)
+        error = channel_monitor(&attempt->express_monitor, channel,
+                                ZMQ_EVENT_CLOSED | ZMQ_EVENT_DISCONNECTED, on_express_event, link);
+    uint8_t route[EXPRESS_ROUTE_BYTES];
+    express_route(attempt->handshake.express_secret, route);
+    if (!error)
+        error = connect_to(channel, span_of(route, sizeof route), numeric_host, port);
+    if (error)
+        return error;
+    attempt->express = express_create(
+        &(struct express_end){channel, link->backlog, false, on_express_message, link},
+        attempt->handshake.express_secret);
+    g_autoptr(GBytes) nothing = g_bytes_new(NULL, 0);
+    return express_send(attempt->express, nothing, NULL);
+}
+
+static void close_express(struct attempt *attempt)
+{
+    g_clear_pointer(&attempt->express, express_destroy);
+    channel_clear(&attempt->express_channel);
+    channel_clear(&attempt->express_monitor);
+}
+
+/* Brings the link up: on an express connection if that works, and else on the one that it has. */
+static void move_to_express(struct dialed *link, const char *numeric_host, uint16_t port)
+{
+    struct env *env = env_of(link);
+    struct attempt *attempt = &link->attempt;
+    uint64_t until_ns = env_after(env, EXPRESS_PATIENCE_NS);
+    int error = open_express(link, numeric_host, port);
+    while (!error && !attempt->over && !attempt->express_up && !attempt->express_failed)
+        error = waitq_wait(env, &link->changed, until_ns);
+    if (attempt->over || error == -ECANCELED)
+        return;
+    if (attempt->express_up && !attempt->express_failed) {
+        channel_clear(&attempt->channel);
+        channel_clear(&attempt->monitor);
+    } else {
+        close_express(attempt);
+        log_info(env, "data for %s stays with CURVE, which is slower: a second connection failed",
+                 link->address);
+    }
+    come_up(link);
 }
 
 static void close_connection(struct dialed *link)
 {
     /* The peer should hear our last words, be they a goodbye or a refusal. */
-    if (link->attempt.channel.socket &&
-        (link->state == LINK_UP || link->attempt.handshake.stage == HANDSHAKE_REFUSED))
-        zsock_set_linger(link->attempt.channel.socket, LINGER_MS);
+    void *socket = link->attempt.channel.socket ?: link->attempt.express_channel.socket;
+    if (socket && (link->state == LINK_UP || link->attempt.handshake.stage == HANDSHAKE_REFUSED))
+        zsock_set_linger(socket, LINGER_MS);
+    close_express(&link->attempt);
     channel_clear(&link->attempt.channel);
     channel_clear(&link->attempt.monitor);
 }
@@ -312,6 +416,9 @@ static uint64_t make_attempt(struct dialed *link)
     if (error)
         end_attempt(link, LINK_UNKNOWN, zmq_strerror(-error));
     await_outcome(link);
+    const struct handshake *handshake = &link->attempt.handshake;
+    if (!link->attempt.over && handshake->stage == HANDSHAKE_DONE && handshake->has_express)
+        move_to_express(link, numeric_host, port);
     link->pause_ns = CLAMP(2 * link->pause_ns, PAUSE_FIRST_NS, PAUSE_LAST_NS);
     return link->state == LINK_DENIED ? PAUSE_LONG_NS : link->pause_ns;
 }
@@ -346,7 +453,6 @@ struct dialer *dialer_create(struct net *net)
     struct dialer *dialer = g_new(struct dialer, 1);
     *dialer = (struct dialer){
         .net = net,
-        .identity = identity_of(net->keys, net->cluster_id),
         .by_address = {g_hash_table_new(g_str_hash, g_str_equal),
                        g_hash_table_new(g_str_hash, g_str_equal)},
         .by_id = g_hash_table_new_full(hash_number, g_int64_equal, NULL, dialed_free),
@@ -368,15 +474,19 @@ link_id dialer_dial(struct dialer *dialer, const char *address, enum lane lane)
     if (link)
         return link->id;
 
+    struct net *net = dialer->net;
     link = g_new(struct dialed, 1);
     *link = (struct dialed){
-        .id = ++dialer->net->last_link,
+        .id = ++net->last_link,
         .dialer = dialer,
         .address = g_strdup(address),
+        .identity = identity_of(net->keys, net->cluster_id),
         .why = "connecting",
         .backlog = g_atomic_rc_box_new0(struct backlog),
         .waiting = g_array_new(FALSE, FALSE, sizeof(struct outgoing)),
     };
+    if (lane == LANE_BULK && channel_is_encrypted(net, address) && cipher_is_available())
+        link->identity.features |= FEATURE_EXPRESS;
     g_array_set_clear_func(link->waiting, clear_outgoing);
     g_hash_table_insert(dialer->by_address[lane], link->address, link);
     g_hash_table_insert(dialer->by_id, &link->id, link);

@@ -11,7 +11,6 @@
 
 struct identity identity_of(const struct keys *keys, uint64_t cluster_id)
 {
-    /* No optional feature exists yet. */
     return (struct identity){.keys = keys, .cluster_id = cluster_id, .protocol = PROTOCOL_VERSION};
 }
 
@@ -136,6 +135,7 @@ static GBytes *take_hello(struct handshake *handshake, const struct identity *se
     challenge.proof = field_of_span(span_of(proof, sizeof proof));
     handshake->role = (enum role)hello->role;
     handshake->key = hello->key;
+    handshake->has_express = hello->features & self->features & FEATURE_EXPRESS;
     handshake->stage = HANDSHAKE_AWAITS_PROOF;
     return message_pack(&challenge);
 }
@@ -157,6 +157,10 @@ static GBytes *take_proof(struct handshake *handshake, const struct identity *se
 
     Pb__Greeting welcome = PB__GREETING__INIT;
     welcome.welcome = true;
+    if (handshake->has_express) {
+        randombytes_buf(handshake->express_secret, SECRET_BYTES);
+        welcome.express_secret = field_of_span(span_of(handshake->express_secret, SECRET_BYTES));
+    }
     handshake->stage = HANDSHAKE_DONE;
     return message_pack(&welcome);
 }
@@ -193,8 +197,20 @@ static GBytes *take_challenge(struct handshake *handshake, const struct identity
     prove_role(handshake, self->keys, self->keys->role, proof);
     Pb__Greeting answer = PB__GREETING__INIT;
     answer.proof = field_of_span(span_of(proof, sizeof proof));
+    handshake->has_express = challenge->features & self->features & FEATURE_EXPRESS;
     handshake->stage = HANDSHAKE_AWAITS_WELCOME;
     return message_pack(&answer);
+}
+
+static GBytes *take_welcome(struct handshake *handshake, const Pb__Greeting *welcome)
+{
+    if (!welcome->welcome ||
+        (handshake->has_express && welcome->express_secret.len != SECRET_BYTES))
+        return refuse(handshake, "the server's handshake is malformed");
+    if (handshake->has_express)
+        memcpy(handshake->express_secret, welcome->express_secret.data, SECRET_BYTES);
+    handshake->stage = HANDSHAKE_DONE;
+    return NULL;
 }
 
 static GBytes *take_greeting(struct handshake *handshake, const struct identity *self,
@@ -214,10 +230,7 @@ static GBytes *take_greeting(struct handshake *handshake, const struct identity 
     case HANDSHAKE_AWAITS_PROOF:
         return take_proof(handshake, self, greeting);
     default:
-        if (!greeting->welcome)
-            return refuse(handshake, "the server's handshake is malformed");
-        handshake->stage = HANDSHAKE_DONE;
-        return NULL;
+        return take_welcome(handshake, greeting);
     }
 }
 

@@ -14,6 +14,9 @@
 
 #define HANDSHAKE_BYTES_MAX 1024
 
+/* The welcome brings the secret of an express connection, so only claim this under CURVE. */
+#define FEATURE_EXPRESS UINT64_C(1)
+
 /* Who this process is. */
 struct identity {
     const struct keys *keys;
@@ -41,6 +44,9 @@ struct handshake {
     enum role role; /* the peer's, once it is done */
     uint64_t key;   /* the id of its named key, or 0 */
     char why[256];  /* once it is refused; safe to print */
+
+    bool has_express; /* once it is done: both have FEATURE_EXPRESS */
+    uint8_t express_secret[SECRET_BYTES];
 
     uint8_t secret[CURVE_KEY_BYTES];  /* of the caller's nonce */
     uint8_t transcript[SECRET_BYTES]; /* a hash of what was said */

@@ -19,7 +19,7 @@ static const char too_much_from_stranger[] = "it sent more than a handshake with
 
 /* However small, a frame can keep one of ZeroMQ's read buffers alive. */
 #define FRAME_COST_BYTES (8 * KIB)
-/* More than CURVE adds to a frame, so that nothing stays on the account. */
+/* More than encryption adds to a frame, so that nothing stays on the account. */
 #define FRAME_SLACK_BYTES 64
 
 /* ZMTP 3 (RFC 23): a greeting, then frames of a byte of flags, a size, and a body. */

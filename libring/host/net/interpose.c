@@ -9,10 +9,12 @@
 #include <unistd.h>
 
 #include "host/net/intake.h"
+#include "host/net/sorter.h"
 
 /*
  * accept4, recv and close tell intake.h what ZeroMQ's thread does with the connections to the port,
  * since ZeroMQ has no hook for that. intake_prove() finds out at each start whether they still do.
+ * accept4 also takes each connection to the listener that it is meant for; see sorter.h.
  */
 
 /* The thread that accepts a connection also reads and closes it. */
@@ -23,12 +25,15 @@ static _Thread_local bool is_zeromqs_thread;
 int accept4(int listening_fd, __SOCKADDR_ARG peer, socklen_t *size, int flags)
 {
     int fd = (int)syscall(SYS_accept4, listening_fd, peer.__sockaddr__, size, flags);
+    if (fd < 0 && errno == ENOTSOCK)
+        return sorter_accept(listening_fd);
     if (fd < 0 || !intake_watches(listening_fd))
         return fd;
     is_zeromqs_thread = true;
-    if (intake_accepted(fd))
+    if (!intake_accepted(fd))
+        close(fd);
+    else if (!sorter_divert(fd))
         return fd;
-    close(fd);
     errno = ECONNABORTED;
     return -1;
 }

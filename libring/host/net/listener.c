@@ -1,9 +1,12 @@
 
 #include <sodium.h>
 
+#include "host/net/cipher.h"
+#include "host/net/express.h"
 #include "host/net/handshake.h"
 #include "host/net/intake.h"
 #include "host/net/net.h"
+#include "host/net/sorter.h"
 
 #define STRANGERS_MAX 4096 /* callers in their handshake; the oldest gives way */
 #define HANDSHAKE_MS 10000
@@ -13,17 +16,20 @@
 #define MESSAGE_OVERHEAD_BYTES 256
 
 #define MONITORED                                                                                  \
-    (ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
+    (ZMQ_EVENT_LISTENING | ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL |          \
+     ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
 
 struct listener {
     struct net *net;
     struct identity identity;
     struct channel channel, monitor, zap;
+    struct channel express_channel, express_monitor; /* closed unless it has FEATURE_EXPRESS */
     uint8_t caller_public[CURVE_KEY_BYTES];
 
-    GHashTable *by_route;   /* owns the callers */
-    GHashTable *by_link;    /* those that have proved a key */
-    GQueue strangers;       /* the others */
+    GHashTable *by_route; /* owns the callers */
+    GHashTable *by_link;  /* those that have proved a key */
+    GQueue strangers;     /* the others */
+    GHashTable *invited; /* by `invitation`: those that have yet to open their express connection */
     size_t unweighed_bytes; /* sent since the backlogs were last added up */
 };
 
@@ -32,8 +38,14 @@ struct named_key {
     uint8_t public[CURVE_KEY_BYTES];
 };
 
+struct route {
+    uint8_t bytes[EXPRESS_ROUTE_BYTES], size; /* with zeros after a shorter one */
+};
+
 struct caller {
-    uint8_t route[ROUTE_BYTES]; /* first, so that a caller is its own key */
+    struct route route; /* first, so that a caller is its own key */
+    struct route invitation;
+    struct express *express; /* if this is an express connection */
     struct listener *listener;
     struct connection connection;
     link_id link; /* 0 for a stranger */
@@ -49,7 +61,16 @@ static guint hash_route(gconstpointer route)
 
 static gboolean same_route(gconstpointer a, gconstpointer b)
 {
-    return sodium_memcmp(a, b, ROUTE_BYTES) == 0;
+    return sodium_memcmp(a, b, sizeof(struct route)) == 0;
+}
+
+/* Its size must have been checked. */
+static struct route route_of(struct frames *frames)
+{
+    struct span given = frame_span(frames, 0);
+    struct route route = {.size = (uint8_t)given.size};
+    memcpy(route.bytes, given.data, given.size);
+    return route;
 }
 
 static void caller_free(void *pointer)
@@ -59,6 +80,8 @@ static void caller_free(void *pointer)
         g_hash_table_remove(caller->listener->by_link, &caller->link);
     else
         g_queue_unlink(&caller->listener->strangers, &caller->in_strangers);
+    g_hash_table_remove(caller->listener->invited, &caller->invitation);
+    g_clear_pointer(&caller->express, express_destroy);
     g_atomic_rc_box_release(caller->backlog);
     g_free(caller);
 }
@@ -66,13 +89,14 @@ static void caller_free(void *pointer)
 static struct caller *caller_add(struct listener *listener, struct frames *frames)
 {
     /* Hear of every connection that has closed, since this one may have its descriptor. */
-    while (channel_read(&listener->monitor))
+    while (channel_read(&listener->monitor) ||
+           (listener->express_monitor.socket && channel_read(&listener->express_monitor)))
         ;
     if (listener->strangers.length >= STRANGERS_MAX)
         g_hash_table_remove(listener->by_route, listener->strangers.head->data);
 
     struct caller *caller = g_new0(struct caller, 1);
-    memcpy(caller->route, frame_span(frames, 0).data, ROUTE_BYTES);
+    caller->route = route_of(frames);
     caller->listener = listener;
     caller->connection = intake_find(zmq_msg_get(&frames->parts[1], ZMQ_SRCFD));
     caller->backlog = g_atomic_rc_box_new0(struct backlog);
@@ -90,13 +114,39 @@ static void hang_up(struct caller *caller)
 
 static int caller_send(struct caller *caller, GBytes *head, GBytes *data)
 {
-    struct outgoing message = {span_of(caller->route, ROUTE_BYTES), head, data};
+    if (caller->express)
+        return express_send(caller->express, head, data);
+    struct outgoing message = {span_of(caller->route.bytes, ROUTE_BYTES), head, data};
     return channel_send(&caller->listener->channel, caller->backlog, &message);
 }
 
 static const char *origin_of(struct frames *frames)
 {
     return zmq_msg_gets(&frames->parts[1], "Peer-Address") ?: "an unknown address";
+}
+
+/* For a caller that has proved a key. Hangs up on a false result. */
+static bool trust(struct caller *caller)
+{
+    if (intake_trust(caller->connection, caller->handshake.role == ROLE_SERVER))
+        return true;
+    log_warning(caller->listener->net->env,
+                "dropped a connection that has closed, or that ZeroMQ took in unseen");
+    hang_up(caller);
+    return false;
+}
+
+static void give_link(struct caller *caller)
+{
+    struct listener *listener = caller->listener;
+    g_queue_unlink(&listener->strangers, &caller->in_strangers);
+    caller->link = ++listener->net->last_link;
+    g_hash_table_insert(listener->by_link, &caller->link, caller);
+    if (caller->handshake.has_express) {
+        express_route(caller->handshake.express_secret, caller->invitation.bytes);
+        caller->invitation.size = EXPRESS_ROUTE_BYTES;
+        g_hash_table_insert(listener->invited, &caller->invitation, caller);
+    }
 }
 
 static void greet(struct caller *caller, struct frames *frames)
@@ -111,13 +161,8 @@ static void greet(struct caller *caller, struct frames *frames)
     }
     g_autoptr(GBytes) answer =
         handshake_take(handshake, &listener->identity, frame_span(frames, 1));
-    if (handshake->stage == HANDSHAKE_DONE &&
-        !intake_trust(caller->connection, handshake->role == ROLE_SERVER)) {
-        log_warning(listener->net->env,
-                    "dropped a connection that has closed, or that ZeroMQ took in unseen");
-        hang_up(caller);
+    if (handshake->stage == HANDSHAKE_DONE && !trust(caller))
         return;
-    }
     if (answer && caller_send(caller, answer, NULL) == -EHOSTUNREACH &&
         handshake->stage != HANDSHAKE_REFUSED) {
         g_hash_table_remove(listener->by_route, caller);
@@ -125,9 +170,7 @@ static void greet(struct caller *caller, struct frames *frames)
         log_warning(listener->net->env, "refused a connection from %s: %s", origin_of(frames),
                     handshake->why);
     } else if (handshake->stage == HANDSHAKE_DONE) {
-        g_queue_unlink(&listener->strangers, &caller->in_strangers);
-        caller->link = ++listener->net->last_link;
-        g_hash_table_insert(listener->by_link, &caller->link, caller);
+        give_link(caller);
     }
 }
 
@@ -158,12 +201,71 @@ static void on_message(void *context, struct frames *frames)
                     origin_of(frames));
         return;
     }
-    struct caller *caller = g_hash_table_lookup(listener->by_route, route.data);
+    struct route key = route_of(frames);
+    struct caller *caller = g_hash_table_lookup(listener->by_route, &key);
     if (caller && caller->link)
         take_message(caller, frames);
     else
         greet(caller ? caller : caller_add(listener, frames), frames);
 }
+
+/* ---- Express connections ---- */
+
+/* The first message is empty, as is its answer. It proves that the caller has the secret. */
+static void on_express_message(void *context, GBytes *head, GBytes *data)
+{
+    struct caller *caller = context;
+    struct env *env = caller->listener->net->env;
+    if (!head) {
+        log_warning(env, "cut off a connection: " EXPRESS_COMPLAINT);
+        hang_up(caller);
+    } else if (caller->link) {
+        /* Only now, so that what waits to be decrypted is within the bound too. */
+        if (caller->handshake.role != ROLE_SERVER)
+            intake_took(caller->connection, data ? 2 : 1,
+                        g_bytes_get_size(head) + span_of_bytes(data).size);
+        env_deliver(env, caller->link, caller->handshake.role, head, data);
+    } else if (trust(caller)) {
+        give_link(caller);
+        caller_send(caller, head, NULL);
+    }
+}
+
+/* Gives the new connection the role and the key of the one that was invited to open it. */
+static void take_invitation(struct caller *caller, struct frames *frames)
+{
+    struct listener *listener = caller->listener;
+    struct caller *invited = g_hash_table_lookup(listener->invited, &caller->route);
+    if (!invited || frames->count != 2 ||
+        frame_span(frames, 1).size != CIPHER_HEAD_OVERHEAD_BYTES) {
+        log_warning(listener->net->env, "refused a connection from %s: it has proved no key",
+                    origin_of(frames));
+        return;
+    }
+    g_hash_table_remove(listener->invited, &caller->route);
+    caller->handshake =
+        (struct handshake){HANDSHAKE_DONE, invited->handshake.role, invited->handshake.key};
+    struct express_end end = {&listener->express_channel, caller->backlog, true, on_express_message,
+                              caller};
+    caller->express = express_create(&end, invited->handshake.express_secret);
+}
+
+static void on_express_frames(void *context, struct frames *frames)
+{
+    struct listener *listener = context;
+    if (frames->count < 2 || frame_span(frames, 0).size != EXPRESS_ROUTE_BYTES)
+        return;
+    struct route key = route_of(frames);
+    struct caller *caller = g_hash_table_lookup(listener->by_route, &key);
+    if (!caller) {
+        caller = caller_add(listener, frames);
+        take_invitation(caller, frames);
+    }
+    if (caller->express)
+        express_receive(caller->express, frames, 1);
+}
+
+/* ---- The port ---- */
 
 static gboolean is_on_descriptor(void *key, void *caller, void *fd)
 {
@@ -179,7 +281,9 @@ static void on_event(void *context, struct frames *frames)
     const char *complaint = intake_take_complaint();
     if (complaint)
         log_warning(env, "cut off a connection: %s", complaint);
-    if (event == ZMQ_EVENT_DISCONNECTED)
+    if (event == ZMQ_EVENT_LISTENING)
+        sorter_prepare_port((int)value);
+    else if (event == ZMQ_EVENT_DISCONNECTED)
         g_hash_table_foreach_remove(listener->by_route, is_on_descriptor, &value);
     else if (event == ZMQ_EVENT_HANDSHAKE_FAILED_AUTH ||
              value == ZMQ_PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC)
@@ -249,6 +353,38 @@ static int bind_port(struct listener *listener, const char *address)
     return error && error != -EADDRINUSE ? bind_at(listener, "0.0.0.0", port) : error;
 }
 
+static int open_router(struct listener *listener, struct channel *channel, struct channel *monitor,
+                       int events, channel_reader *reader)
+{
+    int error = channel_open(channel, listener->net, ZMQ_ROUTER, reader, listener);
+    if (!error)
+        error = channel_monitor(monitor, channel, events, on_event, listener);
+    if (error)
+        return error;
+    channel_tune(channel);
+    zsock_set_router_mandatory(channel->socket, 1);
+    zsock_set_handshake_ivl(channel->socket, HANDSHAKE_MS);
+    zsock_set_backlog(channel->socket, ACCEPT_QUEUE);
+    zsock_set_linger(channel->socket, LINGER_MS);
+    return 0;
+}
+
+static int offer_express(struct listener *listener)
+{
+    if (!cipher_is_available())
+        return 0;
+    struct channel *channel = &listener->express_channel;
+    int fd = open_router(listener, channel, &listener->express_monitor, ZMQ_EVENT_DISCONNECTED,
+                         on_express_frames)
+                 ?: sorter_open();
+    if (fd < 0)
+        return fd;
+    listener->identity.features |= FEATURE_EXPRESS;
+    zsock_set_use_fd(channel->socket, fd);
+    /* With a descriptor given, ZeroMQ ignores the address. */
+    return zmq_bind(channel->socket, "tcp://127.0.0.1:1") == 0 ? 0 : -errno;
+}
+
 int listener_open(struct net *net, const char *listen, const char *address)
 {
     struct listener *listener = net->listener = g_new(struct listener, 1);
@@ -256,23 +392,15 @@ int listener_open(struct net *net, const char *listen, const char *address)
         .net = net,
         .identity = identity_of(net->keys, net->cluster_id),
         .by_route = g_hash_table_new_full(hash_route, same_route, caller_free, NULL),
+        .invited = g_hash_table_new(hash_route, same_route),
         .by_link = g_hash_table_new(hash_number, g_int64_equal),
     };
-    int error = channel_open(&listener->channel, net, ZMQ_ROUTER, on_message, listener);
-    if (!error)
-        error =
-            channel_monitor(&listener->monitor, &listener->channel, MONITORED, on_event, listener);
+    int error =
+        open_router(listener, &listener->channel, &listener->monitor, MONITORED, on_message);
     if (error)
         return error;
-
-    void *socket = listener->channel.socket;
-    channel_tune(&listener->channel);
-    zsock_set_router_mandatory(socket, 1);
-    zsock_set_handshake_ivl(socket, HANDSHAKE_MS);
-    zsock_set_backlog(socket, ACCEPT_QUEUE);
-    zsock_set_linger(socket, LINGER_MS);
     if (channel_is_encrypted(net, address))
-        error = require_curve(listener);
+        error = require_curve(listener) ?: offer_express(listener);
     else
         listener->identity.address = address;
     return error ? error : bind_port(listener, listen);
@@ -283,8 +411,11 @@ void listener_destroy(struct listener *listener)
     channel_clear(&listener->channel);
     channel_clear(&listener->monitor);
     channel_clear(&listener->zap);
+    channel_clear(&listener->express_channel);
+    channel_clear(&listener->express_monitor);
     g_hash_table_destroy(listener->by_route);
     g_hash_table_destroy(listener->by_link);
+    g_hash_table_destroy(listener->invited);
     g_clear_pointer(&listener->identity.named_keys, g_hash_table_destroy);
     g_free(listener);
 }

@@ -5,8 +5,8 @@ handshake_schema = custom_target('handshake.pb-c',
     '--c_out', meson.project_build_root() / 'libring',
     meson.current_source_dir() / 'handshake.proto'])
 
-net_sources = files('channel.c', 'dialer.c', 'handshake.c', 'intake.c', 'keys.c', 'listener.c',
-  'net.c')
+net_sources = files('channel.c', 'cipher.c', 'dialer.c', 'express.c', 'handshake.c', 'intake.c',
+  'keys.c', 'listener.c', 'net.c', 'sorter.c')
 
 # For programs of our own, and never for a library.
 daemon_sources = files('interpose.c')

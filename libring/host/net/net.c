@@ -1,5 +1,7 @@
 #include "host/net/net.h"
 
+#include "host/net/sorter.h"
+
 #define SOCKETS_MAX 32768 /* a dialled link takes three */
 
 struct net *net_create(const struct net *parts)
@@ -16,10 +18,13 @@ struct net *net_create(const struct net *parts)
 
 void net_destroy(struct net *net)
 {
+    bool listened = net->listener;
     g_clear_pointer(&net->listener, listener_destroy);
     dialer_destroy(net->dialer);
     while (zmq_ctx_term(net->zmq) != 0 && errno == EINTR)
         ;
+    if (listened)
+        sorter_close();
     g_free(net);
 }
 

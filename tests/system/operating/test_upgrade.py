@@ -29,12 +29,21 @@ def release():
     return source / "build"
 
 
-@pytest.mark.parametrize("order", [(0, 3, 1, 4, 2, 5), (2, 1, 0, 3, 4, 5), (3, 4, 5, 0, 1, 2)])
-def test_no_call_fails_while_the_servers_are_upgraded_in_turn(release, make_cluster, order):
+@pytest.mark.parametrize(
+    ("order", "settings"),
+    [
+        ((0, 3, 1, 4, 2, 5), {"encryption": "always", "local_reads": "no"}),
+        ((2, 1, 0, 3, 4, 5), {}),
+        ((3, 4, 5, 0, 1, 2), {}),
+    ],
+)
+def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
+    release, make_cluster, order, settings
+):
     with pytest.MonkeyPatch.context() as old:
         old.setattr(harness, "BUILD", release)
         old.setattr(harness, "RFS", release / "cli/rfs")
-        cluster = make_cluster()
+        cluster = make_cluster(settings=settings)
         old_mount = cluster.mount()
     new_mount = cluster.mount()
     cluster.rfs("quota", "set", new_mount, "--bytes", "10GiB")

@@ -106,6 +106,24 @@ Test(handshake, only_required_features_must_be_shared)
     assert_both_know("the server is too old: it lacks features 0x4");
 }
 
+Test(handshake, a_new_express_secret_is_shared_only_if_both_have_that_feature)
+{
+    for (int both = 0; both < 3; both++) {
+        caller_self.features = both & 1 ? FEATURE_EXPRESS : 0;
+        server_self.features = both & 2 ? FEATURE_EXPRESS : 0;
+        converse(ADDRESS);
+        cr_assert(caller.stage == HANDSHAKE_DONE && !caller.has_express && !server.has_express);
+        cr_assert_lt(g_bytes_get_size(said->pdata[3]), SECRET_BYTES);
+    }
+    caller_self.features = FEATURE_EXPRESS;
+    converse(ADDRESS);
+    struct handshake first = caller;
+    converse(ADDRESS);
+    cr_assert(caller.has_express && server.has_express);
+    cr_assert_arr_eq(caller.express_secret, server.express_secret, SECRET_BYTES);
+    cr_assert_arr_neq(caller.express_secret, first.express_secret, SECRET_BYTES);
+}
+
 TestSuite(keys, .init = rig_start, .fini = rig_finish);
 
 static void assert_not_loaded(enum role role, const char *cause)

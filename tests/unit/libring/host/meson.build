@@ -1,2 +1,3 @@
-unit_sources = files('conf.c', 'files.c', 'handshake.c', 'links.c', 'rig.c', 'store.c')
+unit_sources = files('conf.c', 'express.c', 'files.c', 'handshake.c', 'links.c', 'rig.c',
+  'store.c')
 unit_needs = [libclient, libhost]
