@@ -14,6 +14,7 @@
 #define DENIAL_NS SECONDS(2) /* of a named key by a minority, while no other server answers */
 #define BACKOFF_FIRST_NS MILLISECONDS(2)
 #define BACKOFF_LAST_NS MILLISECONDS(100)
+#define PROOFS 16 /* each is of use for milliseconds, until the primary has had its own acks */
 
 struct watcher {
     map_watcher *call;
@@ -28,6 +29,11 @@ struct flight {
     link_id to;
     enum lane lane;
     struct rpc_pending *pending;
+};
+
+struct proof {
+    uint32_t partition;
+    Pb__Proven proven; /* its epoch is 0 while there is none */
 };
 
 struct router {
@@ -51,6 +57,7 @@ struct router {
     bool slot_taken[RETRY_SLOTS_MAX];
     struct waitq slot_freed;
     GQueue cancellations;
+    struct proof proofs[PROOFS]; /* by partition, modulo their number */
 };
 
 struct cancellation {
@@ -297,6 +304,18 @@ static int check_stalled(void *router)
     return 0;
 }
 
+static void note_receipts(struct router *router, uint32_t partition, const rpc_reply *reply)
+{
+    struct proof *proof = &router->proofs[partition % PROOFS];
+    Pb__Proven *proven = &proof->proven;
+    if (proof->partition != partition || proven->epoch != reply->stamp.epoch)
+        *proof = (struct proof){partition, PB__PROVEN__INIT};
+    proven->epoch = reply->stamp.epoch;
+    proven->replicated = MAX(proven->replicated, reply->stamp.position);
+    if (reply->came == BY_SYNCED_RECEIPTS)
+        proven->durable = MAX(proven->durable, reply->stamp.position);
+}
+
 /* Tries the primary of the current map. Returns 0 when the handler's result is in *result,
  * -EAGAIN to try again, or a wait's error. */
 static int try_primary(struct router *router, const struct rpc_request *request, Pb__Route *route,
@@ -323,6 +342,8 @@ static int try_primary(struct router *router, const struct rpc_request *request,
     if (error)
         return error;
 
+    if (reply->came != BY_REPLY)
+        note_receipts(router, route->partition, reply);
     if (*result == -ERR_NOT_PRIMARY)
         offer_packed_map(router, reply->stamp.map_version, reply->data);
     router_heard_of(router, reply->stamp.map_version);
@@ -404,6 +425,7 @@ static void cancel_later(struct router *router, const Pb__Route *route)
     };
     g_array_append_vals(cancellation->own_leases, route->own_leases, route->n_own_leases);
     cancellation->route.n_own_leases = 0;
+    cancellation->route.takes_receipts = false;
     g_queue_push_tail_link(&router->cancellations, &cancellation->link);
     fiber_spawn(router->env, cancel, cancellation);
 }
@@ -500,6 +522,10 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
     route.wants_leases = routed->wants_leases;
     route.own_leases = (uint64_t *)routed->own_leases;
     route.n_own_leases = routed->own_lease_count;
+    route.takes_receipts = routed->method->once;
+    struct proof proof = router->proofs[route.partition % PROOFS];
+    if (!routed->method->once && proof.proven.epoch && proof.partition == route.partition)
+        route.proven = &proof.proven;
     struct rpc_request request = {routed->method, routed->body, routed->data, &route};
     if (!routed->method->once)
         return deliver(router, &request, &route, deadline_ns, reply);

@@ -54,6 +54,8 @@ struct rpc_pending {
     uint64_t sent_ns, checked_ns;
     unsigned repeats;
     bool link_was_down;
+    bool takes_receipts;
+    uint32_t receipts; /* a bit for each place that has sent one, for the batch in reply.stamp */
 
     struct waitq waiter;
     bool over;
@@ -68,6 +70,7 @@ struct served {
     size_t room_bytes; /* left for decoding it */
     size_t held_bytes;
     bool replied;
+    uint64_t passed_on_ns; /* to the copies that have answered it; or 0 */
     struct rpc_outcome outcome;
 
     struct fiber *fiber;
@@ -239,7 +242,7 @@ struct rpc_pending *rpc_start(struct rpc *rpc, link_id link, const struct rpc_re
     pending->method = request->method;
     pending->head = request_head(request, pending->number);
     pending->data = request->data ? g_bytes_ref(request->data) : NULL;
-    pending->result = -ERR_NO_REPLY;
+    pending->takes_receipts = request->route && request->route->takes_receipts;
     g_hash_table_insert(rpc->pending, &pending->number, pending);
     rpc_redirect(pending, link);
     return pending;
@@ -321,6 +324,10 @@ void rpc_abort(struct rpc_pending *pending)
 
 int rpc_end(struct rpc_pending *pending, rpc_reply *reply)
 {
+    if (!pending->reply.answered) { /* Some of the receipts prove nothing. */
+        rpc_reply_clear(&pending->reply);
+        pending->result = -ERR_NO_REPLY;
+    }
     int result = pending->result;
     if (reply) {
         rpc_reply_clear(reply);
@@ -350,12 +357,8 @@ int rpc_call(struct rpc *rpc, link_id link, const struct rpc_request *request, u
     return rpc_call_patiently(rpc, link, request, NULL, env_after(rpc->env, timeout_ns), reply);
 }
 
-static void take_reply(struct rpc *rpc, link_id link, const Pb__Envelope *envelope, GBytes *data)
+static void read_result(struct rpc_pending *pending, const Pb__Envelope *envelope)
 {
-    struct rpc_pending *pending = g_hash_table_lookup(rpc->pending, &envelope->call);
-    if (!pending || pending->over || pending->link != link)
-        return;
-
     rpc_reply *reply = &pending->reply;
     pending->result = envelope->error > ERRNO_MAX ? -EPROTO : -(int)envelope->error;
     if (pending->result == -EOPNOTSUPP && envelope->starting)
@@ -363,17 +366,64 @@ static void take_reply(struct rpc *rpc, link_id link, const Pb__Envelope *envelo
     if (!envelope->error) {
         reply->body = message_unpack(pending->method->reply, span_of_field(envelope->body));
         if (!reply->body) {
-            log_warning(rpc->env, "got a malformed reply to %s", pending->method->name);
+            log_warning(pending->rpc->env, "got a malformed reply to %s", pending->method->name);
             pending->result = -EBADMSG;
         }
     }
-    if (envelope->stamp) {
-        reply->stamp = *envelope->stamp;
+    reply->why = *envelope->why ? g_strdup(envelope->why) : NULL;
+}
+
+static void begin_reply(struct rpc_pending *pending, const Pb__Stamp *stamp)
+{
+    rpc_reply *reply = &pending->reply;
+    rpc_reply_clear(reply);
+    pending->receipts = 0;
+    if (stamp) {
+        reply->stamp = *stamp;
         reply->stamp.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__stamp__descriptor);
     }
-    reply->data = data ? g_bytes_ref(data) : NULL;
-    reply->why = *envelope->why ? g_strdup(envelope->why) : NULL;
-    reply->answered = true;
+}
+
+/* Returns whether the set is complete. A power cut may take a batch, and a repeat of the request
+ * then makes another, in a later epoch. Receipts for the two must not be added up. */
+static bool take_receipt(struct rpc_pending *pending, const Pb__Envelope *envelope)
+{
+    const Pb__Receipt *receipt = envelope->receipt;
+    const Pb__Stamp *stamp = envelope->stamp, *ours = &pending->reply.stamp;
+    if (!stamp || receipt->copies <= RECEIPT_WITH_BODY || receipt->copies > COPIES_MAX ||
+        receipt->place >= receipt->copies)
+        return false;
+    if (stamp->epoch > ours->epoch)
+        begin_reply(pending, stamp);
+    uint32_t bit = 1u << receipt->place;
+    if (stamp->epoch != ours->epoch || stamp->position != ours->position || pending->receipts & bit)
+        return false;
+
+    pending->receipts |= bit;
+    if (receipt->place == RECEIPT_WITH_BODY)
+        read_result(pending, envelope);
+    pending->reply.came = receipt->on_disk ? BY_SYNCED_RECEIPTS : BY_RECEIPTS;
+    uint32_t implied = receipt->on_disk ? 0 : 1;
+    return (pending->receipts | implied) == (1u << receipt->copies) - 1;
+}
+
+static void take_reply(struct rpc *rpc, link_id link, enum role role, const Pb__Envelope *envelope,
+                       GBytes *data)
+{
+    struct rpc_pending *pending = g_hash_table_lookup(rpc->pending, &envelope->call);
+    if (!pending || pending->over)
+        return;
+    if (envelope->receipt) {
+        if (!pending->takes_receipts || role != ROLE_SERVER || !take_receipt(pending, envelope))
+            return;
+    } else {
+        if (pending->link != link)
+            return;
+        begin_reply(pending, envelope->stamp);
+        read_result(pending, envelope);
+        pending->reply.data = data ? g_bytes_ref(data) : NULL;
+    }
+    pending->reply.answered = true;
     rpc_abort(pending);
 }
 
@@ -418,23 +468,36 @@ int rpc_reserve(const struct rpc_call *call, size_t bytes)
     return 0;
 }
 
-static int send_reply(struct served *served, int result, Pb__Envelope *reply, GBytes *data)
+Pb__Envelope rpc_draft_reply(struct rpc_call *call, int result, struct span body)
+{
+    const struct served *served = (struct served *)call;
+    Pb__Envelope reply = PB__ENVELOPE__INIT;
+    reply.method = served->envelope->method;
+    reply.call = served->envelope->call;
+    reply.is_reply = true;
+    reply.error = served->abandoned && result == -EINTR ? ERR_OVERLOADED : -result;
+    reply.starting = result == -ERR_STARTING;
+    if (reply.starting)
+        reply.error = EOPNOTSUPP; /* which is what the first release waits on */
+    reply.stamp = call->stamp.map_version ? &call->stamp : NULL;
+    reply.body = field_of_span(body);
+    return reply;
+}
+
+static void note_result(struct served *served, int result)
 {
     g_assert(!served->replied && result <= 0);
     served->replied = true;
     served->outcome.result = result;
+}
+
+static int send_reply(struct served *served, int result, Pb__Envelope *reply, GBytes *data)
+{
+    note_result(served, result);
     served->outcome.reply_data_bytes = data ? g_bytes_get_size(data) : 0;
     if (!served->envelope->call)
         return result;
 
-    reply->method = served->envelope->method;
-    reply->call = served->envelope->call;
-    reply->is_reply = true;
-    reply->error = served->abandoned && result == -EINTR ? ERR_OVERLOADED : -result;
-    reply->starting = result == -ERR_STARTING;
-    if (reply->starting)
-        reply->error = EOPNOTSUPP; /* which is what the first release waits on */
-    reply->stamp = served->call.stamp.map_version ? &served->call.stamp : NULL;
     g_autoptr(GBytes) head = seal(reply);
     transmit(served->rpc, served->call.link, head, data);
     return result;
@@ -442,8 +505,7 @@ static int send_reply(struct served *served, int result, Pb__Envelope *reply, GB
 
 int rpc_respond_packed(struct rpc_call *call, int result, struct span body, GBytes *data)
 {
-    Pb__Envelope reply = PB__ENVELOPE__INIT;
-    reply.body = field_of_span(body);
+    Pb__Envelope reply = rpc_draft_reply(call, result, body);
     return send_reply((struct served *)call, result, &reply, data);
 }
 
@@ -461,9 +523,29 @@ int rpc_refuse(struct rpc_call *call, int error, const char *format, ...)
     g_autofree char *why = g_strdup_vprintf(format, arguments);
     va_end(arguments);
 
-    Pb__Envelope reply = PB__ENVELOPE__INIT;
+    Pb__Envelope reply = rpc_draft_reply(call, error, span_of(NULL, 0));
     reply.why = why;
     return send_reply((struct served *)call, error, &reply, NULL);
+}
+
+void rpc_answered_by_receipts(struct rpc_call *call, int result, uint64_t passed_on_ns)
+{
+    struct served *served = (struct served *)call;
+    note_result(served, result);
+    served->passed_on_ns = passed_on_ns;
+}
+
+GBytes *rpc_seal_receipt(const Pb__Envelope *draft, const Pb__Receipt *receipt)
+{
+    Pb__Envelope envelope = *draft;
+    envelope.is_reply = true;
+    envelope.receipt = (Pb__Receipt *)receipt;
+    return seal(&envelope);
+}
+
+void rpc_send_receipt(struct rpc *rpc, link_id link, GBytes *sealed)
+{
+    transmit(rpc, link, sealed, NULL);
 }
 
 static void served_free(struct served *served)
@@ -519,7 +601,7 @@ static void run_handler(void *argument)
         rpc_respond_packed(&served->call, result, span_of(NULL, 0), NULL);
 
     served->outcome.ended_ns = env_now(rpc->env);
-    served->outcome.took_ns = served->outcome.ended_ns - began_ns;
+    served->outcome.took_ns = (served->passed_on_ns ?: served->outcome.ended_ns) - began_ns;
     service->counter.served++;
     service->counter.served_ns += served->outcome.took_ns;
     if (rpc->observer)
@@ -607,7 +689,7 @@ static void receive(void *context, link_id link, enum role role, GBytes *head, G
     if (!envelope)
         return;
     if (envelope->is_reply) {
-        take_reply(rpc, link, envelope, data);
+        take_reply(rpc, link, role, envelope, data);
         message_free(envelope);
         return;
     }

@@ -34,6 +34,7 @@ typedef struct {
     Pb__Stamp stamp;
     char *why;     /* the peer's words for an error, or NULL */
     bool answered; /* the result is the peer's, and not that of our own wait */
+    enum { BY_REPLY, BY_RECEIPTS, BY_SYNCED_RECEIPTS } came;
 } rpc_reply;
 
 void rpc_reply_clear(rpc_reply *reply);
@@ -132,6 +133,19 @@ int rpc_reserve(const struct rpc_call *call, size_t bytes);
 int rpc_respond(struct rpc_call *call, const void *body, GBytes *data);
 int rpc_respond_packed(struct rpc_call *call, int result, struct span body, GBytes *data);
 int rpc_refuse(struct rpc_call *call, int error, const char *format, ...) G_GNUC_PRINTF(3, 4);
+
+/* ---- Receipts: a reply that comes in parts, from a partition's copies. See envelope.proto ---- */
+
+#define RECEIPT_WITH_BODY 1 /* the place */
+
+/* The reply that rpc_respond_packed() would send. It points into the call and `body`. */
+Pb__Envelope rpc_draft_reply(struct rpc_call *call, int result, struct span body);
+
+/* Ends the call without a reply: receipts were sent, and its time counts until `passed_on_ns`. */
+void rpc_answered_by_receipts(struct rpc_call *call, int result, uint64_t passed_on_ns);
+
+GBytes *rpc_seal_receipt(const Pb__Envelope *draft, const Pb__Receipt *receipt);
+void rpc_send_receipt(struct rpc *rpc, link_id link, GBytes *sealed);
 
 /* ---- Counters ---- */
 

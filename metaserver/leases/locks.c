@@ -368,6 +368,7 @@ static int set_locks(struct op *op, const void *argument)
     const Pb__SetLocksRequest *request = setting->request;
     if (map_has_fenced(router_map(op->engine->router), request->set->client, request->set->life))
         return -ERR_FENCED;
+    op->has_sequel = lock_queue_has(setting->locks->queue, request->ino);
     Pb__LockTable table;
     int error = load_table(op, request->ino, &table);
     if (!error)

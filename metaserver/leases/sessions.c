@@ -98,6 +98,14 @@ void session_notify(struct sessions *sessions, uint64_t client, const struct rpc
                    &(struct rpc_request){.method = method, .body = body});
 }
 
+static link_id find_client(void *context, uint64_t client)
+{
+    struct sessions *sessions = context;
+    const struct session *session = session_find(sessions, client);
+    bool is_heard = session && session->lease_end_ns > env_now(sessions->env);
+    return is_heard && !session->is_server ? session->link : 0;
+}
+
 void session_fall_silent(struct sessions *sessions, struct session *session, const char *why)
 {
     locks_sweep_soon(sessions->locks);
@@ -300,6 +308,7 @@ void sessions_start(struct engine *engine, struct heartbeat_news news)
     rpc_serve(engine->rpc, &method_evict, fences_serve_evict, sessions);
     struct partition_watcher watcher = {term_opened, term_yielding, term_closed, sessions};
     replication_watch(engine->replication, &watcher);
+    replication_find_clients(engine->replication, find_client, sessions);
     fiber_spawn(engine->env, keep_time, sessions);
 }
 

@@ -12,7 +12,8 @@
  *      was staged is thrown away, and after a wait the op begins again at 1. So a handler must have
  *      no other effect: see op_on_submit().
  *   6. The changes become one batch, with the reply if the method is `once`.
- *   7. The answer leaves when all that the handler saw is on every in-sync copy.
+ *   7. The client has its answer when all that the handler saw is on every in-sync copy. For a
+ *      `once` request the copies tell it so themselves, and op_answer() returns a little later.
  *
  * Nothing else runs from 2 to 6, so ops are serial. An op ends with the term that it began in: its
  * caller then gets -ERR_NOT_PRIMARY, and the batch may or may not live on.
@@ -38,6 +39,7 @@ struct op {
     /* The handler may set these. They begin afresh at each run. */
     bool unawaited;      /* nobody gets its answer, so it ends as soon as its batch is submitted */
     bool changes_inodes; /* a snapshot's freeze holds it up; set by staging a key of an inode */
+    bool has_sequel;     /* somebody waits for what follows op_answer(); implied by `transaction` */
     /* It passes this transaction's locks, and gives way to an older one's with -EAGAIN. But if
      * `began_ns` is 0 it holds no lock anywhere, and waits for all. */
     uint64_t transaction;

@@ -6,7 +6,8 @@
 #include "metaserver/partition/retry.h"
 
 #define BATCH_BYTES_MAX (HEAD_BYTES_MAX - MIB) /* which must fit a message to the successors */
-#define MAP_WAIT_NS SECONDS(1) /* for the map that a caller has and this server has not */
+#define RECEIPT_BATCH_BYTES_MAX MIB /* the reply travels beside the batch as well as in it */
+#define MAP_WAIT_NS SECONDS(1)      /* for the map that a caller has and this server has not */
 
 struct job {
     op_handler *handler;
@@ -14,6 +15,7 @@ struct job {
     bool to_change; /* known to need a partition that takes changes */
     bool once;
     bool first; /* runs before the partition is open */
+    bool by_receipts;
 };
 
 struct op_service {
@@ -118,12 +120,14 @@ static int attempt(struct run *run, struct job *job)
     int result;
     run_reset(run);
     op->time_ns = env_wall(op->engine->env);
+    job->by_receipts = false;
     if (job->once && replay(run, &result))
         return result;
 
     result = run_handler(run, job);
     if (result == -ERR_RUN_AGAIN)
         return result;
+    bool has_sequel = op->has_sequel || op->transaction;
     if (result) {
         run_reset(run);
     } else {
@@ -135,10 +139,34 @@ static int attempt(struct run *run, struct job *job)
         if (run_meets_leases(run))
             return op_wait_for(op, recall_leases, run);
     }
-    if (job->once)
+    if (job->once) {
         stage_retry_record(run, result);
+        job->by_receipts = op->route->takes_receipts && !has_sequel &&
+                           op_staged_bytes(op) <= RECEIPT_BATCH_BYTES_MAX;
+    }
     submit(run);
     return result;
+}
+
+static bool answer_by_receipts(struct run *run, int result)
+{
+    struct op *op = &run->op;
+    struct rpc_call *call = (struct rpc_call *)op->call;
+    uint64_t now_ns = env_now(op->engine->env);
+    Pb__Envelope reply = rpc_draft_reply(call, result, span_of_bytes(run->found.reply));
+    run->answered =
+        partition_answer(run->term->partition, op->route->client, &reply, run->found.needs_disk);
+    if (run->answered)
+        rpc_answered_by_receipts(call, result, run->found.needs_disk ? 0 : now_ns);
+    return run->answered;
+}
+
+/* The client's word counts only for what it is told itself, so a false one misleads nobody else. */
+static bool client_has_proof(const struct run *run, const Pb__Stamp *stamp)
+{
+    const Pb__Proven *proven = run->op.route->proven;
+    return proven && proven->epoch == stamp->epoch &&
+           (run->found.needs_disk ? proven->durable : proven->replicated) >= stamp->position;
 }
 
 /* Returns 0 with the handler's result in *result, or why the op was given up. */
@@ -168,6 +196,10 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;
     stamp->map_version = router_map(run->op.engine->router)->pb->version;
+    if (job.by_receipts && answer_by_receipts(run, *result))
+        return 0;
+    if (!job.to_change && client_has_proof(run, stamp))
+        return 0;
     int error = run->found.needs_disk || job.first
                     ? partition_await_durable(partition, run->term_number, stamp->position, true)
                     : partition_await_replicated(partition, run->term_number, stamp->position);
@@ -235,7 +267,7 @@ int op_answer(struct engine *engine, struct rpc_call *call, op_handler *handler,
     struct job job = {handler, request, .to_change = once, .once = once};
     if (execute(&run, job, &result, &call->stamp))
         result = redirect(engine, call);
-    else
+    else if (!run.answered)
         rpc_respond_packed(call, result, span_of_bytes(run.found.reply), NULL);
     run_destroy(&run);
     return result;

@@ -27,6 +27,7 @@ struct run {
     struct op op; /* first, so that a handler's pointer leads here */
     struct term *term;
     uint64_t term_number; /* of the first run; the op ends with that term */
+    bool answered;        /* by receipts */
 
     struct arena memory;
     struct overlay *staged;

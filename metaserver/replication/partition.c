@@ -79,6 +79,7 @@ void partition_close_term(struct partition *partition)
     g_assert(partition->term);
     partition->term = 0;
     partition->written = partition->replicated = partition->durable = 0;
+    partition->awaited = partition->awaited_on_disk = 0;
     set_backlog(partition, 0);
     waitq_wake_all(&partition->replication_waiters);
     waitq_wake_all(&partition->disk_waiters);
@@ -233,6 +234,23 @@ void partition_hurry(struct partition *partition, uint64_t position)
     store_hurry(partition->replication->store, partition->copy, position);
 }
 
+bool partition_needs_acks(const struct partition *partition)
+{
+    const struct replication *replication = partition->replication;
+    return partition->replicated < partition->awaited ||
+           partition->durable < partition->awaited_on_disk ||
+           replication->backlog_bytes > replication->config->journal_bytes / 4; /* half full */
+}
+
+/* Notes that somebody waits, and asks for the acks that successors may be holding back. */
+static void want_acks(struct partition *partition, uint64_t *awaited, uint64_t position)
+{
+    *awaited = MAX(*awaited, position);
+    for (size_t i = 0; i < partition->successor_count; i++)
+        if (partition->successors[i]->acks_may_wait)
+            primary_queue(partition->successors[i]);
+}
+
 static int await_position(struct partition *partition, uint64_t term, const uint64_t *reached,
                           uint64_t position, struct waitq *queue)
 {
@@ -250,6 +268,8 @@ static int await_position(struct partition *partition, uint64_t term, const uint
 
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position)
 {
+    if (term && partition->term == term && position > partition->replicated)
+        want_acks(partition, &partition->awaited, position);
     return await_position(partition, term, &partition->replicated, position,
                           &partition->replication_waiters);
 }
@@ -257,8 +277,10 @@ int partition_await_replicated(struct partition *partition, uint64_t term, uint6
 int partition_await_durable(struct partition *partition, uint64_t term, uint64_t position,
                             bool hurry)
 {
-    if (hurry && term && partition->term == term && position > partition->durable)
+    if (hurry && term && partition->term == term && position > partition->durable) {
         partition_hurry(partition, position);
+        want_acks(partition, &partition->awaited_on_disk, position);
+    }
     return await_position(partition, term, &partition->durable, position, &partition->disk_waiters);
 }
 

@@ -18,7 +18,7 @@ static void read_entry(struct peer *peer)
         return;
     peer->incarnation = incarnation;
     peer->ready_ns = env_after(peer->replication->env, peer->replication->config->lease_ns);
-    peer->stopping = peer->short_of_space = false;
+    peer->stopping = peer->short_of_space = peer->sends_receipts = false;
     peer->disk_delay_ns = 0;
     peer->silent_ns = peer->shunned_until_ns = 0;
     if (peer->successors)
@@ -63,6 +63,7 @@ Pb__PeerHeader peer_header(const struct peer *peer)
     header.stopping = replication->stopping;
     header.short_of_space = replication->store->short_of_space;
     header.disk_delay_ns = replication->store->delay_ns;
+    header.sends_receipts = true;
     return header;
 }
 
@@ -97,6 +98,7 @@ struct peer *peer_admit(struct replication *replication, const Pb__PeerHeader *h
     peer->stopping |= header->stopping;
     peer->short_of_space = header->short_of_space;
     peer->disk_delay_ns = header->disk_delay_ns;
+    peer->sends_receipts = header->sends_receipts;
     return peer;
 }
 

@@ -96,6 +96,7 @@ static void lose_track(struct successor *successor)
 
 struct outgoing {
     GArray *parts, *batches; /* each part's batches follow those of the part before */
+    GPtrArray *answers;      /* likewise */
     size_t bytes;
 };
 
@@ -104,12 +105,15 @@ static void send_message(struct peer *peer, struct outgoing *message)
     if (!message->parts->len)
         return;
     g_autofree Pb__AppendPart **parts = g_new(Pb__AppendPart *, message->parts->len);
-    size_t first = 0;
+    size_t first = 0, first_answer = 0;
     for (guint i = 0; i < message->parts->len; i++) {
         parts[i] = &g_array_index(message->parts, Pb__AppendPart, i);
         if (parts[i]->n_batches)
             parts[i]->batches = &g_array_index(message->batches, ProtobufCBinaryData, first);
         first += parts[i]->n_batches;
+        if (parts[i]->n_answers)
+            parts[i]->answers = (Pb__Answer **)&message->answers->pdata[first_answer];
+        first_answer += parts[i]->n_answers;
     }
     Pb__PeerHeader header = peer_header(peer);
     Pb__Append append = PB__APPEND__INIT;
@@ -123,6 +127,7 @@ static void send_message(struct peer *peer, struct outgoing *message)
 
     g_array_set_size(message->parts, 0);
     g_array_set_size(message->batches, 0);
+    g_ptr_array_set_size(message->answers, 0);
     message->bytes = 0;
 }
 
@@ -164,7 +169,11 @@ static void pack_part(struct successor *successor, struct outgoing *message)
 {
     const struct partition *partition = successor->partition;
     Pb__AppendPart part = PB__APPEND_PART__INIT;
+    uint64_t sent_before = successor->sent;
     part.n_batches = pack_batches(successor, message);
+    part.n_answers = answers_pack(successor, sent_before, message->answers);
+    part.acks_may_wait = successor->acks_may_wait =
+        part.n_answers && !partition_needs_acks(partition);
     join_if_caught_up(successor);
     part.partition = partition->index;
     part.epoch = partition->epoch;
@@ -186,7 +195,8 @@ void primary_send(struct peer *peer)
         return;
     g_autoptr(GArray) parts = g_array_new(FALSE, FALSE, sizeof(Pb__AppendPart));
     g_autoptr(GArray) batches = g_array_new(FALSE, FALSE, sizeof(ProtobufCBinaryData));
-    struct outgoing message = {parts, batches};
+    g_autoptr(GPtrArray) answers = g_ptr_array_new();
+    struct outgoing message = {parts, batches, answers};
     for (struct successor *successor; (successor = slot_pop(&peer->outbox));) {
         pack_part(successor, &message);
         if (message.bytes >= MESSAGE_BYTES)
@@ -226,6 +236,8 @@ static void take_ack(struct successor *successor, const Pb__AckPart *ack)
 {
     struct partition *partition = successor->partition;
     uint64_t position = partition->copy->position;
+    if (ack->client_unreached)
+        answers_take_back(partition);
     if (successor->stage == SUCCESSOR_ASKED)
         take_first_ack(successor, ack);
     if (successor->stage != SUCCESSOR_STREAMING || ack->partial || ack->position > position)

@@ -62,13 +62,14 @@ static void end_epoch(struct partition *partition)
     slot_leave(&replication->proposals, &partition->in_proposals);
     partition->leading = partition->active = partition->planned = partition->had_learner = false;
     partition->yield = YIELD_NONE;
+    receipts_end_epoch(partition);
 
     if (partition->primary)
         slot_leave(&partition->primary->acks, &partition->in_acks);
     slot_leave(&replication->held_up, &partition->in_held_up);
     partition->primary = NULL;
     partition->token = 0;
-    partition->missing = false;
+    partition->missing = partition->acks_may_wait = false;
 }
 
 /* Notes how long whoever led until now, or its clients, may go on counting on this server. */
@@ -195,6 +196,7 @@ static void on_synced(void *context, struct copy *copy)
     if (!partition)
         return;
     partition_advance(partition);
+    receipts_send_soon(partition);
     successor_queue_ack(partition);
     if (!partition->active || partition->yield == YIELD_DONE)
         review_soon(partition);
@@ -259,13 +261,15 @@ void replication_flush_soon(struct replication *replication, struct peer *peer)
     waitq_wake_all(&replication->flusher);
 }
 
-/* Batches leave first, so that all the copies write side by side; acks leave after the write. */
+/* The write comes first, since a receipt speaks for the primary's journal as well as its own. */
 static void flush(struct replication *replication)
 {
+    bool written = store_flush(replication->store);
+    if (written)
+        receipts_send(replication);
     for (GList *link = replication->unsent.head; link; link = link->next)
         primary_send(link->data);
 
-    bool written = store_flush(replication->store);
     for (struct partition *partition; (partition = slot_pop(&replication->unwritten));) {
         if (written && partition->term)
             partition->written = partition->copy->position;
@@ -350,6 +354,7 @@ int replication_open(const struct runtime *runtime, struct membership *membershi
     fiber_spawn(runtime->env, eraser_run, replication);
     maintenance_start(replication);
     fiber_spawn(runtime->env, run_flusher, replication);
+    fiber_spawn(runtime->env, successor_run_acker, replication);
     fiber_spawn(runtime->env, run_ticks, replication);
     router_watch(runtime->router, follow_map, replication);
     if (router_map(runtime->router))

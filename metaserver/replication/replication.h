@@ -39,6 +39,10 @@ struct partition_watcher {
 
 void replication_watch(struct replication *replication, const struct partition_watcher *watcher);
 
+/* Gives the link of a client that has been heard lately, or 0. Must not wait. */
+typedef link_id client_finder(void *context, uint64_t client);
+void replication_find_clients(struct replication *replication, client_finder *find, void *context);
+
 /* Until when, by env_now(), no other server can begin to serve a partition that this one serves. */
 uint64_t replication_lease_end_ns(struct replication *replication);
 
@@ -91,3 +95,12 @@ int partition_await_durable(struct partition *partition, uint64_t term, uint64_t
 /* "Every in-sync copy" may have come to mean this one alone. That will do for a read; before a
  * change is acknowledged, this waits until there are two, unless the cluster keeps only one. */
 int partition_await_copies(struct partition *partition, uint64_t term);
+
+/*
+ * Has the copies send the reply to the client, as receipts for the batch that has just been
+ * submitted and that its stamp names. Returns true once they have, and the batch is replicated or,
+ * with `on_disk`, durable; this server hears of that up to 20 ms after the client. After
+ * false the caller must wait and reply as usual, though the client may have its receipts.
+ */
+bool partition_answer(struct partition *partition, uint64_t client, const Pb__Envelope *reply,
+                      bool on_disk);

@@ -7,6 +7,7 @@
  *   partition.c    the calls of replication.h
  *   primary.c      batches out, acks in
  *   successor.c    batches in, acks out
+ *   receipts.c     answers that the copies send to clients
  *   review.c       what a primary does about its copies
  *   proposer.c     asks the voters for that
  *   copier.c       copies a partition afresh
@@ -52,7 +53,7 @@ struct peer {
     uint64_t incarnation;
     uint64_t ready_ns;     /* by then this run has outwaited the last, and clients have found it */
     link_id control, bulk; /* 0 until first used */
-    bool stopping, short_of_space;
+    bool stopping, short_of_space, sends_receipts;
     uint64_t disk_delay_ns, no_refills_until_ns;
     struct store_room room;
     uint64_t room_heard_ns;
@@ -69,8 +70,10 @@ struct peer {
     uint64_t granted_until_ns;
     link_id ack_link;
     GQueue acks; /* of partitions */
+    bool acks_are_due;
+    size_t unacked_answers;
 
-    GList in_unsent;
+    GList in_unsent, in_unacked;
 };
 
 enum successor_stage {
@@ -99,6 +102,7 @@ struct successor {
     struct report report; /* from its first ack */
     uint64_t sent, acked, synced;
     bool stale_on_disk;
+    bool acks_may_wait; /* as it was last told */
     uint64_t joined_at; /* the position at which a learner became required */
 
     uint64_t stalled_ns; /* for how long it has owed an answer, counted in ticks */
@@ -115,6 +119,13 @@ struct plan {
     struct copy_set copies;
     bool handed_over, confirm;
     uint64_t map_version;
+};
+
+/* A message for a client, to be sent once this copy has the position. */
+struct receipt {
+    uint64_t client, position;
+    bool on_disk;
+    GBytes *head;
 };
 
 enum yield_stage { YIELD_NONE, YIELD_RECALLING, YIELD_DONE };
@@ -135,6 +146,9 @@ struct partition {
     /* Until then an earlier primary, or its clients, may still count on a lease. */
     uint64_t quiet_until_ns;
 
+    GQueue receipts; /* that this copy has yet to send */
+    GList in_with_receipts;
+
     /* While leading. */
     uint64_t term;
     bool active;      /* the copies agreed at this epoch */
@@ -148,6 +162,8 @@ struct partition {
     uint64_t written, replicated, durable, sync_to;
     uint64_t backlog_bytes; /* roughly, of the batches not yet replicated */
     struct waitq replication_waiters, disk_waiters;
+    uint64_t awaited, awaited_on_disk; /* somebody needs the acks for these at once */
+    GQueue answers;                    /* that the copies are to give, by position */
     bool planned;
     struct plan plan;
     GList in_unwritten, in_reviews, in_later, in_proposals;
@@ -156,7 +172,7 @@ struct partition {
     struct peer *primary; /* NULL until it has spoken at this epoch */
     uint64_t token;
     int step_result; /* of the copy step with that token */
-    bool missing;
+    bool missing, client_unreached, acks_may_wait;
     GList in_acks, in_held_up;
 };
 
@@ -202,7 +218,13 @@ struct replication {
     bool flush_is_urgent;
     GQueue unwritten; /* partitions */
     GQueue held_up;   /* partitions that turned batches away while the store was congested */
-    GQueue unsent;    /* peers with something in `outbox` or `acks` */
+    GQueue unsent;    /* peers with something in `outbox`, or with acks that are due */
+    GQueue unacked;   /* peers with acks that may wait */
+    struct waitq acker;
+
+    GQueue with_receipts; /* partitions, of which some may be ready */
+    client_finder *find_client;
+    void *find_client_context;
 
     struct waitq reviewer, proposer, eraser;
     GQueue reviews, later, proposals; /* partitions */
@@ -286,6 +308,9 @@ bool partition_has_copies(const struct partition *partition); /* enough to take 
 /* Works out anew what is replicated and what is durable, and wakes who waits for it. */
 void partition_advance(struct partition *partition);
 
+/* Does anybody wait for acks, other than for an answer that the copies give? */
+bool partition_needs_acks(const struct partition *partition);
+
 /* Asks every copy to sync up to the position. */
 void partition_hurry(struct partition *partition, uint64_t position);
 
@@ -307,8 +332,22 @@ bool successor_is_silent(const struct successor *successor);
 int successor_serve_append(void *replication, struct rpc_call *call);
 int successor_serve_copy_step(void *replication, struct rpc_call *call);
 void successor_queue_ack(struct partition *partition);
+void successor_run_acker(void *replication);
 void successor_resume(struct replication *replication); /* asks for what it turned away */
 void successor_send(struct peer *peer);
+
+/* ---- receipts.c ---- */
+
+/* Does nothing unless this copy has taken the answer's batch. */
+void receipts_add(struct partition *partition, const Pb__Answer *answer);
+void receipts_send_soon(struct partition *partition);
+void receipts_send(struct replication *replication); /* only when the journal has been written */
+void receipts_end_epoch(struct partition *partition);
+
+/* Adds the Pb__Answers for the batches that the successor is being sent, those beyond `after`, and
+ * returns their number. They are valid until the next wait. */
+size_t answers_pack(const struct successor *successor, uint64_t after, GPtrArray *out);
+void answers_take_back(struct partition *partition);
 
 /* ---- copier.c ---- */
 

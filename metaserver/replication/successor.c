@@ -7,6 +7,10 @@
 #include "base/log.h"
 #include "metaserver/replication/state.h"
 
+/* An ack that nobody needs waits for company, but each answer keeps a fiber of the primary's. */
+#define ACK_DELAY_NS MILLISECONDS(20)
+#define UNACKED_ANSWERS_MAX 32
+
 /* The partition, unless the message is void. */
 static struct partition *heed(struct replication *replication, struct peer *peer, uint32_t index,
                               uint64_t epoch, uint64_t token)
@@ -66,6 +70,10 @@ int successor_serve_append(void *context, struct rpc_call *call)
             continue;
         partition->token = part->token;
         take_batches(partition, part);
+        for (size_t n = 0; n < part->n_answers; n++)
+            receipts_add(partition, part->answers[n]);
+        peer->unacked_answers += part->n_answers;
+        partition->acks_may_wait = part->acks_may_wait;
         partition->missing = partition->copy->position < part->sent;
         if (partition->missing && store_congested(replication->store))
             slot_enter(&replication->held_up, &partition->in_held_up, partition);
@@ -75,12 +83,38 @@ int successor_serve_append(void *context, struct rpc_call *call)
     return 0;
 }
 
+/* ---- Acks ---- */
+
+static void ack_now(struct peer *primary)
+{
+    primary->acks_are_due = true;
+    primary->unacked_answers = 0;
+    replication_flush_soon(primary->replication, primary);
+}
+
 void successor_queue_ack(struct partition *partition)
 {
-    if (!partition->primary || !partition->primary->ack_link)
+    struct replication *replication = partition->replication;
+    struct peer *primary = partition->primary;
+    if (!primary || !primary->ack_link)
         return;
-    slot_enter(&partition->primary->acks, &partition->in_acks, partition);
-    replication_flush_soon(partition->replication, partition->primary);
+    slot_enter(&primary->acks, &partition->in_acks, partition);
+    if (partition->acks_may_wait && !partition->missing && !partition->client_unreached &&
+        primary->unacked_answers < UNACKED_ANSWERS_MAX) {
+        slot_enter(&replication->unacked, &primary->in_unacked, primary);
+        waitq_wake_all(&replication->acker);
+    } else {
+        ack_now(primary);
+    }
+}
+
+void successor_run_acker(void *argument)
+{
+    struct replication *replication = argument;
+    struct env *env = replication->env;
+    while (waitq_wait(env, &replication->acker, NEVER) == 0 && fiber_sleep(env, ACK_DELAY_NS) == 0)
+        for (struct peer *primary; (primary = slot_pop(&replication->unacked));)
+            ack_now(primary);
 }
 
 void successor_resume(struct replication *replication)
@@ -94,7 +128,8 @@ void successor_resume(struct replication *replication)
 void successor_send(struct peer *peer)
 {
     struct replication *replication = peer->replication;
-    size_t count = peer->acks.length;
+    size_t count = peer->acks_are_due ? peer->acks.length : 0;
+    peer->acks_are_due = false;
     if (!count)
         return;
     g_autofree Pb__AckPart *parts = g_new(Pb__AckPart, count);
@@ -113,7 +148,8 @@ void successor_send(struct peer *peer)
         part->stale_on_disk = copy->stale_on_disk;
         part->missing = partition->missing;
         part->busy = partition->in_held_up.data != NULL;
-        partition->missing = false;
+        part->client_unreached = partition->client_unreached;
+        partition->missing = partition->client_unreached = false;
     }
     if (replication->store->trouble || !replication->map)
         return;

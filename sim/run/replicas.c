@@ -12,6 +12,9 @@ struct progress {
     uint64_t replicated, durable;
     uint64_t primary_since;
     uint64_t lone_epoch, lone_position; /* when it was last seen with a single copy */
+
+    /* How far each place's receipts have come, in the last epoch that had any. */
+    uint64_t told_epoch, told[COPIES_MAX], told_on_disk[COPIES_MAX];
 };
 
 struct replicas {
@@ -106,6 +109,49 @@ static void check_partition(struct replicas *replicas, const struct partition *p
     }
 }
 
+static void check_primary_has(struct run *run, const struct partition *copy, uint64_t position)
+{
+    for (guint i = 0; i < run->sim->metaservers->len; i++) {
+        const struct replication *other = replication_on(run->sim->metaservers->pdata[i]);
+        const struct partition *primary = other ? &other->partitions[copy->index] : NULL;
+        if (primary && primary->term && primary->epoch == copy->epoch &&
+            MAX(primary->written, primary->copy->synced) < position)
+            run_fail(run, "%s sends a receipt for a batch of partition %u that %s has not written",
+                     name_of(copy), copy->index, name_of(primary));
+    }
+}
+
+/* With the last of a set, the batch is acknowledged, whatever the primary has heard. */
+static void take_receipt(struct replicas *replicas, const struct partition *sender,
+                         const struct receipt *receipt)
+{
+    if ((receipt->on_disk ? sender->copy->synced : sender->copy->position) < receipt->position)
+        run_fail(replicas->run, "%s sends a receipt for a batch of partition %u that it %s",
+                 name_of(sender), sender->index, receipt->on_disk ? "has not synced" : "lacks");
+    check_primary_has(replicas->run, sender, receipt->position);
+
+    struct progress *progress = &replicas->partitions[sender->index];
+    if (sender->epoch < progress->told_epoch)
+        return;
+    if (sender->epoch > progress->told_epoch) {
+        memset(progress->told, 0, sizeof progress->told);
+        memset(progress->told_on_disk, 0, sizeof progress->told_on_disk);
+        progress->told_epoch = sender->epoch;
+    }
+    int place = copy_set_find(&sender->copies, sender->replication->id);
+    progress->told[place] = MAX(progress->told[place], receipt->position);
+    if (receipt->on_disk)
+        progress->told_on_disk[place] = MAX(progress->told_on_disk[place], receipt->position);
+
+    uint64_t replicated = UINT64_MAX, durable = progress->told_on_disk[0];
+    for (size_t i = 1; i < sender->copies.count; i++) {
+        replicated = MIN(replicated, progress->told[i]);
+        durable = MIN(durable, progress->told_on_disk[i]);
+    }
+    progress->replicated = MAX(progress->replicated, replicated);
+    progress->durable = MAX(progress->durable, durable);
+}
+
 /* Where the faults allow a loss, the map tells whether there was one, before anybody is served. */
 static void heed_cuts(struct replicas *replicas, const struct map *map)
 {
@@ -151,6 +197,9 @@ void replicas_check(struct replicas *replicas, struct machine *sender, GBytes *h
         if (partition->primary && partition->primary->id != partition->copies.ids[0])
             run_fail(replicas->run, "%s follows a server that no longer leads partition %u",
                      name_of(partition), index);
+        for (const GList *link = partition->receipts.head; link; link = link->next)
+            if (((const struct receipt *)link->data)->head == head)
+                take_receipt(replicas, partition, link->data);
         uint64_t *durable = &replicas->partitions[index].durable;
         *durable = MAX(*durable, partition->durable);
     }

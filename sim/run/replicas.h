@@ -5,6 +5,7 @@
  *   - At most one server may answer for a partition, and a copy follows only the one in its map.
  *   - What it takes for replicated is on every in-sync copy, and what it takes for durable is
  * synced.
+ *   - A receipt is true, and what has all its receipts counts as replicated, or as durable.
  *   - It takes no changes with a single copy, unless that was asked for.
  *   - It has all that any primary before it took for durable; and for replicated too, unless the
  *     round's faults were such that the promises allow a loss.

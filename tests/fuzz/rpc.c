@@ -38,8 +38,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct rpc *rpc = rpc_create(&env, NULL);
     rpc_serve(rpc, &method_get_map, handle, NULL);
     rpc_serve(rpc, &method_for_servers, handle, NULL);
+    Pb__Route route = PB__ROUTE__INIT;
+    route.takes_receipts = true;
     struct rpc_pending *pending =
-        rpc_start(rpc, LINK, &(struct rpc_request){.method = &method_for_servers});
+        rpc_start(rpc, LINK, &(struct rpc_request){.method = &method_for_servers, .route = &route});
 
     uint8_t *sealed = g_malloc(8 + size);
     put_big_endian(sealed, checksum(data, size), 8);

@@ -10,6 +10,7 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
+from support.callers import add_key
 from support.harness import MIB, RFS, SOURCE, outlast, run, wait_until
 from support.librfs import Library
 from support.watching import metrics, on_terminal, repeating, request, serving
@@ -128,6 +129,24 @@ def test_top_shows_throughput_and_then_calm(shared_cluster, folder):
 def test_top_refuses_wrong_numbers(wrong):
     done = run(RFS, "top", *wrong, check=False)
     assert done.returncode == 2 and "takes a number" in done.stderr
+
+
+def test_successors_answer_a_limited_key_over_encrypted_links(make_cluster):
+    """A change that the primary answers takes two acks, and one with a lost receipt a repeat."""
+    cluster = make_cluster(settings={"encryption": "always"})
+    (cluster.mount() / "in").mkdir()
+    mount = cluster.mount(f"key={add_key(cluster, '--subtree', '/in')}")
+    before = metrics(cluster)
+    for number in range(200):
+        os.mknod(mount / str(number))
+    after = metrics(cluster)
+
+    def served(method):
+        name, label = "rfs_request_duration_seconds_count", f'method="{method}"'
+        return total(after, name, label) - total(before, name, label)
+
+    assert 200 <= served("create") < 220
+    assert 0 < served("ack") < served("append") * 0.9
 
 
 def test_metrics_count_what_was_done(shared_cluster, folder, other_folder):

@@ -54,9 +54,9 @@ Test(costs, a_change_takes_one_round_in_a_partition_and_two_across)
     far = mkdir_apart("", "/");
     world_set_filter(sim->world, count_message, NULL);
 
-    expect_cost(sim_create_file, 6, 6.2);
-    expect_cost(sim_unlink, 6, 6.2);
-    expect_cost(sim_create_file, 6, 6.2);
+    expect_cost(sim_create_file, 5, 5.2);
+    expect_cost(sim_unlink, 5, 5.2);
+    expect_cost(sim_create_file, 5, 5.2);
     expect_cost(rename_far, 13, 13.5);
     expect_cost(sim_mkdir, 10, 14.5);
     g_free(far);
