@@ -7,7 +7,7 @@ cli_sources = files(
   'files/rm.c', 'files/sum.c', 'files/temporary.c', 'files/walk.c',
   'keys/key.c', 'keys/keygen.c',
   'trees/ask.c', 'trees/backup.c', 'trees/du.c', 'trees/expire.c', 'trees/quota.c',
-  'trees/slices.c', 'trees/snapshot.c', 'trees/tree.c', 'trees/txn.c',
+  'trees/review.c', 'trees/slices.c', 'trees/snapshot.c', 'trees/tree.c', 'trees/txn.c',
   'watch/clients.c', 'watch/exposition.c', 'watch/fsck.c', 'watch/paths.c', 'watch/rates.c',
   'watch/sample.c', 'watch/scrub.c', 'watch/status.c', 'watch/status_json.c',
   'watch/status_text.c', 'watch/top.c',

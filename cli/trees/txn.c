@@ -13,6 +13,7 @@
 #include <sysexits.h>
 
 #include "cli/trees/ask.h"
+#include "cli/trees/review.h"
 
 enum { EXIT_NOT_RUN = 126, EXIT_NOT_FOUND = 127, EXIT_BY_SIGNAL = 128 }; /* as a shell's */
 
@@ -45,22 +46,24 @@ static bool write_proc(const char *path, const char *text)
     return fd >= 0 && write(fd, text, strlen(text)) >= 0;
 }
 
-/* An ordinary user needs a user namespace for that, in which it stays itself. */
-static bool leave_mount_namespace(void)
+/* An ordinary user needs a user namespace for that, in which it stays itself. Only the mount can
+ * map all of its groups there. */
+static bool leave_mount_namespace(int control)
 {
     g_autofree char *users = g_strdup_printf("%u %u 1", geteuid(), geteuid());
     g_autofree char *groups = g_strdup_printf("%u %u 1", getegid(), getegid());
+    Pb__ControlRequest request = control_request(PB__CONTROL_REQUEST__VERB__MAP_GROUPS);
     if (unshare(CLONE_NEWNS) == 0)
         return true;
     return unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0 &&
            write_proc("/proc/self/setgroups", "deny") && write_proc("/proc/self/uid_map", users) &&
-           write_proc("/proc/self/gid_map", groups);
+           (control_call(control, &request, NULL) == 0 || write_proc("/proc/self/gid_map", groups));
 }
 
-static _Noreturn void run_child(const char *top, const char *view, char **argv)
+static _Noreturn void run_child(int control, const char *top, const char *view, char **argv)
 {
     g_autofree char *here = getcwd(NULL, 0);
-    if (!leave_mount_namespace()) {
+    if (!leave_mount_namespace(control)) {
         cli_fail(
             "cannot make a private mount namespace: %s; this machine may not allow users their own",
             g_strerror(errno));
@@ -79,13 +82,13 @@ static _Noreturn void run_child(const char *top, const char *view, char **argv)
 }
 
 /* Returns the program's exit status. */
-static int run_program(const char *top, const char *view, char **argv)
+static int run_program(int control, const char *top, const char *view, char **argv)
 {
     pid_t pid = fork();
     if (pid < 0)
         return cli_fail("cannot start a process: %s", g_strerror(errno));
     if (pid == 0)
-        run_child(top, view, argv);
+        run_child(control, top, view, argv);
     child = pid;
     int status = 0;
     while (waitpid(pid, &status, 0) < 0 && errno == EINTR)
@@ -111,7 +114,7 @@ static int commit(int control, bool *conflict)
                     error == -E2BIG ? "the transaction is too large" : g_strerror(-error));
 }
 
-static int try_once(const char *top, char **argv, bool *conflict)
+static int try_once(const char *top, char **argv, bool review, bool *conflict)
 {
     *conflict = false;
     g_auto(descriptor) control = open(top, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -122,7 +125,11 @@ static int try_once(const char *top, char **argv, bool *conflict)
     if (reply) {
         g_autofree char *name = text_of_field(reply->name);
         g_autofree char *view = g_build_filename(top, name, NULL);
-        status = run_program(top, view, argv);
+        status = run_program(control, top, view, argv);
+        if (status == EXIT_SUCCESS && review) {
+            status = review_changes(control, top, &signalled);
+            status = signalled ? EXIT_BY_SIGNAL + signalled : status;
+        }
         if (status == EXIT_SUCCESS)
             status = commit(control, conflict);
     }
@@ -138,11 +145,14 @@ static int run(const struct command *command, int argc, char **argv)
     argv[own_count] = NULL;
     char *given = NULL;
     gint retries = 0;
-    const GOptionEntry entries[] = {{"mount", 0, 0, G_OPTION_ARG_FILENAME, &given,
-                                     "The mount, if it is not the one that you are in", "PATH"},
-                                    {"retries", 0, 0, G_OPTION_ARG_INT, &retries,
-                                     "After a conflict, run the command again so often", "N"},
-                                    {NULL}};
+    gboolean review = FALSE;
+    const GOptionEntry entries[] = {
+        {"mount", 0, 0, G_OPTION_ARG_FILENAME, &given,
+         "The mount, if it is not the one that you are in", "PATH"},
+        {"retries", 0, 0, G_OPTION_ARG_INT, &retries,
+         "After a conflict, run the command again so often", "N"},
+        {"review", 0, 0, G_OPTION_ARG_NONE, &review, "List the changes, and ask before the commit"},
+        {NULL}};
     cli_parse(command, entries, &own_count, &argv);
     if (!program || own_count > 1 || retries < 0)
         return cli_misuse(command, "give the command after --");
@@ -155,7 +165,7 @@ static int run(const struct command *command, int argc, char **argv)
 
     for (int tries = 0;; tries++) {
         bool conflict;
-        int status = try_once(top, program, &conflict);
+        int status = try_once(top, program, review, &conflict);
         if (conflict && tries >= retries)
             cli_fail(
                 "conflict: something that the command saw has been changed meanwhile, so none of "
@@ -166,11 +176,12 @@ static int run(const struct command *command, int argc, char **argv)
     }
 }
 
-COMMAND(
-    txn, .group = GROUP_TREES, .arguments = "[--mount PATH] [--retries N] -- COMMAND [ARGUMENT...]",
-    .summary = "Run a command whose changes happen all at once, and only if it succeeds",
-    .details = "The command sees the mount that it is started in at the same paths, with its own "
-               "changes.\n"
-               "Nobody else sees those before the commit. The exit status is the command's, or 75\n"
-               "after a conflict, or 1 if the commit fails.",
-    .example = "rfs txn -- sh -c 'mv staging/* live/ && date >live/updated'", .run = run);
+COMMAND(txn, .group = GROUP_TREES,
+        .arguments = "[--mount PATH] [--retries N] [--review] -- COMMAND [ARGUMENT...]",
+        .summary = "Run a command whose changes happen all at once, and only if it succeeds",
+        .details =
+            "The command sees the mount that it is started in at the same paths, with its own "
+            "changes.\n"
+            "Nobody else sees those before the commit. The exit status is the command's, or 75\n"
+            "after a conflict, or 1 if the commit fails or you decline it.",
+        .example = "rfs txn -- sh -c 'mv staging/* live/ && date >live/updated'", .run = run);

@@ -14,11 +14,6 @@
 #define RELOCK_PAUSE_NS MILLISECONDS(5)
 #define PAUSE_NS MILLISECONDS(1) /* grows with each try */
 
-static bool is_edited(const struct seen *seen)
-{
-    return !seen->is_new && seen->now.nlink && (seen->written || seen->cut || seen->least_size);
-}
-
 /* The times and links of a directory change with entries that were never looked at. */
 static bool needs_version(const struct seen *seen)
 {
@@ -130,7 +125,7 @@ static void propose(struct transaction *transaction, struct proposal *proposal)
             request->drafts[request->n_drafts++] = seen->ino;
         if (seen->names)
             add_names(proposal, seen);
-        if (is_edited(seen))
+        if (seen_is_edited(seen))
             add_edit(proposal, seen);
         if (seen->now.nlink)
             add_attributes(proposal, seen);
@@ -351,7 +346,7 @@ static int commit(struct transaction *transaction)
 
 int transaction_commit(struct client *client)
 {
-    int error = transaction_enter(client);
+    int error = transaction_take_turn(transaction_of(client));
     if (error)
         return error;
     error = commit(transaction_of(client));

@@ -147,14 +147,25 @@ static int transaction_readlink(struct client *client, uint64_t ino, GBytes **ou
 
 /* ---- Life cycle ---- */
 
-int transaction_enter(struct client *client)
+int transaction_take_turn(struct transaction *transaction)
 {
-    struct transaction *transaction = transaction_of(client);
-    int error = mutex_lock(client->env, &transaction->turn);
+    int error = mutex_lock(transaction->live->env, &transaction->turn);
     if (error || !transaction->ended)
         return error;
     mutex_unlock(&transaction->turn);
     return -ESTALE;
+}
+
+int transaction_enter(struct client *client)
+{
+    struct transaction *transaction = transaction_of(client);
+    int error = transaction_take_turn(transaction);
+    if (error)
+        return error;
+    error = transaction->reviewed ? -ESTALE : 0;
+    if (error)
+        mutex_unlock(&transaction->turn);
+    return error;
 }
 
 void transaction_leave(struct client *client)
@@ -182,7 +193,7 @@ void transaction_end(struct client *client)
 void transaction_abort(struct client *client)
 {
     bool shielded = fiber_shield(true);
-    if (transaction_enter(client) == 0) {
+    if (transaction_take_turn(transaction_of(client)) == 0) {
         transaction_end(client);
         transaction_leave(client);
     }

@@ -10,6 +10,7 @@
 #include "client/view/base.h"
 #include "format/content.h"
 
+#define REVIEW_BYTES_MAX (64 * MIB)
 #define LISTED_NAMES_MAX 4000000
 #define READS_MAX 1000000 /* that are noted; beyond, any change of such a file is a conflict */
 
@@ -55,7 +56,7 @@ struct seen {
 struct transaction {
     struct view view;
     struct client *live;
-    bool notices_all, ended;
+    bool notices_all, reviewed, ended;
     struct mutex turn;
     GHashTable *by_ino;
     GPtrArray *seen; /* in order, and owning */
@@ -65,14 +66,20 @@ struct transaction {
     int failure;     /* with which written bytes were dropped */
 };
 
-/* Waits for its turn. Gives -ESTALE once the transaction has ended. */
+/* Waits for its turn. Gives -ESTALE once the transaction has been reviewed or has ended. */
 int transaction_enter(struct client *client);
 void transaction_leave(struct client *client);
+int transaction_take_turn(struct transaction *transaction); /* for ending it; the same */
 
 static inline struct transaction *transaction_of(struct client *client)
 {
     g_assert(client->ops->enter == transaction_enter);
     return (struct transaction *)client;
+}
+
+static inline bool seen_is_edited(const struct seen *seen)
+{
+    return !seen->is_new && seen->now.nlink && (seen->written || seen->cut || seen->least_size);
 }
 
 /* transaction.c */

@@ -28,6 +28,10 @@ void transaction_notice(struct client *client, uint64_t ino);
 int transaction_commit(struct client *client);
 /* The inodes, as uint64_t, that a commit would change. Before its end; does not wait. */
 GArray *transaction_changes(struct client *client);
+/* Gives a line for each change, with paths from `root`; or -E2BIG. From then on it can only be
+ * committed or aborted, and other calls give -ESTALE. docs/reference/transactions.md has the form.
+ */
+int transaction_review(struct client *client, uint64_t root, GBytes **out);
 void transaction_abort(struct client *client); /* harmless after the end */
 
 void view_release(struct client *client); /* may wait */

@@ -17,6 +17,7 @@ struct attachment {
     GQueue tickets;
     struct ticket *own; /* for the handle's own file, or NULL */
     struct mount *transaction;
+    GBytes *review; /* the list of its changes, once that has been asked for */
 };
 
 struct control {

@@ -43,6 +43,7 @@ static int set_copies(struct call *call)
 /* ---- A transaction lasts while the handle through which it began is open ---- */
 
 #define TRANSACTIONS_MAX 4096
+#define REVIEW_PAGE_BYTES 15000 /* within struct control_buffer */
 
 static int begin_transaction(struct call *call)
 {
@@ -63,6 +64,7 @@ static int end_transaction(struct mount *mount, struct attachment *attachment, b
     struct mount *transaction = g_steal_pointer(&attachment->transaction);
     if (!transaction)
         return -EINVAL;
+    g_clear_pointer(&attachment->review, g_bytes_unref);
     int error = commit ? transaction_commit(transaction->client) : 0;
     views_end(transaction);
     mount->control->transactions--;
@@ -72,6 +74,33 @@ static int end_transaction(struct mount *mount, struct attachment *attachment, b
 static int commit_transaction(struct call *call)
 {
     return end_transaction(call->mount, attachment_of(call), true);
+}
+
+static int review_transaction(struct call *call)
+{
+    struct attachment *attachment = attachment_of(call);
+    struct mount *transaction = attachment->transaction;
+    if (transaction && !attachment->review) {
+        g_autoptr(GBytes) list = NULL;
+        int error = views_review(transaction, &list);
+        if (error)
+            return error;
+        if (attachment->transaction == transaction) /* another thread may have ended it */
+            attachment->review = g_steal_pointer(&list);
+    }
+    struct span list = span_of_bytes(attachment->review);
+    if (!attachment->review || call->body->number > list.size)
+        return -EINVAL;
+    size_t left = list.size - call->body->number;
+    call->reply.name =
+        field_of_span(span_of(list.data + call->body->number, MIN(left, REVIEW_PAGE_BYTES)));
+    call->reply.more = left > REVIEW_PAGE_BYTES;
+    return 0;
+}
+
+static int map_groups(struct call *call)
+{
+    return attachment_of(call)->transaction ? groups_map(call->request) : -EINVAL;
 }
 
 /* ---- The table ---- */
@@ -137,6 +166,8 @@ static const struct verb {
     {SET(CONTROL_XATTR_PREFIX "append"), CHANGES, append_file},
 
     {IOCTL(BEGIN), READS_LIVE, begin_transaction},
+    {IOCTL(MAP_GROUPS), READS_LIVE, map_groups},
+    {IOCTL(REVIEW), READS_LIVE, review_transaction},
     {IOCTL(COMMIT), COMMITS, commit_transaction},
 
     {GET(CONTROL_XATTR_PREFIX "noreplace"), READS, set_noreplace},

@@ -21,6 +21,12 @@ char *caller_read_proc(fuse_req_t request, const char *name);
 
 bool caller_is_capable(fuse_req_t request, int capability);
 
+/* ---- groups.c ---- */
+
+/* Writes the gid_map of the caller's new user namespace. Fails unless the daemon has CAP_SETGID in
+ * the namespace just above. */
+int groups_map(fuse_req_t request);
+
 /* ---- privileges.c ---- */
 
 /* Is the caller in the file's group, or has it CAP_FSETID? */

@@ -313,6 +313,15 @@ struct mount *views_begin(struct views *views, uid_t uid, const char **name)
     return &view->mount;
 }
 
+int views_review(struct mount *transaction, GBytes **out)
+{
+    struct mounted_view *view = (struct mounted_view *)transaction;
+    view->users++;
+    int error = transaction_review(transaction->client, view->root, out);
+    release_view(view);
+    return error;
+}
+
 void views_end(struct mount *transaction)
 {
     struct mounted_view *view = (struct mounted_view *)transaction;

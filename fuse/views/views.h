@@ -34,5 +34,7 @@ bool views_hide_capabilities(struct mount *mount, uint64_t ino, size_t value_byt
 
 /* Begins a transaction, which this user and root find in the mount's root under *name. */
 struct mount *views_begin(struct views *views, uid_t uid, const char **name);
+/* As transaction_review(), with paths from the mount's root. Waits. */
+int views_review(struct mount *transaction, GBytes **out);
 /* Aborts it unless it has ended, and takes the name away. Waits. */
 void views_end(struct mount *transaction);

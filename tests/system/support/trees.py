@@ -11,14 +11,16 @@ from support.harness import RFS, as_user, run
 QUICK_REMOVAL = {"client_timeout": "5s"}
 
 
-def rfs(*arguments, user=None, **options):
+def rfs(*arguments, user=None, groups=(), **options):
     """Runs `rfs` with no configuration and no key, as root or as that user."""
     if user is None:
         return run(RFS, *arguments, **options)
     with open(RFS, "rb") as program:  # the user may have no way to the build folder
         fd = program.fileno()
         return as_user(
-            user, lambda: run(f"/proc/self/fd/{fd}", *arguments, pass_fds=[fd], **options)
+            user,
+            lambda: run(f"/proc/self/fd/{fd}", *arguments, pass_fds=[fd], **options),
+            groups=groups,
         )
 
 

@@ -141,6 +141,29 @@ def test_an_ordinary_user_has_that_users_rights(folder):
     assert (folder / "roots").read_text() == "root's"
 
 
+def test_a_user_keeps_the_groups_and_gains_none(folder):
+    team, other = 6001, 6002
+    (folder / "shared").mkdir()
+    (folder / "shared").chmod(0o770)
+    os.chown(folder / "shared", 0, team)
+    script = f"""set -e; id -G; cd shared; touch mine; chgrp {team} mine; chmod 2750 mine
+        cp -p mine copy; if chgrp {other} mine; then exit 1; fi; cat /proc/self/setgroups"""
+    said = txn(folder, script, user=ALICE, groups=[team, team, ALICE, 7000]).stdout
+    assert said.splitlines() == [f"{ALICE} {team} 7000", "deny"]
+    copy = (folder / "shared/copy").stat()
+    assert (copy.st_uid, copy.st_gid, copy.st_mode & 0o7777) == (ALICE, team, 0o2750)
+
+
+def test_groups_beyond_the_kernels_map_lose_only_their_numbers(folder):
+    for first, least in ((100, 340), (4_000_000_000, 170)):
+        groups, closed = range(first, first + 500), folder / str(first)
+        closed.mkdir()
+        closed.chmod(0o770)
+        os.chown(closed, 0, groups[-1])
+        shown = txn(folder, f"touch {first}/file && id -G", user=ALICE, groups=groups).stdout
+        assert len({int(word) for word in shown.split()} & {ALICE, *groups}) >= least
+
+
 def test_mistakes_are_named(folder, tmp_path):
     assert "not on a mount of RFS" in txn(tmp_path, "true", check=False).stderr
     assert rfs("txn", "--", "no-such-program", cwd=folder, check=False).returncode == 127
