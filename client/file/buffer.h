@@ -40,7 +40,7 @@ struct buffer {
     /* The flusher's. */
     struct open_slice *slice; /* where its bytes were sent, or NULL */
     uint64_t slice_offset;
-    bool synced, not_inline, committing;
+    bool synced, needs_slice, parks, committing;
     uint64_t size_before; /* of the file, when the commit began */
     uint64_t done_bytes;
 };

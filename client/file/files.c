@@ -200,8 +200,10 @@ int node_sync_committed(struct node *node)
     while ((error = layout_settle(node, true)) == -EAGAIN)
         if ((error = session_pause(node->files->client, deadline_ns)))
             break;
-    if (!error && node->buffers_made == covered && node->written.data_version == version)
+    if (!error && node->buffers_made == covered && node->written.data_version == version) {
         node->unsynced = false;
+        node->settled_by_ns = 0;
+    }
     return error;
 }
 

@@ -4,6 +4,7 @@
 #include "client/file/buffer.h"
 #include "client/session/attributes.h"
 #include "client/session/peers.h"
+#include "slice/layout.h"
 
 /* A lock that the server does not know is being released, or this client is about to learn that it
  * was taken for dead. Either shows within this many leases. */
@@ -14,14 +15,32 @@
 #define SPACE_DOUBT_NS SECONDS(7)
 #define SPACE_RETRY_NS SECONDS(1)
 
+#define NO_PARKING_NS SECONDS(1)
+#define SETTLING_NS SECONDS(2) /* from a chunkserver's sync until the primary knows of it */
+
 /* ---- Sending ---- */
 
 static bool goes_inline(const struct node *node, const struct buffer *buffer)
 {
     uint64_t limit = MIN(node->files->client->config->inline_bytes, INLINE_BYTES_MAX);
     uint64_t end = buffer->append ? node->size + buffer->bytes->len : buffer_end_offset(buffer);
-    return !buffer->slice && !buffer->not_inline && !node->room->reserves &&
+    return !buffer->slice && !buffer->needs_slice && !node->room->reserves &&
            MAX(end, node->size) <= limit;
+}
+
+/* Worth it only if somebody waits, and a slice would take a round more. Where space is scarce, the
+ * bytes must take theirs at once. */
+static bool goes_parked(const struct node *node, const struct buffer *buffer)
+{
+    const struct files *files = node->files;
+    uint64_t now_ns = env_now(files->env);
+    bool saves_a_round =
+        node->slice ? buffer->fsync && node->buffers.length == 1 : buffer->fsync || buffer->last;
+    return saves_a_round && !buffer->slice && !buffer->needs_slice && !goes_inline(node, buffer) &&
+           !grants_space_is_scarce(files->grants) && now_ns >= files->no_parking_until_ns &&
+           now_ns >= node->settled_by_ns &&
+           may_park(files->client->config, router_map(files->client->router), node->ino,
+                    node->copies, buffer->bytes->len);
 }
 
 /* A slice that fills a server half way is copied anew in full, into room that may be granted. So
@@ -63,7 +82,8 @@ static int send_closed(struct node *node, uint64_t deadline_ns)
 {
     for (GList *link = node->buffers.head; link; link = link->next) {
         struct buffer *buffer = link->data;
-        if (!buffer->closed || goes_inline(node, buffer))
+        buffer->parks = buffer->closed && goes_parked(node, buffer);
+        if (!buffer->closed || buffer->parks || goes_inline(node, buffer))
             break;
         int error = buffer->slice ? 0 : send_buffer(node, buffer, deadline_ns);
         if (error)
@@ -104,7 +124,7 @@ static int await_stored(struct node *node, struct buffer *buffer)
     else
         allocator_avoid(node->files->allocator, server, error);
     abandon(node, buffer->slice);
-    buffer->not_inline = true;
+    buffer->needs_slice = true;
     return -EAGAIN;
 }
 
@@ -149,6 +169,11 @@ static int send_commit(struct node *node, struct buffer *buffer, bool seal, rpc_
     } else {
         request.inline_bytes = field_of_span(span_of(buffer->bytes->data, buffer->bytes->len));
     }
+    if (buffer->parks) {
+        request.park = true;
+        request.seal = buffer->last;
+        request.host = node->files->client->node->host ?: request.host;
+    }
     Pb__Time mtime = attributes_time(buffer->mtime), ctime = attributes_time(buffer->ctime);
     Pb__Time atime = attributes_time(buffer->atime);
     Pb__Rights rights =
@@ -170,7 +195,7 @@ static int send_commit(struct node *node, struct buffer *buffer, bool seal, rpc_
 /* Spares the next read a request. */
 static void offer_content(struct node *node, const struct buffer *buffer, const Pb__Inode *inode)
 {
-    if (buffer->slice || buffer->bytes->len != inode->inline_size ||
+    if (buffer->slice || buffer->parks || buffer->bytes->len != inode->inline_size ||
         (buffer->append && inode->size != inode->inline_size))
         return;
     g_autoptr(GBytes) content = g_bytes_new(buffer->bytes->data, buffer->bytes->len);
@@ -198,8 +223,13 @@ static int commit(struct node *node, struct buffer *buffer)
         g_steal_pointer(&buffer->pending_rights)->done = true;
     node_confirm(node, inode);
     node->unsynced = !answer->fsynced;
-    if (answer->fsynced)
+    if (answer->fsynced) {
         node->last_fsynced_buffer = buffer->number;
+        node->settled_by_ns = 0;
+    } else if (buffer->slice && !buffer->synced) {
+        node->settled_by_ns =
+            env_after(node->files->env, node->files->client->config->sync_period_ns + SETTLING_NS);
+    }
     if (!buffer->done_bytes && answer->done_bytes == buffer->bytes->len)
         offer_content(node, buffer, inode);
     buffer->done_bytes = answer->done_bytes;
@@ -217,10 +247,12 @@ static int mend_refusal(struct node *node, struct buffer *buffer, int error, uin
         allocator_distrust(files->allocator, id_partition(node->ino));
         if (buffer->slice)
             abandon(node, buffer->slice);
-        buffer->not_inline = true;
+        buffer->needs_slice = true;
         return -EAGAIN;
     case -ERR_NOT_INLINE:
-        buffer->not_inline = true;
+        if (buffer->parks)
+            files->no_parking_until_ns = env_after(files->env, NO_PARKING_NS);
+        buffer->needs_slice = true;
         return -EAGAIN;
     case -ERR_LOCK_LOST:
         *doubt_end_ns =

@@ -82,12 +82,13 @@ static struct window *window_make(Pb__ExtentsReply *reply, const Pb__Attr *attr,
         if (!extent_decode(reply->extents[i], &extent) || extent.offset < end)
             return NULL;
         g_array_append_val(window->extents, extent);
+        window->weight_bytes += 128 + reply->extents[i]->parked.len;
         end = extent_end(extent);
     }
     window->content = attr->content.len ? g_bytes_new(attr->content.data, attr->content.len) : NULL;
     window->edition = layout_edition(attr->inode);
     window->file_size = attr->inode->size;
-    window->weight_bytes = 512 + attr->content.len + 128 * reply->n_extents + 192 * reply->n_slices;
+    window->weight_bytes += 512 + attr->content.len + 192 * reply->n_slices;
     message_free(g_steal_pointer(&reply->attr));
     return g_steal_pointer(&window);
 }
@@ -112,6 +113,7 @@ static int get_window(struct node *node, uint64_t edition, uint64_t offset, stru
     request.ino = node->ino;
     request.from = offset;
     request.to = UINT64_MAX;
+    request.takes_parked = true;
     for (guint i = 0; node->windows && node->edition == edition && i < node->windows->len; i++) {
         struct window *window = node->windows->pdata[i];
         if (window->reply->from > offset) {
@@ -169,12 +171,28 @@ void layout_fill(uint8_t *to, uint64_t offset, size_t size, struct span content)
     memset(to + copied, 0, size - copied);
 }
 
+/* The bytes of a parked slice come with its extents. */
+static int read_parked(const Pb__ExtentsReply *reply, struct extent wanted, uint8_t *to)
+{
+    for (size_t i = 0; i < reply->n_extents; i++) {
+        const Pb__Extent *record = reply->extents[i];
+        uint64_t skipped = wanted.slice_offset - record->slice_offset;
+        if (record->slice == wanted.slice && skipped < record->parked.len &&
+            wanted.size <= record->parked.len - skipped) {
+            memcpy(to, record->parked.data + skipped, wanted.size);
+            return 0;
+        }
+    }
+    return -ERR_NO_COPY;
+}
+
 static int read_extent(struct files *files, const Pb__ExtentsReply *reply, struct extent extent,
                        uint8_t *to)
 {
     struct slice_ref ref;
-    return slice_ref_find(reply, extent.slice, &ref)
-               ?: slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size);
+    return slice_ref_find(reply, extent.slice, &ref) == 0
+               ? slice_read(files->client->slices, &ref, extent.slice_offset, to, extent.size)
+               : read_parked(reply, extent, to);
 }
 
 int layout_read_page(struct files *files, const Pb__ExtentsReply *page, uint64_t from, uint64_t to,

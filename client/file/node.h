@@ -23,6 +23,7 @@ struct files {
     uint64_t kept_bytes;     /* nodes and their windows */
     uint64_t buffered_bytes; /* buffers */
     uint64_t ahead_bytes;
+    uint64_t no_parking_until_ns; /* after a primary has refused that */
 
     /* replace.c: the lease keys of the last names and files whose content was given up. */
     uint64_t vacated[64];
@@ -63,6 +64,7 @@ struct node {
     /* The answer to this client's last commit, without its pointers; the version is 0 for none. */
     Pb__Inode committed;
     uint64_t committed_cut_epoch, committed_ns;
+    uint64_t settled_by_ns; /* when its provisional commits will have been, without an fsync */
 
     Pb__Written written; /* as this client's last change of the bytes left them */
     uint64_t written_size;

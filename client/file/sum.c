@@ -136,6 +136,7 @@ static int sum_pages(struct sum *sum)
     Pb__ExtentsRequest request = PB__EXTENTS_REQUEST__INIT;
     request.ino = sum->ino;
     request.to = FILE_BYTES_MAX;
+    request.takes_parked = true;
     struct session_request call = {.method = &method_extents, .ino = sum->ino, .body = &request};
     do {
         g_auto(rpc_reply) reply = {0};

@@ -30,6 +30,8 @@ struct slice {
     uint64_t id;
     Pb__Slice *record; /* or NULL */
     bool listed_as_open, provisional;
+    uint64_t parked_bytes; /* that its pieces have, from its start and without a gap */
+    bool has_pieces, listed_as_parked;
 };
 
 /* Either side may have a loan that the other lacks while it is being made or given back. */
@@ -220,6 +222,14 @@ static void add_loan_task(struct content_check *check, struct span value)
         loan_of(check, loan->slice, loan->ticket)->unsettled = true;
 }
 
+static void add_piece(struct content_check *check, const struct key_fields *key, struct span value)
+{
+    struct slice *slice = slice_of(check, key->id);
+    slice->has_pieces = true;
+    if (slice->parked_bytes + value.size == key->number)
+        slice->parked_bytes = key->number;
+}
+
 void content_check_key(struct content_check *check, const struct key_fields *key, struct span value)
 {
     bool is_record = key->subkind == SUBKEY_RECORD;
@@ -240,6 +250,10 @@ void content_check_key(struct content_check *check, const struct key_fields *key
         add_slice(check, key->id, value);
     else if (key->kind == KEY_WRITING)
         slice_of(check, key->id)->listed_as_open = true;
+    else if (key->kind == KEY_PARKED)
+        add_piece(check, key, value);
+    else if (key->kind == KEY_TASK && key->id >> STORED_KIND_SHIFT == STORED_UNPARK)
+        slice_of(check, key->number)->listed_as_parked = true;
 }
 
 /* ---- Judging the records. Figures in the text keep a changing file from being blamed. ---- */
@@ -266,9 +280,14 @@ static void judge_use(gpointer key, gpointer value, gpointer context)
     struct content_check *check = context;
     const struct use *use = key;
     const struct file *file = file_of(check, use->ino);
-    const Pb__Slice *record = slice_of(check, use->slice)->record;
+    const struct slice *slice = slice_of(check, use->slice);
+    const Pb__Slice *record = slice->record;
     if (!record)
         report_file(check, file, "has lost data: slice %" PRIx64 " has no record", use->slice);
+    else if (record->parked && slice->parked_bytes != record->length)
+        report_file(check, file,
+                    "has lost data: slice %" PRIx64 " has %" PRIu64 " of %" PRIu64 " parked bytes",
+                    use->slice, slice->parked_bytes, record->length);
     else if (use->bytes != use->owned_bytes)
         report_file(check, file,
                     "uses %" PRIu64 " bytes of slice %" PRIx64 ", whose record says %" PRIu64,
@@ -289,6 +308,11 @@ static void judge_slice(gpointer key, gpointer value, gpointer context)
         pass_report(check->pass, 0, 0, "slice %" PRIx64 " is %s", slice->id,
                     slice->listed_as_open ? "listed as open, but has no writer"
                                           : "open, but not listed as that");
+    bool is_parked = record && record->parked;
+    if (is_parked ? !slice->listed_as_parked : slice->listed_as_parked || slice->has_pieces)
+        pass_report(check->pass, 0, 0, "slice %" PRIx64 " is %s", slice->id,
+                    is_parked ? "parked, but not listed as that"
+                              : "not parked, but has keys as if it were");
 }
 
 /* ---- Judging the copies ---- */
@@ -342,7 +366,7 @@ static void judge_copies(struct content_check *check, Pb__Slice *const *records,
 static bool is_worth_probing(const struct content_check *check, const struct slice *slice)
 {
     const Pb__Slice *record = slice->record;
-    if (!record || record->ticket || (!record->n_owners && !record->n_loans))
+    if (!record || record->ticket || record->parked || (!record->n_owners && !record->n_loans))
         return false;
     struct holders holders = layout_holders(record);
     for (size_t i = 0; slice->provisional && i < holders.whole; i++)

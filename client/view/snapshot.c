@@ -165,6 +165,7 @@ static int find_window(struct client_file *opened, uint64_t offset, GBytes **out
         request.ino = opened->ino;
         request.from = offset;
         request.to = UINT64_MAX;
+        request.takes_parked = true;
         g_auto(rpc_reply) reply = {0};
         int error = ask(opened->client, &method_extents, request.ino, &request, &reply);
         if (error)

@@ -18,7 +18,7 @@ extern const struct rpc_method method_seal;
 /*
  * Their errors:
  *   -ERR_NOT_WRITER  the slice is not, or no longer, this client's: write the bytes to another
- *   -ERR_NOT_INLINE  the bytes would lie too far into the file to be inline
+ *   -ERR_NOT_INLINE  the bytes would lie too far into the file to be inline, or cannot be parked
  *   -ERR_LOCK_LOST   the client has no lock on the file
  *   -ERR_UNFINISHED  the file cannot grow until a truncation is finished: try again
  */

@@ -9,6 +9,7 @@
 
 enum key_kind {
     KEY_USAGE = 'A',       /* the hash of a set of trees, a user and a group */
+    KEY_PARKED = 'B',      /* slice id, then the offset at which a piece of it ends */
     KEY_COMMITTED = 'C',   /* transaction id */
     KEY_TOTALS = 'D',      /* inode number of a directory */
     KEY_TASK = 'E',        /* see key_task() */
@@ -52,6 +53,7 @@ enum key_number {
     NUMBER_PASS = 17,           /* twice the newest pass that it has heard of; odd once opened */
     NUMBER_LAST_PASS = 18,      /* that the catalog has given out */
     NUMBER_BOOKED_CUT = 24,     /* see room/books.c */
+    NUMBER_PARKED = 28,         /* the weight of its parked slices */
 };
 
 /* Work that a batch leaves for later, with the two numbers of its key. */
@@ -64,6 +66,7 @@ enum stored_task {
     STORED_CHECK_LOAN, /* these three: 0, the hash of a loan */
     STORED_GIVE_BACK,
     STORED_RAISE_COPIES,
+    STORED_UNPARK, /* 0, a slice */
     STORED_COUNT,
 };
 

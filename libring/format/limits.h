@@ -25,6 +25,8 @@
 #define XATTR_TOTAL_BYTES_MAX (256 * KIB) /* the names and values of one inode */
 #define FILE_BYTES_MAX ((uint64_t)INT64_MAX)
 #define INLINE_BYTES_MAX (64 * KIB)
+#define PARK_BYTES_MAX (64 * KIB) /* of one commit */
+#define PARTITION_PARKED_BYTES_MAX (16 * MIB)
 #define SLICE_BYTES_MAX (64 * MIB)
 #define RETRY_SLOTS_MAX 4096 /* changes that one client may have under way */
 

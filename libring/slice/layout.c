@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "format/ids.h"
+
 /* ---- Holders ---- */
 
 static size_t index_of(const uint64_t *ids, size_t count, uint64_t id)
@@ -90,6 +92,16 @@ uint32_t layout_wanted(const Pb__Slice *slice)
 void layout_set_wanted(Pb__Slice *slice, uint32_t wanted)
 {
     slice->copies->wanted = wanted;
+}
+
+/* ---- Parked slices ---- */
+
+bool may_park(const struct config *config, const struct map *map, uint64_t ino, uint32_t copies,
+              size_t size)
+{
+    const Pb__Partition *partition = map ? map_partition(map, id_partition(ino)) : NULL;
+    return partition && map->upgraded && size <= MIN(config->park_bytes, PARK_BYTES_MAX) &&
+           (copies ?: config->copies) <= partition->n_copies;
 }
 
 /* ---- In a grant ---- */

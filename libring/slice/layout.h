@@ -41,6 +41,18 @@ void layout_set_holders(Pb__Slice *slice, const struct holders *holders, struct 
 uint32_t layout_wanted(const Pb__Slice *slice);
 void layout_set_wanted(Pb__Slice *slice, uint32_t wanted);
 
+/* ---- Parked slices, whose bytes the metaservers still have ---- */
+
+/* May a commit of the file park so many bytes? `copies` is the file's. */
+bool may_park(const struct config *config, const struct map *map, uint64_t ino, uint32_t copies,
+              size_t size);
+
+/* What a commit's bytes count against the partition's limit, which so limits their keys too. */
+static inline uint64_t parked_weight(size_t size)
+{
+    return MAX(size, 4 * KIB);
+}
+
 /* ---- In a grant ---- */
 
 /* Leaves out the servers that have left the cluster, for which a reader would wait in vain. */

@@ -34,6 +34,7 @@ void content_start(struct engine *engine)
     content->env = engine->env;
     content->slices =
         slice_client_create(engine->env, engine->rpc, engine->router, engine->node->host);
+    content->waiters = g_hash_table_new(NULL, NULL);
 
     engine->hooks.inodes.short_layout = content_short_layout;
     engine->hooks.inodes.release = content_release;
@@ -49,5 +50,6 @@ void content_start(struct engine *engine)
 void content_destroy(struct content *content)
 {
     slice_client_destroy(content->slices);
+    g_hash_table_unref(content->waiters);
     g_free(content);
 }

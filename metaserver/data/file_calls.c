@@ -1,9 +1,11 @@
 /* Serves the calls that change a file's bytes, and the one that says where they are. */
 #include <sys/stat.h>
 
+#include "format/namespace.h"
 #include "metaserver/data/content.h"
 #include "metaserver/data/extents.h"
 #include "metaserver/data/loans.h"
+#include "metaserver/data/parked.h"
 #include "metaserver/data/slices.h"
 #include "metaserver/leases/sessions.h"
 #include "metaserver/replication/replication.h"
@@ -51,10 +53,10 @@ static int check_commit(struct op *op, const Pb__CommitRequest *request, const P
                         uint64_t end)
 {
     if (!time_is_valid(request->mtime) || !time_is_valid(request->ctime) ||
-        (request->atime && !time_is_valid(request->atime)) ||
+        (request->atime && !time_is_valid(request->atime)) || (request->park && request->slice) ||
         (request->granted && request->granted->n_trees > TREE_DEPTH_MAX))
         return -EINVAL;
-    if (!request->slice && !inline_takes(op, inode, end))
+    if (!request->slice && !request->park && !inline_takes(op, inode, end))
         return -ERR_NOT_INLINE;
     if (!request->buffered && replication_short_of_space(op->engine->replication))
         return -ENOSPC;
@@ -97,25 +99,54 @@ static uint64_t total_size(const GArray *extents)
     return total;
 }
 
-static int adopt_slice(struct op *op, uint64_t id, const Pb__Inode *inode, const GArray *laid,
-                       bool seal)
+static void adopt_slice(struct op *op, Pb__Slice *slice, const Pb__Inode *inode, const GArray *laid)
 {
-    Pb__Slice *slice;
-    int error = slice_load(op, id, &slice);
-    if (error)
-        return error == -ENOENT ? -ERR_NOT_WRITER : error;
-    if (!slice->writer || slice->writer != op->route->client)
-        return -ERR_NOT_WRITER;
     for (guint i = 0; i < laid->len; i++)
         slice_hold(op, slice, inode->ino, extent_at(laid, i));
     if (slice_is_shared(slice))
         slice_raise_wanted(op, slice, inode->copies);
     else
         layout_set_wanted(slice, inode->copies);
-    if (seal)
-        slice_seal(op, slice);
     slice_save(op, slice);
+}
+
+/* Lays runs that are inline, or in a slice that the client has written. */
+static int lay_written(struct op *op, const Pb__CommitRequest *request, Pb__Inode *inode,
+                       const GArray *runs, GArray *laid, GArray *covered)
+{
+    Pb__Slice *slice;
+    int error = lay_runs(op, request, inode, runs, laid, covered);
+    if (error || !request->slice || (error = slice_load(op, request->slice, &slice)))
+        return error == -ENOENT ? -ERR_NOT_WRITER : error;
+    if (!slice->writer || slice->writer != op->route->client)
+        return -ERR_NOT_WRITER;
+    if (request->seal && total_size(laid) == total_size(runs))
+        slice_seal(op, slice);
+    adopt_slice(op, slice, inode, laid);
     return 0;
+}
+
+static int lay_parked(struct op *op, const Pb__CommitRequest *request, Pb__Inode *inode,
+                      GArray *runs, GArray *laid, GArray *covered)
+{
+    Pb__Slice *slice;
+    int error = parked_choose(op, request, inode, &slice);
+    if (error)
+        return error;
+    for (guint i = 0; i < runs->len; i++) {
+        struct extent *run = &g_array_index(runs, struct extent, i);
+        run->slice = slice->id;
+        run->slice_offset = slice->length + (run->slice_offset - request->done_bytes);
+    }
+    error = lay_runs(op, request, inode, runs, laid, covered);
+    if (!error && slice->length) /* a snapshot may have begun to keep a part of it */
+        error = slice_load(op, slice->id, &slice);
+    struct span bytes = span_of(request->inline_bytes.data + request->done_bytes, total_size(laid));
+    if (!error)
+        error = parked_append(op, slice, bytes, request->seal);
+    if (!error)
+        adopt_slice(op, slice, inode, laid);
+    return error;
 }
 
 /* The times are the writer's, which has shown them already. */
@@ -165,17 +196,16 @@ static int try_fsync(struct op *op, uint64_t ino, Pb__CommitReply *reply)
 }
 
 static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inode *inode,
-                       const GArray *runs, Pb__CommitReply *reply)
+                       GArray *runs, Pb__CommitReply *reply)
 {
     uint64_t old_size = inode->size;
     g_autoptr(GArray) laid = extent_list_new();
     g_autoptr(GArray) covered = extent_list_new();
-    int error = lay_runs(op, request, inode, runs, laid, covered);
-    bool complete = total_size(laid) == total_size(runs);
-    if (!error && request->slice)
-        error = adopt_slice(op, request->slice, inode, laid, request->seal && complete);
+    int error = request->park ? lay_parked(op, request, inode, runs, laid, covered)
+                              : lay_written(op, request, inode, runs, laid, covered);
     if (error)
         return error;
+    bool complete = total_size(laid) == total_size(runs);
 
     inode->data_version++;
     set_times(inode, request);
@@ -281,8 +311,9 @@ static int handle_fallocate(struct op *op, const void *body)
 
 /* ---- Extents ---- */
 
-/* Without a locator, a borrowed slice gives -ERR_BORROWED. */
-static int grant_slices(struct op *op, struct locator *locator, Pb__ExtentsReply *reply)
+/* Without a locator, a borrowed slice gives -ERR_BORROWED. A parked one gets no grant. */
+static int grant_slices(struct op *op, struct locator *locator, Pb__ExtentsReply *reply,
+                        bool *any_parked)
 {
     uint64_t ids[EXTENTS_PER_REPLY];
     for (size_t i = 0; i < reply->n_extents; i++)
@@ -297,7 +328,9 @@ static int grant_slices(struct op *op, struct locator *locator, Pb__ExtentsReply
         int error = id_partition(ids[i]) == op->partition ? slice_load(op, ids[i], &slice)
                     : locator                             ? locator_find(locator, ids[i], &slice)
                                                           : -ERR_BORROWED;
-        if (!error)
+        if (!error && slice->parked)
+            *any_parked = true;
+        else if (!error)
             reply->slices[reply->n_slices++] = slice_grant(op, slice, TOKEN_READ);
         else if (error != -ENOENT) /* Only the reads that need it fail. */
             return error;
@@ -329,21 +362,40 @@ static int list_extents(struct op *op, const Pb__Inode *inode, uint64_t from, ui
     return 0;
 }
 
+/* Those of a larger file may not be the ones wanted, and a listing would bring too many. */
+static bool sends_parked_unasked(const struct op *op, const Pb__Inode *inode)
+{
+    return inode->size <= PARK_BYTES_MAX && op->call && op->call->method != &method_list;
+}
+
 struct span content_short_layout(struct op *op, const Pb__Inode *inode)
 {
     Pb__ExtentsReply reply = PB__EXTENTS_REPLY__INIT;
+    bool parked = false;
     if (!layout_is_short(inode) || list_extents(op, inode, 0, UINT64_MAX, &reply) != 0 ||
-        grant_slices(op, NULL, &reply) != 0)
+        grant_slices(op, NULL, &reply, &parked) != 0 ||
+        (parked && (!sends_parked_unasked(op, inode) || parked_attach(op, 0, &reply) != 0)))
         return span_of(NULL, 0);
     uint8_t *packed = op_alloc(op, pb__extents_reply__get_packed_size(&reply));
     return span_of(packed, pb__extents_reply__pack(&reply, packed));
 }
 
-static int note_provisional(struct op *op, uint64_t ino, Pb__ExtentsReply *reply)
+/* Only slices that chunkservers have are shared, since other partitions read them there. */
+static int offer_to_share(struct op *op, uint64_t ino, Pb__ExtentsReply *reply)
 {
     int error = op->route->snapshot ? 0 : content_check_settled(op, ino);
     reply->provisional = error == -ERR_UNFINISHED;
-    return reply->provisional ? 0 : error;
+    return error && !reply->provisional ? error : parked_await_extents(op, reply);
+}
+
+static int offer_to_read(struct op *op, const Pb__ExtentsRequest *request, struct locator *locator,
+                         Pb__ExtentsReply *reply)
+{
+    bool parked = false;
+    int error = grant_slices(op, locator, reply, &parked);
+    if (error || !parked)
+        return error;
+    return request->takes_parked ? parked_attach(op, request->from, reply) : parked_await(op);
 }
 
 static int handle_extents(struct op *op, const void *locator)
@@ -357,8 +409,8 @@ static int handle_extents(struct op *op, const void *locator)
     if (!error)
         error = list_extents(op, inode, request->from, request->to, &reply);
     if (!error)
-        error = request->to_share ? note_provisional(op, inode->ino, &reply)
-                                  : grant_slices(op, (struct locator *)locator, &reply);
+        error = request->to_share ? offer_to_share(op, inode->ino, &reply)
+                                  : offer_to_read(op, request, (struct locator *)locator, &reply);
     if (!error)
         error = inode_describe(op, inode, reply.from < inode->inline_size, &reply.attr);
     if (error)

@@ -1,5 +1,6 @@
 #include "metaserver/data/loans.h"
 
+#include "metaserver/data/parked.h"
 #include "metaserver/data/slices.h"
 
 #define PAGE_LOANS 1024
@@ -184,6 +185,8 @@ static int handle_locate(struct op *op, const void *body)
         int error = load_own(op, request->ids[i], &slice);
         if (error && error != -ENOENT)
             return error;
+        if (!error && slice->parked)
+            return parked_await(op);
         if (!error) {
             slice->n_owners = slice->n_loans = slice->writer = 0;
             reply.slices[reply.n_slices++] = slice;

@@ -1,6 +1,7 @@
 #include "metaserver/data/slices.h"
 
 #include "metaserver/data/loans.h"
+#include "metaserver/data/parked.h"
 
 /* NULL unless the bytes are a well-formed record of copies. */
 static Pb__Slice *slice_decode(struct op *op, struct span packed)
@@ -49,6 +50,8 @@ void slice_save(struct op *op, Pb__Slice *slice)
         op_put_message(op, &key, slice);
     } else {
         op_delete(op, &key);
+        if (slice->parked)
+            op_fail(op, parked_drop(op, slice));
         struct holders holders = layout_holders(slice);
         for (size_t i = 0; i < holders.count; i++)
             garbage_add(op, holders.ids[i], slice->id);

@@ -23,6 +23,10 @@ struct content {
     struct slice_client *slices;
     struct content_hooks hooks;
     struct task *settle, *unfinished, *writers, *garbage, *strays;
+
+    /* parked.c */
+    GHashTable *waiters; /* how many ops of each partition wait for `unparked` */
+    struct waitq unparked;
 };
 
 /* Each serves its methods and creates its tasks. */

@@ -123,6 +123,7 @@ static Pb__ExtentsReply *layout_of(struct fetch *fetch, const Pb__Inode *inode)
     Pb__ExtentsRequest request = PB__EXTENTS_REQUEST__INIT;
     request.ino = inode->ino;
     request.to = UINT64_MAX;
+    request.takes_parked = true;
     g_auto(rpc_reply) reply = {0};
     if (session_call(client, &(struct session_request){&method_extents, inode->ino, &request},
                      &reply) != 0)

@@ -18,15 +18,37 @@ static bool note_record(void *records, struct span key, struct span value)
     return true;
 }
 
-static void add_records(struct sim *sim, uint32_t index, struct key from, struct key to,
-                        GPtrArray *records)
+static void scan(struct sim *sim, uint32_t index, struct key from, struct key to,
+                 scan_visitor *visit, void *context)
 {
     const struct sim_node *node = sim_primary(sim, id_make(index, 0));
     struct metaserver *primary = node ? node->metaserver : NULL;
     struct partition *partition =
         primary && primary->replication ? replication_partition(primary->replication, index) : NULL;
     if (partition && partition_term(partition))
-        partition_scan(partition, key_span(&from), key_span(&to), note_record, records);
+        partition_scan(partition, key_span(&from), key_span(&to), visit, context);
+}
+
+static void add_records(struct sim *sim, uint32_t index, struct key from, struct key to,
+                        GPtrArray *records)
+{
+    scan(sim, index, from, to, note_record, records);
+}
+
+static bool add_size(void *total, struct span key, struct span value)
+{
+    *(uint64_t *)total += value.size;
+    return true;
+}
+
+/* Does its partition have all its bytes? */
+static bool is_parked(struct sim *sim, const Pb__Slice *record)
+{
+    uint64_t bytes = 0;
+    if (record->parked)
+        scan(sim, id_partition(record->id), key_record(KEY_PARKED, record->id),
+             key_record(KEY_PARKED, record->id + 1), add_size, &bytes);
+    return record->parked && bytes == record->length;
 }
 
 static GPtrArray *all_records(struct sim *sim)
@@ -139,6 +161,8 @@ char *slices_why_short(struct sim *sim, uint32_t servers)
         for (guint j = 0; j < sim->chunkservers->len; j++)
             holders += bytes_held(sim_chunkserver(sim, j), record->id, false) >= record->length &&
                        has_its_file(sim_chunkserver(sim, j), record->id);
+        if (is_parked(sim, record))
+            holders = MAX(holders, map_partition(sim_map(sim), id_partition(record->id))->n_copies);
         if ((record->n_owners || record->n_loans) && holders < wanted)
             return g_strdup_printf("slice %" PRIx64 " is on %u servers, and should be on %u",
                                    record->id, holders, wanted);
@@ -181,7 +205,8 @@ char *slices_why_unsafe(struct sim *sim, uint64_t ino, struct sim_node *const ex
         if (holder)
             return g_strdup_printf("%s has not %s all of slice %" PRIx64, holder->node.name,
                                    on_disk ? "synced" : "stored", record->id);
-        if (on_disk && !excused[0] && others_that_may_have(sim, record, 0, true) == 0)
+        if (on_disk && !excused[0] && !is_parked(sim, record) &&
+            others_that_may_have(sim, record, 0, true) == 0)
             return g_strdup_printf("no disk has all of slice %" PRIx64, record->id);
         if (!raised && layout_holders(record).count < MIN(2, wanted_by(sim, record)))
             return g_strdup_printf("slice %" PRIx64 " has a single copy", record->id);

@@ -103,6 +103,7 @@ static int begin(struct env *env, const char *path, enum access access)
 
 static int begin_sync(struct env *env, const char *path, enum access access)
 {
+    disk_of(env)->model.syncs++;
     take_time(env, path, 2 * disk_of(env)->model.sync_ns);
     return check_access(env, path, access);
 }

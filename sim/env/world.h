@@ -146,7 +146,8 @@ struct disk_model {
     uint64_t capacity_bytes;   /* 1 TiB at first */
     /* At a power cut, nothing unsynced survives. Otherwise the seed picks what does. */
     bool loses_all_unsynced;
-    bool steady; /* every call takes the typical time */
+    bool steady;    /* every call takes the typical time */
+    uint64_t syncs; /* so far */
 };
 
 struct disk_model *machine_disk(struct machine *machine); /* change it at any time */

@@ -136,6 +136,7 @@ static int play_all(struct sim *sim, const struct crowd *crowd, struct crowd_loa
         error = sim_mkdir(writer, "/a/b");
     for (size_t i = 0; !error && i < G_N_ELEMENTS(readings); i++)
         error = make_files(writer, &readings[i]);
+    sim_advance(sim, SECONDS(10)); /* until no bytes are parked */
     for (size_t i = 0; i < crowd->clients; i++)
         sim_mount(sim);
     for (size_t i = 0; !error && i < G_N_ELEMENTS(readings); i++)

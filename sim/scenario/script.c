@@ -16,9 +16,9 @@ static const char *const targets[] = {"meta", "witness", "chunk", "rack", "all",
 
 /* Those of rfs.conf that mean something here. */
 static const char *const conf_keys[] = {
-    "partitions",   "meta_copies",   "copies",      "inline_size",    "lease",
-    "dead_after",   "replace_after", "reboot_wait", "client_timeout", "sync_period",
-    "call_timeout", "repair_rate",   NULL,
+    "partitions",  "meta_copies",  "copies",        "inline_size", "park_size",
+    "lease",       "dead_after",   "replace_after", "reboot_wait", "client_timeout",
+    "sync_period", "call_timeout", "repair_rate",   NULL,
 };
 
 static const struct field {

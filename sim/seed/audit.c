@@ -188,8 +188,8 @@ static bool note_any(void *found, struct span key, struct span value)
 /* What a partition keeps about work under way must go when that is done. */
 static char *why_work_is_left(struct sim *sim)
 {
-    const enum key_kind kinds[] = {KEY_PREPARED,    KEY_COMMITTED, KEY_GARBAGE,
-                                   KEY_PROVISIONAL, KEY_WRITING,   KEY_BORROWED};
+    const enum key_kind kinds[] = {KEY_PREPARED, KEY_COMMITTED, KEY_GARBAGE, KEY_PROVISIONAL,
+                                   KEY_WRITING,  KEY_BORROWED,  KEY_PARKED};
     for (uint32_t index = 0; index < sim->config.partitions; index++) {
         struct metaserver *primary = sim_primary(sim, id_make(index, 0))->metaserver;
         for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++) {

@@ -42,6 +42,7 @@ static struct config draw_settings(struct rng *rng)
     settings.meta_copies = RNG_PICK(rng, 3, 3, 3, 3, 3, 3, 2, 2, 1, 1);
     settings.reboot_wait_ns = RNG_PICK(rng, settings.reboot_wait_ns, BRIEF_REBOOT_WAIT_NS);
     settings.inline_bytes = RNG_PICK(rng, 4096, 4096, 200, 0);
+    settings.park_bytes = RNG_PICK(rng, 64 * KIB, 64 * KIB, 5000, 0);
     settings.dead_after_ns = MILLISECONDS(RNG_PICK(rng, 1500, 2000, 3000));
     settings.replace_after_ns = SECONDS(RNG_PICK(rng, 3, 5, 20));
     settings.client_timeout_ns = SECONDS(RNG_PICK(rng, 5, 8));
@@ -75,9 +76,9 @@ static void make_cluster(struct run *run)
     run->auditor = sim_add(run->sim, SIM_ADMIN);
     run_note(run, LINE_EVENT, "cluster",
              "%u metaservers, %u witnesses, %u chunkservers, %u racks, %u partitions, %u copies "
-             "of data and %u of metadata, inline up to %" PRIu64 " bytes",
+             "of data and %u of metadata, inline up to %" PRIu64 " bytes, parked up to %" PRIu64,
              shape.metaservers, shape.witnesses, shape.chunkservers, shape.racks, shape.partitions,
-             settings.copies, settings.meta_copies, settings.inline_bytes);
+             settings.copies, settings.meta_copies, settings.inline_bytes, settings.park_bytes);
     run_note(run, LINE_EVENT, "cluster",
              "dead after %.1f s, replaced after %.0f s, synced every %.1f s, clients time out "
              "after %.0f s",

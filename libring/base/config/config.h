@@ -19,6 +19,7 @@ struct config {
     uint32_t meta_copies;  /* 3 */
     uint32_t copies;       /* 3: of file data, unless a file or its directory says otherwise */
     uint64_t inline_bytes; /* 4 KiB: a file up to this size is kept beside its inode */
+    uint64_t park_bytes;   /* 64 KiB: so much may travel in a commit, on its way to a slice */
 
     uint64_t lease_ns;          /* 1 s */
     uint64_t dead_after_ns;     /* 3 s of silence, and a server is down */

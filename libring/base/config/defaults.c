@@ -7,6 +7,7 @@ struct config config_defaults(void)
         .meta_copies = 3,
         .copies = 3,
         .inline_bytes = 4 * KIB,
+        .park_bytes = 64 * KIB,
         .lease_ns = SECONDS(1),
         .dead_after_ns = SECONDS(3),
         .replace_after_ns = SECONDS(300),

@@ -197,6 +197,8 @@ static const struct setting settings[] = {
      parse_count, "a number from 1 to 8", 1, 8},
     {"inline_size", CLUSTER(config.inline_bytes),
      parse_size, "a size from 0 to 64KiB", 0, 64 * KIB},
+    {"park_size", CLUSTER(config.park_bytes),
+     parse_size, "a size from 0 to 64KiB", 0, 64 * KIB},
     {"lease", CLUSTER(config.lease_ns),
      parse_time, "a time from 500ms to 60s", MILLISECONDS(500), SECONDS(60)},
     {"dead_after", CLUSTER(config.dead_after_ns),

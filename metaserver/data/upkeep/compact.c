@@ -54,7 +54,7 @@ static void add_candidate(struct compactor *compactor, uint64_t ino, uint64_t fr
 
 static bool is_wasteful(const Pb__Slice *slice, unsigned share)
 {
-    if (slice->writer || !slice->n_owners || slice_is_shared(slice))
+    if (slice->writer || slice->parked || !slice->n_owners || slice_is_shared(slice))
         return false;
     uint64_t dead_bytes = slice->length - MIN(slice->length, slice->owners[0]->bytes);
     return dead_bytes >= MAX(DEAD_BYTES_MIN, slice->length / share);
@@ -122,7 +122,7 @@ static int choose_sources(struct op *op, struct step *step, const GArray *found)
         bool joins =
             are_small_neighbours(found, i) || (i > 0 && are_small_neighbours(found, i - 1));
         if (is_wasteful(slice, step->busy ? BUSY_DEAD_SHARE : DEAD_SHARE) ||
-            (step->fragmented && joins && !slice_is_shared(slice))) {
+            (step->fragmented && joins && !slice->parked && !slice_is_shared(slice))) {
             extent.size = MIN(extent.size, STEP_BYTES - step->size);
             struct source source = {extent, slice_make_ref(op, slice, TOKEN_READ), step->size};
             g_array_append_val(step->sources, source);

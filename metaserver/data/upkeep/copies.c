@@ -48,6 +48,11 @@ struct slice_health slice_health(const struct upkeep *upkeep, const Pb__Slice *s
         const Pb__Chunkserver *server = find_server(upkeep, holders.ids[i]);
         health.is_draining |= server && server->mode == PB__CHUNKSERVER_MODE__DRAINING;
     }
+    if (slice->parked) { /* It has the metadata's copies, and its move makes all the others. */
+        health.whole = router_map(upkeep->engine->router)->pb->meta_copies;
+        health.is_short = health.whole < wanted_copies(upkeep, slice);
+        return health;
+    }
     health.needs_work = health.is_draining;
     if (!slice_is_used(slice))
         return health;
@@ -113,11 +118,6 @@ struct step {
 };
 
 /* ---- Planning ---- */
-
-static bool takes_copies(const Pb__Chunkserver *server)
-{
-    return server && server->up && server->mode == PB__CHUNKSERVER_MODE__READ_WRITE;
-}
 
 static int place_anew(struct op *op, struct step *step, const Pb__Slice *slice,
                       const struct servers *held)

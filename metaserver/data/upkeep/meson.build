@@ -1,2 +1,2 @@
 metaserver_sources += files('balance.c', 'compact.c', 'copies.c', 'inventory.c', 'repair.c',
-  'upkeep.c')
+  'unpark.c', 'upkeep.c')

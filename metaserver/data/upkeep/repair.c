@@ -12,7 +12,7 @@
 #define RETRY_LAST_NS SECONDS(16)
 #define DESPAIR_LAST_NS SECONDS(6 * 3600)
 
-enum stage { STAGE_QUEUED, STAGE_WORKING, STAGE_PARKED, STAGE_IDLE };
+enum stage { STAGE_QUEUED, STAGE_WORKING, STAGE_PUT_OFF, STAGE_IDLE };
 
 struct need {
     uint64_t slice;
@@ -31,7 +31,7 @@ struct repair {
     struct upkeep *upkeep;
     GTree *needs;                  /* by partition, then slice */
     GQueue queued[COPIES_MAX + 1]; /* by the number of whole copies */
-    GQueue parked;                 /* until the next retry */
+    GQueue put_off;                /* until the next retry */
     GHashTable *overflowed;        /* partitions with needs that found no room */
     GQueue idle;           /* short, with nothing to be done about it: they are only counted */
     GHashTable *uncounted; /* partitions with more of those than there was room for */
@@ -69,7 +69,7 @@ static GQueue *queue_of(struct repair *repair, const struct need *need)
         return &repair->queued[MIN(need->health.whole, COPIES_MAX)];
     if (need->stage == STAGE_IDLE)
         return &repair->idle;
-    return need->stage == STAGE_PARKED ? &repair->parked : NULL;
+    return need->stage == STAGE_PUT_OFF ? &repair->put_off : NULL;
 }
 
 static void unlist(struct repair *repair, struct need *need)
@@ -84,7 +84,7 @@ static void enlist(struct repair *repair, struct need *need, enum stage stage)
 {
     need->stage = stage;
     g_queue_push_tail_link(queue_of(repair, need), &need->link);
-    if (stage == STAGE_PARKED) {
+    if (stage == STAGE_PUT_OFF) {
         retry_later(repair);
     } else if (stage == STAGE_QUEUED && repair->workers < WORKERS_MAX &&
                !env_stopping(repair->upkeep->env)) {
@@ -130,7 +130,7 @@ static void forget(struct repair *repair, struct need *need)
 static void place(struct repair *repair, struct need *need, bool ready)
 {
     if (need->health.needs_work) {
-        enlist(repair, need, ready && !need->health.is_open ? STAGE_QUEUED : STAGE_PARKED);
+        enlist(repair, need, ready && !need->health.is_open ? STAGE_QUEUED : STAGE_PUT_OFF);
     } else if (need->health.is_short && repair->idle.length < TRACKED_MAX) {
         enlist(repair, need, STAGE_IDLE);
     } else {
@@ -270,17 +270,17 @@ int repair_move(struct repair *repair, uint64_t slice, uint64_t from, uint64_t t
     return error;
 }
 
-static int retry_parked(void *context, uint32_t unused)
+static int retry_put_off(void *context, uint32_t unused)
 {
     struct repair *repair = context;
     struct env *env = repair->upkeep->env;
     repair->retry_ns = MIN(2 * repair->retry_ns, RETRY_LAST_NS);
-    for (guint left = repair->parked.length; left > 0; left--) {
-        struct need *need = g_queue_peek_head(&repair->parked);
+    for (guint left = repair->put_off.length; left > 0; left--) {
+        struct need *need = g_queue_peek_head(&repair->put_off);
         bool due = need->despair_until_ns <= env_now(env) ||
                    need->despair_changes != repair->upkeep->changes;
         unlist(repair, need);
-        enlist(repair, need, due ? STAGE_QUEUED : STAGE_PARKED);
+        enlist(repair, need, due ? STAGE_QUEUED : STAGE_PUT_OFF);
     }
     if (active_needs(repair) < TRACKED_MAX / 2 || repair->retry_ns == RETRY_LAST_NS)
         inventory_again(repair, repair->overflowed);
@@ -305,7 +305,7 @@ struct repair *repair_create(struct upkeep *upkeep)
     repair->overflowed = g_hash_table_new(NULL, NULL);
     repair->uncounted = g_hash_table_new(NULL, NULL);
     repair->retry_ns = RETRY_FIRST_NS;
-    repair->retry = task_create(upkeep->engine, &(struct task_spec){retry_parked, repair});
+    repair->retry = task_create(upkeep->engine, &(struct task_spec){retry_put_off, repair});
     return repair;
 }
 

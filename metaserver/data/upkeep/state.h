@@ -28,8 +28,14 @@ static inline bool changed_since(const struct upkeep *upkeep, uint64_t server, u
     return GPOINTER_TO_SIZE(g_hash_table_lookup(upkeep->changed, &server)) > version;
 }
 
+static inline bool takes_copies(const Pb__Chunkserver *server)
+{
+    return server && server->up && server->mode == PB__CHUNKSERVER_MODE__READ_WRITE;
+}
+
 void balance_start(struct upkeep *upkeep);
 void inventory_start(struct upkeep *upkeep);
+void unpark_start(struct upkeep *upkeep);
 
 struct compactor *compactor_create(struct upkeep *upkeep);
 void compactor_destroy(struct compactor *compactor);

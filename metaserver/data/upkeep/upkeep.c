@@ -114,6 +114,7 @@ void upkeep_start(struct engine *engine)
     upkeep->compactor = compactor_create(upkeep);
     inventory_start(upkeep);
     balance_start(upkeep);
+    unpark_start(upkeep);
 
     upkeep->content->hooks =
         (struct content_hooks){slice_saved, slice_restored, compact_consider_file};

@@ -1,5 +1,5 @@
-/* upkeep.h: what primaries do for stored slices by themselves: inventory, repair, balancing and
- * compaction. No call waits for any of it. */
+/* upkeep.h: what primaries do for stored slices by themselves: inventory, repair, balancing,
+ * compaction, and moving those that are parked. */
 #pragma once
 #include "format/content.pb-c.h"
 #include "metaserver/partition/engine.h"

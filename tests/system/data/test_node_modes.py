@@ -3,7 +3,7 @@
 from support.data import await_state, check, chunkservers, find_block, put
 from support.harness import KIB, outlast, wait_until
 
-SIZE = 64 * KIB
+SIZE = 80 * KIB  # so that it goes straight to the chunkservers
 
 
 def fill(mount, prefix):

@@ -10,7 +10,7 @@ from support.calls import RENAME_EXCHANGE, opened, rename
 from support.harness import KIB, MIB, run
 from support.power import cut_power, start_on_test_disks, write
 
-SIZES = [100, 40 * KIB, 5 * MIB]  # inline, one commit, several
+SIZES = [100, 40 * KIB, 100 * KIB, 5 * MIB]  # inline, parked, one commit, several
 
 
 def text(seed, size):
@@ -113,7 +113,7 @@ def test_a_replaced_file_is_old_or_new_after_a_cut(cluster):
 def test_a_file_that_lost_its_bytes_replaces_no_other(cluster):
     mount = cluster.mount()
     write(mount / "conf", b"old", sync=True)
-    write(mount / "conf.new", text("new", 40 * KIB), sync=False)
+    write(mount / "conf.new", text("new", 100 * KIB), sync=False)
     for chunkserver in cluster.chunkservers:
         chunkserver.kill()
         cluster.disks[chunkserver.name].cut_power(0)

@@ -85,6 +85,11 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
     with open(new_mount / "reserved", "wb") as file:  # only once the map shows all as upgraded
         os.posix_fallocate(file.fileno(), 0, MIB)
         assert os.fstat(file.fileno()).st_blocks * 512 == MIB
+    with open(new_mount / "log", "wb", buffering=0) as log:  # parked, until an old mount reads it
+        for end in range(10_000, 60_000, 10_000):
+            log.write(content[end - 10_000 : end])
+            os.fsync(log.fileno())
+            assert (old_mount / "log").read_bytes() == content[:end]
     (new_mount / "source").unlink()
     assert all(copy.read_bytes() == content for copy in copies)
     cluster.fsck()

@@ -6,14 +6,19 @@
 #include "rpc/rpc.h"
 #include "sim/cluster/verbs.h"
 
-/* How many requests of the method the mount has sent. */
-static inline uint64_t sent(struct sim_node *mount, const struct rpc_method *method)
+/* How many requests of the method it has sent. */
+static inline uint64_t sent_by(const struct rpc *rpc, const struct rpc_method *method)
 {
-    g_autoptr(GArray) counters = rpc_counters(mount->client->rpc);
+    g_autoptr(GArray) counters = rpc_counters(rpc);
     for (guint i = 0; i < counters->len; i++)
         if (g_array_index(counters, struct rpc_counter, i).method == method)
             return g_array_index(counters, struct rpc_counter, i).sent;
     return 0;
+}
+
+static inline uint64_t sent(struct sim_node *mount, const struct rpc_method *method)
+{
+    return sent_by(mount->client->rpc, method);
 }
 
 /* A mount that has its first renewals. */

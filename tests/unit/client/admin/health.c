@@ -104,6 +104,7 @@ Test(health, a_disk_that_was_replaced_long_ago_is_not_waited_for)
     settings.sync_period_ns = SECONDS(5);
     struct sim *sim = sim_start(
         &(struct sim_config){.seed = 5, .chunkservers = 1, .disks = 2, .settings = &settings});
+    sim->config.park_bytes = 0;
     struct sim_node *admin = add_admin(sim), *server = sim_chunkserver(sim, 0);
     sim_stop(server);
     remove_files(server, server->node.disks[0]);

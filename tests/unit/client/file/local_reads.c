@@ -38,6 +38,7 @@ Test(local, random_reads_of_any_alignment_send_nothing)
 Test(local, small_files_share_one_question)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 2});
+    sim->config.park_bytes = 0;
     struct sim_node *writer = sim_mount(sim), *reader = mount_beside(sim, 0);
     for (int pass = 0; pass < 2; pass++)
         for (int i = 0; i < 40; i++) {
@@ -55,6 +56,7 @@ Test(local, small_files_share_one_question)
 Test(local, a_slice_that_has_grown_is_located_again)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 3});
+    sim->config.park_bytes = 0;
     struct opened log = rig_open(sim_mount(sim), "/log", O_WRONLY | O_SYNC);
     struct sim_node *reader = mount_beside(sim, 0);
     g_autoptr(GBytes) content = noise(1, 25000);
@@ -71,6 +73,7 @@ Test(local, the_setting_switches_it_off)
     struct config settings = config_defaults();
     settings.local_reads = false;
     struct sim *sim = sim_start(&(struct sim_config){.seed = 4, .settings = &settings});
+    sim->config.park_bytes = 0;
     struct sim_node *mount = mount_beside(sim, 0);
     write_noise(mount, "/file", 1, 32 * KIB, 0);
     expect_noise(mount, "/file", 1, 32 * KIB);
@@ -103,12 +106,14 @@ Test(local, a_rotten_copy_is_passed_over_and_mended_and_then_found_in_its_new_pl
 Test(local, other_bytes_in_a_known_place_are_not_taken)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 6});
+    sim->config.park_bytes = 0;
     struct sim_node *mount = mount_beside(sim, 0);
     write_noise(mount, "/first", 1, 64 * KIB, O_SYNC);
     expect_noise(mount, "/first", 1, 64 * KIB);
 
     /* The same path now leads to a log that begins with another slice. */
     struct sim *other = sim_start(&(struct sim_config){.seed = 7});
+    other->config.park_bytes = 0;
     write_noise(sim_mount(other), "/second", 2, 64 * KIB, O_SYNC);
     sim_advance(sim, SECONDS(5));
     machine_set_neighbour(mount->machine, sim_chunkserver(other, 0)->machine);
@@ -121,6 +126,7 @@ Test(local, other_bytes_in_a_known_place_are_not_taken)
 Test(local, a_folder_that_is_out_of_reach_is_asked_for_once)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 8});
+    sim->config.park_bytes = 0;
     struct sim_node *mount = mount_beside(sim, 0);
     machine_set_neighbour(mount->machine, NULL);
     write_noise(mount, "/file", 1, 32 * KIB, 0);

@@ -1,7 +1,7 @@
 /* Old or new, for a mount that outlives the cut: a file that has lost bytes replaces no other. */
 #include "tests/unit/support/files.h"
 
-enum { OLD = 1, NEW = 2, SIZE = 40 * KIB };
+enum { OLD = 1, NEW = 2, SIZE = 2 * PARK_BYTES_MAX };
 
 static struct sim *sim;
 static struct sim_node *writer;
@@ -172,6 +172,7 @@ Test(replacing_late, a_file_whose_writes_were_dropped_replaces_no_other)
 {
     struct config settings = config_defaults();
     settings.call_timeout_ns = SECONDS(10);
+    settings.park_bytes = 0;
     sim = sim_start(&(struct sim_config){.seed = 1, .settings = &settings});
     writer = sim_mount(sim);
     write_noise(writer, "/conf", OLD, SIZE, O_SYNC);

@@ -128,6 +128,7 @@ static int make_private(struct client *client, void *file)
 Test(sharing, an_interrupted_chmod_does_not_come_back_with_the_commit)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 21});
+    sim->config.park_bytes = 0;
     struct opened file = rig_open(sim_mount(sim), "/file", O_WRONLY);
     struct opened other = rig_open(sim_mount(sim), "/file", O_RDONLY);
     g_autoptr(GBytes) content = noise(1, 32 * KIB);

@@ -113,6 +113,25 @@ static int remove_records(struct op *op, const void *story)
     return slices_page(op, &(uint64_t){0}, 100, remove_record, NULL);
 }
 
+static int add_piece(struct op *op, const void *story)
+{
+    struct key key = key_numbered(KEY_PARKED, id_make(op->partition, 1), SUBKEY_EXTENT, 5);
+    op_put(op, &key, span_of_text("stray"));
+    return 0;
+}
+
+static void mark_parked(struct op *op, Pb__Slice *slice, void *context)
+{
+    slice->parked = op_new_message(op, &pb__parked__descriptor);
+    if (slice->n_owners)
+        slice_save(op, slice);
+}
+
+static int park_without_bytes(struct op *op, const void *story)
+{
+    return slices_page(op, &(uint64_t){0}, 100, mark_parked, NULL);
+}
+
 static void do_harm(void *argument)
 {
     struct story *story = argument;
@@ -136,4 +155,7 @@ Test(fsck_data, it_finds_records_that_disagree)
     expect_after(remove_extent, "/file counts 1 extents but has 0");
     expect_after(remove_extent, "whose record says 100000");
     expect_after(remove_records, "has no record");
+    expect_after(add_piece, "is not parked, but has keys as if it were");
+    expect_after(park_without_bytes, "has 0 of 100000 parked bytes");
+    expect_after(park_without_bytes, "is parked, but not listed as that");
 }

@@ -42,6 +42,8 @@ static void send_commit(struct client *client, struct barrage *barrage, rpc_repl
     commit.slice = RNG_PICK(rng, 0, barrage->own_slice, barrage->foreign_slice, UINT64_MAX);
     commit.slice_offset = awkward(rng);
     commit.synced = true;
+    commit.park = rng_chance(rng, 0.3);
+    commit.seal = !commit.slice && rng_chance(rng, 0.3);
     commit.mtime = rng_chance(rng, 0.9) ? &time : NULL;
     commit.ctime = &time;
     int error = send_request(client, barrage, &method_commit, &commit, reply);
@@ -56,6 +58,7 @@ static void send_others(struct client *client, struct barrage *barrage, rpc_repl
     extents.ino = fallocate.ino = barrage->ino;
     extents.from = fallocate.from = awkward(rng);
     extents.to = fallocate.to = awkward(rng);
+    extents.takes_parked = rng_chance(rng, 0.9);
     fallocate.punch = rng_chance(rng, 0.5);
     send_request(client, barrage, &method_extents, &extents, reply);
     send_request(client, barrage, &method_fallocate, &fallocate, reply);

@@ -7,6 +7,7 @@ static struct sim *start_forgetful(uint64_t seed)
 {
     struct config settings = config_defaults();
     settings.sync_period_ns = SECONDS(60);
+    settings.park_bytes = 0;
     struct sim *sim = sim_start(&(struct sim_config){.seed = seed, .settings = &settings});
     make_forgetful(sim->chunkservers);
     return sim;
@@ -265,6 +266,7 @@ static int write_synchronously(struct client *client, void *file)
 Test(chains, a_signal_interrupts_a_synchronous_write_that_waits_for_servers)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 11});
+    sim->config.park_bytes = 0;
     struct opened file = rig_open(sim_mount(sim), "/file", O_WRONLY | O_SYNC);
     for (size_t i = 0; i < 3; i++)
         sim_crash(sim_chunkserver(sim, i));

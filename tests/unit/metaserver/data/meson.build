@@ -1,2 +1,3 @@
-unit_sources = files('bad_requests.c', 'cells.c', 'failures.c', 'loans.c', 'room.c', 'upkeep.c')
+unit_sources = files('bad_requests.c', 'cells.c', 'failures.c', 'loans.c', 'parked.c', 'room.c',
+  'upkeep.c')
 unit_needs = libsupport

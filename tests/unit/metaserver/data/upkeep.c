@@ -115,6 +115,7 @@ Test(copies, a_new_number_takes_effect_on_stored_data)
 Test(copies, a_lazy_file_is_acknowledged_with_one_and_gets_the_rest_later)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 5});
+    sim->config.park_bytes = 0;
     struct sim_node *mount = sim_mount(sim);
     rig_set_copies(rig_open(mount, "/scratch", O_RDONLY), 0, true);
     write_noise(mount, "/scratch", 1, 64 * KIB, 0);
@@ -162,6 +163,7 @@ Test(space, what_is_deleted_while_a_server_is_down_goes_when_it_returns)
 Test(space, the_slices_of_a_dead_writer_are_taken_back)
 {
     struct sim *sim = sim_start(&(struct sim_config){.seed = 8});
+    sim->config.park_bytes = 0;
     struct sim_node *mount = sim_mount(sim);
     write_noise(mount, "/kept", 1, 64 * KIB, 0);
     cr_assert_gt(count_keys(sim, KEY_WRITING, 0), 0);
