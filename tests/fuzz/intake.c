@@ -5,11 +5,11 @@
 
 #define FD INT_MAX /* no descriptor, since a connection that is cut off is shut down */
 
-static bool is_taken(struct span stream, size_t piece_bytes, bool trusted)
+static bool is_taken(struct span stream, size_t piece_bytes, int trust)
 {
     g_assert(intake_accepted(FD));
-    if (trusted)
-        intake_trust(intake_find(FD), false);
+    if (trust) /* 1 for a client, and 2 for a server */
+        intake_trust(intake_find(FD), trust == 2);
     bool taken = true;
     for (size_t at = 0; at < stream.size; at += piece_bytes)
         taken = intake_received(FD, span_of(stream.data + at, MIN(piece_bytes, stream.size - at)));
@@ -21,7 +21,7 @@ static bool is_taken(struct span stream, size_t piece_bytes, bool trusted)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct span stream = span_of(data, size);
-    for (int trusted = 0; size && trusted <= 1; trusted++)
-        g_assert(is_taken(stream, size, trusted) == is_taken(stream, 1 + data[size - 1], trusted));
+    for (int trust = 0; size && trust <= 2; trust++)
+        g_assert(is_taken(stream, size, trust) == is_taken(stream, 1 + data[size - 1], trust));
     return 0;
 }

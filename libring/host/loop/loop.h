@@ -29,6 +29,8 @@ void workers_destroy(struct workers *workers); /* waits for all work */
 
 /* Gives the same pool for the same name. */
 struct pool *workers_pool(struct workers *workers, const char *name);
+/* The pool for work that never blocks. It has no more threads than there are cores. */
+struct pool *workers_busy_pool(struct workers *workers);
 
 /* Waits, in a fiber, until `work` has returned. Gives its result, or -ECANCELED without running it
  * if the env is stopping. */

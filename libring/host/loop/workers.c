@@ -106,16 +106,27 @@ void workers_destroy(struct workers *workers)
     g_free(workers);
 }
 
-struct pool *workers_pool(struct workers *workers, const char *name)
+static struct pool *find_pool(struct workers *workers, const char *name, int threads)
 {
     struct pool *pool = g_hash_table_lookup(workers->pools, name);
     if (!pool) {
         pool = g_new(struct pool, 1);
         pool->workers = workers;
-        pool->threads = g_thread_pool_new(run_job, workers, THREADS_PER_POOL, FALSE, NULL);
+        pool->threads = g_thread_pool_new(run_job, workers, threads, FALSE, NULL);
         g_hash_table_insert(workers->pools, g_strdup(name), pool);
     }
     return pool;
+}
+
+struct pool *workers_pool(struct workers *workers, const char *name)
+{
+    return find_pool(workers, name, THREADS_PER_POOL);
+}
+
+struct pool *workers_busy_pool(struct workers *workers)
+{
+    int cores = CPU_COUNT(&workers->cores); /* 0 if there are more than the set can hold */
+    return find_pool(workers, "busy", cores ? MIN(cores, THREADS_PER_POOL) : THREADS_PER_POOL);
 }
 
 int64_t pool_run(struct pool *pool, work_function *work, void *argument)

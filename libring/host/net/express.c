@@ -131,7 +131,7 @@ static void start_job(struct express *express, struct direction *direction,
     if (direction == &express->out)
         express->end.backlog->bytes += bytes;
     if (bytes >= OFFLOAD_BYTES_MIN) {
-        struct pool *pool = workers_pool(express->end.channel->net->workers, "cipher");
+        struct pool *pool = workers_busy_pool(express->end.channel->net->workers);
         pool_start_then(pool, do_job, finish_job, job);
         return;
     }

@@ -11,6 +11,7 @@
 #define STRANGERS_MAX 4096 /* that have proved no key; the oldest gives way */
 #define STRANGER_FRAMES_MAX 8
 #define STRANGER_BYTES_MAX (4 * KIB)
+#define MESSAGE_FRAMES_MAX 8       /* from a server */
 #define HELD_BYTES_MAX (256 * MIB) /* for all clients and admins */
 
 #define PROOF_TIMEOUT_MS 30000
@@ -23,13 +24,15 @@ static const char too_much_from_stranger[] = "it sent more than a handshake with
 #define FRAME_SLACK_BYTES 64
 
 /* ZMTP 3 (RFC 23): a greeting, then frames of a byte of flags, a size, and a body. */
-enum { GREETING_BYTES = 64, FLAG_LONG = 2, SHORT_HEADER_BYTES = 2, LONG_HEADER_BYTES = 9 };
+enum { GREETING_BYTES = 64, SHORT_HEADER_BYTES = 2, LONG_HEADER_BYTES = 9 };
+enum { FLAG_MORE = 1, FLAG_LONG = 2, FLAG_COMMAND = 4 };
 
 enum standing { STRANGER, CLIENT, SERVER, CUT_OFF };
 
 struct account {
     struct connection connection;
     enum standing standing;
+    bool is_dialled;
     GList in_strangers;
     size_t frames, bytes; /* that a stranger has sent */
     size_t held_bytes;    /* for a client */
@@ -37,7 +40,8 @@ struct account {
     size_t greeted_bytes;
     uint8_t header[LONG_HEADER_BYTES];
     size_t header_bytes;
-    uint64_t body_bytes; /* still to come */
+    uint64_t body_bytes;                        /* still to come */
+    size_t message_frames, most_message_frames; /* since the last end of a message; and ever */
 };
 
 #define LOCK_UNTIL_RETURN() G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&lock)
@@ -48,6 +52,7 @@ static struct {
     bool proving, proven;
     GHashTable *by_fd; /* owns the accounts; NULL while there are none */
     GQueue strangers;
+    size_t dialled;
     uint64_t last_serial;
     size_t held_bytes;
     const char *complaint;
@@ -78,7 +83,7 @@ static void cut_off(struct account *account, const char *complaint)
 {
     set_standing(account, CUT_OFF);
     shutdown(account->connection.fd, SHUT_RDWR);
-    if (complaint)
+    if (complaint && !account->is_dialled) /* the dialer has words of its own */
         intake.complaint = complaint;
 }
 
@@ -94,7 +99,7 @@ struct connection intake_find(int fd)
 {
     LOCK_UNTIL_RETURN();
     const struct account *account = account_at(fd);
-    return account ? account->connection : (struct connection){.fd = fd};
+    return account && !account->is_dialled ? account->connection : (struct connection){.fd = fd};
 }
 
 bool intake_trust(struct connection connection, bool is_server)
@@ -146,12 +151,29 @@ bool intake_watches(int listening_fd)
     return intake.proving;
 }
 
+static struct account *add_account(int fd, enum standing standing)
+{
+    if (!intake.by_fd)
+        intake.by_fd = g_hash_table_new_full(g_int_hash, g_int_equal, NULL, g_free);
+    struct account *account = g_new(struct account, 1);
+    *account = (struct account){{fd, ++intake.last_serial}, standing, .in_strangers.data = account};
+    g_hash_table_insert(intake.by_fd, &account->connection.fd, account);
+    return account;
+}
+
+void intake_dialled(int fd)
+{
+    LOCK_UNTIL_RETURN();
+    if (account_at(fd))
+        return;
+    add_account(fd, SERVER)->is_dialled = true;
+    intake.dialled++;
+}
+
 bool intake_accepted(int fd)
 {
     LOCK_UNTIL_RETURN();
-    if (!intake.by_fd)
-        intake.by_fd = g_hash_table_new_full(g_int_hash, g_int_equal, NULL, g_free);
-    bool full = g_hash_table_size(intake.by_fd) >= CONNECTIONS_MAX;
+    bool full = intake.by_fd && g_hash_table_size(intake.by_fd) - intake.dialled >= CONNECTIONS_MAX;
     if (full && !intake.strangers.length) {
         intake.complaint = "the daemon has too many connections";
         return false;
@@ -159,10 +181,7 @@ bool intake_accepted(int fd)
     if (full || intake.strangers.length >= STRANGERS_MAX)
         cut_off(intake.strangers.head->data, "it had proved no key, and there are too many such");
 
-    struct account *account = g_new(struct account, 1);
-    *account = (struct account){{fd, ++intake.last_serial}, STRANGER, {.data = account}};
-    g_queue_push_tail_link(&intake.strangers, &account->in_strangers);
-    g_hash_table_insert(intake.by_fd, &account->connection.fd, account);
+    g_queue_push_tail_link(&intake.strangers, &add_account(fd, STRANGER)->in_strangers);
     return true;
 }
 
@@ -181,6 +200,10 @@ static bool add_to_header(struct account *account, uint8_t byte)
         return false;
     account->body_bytes = get_big_endian(account->header + 1, size - 1);
     account->header_bytes = 0;
+    account->message_frames += account->message_frames || account->header[0] & FLAG_MORE;
+    account->most_message_frames = MAX(account->most_message_frames, account->message_frames);
+    if (!(account->header[0] & (FLAG_MORE | FLAG_COMMAND)))
+        account->message_frames = 0;
     return true;
 }
 
@@ -215,6 +238,12 @@ static struct account *greediest(void)
 
 static void charge(struct account *account, size_t frames, size_t bytes)
 {
+    /* A server is trusted, but anybody on the way can add frames to an express connection. */
+    if (account->standing == SERVER) {
+        if (account->most_message_frames > MESSAGE_FRAMES_MAX)
+            cut_off(account, "a message had too many frames");
+        return;
+    }
     if (account->standing == STRANGER) {
         account->frames += frames;
         account->bytes += bytes;
@@ -232,7 +261,7 @@ bool intake_received(int fd, struct span bytes)
 {
     LOCK_UNTIL_RETURN();
     struct account *account = account_at(fd);
-    if (!account || account->standing == SERVER)
+    if (!account)
         return true;
     if (account->standing == CUT_OFF)
         return false;
@@ -251,6 +280,7 @@ void intake_closing(int fd)
     if (!account)
         return;
     set_standing(account, CUT_OFF);
+    intake.dialled -= account->is_dialled;
     g_hash_table_remove(intake.by_fd, &fd);
     if (!g_hash_table_size(intake.by_fd))
         g_clear_pointer(&intake.by_fd, g_hash_table_destroy);

@@ -46,5 +46,7 @@ const char *intake_take_complaint(void);
 
 bool intake_watches(int listening_fd);
 bool intake_accepted(int fd);
+void intake_dialled(
+    int fd); /* of such a one, as of a server's, only a message's frames are bounded */
 bool intake_received(int fd, struct span bytes);
 void intake_closing(int fd);

@@ -4,6 +4,7 @@
  */
 #include <errno.h>
 #include <pthread.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -12,12 +13,12 @@
 #include "host/net/sorter.h"
 
 /*
- * accept4, recv and close tell intake.h what ZeroMQ's thread does with the connections to the port,
+ * accept4, connect, recv and close tell intake.h what ZeroMQ's thread does with its connections,
  * since ZeroMQ has no hook for that. intake_prove() finds out at each start whether they still do.
  * accept4 also takes each connection to the listener that it is meant for; see sorter.h.
  */
 
-/* The thread that accepts a connection also reads and closes it. */
+/* The thread that accepts or dials a connection also reads and closes it. */
 static _Thread_local bool is_zeromqs_thread;
 
 /* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
@@ -36,6 +37,19 @@ int accept4(int listening_fd, __SOCKADDR_ARG peer, socklen_t *size, int flags)
         return fd;
     errno = ECONNABORTED;
     return -1;
+}
+
+/* The name tells ZeroMQ's thread from others that connect, as a resolver's plug-in may. */
+int connect(int fd, __CONST_SOCKADDR_ARG peer, socklen_t size)
+{
+    char thread[16] = "";
+    const struct sockaddr *address = peer.__sockaddr__;
+    if (address && (address->sa_family == AF_INET || address->sa_family == AF_INET6) &&
+        prctl(PR_GET_NAME, thread) == 0 && g_str_has_prefix(thread, "ZMQ")) {
+        is_zeromqs_thread = true;
+        intake_dialled(fd);
+    }
+    return (int)syscall(SYS_connect, fd, address, size);
 }
 
 ssize_t recv(int fd, void *to, size_t size, int flags)

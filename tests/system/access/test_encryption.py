@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from support.harness import KIB, MIB, free_port, wait_until
-from support.wire import COMMAND, ZMTP_GREETING, frame
+from support.wire import COMMAND, MORE, ZMTP_GREETING, Peer, frame
 
 CONTENT = b"".join(b"private line %08d\n" % number for number in range(200_000))
 
@@ -25,6 +25,7 @@ class Relay:
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port, self.server_port = self.listener.getsockname()[1], free_port()
         self.connections = []
+        self.express_sinks = []  # for each such connection, the sockets to the server and back
         self.bars_express = False
         self.flips = set()  # the directions, 0 or 1, in which one bit of express data is to flip
         threading.Thread(target=self._accept, daemon=True).start()
@@ -43,6 +44,8 @@ class Relay:
             with socket.create_connection(("127.0.0.1", self.server_port)) as server:
                 streams = (bytearray(), bytearray())
                 self.connections.append(streams)
+                if is_express(first):
+                    self.express_sinks.append((server, caller))
                 back = threading.Thread(target=self._pump, args=[server, caller, streams, 1])
                 back.daemon = True
                 back.start()
@@ -145,6 +148,26 @@ def test_an_express_connection_without_a_key_may_send_no_more_than_a_handshake(s
     with stranger, pytest.raises(ConnectionError):
         stranger.sendall(frame(bytes(15 * MIB)) * 4)
     wait_until(lambda: "without proving a key" in site["chunk-1"].log)
+
+
+def test_frames_that_are_added_on_the_way_cannot_fill_a_mount(site, relay):
+    mount = site.mount()
+    with open(mount / "file", "wb") as file:
+        file.write(CONTENT)
+        os.fsync(file.fileno())
+    [(_, to_mount)] = relay.express_sinks
+    with pytest.raises(OSError):
+        for _ in range(256):
+            to_mount.sendall(frame(bytes(MIB), MORE))
+    assert (mount / "file").write_bytes(CONTENT) == len(CONTENT)
+
+
+def test_nor_can_they_fill_a_server_that_another_has_called(make_cluster):
+    cluster = make_cluster(meta=1, chunk=1)
+    key = (cluster.folder / "keys/server.key").read_text()
+    with Peer(cluster, "meta-1", key) as peer, pytest.raises(ConnectionError):
+        for _ in range(256):
+            peer.send(frame(bytes(MIB), MORE))
 
 
 def test_a_revoked_key_loses_its_express_connection(site, relay):
