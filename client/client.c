@@ -65,6 +65,23 @@ uint64_t client_name_valid_until(struct client *client, uint64_t directory, stru
     return ops->name_valid_until ? ops->name_valid_until(client, directory, name) : 0;
 }
 
+enum client_knowledge client_knowledge(struct client *client, uint64_t directory, struct span name)
+{
+    const struct client_ops *ops = client->ops;
+    return ops->knowledge ? ops->knowledge(client, directory, name) : NAME_IS_UNCACHED;
+}
+
+bool client_glance(struct client *client, uint64_t ino, struct span name, struct client_entry *out)
+{
+    return client->ops->glance && client->ops->glance(client, ino, name, out);
+}
+
+void client_look_ahead(struct client *client, uint64_t directory, struct span path)
+{
+    if (client->ops->look_ahead)
+        client->ops->look_ahead(client, directory, path);
+}
+
 int client_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
                  struct span name, uint32_t mode, struct client_entry *out)
 {

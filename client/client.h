@@ -67,6 +67,23 @@ int client_lookup(struct client *client, uint64_t directory, struct span name,
  */
 uint64_t client_name_valid_until(struct client *client, uint64_t directory, struct span name);
 
+enum client_knowledge {
+    NAME_IS_CACHED,   /* or its absence is */
+    NAME_IS_UNCACHED, /* a lookup has to ask its directory */
+    NAME_MAY_BRANCH,  /* the same, in a directory with subdirectories: it may pay to look ahead */
+};
+
+enum client_knowledge client_knowledge(struct client *client, uint64_t directory, struct span name);
+
+/* For a walk, which needs of a directory only its rights. If they are cached but its times and its
+ * count of links are not, gives it with old ones, which no cache above may keep. It is the one that
+ * the name leads to in `ino`, or for an empty name `ino` itself. Does not wait. */
+bool client_glance(struct client *client, uint64_t ino, struct span name, struct client_entry *out);
+
+/* Says that the names of the path are about to be looked up in turn, from this directory on, and
+ * caches what it can of them in one round. */
+void client_look_ahead(struct client *client, uint64_t directory, struct span path);
+
 /* A name in use gives -EEXIST. Only client_mknod() takes the type from `mode`. */
 int client_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
                  struct span name, uint32_t mode, struct client_entry *out);

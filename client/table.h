@@ -103,11 +103,12 @@ struct client_ops {
                    const Pb__ControlRequest *request, Pb__ControlReply **out);
     void (*destroy)(struct client *client);
 
-    /* Short cuts of path/resolve.h. With NULL, the path is walked name by name. */
+    /* Short cuts along a path. With NULL, the path is walked name by name. */
     int (*fetch)(struct client *client, const struct client_credentials *who,
                  const Pb__FetchRequest *request, rpc_reply *reply);
-    const Pb__Inode *(*leased_directory)(struct client *client,
-                                         const struct client_credentials *who, struct span path);
+    bool (*glance)(struct client *client, uint64_t ino, struct span name, struct client_entry *out);
+    enum client_knowledge (*knowledge)(struct client *client, uint64_t directory, struct span name);
+    void (*look_ahead)(struct client *client, uint64_t directory, struct span path);
 
     /* For leases and lost locks, which only the live tree has. NULL says 0, or does nothing. */
     uint64_t (*name_valid_until)(struct client *client, uint64_t directory, struct span name);

@@ -1,12 +1,13 @@
 # By floors, the lowest first.
 fuse_sources = files(
-  'proc/identity.c', 'proc/mount_table.c', 'proc/process.c',
+  'proc/call.c', 'proc/identity.c', 'proc/mount_table.c', 'proc/process.c',
   'mount.c', 'request.c',
   'cache/kernel_cache.c', 'cache/mappings.c', 'cache/moves.c',
   'locks/locks.c', 'locks/lost_locks.c',
   'rights/caller.c', 'rights/groups.c', 'rights/privileges.c', 'rights/squash.c',
   'rights/submounts.c',
   'views/views.c',
+  'intent/ahead.c', 'intent/creates.c',
   'control/describe.c', 'control/sharing.c', 'control/threads.c',
   'control/verbs.c',
   'unmount/barrier.c', 'unmount/sync.c', 'unmount/watchdog.c',

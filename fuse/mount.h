@@ -28,6 +28,8 @@ struct mount {
     GHashTable *handles; /* owns those that are open */
     GHashTable *entered; /* for each fiber whose request is about a view, that view */
     struct views *views;
+    struct creates *creates;
+    struct ahead *ahead;
     struct control *control;
     bool is_view;               /* see views.h */
     uint64_t privilege_changes; /* counts the calls that may have made some file privileged */

@@ -31,6 +31,21 @@ int live_getattr(struct client *client, uint64_t ino, struct client_attr *out)
     return 0;
 }
 
+bool live_glance(struct client *client, uint64_t ino, struct span name, struct client_entry *out)
+{
+    struct cache *cache = client->cache;
+    struct item *named = name.size ? cache_get(cache, subject_name(ino, name)) : NULL;
+    if (name.size && !(named && S_ISDIR(named->type)))
+        return false;
+    ino = named ? named->target : ino;
+    const struct item *item =
+        cache_get(cache, subject_inode(ino)) ? NULL : cache_get_rights(cache, ino);
+    if (item)
+        *out = (struct client_entry){{attributes_stat(item->inode), item->inode->parent},
+                                     named ? cache_hand_up(cache, named) : 0};
+    return item != NULL;
+}
+
 int client_name_of(struct client *client, uint64_t directory, uint64_t *parent, char **name)
 {
     g_auto(inode_view) view = {0};
@@ -107,7 +122,8 @@ int live_setattr(struct client *client, uint64_t ino, const struct client_setatt
 
 int live_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *read, void *context)
 {
-    const struct item *item = cache_get(client->cache, subject_inode(ino));
+    const struct item *item =
+        cache_get(client->cache, subject_inode(ino)) ?: cache_get_rights(client->cache, ino);
     if (item && (item->xattrs || !item->inode->xattr_count))
         return read(context, item->inode, item->xattrs);
 

@@ -9,6 +9,7 @@
 uint64_t live_name_valid_until(struct client *client, uint64_t directory, struct span name);
 int live_lookup(struct client *client, uint64_t directory, struct span name,
                 struct client_entry *out);
+enum client_knowledge live_knowledge(struct client *client, uint64_t directory, struct span name);
 int live_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
                struct span name, uint32_t mode, struct client_entry *out);
 int live_create(struct client *client, const struct client_user *user, uint64_t directory,
@@ -28,6 +29,7 @@ int live_readdir(struct client_listing *opened, uint64_t after_cookie, bool with
 
 /* attributes.c */
 int live_getattr(struct client *client, uint64_t ino, struct client_attr *out);
+bool live_glance(struct client *client, uint64_t ino, struct span name, struct client_entry *out);
 int live_readlink(struct client *client, uint64_t ino, GBytes **out);
 int live_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
                  struct client_attr *out);

@@ -9,8 +9,6 @@
 #include "client/session/prefetch.h"
 #include "client/trees/trees.h"
 
-/* A miss in a smaller directory brings its listing, which answers all further misses. */
-#define LISTING_BELOW 256
 #define LOOKUP_TRIES 8
 #define DROP_PAUSE_NS MILLISECONDS(50)
 #define DROP_PATIENCE_NS SECONDS(10)
@@ -42,6 +40,14 @@ static bool name_from_cache(struct client *client, uint64_t directory, struct sp
     return item && dirents_rule_out(item->dirents, name);
 }
 
+enum client_knowledge live_knowledge(struct client *client, uint64_t directory, struct span name)
+{
+    if (name_from_cache(client, directory, name, &(uint64_t){0}))
+        return NAME_IS_CACHED;
+    const struct item *item = cache_get_rights(client->cache, directory);
+    return item && item->inode->nlink > 2 ? NAME_MAY_BRANCH : NAME_IS_UNCACHED;
+}
+
 /* Fills the view too, if the inode is in the directory's partition. */
 static int fetch_name(struct client *client, uint64_t directory, struct span name, uint64_t *ino,
                       inode_view *view)
@@ -52,15 +58,11 @@ static int fetch_name(struct client *client, uint64_t directory, struct span nam
     request.with_content = true;
     request.listing_below = LISTING_BELOW;
     g_auto(scoped_exchange) exchange = {.client = client};
-    int error = exchange_send(&exchange, &method_lookup, directory, &request);
+    int error = exchange_send(&exchange, &method_lookup, directory, &request)
+                    ?: exchange_take_lookup(&exchange, directory, name);
     if (error)
         return error;
-
     const Pb__LookupReply *reply = exchange.reply.body;
-    if (!reply->entry)
-        return -EPROTO;
-    exchange_take_listing(&exchange, directory, 0, reply->listing);
-    exchange_take_name(&exchange, directory, name, reply->entry);
     *ino = reply->entry->ino;
     return reply->entry->attr ? exchange_view(reply->entry->attr, *ino, view) : 0;
 }

@@ -1,1 +1,1 @@
-client_sources += files('fetch.c', 'resolve.c')
+client_sources += files('ahead.c', 'fetch.c', 'resolve.c')

@@ -83,22 +83,35 @@ static int access_check(struct client *client, const struct client_credentials *
     return who->uid == stat->st_uid ? -EACCES : client_access(client, who, stat->st_ino, mask);
 }
 
-static int go_to(struct client *client, uint64_t ino, struct client_entry *at)
+/* Where a walk has got to. */
+struct position {
+    struct client_entry entry;
+    bool glanced; /* see client_glance() */
+};
+
+static int go_to(struct client *client, uint64_t ino, struct position *at)
 {
-    at->valid_until_ns = 0;
-    return client_getattr(client, ino, &at->attr);
+    at->entry.valid_until_ns = 0;
+    at->glanced = client_glance(client, ino, span_of(NULL, 0), &at->entry);
+    return at->glanced ? 0 : client_getattr(client, ino, &at->entry.attr);
 }
 
+/* `rest` is what follows the name in its path. */
 static int step(struct client *client, const struct client_credentials *who, struct span name,
-                struct client_entry *at)
+                struct span rest, struct position *at)
 {
-    uint64_t directory = at->attr.stat.st_ino;
-    int error = access_check(client, who, &at->attr.stat, X_OK);
+    uint64_t directory = at->entry.attr.stat.st_ino;
+    int error = access_check(client, who, &at->entry.attr.stat, X_OK);
     if (error || is_dot(name))
         return error;
     if (span_equal(name, span_of_text("..")))
-        return directory == client_root(client) ? 0 : go_to(client, at->attr.parent, at);
-    return name.size > NAME_BYTES_MAX ? -ENAMETOOLONG : client_lookup(client, directory, name, at);
+        return directory == client_root(client) ? 0 : go_to(client, at->entry.attr.parent, at);
+    if (name.size > NAME_BYTES_MAX)
+        return -ENAMETOOLONG;
+    if (rest.size && client_knowledge(client, directory, name) == NAME_MAY_BRANCH)
+        client_look_ahead(client, directory, span_of(name.data, name.size + rest.size));
+    at->glanced = client_glance(client, directory, name, &at->entry);
+    return at->glanced ? 0 : client_lookup(client, directory, name, &at->entry);
 }
 
 /* Puts the symlink's target before the rest of the path, which then lives in *storage. */
@@ -117,26 +130,27 @@ static int splice_target(struct client *client, uint64_t symlink, struct span *r
     return rest->size ? 0 : -ENOENT;
 }
 
-static int walk(struct client *client, const struct client_credentials *who, struct span rest,
-                bool follow, struct client_entry *at)
+static int walk_once(struct client *client, const struct client_credentials *who, struct span rest,
+                     bool follow, struct position *at)
 {
     g_autoptr(GBytes) storage = NULL;
+    const struct stat *found = &at->entry.attr.stat;
     unsigned symlinks = 0;
     int error = go_to(client, client_root(client), at);
     while (!error && rest.size) {
-        if (!S_ISDIR(at->attr.stat.st_mode))
+        if (!S_ISDIR(found->st_mode))
             return -ENOTDIR;
         struct span name = path_take_name(&rest);
         if (!name.size)
             break;
-        struct client_entry directory = *at;
-        error = step(client, who, name, at);
-        if (error || !S_ISLNK(at->attr.stat.st_mode) || (!rest.size && !follow))
+        struct position directory = *at;
+        error = step(client, who, name, rest, at);
+        if (error || !S_ISLNK(found->st_mode) || (!rest.size && !follow))
             continue;
 
         if (++symlinks > WALK_SYMLINKS_MAX)
             return -ELOOP;
-        error = splice_target(client, at->attr.stat.st_ino, &rest, &storage);
+        error = splice_target(client, found->st_ino, &rest, &storage);
         *at = directory;
         if (!error && rest.data[0] == '/')
             error = go_to(client, client_root(client), at);
@@ -144,16 +158,29 @@ static int walk(struct client *client, const struct client_credentials *who, str
     return error;
 }
 
-int client_resolve(struct client *client, const struct client_credentials *who, struct span path,
-                   bool follow, struct client_entry *out)
+enum { WALK_FOLLOW = 1, WALK_WITH_TIMES = 2 };
+
+static int walk(struct client *client, const struct client_credentials *who, struct span path,
+                int flags, struct client_entry *out)
 {
     int error = path_check(path);
     if (error)
         return error;
+    struct position at = {0};
     error = -ESTALE;
-    for (int tries = 0; error == -ESTALE && tries < STALE_TRIES; tries++)
-        error = walk(client, who, path, follow, out);
+    for (int tries = 0; error == -ESTALE && tries < STALE_TRIES; tries++) {
+        error = walk_once(client, who, path, flags & WALK_FOLLOW, &at);
+        if (!error && at.glanced && flags & WALK_WITH_TIMES)
+            error = client_getattr(client, at.entry.attr.stat.st_ino, &at.entry.attr);
+    }
+    *out = at.entry;
     return error;
+}
+
+int client_resolve(struct client *client, const struct client_credentials *who, struct span path,
+                   bool follow, struct client_entry *out)
+{
+    return walk(client, who, path, WALK_WITH_TIMES | (follow ? WALK_FOLLOW : 0), out);
 }
 
 int path_find_readable(struct client *client, const struct client_credentials *who,
@@ -161,7 +188,7 @@ int path_find_readable(struct client *client, const struct client_credentials *w
 {
     struct client_entry entry;
     const struct stat *stat = &entry.attr.stat;
-    int error = client_resolve(client, who, path, true, &entry);
+    int error = walk(client, who, path, WALK_FOLLOW, &entry);
     if (error)
         return error;
     if (is_directory && !S_ISDIR(stat->st_mode))
@@ -173,41 +200,12 @@ int path_find_readable(struct client *client, const struct client_credentials *w
     return S_ISDIR(stat->st_mode) ? -EISDIR : -EINVAL;
 }
 
-/* While this client is changing a directory's entries, its times are unknown, so client_resolve()
- * and client_access() would ask the server at each call. But its lease still says that no other
- * client has changed its owner or mode. */
-const Pb__Inode *path_leased_directory(struct client *client, const struct client_credentials *who,
-                                       struct span path)
-{
-    struct cache *cache = client->cache;
-    for (uint64_t ino = key_root(client->config);;) {
-        const struct item *item = cache_get_leased(cache, subject_inode(ino));
-        if (!item || !S_ISDIR(item->inode->mode) || !rights_plainly_allow(who, item->inode, X_OK))
-            return NULL;
-        struct span name = path_take_name(&path);
-        if (!name.size)
-            return item->inode;
-        item = cache_get(cache, subject_name(ino, name));
-        if (!item || !item->target)
-            return NULL;
-        ino = item->target;
-    }
-}
-
 int client_resolve_directory(struct client *client, const struct client_credentials *who,
                              struct span path, struct client_directory *out)
 {
-    const Pb__Inode *inode = client->ops->leased_directory && !path_check(path)
-                                 ? client->ops->leased_directory(client, who, path)
-                                 : NULL;
-    if (inode) {
-        *out = (struct client_directory){inode->ino, inode->mode, inode->uid, inode->gid,
-                                         rights_plainly_allow(who, inode, W_OK | X_OK)};
-        return 0;
-    }
     struct client_entry entry;
     const struct stat *found = &entry.attr.stat;
-    int error = client_resolve(client, who, path, true, &entry);
+    int error = walk(client, who, path, WALK_FOLLOW, &entry);
     if (error)
         return error;
     *out = (struct client_directory){found->st_ino, found->st_mode, found->st_uid, found->st_gid};

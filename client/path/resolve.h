@@ -22,9 +22,7 @@ int path_find_readable(struct client *client, const struct client_credentials *w
                        struct span path, bool is_directory, uint64_t *ino);
 
 /* For the live tree's table. The first returns 0 with a reply that has an inode, -EAGAIN if the
- * client should walk, or the result of the whole call. The second may give NULL, and never waits.
- */
+ * client should walk, or the result of the whole call. */
 int path_ask_server(struct client *client, const struct client_credentials *who,
                     const Pb__FetchRequest *request, rpc_reply *reply);
-const Pb__Inode *path_leased_directory(struct client *client, const struct client_credentials *who,
-                                       struct span path);
+void path_look_ahead(struct client *client, uint64_t directory, struct span path);

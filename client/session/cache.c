@@ -47,6 +47,11 @@ struct subject subject_listing(uint64_t directory)
     return (struct subject){lease_key_listing(directory), ITEM_LISTING, directory};
 }
 
+struct subject subject_rights(uint64_t directory)
+{
+    return (struct subject){lease_key_rights(directory), ITEM_RIGHTS, directory};
+}
+
 static ProtobufCBinaryData copy_field(uint8_t *to, ProtobufCBinaryData field)
 {
     if (field.len)
@@ -88,12 +93,17 @@ static bool item_is_about(const struct item *item, struct subject subject)
            span_equal(item->subject.name, subject.name);
 }
 
+static bool is_for_inode(const struct item *item)
+{
+    return item->subject.kind == ITEM_INODE || item->subject.kind == ITEM_RIGHTS;
+}
+
 static size_t item_bytes(const struct item *item)
 {
     size_t bytes = sizeof *item + item->subject.name.size + OVERHEAD_BYTES;
     if (item->subject.kind == ITEM_LISTING && item->dirents)
         bytes += item->dirents->bytes;
-    if (item->subject.kind != ITEM_INODE || !item->inode)
+    if (!is_for_inode(item) || !item->inode)
         return bytes;
 
     bytes += g_rc_box_get_size(item->inode) + OVERHEAD_BYTES;
@@ -114,7 +124,7 @@ static void item_weigh(struct cache *cache, struct item *item)
 
 static void item_empty(struct cache *cache, struct item *item)
 {
-    if (item->subject.kind == ITEM_INODE) {
+    if (is_for_inode(item)) {
         g_clear_pointer(&item->inode, g_rc_box_release);
         g_clear_pointer(&item->content, g_bytes_unref);
         g_clear_pointer(&item->xattrs, message_free);
@@ -175,6 +185,23 @@ struct item *cache_get(struct cache *cache, struct subject subject)
         return NULL;
     item_touch(cache, item);
     return item;
+}
+
+static size_t changes_of(const struct cache *cache, uint64_t key)
+{
+    const struct aside *aside = cache_aside(cache, key);
+    return aside ? aside->changes : 0;
+}
+
+/* A change of an entry sets the listing aside as well as the inode. Any other may be of rights. */
+struct item *cache_get_rights(struct cache *cache, uint64_t directory)
+{
+    struct item *item = cache_get_leased(cache, subject_inode(directory));
+    if (!item ||
+        changes_of(cache, item->subject.key) > changes_of(cache, lease_key_listing(directory)))
+        return cache_get(cache, subject_rights(directory));
+    item_touch(cache, item);
+    return S_ISDIR(item->inode->mode) ? item : NULL;
 }
 
 static struct shared_directory *shared_slot(struct cache *cache, uint64_t directory)

@@ -8,7 +8,7 @@
 #include "client/session/dirents.h"
 #include "client/session/peers.h"
 
-enum item_kind { ITEM_INODE, ITEM_NAME, ITEM_LISTING };
+enum item_kind { ITEM_INODE, ITEM_NAME, ITEM_LISTING, ITEM_RIGHTS };
 
 /* What a lease covers. */
 struct subject {
@@ -21,6 +21,7 @@ struct subject {
 struct subject subject_inode(uint64_t ino);
 struct subject subject_name(uint64_t directory, struct span name);
 struct subject subject_listing(uint64_t directory);
+struct subject subject_rights(uint64_t directory); /* its item has `inode` and `xattrs` */
 
 #define PAGES_UNKNOWN UINT64_MAX
 
@@ -61,6 +62,9 @@ struct item *cache_get(struct cache *cache, struct subject subject);
 
 /* The item if its lease holds, so that no other client can have changed it. */
 struct item *cache_get_leased(struct cache *cache, struct subject subject);
+
+/* An item that may be served for what lease_key_rights() covers, though entries are changing. */
+struct item *cache_get_rights(struct cache *cache, uint64_t directory);
 
 /* The item unless it is empty, whatever has become of its lease. */
 struct item *cache_find(struct cache *cache, struct subject subject);

@@ -179,12 +179,33 @@ static bool note_own_change(struct exchange *exchange, struct subject subject,
     return true;
 }
 
+/* No change spares this lease, so while it holds, any later state has the same rights. */
+static struct item *take_rights(struct exchange *exchange, const Pb__Attr *attr)
+{
+    struct cache *cache = exchange->client->cache;
+    struct subject subject = subject_rights(attr->inode->ino);
+    struct lease lease = granted_lease(exchange, subject, attr->rights_leased);
+    struct item *item = cache_get_leased(cache, subject);
+    if (!item && lease.generation) {
+        cache_drop(cache, subject.key);
+        if ((item = cache_claim(cache, subject)))
+            item->lease = lease;
+    }
+    if (item && (!item->inode || item->inode->version < attr->inode->version)) {
+        g_clear_pointer(&item->inode, g_rc_box_release);
+        item->inode = inode_share(attr->inode);
+        cache_weigh(cache, item);
+    }
+    return lease.generation ? item : NULL;
+}
+
 struct item *exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr)
 {
     if (!attr || !attr->inode)
         return NULL;
     if (attr->layout.len)
         exchange->client->on_layout(exchange->client->files, attr);
+    struct item *rights = S_ISDIR(attr->inode->mode) ? take_rights(exchange, attr) : NULL;
     struct subject subject = subject_inode(attr->inode->ino);
     struct lease lease;
     int index = touched_index(exchange, subject.key);
@@ -197,7 +218,7 @@ struct item *exchange_take_attr(struct exchange *exchange, const Pb__Attr *attr)
         replace_inode(exchange, item, attr, &lease);
         cache_weigh(exchange->client->cache, item);
     }
-    return item;
+    return item ?: rights;
 }
 
 void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr, const Pb__Xattrs *xattrs)
@@ -303,6 +324,17 @@ void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64
         if (dirent->leased || dirent->attr)
             exchange_take_name(exchange, directory, span_of_field(dirent->name), dirent);
     }
+}
+
+int exchange_take_lookup(struct exchange *exchange, uint64_t directory, struct span name)
+{
+    const Pb__LookupReply *reply = exchange->reply.body;
+    if (!reply->entry)
+        return -EPROTO;
+    exchange_take_attr(exchange, reply->directory);
+    exchange_take_listing(exchange, directory, 0, reply->listing);
+    exchange_take_name(exchange, directory, name, reply->entry);
+    return 0;
 }
 
 /* ---- Views ---- */

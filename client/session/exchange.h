@@ -28,6 +28,9 @@ struct exchange {
     bool patched[TOUCHED_MAX];
 };
 
+/* A miss in a smaller directory brings its listing, which answers all further misses. */
+#define LISTING_BELOW 256
+
 void exchange_end(struct exchange *exchange);
 typedef struct exchange scoped_exchange;
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(scoped_exchange, exchange_end)
@@ -47,6 +50,9 @@ void exchange_take_name(struct exchange *exchange, uint64_t directory, struct sp
                         const Pb__Dirent *dirent);
 void exchange_take_listing(struct exchange *exchange, uint64_t directory, uint64_t after_cookie,
                            const Pb__Listing *listing);
+
+/* Takes all of a Pb__LookupReply. Gives -EPROTO if it has no entry. */
+int exchange_take_lookup(struct exchange *exchange, uint64_t directory, struct span name);
 
 /* Takes each inode of a Pb__ChangeReply. */
 void exchange_take_changed_attrs(struct exchange *exchange);

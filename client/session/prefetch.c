@@ -18,6 +18,8 @@
 #define FETCHERS 16
 #define SETS 256
 #define WAYS 4
+#define PATH_SLOTS 64
+#define PATH_REMEMBERED_NS SECONDS(1)
 
 struct miss_count {
     uint64_t directory, last_ns;
@@ -30,6 +32,9 @@ struct prefetch {
     struct miss_count counts[SETS][WAYS]; /* by a hash of the directory */
     unsigned fetches;
     uint64_t content_wanted_until_ns;
+    struct recent_path {
+        uint64_t hash, until_ns;
+    } paths[PATH_SLOTS];
 };
 
 struct fetch {
@@ -136,6 +141,15 @@ struct prefetch *prefetch_create(void)
 void prefetch_note_small_open(struct client *client)
 {
     client->prefetch->content_wanted_until_ns = env_after(client->env, CONTENT_WANTED_NS);
+}
+
+bool prefetch_repeats_path(struct client *client, uint64_t path_hash)
+{
+    struct recent_path *recent = &client->prefetch->paths[path_hash % PATH_SLOTS];
+    if (recent->hash == path_hash && recent->until_ns > env_now(client->env))
+        return true;
+    *recent = (struct recent_path){path_hash, env_after(client->env, PATH_REMEMBERED_NS)};
+    return false;
 }
 
 static void fetch_directory(void *argument)

@@ -15,6 +15,9 @@ void prefetch_note_miss(struct client *client, uint64_t directory);
  */
 void prefetch_note_small_open(struct client *client);
 
+/* Notes a look ahead along the path with this hash, and says whether there has just been one. */
+bool prefetch_repeats_path(struct client *client, uint64_t path_hash);
+
 /* ---- For an open directory too ---- */
 
 #define DIRENT_PAGE_ENTRIES 512

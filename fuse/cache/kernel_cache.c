@@ -46,6 +46,7 @@ struct kernel_cache {
     struct fuse_session *session;
     bool can_expire;
     uint64_t recalls[RECALL_SLOTS], outdatings[RECALL_SLOTS]; /* counted by lease key */
+    uint64_t givings[RECALL_SLOTS];  /* of directories' attributes, likewise */
     struct generation recent, older; /* the older is emptied whole, once all in it has run out */
     GHashTable *specials;            /* the struct stat of each FIFO and device, by its st_ino */
 
@@ -120,7 +121,15 @@ double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_at
         struct stat *copy = g_memdup2(&attr->stat, sizeof *copy);
         g_hash_table_replace(cache->specials, &copy->st_ino, copy);
     }
-    return give(cache, lease_key_inode(attr->stat.st_ino), attr->valid_until_ns);
+    uint64_t key = lease_key_inode(attr->stat.st_ino);
+    cache->givings[key % RECALL_SLOTS] += S_ISDIR(mode) && attr->valid_until_ns;
+    return give(cache, key, attr->valid_until_ns);
+}
+
+uint64_t kernel_cache_uncached_spell(struct kernel_cache *cache, uint64_t directory)
+{
+    uint64_t key = lease_key_inode(directory);
+    return grant_of(cache, key) ? 0 : cache->givings[key % RECALL_SLOTS] + 1;
 }
 
 bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out)

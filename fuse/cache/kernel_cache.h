@@ -24,6 +24,10 @@ struct fuse_entry_param kernel_cache_give_entry(struct kernel_cache *cache, uint
                                                 struct span name, const struct client_entry *entry);
 double kernel_cache_give_attr(struct kernel_cache *cache, const struct client_attr *attr);
 
+/* 0 if the kernel may have the directory's attributes. Any other number stays the same only for as
+ * long as the kernel is not given them to keep. */
+uint64_t kernel_cache_uncached_spell(struct kernel_cache *cache, uint64_t directory);
+
 /* The kernel opens FIFOs and devices by itself, so one that is in use may be freed once it has no
  * name. Gives its last attributes, or false for any other inode. */
 bool kernel_cache_last_of_special(struct kernel_cache *cache, uint64_t ino, struct stat *out);

@@ -395,7 +395,7 @@ void moves_forget(struct moves *moves, uint64_t ino, uint64_t lookups)
     }
 }
 
-void moves_looked_up(struct moves *moves, pid_t thread, uint64_t directory, struct span name,
+bool moves_looked_up(struct moves *moves, pid_t thread, uint64_t directory, struct span name,
                      uint64_t ino)
 {
     /* The kernel will call this one deleted until it finds it again. */
@@ -407,10 +407,11 @@ void moves_looked_up(struct moves *moves, pid_t thread, uint64_t directory, stru
 
     /* If the kernel cannot move it now, it starts the call over, once. That has to wait for us. */
     struct place *place = place_of(moves, ino);
-    if (place && (place->astray || place->parent != directory) && !process_is_ours(thread)) {
-        start_move(moves, place);
-        hold(moves, thread, ino, MOVE_PATIENCE_NS);
-    }
+    if (!place || (!place->astray && place->parent == directory) || process_is_ours(thread))
+        return false;
+    start_move(moves, place);
+    hold(moves, thread, ino, MOVE_PATIENCE_NS);
+    return true;
 }
 
 bool moves_await(struct moves *moves, pid_t thread, const struct client_attr *attr)

@@ -28,8 +28,9 @@ void moves_give(struct moves *moves, uint64_t directory, struct span name,
                 const struct client_entry *entry);
 void moves_forget(struct moves *moves, uint64_t ino, uint64_t lookups);
 
-/* A lookup by this thread is answered with that inode, or 0 for none. */
-void moves_looked_up(struct moves *moves, pid_t thread, uint64_t directory, struct span name,
+/* A lookup by this thread is answered with that inode, or 0 for none. Returns whether the kernel
+ * may start the call over. */
+bool moves_looked_up(struct moves *moves, pid_t thread, uint64_t directory, struct span name,
                      uint64_t ino);
 
 /* The kernel asks for a directory's attributes, as it does before it goes to "..". Returns true if

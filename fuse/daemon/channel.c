@@ -8,6 +8,7 @@
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/cache/moves.h"
 #include "fuse/handlers/operations.h"
+#include "fuse/intent/intent.h"
 #include "fuse/locks/lost_locks.h"
 #include "fuse/proc/process.h"
 #include "fuse/rights/rights.h"
@@ -69,10 +70,13 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context
     if (!channel->started && count == 2 && parts[1].iov_len >= sizeof(struct fuse_init_out))
         extend_init(context, (const void *)(channel->mount->current + 1), parts[1].iov_base);
     const struct fuse_out_header *reply = parts[0].iov_base;
-    const struct request *failed = reply->unique && reply->error == -EIO
-                                       ? g_hash_table_lookup(channel->under_way, &reply->unique)
-                                       : NULL;
-    if (failed)
+    const struct request *failed =
+        reply->unique && (reply->error == -EIO || reply->error == -ESTALE)
+            ? g_hash_table_lookup(channel->under_way, &reply->unique)
+            : NULL;
+    if (failed && reply->error == -ESTALE)
+        creates_beware(channel->mount, (pid_t)failed->header->pid);
+    else if (failed)
         lost_locks_note_error(channel->mount->lost_locks, (pid_t)failed->header->pid);
     return writev(fd, parts, count);
 }

@@ -17,6 +17,7 @@
 #include "fuse/daemon/channel.h"
 #include "fuse/daemon/options.h"
 #include "fuse/handlers/operations.h"
+#include "fuse/intent/intent.h"
 #include "fuse/locks/locks.h"
 #include "fuse/locks/lost_locks.h"
 #include "fuse/proc/process.h"
@@ -322,6 +323,8 @@ static void serve(struct daemon *daemon)
     mount->entered = g_hash_table_new(NULL, NULL);
     mount->views = views_create(mount);
     mount->control = control_create();
+    mount->creates = creates_new();
+    mount->ahead = ahead_new(daemon->host);
     mount->cache = kernel_cache_create(daemon->host, daemon->session, mount);
     const struct client_cache_above above = {kernel_cache_drop_name, kernel_cache_drop_inode, mount,
                                              kernel_cache_note_recall, lost_locks_note_loss};
@@ -346,6 +349,8 @@ static void serve(struct daemon *daemon)
     g_hash_table_destroy(mount->handles);
     g_hash_table_destroy(mount->entered);
     control_destroy(mount->control);
+    creates_destroy(mount->creates);
+    g_free(mount->ahead);
     views_destroy(mount->views);
     locks_destroy(mount->locks);
     lost_locks_destroy(mount->lost_locks);

@@ -4,6 +4,7 @@
 #include "fuse/cache/mappings.h"
 #include "fuse/cache/moves.h"
 #include "fuse/handlers/operations.h"
+#include "fuse/intent/intent.h"
 #include "fuse/rights/rights.h"
 #include "fuse/unmount/unmount.h"
 #include "fuse/views/views.h"
@@ -20,7 +21,8 @@ static void on_getattr(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info
 {
     struct mount *mount = mount_of(request);
     struct client_attr attr;
-    int result = client_getattr(mount->client, ino, &attr);
+    int result =
+        creates_answer_check(request, ino, &attr) ? 0 : client_getattr(mount->client, ino, &attr);
     if (result == 0 && !mount->is_view &&
         moves_await(mount->moves, fuse_req_ctx(request)->pid, &attr))
         result = client_getattr(mount->client, ino, &attr);

@@ -2,6 +2,7 @@
 #include "fuse/cache/mappings.h"
 #include "fuse/control/control.h"
 #include "fuse/handlers/operations.h"
+#include "fuse/intent/intent.h"
 #include "fuse/locks/locks.h"
 #include "fuse/rights/rights.h"
 #include "fuse/views/views.h"
@@ -72,21 +73,36 @@ static bool plainly_allowed(fuse_req_t request, const struct stat *file)
                (S_IFREG | S_IRUSR | S_IWUSR);
 }
 
+/* Has the change failed, and certainly not happened? */
+static bool is_refusal(int result)
+{
+    int error = -error_for_kernel(result);
+    return error && error != EINTR && error != EIO && error != ETIMEDOUT && error != ENOTCONN;
+}
+
 /*
  * Another mount may make the name after the kernel found it missing. The kernel checks no rights
  * on a file that it thinks it has made, so then ESTALE has it start over and open the file in the
  * usual way. It does that only once, so we spare it the cases that need no check.
+ *
+ * A name that was only presumed absent may have been there all along. If the create is refused for
+ * any reason, the kernel starts over, and is then told the truth.
  */
 static int make_or_find(fuse_req_t request, uint64_t directory, const char *name, mode_t mode,
                         int *flags, struct client_entry *out)
 {
     struct client_user user = user_of(request);
+    bool presumed = creates_was_presumed(request);
     int result;
     do {
         result = client_create(mount_of(request)->client, &user, directory, span_of_text(name),
                                mode, out);
         if (result == 0)
             *flags &= ~O_TRUNC;
+        if (presumed && result == -EEXIST)
+            creates_beware(mount_of(request), fuse_req_ctx(request)->pid);
+        if (presumed && is_refusal(result) && !(result == -EEXIST && (*flags & O_EXCL)))
+            return -ESTALE;
         if (result != -EEXIST || (*flags & O_EXCL))
             return result;
         result = client_lookup(mount_of(request)->client, directory, span_of_text(name), out);

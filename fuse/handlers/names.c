@@ -4,6 +4,7 @@
 #include "fuse/cache/moves.h"
 #include "fuse/control/control.h"
 #include "fuse/handlers/operations.h"
+#include "fuse/intent/intent.h"
 #include "fuse/views/views.h"
 
 /* A missing name is an error, not a negative entry: only the client caches those. */
@@ -17,16 +18,35 @@ static void reply_entry(fuse_req_t request, int result, uint64_t directory, cons
     fuse_reply_entry(request, &reply);
 }
 
+/* A directory's old times do no harm here: the kernel may not keep them, so stat(2) asks again. */
+static int look_up(fuse_req_t request, uint64_t directory, const char *name,
+                   struct client_entry *out)
+{
+    struct client *client = mount_of(request)->client;
+    ahead_look(request, directory, name);
+    return client_glance(client, directory, span_of_text(name), out)
+               ? 0
+               : client_lookup(client, directory, span_of_text(name), out);
+}
+
 /* The kernel looks every name up before it uses it, so this one check of its length does. */
 static void on_lookup(fuse_req_t request, fuse_ino_t directory, const char *name)
 {
+    bool too_long = strlen(name) > NAME_BYTES_MAX;
+    if (too_long || creates_presume_absent(request, directory, name)) {
+        reply_result(request, too_long ? -ENAMETOOLONG : -ENOENT);
+        return;
+    }
+    struct mount *mount = mount_of(request);
+    pid_t thread = fuse_req_ctx(request)->pid;
     struct client_entry entry;
-    int result = -ENAMETOOLONG;
-    if (strlen(name) <= NAME_BYTES_MAX)
-        result = client_lookup(mount_of(request)->client, directory, span_of_text(name), &entry);
-    if ((result == 0 || result == -ENOENT) && !mount_of(request)->is_view)
-        moves_looked_up(mount_of(request)->moves, fuse_req_ctx(request)->pid, directory,
-                        span_of_text(name), result ? 0 : entry.attr.stat.st_ino);
+    int result = look_up(request, directory, name, &entry);
+    if (result == -ENOENT)
+        creates_note_absent(request);
+    if ((result == 0 || result == -ENOENT) && !mount->is_view &&
+        moves_looked_up(mount->moves, thread, directory, span_of_text(name),
+                        result ? 0 : entry.attr.stat.st_ino))
+        creates_beware(mount, thread);
     struct fuse_entry_param hidden;
     if (result == -ENOENT && (result = views_lookup(request, directory, name, &hidden)) == 0)
         fuse_reply_entry(request, &hidden);

@@ -42,6 +42,12 @@ void process_stop(pid_t child)
         waitpid(child, NULL, 0);
 }
 
+bool process_ids_are_ours(void)
+{
+    g_autofree char *self = g_file_read_link("/proc/self", NULL);
+    return self && g_ascii_strtoll(self, NULL, 10) == getpid();
+}
+
 char *process_read(pid_t thread, const char *name)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/%s", thread, name);

@@ -13,6 +13,9 @@
 pid_t process_start(const char *name, int fd);
 void process_stop(pid_t child); /* does nothing unless that is positive */
 
+/* Requests have the numbers of our pid namespace, but /proc may be another's. */
+bool process_ids_are_ours(void);
+
 /* The text of that file of the thread's in /proc, or NULL. For g_free(). */
 char *process_read(pid_t thread, const char *name);
 
@@ -46,6 +49,29 @@ void process_refresh_sizes(pid_t thread, dev_t device);
 
 /* The inode numbers, as uint64_t, of all processes' working directories on the device. */
 GArray *process_working_directories(dev_t device);
+
+/* ---- call.c: the system call in which a thread waits for us ---- */
+
+/* What its kernel stack shows it to be doing. */
+enum call_stage {
+    CALL_UNKNOWN,
+    CALL_CHECKS_WALK,   /* checking that it may search a directory on its path */
+    CALL_CHECKS_OPEN,   /* checking rights in open(2), after the walk and before it has a file */
+    CALL_CHECKS_OTHER,  /* checking any other rights */
+    CALL_LOOKS_TO_OPEN, /* looking up the last name of open(2) */
+};
+
+enum call_stage call_stage_in(const char *stack);
+enum call_stage call_stage_of(pid_t thread); /* takes CAP_SYS_ADMIN */
+
+/* Where a call's first path would be, by the text of /proc/PID/syscall; or 0. */
+uint64_t call_path_address(const char *text);
+
+/* What may be the path that it has passed, or NULL. For g_free(). Call it off the loop. */
+char *call_path_of(pid_t thread);
+
+/* The end of the path from that name on, or NULL. It skips `top` if the path starts there. */
+const char *call_path_from(const char *path, const char *top, const char *name);
 
 /* ---- identity.c ---- */
 

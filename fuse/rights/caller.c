@@ -8,17 +8,10 @@
 #include "fuse/proc/process.h"
 #include "fuse/rights/rights.h"
 
-/* Requests have the numbers of our pid namespace, but /proc may be another's. */
-static bool proc_is_ours(void)
-{
-    g_autofree char *self = g_file_read_link("/proc/self", NULL);
-    return self && g_ascii_strtoll(self, NULL, 10) == getpid();
-}
-
 char *caller_read_proc(fuse_req_t request, const char *name)
 {
     pid_t thread = fuse_req_ctx(request)->pid;
-    return thread && proc_is_ours() ? process_read(thread, name) : NULL;
+    return thread && process_ids_are_ours() ? process_read(thread, name) : NULL;
 }
 
 static bool shares_our_user_namespace(pid_t thread)

@@ -219,6 +219,11 @@ static int enter_by_name(struct mounted_view *view, struct fuse_entry_param *out
     return error == -ESTALE ? -ENOENT : error;
 }
 
+bool views_may_have_name(struct mount *mount, const char *name)
+{
+    return g_str_equal(name, SHELF_NAME) || g_hash_table_contains(mount->views->by_name, name);
+}
+
 int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
                  struct fuse_entry_param *out)
 {

@@ -19,6 +19,7 @@ void views_leave(struct views *views);
 /* Looks up a name that the live directory lacks: the snapshot directory, or a transaction. */
 int views_lookup(fuse_req_t request, uint64_t directory, const char *name,
                  struct fuse_entry_param *out);
+bool views_may_have_name(struct mount *mount, const char *name); /* could that find it? */
 /* Returns false unless the node is a view's. */
 bool views_forget(struct views *views, uint64_t node_id, uint64_t lookups);
 

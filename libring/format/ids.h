@@ -71,6 +71,13 @@ static inline uint64_t lease_key_inode(uint64_t ino)
     return lease_key_name(ino, span_of_text("/inode"));
 }
 
+/* Covers a directory's inode but for what a change of its entries changes: its times, its version
+ * and its counts of links and entries. */
+static inline uint64_t lease_key_rights(uint64_t directory)
+{
+    return lease_key_name(directory, span_of_text("/rights"));
+}
+
 /* Covers the whole set of a directory's entries. */
 static inline uint64_t lease_key_listing(uint64_t directory)
 {

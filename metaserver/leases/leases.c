@@ -13,7 +13,8 @@
 #define RECALL_KEYS_MAX 4096
 #define UNCONFIRMED_KEYS_MAX 32768 /* with more, a client gets no renewal */
 
-/* A key that is recalled again and again gets no leases for a while after each further recall. */
+/* A key that is recalled again and again gets no leases for a while after each further recall,
+ * and for as long as clients take turns in changing it. */
 #define CONTENTION_SLOTS 4096
 #define CONTENTION_STRIKES 3
 #define CONTENTION_MEMORY_NS SECONDS(2)
@@ -37,6 +38,7 @@ struct recall {
 struct contention {
     uint64_t key, recalled_ns;
     unsigned strikes;
+    uint64_t changer; /* the client of the last change */
 };
 
 struct leases {
@@ -280,6 +282,16 @@ static void note_contention(struct leases *leases, uint64_t key)
     *contention_slot(leases, key) = (struct contention){key, env_now(leases->env), strikes};
 }
 
+static void note_change(struct leases *leases, const struct lease_change *change)
+{
+    struct contention *slot = contention_slot(leases, change->key);
+    if (slot->key != change->key || slot->changer == change->spared_client)
+        return;
+    slot->changer = change->spared_client;
+    if (is_contended(leases, change->key))
+        slot->recalled_ns = env_now(leases->env);
+}
+
 static void bar(struct leases *leases, uint64_t key, int step)
 {
     int waiting = GPOINTER_TO_INT(g_hash_table_lookup(leases->barred, &key)) + step;
@@ -305,6 +317,7 @@ bool leases_in_the_way(struct engine *engine, const struct lease_change *changes
 {
     struct leases *leases = sessions_of(engine)->leases;
     for (size_t i = 0; i < count; i++) {
+        note_change(leases, &changes[i]);
         struct lease *first = first_holder(leases, changes[i].key);
         if (obstacle_from(first, &changes[i]))
             return true;

@@ -76,6 +76,7 @@ static int clear_the_way(struct op *op, const Pb__Step *step)
 {
     uint64_t ino = step_subject(op->engine, step);
     op_changes(op, lease_key_inode(ino));
+    op_changes(op, lease_key_rights(ino));
     op_changes(op, lease_key_listing(ino));
     if (step->kind_case == PB__STEP__KIND_SET_ENTRY && ino)
         op_changes(op, lease_key_name(ino, span_of_field(step->set_entry->name)));

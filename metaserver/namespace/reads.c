@@ -88,7 +88,8 @@ int handle_lookup(struct op *op, const void *body)
     struct span name = span_of_field(request->name);
     Pb__Inode *directory;
     Pb__Entry entry;
-    int error = load_directory(op, request->directory, &directory);
+    int error = request->directory ? load_directory(op, request->directory, &directory)
+                                   : inode_load_by_path(op, request->path_hash, &directory);
     if (!error)
         error = entry_load(op, directory->ino, name, &entry);
     if (error)
@@ -101,6 +102,8 @@ int handle_lookup(struct op *op, const void *body)
         directory->entry_count < MIN(request->listing_below, PAGE_ENTRIES_MAX) &&
         op_grant(op, lease_key_listing(directory->ino)))
         error = read_page(op, directory, 0, directory->entry_count, &reply.listing);
+    if (!error && !request->directory)
+        error = inode_describe(op, directory, false, &reply.directory);
     if (!error)
         op_reply(op, &reply);
     return error;

@@ -16,6 +16,7 @@ struct engine *engine_create(const struct runtime *runtime)
         .terms = g_ptr_array_new_with_free_func(term_free),
         .allocations = g_ptr_array_new_with_free_func(g_free),
     };
+    engine->directories = engine_alloc(engine, ENGINE_DIRECTORY_SLOTS * sizeof(uint64_t));
     tasks_start(engine);
     return engine;
 }

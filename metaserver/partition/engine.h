@@ -31,6 +31,8 @@ struct term_state_type {
     void (*clear)(void *state);
 };
 
+#define ENGINE_DIRECTORY_SLOTS (1 << 18)
+
 struct engine {
     struct env *env;
     const struct config *config;
@@ -44,7 +46,8 @@ struct engine {
     struct term_state_type term_states[FLOOR_COUNT];
     struct engine_hooks hooks;
 
-    GPtrArray *terms; /* by partition */
+    GPtrArray *terms;      /* by partition */
+    uint64_t *directories; /* inode numbers by path hash, as guesses: see inode_load_by_path() */
     GPtrArray *allocations;
     GPtrArray *tasks;
     struct task *stored_tasks[STORED_COUNT], *find_stored;

@@ -60,6 +60,8 @@ void inode_save(struct op *op, Pb__Inode *inode)
     op_fail(op, error ? error : op->engine->hooks.inodes.count(op, old, inode));
     if (old && old->data_version != inode->data_version)
         note_new_content(op, old, inode);
+    if (S_ISDIR(inode->mode))
+        op_changes(op, lease_key_rights(inode->ino));
     inode_stage(op, inode);
 }
 
@@ -89,6 +91,18 @@ void inode_touch(struct op *op, Pb__Inode *inode, unsigned times)
     }
 }
 
+static uint64_t *directory_slot(struct op *op, uint64_t path_hash)
+{
+    return &op->engine->directories[path_hash % ENGINE_DIRECTORY_SLOTS];
+}
+
+int inode_load_by_path(struct op *op, uint64_t path_hash, Pb__Inode **out)
+{
+    uint64_t ino = *directory_slot(op, path_hash);
+    int error = ino ? inode_load(op, ino, out) : -ESTALE;
+    return error ?: S_ISDIR((*out)->mode) && (*out)->path_hash == path_hash ? 0 : -ESTALE;
+}
+
 int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out)
 {
     Pb__Attr *attr = op_new_message(op, &pb__attr__descriptor);
@@ -106,6 +120,10 @@ int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr 
         attr->layout = field_of_span(op->engine->hooks.inodes.short_layout(op, inode));
     /* A client that goes on using an orphan must keep saying so. */
     attr->leased = inode->nlink && op_grant(op, lease_key_inode(inode->ino));
+    if (S_ISDIR(inode->mode) && inode->nlink) {
+        attr->rights_leased = !attr->leased && op_grant(op, lease_key_rights(inode->ino));
+        *directory_slot(op, inode->path_hash) = inode->ino;
+    }
     *out = attr;
     return 0;
 }

@@ -8,7 +8,7 @@ int inode_load(struct op *op, uint64_t ino, Pb__Inode **out);
 /* Stages it under a new version, has the leases on it recalled, and counts the change against its
  * quotas, which may fail the op. One of version 0 is new. */
 void inode_save(struct op *op, Pb__Inode *inode);
-/* The same, quicker, after a change that no quota, total or expiry depends on. */
+/* The same, quicker, after a change of a directory's entries. Leases on its rights stay. */
 void inode_stage(struct op *op, Pb__Inode *inode);
 
 /* The mark (term.h) that inode_save() sets when a file's bytes have changed. */
@@ -30,6 +30,9 @@ int inode_reap(struct op *op, Pb__Inode *inode, bool *done);
 
 /* inode_load() for a directory: -ENOTDIR if it is none, -ENOENT if it has been removed. */
 int inode_load_directory(struct op *op, uint64_t ino, Pb__Inode **out);
+
+/* Loads a directory with this path hash, if inode_describe() has seen one lately; else -ESTALE. */
+int inode_load_by_path(struct op *op, uint64_t path_hash, Pb__Inode **out);
 
 /* Gives an empty list if it has none. */
 int inode_load_xattrs(struct op *op, const Pb__Inode *inode, Pb__Xattrs **out);

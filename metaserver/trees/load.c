@@ -49,6 +49,8 @@ static int load_item(struct op *op, const Pb__BackupPage *page, const Pb__DumpIt
     if (fields.version)
         return load_preimage(op, page, &fields, value);
     op_changes(op, lease_key_inode(fields.id));
+    if (fields.subkind == SUBKEY_XATTRS)
+        op_changes(op, lease_key_rights(fields.id));
     if (fields.subkind == SUBKEY_EXTENT)
         return content_load_extent(op, fields.id, value, page->slices, page->n_slices);
     if (fields.subkind != SUBKEY_ENTRY)

@@ -11,6 +11,7 @@
 
 #define RECENT_TREES 3
 #define CROWD_FETCHES 70 /* enough to make a directory hot */
+#define STIRS 5          /* enough to leave only the rights of a directory cached */
 
 enum { READER = 1000, READERS_GROUP = 2000 };
 
@@ -191,6 +192,16 @@ static void check(const struct tree *tree, struct worker *worker)
              changes[tree->change].name);
 }
 
+static void stir_top(const struct tree *tree, struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    g_autofree char *text = g_strdup_printf("stir-%u", (uint32_t)run_tick(worker->run));
+    struct client_entry entry;
+    int result = client_create(client, &(struct client_user){0}, tree->top_ino, span_of_text(text),
+                               0644, &entry);
+    worker_did(worker, result, "in %s, create %s", tree->top, text);
+}
+
 static void step(void *state, struct worker *worker)
 {
     GPtrArray *trees = state;
@@ -199,8 +210,13 @@ static void step(void *state, struct worker *worker)
     struct tree *tree =
         trees->pdata[trees->len - 1 - rng_below(&worker->rng, MIN(trees->len, RECENT_TREES))];
     int fetches = rng_chance(&worker->rng, 0.03) ? CROWD_FETCHES : 1;
-    for (; fetches > 0 && !worker_dying(worker) && !worker->interrupted; fetches--)
+    bool stirs = !worker->only_reads && tree->changing == NEVER && rng_chance(&worker->rng, 0.2);
+    for (int i = 0; i < (stirs ? STIRS : fetches) && !worker_dying(worker) && !worker->interrupted;
+         i++) {
+        if (stirs)
+            stir_top(tree, worker);
         check(tree, worker);
+    }
     if (worker->only_reads || worker_dying(worker) || rng_chance(&worker->rng, 0.5))
         return;
     if (tree->changing == NEVER)

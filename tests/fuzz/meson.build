@@ -9,6 +9,7 @@ siege = declare_dependency(
 
 fuzzers = {
   'backup': [libclient],
+  'call': [libclient],
   'chunk_requests': [siege],
   'cipher': [libhost],
   'conf': [libhost],

@@ -11,29 +11,12 @@ from pathlib import Path
 
 import pytest
 
+from support.counters import counters, requests_during
 from support.data import orphans
 from support.harness import KIB, MIB, Child, outlast, pace, run, wait_until
 
-BACKGROUND = {"heartbeat", "get_map", "recalled"}
 # AddressSanitizer would hold back up to 256 MiB of freed memory.
 NO_QUARANTINE = {"ASAN_OPTIONS": "quarantine_size_mb=1"}
-
-
-def counters(path):
-    return dict(line.split() for line in os.getxattr(path, "rfs.counters").decode().splitlines())
-
-
-def requests(path):
-    """Counts what the mount has sent to any server, by method, but for heartbeats."""
-    sent = {k[5:]: int(v) for k, v in counters(path).items() if k.startswith("sent.")}
-    return {method: count for method, count in sent.items() if method not in BACKGROUND}
-
-
-def requests_during(path, action):
-    before = requests(path)
-    action()
-    after = requests(path)
-    return {m: n - before.get(m, 0) for m, n in after.items() if n != before.get(m, 0)}
 
 
 def assert_cached(path, action):

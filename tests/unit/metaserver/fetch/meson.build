@@ -1,2 +1,2 @@
-unit_sources = files('requests.c', 'rights.c', 'spread.c')
+unit_sources = files('requests.c', 'rights.c', 'spread.c', 'walks.c')
 unit_needs = libsimulator

@@ -1,0 +1,180 @@
+"""What creates in a shared directory and opens of cold paths cost, and that they still are right."""
+
+import ctypes
+import errno
+import itertools
+import os
+import subprocess
+
+import pytest
+
+from support.callers import Caller, bound
+from support.calls import refused
+from support.counters import requests_during
+from support.harness import Child, as_user, libc
+
+USER = 2001
+_numbers = itertools.count()
+
+
+def create(path, flags=0):
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | flags))
+
+
+def take_turns(folders, count=12, flags=0):
+    """After a few, neither mount has a lease on the times or the listing of the directory."""
+    for _ in range(count):
+        for folder in folders:
+            create(folder / f"{os.getpid()}-{next(_numbers)}", flags)
+
+
+def is_ever_exact(measure, expected):
+    """A starved machine may miss a renewal or a turn, and then asks; so some pass must be exact."""
+    passes = []
+    while len(passes) < 10 and expected not in passes:
+        passes.append(measure())
+    assert expected in passes
+
+
+# ---- Two mounts create in one directory ----
+
+
+@pytest.mark.parametrize("flags", [0, os.O_EXCL, os.O_TRUNC])
+@pytest.mark.parametrize("user", [0, USER])
+def test_a_create_is_one_request(folder, other_folder, flags, user):
+    folders = folder, other_folder
+
+    def measure():
+        take_turns(folders)
+        sent = requests_during(folder, lambda: take_turns(folders, 20, flags))
+        return {method: sent.get(method, 0) for method in ("create", "lookup", "getattr", "list")}
+
+    expected = {"create": 20, "lookup": 0, "getattr": 0, "list": 0}
+    as_user(user, is_ever_exact, measure, expected)
+
+
+def test_the_times_and_links_of_the_directory_are_fresh(folder, other_folder):
+    descriptor = os.open(other_folder, os.O_RDONLY)
+    for number in range(20):
+        take_turns((other_folder, folder), 4)
+        (folder / f"directory-{number}").mkdir()
+        seen = os.fstat(descriptor) if number % 2 else other_folder.stat()
+        assert seen.st_nlink == 3 + number
+        assert seen.st_mtime_ns == folder.stat().st_mtime_ns
+    os.close(descriptor)
+
+
+def test_its_rights_are_fresh(folder, other_folder):
+    for change, undo in [
+        (("chmod", "755"), ("chmod", "777")),
+        (("setfacl", "-m", f"u:{USER}:rx"), ("setfacl", "-b")),
+    ]:
+        as_user(USER, take_turns, (folder, other_folder))
+        subprocess.run([*change, folder], check=True)
+        for mine in (other_folder, folder):
+            with refused(errno.EACCES):
+                as_user(USER, create, mine / "refused")
+        subprocess.run([*undo, folder], check=True)
+
+
+def test_a_name_that_exists_is_opened_as_ever(folder, other_folder):
+    """Each is made on the other mount, and opened by a new process, of which nothing is known."""
+    for name in ("kept", "emptied", "exclusive", "private", "target", "read"):
+        (other_folder / name).write_text("text")
+    (other_folder / "private").chmod(0o600)
+    (other_folder / "link").symlink_to("target")
+    (other_folder / "directory").mkdir()
+
+    def after_turns(user, function, *arguments):
+        take_turns((folder, other_folder))
+        return as_user(user, function, *arguments)
+
+    after_turns(0, create, folder / "kept")
+    after_turns(0, create, folder / "emptied", os.O_TRUNC)
+    after_turns(0, create, folder / "link", os.O_TRUNC)
+    assert after_turns(0, (folder / "read").read_text) == "text"
+    with refused(errno.EEXIST):
+        after_turns(0, create, folder / "exclusive", os.O_EXCL)
+    with refused(errno.EACCES):
+        after_turns(USER, create, folder / "private", os.O_TRUNC)
+    with refused(errno.EISDIR):
+        after_turns(0, create, folder / "directory")
+    sizes = {"kept": 4, "emptied": 0, "exclusive": 4, "private": 4, "target": 0}
+    assert {name: (other_folder / name).stat().st_size for name in sizes} == sizes
+
+
+def forbid_new_files():
+    """With Landlock: a rule set that handles MAKE_REG, and has no rule that allows it."""
+    handled = ctypes.c_uint64(1 << 8)
+    rules = libc.syscall(444, ctypes.byref(handled), ctypes.c_size_t(8), 0)
+    assert rules >= 0, os.strerror(ctypes.get_errno())
+    assert libc.syscall(446, rules, 0) == 0
+
+
+def test_who_may_not_create_still_opens_what_exists(folder, other_folder, tmp_path):
+    def read(directory, name):
+        os.chdir(directory)
+        os.listdir(".")
+        descriptor = os.open(name, os.O_RDONLY | os.O_CREAT)
+        return os.read(descriptor, 10)
+
+    def read_in_a_sandbox(name):
+        take_turns((folder, other_folder))
+        forbid_new_files()
+        return read(folder, name)
+
+    for name in "abcd":
+        (other_folder / name).write_text("text")
+    assert Child(read_in_a_sandbox, "a").result() == b"text"
+    with bound(folder, tmp_path, read_only=True):
+        take_turns((folder, other_folder))
+        assert Child(read, tmp_path, "b").result() == b"text"
+
+    os.chown(folder, USER + 1, USER + 1)
+    folder.chmod(0o755)
+    for name, caller in ("c", Caller(USER)), ("d", Caller(0, capabilities=())):
+        take_turns((folder, other_folder))
+        assert caller.call(read, folder, name) == b"text"
+
+
+# ---- Cold paths ----
+
+
+def deep_file(folder):
+    path = folder.joinpath(f"top-{next(_numbers)}", *"abcdefghijk", "file")
+    path.parent.mkdir(parents=True)
+    path.write_text("text")
+    return path.relative_to(folder)
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_cold_path_is_looked_up_at_once(folder, other_folder, relative):
+    """Name by name, each directory would take a getattr as well."""
+
+    def measure():
+        base = folder / f"base-{next(_numbers)}"
+        path = deep_file(base)
+        there = other_folder / base.name
+        descriptor = os.open(there, os.O_PATH)
+
+        def read():
+            file = os.open(path if relative else there / path, os.O_RDONLY, dir_fd=descriptor)
+            assert os.read(file, 10) == b"text"
+            os.close(file)
+
+        sent = requests_during(other_folder, read)
+        os.close(descriptor)
+        return sent
+
+    is_ever_exact(measure, {"lookup": 13})
+
+
+def test_the_kernel_checks_each_directory_of_it(folder, other_folder):
+    path = deep_file(folder)
+    closed = folder / path.parents[5]
+    closed.chmod(0o700)
+    with refused(errno.EACCES):
+        as_user(USER, (other_folder / path).read_text)
+    assert (other_folder / path).read_text() == "text"
+    closed.rename(closed.with_name("moved"))
+    assert not (other_folder / path).exists()
