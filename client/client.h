@@ -23,6 +23,7 @@ struct client_attr {
     struct stat stat;        /* with what this client has written and not yet committed */
     uint64_t parent;         /* of a directory */
     uint64_t valid_until_ns; /* a cache above may keep the attributes so long; 0 for not at all */
+    uint32_t copies;         /* of its data; 0 for the cluster's setting, and in a view */
 };
 
 struct client_entry {

@@ -8,7 +8,7 @@ fuse_sources = files(
   'rights/submounts.c',
   'views/views.c',
   'intent/ahead.c', 'intent/creates.c',
-  'control/describe.c', 'control/sharing.c', 'control/threads.c',
+  'control/describe.c', 'control/list.c', 'control/sharing.c', 'control/threads.c',
   'control/verbs.c',
   'unmount/barrier.c', 'unmount/sync.c', 'unmount/watchdog.c',
   'handlers/attributes.c', 'handlers/directories.c', 'handlers/files.c', 'handlers/locks.c',

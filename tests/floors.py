@@ -21,7 +21,10 @@ PARTS = {
         " namespace trees fetch access daemon",
     ),
     "chunkserver": ("libring", "store . daemon"),
-    "fuse": ("libring client", "proc . cache locks rights views intent control unmount handlers daemon"),
+    "fuse": (
+        "libring client",
+        "proc . cache locks rights views intent control unmount handlers daemon",
+    ),
     "cli": ("libring client", "output . files keys trees watch cluster web"),
     "sim": (
         "libring client metaserver chunkserver",

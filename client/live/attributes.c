@@ -15,7 +15,8 @@ void live_hand_up(struct client *client, const Pb__Inode *inode, struct client_a
     Pb__Inode adjusted = *inode;
     if (S_ISREG(inode->mode))
         files_adjust(client->files, &adjusted);
-    *out = (struct client_attr){.stat = attributes_stat(&adjusted), .parent = inode->parent};
+    *out = (struct client_attr){
+        .stat = attributes_stat(&adjusted), .parent = inode->parent, .copies = inode->copies};
     if (item && !handles_pages_are_stale(client->handles, inode))
         out->valid_until_ns = cache_hand_up(client->cache, item);
 }

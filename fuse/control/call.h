@@ -60,6 +60,12 @@ struct attachment *attachment_of(const struct call *call);
 /* describe.c */
 verb_function describe_cluster, describe_chunkservers, describe_counters, describe_tree,
     describe_sum, describe_copies, describe_copies_in_force, describe_locations;
+/* Adds the lines of `user.rfs.locations`, and says whether all fit in so many bytes. */
+int describe_ranges(struct client *client, uint64_t ino, uint64_t offset, uint64_t length,
+                    size_t bytes_max, GString *text, bool *whole);
+
+/* list.c */
+verb_function describe_entries, describe_located_entries;
 
 /* sharing.c */
 verb_function give_ticket, yank_range, forget_clip, share_ranges, give_sealed_ticket, append_file;

@@ -94,6 +94,7 @@ int describe_copies_in_force(struct call *call)
 /* The last line is held back, since the next range may continue it. */
 struct lines {
     GString *text;
+    size_t bytes_max;
     uint64_t start, end;
     char *servers;
     bool full;
@@ -143,7 +144,7 @@ static void end_line(struct lines *lines)
     g_autofree char *servers = g_steal_pointer(&lines->servers);
     if (!servers || lines->full)
         return;
-    lines->full = lines->text->len + strlen(servers) > TEXT_BYTES_MAX;
+    lines->full = lines->text->len + strlen(servers) > lines->bytes_max;
     if (lines->full)
         g_string_append_printf(lines->text, "more %" PRIu64 "\n", lines->start);
     else
@@ -180,6 +181,19 @@ static int add_page(struct lines *lines, struct client *client, uint64_t ino, ui
     return 0;
 }
 
+int describe_ranges(struct client *client, uint64_t ino, uint64_t offset, uint64_t length,
+                    size_t bytes_max, GString *text, bool *whole)
+{
+    struct lines lines = {text, bytes_max};
+    int result = 0;
+    for (uint64_t at = offset, end = MIN(offset + length, FILE_BYTES_MAX);
+         result == 0 && at < end && !lines.full;)
+        result = add_page(&lines, client, ino, &at, end);
+    end_line(&lines);
+    *whole = !lines.full;
+    return result;
+}
+
 /* The argument is "OFFSET.LENGTH". */
 int describe_locations(struct call *call)
 {
@@ -189,12 +203,7 @@ int describe_locations(struct call *call)
         !g_ascii_string_to_unsigned(numbers[0], 10, 0, FILE_BYTES_MAX, &offset, NULL) ||
         !g_ascii_string_to_unsigned(numbers[1], 10, 0, FILE_BYTES_MAX, &length, NULL))
         return -EINVAL;
-
-    struct lines lines = {call->text};
-    int result = 0;
-    for (uint64_t at = offset, end = MIN(offset + length, FILE_BYTES_MAX);
-         result == 0 && at < end && !lines.full;)
-        result = add_page(&lines, call->mount->client, call->ino, &at, end);
-    end_line(&lines);
-    return result;
+    bool whole;
+    return describe_ranges(call->mount->client, call->ino, offset, length, TEXT_BYTES_MAX,
+                           call->text, &whole);
 }

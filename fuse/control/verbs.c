@@ -141,6 +141,8 @@ static const struct verb {
     {SET(CONTROL_XATTR_PREFIX "copies"), CHANGES, set_copies},
     {GET(LOCATE_XATTR), READS_LIVE, describe_copies},
     {GET(CONTROL_XATTR_PREFIX "locations."), READS_LIVE, describe_locations},
+    {GET(CONTROL_XATTR_PREFIX "list."), READS_LIVE, describe_entries},
+    {GET(CONTROL_XATTR_PREFIX "located."), READS_LIVE, describe_located_entries},
 
     {IOCTL(DESCRIBE), READS, ask_client},
     {GET(TREE_XATTR), READS, describe_tree},

@@ -2,8 +2,10 @@
 
 import errno
 import os
+from urllib.parse import unquote_to_bytes
 
 from support.calls import mode_of, opened, refused
+from support.counters import requests_during
 from support.data import content, disk_use
 from support.harness import KIB, MIB, Child, as_user
 
@@ -138,3 +140,69 @@ def test_appending_takes_a_reader_of_one_file_and_a_writer_of_the_other(folder, 
     as_user(2001, append, folder / "shared", folder / "public")
     assert (folder / "shared").read_text() == "sharedpublic"
     assert mode_of(folder / "shared") == 0o777
+
+
+def listing(path, verb="list"):
+    """Gives the numbers and the ranges of each name, and how many pages that took."""
+    entries, cookie, pages = {}, "0", 0
+    while cookie:
+        lines = iter(ask(path, f"{verb}.{cookie}").splitlines())
+        cookie, pages = None, pages + 1
+        for first, *words in map(str.split, lines):
+            if first == "more":
+                cookie = words[0]
+                continue
+            mode, *numbers, flag, name = words
+            ranges = list(iter(lines.__next__, "")) if flag == "+" else None
+            assert unquote_to_bytes(name) not in entries
+            entries[unquote_to_bytes(name)] = [int(first), int(mode, 8), *map(int, numbers)], ranges
+    return entries, pages
+
+
+def test_a_listing_says_what_lstat_and_each_files_xattrs_say(folder, other_folder):
+    for number in range(600):
+        (folder / f"{number:0100}").write_bytes(b"x" * (number % 3))
+    (folder / os.fsdecode(b"more 1\n%\xff")).write_bytes(b"x" * 200 * KIB)
+    os.setxattr(folder / f"{1:0100}", "user.rfs.copies", b"2")
+    os.utime(folder / f"{2:0100}", ns=(-1, 2**62))
+    (folder / "directory").mkdir()
+    (folder / "link").symlink_to("nowhere")
+
+    sent = requests_during(other_folder, lambda: listing(other_folder))
+    assert sum(sent.values()) < 60, "only a starved mount asks for any one file"
+    assert listing(other_folder)[1] == 2
+    entries, _ = listing(other_folder, "located")
+    assert sorted(entries) == sorted(os.listdir(os.fsencode(folder)))
+    for name, (numbers, ranges) in entries.items():
+        path = folder / os.fsdecode(name)
+        seen = path.lstat()
+        times = [*divmod(seen.st_mtime_ns, 10**9), *divmod(seen.st_atime_ns, 10**9)]
+        copies = int(ask(path, "copies")) if path.is_file() else 0
+        owners = [seen.st_uid, seen.st_gid]
+        assert numbers == [seen.st_ino, seen.st_mode, *owners, seen.st_size, *times, copies]
+        assert ranges == (ask(path, f"locations.0.{MIB}").splitlines() if copies else None)
+
+    (folder / "link").unlink()
+    assert b"link" not in listing(other_folder)[0]
+    with refused(errno.EINVAL):
+        ask(folder, "list.x")
+    with refused(errno.ENOTDIR):
+        ask(folder / f"{1:0100}", "list.0")
+
+
+def test_a_listing_takes_the_rights_that_those_calls_take(folder):
+    for name, mode in ("open", 0o644), ("closed", 0o640):
+        (folder / name).write_text("text")
+        (folder / name).chmod(mode)
+        os.chown(folder / name, 0, 50)
+
+    def known(**ids):
+        entries, _ = as_user(2001, listing, folder, "located", **ids)
+        return {name for name, (numbers, ranges) in entries.items() if numbers[-1] or ranges}
+
+    assert known() == {b"open"}
+    assert known(groups=[50]) == {b"open", b"closed"}
+    for mode in 0o744, 0o711:
+        folder.chmod(mode)
+        with refused(errno.EACCES):
+            known()

@@ -34,26 +34,52 @@ final class Copies {
     long end = start + Math.min(Math.max(length, 1), size - start);
     List<BlockLocation> blocks = new ArrayList<>();
     for (long at = start - start % block; at < end; at += block) {
-      blocks.add(locateBlock(file, at, Math.min(block, size - at)));
+      long bytes = Math.min(block, size - at);
+      blocks.add(describeBlock(rangesOf(file, at, bytes), at, bytes));
     }
     return blocks.toArray(new BlockLocation[0]);
   }
 
-  private static BlockLocation locateBlock(Path file, long start, long length) throws IOException {
-    Map<String, Long> bytesHeld = new LinkedHashMap<>(); // the mount names the nearest first
-    int copies = 0;
+  /** The same for a whole file, from all its lines of {@code user.rfs.locations}. */
+  static BlockLocation[] blocks(String ranges, long size) throws IOException {
+    final long block = RfsFileSystem.BLOCK_BYTES;
+    List<String> lines = Arrays.asList(ranges.split("\n"));
+    List<BlockLocation> blocks = new ArrayList<>();
+    for (long at = 0; at < size; at += block) {
+      blocks.add(describeBlock(lines, at, Math.min(block, size - at)));
+    }
+    return blocks.toArray(new BlockLocation[0]);
+  }
+
+  private static List<String> rangesOf(Path file, long start, long length) throws IOException {
+    List<String> lines = new ArrayList<>();
     for (long next = start; next >= 0; ) {
       String text = Xattrs.askAtLength(file, "locations." + next + "." + (start + length - next));
       next = -1;
       for (String line : text.split("\n")) {
-        String[] words = line.split(" ");
-        if (words[0].equals("more")) {
-          next = Long.parseLong(words[1]);
+        if (line.startsWith("more ")) {
+          next = Long.parseLong(line.split(" ")[1]);
+        } else {
+          lines.add(line);
         }
-        for (int i = 2; i < words.length; i++) {
-          bytesHeld.merge(words[i], Long.parseLong(words[1]), Long::sum);
+      }
+    }
+    return lines;
+  }
+
+  private static BlockLocation describeBlock(List<String> lines, long start, long length)
+      throws IOException {
+    Map<String, Long> bytesHeld = new LinkedHashMap<>(); // the mount names the nearest first
+    int copies = 0;
+    for (String line : lines) {
+      String[] words = line.split(" ");
+      for (int i = 2; i < words.length; i++) {
+        long from = Long.parseLong(words[0]);
+        long to = Math.min(from + Long.parseLong(words[1]), start + length);
+        if (to > Math.max(from, start)) {
+          bytesHeld.merge(words[i], to - Math.max(from, start), Long::sum);
+          copies = Math.max(copies, i - 1);
         }
-        copies = Math.max(copies, words.length - 2);
       }
     }
 

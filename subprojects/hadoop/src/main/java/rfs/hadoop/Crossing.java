@@ -102,8 +102,7 @@ final class Crossing {
     }
     if (stat.exists()) {
       found.put(
-          top.relativize(file),
-          Arrays.asList(stat.id("ino"), stat.mode(), stat.size(), stat.modified()));
+          top.relativize(file), Arrays.asList(stat.ino, stat.mode(), stat.size(), stat.modified()));
     }
   }
 

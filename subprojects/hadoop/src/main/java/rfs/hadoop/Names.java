@@ -30,11 +30,18 @@ final class Names {
     if (isAscii(name)) {
       return Paths.get(name);
     }
-    StringBuilder uri = new StringBuilder("file:///");
+    StringBuilder escaped = new StringBuilder();
     for (byte octet : name.getBytes(StandardCharsets.UTF_8)) {
-      uri.append(String.format("%%%02X", octet));
+      escaped.append(String.format("%%%02X", octet));
     }
-    return Paths.get(URI.create(uri.toString())).getFileName();
+    return fromEscaped(escaped.toString());
+  }
+
+  /** For a name whose bytes are percent-encoded. */
+  static Path fromEscaped(String name) {
+    return name.indexOf('%') < 0
+        ? Paths.get(name)
+        : Paths.get(URI.create("file:///" + name)).getFileName();
   }
 
   /** Gives the last name of a path. */

@@ -96,7 +96,7 @@ final class Renames {
       throw new FileAlreadyExistsException("Already exists: " + what);
     }
     try {
-      if (target.exists() && target.id("ino").equals(source.id("ino"))) {
+      if (target.exists() && target.ino == source.ino) {
         Files.delete(from);
       } else {
         if (target.isDirectory()) {

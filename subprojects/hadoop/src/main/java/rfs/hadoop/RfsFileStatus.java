@@ -20,6 +20,11 @@ final class RfsFileStatus extends FileStatus {
   private short copies;
 
   RfsFileStatus(Stat stat, org.apache.hadoop.fs.Path path) throws IOException {
+    this(stat, path, (short) 0);
+  }
+
+  /** The copies are 0 if they are not known. */
+  RfsFileStatus(Stat stat, org.apache.hadoop.fs.Path path, short copies) throws IOException {
     super(
         stat.isDirectory() ? 0 : stat.size(),
         stat.isDirectory(),
@@ -28,15 +33,17 @@ final class RfsFileStatus extends FileStatus {
         stat.modifiedMs(),
         stat.accessedMs(),
         new FsPermission((short) (stat.mode() & 01777)),
-        nameOf(USERS, stat, "uid", "owner"),
-        nameOf(GROUPS, stat, "gid", "group"),
+        nameOf(USERS, stat.uid, stat, "uid", "owner"),
+        nameOf(GROUPS, stat.gid, stat, "gid", "group"),
         path);
     this.file = stat.file;
+    this.copies = copies;
   }
 
-  private static String nameOf(Map<Object, String> known, Stat stat, String id, String principal)
+  private static String nameOf(
+      Map<Object, String> known, int number, Stat stat, String id, String principal)
       throws IOException {
-    String name = known.get(stat.id(id));
+    String name = known.get(number);
     if (name == null) {
       // The id is read again beside the name, in case the owner has just changed.
       Map<String, Object> both =

@@ -21,10 +21,10 @@ import java.util.Arrays;
 import java.util.Collections;
 import java.util.EnumSet;
 import java.util.HashSet;
+import java.util.Iterator;
 import java.util.List;
 import java.util.Map;
 import java.util.Set;
-import java.util.TreeMap;
 import org.apache.hadoop.HadoopIllegalArgumentException;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.BlockLocation;
@@ -37,8 +37,11 @@ import org.apache.hadoop.fs.FileChecksum;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.FsStatus;
+import org.apache.hadoop.fs.LocatedFileStatus;
 import org.apache.hadoop.fs.Options;
 import org.apache.hadoop.fs.Path;
+import org.apache.hadoop.fs.PathFilter;
+import org.apache.hadoop.fs.RemoteIterator;
 import org.apache.hadoop.fs.XAttrSetFlag;
 import org.apache.hadoop.fs.permission.FsPermission;
 import org.apache.hadoop.security.AccessControlException;
@@ -369,12 +372,12 @@ public final class RfsFileSystem extends FileSystem {
   public void concat(Path target, Path[] sources) throws IOException {
     Stat to = with(target, found -> requireFile(found, target));
     List<java.nio.file.Path> files = new ArrayList<>();
-    Set<Object> seen = new HashSet<>(Collections.singleton(to.id("ino")));
+    Set<Object> seen = new HashSet<>(Collections.singleton(to.ino));
     for (Path source : sources) {
       Stat from = with(source, found -> requireFile(found, source));
       if (from.size() == 0
           || !from.file.getParent().equals(to.file.getParent())
-          || !seen.add(from.id("ino"))) {
+          || !seen.add(from.ino)) {
         throw new HadoopIllegalArgumentException(
             "A source must be named once, not be empty, and lie beside the target: " + source);
       }
@@ -496,35 +499,68 @@ public final class RfsFileSystem extends FileSystem {
 
   @Override
   public FileStatus[] listStatus(Path path) throws IOException {
+    return list(path, false).toArray(new FileStatus[0]);
+  }
+
+  @Override
+  protected RemoteIterator<LocatedFileStatus> listLocatedStatus(Path path, PathFilter filter)
+      throws IOException {
+    List<FileStatus> statuses = list(path, true);
+    statuses.removeIf(status -> !filter.accept(status.getPath()));
+    Iterator<FileStatus> rest = statuses.iterator();
+    return new RemoteIterator<LocatedFileStatus>() {
+      @Override
+      public boolean hasNext() {
+        return rest.hasNext();
+      }
+
+      @Override
+      public LocatedFileStatus next() throws IOException {
+        FileStatus status = rest.next();
+        if (status instanceof LocatedFileStatus) {
+          return (LocatedFileStatus) status;
+        }
+        return new LocatedFileStatus(
+            status, status.isFile() ? getFileBlockLocations(status, 0, status.getLen()) : null);
+      }
+    };
+  }
+
+  /** With {@code located}, those whose blocks came with the listing are LocatedFileStatus. */
+  private List<FileStatus> list(Path path, boolean located) throws IOException {
     statistics.incrementReadOps(1);
     Path qualified = makeQualified(path);
     return with(
         qualified,
         found ->
             found.isDirectory()
-                ? listEntries(found.file, qualified)
-                : new FileStatus[] {new RfsFileStatus(found, qualified)});
+                ? listEntries(found.file, qualified, located)
+                : new ArrayList<>(Collections.singleton(new RfsFileStatus(found, qualified))));
   }
 
   /** Hadoop has no use for symlinks, so each is shown as what it leads to. */
-  private FileStatus[] listEntries(java.nio.file.Path directory, Path parent) throws IOException {
+  private List<FileStatus> listEntries(java.nio.file.Path directory, Path parent, boolean located)
+      throws IOException {
     String prefix = parent.isRoot() ? "/" : parent.toUri().getPath() + "/";
-    Map<String, FileStatus> statuses = new TreeMap<>();
-    for (java.nio.file.Path entry : Trash.visibleEntries(directory)) {
-      String name = Names.of(entry);
-      Path path = new Path(SCHEME, null, prefix + name);
-      Stat stat = Stat.of(entry);
+    List<FileStatus> statuses = new ArrayList<>();
+    for (Listing.Entry entry : Listing.of(directory, located)) {
+      Path path = new Path(SCHEME, null, prefix + entry.name);
+      Stat stat = entry.stat;
       try {
         if (stat.isLink()) {
-          statuses.put(name, getFileStatus(path));
+          statuses.add(getFileStatus(path));
         } else if (stat.isFile() || stat.isDirectory()) {
-          statuses.put(name, new RfsFileStatus(stat, path));
+          FileStatus status = new RfsFileStatus(stat, path, entry.copies);
+          statuses.add(
+              entry.ranges == null
+                  ? status
+                  : new LocatedFileStatus(status, Copies.blocks(entry.ranges, stat.size())));
         }
       } catch (NoSuchFileException | FileNotFoundException | AccessControlException e) {
         LOGGER.debug("{} is gone, or is a symlink to nothing in the mount", path, e);
       }
     }
-    return statuses.values().toArray(new FileStatus[0]);
+    return statuses;
   }
 
   // ---- Attributes ----

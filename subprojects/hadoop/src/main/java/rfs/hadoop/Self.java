@@ -33,6 +33,6 @@ final class Self {
   }
 
   static boolean actsAsOwnerOf(Stat stat) {
-    return ACTS_FOR_ANY_OWNER || stat.id("uid").equals(USER);
+    return ACTS_FOR_ANY_OWNER || Integer.valueOf(stat.uid).equals(USER);
   }
 }

@@ -17,19 +17,46 @@ final class Stat {
   private static final int LINK = 0120000;
 
   final Path file;
-  private final Map<String, Object> fields;
-  private final int mode;
+  final long ino;
+  final int uid;
+  final int gid;
+  private final int mode; // 0 for a missing name
+  private final long size;
+  private final FileTime modified;
+  private final FileTime accessed;
 
-  private Stat(Path file, Map<String, Object> fields) {
+  Stat(
+      Path file,
+      long ino,
+      int mode,
+      int uid,
+      int gid,
+      long size,
+      FileTime modified,
+      FileTime accessed) {
     this.file = file;
-    this.fields = fields;
-    this.mode = fields == null ? 0 : (Integer) fields.get("mode");
+    this.ino = ino;
+    this.mode = mode;
+    this.uid = uid;
+    this.gid = gid;
+    this.size = size;
+    this.modified = modified;
+    this.accessed = accessed;
   }
 
   /** A missing name is no error. */
   static Stat of(Path file) throws IOException {
     try {
-      return new Stat(file, Files.readAttributes(file, FIELDS, LinkOption.NOFOLLOW_LINKS));
+      Map<String, Object> fields = Files.readAttributes(file, FIELDS, LinkOption.NOFOLLOW_LINKS);
+      return new Stat(
+          file,
+          (Long) fields.get("ino"),
+          (Integer) fields.get("mode"),
+          (Integer) fields.get("uid"),
+          (Integer) fields.get("gid"),
+          (Long) fields.get("size"),
+          (FileTime) fields.get("lastModifiedTime"),
+          (FileTime) fields.get("lastAccessTime"));
     } catch (IOException e) {
       if (e instanceof NoSuchFileException || Errors.cannotExist(e, file)) {
         return missing(file);
@@ -39,11 +66,11 @@ final class Stat {
   }
 
   static Stat missing(Path file) {
-    return new Stat(file, null);
+    return new Stat(file, 0, 0, 0, 0, 0, null, null);
   }
 
   boolean exists() {
-    return fields != null;
+    return mode != 0;
   }
 
   boolean isDirectory() {
@@ -63,16 +90,11 @@ final class Stat {
   }
 
   long size() {
-    return (Long) fields.get("size");
-  }
-
-  /** Gives "ino", "uid" or "gid". */
-  Object id(String name) {
-    return fields.get(name);
+    return size;
   }
 
   FileTime modified() {
-    return (FileTime) fields.get("lastModifiedTime");
+    return modified;
   }
 
   long modifiedMs() {
@@ -80,6 +102,6 @@ final class Stat {
   }
 
   long accessedMs() {
-    return ((FileTime) fields.get("lastAccessTime")).toMillis();
+    return accessed.toMillis();
   }
 }

@@ -90,18 +90,12 @@ final class Trash {
     }
   }
 
-  /** Lists a directory without what is being deleted, and sweeps away what a crash has left. */
-  static List<Path> visibleEntries(Path directory) throws IOException {
-    List<Path> visible = new ArrayList<>();
-    for (Path entry : entries(directory)) {
-      String name = entry.getFileName().toString();
-      if (!isHidden(name)) {
-        visible.add(entry);
-      } else if (hiddenAtMs(name) < System.currentTimeMillis() - ABANDONED_AFTER_MS) {
-        sweep(entry);
-      }
+  /** Says whether a listing shows the entry, and sweeps it away if a crash has left it. */
+  static boolean isShown(String name, Path entry) {
+    if (isHidden(name) && hiddenAtMs(name) < System.currentTimeMillis() - ABANDONED_AFTER_MS) {
+      sweep(entry);
     }
-    return visible;
+    return !isHidden(name);
   }
 
   private static long hiddenAtMs(String name) {

@@ -23,10 +23,12 @@ import org.apache.hadoop.fs.FileContext;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.InvalidPathException;
+import org.apache.hadoop.fs.LocatedFileStatus;
 import org.apache.hadoop.fs.Options;
 import org.apache.hadoop.fs.ParentNotDirectoryException;
 import org.apache.hadoop.fs.Path;
 import org.apache.hadoop.fs.PathIsNotEmptyDirectoryException;
+import org.apache.hadoop.fs.RemoteIterator;
 import org.apache.hadoop.fs.permission.FsPermission;
 import org.apache.hadoop.security.AccessControlException;
 import org.junit.After;
@@ -40,6 +42,7 @@ public class AdapterTest {
   private static final String MOUNT = System.getProperty("rfs.test.mount");
   private static final Path TOP = new Path("/adapter");
   private static final Path FILE = new Path(TOP, "file");
+  private static final String PUT_AT = "dd of=file bs=64K seek=$at conv=notrunc status=none";
   private static final String LEFT_BY_A_DELETE =
       ".rfs-deleted-1000-00000000-0000-0000-0000-000000000000";
 
@@ -438,6 +441,39 @@ public class AdapterTest {
     assertThat(blocks[1].getOffset() + blocks[1].getLength()).isEqualTo(size);
     assertThat(blocks[1].getNames()).hasSize(3).doesNotHaveDuplicates();
     assertThat(blocks[1].getTopologyPaths()[0]).matches("/[^/]+/" + blocks[1].getHosts()[0]);
+  }
+
+  @Test
+  public void aListingSaysWhatTheCallsOnEachFileSay() throws Exception {
+    for (int i = 0; i < 400; i++) { // more than one page
+      write(fs, new Path(TOP, String.format("%0200d", i)), i % 2 == 0 ? "text" : "");
+    }
+    write(fs, new Path(TOP, "more 1%41\n\u00e9"), "odd");
+    fs.mkdirs(new Path(TOP, "directory"));
+    inTop("sh", "-c", "for at in 0 2047 6000; do head -c 128K /dev/zero | " + PUT_AT + "; done");
+    fs.setReplication(FILE, (short) 2);
+    fs.setTimes(FILE, 1234, 5678);
+
+    int count = 0;
+    for (RemoteIterator<LocatedFileStatus> all = other.listLocatedStatus(TOP); all.hasNext(); ) {
+      LocatedFileStatus listed = all.next();
+      FileStatus status = fs.getFileStatus(listed.getPath());
+      assertThat(describe(listed)).isEqualTo(describe(status));
+      if (status.isFile()) {
+        assertThat(Arrays.toString(listed.getBlockLocations()))
+            .isEqualTo(Arrays.toString(fs.getFileBlockLocations(status, 0, status.getLen())));
+      }
+      count++;
+    }
+    assertThat(count).isEqualTo(403);
+    assertThat(other.listStatus(TOP)).hasSize(403).isSorted();
+    assertThat(Listing.of(local(""), true))
+        .as("none has been asked for by itself")
+        .allMatch(entry -> entry.stat.isDirectory() || entry.ranges != null);
+  }
+
+  private static String describe(FileStatus status) {
+    return status.getReplication() + status.toString().replaceAll(".*Status\\{|replication=.", "");
   }
 
   @Test
