@@ -4,6 +4,7 @@ import ctypes
 import errno
 import itertools
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -103,6 +104,18 @@ def test_a_name_that_exists_is_opened_as_ever(folder, other_folder):
     assert {name: (other_folder / name).stat().st_size for name in sizes} == sizes
 
 
+def test_a_running_program_is_not_emptied_through_a_name_that_was_presumed_absent(
+    folder, other_folder
+):
+    shutil.copy("/bin/cat", other_folder / "cat")
+    os.link(other_folder / "cat", other_folder / "alias")
+    with subprocess.Popen([folder / "cat"], stdin=subprocess.PIPE):
+        take_turns((folder, other_folder))
+        with refused(errno.ETXTBSY):
+            Child(create, folder / "alias", os.O_TRUNC).result()
+    assert (other_folder / "cat").stat().st_size == os.stat("/bin/cat").st_size
+
+
 def forbid_new_files():
     """With Landlock: a rule set that handles MAKE_REG, and has no rule that allows it."""
     handled = ctypes.c_uint64(1 << 8)
@@ -114,7 +127,7 @@ def forbid_new_files():
 def test_who_may_not_create_still_opens_what_exists(folder, other_folder, tmp_path):
     def read(directory, name):
         os.chdir(directory)
-        os.listdir(".")
+        os.close(os.open(".", os.O_RDONLY))  # a check of rights that is not for a create
         descriptor = os.open(name, os.O_RDONLY | os.O_CREAT)
         return os.read(descriptor, 10)
 
