@@ -65,6 +65,8 @@ class Round:
     def freeze_a_mount_past_its_timeout(self):
         if self.with_locks:
             self.may_fail.add(1)
+        for work in self.works:
+            (work.notes / "away-1").touch()
         with frozen(self.cluster.mounts[1]):
             outlast(CLIENT_TIMEOUT_S + 1, "client_timeout")
             self.await_progress(mounts=[0])

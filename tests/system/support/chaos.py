@@ -127,11 +127,17 @@ class Replacements(Work):
         draft = top / draw.choice([".", "drafts"]) / f"draft-{me}-{step}"
         draft.write_bytes(record(me, step, size=draw_size(draw)))
         draft.rename(top / str(me))
-        self.read(top, 1 - me, cut=False)
+        self.read(top, 1 - me, cut=False, may_be_gone=(self.notes / f"away-{me}").exists)
 
-    def read(self, top, who, cut):
+    def read(self, top, who, cut, may_be_gone=lambda: False):
         least = -1 if cut else self.done(who) - 1
-        owner, step = words_of((top / str(who)).read_bytes())
+        with open(top / str(who), "rb") as file:
+            try:
+                owner, step = words_of(file.read())
+            except OSError as error:  # a replaced file that only an absent mount had open is freed
+                if error.errno == errno.ESTALE and may_be_gone() and self.done(who) > least + 1:
+                    return
+                raise
         assert owner == who and step >= least, f"{top}/{who} has step {step}, after {least}"
 
     def check(self, top, cut):
