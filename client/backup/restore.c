@@ -59,9 +59,13 @@ static int read_head(struct reading *reading, Pb__BackupHead **out)
 
 typedef int page_visitor(struct client *client, const Pb__BackupPage *page);
 
-/* `visit` may be NULL. Gives the number of pages. */
+struct measures {
+    uint64_t pages, highest_ino;
+};
+
+/* With a `visit`, it has been measured before. */
 static int read_all(struct client *client, const struct backup_stream *stream, page_visitor *visit,
-                    uint64_t *pages, Pb__BackupHead **head)
+                    struct measures *measures, Pb__BackupHead **head)
 {
     struct reading reading = {stream};
     autofree_message(Pb__BackupHead) first = NULL;
@@ -74,12 +78,16 @@ static int read_all(struct client *client, const struct backup_stream *stream, p
             error = -EBADMSG;
         if (error || page->last)
             break;
+        struct key_fields key;
+        for (size_t i = 0; !visit && i < page->n_items; i++)
+            if (key_parse(span_of_field(page->items[i]->key), &key))
+                measures->highest_ino = MAX(measures->highest_ino, key.id);
         error = visit ? visit(client, page) : 0;
         reading.pages++;
         if (visit && stream->progress)
-            stream->progress(stream->context, reading.pages, *pages);
+            stream->progress(stream->context, reading.pages, measures->pages);
     }
-    *pages = reading.pages;
+    measures->pages = reading.pages;
     if (!error && head)
         *head = g_steal_pointer(&first);
     return error;
@@ -87,8 +95,7 @@ static int read_all(struct client *client, const struct backup_stream *stream, p
 
 int backup_check(const struct backup_stream *stream, Pb__BackupHead **head)
 {
-    uint64_t pages;
-    return read_all(NULL, stream, NULL, &pages, head);
+    return read_all(NULL, stream, NULL, &(struct measures){0}, head);
 }
 
 /* ---- Changing the map ---- */
@@ -324,10 +331,12 @@ static int load_the_rest(struct client *client, const Pb__BackupPage *page)
 }
 
 /* The catalog comes last, so that it lists no snapshot that some partition lacks. */
-static int tell_all(struct client *client, const Pb__BackupHead *head, Pb__BackupPage__Step step)
+static int tell_all(struct client *client, const Pb__BackupHead *head, uint64_t highest_ino,
+                    Pb__BackupPage__Step step)
 {
     Pb__BackupPage request = PB__BACKUP_PAGE__INIT;
     request.step = step;
+    request.highest_ino = highest_ino;
     g_autofree Pb__Snapshot **snapshots = request.snapshots =
         g_new(Pb__Snapshot *, head->n_older + 1);
     for (size_t i = 0; step == PB__BACKUP_PAGE__STEP__END && i < head->n_older; i++)
@@ -371,7 +380,8 @@ static int ask_step(struct client *client, uint64_t *step)
 }
 
 /* Gives -ERR_SUPERSEDED if there is nothing left to resume. */
-static int begin(struct client *client, const Pb__BackupHead *head, bool resume)
+static int begin(struct client *client, const Pb__BackupHead *head, uint64_t highest_ino,
+                 bool resume)
 {
     autofree_message(Pb__Inode) root = NULL;
     autofree_message(Pb__SnapshotList) list = NULL;
@@ -392,7 +402,8 @@ static int begin(struct client *client, const Pb__BackupHead *head, bool resume)
     if (used && step == PB__BACKUP_PAGE__STEP__END && !map_is_loading(map))
         return -ERR_SUPERSEDED;
     error = inherit_set_stage(client, which);
-    return error || used ? error : tell_all(client, head, PB__BACKUP_PAGE__STEP__BEGIN);
+    return error || used ? error
+                         : tell_all(client, head, highest_ino, PB__BACKUP_PAGE__STEP__BEGIN);
 }
 
 int backup_restore(struct client *client, const struct backup_stream *stream, bool resume,
@@ -400,22 +411,22 @@ int backup_restore(struct client *client, const struct backup_stream *stream, bo
 {
     *report = (struct restore_report){0};
     autofree_message(Pb__BackupHead) head = NULL;
-    uint64_t pages;
-    int error = read_all(client, stream, NULL, &pages, &head);
-    if (error || (error = begin(client, head, resume)))
+    struct measures measures = {0};
+    int error = read_all(client, stream, NULL, &measures, &head);
+    if (error || (error = begin(client, head, measures.highest_ino, resume)))
         return error == -ERR_SUPERSEDED ? 0 : error;
     report->loaded = true;
     error = inherit_chunkservers(client, head, report);
     if (!error)
-        error = read_all(client, stream, load_directories, &pages, NULL);
+        error = read_all(client, stream, load_directories, &measures, NULL);
     if (!error)
-        error = read_all(client, stream, load_the_rest, &pages, NULL);
+        error = read_all(client, stream, load_the_rest, &measures, NULL);
     if (!error)
         error = load_catalog(client, head);
     if (!error)
         error = inherit_copies(client);
     if (!error)
-        error = tell_all(client, head, PB__BACKUP_PAGE__STEP__END);
+        error = tell_all(client, head, measures.highest_ino, PB__BACKUP_PAGE__STEP__END);
     if (!error && head->map)
         error = inherit_map(client, head->map, report);
     return error ? error : inherit_set_stage(client, RESTORE_LOADED);

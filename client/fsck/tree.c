@@ -131,7 +131,8 @@ static void begin_inode(struct tree_check *check, uint64_t ino, struct span valu
     }
 
     check->entries = check->subdirectories = check->names = check->xattrs = 0;
-    check->highest_id = ino;
+    if (!id_is_handed(ino))
+        check->highest_id = ino;
     if (inode->parent && ino != ROOT_INO)
         add_name(check, inode->parent, span_of_field(inode->name));
     if (!inode->nlink) {
@@ -177,6 +178,13 @@ static void add_inode_key(struct tree_check *check, const struct key_fields *key
     }
 }
 
+/* A new directory whose partition has missed the notice is made by its first use. */
+static void have_it_made(const struct pass *pass, uint64_t ino)
+{
+    autofree_message(Pb__Inode) inode = NULL;
+    router_get_inode(pass->router, ino, FSCK_CALL_TIMEOUT_NS, &inode);
+}
+
 void tree_check_key(struct tree_check *check, const struct key_fields *key, struct span value)
 {
     if (check->inode && (key->kind != KEY_INODE || key->id != check->inode->ino))
@@ -188,6 +196,8 @@ void tree_check_key(struct tree_check *check, const struct key_fields *key, stru
         pass_report(check->pass, key->id, 0, "is listed for removal, but is in use or gone");
     else if (key->kind == KEY_NUMBER && key->id == NUMBER_NEXT_INO && value.size == 8)
         check->next_id = get_big_endian(value.data, 8);
+    else if (key->kind == KEY_COMMITTED && id_is_handed(key->id) && check->pass->number == 2)
+        have_it_made(check->pass, key->id);
     else if (key->kind == KEY_PREPARED)
         pass_report(check->pass, 0, 0, "transaction %016" PRIx64 " is left undecided", key->id);
 }

@@ -8,6 +8,7 @@
 #include "client/session/handles.h"
 #include "client/session/prefetch.h"
 #include "client/trees/trees.h"
+#include "format/inode.h"
 
 #define LOOKUP_TRIES 8
 #define DROP_PAUSE_NS MILLISECONDS(50)
@@ -182,6 +183,8 @@ int live_link(struct client *client, uint64_t ino, uint64_t directory, struct sp
     request.directory = directory;
     request.name = field_of_span(name);
     request.ino = ino;
+    const struct item *known = cache_find(client->cache, subject_inode(ino));
+    request.type = known ? known->inode->mode & S_IFMT : 0;
     g_auto(scoped_exchange) exchange = {.client = client};
     exchange_touch(&exchange, subject_inode(ino));
     return add_name(&exchange, &method_link, directory, name, &request, out);
@@ -205,7 +208,9 @@ static int remove_name(struct client *client, uint64_t directory, struct span na
     request.name = field_of_span(name);
     request.is_rmdir = is_rmdir;
     g_auto(scoped_exchange) exchange = {.client = client};
-    touch_name_and_inode(&exchange, directory, name);
+    const struct item *removed = touch_name_and_inode(&exchange, directory, name);
+    if (removed && is_rmdir)
+        exchange_touch(&exchange, subject_listing(removed->target));
     int error = change_name(&exchange, &method_remove, directory, name, &request);
     const Pb__Inode *file = error ? NULL : changed_file(exchange.reply.body, 0, 0);
     if (file)
@@ -276,6 +281,17 @@ static int describe_source(struct client *client, const Pb__RenameRequest *reque
     return error == -ENOENT || error == -ESTALE ? 0 : error;
 }
 
+static void guess_leaf(struct client *client, const struct item *source, Pb__RenameRequest *request)
+{
+    if (!source || !S_ISDIR(source->type))
+        return;
+    const struct item *moved = cache_find(client->cache, subject_inode(source->target));
+    const struct item *to = cache_find(client->cache, subject_inode(request->to_directory));
+    request->leaf = (!moved || inode_may_be_leaf(moved->inode)) &&
+                    (to || request->to_directory == request->from_directory);
+    request->to_path_hash = to ? to->inode->path_hash : 0;
+}
+
 int live_rename(struct client *client, uint64_t from_directory, struct span from_name,
                 uint64_t to_directory, struct span to_name, unsigned flags)
 {
@@ -294,7 +310,7 @@ int live_rename(struct client *client, uint64_t from_directory, struct span from
     request.written = written.ino ? &written : NULL;
 
     g_auto(scoped_exchange) exchange = {.client = client};
-    touch_name_and_inode(&exchange, from_directory, from_name);
+    guess_leaf(client, touch_name_and_inode(&exchange, from_directory, from_name), &request);
     const struct item *replaced = touch_name_and_inode(&exchange, to_directory, to_name);
     Pb__Entry guess = PB__ENTRY__INIT;
     if (replaced) {

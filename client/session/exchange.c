@@ -29,6 +29,7 @@ int exchange_send(struct exchange *exchange, const struct rpc_method *method, ui
     exchange->sent = true;
     exchange->partition = id_partition(ino);
     exchange->began = cache_moment(client->cache);
+    exchange->began_ns = env_now(client->env);
 
     struct routed_request request = {
         .method = method,
@@ -230,9 +231,41 @@ void exchange_take_xattrs(struct exchange *exchange, const Pb__Attr *attr, const
     }
 }
 
+static struct item *claim_promised(struct exchange *exchange, struct subject subject)
+{
+    struct client *client = exchange->client;
+    struct lease lease =
+        peers_promised_lease(client->peers, id_partition(subject.ino), exchange->began_ns);
+    if (!lease.generation || cache_find(client->cache, subject) ||
+        !cache_undisturbed_since(client->cache, subject.key, exchange->began))
+        return NULL;
+    struct item *item = cache_claim(client->cache, subject);
+    if (item)
+        item->lease = lease;
+    return item;
+}
+
+static void take_new_directory(struct exchange *exchange, const Pb__Inode *inode)
+{
+    struct item *item = claim_promised(exchange, subject_inode(inode->ino));
+    if (item) {
+        item->inode = inode_share(inode);
+        item->pages_version = PAGES_UNKNOWN;
+        cache_weigh(exchange->client->cache, item);
+    }
+    if ((item = claim_promised(exchange, subject_listing(inode->ino)))) {
+        item->dirents = dirents_create(inode->ino);
+        item->dirents->known_through = COOKIE_END;
+        cache_weigh(exchange->client->cache, item);
+    }
+}
+
 void exchange_take_changed_attrs(struct exchange *exchange)
 {
     const Pb__ChangeReply *reply = exchange->reply.body;
+    const Pb__Attr *last = reply->n_attrs ? reply->attrs[reply->n_attrs - 1] : NULL;
+    if (reply->promised && last && last->inode)
+        take_new_directory(exchange, last->inode);
     for (size_t i = 0; i < reply->n_attrs; i++)
         exchange_take_attr(exchange, reply->attrs[i]);
 }

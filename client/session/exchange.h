@@ -21,6 +21,7 @@ struct exchange {
     rpc_reply reply;
     uint32_t partition;
     uint64_t began; /* a cache_moment() */
+    uint64_t began_ns;
     bool sent;
     int result;
     size_t touched_count;

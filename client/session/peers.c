@@ -20,6 +20,8 @@ struct peer {
     struct peers *peers;
     uint64_t id;
     uint64_t generation, lease_end_ns;
+    uint64_t map_version,
+        steady_since_ns;  /* since then, its renewals have had that and `generation` */
     uint64_t holds_round; /* of the report that it wants */
     bool tried, silent;   /* a heartbeat has ended; the last one failed */
     bool short_of_space;
@@ -54,6 +56,20 @@ uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease)
         return 0;
     return term->primary->lease_end_ns > env_now(peers->client->env) ? term->primary->lease_end_ns
                                                                      : 0;
+}
+
+/* Every renewal that is running must have been made by this map, since one from before the server
+ * had the partition may reach further than its next primary waits. */
+struct lease peers_promised_lease(const struct peers *peers, uint32_t partition, uint64_t asked_ns)
+{
+    const struct client *client = peers->client;
+    const struct map *map = router_map(client->router);
+    const struct peer *primary =
+        partition < peers->term_count ? peers->terms[partition].primary : NULL;
+    if (!primary || primary->map_version != map->pb->version ||
+        primary->steady_since_ns + client->config->lease_ns > asked_ns)
+        return (struct lease){0};
+    return (struct lease){primary->generation, map_partition(map, partition)->epoch, partition};
 }
 
 /* ---- Recalls ---- */
@@ -218,7 +234,10 @@ static void take_renewal(struct peer *peer, link_id link, const Pb__HeartbeatRep
     uint64_t end_ns = asked_ns + lease_ns - lease_ns / MARGIN_DIVISOR;
     bool same_leases = peer->generation == renewal->lease_generation;
     peer->lease_end_ns = same_leases ? MAX(peer->lease_end_ns, end_ns) : end_ns;
+    if (!same_leases || peer->map_version != renewal->map_version)
+        peer->steady_since_ns = env_now(client->env);
     peer->generation = renewal->lease_generation;
+    peer->map_version = renewal->map_version;
 }
 
 static void beat(struct peer *peer, link_id link)

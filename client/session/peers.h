@@ -14,6 +14,10 @@ void peers_destroy(struct peers *peers);
 /* Until when the lease holds, or 0 if it does not now. A later renewal may make it hold again. */
 uint64_t peers_lease_end(const struct peers *peers, const struct lease *lease);
 
+/* The lease that another partition has promised for this one, in reply to a request that was first
+ * sent then. Its generation is 0 if it cannot be counted on. */
+struct lease peers_promised_lease(const struct peers *peers, uint32_t partition, uint64_t asked_ns);
+
 /* Did the partition's primary last say that it takes only changes which free space? */
 bool peers_short_of_space(const struct peers *peers, uint32_t partition);
 

@@ -16,6 +16,20 @@ static inline uint32_t id_partition(uint64_t id)
     return id & 0xffff;
 }
 
+/* A *handed* inode number is picked by another partition, its *source*. The counter is this, plus
+ * the source's serial number times the number of partitions, plus the source. */
+#define HANDED_COUNTER_FIRST (UINT64_C(1) << 46)
+
+static inline bool id_is_handed(uint64_t ino)
+{
+    return ino >> 16 >= HANDED_COUNTER_FIRST;
+}
+
+static inline uint32_t id_source(uint64_t handed, uint32_t partitions)
+{
+    return (uint32_t)(((handed >> 16) - HANDED_COUNTER_FIRST) % partitions);
+}
+
 /* Order pointers to 64-bit numbers; the second is for a GTree whose keys are such pointers. */
 static inline int ids_compare(const void *left, const void *right)
 {

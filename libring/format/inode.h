@@ -28,6 +28,12 @@ static inline bool inode_has_just_trees(const Pb__Inode *inode, const uint64_t *
     return inode->n_trees == count && inode_has_trees(inode, trees, count);
 }
 
+/* Is it a directory with none in it, and so few entries that a move may look through them? */
+static inline bool inode_may_be_leaf(const Pb__Inode *inode)
+{
+    return inode->nlink == 2 && inode->entry_count <= 4096;
+}
+
 /* How much of the range fallocate has set aside, written since or not. */
 static inline uint64_t inode_reserved_within(const Pb__Inode *inode, uint64_t from, uint64_t to)
 {

@@ -48,6 +48,8 @@ enum key_number {
     NUMBER_LOSSES = 5,          /* commits that it has taken back */
     NUMBER_LAST_GENERATION = 6, /* that the catalog has given out */
     NUMBER_RESTORE_STEP = 7,    /* the last BackupPage.Step but PAGE that it was sent */
+    NUMBER_NEXT_HANDED = 8,     /* see id_is_handed() */
+    NUMBER_FORGOTTEN_NS = 9,    /* see commit/handed.c */
     NUMBER_DEBTS = 12,          /* no number, but Debts */
     NUMBER_CLOSED_TREE = 16,    /* that is being reverted, or 0 */
     NUMBER_PASS = 17,           /* twice the newest pass that it has heard of; odd once opened */

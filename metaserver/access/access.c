@@ -40,7 +40,7 @@ static int load_subject(struct op *op, uint64_t ino, bool with_xattrs, struct su
     struct key key = key_record(KEY_INODE, ino);
     int error = op_get_message(op, &key, &pb__inode__descriptor, &inode);
     if (error == -ENOENT) /* It may be a directory that a transaction is making. */
-        return op_check_lock(op, ino) ?: -ESTALE;
+        return op_check_lock(op, ino) ?: inode_missing(op, ino);
     if (!error && with_xattrs && inode->xattr_count)
         error = inode_load_xattrs(op, inode, &xattrs);
     if (!error)

@@ -9,6 +9,7 @@ void commits_start(struct engine *engine, const struct commit_hooks *hooks)
     commits->undecided = g_hash_table_new(hash_number, g_int64_equal);
     engine->term_states[FLOOR_COMMIT] = intents_type;
     participant_start(engine);
+    handed_start(engine);
     resolve_start(engine);
     forget_start(engine);
     recovery_start(engine);
@@ -17,14 +18,15 @@ void commits_start(struct engine *engine, const struct commit_hooks *hooks)
 void commits_destroy(struct engine *engine)
 {
     g_hash_table_destroy(commits_of(engine)->undecided);
+    g_tree_destroy(commits_of(engine)->wanted);
 }
 
-/* NULL for a part of escrows alone, which leaves no inode to change and keeps no room. */
+/* NULL for a part that is shelved, or of escrows alone: it locks no inode and keeps no room. */
 static const Pb__Part *part_with_steps(const struct term *term, GTreeNode *prepared)
 {
     const struct intent *intent = g_tree_node_value(prepared);
     const Pb__Part *part = transaction_part(intent->transaction, term->index);
-    return part && part->n_steps ? part : NULL;
+    return part && part->n_steps && !intent->transaction->shelved ? part : NULL;
 }
 
 void commits_list_prepared(struct term *term, GArray *ids)
@@ -104,7 +106,7 @@ int steps_changed_inodes(struct op *op, const Pb__Part *part, Pb__Inode ***out, 
     for (size_t i = 0; i < part->n_steps; i++) {
         const struct step_kind *kind = step_kind_of(op->engine, part->steps[i]);
         uint64_t ino = kind->subject(part->steps[i]);
-        bool wanted = !kind->unreported;
+        bool wanted = !kind->locks_place;
         for (size_t seen = 0; wanted && seen < *out_count; seen++)
             wanted = inodes[seen]->ino != ino;
         int error = wanted ? inode_load(op, ino, &inodes[(*out_count)++]) : 0;

@@ -7,6 +7,8 @@
  *   coordinator.c  has the participants prepare, and decides. Read this first
  *   participant.c  prepares a part, and finishes it either way
  *   resolve.c      a participant that has not heard the decision asks for it
+ *   handed.c       takes a part that was decided without a prepare, since it cannot be refused
+ *   foundations.c  a transaction carries the unsynced changes that it builds on
  *   forget.c       drops a transaction once all its parts are on disk
  *   recovery.c     redoes the parts that a power cut took
  *   debts.c        does so later, for partitions that were away after the cut
@@ -34,8 +36,14 @@ struct step_kind {
     int (*pick_numbers)(struct op *op, Pb__Step *step);
     /* Makes it an escrow. */
     int (*finish)(struct op *op, const Pb__Step *step, bool committed);
-    bool unreported; /* the reply leaves its inode out */
+    bool locks_place; /* takes lock_of_place(), not the inode's lock; the reply leaves it out */
 };
+
+/* For op_check_lock(). Only those who move the inode, or rely on where it is, wait for it. */
+static inline uint64_t lock_of_place(uint64_t ino)
+{
+    return ino | UINT64_C(1) << 63;
+}
 
 /* What else it needs of the floors above. */
 struct commit_hooks {
@@ -74,5 +82,7 @@ void commits_list_prepared(struct term *term, GArray *ids);
 bool commits_is_prepared(struct term *term, uint64_t id);
 /* Did an earlier primary prepare any ordinary steps that are left? */
 bool commits_any_inherited(struct term *term);
+/* Waits until all that it has handed to other partitions so far is on their disks. */
+int commits_await_handed(struct term *term);
 /* Is this server coordinating a transaction for it? */
 bool commits_any_undecided(struct term *term);

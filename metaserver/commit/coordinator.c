@@ -1,5 +1,6 @@
 /*
- * PLANNING -> PREPARING -> VOTED -> DECIDED -> FINISHED, and back to PLANNING by an abort.
+ * PLANNING -> PREPARING -> VOTED -> DECIDED -> FINISHED, and back to PLANNING by an abort. A
+ * transaction that hands its other part over (handed.c) goes from PLANNING straight to DECIDED.
  *
  * What a failure leaves:
  *
@@ -19,6 +20,7 @@
 
 #define PREPARE_TIMEOUT_NS SECONDS(5) /* then the locks are dropped for a while */
 #define DECIDE_TIMEOUT_NS SECONDS(10) /* after the votes; then the participants may abort */
+#define INTENTS_TO_HAND_MAX 32768     /* with more kept, a partition waits for prepares again */
 #define BACKOFF_FIRST_NS MICROSECONDS(500)
 #define BACKOFF_LAST_NS MILLISECONDS(100)
 
@@ -54,8 +56,7 @@ Pb__Part *proposal_part(const struct proposal *proposal, struct op *op, uint32_t
     return part;
 }
 
-static Pb__Transaction *new_transaction(const struct commit *commit, struct op *op,
-                                        const struct proposal *proposal)
+static Pb__Transaction transaction_of(const struct commit *commit, const struct op *op)
 {
     Pb__Transaction transaction = PB__TRANSACTION__INIT;
     transaction.id = env_random(commit->engine->env) | 1;
@@ -64,6 +65,13 @@ static Pb__Transaction *new_transaction(const struct commit *commit, struct op *
     transaction.began_ns = commit->began_ns;
     transaction.client = op->route->client;
     transaction.slot = op->route->slot;
+    return transaction;
+}
+
+static Pb__Transaction *new_transaction(const struct commit *commit, struct op *op,
+                                        const struct proposal *proposal)
+{
+    Pb__Transaction transaction = transaction_of(commit, op);
     transaction.durable = proposal->durable;
     transaction.parts = op_alloc(op, proposal->steps->len * sizeof(Pb__Part *));
     for (guint i = 0; i < proposal->steps->len; i++) {
@@ -71,8 +79,8 @@ static Pb__Transaction *new_transaction(const struct commit *commit, struct op *
         if (partition != op->partition && !transaction_part(&transaction, partition))
             transaction.parts[transaction.n_parts++] = proposal_part(proposal, op, partition);
     }
-    if (transaction.n_parts > 1)
-        transaction.crowded_epoch = partition_epoch(op_term(op)->partition);
+    if (!transaction.durable)
+        transaction.coordinator_epoch = partition_epoch(op_term(op)->partition);
     return message_copy(&transaction);
 }
 
@@ -113,8 +121,8 @@ static int collect_votes(void *argument)
     for (size_t i = 0; i < commit->transaction->n_parts; i++)
         fiber_group_spawn(env, &group, ask_to_prepare, &commit->participants[i]);
 
-    /* A redo must find what it builds on. The locks keep that from changing again. */
-    int error = commit->builds_on_unsynced ? term_sync(commit->term) : 0;
+    /* The locks keep what it builds on from changing again. */
+    int error = commit->must_sync ? term_sync(commit->term) : 0;
     fiber_group_join(env, &group);
     advance(commit, COMMIT_PREPARING, COMMIT_VOTED);
     commit->decide_by_ns = NEVER; /* Escrows hold nobody up. */
@@ -130,7 +138,7 @@ int commit_prepare(struct commit *commit, struct op *op, const struct proposal *
     Pb__Transaction *transaction = commit->transaction = new_transaction(commit, op, proposal);
     commit->term = op_term(op);
     commit->needs_disk = proposal->needs_disk;
-    commit->builds_on_unsynced = transaction->n_parts && op->foundation;
+    commit->must_sync = transaction->n_parts && !transaction->durable && !foundations_fit(op);
     commit->participants = g_new0(struct participant, transaction->n_parts + 1);
     for (size_t i = 0; i < transaction->n_parts; i++)
         commit->participants[i] = (struct participant){commit, transaction->parts[i]};
@@ -167,12 +175,19 @@ static int weigh_refusals(const struct commit *commit)
     return refusal;
 }
 
+/* What its handler waits for, such as the count of a quota, may wait for a participant. So after a
+ * while those are told that it has aborted. */
+static bool is_overdue(const struct commit *commit)
+{
+    return commit->stage == COMMIT_VOTED && env_now(commit->engine->env) > commit->decide_by_ns;
+}
+
 int commit_check_votes(const struct commit *commit)
 {
     g_assert(commit->stage == COMMIT_VOTED);
     const struct map *map = router_map(commit->engine->router);
-    if (!g_hash_table_contains(commits_of(commit->engine)->undecided, &commit->transaction->id))
-        return -EAGAIN; /* It took too long, and a participant has been told to abort. */
+    if (is_overdue(commit))
+        return -EAGAIN;
     int error = weigh_refusals(commit);
     /* A participant that may have lost its prepare has dropped its locks with it. */
     for (size_t i = 0; !error && i < commit->transaction->n_parts; i++) {
@@ -190,17 +205,32 @@ struct decision {
     struct commit *commit;
     Pb__Outcome outcome;
     Pb__Transaction transaction;
-    Pb__RetryRecord retry;
 };
 
 static void on_decided(void *argument)
 {
     struct decision *decision = argument;
     struct commit *commit = decision->commit;
-    advance(commit, COMMIT_VOTED, COMMIT_DECIDED);
+    bool handed = decision->transaction.handed;
+    advance(commit, handed ? COMMIT_PLANNING : COMMIT_VOTED, COMMIT_DECIDED);
     commit->decision = message_copy(&decision->outcome);
-    if (!commit->needs_disk)
+    if (!handed && !commit->needs_disk)
         term_unlock(commit->term, commit->transaction->id);
+}
+
+/* The coordinator's part is the last. */
+static void stage_decision(struct op *op, struct decision *decision)
+{
+    Pb__Transaction *transaction = &decision->transaction;
+    transaction->generation = op_generation(op);
+    decision->outcome.id = transaction->id;
+    decision->outcome.committed = transaction;
+    decision->outcome.coordinator_epoch = partition_epoch(op_term(op)->partition);
+    if (transaction->n_parts > 1) {
+        intent_stage(op, KEY_COMMITTED, transaction);
+        foundations_offer(op, transaction);
+    }
+    op_on_submit(op, on_decided, decision);
 }
 
 static Pb__Part *without_steps(struct op *op, const Pb__Part *part)
@@ -211,15 +241,73 @@ static Pb__Part *without_steps(struct op *op, const Pb__Part *part)
     return bare;
 }
 
-void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const void *reply)
+static Pb__RetryRecord *retry_with(struct op *op, const void *reply)
 {
-    g_assert(commit_check_votes(commit) == 0);
+    g_autoptr(GBytes) packed = message_pack(reply);
+    Pb__RetryRecord *retry = op_alloc(op, sizeof *retry);
+    *retry = retry_record(op, 0, op_copy(op, span_of_bytes(packed)));
+    return retry;
+}
+
+void commit_alone(const struct commit *commit, struct op *op, Pb__Part *own, const void *reply)
+{
+    Pb__Transaction transaction = transaction_of(commit, op);
+    intent_place_part(op, own);
+    transaction.parts = &own;
+    transaction.n_parts = 1;
+    transaction.retry = retry_with(op, reply);
+    transaction.generation = op_generation(op);
+    foundations_offer(op, &transaction);
+}
+
+bool commit_may_hand_over(const struct commit *commit, struct op *op, uint32_t partition)
+{
+    const struct map *map = router_map(op->engine->router);
+    const Pb__Metaserver *primary = map_primary(map, partition);
+    return commit->stage == COMMIT_PLANNING && partition != op->partition && map->upgraded &&
+           primary && primary->up &&
+           g_tree_nnodes(intents_of(op_term(op))->committed) < INTENTS_TO_HAND_MAX;
+}
+
+int commit_hand_over(struct commit *commit, struct op *op, Pb__Part *own, Pb__Part *theirs,
+                     const void *reply)
+{
+    struct decision *decision = op_alloc(op, sizeof *decision);
+    *decision = (struct decision){commit, PB__OUTCOME__INIT, transaction_of(commit, op)};
+    Pb__Transaction *transaction = &decision->transaction;
+    int error = foundations_collect(op, &transaction->foundations, &transaction->n_foundations);
+    if (error)
+        return error;
+    intent_place_part(op, own);
+    transaction->id = step_subject(op->engine, theirs->steps[0]);
+    transaction->handed = op->has_sequel = true;
+    transaction->leased = op->route->wants_leases;
+    transaction->parts = op_alloc(op, 2 * sizeof(Pb__Part *));
+    transaction->parts[transaction->n_parts++] = theirs;
+    transaction->parts[transaction->n_parts++] = own;
+    transaction->retry = retry_with(op, reply);
+    stage_decision(op, decision);
+    return 0;
+}
+
+static int gather_foundations(const struct commit *commit, struct op *op, Pb__Transaction *into)
+{
+    int error = foundations_collect(op, &into->foundations, &into->n_foundations);
+    for (size_t i = 0; !error && i < commit->transaction->n_parts; i++) {
+        const Pb__PrepareReply *vote = commit_vote(commit, i);
+        foundations_join(op, &into->foundations, &into->n_foundations, vote->foundations,
+                         vote->n_foundations);
+    }
+    return error;
+}
+
+int commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const void *reply)
+{
+    g_assert(commit->stage == COMMIT_VOTED);
     g_assert(commit->transaction->durable || (own && reply));
     if (!own)
         own = op_new_message(op, &pb__part__descriptor);
-    own->partition = op->partition;
-    own->epoch = partition_epoch(op_term(op)->partition);
-    own->position = partition_position(op_term(op)->partition) + 1;
+    intent_place_part(op, own);
 
     struct decision *decision = op_alloc(op, sizeof *decision);
     *decision = (struct decision){commit, PB__OUTCOME__INIT, *commit->transaction};
@@ -230,22 +318,22 @@ void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const vo
         Pb__Part *part = i < participants ? commit_vote(commit, i)->part : own;
         transaction->parts[i] = transaction->durable ? without_steps(op, part) : part;
     }
-    if (!transaction->durable) {
-        g_autoptr(GBytes) packed = message_pack(reply);
-        decision->retry = retry_record(op, 0, op_copy(op, span_of_bytes(packed)));
-        transaction->retry = &decision->retry;
-    }
-    transaction->generation = op_generation(op);
-    decision->outcome.id = transaction->id;
-    decision->outcome.committed = transaction;
-    decision->outcome.coordinator_epoch = own->epoch;
-
+    int error =
+        participants && !transaction->durable ? gather_foundations(commit, op, transaction) : 0;
+    if (error)
+        return error;
+    transaction->retry = transaction->durable ? NULL : retry_with(op, reply);
     op->changes_inodes = true; /* though it stages none */
     if (commit->needs_disk)
         op_need_disk(op);
-    if (participants)
-        intent_stage(op, KEY_COMMITTED, transaction);
-    op_on_submit(op, on_decided, decision);
+    stage_decision(op, decision);
+    return 0;
+}
+
+bool commit_is_undecided(struct engine *engine, uint64_t id)
+{
+    const struct commit *commit = g_hash_table_lookup(commits_of(engine)->undecided, &id);
+    return commit && !is_overdue(commit);
 }
 
 /* ---- Finishing, either way ---- */
@@ -303,6 +391,12 @@ int commit_back_off(void *argument)
 static void finish(struct commit *commit, bool is_replicated)
 {
     advance(commit, COMMIT_DECIDED, COMMIT_FINISHED);
+    if (commit->decision->committed->handed) {
+        if (is_replicated)
+            send_notice(commit->engine, id_partition(commit->decision->id), commit->decision);
+        g_clear_pointer(&commit->decision, message_free);
+        return;
+    }
     /* Nothing redoes a durable transaction, so its decision must be on disk before it is told. */
     bool is_final = is_replicated && (commit->needs_disk || !commit->transaction->durable);
     end_try(commit, is_final ? commit->decision : NULL);

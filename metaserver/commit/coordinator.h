@@ -5,9 +5,7 @@
  *
  *     if (commit->stage == COMMIT_PLANNING)
  *         return commit_prepare(commit, op, &proposal);    which has it run again
- *     error = commit_check_votes(commit);
- *     if (!error)
- *         commit_decide(commit, op, own, &reply);
+ *     return commit_check_votes(commit) ?: commit_decide(commit, op, own, &reply);
  *
  * A handler that ends without deciding has aborted.
  */
@@ -47,7 +45,7 @@ struct commit {
     struct term *term;
     Pb__Transaction *transaction;     /* with the participants' parts, as proposed */
     struct participant *participants; /* one for each of those */
-    bool needs_disk, builds_on_unsynced;
+    bool needs_disk, must_sync;
     Pb__Outcome *decision;
 };
 
@@ -76,7 +74,20 @@ static inline Pb__PrepareReply *commit_vote(const struct commit *commit, size_t 
 
 /* Makes the op's batch the decision. A redo takes the steps of `own` and brings back `reply`; a
  * durable transaction needs neither. */
-void commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const void *reply);
+int commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const void *reply);
+
+/* In place of all that, for steps that are in this partition alone: a transaction that builds on
+ * them can then have them redone. */
+void commit_alone(const struct commit *commit, struct op *op, Pb__Part *own, const void *reply);
+
+/* Likewise, if the only other step makes an inode that has a number from op_new_handed_ino(). The
+ * op's client is promised leases on that and its listing, if it wants any. */
+bool commit_may_hand_over(const struct commit *commit, struct op *op, uint32_t partition);
+int commit_hand_over(struct commit *commit, struct op *op, Pb__Part *own, Pb__Part *theirs,
+                     const void *reply);
+
+/* May this server still decide the transaction, or is it replicating the decision? */
+bool commit_is_undecided(struct engine *engine, uint64_t id);
 
 /* Call between runs. Each goes back to planning, unless it is there; the second then waits a while,
  * longer each time. */

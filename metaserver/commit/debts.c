@@ -46,6 +46,8 @@ static void replace_debts(void *argument)
     const struct update *update = argument;
     g_clear_pointer(&intents_of(update->term)->debts, message_free);
     intents_of(update->term)->debts = update->debts ? message_copy(update->debts) : NULL;
+    if (update->debts && update->debts->n_amends)
+        task_schedule(commits_of(update->term->engine)->recover, TASK_SERVER);
 }
 
 static void stage_debts(struct op *op, Pb__Debts *debts)
@@ -127,9 +129,19 @@ bool debts_cover(struct term *term, uint64_t epoch)
 /* What has been redone stays among the committed for as long as the debts cover it. */
 bool debts_include(struct term *term, uint64_t id, const Pb__Part *part)
 {
-    const Pb__LostTail *tail = part ? tail_of(term, part->epoch) : NULL;
+    const Pb__LostTail *tail = part && part->epoch ? tail_of(term, part->epoch) : NULL;
     return tail && part->position > tail->position &&
            !g_tree_lookup(intents_of(term)->committed, &id);
+}
+
+bool debts_owe(struct term *term, const Pb__Transaction *committed)
+{
+    const Pb__Part *part = transaction_part(committed, term->index);
+    const struct intent *prepared = participant_awaits(term, committed);
+    if (!prepared)
+        return debts_include(term, committed->id, part);
+    return prepared->transaction->shelved ||
+           (!committed->durable && debts_cover(term, part->epoch));
 }
 
 /* ---- Redoing late ---- */
@@ -137,9 +149,9 @@ bool debts_include(struct term *term, uint64_t id, const Pb__Part *part)
 int debts_redo(struct op *op, const void *argument)
 {
     const Pb__Transaction *transaction = argument;
-    const Pb__Part *part = transaction_part(transaction, op->partition);
-    if (!debts_include(op_term(op), transaction->id, part))
+    if (!debts_owe(op_term(op), transaction))
         return 0;
+    op->transaction = transaction->id;
     g_autoptr(GPtrArray) amends = g_ptr_array_new();
     op->generation = transaction->generation;
     int error = commits_of(op->engine)->hooks.redo_late(op, transaction, amends);

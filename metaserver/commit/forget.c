@@ -10,6 +10,19 @@
 #define QUESTIONS_MAX 65536 /* to one server in one round */
 #define FORGET_MAX 16384    /* in one batch */
 
+/* A partition that is searching for what it lost may have asked this one before this one had redone
+ * a foundation. It must then still find that with whoever carries it. */
+static bool rests_on_kept(struct term *term, const Pb__Transaction *transaction)
+{
+    const struct intents *intents = intents_of(term);
+    const Pb__Part *own = transaction_part(transaction, term->index);
+    for (size_t i = 0;
+         own && own->epoch < intents->recovered_epoch && i < transaction->n_foundations; i++)
+        if (g_tree_lookup(intents->committed, &transaction->foundations[i]->id))
+            return true;
+    return false;
+}
+
 /* ---- Answering ---- */
 
 /* Once true, this stays true, so it needs no lease. */
@@ -23,8 +36,14 @@ static bool part_is_on_disk(struct engine *engine, uint64_t id, const Pb__Part *
         return false;
     uint64_t durable = partition_durable(term->partition);
     const struct intent *committed = g_tree_lookup(intents->committed, &id);
+    if (part->forgotten)
+        return !committed && !term_is_marked(term, id);
     if (committed)
-        return committed->position <= durable;
+        return committed->position <= durable && !rests_on_kept(term, committed->transaction);
+    if (!part->epoch) {
+        handed_want(engine, id);
+        return false;
+    }
     return part->position <= durable || part->epoch < intents->recovered_epoch;
 }
 
@@ -115,8 +134,11 @@ static void add_question(struct round *round, const struct intent *intent, size_
     }
     struct question question = {round->term, intent->transaction->id, part_index, PB__PART__INIT};
     question.part.partition = part->partition;
-    question.part.epoch = part->epoch;
-    question.part.position = part->position;
+    question.part.forgotten = intent->transaction->handed && part_index;
+    if (!intent->transaction->handed || part_index) {
+        question.part.epoch = part->epoch;
+        question.part.position = part->position;
+    }
     if (poll->questions->len < QUESTIONS_MAX)
         g_array_append_val(poll->questions, question);
 }
@@ -124,8 +146,11 @@ static void add_question(struct round *round, const struct intent *intent, size_
 static bool may_forget(struct term *term, const struct intent *intent)
 {
     const Pb__Part *own = transaction_part(intent->transaction, term->index);
+    if (intent->transaction->handed && intent->transaction->coordinator != term->index &&
+        intents_of(term)->debts)
+        return false; /* It may have been taken before the cut too, and a late redo is to see it. */
     return !memchr(intent->on_disk, false, intent->transaction->n_parts) &&
-           !(own && debts_cover(term, own->epoch));
+           !(own && debts_cover(term, own->epoch)) && !rests_on_kept(term, intent->transaction);
 }
 
 static gboolean question_parts(gpointer id, gpointer value, gpointer context)
@@ -163,7 +188,7 @@ static int poll_all(void *engine, uint32_t unused)
 /* ---- Forgetting ---- */
 
 struct forgotten {
-    GTree *committed;
+    struct intents *intents;
     uint64_t *ids;
     size_t count;
 };
@@ -171,8 +196,9 @@ struct forgotten {
 static void drop_forgotten(void *argument)
 {
     const struct forgotten *forgotten = argument;
+    forgotten->intents->forgettings++;
     for (size_t i = 0; i < forgotten->count; i++)
-        g_tree_remove(forgotten->committed, &forgotten->ids[i]);
+        g_tree_remove(forgotten->intents->committed, &forgotten->ids[i]);
 }
 
 static int forget_some(struct op *op, const void *unused)
@@ -180,12 +206,15 @@ static int forget_some(struct op *op, const void *unused)
     GTree *committed = intents_of(op_term(op))->committed;
     size_t most = MIN((size_t)g_tree_nnodes(committed), FORGET_MAX);
     struct forgotten *forgotten = op_alloc(op, sizeof *forgotten);
-    *forgotten = (struct forgotten){committed, op_alloc(op, most * sizeof(uint64_t)), 0};
+    *forgotten =
+        (struct forgotten){intents_of(op_term(op)), op_alloc(op, most * sizeof(uint64_t)), 0};
     for (GTreeNode *at = g_tree_node_first(committed); at && forgotten->count < most;
          at = g_tree_node_next(at)) {
         const struct intent *intent = g_tree_node_value(at);
         if (may_forget(op_term(op), intent)) {
             struct key key = key_record(KEY_COMMITTED, intent->transaction->id);
+            if (intent->transaction->handed)
+                op_fail(op, handed_forget(op, intent->transaction));
             op_delete(op, &key);
             forgotten->ids[forgotten->count++] = intent->transaction->id;
         }

@@ -25,10 +25,19 @@ static void intents_clear(void *state)
 
 const struct term_state_type intents_type = {sizeof(struct intents), intents_init, intents_clear};
 
+void intent_place_part(struct op *op, Pb__Part *part)
+{
+    part->partition = op->partition;
+    part->epoch = partition_epoch(op_term(op)->partition);
+    part->position = partition_position(op_term(op)->partition) + 1;
+}
+
 void intents_lock(struct term *term, const Pb__Transaction *transaction, const Pb__Part *part)
 {
     for (size_t i = 0; part && i < part->n_steps; i++) {
         uint64_t ino = step_subject(term->engine, part->steps[i]);
+        if (commits_of(term->engine)->kinds[part->steps[i]->kind_case].locks_place)
+            ino = lock_of_place(ino);
         term_lock(term, &(struct inode_lock){ino, transaction->id, transaction->began_ns});
     }
 }
@@ -46,7 +55,10 @@ static void remember(struct term *term, enum key_kind kind, Pb__Transaction *tra
     };
     if (kind == KEY_PREPARED) {
         g_tree_replace(intents_of(term)->prepared, &transaction->id, intent);
-        intents_lock(term, transaction, transaction_part(transaction, term->index));
+        if (transaction->shelved)
+            term_unlock(term, transaction->id);
+        else
+            intents_lock(term, transaction, transaction_part(transaction, term->index));
         task_schedule(commits->resolve, TASK_SERVER);
     } else {
         g_tree_replace(intents_of(term)->committed, &transaction->id, intent);

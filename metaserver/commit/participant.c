@@ -27,7 +27,8 @@ static int try_steps(struct op *op, const Pb__Transaction *transaction)
     op->time_ns = transaction->time_ns;
     int error = steps_apply(op, part->steps, part->n_steps);
     if (!error && !transaction->durable)
-        error = steps_changed_inodes(op, part, &reply.inodes, &reply.n_inodes);
+        error = steps_changed_inodes(op, part, &reply.inodes, &reply.n_inodes)
+                    ?: foundations_collect(op, &reply.foundations, &reply.n_foundations);
     op_reply(op, &reply);
     op_unstage(op);
     if (transaction->durable)
@@ -49,19 +50,19 @@ static int prepare(struct op *op, const void *body)
 {
     const Pb__PrepareRequest *request = body;
     const Pb__Transaction *proposed = request->transaction;
-    struct term *term = op_term(op);
-    struct intents *intents = intents_of(term);
+    struct intents *intents = intents_of(op_term(op));
     if (!proposed || proposed->n_parts != 1 || proposed->parts[0]->partition != op->partition ||
         (proposed->parts[0]->n_escrows && !proposed->durable))
         return -EINVAL;
-    if (g_tree_lookup(intents->committed, &proposed->id))
+    const struct intent *prepared = g_tree_lookup(intents->prepared, &proposed->id);
+    if (g_tree_lookup(intents->committed, &proposed->id) ||
+        (prepared && prepared->transaction->shelved))
         return -ERR_SUPERSEDED;
 
     op->transaction = proposed->id;
     op->began_ns = proposed->began_ns;
     op->spared =
         (struct spared_leases){proposed->client, request->own_leases, request->n_own_leases};
-    const struct intent *prepared = g_tree_lookup(intents->prepared, &proposed->id);
     op->past_quotas |= prepared != NULL; /* It has its room. */
     if (prepared)
         return try_steps(op, prepared->transaction);
@@ -69,17 +70,13 @@ static int prepare(struct op *op, const void *body)
     g_autoptr(GBytes) packed = message_pack(proposed);
     Pb__Transaction *own = op_unpack(op, &pb__transaction__descriptor, span_of_bytes(packed));
     Pb__Part *part = own->parts[0];
-    part->epoch = partition_epoch(term->partition);
-    part->position = partition_position(term->partition) + 1;
+    intent_place_part(op, part);
     int error = pick_numbers(op, part->steps, part->n_steps)
                     ?: pick_numbers(op, part->escrows, part->n_escrows);
     if (!error)
         error = try_steps(op, own) ?: apply_escrows(op, part);
     if (error)
         return error;
-    /* A redo must find what it builds on. */
-    if (op->foundation)
-        return op_wait_for(op, term_sync, term);
     intent_stage(op, KEY_PREPARED, own);
     commits_of(op->engine)->hooks.keep_room(op, own->id);
     return 0;
@@ -88,12 +85,14 @@ static int prepare(struct op *op, const void *body)
 /* ---- Finishing ---- */
 
 /* A late copy of a prepare can make a second record, which is not the one that was committed. */
-static bool commits_this_part(const Pb__Outcome *outcome, const Pb__Part *ours)
+const struct intent *participant_awaits(struct term *term, const Pb__Transaction *committed)
 {
-    if (!outcome->committed || outcome->committed->id != outcome->id || !ours)
-        return false;
-    const Pb__Part *theirs = transaction_part(outcome->committed, ours->partition);
-    return theirs && theirs->epoch == ours->epoch && theirs->position == ours->position;
+    const struct intent *prepared = g_tree_lookup(intents_of(term)->prepared, &committed->id);
+    const Pb__Part *ours = prepared ? transaction_part(prepared->transaction, term->index) : NULL;
+    const Pb__Part *theirs = transaction_part(committed, term->index);
+    bool same =
+        ours && theirs && theirs->epoch == ours->epoch && theirs->position == ours->position;
+    return same ? prepared : NULL;
 }
 
 /* What is never redone is kept only to tell the coordinator when this part is on disk. */
@@ -107,7 +106,7 @@ static const Pb__Transaction *with_own_part_only(struct op *op, const Pb__Transa
     return kept;
 }
 
-static int take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__Part *part)
+int participant_take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__Part *part)
 {
     const Pb__Transaction *committed = outcome->committed;
     /* The coordinator may have lost this decision since, and found no trace of it here. */
@@ -125,7 +124,20 @@ static int take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__Part 
                   op->partition, error_text(error));
     intent_stage(op, KEY_COMMITTED,
                  committed->durable ? with_own_part_only(op, committed) : committed);
+    foundations_offer(op, committed);
     return error;
+}
+
+/* The locks go, since the partition that knows may stay away for long. If the transaction turns out
+ * to have committed, this part is as good as lost, and is redone late like the coordinator's. */
+static int shelve(struct op *op, const Pb__Transaction *prepared)
+{
+    Pb__Transaction *shelved = op_alloc(op, sizeof *shelved);
+    *shelved = *prepared;
+    shelved->shelved = true;
+    if (!prepared->shelved)
+        intent_stage(op, KEY_PREPARED, shelved);
+    return 0;
 }
 
 int participant_finish(struct op *op, const void *body)
@@ -134,10 +146,15 @@ int participant_finish(struct op *op, const void *body)
     const struct intent *prepared = g_tree_lookup(intents_of(op_term(op))->prepared, &outcome->id);
     if (!prepared || outcome->undecided)
         return 0;
+    if (outcome->doubtful)
+        return shelve(op, prepared->transaction);
 
     const Pb__Part *part = transaction_part(prepared->transaction, op->partition);
-    bool committed = commits_this_part(outcome, part);
-    int error = committed ? take_steps(op, outcome, part) : 0;
+    bool committed = outcome->committed && outcome->committed->id == outcome->id &&
+                     participant_awaits(op_term(op), outcome->committed);
+    if (committed && prepared->transaction->shelved)
+        return debts_redo(op, outcome->committed);
+    int error = committed ? participant_take_steps(op, outcome, part) : 0;
     for (size_t i = 0; !error && part && i < part->n_escrows; i++) {
         /* A server that knows no escrows stores them unchecked. */
         const struct step_kind *kind = step_kind_of(op->engine, part->escrows[i]);
@@ -148,10 +165,12 @@ int participant_finish(struct op *op, const void *body)
     return error;
 }
 
-static int take_notice(struct op *op, const void *outcome)
+static int take_notice(struct op *op, const void *body)
 {
+    const Pb__Outcome *outcome = body;
     op->unawaited = true;
-    return participant_finish(op, outcome);
+    bool handed = outcome->committed && outcome->committed->handed;
+    return (handed ? handed_take_notice : participant_finish)(op, outcome);
 }
 
 void participant_start(struct engine *engine)

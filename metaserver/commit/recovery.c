@@ -34,6 +34,7 @@ struct answer {
     const bool *lost; /* by partition */
     size_t partitions, bytes;
     GPtrArray *intents;
+    GHashTable *added; /* by id, since many may carry the same */
 };
 
 static bool names_a_lost_partition(const struct answer *answer, const Pb__Transaction *transaction)
@@ -46,16 +47,36 @@ static bool names_a_lost_partition(const struct answer *answer, const Pb__Transa
     return false;
 }
 
+/* A handed part has an epoch only in the copies that were made after it was taken, and a cut can
+ * have it taken again. */
+static bool adds_to(const Pb__Transaction *known, const Pb__Transaction *other)
+{
+    return !known || (known->handed && known->n_parts && other->n_parts &&
+                      other->parts[0]->epoch > known->parts[0]->epoch);
+}
+
+static void add_intent(struct answer *answer, const Pb__Transaction *transaction)
+{
+    if (!names_a_lost_partition(answer, transaction) ||
+        !adds_to(g_hash_table_lookup(answer->added, &transaction->id), transaction))
+        return;
+    Pb__Transaction *copy = message_copy(transaction);
+    g_ptr_array_add(answer->intents, copy);
+    g_hash_table_replace(answer->added, &copy->id, copy);
+    answer->bytes += pb__transaction__get_packed_size(copy);
+}
+
 /* Returns 0 when it has added them all, or else the last id that it looked at. */
 static uint64_t add_intents(struct answer *answer, struct term *term, uint64_t after_id)
 {
     for (GTreeNode *at = g_tree_upper_bound(intents_of(term)->committed, &after_id); at;
          at = g_tree_node_next(at)) {
         const Pb__Transaction *transaction = ((struct intent *)g_tree_node_value(at))->transaction;
-        if (!names_a_lost_partition(answer, transaction))
-            continue;
-        g_ptr_array_add(answer->intents, message_copy(transaction));
-        answer->bytes += pb__transaction__get_packed_size(transaction);
+        g_autoptr(GPtrArray) carried = g_ptr_array_new_with_free_func(message_free);
+        foundations_unfold(transaction, carried);
+        add_intent(answer, transaction);
+        for (guint i = 0; i < carried->len; i++)
+            add_intent(answer, carried->pdata[i]);
         if (answer->bytes >= REPLY_BYTES_MAX)
             return transaction->id;
     }
@@ -78,7 +99,8 @@ static int answer_intents(void *context, struct rpc_call *call)
             lost[request->lost[i]] = true;
     g_autoptr(GPtrArray) intents = g_ptr_array_new_with_free_func(message_free);
     g_autoptr(GArray) answered = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    struct answer answer = {lost, partitions, 0, intents};
+    g_autoptr(GHashTable) added = g_hash_table_new(hash_number, g_int64_equal);
+    struct answer answer = {lost, partitions, 0, intents, added};
     Pb__IntentsReply reply = PB__INTENTS_REPLY__INIT;
 
     for (size_t i = 0; i < request->n_from && answer.bytes < REPLY_BYTES_MAX; i++) {
@@ -146,6 +168,8 @@ static void visit_server(void *argument)
                          env_after(engine->env, CALL_TIMEOUT_NS)))
         return;
     for (size_t i = 0; i < answer->n_intents; i++) {
+        if (!adds_to(g_tree_lookup(search->found, &answer->intents[i]->id), answer->intents[i]))
+            continue;
         Pb__Transaction *copy = message_copy(answer->intents[i]);
         g_tree_replace(search->found, &copy->id, copy);
     }
@@ -233,11 +257,26 @@ static int compare_positions(gconstpointer left, gconstpointer right, gpointer p
 {
     const Pb__Part *a = transaction_part(*(void *const *)left, *(uint32_t *)partition);
     const Pb__Part *b = transaction_part(*(void *const *)right, *(uint32_t *)partition);
-    return compare_numbers(&a->position, &b->position, NULL);
+    return ids_compare(&a->epoch, &b->epoch) ?: ids_compare(&a->position, &b->position);
+}
+
+/* Those of the found that `is_lost` picks, in the order in which the partition first had them. */
+static GPtrArray *list_lost(struct term *term, const struct search *search,
+                            bool (*is_lost)(struct term *, const Pb__Transaction *))
+{
+    GPtrArray *lost = g_ptr_array_new();
+    for (GTreeNode *at = g_tree_node_first(search->found); at; at = g_tree_node_next(at))
+        if (transaction_part(g_tree_node_value(at), term->index) &&
+            is_lost(term, g_tree_node_value(at)))
+            g_ptr_array_add(lost, g_tree_node_value(at));
+    g_ptr_array_sort_with_data(lost, compare_positions, &term->index);
+    return lost;
 }
 
 int recovery_stage_redone(struct op *op, const Pb__Transaction *transaction)
 {
+    if (participant_awaits(op_term(op), transaction))
+        intent_stage_unprepared(op, transaction->id);
     intent_stage(op, KEY_COMMITTED, transaction);
     if (transaction->coordinator != op->partition || !transaction->retry)
         return 0;
@@ -252,18 +291,22 @@ static int redo(struct op *op, const Pb__Transaction *transaction)
     return steps_apply(op, part->steps, part->n_steps) ?: recovery_stage_redone(op, transaction);
 }
 
-/* Nothing has been submitted since the cut, so the position tells which parts were lost. */
+/* Nothing has been submitted since the cut, so the position tells which parts were lost. Of one
+ * that is still prepared the finish was, and later ones may build on that. */
+static bool was_in_the_tail(struct term *term, const Pb__Transaction *transaction)
+{
+    const struct intent *prepared = participant_awaits(term, transaction);
+    if (prepared)
+        return !transaction->durable && !prepared->transaction->shelved;
+    const Pb__Part *part = transaction_part(transaction, term->index);
+    return part->epoch && part->epoch >= intents_of(term)->recovered_epoch &&
+           part->position > partition_position(term->partition);
+}
+
 static int redo_lost_parts(struct op *op, const struct search *search)
 {
     struct term *term = op_term(op);
-    g_autoptr(GPtrArray) lost = g_ptr_array_new();
-    for (GTreeNode *at = g_tree_node_first(search->found); at; at = g_tree_node_next(at)) {
-        const Pb__Part *part = transaction_part(g_tree_node_value(at), op->partition);
-        if (part && part->epoch >= intents_of(term)->recovered_epoch &&
-            part->position > partition_position(term->partition))
-            g_ptr_array_add(lost, g_tree_node_value(at));
-    }
-    g_ptr_array_sort_with_data(lost, compare_positions, &op->partition);
+    g_autoptr(GPtrArray) lost = list_lost(term, search, was_in_the_tail);
     for (guint i = 0; i < lost->len; i++) {
         int error = redo(op, lost->pdata[i]);
         if (error)
@@ -291,11 +334,9 @@ static void pay_debts(const struct opening *opening)
     struct term *term = opening->term;
     const struct search *search = opening->search;
     int error = 0;
-    for (GTreeNode *at = g_tree_node_first(search->found); !error && at;
-         at = g_tree_node_next(at)) {
-        const Pb__Transaction *transaction = g_tree_node_value(at);
-        if (debts_include(term, transaction->id, transaction_part(transaction, term->index)))
-            error = op_run(term->engine, term->index, debts_redo, transaction);
+    g_autoptr(GPtrArray) lost = list_lost(term, search, debts_owe);
+    for (guint i = 0; !error && i < lost->len; i++) {
+        error = op_run(term->engine, term->index, debts_redo, lost->pdata[i]);
         if (term->number != opening->term_number)
             return;
     }

@@ -17,17 +17,11 @@ static int tell_outcome(struct op *op, const void *body)
     const Pb__OutcomeRequest *request = body;
     struct term *term = op_term(op);
     const struct intent *committed = g_tree_lookup(intents_of(term)->committed, &request->id);
-    GHashTable *undecided = commits_of(op->engine)->undecided;
-    const struct commit *own = g_hash_table_lookup(undecided, &request->id);
-    /* What its handler waits for, such as the count of a quota, may wait for this participant. */
-    if (own && own->stage == COMMIT_VOTED && env_now(op->engine->env) > own->decide_by_ns)
-        g_hash_table_remove(undecided, &request->id);
     Pb__Outcome outcome = PB__OUTCOME__INIT;
     outcome.id = request->id;
-    outcome.undecided = g_hash_table_contains(undecided, &request->id);
-    /* A third partition, which is away, may have the decision that was lost here. */
-    outcome.undecided |=
-        !committed && request->crowded_epoch && debts_cover(term, request->crowded_epoch);
+    outcome.undecided = commit_is_undecided(op->engine, request->id);
+    outcome.doubtful =
+        !committed && request->coordinator_epoch && debts_cover(term, request->coordinator_epoch);
     outcome.committed = committed ? committed->transaction : NULL;
     if (committed && committed->transaction->durable)
         op_need_disk(op);
@@ -72,7 +66,7 @@ static gboolean ask_if_overdue(gpointer id, gpointer value, gpointer context)
     if (!intent->asking && env_now(env) >= intent->since_ns + patience_ns) {
         struct doubt doubt = {term, intent->transaction->coordinator, PB__OUTCOME_REQUEST__INIT};
         doubt.question.id = intent->transaction->id;
-        doubt.question.crowded_epoch = intent->transaction->crowded_epoch;
+        doubt.question.coordinator_epoch = intent->transaction->coordinator_epoch;
         intent->asking = true;
         fiber_spawn(env, ask_coordinator, g_memdup2(&doubt, sizeof doubt));
     }

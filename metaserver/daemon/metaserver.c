@@ -27,6 +27,7 @@ static const struct namespace_hooks namespace_hooks = {
     .join = trees_join,
     .catch_up = trees_catch_up,
     .count_directories = totals_count_directories,
+    .has_ample_room = room_is_ample,
 };
 
 static void start(void *argument)

@@ -275,8 +275,7 @@ int loans_decide(struct op *op, struct commit *commit, GHashTable *lent)
         const Pb__Loan *loan = &g_array_index(spare, Pb__Loan, i);
         task_store(op, STORED_GIVE_BACK, 0, loan_hash(loan), loan);
     }
-    commit_decide(commit, op, NULL, NULL);
-    return 0;
+    return commit_decide(commit, op, NULL, NULL);
 }
 
 /*

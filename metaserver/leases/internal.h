@@ -93,6 +93,7 @@ int leases_recall_partition(struct leases *leases, uint32_t partition);
 
 /* Hooks of the engine. */
 uint64_t leases_grant(struct op *op, uint64_t key);
+void leases_promise(struct term *term, uint64_t client, uint64_t key);
 bool leases_in_the_way(struct engine *engine, const struct lease_change *changes, size_t count);
 int leases_recall(struct engine *engine, const struct lease_change *changes, size_t count);
 

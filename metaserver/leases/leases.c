@@ -26,6 +26,7 @@ struct lease {
     struct lease *next_holder;
     uint32_t partition;
     uint64_t recall_id, recall_end_ns; /* 0 unless it is being recalled */
+    uint64_t held_until_ns;            /* at the least, whatever this server has renewed */
     TAILQ_ENTRY(lease) by_age, by_session, by_partition;
 };
 
@@ -150,7 +151,7 @@ static void start_recall(struct leases *leases, struct lease *lease)
     g_array_append_val(recall->keys, lease->key);
     session->recalled_keys++;
     lease->recall_id = recall->message.id;
-    lease->recall_end_ns = session->lease_end_ns;
+    lease->recall_end_ns = MAX(session->lease_end_ns, lease->held_until_ns);
 }
 
 static void send_recalls(struct leases *leases)
@@ -351,6 +352,14 @@ int leases_recall(struct engine *engine, const struct lease_change *changes, siz
 
 /* ---- Grants and renewals ---- */
 
+static void evict_if_crowded(struct leases *leases)
+{
+    if (leases->count > eviction_threshold(leases) && !leases->evicting) {
+        leases->evicting = true;
+        fiber_spawn(leases->env, evict_oldest, leases);
+    }
+}
+
 uint64_t leases_grant(struct op *op, uint64_t key)
 {
     struct sessions *sessions = sessions_of(op->engine);
@@ -375,11 +384,20 @@ uint64_t leases_grant(struct op *op, uint64_t key)
     else
         return 0;
 
-    if (leases->count > eviction_threshold(leases) && !leases->evicting) {
-        leases->evicting = true;
-        fiber_spawn(leases->env, evict_oldest, leases);
-    }
+    evict_if_crowded(leases);
     return session->generation;
+}
+
+/* The client may still count on the renewal of a primary that has handed the partition over. */
+void leases_promise(struct term *term, uint64_t client, uint64_t key)
+{
+    struct sessions *sessions = sessions_of(term->engine);
+    struct leases *leases = sessions->leases;
+    if (!lease_find(leases, key, client))
+        lease_add(leases, session_of(sessions, client), term->index, key);
+    lease_find(leases, key, client)->held_until_ns =
+        env_after(leases->env, term->engine->config->lease_ns);
+    evict_if_crowded(leases);
 }
 
 int leases_renew(struct leases *leases, struct session *session, struct rpc_call *call,

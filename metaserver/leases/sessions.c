@@ -294,6 +294,7 @@ void sessions_start(struct engine *engine, struct heartbeat_news news)
     sessions->news = news;
     engine->hooks.leases = (struct lease_hooks){
         .grant = leases_grant,
+        .promise = leases_promise,
         .in_the_way = leases_in_the_way,
         .recall = leases_recall,
         .check_fence = fences_check_change,

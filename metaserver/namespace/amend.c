@@ -48,7 +48,7 @@ static bool no_longer_fits(int error)
 
 static int redo_step(struct op *op, struct redoing *redoing, Pb__Step *step)
 {
-    int error = step->kind_case == PB__STEP__KIND_PIN ? 0 : steps_apply(op, &step, 1);
+    int error = steps_apply(op, &step, 1);
     if (!no_longer_fits(error))
         return error;
     if (step->kind_case == PB__STEP__KIND_SET_ENTRY && step->set_entry->new_entry->ino)
@@ -80,7 +80,7 @@ static int clear_the_way(struct op *op, const Pb__Step *step)
     op_changes(op, lease_key_listing(ino));
     if (step->kind_case == PB__STEP__KIND_SET_ENTRY && ino)
         op_changes(op, lease_key_name(ino, span_of_field(step->set_entry->name)));
-    return op_check_lock(op, ino);
+    return op_check_lock(op, ino) ?: op_check_lock(op, lock_of_place(ino));
 }
 
 int namespace_redo_late(struct op *op, const Pb__Transaction *transaction, GPtrArray *amends)

@@ -1,6 +1,5 @@
 /* Carries out a plan: in one batch, or as the coordinator of a transaction. */
 #include "format/content.h"
-#include "metaserver/commit/coordinator.h"
 #include "metaserver/namespace/plan.h"
 
 #define REPLAN_AFTER_NS MICROSECONDS(500)
@@ -119,6 +118,12 @@ static int describe(const struct commit *commit, const struct plan *plan, const 
     for (size_t i = 0; !error && i < count; i++)
         error = inode_describe(op, inodes[i], false, &reply->attrs[reply->n_attrs++]);
 
+    if (plan->handed) {
+        Pb__Attr *attr = reply->attrs[reply->n_attrs++] = op_new_message(op, &pb__attr__descriptor);
+        attr->inode = step_made_inode(op, plan->handed);
+        attr->has_content = true;
+        reply->promised = op->route->wants_leases;
+    }
     for (size_t p = 0; commit->transaction && p < commit->transaction->n_parts; p++) {
         const Pb__PrepareReply *theirs = commit_vote(commit, p);
         for (size_t i = 0; i < theirs->n_inodes && reply->n_attrs < plan->steps->len; i++) {
@@ -171,7 +176,7 @@ static int carry_out(struct commit *commit, const struct plan *plan)
     if (error)
         return error;
     /* Even within one partition, it takes a transaction's locks to hide what is not on disk. */
-    if (!has_voted && (own->n_steps < plan->steps->len || plan->needs_disk))
+    if (!has_voted && !plan->handed && (own->n_steps < plan->steps->len || plan->needs_disk))
         return commit_prepare(commit, op, &proposal);
 
     Pb__ChangeReply reply = PB__CHANGE_REPLY__INIT;
@@ -179,9 +184,13 @@ static int carry_out(struct commit *commit, const struct plan *plan)
     if (error)
         return error;
     op_reply(op, &reply);
-    if (has_voted && !plan->check_only)
-        commit_decide(commit, op, own, &reply);
-    return 0;
+    if (plan->handed) {
+        uint32_t theirs = id_partition(plan->handed->inode->ino);
+        return commit_hand_over(commit, op, own, proposal_part(&proposal, op, theirs), &reply);
+    }
+    if (!has_voted && !plan->check_only && !plan->durable)
+        commit_alone(commit, op, own, &reply);
+    return has_voted && !plan->check_only ? commit_decide(commit, op, own, &reply) : 0;
 }
 
 static int run_change(struct op *op, const void *argument)
@@ -193,7 +202,7 @@ static int run_change(struct op *op, const void *argument)
         op->time_ns = commit->transaction->time_ns;
 
     g_autoptr(GPtrArray) steps = g_ptr_array_new();
-    struct plan plan = {.op = op, .lookups = &change->lookups, .steps = steps};
+    struct plan plan = {.op = op, .commit = commit, .lookups = &change->lookups, .steps = steps};
     int error = change->planner(&plan, change->lookups.request);
     bool unsettled = !error && list_replacements(change, &plan) && !change->settled;
     if (!error)

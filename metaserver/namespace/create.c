@@ -44,6 +44,18 @@ int create_begin(struct plan *plan, const Pb__CreateRequest *request, Pb__Inode 
     return 0;
 }
 
+/* Its partition cannot refuse then, so it is left to prepare whenever it may have reason to. */
+static int hand_over(struct plan *plan, Pb__MakeStep *make, uint32_t partition)
+{
+    struct op *op = plan->op;
+    if (!commit_may_hand_over(plan->commit, op, partition) ||
+        !namespace_hooks(op->engine)->has_ample_room(op, make->inode))
+        return 0;
+    int error = op_new_handed_ino(op, partition, &make->inode->ino);
+    plan->handed = error ? NULL : make;
+    return error == -ENOSPC ? 0 : error;
+}
+
 int create_finish(struct plan *plan, const Pb__CreateRequest *request, const Pb__Inode *parent,
                   Pb__Inode *inode, uint32_t partition)
 {
@@ -56,6 +68,8 @@ int create_finish(struct plan *plan, const Pb__CreateRequest *request, const Pb_
         S_ISLNK(inode->mode) ? 0 : acl_inherit(op, parent, request->umask, inode, &make->xattrs);
     if (!error && partition == op->partition)
         error = op_new_ino(op, &inode->ino);
+    else if (!error && !request->draft)
+        error = hand_over(plan, make, partition);
 
     if (request->draft) {
         inode->draft = !request->yank || !S_ISREG(inode->mode);

@@ -16,7 +16,7 @@ static int look_up_type(void *argument)
     return 0;
 }
 
-/* An inode's type never changes, so no step need confirm it. Returns the S_IFMT bits. */
+/* Returns the S_IFMT bits. */
 static int find_type(struct op *op, uint64_t ino, struct lookups *lookups)
 {
     if (id_partition(ino) != op->partition)
@@ -31,11 +31,12 @@ int plan_link(struct plan *plan, const void *body)
     struct span name = span_of_field(request->name);
     Pb__Inode *directory;
     int error = plan_load_parent(plan, request->directory, name, &directory);
-    int type = error ? error : find_type(plan->op, request->ino, plan->lookups);
+    int type = error ?: (int)(request->type & S_IFMT) ?: find_type(plan->op, request->ino, plan->lookups);
     if (type < 0)
         return type;
 
     Pb__RelinkStep *relink = plan_relink(plan, request->ino);
+    relink->type = type;
     relink->new_directory = request->directory;
     relink->new_name = request->name;
     relink->trees = directory->trees;

@@ -1,7 +1,7 @@
 /*
  * A directory lives in the partition that the hash of its path names, and its entry lives with its
- * parent. So mkdir is nearly always a transaction of two partitions, which the parent's
- * coordinates.
+ * parent. So mkdir nearly always changes two partitions. The parent's decides, and hands the making
+ * of the inode over to the other.
  */
 #include "metaserver/namespace/plan.h"
 

@@ -11,6 +11,8 @@ struct namespace_hooks {
     int (*catch_up)(struct engine *engine, uint64_t ino);
     /* A directory gains or loses subdirectories. */
     int (*count_directories)(struct op *op, uint64_t directory, int64_t change);
+    /* Is it sure that no quota and no full disk is against this new inode, wherever it is made? */
+    bool (*has_ample_room)(struct op *op, const Pb__Inode *inode);
 };
 
 void namespace_start(struct engine *engine, const struct namespace_hooks *hooks);

@@ -7,7 +7,7 @@
 #pragma once
 #include <sys/stat.h>
 
-#include "metaserver/commit/commit.h"
+#include "metaserver/commit/coordinator.h"
 #include "metaserver/namespace/namespace.h"
 #include "metaserver/partition/inode.h"
 #include "metaserver/partition/records.h"
@@ -23,16 +23,18 @@ struct lookups {
 
 struct plan {
     struct op *op;
+    const struct commit *commit;
     struct lookups *lookups; /* outlives the run */
     GPtrArray *steps;        /* each Pb__Step is the op's */
 
     /* With `check_only`, nothing changes, and `verdict` is the result once the steps have held. */
     bool check_only;
     int verdict;
-    int mismatch_result; /* what -ERR_MISMATCH means, or 0 to look up and plan again */
-    uint64_t joining[2]; /* -EXDEV is the result only once these have joined their trees */
-    bool durable;        /* as in struct proposal; there is no reply */
-    bool needs_disk;     /* as in struct proposal */
+    int mismatch_result;  /* what -ERR_MISMATCH means, or 0 to look up and plan again */
+    uint64_t joining[2];  /* -EXDEV is the result only once these have joined their trees */
+    Pb__MakeStep *handed; /* the one step in another partition, if that needs no prepare */
+    bool durable;         /* as in struct proposal; there is no reply */
+    bool needs_disk;      /* as in struct proposal */
 };
 
 /* Runs as an op's handler does. While its inodes are locked it must make the same plan each time.
@@ -79,6 +81,9 @@ static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
 /* ---- steps.c ---- */
 
 void steps_register(struct engine *engine);
+
+/* The record that the step leaves. It is the op's. */
+Pb__Inode *step_made_inode(struct op *op, const Pb__MakeStep *step);
 
 /* Gives an inode number of 0 if there is no such name. */
 int entry_load(struct op *op, uint64_t directory, struct span name, Pb__Entry *out);

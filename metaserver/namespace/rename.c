@@ -3,6 +3,7 @@
  *
  * What the new name leads to is a guess, which its step confirms. A directory that changes parent
  * must not end up below itself, so the plan pins every directory above the place where it lands.
+ * A *leaf* has nothing below it but files of its own partition, and so needs no pins and no disk.
  */
 #include "metaserver/namespace/plan.h"
 
@@ -185,12 +186,14 @@ static Pb__RelinkStep *plan_move(struct plan *plan, struct place from, struct pl
     return relink;
 }
 
-static uint64_t new_parent_hash(struct lookups *lookups, const Pb__Inode *from_directory)
+static uint64_t new_parent_hash(struct lookups *lookups, const Pb__Inode *from_directory, bool leaf)
 {
     const Pb__RenameRequest *request = lookups->request;
     const GArray *above = learnt_of(lookups)->above_to;
     if (request->to_directory == from_directory->ino)
         return from_directory->path_hash;
+    if (leaf)
+        return request->to_path_hash;
     return above && above->len ? g_array_index(above, struct ancestor, 0).path_hash : 0;
 }
 
@@ -219,11 +222,14 @@ int plan_rename(struct plan *plan, const void *body)
     if (error)
         return error;
 
+    bool leaf = request->leaf && !lookups->mismatches && !request->exchange &&
+                S_ISDIR(source.type) && source.ino != to.directory &&
+                !judge_types(source, target) && router_map(plan->op->engine->router)->upgraded;
     if (request->no_replace && target.ino)
         plan->verdict = -EEXIST;
     else if (request->exchange && !target.ino)
         plan->verdict = -ENOENT;
-    else if (source.ino != target.ino)
+    else if (source.ino != target.ino && !leaf)
         error = guard_against_cycles(plan, lookups, source, target);
     if (error)
         return error;
@@ -238,7 +244,7 @@ int plan_rename(struct plan *plan, const void *body)
     }
 
     from.path_hash = directory->path_hash;
-    to.path_hash = new_parent_hash(lookups, directory);
+    to.path_hash = new_parent_hash(lookups, directory, leaf);
     from.trees_of = to.trees_of = directory;
     from.holds = source;
     to.holds = target;
@@ -252,9 +258,12 @@ int plan_rename(struct plan *plan, const void *body)
     landing->check_trees = true;
     landing->trees = directory->trees;
     landing->n_trees = directory->n_trees;
-    plan_move(plan, from, to)->written = request->written;
+    Pb__RelinkStep *move = plan_move(plan, from, to);
+    move->written = request->written;
+    move->leaf = leaf;
 
     /* fsync below a directory covers the names that lead to it, and syncs no ancestor. */
-    plan->needs_disk = S_ISDIR(source.type) || (request->exchange && S_ISDIR(target.type));
+    plan->needs_disk =
+        (S_ISDIR(source.type) && !leaf) || (request->exchange && S_ISDIR(target.type));
     return 0;
 }

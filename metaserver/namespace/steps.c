@@ -21,6 +21,13 @@ static uint64_t mark_of_entries(uint64_t directory)
     return lease_key_listing(directory);
 }
 
+/* That a directory has lost a *branch*: an entry for a directory, or for another partition's inode.
+ */
+static uint64_t mark_of_pruning(uint64_t directory)
+{
+    return lease_key_name(directory, span_of_text("/pruning"));
+}
+
 /* That the inode exists, and its names; but none of its other attributes. */
 static uint64_t mark_of_links(uint64_t ino)
 {
@@ -64,6 +71,11 @@ static bool same_entry(const Pb__Entry *a, const Pb__Entry *b)
     return a->ino == b->ino && a->type == b->type;
 }
 
+static bool is_branch(const struct op *op, const Pb__Entry *entry)
+{
+    return entry->ino && (S_ISDIR(entry->type) || id_partition(entry->ino) != op->partition);
+}
+
 static int apply_set_entry(struct op *op, const Pb__Step *any)
 {
     const Pb__SetEntryStep *step = any->set_entry;
@@ -94,6 +106,8 @@ static int apply_set_entry(struct op *op, const Pb__Step *any)
         op_delete(op, &key);
     op_marks(op, mark_of_name(directory->ino, name));
     op_marks(op, mark_of_entries(directory->ino));
+    if (is_branch(op, &old))
+        op_marks(op, mark_of_pruning(directory->ino));
     op_changes(op, lease_key_name(directory->ino, name));
     op_changes(op, lease_key_listing(directory->ino));
 
@@ -225,7 +239,7 @@ static int lose_link(struct op *op, Pb__Inode *inode)
             return -ENOTEMPTY;
         if (!op_is_forced(op) && history_has_tree(op, inode->ino))
             return -EBUSY; /* its snapshots are reached through it */
-        op_builds_on(op, mark_of_entries(inode->ino));
+        op_builds_on_all(op, mark_of_entries(inode->ino));
         op_changes(op, lease_key_listing(inode->ino));
     } else if (--inode->nlink) {
         return inode->parent ? 0 : promote_other_name(op, inode);
@@ -246,18 +260,44 @@ static int check_replacement(struct op *op, const Pb__Inode *inode, const Pb__Re
     return step->settled || !inode->extent_count ? 0 : content_check_settled(op, inode->ino);
 }
 
+struct branch_search {
+    struct op *op;
+    bool found;
+};
+
+static bool find_branch(void *context, struct span key, struct span value)
+{
+    struct branch_search *search = context;
+    const Pb__Entry *entry = op_unpack(search->op, &pb__entry__descriptor, value);
+    search->found = !entry || is_branch(search->op, entry);
+    return !search->found;
+}
+
+static int check_leaf(struct op *op, const Pb__Inode *inode, const Pb__RelinkStep *step)
+{
+    if (!step->leaf || op_is_forced(op))
+        return 0;
+    if (!inode_may_be_leaf(inode))
+        return -ERR_MISMATCH;
+    op_builds_on_all(op, mark_of_pruning(inode->ino));
+    struct branch_search search = {op};
+    struct key from = key_plain(KEY_INODE, inode->ino, SUBKEY_ENTRY);
+    struct key to = key_subkind_end(KEY_INODE, inode->ino, SUBKEY_ENTRY);
+    return op_scan(op, &from, &to, find_branch, &search) ?: search.found ? -ERR_MISMATCH : 0;
+}
+
 static int apply_relink(struct op *op, const Pb__Step *any)
 {
     const Pb__RelinkStep *step = any->relink;
     struct span old_name = span_of_field(step->old_name), new_name = span_of_field(step->new_name);
     Pb__Inode *inode;
-    int error = inode_load(op, step->ino, &inode);
+    int error = op_check_lock(op, lock_of_place(step->ino)) ?: inode_load(op, step->ino, &inode);
     if (error == -ESTALE && step->old_directory)
         return -ERR_MISMATCH;
     if (!error && step->type && step->type != (inode->mode & S_IFMT))
         error = -EINVAL;
     if (!error)
-        error = check_replacement(op, inode, step);
+        error = check_replacement(op, inode, step) ?: check_leaf(op, inode, step);
     if (!error)
         error = step->old_directory ? drop_name(op, inode, step->old_directory, old_name)
                                     : gain_name(op, inode, step);
@@ -287,6 +327,17 @@ static int number_new_inode(struct op *op, Pb__Step *step)
     return op_new_ino(op, &step->make->inode->ino);
 }
 
+Pb__Inode *step_made_inode(struct op *op, const Pb__MakeStep *step)
+{
+    Pb__Inode *inode = op_alloc(op, sizeof *inode);
+    *inode = *step->inode;
+    inode->version = 1;
+    inode->born = op_generation(op);
+    inode->xattr_count = step->xattrs ? step->xattrs->n_items : 0;
+    inode->xattr_version = inode->xattr_count > 0;
+    return inode;
+}
+
 static int apply_make(struct op *op, const Pb__Step *any)
 {
     const Pb__MakeStep *step = any->make;
@@ -303,8 +354,10 @@ static int apply_make(struct op *op, const Pb__Step *any)
 static int apply_pin(struct op *op, const Pb__Step *any)
 {
     const Pb__PinStep *step = any->pin;
+    if (op_is_forced(op))
+        return 0;
     Pb__Inode *inode;
-    int error = inode_load(op, step->ino, &inode);
+    int error = op_check_lock(op, lock_of_place(step->ino)) ?: inode_load(op, step->ino, &inode);
     if (error == -ESTALE)
         return step->parent ? -ERR_MISMATCH : 0;
     if (error)
@@ -378,7 +431,7 @@ void steps_register(struct engine *engine)
         {PB__STEP__KIND_SET_ENTRY, step_ino, apply_set_entry},
         {PB__STEP__KIND_RELINK, step_ino, apply_relink},
         {PB__STEP__KIND_MAKE, step_ino, apply_make, .pick_numbers = number_new_inode},
-        {PB__STEP__KIND_PIN, step_ino, apply_pin, .unreported = true},
+        {PB__STEP__KIND_PIN, step_ino, apply_pin, .locks_place = true},
         {PB__STEP__KIND_CHECK, step_ino, apply_check},
         {PB__STEP__KIND_EDIT, step_ino, apply_edit},
         {PB__STEP__KIND_SET_ATTR, step_ino, apply_set_attr},

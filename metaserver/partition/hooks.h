@@ -20,6 +20,8 @@ struct lease_change {
 struct lease_hooks {
     /* Gives the op's client a lease. Returns the generation that it is granted under, or 0. */
     uint64_t (*grant)(struct op *op, uint64_t key);
+    /* Records a lease that the client has been promised, and may be using already. */
+    void (*promise)(struct term *term, uint64_t client, uint64_t key);
     bool (*in_the_way)(struct engine *engine, const struct lease_change *changes, size_t count);
     /* Waits until none is in the way. None of them is granted before this returns. */
     int (*recall)(struct engine *engine, const struct lease_change *changes, size_t count);
@@ -61,6 +63,8 @@ struct inode_hooks {
 struct engine_hooks {
     /* A term has begun. Calls term_open(), at once or after what has to be redone. */
     void (*recover)(struct term *term);
+    /* Makes the inode of a handed number, if its source has decided on that. Waits. */
+    int (*seek)(struct term *term, uint64_t ino);
     /* Runs before the handler of each op that serves a call. An error is the op's result. */
     int (*guard)(struct op *op);
 

@@ -3,6 +3,29 @@
 #include <errno.h>
 #include <sys/stat.h>
 
+#include "metaserver/partition/run.h"
+
+static int seek(void *argument)
+{
+    struct run *run = argument;
+    return run->op.engine->hooks.seek(run->term,
+                                      g_array_index(run->sought, uint64_t, run->sought->len - 1));
+}
+
+int inode_missing(struct op *op, uint64_t ino)
+{
+    struct run *run = (struct run *)op;
+    if (!id_is_handed(ino) || id_partition(ino) != op->partition || op_is_forced(op))
+        return -ESTALE;
+    if (!run->sought)
+        run->sought = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (guint i = 0; i < run->sought->len; i++)
+        if (g_array_index(run->sought, uint64_t, i) == ino)
+            return -ESTALE;
+    g_array_append_val(run->sought, ino);
+    return op_wait_for(op, seek, run);
+}
+
 static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 {
     if (id_partition(ino) != op->partition)
@@ -13,7 +36,7 @@ static int load_record(struct op *op, uint64_t ino, Pb__Inode **out)
 
     struct key key = key_record(KEY_INODE, ino);
     error = op_get_message(op, &key, &pb__inode__descriptor, out);
-    return error == -ENOENT ? -ESTALE : error ? error : op->engine->hooks.inodes.admit(op, *out);
+    return error == -ENOENT ? inode_missing(op, ino) : error ?: op->engine->hooks.inodes.admit(op, *out);
 }
 
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out)

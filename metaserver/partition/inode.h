@@ -5,13 +5,16 @@
 /* Gives -ESTALE if it is gone or of another partition. Waits for a transaction that has it. */
 int inode_load(struct op *op, uint64_t ino, Pb__Inode **out);
 
+/* What to return for an inode that has no record: -ESTALE, once it is sure not to be on its way. */
+int inode_missing(struct op *op, uint64_t ino);
+
 /* Stages it under a new version, has the leases on it recalled, and counts the change against its
  * quotas, which may fail the op. One of version 0 is new. */
 void inode_save(struct op *op, Pb__Inode *inode);
 /* The same, quicker, after a change of a directory's entries. Leases on its rights stay. */
 void inode_stage(struct op *op, Pb__Inode *inode);
 
-/* The mark (term.h) that inode_save() sets when a file's bytes have changed. */
+/* The mark (marks.h) that inode_save() sets when a file's bytes have changed. */
 uint64_t inode_content_mark(uint64_t ino);
 
 enum { INODE_ATIME = 1, INODE_MTIME = 2, INODE_CTIME = 4 };

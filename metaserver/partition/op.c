@@ -18,6 +18,7 @@ void run_init(struct run *run, struct term *term, const Pb__Route *route, GBytes
         .staged = overlay_create(),
         .lease_changes = g_array_new(FALSE, FALSE, sizeof(struct lease_change)),
         .marks = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+        .bases = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
         .on_submit = g_array_new(FALSE, FALSE, sizeof(struct callback)),
         .values = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref),
     };
@@ -29,6 +30,7 @@ void run_reset(struct run *run)
     arena_clear(&run->memory);
     g_clear_pointer(&run->lease_places, g_hash_table_unref);
     g_array_set_size(run->lease_changes, 0);
+    g_array_set_size(run->bases, 0);
     op_unstage(&run->op);
     g_clear_pointer(&run->found.reply, g_bytes_unref);
     run->found = (struct findings){0};
@@ -53,6 +55,8 @@ void run_destroy(struct run *run)
     overlay_destroy(run->staged);
     g_array_unref(run->lease_changes);
     g_array_unref(run->marks);
+    g_array_unref(run->bases);
+    g_clear_pointer(&run->sought, g_array_unref);
     g_array_unref(run->on_submit);
     g_ptr_array_unref(run->values);
 }
@@ -210,6 +214,7 @@ void op_unstage(struct op *op)
 {
     overlay_clear(run_of(op)->staged);
     g_array_set_size(run_of(op)->marks, 0);
+    g_clear_pointer(&run_of(op)->recipe.packed, g_bytes_unref);
     g_array_set_size(run_of(op)->on_submit, 0);
     op->changes_inodes = false;
 }
@@ -337,15 +342,4 @@ int op_check_lock(struct op *op, uint64_t ino)
     bool younger = op->began_ns != lock->began_ns ? op->began_ns > lock->began_ns
                                                   : op->transaction > lock->transaction;
     return op->began_ns && younger ? -EAGAIN : op_wait_for(op, await_unlock, run->term);
-}
-
-void op_marks(struct op *op, uint64_t mark)
-{
-    g_array_append_val(run_of(op)->marks, mark);
-}
-
-void op_builds_on(struct op *op, uint64_t mark)
-{
-    uint64_t position = term_marked_at(op_term(op), mark);
-    op->foundation = MAX(op->foundation, position);
 }

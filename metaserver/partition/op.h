@@ -50,8 +50,7 @@ struct op {
         size_t count;
     } spared;
 
-    int failure;         /* the first of this run's op_fail(), or 0 */
-    uint64_t foundation; /* the position that holds all that it builds on: see op_builds_on() */
+    int failure; /* the first of this run's op_fail(), or 0 */
 
     /* For the hook that counts what it adds. All but the last begin afresh at each run. */
     bool past_quotas;          /* no quota refuses it */
@@ -125,10 +124,14 @@ void *op_unpack(struct op *op, const ProtobufCMessageDescriptor *type, struct sp
  * the wall clock, so that even a store restored from an old copy does not repeat one. */
 int op_new_ino(struct op *op, uint64_t *out);
 int op_new_id(struct op *op, uint64_t *out);
-/* These see to it that a number from a backup is not given out. */
+/* A number for another partition's inode (format/ids.h). At most one in a run. */
+int op_new_handed_ino(struct op *op, uint32_t partition, uint64_t *out);
+/* These see to it that a number from a backup is not given out. The first takes the highest of all.
+ */
+int op_reserve_handed_ino(struct op *op, uint64_t ino);
 int op_reserve_ino(struct op *op, uint64_t ino);
 int op_reserve_id(struct op *op, uint64_t id);
-/* Moves both counters past all that a lost tail may have given out. */
+/* Moves the counters past all that a lost tail may have given out. */
 int op_skip_ids(struct op *op);
 
 /* ---- The answer ---- */
@@ -164,7 +167,3 @@ void op_unstage(struct op *op);
 /* Returns 0 unless another transaction has locked the inode. */
 int op_check_lock(struct op *op, uint64_t ino);
 bool op_is_locked(struct op *op, uint64_t ino);
-
-/* Marks (term.h) say what the op changes and what it builds on. */
-void op_marks(struct op *op, uint64_t mark);
-void op_builds_on(struct op *op, uint64_t mark);

@@ -15,7 +15,7 @@ struct job {
     bool to_change; /* known to need a partition that takes changes */
     bool once;
     bool first; /* runs before the partition is open */
-    bool by_receipts;
+    bool by_receipts, has_sequel;
 };
 
 struct op_service {
@@ -68,8 +68,7 @@ static void submit(struct run *run)
     struct partition *partition = run->term->partition;
     uint64_t position = run->op.unawaited ? partition_submit_unhurried(partition, run->staged)
                                           : partition_submit(partition, run->staged);
-    for (guint i = 0; i < run->marks->len; i++)
-        term_mark(run->term, g_array_index(run->marks, uint64_t, i), position);
+    run_keep_marks(run, position);
     for (guint i = 0; i < run->on_submit->len; i++) {
         struct callback *callback = &g_array_index(run->on_submit, struct callback, i);
         callback->function(callback->argument);
@@ -127,7 +126,7 @@ static int attempt(struct run *run, struct job *job)
     result = run_handler(run, job);
     if (result == -ERR_RUN_AGAIN)
         return result;
-    bool has_sequel = op->has_sequel || op->transaction;
+    job->has_sequel = op->has_sequel || op->transaction;
     if (result) {
         run_reset(run);
     } else {
@@ -141,8 +140,8 @@ static int attempt(struct run *run, struct job *job)
     }
     if (job->once) {
         stage_retry_record(run, result);
-        job->by_receipts = op->route->takes_receipts && !has_sequel &&
-                           op_staged_bytes(op) <= RECEIPT_BATCH_BYTES_MAX;
+        job->by_receipts =
+            op->route->takes_receipts && op_staged_bytes(op) <= RECEIPT_BATCH_BYTES_MAX;
     }
     submit(run);
     return result;
@@ -196,6 +195,8 @@ static int execute(struct run *run, struct job job, int *result, Pb__Stamp *stam
     stamp->position = partition_position(partition);
     stamp->lease_generation = run->found.lease_generation;
     stamp->map_version = router_map(run->op.engine->router)->pb->version;
+    if (job.has_sequel)
+        partition_want_acks(partition, stamp->position, run->found.needs_disk);
     if (job.by_receipts && answer_by_receipts(run, *result))
         return 0;
     if (!job.to_change && client_has_proof(run, stamp))

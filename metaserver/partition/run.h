@@ -16,7 +16,7 @@ struct counter {
 /* What one run of the handler has found. */
 struct findings {
     bool forced, needs_disk;
-    struct counter inodes, slices;
+    struct counter inodes, handed, slices;
     uint64_t lease_generation;
     GBytes *reply;
     int (*wait)(void *argument);
@@ -34,6 +34,9 @@ struct run {
     GArray *lease_changes;    /* struct lease_change */
     GHashTable *lease_places; /* key -> its index plus one, once they are many; or NULL */
     GArray *marks;
+    GArray *bases; /* the positions of the unsynced batches that it builds on */
+    struct recipe recipe;
+    GArray *sought;    /* through all its runs: see inode_missing(); or NULL */
     GArray *on_submit; /* struct callback */
     GPtrArray *values; /* the GBytes that have been read */
     struct findings found;
@@ -48,3 +51,6 @@ bool run_meets_leases(struct run *run);
 
 /* Stages the counters from which ids were taken. */
 void run_stage_ids(struct run *run);
+
+/* Has the term remember the marks and the recipe of the batch that has just been submitted. */
+void run_keep_marks(struct run *run, uint64_t position);

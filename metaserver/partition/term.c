@@ -1,21 +1,5 @@
 #include "metaserver/partition/term.h"
 
-struct mark {
-    uint64_t mark, position;
-    GList link;
-};
-
-static void drop_marks_through(struct term *term, uint64_t position)
-{
-    struct mark *oldest;
-    while ((oldest = g_queue_peek_head(&term->mark_log)) && oldest->position <= position) {
-        if (g_hash_table_lookup(term->marks, &oldest->mark) == oldest)
-            g_hash_table_remove(term->marks, &oldest->mark);
-        g_queue_unlink(&term->mark_log, &oldest->link);
-        g_free(oldest);
-    }
-}
-
 void *term_state(struct term *term, enum floor floor)
 {
     if (term->states[floor])
@@ -48,14 +32,13 @@ void term_free(void *argument)
     struct term *term = argument;
     if (!term)
         return;
-    drop_marks_through(term, UINT64_MAX);
+    marks_clear(&term->marks);
     for (enum floor floor = 0; floor < FLOOR_COUNT; floor++) {
         if (term->states[floor] && term->engine->term_states[floor].clear)
             term->engine->term_states[floor].clear(term->states[floor]);
         g_free(term->states[floor]);
     }
     g_hash_table_destroy(term->locks);
-    g_hash_table_destroy(term->marks);
     g_free(term);
 }
 
@@ -74,7 +57,6 @@ struct term *term_of(struct engine *engine, uint32_t index)
         .partition = partition,
         .index = index,
         .locks = g_hash_table_new_full(hash_number, g_int64_equal, NULL, g_free),
-        .marks = g_hash_table_new(hash_number, g_int64_equal),
     };
     if (index >= terms->len)
         g_ptr_array_set_size(terms, (int)index + 1);
@@ -100,7 +82,7 @@ void term_end(struct term *term)
 {
     term->number = 0;
     term->open = false;
-    drop_marks_through(term, UINT64_MAX);
+    marks_clear(&term->marks);
     reset_states(term);
     g_hash_table_remove_all(term->locks);
     waitq_wake_all(&term->changed);
@@ -133,22 +115,4 @@ void term_unlock(struct term *term, uint64_t transaction)
 {
     if (g_hash_table_foreach_remove(term->locks, is_held_by, &transaction))
         waitq_wake_all(&term->changed);
-}
-
-void term_mark(struct term *term, uint64_t mark, uint64_t position)
-{
-    drop_marks_through(term, partition_durable(term->partition));
-    const struct mark *newest = g_queue_peek_tail(&term->mark_log);
-    g_assert(!newest || newest->position <= position);
-    struct mark *entry = g_new(struct mark, 1);
-    *entry = (struct mark){mark, position, {.data = entry}};
-    g_queue_push_tail_link(&term->mark_log, &entry->link);
-    g_hash_table_replace(term->marks, &entry->mark, entry);
-}
-
-uint64_t term_marked_at(struct term *term, uint64_t mark)
-{
-    drop_marks_through(term, partition_durable(term->partition));
-    const struct mark *entry = g_hash_table_lookup(term->marks, &mark);
-    return entry ? entry->position : 0;
 }

@@ -1,11 +1,9 @@
 /*
  * term.h: what a primary keeps in memory about one partition, for as long as its term lasts.
- *
- * A *mark* is a hash that names one fact: what a name leads to, an inode's links, a directory's
- * set of entries. The term knows which marks were changed by batches that are not yet on disk.
  */
 #pragma once
 #include "format/namespace.h"
+#include "metaserver/partition/marks.h"
 #include "metaserver/partition/op.h"
 
 struct term {
@@ -18,8 +16,7 @@ struct term {
     struct waitq changed; /* woken when it opens or ends, and when a lock is dropped */
 
     GHashTable *locks; /* inode number -> struct inode_lock */
-    GHashTable *marks; /* mark -> its newest entry in `mark_log` */
-    GQueue mark_log;
+    struct marks marks;
     void *states[FLOOR_COUNT];
 };
 
@@ -45,8 +42,3 @@ int term_sync(void *term);
 const struct inode_lock *term_lock_on(const struct term *term, uint64_t ino);
 void term_lock(struct term *term, const struct inode_lock *lock);
 void term_unlock(struct term *term, uint64_t transaction);
-
-void term_mark(struct term *term, uint64_t mark, uint64_t position);
-
-/* The batch that last changed the mark, or 0 if that is on disk. */
-uint64_t term_marked_at(struct term *term, uint64_t mark);

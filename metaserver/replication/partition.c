@@ -242,9 +242,11 @@ bool partition_needs_acks(const struct partition *partition)
            replication->backlog_bytes > replication->config->journal_bytes / 4; /* half full */
 }
 
-/* Notes that somebody waits, and asks for the acks that successors may be holding back. */
-static void want_acks(struct partition *partition, uint64_t *awaited, uint64_t position)
+void partition_want_acks(struct partition *partition, uint64_t position, bool on_disk)
 {
+    uint64_t *awaited = on_disk ? &partition->awaited_on_disk : &partition->awaited;
+    if (position <= (on_disk ? partition->durable : partition->replicated))
+        return;
     *awaited = MAX(*awaited, position);
     for (size_t i = 0; i < partition->successor_count; i++)
         if (partition->successors[i]->acks_may_wait)
@@ -268,8 +270,8 @@ static int await_position(struct partition *partition, uint64_t term, const uint
 
 int partition_await_replicated(struct partition *partition, uint64_t term, uint64_t position)
 {
-    if (term && partition->term == term && position > partition->replicated)
-        want_acks(partition, &partition->awaited, position);
+    if (term && partition->term == term)
+        partition_want_acks(partition, position, false);
     return await_position(partition, term, &partition->replicated, position,
                           &partition->replication_waiters);
 }
@@ -279,7 +281,7 @@ int partition_await_durable(struct partition *partition, uint64_t term, uint64_t
 {
     if (hurry && term && partition->term == term && position > partition->durable) {
         partition_hurry(partition, position);
-        want_acks(partition, &partition->awaited_on_disk, position);
+        partition_want_acks(partition, position, true);
     }
     return await_position(partition, term, &partition->durable, position, &partition->disk_waiters);
 }

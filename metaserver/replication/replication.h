@@ -92,6 +92,9 @@ int partition_await_replicated(struct partition *partition, uint64_t term, uint6
 int partition_await_durable(struct partition *partition, uint64_t term, uint64_t position,
                             bool hurry);
 
+/* Notes that somebody waits for that, so that successors hold no acks back. */
+void partition_want_acks(struct partition *partition, uint64_t position, bool on_disk);
+
 /* "Every in-sync copy" may have come to mean this one alone. That will do for a read; before a
  * change is acknowledged, this waits until there are two, unless the cluster keeps only one. */
 int partition_await_copies(struct partition *partition, uint64_t term);

@@ -24,6 +24,10 @@ void room_destroy(struct room *room); /* after env_stop() */
  * -EDQUOT or -ENOSPC if a client's op has no room for that. */
 int room_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new);
 
+/* Does no quota limit the number of such inodes, and is no metaserver known to be short of space?
+ */
+bool room_is_ample(struct op *op, const Pb__Inode *inode);
+
 /* For a transaction's part that was tried and unstaged: its room stays taken while it is
  * prepared. */
 void charges_keep_for(struct op *op, uint64_t transaction);

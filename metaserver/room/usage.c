@@ -269,6 +269,19 @@ int room_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     return error;
 }
 
+bool room_is_ample(struct op *op, const Pb__Inode *inode)
+{
+    struct grants *grants = room_of(op->engine)->grants;
+    Pb__Usage usage = usage_of(inode);
+    bool ample = grants_have_bank(grants) && replication_room(op->engine->replication).free_bytes;
+    for (size_t i = 0; ample && i < usage_account_count(&usage); i++) {
+        Pb__Account account = usage_account(&usage, i);
+        struct claim all = {{PB__CLAIM__KIND__TREE_FILES + account.kind, account.id}, UINT64_MAX};
+        ample = grants_cover(grants, &all, 1);
+    }
+    return ample;
+}
+
 /* ---- Reporting ---- */
 
 static bool load_one(void *term, struct span key, struct span value)

@@ -140,7 +140,8 @@ static int confirm(struct engine *engine, uint32_t partition, uint32_t generatio
 {
     g_autoptr(GArray) prepared = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct confirmation confirmation = {generation, prepared};
-    int error = op_run(engine, partition, list_prepared, prepared);
+    int error = op_run(engine, partition, list_prepared, prepared)
+                    ?: commits_await_handed(term_of(engine, partition));
     bool settled = false;
     for (int polls = 0; !error; polls++) {
         if (!settled)

@@ -77,6 +77,7 @@ static int take_step(struct op *op, const Pb__BackupPage *page, uint64_t last_st
     size_t count = ends ? page->n_snapshots : 0;
     number_save(op, NUMBER_RESTORE_STEP, page->step);
     freeze_restore(op, generation, page->snapshots, count);
+    op_fail(op, op_reserve_handed_ino(op, page->highest_ino));
     return op->partition == CATALOG_PARTITION ? snapshots_restore(op, page->snapshots, count) : 0;
 }
 

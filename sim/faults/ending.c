@@ -130,7 +130,8 @@ static void cut_power(struct faults *faults)
     enum { METASERVERS = 1, CHUNKSERVERS = 2, SERVERS = 3, MOUNTS = 4, ALL = 7 };
     struct run *run = faults->run;
     struct sim *sim = faults->sim;
-    await_a_bad_moment(faults);
+    if (rng_chance(&faults->rng, 0.5) || !workload_work_alone(run->workload))
+        await_a_bad_moment(faults);
     if (rng_chance(&faults->rng, 0.6) && cut_one_partition(faults))
         return;
     uint64_t whose = RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS,

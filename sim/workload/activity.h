@@ -34,11 +34,13 @@ struct activity {
         void *item); /* instead of those two: the state is a GPtrArray of such items */
     void (*prepare)(void *state, struct worker *auditor); /* before each round */
     void (*step)(void *state, struct worker *worker);
+    void (*before_cut)(void *state,
+                       struct worker *worker); /* optional: the last work before some */
     void (*verify)(void *state, struct worker *auditor, bool after_power_cut);
 };
 
 extern const struct activity activity_guarded, activity_absences, activity_quotas,
-    activity_expiries, activity_reverts;
+    activity_expiries, activity_reverts, activity_sprouts;
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
     activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_beacons,

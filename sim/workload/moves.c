@@ -12,7 +12,7 @@
 
 struct item {
     GBytes *content;
-    bool boxed;         /* a directory is what moves, and the file is two levels below */
+    unsigned depth;     /* of the file below the directory that moves; or 0 if the file does */
     GPtrArray *places;  /* every path that it has had, or may have */
     guint sure, synced; /* the last of them that was acknowledged, and that an fsync covered */
     bool busy;          /* for good, once a call has failed */
@@ -39,31 +39,8 @@ static char *draw_place(struct worker *worker)
 
 static char *file_at(const struct item *item, const char *place)
 {
-    return g_strconcat(place, item->boxed ? "/inner/file" : "", NULL);
-}
-
-static void make(GPtrArray *items, struct worker *worker)
-{
-    struct client *client = worker_client(worker);
-    struct item *item = g_new0(struct item, 1);
-    char *place = draw_place(worker);
-    item->content =
-        pattern_bytes((uint32_t)run_tick(worker->run), 0, RNG_PICK(&worker->rng, 100, 5000));
-    item->boxed = rng_chance(&worker->rng, 0.4);
-    item->places = g_ptr_array_new_with_free_func(g_free);
-    g_ptr_array_add(item->places, place);
-    g_autofree char *path = file_at(item, place);
-    g_autofree char *inner = g_path_get_dirname(path);
-    int error = (item->boxed ? path_make(client, place, S_IFDIR | 0755)
-                                   ?: path_make(client, inner, S_IFDIR | 0755)
-                             : 0)
-                    ?: path_write(client, path, span_of_bytes(item->content), O_SYNC);
-    if (!worker_did(worker, error, "make and fsync %s", path)) {
-        item_free(item);
-        return;
-    }
-    worker->run->fsyncs++;
-    g_ptr_array_add(items, item);
+    static const char *const below[] = {"", "/file", "/inner/file"};
+    return g_strconcat(place, below[item->depth], NULL);
 }
 
 static int sync_shelf(struct worker *worker, const char *place)
@@ -78,6 +55,40 @@ static int sync_shelf(struct worker *worker, const char *place)
     if (!error)
         replicas_check_synced(worker->run->replicas, found.st_ino, position);
     return error;
+}
+
+/* The file is empty, and belongs to another partition. Only its new directory is synced. */
+static int move_in(struct worker *worker, const char *path)
+{
+    g_autofree char *first = draw_place(worker);
+    return path_make(worker_client(worker), first, S_IFREG | 0644)
+               ?: path_rename(worker_client(worker), first, path, 0) ?: sync_shelf(worker, path);
+}
+
+static void make(GPtrArray *items, struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    struct item *item = g_new0(struct item, 1);
+    char *place = draw_place(worker);
+    size_t size = RNG_PICK(&worker->rng, 0, 100, 5000);
+    item->content = pattern_bytes((uint32_t)run_tick(worker->run), 0, size);
+    item->depth = RNG_PICK(&worker->rng, 0, 0, 1, 2);
+    item->places = g_ptr_array_new_with_free_func(g_free);
+    g_ptr_array_add(item->places, place);
+    g_autofree char *path = file_at(item, place);
+    g_autofree char *inner = g_path_get_dirname(path);
+    int error = item->depth ? path_make(client, place, S_IFDIR | 0755) : 0;
+    if (!error && item->depth > 1)
+        error = path_make(client, inner, S_IFDIR | 0755);
+    if (!error)
+        error = size ? path_write(client, path, span_of_bytes(item->content), O_SYNC)
+                     : move_in(worker, path);
+    if (!worker_did(worker, error, "make and fsync %s", path)) {
+        item_free(item);
+        return;
+    }
+    worker->run->fsyncs++;
+    g_ptr_array_add(items, item);
 }
 
 static int sync_file(struct client *client, const struct item *item, const char *place)
@@ -121,7 +132,7 @@ static void check_on_disk(struct run *run, const struct parties *parties, const 
 static void move(struct item *item, struct worker *worker)
 {
     struct client *client = worker_client(worker);
-    bool removes = !item->boxed && rng_chance(&worker->rng, 0.2);
+    bool removes = !item->depth && rng_chance(&worker->rng, 0.2);
     const char *from = item->places->pdata[item->sure];
     char *to = removes ? g_strdup(NOWHERE) : draw_place(worker);
     g_ptr_array_add(item->places, to);
@@ -135,7 +146,7 @@ static void move(struct item *item, struct worker *worker)
         return;
     item->sure++;
     if (rng_chance(&worker->rng, 0.5)) {
-        bool shelf = removes || (!item->boxed && rng_chance(&worker->rng, 0.5));
+        bool shelf = removes || (!item->depth && rng_chance(&worker->rng, 0.5));
         const char *place = removes || (shelf && rng_chance(&worker->rng, 0.3)) ? from : to;
         if (!worker_did(worker, shelf ? sync_shelf(worker, place) : sync_file(client, item, place),
                         "fsync %s%s", shelf ? "the shelf of " : "", place))
@@ -158,13 +169,29 @@ static void move_at_once(struct worker *worker)
                "make %s, and move it to %s", from, to);
 }
 
+/* As `mkdir -p` and `rm -r` would, and with a sync on one side of the last change. */
+static void make_and_remove(struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    g_autofree char *top = draw_place(worker), *inner = g_strconcat(top, "/inner", NULL);
+    g_autofree char *file = g_strconcat(inner, "/file", NULL);
+    int error = path_make(client, top, S_IFDIR | 0755) ?: path_make(client, inner, S_IFDIR | 0755);
+    if (!error)
+        error = path_write(client, file, span_of_text("x"), RNG_PICK(&worker->rng, 0, O_SYNC));
+    if (!error)
+        error = path_unlink(client, file) ?: path_rmdir(client, inner) ?: path_rmdir(client, top);
+    if (!error && rng_chance(&worker->rng, 0.5))
+        error = sync_shelf(worker, top);
+    worker_did(worker, error, "make and remove %s", file);
+}
+
 static void step(void *state, struct worker *worker)
 {
     GPtrArray *items = state;
     if (worker->only_reads)
         return;
     if (rng_chance(&worker->rng, 0.3)) {
-        move_at_once(worker);
+        (rng_chance(&worker->rng, 0.6) ? move_at_once : make_and_remove)(worker);
         return;
     }
     g_autoptr(GPtrArray) idle = g_ptr_array_new();

@@ -13,6 +13,7 @@ static const struct activity *const activities[] = {
     &activity_shares,   &activity_snapshots,  &activity_syncs,    &activity_moves,
     &activity_beacons,  &activity_knots,      &activity_copies,   &activity_guarded,
     &activity_absences, &activity_quotas,     &activity_expiries, &activity_reverts,
+    &activity_sprouts,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 
@@ -385,6 +386,35 @@ void workload_await_idle(struct workload *workload)
     struct worker *worker = first_busy(workload);
     run_fail(run, "a call hangs long after the faults stopped: %s is stuck in \"%s\" (%s)",
              worker->name, worker->activity, why ? why : "the cluster is whole");
+}
+
+static void work_before_cut(void *argument)
+{
+    struct worker *worker = argument;
+    struct workload *workload = worker->run->workload;
+    for (size_t i = 0; i < ACTIVITIES; i++) {
+        if (workload->states[i] && activities[i]->before_cut) {
+            worker->activity = activities[i]->name;
+            activities[i]->before_cut(workload->states[i], worker);
+        }
+    }
+    worker->fiber = NULL;
+    worker->outlived_cut = false;
+}
+
+bool workload_work_alone(struct workload *workload)
+{
+    struct world *world = workload->run->sim->world;
+    struct worker *worker = &workload->workers[0];
+    bool any = false;
+    for (size_t i = 0; i < ACTIVITIES; i++)
+        any |= workload->states[i] && activities[i]->before_cut;
+    if (!any || !world_run_until(world, is_idle, workload, SECONDS(2)) || worker->fiber ||
+        !worker->mount->client || workload->run->rolled_back)
+        return false;
+    worker->fiber = machine_spawn(worker->mount->machine, work_before_cut, worker);
+    world_run_until(world, is_idle, workload, SECONDS(2));
+    return true;
 }
 
 static void prepare_all(void *argument)

@@ -19,6 +19,10 @@ void workload_verify(struct workload *workload, bool after_power_cut);
 /* Sets the idle workers of running mounts going for a few calls. */
 void workload_burst(struct workload *workload);
 
+/* Before a power cut: has one worker make changes that no other's fsync saves. Runs the world, and
+ * says whether there was such work. */
+bool workload_work_alone(struct workload *workload);
+
 /* Sends a signal to a worker that is in a call which may take one. Returns its name, or NULL. */
 const char *workload_interrupt(struct workload *workload);
 

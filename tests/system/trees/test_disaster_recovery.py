@@ -50,6 +50,10 @@ def test_the_disks_and_a_backup_are_enough_again_and_again(make_cluster):
         shutil.rmtree(mount / "sub")
         restore(cluster, mount, saved)
         assert picture(mount) == wanted
+    restored = max(path.lstat().st_ino for path in mount.path.rglob("*"))
+    for number in range(3):  # one may lie in its parent's partition, and have a number of that
+        (mount / f"new-{number}").mkdir()
+    assert max(path.stat().st_ino for path in mount.path.glob("new-*")) > restored + (1 << 16)
     cluster.await_whole()
     cluster.fsck()
 

@@ -104,3 +104,21 @@ const char *fsck_text(void)
     cr_assert_eq(sim_call(admin, do_fsck, admin), 0);
     return last_fsck;
 }
+
+void story_begin_with_single_copies(uint64_t seed)
+{
+    static struct config settings;
+    settings = config_defaults();
+    settings.meta_copies = 1;
+    settings.sync_period_ns = SECONDS(20);
+    story_begin((struct sim_config){.seed = seed, .settings = &settings});
+}
+
+void cut_power_and_return(void)
+{
+    for (guint i = 0; i < sim->metaservers->len; i++)
+        machine_disk(sim_metaserver(sim, i)->machine)->loses_all_unsynced = true;
+    sim_cut_all_power(sim);
+    sim_restart_servers(sim);
+    sim_restart(the_mount);
+}

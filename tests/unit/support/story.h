@@ -31,3 +31,9 @@ void await_drop(void);
 
 /* What fsck finds, a line each; "" if it is clean. Valid until the next call. */
 const char *fsck_text(void);
+
+/* With one copy of each partition and no periodic sync for 20 s, a sync of one server leaves the
+ * others' tails to be lost. */
+void story_begin_with_single_copies(uint64_t seed);
+/* Takes all that is not synced. Then it starts the mount, and the servers that are not retired. */
+void cut_power_and_return(void);

@@ -21,14 +21,9 @@ static const char *in_far(const char *name)
     return g_intern_string(path);
 }
 
-/* With one copy of each partition, a sync of one server leaves the others' tails to be lost. */
 static void begin(void)
 {
-    static struct config settings;
-    settings = config_defaults();
-    settings.meta_copies = 1;
-    settings.sync_period_ns = SECONDS(20);
-    story_begin((struct sim_config){.seed = 1, .settings = &settings});
+    story_begin_with_single_copies(1);
     cr_assert_eq(sim_write(the_mount, "/old", span_of_text("old"), O_SYNC), 0);
     far = mkdir_apart("", "/");
     absent = sim_primary(sim, sim_ino(the_mount, far));
@@ -42,12 +37,8 @@ static void sync_both(void)
 
 static void cut_and_start_the_others(void)
 {
-    for (guint i = 0; i < sim->metaservers->len; i++)
-        machine_disk(sim_metaserver(sim, i)->machine)->loses_all_unsynced = true;
-    sim_cut_all_power(sim);
     absent->retired = true;
-    sim_restart_servers(sim);
-    sim_restart(the_mount);
+    cut_power_and_return();
     cr_assert_eq(sim_stat(the_mount, "/", NULL), 0);
 }
 

@@ -53,28 +53,9 @@ Test(across_partitions, a_rename_happens_once_wherever_a_server_dies)
     }
 }
 
-static void cut_power_and_return(void)
-{
-    for (guint i = 0; i < sim->metaservers->len; i++)
-        machine_disk(sim_metaserver(sim, i)->machine)->loses_all_unsynced = true;
-    sim_cut_all_power(sim);
-    sim_restart_servers(sim);
-    sim_restart(the_mount);
-}
-
-/* With one copy of each partition, a sync of one server leaves the others' tails to be lost. */
-static void begin_with_single_copies(uint64_t seed)
-{
-    static struct config settings;
-    settings = config_defaults();
-    settings.meta_copies = 1;
-    settings.sync_period_ns = SECONDS(20);
-    story_begin((struct sim_config){.seed = seed, .settings = &settings});
-}
-
 Test(across_partitions, fsync_in_a_new_directory_saves_the_name_that_another_server_holds)
 {
-    begin_with_single_copies(1);
+    story_begin_with_single_copies(1);
     g_autofree char *far = mkdir_apart("", "/");
     g_autofree char *path = g_strconcat(far, "/file", NULL);
     cr_assert_eq(sim_create_file(the_mount, "/unsynced"), 0);
@@ -90,7 +71,7 @@ Test(across_partitions, fsync_in_a_new_directory_saves_the_name_that_another_ser
 Test(across_partitions, a_rename_that_either_side_saved_is_redone_on_the_other)
 {
     for (int side = 0; side < 2; side++) {
-        begin_with_single_copies(2);
+        story_begin_with_single_copies(2);
         g_autofree char *far = mkdir_apart("", "/");
         g_autofree char *to = g_strconcat(far, "/new", NULL);
         g_autofree char *synced = g_strconcat(side ? far : "", "/synced", NULL);
@@ -108,7 +89,7 @@ Test(across_partitions, a_rename_that_either_side_saved_is_redone_on_the_other)
 
 Test(across_partitions, a_number_lost_in_a_power_cut_is_not_given_out_again)
 {
-    begin_with_single_copies(3);
+    story_begin_with_single_copies(3);
     cr_assert_eq(sim_create_file(the_mount, "/lost"), 0);
     uint64_t lost = sim_ino(the_mount, "/lost");
     cut_power_and_return();

@@ -1,2 +1,3 @@
-unit_sources = files('absent_participant.c', 'across_partitions.c', 'costs.c', 'late_decision.c')
+unit_sources = files('absent_participant.c', 'across_partitions.c', 'costs.c', 'foundations.c',
+  'handed.c', 'late_decision.c')
 unit_needs = libsupport
