@@ -7,9 +7,10 @@ endif
 subdir('support')
 
 # Each of these sets unit_sources and unit_needs, and makes a program: test-host for libring/host.
-foreach folder : ['libring', 'libring/host', 'client', 'chunkserver', 'metaserver/membership',
-    'metaserver/replication', 'metaserver/leases', 'metaserver/commit', 'metaserver/data',
-    'metaserver/namespace', 'metaserver/trees', 'metaserver/fetch', 'metaserver/daemon', 'sim']
+foreach folder : ['libring', 'libring/host', 'libring/host/interpose', 'client', 'chunkserver',
+    'metaserver/membership', 'metaserver/replication', 'metaserver/leases', 'metaserver/commit',
+    'metaserver/data', 'metaserver/namespace', 'metaserver/trees', 'metaserver/fetch',
+    'metaserver/daemon', 'sim']
   subdir(folder)
   name = folder.split('/')[-1]
   test(name,
