@@ -154,7 +154,7 @@ def test_an_unsynced_file_waits_for_the_disk_that_was_unmounted(make_cluster):
 
 
 def test_deleted_slices_do_not_return_as_damage_with_a_new_index(make_cluster):
-    cluster = make_cluster(chunk=1, settings={"client_timeout": "5s"})
+    cluster = make_cluster(chunk=1, settings={"client_timeout": "5s", "park_size": "0"})
     files = {f"file-{number}": 50_000 + number for number in range(20)}
     mount, server = fill(cluster, files), cluster["chunk-1"]
     segment, position = find_block(server, "file-0", files["file-0"], 0)
