@@ -233,6 +233,27 @@ static struct open_slice *take_spare(struct allocator *allocator, struct pool *p
     return NULL;
 }
 
+static int take(struct allocator *allocator, uint64_t ino, Pb__AllocateRequest request,
+                uint64_t deadline_ns, struct open_slice **out)
+{
+    if (allocator->files->client->node->host)
+        request.host = allocator->files->client->node->host;
+
+    for (bool first = true;; first = false) {
+        pardon(allocator);
+        *out = take_spare(allocator, find_pool(allocator, id_partition(ino), &request));
+        if (*out)
+            return 0;
+        if (!first) /* This client's map may be what is wrong. */
+            router_refresh(allocator->files->client->router);
+        int error = first ? 0 : session_pause(allocator->files->client, deadline_ns);
+        if (!error)
+            error = refill(allocator, ino, request);
+        if (error && error != -EAGAIN)
+            return error;
+    }
+}
+
 int allocator_take(struct allocator *allocator, const struct node *node, bool buffered,
                    uint64_t deadline_ns, struct open_slice **out)
 {
@@ -240,22 +261,17 @@ int allocator_take(struct allocator *allocator, const struct node *node, bool bu
     request.copies = node->lazy ? 1 : node->copies;
     request.buffered = buffered;
     request.spread = node->size >= LARGE_FILE_BYTES;
-    if (allocator->files->client->node->host)
-        request.host = allocator->files->client->node->host;
+    return take(allocator, node->ino, request, deadline_ns, out);
+}
 
-    for (bool first = true;; first = false) {
-        pardon(allocator);
-        *out = take_spare(allocator, find_pool(allocator, id_partition(node->ino), &request));
-        if (*out)
-            return 0;
-        if (!first) /* This client's map may be what is wrong. */
-            router_refresh(allocator->files->client->router);
-        int error = first ? 0 : session_pause(allocator->files->client, deadline_ns);
-        if (!error)
-            error = refill(allocator, node->ino, request);
-        if (error && error != -EAGAIN)
-            return error;
-    }
+int allocator_take_one(struct allocator *allocator, uint64_t ino, uint32_t copies, bool buffered,
+                       uint64_t deadline_ns, struct open_slice **out)
+{
+    Pb__AllocateRequest request = PB__ALLOCATE_REQUEST__INIT;
+    request.copies = copies;
+    request.buffered = buffered;
+    request.spread = true;
+    return take(allocator, ino, request, deadline_ns, out);
 }
 
 struct open_slice *open_slice_ref(struct open_slice *slice)

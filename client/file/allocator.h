@@ -21,6 +21,10 @@ void allocator_destroy(struct allocator *allocator); /* after its open slices */
 int allocator_take(struct allocator *allocator, const struct node *node, bool buffered,
                    uint64_t deadline_ns, struct open_slice **out);
 
+/* The same in the partition of `ino`, for many files at once. It keeps no spares. */
+int allocator_take_one(struct allocator *allocator, uint64_t ino, uint32_t copies, bool buffered,
+                       uint64_t deadline_ns, struct open_slice **out);
+
 struct open_slice *open_slice_ref(struct open_slice *slice);
 void open_slice_unref(struct open_slice *slice);
 

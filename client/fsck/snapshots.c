@@ -175,7 +175,7 @@ static void begin_inode(struct reading *reading, struct span value)
     if (!inode || !inode->nlink || inode->born >= snapshot->generation ||
         !inode_in_tree(inode, snapshot->tree))
         return;
-    if (inode->ino != snapshot->tree)
+    if (inode->ino != snapshot->tree && !inode->draft)
         reading->balance -= hash_link(inode->parent, span_of_field(inode->name), inode->ino);
     reading->inode = g_steal_pointer(&inode);
 }

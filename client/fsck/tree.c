@@ -26,7 +26,7 @@ struct tree_check {
     GHashTable *directories; /* inode number -> struct directory */
 
     /* Of the partition. */
-    GHashTable *nameless; /* inodes with a link count of 0, until their orphan records come */
+    GHashTable *nameless; /* inodes without a name, until their orphan records come */
     uint64_t highest_id, next_id;
 
     /* Of the inode whose keys are coming. */
@@ -104,7 +104,7 @@ static void end_inode(struct tree_check *check)
     if (!inode)
         return;
     uint64_t links = check->names;
-    if (S_ISDIR(inode->mode) && (links || inode->ino == ROOT_INO))
+    if (S_ISDIR(inode->mode) && (links || inode->ino == ROOT_INO || (inode->draft && inode->nlink)))
         links = 2 + check->subdirectories;
     if (inode->nlink != links)
         report_inode(check, "has a link count of %u instead of %" PRIu64, inode->nlink, links);
@@ -135,7 +135,7 @@ static void begin_inode(struct tree_check *check, uint64_t ino, struct span valu
         check->highest_id = ino;
     if (inode->parent && ino != ROOT_INO)
         add_name(check, inode->parent, span_of_field(inode->name));
-    if (!inode->nlink) {
+    if (!inode->nlink || inode->draft) {
         counts->orphans++;
         g_hash_table_add(check->nameless, g_memdup2(&ino, sizeof ino));
     } else if (S_ISDIR(inode->mode)) {

@@ -14,6 +14,9 @@ int live_mkdir(struct client *client, const struct client_user *user, uint64_t d
                struct span name, uint32_t mode, struct client_entry *out);
 int live_create(struct client *client, const struct client_user *user, uint64_t directory,
                 struct span name, const struct new_inode *what, struct client_entry *out);
+/* The same as either, but gives the inode, and nothing to a cache above. */
+int live_make(struct client *client, const struct client_user *user, uint64_t directory,
+              struct span name, const struct new_inode *what, inode_view *out);
 int live_link(struct client *client, uint64_t ino, uint64_t directory, struct span name,
               struct client_entry *out);
 int live_unlink(struct client *client, uint64_t directory, struct span name);

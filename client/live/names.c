@@ -169,6 +169,17 @@ int live_create(struct client *client, const struct client_user *user, uint64_t 
     return add_name(&exchange, &method_create, directory, name, &request, out);
 }
 
+int live_make(struct client *client, const struct client_user *user, uint64_t directory,
+              struct span name, const struct new_inode *what, inode_view *out)
+{
+    Pb__CreateRequest request = session_create_request(user, directory, name, what);
+    g_auto(scoped_exchange) exchange = {.client = client, .user = user};
+    touch_name(&exchange, directory, name);
+    int error = change_name(&exchange, &method_create, directory, name, &request);
+    const Pb__ChangeReply *reply = exchange.reply.body;
+    return error ? error : exchange_view_changed(&exchange, reply->entries[0]->ino, out);
+}
+
 int live_mkdir(struct client *client, const struct client_user *user, uint64_t directory,
                struct span name, uint32_t mode, struct client_entry *out)
 {

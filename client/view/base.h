@@ -22,9 +22,10 @@ struct view {
 struct view_file {
     struct client_file head;
     GList link;
-    struct client_file *live; /* in a transaction: the same inode, opened in the live tree */
-    struct handle locker;     /* in a snapshot: takes its locks, once it has a client */
-    GBytes *window;           /* in a snapshot: its last extents, or NULL */
+    struct client_file
+        *live;            /* in a transaction: the same inode, opened in the live tree; or NULL */
+    struct handle locker; /* in a snapshot: takes its locks, once it has a client */
+    GBytes *window;       /* in a snapshot: its last extents, or NULL */
 };
 
 static inline struct view_file *view_file_of(struct client_file *file)

@@ -1,6 +1,7 @@
-/* A transaction's attributes and xattrs. A new inode's go straight to its draft. */
+/* A transaction's attributes and xattrs. Those of a new inode that has been sent go straight to its
+ * server, but for times and a hidden directory's rights, which travel with something else. */
 #include "client/view/transaction.h"
-#include "format/acl.h"
+#include "format/xattrs.h"
 
 static void set_time(const struct seen *seen, struct timespec wanted, struct timespec *kept,
                      int64_t *sec, uint32_t *nsec)
@@ -40,23 +41,60 @@ static int copy_xattrs(void *out, const Pb__Inode *inode, const Pb__Xattrs *xatt
     return 0;
 }
 
-static int load_xattrs(struct transaction *transaction, struct seen *seen)
+int seen_load_xattrs(struct transaction *transaction, struct seen *seen)
 {
     if (seen->xattrs || !seen->now.xattr_count)
         return 0;
     return client_read_xattrs(transaction->live, seen->ino, copy_xattrs, &seen->xattrs);
 }
 
+static void show_xattrs(struct seen *seen, const Pb__Xattrs *changed)
+{
+    Pb__Xattrs *copy = message_copy(changed);
+    message_free(seen->xattrs);
+    seen->xattrs = copy;
+    seen->now.xattr_count = copy->n_items;
+}
+
 static int show_mode_in_acl(struct transaction *transaction, struct seen *seen, uint32_t mode)
 {
-    int error = load_xattrs(transaction, seen);
-    for (size_t i = 0; !error && seen->xattrs && i < seen->xattrs->n_items; i++) {
-        const Pb__Xattr *item = seen->xattrs->items[i];
-        if (span_equal(span_of_field(item->name), span_of_text(ACL_ACCESS_NAME)) &&
-            acl_is_valid(span_of_field(item->value)))
-            acl_set_mode(item->value.data, item->value.len, mode);
-    }
-    return error;
+    int error = seen_load_xattrs(transaction, seen);
+    if (error || !seen->xattrs)
+        return error;
+    struct arena arena = {0};
+    Pb__Xattrs changed = *seen->xattrs;
+    if (xattrs_follow_mode(&changed, mode, &arena))
+        show_xattrs(seen, &changed);
+    arena_clear(&arena);
+    return 0;
+}
+
+static int send_rights(struct transaction *transaction, struct seen *seen,
+                       struct client_setattr rights)
+{
+    rights.set_size = rights.set_atime = rights.set_mtime = false;
+    if (!rights.set_mode && !rights.set_uid && !rights.set_gid)
+        return 0;
+    int error = client_setattr(transaction->live, seen->ino, &rights, NULL);
+    if (error)
+        return error;
+    g_clear_pointer(&seen->xattrs, message_free);
+    seen->changes.set_mode = seen->changes.set_uid = seen->changes.set_gid = false;
+    return 0;
+}
+
+int seen_send_rights(struct transaction *transaction, struct seen *seen)
+{
+    return seen->hidden ? send_rights(transaction, seen, seen->changes) : 0;
+}
+
+/* A new owner's quota must refuse the chown itself. */
+static bool may_meet_a_quota(const struct transaction *transaction, const struct seen *seen,
+                             const struct client_setattr *change)
+{
+    return ((change->set_uid && change->uid != seen->now.uid) ||
+            (change->set_gid && change->gid != seen->now.gid)) &&
+           fill_may_meet_quotas(transaction->live);
 }
 
 int transaction_setattr(struct client *client, uint64_t ino, const struct client_setattr *change,
@@ -67,20 +105,21 @@ int transaction_setattr(struct client *client, uint64_t ino, const struct client
     int error = seen_get(transaction, ino, &seen);
     if (!error && change->set_size)
         error = edits_truncate(transaction, seen, change->size);
-    /* What is made in a new directory inherits from its draft. Times wait for the commit. */
-    struct client_setattr rights = *change;
-    rights.set_size = rights.set_atime = rights.set_mtime = false;
-    if (!error && seen->is_new && (rights.set_mode || rights.set_uid || rights.set_gid)) {
-        error = client_setattr(client->live, ino, &rights, NULL);
-        g_clear_pointer(&seen->xattrs, message_free);
-    } else if (!error && rights.set_mode) {
-        error = show_mode_in_acl(transaction, seen, rights.mode);
-    }
+    if (!error && seen->unsent && !unsent_change_owners(transaction, seen, change))
+        error = send_now(transaction, seen);
+    if (error)
+        return error;
+    bool at_once =
+        seen->hidden ? may_meet_a_quota(transaction, seen, change) : seen->is_new && !seen->unsent;
+    if (at_once)
+        error = seen_send_rights(transaction, seen) ?: send_rights(transaction, seen, *change);
+    else if (change->set_mode)
+        error = show_mode_in_acl(transaction, seen, change->mode);
     if (error)
         return error;
     seen_touch(transaction, seen, false);
     note_change(seen, change);
-    if (seen->is_new)
+    if (at_once)
         seen->changes.set_mode = seen->changes.set_uid = seen->changes.set_gid = false;
     if (out)
         seen_describe(transaction, seen, out);
@@ -94,39 +133,19 @@ int transaction_read_xattrs(struct client *client, uint64_t ino, xattrs_reader *
     struct seen *seen;
     int error = seen_get(transaction_of(client), ino, &seen);
     if (!error)
-        error = load_xattrs(transaction_of(client), seen);
+        error = seen_load_xattrs(transaction_of(client), seen);
     return error ? error : read(context, &seen->now, seen->xattrs);
 }
 
-static int show_xattr(struct seen *seen, const Pb__SetXattrRequest *request)
+/* Has the change made or noted, once it is known to be valid. */
+static int carry_out(struct transaction *transaction, struct seen *seen,
+                     const Pb__SetXattrRequest *request)
 {
-    size_t count = seen->xattrs ? seen->xattrs->n_items : 0;
-    g_autofree Pb__Xattr **items = g_new(Pb__Xattr *, count + 1);
-    Pb__Xattrs changed = PB__XATTRS__INIT;
-    changed.items = items;
-    for (size_t i = 0; i < count; i++)
-        if (!span_equal(span_of_field(seen->xattrs->items[i]->name), span_of_field(request->name)))
-            items[changed.n_items++] = seen->xattrs->items[i];
-    bool was_there = changed.n_items < count;
-    if (was_there ? request->must_be_new : request->must_exist || request->remove)
-        return was_there ? -EEXIST : -ENODATA;
-    Pb__Xattr added = PB__XATTR__INIT;
-    added.name = request->name;
-    added.value = request->value;
-    if (!request->remove)
-        items[changed.n_items++] = &added;
-    Pb__Xattrs *copy = message_copy(&changed);
-    message_free(seen->xattrs);
-    seen->xattrs = copy;
-    return 0;
-}
-
-static int change_old(struct transaction *transaction, struct seen *seen,
-                      const Pb__SetXattrRequest *request)
-{
-    int error = transaction_make_room(transaction) ?: load_xattrs(transaction, seen);
-    if (!error)
-        error = show_xattr(seen, request);
+    if (seen->unsent && unsent_add_xattr(transaction, seen, request))
+        return 0;
+    if (seen->is_new)
+        return send_now(transaction, seen) ?: client_change_xattr(transaction->live, request);
+    int error = transaction_make_room(transaction);
     if (error)
         return error;
     if (!seen->xattr_changes)
@@ -140,25 +159,23 @@ int transaction_setxattr(struct client *client, const Pb__SetXattrRequest *reque
     struct transaction *transaction = transaction_of(client);
     struct seen *seen;
     int error = seen_get(transaction, request->ino, &seen);
+    if (!error)
+        error = seen_send_rights(transaction, seen) ?: seen_load_xattrs(transaction, seen);
     if (error)
         return error;
-    if (seen->is_new) {
-        error = client_change_xattr(client->live, request);
-        g_clear_pointer(&seen->xattrs, message_free);
-        seen->now.xattr_count = 1; /* so that they are asked for */
-    } else {
-        error = change_old(transaction, seen, request);
+    struct arena arena = {0};
+    Pb__Xattrs changed = seen->xattrs ? *seen->xattrs : (Pb__Xattrs)PB__XATTRS__INIT;
+    uint32_t mode = seen->now.mode;
+    int result = xattrs_change(&changed, &mode, request, &arena);
+    /* `cp -a` gives each file an ACL that says no more than its mode, or takes away none. */
+    bool changes_nothing = !result && mode == seen->now.mode && seen->is_new &&
+                           changed.n_items == seen->now.xattr_count;
+    error = result < 0 ? result : changes_nothing ? 0 : carry_out(transaction, seen, request);
+    if (!error) {
+        show_xattrs(seen, &changed);
+        seen->changes.mode = seen->now.mode = mode;
+        seen_touch(transaction, seen, false);
     }
-    if (error)
-        return error;
-    seen_touch(transaction, seen, false);
-    if (span_equal(span_of_field(request->name), span_of_text(ACL_ACCESS_NAME))) {
-        struct span acl = span_of_field(request->value);
-        bool says_no_more;
-        uint32_t mode = seen->now.mode;
-        if (acl_is_valid(acl))
-            mode = (mode & ~ACCESSPERMS) | acl_to_mode(acl, &says_no_more);
-        seen->changes.mode = seen->now.mode = request->clear_setgid ? mode & ~S_ISGID : mode;
-    }
-    return 0;
+    arena_clear(&arena);
+    return error;
 }

@@ -52,8 +52,18 @@ static void add_check(struct proposal *proposal, const struct seen *seen)
     proposal->request.checks[proposal->request.n_checks++] = keep(proposal, &check, sizeof check);
 }
 
-static void add_names(struct proposal *proposal, const struct seen *directory)
+/* That the servers have not begun to remove what is below it. */
+static void add_check_of_hidden(struct proposal *proposal, const struct seen *top)
 {
+    Pb__CheckStep check = PB__CHECK_STEP__INIT;
+    check.ino = top->ino;
+    proposal->request.checks[proposal->request.n_checks++] = keep(proposal, &check, sizeof check);
+}
+
+/* Returns whether it adds any. */
+static bool add_names(struct proposal *proposal, const struct seen *directory)
+{
+    size_t before = proposal->request.n_names;
     for (GTreeNode *at = g_tree_node_first(directory->names); at; at = g_tree_node_next(at)) {
         struct name *name = g_tree_node_value(at);
         bool changes = name->old.ino != name->now.ino;
@@ -68,6 +78,7 @@ static void add_names(struct proposal *proposal, const struct seen *directory)
         if (changes)
             proposal->coordinator = directory->ino;
     }
+    return proposal->request.n_names > before;
 }
 
 static void add_edit(struct proposal *proposal, const struct seen *seen)
@@ -121,13 +132,14 @@ static void propose(struct transaction *transaction, struct proposal *proposal)
         const struct seen *seen = transaction->seen->pdata[i];
         if (!seen->is_new)
             add_check(proposal, seen);
-        else if (seen->now.nlink)
+        else if (seen->is_draft && seen->hidden)
+            add_check_of_hidden(proposal, seen);
+        if (seen->is_draft && seen->now.nlink)
             request->drafts[request->n_drafts++] = seen->ino;
-        if (seen->names)
-            add_names(proposal, seen);
+        bool has_names = seen->names && add_names(proposal, seen);
         if (seen_is_edited(seen))
             add_edit(proposal, seen);
-        if (seen->now.nlink)
+        if (seen->now.nlink && (!seen->hidden || has_names))
             add_attributes(proposal, seen);
     }
 }
@@ -238,28 +250,59 @@ static int check_draft(struct client *live, uint64_t ino, uint64_t size)
     return draft.inode->loss_count || (size && draft.inode->size != size) ? -EAGAIN : 0;
 }
 
+/* A draft's attributes go with the commit, and its prepare syncs them. */
+static int sync_new(struct client *live, struct seen *seen)
+{
+    bool has_times = !seen->is_draft && (seen->changes.set_atime || seen->changes.set_mtime);
+    bool has_bytes = S_ISREG(seen->now.mode) && seen->now.size;
+    int error = has_times ? client_setattr(live, seen->ino, &seen->changes, NULL) : 0;
+    if (!error && has_bytes)
+        error = sync_new_file(live, seen) ?: check_draft(live, seen->ino, seen->now.size);
+    else if (!error && !seen->is_draft)
+        error = client_fsyncdir(live, seen->ino);
+    if (!error && has_times)
+        seen->changes = (struct client_setattr){0};
+    seen->unsynced = error != 0;
+    return error;
+}
+
 struct syncing {
     struct transaction *transaction;
+    bool edits; /* of files that were there; or else the new files */
     guint next;
     int error;
 };
 
-static void sync_drafts(void *argument)
+static void sync_files(void *argument)
 {
     struct syncing *syncing = argument;
     struct client *live = syncing->transaction->live;
     while (syncing->next < syncing->transaction->seen->len && !syncing->error) {
-        const struct seen *seen = syncing->transaction->seen->pdata[syncing->next++];
+        struct seen *seen = syncing->transaction->seen->pdata[syncing->next++];
         int error = 0;
-        if (seen->draft) {
-            error = client_fsync(seen->draft);
-            error = error ? error : check_draft(live, seen->draft->ino, 0);
-        } else if (seen->is_new && S_ISREG(seen->now.mode) && seen->now.nlink && seen->now.size) {
-            error = sync_new_file(live, seen);
-            error = error ? error : check_draft(live, seen->ino, seen->now.size);
-        }
+        if (syncing->edits && seen->draft)
+            error = client_fsync(seen->draft) ?: check_draft(live, seen->draft->ino, 0);
+        else if (!syncing->edits && seen->is_new && !seen->names && seen->unsynced &&
+                 seen->now.nlink)
+            error = sync_new(live, seen);
         syncing->error = syncing->error ? syncing->error : error;
     }
+}
+
+static int sync_all(struct transaction *transaction, bool edits)
+{
+    struct syncing syncing = {transaction, edits};
+    session_run_fibers(transaction->live, MIN(transaction->seen->len, SYNCS_AT_ONCE), sync_files,
+                       &syncing);
+    return syncing.error;
+}
+
+int commit_make_new_durable(struct transaction *transaction)
+{
+    int error = send_all(transaction) ?: sync_all(transaction, false);
+    if (!error || error == -EINTR)
+        return error;
+    return transaction_break(transaction, error == -EAGAIN ? -ESTALE : error);
 }
 
 /* With a lost lock, all that the client had buffered was dropped. */
@@ -270,14 +313,14 @@ static int failure_of(struct transaction *transaction)
 
 static int make_durable(struct transaction *transaction)
 {
-    struct syncing syncing = {transaction, .error = failure_of(transaction)};
-    for (GList *link = transaction->view.files.head; link && !syncing.error; link = link->next) {
+    int error = failure_of(transaction) ?: transaction->broken;
+    for (GList *link = transaction->view.files.head; link && !error; link = link->next) {
         const struct view_file *file = link->data;
-        syncing.error = live_unreported_error(file->live);
+        error = file->live ? live_unreported_error(file->live) : 0;
     }
-    session_run_fibers(transaction->live, MIN(transaction->seen->len, SYNCS_AT_ONCE), sync_drafts,
-                       &syncing);
-    return syncing.error == -ESTALE ? -EAGAIN : syncing.error;
+    if (!error)
+        error = commit_make_new_durable(transaction) ?: sync_all(transaction, true);
+    return error == -ESTALE ? -EAGAIN : error;
 }
 
 static int relock(struct client *live, struct seen *seen, struct client_lock lock,

@@ -1,5 +1,5 @@
 /*
- * A transaction's file data. A new file is its own draft. What is written to one that was there
+ * A transaction's file data. A new file takes its own bytes. What is written to one that was there
  * goes to a draft beside it, and a read lays that over the live bytes.
  */
 #include <unistd.h>
@@ -15,24 +15,44 @@ static int get_file(struct client *client, uint64_t ino, struct seen **out)
     return S_ISDIR((*out)->now.mode) ? -EISDIR : -EINVAL;
 }
 
+static int open_live(struct transaction *transaction, struct seen *seen, int flags,
+                     struct client_file **out)
+{
+    return send_now(transaction, seen)
+               ?: client_open(transaction->live, seen->ino,
+                              seen->is_new ? flags & O_ACCMODE : O_RDONLY, out, NULL);
+}
+
+int edits_open_live(struct client_file *file, struct client_file **out)
+{
+    struct view_file *own = view_file_of(file);
+    struct seen *seen;
+    int error = own->live ? 0
+                          : get_file(file->client, file->ino, &seen)
+                                ?: open_live(transaction_of(file->client), seen, file->flags, &own->live);
+    *out = own->live;
+    return error;
+}
+
 int transaction_open(struct client *client, uint64_t ino, int flags, struct client_file **out,
                      bool *keep_pages)
 {
     struct transaction *transaction = transaction_of(client);
     struct seen *seen;
-    struct client_file *live;
+    struct client_file *live = NULL;
     int error = get_file(client, ino, &seen) ?: seen_check_rights(transaction, seen);
-    if (!error)
-        error = client_open(client->live, ino, seen->is_new ? flags & O_ACCMODE : O_RDONLY, &live,
-                            NULL);
+    if (!error && !seen->unsent)
+        error = open_live(transaction, seen, flags, &live);
     if (error)
         return error;
     if ((flags & O_TRUNC) && (error = edits_truncate(transaction, seen, 0))) {
-        client_close(live);
+        if (live)
+            client_close(live);
         return error;
     }
     struct view_file *file = view_file_open(client, ino, flags);
     file->live = live;
+    seen->opens++;
     *out = &file->head;
     return 0;
 }
@@ -42,7 +62,12 @@ int transaction_close(struct client_file *file)
     bool shielded = fiber_shield(true);
     int error = client_flush(file);
     fiber_shield(shielded);
-    client_close(view_file_of(file)->live);
+    struct client_file *live = g_steal_pointer(&view_file_of(file)->live);
+    if (live)
+        client_close(live);
+    struct seen *seen = g_hash_table_lookup(transaction_of(file->client)->by_ino, &file->ino);
+    if (seen)
+        seen->opens--;
     view_file_close(view_file_of(file));
     return error == -ESTALE ? 0 : error; /* what it wrote was committed, or was not to be */
 }
@@ -115,12 +140,26 @@ static struct extent next_written(const struct seen *seen, uint64_t offset, uint
     return extent_clip(extent_at(seen->written, index), offset, end);
 }
 
+static int read_new(struct client_file *file, const struct seen *seen, uint64_t offset, size_t size,
+                    GBytes **out)
+{
+    struct client_file *live;
+    if (!seen->unsent)
+        return edits_open_live(file, &live) ?: client_read(live, offset, size, out);
+    if ((file->flags & O_ACCMODE) == O_WRONLY)
+        return -EBADF;
+    const GByteArray *bytes = seen->unsent->bytes;
+    *out = offset < bytes->len ? g_bytes_new(bytes->data + offset, MIN(size, bytes->len - offset))
+                               : g_bytes_new(NULL, 0);
+    return 0;
+}
+
 int transaction_read(struct client_file *file, uint64_t offset, size_t size, GBytes **out)
 {
     struct seen *seen;
     int error = get_file(file->client, file->ino, &seen);
     if (error || seen->is_new)
-        return error ? error : client_read(view_file_of(file)->live, offset, size, out);
+        return error ? error : read_new(file, seen, offset, size, out);
     uint64_t left = seen->now.size - MIN(offset, seen->now.size), end = offset + MIN(size, left);
     seen->size_noticed |= !seen->cut && (size > left || seen->appended);
     g_autofree uint8_t *bytes = g_malloc0(end - offset + 1);
@@ -140,13 +179,14 @@ int transaction_read(struct client_file *file, uint64_t offset, size_t size, GBy
     return error;
 }
 
-/* A file that was there counts as all data. */
+/* A file that was there, or is unsent, counts as all data. */
 int64_t transaction_seek(struct client_file *file, uint64_t offset, int whence)
 {
     struct seen *seen;
     int error = get_file(file->client, file->ino, &seen);
-    if (error || seen->is_new)
-        return error ? error : client_seek(view_file_of(file)->live, offset, whence);
+    struct client_file *live;
+    if (error || (seen->is_new && !seen->unsent))
+        return error ?: edits_open_live(file, &live) ?: client_seek(live, offset, whence);
     seen->size_noticed = true;
     if (offset >= seen->now.size)
         return -ENXIO;
@@ -201,8 +241,12 @@ int transaction_write(struct client_file *file, uint64_t offset, struct span dat
         return -EFBIG;
     if (!seen->is_new && (error = need_draft(transaction, seen)))
         return error;
-    error = seen->is_new ? client_write(view_file_of(file)->live, offset, data)
-                         : client_write(seen->draft, offset + DRAFT_SHIFT, data);
+    if (!seen->unsent || !unsent_write(transaction, seen, offset, data)) {
+        struct client_file *to = seen->draft;
+        if (seen->is_new && (error = edits_open_live(file, &to)))
+            return error;
+        error = client_write(to, seen->is_new ? offset : offset + DRAFT_SHIFT, data);
+    }
     if (error < 0)
         return note_result(transaction, error);
     /* Appends alone can go wherever the end turns out to be. */
@@ -224,9 +268,10 @@ int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t 
         return S_ISDIR(seen->now.mode) ? -EISDIR : -EINVAL;
     if (size > FILE_BYTES_MAX)
         return -EFBIG;
-    if (seen->is_new) {
+    if (seen->is_new && !(seen->unsent && unsent_truncate(seen, size))) {
         struct client_setattr change = {.set_size = true, .size = size};
-        int error = client_setattr(transaction->live, seen->ino, &change, NULL);
+        int error = send_now(transaction, seen)
+                        ?: client_setattr(transaction->live, seen->ino, &change, NULL);
         if (error)
             return error;
     } else if (seen->written) {
@@ -253,8 +298,11 @@ int transaction_fallocate(struct client_file *file, int mode, uint64_t offset, u
     if (error || offset + size > FILE_BYTES_MAX - DRAFT_SHIFT)
         return error ? error : -EFBIG;
     bool erases = mode & ~FALLOC_FL_KEEP_SIZE;
+    struct client_file *live;
+    if (seen->is_new && (error = edits_open_live(file, &live)))
+        return error;
     if (seen->is_new)
-        error = client_fallocate(view_file_of(file)->live, mode, offset, size);
+        error = client_fallocate(live, mode, offset, size);
     else if (!(mode & FALLOC_FL_PUNCH_HOLE)) /* The draft keeps the room until the commit. */
         error = need_draft(transaction_of(file->client), seen);
     if (!error && !seen->is_new && seen->draft)
@@ -277,6 +325,6 @@ int transaction_flush(struct client_file *file)
     int error = get_file(file->client, file->ino, &seen);
     if (error || !client_file_may_write(file))
         return error;
-    return note_result(transaction_of(file->client),
-                       client_flush(seen->draft ? seen->draft : view_file_of(file)->live));
+    struct client_file *live = seen->draft ? seen->draft : view_file_of(file)->live;
+    return live ? note_result(transaction_of(file->client), client_flush(live)) : 0;
 }

@@ -1,6 +1,7 @@
 /* A transaction's names: what each led to in the live tree, and what it leads to now. */
 #include <stdio.h>
 
+#include "client/live/live.h"
 #include "client/view/transaction.h"
 #include "format/acl.h"
 
@@ -74,6 +75,7 @@ static int find(struct transaction *transaction, uint64_t directory, struct span
     if (!error && !out->name) {
         Pb__Entry entry = entry_of(0, 0);
         if (!out->directory->listed &&
+            (!out->directory->hidden || forget_may_have(transaction, directory, text)) &&
             !(error = look_up_live(transaction->live, directory, text, &entry)))
             error = seen_check_rights(transaction, out->directory);
         if (!error)
@@ -96,6 +98,11 @@ struct listing {
     int error;
 };
 
+static void note_listed(struct name *name)
+{
+    name->only_listed = name->was_listed = true;
+}
+
 static bool take_dirent(void *context, const struct client_dirent *dirent)
 {
     struct listing *listing = context;
@@ -108,8 +115,8 @@ static bool take_dirent(void *context, const struct client_dirent *dirent)
     else if (!known && listing->transaction->listed_names++ >= LISTED_NAMES_MAX)
         listing->error = -E2BIG;
     else if (!known)
-        name_add(listing->directory, dirent->name, entry_of(dirent->ino, dirent->type))
-            ->only_listed = true;
+        note_listed(
+            name_add(listing->directory, dirent->name, entry_of(dirent->ino, dirent->type)));
     listing->matches++;
     return !listing->error;
 }
@@ -221,6 +228,10 @@ static void set_name(struct transaction *transaction, struct place *place, struc
         inode->now.parent = place->directory->ino;
         seen_touch(transaction, inode, false);
     }
+    if (inode && inode->unsent) {
+        inode->unsent->directory = place->directory;
+        inode->unsent->name = place->name;
+    }
 }
 
 static void drop_link(struct transaction *transaction, struct seen *inode)
@@ -270,20 +281,104 @@ static int draft_in(struct client *live, const struct seen *directory,
     return error;
 }
 
+/* Takes the result of a change in a hidden directory. One that was given up may have happened. */
+static int end_hidden_change(struct transaction *transaction, int result)
+{
+    return result == -EINTR || result == -ETIMEDOUT || result == -ENOENT || result == -EEXIST
+               ? transaction_break(transaction, result)
+               : result;
+}
+
+static int hide(struct transaction *transaction, struct seen *directory)
+{
+    Pb__FillRequest request = PB__FILL_REQUEST__INIT;
+    request.directory = directory->ino;
+    request.hide = true;
+    int error = fill_send(transaction->live, request, 0, NULL, 0, NULL);
+    transaction->one_by_one |= fill_is_refused(error);
+    transaction->has_hidden |= directory->hidden = !error;
+    return end_hidden_change(transaction, fill_is_refused(error) ? 0 : error);
+}
+
+static int make_draft(struct transaction *transaction, const struct place *place,
+                      const struct client_user *user, const struct new_inode *what,
+                      struct seen **out)
+{
+    g_auto(inode_view) made = {0};
+    int error = draft_in(transaction->live, place->directory, user, place->name->text, what, &made);
+    if (error)
+        return error;
+    *out = seen_add(transaction, &made, true);
+    (*out)->is_draft = (*out)->held = true;
+    (*out)->now.nlink = 0; /* until it has its name */
+    return S_ISDIR(what->mode) && !transaction->one_by_one ? hide(transaction, *out) : 0;
+}
+
+/* Makes it on its server, under its name. */
+static int make_in_hidden(struct transaction *transaction, const struct place *place,
+                          const struct client_user *user, const struct new_inode *what,
+                          struct seen **out)
+{
+    g_auto(inode_view) made = {0};
+    int error =
+        live_make(transaction->live, user, place->directory->ino, place->name->text, what, &made);
+    if ((error = end_hidden_change(transaction, error)))
+        return error;
+    *out = seen_add(transaction, &made, true);
+    (*out)->hidden = S_ISDIR(what->mode);
+    place->name->old = entry_of((*out)->ino, what->mode);
+    return 0;
+}
+
+struct stocking {
+    struct transaction *transaction;
+    uint32_t partition;
+};
+
+static void stock_numbers(void *argument)
+{
+    const struct stocking *stocking = argument;
+    unsent_stock_numbers(stocking->transaction, stocking->partition); /* or its first file does */
+}
+
+/* The numbers for a directory's files are fetched meanwhile. */
+static int make_on_server(struct transaction *transaction, const struct place *place,
+                          const struct client_user *user, const struct new_inode *what,
+                          struct seen **out)
+{
+    struct env *env = transaction->live->env;
+    int error = seen_send_rights(transaction, place->directory);
+    if (error)
+        return error;
+    bool by_name = place->directory->hidden && !place->name->old.ino;
+    uint64_t hash = path_hash_extend(place->directory->base->path_hash, place->name->text);
+    size_t partitions = router_map(transaction->live->router)->pb->n_partitions;
+    struct stocking stocking = {transaction, path_hash_partition(hash, partitions)};
+    struct fiber_group group = {0};
+    if (by_name && S_ISDIR(what->mode))
+        fiber_group_spawn(env, &group, stock_numbers, &stocking);
+    error = by_name ? make_in_hidden(transaction, place, user, what, out)
+                    : make_draft(transaction, place, user, what, out);
+    fiber_group_join(env, &group);
+    return error;
+}
+
 int transaction_create(struct client *client, const struct client_user *user, uint64_t directory,
                        struct span name, const struct new_inode *what, struct client_entry *out)
 {
     struct transaction *transaction = transaction_of(client);
     struct place place;
-    g_auto(inode_view) made = {0};
+    struct seen *seen = NULL;
     int error = find_free(transaction, directory, name, &place);
     if (!error)
         error = transaction_make_room(transaction);
+    transaction->one_by_one |= !error && !fill_is_served(client);
     if (!error)
-        error = draft_in(client->live, place.directory, user, name, what, &made);
+        error = unsent_create(transaction, place.directory, user, name, what, &seen);
+    if (!error && !seen)
+        error = make_on_server(transaction, &place, user, what, &seen);
     if (error)
         return error;
-    struct seen *seen = seen_add(transaction, &made, true);
     seen->now.nlink = seen->names ? 2 : 1;
     set_name(transaction, &place, seen);
     describe(transaction, seen, out);
@@ -326,6 +421,37 @@ static int check_removal(struct transaction *transaction, struct seen *inode, bo
     return for_directory ? check_empty(transaction, inode) : 0;
 }
 
+/* Is it a file's only name, and in a hidden directory on the server? Then it is changed there at
+ * once, which leaves nothing for the commit to remember. */
+static bool is_stored(const struct place *place)
+{
+    return place->directory->hidden && place->inode && !place->inode->names &&
+           place->inode->now.nlink == 1 && place->name->old.ino == place->inode->ino;
+}
+
+static int remove_if_stored(struct transaction *transaction, struct place *place)
+{
+    if (!is_stored(place))
+        return 0;
+    int error = client_unlink(transaction->live, place->directory->ino, place->name->text);
+    if (!error)
+        place->name->old = entry_of(0, 0);
+    return end_hidden_change(transaction, error);
+}
+
+static int move_if_stored(struct transaction *transaction, struct place *from, struct place *to)
+{
+    if (!is_stored(from) || !to->directory->hidden || (to->name->old.ino && !is_stored(to)))
+        return remove_if_stored(transaction, to);
+    int error = client_rename(transaction->live, from->directory->ino, from->name->text,
+                              to->directory->ino, to->name->text, 0);
+    if (!error) {
+        to->name->old = from->name->old;
+        from->name->old = entry_of(0, 0);
+    }
+    return end_hidden_change(transaction, error);
+}
+
 static int remove_name(struct client *client, uint64_t directory, struct span name, bool is_rmdir)
 {
     struct transaction *transaction = transaction_of(client);
@@ -333,6 +459,8 @@ static int remove_name(struct client *client, uint64_t directory, struct span na
     int error = find(transaction, directory, name, &place);
     if (!error)
         error = place.inode ? check_removal(transaction, place.inode, is_rmdir) : -ENOENT;
+    if (!error)
+        error = remove_if_stored(transaction, &place);
     if (error)
         return error;
     set_name(transaction, &place, NULL);
@@ -392,6 +520,8 @@ int transaction_rename(struct client *client, uint64_t from_directory, struct sp
     if (!error)
         error = check_rename(transaction, &from, &to, flags);
     if (error || from.inode == to.inode)
+        return error;
+    if (flags != RENAME_EXCHANGE && (error = move_if_stored(transaction, &from, &to)))
         return error;
     set_name(transaction, &from, flags == RENAME_EXCHANGE ? to.inode : NULL);
     set_name(transaction, &to, from.inode);

@@ -1,2 +1,2 @@
-client_sources += files('changes.c', 'commit.c', 'edits.c', 'entries.c', 'review.c', 'shelf.c',
-  'snapshot.c', 'transaction.c', 'view.c')
+client_sources += files('changes.c', 'commit.c', 'edits.c', 'entries.c', 'forget.c', 'send.c',
+  'shelf.c', 'snapshot.c', 'transaction.c', 'unsent.c', 'view.c', 'review.c')

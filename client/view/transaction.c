@@ -27,9 +27,20 @@ struct seen *seen_add(struct transaction *transaction, inode_view *view, bool is
     return seen;
 }
 
-static void seen_free(void *argument)
+void seen_let_go(struct transaction *transaction, struct seen *seen)
 {
-    struct seen *seen = argument;
+    if (seen->draft)
+        client_close(seen->draft);
+    if (seen->relocked)
+        client_close(seen->relocked);
+    if (seen->held)
+        session_release_draft(transaction->live, seen->ino);
+}
+
+void seen_free(struct transaction *transaction, struct seen *seen)
+{
+    if (seen->unsent)
+        unsent_drop(transaction, seen);
     g_rc_box_release(seen->base);
     g_free(seen->now.target.data);
     message_free(seen->xattrs);
@@ -40,16 +51,29 @@ static void seen_free(void *argument)
     g_free(seen);
 }
 
+/* Keeps the sender off an unsent file for the rest of this call. */
+static int claim(struct transaction *transaction, struct seen *seen)
+{
+    int error = 0;
+    while (!error && seen->unsent && seen->unsent->sending)
+        error = waitq_wait(transaction->live->env, &transaction->sent, NEVER);
+    if (!error && seen->unsent)
+        seen->unsent->call = transaction->calls;
+    return error ? error : transaction->broken;
+}
+
 int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out)
 {
     struct client *live = transaction->live;
     if ((*out = g_hash_table_lookup(transaction->by_ino, &ino)))
-        return 0;
+        return claim(transaction, *out);
     g_auto(inode_view) view = {0};
     int error = transaction_make_room(transaction) ?: files_flush_inode(live->files, ino);
     if (!error)
         error = session_inode(live, ino, false, &view);
     if (!error)
+        error = forget_recall(transaction, &view, out);
+    if (!error && !*out)
         *out = seen_add(transaction, &view, false);
     return error;
 }
@@ -79,6 +103,7 @@ void seen_describe(struct transaction *transaction, struct seen *seen, struct cl
 void seen_touch(struct transaction *transaction, struct seen *seen, bool mtime_too)
 {
     int64_t now_ns = env_wall(transaction->live->env);
+    seen->unsynced = true;
     seen->now.ctime_sec = now_ns / (int64_t)SECONDS(1);
     seen->now.ctime_nsec = (uint64_t)now_ns % SECONDS(1);
     if (mtime_too) {
@@ -115,15 +140,30 @@ static void note_lock(const struct client_file *file, const struct client_lock *
     hull->end = MAX(hull->end, lock->end);
 }
 
+/* Locks take no turn, since they may wait for long. */
+static int open_for_locks(struct client_file *file, struct client_file **out)
+{
+    if ((*out = view_file_of(file)->live))
+        return 0;
+    int error = transaction_enter(file->client);
+    if (error)
+        return error;
+    error = edits_open_live(file, out);
+    transaction_leave(file->client);
+    return error;
+}
+
 static int transaction_setlock(struct client_file *file, const struct client_lock *lock, bool wait)
 {
+    struct client_file *live;
     note_lock(file, lock);
-    return client_setlock(view_file_of(file)->live, lock, wait);
+    return open_for_locks(file, &live) ?: client_setlock(live, lock, wait);
 }
 
 static int transaction_getlock(struct client_file *file, struct client_lock *lock)
 {
-    return client_getlock(view_file_of(file)->live, lock);
+    struct client_file *live;
+    return open_for_locks(file, &live) ?: client_getlock(live, lock);
 }
 
 static int transaction_getattr(struct client *client, uint64_t ino, struct client_attr *out)
@@ -147,9 +187,20 @@ static int transaction_readlink(struct client *client, uint64_t ino, GBytes **ou
 
 /* ---- Life cycle ---- */
 
+int transaction_break(struct transaction *transaction, int result)
+{
+    /* A power cut has taken some of it, or it was given up for its client's silence. */
+    if (result == -ENOENT || result == -EEXIST)
+        result = -ESTALE;
+    if (!transaction->broken)
+        transaction->broken = result == -EINTR || result == -ETIMEDOUT ? -EIO : result;
+    return result;
+}
+
 int transaction_take_turn(struct transaction *transaction)
 {
     int error = mutex_lock(transaction->live->env, &transaction->turn);
+    transaction->calls += !error;
     if (error || !transaction->ended)
         return error;
     mutex_unlock(&transaction->turn);
@@ -162,7 +213,9 @@ int transaction_enter(struct client *client)
     int error = transaction_take_turn(transaction);
     if (error)
         return error;
-    error = transaction->reviewed ? -ESTALE : 0;
+    error = transaction->reviewed ? -ESTALE : transaction->broken;
+    if (!error)
+        error = send_keep_pace(transaction) ?: forget_if_due(transaction);
     if (error)
         mutex_unlock(&transaction->turn);
     return error;
@@ -173,21 +226,22 @@ void transaction_leave(struct client *client)
     mutex_unlock(&transaction_of(client)->turn);
 }
 
+static void forget_all(struct transaction *transaction)
+{
+    g_hash_table_remove_all(transaction->by_ino);
+    for (guint i = 0; i < transaction->seen->len; i++)
+        seen_free(transaction, transaction->seen->pdata[i]);
+    g_ptr_array_set_size(transaction->seen, 0);
+}
+
 void transaction_end(struct client *client)
 {
     struct transaction *transaction = transaction_of(client);
     transaction->ended = true;
-    for (guint i = 0; i < transaction->seen->len; i++) {
-        struct seen *seen = transaction->seen->pdata[i];
-        if (seen->draft)
-            client_close(seen->draft);
-        if (seen->relocked)
-            client_close(seen->relocked);
-        if (seen->is_new)
-            session_release_draft(client->live, seen->ino);
-    }
-    g_hash_table_remove_all(transaction->by_ino);
-    g_ptr_array_set_size(transaction->seen, 0);
+    send_stop(transaction);
+    for (guint i = 0; i < transaction->seen->len; i++)
+        seen_let_go(transaction, transaction->seen->pdata[i]);
+    forget_all(transaction);
 }
 
 void transaction_abort(struct client *client)
@@ -202,8 +256,12 @@ void transaction_abort(struct client *client)
 
 static void transaction_free(struct client *client)
 {
-    g_hash_table_unref(transaction_of(client)->by_ino);
-    g_ptr_array_unref(transaction_of(client)->seen);
+    struct transaction *transaction = transaction_of(client);
+    forget_all(transaction);
+    g_hash_table_unref(transaction->by_ino);
+    g_ptr_array_unref(transaction->seen);
+    g_hash_table_unref(transaction->numbers);
+    g_free(transaction->forgotten);
 }
 
 struct client *transaction_begin(struct client *client, bool notices_all)
@@ -245,6 +303,7 @@ struct client *transaction_begin(struct client *client, bool notices_all)
     transaction->losses = client_losses(client);
     transaction->notices_all = notices_all;
     transaction->by_ino = g_hash_table_new(hash_number, g_int64_equal);
-    transaction->seen = g_ptr_array_new_with_free_func(seen_free);
+    transaction->seen = g_ptr_array_new();
+    transaction->numbers = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL);
     return view_start(&transaction->view, client, &ops, client_root(client->live));
 }

@@ -40,7 +40,9 @@ static int open_handle(fuse_req_t request, uint64_t ino, int flags, struct fuse_
     info->fh = (uintptr_t)handle;
     info->direct_io = handle->direct;
     info->keep_cache = keep_pages;
-    info->noflush = read_only && locks_spare_close(mount, ino);
+    /* In a transaction nobody else waits for the bytes, and the commit tells of their loss. */
+    bool needs_no_flush = read_only || (mount->is_view && (flags & O_ACCMODE) == O_WRONLY);
+    info->noflush = needs_no_flush && locks_spare_close(mount, ino);
     return 0;
 }
 

@@ -48,6 +48,13 @@ static inline int ids_by_partition(const void *a, const void *b, void *unused)
     return order ? order : ids_compare(a, b);
 }
 
+/* Of any length. */
+static inline bool name_is_valid(struct span name)
+{
+    return name.size && !memchr(name.data, '/', name.size) && !memchr(name.data, 0, name.size) &&
+           !span_equal(name, span_of_text(".")) && !span_equal(name, span_of_text(".."));
+}
+
 /* A path's hash is chained from its names, from 0 for the root. */
 static inline uint64_t path_hash_extend(uint64_t parent_hash, struct span name)
 {

@@ -1,8 +1,8 @@
 # Each area has a schema, NAME.proto, and its table of methods, NAME.h and NAME.c.
 schemas = ['envelope', 'map', 'inode', 'namespace', 'membership', 'replication', 'session',
-  'content', 'chunk', 'fetch', 'trees', 'room', 'activity']
+  'content', 'chunk', 'fetch', 'trees', 'room', 'activity', 'bulk']
 format_sources = files('acl.c', 'block.c', 'message.c', 'method.c', 'keys.c', 'namespace.c', 'membership.c', 'replication.c',
-  'session.c', 'content.c', 'chunk.c', 'fetch.c', 'trees.c', 'room.c', 'activity.c')
+  'session.c', 'content.c', 'chunk.c', 'fetch.c', 'trees.c', 'room.c', 'activity.c', 'bulk.c', 'xattrs.c')
 format_headers = []
 
 protoc = find_program('protoc-c')

@@ -1,4 +1,4 @@
-/* namespace.h: the methods on names and attributes, numbers 100 to 199. */
+/* namespace.h: the methods on names and attributes, numbers 100 to 169. */
 #pragma once
 #include "format/method.h"
 #include "format/namespace.pb-c.h"

@@ -4,6 +4,7 @@
 #include <stddef.h>
 #include <unistd.h>
 
+#include "format/bulk.h"
 #include "format/chunk.h"
 #include "format/content.h"
 #include "format/fetch.h"
@@ -193,6 +194,12 @@ static int ahead_of_transact(const struct visit *visit)
     return object(visit, error);
 }
 
+/* It sets owners and modes as it likes. A client that is refused makes its files one by one. */
+static int ahead_of_bulk(const struct visit *visit)
+{
+    return visit->key.squash_root ? -EACCES : 0;
+}
+
 /* For what only an owner may do. Gives the inode's parent. */
 static int check_owned(const struct visit *visit, uint64_t ino, uint64_t *parent)
 {
@@ -285,6 +292,8 @@ static const struct rule rules[] = {
     {&method_share, .changes = true, INODE(ShareRequest, ino), .squash = squash_write,
      .ahead = ahead_of_share},
     {&method_transact, .changes = true, .ahead = ahead_of_transact},
+    {&method_lot, .changes = true, .ahead = ahead_of_bulk},
+    {&method_fill, .changes = true, INODE(FillRequest, directory), .ahead = ahead_of_bulk},
 
     {&method_totals, INODE(InodeId, ino)},
     {&method_usage, .ahead = ahead_of_usage},

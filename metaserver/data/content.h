@@ -31,6 +31,18 @@ int content_copies_changed(struct op *op, Pb__Inode *inode);
 /* A transaction's change of a file. Loads and saves the inodes itself. */
 int content_edit(struct op *op, const Pb__EditStep *step);
 
+/* fill.c: gives new files their bytes. Each file's are inline, or else the next of one new slice,
+ * which is on disk. `slice` may be 0. With no `inode`, the bytes are passed over. */
+struct content_fill {
+    Pb__Slice *slice;
+    uint64_t offset;
+};
+
+int content_begin_fill(struct op *op, uint64_t slice, struct content_fill *out);
+int content_fill(struct op *op, struct content_fill *fill, Pb__Inode *inode, uint64_t size,
+                 struct span inline_bytes);
+void content_end_fill(struct op *op, struct content_fill *fill);
+
 /* These serve snapshots. The first takes an extent's record, which a preimage begins or ceases to
  * keep. */
 int content_count_preimage(struct op *op, struct span record, bool is_kept);

@@ -164,6 +164,19 @@ struct reaping {
     size_t *reached; /* the first of the portion that is not done with */
 };
 
+/* What is below a hidden directory lies in many partitions. An expiry removes it, and then leaves
+ * an orphan like any other. */
+static void give_up_hidden(struct op *op, Pb__Inode *directory)
+{
+    if (directory->expiring)
+        return;
+    directory->expiring = true;
+    directory->expires_sec = MAX(op->time_ns / (int64_t)SECONDS(1), 1);
+    directory->expires_by = 0;
+    directory->expirer = NULL;
+    inode_save(op, directory);
+}
+
 /* One that is gone already, or is no orphan, is left alone. */
 static int reap(struct op *op, uint64_t ino, bool *done)
 {
@@ -171,6 +184,10 @@ static int reap(struct op *op, uint64_t ino, bool *done)
     int error = inode_load_orphan(op, ino, &inode);
     if (error)
         return error == -ESTALE ? 0 : error;
+    if (inode->nlink) {
+        give_up_hidden(op, inode);
+        return 0;
+    }
     error = inode_reap(op, inode, done);
     return error || !*done ? error : locks_drop_of_file(op, ino);
 }

@@ -33,11 +33,8 @@ static int set_mode(struct op *op, Pb__Inode *inode, uint32_t mode)
     if (error)
         return error;
     inode->mode = (inode->mode & S_IFMT) | (mode & ALLPERMS);
-    Pb__Xattr *acl = xattr_find(xattrs, span_of_text(ACL_ACCESS_NAME));
-    if (acl) {
-        acl->value = field_of_span(acl_with_mode(op, span_of_field(acl->value), mode));
+    if (xattrs_follow_mode(xattrs, mode, op_arena(op)))
         inode_save_xattrs(op, inode, xattrs);
-    }
     return 0;
 }
 
@@ -107,87 +104,15 @@ int handle_setattr(struct op *op, const void *body)
 
 /* ---- setxattr ---- */
 
-static void xattr_remove(Pb__Xattrs *xattrs, const Pb__Xattr *unwanted)
-{
-    size_t kept = 0;
-    for (size_t i = 0; i < xattrs->n_items; i++)
-        if (xattrs->items[i] != unwanted)
-            xattrs->items[kept++] = xattrs->items[i];
-    xattrs->n_items = kept;
-}
-
-static bool xattrs_fit(const Pb__Xattrs *xattrs)
-{
-    size_t names = 0, values = 0;
-    for (size_t i = 0; i < xattrs->n_items; i++) {
-        names += xattrs->items[i]->name.len + 1;
-        values += xattrs->items[i]->value.len;
-    }
-    return names <= XATTR_LIST_BYTES_MAX && names + values <= XATTR_TOTAL_BYTES_MAX;
-}
-
-/* Brings the mode in step with a new ACL, and says whether the ACL is worth keeping. */
-static int take_acl(Pb__Inode *inode, const Pb__SetXattrRequest *request, bool is_access,
-                    bool *keep)
-{
-    struct span acl = span_of_field(request->value);
-    *keep = !request->remove && acl.size > sizeof(uint32_t);
-    if (!*keep)
-        return 0;
-    if (S_ISLNK(inode->mode))
-        return -EOPNOTSUPP;
-    if (!acl_is_valid(acl))
-        return -EINVAL;
-    if (!is_access)
-        return S_ISDIR(inode->mode) ? 0 : -EACCES;
-
-    bool says_no_more;
-    inode->mode = (inode->mode & ~(uint32_t)ACCESSPERMS) | acl_to_mode(acl, &says_no_more);
-    if (request->clear_setgid)
-        inode->mode &= ~(uint32_t)S_ISGID;
-    *keep = !says_no_more;
-    return 0;
-}
-
-static int check_xattr_request(const Pb__SetXattrRequest *request)
-{
-    if (!request->name.len || request->name.len > XATTR_NAME_BYTES_MAX)
-        return -ERANGE;
-    if (memchr(request->name.data, 0, request->name.len))
-        return -EINVAL;
-    return request->value.len > XATTR_VALUE_BYTES_MAX ? -E2BIG : 0;
-}
-
 int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__Inode **out)
 {
-    struct span name = span_of_field(request->name);
     Pb__Inode *inode;
     Pb__Xattrs *xattrs;
-    int error = check_xattr_request(request) ?: inode_load(op, request->ino, &inode);
-    if (!error)
-        error = inode_load_xattrs(op, inode, &xattrs);
-    if (error)
-        return error;
-
-    Pb__Xattr *old = xattr_find(xattrs, name);
-    bool keep = !request->remove, is_access = span_equal(name, span_of_text(ACL_ACCESS_NAME));
-    if (is_access || span_equal(name, span_of_text(ACL_DEFAULT_NAME)))
-        error = take_acl(inode, request, is_access, &keep);
-    else if (old && request->must_be_new)
-        error = -EEXIST;
-    else if (!old && (request->must_exist || request->remove))
-        error = -ENODATA;
-    if (error)
-        return error;
-
-    if (!keep)
-        xattr_remove(xattrs, old);
-    else if (old)
-        old->value = request->value;
-    else
-        xattr_add(op, xattrs, name, span_of_field(request->value));
-    bool is_short = !op_is_forced(op) && replication_short_of_space(op->engine->replication);
-    if (keep && (!xattrs_fit(xattrs) || is_short))
+    int error = inode_load(op, request->ino, &inode) ?: inode_load_xattrs(op, inode, &xattrs);
+    int kept = error ? error : xattrs_change(xattrs, &inode->mode, request, op_arena(op));
+    if (kept < 0)
+        return kept;
+    if (kept && !op_is_forced(op) && replication_short_of_space(op->engine->replication))
         return -ENOSPC;
     inode_save_xattrs(op, inode, xattrs);
     return save(op, inode, out);

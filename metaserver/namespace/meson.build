@@ -1,3 +1,3 @@
 metaserver_sources += files('acl.c', 'amend.c', 'attributes.c', 'change.c', 'create.c', 'link.c',
   'mkdir.c', 'namespace.c', 'plan.c', 'reads.c', 'rename.c', 'steps.c', 'symlink.c',
-  'transact.c', 'unlink.c')
+  'transact.c', 'fill.c', 'unlink.c')

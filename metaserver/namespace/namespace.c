@@ -1,3 +1,4 @@
+#include "format/bulk.h"
 #include "metaserver/namespace/plan.h"
 
 /* One method makes inodes of every type, and one removes them. */
@@ -43,6 +44,8 @@ void namespace_start(struct engine *engine, const struct namespace_hooks *hooks)
     op_serve(engine, &method_getxattrs, handle_getxattrs);
     op_serve(engine, &method_setattr, handle_setattr);
     op_serve(engine, &method_setxattr, handle_setxattr);
+    op_serve(engine, &method_lot, handle_lot);
+    op_serve(engine, &method_fill, handle_fill);
     op_serve(engine, &method_dump, handle_dump);
     rpc_serve(engine->rpc, &method_create, serve_change, engine);
     rpc_serve(engine->rpc, &method_link, serve_change, engine);

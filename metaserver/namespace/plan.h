@@ -82,6 +82,9 @@ static inline Pb__Entry entry_of(uint64_t ino, uint32_t type)
 
 void steps_register(struct engine *engine);
 
+/* The mark (marks.h) that the inode exists, and of its names; but of no other attribute. */
+uint64_t mark_of_links(uint64_t ino);
+
 /* The record that the step leaves. It is the op's. */
 Pb__Inode *step_made_inode(struct op *op, const Pb__MakeStep *step);
 
@@ -95,6 +98,9 @@ int attributes_set_xattr(struct op *op, const Pb__SetXattrRequest *request, Pb__
 /* The verbs that stay within one partition, and so need no plan: in reads.c and attributes.c. */
 op_handler handle_lookup, handle_getattr, handle_list, handle_getxattrs, handle_dump;
 op_handler handle_setattr, handle_setxattr;
+op_handler handle_lot, handle_fill; /* fill.c */
+
+int symlink_check_target(struct span target);
 
 static inline const struct namespace_hooks *namespace_hooks(const struct engine *engine)
 {

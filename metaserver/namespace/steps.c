@@ -28,8 +28,7 @@ static uint64_t mark_of_pruning(uint64_t directory)
     return lease_key_name(directory, span_of_text("/pruning"));
 }
 
-/* That the inode exists, and its names; but none of its other attributes. */
-static uint64_t mark_of_links(uint64_t ino)
+uint64_t mark_of_links(uint64_t ino)
 {
     return lease_key_inode(ino);
 }
@@ -40,10 +39,7 @@ int name_check(struct span name)
 {
     if (name.size > NAME_BYTES_MAX)
         return -ENAMETOOLONG;
-    if (!name.size || memchr(name.data, '/', name.size) || memchr(name.data, 0, name.size) ||
-        span_equal(name, span_of_text(".")) || span_equal(name, span_of_text("..")))
-        return -EINVAL;
-    return 0;
+    return name_is_valid(name) ? 0 : -EINVAL;
 }
 
 static struct key entry_key(uint64_t directory, struct span name)
@@ -192,7 +188,7 @@ static void make_orphan(struct op *op, Pb__Inode *inode)
     struct orphan *orphan = op_alloc(op, sizeof *orphan);
     *orphan = (struct orphan){sessions_of(op->engine), inode->ino};
     inode->nlink = 0;
-    inode->excused_bytes = inode_allocated_bytes(inode);
+    inode->excused_bytes = inode->draft ? 0 : inode_allocated_bytes(inode);
     inode->orphaned = inode->draft ? 0 : op_generation(op);
     op_put(op, &key, span_of(NULL, 0));
     op_on_submit(op, note_orphan, orphan);
@@ -210,15 +206,27 @@ static int gain_link(Pb__Inode *inode)
     return 0;
 }
 
-static int adopt(struct op *op, Pb__Inode *inode)
+/* A hidden directory (fill.c) whose client was taken for gone is being emptied. */
+static bool is_given_up(const Pb__Inode *inode)
+{
+    return inode->draft && inode->expiring;
+}
+
+static int adopt(struct op *op, Pb__Inode *inode, const Pb__RelinkStep *step)
 {
     if (!inode->draft)
         return -EINVAL;
+    /* What is below it would join a new tree without asking that one's quota. */
+    if (!op_is_forced(op) &&
+        (is_given_up(inode) || (inode->entry_count && inode->n_trees < step->n_trees)))
+        return -ERR_MISMATCH;
     struct key key = key_record(KEY_ORPHAN, inode->ino);
     op_delete(op, &key);
     inode->draft = false;
-    inode->nlink = S_ISDIR(inode->mode) ? 2 : 1;
-    inode->born = op_generation(op);
+    if (!inode->nlink) {
+        inode->nlink = S_ISDIR(inode->mode) ? 2 : 1;
+        inode->born = op_generation(op);
+    }
     return 0;
 }
 
@@ -228,7 +236,7 @@ static int gain_name(struct op *op, Pb__Inode *inode, const Pb__RelinkStep *step
     const Pb__Inode directory = {.trees = step->trees, .n_trees = step->n_trees};
     bool stays = inode_in_tree(&directory, inode->tree) &&
                  (step->adopt || inode_has_trees(inode, step->trees, step->n_trees));
-    int error = step->adopt ? adopt(op, inode) : gain_link(inode);
+    int error = step->adopt ? adopt(op, inode, step) : gain_link(inode);
     return error || stays || op_is_forced(op) ? error : -EXDEV;
 }
 
@@ -380,7 +388,7 @@ static int apply_check(struct op *op, const Pb__Step *any)
     bool same_version =
         !step->version || (inode->version == step->version && inode->ctime_sec == step->ctime_sec &&
                            inode->ctime_nsec == step->ctime_nsec);
-    return same_rights && same_version ? 0 : -ERR_MISMATCH;
+    return same_rights && same_version && !is_given_up(inode) ? 0 : -ERR_MISMATCH;
 }
 
 static int apply_edit(struct op *op, const Pb__Step *step)

@@ -1,7 +1,7 @@
 /* A symbolic link keeps its target in its inode, which is born in its parent's partition. */
 #include "metaserver/namespace/plan.h"
 
-static int check_target(struct span target)
+int symlink_check_target(struct span target)
 {
     if (target.size > SYMLINK_BYTES_MAX)
         return -ENAMETOOLONG;
@@ -14,7 +14,7 @@ int plan_symlink(struct plan *plan, const void *body)
 {
     const Pb__CreateRequest *request = body;
     Pb__Inode *parent, *inode;
-    int error = check_target(span_of_field(request->target));
+    int error = symlink_check_target(span_of_field(request->target));
     if (!error)
         error = create_begin(plan, request, &parent, &inode);
     if (error)

@@ -116,20 +116,17 @@ static GArray *list_links(const Pb__TransactRequest *request)
     return links;
 }
 
-/* Pins the directories above one that moves, so that it cannot end up below itself. A new one needs
- * no pins: only something that moves could lead back to it. */
+/* Pins the directories above one that moves, so that it cannot end up below itself. A draft needs
+ * that too, since it may have directories below it. */
 static int guard_against_cycle(struct planning *planning, const uint64_t *moved)
 {
     g_autoptr(GPtrArray) path = g_ptr_array_new();
-    bool is_new = g_hash_table_contains(planning->drafts, moved);
     const uint64_t *at = moved;
     while (*at != ROOT_INO && !g_hash_table_contains(planning->rooted, at)) {
         if (path->len > MOVE_DEPTH_MAX) /* another move has come between */
             return -ERR_MISMATCH;
         g_ptr_array_add(path, (void *)at);
         const uint64_t *parent = g_hash_table_lookup(planning->new_parents, at);
-        if (!parent && is_new)
-            return 0;
         if (!parent) {
             const Pb__Inode *inode = g_hash_table_lookup(planning->directories, at);
             if (!inode || !inode->parent)

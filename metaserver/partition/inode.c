@@ -176,7 +176,7 @@ void inode_save_xattrs(struct op *op, Pb__Inode *inode, const Pb__Xattrs *xattrs
 int inode_load_orphan(struct op *op, uint64_t ino, Pb__Inode **out)
 {
     int error = load_record(op, ino, out);
-    return !error && (*out)->nlink ? -ESTALE : error;
+    return !error && (*out)->nlink && !(*out)->draft ? -ESTALE : error;
 }
 
 int inode_reap(struct op *op, Pb__Inode *inode, bool *done)

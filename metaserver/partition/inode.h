@@ -25,7 +25,8 @@ void inode_touch(struct op *op, Pb__Inode *inode, unsigned times);
 /* Makes the inode's part of a reply, with a lease if one can be had. */
 int inode_describe(struct op *op, Pb__Inode *inode, bool with_content, Pb__Attr **out);
 
-/* Loads an inode that has no name, even if it is partly removed. Gives -ESTALE for any other. */
+/* Loads an inode that has no name, even if it is partly removed. Gives -ESTALE for any other. Only
+ * a hidden directory has links all the same. */
 int inode_load_orphan(struct op *op, uint64_t ino, Pb__Inode **out);
 
 /* Removes a bounded part of an orphan, and says whether it is gone now. */

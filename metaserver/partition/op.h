@@ -55,6 +55,7 @@ struct op {
     /* For the hook that counts what it adds. All but the last begin afresh at each run. */
     bool past_quotas;          /* no quota refuses it */
     const Pb__Owners *granted; /* whose quota of bytes its client holds for it; or NULL */
+    bool granted_files;        /* and their quota of files too */
     void *charges;             /* the hook's own */
     int refusal;               /* of the room that an earlier run asked for */
 };

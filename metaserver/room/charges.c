@@ -85,9 +85,11 @@ static void charge_accounts(struct op *op, const Pb__Usage *usage, int sign)
         Pb__Account account = usage_account(usage, i);
         if (!may_have_quota(room_of(op->engine), &account))
             continue;
-        if (!client_has_paid(op, &account))
+        bool paid = client_has_paid(op, &account);
+        if (!paid)
             charge(op, (Pb__Claim__Kind)account.kind, account.id, sign * usage->bytes);
-        charge(op, PB__CLAIM__KIND__TREE_FILES + account.kind, account.id, sign * usage->files);
+        if (!paid || !op->granted_files)
+            charge(op, PB__CLAIM__KIND__TREE_FILES + account.kind, account.id, sign * usage->files);
     }
 }
 

@@ -120,6 +120,12 @@ static int mark_first_due(struct op *op, const void *argument)
         *quiet_until_sec(op_term(op)) = inode->expires_sec;
         return 0;
     }
+    if (inode->draft && !inode->entry_count) { /* a hidden directory, which has no name to lose */
+        inode->nlink = 0;
+        inode->orphaned = op_generation(op);
+        inode_save(op, inode);
+        return 0;
+    }
     due->ino = inode->ino;
     op_need_disk(op);
     if (!inode->expiring) {

@@ -2,6 +2,7 @@
  * Puts the keys of a backup into a partition, and works out all else from them: usage, totals, the
  * owners of slices, tasks. A key that is there already is left alone, so a page may come twice.
  */
+#include "metaserver/leases/sessions.h"
 #include "metaserver/trees/state.h"
 
 static int load_inode(struct op *op, uint64_t ino, struct span value)
@@ -10,7 +11,13 @@ static int load_inode(struct op *op, uint64_t ino, struct span value)
     if (!inode || inode->ino != ino || !inode->nlink)
         return -EINVAL;
     inode->born = MIN(inode->born, op_generation(op));
-    inode->expiring = false; /* so that it can still be renewed */
+    inode->expiring = inode->draft; /* a hidden directory goes; any other can still be renewed */
+    if (inode->draft) {
+        struct key orphan = key_record(KEY_ORPHAN, ino);
+        op_put(op, &orphan, span_of(NULL, 0));
+        orphans_note(sessions_of(op->engine), ino);
+        inode->expires_sec = 1;
+    }
     if (ino != ROOT_INO)
         inode->version = 0; /* which makes it new */
     if (S_ISDIR(inode->mode) && inode->n_trees)

@@ -76,7 +76,8 @@ static int enter(const struct sweep *sweep, uint64_t ino, uint64_t below, folder
         ino = at->inode->ino;
         is_below |= ino == below;
         is_open &= allows(sweep, at, X_OK);
-        if (ino == ROOT_INO || (is_below && (ino == sweep->reach || ino == sweep->tree)))
+        if (ino == ROOT_INO || at->inode->draft ||
+            (is_below && (ino == sweep->reach || ino == sweep->tree)))
             return !is_below ? -ENOENT : is_open ? 0 : -EACCES;
         uint64_t parent = at->inode->parent;
         folder_clear(&above);
@@ -212,8 +213,9 @@ static int remove_emptied(const struct sweep *sweep, uint64_t ino)
 {
     g_auto(folder) it = {0};
     int error = folder_load(sweep, ino, &it);
-    return error ? note(sweep, error)
-                 : remove_from(sweep, it.inode->parent, span_of_field(it.inode->name), it.inode);
+    if (error || it.inode->draft)
+        return note(sweep, error);
+    return remove_from(sweep, it.inode->parent, span_of_field(it.inode->name), it.inode);
 }
 
 static int remove_directory(const struct sweep *sweep)
@@ -274,7 +276,7 @@ int sweep_inode(struct engine *engine, uint64_t ino, Pb__ExpiryStop *stop)
     while (!error && !stop->for_rights && !stop->for_snapshots) {
         autofree_message(Pb__Inode) top = NULL;
         error = remote_get_inode(engine, ino, &top);
-        if (error || !top->nlink)
+        if (error || !top->nlink || (top->draft && !top->entry_count))
             return error == -ESTALE ? 0 : error;
         struct sweep sweep = {engine, top, {top->expires_by}, .stop = stop};
         const Pb__Expirer *by = top->expirer;

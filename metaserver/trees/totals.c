@@ -75,12 +75,13 @@ int totals_count(struct op *op, const Pb__Inode *old, const Pb__Inode *new)
     Pb__Totals before = share_of_file(old), after = share_of_file(new);
     int error = 0;
     if (S_ISDIR((old ? old : new)->mode)) {
-        if (!from || from == to)
+        bool goes = !new || !new->nlink;
+        if (!old || !old->nlink || (from == to && !goes))
             return 0;
         struct key key = key_record(KEY_TOTALS, old->ino);
         error = load(op, &key, &before);
         after = before;
-        if (!to && !is_zero(&before))
+        if (goes && !is_zero(&before))
             op_delete(op, &key);
     }
     if (from == to)

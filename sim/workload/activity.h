@@ -44,7 +44,7 @@ extern const struct activity activity_guarded, activity_absences, activity_quota
 extern const struct activity activity_names, activity_overwrites, activity_appends,
     activity_counter, activity_replace, activity_keepsakes, activity_fetches, activity_transfers,
     activity_shares, activity_snapshots, activity_syncs, activity_moves, activity_beacons,
-    activity_knots, activity_copies;
+    activity_knots, activity_copies, activity_unpacks;
 
 static inline struct client *worker_client(const struct worker *worker)
 {

@@ -13,7 +13,7 @@ static const struct activity *const activities[] = {
     &activity_shares,   &activity_snapshots,  &activity_syncs,    &activity_moves,
     &activity_beacons,  &activity_knots,      &activity_copies,   &activity_guarded,
     &activity_absences, &activity_quotas,     &activity_expiries, &activity_reverts,
-    &activity_sprouts,
+    &activity_sprouts,  &activity_unpacks,
 };
 enum { ACTIVITIES = G_N_ELEMENTS(activities) };
 

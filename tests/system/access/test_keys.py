@@ -84,6 +84,7 @@ def changes(peer, side):
     return {
         "create": peer.error_of("create", at, directory=at, name="new", mode=stat.S_IFREG),
         "mkdir": peer.error_of("create", at, directory=at, name="sub", mode=stat.S_IFDIR),
+        "fill": peer.error_of("fill", at, directory=at),
         "link": peer.error_of("link", at, directory=at, name="link", ino=small),
         "setattr": peer.error_of("setattr", small, ino=small, set_size=True, size=1),
         "setxattr": peer.error_of("setxattr", small, ino=small, name="user.a", value="b"),

@@ -67,7 +67,16 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
             run("cp", mount / "source", copy)
             copies.append(copy)
 
+    trees = []
+
+    def build_in_transactions():
+        script = "mkdir -p $0/a/b; cp source $0/a; echo text >$0/a/b/file"
+        for mount, program in ((old_mount, release / "cli/rfs"), (new_mount, harness.RFS)):
+            trees.append(f"tree-{len(trees)}")
+            run(program, "txn", "--", "sh", "-ec", script, trees[-1], cwd=mount.path)
+
     copy_to_many_partitions()
+    build_in_transactions()
     daemons = cluster.daemons
     for daemon in (daemons[index] for index in order):
         daemon.stop()
@@ -76,6 +85,7 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
         for load in loads:
             load.await_progress()
         copy_to_many_partitions()
+        build_in_transactions()
         copies[len(copies) // 2].write_bytes(content)  # gives a loan back
 
     for load in loads:
@@ -91,5 +101,8 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
             os.fsync(log.fileno())
             assert (old_mount / "log").read_bytes() == content[:end]
     (new_mount / "source").unlink()
+    for tree in trees:
+        assert (old_mount / tree / "a/source").read_bytes() == content
+        assert (old_mount / tree / "a/b/file").read_text() == "text\n"
     assert all(copy.read_bytes() == content for copy in copies)
     cluster.fsck()

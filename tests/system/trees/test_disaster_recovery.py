@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from support.data import await_use
-from support.harness import MIB, run, wait_until
+from support.harness import MIB, RFS, run, wait_until
 from support.trees import QUICK_REMOVAL, furnish, picture, rfs, snapshot_names
 
 QUICK = {**QUICK_REMOVAL, "partitions": 16}
@@ -55,6 +55,24 @@ def test_the_disks_and_a_backup_are_enough_again_and_again(make_cluster):
         (mount / f"new-{number}").mkdir()
     assert max(path.stat().st_ino for path in mount.path.glob("new-*")) > restored + (1 << 16)
     cluster.await_whole()
+    cluster.fsck()
+
+
+def test_a_transaction_that_was_under_way_is_freed_after_a_restore(make_cluster):
+    cluster = on_disks(make_cluster)
+    mount, saved = cluster.mount(), cluster.root / "backup"
+    script = "mkdir -p a/b; head -c 9000 /dev/urandom >a/b/file; flock a/b/file true; "
+    cluster.rfs("txn", "--", "sh", "-ec", f"{script}{RFS} backup {saved}", cwd=mount.path)
+    restore(cluster, mount, saved)
+    assert os.listdir(mount) == []
+
+    def counts():
+        found = json.loads(cluster.rfs("fsck", "--json", check=False).stdout)
+        return found["files"], found["directories"], found["orphans"]
+
+    assert counts() == (1, 2, 1)
+    cluster.rfs("restore", "--finish")
+    wait_until(lambda: counts() == (0, 1, 0))
     cluster.fsck()
 
 

@@ -7,7 +7,8 @@ TestSuite(drafts, .fini = story_end);
 static int write_in_a_transaction(struct client *client, void *unused)
 {
     struct client *view = transaction_begin(client, false);
-    int error = path_write(view, "/new", span_of_text("text"), 0);
+    int error = path_make(view, "/new", S_IFDIR | 0755)
+                    ?: path_write(view, "/new/file", span_of_text("text"), 0);
     if (!error)
         error = transaction_commit(view);
     view_release(view);
@@ -26,6 +27,6 @@ Test(drafts, one_that_was_freed_before_its_client_heard_of_it_is_made_again)
     drop_messages(NULL, false);
     cr_assert(sim_await(&job, SECONDS(60)));
     cr_assert_eq(job.result, 0);
-    cr_assert_str_eq(sim_read_text(the_mount, "/new"), "text");
+    cr_assert_str_eq(sim_read_text(the_mount, "/new/file"), "text");
     cr_assert_str_eq(fsck_text(), "");
 }
