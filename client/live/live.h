@@ -68,6 +68,9 @@ int live_unreported_error(struct client_file *opened);
 int64_t live_offer(struct client_file *file);
 int64_t live_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
                    size_t count);
+/* The same, and with `yank` for a file that live_open_draft() has opened as yanked. */
+int64_t live_share_as(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                      size_t count, bool yank);
 int64_t live_yank(const struct client_user *user, const struct client_range *range,
                   struct client_file **out);
 

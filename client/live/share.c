@@ -84,8 +84,8 @@ static bool overlaps(const Pb__ShareSource *source, uint64_t ino, uint64_t offse
            source->offset < offset + size && offset < source->offset + source->size;
 }
 
-static int64_t share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
-                     size_t count, bool yank)
+int64_t live_share_as(struct client_file *to, uint64_t offset, const struct client_range *ranges,
+                      size_t count, bool yank)
 {
     struct open_file *file = open_file_of(to);
     if (!client_file_may_write(to))
@@ -121,14 +121,14 @@ static int64_t share(struct client_file *to, uint64_t offset, const struct clien
 int64_t live_share(struct client_file *to, uint64_t offset, const struct client_range *ranges,
                    size_t count)
 {
-    return share(to, offset, ranges, count, false);
+    return live_share_as(to, offset, ranges, count, false);
 }
 
 int64_t live_yank(const struct client_user *user, const struct client_range *range,
                   struct client_file **out)
 {
     int error = live_open_draft(range->file->client, user, range->file->ino, true, out);
-    int64_t size = error ? error : share(*out, 0, range, 1, true);
+    int64_t size = error ? error : live_share_as(*out, 0, range, 1, true);
     if (size < 0 && !error)
         client_close(*out);
     return size;

@@ -131,8 +131,7 @@ static int read_draft(struct seen *seen, struct extent range, uint8_t *to)
     return error;
 }
 
-/* The first written range that ends after the offset, within `end`; of size 0 if there is none. */
-static struct extent next_written(const struct seen *seen, uint64_t offset, uint64_t end)
+struct extent edits_next_written(const struct seen *seen, uint64_t offset, uint64_t end)
 {
     guint index = seen->written ? extent_list_find(seen->written, offset) : 0;
     if (!seen->written || index == seen->written->len)
@@ -164,7 +163,7 @@ int transaction_read(struct client_file *file, uint64_t offset, size_t size, GBy
     seen->size_noticed |= !seen->cut && (size > left || seen->appended);
     g_autofree uint8_t *bytes = g_malloc0(end - offset + 1);
     for (uint64_t at = offset; at < end && !error;) {
-        struct extent own = next_written(seen, at, end);
+        struct extent own = edits_next_written(seen, at, end);
         uint64_t live_end = own.size ? own.offset : end;
         live_end = seen->cut ? MIN(live_end, seen->cut_to) : live_end;
         if (at < live_end)
@@ -228,6 +227,32 @@ static int note_result(struct transaction *transaction, int result)
     return result;
 }
 
+int edits_open_target(struct client_file *file, struct seen *seen, struct client_file **out)
+{
+    if (seen->is_new)
+        return edits_open_live(file, out);
+    int error = need_draft(transaction_of(file->client), seen);
+    *out = seen->draft;
+    return error;
+}
+
+int edits_end_write(struct transaction *transaction, struct seen *seen, uint64_t offset,
+                    uint64_t size, bool appends, int result)
+{
+    if (result < 0)
+        return note_result(transaction, result);
+    /* Appends alone can go wherever the end turns out to be. */
+    if (!seen->cut && (seen->written || seen->least_size) && appends != seen->appended)
+        seen->size_noticed = true;
+    seen->appended |= appends && !seen->cut;
+    if (!seen->is_new)
+        note_written(seen, offset, size);
+    seen->now.stored_bytes += offset + size - MIN(offset + size, MAX(offset, seen->now.size));
+    note_size(seen, offset + size);
+    seen_touch(transaction, seen, true);
+    return 0;
+}
+
 int transaction_write(struct client_file *file, uint64_t offset, struct span data)
 {
     struct transaction *transaction = transaction_of(file->client);
@@ -239,27 +264,13 @@ int transaction_write(struct client_file *file, uint64_t offset, struct span dat
     offset = appends ? seen->now.size : offset;
     if (offset > FILE_BYTES_MAX - DRAFT_SHIFT - data.size)
         return -EFBIG;
-    if (!seen->is_new && (error = need_draft(transaction, seen)))
-        return error;
     if (!seen->unsent || !unsent_write(transaction, seen, offset, data)) {
-        struct client_file *to = seen->draft;
-        if (seen->is_new && (error = edits_open_live(file, &to)))
+        struct client_file *to;
+        if ((error = edits_open_target(file, seen, &to)))
             return error;
         error = client_write(to, seen->is_new ? offset : offset + DRAFT_SHIFT, data);
     }
-    if (error < 0)
-        return note_result(transaction, error);
-    /* Appends alone can go wherever the end turns out to be. */
-    if (!seen->cut && (seen->written || seen->least_size) && appends != seen->appended)
-        seen->size_noticed = true;
-    seen->appended |= appends && !seen->cut;
-    if (!seen->is_new)
-        note_written(seen, offset, data.size);
-    seen->now.stored_bytes +=
-        offset + data.size - MIN(offset + data.size, MAX(offset, seen->now.size));
-    note_size(seen, offset + data.size);
-    seen_touch(transaction, seen, true);
-    return 0;
+    return edits_end_write(transaction, seen, offset, data.size, appends, error);
 }
 
 int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t size)

@@ -291,6 +291,8 @@ struct client *transaction_begin(struct client *client, bool notices_all)
         .commit = transaction_flush,
         .flush = transaction_flush,
         .fsync = transaction_flush,
+        .share = transaction_share,
+        .yank = transaction_yank,
         .close = transaction_close,
         .setlock = transaction_setlock,
         .getlock = transaction_getlock,

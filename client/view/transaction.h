@@ -229,6 +229,19 @@ int64_t transaction_seek(struct client_file *file, uint64_t offset, int whence);
 int transaction_flush(struct client_file *file);
 /* The same inode, opened in the live tree. Sends it first if need be. */
 int edits_open_live(struct client_file *file, struct client_file **out);
+/* What takes the file's writes: that, or for a file that was there its draft. */
+int edits_open_target(struct client_file *file, struct seen *seen, struct client_file **out);
+/* Takes the result of a write to that, and returns it if it is an error. */
+int edits_end_write(struct transaction *transaction, struct seen *seen, uint64_t offset,
+                    uint64_t size, bool appends, int result);
+/* The first written range that ends after the offset, within `end`; of size 0 if there is none. */
+struct extent edits_next_written(const struct seen *seen, uint64_t offset, uint64_t end);
 int edits_truncate(struct transaction *transaction, struct seen *seen, uint64_t size);
 /* Reads again what was read of the live file. Gives -EAGAIN if it differs. */
 int edits_check_readings(struct transaction *transaction, struct seen *seen);
+
+/* share.c */
+int64_t transaction_share(struct client_file *to, uint64_t offset,
+                          const struct client_range *ranges, size_t count);
+int64_t transaction_yank(const struct client_user *user, const struct client_range *range,
+                         struct client_file **out);

@@ -12,6 +12,7 @@
 #include "fuse/cache/kernel_cache.h"
 #include "fuse/control/call.h"
 #include "fuse/rights/rights.h"
+#include "fuse/views/views.h"
 
 #define CLIPS_MAX 1000000 /* that a mount keeps at once */
 #define SEALED_LIFE_NS SECONDS(60)
@@ -125,9 +126,7 @@ static int64_t share(struct call *call, const struct client_range *ranges)
     bool appends = call->body->append || handle->direct;
     int64_t size = client_share(handle->file, appends ? CLIENT_APPEND : call->body->number, ranges,
                                 call->body->n_ranges);
-    if (!call->mount->is_view)
-        kernel_cache_drop_inode(call->mount, call->ino, true,
-                                env_after(call->mount->env, SECONDS(10)));
+    views_drop_inode(call->mount, call->ino, env_after(call->mount->env, SECONDS(10)));
     return size;
 }
 

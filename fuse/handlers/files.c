@@ -208,9 +208,7 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_ino, off_t fr
     int64_t result = client_getattr(mount->client, from_ino, &source);
     if (result == 0 && (uint64_t)source.stat.st_size <= SHARED_FROM_BYTES)
         result = -EOPNOTSUPP;
-    if (result == 0 && handle_of(to)->in_view)
-        result = -EOPNOTSUPP;
-    views_leave(mount->views);
+    views_switch(mount->views, to_ino); /* the source's stays, since its file is open */
     if (result == 0)
         result = privileges_before_edit(request, handle_of(to));
     struct client_range range = {handle_of(from)->file, (uint64_t)from_offset,

@@ -206,6 +206,26 @@ void views_leave(struct views *views)
         release_view(view);
 }
 
+void views_switch(struct views *views, uint64_t node_id)
+{
+    struct node *node = node_of(node_id);
+    views_leave(views);
+    if (!node)
+        return;
+    node->view->users++;
+    g_hash_table_insert(views->mount->entered, fiber_self(), node->view);
+}
+
+void views_drop_inode(struct mount *mount, uint64_t ino, uint64_t until_ns)
+{
+    const struct node *node =
+        mount->is_view ? g_hash_table_lookup(((struct mounted_view *)mount)->nodes, &ino) : NULL;
+    if (!mount->is_view)
+        kernel_cache_drop_inode(mount, ino, true, until_ns);
+    else if (node)
+        kernel_cache_drop_pages(mount->cache, (uintptr_t)node | VIEW_BIT, until_ns);
+}
+
 static int enter_by_name(struct mounted_view *view, struct fuse_entry_param *out)
 {
     struct client_attr attr;

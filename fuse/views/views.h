@@ -15,6 +15,11 @@ void views_destroy(struct views *views); /* after the client */
 /* Around each request, in its fiber. Entering gives -EXDEV for one that joins two views. */
 int views_enter(struct views *views, struct fuse_in_header *header, struct mount **out);
 void views_leave(struct views *views);
+/* Leaves the view that the request is in, for the one of another node that it names. */
+void views_switch(struct views *views, uint64_t node_id);
+
+/* Has the kernel drop the attributes and the pages of a file of the mount or the view. Waits. */
+void views_drop_inode(struct mount *mount, uint64_t ino, uint64_t until_ns);
 
 /* Looks up a name that the live directory lacks: the snapshot directory, or a transaction. */
 int views_lookup(fuse_req_t request, uint64_t directory, const char *name,

@@ -57,15 +57,44 @@ static void prepare(void *state, struct worker *auditor)
     worker_ensure(auditor, RECEIPTS, S_IFDIR);
 }
 
-static int read_account(struct client *client, size_t index, struct account *out)
+/* Through a yank, so that the transaction itself reads none of the bytes. */
+static int read_yanked(struct client *client, const char *path, GBytes **out)
+{
+    struct client_range range = {.size = sizeof(struct account)};
+    struct client_file *clip;
+    int error = path_open(client, path, O_RDONLY, &range.file);
+    if (error)
+        return error;
+    int64_t size = client_yank(&(struct client_user){0}, &range, &clip);
+    return opened_close(range.file,
+                        size < 0 ? (int)size : opened_close(clip, opened_read_all(clip, out)));
+}
+
+static int read_account(struct client *client, size_t index, bool yanks, struct account *out)
 {
     g_autofree char *path = path_of(index);
     g_autoptr(GBytes) bytes = NULL;
-    int error = path_read(client, path, &bytes);
+    int error = (yanks ? read_yanked : path_read)(client, path, &bytes);
     *out = (struct account){0};
     if (!error && g_bytes_get_size(bytes) >= sizeof *out)
         memcpy(out, g_bytes_get_data(bytes, NULL), sizeof *out);
     return error;
+}
+
+/* The bytes go to a file that is then removed, and the account shares them. */
+static int paste_account(struct client *view, const char *path, struct span bytes)
+{
+    struct client_range range = {.size = bytes.size};
+    struct client_file *file;
+    int error = path_write(view, RECEIPTS "/new", bytes, 0)
+                    ?: path_open(view, RECEIPTS "/new", O_RDONLY, &range.file);
+    if (error)
+        return error;
+    if (!(error = path_open(view, path, O_WRONLY, &file))) {
+        int64_t done = client_share(file, 0, &range, 1);
+        error = opened_close(file, (int)MIN(done, 0));
+    }
+    return opened_close(range.file, error) ?: path_unlink(view, RECEIPTS "/new");
 }
 
 /* In place, or as a new file that is renamed over it. */
@@ -75,7 +104,9 @@ static int write_account(struct worker *worker, struct client *view, size_t inde
     g_autofree char *path = path_of(index);
     struct span bytes = span_of(&account, sizeof account);
     struct client_file *file;
-    switch (rng_below(&worker->rng, 3)) {
+    switch (rng_below(&worker->rng, 4)) {
+    case 3:
+        return paste_account(view, path, bytes);
     case 0:
         return path_write(view, path, bytes, 0);
     case 1:
@@ -96,13 +127,14 @@ static int leave_receipt(struct client *view, uint64_t number)
 static int transact(struct worker *worker, struct client *view, struct serial_transaction *record)
 {
     struct account accounts[SERIAL_ITEMS];
+    bool yanks = !worker->only_reads && rng_chance(&worker->rng, 0.3);
     size_t giver = rng_below(&worker->rng, SERIAL_ITEMS);
     size_t taker = (giver + rng_between(&worker->rng, 1, SERIAL_ITEMS - 1)) % SERIAL_ITEMS;
     for (size_t i = 0; i < SERIAL_ITEMS; i++) {
         record->read[i] = NOT_READ;
         if (i != giver && i != taker && rng_chance(&worker->rng, 0.7))
             continue;
-        int error = read_account(view, i, &accounts[i]);
+        int error = read_account(view, i, yanks, &accounts[i]);
         if (error)
             return error;
         record->read[i] = accounts[i].version;
@@ -155,7 +187,7 @@ static bool audit(struct worker *worker, struct client *client, const char *name
     uint64_t changes = 0;
     for (size_t i = 0; i < SERIAL_ITEMS && !error; i++) {
         struct account account;
-        error = read_account(client, i, &account);
+        error = read_account(client, i, false, &account);
         money += account.money;
         changes += record->read[i] = account.version;
     }

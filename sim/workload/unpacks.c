@@ -228,6 +228,28 @@ static int make(struct program *program, const char *path, bool is_directory)
                : write_to(program, place);
 }
 
+/* Copies a part of a file over another, or to its end, without moving the bytes. */
+static int share(struct program *program, const struct place *from, const struct place *to)
+{
+    struct rng *rng = &program->worker->rng;
+    const GByteArray *bytes = from->thing->bytes;
+    if (from->thing == to->thing || !bytes->len)
+        return 0;
+    struct client_range range = {.offset = rng_below(rng, bytes->len)};
+    range.size = rng_between(rng, 1, bytes->len - range.offset);
+    uint64_t offset = rng_below(rng, to->thing->bytes->len + 1);
+    lay(to->thing, offset, span_of(bytes->data + range.offset, range.size));
+    struct client_file *file;
+    int error = path_open(program->view, from->path, O_RDONLY, &range.file);
+    if (error)
+        return error;
+    if (!(error = path_open(program->view, to->path, O_WRONLY, &file))) {
+        int64_t done = client_share(file, offset, &range, 1);
+        error = opened_close(file, (int)MIN(done, 0));
+    }
+    return opened_close(range.file, error);
+}
+
 static int set_attributes(struct program *program, const struct place *place)
 {
     struct rng *rng = &program->worker->rng;
@@ -295,6 +317,8 @@ static int take_step(struct program *program)
         return move(program, any);
     if (roll < 79)
         return remove_if_empty(program, any);
+    if (roll < 82)
+        return share(program, file, pick(program, false));
     if (roll < 86)
         return write_to(program, file);
     if (roll < 90) {

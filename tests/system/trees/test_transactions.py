@@ -224,3 +224,41 @@ def test_rights_that_it_changes_count_at_once(folder):
     run("sh", "-c", script, cwd=folder / "plain")
     txn(folder / "within", script)
     assert picture(folder / "within") == picture(folder / "plain")
+
+
+SHARING = f"""set -e
+cp large copy; cp copy second
+printf patch | dd of=large bs=1 seek=100001 conv=notrunc status=none
+truncate -s 900000 large; truncate -s 1200000 large; printf end >>large
+cp large edited; cat edited small >/dev/null
+{RFS} yank large 99999 1100003 clip; {RFS} paste clip small 2; {RFS} append clip copy edited
+{RFS} concat small edited all; {RFS} paste small large 1300000
+cat large small copy edited all | cksum >sum
+find . -exec touch -d @1000 {{}} +
+"""
+
+
+def test_files_share_data_as_they_do_outside(folder, other_folder):
+    large = os.urandom(2 * MIB)
+    for name in ("plain", "within"):
+        (folder / name).mkdir()
+        (folder / name / "large").write_bytes(large)
+        (folder / name / "small").write_text("small")
+    run("sh", "-c", SHARING, cwd=folder / "plain")
+    txn(folder / "within", SHARING)
+    assert picture(other_folder / "within") == picture(other_folder / "plain")
+
+
+def test_a_copy_moves_no_bytes_and_depends_on_its_source(folder, other_folder):
+    def chunk_requests():
+        lines = os.getxattr(folder, "rfs.counters").decode().splitlines()
+        return [line for line in lines if line.startswith(("sent.chunk_read", "sent.chunk_write"))]
+
+    (other_folder / "large").write_bytes(large := os.urandom(2 * MIB))
+    before = chunk_requests()
+    txn(folder, f"mkdir new; cp large new/copy; {RFS} cp new/copy second")
+    assert chunk_requests() == before
+    paused = Paused(folder, "cp large third")
+    (other_folder / "large").write_text("changed")
+    assert paused.finish() == CONFLICT
+    assert (folder / "new/copy").read_bytes() == (folder / "second").read_bytes() == large
