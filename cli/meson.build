@@ -2,7 +2,7 @@
 cli_sources = files(
   'output/json.c', 'output/progress.c', 'output/table.c',
   'cli.c', 'main.c',
-  'files/attributes.c', 'files/copier.c', 'files/copies.c', 'files/cp.c',
+  'files/attributes.c', 'files/bulk.c', 'files/copier.c', 'files/copies.c', 'files/cp.c',
   'files/inode.c', 'files/leaf.c', 'files/links.c', 'files/remover.c',
   'files/rm.c', 'files/sum.c', 'files/temporary.c', 'files/walk.c',
   'keys/key.c', 'keys/keygen.c',

@@ -13,7 +13,7 @@ bool copy_attributes(const struct spot *spot, const struct original *original, i
     struct copier *copier = spot->walk->context;
     const char *doing;
     int error = attributes_copy(original, fd, &doing);
-    if (error == -EOPNOTSUPP && !copier->mirror) {
+    if (error == -EOPNOTSUPP && !copier->mirror && !copier->in_transaction) {
         if (!atomic_exchange(&copier->warned, true))
             progress_say(copier->progress, "warning",
                          "the destination cannot hold some xattrs or ACLs; they are left out");
@@ -99,6 +99,8 @@ static void copy_directory(const struct spot *spot, const struct original *origi
     g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
     if (is_other_top(spot, FROM, original->fd, &status[FROM]))
         return walk_fail(spot, FROM, "it is the copy itself, and is left out", 0);
+    if (is_new && copy_in_bulk(spot, original))
+        return;
     int error = directory_list(original->fd, names);
     if (error)
         return walk_fail(spot, FROM, "list it", error);

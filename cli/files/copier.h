@@ -6,7 +6,9 @@ struct copier {
     bool mirror; /* also removes what the original lacks, and what is of another kind */
     unsigned jobs;
     struct progress *progress;
+    bool in_transaction; /* where nobody sees a file before it is whole */
 
+    atomic_bool one_by_one; /* copy_in_bulk() has failed */
     struct links *links;
     atomic_bool warned; /* of a filesystem without xattrs */
 };
@@ -26,6 +28,9 @@ void copy_leaf(const struct spot *spot, const struct original *original,
 
 /* attributes_copy(), which reports its failure. */
 bool copy_attributes(const struct spot *spot, const struct original *original, int fd);
+
+/* bulk.c: makes the whole copy of a directory whose name is free, or else nothing. Says which. */
+bool copy_in_bulk(const struct spot *spot, const struct original *original);
 
 /* ---- links.c ---- */
 

@@ -63,3 +63,15 @@ void directory_unlock(int fd, const struct stat *status)
     if ((status->st_mode & S_IRWXU) != S_IRWXU && status->st_uid == geteuid())
         chmod(fd_path(fd).text, (status->st_mode & ALLPERMS) | S_IRWXU);
 }
+
+char *mount_top_of(const char *path)
+{
+    char *top = realpath(path, NULL);
+    struct statx inode;
+    while (top && strcmp(top, "/") != 0 && statx(AT_FDCWD, top, 0, 0, &inode) == 0 &&
+           !(inode.stx_attributes & STATX_ATTR_MOUNT_ROOT)) {
+        char *slash = strrchr(top, '/');
+        slash[slash == top] = '\0';
+    }
+    return top;
+}

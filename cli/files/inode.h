@@ -34,6 +34,9 @@ bool inode_same_at(int a, int b);
 /* Is `inner` the directory `outer`, or below it? */
 bool directory_within(int inner, int outer);
 
+/* The top of the mount that the path is on, to be freed; or NULL with errno set. */
+char *mount_top_of(const char *path);
+
 /* Appends the names, but for "." and "..", to an array that frees them. */
 int directory_list(int fd, GPtrArray *names);
 

@@ -167,6 +167,10 @@ static bool make(const struct spot *spot, const struct original *original)
     bool large = original->status.st_size >= RESUMABLE_BYTES;
     g_auto(temporary_file) temporary =
         temporary_plan(spot->at[TO], spot->names[TO], regular && (large || !spot->branch->parent));
+    if (((const struct copier *)spot->walk->context)->in_transaction) {
+        g_free(temporary.name);
+        temporary.name = g_strdup(spot->names[TO]);
+    }
     const char *doing = "create it";
     int error = regular ? temporary_open(&temporary) : make_special(original, &temporary);
     if (!error && !regular) {

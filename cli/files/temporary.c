@@ -83,6 +83,10 @@ int temporary_open(struct temporary *temporary)
 /* Closing a duplicate reports what could not be written, and keeps the lock. */
 int temporary_finish(struct temporary *temporary, const char *name)
 {
+    if (g_str_equal(temporary->name, name)) { /* in a transaction, whose commit reports that */
+        g_clear_pointer(&temporary->name, g_free);
+        return 0;
+    }
     int duplicate = temporary->fd < 0 ? 0 : result_of(dup(temporary->fd));
     int error = temporary->fd < 0 || duplicate < 0 ? duplicate : result_of(close(duplicate));
     if (!error)

@@ -110,6 +110,8 @@ void progress_stop(struct progress *progress)
 
 void progress_say(struct progress *progress, const char *path, const char *text)
 {
+    if (progress->mute)
+        return;
     g_autofree char *shown = text_escape(span_of_text(path));
     g_mutex_lock(&progress->lock);
     clear_line(progress);

@@ -17,6 +17,7 @@ struct progress {
     _Atomic uint64_t resumed_bytes; /* that an earlier run had copied */
 
     gboolean forced, quiet, json; /* the user's options */
+    bool mute;                    /* progress_say() prints nothing either */
 
     GMutex lock;
     GCond stopped;

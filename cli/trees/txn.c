@@ -12,6 +12,7 @@
 #include <sys/wait.h>
 #include <sysexits.h>
 
+#include "cli/files/inode.h"
 #include "cli/trees/ask.h"
 #include "cli/trees/review.h"
 
@@ -25,19 +26,6 @@ static void pass_on(int signal_number)
     if (child > 0 && signal_number != SIGINT &&
         signal_number != SIGQUIT) /* a terminal's reach it */
         kill(child, signal_number);
-}
-
-/* The top of the mount that the path is on. */
-static char *find_mount(const char *path)
-{
-    char *top = realpath(path, NULL);
-    struct statx inode;
-    while (top && strcmp(top, "/") != 0 && statx(AT_FDCWD, top, 0, 0, &inode) == 0 &&
-           !(inode.stx_attributes & STATX_ATTR_MOUNT_ROOT)) {
-        char *slash = strrchr(top, '/');
-        slash[slash == top] = '\0';
-    }
-    return top;
 }
 
 static bool write_proc(const char *path, const char *text)
@@ -156,7 +144,7 @@ static int run(const struct command *command, int argc, char **argv)
     cli_parse(command, entries, &own_count, &argv);
     if (!program || own_count > 1 || retries < 0)
         return cli_misuse(command, "give the command after --");
-    g_autofree char *top = find_mount(given ? given : ".");
+    g_autofree char *top = mount_top_of(given ? given : ".");
     if (!top)
         return ask_outcome("find", given ? given : ".", -errno);
     const int signals[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM};

@@ -29,6 +29,9 @@ void files_name_vacated(struct files *files, uint64_t directory, struct span nam
 int files_name_taken(struct files *files, uint64_t directory, struct span name,
                      const Pb__Inode *inode, bool replaced);
 
+/* In place of the second, for a whole file that is about to get the name: must it be synced? */
+bool files_name_is_reused(struct files *files, uint64_t directory, struct span name);
+
 /* Returns whether this client has changes of the file that no fsync has vouched for. If it knows
  * that some are lost, it gives a version that no file has. */
 bool files_written(struct files *files, uint64_t ino, Pb__Written *out);

@@ -68,10 +68,15 @@ void files_name_vacated(struct files *files, uint64_t directory, struct span nam
         remember(files, lease_key_name(directory, name));
 }
 
+bool files_name_is_reused(struct files *files, uint64_t directory, struct span name)
+{
+    return recall(files, lease_key_name(directory, name));
+}
+
 int files_name_taken(struct files *files, uint64_t directory, struct span name,
                      const Pb__Inode *inode, bool replaced)
 {
-    bool vacated = recall(files, lease_key_name(directory, name));
+    bool vacated = files_name_is_reused(files, directory, name);
     if (!S_ISREG(inode->mode) || !(vacated || replaced))
         return 0;
     struct node *node = node_find(files, inode->ino);

@@ -5,6 +5,7 @@
 #include "client/io/fingerprint.h"
 #include "client/library/mounted.h"
 #include "client/library/place.h"
+#include "client/live/gather.h"
 #include "client/rights.h"
 #include "client/view/view.h"
 #include "format/limits.h"
@@ -278,6 +279,20 @@ int step_create(const struct caller *caller, const struct path_call *call)
     int64_t written = step_write(caller, &write);
     error = client_close(file.open);
     return written < 0 ? (int)written : error;
+}
+
+int step_create_gathered(const struct caller *caller, const struct path_call *call)
+{
+    struct place place;
+    int error = place_find(caller, call->path, &place);
+    if (error)
+        return error;
+    if (!place_is_entry(&place) || place.must_be_directory || place_may_add(caller, &place) != 0)
+        return step_create(caller, call);
+    struct client_user user = {caller->who.uid, caller->who.gid, caller->umask};
+    error = gatherer_put(call->out, caller->client, &user, place.directory.ino, place.name,
+                         call->mode, call->data);
+    return error == -EOPNOTSUPP ? step_create(caller, call) : error;
 }
 
 int rfs_create(struct rfs *fs, const char *path, uint32_t mode, const void *data, size_t size)

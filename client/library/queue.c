@@ -1,6 +1,7 @@
 /* queue.c: many calls in flight from one thread. */
 
 #include "client/library/mounted.h"
+#include "client/live/gather.h"
 #include "format/limits.h"
 
 #define USUAL_DEPTH 256
@@ -9,6 +10,7 @@
 struct rfs_queue {
     struct rfs *fs;
     unsigned depth;
+    struct gatherer *gatherer; /* which the client's thread uses */
 
     GMutex lock; /* On Linux no wait of GLib's is a point of cancellation, which would keep it. */
     GCond room, empty;
@@ -31,7 +33,7 @@ int rfs_queue_open(struct rfs *fs, unsigned depth, struct rfs_queue **out)
     if (depth > RETRY_SLOTS_MAX)
         return -EINVAL;
     *out = g_new(struct rfs_queue, 1);
-    **out = (struct rfs_queue){.fs = fs, .depth = depth ? depth : USUAL_DEPTH};
+    **out = (struct rfs_queue){fs, depth ? depth : USUAL_DEPTH, gatherer_create()};
     return 0;
 }
 
@@ -92,8 +94,8 @@ void rfs_queue_create(struct rfs_queue *queue, const char *path, uint32_t mode, 
                       size_t size, int *result)
 {
     add(queue,
-        (struct path_call){step_create, mounted_create, path, .mode = mode,
-                           .data = span_of(data, size)},
+        (struct path_call){step_create_gathered, mounted_create, path, .mode = mode,
+                           .data = span_of(data, size), .out = queue->gatherer},
         result);
 }
 
@@ -132,6 +134,8 @@ int rfs_queue_close(struct rfs_queue *queue)
     if (!queue)
         return 0;
     int error = rfs_queue_wait(queue);
+    if (!connection_is_inherited(queue->fs)) /* or else it may be in the middle of a change */
+        gatherer_destroy(queue->gatherer);
     g_free(queue);
     return error;
 }

@@ -23,6 +23,8 @@ int step_stat(const struct caller *caller, const struct path_call *call);
 int step_mkdir(const struct caller *caller, const struct path_call *call);
 int step_unlink(const struct caller *caller, const struct path_call *call);
 int step_create(const struct caller *caller, const struct path_call *call);
+/* The same, with a struct gatherer as `out`. */
+int step_create_gathered(const struct caller *caller, const struct path_call *call);
 
 int64_t step_close_file(const struct caller *caller, void *open); /* a struct client_file */
 

@@ -7,6 +7,21 @@
 #define BLOCK_OVERHEAD_SHARE 128  /* what a chunkserver adds to the bytes */
 #define SPACE_DOUBT_NS SECONDS(7) /* as for a buffer whose granted space is not there */
 
+Pb__Inode fill_inode_in(const Pb__Inode *directory, const struct client_user *user, uint32_t mode)
+{
+    Pb__Inode inode = PB__INODE__INIT;
+    inode.ino = directory->ino;
+    inode.mode = mode & (S_IFMT | ALLPERMS);
+    inode.uid = user->uid;
+    inode.gid = directory->mode & S_ISGID ? directory->gid : user->gid;
+    inode.tree = directory->tree;
+    inode.trees = directory->trees;
+    inode.n_trees = directory->n_trees;
+    inode.copies = directory->copies;
+    inode.lazy = directory->lazy;
+    return inode;
+}
+
 /* ---- Room ---- */
 
 /* Of the owners' quotas of bytes, or of files. */
@@ -170,6 +185,8 @@ static int send_request(struct sending *sending, Pb__FillReply **reply)
     int error = exchange_send(&exchange, &method_fill, request->directory, request);
     if (!error && sending->slice)
         sending->slice->sealed = true;
+    if (!error)
+        exchange_take_attr(&exchange, ((const Pb__FillReply *)exchange.reply.body)->directory);
     if (!error && reply)
         *reply = message_copy(exchange.reply.body);
     return error;

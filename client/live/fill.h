@@ -20,6 +20,10 @@ static inline bool fill_is_refused(int result)
     return result == -EOPNOTSUPP || result == -EACCES;
 }
 
+/* What a create would make, but for times and ACLs. It borrows the directory's trees, and has that
+ * one's number, which names the partition. */
+Pb__Inode fill_inode_in(const Pb__Inode *directory, const struct client_user *user, uint32_t mode);
+
 /* The room of a file that is yet to be sent. All zeros is none. */
 struct fill_room {
     struct pledge bytes, files;

@@ -1,2 +1,2 @@
-client_sources += files('attributes.c', 'file.c', 'fill.c', 'listing.c', 'live.c', 'locks.c', 'names.c',
+client_sources += files('attributes.c', 'file.c', 'fill.c', 'gather.c', 'listing.c', 'live.c', 'locks.c', 'names.c',
   'share.c')

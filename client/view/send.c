@@ -67,7 +67,7 @@ static guint send_some(struct transaction *transaction, const struct batch *batc
     for (size_t weight = 0; count < most && weight < FILL_BYTES_MAX; count++) {
         struct seen *seen = all[first + count];
         struct unsent *unsent = seen->unsent;
-        inodes[count] = unsent_inode(seen);
+        inodes[count] = seen_inode(seen);
         if (!seen->is_draft)
             inodes[count].name = field_of_span(unsent->name->text);
         files[count] = (struct fill_file){

@@ -132,6 +132,16 @@ static inline bool seen_is_edited(const struct seen *seen)
     return !seen->is_new && seen->now.nlink && (seen->written || seen->cut || seen->least_size);
 }
 
+/* `now`, with its trees and without a name. */
+static inline Pb__Inode seen_inode(const struct seen *seen)
+{
+    Pb__Inode inode = seen->now;
+    inode.trees = seen->base->trees;
+    inode.n_trees = seen->base->n_trees;
+    inode.name = (ProtobufCBinaryData){0};
+    return inode;
+}
+
 /* transaction.c */
 /* Finds the inode among those seen, or else in the live tree. */
 int seen_get(struct transaction *transaction, uint64_t ino, struct seen **out);
@@ -159,7 +169,6 @@ int unsent_create(struct transaction *transaction, struct seen *directory,
                   const struct client_user *user, struct span name, const struct new_inode *what,
                   struct seen **out);
 void unsent_drop(struct transaction *transaction, struct seen *seen);
-Pb__Inode unsent_inode(const struct seen *seen); /* `now` without a name, and with its trees */
 /* Each returns false if the file must be sent first. The caller updates `now` and `xattrs`. */
 bool unsent_write(struct transaction *transaction, struct seen *seen, uint64_t offset,
                   struct span data);

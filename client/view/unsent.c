@@ -56,25 +56,15 @@ static void add_weight(struct transaction *transaction, struct unsent *unsent, s
     transaction->unsent_bytes += bytes;
 }
 
-/* As the server does for a create. */
 static Pb__Inode inode_in(const struct seen *directory, const struct client_user *user,
                           const struct new_inode *what)
 {
-    Pb__Inode inode = PB__INODE__INIT;
-    inode.ino = directory->ino; /* which names the partition, until it has a number */
-    inode.mode = what->mode & (S_IFMT | ALLPERMS);
-    inode.uid = user->uid;
-    inode.gid = directory->now.mode & S_ISGID ? directory->now.gid : user->gid;
+    Pb__Inode above = seen_inode(directory), inode = fill_inode_in(&above, user, what->mode);
     inode.rdev = S_ISCHR(what->mode) || S_ISBLK(what->mode) ? what->rdev : 0;
     if (S_ISLNK(what->mode)) {
         inode.target = field_of_span(what->target);
         inode.size = what->target.size;
     }
-    inode.tree = directory->base->tree;
-    inode.trees = directory->base->trees;
-    inode.n_trees = directory->base->n_trees;
-    inode.copies = directory->base->copies;
-    inode.lazy = directory->base->lazy;
     return inode;
 }
 
@@ -152,15 +142,6 @@ void unsent_drop(struct transaction *transaction, struct seen *seen)
 
 /* ---- Changing. Each returns false, having done nothing, if the file must be sent first. ---- */
 
-Pb__Inode unsent_inode(const struct seen *seen)
-{
-    Pb__Inode inode = seen->now;
-    inode.trees = seen->base->trees;
-    inode.n_trees = seen->base->n_trees;
-    inode.name = (ProtobufCBinaryData){0};
-    return inode;
-}
-
 bool unsent_write(struct transaction *transaction, struct seen *seen, uint64_t offset,
                   struct span data)
 {
@@ -169,7 +150,7 @@ bool unsent_write(struct transaction *transaction, struct seen *seen, uint64_t o
     if (offset > size || data.size > FILL_FILE_BYTES_MAX - offset) /* a hole, or a large file */
         return false;
     size_t growth = MAX(size, offset + data.size) - size;
-    Pb__Inode inode = unsent_inode(seen);
+    Pb__Inode inode = seen_inode(seen);
     if (!fill_take_room(transaction->live, &inode, 0, growth, &unsent->room))
         return false;
     g_byte_array_set_size(unsent->bytes, size + growth);
@@ -190,7 +171,7 @@ bool unsent_change_owners(struct transaction *transaction, struct seen *seen,
                           const struct client_setattr *change)
 {
     struct unsent *unsent = seen->unsent;
-    Pb__Inode inode = unsent_inode(seen);
+    Pb__Inode inode = seen_inode(seen);
     inode.uid = change->set_uid ? change->uid : inode.uid;
     inode.gid = change->set_gid ? change->gid : inode.gid;
     if (inode.uid == seen->now.uid && inode.gid == seen->now.gid)

@@ -135,8 +135,7 @@ static int take_as_create(struct filling *filling, const Pb__NewFile *file, Pb__
     Pb__Inode *inode = make->inode;
     if (!S_ISREG(inode->mode) || inode->draft)
         return -EINVAL;
-    if (filling->directory->mode & S_ISGID)
-        inode->gid = filling->directory->gid;
+    inode->gid = filling->directory->mode & S_ISGID ? filling->directory->gid : file->creators_gid;
     inode_touch(op, inode, INODE_ATIME | INODE_MTIME | INODE_CTIME);
     return acl_inherit(op, filling->directory, file->umask, inode, &make->xattrs)
                ?: op_new_ino(op, &inode->ino);
@@ -241,6 +240,9 @@ int handle_fill(struct op *op, const void *body)
     }
     if (!error && request->attributes)
         error = attributes_set(op, request->attributes, &directory);
+    if (!error && request->as_creates)
+        error = inode_load(op, request->directory, &directory)
+                    ?: inode_describe(op, directory, false, &reply.directory);
     if (error)
         return error;
     content_end_fill(op, &filling.content);

@@ -1,10 +1,13 @@
 /*
  * A transaction builds a tree of its own, as tar, git or rsync would, and goes back to change what
  * it has made. What committed must be just as it was shown, and proof against a power cut. What did
- * not must leave no name, and in the end no inode.
+ * not must leave no name, and in the end no inode. The same requests also make the files of a
+ * queue, in the live tree.
  */
 #include <sys/xattr.h>
 
+#include "client/live/gather.h"
+#include "client/session/session.h"
 #include "client/view/view.h"
 #include "sim/cluster/paths.h"
 #include "sim/workload/activity.h"
@@ -352,11 +355,56 @@ static int run_program(struct program *program)
                                   : 0;
 }
 
+/* ---- A queue ---- */
+
+struct queue {
+    struct worker *worker;
+    struct gatherer *gatherer;
+    const char *top;
+    uint64_t directory;
+};
+
+/* Several of them want the same name, and the one that gets it must find its own bytes there. */
+static void put_and_read(void *argument)
+{
+    const struct queue *queue = argument;
+    struct worker *worker = queue->worker;
+    struct client *client = worker_client(worker);
+    g_autofree char *path = g_strdup_printf("%s/%d", queue->top, (int)rng_below(&worker->rng, 8));
+    size_t size = worker_draw_size(worker);
+    g_autofree uint8_t *bytes = g_malloc(size);
+    memset(bytes, (int)run_tick(worker->run), size);
+    int error = gatherer_put(queue->gatherer, client, &(struct client_user){0}, queue->directory,
+                             span_of_text(strrchr(path, '/') + 1), 0644, span_of(bytes, size));
+    if (error == -EEXIST || error == -EOPNOTSUPP)
+        return;
+    g_autoptr(GBytes) found = NULL;
+    if (worker_did(worker, error ?: path_read(client, path, &found), "queue %s", path) &&
+        !span_equal(span_of_bytes(found), span_of(bytes, size)))
+        run_fail(worker->run, "a file that was queued has other bytes: %s", path);
+}
+
+static void run_queue(struct worker *worker)
+{
+    struct client *client = worker_client(worker);
+    g_autofree char *top = g_strdup_printf(TOP "/queue-%" PRIu64, run_tick(worker->run));
+    struct stat found;
+    if (!worker_did(worker,
+                    path_make(client, top, S_IFDIR | 0755) ?: path_stat(client, top, &found),
+                    "make %s", top))
+        return;
+    struct queue queue = {worker, gatherer_create(), top, found.st_ino};
+    session_run_fibers(client, 6, put_and_read, &queue);
+    gatherer_destroy(queue.gatherer);
+}
+
 static void step(void *state, struct worker *worker)
 {
     GPtrArray *trees = state;
     if (worker->only_reads || trees->len >= KEPT_MAX)
         return;
+    if (rng_chance(&worker->rng, 0.15))
+        return run_queue(worker);
     struct tree *tree = g_new(struct tree, 1);
     *tree = (struct tree){g_strdup_printf(TOP "/%" PRIu64, run_tick(worker->run)),
                           g_ptr_array_new_with_free_func(thing_free),

@@ -142,6 +142,31 @@ def test_a_tree_comes_through_whole_into_within_and_out_of_rfs(folder, other_fol
     assert os.listdir(local / "outside") == ["precious"]
 
 
+def test_a_plain_tree_goes_in_bulk(folder, other_folder, local, rfs_as_user):
+    def creates():
+        counters = os.getxattr(folder, "rfs.counters").decode().split()
+        return int(counters[counters.index("sent.create") + 1])
+
+    for number in range(200):
+        (local / f"tree/{number % 4}").mkdir(parents=True, exist_ok=True)
+        (local / f"tree/{number % 4}/{number}").write_bytes(noise(number * 500, number))
+    (local / "tree/link").symlink_to("0/0")
+    os.setxattr(local / "tree/0/0", "user.note", b"note")
+    os.setxattr(local / "tree/1", DEFAULT_ACL, acl(7, 5, 0, (USER, 7), 7))
+    (local / "tree/2").chmod(0o555)
+    wanted = describe(local / "tree")
+    os.setxattr(folder, DEFAULT_ACL, acl(7, 7, 7, (5, 7), 7))  # which no copy may inherit
+    before = creates()
+    assert rfs("cp", "-r", local / "tree", folder / "in")["copied"] == len(wanted)
+    rfs("cp", "-r", "in", "within", cwd=folder)
+    assert creates() - before < 20
+    assert describe(other_folder / "in") == describe(other_folder / "within") == wanted
+
+    (local / "tree/3/3").chmod(0)
+    said = rfs_as_user("cp", "-r", local / "tree", folder / "part", check=False).stderr
+    assert said.count("Permission denied") == 1 and len(os.listdir(folder / "part/3")) == 49
+
+
 def test_the_destination_is_chosen_as_by_cp_but_a_repeat_makes_no_second_copy(folder, local):
     (local / "tree").mkdir()
     (local / "tree/file").write_text("text")
@@ -227,6 +252,8 @@ def test_a_killed_copy_leaves_no_half_file_and_goes_on(folder, local):
     for number in range(400):
         (local / f"tree/{number % 8}").mkdir(parents=True, exist_ok=True)
         (local / f"tree/{number % 8}/{number}").write_bytes(noise(20 * KIB, number))
+    for number in range(4):  # so that these go file by file, and the others in bulk
+        os.mkfifo(local / f"tree/{number}/pipe")
 
     def kill_when(condition, *words):
         with subprocess.Popen([RFS, *words, "-j2"]) as command:

@@ -174,21 +174,21 @@ def test_a_queue_tells_which_of_its_calls_failed(rfs, folder):
     assert sorted(path.name for path in folder.rglob("*")) == ["0", "1", "17", "2"]
 
 
-def test_a_queued_create_is_one_request(shared_cluster, rfs, folder):
+def test_queued_creates_share_their_requests(shared_cluster, rfs, folder):
     def requests():
         servers = [server["requests"] for server in shared_cluster.status()["metaservers"]]
-        methods = ("create", "lookup", "getattr", "getxattrs", "commit")
+        methods = ("create", "lookup", "getattr", "getxattrs", "commit", "fill")
         return sum(served.get(m, {}).get("served", 0) for served in servers for m in methods)
 
     def cost(directory):
         assert rfs("mkdir", directory, 0o777) == 0
         before = requests()
-        assert rfs("queue", "touch", directory, 200, 8) == 0
+        assert rfs("queue", "create", directory, 200, 100) == 0
         return requests() - before
 
     assert rfs("become", STRANGER) == 0
     # On a busy machine leases lapse now and then, and that costs more.
-    assert any(200 <= cost(f"{folder.name}/{attempt}") < 250 for attempt in range(50))
+    assert any(0 < cost(f"{folder.name}/{attempt}") < 50 for attempt in range(50))
 
 
 @either_way

@@ -1,4 +1,5 @@
 /* Transactions that make many files: what they send, and what they leave. */
+#include "client/live/gather.h"
 #include "client/trees/trees.h"
 #include "client/view/transaction.h"
 #include "format/chunk.h"
@@ -218,6 +219,45 @@ Test(bulk, a_quota_refuses_the_very_file_that_exceeds_it)
     cr_assert_eq(sim_call(the_mount, commit, NULL), 0);
     cr_assert_eq(sim_stat(the_mount, "/top/0/999", NULL), 0);
     cr_assert_eq(sim_stat(the_mount, "/top/0/1000", NULL), -ENOENT);
+}
+
+struct queue {
+    struct gatherer *gatherer;
+    unsigned next;
+};
+
+static void put_next(void *argument)
+{
+    struct queue *queue = argument;
+    unsigned number = queue->next++;
+    g_autofree char *name = number == 7 ? g_strdup("old") : g_strdup_printf("%u", number);
+    g_autoptr(GBytes) bytes = noise(number, 5000);
+    int error = gatherer_put(queue->gatherer, the_mount->client, &(struct client_user){5, 6, 022},
+                             ROOT_INO, span_of_text(name), 0666, span_of_bytes(bytes));
+    cr_expect_eq(error, number == 7 ? -EEXIST : 0);
+}
+
+static int put_many(struct client *client, void *unused)
+{
+    struct queue queue = {gatherer_create()};
+    session_run_fibers(client, 300, put_next, &queue);
+    gatherer_destroy(queue.gatherer);
+    return 0;
+}
+
+Test(bulk, the_files_of_a_queue_share_requests_and_fail_alone)
+{
+    begin(0);
+    cr_assert_eq(sim_stat(the_mount, "/", NULL), 0);
+    cr_assert_eq(sim_call(the_mount, put_many, NULL), 0);
+    cr_assert_eq(sent(the_mount, &method_fill), 2);
+    cr_assert_eq(sent(the_mount, &method_allocate), 2);
+    cr_assert_str_eq(sim_read_text(the_mount, "/old"), "old");
+    expect_noise(the_mount, "/8", 8, 5000);
+    struct stat found;
+    cr_assert_eq(sim_stat(the_mount, "/299", &found), 0);
+    cr_assert(found.st_mode == (S_IFREG | 0644) && found.st_uid == 5 && found.st_gid == 6);
+    cr_assert_str_eq(fsck_text(), "");
 }
 
 /* ---- Requests that no transaction would make ---- */
