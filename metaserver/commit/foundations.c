@@ -7,11 +7,23 @@
 #include "metaserver/commit/intent.h"
 
 #define CARRIED_BYTES_MAX (16 * KIB) /* for one part */
+#define MARK_OF_ALL 1
+
+void foundations_bar(struct op *op)
+{
+    op_marks(op, MARK_OF_ALL);
+}
+
+static bool list_foundations(struct op *op, GPtrArray *recipes)
+{
+    op_builds_on(op, MARK_OF_ALL);
+    return op_list_recipes(op, CARRIED_BYTES_MAX, recipes);
+}
 
 bool foundations_fit(struct op *op)
 {
     g_autoptr(GPtrArray) recipes = g_ptr_array_new();
-    return op_list_recipes(op, CARRIED_BYTES_MAX, recipes);
+    return list_foundations(op, recipes);
 }
 
 void foundations_join(struct op *op, Pb__Foundation ***list, size_t *count,
@@ -35,7 +47,7 @@ void foundations_join(struct op *op, Pb__Foundation ***list, size_t *count,
 int foundations_collect(struct op *op, Pb__Foundation ***list, size_t *count)
 {
     g_autoptr(GPtrArray) found = g_ptr_array_new();
-    if (!op_list_recipes(op, CARRIED_BYTES_MAX, found))
+    if (!list_foundations(op, found))
         return op_wait_for(op, term_sync, op_term(op));
     for (guint i = 0; i < found->len; i++) {
         const struct recipe *recipe = found->pdata[i];

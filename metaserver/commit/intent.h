@@ -73,6 +73,10 @@ void intents_lock(struct term *term, const Pb__Transaction *transaction, const P
 
 /* ---- foundations.c ---- */
 
+/* Nothing later may be redone without the op's batch, so transactions wait until that is on disk.
+ */
+void foundations_bar(struct op *op);
+
 /* Can all that the op builds on be carried? If not, the partition has to sync. */
 bool foundations_fit(struct op *op);
 

@@ -129,14 +129,17 @@ int participant_take_steps(struct op *op, const Pb__Outcome *outcome, const Pb__
 }
 
 /* The locks go, since the partition that knows may stay away for long. If the transaction turns out
- * to have committed, this part is as good as lost, and is redone late like the coordinator's. */
+ * to have committed, this part is as good as lost, and is redone late like the coordinator's. A
+ * primary of the last release would take the locks again, and expect the steps to fit. */
 static int shelve(struct op *op, const Pb__Transaction *prepared)
 {
+    if (prepared->shelved || !router_map(op->engine->router)->upgraded)
+        return 0;
     Pb__Transaction *shelved = op_alloc(op, sizeof *shelved);
     *shelved = *prepared;
     shelved->shelved = true;
-    if (!prepared->shelved)
-        intent_stage(op, KEY_PREPARED, shelved);
+    intent_stage(op, KEY_PREPARED, shelved);
+    foundations_bar(op);
     return 0;
 }
 

@@ -26,6 +26,9 @@ int content_release(struct op *op, Pb__Inode *inode, bool *done);
 /* Gives -ERR_UNFINISHED while a power cut of the chunkservers could take some of its bytes. */
 int content_check_settled(struct op *op, uint64_t ino);
 
+/* Has the op's answer wait until the inode, and the names that lead to it, are on disk. */
+int content_fsync(struct op *op, const Pb__Inode *inode);
+
 /* The file's `copies` or `lazy` has changed. */
 int content_copies_changed(struct op *op, Pb__Inode *inode);
 /* A transaction's change of a file. Loads and saves the inodes itself. */

@@ -185,14 +185,13 @@ static bool set_rights(struct op *op, Pb__Inode *inode, const Pb__Rights *rights
 }
 
 /* With nothing provisional left, the commit can be the whole of an fsync. */
-static int try_fsync(struct op *op, uint64_t ino, Pb__CommitReply *reply)
+static int try_fsync(struct op *op, const Pb__Inode *inode, Pb__CommitReply *reply)
 {
-    int error = content_check_settled(op, ino);
+    int error = content_check_settled(op, inode->ino);
     if (error)
         return error == -ERR_UNFINISHED ? 0 : error;
-    op_need_disk(op);
     reply->fsynced = true;
-    return 0;
+    return content_fsync(op, inode);
 }
 
 static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inode *inode,
@@ -224,7 +223,7 @@ static int commit_runs(struct op *op, const Pb__CommitRequest *request, Pb__Inod
         return 0;
     }
     error = slices_let_go(op, inode->ino, covered);
-    return !error && request->fsync && complete ? try_fsync(op, inode->ino, reply) : error;
+    return !error && request->fsync && complete ? try_fsync(op, inode, reply) : error;
 }
 
 static int note_write_error(struct op *op, Pb__Inode *inode, uint32_t error)

@@ -1,4 +1,7 @@
 /* Learns from chunkservers whether provisional commits have reached a disk or are lost. */
+#include <sys/stat.h>
+
+#include "metaserver/commit/commit.h"
 #include "metaserver/data/extents.h"
 #include "metaserver/data/slices.h"
 #include "slice/probe.h"
@@ -222,6 +225,39 @@ int content_settle_all(struct content *content, uint32_t partition)
 
 /* ---- For an fsync, or a reader that found nothing ---- */
 
+/* The move of a leaf may have returned while it is only prepared here, and a sync would not save
+ * that. It has locked both the directory and its place. */
+static int await_move(struct op *op, uint64_t directory)
+{
+    return op_is_locked(op, directory) ? op_check_lock(op, lock_of_place(directory)) : 0;
+}
+
+struct other_names {
+    struct op *op;
+    int error;
+};
+
+static bool await_move_of_name(void *context, struct span key, struct span value)
+{
+    struct other_names *names = context;
+    struct key_fields fields;
+    names->error = key_parse(key, &fields) ? await_move(names->op, fields.number) : 0;
+    return !names->error;
+}
+
+int content_fsync(struct op *op, const Pb__Inode *inode)
+{
+    op_need_disk(op);
+    if (S_ISDIR(inode->mode)) /* none is in a leaf */
+        return 0;
+    struct other_names names = {op, await_move(op, inode->parent)};
+    if (names.error || inode->nlink < 2)
+        return names.error;
+    struct key from = key_plain(KEY_INODE, inode->ino, SUBKEY_PARENT);
+    struct key to = key_subkind_end(KEY_INODE, inode->ino, SUBKEY_PARENT);
+    return op_scan(op, &from, &to, await_move_of_name, &names) ?: names.error;
+}
+
 struct file_settling {
     const Pb__SettleFileRequest *request;
     uint64_t version; /* the last commit that it is about */
@@ -252,8 +288,8 @@ static int confirm_settled(struct op *op, const void *argument)
     if (oldest.count && oldest.at[0].number <= file->version)
         return file->stranded ? -EIO : -EAGAIN;
 
-    if (file->request->fsync)
-        op_need_disk(op);
+    if (file->request->fsync && (error = content_fsync(op, inode)))
+        return error;
     Pb__SettleFileReply reply = PB__SETTLE_FILE_REPLY__INIT;
     error = inode_describe(op, inode, false, &reply.attr);
     if (!error)

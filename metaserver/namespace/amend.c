@@ -46,9 +46,19 @@ static bool no_longer_fits(int error)
     return error == -ERR_MISMATCH || error == -ESTALE || error == -ENOENT || error == -ENOTEMPTY;
 }
 
+/* A leaf's move pinned nothing, and the place where it lands may be below it by now. */
+static int check_still_leaf(struct op *op, const Pb__Step *step)
+{
+    const Pb__RelinkStep *relink = step->kind_case == PB__STEP__KIND_RELINK ? step->relink : NULL;
+    if (!relink || !relink->leaf || relink->old_directory == relink->new_directory)
+        return 0;
+    Pb__Inode *inode;
+    return inode_load(op, relink->ino, &inode) ?: inode->nlink > 2 ? -ENOTEMPTY : 0;
+}
+
 static int redo_step(struct op *op, struct redoing *redoing, Pb__Step *step)
 {
-    int error = steps_apply(op, &step, 1);
+    int error = check_still_leaf(op, step) ?: steps_apply(op, &step, 1);
     if (!no_longer_fits(error))
         return error;
     if (step->kind_case == PB__STEP__KIND_SET_ENTRY && step->set_entry->new_entry->ino)

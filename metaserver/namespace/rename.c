@@ -3,7 +3,8 @@
  *
  * What the new name leads to is a guess, which its step confirms. A directory that changes parent
  * must not end up below itself, so the plan pins every directory above the place where it lands.
- * A *leaf* has nothing below it but files of its own partition, and so needs no pins and no disk.
+ * A *leaf* has nothing below it but files of its own partition, and so needs neither those
+ * pins nor a disk.
  */
 #include "metaserver/namespace/plan.h"
 
@@ -258,6 +259,8 @@ int plan_rename(struct plan *plan, const void *body)
     landing->check_trees = true;
     landing->trees = directory->trees;
     landing->n_trees = directory->n_trees;
+    if (leaf) /* for an fsync of a file in it to see */
+        plan_pin(plan, source.ino, from.directory);
     Pb__RelinkStep *move = plan_move(plan, from, to);
     move->written = request->written;
     move->leaf = leaf;

@@ -130,10 +130,89 @@ Test(foundations, so_does_an_fsync_of_a_file_there_that_lives_elsewhere)
     cr_assert_str_eq(fsck_text(), "");
 }
 
-/* One server has only its prepare on disk, the coordinator has nothing, and the third stays off. */
-Test(foundations, a_part_whose_outcome_only_an_absent_server_knows_holds_nobody_up)
+struct moving {
+    const char *file, *from, *to;
+    bool writes;
+};
+
+static int move_and_fsync(struct client *client, void *argument)
 {
-    const char *landing = mkdir_beside(on[1], on[1]);
+    const struct moving *moving = argument;
+    struct client_file *file;
+    int error = path_open(client, moving->file, O_RDWR, &file);
+    if (error)
+        return error;
+    error = path_rename(client, moving->from, moving->to, 0);
+    if (!error && moving->writes)
+        error = client_write(file, 0, span_of_text("x"));
+    return opened_close(file, error ?: client_fsync(file));
+}
+
+static const char *mkdir_in_partition_of(const char *like)
+{
+    for (;;) {
+        const char *path = mkdir_beside(on[0], like);
+        if (id_partition(sim_ino(the_mount, path)) == id_partition(sim_ino(the_mount, like)))
+            return path;
+    }
+}
+
+/* With nothing to write, with a write, and for a file's second name. */
+Test(foundations, so_does_an_fsync_that_outruns_the_notice)
+{
+    for (int variant = 0; variant < 3; variant++) {
+        const char *from = mkdir_beside(on[0], on[2]), *to = in(mkdir_beside(on[1], on[1]), "to");
+        const char *born_in = variant == 2 ? mkdir_in_partition_of(from) : from;
+        sync_server_of(born_in);
+        if (born_in != from)
+            cr_assert_eq(sim_link(the_mount, in(born_in, "synced"), in(from, "synced")), 0);
+        sim_advance(sim, SECONDS(100));
+
+        drop_messages(&method_finish, false);
+        struct moving moving = {in(from, "synced"), from, to, variant == 1};
+        cr_assert_eq(sim_call(the_mount, move_and_fsync, &moving), 0);
+        drop_messages(NULL, false);
+        cut_power_and_return();
+        cr_assert_str_eq(sim_read_text(the_mount, in(to, "synced")), "x", "variant %d", variant);
+        cr_assert_str_eq(fsck_text(), "");
+    }
+}
+
+static struct sim_node *cut_power_and_keep_off(const char *directory)
+{
+    struct sim_node *absent = server_of(directory);
+    absent->retired = true;
+    cut_power_and_return();
+    return absent;
+}
+
+static void bring_back(struct sim_node *absent)
+{
+    absent->retired = false;
+    sim_restart_servers(sim);
+    sim_advance(sim, SECONDS(200));
+}
+
+Test(foundations, a_move_that_is_redone_late_puts_no_directory_below_itself)
+{
+    const char *outer = mkdir_beside(on[0], on[0]), *inner = mkdir_beside(outer, on[2]);
+    const char *leaf = mkdir_beside(on[1], on[1]);
+    sync_server_of(outer);
+    sim_advance(sim, SECONDS(100));
+    cr_assert_eq(sim_rename(the_mount, leaf, in(inner, "leaf")), 0);
+    sync_server_of(inner);
+
+    struct sim_node *absent = cut_power_and_keep_off(on[2]);
+    cr_assert_eq(sim_rename(the_mount, outer, in(leaf, "outer")), 0);
+    bring_back(absent);
+    cr_assert_str_eq(fsck_text(), "");
+    cr_assert_str_eq(sim_read_text(the_mount, in(leaf, "outer/synced")), "x");
+}
+
+/* Moves on[0]'s file "synced" to "second" in the directory, and on to on[2]'s "third". The
+ * directory's server has only its prepare on disk, and the coordinator has nothing. */
+static void move_through(const char *landing)
+{
     sync_server_of(on[1]);
     sync_server_of(on[0]);
     drop_messages(&method_prepare, true);
@@ -145,18 +224,37 @@ Test(foundations, a_part_whose_outcome_only_an_absent_server_knows_holds_nobody_
     cr_assert_eq(rename_end(&renaming), 0);
     cr_assert_eq(sim_rename(the_mount, renaming.to, in(on[2], "third")), 0);
     sync_server_of(on[2]);
+}
 
-    struct sim_node *absent = server_of(on[2]);
-    absent->retired = true;
-    cut_power_and_return();
+Test(foundations, a_part_whose_outcome_only_an_absent_server_knows_holds_nobody_up)
+{
+    const char *landing = mkdir_beside(on[1], on[1]);
+    move_through(landing);
+    struct sim_node *absent = cut_power_and_keep_off(on[2]);
     cr_assert_eq(sim_create_file(the_mount, in(landing, "meanwhile")), 0);
-    cr_assert_str_eq(sim_read_text(the_mount, renaming.from), "x");
+    cr_assert_str_eq(sim_read_text(the_mount, in(on[0], "synced")), "x");
+
+    bring_back(absent);
+    cr_assert_str_eq(sim_read_text(the_mount, in(on[2], "third")), "x");
+    cr_assert_eq(sim_stat(the_mount, in(on[0], "synced"), NULL), -ENOENT);
+    cr_assert_eq(sim_stat(the_mount, in(landing, "second"), NULL), -ENOENT);
+    cr_assert_str_eq(fsck_text(), "");
+}
+
+/* Or the part would be redone first, and leave no place for what came after its locks had gone. */
+Test(foundations, a_second_cut_does_not_take_such_a_part_off_the_shelf)
+{
+    const char *landing = mkdir_beside(on[1], on[1]);
+    move_through(landing);
+    struct sim_node *absent = cut_power_and_keep_off(on[2]);
+    cr_assert_eq(sim_create_file(the_mount, in(on[0], "other")), 0);
+    cr_assert_eq(sim_rename(the_mount, in(on[0], "other"), in(landing, "second")), 0);
+    cr_assert_eq(sim_write(the_mount, in(on[0], "last"), span_of_text("x"), O_SYNC), 0);
 
     absent->retired = false;
-    sim_restart_servers(sim);
+    cut_power_and_return();
     sim_advance(sim, SECONDS(200));
+    cr_assert_eq(sim_stat(the_mount, in(landing, "second"), NULL), 0);
     cr_assert_str_eq(sim_read_text(the_mount, in(on[2], "third")), "x");
-    cr_assert_eq(sim_stat(the_mount, renaming.from, NULL), -ENOENT);
-    cr_assert_eq(sim_stat(the_mount, renaming.to, NULL), -ENOENT);
     cr_assert_str_eq(fsck_text(), "");
 }
