@@ -522,7 +522,8 @@ int router_call(struct router *router, const struct routed_request *routed, rpc_
     route.wants_leases = routed->wants_leases;
     route.own_leases = (uint64_t *)routed->own_leases;
     route.n_own_leases = routed->own_lease_count;
-    route.takes_receipts = routed->method->once;
+    route.takes_receipts = routed->method->once || routed->receipts_to;
+    route.metaserver = routed->receipts_to;
     struct proof proof = router->proofs[route.partition % PROOFS];
     if (!routed->method->once && proof.proven.epoch && proof.partition == route.partition)
         route.proven = &proof.proven;

@@ -63,6 +63,7 @@ struct routed_request {
     bool states_locks;          /* it is never paused, and its caller deals with -ERR_FENCED */
     const uint64_t *own_leases; /* see envelope.proto; only for a method that is `once` */
     size_t own_lease_count;
+    uint64_t receipts_to; /* a metaserver's own id, for the copies to answer it; or 0 */
 };
 
 /*

@@ -99,8 +99,10 @@ static void ask_to_prepare(void *argument)
     body.own_leases = commit->call->route->own_leases;
     body.n_own_leases = commit->call->route->n_own_leases;
 
-    participant->result = router_ask(engine->router, &method_prepare, participant->part->partition,
-                                     &body, PREPARE_TIMEOUT_NS, &participant->reply);
+    struct routed_request request = {&method_prepare, participant->part->partition, &body,
+                                     .timeout_ns = PREPARE_TIMEOUT_NS,
+                                     .receipts_to = membership_id(engine->membership)};
+    participant->result = router_call(engine->router, &request, &participant->reply);
     if (participant->result)
         return;
     const Pb__Part *prepared = ((const Pb__PrepareReply *)participant->reply.body)->part;

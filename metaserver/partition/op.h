@@ -39,7 +39,7 @@ struct op {
     /* The handler may set these. They begin afresh at each run. */
     bool unawaited;      /* nobody gets its answer, so it ends as soon as its batch is submitted */
     bool changes_inodes; /* a snapshot's freeze holds it up; set by staging a key of an inode */
-    bool has_sequel;     /* somebody waits for what follows op_answer(); implied by `transaction` */
+    bool has_sequel;     /* somebody waits for what follows op_answer(), as for any decision */
     /* It passes this transaction's locks, and gives way to an older one's with -EAGAIN. But if
      * `began_ns` is 0 it holds no lock anywhere, and waits for all. */
     uint64_t transaction;

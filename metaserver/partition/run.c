@@ -6,8 +6,8 @@
 #include "metaserver/partition/retry.h"
 
 #define BATCH_BYTES_MAX (HEAD_BYTES_MAX - MIB) /* which must fit a message to the successors */
-#define RECEIPT_BATCH_BYTES_MAX MIB /* the reply travels beside the batch as well as in it */
-#define MAP_WAIT_NS SECONDS(1)      /* for the map that a caller has and this server has not */
+#define RECEIPT_BYTES_MAX MIB                  /* of a batch and the reply that travels with it */
+#define MAP_WAIT_NS SECONDS(1) /* for the map that a caller has and this server has not */
 
 struct job {
     op_handler *handler;
@@ -126,7 +126,7 @@ static int attempt(struct run *run, struct job *job)
     result = run_handler(run, job);
     if (result == -ERR_RUN_AGAIN)
         return result;
-    job->has_sequel = op->has_sequel || op->transaction;
+    job->has_sequel = op->has_sequel || (op->transaction && job->once);
     if (result) {
         run_reset(run);
     } else {
@@ -138,11 +138,11 @@ static int attempt(struct run *run, struct job *job)
         if (run_meets_leases(run))
             return op_wait_for(op, recall_leases, run);
     }
-    if (job->once) {
+    if (job->once)
         stage_retry_record(run, result);
-        job->by_receipts =
-            op->route->takes_receipts && op_staged_bytes(op) <= RECEIPT_BATCH_BYTES_MAX;
-    }
+    job->by_receipts =
+        op->route->takes_receipts && overlay_count(run->staged) &&
+        op_staged_bytes(op) + span_of_bytes(run->found.reply).size <= RECEIPT_BYTES_MAX;
     submit(run);
     return result;
 }
@@ -153,8 +153,8 @@ static bool answer_by_receipts(struct run *run, int result)
     struct rpc_call *call = (struct rpc_call *)op->call;
     uint64_t now_ns = env_now(op->engine->env);
     Pb__Envelope reply = rpc_draft_reply(call, result, span_of_bytes(run->found.reply));
-    run->answered =
-        partition_answer(run->term->partition, op->route->client, &reply, run->found.needs_disk);
+    struct asker asker = {op->route->client, call->role == ROLE_SERVER ? op->route->metaserver : 0};
+    run->answered = partition_answer(run->term->partition, asker, &reply, run->found.needs_disk);
     if (run->answered)
         rpc_answered_by_receipts(call, result, run->found.needs_disk ? 0 : now_ns);
     return run->answered;

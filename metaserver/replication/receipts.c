@@ -21,11 +21,19 @@ void replication_find_clients(struct replication *replication, client_finder *fi
     replication->find_client_context = context;
 }
 
-static link_id link_to(struct replication *replication, uint64_t client)
+static link_id find_link(struct replication *replication, struct asker asker)
 {
-    link_id link = replication->find_client
-                       ? replication->find_client(replication->find_client_context, client)
-                       : 0;
+    if (!asker.metaserver)
+        return replication->find_client
+                   ? replication->find_client(replication->find_client_context, asker.client)
+                   : 0;
+    const Pb__Metaserver *entry = map_metaserver(replication->map, asker.metaserver);
+    return entry ? rpc_dial(replication->runtime->rpc, entry->address, LANE_CONTROL) : 0;
+}
+
+static link_id link_to(struct replication *replication, struct asker asker)
+{
+    link_id link = find_link(replication, asker);
     return link && rpc_link_state(replication->runtime->rpc, link, NULL) == LINK_UP ? link : 0;
 }
 
@@ -45,7 +53,9 @@ void receipts_add(struct partition *partition, const Pb__Answer *answer)
     terms.copies = (uint32_t)partition->copies.count;
     terms.on_disk = answer->on_disk;
     struct receipt *receipt = g_new(struct receipt, 1);
-    *receipt = (struct receipt){answer->client, stamp->position, answer->on_disk,
+    *receipt = (struct receipt){{answer->client, answer->metaserver},
+                                stamp->position,
+                                answer->on_disk,
                                 rpc_seal_receipt(answer->reply, &terms)};
     g_queue_push_tail(&partition->receipts, receipt);
     receipts_send_soon(partition);
@@ -61,7 +71,7 @@ void receipts_send_soon(struct partition *partition)
 
 static void send_receipt(struct partition *partition, const struct receipt *receipt)
 {
-    link_id link = link_to(partition->replication, receipt->client);
+    link_id link = link_to(partition->replication, receipt->asker);
     if (link) {
         rpc_send_receipt(partition->replication->runtime->rpc, link, receipt->head);
     } else if (partition->leading) {
@@ -108,29 +118,32 @@ static uint64_t position_of(const struct passed_answer *answer)
     return answer->bodiless.stamp->position;
 }
 
-/* A learner that is required may be in sync at any time, though no client would wait for it. */
-static bool can_pass_on(struct partition *partition, uint64_t client)
+/* A learner that is required may be in sync at any time, though no asker would wait for it. */
+static bool can_pass_on(struct partition *partition, struct asker asker)
 {
+    if (asker.metaserver == partition->replication->id)
+        return false; /* The acks come as soon. */
     if (partition->copies.count < 2 || partition->yield != YIELD_NONE ||
         (partition->learner && partition->learner->required))
         return false;
     for (size_t i = 0; i + 1 < partition->copies.count; i++)
         if (!partition->successors[i]->peer->sends_receipts)
             return false;
-    return link_to(partition->replication, client) != 0;
+    return link_to(partition->replication, asker) != 0;
 }
 
-bool partition_answer(struct partition *partition, uint64_t client, const Pb__Envelope *reply,
+bool partition_answer(struct partition *partition, struct asker asker, const Pb__Envelope *reply,
                       bool on_disk)
 {
     uint64_t position = reply->stamp->position;
     g_assert(partition->in_unwritten.data && position == partition->copy->position);
-    if (!can_pass_on(partition, client))
+    if (!can_pass_on(partition, asker))
         return false;
 
     struct passed_answer answer = {PB__ANSWER__INIT, .bodiless = *reply};
     answer.bodiless.body = (ProtobufCBinaryData){0};
-    answer.whole.client = client;
+    answer.whole.client = asker.client;
+    answer.whole.metaserver = asker.metaserver;
     answer.whole.on_disk = on_disk;
     answer.bare = answer.whole;
     answer.whole.reply = (Pb__Envelope *)reply;

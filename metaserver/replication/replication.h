@@ -99,11 +99,16 @@ void partition_want_acks(struct partition *partition, uint64_t position, bool on
  * change is acknowledged, this waits until there are two, unless the cluster keeps only one. */
 int partition_await_copies(struct partition *partition, uint64_t term);
 
+/* Who waits for a reply: the metaserver, or if that is 0, the client. */
+struct asker {
+    uint64_t client, metaserver;
+};
+
 /*
- * Has the copies send the reply to the client, as receipts for the batch that has just been
+ * Has the copies send the reply to the asker, as receipts for the batch that has just been
  * submitted and that its stamp names. Returns true once they have, and the batch is replicated or,
- * with `on_disk`, durable; this server hears of that up to 20 ms after the client. After
- * false the caller must wait and reply as usual, though the client may have its receipts.
+ * with `on_disk`, durable; this server hears of that up to 20 ms after the asker. After
+ * false the caller must wait and reply as usual, though the asker may have its receipts.
  */
-bool partition_answer(struct partition *partition, uint64_t client, const Pb__Envelope *reply,
+bool partition_answer(struct partition *partition, struct asker asker, const Pb__Envelope *reply,
                       bool on_disk);

@@ -121,9 +121,10 @@ struct plan {
     uint64_t map_version;
 };
 
-/* A message for a client, to be sent once this copy has the position. */
+/* A message for an asker, to be sent once this copy has the position. */
 struct receipt {
-    uint64_t client, position;
+    struct asker asker;
+    uint64_t position;
     bool on_disk;
     GBytes *head;
 };

@@ -123,7 +123,7 @@ static void compare(const char *call, struct cost expected)
     } while (0)
 
 static const struct cost in_one_partition = {3, 0, 1, 0, 1, 0}, handed_over = {3, 0, 1, 1, 2, 0};
-static const struct cost in_two = {7, 0, 1, 3, 3, 0}, in_three = {7, 0, 1, 6, 5, 0};
+static const struct cost in_two = {6, 0, 1, 3, 3, 0}, in_three = {6, 0, 1, 6, 5, 0};
 
 Test(costs, a_tree_is_made_and_removed_without_a_disk)
 {

@@ -141,10 +141,8 @@ static int read_root(struct client *client, void *unused)
     return router_get_inode(client_router(client), ROOT_INO, NEVER, &root);
 }
 
-/* As the first release sends it. */
-static int change_without_receipts(struct client *client, void *unused)
+static int change_by(struct client *client, Pb__Route route)
 {
-    Pb__Route route = PB__ROUTE__INIT;
     route.partition = id_partition(ROOT_INO);
     route.client = router_client_id(client_router(client));
     route.slot = 9;
@@ -155,7 +153,21 @@ static int change_without_receipts(struct client *client, void *unused)
     route.n_own_leases = 1;
     link_id link = rpc_dial(client->rpc, copy_at(0)->node.address, LANE_CONTROL);
     struct rpc_request request = {&method_setattr, &body, .route = &route};
-    return rpc_call(client->rpc, link, &request, NEVER, NULL);
+    return rpc_call(client->rpc, link, &request, SECONDS(1), NULL);
+}
+
+/* As the first release sends it. */
+static int change_without_receipts(struct client *client, void *unused)
+{
+    return change_by(client, (Pb__Route)PB__ROUTE__INIT);
+}
+
+static int change_in_a_metaservers_name(struct client *client, void *unused)
+{
+    Pb__Route route = PB__ROUTE__INIT;
+    route.takes_receipts = true;
+    route.metaserver = copy_at(1)->metaserver->replication->id;
+    return change_by(client, route);
 }
 
 /* ---- Costs ---- */
@@ -224,6 +236,12 @@ Test(receipts, only_the_reads_of_others_make_the_primary_ask_for_acks)
                    (struct cost){.hops = 4, .messages = 2, .acks = 2});
     expect_cost_on(other, read_root, "the second", (struct cost){.hops = 2});
     expect_cost(remove_file, "/file", three_hops);
+}
+
+Test(receipts, a_client_cannot_have_them_sent_to_a_metaserver)
+{
+    begin();
+    expect_cost(change_in_a_metaservers_name, "/", three_hops);
 }
 
 /* ---- When the primary replies ---- */
