@@ -5,6 +5,7 @@
 #include "host/net/cipher.h"
 #include "host/net/express.h"
 #include "host/net/handshake.h"
+#include "host/net/intake.h"
 #include "host/net/net.h"
 
 #define ATTEMPT_FIRST_NS SECONDS(2) /* for connecting; a peer that accepted gets more */
@@ -154,6 +155,10 @@ static void on_message(void *context, struct frames *frames)
     g_autoptr(GBytes) answer = handshake_take(handshake, &link->identity, frame_span(frames, 0));
     if (answer)
         transmit(link, &(struct outgoing){.head = answer});
+    /* Without CURVE anybody on the way can add frames, so only who can bound them may leave it. */
+    if (handshake->stage == HANDSHAKE_DONE &&
+        !intake_follows(zmq_msg_get(&frames->parts[0], ZMQ_SRCFD)))
+        handshake->has_express = false;
     if (handshake->stage == HANDSHAKE_DONE && handshake->has_express)
         waitq_wake_all(&link->changed);
     else if (handshake->stage == HANDSHAKE_DONE)

@@ -137,6 +137,15 @@ const char *intake_take_complaint(void)
     return g_steal_pointer(&intake.complaint);
 }
 
+/* ---- For the dialer ---- */
+
+bool intake_follows(int fd)
+{
+    LOCK_UNTIL_RETURN();
+    const struct account *account = account_at(fd);
+    return account && account->is_dialled && account->greeted_bytes;
+}
+
 /* ---- For ZeroMQ's thread ---- */
 
 bool intake_watches(int listening_fd)

@@ -42,11 +42,15 @@ void intake_hang_up(struct connection connection);
 /* Why a connection was last cut off, if one was since the last call; else NULL. */
 const char *intake_take_complaint(void);
 
+/* ---- For the dialer ---- */
+
+/* Have the frames that came on this dialled connection been counted? Never so in a library. */
+bool intake_follows(int fd);
+
 /* ---- For ZeroMQ's thread. A false result means that the connection must be given up. ---- */
 
 bool intake_watches(int listening_fd);
 bool intake_accepted(int fd);
-void intake_dialled(
-    int fd); /* of such a one, as of a server's, only a message's frames are bounded */
+void intake_dialled(int fd); /* as with a server's, only the frames of a message are bounded */
 bool intake_received(int fd, struct span bytes);
 void intake_closing(int fd);

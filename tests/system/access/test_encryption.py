@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from support.harness import KIB, MIB, free_port, wait_until
+from support.librfs import Library, md5
 from support.wire import COMMAND, MORE, ZMTP_GREETING, Peer, frame
 
 CONTENT = b"".join(b"private line %08d\n" % number for number in range(200_000))
@@ -168,6 +169,15 @@ def test_nor_can_they_fill_a_server_that_another_has_called(make_cluster):
     with Peer(cluster, "meta-1", key) as peer, pytest.raises(ConnectionError):
         for _ in range(256):
             peer.send(frame(bytes(MIB), MORE))
+
+
+def test_librfs_cannot_count_frames_and_so_stays_with_curve(site, relay):
+    (site.mount() / "file").write_bytes(CONTENT)
+    with Library(site.conf) as rfs:
+        assert (rfs("fetch", "file", len(CONTENT)), rfs.more) == (0, md5(CONTENT))
+    assert relay.bytes_by_express(1) < len(CONTENT) // 10
+    assert max(len(back) for _, back in relay.connections) > len(CONTENT) // 10
+    assert "second connection" not in rfs.log
 
 
 def test_a_revoked_key_loses_its_express_connection(site, relay):
