@@ -1,7 +1,9 @@
 /*
  * groups.c: shows a caller's groups in the user namespace that it has just made. By itself it may
  * map only one group there, so it could neither see the others nor give a file to them. It gains no
- * group that it lacks, and setgroups() is turned off first, so that it can shed none of the others.
+ * group that it lacks. Nor can it shed one, which a mode such as 0604 may hold against it:
+ * setgroups() is turned off first, and it gets a choice of primary groups only if it would keep the
+ * present one as a supplementary group.
  */
 #include <fcntl.h>
 
@@ -37,13 +39,22 @@ static char *make_map(const struct client_credentials *who, uint32_t unknown)
     return g_string_free(map, FALSE);
 }
 
+static bool would_keep_primary_group(const struct client_credentials *who)
+{
+    for (size_t i = 0; i < who->group_count; i++)
+        if (who->groups[i] == who->gid)
+            return true;
+    return false;
+}
+
 /* The thread waits for our answer even if it is killed, so its id cannot come to be another's. */
 int groups_map(fuse_req_t request)
 {
     g_auto(caller) it = {0};
     caller_identify(request, &it);
     g_autofree char *unknown = NULL;
-    if (!it.is_known || !g_file_get_contents("/proc/sys/kernel/overflowgid", &unknown, NULL, NULL))
+    if (!it.is_known || !would_keep_primary_group(&it.who) ||
+        !g_file_get_contents("/proc/sys/kernel/overflowgid", &unknown, NULL, NULL))
         return -EPERM;
     g_autofree char *map = make_map(&it.who, (uint32_t)g_ascii_strtoull(unknown, NULL, 10));
     pid_t thread = fuse_req_ctx(request)->pid;

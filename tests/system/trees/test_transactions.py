@@ -154,9 +154,16 @@ def test_a_user_keeps_the_groups_and_gains_none(folder):
     assert (copy.st_uid, copy.st_gid, copy.st_mode & 0o7777) == (ALICE, team, 0o2750)
 
 
+def test_a_user_cannot_shed_the_primary_group(folder):
+    """Whoever makes a user namespace can take any group of its map as the primary one."""
+    for groups in ([6001], [6001, ALICE]):
+        shown = txn(folder, "cat /proc/self/gid_map", user=ALICE, groups=groups).stdout
+        assert ("6001" in shown.split()) == (ALICE in groups)
+
+
 def test_groups_beyond_the_kernels_map_lose_only_their_numbers(folder):
     for first, least in ((100, 340), (4_000_000_000, 170)):
-        groups, closed = range(first, first + 500), folder / str(first)
+        groups, closed = [ALICE, *range(first, first + 500)], folder / str(first)
         closed.mkdir()
         closed.chmod(0o770)
         os.chown(closed, 0, groups[-1])
