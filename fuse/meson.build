@@ -7,7 +7,7 @@ fuse_sources = files(
   'rights/caller.c', 'rights/groups.c', 'rights/privileges.c', 'rights/squash.c',
   'rights/submounts.c',
   'views/views.c',
-  'intent/ahead.c', 'intent/creates.c',
+  'intent/ahead.c', 'intent/creates.c', 'intent/judges.c',
   'control/describe.c', 'control/list.c', 'control/sharing.c', 'control/threads.c',
   'control/verbs.c',
   'unmount/barrier.c', 'unmount/sync.c', 'unmount/watchdog.c',

@@ -43,6 +43,7 @@ struct handle {
     bool fenced, refused; /* see lost_locks.h; the second once that has dropped some stores */
     bool direct;          /* its reads and writes pass the page cache by */
     bool writable, in_view;
+    bool executed;    /* execve(2) opened it */
     bool mappable;    /* for writing: mappings.h knows of it */
     bool synchronous; /* it was opened with O_SYNC or O_DSYNC, which the client heeds by itself */
     bool flushed;     /* a descriptor of it was closed, so the last close() may be over */

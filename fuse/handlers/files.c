@@ -9,6 +9,20 @@
 
 #define SHARED_FROM_BYTES (64 * KIB)   /* a smaller file is quicker to copy */
 #define SHARED_AT_ONCE_BYTES (2 * GIB) /* so that the count fits the reply */
+#define OPEN_TO_EXECUTE 040            /* the kernel's __FMODE_EXEC */
+
+/* Goes through all handles, so it is for rare cases. */
+static bool may_be_running(const struct mount *mount, uint64_t ino)
+{
+    GHashTableIter handles;
+    g_hash_table_iter_init(&handles, mount->handles);
+    for (void *each; g_hash_table_iter_next(&handles, &each, NULL);) {
+        const struct handle *handle = each;
+        if (handle->executed && handle->ino == ino && handle->in_view == mount->is_view)
+            return true;
+    }
+    return false;
+}
 
 /* Fills in `info`. */
 static int open_handle(fuse_req_t request, uint64_t ino, int flags, struct fuse_file_info *info)
@@ -27,6 +41,7 @@ static int open_handle(fuse_req_t request, uint64_t ino, int flags, struct fuse_
     handle->opener = fuse_req_ctx(request)->pid;
     handle->fenced = client_file_predates_loss(file); /* a lock was lost while it opened */
     handle->writable = !read_only;
+    handle->executed = flags & OPEN_TO_EXECUTE;
     handle->synchronous = flags & O_DSYNC;
     handle->in_view = mount->is_view;
     handle->direct = (flags & O_APPEND) && !read_only; /* the kernel's size may be old */
@@ -59,20 +74,25 @@ static void close_handle(struct mount *mount, struct handle *handle)
 static void on_open(fuse_req_t request, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct mount *mount = mount_of(request);
-    int result = privileges_before_write(request, &(struct handle){.ino = ino},
-                                         request_clears_setid(request));
+    /* Without write access, the kernel says ETXTBSY only after we have emptied the file. */
+    bool unchecked = (info->flags & (O_ACCMODE | O_TRUNC)) == (O_RDONLY | O_TRUNC);
+    int result = unchecked && may_be_running(mount, ino)
+                     ? -ETXTBSY
+                     : privileges_before_write(request, &(struct handle){.ino = ino},
+                                               request_clears_setid(request));
     if (result == 0)
         result = open_handle(request, ino, info->flags, info);
     if (!reply_error(request, result) && fuse_reply_open(request, info) != 0)
         close_handle(mount, handle_of(info));
 }
 
-/* Is it clear from the mode alone that the caller may open this file in any way? */
+/* Is it clear that the caller may open this file in any way? */
 static bool plainly_allowed(fuse_req_t request, const struct stat *file)
 {
     return file->st_uid == fuse_req_ctx(request)->uid &&
            (file->st_mode & (S_IFMT | S_ISUID | S_ISGID | S_IRUSR | S_IWUSR)) ==
-               (S_IFREG | S_IRUSR | S_IWUSR);
+               (S_IFREG | S_IRUSR | S_IWUSR) &&
+           !may_be_running(mount_of(request), file->st_ino);
 }
 
 /* Has the change failed, and certainly not happened? */

@@ -10,6 +10,7 @@
  * ENOENT is harmless only if CREATE is sure to follow. That is so if these very requests came in
  * this order, and the rights allow the write. The second is sent only for O_CREAT, on a writable
  * mount, and after the security modules that go by paths have agreed (may_o_create in fs/namei.c).
+ * For the other modules, see judges.c.
  */
 #include <unistd.h>
 
@@ -35,24 +36,17 @@ struct creator {
 struct creates {
     bool sees_stacks;
     bool may_presume;
+    uint32_t cleared_program;
     GHashTable *creators; /* by thread */
     uint64_t swept_ns;
 };
-
-/* These two judge a create after the last request that we see of it. */
-static bool labels_may_refuse(void)
-{
-    g_autofree char *text = NULL;
-    return !g_file_get_contents("/proc/filesystems", &text, NULL, NULL) ||
-           strstr(text, "selinuxfs") || strstr(text, "smackfs");
-}
 
 struct creates *creates_new(void)
 {
     struct creates *creates = g_new0(struct creates, 1);
     g_autofree char *stack = process_read(getpid(), "stack");
     creates->sees_stacks = stack && process_ids_are_ours();
-    creates->may_presume = !labels_may_refuse();
+    creates->may_presume = !judges_have_labels();
     creates->creators = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     return creates;
 }
@@ -167,10 +161,15 @@ bool creates_presume_absent(fuse_req_t request, uint64_t directory, const char *
     struct creator before = take_progress(request);
     if (!mount->creates->may_presume || !goes_on(mount, &before, MAY_CREATE, directory))
         return false;
+    /* The kernel may have judged by newer rights than our answer had, from another request. */
+    struct client_entry now;
     bool presumes =
         !before.wary && !views_may_have_name(mount, name) &&
         client_knowledge(mount->client, directory, span_of_text(name)) != NAME_IS_CACHED &&
-        call_stage_of(thread) == CALL_LOOKS_TO_OPEN;
+        !judges_have_programs(&mount->creates->cleared_program) &&
+        call_stage_of(thread) == CALL_LOOKS_TO_OPEN &&
+        client_glance(mount->client, directory, span_of(NULL, 0), &now) &&
+        may_write(request, &now.attr.stat);
     creator_claim(mount, thread)->progress = presumes ? PRESUMED : LOOKS_UP;
     return presumes;
 }

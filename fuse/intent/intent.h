@@ -6,6 +6,13 @@
 #include "fuse/mount.h"
 #include "host/host.h"
 
+/* ---- judges.c. Both are also true if it cannot be told. ---- */
+
+bool judges_have_labels(void); /* is SELinux or Smack active? */
+
+/* Is a BPF program loaded that could refuse a create? Keep *cleared_id, from 0, between calls. */
+bool judges_have_programs(uint32_t *cleared_id);
+
 /* ---- creates.c ---- */
 
 struct creates *creates_new(void);

@@ -8,6 +8,7 @@
 #include "fuse/proc/process.h"
 
 #define TEXT_BYTES 4096
+#define PAGE_BYTES_MIN 4096
 #define DESCRIPTORS_MAX (1 << 20)
 #define SLEEP_TRIES 4
 #define SLEEP_US 20
@@ -36,8 +37,10 @@ static bool has_frame(const char *stack, const char *function)
 
 enum call_stage call_stage_in(const char *stack)
 {
+    /* Other openers, such as io_uring, may act under groups that /proc does not show. */
     if (has_frame(stack, "fuse_atomic_open"))
-        return CALL_LOOKS_TO_OPEN;
+        return strstr(stack, "sys_open") || strstr(stack, "sys_creat") ? CALL_LOOKS_TO_OPEN
+                                                                       : CALL_UNKNOWN;
     if (!has_frame(stack, "fuse_permission"))
         return CALL_UNKNOWN;
     if (has_frame(stack, "link_path_walk"))
@@ -74,15 +77,19 @@ char *call_path_of(pid_t thread)
             return NULL;
         g_usleep(SLEEP_US << 2 * i);
     }
-    /* In two parts, since the page after the path need not exist. */
+    /* It touches no page beyond the path's end: that may be of a file, and slow to come. */
     uintptr_t address = (uintptr_t)call_path_address(text);
-    size_t first = PATH_MAX - address % PATH_MAX;
     char path[PATH_MAX];
-    struct iovec to = {path, sizeof path};
-    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
-    struct iovec from[] = {{(void *)address, first}, {(void *)(address + first), PATH_MAX - first}};
-    ssize_t size = address ? process_vm_readv(thread, &to, 1, from, 2, 0) : 0;
-    return size > 0 && memchr(path, 0, (size_t)size) ? g_strdup(path) : NULL;
+    for (size_t done = 0, size; address && done < PATH_MAX; done += size) {
+        size = MIN(PAGE_BYTES_MIN - (address + done) % PAGE_BYTES_MIN, PATH_MAX - done);
+        /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
+        struct iovec to = {path + done, size}, from = {(void *)(address + done), size};
+        if (process_vm_readv(thread, &to, 1, &from, 1, 0) != (ssize_t)size)
+            break;
+        if (memchr(path + done, 0, size))
+            return g_strdup(path);
+    }
+    return NULL;
 }
 
 const char *call_path_from(const char *path, const char *top, const char *name)

@@ -1,11 +1,15 @@
 """What creates in a shared directory and opens of cold paths cost, and that they still are right."""
 
+import contextlib
 import ctypes
 import errno
 import itertools
+import mmap
 import os
 import shutil
+import struct
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -116,6 +120,72 @@ def test_a_running_program_is_not_emptied_through_a_name_that_was_presumed_absen
     assert (other_folder / "cat").stat().st_size == os.stat("/bin/cat").st_size
 
 
+def test_nor_through_a_name_that_appears_during_the_call(folder, other_folder):
+    def come_and_go():
+        while True:
+            with contextlib.suppress(FileExistsError):
+                os.link(other_folder / "cat", other_folder / "alias")
+            (other_folder / "alias").unlink()
+
+    shutil.copy("/bin/cat", folder / "cat")
+    with subprocess.Popen([folder / "cat"], stdin=subprocess.PIPE):
+        other = Child(come_and_go)
+        for _ in range(500):
+            try:
+                create(folder / "alias", os.O_TRUNC)
+            except OSError as error:
+                assert error.errno in (errno.ETXTBSY, errno.ESTALE)
+        other.kill()
+    assert (other_folder / "cat").stat().st_size == os.stat("/bin/cat").st_size
+
+
+def test_nor_by_an_open_for_reading(folder):
+    shutil.copy("/bin/cat", folder / "cat")
+    with subprocess.Popen([folder / "cat"], stdin=subprocess.PIPE), refused(errno.ETXTBSY):
+        os.open(folder / "cat", os.O_RDONLY | os.O_TRUNC)
+    assert (folder / "cat").stat().st_size == os.stat("/bin/cat").st_size
+
+
+@contextlib.contextmanager
+def a_tracing_program():
+    """An iterator over tasks that only returns 0, and is attached to nothing."""
+    types = Path("/sys/kernel/btf/vmlinux").read_bytes()
+    header, at, _, names = struct.unpack_from("4I", types, 4)
+    at, names = header + at, header + names
+    # By kind, what follows a type: so many bytes, and so many for each member.
+    tails = {1: (4, 0), 3: (12, 0), 4: (0, 12), 5: (0, 12), 6: (0, 8), 13: (0, 8), 14: (4, 0)}
+    tails |= {15: (0, 12), 17: (4, 0), 19: (0, 12)}
+    for target in itertools.count(1):  # noqa: B007
+        name, info = struct.unpack_from("2I", types, at)
+        if types.startswith(b"bpf_iter_task\0", names + name) and info >> 24 & 31 == 12:
+            break
+        once, each = tails.get(info >> 24 & 31, (0, 0))
+        at += 12 + once + each * (info & 0xFFFF)
+    code = ctypes.create_string_buffer(struct.pack("2Q", 0xB7, 0x95))
+    terms = ctypes.create_string_buffer(b"GPL")
+    request = struct.pack(
+        "2I2Q44xI36xI", 26, 2, ctypes.addressof(code), ctypes.addressof(terms), 28, target
+    )
+    number = {"x86_64": 321, "aarch64": 280}[os.uname().machine]
+    program = libc.syscall(number, 5, request, len(request))
+    assert program >= 0, os.strerror(ctypes.get_errno())
+    try:
+        yield
+    finally:
+        os.close(program)
+
+
+def test_nothing_is_presumed_while_a_bpf_program_could_refuse_the_create(folder, other_folder):
+    def lookups():
+        take_turns((folder, other_folder))
+        sent = requests_during(folder, lambda: take_turns((folder, other_folder), 20))
+        return sent.get("lookup", 0)
+
+    with a_tracing_program():
+        is_ever_exact(lookups, 20)
+    is_ever_exact(lookups, 0)
+
+
 def forbid_new_files():
     """With Landlock: a rule set that handles MAKE_REG, and has no rule that allows it."""
     handled = ctypes.c_uint64(1 << 8)
@@ -180,6 +250,17 @@ def test_a_cold_path_is_looked_up_at_once(folder, other_folder, relative):
         return sent
 
     is_ever_exact(measure, {"lookup": 13})
+
+
+def test_the_page_after_a_path_is_left_alone(folder, other_folder):
+    path = os.fsencode(other_folder / deep_file(folder)) + bytes(16)  # the kernel reads words
+    memory = mmap.mmap(-1, 2 * mmap.PAGESIZE, mmap.MAP_PRIVATE)
+    memory[mmap.PAGESIZE - len(path) : mmap.PAGESIZE] = path
+    second = ctypes.addressof(ctypes.c_char.from_buffer(memory)) + mmap.PAGESIZE
+    assert libc.access(ctypes.c_void_p(second - len(path)), os.F_OK) == 0
+    resident = ctypes.c_ubyte()
+    assert libc.mincore(ctypes.c_void_p(second), ctypes.c_size_t(1), ctypes.byref(resident)) == 0
+    assert not resident.value
 
 
 def test_the_kernel_checks_each_directory_of_it(folder, other_folder):
