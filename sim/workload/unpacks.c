@@ -398,6 +398,12 @@ static void run_queue(struct worker *worker)
     gatherer_destroy(queue.gatherer);
 }
 
+static uint64_t count_cuts(const struct worker *worker)
+{
+    const struct map *map = sim_map(worker->run->sim);
+    return map ? map_count_cuts(map) : 0;
+}
+
 static void step(void *state, struct worker *worker)
 {
     GPtrArray *trees = state;
@@ -411,6 +417,7 @@ static void step(void *state, struct worker *worker)
                           g_ptr_array_new_with_free_func(place_free)};
     g_ptr_array_add(trees, tree);
     struct program program = {worker, transaction_begin(worker_client(worker), true), tree};
+    uint64_t cuts = count_cuts(worker);
     int error = run_program(&program);
     if (!error && rng_chance(&worker->rng, 0.02))
         worker_stand_still(worker);
@@ -422,8 +429,9 @@ static void step(void *state, struct worker *worker)
     fiber_shield(shielded);
 
     /* A power cut, or this mount's silence, may take what it has sent. */
-    bool is_lost = worker->run->options->faults &&
-                   (commits ? error == -EAGAIN : error == -ESTALE || error == -ENOENT);
+    if (error == -ENOENT && (count_cuts(worker) != cuts || worker_may_be_fenced(worker)))
+        error = -ESTALE;
+    bool is_lost = worker->run->options->faults && error == (commits ? -EAGAIN : -ESTALE);
     bool did =
         worker_did(worker, is_lost ? 0 : error, "%s %s", commits ? "commit" : "abandon", tree->top);
     tree->fate = !commits || error == -EAGAIN ? REFUSED : did ? COMMITTED : IN_DOUBT;

@@ -40,7 +40,9 @@ def source(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "script", ["tar --xattrs -xf {}.tar", "cp -a {} .", "rsync -aHX {} ."], ids=["tar", "cp", "rsync"]
+    "script",
+    ["tar --xattrs -xf {}.tar", "cp -a {} .", "rsync -aHX {} ."],
+    ids=["tar", "cp", "rsync"],
 )
 def test_a_tree_is_copied_without_a_request_for_each_file(folder, other_folder, source, script):
     before = sent(folder, EACH_FILE)

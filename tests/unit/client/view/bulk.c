@@ -124,6 +124,21 @@ Test(bulk, a_directory_costs_a_few_requests_and_a_file_none)
         uint64_t count = sent(the_mount, costs[i].method) - before[i];
         cr_expect_eq(count, costs[i].count, "%s: %d", costs[i].method->name, (int)count);
     }
+    expect_unpacked(&archive, 1);
+}
+
+/* With so many servers, the commit's own syncs reach few of them. */
+Test(bulk, one_that_has_committed_is_whole_after_a_power_cut)
+{
+    static struct config settings;
+    settings = config_defaults();
+    settings.sync_period_ns = SECONDS(10);
+    story_begin(
+        (struct sim_config){1, .metaservers = 30, .partitions = 128, .settings = &settings});
+    view = transaction_begin(the_mount->client, true);
+    struct archive archive = {20, 2, 5000};
+    cr_assert_eq(sim_call(the_mount, unpack, &archive), 0);
+    cr_assert_eq(sim_call(the_mount, commit, NULL), 0);
     make_forgetful(sim->metaservers);
     make_forgetful(sim->chunkservers);
     sim_cut_all_power(sim);
