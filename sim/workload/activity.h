@@ -68,6 +68,10 @@ void worker_stand_still(struct worker *worker);
 /* Notes a call and says whether it succeeded. An error that no fault excuses fails the run. */
 bool worker_did(struct worker *worker, int result, const char *format, ...) G_GNUC_PRINTF(3, 4);
 
+/* Why the file's bytes lack copies, or synced ones; NULL if they do not, or if that cannot be
+ * judged. Free it. */
+char *worker_why_unsafe(const struct worker *worker, uint64_t ino, bool on_disk);
+
 /* Waits for a random time, up to `longest_ns`. */
 void worker_pause(struct worker *worker, uint64_t longest_ns);
 

@@ -2,7 +2,6 @@
  * the one that it has open loses its name meanwhile, and after a power cut though nobody synced it.
  * Each writer also rewrites a file of its own, which a power cut must leave old or new. */
 #include "sim/check/ledger.h"
-#include "sim/check/slices.h"
 #include "sim/workload/activity.h"
 
 #define PATH "/replace/current"
@@ -111,10 +110,7 @@ static int rename_over(struct worker *worker, const char *draft)
     struct stat found;
     int error = path_stat(worker_client(worker), draft, &found)
                     ?: path_rename(worker_client(worker), draft, PATH, 0);
-    g_autofree char *why = error || run->rolled_back || worker_dying(worker)
-                               ? NULL
-                               : slices_why_unsafe(run->sim, found.st_ino, run->losers, true,
-                                                   worker->raises != run->raises);
+    g_autofree char *why = error ? NULL : worker_why_unsafe(worker, found.st_ino, true);
     if (why)
         run_fail(run, "%s has replaced " PATH ", but %s", draft, why);
     return error;

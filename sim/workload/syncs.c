@@ -2,7 +2,6 @@
  * must be just so after any power cut: also after one that fell between the writes and the fsync.
  */
 #include "sim/check/ledger.h"
-#include "sim/check/slices.h"
 #include "sim/run/replicas.h"
 #include "sim/workload/activity.h"
 
@@ -83,14 +82,10 @@ static int set_attribute(struct worker *worker, struct file *file, uint64_t ino)
 /* Looks at the chunkservers, since a copy too few shows only if the others are then lost. */
 static int check_copies(struct worker *worker, const struct file *file, uint64_t ino, bool on_disk)
 {
-    struct run *run = worker->run;
-    g_autofree char *why =
-        run->rolled_back || worker_dying(worker)
-            ? NULL
-            : slices_why_unsafe(run->sim, ino, run->losers, on_disk, worker->raises != run->raises);
+    g_autofree char *why = worker_why_unsafe(worker, ino, on_disk);
     if (why)
-        run_fail(run, "%s of %s has returned, but %s", on_disk ? "an fsync" : "a close", file->path,
-                 why);
+        run_fail(worker->run, "%s of %s has returned, but %s", on_disk ? "an fsync" : "a close",
+                 file->path, why);
     return 0;
 }
 

@@ -3,6 +3,7 @@
 #include "client/file/node.h"
 #include "client/session/session.h"
 #include "client/trees/trees.h"
+#include "sim/check/slices.h"
 #include "sim/workload/activity.h"
 
 #define WORKERS_MAX 12
@@ -141,6 +142,14 @@ bool worker_did(struct worker *worker, int result, const char *format, ...)
         run_fail(worker->run, "a call failed: %s got %s from: %s", worker->name,
                  sim_result_name(result), what);
     return result >= 0;
+}
+
+char *worker_why_unsafe(const struct worker *worker, uint64_t ino, bool on_disk)
+{
+    struct run *run = worker->run;
+    if (run->rolled_back || worker_dying(worker))
+        return NULL;
+    return slices_why_unsafe(run->sim, ino, run->losers, on_disk, worker->raises != run->raises);
 }
 
 void worker_pause(struct worker *worker, uint64_t longest_ns)
