@@ -269,6 +269,17 @@ static Pb__Metaserver *namesake_of(const Pb__Map *map, const Pb__Metaserver *ser
     return NULL;
 }
 
+/* Once all have a newer protocol, they begin changes that such a server would misread. */
+static bool is_left_behind(const Pb__Map *map, const Pb__Metaserver *server)
+{
+    for (size_t i = 0; i < map->n_metaservers; i++) {
+        const Pb__Metaserver *other = map->metaservers[i];
+        if (other->protocol <= server->protocol && !other->witness && !other->replaced)
+            return false;
+    }
+    return !server->witness;
+}
+
 bool next_map_admits(const Pb__Map *map, const Pb__Metaserver *server, const char **why)
 {
     const Pb__Metaserver *known = next_map_metaserver(map, server->id);
@@ -282,6 +293,8 @@ bool next_map_admits(const Pb__Map *map, const Pb__Metaserver *server, const cha
         *why = "a server with another id has replaced it";
     else if (known && known->witness != server->witness)
         *why = "a server cannot become or cease to be a witness";
+    else if (is_left_behind(map, server))
+        *why = "its release is older than that of every other metaserver";
     else if (namesake && known)
         *why = "its data folder belongs to a server with another name";
     else if (namesake && namesake->up && strcmp(namesake->address, server->address) != 0)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from support import harness
-from support.failures import Load
+from support.failures import Load, server_status
 from support.harness import MIB, SOURCE, run
 
 RELEASE = "224b48960357b8c6aa5696663f5ff47f5919996f"
@@ -105,4 +105,16 @@ def test_no_call_fails_while_the_servers_are_upgraded_in_turn(
         assert (old_mount / tree / "a/source").read_bytes() == content
         assert (old_mount / tree / "a/b/file").read_text() == "text\n"
     assert all(copy.read_bytes() == content for copy in copies)
+    cluster.fsck()
+
+    straggler = cluster["meta-1"]
+    straggler.stop()
+    with pytest.MonkeyPatch.context() as old:
+        old.setattr(harness, "BUILD", release)
+        straggler.start()
+    harness.outlast(5, "the time in which a server joins")
+    assert server_status(cluster, "meta-1")["state"] == "down"
+    straggler.kill()
+    straggler.start()
+    cluster.await_whole()
     cluster.fsck()

@@ -251,3 +251,15 @@ Test(rules, a_chunkserver_keeps_its_mode_and_only_a_removed_one_stays_out)
     apply(put);
     cr_assert_eq(map->n_chunkservers, 0);
 }
+
+Test(rules, an_older_release_may_come_back_only_until_all_are_upgraded)
+{
+    autofree_message(Pb__Metaserver) old = message_copy(next_map_metaserver(map, 1));
+    old->run++;
+    for (uint64_t id = 1; id <= 4; id++) {
+        const char *why;
+        cr_assert(next_map_admits(map, old, &why));
+        next_map_metaserver(map, id)->protocol = old->protocol + 1;
+        cr_assert_eq(next_map_admits(map, old, &why), id < 4);
+    }
+}
