@@ -394,7 +394,8 @@ static int offer_to_read(struct op *op, const Pb__ExtentsRequest *request, struc
     int error = grant_slices(op, locator, reply, &parked);
     if (error || !parked)
         return error;
-    return request->takes_parked ? parked_attach(op, request->from, reply) : parked_await(op);
+    return request->takes_parked ? parked_attach(op, request->from, reply)
+                                 : parked_await_extents(op, reply);
 }
 
 static int handle_extents(struct op *op, const void *locator)

@@ -186,7 +186,7 @@ static int handle_locate(struct op *op, const void *body)
         if (error && error != -ENOENT)
             return error;
         if (!error && slice->parked)
-            return parked_await(op);
+            return parked_await(op, slice);
         if (!error) {
             slice->n_owners = slice->n_loans = slice->writer = 0;
             reply.slices[reply.n_slices++] = slice;

@@ -198,7 +198,10 @@ int parked_attach(struct op *op, uint64_t from, Pb__ExtentsReply *reply)
         extent = extent_clip(extent, from, MAX(from, extent.offset) + room);
         *record = extent_encode(extent);
         record->parked = (ProtobufCBinaryData){extent.size, op_alloc(op, extent.size)};
-        if ((error = parked_read(op, slice, extent.slice_offset, extent.size, record->parked.data)))
+        error = parked_read(op, slice, extent.slice_offset, extent.size, record->parked.data);
+        if (error == -EIO) /* Only the reads that need it fail. */
+            record->parked = (ProtobufCBinaryData){0};
+        else if (error)
             return error;
         if (!(room -= extent.size)) {
             reply->to = extent_end(extent);
@@ -227,9 +230,10 @@ static int await_moves(void *argument)
     return error == -ETIMEDOUT ? 0 : error;
 }
 
-int parked_await(struct op *op)
+int parked_await(struct op *op, const Pb__Slice *slice)
 {
-    return op_wait_for(op, await_moves, op);
+    g_autofree uint8_t *bytes = g_malloc(slice->length);
+    return parked_read(op, slice, 0, slice->length, bytes) ?: op_wait_for(op, await_moves, op);
 }
 
 int parked_await_extents(struct op *op, const Pb__ExtentsReply *reply)
@@ -239,7 +243,7 @@ int parked_await_extents(struct op *op, const Pb__ExtentsReply *reply)
     int error = number_load(op, NUMBER_PARKED, &weight);
     for (size_t i = 0; !error && weight && !slice && i < reply->n_extents; i++)
         error = find_parked(op, reply->extents[i]->slice, &slice);
-    return slice ? parked_await(op) : error;
+    return slice ? parked_await(op, slice) : error;
 }
 
 int parked_is_urgent(struct op *op, bool *out)

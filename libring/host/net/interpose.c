@@ -20,8 +20,9 @@
 
 /*
  * ZeroMQ's threads wake each other through eventfds, and for each message poll those four times in
- * vain. Counting what is written and read shows that one is empty without asking the kernel. Only
- * speed depends on this: the kernel is asked about an eventfd that is written in another way.
+ * vain. Counting what is written and read shows that one is empty without asking the kernel. The
+ * kernel is asked about one that is only written in another way, as by eventfd_write(). None may be
+ * written in both ways, or closed other than by close().
  */
 
 #define BELLS_MAX 4096

@@ -20,6 +20,8 @@ struct upkeep {
     uint64_t changes;        /* the version of the last map that changed some chunkserver */
     GHashTable *changed;     /* the same, as of each chunkserver's last change */
     GHashTable *inventoried; /* and as of each partition's last whole inventory in this term */
+
+    GHashTable *unmovable; /* how many parked slices of each partition have lost bytes */
 };
 
 /* May the chunkserver have lost copies, or changed otherwise, since the map of that version? */

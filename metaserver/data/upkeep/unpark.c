@@ -21,6 +21,8 @@ struct step {
     struct upkeep *upkeep;
     uint64_t from, next; /* slice ids; `next` is 0 after the last */
     GArray *moves;
+    uint64_t bytes; /* of those */
+    guint unmovable;
     uint64_t term, map_version;
 
     uint64_t failed[HOLDERS_MAX]; /* chunkservers, in this run of the task */
@@ -84,26 +86,51 @@ static bool list_targets(struct op *op, Pb__Slice *slice, const struct holders *
 static int plan_move(struct op *op, struct step *step, Pb__Slice *slice,
                      const struct holders *targets)
 {
-    uint8_t *bytes = g_malloc(slice->length);
-    struct token token = token_make(op->engine->config, slice->id, TOKEN_WRITE, op->time_ns);
-    struct move move = {slice_ref_make(slice->id, token, targets),
-                        g_bytes_new_take(bytes, slice->length)};
-    g_array_append_val(step->moves, move);
-
     if (list_targets(op, slice, targets) || slice->parked->open) {
         slice->parked->open = false;
         slice_save(op, slice);
     }
+    g_autofree uint8_t *bytes = g_malloc(slice->length);
+    int error = parked_read(op, slice, 0, slice->length, bytes);
+    if (error)
+        return error;
+    struct token token = token_make(op->engine->config, slice->id, TOKEN_WRITE, op->time_ns);
+    struct move move = {slice_ref_make(slice->id, token, targets),
+                        g_bytes_new_take(g_steal_pointer(&bytes), slice->length)};
+    g_array_append_val(step->moves, move);
+    step->bytes += slice->length;
+
     /* A chunkserver never takes other bytes under the same id, so no power cut may change them. */
     if (slice->parked->grows)
         op_need_disk(op);
-    return parked_read(op, slice, 0, slice->length, bytes);
+    return 0;
+}
+
+/* Gives -EIO if the store has lost a part of it. */
+static int plan_slice(struct op *op, struct step *step, uint64_t id, bool urgent)
+{
+    Pb__Slice *slice;
+    int error = slice_load(op, id, &slice);
+    if (error == -ENOENT || (!error && !slice->parked)) { /* as an accepted loss can leave it */
+        task_remove(op, STORED_UNPARK, 0, id);
+        return 0;
+    }
+    if (error)
+        return error;
+    int64_t age_sec = llabs(op->time_ns / (int64_t)SECONDS(1) - slice->allocated_sec);
+    struct holders targets;
+    if ((urgent || !slice->parked->open || age_sec >= OPEN_SECONDS) &&
+        choose_targets(op, step, slice, &targets))
+        return plan_move(op, step, slice, &targets);
+    step->any_left = true;
+    return 0;
 }
 
 static int plan(struct op *op, const void *argument)
 {
     struct step *step = (void *)argument;
     g_array_set_size(step->moves, 0);
+    step->bytes = step->unmovable = 0;
     step->term = content_term(step->upkeep->content, op->partition);
     step->map_version = router_map(op->engine->router)->pb->version;
     bool urgent;
@@ -114,23 +141,15 @@ static int plan(struct op *op, const void *argument)
         return error;
 
     size_t seen = 0;
-    for (uint64_t bytes = 0; seen < tasks.count && bytes < STEP_BYTES && !error; seen++) {
-        Pb__Slice *slice;
-        error = slice_load(op, tasks.at[seen].number, &slice);
-        if (error || !slice->parked)
-            return error ? error : -EIO;
-        int64_t age_sec = llabs(op->time_ns / (int64_t)SECONDS(1) - slice->allocated_sec);
-        struct holders targets;
-        if ((slice->parked->open && !urgent && age_sec < OPEN_SECONDS) ||
-            !choose_targets(op, step, slice, &targets)) {
-            step->any_left = true;
-            continue;
-        }
-        bytes += slice->length;
-        error = plan_move(op, step, slice, &targets);
+    for (; seen < tasks.count && step->bytes < STEP_BYTES; seen++) {
+        error = plan_slice(op, step, tasks.at[seen].number, urgent);
+        if (error == -EIO) /* It stays, since another copy may yet bring that part. */
+            step->unmovable++;
+        else if (error)
+            return error;
     }
     step->next = seen < tasks.count || seen == STEP_SLICES ? tasks.at[seen - 1].number + 1 : 0;
-    return error;
+    return 0;
 }
 
 /* ---- Moving ---- */
@@ -208,6 +227,7 @@ static int unpark(void *context, uint32_t partition)
     g_autoptr(GArray) moves = g_array_new(FALSE, FALSE, sizeof(struct move));
     g_array_set_clear_func(moves, move_clear);
     struct step step = {upkeep, .moves = moves};
+    guint unmovable = 0;
     for (bool more = true; more;) {
         size_t failed_before = step.failed_count;
         int error = op_run(upkeep->engine, partition, plan, &step);
@@ -217,10 +237,15 @@ static int unpark(void *context, uint32_t partition)
         }
         if (error)
             return error;
-        if (step.failed_count == failed_before) /* or else the same again, on other servers */
-            more = (step.from = step.next) != 0;
+        if (step.failed_count != failed_before)
+            continue; /* with the same slices, on other servers */
+        unmovable += step.unmovable;
+        more = (step.from = step.next) != 0;
     }
-    return step.any_left ? TASK_AGAIN : 0;
+    if (step.term == content_term(upkeep->content, partition))
+        g_hash_table_insert(upkeep->unmovable, GUINT_TO_POINTER(partition),
+                            GUINT_TO_POINTER(unmovable));
+    return step.any_left || unmovable ? TASK_AGAIN : 0;
 }
 
 void unpark_start(struct upkeep *upkeep)

@@ -9,6 +9,13 @@ Pb__DataHealth upkeep_health(const struct upkeep *upkeep)
                         tasks_may_be_stored(upkeep->engine, STORED_RAISE_COPIES);
     health.partitions = g_hash_table_size(upkeep->inventoried);
     health.copies = upkeep->engine->config->copies;
+
+    GHashTableIter partitions;
+    g_hash_table_iter_init(&partitions, upkeep->unmovable);
+    for (void *count; g_hash_table_iter_next(&partitions, NULL, &count);) {
+        health.lost_slices += GPOINTER_TO_UINT(count);
+        health.short_slices += GPOINTER_TO_UINT(count);
+    }
     return health;
 }
 
@@ -25,6 +32,7 @@ static void term_closed(void *context, struct partition *partition)
     struct upkeep *upkeep = context;
     repair_close(upkeep->repair, partition_index(partition));
     g_hash_table_remove(upkeep->inventoried, GUINT_TO_POINTER(partition_index(partition)));
+    g_hash_table_remove(upkeep->unmovable, GUINT_TO_POINTER(partition_index(partition)));
 }
 
 static bool has_changed(const Pb__Chunkserver *old, const Pb__Chunkserver *new)
@@ -109,6 +117,7 @@ void upkeep_start(struct engine *engine)
         .content = content_of(engine),
         .changed = g_hash_table_new_full(hash_number, g_int64_equal, g_free, NULL),
         .inventoried = g_hash_table_new(NULL, NULL),
+        .unmovable = g_hash_table_new(NULL, NULL),
     };
     upkeep->repair = repair_create(upkeep);
     upkeep->compactor = compactor_create(upkeep);
@@ -132,5 +141,6 @@ void upkeep_destroy(struct upkeep *upkeep)
     repair_destroy(upkeep->repair);
     g_hash_table_unref(upkeep->changed);
     g_hash_table_unref(upkeep->inventoried);
+    g_hash_table_unref(upkeep->unmovable);
     g_free(upkeep);
 }

@@ -1,6 +1,8 @@
 /* Bytes that travel in their commits, and move to chunkservers afterwards. */
 #include "client/file/copies.h"
 #include "format/chunk.h"
+#include "metaserver/data/slices.h"
+#include "metaserver/data/upkeep/upkeep.h"
 #include "tests/unit/support/files.h"
 
 #define SIZE (32 * KIB)
@@ -236,4 +238,97 @@ Test(parked, one_who_needs_them_on_chunkservers_gets_past_a_busy_writer)
     cr_assert(sim_await(&locating, MILLISECONDS(200)));
     cr_assert_not(writing.done);
     sim_crash(writer);
+}
+
+/* ---- Damage that no other copy could make good, and whose loss was accepted ---- */
+
+struct loss {
+    uint64_t ino;
+    enum key_kind kind;
+};
+
+static bool note_key(void *out, struct span key, struct span value)
+{
+    *(struct key *)out = key_copy(key);
+    return false;
+}
+
+static int delete_first_key(struct op *op, const void *argument)
+{
+    const struct loss *loss = argument;
+    struct key from = key_kind_start(loss->kind), to = key_kind_end(loss->kind), first = {0};
+    cr_assert(op_scan(op, &from, &to, note_key, &first) == 0 && first.size);
+    op_delete(op, &first);
+    return 0;
+}
+
+static void run_loss(void *argument)
+{
+    const struct loss *loss = argument;
+    struct engine *engine = sim_primary(sim, loss->ino)->metaserver->engine;
+    cr_assert_eq(op_run(engine, id_partition(loss->ino), delete_first_key, loss), 0);
+}
+
+/* Gives a file of two pieces, in the only slice of its partition, which has lost a key. */
+static struct opened write_and_lose(enum key_kind kind)
+{
+    struct opened file = rig_open(writer, "/damaged", O_RDWR | O_SYNC);
+    write_at(file, MIB, 1, SIZE);
+    write_at(file, 2 * MIB, 2, SIZE);
+    struct loss loss = {file.ino, kind};
+    cr_assert(machine_call(sim_primary(sim, file.ino)->machine, run_loss, &loss, SECONDS(1)));
+    return file;
+}
+
+static uint64_t count_lost(uint64_t ino)
+{
+    return upkeep_health(upkeep_of(sim_primary(sim, ino)->metaserver->engine)).lost_slices;
+}
+
+Test(parked, a_lost_piece_holds_up_no_other_slice_and_is_reported)
+{
+    struct opened file = write_and_lose(KEY_PARKED);
+    sim_advance(sim, SECONDS(10));
+    write_noise(writer, "/sound", 3, SIZE, 0);
+    sim_advance(sim, SECONDS(10));
+    cr_assert_eq(count_pieces(), 1, "what is left of the damaged slice");
+    cr_assert_eq(count_lost(file.ino), 1);
+
+    cr_assert_eq(rig_truncate(file, 0), 0);
+    expect_moved(1, 3);
+    cr_assert_eq(count_lost(file.ino), 0);
+}
+
+Test(parked, a_lost_record_holds_up_no_other_slice)
+{
+    write_and_lose(KEY_SLICE);
+    write_noise(writer, "/sound", 3, SIZE, 0);
+    sim_advance(sim, SECONDS(10));
+    cr_assert_eq(take_census(sim).fewest_copies, 3);
+}
+
+Test(parked, a_lost_piece_fails_only_the_reads_that_need_it)
+{
+    write_and_lose(KEY_PARKED);
+    struct opened file = rig_open(sim_mount(sim), "/damaged", O_RDONLY);
+    g_autoptr(GBytes) hole = NULL, lost = NULL, kept = NULL, expected = noise(2, SIZE);
+    cr_assert_eq(rig_read(file, 0, SIZE, &hole), 0);
+    cr_assert_eq(rig_read(file, MIB, SIZE, &lost), -EIO);
+    cr_assert_eq(rig_read(file, 2 * MIB, SIZE, &kept), 0);
+    cr_assert(g_bytes_equal(kept, expected));
+}
+
+static int fail_to_locate(struct client *client, void *ino)
+{
+    g_autoptr(GBytes) packed = NULL;
+    cr_assert_eq(copies_locate(client_router(client), *(uint64_t *)ino, MIB, &packed), -EIO);
+    return 0;
+}
+
+Test(parked, nobody_waits_for_the_move_of_a_lost_piece)
+{
+    struct opened file = write_and_lose(KEY_PARKED);
+    struct sim_job locating;
+    sim_begin(&locating, writer, fail_to_locate, &file.ino);
+    cr_assert(sim_await(&locating, SECONDS(1)));
 }
