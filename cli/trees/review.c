@@ -41,6 +41,8 @@ static char *summarize(const GString *list)
         if (count)
             g_string_append_printf(summary, "%s%zu %s", summary->len ? ", " : "", count, verbs[i]);
     }
+    if (strstr(list->str, " is listed)\n")) /* no path ends so, since it would be in quotes */
+        g_string_append(summary, ", and more in its new directories");
     return g_string_free(summary, FALSE);
 }
 

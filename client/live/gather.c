@@ -47,7 +47,8 @@ static int share_out(struct line *line, int error)
 {
     if (fill_is_refused(error))
         line->gatherer->refused_until_ns = env_after(line->client->env, REFUSED_FOR_NS);
-    return fill_is_refused(error) || error == -EDQUOT || error == -ENOSPC ? -EOPNOTSUPP : error;
+    bool is_too_much = error == -EDQUOT || error == -ENOSPC || error == -E2BIG;
+    return fill_is_refused(error) || is_too_much ? -EOPNOTSUPP : error;
 }
 
 static void send_some(struct line *line)

@@ -83,13 +83,20 @@ static void note_name(struct review *review, const struct place *place)
         note_place(review, review->lost, &place->name->old.ino, place);
 }
 
+/* A name is forgotten only if the server has it as it is to be. */
+static struct span name_on_server(const struct seen *inode)
+{
+    struct span name = span_of_field(inode->base->name);
+    return inode->hidden && name.size ? name : span_of_text("...");
+}
+
 /* The view of a transaction that is bound to conflict may have a cycle. */
 static void add_names_above(const struct review *review, const struct seen *inode, enum when when,
                             GArray *names)
 {
     while (inode && inode->ino != review->root && names->len <= review->transaction->seen->len) {
         const struct place *place = g_hash_table_lookup(review->places[when], &inode->ino);
-        struct span name = place ? place->name->text : span_of_text("...");
+        struct span name = place ? place->name->text : name_on_server(inode);
         g_array_append_val(names, name);
         inode = place ? place->directory : seen_of(review, inode->now.parent);
     }

@@ -128,19 +128,38 @@ int content_release(struct op *op, Pb__Inode *inode, bool *done)
 
 /* ---- The number of copies ---- */
 
+/* Gives it the most that any of its owners asks for. A snapshot may need all that it has. */
+static int ask_owners(struct op *op, Pb__Slice *slice, const Pb__Inode *changed)
+{
+    uint32_t had = layout_wanted(slice);
+    layout_set_wanted(slice, changed->copies);
+    for (size_t i = 0; i < slice->n_owners && layout_wanted(slice) != had; i++) {
+        if (slice->owners[i]->ino == changed->ino)
+            continue;
+        struct key key = key_record(KEY_INODE, slice->owners[i]->ino);
+        Pb__Inode *owner;
+        int error = op_get_message(op, &key, &pb__inode__descriptor, &owner);
+        if (error && error != -ENOENT) /* which OWNER_SNAPSHOTS gives */
+            return error;
+        slice_raise_wanted(op, slice, error || is_in_a_snapshot(op, owner) ? had : owner->copies);
+    }
+    return 0;
+}
+
 static int set_wanted(struct op *op, uint64_t id, const Pb__Inode *inode)
 {
-    uint32_t wanted = inode->copies;
     Pb__Slice *slice;
     int error = slice_load(op, id, &slice);
-    if (!error && (slice_is_shared(slice) || is_in_a_snapshot(op, inode))) {
-        loans_raise_wanted(op, slice, wanted); /* the others may need what it has */
+    if (error)
+        return error == -ENOENT ? 0 : error;
+    uint32_t had = layout_wanted(slice);
+    if (slice->ticket || slice->n_loans || is_in_a_snapshot(op, inode))
+        loans_raise_wanted(op, slice, inode->copies); /* the others may need what it has */
+    else
+        error = ask_owners(op, slice, inode);
+    if (layout_wanted(slice) != had)
         slice_save(op, slice);
-    } else if (!error && layout_wanted(slice) != wanted) {
-        layout_set_wanted(slice, wanted);
-        slice_save(op, slice);
-    }
-    return error == -ENOENT ? 0 : error;
+    return error;
 }
 
 static int recopy(struct op *op, const Pb__Inode *inode, Pb__Unfinished *work)

@@ -86,6 +86,18 @@ def test_it_can_go_back_to_what_it_has_forgotten(make_cluster):
     cluster.fsck()
 
 
+def test_a_review_says_what_it_leaves_out(make_cluster):
+    mount = make_cluster(settings={"client_cache": "4MiB"}).mount()
+    (mount / "old").touch()
+    script = "mkdir -p top/a/b; mv old top/a/b; cd top; touch $(seq 600)"
+    options = {"cwd": mount.path, "input": "y\n", "start_new_session": True}
+    shown = rfs("txn", "--review", "--", "sh", "-ec", script, **options).stderr
+    assert "moved    old -> top/a/b/old\n" in shown
+    assert "added    top/ (not all that is in it is listed)\n" in shown
+    assert "1 moved, and more in its new directories." in shown
+    assert len(os.listdir(mount / "top")) == 601
+
+
 @pytest.mark.long
 def test_a_new_tree_has_no_limit_on_its_names(folder, other_folder):
     make = "import os\nos.mkdir('top')\nfor f in range(120_000): os.mknod(f'top/{f}')"

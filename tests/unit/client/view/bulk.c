@@ -2,6 +2,7 @@
 #include "client/live/gather.h"
 #include "client/trees/trees.h"
 #include "client/view/transaction.h"
+#include "format/acl.h"
 #include "format/chunk.h"
 #include "tests/unit/support/files.h"
 #include "tests/unit/support/story.h"
@@ -212,6 +213,71 @@ Test(bulk, one_whose_tree_is_being_freed_cannot_commit)
     expect_all_freed();
 }
 
+static void set_copies_of(const char *path, uint32_t copies)
+{
+    struct opened file = rig_open(the_mount, path, O_RDONLY);
+    rig_set_copies(file, copies, false);
+    cr_assert_eq(rig_close(file), 0);
+    sim_advance(sim, SECONDS(15));
+}
+
+Test(bulk, files_in_one_slice_have_the_most_copies_that_any_of_them_asks_for)
+{
+    begin(0);
+    struct archive archive = {1, 6, 5000};
+    cr_assert_eq(sim_call(the_mount, unpack, &archive), 0);
+    cr_assert_eq(sim_call(the_mount, commit, NULL), 0);
+    cr_assert_eq(take_census(sim).slices, 1);
+    set_copies_of("/top/0/1", 2);
+    set_copies_of("/top/0/3", 1);
+    cr_assert_eq(take_census(sim).fewest_copies, 3);
+    set_copies_of("/top/0/5", 1);
+    cr_assert_eq(take_census(sim).most_copies, 2);
+    set_copies_of("/top/0/5", 3);
+    cr_assert_eq(sim_call(the_mount, take_snapshot, NULL), 0);
+    set_copies_of("/top/0/5", 1);
+    cr_assert_eq(take_census(sim).fewest_copies, 3);
+    expect_unpacked(&archive, 1);
+}
+
+static int review(struct client *unused, void *list)
+{
+    return transaction_review(view, ROOT_INO, list);
+}
+
+static int move_old_file_in(struct client *unused, void *also_unused)
+{
+    struct stat directory;
+    return path_stat(view, "/top/0", &directory)
+               ?: client_rename(view, ROOT_INO, span_of_text("old"), directory.st_ino,
+                                span_of_text("moved"), 0)
+               ?: path_make(view, "/top/1/filler", S_IFDIR | 0755);
+}
+
+static int fill_filler(struct client *unused, void *also_unused)
+{
+    int error = 0;
+    for (unsigned f = 0; f < 50 && !error; f++) {
+        g_autofree char *path = g_strdup_printf("/top/1/filler/%u", f);
+        error = path_make(view, path, S_IFREG | 0644);
+    }
+    return error;
+}
+
+Test(bulk, a_review_gives_whole_paths_through_names_that_were_forgotten)
+{
+    begin(64 * KIB);
+    cr_assert_eq(sim_call(the_mount, unpack, &(struct archive){2, 1}), 0);
+    cr_assert_eq(sim_call(the_mount, move_old_file_in, NULL), 0);
+    cr_assert_eq(sim_call(the_mount, fill_filler, NULL), 0);
+    g_autoptr(GBytes) list = NULL;
+    cr_assert_eq(sim_call(the_mount, review, &list), 0);
+    g_autofree char *text = g_strndup(g_bytes_get_data(list, NULL), g_bytes_get_size(list));
+    cr_expect(strstr(text, "moved    old -> top/0/moved\n"), "%s", text);
+    cr_expect(strstr(text, "added    top/ (not all that is in it is listed)\n"), "%s", text);
+    cr_assert_eq(sim_call(the_mount, abandon, NULL), 0);
+}
+
 static int limit_files(struct client *client, void *unused)
 {
     Pb__Account account = PB__ACCOUNT__INIT;
@@ -239,6 +305,7 @@ Test(bulk, a_quota_refuses_the_very_file_that_exceeds_it)
 struct queue {
     struct gatherer *gatherer;
     unsigned next;
+    unsigned left_over; /* for calls of their own */
 };
 
 static void put_next(void *argument)
@@ -249,7 +316,8 @@ static void put_next(void *argument)
     g_autoptr(GBytes) bytes = noise(number, 5000);
     int error = gatherer_put(queue->gatherer, the_mount->client, &(struct client_user){5, 6, 022},
                              ROOT_INO, span_of_text(name), 0666, span_of_bytes(bytes));
-    cr_expect_eq(error, number == 7 ? -EEXIST : 0);
+    queue->left_over += error == -EOPNOTSUPP;
+    cr_expect(error == -EOPNOTSUPP || error == (number == 7 ? -EEXIST : 0), "%d", error);
 }
 
 static int put_many(struct client *client, void *unused)
@@ -257,13 +325,13 @@ static int put_many(struct client *client, void *unused)
     struct queue queue = {gatherer_create()};
     session_run_fibers(client, 300, put_next, &queue);
     gatherer_destroy(queue.gatherer);
-    return 0;
+    return (int)queue.left_over;
 }
 
 Test(bulk, the_files_of_a_queue_share_requests_and_fail_alone)
 {
     begin(0);
-    cr_assert_eq(sim_stat(the_mount, "/", NULL), 0);
+    cr_assert_eq(sim_stat(the_mount, "/299", NULL), -ENOENT); /* which is cached */
     cr_assert_eq(sim_call(the_mount, put_many, NULL), 0);
     cr_assert_eq(sent(the_mount, &method_fill), 2);
     cr_assert_eq(sent(the_mount, &method_allocate), 2);
@@ -272,6 +340,32 @@ Test(bulk, the_files_of_a_queue_share_requests_and_fail_alone)
     struct stat found;
     cr_assert_eq(sim_stat(the_mount, "/299", &found), 0);
     cr_assert(found.st_mode == (S_IFREG | 0644) && found.st_uid == 5 && found.st_gid == 6);
+    cr_assert_str_eq(fsck_text(), "");
+}
+
+static int hand_down_a_large_acl(struct client *client, void *unused)
+{
+    enum { ENTRIES = 6000, OWNER = 1, USER = 2, GROUP = 4, MASK = 16, OTHERS = 32, ALL = 7 << 16 };
+    g_autofree uint32_t *words = g_new(uint32_t, 1 + 2 * ENTRIES);
+    const uint32_t last[] = {OTHERS, MASK, GROUP};
+    words[0] = GUINT32_TO_LE(2);
+    for (uint32_t i = 0, left = ENTRIES - 1; i < ENTRIES; i++, left--) {
+        uint32_t tag = left < G_N_ELEMENTS(last) ? last[left] : i ? USER : OWNER;
+        words[1 + 2 * i] = GUINT32_TO_LE(tag | ALL);
+        words[2 + 2 * i] = GUINT32_TO_LE(tag == USER ? i : UINT32_MAX);
+    }
+    Pb__SetXattrRequest request = PB__SET_XATTR_REQUEST__INIT;
+    request.ino = ROOT_INO;
+    request.name = field_of_span(span_of_text(ACL_DEFAULT_NAME));
+    request.value = field_of_span(span_of(words, (1 + 2 * ENTRIES) * sizeof *words));
+    return client_change_xattr(client, &request);
+}
+
+Test(bulk, the_files_of_a_queue_go_by_themselves_if_their_acls_outgrow_a_request)
+{
+    begin(0);
+    cr_assert_eq(sim_call(the_mount, hand_down_a_large_acl, NULL), 0);
+    cr_assert_gt(sim_call(the_mount, put_many, NULL), 0);
     cr_assert_str_eq(fsck_text(), "");
 }
 
