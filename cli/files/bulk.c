@@ -2,6 +2,8 @@
  * bulk.c: copies a small tree into RFS within a transaction, where a file takes no round of its
  * own. Whatever goes wrong, nothing has happened, and the usual way is left to say what it is.
  */
+#include <sys/statvfs.h>
+
 #include "cli/files/copier.h"
 #include "client/io/control.h"
 
@@ -45,6 +47,15 @@ static bool fits(int directory, struct census *census, unsigned depth)
             return false;
     }
     return true;
+}
+
+/* What an aborted transaction has made takes its room for some seconds more, while the usual way
+ * makes it again. */
+static bool has_room_for_two(int directory, const struct census *census)
+{
+    struct statvfs room;
+    return fstatvfs(directory, &room) == 0 && room.f_favail / 2 > census->names &&
+           room.f_bavail / 2 * room.f_frsize >= census->bytes;
 }
 
 /* Opens the top of the mount that the directory is on, and gives the path from there. */
@@ -102,7 +113,8 @@ bool copy_in_bulk(const struct spot *spot, const struct original *original)
     g_auto(descriptor) directory = inode_open(spot->at[TO], inside, O_PATH | O_DIRECTORY, &status);
     struct census census = {0};
     if (directory < 0 || !control_cluster_of(-1, fd_path(directory).text) ||
-        !fits(original->fd, &census, 0) || census.names < NAMES_MIN)
+        !fits(original->fd, &census, 0) || census.names < NAMES_MIN ||
+        !has_room_for_two(directory, &census))
         return false;
 
     g_auto(descriptor) top = -1;

@@ -167,6 +167,19 @@ def test_a_plain_tree_goes_in_bulk(folder, other_folder, local, rfs_as_user):
     assert said.count("Permission denied") == 1 and len(os.listdir(folder / "part/3")) == 49
 
 
+@pytest.mark.parametrize("limit", [("--files", "30"), ("--bytes", "30MiB")])
+def test_a_failed_try_in_bulk_takes_no_quota_from_the_copy(folder, local, rfs_as_user, limit):
+    (local / "tree").mkdir()
+    for number in range(20):  # each is too large to stay in the mount's memory
+        (local / f"tree/{number}").write_bytes(noise(MIB + 1, number))
+    (local / "tree/7").chmod(0)
+    run(RFS, "tree", "create", folder)
+    run(RFS, "quota", "set", folder, *limit)
+    wait_until(lambda: os.statvfs(folder).f_files == 30 or shutil.disk_usage(folder)[0] <= 30 * MIB)
+    said = rfs_as_user("cp", "-r", local / "tree", folder / "part", check=False).stderr
+    assert "quota" not in said and len(os.listdir(folder / "part")) == 19
+
+
 def test_the_destination_is_chosen_as_by_cp_but_a_repeat_makes_no_second_copy(folder, local):
     (local / "tree").mkdir()
     (local / "tree/file").write_text("text")
