@@ -130,9 +130,10 @@ static void cut_power(struct faults *faults)
     enum { METASERVERS = 1, CHUNKSERVERS = 2, SERVERS = 3, MOUNTS = 4, ALL = 7 };
     struct run *run = faults->run;
     struct sim *sim = faults->sim;
-    if (rng_chance(&faults->rng, 0.5) || !workload_work_alone(run->workload))
+    bool worked_alone = rng_chance(&faults->rng, 0.6) && workload_work_alone(run->workload);
+    if (!worked_alone)
         await_a_bad_moment(faults);
-    if (rng_chance(&faults->rng, 0.6) && cut_one_partition(faults))
+    if (!worked_alone && rng_chance(&faults->rng, 0.6) && cut_one_partition(faults))
         return;
     uint64_t whose = RNG_PICK(&faults->rng, ALL, ALL, ALL, SERVERS, SERVERS, SERVERS, METASERVERS,
                               CHUNKSERVERS, CHUNKSERVERS);

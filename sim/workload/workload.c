@@ -211,6 +211,12 @@ int let_expire(struct client *client, uint32_t user, const char *path)
 
 /* ---- Making it ---- */
 
+/* Only if two partitions can have no server in common does a sync of one leave the other's tail. */
+static bool has_work_before_cut(const struct run *run, const struct activity *activity)
+{
+    return activity->before_cut && run->sim->shape.metaservers >= 2 * run->sim->config.meta_copies;
+}
+
 static void draw_activities(struct workload *workload)
 {
     struct run *run = workload->run;
@@ -223,6 +229,10 @@ static void draw_activities(struct workload *workload)
             bool in = activities[i] == &activity_names || activities[i] == &activity_beacons
                           ? share > 0.5 || rng_chance(&run->rng, 0.5)
                           : rng_chance(&run->rng, share);
+            if (has_work_before_cut(run, activities[i])) {
+                in = true;
+                weight = 1;
+            }
             workload->weights[i] = in && run->options->activities >> i & 1 ? weight : 0;
             workload->total_weight += workload->weights[i];
         }
@@ -417,7 +427,7 @@ bool workload_work_alone(struct workload *workload)
     struct worker *worker = &workload->workers[0];
     bool any = false;
     for (size_t i = 0; i < ACTIVITIES; i++)
-        any |= workload->states[i] && activities[i]->before_cut;
+        any |= workload->states[i] && has_work_before_cut(workload->run, activities[i]);
     if (!any || !world_run_until(world, is_idle, workload, SECONDS(2)) || worker->fiber ||
         !worker->mount->client || workload->run->rolled_back)
         return false;
