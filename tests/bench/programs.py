@@ -1,12 +1,14 @@
-"""The rows that fsbench lacks: git, a Python import, and creates through librfs.
+"""The rows that fsbench lacks: git, tar, a Python import, and creates through librfs.
 
 Each function measures in a cluster's folder, checks the outcome, and gives {row: (figure, unit)}.
 """
 
+import io
 import os
 import random
 import shutil
 import subprocess
+import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -76,6 +78,34 @@ def git(folder, options):
     return {"git-clone": (cloning, "ms"), "git-status": (looking, "ms")}
 
 
+def generated_archive(files):
+    path = BUILD / "tests" / "bench" / f"sources-{files}.tar"
+    if not path.exists():
+        with tarfile.open(path.with_suffix(".draft"), "w") as archive:
+            for name, text in source_tree(files):
+                entry = tarfile.TarInfo(f"sources/{name}")
+                entry.size, entry.mtime = len(text), 1500000000
+                archive.addfile(entry, io.BytesIO(text))
+        path.with_suffix(".draft").rename(path)
+    return path
+
+
+def bulk_tar(folder, options):
+    """RFS unpacks it in a transaction, and a peer in the only way that it has."""
+    archive = generated_archive(1000 if options.quick else 10000)
+    wrapper = [BUILD / "cli" / "rfs", "txn", "--"] if (folder / "rfs").exists() else []
+    took, _ = timed(*wrapper, "tar", "xf", archive, cwd=folder / "m1")
+    with tarfile.open(archive) as contents:
+        entries = contents.getmembers()
+        for entry in entries[::50]:
+            if (folder / "m2" / entry.name).read_bytes() != contents.extractfile(entry).read():
+                raise WrongOutcome(f"{entry.name} differs on the other mount")
+    found = sum(len(names) for _, _, names in os.walk(folder / "m2" / "sources"))
+    if found != len(entries):
+        raise WrongOutcome(f"the other mount shows {found} of {len(entries)} files")
+    return {"bulk-tar": (took, "ms")}
+
+
 def copy_package(source, target):
     """Keeps the times, on which the compiled files depend. Leaves the package's tests out."""
 
@@ -123,6 +153,7 @@ def librfs_create(folder, options):
 # The word on the command line, its function, and the rows that it gives.
 PROGRAMS = {
     "git": (git, ("git-clone", "git-status")),
+    "bulk-tar": (bulk_tar, ("bulk-tar",)),
     "python-import": (python_import, ("python-import",)),
     "librfs-create": (librfs_create, ("librfs-create",)),
 }

@@ -18,6 +18,7 @@ GOALS = {
     "small-write": 2,
     "small32-write": 2,
     "untar": 1.8,
+    "bulk-tar": 3,
     "librfs-create": 5,
 }
 MEAN_GOAL = 1.5
