@@ -34,20 +34,31 @@ static int create(const char *path)
     return ask_owner_outcome("make a tree of", path, error);
 }
 
+static int compare_paths(gconstpointer left, gconstpointer right)
+{
+    return strcmp(*(char *const *)left, *(char *const *)right);
+}
+
 static int list(const char *path, bool as_json)
 {
     int error;
     g_autoptr(GPtrArray) accounts = ask_usage(path, &error);
     g_autoptr(cJSON) root = cJSON_CreateObject();
     cJSON *trees = cJSON_AddArrayToObject(root, "trees");
+    g_autoptr(GPtrArray) paths = g_ptr_array_new_with_free_func(g_free);
     for (guint i = 0; accounts && i < accounts->len; i++) {
         const Pb__Account *account = accounts->pdata[i];
-        g_autofree char *found =
+        char *found =
             account->kind == PB__ACCOUNT__KIND__TREE ? ask_tree_path(path, account->id) : NULL;
-        if (found && as_json)
-            json_add_text(json_append_object(trees), "path", found);
-        else if (found)
-            puts(printable(found));
+        if (found)
+            g_ptr_array_add(paths, found);
+    }
+    g_ptr_array_sort(paths, compare_paths);
+    for (guint i = 0; i < paths->len; i++) {
+        if (as_json)
+            json_add_text(json_append_object(trees), "path", paths->pdata[i]);
+        else
+            puts(printable(paths->pdata[i]));
     }
     if (accounts && as_json)
         json_print(root);
