@@ -32,6 +32,9 @@ int live_getattr(struct client *client, uint64_t ino, struct client_attr *out)
     return 0;
 }
 
+/* The kernel can keep nothing of a glance, so the whole lease is worth asking for now and then. */
+#define ASK_AGAIN_AFTER_NS MILLISECONDS(300)
+
 bool live_glance(struct client *client, uint64_t ino, struct span name, struct client_entry *out)
 {
     struct cache *cache = client->cache;
@@ -41,6 +44,9 @@ bool live_glance(struct client *client, uint64_t ino, struct span name, struct c
     ino = named ? named->target : ino;
     const struct item *item =
         cache_get(cache, subject_inode(ino)) ? NULL : cache_get_rights(cache, ino);
+    if (item && item->subject.kind == ITEM_RIGHTS && client->above.drop_name &&
+        env_now(client->env) > item->refused_ns + ASK_AGAIN_AFTER_NS)
+        return false;
     if (item)
         *out = (struct client_entry){{attributes_stat(item->inode), item->inode->parent},
                                      named ? cache_hand_up(cache, named) : 0};

@@ -39,6 +39,7 @@ struct item {
             GBytes *content;        /* or NULL if unknown */
             Pb__Xattrs *xattrs;     /* likewise */
             uint64_t pages_version; /* the data_version of the pages above, at the last close */
+            uint64_t refused_ns;    /* for rights: when a lease on the whole inode last was */
         };
         struct {
             uint64_t target; /* 0 if the name is absent */

@@ -197,6 +197,8 @@ static struct item *take_rights(struct exchange *exchange, const Pb__Attr *attr)
         item->inode = inode_share(attr->inode);
         cache_weigh(cache, item);
     }
+    if (item && attr->rights_leased)
+        item->refused_ns = env_now(exchange->client->env);
     return lease.generation ? item : NULL;
 }
 

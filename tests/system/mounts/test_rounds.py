@@ -16,7 +16,7 @@ import pytest
 from support.callers import Caller, bound
 from support.calls import refused
 from support.counters import requests_during
-from support.harness import Child, as_user, libc
+from support.harness import Child, as_user, libc, outlast
 
 USER = 2001
 _numbers = itertools.count()
@@ -67,6 +67,19 @@ def test_the_times_and_links_of_the_directory_are_fresh(folder, other_folder):
         assert seen.st_nlink == 3 + number
         assert seen.st_mtime_ns == folder.stat().st_mtime_ns
     os.close(descriptor)
+
+
+def test_a_walk_takes_the_whole_lease_again_once_the_others_have_stopped(folder, other_folder):
+    """Or the kernel could keep nothing, and would ask the daemon at each walk through it."""
+
+    def measure():
+        create(folder / "file")
+        take_turns((folder, other_folder))
+        outlast(0.5, "the pause in granting leases on a busy directory")
+        walks = (requests_during(folder.parent, (folder / "file").stat) for _ in range(2))
+        return [sent.get("getattr", 0) for sent in walks]
+
+    is_ever_exact(measure, [1, 0])
 
 
 def test_its_rights_are_fresh(folder, other_folder):
