@@ -161,17 +161,27 @@ static void offer_packed_map(struct router *router, uint64_t version, GBytes *pa
         log_warning(router->env, "ignored a malformed cluster map");
 }
 
-/* Takes the map's servers and the configured ones in turn, since either list may be out of date. */
+static void add_new_addresses(GPtrArray *addresses, char **more)
+{
+    for (; more && *more; more++)
+        if (!g_ptr_array_find_with_equal_func(addresses, *more, g_str_equal, NULL))
+            g_ptr_array_add(addresses, *more);
+}
+
+/* Takes the map's servers and the configured ones in turn, since either list may be out of date.
+ * The founders may all be gone, so a server that has only a section is asked too. */
 static link_id next_to_ask(struct router *router)
 {
-    char **configured = router->config->metaservers;
+    g_autoptr(GPtrArray) configured = g_ptr_array_new();
+    add_new_addresses(configured, router->config->metaservers);
+    add_new_addresses(configured, router->config->all_metaservers);
     size_t mapped = router->map ? router->map->pb->n_metaservers : 0;
-    size_t count = mapped + (configured ? g_strv_length(configured) : 0);
+    size_t count = mapped + configured->len;
     link_id link = 0;
     for (size_t tries = 0; tries < count; tries++) {
         size_t turn = router->asked++ % count;
-        const char *address =
-            turn < mapped ? router->map->pb->metaservers[turn]->address : configured[turn - mapped];
+        const char *address = turn < mapped ? router->map->pb->metaservers[turn]->address
+                                            : configured->pdata[turn - mapped];
         link = rpc_dial(router->rpc, address, LANE_CONTROL);
         if (rpc_link_state(router->rpc, link, NULL) != LINK_REFUSED)
             break;

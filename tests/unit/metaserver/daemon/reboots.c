@@ -54,3 +54,22 @@ Test(reboots, copies_that_rebooted_wait_for_the_one_that_was_only_killed)
         sim_destroy(sim);
     }
 }
+
+static int await_map(struct client *client, void *unused)
+{
+    return router_await_map(client_router(client), 1, NEVER);
+}
+
+Test(reboots, a_new_mount_finds_the_cluster_through_a_server_that_was_added_later)
+{
+    struct sim *sim = sim_start(&(struct sim_config){.seed = 1});
+    sim_restart(sim_add(sim, SIM_METASERVER));
+    cr_assert(sim_await_whole(sim, SECONDS(90)));
+
+    struct sim_node *mount = sim_add(sim, SIM_MOUNT);
+    for (size_t i = 0; i < 3; i++)
+        world_set_path(mount->machine, sim_metaserver(sim, i)->machine, PATH_REFUSING);
+    sim_restart(mount);
+    cr_assert_eq(sim_call(mount, await_map, NULL), 0);
+    sim_destroy(sim);
+}
