@@ -102,7 +102,9 @@ def parse_options(scratch):
     add("words", nargs="*", metavar="SYSTEM|WORKLOAD", help="see tests/bench/README.md")
     add("--quick", action="store_true", help="one second a workload, and a small repository")
     add("--runs", type=int, help="take the median of so many (3, or 1 with --quick)")
-    add("--program-runs", type=int, metavar="N", help="git, tar and Python in the first N runs only")
+    add(
+        "--program-runs", type=int, metavar="N", help="git, tar and Python in the first N runs only"
+    )
     add("--repository", help="a path or URL to clone, instead of 5,000 generated files")
     add("--package", type=Path, default=programs.PACKAGE, help="the folder of a Python package")
     add("--out", type=Path, default=BUILD / "bench", help="for .json, .md and .svg (build/bench)")
