@@ -184,12 +184,11 @@ static bool is_overdue(const struct commit *commit)
     return commit->stage == COMMIT_VOTED && env_now(commit->engine->env) > commit->decide_by_ns;
 }
 
-int commit_check_votes(const struct commit *commit)
+/* Reads no clock, so it gives the same all through a run. */
+static int weigh_votes(const struct commit *commit)
 {
     g_assert(commit->stage == COMMIT_VOTED);
     const struct map *map = router_map(commit->engine->router);
-    if (is_overdue(commit))
-        return -EAGAIN;
     int error = weigh_refusals(commit);
     /* A participant that may have lost its prepare has dropped its locks with it. */
     for (size_t i = 0; !error && i < commit->transaction->n_parts; i++) {
@@ -199,6 +198,11 @@ int commit_check_votes(const struct commit *commit)
             error = -EAGAIN;
     }
     return error;
+}
+
+int commit_check_votes(const struct commit *commit)
+{
+    return is_overdue(commit) ? -EAGAIN : weigh_votes(commit);
 }
 
 /* ---- Deciding ---- */
@@ -305,7 +309,7 @@ static int gather_foundations(const struct commit *commit, struct op *op, Pb__Tr
 
 int commit_decide(struct commit *commit, struct op *op, Pb__Part *own, const void *reply)
 {
-    g_assert(commit->stage == COMMIT_VOTED);
+    g_assert(weigh_votes(commit) == 0);
     g_assert(commit->transaction->durable || (own && reply));
     if (!own)
         own = op_new_message(op, &pb__part__descriptor);

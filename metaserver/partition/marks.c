@@ -63,6 +63,8 @@ void run_keep_marks(struct run *run, uint64_t position)
     if (!run->marks->len)
         return;
     struct marks *marks = unsynced_marks(run->term);
+    const struct batch *newest = g_queue_peek_tail(&marks->by_age);
+    g_assert(!newest || newest->position <= position);
     struct batch *batch = g_malloc(sizeof *batch + run->marks->len * sizeof(struct change));
     size_t bases = run->recipe.packed && !run->recipe.whole ? run->bases->len : 0;
     *batch = (struct batch){
